@@ -1,0 +1,1 @@
+"""Networks, formulas and their structure; the SBML and Antimony readers."""

@@ -1,0 +1,82 @@
+"""The meaning of each operation, for NumPy and for JAX alike."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .expression import COMPARISONS, Expr, fold
+
+ELEMENTARY = (
+    "exp", "sqrt", "abs", "sign", "floor", "trunc", "round", "sin", "cos", "tan", "sinh", "cosh", "tanh",
+    "arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh",
+)  # fmt: skip
+_RENAMED = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
+_REDUCTIONS = {"min": "minimum", "max": "maximum"}
+_TESTS: dict[str, Callable] = {
+    "lt": operator.lt, "leq": operator.le, "gt": operator.gt, "geq": operator.ge, "eq": operator.eq, "neq": operator.ne,
+}  # fmt: skip
+WHOLE_TOLERANCE = 1e-9  # 24.999999999999996 molecules are 25.
+
+
+def is_whole(value: Any, xp: ModuleType = np) -> Any:
+    return xp.abs(value - xp.round(value)) <= WHOLE_TOLERANCE * xp.minimum(xp.abs(value), 1e3) + 1e-15 * xp.abs(value)
+
+
+def operate(node: Expr, args: list, xp: ModuleType) -> Any:
+    """The value of one inner node, given those of its arguments."""
+    op = node.op
+    if op in ("add", "mul"):
+        return functools.reduce(operator.add if op == "add" else operator.mul, args)
+    if op in ELEMENTARY or op in _RENAMED:
+        return getattr(xp, _RENAMED.get(op, op))(*args)
+    if op in _REDUCTIONS:
+        return functools.reduce(getattr(xp, _REDUCTIONS[op]), args)
+    if op in COMPARISONS:
+        return xp.where(_TESTS[op](*args), 1.0, 0.0)
+    if op in ("and", "or", "xor"):
+        return xp.where(functools.reduce(getattr(xp, "logical_" + op), [a != 0 for a in args]), 1.0, 0.0)
+    match op:
+        case "div":
+            return xp.divide(*args)
+        case "pow":
+            exponent = node.args[1]
+            if exponent.op == "num" and exponent.value.is_integer() and 0 <= exponent.value <= 16:
+                return args[0] ** int(exponent.value)
+            return xp.power(*args)
+        case "not":
+            return xp.where(args[0] == 0, 1.0, 0.0)
+        case "where":
+            return xp.where(args[0] != 0, args[1], args[2])
+        case "whole":
+            return xp.where(is_whole(args[0], xp), xp.round(args[0]), np.nan)
+        case "finite":
+            return xp.where(xp.isfinite(args[0]), args[0], 0.0)
+        case "factorial":
+            table = xp.asarray(np.append(np.cumprod(np.maximum(np.arange(171.0), 1)), np.inf))
+            value = table[xp.clip(xp.nan_to_num(args[0]), 0, 171).astype(int)]
+            return xp.where((args[0] >= 0) & (args[0] == xp.floor(args[0])), value, np.nan)
+        case "call":
+            return node.value.evaluate(args, xp)
+    raise NotImplementedError(op)
+
+
+def evaluate(expressions: Iterable[Expr], values: Mapping[str, Any], xp: ModuleType = np) -> list:
+    """Evaluate with symbols bound to numbers or arrays. NaN and infinity pass in silence."""
+
+    def visit(node: Expr, args: list) -> Any:
+        if node.op in ("num", "sym"):
+            return xp.asarray(node.value if node.op == "num" else values[node.value], dtype=np.float64)
+        return operate(node, args, xp)
+
+    with np.errstate(all="ignore"):
+        return fold(expressions, visit)
+
+
+def tabulate(expressions: Iterable[Expr], values: Mapping[str, Any], shape: tuple[int, ...], xp: ModuleType = np) -> Any:
+    """Evaluate into one array of `shape + (expressions,)`."""
+    columns = [xp.broadcast_to(v, shape) for v in evaluate(expressions, values, xp)]
+    return xp.stack(columns, -1) if columns else xp.zeros((*shape, 0))

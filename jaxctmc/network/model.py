@@ -1,0 +1,123 @@
+"""A network's structure, apart from its values: what both the Python form and the readers produce."""
+
+import dataclasses
+import functools
+import graphlib
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from . import limits
+from .errors import ModelError, shorten, unknown
+from .evaluate import evaluate, is_whole
+from .expression import TIME_NAME, Expr, num, sym
+from .formula import parse
+from .functions import from_function
+from .reaction import Channel, Trigger
+from .timing import switches
+
+
+def initial(species: str) -> str:
+    """The constant that holds a species' initial count."""
+    return f"{species}(0)"
+
+
+def varying(parameter: str) -> str:
+    """The variable that holds a parameter which events assign."""
+    return f"{parameter}(t)"
+
+
+def real(value: Any, what: str) -> float:
+    value = np.asarray(value)[()] if np.ndim(value) == 0 and hasattr(value, "dtype") else value
+    if not isinstance(value, numbers.Real) or not abs(value) < math.inf or abs(value) > 1.7e308:
+        raise ModelError(f"{what} must be a finite number, not {shorten(repr(value))}.")
+    return float(value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Every expression here has its rules written out, in variables, constants and time."""
+
+    name: str
+    species: tuple[str, ...]
+    meanings: Mapping[str, Expr]  # Of every name that a user's formula may hold.
+    channels: tuple[Channel, ...] = ()
+    triggers: tuple[Trigger, ...] = ()
+    constant: frozenset[str] = frozenset()  # Species that reactions leave alone.
+    assigned: Mapping[str, Expr] = dataclasses.field(default_factory=dict)  # Initial counts, by formula.
+    dynamic: Mapping[str, Expr] = dataclasses.field(default_factory=dict)  # Variables besides species, with starts.
+    derived: tuple[str, ...] = ()
+    aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    round_amounts: bool = False
+    notes: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def changes(self) -> tuple[tuple[tuple[str, int], ...], ...]:
+        return tuple(channel.change(self.constant) for channel in self.channels)
+
+    @functools.cached_property
+    def changing(self) -> frozenset[str]:
+        return frozenset(species for change in self.changes for species, _ in change)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (*self.species, *self.dynamic)
+
+    @property
+    def timed(self) -> bool:
+        formulas = [c.propensity for c in self.channels] + [t.condition for t in self.triggers]
+        return any(TIME_NAME in e.symbols for e in formulas)
+
+    def check(self) -> None:
+        if not self.species:
+            raise ModelError("The model has no species.")
+        if len(self.channels) > limits.REACTIONS:
+            raise ModelError(f"The model has {len(self.channels):,} reactions; the limit is {limits.REACTIONS:,}.")
+        for channel in self.channels:
+            switches(channel.propensity, self.changing, f"reaction '{channel.name}'")
+        for trigger in self.triggers:
+            switches(trigger.condition, self.changing, f"the trigger of event '{trigger.name}'")
+
+    def expression(self, formula: Any, place: str) -> Expr:
+        """A user's formula, number or function, in which species are counts."""
+
+        def resolve(name: str) -> Expr:
+            if name not in self.meanings:
+                raise unknown("name", name, self.meanings, place)
+            return self.meanings[name]
+
+        if isinstance(formula, str):
+            return self.meanings.get(formula) or parse(formula, self.meanings, resolve, place)
+        if callable(formula):
+            x = {name: self.meanings[name] for name in (*self.species, *self.derived)}
+            p = {name: e for name, e in self.meanings.items() if e is not sym(name) or name not in x}
+            return from_function(formula, x, p, place)
+        return num(real(formula, f"The formula of {place}, if not text or a function,"))
+
+    def constants(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Complete parameters and initial counts, numbers or arrays, by the initial assignments."""
+        values = dict(given)
+        needs = {initial(s): self.assigned[s].symbols if s in self.assigned else () for s in self.species}
+        for name in graphlib.TopologicalSorter(needs).static_order():
+            if name in needs:
+                species = name[:-3]
+                amount = values[name] if name in values else evaluate([self.assigned[species]], values)[0]
+                values[name] = self._count(species, np.asarray(amount, float))
+        return values
+
+    def _count(self, species: str, amount: np.ndarray) -> np.ndarray:
+        if not np.all((amount >= 0) & (amount <= limits.COUNT)):
+            raise ModelError(
+                f"The initial count of '{species}' is {amount.flat[np.argmax(np.abs(amount - 2**51))]:g}; "
+                f"it must be from 0 to {limits.COUNT:.1e}."
+            )
+        if not self.round_amounts and not np.all(is_whole(amount)):
+            raise ModelError(
+                f"The initial amount of '{species}' is {amount[~is_whole(amount)].flat[0]:g}, not a whole number of "
+                "molecules. When loading, give molecules_per_unit= (--molecules-per-unit) to convert amounts, "
+                "or round_amounts=True (--round-amounts) to round them."
+            )
+        return np.floor(amount + 0.5)

@@ -1,0 +1,121 @@
+"""Reactions and events, as users write them and as a network holds them."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from . import limits
+from .errors import ModelError, shorten
+from .expression import Expr
+
+Formula = str | float | Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
+Side = tuple[tuple[str, int], ...]
+
+_ARROW = re.compile(r"-+>|=>|\N{RIGHTWARDS ARROW}")
+_TERM = re.compile(r"(?:([0-9]*\.?[0-9]+)\s*\*?\s*)?([^\W\d]\w*)")
+_NOTHING = ("", "0", "\N{EMPTY SET}")
+
+
+def parse_equation(equation: str) -> tuple[Side, Side]:
+    """The reactants and the products of text like `2 A + B -> C`."""
+    if not isinstance(equation, str):
+        raise ModelError(f"A reaction is written as text like 'A + B -> C', not as {shorten(repr(equation))}.")
+    quoted = f"'{shorten(equation)}'"
+    if re.search("<[-=]|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}", equation):
+        raise ModelError(f"The reaction {quoted} is reversible. Write each direction as a reaction, with '->'.")
+    halves = _ARROW.split(equation)
+    if len(halves) != 2:
+        raise ModelError(f"The reaction {quoted} needs exactly one '->'.")
+    sides = []
+    for half in halves:
+        counts: dict[str, int] = {}
+        for term in [] if half.strip() in _NOTHING else half.split("+"):
+            found = _TERM.fullmatch(term.strip())
+            if not found:
+                raise ModelError(f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A + B -> 0'.")
+            counts[found[2]] = counts.get(found[2], 0) + stoichiometry(float(found[1] or 1), found[2], quoted)
+        sides.append(tuple((name, n) for name, n in counts.items() if n))
+    return sides[0], sides[1]
+
+
+def stoichiometry(value: float, species: str, reaction: str) -> int:
+    if not abs(value) <= limits.STOICHIOMETRY:
+        raise ModelError(f"The stoichiometry of '{species}' in reaction {reaction} is past the limit of {limits.STOICHIOMETRY:,}.")
+    if value != round(value):
+        raise ModelError(
+            f"Reaction {reaction} has the fractional stoichiometry {value:g} for '{species}'. "
+            "Molecules are whole: scale the reaction to whole numbers."
+        )
+    return round(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reaction:
+    """A reaction such as `"2 A + B -> C"`, with `0` for nothing, and one of `rate` and `propensity`.
+
+    `rate` gives mass action, `rate * A * (A - 1) * B`, with no factor 1/2. It is a parameter, a
+    formula in parameters, or a number. `propensity` is taken as written, in firings per unit
+    time: a formula, or a JAX function of the counts `x` and the parameters `p`.
+    """
+
+    equation: str
+    rate: str | float | None = None
+    propensity: Formula | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        parse_equation(self.equation)
+        if (self.rate is None) == (self.propensity is None):
+            raise ModelError(f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or propensity=.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Event:
+    """Assign to species or parameters at the moment that `trigger` turns true.
+
+    Of simultaneous events, the highest `priority` goes first. The other settings are SBML's:
+    `initial_value` is the trigger's value before time 0, so False lets the event fire at 0; one
+    that is not `persistent` is dropped if an earlier event undoes its trigger; and
+    `values_from_trigger_time` computes the assignments before any simultaneous event runs.
+    """
+
+    trigger: Formula
+    assignments: Mapping[str, Formula]
+    priority: Formula | None = None
+    initial_value: bool = False
+    persistent: bool = True
+    values_from_trigger_time: bool = True
+    name: str | None = None
+
+
+class Channel(NamedTuple):
+    """A reaction whose propensity has been parsed."""
+
+    name: str
+    reactants: Side
+    products: Side
+    propensity: Expr
+
+    @property
+    def equation(self) -> str:
+        sides = (" + ".join(f"{n} {s}" if n != 1 else s for s, n in side) for side in (self.reactants, self.products))
+        return " -> ".join(side or "0" for side in sides)
+
+    def change(self, constant: frozenset[str] = frozenset()) -> Side:
+        net = dict(self.products)
+        for species, n in self.reactants:
+            net[species] = net.get(species, 0) - n
+        return tuple((species, n) for species, n in net.items() if n and species not in constant)
+
+
+class Trigger(NamedTuple):
+    """An event whose formulas have been parsed."""
+
+    name: str
+    condition: Expr
+    assignments: tuple[tuple[str, Expr], ...]
+    priority: Expr | None
+    initial_value: bool
+    persistent: bool
+    values_from_trigger_time: bool

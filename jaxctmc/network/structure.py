@@ -1,0 +1,63 @@
+"""Integer linear algebra on the stoichiometry: conservation laws and null lattices."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .model import Model
+
+
+def change_matrix(model: Model, reactions: Iterable[int] | None = None) -> np.ndarray:
+    """The net change of each species (column) by each reaction (row)."""
+    chosen = list(range(len(model.channels)) if reactions is None else reactions)
+    column = {name: i for i, name in enumerate(model.species)}
+    matrix = np.zeros((len(chosen), len(column)), np.int64)
+    for row, k in enumerate(chosen):
+        for species, n in model.changes[k]:
+            matrix[row, column[species]] = n
+    return matrix
+
+
+def echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, int]:
+    """Bring the first columns to echelon form by unimodular row operations; also give the rank."""
+    rows, rank = matrix.astype(object), 0  # Python's integers cannot overflow.
+    for column in range(columns):
+        while len(live := rank + np.flatnonzero(rows[rank:, column])):
+            pivot = live[np.argmin(np.abs(rows[live, column]))]
+            others = live[live != pivot]
+            rows[others] -= np.outer(rows[others, column] // rows[pivot, column], rows[pivot])
+            if not len(others):
+                rows[[rank, pivot]] = rows[[pivot, rank]]
+                rank += 1
+                break
+    return rows, rank
+
+
+def null_lattice(matrix: np.ndarray) -> np.ndarray:
+    """A basis, as rows, of the integer vectors v with `v @ matrix == 0`, shortened pair by pair."""
+    height, width = matrix.shape
+    rows, rank = echelon(np.hstack([matrix, np.eye(height, dtype=np.int64)]), width)
+    basis = rows[rank:, width:].astype(np.int64)
+    for _ in range(10):
+        before = basis.copy()
+        for i, vector in enumerate(basis):
+            ratio = basis @ vector / (vector @ vector)
+            steps = np.where(np.abs(ratio) > 0.5, np.rint(ratio), 0).astype(np.int64)
+            steps[i] = 0
+            basis[steps != 0] -= np.outer(steps[steps != 0], vector)
+        if np.array_equal(before, basis):
+            break
+    return basis * np.where(basis.sum(1) < 0, -1, 1)[:, None]
+
+
+def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> list[dict[str, int]]:
+    """A basis of the sums of counts that the reactions (by default, all) leave unchanged."""
+    laws = null_lattice(change_matrix(model, reactions).T)
+    for _ in range(len(laws)):  # Sums read better than differences.
+        mixed = [i for i, law in enumerate(laws) if law.min() < 0]
+        for i in mixed:
+            trials = np.vstack([laws[i], laws[i] + np.delete(laws, i, 0), -laws[i] + np.delete(laws, i, 0)])
+            laws[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
+        if not mixed:
+            break
+    return [{model.species[i]: int(law[i]) for i in np.flatnonzero(law)} for law in laws]
