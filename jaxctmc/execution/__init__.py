@@ -1,0 +1,1 @@
+"""Blocks of paths onto threads, devices or a cluster."""

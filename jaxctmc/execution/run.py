@@ -1,0 +1,174 @@
+"""One call's run: its seed, workers, clock and checkpoint, and ranges of paths cut into blocks."""
+
+from __future__ import annotations
+
+import collections
+import concurrent.futures as futures
+import functools
+import hashlib
+import math
+import secrets
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..estimators.problem import Sampling
+from ..kernels.streams import derive
+from ..network import limits
+from ..network.errors import ModelError
+from .checkpoint import Checkpoint
+from .kernel import Paths, Worker, compiling
+from .progress import Progress
+from .settings import Execution, whole
+from .workers import Workers
+
+BLOCK_JUMPS = 6e7  # About half a second.
+PATH_JUMPS = 20  # Starting a path and writing it out cost about as much as this many jumps.
+
+
+class Job(NamedTuple):
+    """`block(first, count, worker)` gives a summary of those paths, and the jumps that they made."""
+
+    name: str
+    block: Callable[[int, int, Worker], tuple[Any, int]]
+    most: int  # Paths in a block.
+    width: int = 1  # Lanes that one path fills.
+
+
+def _summarised(paths: Paths, summarise: Callable, numbered: bool, first: int, count: int, worker: Worker) -> tuple[Any, int]:
+    rows, jumps = paths.run(first, count, worker)
+    return summarise(rows, first) if numbered else summarise(rows), jumps
+
+
+class Run:
+    """A context manager. `request` gives a text that is the same for calls that may share a checkpoint."""
+
+    def __init__(self, execution: Execution | None, seed: int | None, max_jumps: float, request: Callable[[], str]) -> None:
+        execution = Execution() if execution is None else execution
+        if not isinstance(execution, Execution):
+            raise ModelError("execution= takes a jc.Execution.")
+        self.max_jumps = whole(max_jumps, "max_jumps", most=limits.MAX_JUMPS)
+        seed = None if seed is None else whole(seed, "seed", 0, 2**64 - 1)
+        self.seed = secrets.randbits(48) if seed is None else seed
+        self.workers, self.checkpoint = Workers(execution), None
+        if execution.checkpoint is not None:
+            self.checkpoint = Checkpoint(execution.checkpoint, hashlib.sha256(request().encode()).hexdigest(), seed, self.seed)
+            self.seed = self.checkpoint.seed
+        self.progress, self.jumps = Progress(execution.progress), 0
+        self._began, self._compiled = time.perf_counter(), compiling.seconds
+        self._cost: dict[str, float] = {}
+
+    def __enter__(self) -> Run:
+        self._errors = np.seterr(all="ignore")  # NaN is how estimators say that they cannot answer.
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        np.seterr(**self._errors)
+        self.workers.close()
+        self.progress.close()
+
+    @property
+    def seconds(self) -> float:
+        """Since the start, compilation excluded."""
+        return max(time.perf_counter() - self._began - (compiling.seconds - self._compiled), 1e-6)
+
+    def remember(self, name: str, choose: Callable[[], Any]) -> Any:
+        """Make a choice, unless the checkpoint holds it. It must be JSON."""
+        if self.checkpoint is None:
+            return choose()
+        if name not in self.checkpoint.choices:
+            jumps, choice = self.jumps, choose()
+            self.checkpoint.choose(name, [choice, self.jumps - jumps])
+            return choice
+        self.jumps += self.checkpoint.choices[name][1]
+        return self.checkpoint.choices[name][0]
+
+    def job(self, sampling: Sampling, classes: Any = None, purpose: str = "", few: bool = False, numbered: bool = False) -> Job:
+        """If `numbered`, the sampling's `summarise` also takes the number of the block's first path."""
+        name = f"{purpose} {sampling.name}".strip()
+        paths = Paths(
+            sampling.plan, sampling.constants, sampling.grid, derive(self.seed, name), self.max_jumps, sampling.points,
+            sampling.common, few, classes,
+        )  # fmt: skip
+        most = paths.most_paths(self.workers.here.device.platform)
+        return Job(name, functools.partial(_summarised, paths, sampling.summarise, numbered), most, sampling.points)
+
+    def _cuts(self, job: Job, first: int, end: int) -> list[int]:
+        """Equal blocks of whole waves of lanes, enough for all workers. Counted work sizes them, never the clock."""
+        lanes = 128 if self.workers.here.device.platform == "cpu" else 16384
+        wave = min(math.ceil(lanes / job.width), job.most)
+        size = max(8 * wave, BLOCK_JUMPS * lanes / 128 / self._cost.get(job.name, math.inf))
+        size, team = min(size, job.most) // wave, max(2, self.workers.count)
+        waves = math.ceil((end - first) / wave)
+        count = min(waves, team * math.ceil(waves / size / team))
+        return [first + waves * i // count * wave for i in range(count)] + [end]
+
+    def blocks(self, job: Job, first: int, count: int) -> Iterator[tuple[Any, int]]:
+        """The summary and the jumps of each block of a range of paths, in path order."""
+        end, probe = first + count, max(2, self.workers.count) * min(math.ceil(1024 / job.width), job.most)
+        for stop in [first + probe, end] if job.name not in self._cost and count > 2 * probe else [end]:
+            spent = 0
+            for summary, jumps in self._in_order(job, self._cuts(job, first, stop), end):
+                spent, self.jumps = spent + jumps, self.jumps + jumps
+                yield summary, jumps
+            self._cost[job.name] = spent / (stop - first) + PATH_JUMPS * job.width
+            first = stop
+
+    def _in_order(self, job: Job, cuts: list[int], total: int) -> Iterator[tuple[Any, int]]:
+        stored = self.checkpoint.blocks.get(job.name, {}) if self.checkpoint else {}
+        usable = sorted(first for first, (count, *_) in stored.items() if cuts[0] <= first and first + count <= cuts[-1])
+        marks, at = np.unique([*cuts, *usable]), cuts[0]
+        waiting: collections.deque = collections.deque()
+        unsaved: dict[futures.Future, tuple[int, int]] = {}
+        try:
+            while waiting or at < cuts[-1]:
+                while at < cuts[-1] and len(waiting) < 3 * self.workers.count:
+                    if at in stored and at + stored[at][0] <= cuts[-1]:
+                        count, future = stored[at][0], futures.Future()  # type: ignore[var-annotated]
+                        future.set_result(((stored[at][2], stored[at][1]), 0.0))
+                    else:
+                        count = int(marks[np.searchsorted(marks, at, "right")]) - at
+                        future = self.workers.submit(functools.partial(job.block, at, count))
+                        unsaved[future] = at, count
+                    waiting.append((at, future))
+                    at += count
+                first, head = waiting[0]
+                if not head.done():
+                    futures.wait(unsaved, 0.1, futures.FIRST_COMPLETED)
+                ready = head.done()
+                for future in [f for f in unsaved if f.done()]:
+                    (summary, jumps), compiled = future.result()
+                    self._began += compiled / self.workers.count
+                    place = unsaved.pop(future)
+                    if self.checkpoint:
+                        self.checkpoint.store(job.name, *place, jumps, summary)
+                self.progress.show("paths", first, total)
+                if ready:
+                    yield waiting.popleft()[1].result()[0]
+        finally:
+            for future in unsaved:
+                future.cancel()
+
+
+class Sample:
+    """The paths of one job so far, as one summary."""
+
+    def __init__(self, run: Run, job: Job) -> None:
+        self.run, self.job = run, job
+        self.summary: Any = None
+        self.n = self.jumps = 0
+        self.seconds = 0.0
+
+    def extend_to(self, n: int) -> Sample:
+        began = self.run.seconds
+        for summary, jumps in self.run.blocks(self.job, self.n, n - self.n) if n > self.n else ():
+            self.summary = summary if self.summary is None else self.summary.merge(summary)
+            self.jumps += jumps
+        self.n, self.seconds = max(n, self.n), self.seconds + self.run.seconds - began
+        return self
+
+    @property
+    def work(self) -> float:
+        return self.jumps + PATH_JUMPS * self.n * self.job.width

@@ -1,0 +1,1 @@
+"""Pure JAX: random streams, the steps, recorders and the one loop."""
