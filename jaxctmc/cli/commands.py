@@ -1,0 +1,154 @@
+"""The commands. Each imports the library only when it runs, so that `--help` is quick."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxctmc as jc
+
+from . import options as o
+from .output import Output, describe
+
+app = typer.Typer(
+    help="Stochastic reaction networks: trajectories, sensitivities, steady states and distributions, with error bars.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxctmc {jc.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+    pass
+
+
+def _flags(function: Callable) -> list[inspect.Parameter]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.replace(kind=p.KEYWORD_ONLY) for p in parameters if p.name != "net" and p.kind != p.VAR_KEYWORD]
+
+
+def command(function: Callable) -> Callable:
+    """Give a command the model, execution and output flags, which are the same for all."""
+    groups = [_flags(f) for f in (o.network, function, o.running, Output)]
+
+    @functools.wraps(function)
+    def wrapped(**given: Any) -> None:
+        model, own, running, output = ({p.name: given[p.name] for p in group} for group in groups)
+        deliver, net = Output(**output), o.network(**model)
+        with o.running(**running) as shared:
+            deliver(function(net, **own, **shared))
+
+    flags = [p for group in groups for p in group]
+    wrapped.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    wrapped.__annotations__ = {p.name: p.annotation for p in flags}
+    return app.command()(wrapped)
+
+
+def show(as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False, **model: Any) -> None:
+    """Print a model as it was understood: reactions, parameters, conservation laws and warnings."""
+    print(describe(o.network(**model), as_json))
+
+
+show.__signature__ = inspect.Signature(_flags(o.network) + _flags(show))  # type: ignore[attr-defined]
+show.__annotations__ = {p.name: p.annotation for p in _flags(show)}
+app.command()(show)
+
+
+@command
+def simulate(
+    net: Any, time: o.Time, method: Annotated[str, o.method_option("direct or next-reaction")] = "auto",
+    moments: Annotated[bool, typer.Option("--moments", help="Keep only means and standard deviations.")] = False,
+    over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Simulate exact paths. A single --time gives 21 points from 0 to it."""
+    times = o.numbers(time, "--time")
+    times = [times[0] * i / 20 for i in range(21)] if len(times) == 1 and times[0] > 0 else times
+    keep = "moments" if moments else "paths"
+    return jc.simulate(o.averaged(net, fast), times, paths, method=method, keep=keep, over=o.sweep(over), seconds=seconds, max_jumps=max_jumps, **shared)
+
+
+@command
+def expectation(
+    net: Any, of: o.Of, time: o.Time, method: Annotated[str, o.method_option("direct or next-reaction")] = "auto",
+    over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None,
+    seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Estimate the mean of an observable."""
+    return jc.expectation(
+        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), method=method, over=o.sweep(over),
+        paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
+    )  # fmt: skip
+
+
+@command
+def sensitivity(
+    net: Any, of: o.Of, time: o.Time, wrt: o.Wrt = None,
+    method: Annotated[str, o.method_option("lr, clr, lr-cv, irn, crn, crp, cfd, pathwise, rpd, hybrid or rpd-hybrid")] = "auto",
+    allow_bias: o.AllowBias = False, over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None,
+    atol: o.Atol = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Rank the parameters, by default all, by their effect on the mean of an observable."""
+    return jc.sensitivity(
+        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), o.names(wrt), method=method,
+        allow_bias=allow_bias, over=o.sweep(over), paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
+    )  # fmt: skip
+
+
+@command
+def hessian(
+    net: Any, of: o.Of, time: o.Time, wrt: o.Wrt = None, method: Annotated[str, o.method_option("lr, irn, crn, crp or cfd2")] = "auto",
+    allow_bias: o.AllowBias = False, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None,
+    seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Estimate second derivatives of the mean of an observable."""
+    return jc.hessian(
+        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), o.names(wrt), method=method,
+        allow_bias=allow_bias, paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
+    )  # fmt: skip
+
+
+@command
+def stationary(
+    net: Any, of: o.Of, wrt: o.Wrt = None,
+    method: Annotated[str, o.method_option("exact, batch-means, lr, clr, elr, celr, parrep or embedded-parrep")] = "auto",
+    fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None, seconds: o.Seconds = None, **shared: Any,
+) -> Any:  # fmt: skip
+    """Estimate a steady-state average, and with --wrt its gradient. Under ParRep, --fast defines the metastable sets."""
+    subject, chosen = o.averaged(net, fast), method
+    if method.endswith("parrep") and fast:
+        subject, chosen = net, jc.methods.ParRep(method, fast=None if subject.fast == "auto" else subject.fast)  # type: ignore[assignment]
+    return jc.stationary(subject, o.observed(of), o.names(wrt), method=chosen, paths=paths, rtol=rtol, atol=atol, seconds=seconds, **shared)
+
+
+@command
+def distribution(
+    net: Any, time: Annotated[float, typer.Option(help="The time.", show_default=False)],
+    species: Annotated[list[str] | None, typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES")] = None,
+    method: Annotated[str, o.method_option("classical or conditional")] = "auto", paths: o.Paths = None, rtol: o.Rtol = None,
+    atol: o.Atol = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Estimate the joint law of species at one time."""
+    return jc.distribution(net, time, o.names(species), method=method, paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared)
+
+
+@command
+def fit(
+    net: Any, data: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table: a column time, and one for each observed species.")],
+    parameters: Annotated[list[str] | None, typer.Option("--parameters", "--wrt", help="What to fit, by default all.", metavar="NAMES")] = None,
+    rows: Annotated[str, typer.Option(help="What a row is: cells, averages or auto.", metavar="KIND")] = "auto",
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if the table leaves it open.", metavar="MARK")] = None,
+    paths: o.Paths = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
+) -> Any:  # fmt: skip
+    """Estimate parameters from a table of counts."""
+    return jc.fit(net, data, o.names(parameters), rows=rows, decimal=decimal, paths=paths, seconds=seconds, max_jumps=max_jumps, **shared)

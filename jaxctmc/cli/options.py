@@ -1,0 +1,154 @@
+"""The flags that commands share, and their meaning as Python arguments."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ..network.errors import ModelError, unknown
+
+
+def _option(text: str, panel: str | None = None, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+
+
+Model = Annotated[str, typer.Argument(help="An SBML or Antimony file, or an example's name, such as gene_dimer.", show_default=False)]
+Of = Annotated[list[str], _option("A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more.", metavar="FORMULA")]
+Time = Annotated[list[str], _option("A time, a list like 1,2,5, or START:STOP:COUNT.", None, "--time", "--times", metavar="TIMES")]
+Wrt = Annotated[list[str] | None, _option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")]
+AllowBias = Annotated[bool, _option("Let auto pick finite differences.", None, "--allow-bias")]
+Over = Annotated[list[str] | None, _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES")]
+Fast = Annotated[list[str] | None, _option("Average over these reactions (names or indices), or auto.", "Model", metavar="REACTIONS")]
+Paths = Annotated[int | None, typer.Option(help="Independent paths, like 4096 or 1e6.", rich_help_panel="Effort", metavar="N", parser=float)]
+Rtol = Annotated[float | None, _option("Relative half-width of the 95% interval.", "Effort")]
+Atol = Annotated[float | None, _option("Absolute half-width of the 95% interval.", "Effort")]
+Seconds = Annotated[float | None, _option("Time to spend, compilation excluded.", "Effort")]
+MaxJumps = Annotated[float, _option("Jumps after which a path is a runaway; by default 1e8.", "Effort", metavar="N")]
+
+
+def method_option(names: str) -> Any:
+    return _option(f"auto (the default), {names}.", metavar="NAME")
+
+
+def network(
+    model: Model,
+    values: Annotated[list[str] | None, _option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE")] = None,
+    molecules_per_unit: Annotated[float | None, _option("Molecules in one unit of the file's amounts.", "Model")] = None,
+    round_amounts: Annotated[bool, _option("Round amounts that are not whole.", "Model", "--round-amounts")] = False,
+    constant: Annotated[list[str] | None, _option("Species that reactions leave unchanged.", "Model", metavar="NAMES")] = None,
+) -> Any:
+    import jaxctmc as jc
+
+    if not Path(model).is_file() and re.fullmatch(r"\w+", model):
+        if model not in jc.models.__all__:
+            raise unknown("file or example", model, [*jc.models.__all__, *filter(os.path.isfile, os.listdir())])
+        if molecules_per_unit is not None or constant:
+            raise ModelError("--molecules-per-unit and --constant apply to a model file, not to an example.")
+        net = getattr(jc.models, model)()
+    else:
+        scale = 1.0 if molecules_per_unit is None else molecules_per_unit
+        net = jc.load(Path(model), molecules_per_unit=scale, round_amounts=round_amounts, constant=names(constant) or ())
+    return net.with_values({name: _number(text, f"--set {name}") for name, text in map(_assignment, values or ())})
+
+
+@contextlib.contextmanager
+def running(
+    seed: Annotated[int | None, _option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution")] = None,
+    threads: Annotated[int | None, _option("CPU threads; by default all cores.", "Execution")] = None,
+    devices: Annotated[int | None, _option("How many of JAX's devices to use.", "Execution")] = None,
+    scheduler: Annotated[str | None, _option("The address of a Dask scheduler.", "Execution", metavar="ADDRESS")] = None,
+    checkpoint: Annotated[Path | None, _option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE")] = None,
+) -> Iterator[dict[str, Any]]:
+    import jaxctmc as jc
+
+    _keep_compiled_kernels()
+    with contextlib.ExitStack() as stack:
+        client = None
+        if scheduler is not None:
+            try:
+                import distributed
+            except ImportError:
+                raise ModelError("--scheduler needs Dask: install jaxctmc with the extra [dask].") from None
+            client = stack.enter_context(distributed.Client(scheduler, timeout=10))
+        yield {"seed": seed, "execution": jc.Execution(threads, devices, client, checkpoint)}
+
+
+def _keep_compiled_kernels() -> None:
+    """The command line owns its process, so it may set what the library must not."""
+    import jax
+
+    folder = os.environ.get("JAXCTMC_CACHE", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc"))
+    with contextlib.suppress(OSError):
+        if folder and not jax.config.jax_compilation_cache_dir:
+            Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", folder)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _number(text: str, flag: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ModelError(f"{flag} takes a number, not '{text}'.") from None
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not sign:
+        raise ModelError(f"Write '{text}' as NAME=VALUE.")
+    return name.strip(), value
+
+
+def names(texts: list[str] | None) -> list[str] | None:
+    """Split at the commas that are outside brackets."""
+    found = []
+    for text in texts or ():
+        depth, start = 0, 0
+        for i, character in enumerate(text + ","):
+            depth += (character == "(") - (character == ")")
+            if (character == "," and depth <= 0) or i == len(text):
+                found.append(text[start:i].strip())
+                start = i + 1
+    return [name for name in found if name] if texts else None
+
+
+def numbers(texts: list[str], flag: str) -> list[float]:
+    found = []
+    for item in names(texts) or ():
+        parts = [_number(part, flag) for part in item.split(":")]
+        if len(parts) == 3 and 2 <= parts[2] <= 2e6 and parts[2].is_integer():
+            found += [parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1) for i in range(int(parts[2]))]
+        elif len(parts) == 1:
+            found += parts
+        else:
+            raise ModelError(f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count from 2 to 2,000,000.")
+    return found
+
+
+def single(items: list) -> Any:
+    return items[0] if len(items) == 1 else items
+
+
+def observed(texts: list[str]) -> Any:
+    import jaxctmc as jc
+
+    found: list[Any] = []
+    for text in names(texts) or ():
+        call = re.fullmatch(r"(Integral|TimeAverage)\((.*?)(?:,\s*start\s*=([^,()]*))?\)", text)
+        found.append(getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")) if call else text)
+    return single(found)
+
+
+def sweep(texts: list[str] | None) -> dict[str, list[float]]:
+    return {name: numbers([values], f"--over {name}") for name, values in map(_assignment, texts or ())}
+
+
+def averaged(net: Any, fast: list[str] | None) -> Any:
+    import jaxctmc as jc
+
+    listed = names(fast)
+    return net if not listed else jc.averaged(net, "auto" if listed == ["auto"] else [int(r) if r.isdecimal() else r for r in listed])

@@ -1,0 +1,1 @@
+"""What to record on a path, and how recordings become an estimate."""

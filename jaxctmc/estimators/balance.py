@@ -1,0 +1,86 @@
+"""Sparse solves of the balance equations of an irreducible chain."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from ..network.errors import SimulationError
+from .state_space import Space
+
+DIRECT_STATES = 8000  # Above this, in three or more dimensions, a full factorisation fills in too much.
+_PIVOTING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+Solver = Callable[[np.ndarray], np.ndarray]
+
+
+def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
+    """Minus the transposed generator, without the transitions that are cut."""
+    source, reaction = np.nonzero((space.targets >= 0) & (rates != 0))
+    size, flow = len(space.states), rates[source, reaction]
+    rows, columns = np.concatenate([space.targets[source, reaction], source]), np.concatenate([source, source])
+    return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
+
+
+def factorised(matrix: sparse.csc_array) -> Solver:
+    """These matrices are diagonally dominant, so they need no pivoting, and keep their sparse ordering."""
+    return linalg.splu(matrix, **_PIVOTING).solve
+
+
+def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
+    """Draining one state makes the matrix regular. It must be a likely one, so a first solve finds it."""
+    size, diagonal = matrix.shape[0], matrix.diagonal()
+    for _ in range(6):
+        drain = sparse.csc_array(([diagonal[anchor]], ([anchor], [anchor])), (size, size))
+        try:
+            solve = factorised(matrix + drain)
+        except RuntimeError:  # Singular to rounding; a faint leak everywhere still shows where the mass is.
+            solve = factorised(sparse.csc_array(matrix + sparse.diags_array(1e-12 * diagonal)))
+            anchor = int(np.argmax(np.abs(solve(np.eye(1, size, anchor)[0]))))
+            continue
+        law = solve(np.eye(1, size, anchor)[0])
+        if law[anchor] > 1e-4 * np.abs(law).max() and abs(law[anchor] * diagonal[anchor] - 1) < 1e-5:
+            return np.maximum(law, 0) / law.sum(), solve
+        anchor = int(np.argmax(np.nan_to_num(np.abs(law))))
+    raise SimulationError("The balance equations are too ill-conditioned to solve: the chain has modes that almost never meet.")
+
+
+def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
+    """GMRES under an incomplete factorisation, which takes in the fast reactions and so removes the stiffness."""
+    size = matrix.shape[0]
+    nearby = sparse.csc_array(matrix + sparse.diags_array(1e-9 * matrix.diagonal()))
+    rough = linalg.spilu(nearby, drop_tol=1e-2, fill_factor=4, **_PIVOTING | {"permc_spec": "NATURAL"}).solve
+    level = np.full(size, 1 / size)
+    operator = linalg.LinearOperator((size, size), lambda x: rough(matrix @ x) + level * x.sum())
+
+    def iterate(target: np.ndarray) -> np.ndarray:
+        solution, failed = linalg.bicgstab(operator, target, rtol=1e-11, maxiter=1500)
+        if failed or np.linalg.norm(operator @ solution - target) > 1e-9 * np.linalg.norm(target):
+            solution, failed = linalg.gmres(operator, target, np.nan_to_num(solution), rtol=1e-10, restart=60, maxiter=20)
+        if failed:
+            raise SimulationError(f"The iterative solve on {size:,} states did not converge. Simulate instead.")
+        return solution
+
+    law = np.maximum(iterate(level), 0)
+    return law / law.sum(), lambda source: iterate(rough(source)) if source.any() else source
+
+
+def stationary_law(space: Space, dimension: int, near: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The law, and a function from the derivatives of the rates to the law's (Hashemi et al., 2016, Lemma 3.2)."""
+    if len(space.states) == 1:
+        law, solve = np.ones(1), np.zeros_like
+    elif dimension < 3 or len(space.states) <= DIRECT_STATES:
+        law, solve = _direct(outflow(space, space.rates), int(np.argmin(np.abs(space.states - near).sum(1))))
+    else:
+        order = np.lexsort(space.states.T)  # An incomplete factorisation wants neighbours close in order.
+        back = np.argsort(order)
+        ordered, solve_ordered = _iterative(sparse.csc_array(outflow(space, space.rates)[order][:, order]))
+        law, solve = ordered[back], lambda source: solve_ordered(source[order])[back]  # type: ignore[assignment]
+
+    def slope(rate_slopes: np.ndarray) -> np.ndarray:
+        if not np.isfinite(rate_slopes).all() or ((space.rates == 0) & (rate_slopes != 0)).any():
+            return law * np.nan
+        change = solve(-(outflow(space, rate_slopes) @ law))
+        return change - law * change.sum()
+
+    return law, slope

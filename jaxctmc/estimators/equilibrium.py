@@ -1,0 +1,128 @@
+"""The exact stationary law of a chain, on a state space that is cut where the mass is negligible."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from ..network.errors import ModelError
+from .balance import factorised, outflow, stationary_law
+from .state_space import Chain, Space, TooManyStates, keys_of, reachable
+
+CHEAP_STATES = 30_000
+_FAR = 2**60
+
+
+class NoUniqueLaw(ModelError):
+    """The chain can end in more than one closed set of states."""
+
+
+class Equilibrium(NamedTuple):
+    states: np.ndarray
+    probability: np.ndarray
+    slope: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
+    reach: np.ndarray | None  # The sorted keys of all states that lead here; None if the space was cut.
+    boundary_mass: float = 0.0
+
+
+def _ladder(chain: Chain, start: np.ndarray, limit: int) -> Equilibrium | None:
+    """The closed form by detailed balance, where all reactions step up or down one finite line."""
+    step = chain.changes[0]
+    up, down = (chain.changes == step).all(1), (chain.changes == -step).all(1)
+    if not ((up | down).all() and step.min() < 0 < step.max()):
+        return None
+    first, last = -(start[step > 0] // step[step > 0]).min(), (start[step < 0] // -step[step < 0]).min()
+    if last - first >= limit:
+        return None
+    states = start + np.arange(first, last + 1)[:, None] * step
+    rates = chain.at(chain.rates, states)
+    rises, falls = rates @ up, rates @ down
+    if not ((rates >= 0).all() and np.isfinite(rates).all() and rises[:-1].all() and falls[1:].all()) or rises[-1] or falls[0]:
+        return None
+    logs = np.append(0, np.cumsum(np.log(rises[:-1] / falls[1:])))
+    law = np.exp(logs - logs.max())
+    law /= law.sum()
+    return Equilibrium(states, law, functools.partial(_ladder_slope, chain, states, law, up, rises, falls), np.sort(keys_of(states)))
+
+
+def _ladder_slope(chain: Chain, states: np.ndarray, law: np.ndarray, up: np.ndarray, rises: np.ndarray, falls: np.ndarray, key: str) -> np.ndarray:
+    slopes = chain.slopes(chain.rates, key, states)
+    logs = np.append(0, np.cumsum((slopes @ up)[:-1] / rises[:-1] - (slopes @ ~up)[1:] / falls[1:]))
+    return law * (logs - law @ logs)
+
+
+def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
+    """A mask for some of the sets of states that the chain cannot leave. Two that are not cut are refused."""
+    source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
+    target, size = space.targets[source, reaction], len(space.states)
+    count, label = csgraph.connected_components(sparse.csr_array((np.ones(len(source)), (source, target)), (size, size)), connection="strong")
+    closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
+    final = np.setdiff1d(closed, label[space.cut.any(1)])
+    if len(final) > 1:
+        ends = (", ".join(f"{s} = {n}" for s, n in zip(chain.species, space.states[label == c][0], strict=True)) for c in final[:2])
+        raise NoUniqueLaw(f"it can end in {len(final)} different places, such as ({') and ('.join(ends)})")
+    return [label == c for c in closed[np.argsort(np.isin(closed, final), kind="stable")][:50]]
+
+
+def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """For each state and reaction, the probability of leaving the box there before the closed set is reached."""
+    leaks = np.where(space.cut & ~closed[:, None], space.rates, 0)
+    origin = (space.states == start).all(1) & ~closed
+    if leaks.any() and origin.any():
+        matrix = sparse.csc_array(outflow(space, space.rates) + sparse.diags_array(leaks.sum(1)))
+        time = np.zeros(len(closed))
+        time[~closed] = factorised(sparse.csc_array(matrix[~closed][:, ~closed]))(origin[~closed].astype(float))
+        return leaks * np.abs(time)[:, None]
+    return 0 * leaks
+
+
+def _in_box(chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int, near: np.ndarray) -> tuple[Equilibrium | None, np.ndarray]:
+    """The law within a box, if it is unique there, and the mass against each side, as (low or high, species)."""
+    space = reachable(chain, start, low, high, limit)
+    sets, found = closed_sets(chain, space), None
+    if len(sets) > 1:
+        mass = space.cut * np.any(sets, 0)[:, None] * 1.0
+    else:
+        core = space.restricted(sets[0])
+        law, slope = stationary_law(core, np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0, near)
+        mass = _escape(space, sets[0], start)
+        mass[sets[0]] = core.cut * law[:, None]
+        reach = None if space.cut.any() else keys_of(space.states)
+        found = Equilibrium(core.states, law, lambda key: slope(chain.slopes(chain.rates, key, core.states)), reach, float(mass.max(1, initial=0).sum()))
+    state, reaction = np.nonzero(mass)
+    beyond = space.states[state] + chain.changes[reaction]
+    return found, np.stack([mass[state, reaction] @ (beyond < low), mass[state, reaction] @ (beyond > high)])
+
+
+def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
+    """Widen a box around `start` on each side where mass gathers, until almost none does."""
+    if len(chain.rates) and (found := _ladder(chain, start, limit)):
+        return found
+    margin = np.maximum(24, 6 * np.sqrt(start)).astype(np.int64)
+    low, high, near = np.maximum(start - margin, 0), start + margin, start
+    confirmed: Equilibrium | None = None
+    for _ in range(100):
+        try:
+            found, sides = _in_box(chain, start, low, high, min(limit, CHEAP_STATES) if confirmed else limit, near)
+        except TooManyStates:
+            if confirmed:
+                return confirmed
+            raise
+        width = high - low + 1
+        if found is not None:
+            near = found.states[np.argmax(found.probability)]
+        if found is None or found.boundary_mass > boundary_mass:
+            confirmed, grow = None, (sides > boundary_mass / sides.size) * np.where(sides > 1e-4, width // 2 + 1, width // 5 + 1)
+        elif confirmed or found.reach is not None:
+            return found
+        else:  # A second mode may hide beyond a deep valley, so look much further where that is cheap.
+            rank = np.linalg.matrix_rank(chain.changes)
+            factor = min(16, (0.8 * CHEAP_STATES / len(found.states)) ** (1 / rank))
+            if factor < 1.3:
+                return found
+            confirmed, grow = found, np.stack([width, width]) * (factor - 1) // np.where(low > 0, 2, 1)
+        low, high = np.maximum(low - grow[0], 0).astype(np.int64), np.minimum(high + grow[1], _FAR).astype(np.int64)
+    raise TooManyStates("no bound on its counts")

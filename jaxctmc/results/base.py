@@ -1,0 +1,118 @@
+"""What every result has: labelled data, a record of the run, a table, a plot and a file."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import xarray as xr
+
+from ..network.errors import ModelError, shorten
+from ..network.files import PathLike, atomic
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+
+
+def check_suffix(path: PathLike) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".nc", ".csv"):
+        raise ModelError(f"Cannot save to '{path}': the name must end in .nc or .csv.")
+    return suffix
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """`jumps` counts all work, pilots included. `seconds` leaves out compilation.
+
+    `details` holds what a method chose and measured, and `notes` the reasons and warnings.
+    """
+
+    data: xr.Dataset
+    method: str
+    seed: int
+    paths: int
+    jumps: int
+    seconds: float
+    details: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    kinds: ClassVar[dict[str, type[Result]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Result.kinds[cls.__name__] = cls
+
+    @property
+    def approximate(self) -> bool:
+        """Whether this comes from the averaged process, and not from the network itself."""
+        return "fast" in self.details
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A long table, with one column for each dimension."""
+        raise NotImplementedError
+
+    def _table(self) -> pd.DataFrame:
+        return self.to_dataframe()
+
+    def _draw(self, figure: Figure) -> None:
+        raise NotImplementedError
+
+    def plot(self, path: PathLike | None = None) -> Figure:
+        """Draw the result and return the figure. With a path, write it there."""
+        from .plots import draw
+
+        return draw(self._draw, path)
+
+    def _record(self) -> dict[str, Any]:
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "data"}
+        return {"kind": type(self).__name__, **fields}
+
+    def save(self, path: PathLike) -> None:
+        """Write `.nc`, which `jc.load_result` reads back whole, or `.csv`. The file appears complete or not at all."""
+        suffix = check_suffix(path)
+        with atomic(path) as scratch:
+            if suffix == ".nc":
+                self.data.assign_attrs(jaxctmc_format=FORMAT, jaxctmc=json.dumps(self._record())).to_netcdf(scratch, engine="h5netcdf")
+                return
+            table = self.to_dataframe().rename(columns=_as_text)
+            for column in table.select_dtypes(exclude=["number", "bool"]):
+                table[column] = table[column].map(_as_text)
+            table.to_csv(scratch, index=False, encoding="utf-8")
+
+    def _heading(self) -> str:
+        kind = f"{type(self).__name__}{' (approximate)' * self.approximate}"
+        return f"{kind} by {self.method}: {self.paths:,} paths, {self.jumps:,} jumps, {self.seconds:.3g} s, seed {self.seed}"
+
+    def _text(self, rows: int | None, notes: bool = True) -> str:
+        table = self._table().to_string(index=False, max_rows=rows, max_cols=rows and 14, float_format="{:.5g}".format)
+        return "\n".join([self._heading(), table, *(self.notes if notes else ())])
+
+    def __repr__(self) -> str:
+        return self._text(40)
+
+
+def load_result(path: PathLike) -> Any:
+    """Read a result that `.save` wrote as `.nc`."""
+    if not Path(path).expanduser().is_file():
+        raise ModelError(f"The file '{path}' does not exist.")
+    try:
+        data = xr.load_dataset(Path(path).expanduser(), engine="h5netcdf", decode_cf=False)
+        version, record = int(data.attrs.pop("jaxctmc_format")), json.loads(data.attrs.pop("jaxctmc"))
+    except (OSError, ValueError, KeyError) as error:
+        raise ModelError(f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)}).") from None
+    if version > FORMAT:
+        raise ModelError(f"'{path}' is in result format {version}, and this jaxctmc reads up to {FORMAT}. Upgrade jaxctmc.")
+    for variable in data.variables.values():
+        variable.attrs.pop("_FillValue", None)
+    data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)
+    return Result.kinds[record.pop("kind")](data, **record | {"notes": tuple(record["notes"])})

@@ -1,0 +1,190 @@
+"""The law of some species at one time, stored sparsely."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse, special
+
+from ..estimators.histogram import Histogram, kept_trunks, stderr
+from ..network.errors import ModelError, unknown
+from ..network.evaluate import evaluate
+from ..network.expression import sym
+from ..network.model import Model
+from .base import Result
+from .estimate import check_level
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+GRAM_TRUNKS = 1500  # A million pairs fix the trace of the squared covariance well enough.
+
+
+class Probability(NamedTuple):
+    value: float
+    stderr: float
+
+    def __float__(self) -> float:
+        return self.value
+
+
+def dataset(histogram: Histogram, m: int, species: Sequence[str], time: float) -> xr.Dataset:
+    order = np.lexsort(histogram.states.T[::-1])
+    cells = histogram.cells.copy()
+    cells[:, 1] = np.argsort(order)[cells[:, 1]]
+    arrays = {
+        "states": (("state", "species"), histogram.states[order]),
+        "probability": ("state", histogram.total[order] / (histogram.trunks * m)),
+        "stderr": ("state", stderr(histogram.total, histogram.squares, histogram.trunks, m)[order]),
+        "cells": (("cell", "field"), cells),
+    }
+    return xr.Dataset(arrays, {"species": list(species), "time": time})
+
+
+class Distribution(Result):
+    """`states` is (state, species), beside `probability` and `stderr`. `paths` counts trunks."""
+
+    @property
+    def states(self) -> xr.DataArray:
+        return self.data["states"]
+
+    @property
+    def probability(self) -> xr.DataArray:
+        return self.data["probability"]
+
+    @property
+    def stderr(self) -> xr.DataArray:
+        return self.data["stderr"]
+
+    @property
+    def species(self) -> list[str]:
+        return [str(name) for name in self.data["species"].values]
+
+    @property
+    def m(self) -> int:
+        """The branches of each trunk."""
+        return self.details["m"]
+
+    @property
+    def h(self) -> float:
+        """The length of the last stretch, which is branched."""
+        return self.details["h"]
+
+    @property
+    def gain(self) -> float:
+        """The predicted factor by which the integrated squared error is below the classical one, for equal work."""
+        return self.details["gain"]
+
+    def _trunks(self) -> sparse.csr_array:
+        """The branches of each of the first trunks that end in each state."""
+        trunk, state, count = self.data["cells"].values.T
+        return sparse.csr_array((count.astype(float), (trunk, state)), (min(self.paths, kept_trunks(self.m)), self.states.shape[0]))
+
+    def _grouped(self, group: np.ndarray, states: np.ndarray) -> Histogram:
+        """Add up states. Where only some trunks are kept, they tell how much the branches of one cluster."""
+        total = np.bincount(group, self.probability.values * self.paths * self.m, len(states))
+        trunks = self._trunks()
+        sums = sparse.coo_array(trunks @ sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), len(states))))
+        seen, squares = (np.bincount(sums.col, sums.data**power, len(states)) for power in (1, 2))
+        kept = trunks.shape[0]
+        clustering = np.divide(squares - seen**2 / kept, seen, out=np.full(len(states), float(self.m)), where=seen > 0)
+        cells = np.stack([sums.row, sums.col, sums.data], 1).astype(np.int32)
+        return Histogram(self.paths, states, total, total * clustering + total**2 / self.paths, cells)
+
+    def _columns(self, species: str | Sequence[str]) -> list[int]:
+        names = [species] if isinstance(species, str) else list(species)
+        for name in names:
+            if name not in self.species:
+                raise unknown("species", name, self.species, "this distribution")
+        return [self.species.index(name) for name in names]
+
+    def marginal(self, species: str | Sequence[str]) -> Distribution:
+        """The law of some of the species."""
+        columns = self._columns(species)
+        states, group = np.unique(self.states.values[:, columns], axis=0, return_inverse=True)
+        data = dataset(self._grouped(group.ravel(), states), self.m, [self.species[i] for i in columns], self.data["time"].item())
+        return dataclasses.replace(self, data=data)
+
+    def probability_of(self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], Any]) -> Probability:
+        """The probability of a state, like `{"A": 3}` or `(3, 0)`, or of an event, like `"A > 2 * B"`, with its error."""
+        counts = dict(zip(self.species, self.states.values.T, strict=True))
+        if isinstance(event, str):
+            condition = Model("", tuple(counts), {name: sym(name) for name in counts}).expression(event, "the event")
+            inside = evaluate([condition], counts)[0] != 0
+        elif callable(event):
+            inside = np.asarray(event(counts), bool)
+        else:
+            values = list(event.values()) if isinstance(event, Mapping) else np.ravel(event)
+            columns = self._columns(list(event) if isinstance(event, Mapping) else self.species)
+            if len(values) != len(columns):
+                raise ModelError(f"A state has one count for each of {', '.join(self.species)}.")
+            inside = (self.states.values[:, columns] == values).all(1)
+        inside = np.broadcast_to(inside, self.probability.shape)
+        if inside.sum() == 1:
+            return Probability(self.probability.values[inside].item(), self.stderr.values[inside].item())
+        both = self._grouped(inside.astype(int), np.zeros((2, 1)))
+        return Probability(float(both.total[1] / (self.paths * self.m)), float(stderr(both.total, both.squares, self.paths, self.m)[1]))
+
+    def error_bound(self, level: float = 0.95) -> float:
+        """An upper confidence bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).
+
+        The trace of the squared covariance comes from distinct pairs of trunks, which is unbiased.
+        """
+        check_level(level)
+        expected = float((self.stderr.values**2).sum())
+        trunks, mean = self._trunks()[:GRAM_TRUNKS] / self.m, self.probability.values
+        if not expected > 0:
+            return expected
+        used = np.unique(trunks.indices)
+        gram = (dense := trunks[:, used].toarray()) @ dense.T if len(used) < 4000 else (trunks @ trunks.T).toarray()
+        along = trunks @ mean
+        gram += mean @ mean - along - along[:, None]
+        np.fill_diagonal(gram, 0)
+        freedom = (expected * self.paths) ** 2 / max((gram**2).sum() / (len(gram) * (len(gram) - 1)), 1e-300)
+        freedom = min(max(freedom, 1), 1e12)
+        return float(expected * special.chdtri(freedom, 1 - level) / freedom)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        table = pd.DataFrame(self.states.values, columns=[f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species])
+        return table.assign(probability=self.probability.values, stderr=self.stderr.values)
+
+    def _table(self) -> pd.DataFrame:
+        table = self.to_dataframe()
+        return table if len(table) <= 40 else table.loc[table["probability"].nlargest(20).index]
+
+    def _heading(self) -> str:
+        count = self.states.shape[0]
+        branching = f"m = {self.m}, h = {self.h:.3g}, predicted gain {self.gain:.3g}; " if self.m > 1 else ""
+        return f"{super()._heading()}\n{branching}{count:,} states at time {self.data['time'].item():g}{', the likeliest first' * (count > 40)}"
+
+    def _draw(self, figure: Figure) -> None:
+        from . import plots
+
+        states, title = self.states.values, f"time = {self.data['time'].item():g}"
+        if len(self.species) == 2:
+            edges = [_edges(column) for column in states.T]
+            mass = np.histogram2d(*states.T, edges, weights=self.probability.values)[0] / np.outer(*map(np.diff, edges))
+            (axes,) = plots.grid_of_axes(figure, 1, 5.6)
+            plots.heat_map(axes, *((e[1:] + e[:-1]) / 2 for e in edges), np.where(mass > 0, mass, np.nan), self.species, "probability of a state")
+            axes.set_title(title)
+            return
+        names = self.species[: plots.MOST_PANELS]
+        for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
+            column = states[:, self.species.index(name)]
+            edges = _edges(column)
+            width, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
+            bins = self._grouped(np.digitize(column, edges) - 1, centres)
+            error = 1.96 * np.nan_to_num(stderr(bins.total, bins.squares, self.paths, self.m))
+            axes.bar(centres, bins.total / (self.paths * self.m * width), width, yerr=error / width, color=plots.LOWERS, error_kw={"lw": 0.6})
+            axes.set(xlabel=name, ylabel="probability, with its 95% interval", title=title)
+
+
+def _edges(counts: np.ndarray, most: int = 200) -> np.ndarray:
+    """Bins of a whole number of counts each."""
+    width = np.ptp(counts) // most + 1
+    return counts.min() - 0.5 + width * np.arange(np.ptp(counts) // width + 2)

@@ -1,0 +1,122 @@
+"""A value with its standard error: a mean, a gradient, a Hessian or a stationary average."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from ..network.errors import ModelError
+from .base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+NESTED = "sensitivity_"  # The prefix of the gradient that comes with a Hessian or a stationary value.
+
+
+def check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise ModelError(f"level must be between 0 and 1, like 0.95, not {level!r}.")
+    return level
+
+
+class Estimate(Result):
+    """`value` and `stderr` are (observable, time, parameter), less what was given as a single item."""
+
+    @property
+    def value(self) -> xr.DataArray:
+        return self.data["value"]
+
+    @property
+    def stderr(self) -> xr.DataArray:
+        return self.data["stderr"]
+
+    @property
+    def unbiased(self) -> bool:
+        return bool(self.details.get("unbiased", True))
+
+    @property
+    def reason(self) -> str | None:
+        """Why `auto` chose its method."""
+        return self.details.get("reason")
+
+    @property
+    def sensitivity(self) -> Estimate | None:
+        """The gradient from the same run, for a Hessian, and for a stationary value with `wrt`."""
+        if NESTED + "value" not in self.data:
+            return None
+        names = {NESTED + name: name for name in ("value", "stderr")}
+        data = self.data[list(names)].rename(names)
+        return Estimate(data.assign(at=self.data["at"]), **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]})
+
+    @property
+    def visits(self) -> pd.DataFrame | None:
+        """ParRep's coarse dynamics, if kept: the metastable sets in order, with the time in each."""
+        if "visit_time" not in self.data:
+            return None
+        table = pd.DataFrame(self.data["visit_set"].values, columns=self.data["label"].values)
+        return table.assign(**{"(time)": self.data["visit_time"].values}).rename(columns={"(time)": "time"})
+
+    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
+        """The lower and the upper end of the confidence interval, by Student's t."""
+        freedom = self.details.get("degrees_of_freedom", max(self.paths - 1, 1))
+        half = self.stderr * float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
+        return (self.value - half).rename("low"), (self.value + half).rename("high")
+
+    @property
+    def _is_derivative(self) -> bool:
+        return "parameter" in self.value.coords
+
+    def _log_scale(self) -> xr.DataArray:
+        """What turns a derivative into one by the logarithms of the parameters."""
+        at = self.data["at"]
+        return at * at.rename(parameter="parameter2") if "parameter2" in self.value.coords else at
+
+    def to_dataframe(self) -> pd.DataFrame:
+        low, high = self.interval()
+        columns = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
+        if self._is_derivative:
+            columns["log_scale"] = self.value * self._log_scale()
+        data = xr.Dataset(columns)
+        order = [*self.value.dims, *(c for c in self.value.coords if c not in self.value.dims)]
+        order.sort(key=lambda d: {"observable": 1, "time": 2, "parameter": 3, "parameter2": 4}.get(str(d), 0))
+        return data.expand_dims([d for d in order if d not in data.dims]).to_dataframe(dim_order=order).reset_index()
+
+    def _table(self) -> pd.DataFrame:
+        table = self.to_dataframe()
+        if not self._is_derivative:
+            return table
+        groups = list(table.columns[: list(table.columns).index("parameter")])
+        place = table.groupby(groups, sort=False).ngroup()
+        table = table.iloc[np.lexsort((-np.nan_to_num(table["log_scale"].abs(), nan=-1), place))]
+        doubt = np.where(table["value"].isna(), "not estimated", np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""))
+        return table.assign(interval=doubt)
+
+    def _heading(self) -> str:
+        return super()._heading() + ("" if self.unbiased else ", biased") + (f"\n{self.reason}" if self.reason else "")
+
+    def _text(self, rows: int | None, notes: bool = True) -> str:
+        gradient = self.sensitivity
+        if gradient is None:
+            return super()._text(rows, notes)
+        return super()._text(rows, notes) + "\nGradient:\n" + gradient._table().to_string(index=False, max_rows=rows, float_format="{:.5g}".format)
+
+    def _draw(self, figure: Figure) -> None:
+        from . import plots
+
+        value, half = self.value, (self.interval()[1] - self.value)
+        swept = [d for d in value.dims if d not in ("observable", "time", "parameter", "parameter2")]
+        if not self._is_derivative:
+            gradient = self.sensitivity
+            return gradient._draw(figure) if gradient else plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
+        value, half = value * self._log_scale(), half * abs(self._log_scale())
+        if "parameter2" in value.coords:
+            return plots.matrices(figure, value, half)
+        if swept or value.sizes.get("time", 1) > 4:
+            return plots.curves(figure, value, half, "parameter", "d mean / d ln parameter, with its 95% interval")
+        return plots.ranked_bars(figure, value, half)

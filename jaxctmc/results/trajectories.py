@@ -1,0 +1,84 @@
+"""Whole paths on a grid, or their means and standard deviations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import xarray as xr
+
+from .base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Trajectories(Result):
+    """`counts` is (path, time, species) and `derived` is (path, time, quantity). A sweep's dimensions come first."""
+
+    def _paths(self, name: str) -> xr.DataArray:
+        if "counts" not in self.data:
+            raise AttributeError(f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean and .derived_std.")
+        return self.data[name]
+
+    def _moment(self, name: str, kind: str, stored: str) -> xr.DataArray:
+        if stored in self.data:
+            return self.data[stored]
+        values = self.data[name]
+        return (values.mean("path", skipna=False) if kind == "mean" else values.std("path", ddof=int(self.paths > 1), skipna=False)).rename(stored)
+
+    @property
+    def counts(self) -> xr.DataArray:
+        return self._paths("counts")
+
+    @property
+    def derived(self) -> xr.DataArray:
+        """What the model's rules define."""
+        return self._paths("derived")
+
+    @property
+    def mean(self) -> xr.DataArray:
+        return self._moment("counts", "mean", "mean")
+
+    @property
+    def std(self) -> xr.DataArray:
+        """The standard deviation of one path. Divide by the root of `paths` for the error of the mean."""
+        return self._moment("counts", "std", "std")
+
+    @property
+    def derived_mean(self) -> xr.DataArray:
+        return self._moment("derived", "mean", "derived_mean")
+
+    @property
+    def derived_std(self) -> xr.DataArray:
+        return self._moment("derived", "std", "derived_std")
+
+    @staticmethod
+    def _together(counts: xr.DataArray, derived: xr.DataArray) -> xr.DataArray:
+        return xr.concat([counts, derived.rename(quantity="species")], "species") if derived.size else counts
+
+    def _moments(self) -> xr.Dataset:
+        return xr.Dataset({"mean": self._together(self.mean, self.derived_mean), "std": self._together(self.std, self.derived_std)})
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row for each path and time, or, for moments, for each time and species."""
+        if "counts" not in self.data:
+            return self._table()
+        index = pd.MultiIndex.from_product([self.counts[d].values for d in self.counts.dims[:-1]], names=self.counts.dims[:-1])
+        frames = [pd.DataFrame(a.values.reshape(len(index), -1), index, a[a.dims[-1]].values) for a in (self.counts, self.derived)]
+        table = pd.concat(frames, axis=1)
+        return table.rename(columns={name: f"{name} (species)" for name in index.names}).reset_index()
+
+    def _table(self) -> pd.DataFrame:
+        moments = self._moments()
+        return moments.to_dataframe(dim_order=moments["mean"].dims).reset_index()
+
+    def _draw(self, figure: Figure) -> None:
+        from . import plots
+
+        moments = self._moments()
+        mean, std = moments["mean"], moments["std"]
+        others = [d for d in mean.dims if d != "species"]
+        moves = ((mean.max(others) > mean.min(others)) | (std.max(others) > 0)).values
+        shown = moves if moves.any() else ~moves
+        plots.curves(figure, mean[..., shown], std[..., shown], "species", "mean, with one standard deviation")
