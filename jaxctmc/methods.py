@@ -62,7 +62,7 @@ class Exact:
     """The stationary law by a sparse solve, on at most `max_states` states, with at most `boundary_mass` at the cut."""
 
     max_states: int = 500_000
-    boundary_mass: float = 1e-8
+    boundary_mass: float = 1e-9
     name: str = dataclasses.field(default="exact", init=False)
 
 

@@ -44,7 +44,11 @@ class Averaged:
         model, expressions = problem.model, [o.expression for o in problem.observables]
         if any(TIME_NAME in f.symbols for f in expressions):
             raise ModelError("An observable of an averaged process cannot depend on time.")
-        fast = run.remember("fast", lambda: fast_reactions(mean_rates(run, problem, horizon))) if self.fast == "auto" else self.fast
+        fast = (
+            run.remember("fast", lambda: fast_reactions(mean_rates(run, problem, horizon)))
+            if self.fast == "auto"
+            else self.fast
+        )
         split = Split(model, fast, expressions)  # type: ignore[arg-type]
         exact = self.solver == "exact" or (self.solver == "auto" and _is_cheap(split, problem))
         replicates, given = 1 if exact else REPLICATES, dict(problem.given)
@@ -54,7 +58,10 @@ class Averaged:
         solver = None if exact else BatchMeansSolver(run.seed, self.rtol, _host)
         classes = FastClasses(split, problem.wrt, run.seed, solver, replicates)
         problem = dataclasses.replace(problem, given=given, points=problem.points * replicates, classes=classes)
-        classes.facts = {"fast": [model.channels[k].name for k in split.fast], "solver": "exact" if exact else "batch-means"}
+        classes.facts = {
+            "fast": [model.channels[k].name for k in split.fast],
+            "solver": "exact" if exact else "batch-means",
+        }
         classes.facts |= _separation(run, problem, horizon)
         return problem
 
@@ -85,9 +92,19 @@ def _separation(run: Run, problem: Problem, horizon: float) -> dict:
         for i, species in enumerate(part.species):
             steps = {k: -n if i < part.own else abs(n) for k in split.slow if (n := int(part.changes[k, i]))}
             flux = add(*(split.average(problem.model.channels[k].propensity) * n for k, n in steps.items() if n > 0))
-            ratios.append(flux / (apply("max", split.average(sym(species)), 1e-300 if i < part.own else 1) * relaxations[-1]))
-    outputs = (*map(sym, system.variables), add(*(jump.rate for jump in system.jumps)), ONE / apply("min", *relaxations), apply("max", *ratios))
-    starts = np.resize(tabulate(system.starts, constants, (problem.points,))[:: max(problem.points // 32, 1)], (32, len(system.variables)))
+            ratios.append(
+                flux / (apply("max", split.average(sym(species)), 1e-300 if i < part.own else 1) * relaxations[-1])
+            )
+    outputs = (
+        *map(sym, system.variables),
+        add(*(jump.rate for jump in system.jumps)),
+        ONE / apply("min", *relaxations),
+        apply("max", *ratios),
+    )
+    starts = np.resize(
+        tabulate(system.starts, constants, (problem.points,))[:: max(problem.points // 32, 1)],
+        (32, len(system.variables)),
+    )
     first = {key: np.ravel(value)[0] for key, value in constants.items()}
     chains = Chains(run, Plan(system, outputs), first, starts, problem.classes, "separation")
     rows = chains.advance(0.0, 1)
@@ -103,7 +120,9 @@ def _separation(run: Run, problem: Problem, horizon: float) -> dict:
             f"{facts['separation']:.2g} times as fast as the slow ones act. Check against the network itself."
         )
     elif earliest < POOR_SEPARATION * rows[:, 0, -2].mean():
-        facts["warning"] = f"The scale separation is poor at time {earliest:g}: the fast reactions need about {rows[:, 0, -2].mean():.2g} to relax."
+        facts["warning"] = (
+            f"The scale separation is poor at time {earliest:g}: the fast reactions need about {rows[:, 0, -2].mean():.2g} to relax."
+        )
     return facts
 
 
@@ -115,7 +134,9 @@ def pool_replicates(reading: Reading, replicates: int) -> Reading:
     return Reading(value.mean(1), value.var(1, ddof=1) / replicates, support.sum(1))
 
 
-def averaged(net: Network, fast: Sequence[str | int] | str = "auto", *, solver: str = "auto", rtol: float = 0.01) -> Averaged:
+def averaged(
+    net: Network, fast: Sequence[str | int] | str = "auto", *, solver: str = "auto", rtol: float = 0.01
+) -> Averaged:
     """The limit of a stiff network as its `fast` reactions grow infinitely fast (Hashemi et al., 2016).
 
     `fast` lists names or indices; `"auto"` finds them by a pilot in the call that runs the process.
@@ -132,7 +153,9 @@ def averaged(net: Network, fast: Sequence[str | int] | str = "auto", *, solver: 
     if solver not in ("auto", "exact", "batch-means"):
         raise unknown("solver", solver, ("auto", "exact", "batch-means"))
     if net._model.triggers or net._model.timed:
-        raise ModelError("A network with events, or with rates that depend on time, cannot be averaged. Simulate it as it is.")
+        raise ModelError(
+            "A network with events, or with rates that depend on time, cannot be averaged. Simulate it as it is."
+        )
     if isinstance(fast, str) and fast == "auto":
         return Averaged(net, "auto", solver, positive(rtol, "rtol"))
     chosen = tuple(sorted({net._reaction_index(r) for r in ([fast] if isinstance(fast, (str, int)) else fast)}))

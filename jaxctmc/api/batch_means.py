@@ -34,7 +34,9 @@ SETTLING_CAP, GROWING_CAP = 1e10, 1e9  # Jumps; the second while counts or their
 
 
 class _Simulation:
-    def __init__(self, run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort) -> None:
+    def __init__(
+        self, run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort
+    ) -> None:
         self.run, self.problem, self.method, self.effort = run, problem, method, effort
         self.count = whole(method.chains, "chains", 16, 2**20)
         self.count += -self.count % problem.points
@@ -52,10 +54,18 @@ class _Simulation:
         self.names = relevant(system, fs)
         watched = [sym(name) for name in self.names] if problem.classes is None else problem.classes.watched(self.names)
         self.watched = record([*watched, *fs], None)
-        self.rate = record([sum((jump.rate for jump in system.jumps[1:]), system.jumps[0].rate)] if system.jumps else fs[:1], None)[0]
+        self.rate = record(
+            [sum((jump.rate for jump in system.jumps[1:]), system.jumps[0].rate)] if system.jumps else fs[:1], None
+        )[0]
         self.system, self.constants = system, {key: np.ravel(value)[0] for key, value in problem.constants.items()}
         starts = tabulate(system.starts, problem.constants, (problem.points,))
-        self.chains = Chains(run, recording.plan(system), self.constants, np.resize(starts, (self.count, starts.shape[1])), problem.classes)
+        self.chains = Chains(
+            run,
+            recording.plan(system),
+            self.constants,
+            np.resize(starts, (self.count, starts.shape[1])),
+            problem.classes,
+        )
         self.rows = self.chains.advance(0.0, 1)
         rate = self.rows[0, 0, self.rate]
         self.window, self.correlation = 1 / rate if 0 < rate < np.inf else 1.0, 1.0
@@ -70,7 +80,9 @@ class _Simulation:
             jumps, began = self.run.jumps, self.run.seconds
             try:
                 left = (self.effort.seconds or np.inf) - began
-                self.rows = self.chains.advance(self.window, WINDOWS, max(min(GROWING_CAP + 4 * jumps, 2e8 * left), 1e6) / self.count * 8)
+                self.rows = self.chains.advance(
+                    self.window, WINDOWS, max(min(GROWING_CAP + 4 * jumps, 2e8 * left), 1e6) / self.count * 8
+                )
             except Runaway:
                 return "the process grows without bound, or too fast for the budget"
             states = np.nan_to_num(self.rows[..., self.watched], posinf=0, neginf=0)
@@ -80,7 +92,11 @@ class _Simulation:
             frozen = not self.rows[:, -1, self.rate].any()
             still = (states == states[:1, :1]).all()
             # Until something watched has moved, silence may only mean that its reactions are slow.
-            if self.correlation < MIXED and max(trend, apart) < 4 and (not still or frozen or self.run.jumps > GROWING_CAP / 10):
+            if (
+                self.correlation < MIXED
+                and max(trend, apart) < 4
+                and (not still or frozen or self.run.jumps > GROWING_CAP / 10)
+            ):
                 return None
             now = np.sqrt((states[:, -1] ** 2).mean(0))
             growing, size = now > 1.3 * size, now
@@ -89,7 +105,11 @@ class _Simulation:
             late = self.effort.seconds and self.run.seconds + 2 * (self.run.seconds - began) > self.effort.seconds
             if late or (not self.effort.seconds and self.run.jumps > (GROWING_CAP if growing.any() else SETTLING_CAP)):
                 if growing.any():
-                    name = [*self.names, *(o.label for o in self.problem.observables)][np.argmax(growing)] if not self.problem.classes else "a count"
+                    name = (
+                        [*self.names, *(o.label for o in self.problem.observables)][np.argmax(growing)]
+                        if not self.problem.classes
+                        else "a count"
+                    )
                     return f"'{shorten(name)}' was still growing when the budget ran out, perhaps without bound"
                 return "the budget ran out before the chains mixed; they may sit in different modes or absorbing states"
             self.window *= 2
@@ -102,7 +122,9 @@ class _Simulation:
             return None
         reach = min(4 * np.abs(self.chains.states[:, columns]).max(initial=0) + 20, 1e4)
         try:
-            self.chains.states[-moved:] = scatter(self.run, self.system, self.constants, self.chains.states[-moved:], reach)
+            self.chains.states[-moved:] = scatter(
+                self.run, self.system, self.constants, self.chains.states[-moved:], reach
+            )
         except SimulationError:  # The far states lie outside what the model's laws were written for.
             return None
         return self.settle(moved)
@@ -124,9 +146,18 @@ class _Simulation:
         if length < 2 * self.window and problem.wrt:
             self.rows = self.chains.advance(length, 1)
         burn_in, lead = self.chains.time, self.increments(self.scores)[:, -1:]
-        centre = self.increments(self.integrals)[:, -1].mean(0) / max(length, 2 * self.window * (not problem.wrt)) * (kind in ("clr", "celr"))
+        centre = (
+            self.increments(self.integrals)[:, -1].mean(0)
+            / max(length, 2 * self.window * (not problem.wrt))
+            * (kind in ("clr", "celr"))
+        )
         shape = self.count, len(problem.observables), len(problem.wrt)
-        sums = {"f": np.zeros(shape[:2]), "factor": np.zeros(shape[:2]), "w": np.zeros(shape[::2]), "y": np.zeros(shape)}
+        sums = {
+            "f": np.zeros(shape[:2]),
+            "factor": np.zeros(shape[:2]),
+            "w": np.zeros(shape[::2]),
+            "y": np.zeros(shape),
+        }
         groups = problem.points if problem.points > 1 else self.count  # Chains on one replicate table share its error.
         quantile, most = float(special.stdtrit(groups - 1, 0.975)), math.ceil((effort.paths or 2**60) / self.count)
         batches, goal, began, jumps, notes = 0, min(4, most), run.seconds, run.jumps, []
@@ -148,17 +179,35 @@ class _Simulation:
             room = (effort.seconds - run.seconds) / (run.seconds - began) if effort.seconds else math.inf
             clear = np.nan_to_num(np.abs(value) / stderr, nan=9) > 4
             like_zero = not (clear[:, 0].all() and (not problem.wrt or clear[:, 1:].any(1).all()))
-            cap = math.inf if effort.seconds or effort.paths else ZERO_CAP if like_zero and not effort.atol else WORK_CAP
-            if need <= 1 or batches >= most or room * batches < 1 or room < 0.03 or run.jumps - jumps + 20 * batches * self.count > cap:
+            cap = (
+                math.inf if effort.seconds or effort.paths else ZERO_CAP if like_zero and not effort.atol else WORK_CAP
+            )
+            if (
+                need <= 1
+                or batches >= most
+                or room * batches < 1
+                or room < 0.03
+                or run.jumps - jumps + 20 * batches * self.count > cap
+            ):
                 break
             goal = min(most, max(batches + 1, math.ceil(batches * min(max(1.1 * need, 1.2), 4, 1 + 0.9 * room))))
         if effort.tolerant and need > 1:
-            notes.append("The tolerance was not met within the budget." + " The value may be 0, so give atol=." * like_zero)
+            notes.append(
+                "The tolerance was not met within the budget." + " The value may be 0, so give atol=." * like_zero
+            )
         deviation = each - value
         support = np.nan_to_num((deviation**2).sum(0) ** 2 / (deviation**4).sum(0))[:, 0]
         if groups >= 64 and self.rows[:, -1, self.rate].any() and (support < 6).any():
-            notes.append("Too few chains support the interval: it rests on a rare event, seen a handful of times or never.")
-        details = {"degrees_of_freedom": groups - 1, "chains": self.count, "burn_in": burn_in, "batch": length, "mixing_time": mixing}
+            notes.append(
+                "Too few chains support the interval: it rests on a rare event, seen a handful of times or never."
+            )
+        details = {
+            "degrees_of_freedom": groups - 1,
+            "chains": self.count,
+            "burn_in": burn_in,
+            "batch": length,
+            "mixing_time": mixing,
+        }
         return Steady(value, stderr, batches * self.count, details, tuple(notes))
 
     def unsettled(self, why: str) -> Steady:
@@ -169,7 +218,9 @@ class _Simulation:
         return Steady(value, np.full_like(value, np.inf), self.count, {"settled": False}, (note,))
 
 
-def simulate_steady(run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort) -> Steady:
+def simulate_steady(
+    run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort
+) -> Steady:
     simulation = _Simulation(run, problem, method, blocked, effort)
     why = simulation.settle() or simulation.probe()
     return simulation.unsettled(why) if why else simulation.average()

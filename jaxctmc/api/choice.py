@@ -19,11 +19,15 @@ GRADIENTS: dict[str, Any] = {
     **dict.fromkeys(("pathwise", "rpd"), methods.Pathwise),
     **dict.fromkeys(("hybrid", "rpd-hybrid"), methods.Hybrid),
 }
-HESSIANS: dict[str, Any] = {"auto": None, "lr": None, **dict.fromkeys(("irn", "crn", "crp", "cfd2"), methods.Difference)}
+HESSIANS: dict[str, Any] = {
+    "auto": None,
+    "lr": None,
+    **dict.fromkeys(("irn", "crn", "crp", "cfd2"), methods.Difference),
+}
 DEFAULT_STEPS = {1: 0.02, 2: 0.1}
 SMALL_JOB = 4e8  # Jumps. Less is done before another method would have compiled.
 JUMPS_A_SECOND = 1.5e8  # Only to size a pilot under `seconds=`.
-PILOT_SHARE = 0.02
+PILOT_SHARE = 0.01
 AUTO_CLOCKS = 150  # Reactions times parameters, up to which `auto` tries pathwise derivatives.
 
 
@@ -53,7 +57,9 @@ def _price(pilot: Estimation, weights: np.ndarray) -> float:
     shares = np.array(pilot.shares(weights))
     if np.isnan(reading.value[weights > 0]).any():
         return np.inf
-    return float((pilot.variances(weights) / shares).sum() * (pilot.costs() @ shares) * (1 + 2 / np.sqrt(support) + 40 / support))
+    return float(
+        (pilot.variances(weights) / shares).sum() * (pilot.costs() @ shares) * (1 + 2 / np.sqrt(support) + 40 / support)
+    )
 
 
 def choose(run: Run, problem: Problem, effort: Effort, target: Target, allow_bias: bool) -> tuple[str, str]:
@@ -81,7 +87,7 @@ def choose(run: Run, problem: Problem, effort: Effort, target: Target, allow_bia
         candidates[name] = pathwise.hybrid(problem, regularised=False)._replace(name=name)
     if allow_bias:
         candidates["cfd"] = build(problem, methods.Difference("cfd"))
-    budget = PILOT_SHARE * min(work, 1e10) * centred.samplings[0].jump_cost
+    budget = PILOT_SHARE * min(work, 1e10) / (1 + effort.tolerant) * centred.samplings[0].jump_cost
     pilots = {"clr": first}
     for name, estimator in {"clr": centred, **candidates}.items():
         pilot = pilots.setdefault(name, Estimation(run, estimator, purpose="pilot"))
@@ -98,10 +104,16 @@ def choose(run: Run, problem: Problem, effort: Effort, target: Target, allow_bia
     weights = target.weights(first.reading(), effort)
     prices = {name: _price(pilot, weights) * (1.15 if name == "lr-cv" else 1) for name, pilot in pilots.items()}
     best = min(prices, key=lambda name: prices[name])
-    listed = ", ".join(f"{name} {price / prices[best]:.3g}" for name, price in prices.items()) if prices[best] else "all 0"
+    if len(pilots[best].samples) > 1:
+        run.remember(f"split {best}", lambda: pilots[best].shares(weights))
+    listed = (
+        ", ".join(f"{name} {price / prices[best]:.3g}" for name, price in prices.items()) if prices[best] else "all 0"
+    )
     return best, f"auto chose {best}. Variance times work in the pilot, relative to it: {listed}."
 
 
 def require_parameters(problem: Problem) -> None:
     if not problem.wrt:
-        raise ModelError("There is no parameter to differentiate by. Give rates as named parameters, not as plain numbers.")
+        raise ModelError(
+            "There is no parameter to differentiate by. Give rates as named parameters, not as plain numbers."
+        )

@@ -33,7 +33,9 @@ from .request import Request, Times, check_size
 
 def _take(columns: Columns, rows: jax.Array) -> jax.Array:
     values = rows[:, columns.ends][..., columns.columns]
-    return (values - jnp.where(columns.starts >= 0, rows[:, columns.starts, columns.columns], 0)[:, None]) * columns.scales
+    return (
+        values - jnp.where(columns.starts >= 0, rows[:, columns.starts, columns.columns], 0)[:, None]
+    ) * columns.scales
 
 
 def _constants(problem: Problem, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
@@ -41,7 +43,9 @@ def _constants(problem: Problem, given: dict[str, Any]) -> tuple[dict[str, Any],
     model, valid = problem.model, True
     needs = {initial(s): model.assigned[s].symbols if s in model.assigned else () for s in model.species}
     for name in (name for name in graphlib.TopologicalSorter(needs).static_order() if name in needs):
-        amount = jnp.asarray(given[name] if name in given else evaluate([model.assigned[name[:-3]]], given, jnp)[0], jnp.float64)
+        amount = jnp.asarray(
+            given[name] if name in given else evaluate([model.assigned[name[:-3]]], given, jnp)[0], jnp.float64
+        )
         valid &= (amount >= 0) & (model.round_amounts | is_whole(amount, jnp))
         given[name] = jnp.floor(amount + 0.5)
     return given, valid
@@ -53,7 +57,9 @@ def _estimator(problem: Problem, paths: int, max_jumps: int, gradient: bool) -> 
     values = recording.observe(fs)
     if gradient:
         system, along = directions(problem, system, blocked_parameters(problem, system))
-        slopes = recording.observe([differentiate(f, d) for f in fs for d in along], [o for o in problem.observables for _ in along])
+        slopes = recording.observe(
+            [differentiate(f, d) for f in fs for d in along], [o for o in problem.observables for _ in along]
+        )
         scores = recording.tally(score_terms(system, along))
     process, grid = process_of(recording.plan(system), jax.default_backend()), problem.grid
     check_size(8.0 * paths * len(grid) * process.plan.columns, "The paths", "Ask for fewer paths or times.")
@@ -65,7 +71,9 @@ def _estimator(problem: Problem, paths: int, max_jumps: int, gradient: bool) -> 
     def estimate(numbers: tuple, key: jax.Array) -> Any:
         dtype = jnp.result_type(float, *numbers)
         with jax.enable_x64(True):
-            given = dict(problem.given) | {name: jnp.asarray(n).astype(jnp.float64) for name, n in zip(problem.wrt, numbers, strict=True)}
+            given = dict(problem.given) | {
+                name: jnp.asarray(n).astype(jnp.float64) for name, n in zip(problem.wrt, numbers, strict=True)
+            }
             constants, valid = _constants(problem, given)
             coefficients = tabulate(process.symbols.coefficient, constants, (), jnp)
             valid &= ~(assumed & ~(coefficients >= 0)).any()
@@ -75,7 +83,9 @@ def _estimator(problem: Problem, paths: int, max_jumps: int, gradient: bool) -> 
                 seed, np.uint64(0), jnp.where(valid, np.int32(paths), np.int32(0)), one, one, one, starts[:, None], coefficients[:, None],
                 (), np.float64(0), jnp.asarray(grid), np.int32(len(grid)), np.uint64(max_jumps),
             )  # fmt: skip
-            carry = loop.begin(process, block, lanes_for(process, paths), jnp.zeros((paths * len(grid), process.plan.columns)))
+            carry = loop.begin(
+                process, block, lanes_for(process, paths), jnp.zeros((paths * len(grid), process.plan.columns))
+            )
             carry = loop.resume(process, carry, block, np.int64(2**62))
             rows = jnp.where(valid & ~loop.failed(carry).any(), carry.rows, jnp.nan).reshape(paths, len(grid), -1)
             f = _take(values, rows)
@@ -109,7 +119,10 @@ def differentiable(net: Network, of: Of, time: Times, *, paths: int = 4096, max_
     def build(keys: tuple[str, ...]) -> Callable:
         problem = dataclasses.replace(request.problem, wrt=keys)
         blocked = blocked_parameters(problem, problem.system())
-        plain, full = _estimator(problem, count, limit, False), functools.cache(lambda: _estimator(problem, count, limit, True))
+        plain, full = (
+            _estimator(problem, count, limit, False),
+            functools.cache(lambda: _estimator(problem, count, limit, True)),
+        )
         mean = jax.custom_jvp(lambda numbers, key: plain(numbers, key)[0])
         with_gradient = jax.custom_jvp(lambda numbers, key: full()(numbers, key))
 
@@ -122,7 +135,9 @@ def differentiable(net: Network, of: Of, time: Times, *, paths: int = 4096, max_
             moving = [(j, t) for j, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
             for key in (keys[j] for j, _ in moving if keys[j] in blocked):
                 warn(f"The derivative by '{request.name_of(key)}' is NaN: {blocked[key]}.")
-            return value, sum((slopes[..., j] * (np.nan if keys[j] in blocked else 1) * t for j, t in moving), jnp.zeros_like(value))
+            return value, sum(
+                (slopes[..., j] * (np.nan if keys[j] in blocked else 1) * t for j, t in moving), jnp.zeros_like(value)
+            )
 
         mean.defjvp(push, symbolic_zeros=True)
         return mean

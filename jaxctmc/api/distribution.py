@@ -12,6 +12,7 @@ import numpy as np
 from .. import methods
 from ..estimators.branching import MOST_BRANCHES
 from ..estimators.histogram import Histogram, merged, stderr
+from ..estimators.problem import Problem
 from ..execution.kernel import Paths, Worker
 from ..execution.run import Job, Run
 from ..execution.settings import Effort, Execution, whole
@@ -34,7 +35,15 @@ LEAST_GAIN = 1.2
 CLASSICAL: dict[str, Any] = {"m": 1, "h": 0.0, "gain": 1.0}
 
 
-def _block(paths: Paths, columns: Sequence[int], m: int, h: float, first: int, count: int, worker: Worker) -> tuple[Histogram, int]:
+def trunk_supply(problem: Problem, run: Run) -> Paths:
+    system = problem.system()
+    plan = Plan(system, tuple(map(sym, system.variables)))
+    return Paths(plan, problem.constants, problem.times, derive(run.seed, "trunks"), run.max_jumps)
+
+
+def _block(
+    paths: Paths, columns: Sequence[int], m: int, h: float, first: int, count: int, worker: Worker
+) -> tuple[Histogram, int]:
     """Algorithm 3.3, lines 3 to 9. Branches start from all of a trunk's variables, so events carry over."""
     rows, jumps = dataclasses.replace(paths, grid=paths.grid - h).run(first, count, worker)
     if h > 0:
@@ -55,7 +64,9 @@ def _spend(run: Run, job: Job, m: int, effort: Effort, request: Request) -> Hist
             if sum(len(p.states) for p in parts[1:]) > max(len(parts[0].states), 200_000):
                 parts = [merged(parts)]
                 if parts[0].states.nbytes + 24 * len(parts[0].states) > limits.OUTPUT_BYTES / 8:
-                    request.note(f"The run ended early, at {len(parts[0].states):,} states, for the sake of memory. Name fewer species.")
+                    request.note(
+                        f"The run ended early, at {len(parts[0].states):,} states, for the sake of memory. Name fewer species."
+                    )
                     return parts[0]
         growth = 8.0
         if effort.tolerant:
@@ -105,8 +116,12 @@ def distribution(
     effort, request = Effort(paths, rtol, atol, seconds).or_default(paths=10_000), Request(net, 0, time)
     problem, model = request.problem, request.problem.model
     if request.averaged or len(problem.times) > 1:
-        raise ModelError("A distribution is of a network itself, at one time. For an averaged process, use jc.simulate.")
-    names = list(dict.fromkeys(model.species if species is None else [species] if isinstance(species, str) else species))
+        raise ModelError(
+            "A distribution is of a network itself, at one time. For an averaged process, use jc.simulate."
+        )
+    names = list(
+        dict.fromkeys(model.species if species is None else [species] if isinstance(species, str) else species)
+    )
     for name in names or [""]:
         if name not in model.species:
             raise unknown("species", name, model.species)
@@ -116,11 +131,13 @@ def distribution(
     if h is not None and not 0 <= h <= t:
         raise ModelError(f"h must be from 0 to the time {t:g}, not {h:g}.")
     with request.run(execution, seed, max_jumps, "distribution", names, m, h) as run, jax.enable_x64(True):
-        system = problem.system()
-        supply = Paths(Plan(system, tuple(map(sym, system.variables))), problem.constants, problem.times, derive(run.seed, "trunks"), run.max_jumps)
+        supply = trunk_supply(problem, run)
 
         def plan() -> dict[str, Any]:
-            count = min(256 if (effort.paths or 4096) >= 4096 else 128, dataclasses.replace(supply, grid=np.ones(42)).most_paths() // 8)
+            count = min(
+                256 if (effort.paths or 4096) >= 4096 else 128,
+                dataclasses.replace(supply, grid=np.ones(42)).most_paths() // 8,
+            )
             pilot = Pilot(run, problem, supply, columns, count, BRANCH_OVERHEAD if effort.seconds else 1)
             if pilot.jumps[-1] < 1 and m is None:
                 return CLASSICAL
@@ -128,7 +145,7 @@ def distribution(
             gain = pilot.gain(best_m, best_h, curves)
             if m is None and (gain < LEAST_GAIN or best_m == 1):
                 return CLASSICAL
-            return {"m": best_m, "h": best_h, "gain": gain, "collisions": source}
+            return {"m": best_m, "h": best_h, "gain": gain, "collisions": source, "pilot_jumps": run.jumps}
 
         chosen = CLASSICAL if m == 1 or h == 0 or t == 0 else run.remember("branching", plan)
         most = min(4096, max(1, supply.most_paths() // chosen["m"])) if chosen["h"] else supply.most_paths()

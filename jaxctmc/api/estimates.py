@@ -39,7 +39,10 @@ def _is_certain(problem: Problem, o: Observable) -> bool:
     if model.triggers or not is_linear(f, frozenset(model.species)):
         return False
     steps = [add(*(differentiate(f, {s: ONE}) * n for s, n in change if s in f.symbols)) for change in model.changes]
-    return all(step.symbols <= problem.constants.keys() and not np.any(evaluate([step], problem.constants)[0]) for step in steps)
+    return all(
+        step.symbols <= problem.constants.keys() and not np.any(evaluate([step], problem.constants)[0])
+        for step in steps
+    )
 
 
 def _target(request: Request, order: int) -> Target:
@@ -52,10 +55,14 @@ def _target(request: Request, order: int) -> Target:
     return Target(scales[:, None, None], certain[None, :, :, None])
 
 
-def _sample(request: Request, run: Run, estimator: Estimator, effort: Effort, order: int) -> tuple[Reading, dict[str, Any]]:
+def _sample(
+    request: Request, run: Run, estimator: Estimator, effort: Effort, order: int
+) -> tuple[Reading, dict[str, Any]]:
     """Spend the effort, blank what cannot be estimated, and say what should be doubted."""
     problem, target = request.problem, _target(request, order)
-    entries = [(key,) for key in problem.wrt] + [(problem.wrt[i], problem.wrt[j]) for i, j in pairs(len(problem.wrt)) if order == 2]
+    entries = [(key,) for key in problem.wrt] + [
+        (problem.wrt[i], problem.wrt[j]) for i, j in pairs(len(problem.wrt)) if order == 2
+    ]
     blank = np.array([np.nan if any(key in estimator.blocked for key in entry) else 1.0 for entry in entries] or [1.0])
     replicates = problem.points // request.points
 
@@ -65,7 +72,9 @@ def _sample(request: Request, run: Run, estimator: Estimator, effort: Effort, or
         return Reading(value, variance + 0 * value, support)
 
     if replicates > 1:
-        effort = Effort(effort.paths and max(2, -(-effort.paths // replicates)), effort.rtol, effort.atol, effort.seconds)
+        effort = Effort(
+            effort.paths and max(2, -(-effort.paths // replicates)), effort.rtol, effort.atol, effort.seconds
+        )
     reading, estimation = spend(run, estimator, effort, target, problem.classes, view)
     lost = np.isnan(reading.value)
     for j, key in enumerate(problem.wrt):
@@ -74,8 +83,11 @@ def _sample(request: Request, run: Run, estimator: Estimator, effort: Effort, or
             advice = " Finite differences (method='cfd') can serve it." if estimator.unbiased else ""
             request.note(f"The derivative by '{request.name_of(key)}' is NaN: {why}.{advice}")
     for o in np.flatnonzero(lost.any((0, 1, 3))) if not order else ():
-        request.note(f"The observable '{shorten(problem.observables[o].label)}' is not finite on some path, so its mean is NaN.")
-    thin = target.thin(reading, SUPPORT)
+        request.note(
+            f"The observable '{shorten(problem.observables[o].label)}' is not finite on some path, so its mean is NaN."
+        )
+    # A pathwise derivative can be the same number on every path, and exact.
+    thin = target.thin(reading, SUPPORT) & ((reading.variance > 0) | (reading.value == 0) | (order == 0))
     if thin.any():
         _, t, o, j = np.argwhere(thin)[0]
         where = f"'{shorten(problem.observables[o].label, 40)}' at time {problem.times[t]:g}"
@@ -94,7 +106,10 @@ def _sample(request: Request, run: Run, estimator: Estimator, effort: Effort, or
 
 def _arrays(request: Request, reading: Reading, entries: Any, *dims: str, prefix: str = "") -> dict[str, xr.DataArray]:
     fields = {"value": reading.value, "stderr": np.sqrt(reading.variance)}
-    return {prefix + name: request.labelled(a.swapaxes(1, 2)[..., entries], "observable", "time", *dims) for name, a in fields.items()}
+    return {
+        prefix + name: request.labelled(a.swapaxes(1, 2)[..., entries], "observable", "time", *dims)
+        for name, a in fields.items()
+    }
 
 
 def expectation(
@@ -155,11 +170,16 @@ def sensitivity(
     """
     ergodic = {"elr": "lr", "celr": "clr"} if isinstance(net, Averaged) else {}
     method = pick_method(method, GRADIENTS | dict.fromkeys(ergodic))
-    effort, request = Effort(paths, rtol, atol, seconds).or_default(paths=DEFAULT_PATHS), Request(net, of, time, over, wrt)
+    effort, request = (
+        Effort(paths, rtol, atol, seconds).or_default(paths=DEFAULT_PATHS),
+        Request(net, of, time, over, wrt),
+    )
     require_parameters(request.problem)
     if method in ergodic:
         if not all(o.averaged for o in request.problem.observables):
-            raise ModelError(f"'{method}' differentiates an average over time. Ask for jc.TimeAverage(...), or use jc.stationary.")
+            raise ModelError(
+                f"'{method}' differentiates an average over time. Ask for jc.TimeAverage(...), or use jc.stationary."
+            )
         method = ergodic[method]
     with request.run(execution, seed, max_jumps, "sensitivity", method, allow_bias) as run:
         problem, reason = request.prepare(run), None
@@ -168,7 +188,9 @@ def sensitivity(
             method = pick_method(name, GRADIENTS)
         reading, record = _sample(request, run, build(problem, method), effort, 1)
     record["details"] |= {"reason": reason} if reason else {}
-    return Estimate(xr.Dataset(_arrays(request, reading, slice(None), "parameter") | {"at": request.parameter_values()}), **record)
+    return Estimate(
+        xr.Dataset(_arrays(request, reading, slice(None), "parameter") | {"at": request.parameter_values()}), **record
+    )
 
 
 def hessian(
@@ -198,7 +220,10 @@ def hessian(
     method = pick_method(method, HESSIANS)
     if method == "auto":
         method = methods.Difference("cfd2") if allow_bias else "lr"
-    effort, request = Effort(paths, rtol, atol, seconds).or_default(paths=DEFAULT_PATHS), Request(net, of, time, None, wrt)
+    effort, request = (
+        Effort(paths, rtol, atol, seconds).or_default(paths=DEFAULT_PATHS),
+        Request(net, of, time, None, wrt),
+    )
     require_parameters(request.problem)
     count = len(request.problem.wrt)
     if count > 40:

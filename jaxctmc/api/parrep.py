@@ -44,7 +44,15 @@ def _compiled(process: Process, embedded: bool, fleming_viot: bool, replicas: in
 
     inputs = np.zeros(replicas, np.uint64), np.zeros(len(process.symbols.coefficient))
     begin = compile_for(lambda x, *both: kernel.begin(x, given(*both)), device, starts, *inputs)
-    advance = compile_for(lambda s, k, c, *rest: kernel.advance(s, given(k, c), *rest), device, begin(starts, *inputs), *inputs, np.zeros(2), 0.0, 0.0)
+    advance = compile_for(
+        lambda s, k, c, *rest: kernel.advance(s, given(k, c), *rest),
+        device,
+        begin(starts, *inputs),
+        *inputs,
+        np.zeros(2),
+        0.0,
+        0.0,
+    )
     return begin, advance
 
 
@@ -63,7 +71,12 @@ def _labels(network: Network, method: methods.ParRep, rates: Any) -> dict[str, E
 
 def _estimate(pieces: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Ratio estimates from 28 batches after a burn-in of an eighth, allowing for their correlation."""
-    batches = np.array([part.sum(0) for part in np.array_split(np.array(pieces[len(pieces) // 8 :]), min(28, len(pieces) - len(pieces) // 8))])
+    batches = np.array(
+        [
+            part.sum(0)
+            for part in np.array_split(np.array(pieces[len(pieces) // 8 :]), min(28, len(pieces) - len(pieces) // 8))
+        ]
+    )
     time, size = batches[:, :1], len(batches)
     value = batches[:, 1:].sum(0) / time.sum()
     residual = batches[:, 1:] - value * time
@@ -77,7 +90,9 @@ def _estimate(pieces: list[np.ndarray], count: int) -> tuple[np.ndarray, np.ndar
 
 def run_parrep(run: Run, network: Network, problem: Problem, method: methods.ParRep, effort: Effort) -> Steady:
     if problem.wrt or problem.model.triggers or problem.classes is not None:
-        raise ModelError(f"The method '{method.name}' does not apply to gradients, events or an averaged process. Use 'celr' or 'batch-means'.")
+        raise ModelError(
+            f"The method '{method.name}' does not apply to gradients, events or an averaged process. Use 'celr' or 'batch-means'."
+        )
     if method.resampling not in ("fleming-viot", "rejection"):
         raise unknown("resampling", method.resampling, ("fleming-viot", "rejection"))
     replicas, embedded = whole(method.replicas, "replicas", 1, 2**14), method.name == "embedded-parrep"
@@ -87,10 +102,14 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
     if embedded:
         thresholds = np.array([whole(DEFAULT_STEPS if n is None else n, "A threshold in steps") for n in given], float)
     else:
-        thresholds = np.array([DEFAULT_STEPS / max(rates().sum(), 1e-9) if t is None else positive(t, "A threshold") for t in given])
+        thresholds = np.array(
+            [DEFAULT_STEPS / max(rates().sum(), 1e-9) if t is None else positive(t, "A threshold") for t in given]
+        )
     horizon = math.inf if method.horizon is None else positive(method.horizon, "horizon")
     integrands = [ONE, *problem.expressions, *map(sym, relevant(system, problem.expressions))]
-    plan = Plan(system, tuple(labels.values()), Tallies(len(integrands), tuple(Term(i, f) for i, f in enumerate(integrands))))
+    plan = Plan(
+        system, tuple(labels.values()), Tallies(len(integrands), tuple(Term(i, f) for i, f in enumerate(integrands)))
+    )
     device = run.workers.here.device
     process = process_of(plan, device.platform)
     keys = path_key(np.full(replicas, derive(run.seed, "replicas"), np.uint64), np.arange(replicas, dtype=np.uint64))
@@ -102,11 +121,20 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
         state: Replicas = begin(tabulate(system.starts, problem.constants, ()), *inputs)
         while True:
             piece, goal = np.zeros(len(integrands)), steps.sum() + span
-            while steps.sum() < goal and piece[0] < horizon and run.seconds < (effort.seconds or np.inf) + (len(pieces) < 4):
+            while (
+                steps.sum() < goal
+                and piece[0] < horizon
+                and run.seconds < (effort.seconds or np.inf) + (len(pieces) < 4)
+            ):
                 state = state._replace(sums=0 * piece, steps=np.zeros(3), jumps=np.float64(0), logged=np.int64(0))  # type: ignore[arg-type]
                 state = advance(state, *inputs, thresholds, min(goal - steps.sum(), 5e4), float(horizon - piece[0]))
                 _raise_faults(state, process, problem)
-                piece, steps, jumps, exits = piece + np.array(state.sums), steps + np.array(state.steps), jumps + float(state.jumps), exits + int(state.logged)
+                piece, steps, jumps, exits = (
+                    piece + np.array(state.sums),
+                    steps + np.array(state.steps),
+                    jumps + float(state.jumps),
+                    exits + int(state.logged),
+                )
                 visits += [np.array(state.log)[: int(state.logged)]] if method.keep_visits else []
             pieces.append(piece)
             horizon -= piece[0]
@@ -115,7 +143,12 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
             if over or len(pieces) % 64 == 0:
                 value, stderr, effective = _estimate(pieces, len(problem.expressions))
                 quantile = float(special.stdtrit(max(effective - 1, 1), 0.975))
-                met = effort.tolerant and effective > 14 and exits >= 100 and shortfall(problem, value, stderr, effort, quantile) <= 1
+                met = (
+                    effort.tolerant
+                    and effective > 14
+                    and exits >= 100
+                    and shortfall(problem, value, stderr, effort, quantile) <= 1
+                )
                 if over or met or (exits >= (effort.paths or np.inf) and effective > 14):
                     break
             run.progress.show("steps", steps.sum(), STEP_CAP)
@@ -125,7 +158,9 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
     notes = ["The tolerance was not met within the budget."] if effort.tolerant and not met else []
     if not effective >= 4 or exits < 30:
         stderr = stderr + np.inf
-        notes = ["No steady state was found: the path drifts, is absorbed, or left too few sets. Its error is given as infinite."]
+        notes = [
+            "No steady state was found: the path drifts, is absorbed, or left too few sets. Its error is given as infinite."
+        ]
     details = {
         "degrees_of_freedom": max(effective - 1, 1), "speedup": jumps / steps.sum(), "steps": int(steps.sum()), "exits": exits,
         "stages": dict(zip(STAGES, (steps / steps.sum()).tolist(), strict=True)), "simulated_time": float(np.sum(pieces, 0)[0]),
@@ -135,7 +170,10 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
     if method.keep_visits:
         log = np.concatenate(visits)
         arrays = {"visit_set": xr.DataArray(log[:, :-2], {"label": list(labels)}, ("visit", "label"))}
-        arrays |= {"visit_time": xr.DataArray(log[:, -2], dims="visit"), "visit_jumps": xr.DataArray(log[:, -1], dims="visit")}
+        arrays |= {
+            "visit_time": xr.DataArray(log[:, -2], dims="visit"),
+            "visit_jumps": xr.DataArray(log[:, -1], dims="visit"),
+        }
     return Steady(value, stderr, replicas, details, tuple(notes), arrays)
 
 

@@ -21,9 +21,15 @@ def mean_rates(run: Run, problem: Problem, horizon: float = math.inf) -> np.ndar
     """The mean propensity of each reaction, over the horizon or as much of it as a pilot can afford."""
     system, constants = problem.system(), {key: np.ravel(value)[0] for key, value in problem.constants.items()}
     count, start = len(system.jumps), tabulate(system.starts, constants, ())
-    plan = Plan(system, tuple(map(sym, system.variables)), Tallies(count, tuple(Term(k, j.rate) for k, j in enumerate(system.jumps))))
+    plan = Plan(
+        system,
+        tuple(map(sym, system.variables)),
+        Tallies(count, tuple(Term(k, j.rate) for k, j in enumerate(system.jumps))),
+    )
     chains = Chains(run, plan, constants, np.tile(start, (32, 1)), name="pilot")
-    rate = np.sum(evaluate([jump.rate for jump in system.jumps], constants | dict(zip(system.variables, start, strict=True))))
+    rate = np.sum(
+        evaluate([jump.rate for jump in system.jumps], constants | dict(zip(system.variables, start, strict=True)))
+    )
     window, fired = 16 / rate if 0 < rate < np.inf else 1.0, np.zeros(count)
     while fired.sum() < PILOT_JUMPS and chains.time < horizon and chains.segments < 60:
         fired += chains.advance(min(window, horizon - chains.time), 1, run.max_jumps)[:, 0, -count:].mean(0)

@@ -27,7 +27,11 @@ _RESERVED = (
 
 
 def check_times(times: Any) -> np.ndarray:
-    if hasattr(times, "__len__") and np.ndim(times[:1] if isinstance(times, range) else times) and len(times) > limits.OUTPUT_TIMES:
+    if (
+        hasattr(times, "__len__")
+        and np.ndim(times[:1] if isinstance(times, range) else times)
+        and len(times) > limits.OUTPUT_TIMES
+    ):
         raise ModelError(f"{len(times):,} output times are past the limit of {limits.OUTPUT_TIMES:,}.")
     try:
         values = np.atleast_1d(np.asarray(list(times) if hasattr(times, "__next__") else times, float))
@@ -44,7 +48,9 @@ def check_times(times: Any) -> np.ndarray:
 
 def check_size(size: float, what: str, advice: str) -> None:
     if size > limits.OUTPUT_BYTES:
-        raise ModelError(f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limits.OUTPUT_BYTES // 2**30} GiB. {advice}")
+        raise ModelError(
+            f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limits.OUTPUT_BYTES // 2**30} GiB. {advice}"
+        )
 
 
 def pick_method(method: Any, choices: Mapping[str, Any]) -> Any:
@@ -65,22 +71,32 @@ class Request:
         self.averaged = net if isinstance(net, Averaged) else None
         self.network = net.network if isinstance(net, Averaged) else net
         if not isinstance(self.network, Network):
-            raise ModelError(f"Expected a network, not a {type(net).__name__}. Use jc.load, jc.Network or jc.models.NAME().")
+            raise ModelError(
+                f"Expected a network, not a {type(net).__name__}. Use jc.load, jc.Network or jc.models.NAME()."
+            )
         model, self.notes = self.network._model, list[str]()
         found, single = observables(model, of)
         moments = check_times(times)
         for o in found:
             if o.start is not None and (moments[0] < o.start or (o.averaged and moments[0] == o.start)):
-                raise ModelError(f"{o.label} starts at {o.start:g}, so its time must be later than that, not {moments[0]:g}.")
+                raise ModelError(
+                    f"{o.label} starts at {o.start:g}, so its time must be later than that, not {moments[0]:g}."
+                )
         names = list(self.network.parameters) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
         keys = tuple(self.network._key(name) for name in names)
         if len(set(keys)) < len(keys):
             raise ModelError("wrt names a parameter twice.")
         self.sweep = self._sweep(over)
         grids = np.meshgrid(*self.sweep.values(), indexing="ij")
-        given = self.network._given | {self.network._key(name): g.ravel() for name, g in zip(self.sweep, grids, strict=True)}
+        given = self.network._given | {
+            self.network._key(name): g.ravel() for name, g in zip(self.sweep, grids, strict=True)
+        }
         self.points = math.prod(map(len, self.sweep.values()))
-        check_size(200.0 * self.points * len(found) * len(moments) * max(len(keys), 1), "The estimate", "Ask for fewer times or points.")
+        check_size(
+            200.0 * self.points * len(found) * len(moments) * max(len(keys), 1),
+            "The estimate",
+            "Ask for fewer times or points.",
+        )
         self.problem = Problem(model, given, found, moments, keys, self.points)
         self.problem.constants  # noqa: B018  Refuses a swept count that is not whole.
         self.labels = {"observable": [o.label for o in found], "time": moments, "parameter": names, "parameter2": names}
@@ -94,8 +110,12 @@ class Request:
         for name, values in (over or {}).items():
             self.network._key(name)
             if name in _RESERVED:
-                raise ModelError(f"Cannot sweep '{name}': results have a dimension or a column of that name. Rename it in the model.")
-            sweep[name] = np.array([real(v, f"A value of '{name}' in over=") for v in (values if np.iterable(values) else [values])])
+                raise ModelError(
+                    f"Cannot sweep '{name}': results have a dimension or a column of that name. Rename it in the model."
+                )
+            sweep[name] = np.array(
+                [real(v, f"A value of '{name}' in over=") for v in (values if np.iterable(values) else [values])]
+            )
             if not len(sweep[name]):
                 raise ModelError(f"over= gives no values for '{name}'.")
         if math.prod(map(len, sweep.values())) > limits.SWEEP_POINTS:

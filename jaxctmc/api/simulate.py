@@ -80,8 +80,10 @@ def simulate(
                 rows = rows.reshape(len(rows), points, -1, *rows.shape[2:])[np.arange(len(rows)), :, turn]
             return Moments.of(rows) if keep == "moments" else rows
 
-        sampling = Sampling("paths", plan, problem.constants, grid, summarise, Moments.reading, problem.points, common=False)
-        job = run.job(sampling, classes, few=(effort.paths or 999) * problem.points <= 24, numbered=True)
+        sampling = Sampling(
+            "paths", plan, problem.constants, grid, summarise, Moments.reading, problem.points, common=False
+        )
+        job = run.job(sampling, classes, paths=effort.paths, numbered=True)
         most = effort.paths or (2**40 if keep == "moments" else int(2**32 / path_bytes))
         sample, blocks, count = Sample(run, job), [], 0
         while count < most and (not count or run.seconds < 0.97 * (effort.seconds or np.inf)):
@@ -100,7 +102,10 @@ def simulate(
             arrays |= {"derived_mean": mean[..., species:], "derived_std": spread[..., species:]}
         else:
             counts = np.concatenate([rows[..., :species] for rows in blocks], dtype=np.int64, casting="unsafe")
-            arrays = {"counts": counts.swapaxes(0, 1), "derived": np.concatenate([r[..., species:] for r in blocks]).swapaxes(0, 1)}
+            arrays = {
+                "counts": counts.swapaxes(0, 1),
+                "derived": np.concatenate([r[..., species:] for r in blocks]).swapaxes(0, 1),
+            }
             labels["path"] = np.arange(count)
         dims = ("path", "time") if keep == "paths" else ("time",)
         data = {

@@ -63,9 +63,13 @@ def stationary(
     if not getattr(method, "horizon", None):
         effort = effort.or_default(rtol=0.05 if problem.wrt else 0.01)
     if any(o.start is not None for o in problem.observables):
-        raise ModelError("A steady state is already an average over time: give the observable itself, without Integral or TimeAverage.")
+        raise ModelError(
+            "A steady state is already an average over time: give the observable itself, without Integral or TimeAverage."
+        )
     if problem.model.timed or any(TIME_NAME in o.expression.symbols for o in problem.observables):
-        raise ModelError("A model or an observable that depends on time has no steady state. Use jc.expectation with jc.TimeAverage.")
+        raise ModelError(
+            "A model or an observable that depends on time has no steady state. Use jc.expectation with jc.TimeAverage."
+        )
     if name == "batch-means" and problem.wrt:
         method = methods.BatchMeans("celr", method.chains, method.batch)
     with request.run(execution, seed, 1e8, "stationary", repr(method)) as run:
@@ -95,5 +99,8 @@ def stationary(
         array = getattr(steady, field)[None]
         data[field] = request.labelled(array[..., 0], "observable")
         if problem.wrt:
-            data |= {NESTED + field: request.labelled(array[..., 1:], "observable", "parameter"), "at": request.parameter_values()}
+            data |= {
+                NESTED + field: request.labelled(array[..., 1:], "observable", "parameter"),
+                "at": request.parameter_values(),
+            }
     return Estimate(xr.Dataset(data), **record)

@@ -38,15 +38,24 @@ def shortfall(problem: Problem, value: np.ndarray, stderr: np.ndarray, effort: E
 def solve_exactly(problem: Problem, method: methods.Exact) -> Steady:
     model = problem.model
     if model.triggers or problem.classes is not None:
-        raise ModelError("The method 'exact' does not apply to events or to an averaged process. Use 'batch-means' or 'celr'.")
+        raise ModelError(
+            "The method 'exact' does not apply to events or to an averaged process. Use 'batch-means' or 'celr'."
+        )
     limit, system = whole(method.max_states, "max_states"), problem.system()
     names = relevant(system, problem.expressions) or [model.species[0]]
-    chain = Chain.of(model, names, [k for k, change in enumerate(model.changes) if any(s in names for s, _ in change)], problem.constants)
+    chain = Chain.of(
+        model,
+        names,
+        [k for k, change in enumerate(model.changes) if any(s in names for s, _ in change)],
+        problem.constants,
+    )
     start = np.array([problem.constants[initial(name)] for name in names], np.int64)
     try:
         law = equilibrium(chain, start, limit, positive(method.boundary_mass, "boundary_mass"))
     except NoUniqueLaw as error:
-        raise NoUniqueLaw(f"The network has no single steady state: {error}. Ask for a fixed time with jc.expectation.") from None
+        raise NoUniqueLaw(
+            f"The network has no single steady state: {error}. Ask for a fixed time with jc.expectation."
+        ) from None
     except TooManyStates as error:
         raise TooManyStates(
             f"The method 'exact' needs {error} here, past its limit (max_states): the space is too large, "
@@ -55,10 +64,17 @@ def solve_exactly(problem: Problem, method: methods.Exact) -> Steady:
     values = chain.at(problem.expressions, law.states)
     columns = [law.probability @ values]
     for key in problem.wrt:
-        columns.append(law.slope(key) @ (values - columns[0]) + law.probability @ chain.slopes(problem.expressions, key, law.states))
+        columns.append(
+            law.slope(key) @ (values - columns[0])
+            + law.probability @ chain.slopes(problem.expressions, key, law.states)
+        )
     notes = []
     if len(law.states) == 1 and (law.states[0] != start).any():
         state = shorten(", ".join(f"{s} = {n}" for s, n in zip(names, law.states[0], strict=True)))
-        notes.append(f"The steady state is the absorbing state {state}. Reaching it may take longer than any time of interest.")
+        notes.append(
+            f"The steady state is the absorbing state {state}. Reaching it may take longer than any time of interest."
+        )
     value = np.stack(columns, 1)
-    return Steady(value, 0 * value, 0, {"states": len(law.states), "boundary_mass": law.boundary_mass}, tuple(notes))
+    return Steady(
+        value, np.zeros_like(value), 0, {"states": len(law.states), "boundary_mass": law.boundary_mass}, tuple(notes)
+    )

@@ -29,7 +29,11 @@ def _version(wanted: bool) -> None:
 
 
 @app.callback()
-def _main(version: Annotated[bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")] = False) -> None:
+def _main(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
     pass
 
 
@@ -75,7 +79,17 @@ def simulate(
     times = o.numbers(time, "--time")
     times = [times[0] * i / 20 for i in range(21)] if len(times) == 1 and times[0] > 0 else times
     keep = "moments" if moments else "paths"
-    return jc.simulate(o.averaged(net, fast), times, paths, method=method, keep=keep, over=o.sweep(over), seconds=seconds, max_jumps=max_jumps, **shared)
+    return jc.simulate(
+        o.averaged(net, fast),
+        times,
+        paths,
+        method=method,
+        keep=keep,
+        over=o.sweep(over),
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
 
 
 @command
@@ -128,7 +142,17 @@ def stationary(
     subject, chosen = o.averaged(net, fast), method
     if method.endswith("parrep") and fast:
         subject, chosen = net, jc.methods.ParRep(method, fast=None if subject.fast == "auto" else subject.fast)  # type: ignore[assignment]
-    return jc.stationary(subject, o.observed(of), o.names(wrt), method=chosen, paths=paths, rtol=rtol, atol=atol, seconds=seconds, **shared)
+    return jc.stationary(
+        subject,
+        o.observed(of),
+        o.names(wrt),
+        method=chosen,
+        paths=paths,
+        rtol=rtol,
+        atol=atol,
+        seconds=seconds,
+        **shared,
+    )
 
 
 @command
@@ -139,7 +163,18 @@ def distribution(
     atol: o.Atol = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
 ) -> Any:  # fmt: skip
     """Estimate the joint law of species at one time."""
-    return jc.distribution(net, time, o.names(species), method=method, paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared)
+    return jc.distribution(
+        net,
+        time,
+        o.names(species),
+        method=method,
+        paths=paths,
+        rtol=rtol,
+        atol=atol,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
 
 
 @command
@@ -151,4 +186,14 @@ def fit(
     paths: o.Paths = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
 ) -> Any:  # fmt: skip
     """Estimate parameters from a table of counts."""
-    return jc.fit(net, data, o.names(parameters), rows=rows, decimal=decimal, paths=paths, seconds=seconds, max_jumps=max_jumps, **shared)
+    return jc.fit(
+        net,
+        data,
+        o.names(parameters),
+        rows=rows,
+        decimal=decimal,
+        paths=paths,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )

@@ -16,14 +16,27 @@ def _option(text: str, panel: str | None = None, *names: str, metavar: str | Non
     return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
 
 
-Model = Annotated[str, typer.Argument(help="An SBML or Antimony file, or an example's name, such as gene_dimer.", show_default=False)]
-Of = Annotated[list[str], _option("A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more.", metavar="FORMULA")]
-Time = Annotated[list[str], _option("A time, a list like 1,2,5, or START:STOP:COUNT.", None, "--time", "--times", metavar="TIMES")]
+Model = Annotated[
+    str, typer.Argument(help="An SBML or Antimony file, or an example's name, such as gene_dimer.", show_default=False)
+]
+Of = Annotated[
+    list[str], _option("A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more.", metavar="FORMULA")
+]
+Time = Annotated[
+    list[str], _option("A time, a list like 1,2,5, or START:STOP:COUNT.", None, "--time", "--times", metavar="TIMES")
+]
 Wrt = Annotated[list[str] | None, _option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")]
 AllowBias = Annotated[bool, _option("Let auto pick finite differences.", None, "--allow-bias")]
-Over = Annotated[list[str] | None, _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES")]
-Fast = Annotated[list[str] | None, _option("Average over these reactions (names or indices), or auto.", "Model", metavar="REACTIONS")]
-Paths = Annotated[int | None, typer.Option(help="Independent paths, like 4096 or 1e6.", rich_help_panel="Effort", metavar="N", parser=float)]
+Over = Annotated[
+    list[str] | None, _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES")
+]
+Fast = Annotated[
+    list[str] | None, _option("Average over these reactions (names or indices), or auto.", "Model", metavar="REACTIONS")
+]
+Paths = Annotated[
+    int | None,
+    typer.Option(help="Independent paths, like 4096 or 1e6.", rich_help_panel="Effort", metavar="N", parser=float),
+]
 Rtol = Annotated[float | None, _option("Relative half-width of the 95% interval.", "Effort")]
 Atol = Annotated[float | None, _option("Absolute half-width of the 95% interval.", "Effort")]
 Seconds = Annotated[float | None, _option("Time to spend, compilation excluded.", "Effort")]
@@ -36,10 +49,16 @@ def method_option(names: str) -> Any:
 
 def network(
     model: Model,
-    values: Annotated[list[str] | None, _option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE")] = None,
-    molecules_per_unit: Annotated[float | None, _option("Molecules in one unit of the file's amounts.", "Model")] = None,
+    values: Annotated[
+        list[str] | None, _option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE")
+    ] = None,
+    molecules_per_unit: Annotated[
+        float | None, _option("Molecules in one unit of the file's amounts.", "Model")
+    ] = None,
     round_amounts: Annotated[bool, _option("Round amounts that are not whole.", "Model", "--round-amounts")] = False,
-    constant: Annotated[list[str] | None, _option("Species that reactions leave unchanged.", "Model", metavar="NAMES")] = None,
+    constant: Annotated[
+        list[str] | None, _option("Species that reactions leave unchanged.", "Model", metavar="NAMES")
+    ] = None,
 ) -> Any:
     import jaxctmc as jc
 
@@ -51,17 +70,25 @@ def network(
         net = getattr(jc.models, model)()
     else:
         scale = 1.0 if molecules_per_unit is None else molecules_per_unit
-        net = jc.load(Path(model), molecules_per_unit=scale, round_amounts=round_amounts, constant=names(constant) or ())
+        net = jc.load(
+            Path(model), molecules_per_unit=scale, round_amounts=round_amounts, constant=names(constant) or ()
+        )
     return net.with_values({name: _number(text, f"--set {name}") for name, text in map(_assignment, values or ())})
 
 
 @contextlib.contextmanager
 def running(
-    seed: Annotated[int | None, _option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution")] = None,
+    seed: Annotated[
+        int | None, _option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution")
+    ] = None,
     threads: Annotated[int | None, _option("CPU threads; by default all cores.", "Execution")] = None,
     devices: Annotated[int | None, _option("How many of JAX's devices to use.", "Execution")] = None,
-    scheduler: Annotated[str | None, _option("The address of a Dask scheduler.", "Execution", metavar="ADDRESS")] = None,
-    checkpoint: Annotated[Path | None, _option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE")] = None,
+    scheduler: Annotated[
+        str | None, _option("The address of a Dask scheduler.", "Execution", metavar="ADDRESS")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None, _option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE")
+    ] = None,
 ) -> Iterator[dict[str, Any]]:
     import jaxctmc as jc
 
@@ -81,7 +108,9 @@ def _keep_compiled_kernels() -> None:
     """The command line owns its process, so it may set what the library must not."""
     import jax
 
-    folder = os.environ.get("JAXCTMC_CACHE", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc"))
+    folder = os.environ.get(
+        "JAXCTMC_CACHE", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc")
+    )
     with contextlib.suppress(OSError):
         if folder and not jax.config.jax_compilation_cache_dir:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -125,7 +154,9 @@ def numbers(texts: list[str], flag: str) -> list[float]:
         elif len(parts) == 1:
             found += parts
         else:
-            raise ModelError(f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count from 2 to 2,000,000.")
+            raise ModelError(
+                f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count from 2 to 2,000,000."
+            )
     return found
 
 
@@ -151,4 +182,8 @@ def averaged(net: Any, fast: list[str] | None) -> Any:
     import jaxctmc as jc
 
     listed = names(fast)
-    return net if not listed else jc.averaged(net, "auto" if listed == ["auto"] else [int(r) if r.isdecimal() else r for r in listed])
+    return (
+        net
+        if not listed
+        else jc.averaged(net, "auto" if listed == ["auto"] else [int(r) if r.isdecimal() else r for r in listed])
+    )

@@ -16,9 +16,16 @@ class Output:
 
     def __init__(
         self,
-        out: Annotated[Path | None, typer.Option(help="Save the result as .nc or .csv.", metavar="FILE", rich_help_panel="Output")] = None,
-        plot: Annotated[Path | None, typer.Option(help="Save a plot as .png, .svg or .pdf.", metavar="FILE", rich_help_panel="Output")] = None,
-        as_json: Annotated[bool, typer.Option("--json", help="Print JSON in place of a table.", rich_help_panel="Output")] = False,
+        out: Annotated[
+            Path | None, typer.Option(help="Save the result as .nc or .csv.", metavar="FILE", rich_help_panel="Output")
+        ] = None,
+        plot: Annotated[
+            Path | None,
+            typer.Option(help="Save a plot as .png, .svg or .pdf.", metavar="FILE", rich_help_panel="Output"),
+        ] = None,
+        as_json: Annotated[
+            bool, typer.Option("--json", help="Print JSON in place of a table.", rich_help_panel="Output")
+        ] = False,
     ) -> None:
         self.out, self.plot, self.as_json = out, plot, as_json
         if out:
@@ -79,8 +86,16 @@ def describe(net: Any, as_json: bool) -> str:
         if isinstance(items, dict):
             rows = [[name, f"= {value}"] for name, value in items.items()]
         else:
-            rows = [[item] if isinstance(item, str) else [str(i), *dict.fromkeys(item.values())] for i, item in enumerate(items)]
-        widths = [min(max(len(row[j]) for row in rows if j < len(row)), 40) for j in range(max(map(len, rows), default=0))]
+            rows = [
+                [item] if isinstance(item, str) else [str(i), *dict.fromkeys(item.values())]
+                for i, item in enumerate(items)
+            ]
+        widths = [
+            min(max(len(row[j]) for row in rows if j < len(row)), 40) for j in range(max(map(len, rows), default=0))
+        ]
         lines += ["", title.capitalize()] * bool(rows)
-        lines += ["  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False)).rstrip() for row in rows]
+        lines += [
+            "  " + "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=False)).rstrip()
+            for row in rows
+        ]
     return "\n".join(lines)

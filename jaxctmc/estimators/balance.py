@@ -10,6 +10,8 @@ from ..network.errors import SimulationError
 from .state_space import Space
 
 DIRECT_STATES = 8000  # Above this, in three or more dimensions, a full factorisation fills in too much.
+MOST_JUMPS = 1e12
+_ILL_CONDITIONED = "The balance equations are too ill-conditioned to solve: the chain has modes that almost never meet."
 _PIVOTING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -22,7 +24,7 @@ def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
     return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
 
 
-def factorised(matrix: sparse.csc_array) -> Solver:
+def factorised(matrix: sparse.csc_array) -> Callable[..., np.ndarray]:
     """These matrices are diagonally dominant, so they need no pivoting, and keep their sparse ordering."""
     return linalg.splu(matrix, **_PIVOTING).solve
 
@@ -40,9 +42,13 @@ def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
             continue
         law = solve(np.eye(1, size, anchor)[0])
         if law[anchor] > 1e-4 * np.abs(law).max() and abs(law[anchor] * diagonal[anchor] - 1) < 1e-5:
+            # Rounding acts as a leak at every jump. It must not matter over the jumps that it takes to drain.
+            jumps = solve(diagonal, trans="T")
+            if not 0 < jumps.min() <= jumps.max() < MOST_JUMPS:
+                break
             return np.maximum(law, 0) / law.sum(), solve
         anchor = int(np.argmax(np.nan_to_num(np.abs(law))))
-    raise SimulationError("The balance equations are too ill-conditioned to solve: the chain has modes that almost never meet.")
+    raise SimulationError(_ILL_CONDITIONED)
 
 
 def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
@@ -53,19 +59,26 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
     level = np.full(size, 1 / size)
     operator = linalg.LinearOperator((size, size), lambda x: rough(matrix @ x) + level * x.sum())
 
-    def iterate(target: np.ndarray) -> np.ndarray:
-        solution, failed = linalg.bicgstab(operator, target, rtol=1e-11, maxiter=1500)
+    def iterate(target: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
+        solution, failed = linalg.bicgstab(operator, target, guess, rtol=1e-11, maxiter=1500)
         if failed or np.linalg.norm(operator @ solution - target) > 1e-9 * np.linalg.norm(target):
-            solution, failed = linalg.gmres(operator, target, np.nan_to_num(solution), rtol=1e-10, restart=60, maxiter=20)
+            solution, failed = linalg.gmres(
+                operator, target, np.nan_to_num(solution), rtol=1e-10, restart=60, maxiter=20
+            )
         if failed:
             raise SimulationError(f"The iterative solve on {size:,} states did not converge. Simulate instead.")
         return solution
 
     law = np.maximum(iterate(level), 0)
+    # Modes that almost never meet keep the weights that the iteration starts with.
+    if np.abs(iterate(level, level * np.linspace(0, 2, size)) - law).sum() > 1e-5:
+        raise SimulationError(_ILL_CONDITIONED)
     return law / law.sum(), lambda source: iterate(rough(source)) if source.any() else source
 
 
-def stationary_law(space: Space, dimension: int, near: np.ndarray) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+def stationary_law(
+    space: Space, dimension: int, near: np.ndarray
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The law, and a function from the derivatives of the rates to the law's (Hashemi et al., 2016, Lemma 3.2)."""
     if len(space.states) == 1:
         law, solve = np.ones(1), np.zeros_like

@@ -23,27 +23,40 @@ def _molecule(problem: Problem, key: str) -> np.ndarray | None:
     if key in map(initial, model.species):
         return np.ones(1)
     counts = [e for s, e in model.assigned.items() if initial(s) not in problem.given]
-    counts += [n.args[0] for t in model.triggers for name, e in t.assignments if name in model.species for n in walk([e]) if n.op == "whole"]
+    counts += [
+        n.args[0]
+        for t in model.triggers
+        for name, e in t.assignments
+        if name in model.species
+        for n in walk([e])
+        if n.op == "whole"
+    ]
     slopes = [differentiate(e, {key: ONE}) for e in counts if key in e.symbols]
-    state = {name: 1.0 for name in (*model.variables, TIME_NAME)}
+    state = dict.fromkeys((*model.variables, TIME_NAME), 1.0)
     sizes = np.abs([np.broadcast_to(v, problem.points) for v in evaluate(slopes, problem.constants | state)])
     return 1 / np.where(sizes > 0, sizes, np.inf).min(0) if sizes.any(0).all() and slopes else None
 
 
-def _stencil(problem: Problem, key: str, step: float, relative: bool, centred: bool, order: int) -> tuple[np.ndarray, np.ndarray]:
+def _stencil(
+    problem: Problem, key: str, step: float, relative: bool, centred: bool, order: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The lower and upper shift of one constant at each point; one-sided where a rate would turn negative."""
     model = problem.model
     value = np.broadcast_to(problem.constants[key], problem.points)
     width = step * (np.where(value != 0, np.abs(value), 1.0) if relative else np.ones(problem.points))
     unit = _molecule(problem, key)
-    whole, half = (width, width / 2) if unit is None else (unit * np.maximum(np.rint(w / unit), 1) for w in (width, width / 2))
+    whole, half = (
+        (width, width / 2) if unit is None else (unit * np.maximum(np.rint(w / unit), 1) for w in (width, width / 2))
+    )
     moving = {*model.variables, TIME_NAME}
     rates = [split_constant(c.propensity, moving)[0] for c in model.channels if key in c.propensity.symbols]
 
     def allowed(shift: np.ndarray) -> np.ndarray:
         moved = value + order * shift
         fine = (moved >= 0) | (value < 0)
-        for before, after in zip(evaluate(rates, problem.constants), evaluate(rates, problem.constants | {key: moved}), strict=True):
+        for before, after in zip(
+            evaluate(rates, problem.constants), evaluate(rates, problem.constants | {key: moved}), strict=True
+        ):
             fine &= (before < 0) | ((after >= 0) & (after < np.inf))
         return fine
 
@@ -90,10 +103,16 @@ def differences(
     constants: Mapping[str, Any] = every
     coupled = name in ("cfd", "cfd2")
     if coupled:
-        constants = {copy_name(key, c): v[c :: len(corners)] if np.ndim(v) else v for c in range(len(corners)) for key, v in every.items()}
+        constants = {
+            copy_name(key, c): v[c :: len(corners)] if np.ndim(v) else v
+            for c in range(len(corners))
+            for key, v in every.items()
+        }
         renames = [renaming(system, c, own_constants=True) for c in range(len(corners))]
         combined = [
-            recording.observe([add(*(rename(f) * w for rename, w in zip(renames, row, strict=True))) for f in problem.expressions])
+            recording.observe(
+                [add(*(rename(f) * w for rename, w in zip(renames, row, strict=True))) for f in problem.expressions]
+            )
             for row in weights
         ]
         system = couple([system] * len(corners), own_constants=True)
@@ -109,9 +128,13 @@ def differences(
         else:
             sums = list(np.einsum("wc,ngecto->wngeto", weights, values.take(rows)))
         sums = [np.moveaxis(s, 2, -1) for s in sums]
-        return Moments.of(sums[0] / widths if order == 1 else np.concatenate([sums[1][..., diagonal] / spans, sums[0] / widths], -1))
+        return Moments.of(
+            sums[0] / widths if order == 1 else np.concatenate([sums[1][..., diagonal] / spans, sums[0] / widths], -1)
+        )
 
     plan = recording.plan(system, "next-reaction" if name == "crp" else sampler)
     width = points * len(entries) * (1 if coupled else len(corners))
-    sampling = Sampling(name, plan, constants, problem.grid, summarise, Moments.reading, width, common=name in ("crn", "crp"))
+    sampling = Sampling(
+        name, plan, constants, problem.grid, summarise, Moments.reading, width, common=name in ("crn", "crp")
+    )
     return Estimator(name, (sampling,), unbiased=False)

@@ -1,6 +1,5 @@
 """The exact stationary law of a chain, on a state space that is cut where the mass is negligible."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,41 +27,67 @@ class Equilibrium(NamedTuple):
     boundary_mass: float = 0.0
 
 
-def _ladder(chain: Chain, start: np.ndarray, limit: int) -> Equilibrium | None:
-    """The closed form by detailed balance, where all reactions step up or down one finite line."""
-    step = chain.changes[0]
-    up, down = (chain.changes == step).all(1), (chain.changes == -step).all(1)
-    if not ((up | down).all() and step.min() < 0 < step.max()):
+def _upward(chain: Chain) -> np.ndarray | None:
+    """If all reactions step up or down one line, those that step up."""
+    up, down = ((chain.changes == sign * chain.changes[:1]).all(1) for sign in (1, -1))
+    return up if len(up) and (up | down).all() else None
+
+
+def _ladder(chain: Chain, states: np.ndarray, up: np.ndarray) -> tuple[np.ndarray, Callable[[str], np.ndarray]]:
+    """The law on a line, and its derivatives, by detailed balance: exact however deep its valleys."""
+    rates = chain.at(chain.rates, states)
+    rises, falls = (rates @ up)[:-1], (rates @ ~up)[1:]
+    logs = np.append(0, np.cumsum(np.log(rises / falls)))
+    law = np.exp(logs - logs.max())
+    law /= law.sum()
+
+    def slope(key: str) -> np.ndarray:
+        slopes = chain.slopes(chain.rates, key, states)
+        logs = np.append(0, np.cumsum((slopes @ up)[:-1] / rises - (slopes @ ~up)[1:] / falls))
+        return law * (np.nan if ((rates == 0) & (slopes != 0)).any() else logs - law @ logs)
+
+    return law, slope
+
+
+def _whole_line(chain: Chain, start: np.ndarray, limit: int) -> Equilibrium | None:
+    """The common case of one reversible pair, which needs no search."""
+    up = _upward(chain)
+    if up is None or not (step := chain.changes[0]).min() < 0 < step.max():
         return None
     first, last = -(start[step > 0] // step[step > 0]).min(), (start[step < 0] // -step[step < 0]).min()
     if last - first >= limit:
         return None
     states = start + np.arange(first, last + 1)[:, None] * step
     rates = chain.at(chain.rates, states)
-    rises, falls = rates @ up, rates @ down
-    if not ((rates >= 0).all() and np.isfinite(rates).all() and rises[:-1].all() and falls[1:].all()) or rises[-1] or falls[0]:
+    rises, falls = rates @ up, rates @ ~up
+    if not (((rates >= 0) & (rates < np.inf)).all() and rises[:-1].all() and falls[1:].all()) or rises[-1] or falls[0]:
         return None
-    logs = np.append(0, np.cumsum(np.log(rises[:-1] / falls[1:])))
-    law = np.exp(logs - logs.max())
-    law /= law.sum()
-    return Equilibrium(states, law, functools.partial(_ladder_slope, chain, states, law, up, rises, falls), np.sort(keys_of(states)))
+    return Equilibrium(states, *_ladder(chain, states, up), np.sort(keys_of(states)))
 
 
-def _ladder_slope(chain: Chain, states: np.ndarray, law: np.ndarray, up: np.ndarray, rises: np.ndarray, falls: np.ndarray, key: str) -> np.ndarray:
-    slopes = chain.slopes(chain.rates, key, states)
-    logs = np.append(0, np.cumsum((slopes @ up)[:-1] / rises[:-1] - (slopes @ ~up)[1:] / falls[1:]))
-    return law * (logs - law @ logs)
+def _solved(chain: Chain, core: Space, near: np.ndarray) -> tuple[np.ndarray, Callable[[str], np.ndarray]]:
+    if (up := _upward(chain)) is not None:
+        order = np.argsort(core.states @ chain.changes[0])
+        law, on_line = _ladder(chain, core.states[order], up)
+        return law[np.argsort(order)], lambda key: on_line(key)[np.argsort(order)]
+    law, slope = stationary_law(core, np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0, near)
+    return law, lambda key: slope(chain.slopes(chain.rates, key, core.states))
 
 
 def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
     """A mask for some of the sets of states that the chain cannot leave. Two that are not cut are refused."""
     source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
     target, size = space.targets[source, reaction], len(space.states)
-    count, label = csgraph.connected_components(sparse.csr_array((np.ones(len(source)), (source, target)), (size, size)), connection="strong")
+    count, label = csgraph.connected_components(
+        sparse.csr_array((np.ones(len(source)), (source, target)), (size, size)), connection="strong"
+    )
     closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
     final = np.setdiff1d(closed, label[space.cut.any(1)])
     if len(final) > 1:
-        ends = (", ".join(f"{s} = {n}" for s, n in zip(chain.species, space.states[label == c][0], strict=True)) for c in final[:2])
+        ends = (
+            ", ".join(f"{s} = {n}" for s, n in zip(chain.species, space.states[label == c][0], strict=True))
+            for c in final[:2]
+        )
         raise NoUniqueLaw(f"it can end in {len(final)} different places, such as ({') and ('.join(ends)})")
     return [label == c for c in closed[np.argsort(np.isin(closed, final), kind="stable")][:50]]
 
@@ -79,7 +104,9 @@ def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
     return 0 * leaks
 
 
-def _in_box(chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int, near: np.ndarray) -> tuple[Equilibrium | None, np.ndarray]:
+def _in_box(
+    chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int, near: np.ndarray
+) -> tuple[Equilibrium | None, np.ndarray]:
     """The law within a box, if it is unique there, and the mass against each side, as (low or high, species)."""
     space = reachable(chain, start, low, high, limit)
     sets, found = closed_sets(chain, space), None
@@ -87,11 +114,11 @@ def _in_box(chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, 
         mass = space.cut * np.any(sets, 0)[:, None] * 1.0
     else:
         core = space.restricted(sets[0])
-        law, slope = stationary_law(core, np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0, near)
+        law, slope = _solved(chain, core, near)
         mass = _escape(space, sets[0], start)
         mass[sets[0]] = core.cut * law[:, None]
         reach = None if space.cut.any() else keys_of(space.states)
-        found = Equilibrium(core.states, law, lambda key: slope(chain.slopes(chain.rates, key, core.states)), reach, float(mass.max(1, initial=0).sum()))
+        found = Equilibrium(core.states, law, slope, reach, float(mass.max(1, initial=0).sum()))
     state, reaction = np.nonzero(mass)
     beyond = space.states[state] + chain.changes[reaction]
     return found, np.stack([mass[state, reaction] @ (beyond < low), mass[state, reaction] @ (beyond > high)])
@@ -99,7 +126,7 @@ def _in_box(chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, 
 
 def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
     """Widen a box around `start` on each side where mass gathers, until almost none does."""
-    if len(chain.rates) and (found := _ladder(chain, start, limit)):
+    if found := _whole_line(chain, start, limit):
         return found
     margin = np.maximum(24, 6 * np.sqrt(start)).astype(np.int64)
     low, high, near = np.maximum(start - margin, 0), start + margin, start
@@ -115,7 +142,10 @@ def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: floa
         if found is not None:
             near = found.states[np.argmax(found.probability)]
         if found is None or found.boundary_mass > boundary_mass:
-            confirmed, grow = None, (sides > boundary_mass / sides.size) * np.where(sides > 1e-4, width // 2 + 1, width // 5 + 1)
+            confirmed, grow = (
+                None,
+                (sides > boundary_mass / sides.size) * np.where(sides > 1e-4, width // 2 + 1, width // 5 + 1),
+            )
         elif confirmed or found.reach is not None:
             return found
         else:  # A second mode may hide beyond a deep valley, so look much further where that is cheap.

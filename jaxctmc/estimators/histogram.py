@@ -46,7 +46,9 @@ class Histogram(NamedTuple):
     def collisions(self, m: int) -> tuple[float, float]:
         """Unbiased estimates of the chance that two branches end alike: of one trunk, and of two."""
         n, within = self.trunks, float(self.squares.sum())
-        return (within / (n * m) - 1) / (m - 1), (float((self.total.astype(float) ** 2).sum()) - within) / (n * (n - 1) * m * m)
+        return (within / (n * m) - 1) / (m - 1), (float((self.total.astype(float) ** 2).sum()) - within) / (
+            n * (n - 1) * m * m
+        )
 
 
 def kept_trunks(m: int) -> int:
@@ -59,7 +61,9 @@ def merged(parts: Sequence[Histogram]) -> Histogram:
     cells = np.concatenate([part.cells for part in parts])
     offsets = np.repeat(np.cumsum([0, *(len(part.states) for part in parts[:-1])]), [len(part.cells) for part in parts])
     cells[:, 1] = index[cells[:, 1] + offsets]
-    total, squares = (np.bincount(index, np.concatenate([getattr(p, name) for p in parts])) for name in ("total", "squares"))
+    total, squares = (
+        np.bincount(index, np.concatenate([getattr(p, name) for p in parts])) for name in ("total", "squares")
+    )
     return Histogram(sum(part.trunks for part in parts), states[example], total, squares, cells)
 
 

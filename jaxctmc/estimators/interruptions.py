@@ -41,7 +41,9 @@ def _at_least(expression: Expr, least: Mapping[str, int]) -> Expr:
 
 def is_linear(expression: Expr, counts: frozenset[str]) -> bool:
     read = expression.symbols & counts
-    return read.isdisjoint(step_symbols([expression])) and all(counts.isdisjoint(differentiate(expression, {s: ONE}).symbols) for s in read)
+    return read.isdisjoint(step_symbols([expression])) and all(
+        counts.isdisjoint(differentiate(expression, {s: ONE}).symbols) for s in read
+    )
 
 
 def extended(expression: Expr, counts: frozenset[str]) -> Expr:
@@ -51,7 +53,9 @@ def extended(expression: Expr, counts: frozenset[str]) -> Expr:
     return apply("finite", _at_least(expression, dict.fromkeys(expression.symbols & counts, 0)))
 
 
-def approximate(system: System, counts: frozenset[str], constants: Mapping[str, Any], delta: float, cap: float | None) -> System:
+def approximate(
+    system: System, counts: frozenset[str], constants: Mapping[str, Any], delta: float, cap: float | None
+) -> System:
     """Z of (3.15): no events, a floor under each rate that could be switched off, and a cap on all.
 
     Floor and cap are multiples of the rate constant, so that Condition 3.20 holds. Under mass

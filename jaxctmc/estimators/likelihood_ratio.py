@@ -20,7 +20,9 @@ def pairs(count: int) -> list[tuple[int, int]]:
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
-def directions(problem: Problem, system: System, blocked: dict[str, str], order: int = 1) -> tuple[System, list[Tangents]]:
+def directions(
+    problem: Problem, system: System, blocked: dict[str, str], order: int = 1
+) -> tuple[System, list[Tangents]]:
     counts = frozenset(name for name in system.variables if name.partition("@")[0] in problem.model.species)
     found: dict[str, Tangents] = {key: {} for key in problem.wrt}
     for key in [key for key in problem.wrt if key not in blocked] * order:
@@ -33,7 +35,9 @@ def sparse_slopes(recording: Recording, slopes: Sequence[Sequence[Expr]]) -> Cal
     places = [(o, j) for o, row in enumerate(slopes) for j, e in enumerate(row) if e is not ZERO]
     if not places:
         return lambda rows: None
-    columns = recording.observe([slopes[o][j] for o, j in places], [recording.problem.observables[o] for o, _ in places])
+    columns = recording.observe(
+        [slopes[o][j] for o, j in places], [recording.problem.observables[o] for o, _ in places]
+    )
     shape = len(slopes), len(slopes[0])
 
     def read(rows: np.ndarray) -> np.ndarray:
@@ -45,7 +49,9 @@ def sparse_slopes(recording: Recording, slopes: Sequence[Sequence[Expr]]) -> Cal
     return read
 
 
-def score_sampling(problem: Problem, system: System, expressions: list[Expr], kind: str, blocked: dict[str, str]) -> Sampling:
+def score_sampling(
+    problem: Problem, system: System, expressions: list[Expr], kind: str, blocked: dict[str, str]
+) -> Sampling:
     system, along = directions(problem, system, blocked)
     recording = Recording(problem)
     values, scores = recording.observe(expressions), recording.tally(score_terms(system, along))
@@ -81,8 +87,12 @@ def hessian(problem: Problem) -> Estimator:
         w, g = scores.take(rows), slopes(rows)
         if g is not None:
             g[..., len(along) :] += g[..., i] * w[..., None, j] + g[..., j] * w[..., None, i]
-        return ScoreMoments.of(values.take(rows), np.concatenate([w, w[..., i] * w[..., j] + curvatures.take(rows)], -1), g)
+        return ScoreMoments.of(
+            values.take(rows), np.concatenate([w, w[..., i] * w[..., j] + curvatures.take(rows)], -1), g
+        )
 
     plan = recording.plan(system)
-    sampling = Sampling("score2", plan, problem.constants, problem.grid, summarise, ScoreMoments.reading, problem.points, False)
+    sampling = Sampling(
+        "score2", plan, problem.constants, problem.grid, summarise, ScoreMoments.reading, problem.points, False
+    )
     return Estimator("lr", (sampling,), blocked=blocked)

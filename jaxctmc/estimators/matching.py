@@ -40,7 +40,11 @@ def sampling_covariance(moments: list[Moment], per_cell: np.ndarray) -> np.ndarr
     for i, a in enumerate(moments):
         for j, b in enumerate(moments):
             if a.time == b.time:
-                covariance[i, j] = per_cell[i, j] * len(np.intersect1d(a.rows, b.rows, assume_unique=True)) / (len(a.rows) * len(b.rows))
+                covariance[i, j] = (
+                    per_cell[i, j]
+                    * len(np.intersect1d(a.rows, b.rows, assume_unique=True))
+                    / (len(a.rows) * len(b.rows))
+                )
     return covariance
 
 

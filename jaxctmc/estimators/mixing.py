@@ -37,8 +37,14 @@ def relevant(system: System, expressions: Iterable[Expr]) -> list[str]:
 
     A product that only piles up is not among them, and does not stand in the way of a steady state.
     """
-    links = [({name for name, _ in (*j.change, *j.moves)}, symbols_of([j.rate, *(e for _, e in j.moves)])) for j in system.jumps]
-    links += [({name for name, _ in t.assignments}, symbols_of([t.condition, *(e for _, e in t.assignments)])) for t in system.triggers]
+    links = [
+        ({name for name, _ in (*j.change, *j.moves)}, symbols_of([j.rate, *(e for _, e in j.moves)]))
+        for j in system.jumps
+    ]
+    links += [
+        ({name for name, _ in t.assignments}, symbols_of([t.condition, *(e for _, e in t.assignments)]))
+        for t in system.triggers
+    ]
     found = set(symbols_of(expressions))
     while new := {name for changed, read in links if not found.isdisjoint(changed) for name in read} - found:
         found |= new

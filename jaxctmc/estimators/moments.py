@@ -49,7 +49,9 @@ class Moments(NamedTuple):
         for part in (self, other):
             d = part.mean - mean
             m3 = part.m3 + 3 * d * part.m2 + part.n * d**3
-            sums = sums + np.stack([part.m2 + part.n * d**2, m3, part.m4 + 4 * d * part.m3 + 6 * d**2 * part.m2 + part.n * d**4])
+            sums = sums + np.stack(
+                [part.m2 + part.n * d**2, m3, part.m4 + 4 * d * part.m3 + 6 * d**2 * part.m2 + part.n * d**4]
+            )
         return Moments(n, mean, *sums)
 
     @property
@@ -80,7 +82,10 @@ class ScoreMoments(NamedTuple):
         if g is not None:
             y = g + (f - of_f.mean)[..., None] * w[..., None, :]
             return ScoreMoments(of_f, of_w, g.sum(0), y.sum(0), (y * y).sum(0), (y * w[..., None, :]).sum(0))
-        left, right = np.ascontiguousarray(np.moveaxis(f - of_f.mean, 0, -1)), np.ascontiguousarray(np.moveaxis(w, 0, -2))
+        left, right = (
+            np.ascontiguousarray(np.moveaxis(f - of_f.mean, 0, -1)),
+            np.ascontiguousarray(np.moveaxis(w, 0, -2)),
+        )
         y, square = left @ right, right * right
         return ScoreMoments(of_f, of_w, np.zeros_like(y), y, (left * left) @ square, left @ square)
 

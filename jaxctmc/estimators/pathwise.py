@@ -35,7 +35,12 @@ def _generator(system: System, f: Expr, counts: frozenset[str]) -> Expr:
 
 
 def _sampling(
-    problem: Problem, system: System, expressions: Sequence[Expr], blocked: dict[str, str], regularised: bool, window: float | None
+    problem: Problem,
+    system: System,
+    expressions: Sequence[Expr],
+    blocked: dict[str, str],
+    regularised: bool,
+    window: float | None,
 ) -> Sampling:
     """Every observable becomes an integral: by Dynkin's formula, or as an average over a window."""
     if len(system.jumps) * len(problem.wrt) > MOST_CLOCKS:
@@ -71,7 +76,9 @@ def _sampling(
     shape, which = (len(along), len(integrands)), np.arange(len(integrands))
 
     def summarise(rows: np.ndarray) -> Moments:
-        parts = np.swapaxes(rows.reshape(*rows.shape[:3], -1, *shape), -1, -2)  # (path, point, grid, part, observable, parameter)
+        parts = np.swapaxes(
+            rows.reshape(*rows.shape[:3], -1, *shape), -1, -2
+        )  # (path, point, grid, part, observable, parameter)
         slopes = parts[:, :, :, -1]
         change = slopes[:, :, np.searchsorted(grid, ends), which]
         if begins.any():
@@ -100,10 +107,15 @@ def pathwise(problem: Problem, regularised: bool, window: float | None = None, f
     name, system = "rpd" if regularised else "pathwise", problem.system()
     why = obstacle(problem, system)
     if why and (not force or "events" in why):
-        raise ModelError(f"The method '{name}' does not apply: {why}. Use '{'rpd-hybrid' if regularised else 'hybrid'}'.")
+        raise ModelError(
+            f"The method '{name}' does not apply: {why}. Use '{'rpd-hybrid' if regularised else 'hybrid'}'."
+        )
     blocked, counts = blocked_parameters(problem, system), frozenset(problem.model.species)
     # Dynkin's formula looks one jump ahead, also by reactions that cannot fire.
-    expressions = [f if regularised or o.start is not None else _where_defined(f, counts) for o, f in zip(problem.observables, problem.expressions, strict=True)]
+    expressions = [
+        f if regularised or o.start is not None else _where_defined(f, counts)
+        for o, f in zip(problem.observables, problem.expressions, strict=True)
+    ]
     sampling = _sampling(problem, system, expressions, blocked, regularised, window)
     return Estimator(name, (sampling,), not why and not _is_biased(problem, regularised), blocked)
 
@@ -113,7 +125,9 @@ def _where_defined(f: Expr, counts: frozenset[str]) -> Expr:
     return f if is_linear(f, counts) else where(apply("and", ONE, *(apply("geq", sym(s), 0) for s in read)), f, 0)
 
 
-def hybrid(problem: Problem, regularised: bool, window: float | None = None, delta: float = 1.0, cap: float | None = None) -> Estimator:
+def hybrid(
+    problem: Problem, regularised: bool, window: float | None = None, delta: float = 1.0, cap: float | None = None
+) -> Estimator:
     """d E f(X) = d E f(Z), pathwise, plus d E[f(X) - f(Z)], by the likelihood ratio on the coupled pair."""
     name, system = "rpd-hybrid" if regularised else "hybrid", problem.system()
     if cap is None and not obstacle(problem, system):  # Z would be X.
@@ -123,6 +137,8 @@ def hybrid(problem: Problem, regularised: bool, window: float | None = None, del
     of_z = [extended(frozen(f, system, counts), counts) for f in problem.expressions]
     first, second = renaming(system, 0, own_constants=False), renaming(z, 1, own_constants=False)
     gaps = [first(f) - second(g) for f, g in zip(problem.expressions, of_z, strict=True)]
-    correction = score_sampling(problem, couple([system, z], own_constants=False), gaps, "clr", blocked)._replace(name="pair")
+    correction = score_sampling(problem, couple([system, z], own_constants=False), gaps, "clr", blocked)._replace(
+        name="pair"
+    )
     samplings = _sampling(problem, z, of_z, blocked, regularised, window), correction
     return Estimator(name, samplings, not _is_biased(problem, regularised), blocked)

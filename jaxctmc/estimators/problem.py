@@ -89,4 +89,4 @@ class Estimator(NamedTuple):
     name: str
     samplings: tuple[Sampling, ...]
     unbiased: bool = True
-    blocked: Mapping[str, str] = {}  # noqa: RUF012  The parameters that it cannot serve, and why.
+    blocked: Mapping[str, str] = {}

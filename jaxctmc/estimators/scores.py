@@ -32,7 +32,11 @@ def blocked_parameters(problem: Problem, system: System) -> dict[str, str]:
     starting = symbols_of(e for s, e in model.assigned.items() if initial(s) not in problem.given)
     assigning = symbols_of(e for t in system.triggers for name, e in t.assignments if name in counts)
     timing = symbols_of(e for t in system.triggers for e in (t.condition, t.priority or ZERO))
-    formulas = [*(system.expressions() if problem.classes is None else ()), *system.starts, *(c.propensity for c in model.channels)]
+    formulas = [
+        *(system.expressions() if problem.classes is None else ()),
+        *system.starts,
+        *(c.propensity for c in model.channels),
+    ]
     stepping = step_symbols([*formulas, *(o.expression for o in problem.observables)])
     causes = (
         (starting | {initial(s) for s in counts}, "it sets an initial amount"),

@@ -48,9 +48,13 @@ class Chain:
 
     @staticmethod
     def of(model: Model, species: Sequence[str], reactions: Sequence[int], constants: Mapping[str, Any]) -> "Chain":
-        changes = np.array([[dict(model.changes[k]).get(s, 0) for s in species] for k in reactions], np.int64).reshape(-1, len(species))
+        changes = np.array([[dict(model.changes[k]).get(s, 0) for s in species] for k in reactions], np.int64).reshape(
+            -1, len(species)
+        )
         channels = [model.channels[k] for k in reactions]
-        return Chain(tuple(species), tuple(c.name for c in channels), changes, tuple(c.propensity for c in channels), constants)
+        return Chain(
+            tuple(species), tuple(c.name for c in channels), changes, tuple(c.propensity for c in channels), constants
+        )
 
     def at(self, expressions: Sequence[Expr], states: np.ndarray) -> np.ndarray:
         values = {**self.constants, **{name: states[..., i] for i, name in enumerate(self.species)}}

@@ -76,11 +76,19 @@ class Split:
         self.slow = [k for k in range(len(model.channels)) if k not in self.fast]
         quick = frozenset(s for k in fast for s, _ in model.changes[k])
         if not quick or not self.slow:
-            lack = "no slow reaction is left, so nothing remains to simulate; use jc.stationary" if quick else "no fast reaction changes a count"
+            lack = (
+                "no slow reaction is left, so nothing remains to simulate; use jc.stationary"
+                if quick
+                else "no fast reaction changes a count"
+            )
             raise ModelError(f"The split cannot work: {lack}.")
         counts = frozenset(model.species)
         # Species that share a fast reaction, or one factor of a formula, must be averaged together.
-        ties = [(model.channels[k].propensity.symbols & counts) | {s for s, _ in model.changes[k]} for k in fast if model.changes[k]]
+        ties = [
+            (model.channels[k].propensity.symbols & counts) | {s for s, _ in model.changes[k]}
+            for k in fast
+            if model.changes[k]
+        ]
         formulas = [model.channels[k].propensity for k in self.slow] + [term for f in observables for term in _terms(f)]
         ties += [f.symbols & counts for e in formulas for f, _ in factors(e) if f.symbols & quick]
         groups: list[frozenset[str]] = []
@@ -93,15 +101,23 @@ class Split:
             changes = matrix[:, [model.species.index(s) for s in species]]
             reactions = tuple(k for k in fast if changes[k].any())
             rows, rank = echelon(changes[list(reactions)], len(species))
-            self.parts.append(Part(tuple(species), len(group & quick), reactions, changes, rows[:rank].astype(np.int64)))
+            self.parts.append(
+                Part(tuple(species), len(group & quick), reactions, changes, rows[:rank].astype(np.int64))
+            )
         self.part_of = {s: p for p, part in enumerate(self.parts) for s in part.species[: part.own]}
-        self.constants = [sorted(symbols_of(model.channels[k].propensity for k in part.reactions) - counts) for part in self.parts]
+        self.constants = [
+            sorted(symbols_of(model.channels[k].propensity for k in part.reactions) - counts) for part in self.parts
+        ]
 
     def chain(self, part: Part, constants: Mapping[str, float]) -> Chain:
         return Chain.of(self.model, part.species, part.reactions, constants)
 
     def lookup(self, column: Column) -> Expr:
-        varies = {*self.constants[column.part], *column.expression.symbols} - set(self.model.species) if column.kind == "mean" else ()
+        varies = (
+            {*self.constants[column.part], *column.expression.symbols} - set(self.model.species)
+            if column.kind == "mean"
+            else ()
+        )
         column = dataclasses.replace(column, parameters=tuple(sorted(varies)))
         return Expr("lookup", (sym(class_variable(column.part)), *map(sym, column.parameters)), column)
 
@@ -109,18 +125,24 @@ class Split:
         """A product's slow factor, and its factor in each subnetwork."""
         shares: dict[int | None, list] = {None: []}
         for factor in factors(expression):
-            shares.setdefault(next((self.part_of[s] for s in factor[0].symbols if s in self.part_of), None), []).append(factor)
+            read = factor[0].symbols.intersection(self.model.species)
+            owner = next((p for p, part in enumerate(self.parts) if read and read.issubset(part.species)), None)
+            shares.setdefault(owner, []).append(factor)
         return product(shares.pop(None)), {p: product(found) for p, found in shares.items() if p is not None}
 
     def average(self, expression: Expr) -> Expr:
         separated = map(self.separate, _terms(expression))
-        return add(*(mul(slow, *(self.lookup(Column(p, "mean", f)) for p, f in fast.items())) for slow, fast in separated))
+        return add(
+            *(mul(slow, *(self.lookup(Column(p, "mean", f)) for p, f in fast.items())) for slow, fast in separated)
+        )
 
     @functools.cached_property
     def weights(self) -> list[dict[int, Expr]]:
         """For each subnetwork, the slow reactions that change its class, with their factors in it."""
         fast = {k: self.separate(self.model.channels[k].propensity)[1] for k in self.slow}
-        return [{k: fast[k].get(p, ONE) for k in self.slow if part.changes[k].any()} for p, part in enumerate(self.parts)]
+        return [
+            {k: fast[k].get(p, ONE) for k in self.slow if part.changes[k].any()} for p, part in enumerate(self.parts)
+        ]
 
     def system(self, exits: dict[tuple[int, int], int]) -> System:
         """The averaged process (4) to (7). A slow reaction has one jump for each class that it can lead to."""
@@ -133,8 +155,12 @@ class Split:
             for route in itertools.product(*(range(exits.get((p, k), 1)) for p in moved)):
                 columns = [Column(p, "mean", self.weights[p][k], k, way) for p, way in zip(moved, route, strict=True)]
                 means = [*columns, *(Column(p, "mean", f) for p, f in fast.items() if p not in moved)]
-                moves = tuple((class_variable(c.part), self.lookup(dataclasses.replace(c, kind="next"))) for c in columns)
+                moves = tuple(
+                    (class_variable(c.part), self.lookup(dataclasses.replace(c, kind="next"))) for c in columns
+                )
                 jumps.append(Jump(model.channels[k].name, mul(slow, *map(self.lookup, means)), change, True, moves))
         variables = (*(s for s in model.species if s not in self.part_of), *map(class_variable, range(len(self.parts))))
         ready = mul(*(self.lookup(Column(p, "ready")) for p in range(len(self.parts))))
-        return System(variables, tuple(sym(initial(name)) for name in variables), tuple(jumps), tuple(guarded), ready=ready)
+        return System(
+            variables, tuple(sym(initial(name)) for name in variables), tuple(jumps), tuple(guarded), ready=ready
+        )

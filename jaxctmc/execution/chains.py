@@ -22,15 +22,26 @@ def _segment(paths: Paths, states: np.ndarray, first: int, count: int, worker: W
 class Chains:
     """The plan's first outputs must be the system's variables."""
 
-    def __init__(self, run: Run, plan: Plan, constants: Any, states: np.ndarray, classes: Any = None, name: str = "chains") -> None:
-        self.run, self.plan, self.constants, self.states, self.classes, self.name = run, plan, constants, states, classes, name
+    def __init__(
+        self, run: Run, plan: Plan, constants: Any, states: np.ndarray, classes: Any = None, name: str = "chains"
+    ) -> None:
+        self.run, self.plan, self.constants, self.states, self.classes, self.name = (
+            run,
+            plan,
+            constants,
+            states,
+            classes,
+            name,
+        )
         self.segments, self.time = 0, 0.0
 
     def advance(self, window: float, windows: int, max_jumps: float = 1e13) -> np.ndarray:
         """Rows (chain, window, column). Sums run from the start of this segment."""
         self.segments += 1
         name, grid = f"{self.name} {self.segments} {window!r} {windows}", window * np.arange(1, windows + 1)
-        paths = Paths(self.plan, self.constants, grid, derive(self.run.seed, name), int(max_jumps), classes=self.classes)
+        paths = Paths(
+            self.plan, self.constants, grid, derive(self.run.seed, name), int(max_jumps), classes=self.classes
+        )
         job = Job(name, functools.partial(_segment, paths, self.states), min(paths.most_paths(), 4096))
         if self.classes is None:
             rows = np.concatenate([rows for rows, _ in self.run.blocks(job, 0, len(self.states))])
@@ -48,9 +59,18 @@ def scatter(run: Run, system: System, constants: Any, states: np.ndarray, steps:
     would neither leave nor find on their own shows this way.
     """
     weights = {f"(weight {k})": system.starts[0] for k in range(len(system.jumps))}
-    jumps = tuple(j._replace(rate=where(apply("gt", j.rate, 0), sym(w), 0), checked=False) for j, w in zip(system.jumps, weights, strict=True))
+    jumps = tuple(
+        j._replace(rate=where(apply("gt", j.rate, 0), sym(w), 0), checked=False)
+        for j, w in zip(system.jumps, weights, strict=True)
+    )
     loose = dataclasses.replace(system, jumps=jumps).with_variables(weights)
     drawn = np.random.default_rng(derive(run.seed, "scatter")).lognormal(0, 1.5, (len(states), len(jumps)))
-    walkers = Chains(run, Plan(loose, tuple(map(sym, loose.variables))), constants, np.hstack([states, drawn / drawn.max(1, keepdims=True)]), name="scatter")
+    walkers = Chains(
+        run,
+        Plan(loose, tuple(map(sym, loose.variables))),
+        constants,
+        np.hstack([states, drawn / drawn.max(1, keepdims=True)]),
+        name="scatter",
+    )
     walkers.advance(steps, 1)
     return walkers.states[:, : states.shape[1]]

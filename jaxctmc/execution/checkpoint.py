@@ -64,7 +64,9 @@ class Checkpoint:
     def _read(self, data: bytes) -> bool:
         at, good, records = data.find(_MARK), 0, 0
         if at < 0 and not _MARK.startswith(data):
-            raise ModelError(f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was left untouched.")
+            raise ModelError(
+                f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was left untouched."
+            )
         while at >= 0:
             body = at + len(_MARK) + _FRAME.size
             length, crc = _FRAME.unpack_from(data, body - _FRAME.size) if body <= len(data) else (0, 1)
@@ -75,7 +77,9 @@ class Checkpoint:
                 good, records = good + body + length - at, records + 1
             at = data.find(_MARK, body + length if intact else at + 1)
         if good < len(data):
-            warn(f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} bytes. Whole blocks are kept, and the rest are run again.")
+            warn(
+                f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} bytes. Whole blocks are kept, and the rest are run again."
+            )
         return records > 0
 
     def _accept(self, archive: Any) -> None:
@@ -90,7 +94,11 @@ class Checkpoint:
             if note.get(key) != self.header[key]:
                 raise ModelError(f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file.")
         if "job" in note:
-            self.blocks.setdefault(note["job"], {})[note["first"]] = note["count"], note["jumps"], _unpack(note["shape"], archive)
+            self.blocks.setdefault(note["job"], {})[note["first"]] = (
+                note["count"],
+                note["jumps"],
+                _unpack(note["shape"], archive),
+            )
         self.choices |= note.get("choices", {})
 
     def _append(self, note: dict[str, Any], arrays: list[np.ndarray]) -> None:
@@ -110,7 +118,9 @@ class Checkpoint:
 
     def store(self, job: str, first: int, count: int, jumps: int, summary: Any) -> None:
         arrays: list[np.ndarray] = []
-        self._append({"job": job, "first": first, "count": count, "jumps": jumps, "shape": _pack(summary, arrays)}, arrays)
+        self._append(
+            {"job": job, "first": first, "count": count, "jumps": jumps, "shape": _pack(summary, arrays)}, arrays
+        )
 
     def choose(self, name: str, value: Any) -> None:
         self.choices[name] = value

@@ -31,11 +31,15 @@ class _Class:
     chain: Chain
     law: Law
     row: int  # Its replicates take the rows from here on.
-    exits: dict[int, list[tuple["_Class", np.ndarray]]] | None = None  # By slow reaction: destinations and their states.
+    exits: dict[int, list[tuple["_Class", np.ndarray]]] | None = (
+        None  # By slow reaction: destinations and their states.
+    )
 
 
 class FastClasses:
-    def __init__(self, split: Split, wrt: tuple[str, ...], seed: int, solver: BatchMeansSolver | None, replicates: int) -> None:
+    def __init__(
+        self, split: Split, wrt: tuple[str, ...], seed: int, solver: BatchMeansSolver | None, replicates: int
+    ) -> None:
         self.split, self.wrt, self.seed, self.solver, self.replicates = split, wrt, seed, solver, replicates
         self.classes: list[_Class] = []
         self.points: dict[tuple, int] = {}
@@ -69,9 +73,13 @@ class FastClasses:
     def check_method(self, name: str, order: int) -> None:
         differences = ("irn", "crn", "crp", "cfd", "cfd2")
         if name in differences and self.solver is not None:
-            raise ModelError(f"The method '{name}' needs classes that are solved exactly. Use solver='exact', or 'clr'.")
+            raise ModelError(
+                f"The method '{name}' needs classes that are solved exactly. Use solver='exact', or 'clr'."
+            )
         if name not in differences and (order == 2 or name not in ("lr", "clr", "lr-cv")):
-            raise ModelError(f"The method '{name}' does not apply to an averaged process. Use '{'cfd2' if order == 2 else 'clr'}'.")
+            raise ModelError(
+                f"The method '{name}' does not apply to an averaged process. Use '{'cfd2' if order == 2 else 'clr'}'."
+            )
 
     def starts(self, constants: Mapping[str, Any]) -> dict[str, np.ndarray]:
         """The row of each subnetwork's first class, at each point."""
@@ -82,7 +90,9 @@ class FastClasses:
         with self.lock:
             for i in range(count):
                 values = {key: float(np.broadcast_to(value, count)[i]) for key, value in constants.items()}
-                point = self.points.setdefault(tuple(v for key, v in values.items() if key not in counts or key in read), len(self.points))
+                point = self.points.setdefault(
+                    tuple(v for key, v in values.items() if key not in counts or key in read), len(self.points)
+                )
                 for p, part in enumerate(self.split.parts):
                     found = self._find(p, point, values, np.array([values[initial(s)] for s in part.species], np.int64))
                     rows[p, i] = found.row + values.get(REPLICATE, 0)
@@ -101,12 +111,20 @@ class FastClasses:
             else:
                 law = self.solver(chain, state, wrt, coset, [*map(sym, chain.species), *self.split.weights[p].values()])
         except NoUniqueLaw as error:
-            raise ModelError(f"The split cannot work: the fast class on {where} has no unique equilibrium, since {error}.") from None
+            raise ModelError(
+                f"The split cannot work: the fast class on {where} has no unique equilibrium, since {error}."
+            ) from None
         except TooManyStates as error:
-            raise TooManyStates(f"The fast class on {where} has {error}: it has no equilibrium, or needs solver='batch-means'.") from None
+            raise TooManyStates(
+                f"The fast class on {where} has {error}: it has no equilibrium, or needs solver='batch-means'."
+            ) from None
         self.jumps += law.jumps
         for i, other in enumerate(laws):  # Entered by another way, it may be a class that is known.
-            if law.reach is not None and other.reach is not None and locate(other.reach, keys_of(law.states[:1]))[0] >= 0:
+            if (
+                law.reach is not None
+                and other.reach is not None
+                and locate(other.reach, keys_of(law.states[:1]))[0] >= 0
+            ):
                 laws[i] = other._replace(reach=np.union1d(other.reach, law.reach))
                 return laws[i]
         laws.append(law)
@@ -120,7 +138,9 @@ class FastClasses:
                 found.law = law
                 return found
         if len(self.classes) >= MOST_CLASSES:
-            raise SimulationError(f"The averaged process has reached {MOST_CLASSES:,} fast classes, the limit. Treat fewer reactions as fast.")
+            raise SimulationError(
+                f"The averaged process has reached {MOST_CLASSES:,} fast classes, the limit. Treat fewer reactions as fast."
+            )
         known.append(_Class(p, point, chain, law, len(self.classes) * self.replicates))
         self.classes.append(known[-1])
         return known[-1]
@@ -131,13 +151,21 @@ class FastClasses:
         values = source.chain.at([weight], states)[:, 0]
         flow, after = np.abs(values) * source.law.probability.max(0), states + part.changes[k]
         name = self.split.model.channels[k].name
-        if not np.isfinite(values).all() or ((values != 0) & (after[:, : part.own] < 0).any(1)).any() or values.min() < 0 < values.max():
-            raise SimulationError(f"Reaction '{name}' has a bad propensity, or would make a count negative, in a state of the fast equilibrium.")
+        if (
+            not np.isfinite(values).all()
+            or ((values != 0) & (after[:, : part.own] < 0).any(1)).any()
+            or values.min() < 0 < values.max()
+        ):
+            raise SimulationError(
+                f"Reaction '{name}' has a bad propensity, or would make a count negative, in a state of the fast equilibrium."
+            )
         left, keys, exits = flow > _NEGLIGIBLE * flow.sum(), keys_of(after), []
         if after.min() < 0 and (after[:, part.own :] < 0).any():  # Only a factor outside the class holds it back.
             return [(source, left)]
         while left.any():
-            target = self._find(source.part, source.point, source.chain.constants, after[np.argmax(np.where(left, flow, -1))])
+            target = self._find(
+                source.part, source.point, source.chain.constants, after[np.argmax(np.where(left, flow, -1))]
+            )
             leads = left if target.law.reach is None else left & (locate(target.law.reach, keys) >= 0)
             earlier = next((i for i, (known, _) in enumerate(exits) if known is target), None)
             if earlier is None:
@@ -147,7 +175,9 @@ class FastClasses:
             left = left & ~leads
         if len(exits) > self.exits.get((source.part, k), 1):
             if self.frozen:
-                raise SimulationError(f"Reaction '{name}' scatters one fast class over more classes than the first ones showed. Treat it as fast too.")
+                raise SimulationError(
+                    f"Reaction '{name}' scatters one fast class over more classes than the first ones showed. Treat it as fast too."
+                )
             self.exits[source.part, k] = len(exits) + 1
         return exits
 
@@ -158,10 +188,17 @@ class FastClasses:
         while queue and budget > 0:
             source = queue.popleft()
             if source.exits is None:
-                source.exits = {k: self._exits(source, k, weight) for k, weight in self.split.weights[source.part].items()}
+                source.exits = {
+                    k: self._exits(source, k, weight) for k, weight in self.split.weights[source.part].items()
+                }
                 self.ready.append(source)
                 budget -= 1 + (len(source.law.states) // 2000 + source.law.jumps // 10**5) * (source not in wanted)
-            new = [target for exits in source.exits.values() for target, _ in exits if target not in seen and target.exits is None]
+            new = [
+                target
+                for exits in source.exits.values()
+                for target, _ in exits
+                if target not in seen and target.exits is None
+            ]
             seen.update(new)
             queue.extend(dict.fromkeys(new))
 
@@ -186,7 +223,9 @@ class FastClasses:
         values = np.where(inside, source.chain.at([column.expression], law.states)[:, 0], 0)
         if column.by is None:
             return law.probability @ values
-        direct = law.probability @ np.where(inside, source.chain.slopes([column.expression], column.by, law.states)[:, 0], 0)
+        direct = law.probability @ np.where(
+            inside, source.chain.slopes([column.expression], column.by, law.states)[:, 0], 0
+        )
         return direct + (law.slopes[column.by] @ values if column.by in law.slopes else 0)
 
     def table(self, columns: tuple[Column, ...]) -> np.ndarray:
@@ -212,7 +251,9 @@ class FastClasses:
         counts = np.zeros((*rows.shape[:3], len(model.species)))
         for i, name in enumerate(variables[: -len(self.split.parts)]):
             counts[..., model.species.index(name)] = rows[..., i]
-        path = (first * rows.shape[1] + np.arange(rows.shape[0] * rows.shape[1], dtype=np.uint64)).reshape(*rows.shape[:2], 1)
+        path = (first * rows.shape[1] + np.arange(rows.shape[0] * rows.shape[1], dtype=np.uint64)).reshape(
+            *rows.shape[:2], 1
+        )
         for p, part in enumerate(self.split.parts):
             key = threefry(np.full(1, derive(self.seed, "draw", p), np.uint64), path, 20)
             pick = (threefry(key, (grid + 0.0).view(np.uint64), 20) >> np.uint64(11)).ravel() * 2.0**-53
@@ -221,7 +262,9 @@ class FastClasses:
             for members in np.split(order, np.flatnonzero(np.diff(row[order])) + 1):
                 law = self.classes[row[members[0]] // self.replicates].law
                 cumulative = np.cumsum(law.probability[row[members[0]] % self.replicates])
-                drawn[members] = law.states[np.searchsorted(cumulative, pick[members] * cumulative[-1], "right"), : part.own]
+                drawn[members] = law.states[
+                    np.searchsorted(cumulative, pick[members] * cumulative[-1], "right"), : part.own
+                ]
             counts[..., [model.species.index(s) for s in part.species[: part.own]]] = drawn.reshape(*rows.shape[:3], -1)
         return counts
 

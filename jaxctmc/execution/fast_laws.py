@@ -36,7 +36,13 @@ class Law(NamedTuple):
 
 def solve_exactly(chain: Chain, start: np.ndarray, wrt: list[str], limit: int = MOST_STATES) -> Law:
     law = equilibrium(chain, start, limit, 1e-12)
-    return Law(law.states, law.probability[None], {key: law.slope(key)[None] for key in wrt}, law.reach)
+    slopes = {key: law.slope(key)[None] for key in wrt}
+    for (
+        key,
+        slope,
+    ) in slopes.items():  # A parameter that only scales all fast rates leaves rounding noise, not a derivative.
+        slope *= not np.abs(slope * (chain.constants[key] or 1)).sum() < 1e-10
+    return Law(law.states, law.probability[None], slopes, law.reach)
 
 
 def _class_of(chain: Chain, start: np.ndarray, coset: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -59,13 +65,22 @@ class BatchMeansSolver:
     def __init__(self, seed: int, rtol: float, device: Callable[[], Any]) -> None:
         self.seed, self.rtol, self.device = seed, rtol, device
 
-    def __call__(self, chain: Chain, start: np.ndarray, wrt: list[str], coset: tuple[int, ...], tracked: list[Expr]) -> Law:
+    def __call__(
+        self, chain: Chain, start: np.ndarray, wrt: list[str], coset: tuple[int, ...], tracked: list[Expr]
+    ) -> Law:
         start, reach = _class_of(chain, start, coset)
         changes = [tuple((s, int(n)) for s, n in zip(chain.species, row, strict=True) if n) for row in chain.changes]
         jumps = tuple(Jump(*parts, checked=True) for parts in zip(chain.names, chain.rates, changes, strict=True))
         system = System(chain.species, (ZERO,) * len(start), jumps, chain.species)
-        terms = [term._replace(column=j) for j, found in enumerate(score_terms(system, [{key: ONE} for key in wrt])) for term in found]
-        plan, worker = Plan(system, tuple(map(sym, chain.species)), Tallies(len(wrt), tuple(terms))), Worker(self.device(), threading.Event())
+        terms = [
+            term._replace(column=j)
+            for j, found in enumerate(score_terms(system, [{key: ONE} for key in wrt]))
+            for term in found
+        ]
+        plan, worker = (
+            Plan(system, tuple(map(sym, chain.species)), Tallies(len(wrt), tuple(terms))),
+            Worker(self.device(), threading.Event()),
+        )
         seed, size = derive(self.seed, "class", repr(start.tolist() if reach is not None else coset)), len(start)
         states, spent, segment = np.tile(start.astype(float), (_LANES, 1)), 0, 0
 
@@ -82,7 +97,9 @@ class BatchMeansSolver:
             if slowest_correlation(x) < 0.4 and z_score(x[:, -1] - x[:, 5]) < 4:
                 break
             if spent > 3e8:
-                raise SimulationError(f"The fast reactions on {', '.join(chain.species)} reach no equilibrium; a count may grow without bound.")
+                raise SimulationError(
+                    f"The fast reactions on {', '.join(chain.species)} reach no equilibrium; a count may grow without bound."
+                )
             window *= 2
         lead, samples, scores = 6, [], []
         while True:
@@ -93,7 +110,10 @@ class BatchMeansSolver:
             margin = 1.98 * means.std(0, ddof=1) / math.sqrt(_LANES)
             if not (margin > self.rtol * np.abs(means.mean(0))).any() or len(samples) >= 32:
                 break
-        x, w = np.concatenate(samples, 1).reshape(-1, size), np.concatenate(scores, 1).reshape(REPLICATES, -1, len(wrt) or 0) if wrt else None
+        x, w = (
+            np.concatenate(samples, 1).reshape(-1, size),
+            np.concatenate(scores, 1).reshape(REPLICATES, -1, len(wrt) or 0) if wrt else None,
+        )
         _, first, index = np.unique(keys_of(x), return_index=True, return_inverse=True)
         each = len(x) // REPLICATES
         slot = index + np.arange(len(x)) // each * len(first)
@@ -101,5 +121,9 @@ class BatchMeansSolver:
         def gathered(weights: np.ndarray | None) -> np.ndarray:
             return np.bincount(slot, weights, REPLICATES * len(first)).reshape(REPLICATES, -1) / each
 
-        slopes = {key: gathered((w[..., j] - w[..., j].mean(1, keepdims=True)).ravel()) for j, key in enumerate(wrt) if w is not None}
+        slopes = {
+            key: gathered((w[..., j] - w[..., j].mean(1, keepdims=True)).ravel())
+            for j, key in enumerate(wrt)
+            if w is not None
+        }
         return Law(x[first], gathered(None), slopes, reach, spent)

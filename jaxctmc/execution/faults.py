@@ -22,7 +22,9 @@ def _plain(name: str) -> str:
     return re.sub(r"(#\d+)?(@\d+)?$", "", name)
 
 
-def explain(system: System, code: float, t: float, state: Mapping[str, float], rates: Any, last: float, max_jumps: int) -> SimulationError:
+def explain(
+    system: System, code: float, t: float, state: Mapping[str, float], rates: Any, last: float, max_jumps: int
+) -> SimulationError:
     shown = {name: value for name, value in state.items() if not name.startswith("(")}
 
     def at(names: Any) -> str:
@@ -42,7 +44,9 @@ def explain(system: System, code: float, t: float, state: Mapping[str, float], r
         )
     if code == status.CASCADE:
         names = shorten(", ".join(dict.fromkeys(_plain(trigger.name) for trigger in system.triggers)))
-        return SimulationError(f"Events set each other off more than {MAX_CASCADE} times at time {t:.6g}. Check: {names}.")
+        return SimulationError(
+            f"Events set each other off more than {MAX_CASCADE} times at time {t:.6g}. Check: {names}."
+        )
     for name in (name for name in system.guarded if not state[name] >= 0):
         species = _plain(name)
         if last < 0:
@@ -63,7 +67,11 @@ def explain(system: System, code: float, t: float, state: Mapping[str, float], r
         )
     k = int(np.argmax(np.where(np.isfinite(rates) & (rates >= 0), rates / 1e300, np.inf)))
     jump = system.jumps[k]
-    advice = "If it is a net rate, write each direction as a reaction." if rates[k] < 0 else "Look for a division by zero, or an overflow."
+    advice = (
+        "If it is a net rate, write each direction as a reaction."
+        if rates[k] < 0
+        else "Look for a division by zero, or an overflow."
+    )
     return SimulationError(
         f"The propensity of reaction '{jump.name}' is {rates[k]:g} {at(jump.rate.symbols)}. It must be finite and not negative. {advice}"
     )

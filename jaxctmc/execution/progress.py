@@ -18,7 +18,9 @@ class Progress:
             from rich import console, progress
 
             columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
-            self.bar = progress.Progress(*columns, progress.TimeElapsedColumn(), console=console.Console(stderr=True), transient=True)
+            self.bar = progress.Progress(
+                *columns, progress.TimeElapsedColumn(), console=console.Console(stderr=True), transient=True
+            )
             self.bar.add_task(label)
             self.bar.start()
         if self.bar is not None:

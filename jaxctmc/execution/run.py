@@ -37,7 +37,9 @@ class Job(NamedTuple):
     width: int = 1  # Lanes that one path fills.
 
 
-def _summarised(paths: Paths, summarise: Callable, numbered: bool, first: int, count: int, worker: Worker) -> tuple[Any, int]:
+def _summarised(
+    paths: Paths, summarise: Callable, numbered: bool, first: int, count: int, worker: Worker
+) -> tuple[Any, int]:
     rows, jumps = paths.run(first, count, worker)
     return summarise(rows, first) if numbered else summarise(rows), jumps
 
@@ -45,7 +47,9 @@ def _summarised(paths: Paths, summarise: Callable, numbered: bool, first: int, c
 class Run:
     """A context manager. `request` gives a text that is the same for calls that may share a checkpoint."""
 
-    def __init__(self, execution: Execution | None, seed: int | None, max_jumps: float, request: Callable[[], str]) -> None:
+    def __init__(
+        self, execution: Execution | None, seed: int | None, max_jumps: float, request: Callable[[], str]
+    ) -> None:
         execution = Execution() if execution is None else execution
         if not isinstance(execution, Execution):
             raise ModelError("execution= takes a jc.Execution.")
@@ -54,11 +58,14 @@ class Run:
         self.seed = secrets.randbits(48) if seed is None else seed
         self.workers, self.checkpoint = Workers(execution), None
         if execution.checkpoint is not None:
-            self.checkpoint = Checkpoint(execution.checkpoint, hashlib.sha256(request().encode()).hexdigest(), seed, self.seed)
+            self.checkpoint = Checkpoint(
+                execution.checkpoint, hashlib.sha256(request().encode()).hexdigest(), seed, self.seed
+            )
             self.seed = self.checkpoint.seed
         self.progress, self.jumps = Progress(execution.progress), 0
         self._began, self._compiled = time.perf_counter(), compiling.seconds
         self._cost: dict[str, float] = {}
+        self._choices: dict[str, Any] = {}
 
     def __enter__(self) -> Run:
         self._errors = np.seterr(all="ignore")  # NaN is how estimators say that they cannot answer.
@@ -75,25 +82,33 @@ class Run:
         return max(time.perf_counter() - self._began - (compiling.seconds - self._compiled), 1e-6)
 
     def remember(self, name: str, choose: Callable[[], Any]) -> Any:
-        """Make a choice, unless the checkpoint holds it. It must be JSON."""
-        if self.checkpoint is None:
-            return choose()
-        if name not in self.checkpoint.choices:
-            jumps, choice = self.jumps, choose()
-            self.checkpoint.choose(name, [choice, self.jumps - jumps])
-            return choice
-        self.jumps += self.checkpoint.choices[name][1]
-        return self.checkpoint.choices[name][0]
+        """Make a choice once, unless the checkpoint holds it. It must be JSON."""
+        if name not in self._choices:
+            if self.checkpoint and name in self.checkpoint.choices:
+                self._choices[name], jumps = self.checkpoint.choices[name]
+                self.jumps += jumps
+            else:
+                jumps, self._choices[name] = self.jumps, choose()
+                if self.checkpoint:
+                    self.checkpoint.choose(name, [self._choices[name], self.jumps - jumps])
+        return self._choices[name]
 
-    def job(self, sampling: Sampling, classes: Any = None, purpose: str = "", few: bool = False, numbered: bool = False) -> Job:
+    def job(
+        self,
+        sampling: Sampling,
+        classes: Any = None,
+        purpose: str = "",
+        paths: int | None = None,
+        numbered: bool = False,
+    ) -> Job:
         """If `numbered`, the sampling's `summarise` also takes the number of the block's first path."""
         name = f"{purpose} {sampling.name}".strip()
-        paths = Paths(
+        supply = Paths(
             sampling.plan, sampling.constants, sampling.grid, derive(self.seed, name), self.max_jumps, sampling.points,
-            sampling.common, few, classes,
+            sampling.common, (paths or math.inf) * sampling.points, classes,
         )  # fmt: skip
-        most = paths.most_paths(self.workers.here.device.platform)
-        return Job(name, functools.partial(_summarised, paths, sampling.summarise, numbered), most, sampling.points)
+        most = supply.most_paths(self.workers.here.device.platform)
+        return Job(name, functools.partial(_summarised, supply, sampling.summarise, numbered), most, sampling.points)
 
     def _cuts(self, job: Job, first: int, end: int) -> list[int]:
         """Equal blocks of whole waves of lanes, enough for all workers. Counted work sizes them, never the clock."""
@@ -118,7 +133,9 @@ class Run:
 
     def _in_order(self, job: Job, cuts: list[int], total: int) -> Iterator[tuple[Any, int]]:
         stored = self.checkpoint.blocks.get(job.name, {}) if self.checkpoint else {}
-        usable = sorted(first for first, (count, *_) in stored.items() if cuts[0] <= first and first + count <= cuts[-1])
+        usable = sorted(
+            first for first, (count, *_) in stored.items() if cuts[0] <= first and first + count <= cuts[-1]
+        )
         marks, at = np.unique([*cuts, *usable]), cuts[0]
         waiting: collections.deque = collections.deque()
         unsaved: dict[futures.Future, tuple[int, int]] = {}

@@ -50,14 +50,17 @@ class Target(NamedTuple):
 class Estimation:
     """The samples of an estimator's samplings."""
 
-    def __init__(self, run: Run, estimator: Estimator, classes: Any = None, purpose: str = "", paths: int | None = None) -> None:
+    def __init__(
+        self, run: Run, estimator: Estimator, classes: Any = None, purpose: str = "", paths: int | None = None
+    ) -> None:
         self.estimator = estimator
-        self.samples = [
-            Sample(run, run.job(s, classes, purpose, few=paths is not None and paths * s.points <= 24)) for s in estimator.samplings
-        ]
+        self.samples = [Sample(run, run.job(s, classes, purpose, paths)) for s in estimator.samplings]
 
     def parts(self) -> list[Reading]:
-        return [sampling.read(sample.summary) for sampling, sample in zip(self.estimator.samplings, self.samples, strict=True)]
+        return [
+            sampling.read(sample.summary)
+            for sampling, sample in zip(self.estimator.samplings, self.samples, strict=True)
+        ]
 
     def reading(self) -> Reading:
         return functools.reduce(Reading.plus, self.parts())
@@ -76,11 +79,15 @@ class Estimation:
 
     def costs(self) -> np.ndarray:
         """The counted work of one path of each sampling."""
-        return np.array([s.work / s.n * kind.jump_cost for s, kind in zip(self.samples, self.estimator.samplings, strict=True)])
+        return np.array(
+            [s.work / s.n * kind.jump_cost for s, kind in zip(self.samples, self.estimator.samplings, strict=True)]
+        )
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """The weighted variance of one path of each sampling."""
-        return np.array([np.nansum(part.variance * weights) * s.n for part, s in zip(self.parts(), self.samples, strict=True)])
+        return np.array(
+            [np.nansum(part.variance * weights) * s.n for part, s in zip(self.parts(), self.samples, strict=True)]
+        )
 
     def shares(self, weights: np.ndarray) -> list[float]:
         """The split of paths with the least variance for its work."""
@@ -90,14 +97,21 @@ class Estimation:
 
 
 def spend(
-    run: Run, estimator: Estimator, effort: Effort, target: Target, classes: Any = None, view: Callable[[Reading], Reading] = lambda r: r
+    run: Run,
+    estimator: Estimator,
+    effort: Effort,
+    target: Target,
+    classes: Any = None,
+    view: Callable[[Reading], Reading] = lambda r: r,
 ) -> tuple[Reading, Estimation]:
     """Run until the effort is spent. Except under `seconds`, only counted work decides."""
     shares = [1.0]
     if len(estimator.samplings) > 1:  # A pilot of its own sets the split, so the split cannot bias the estimate.
 
         def split() -> list[float]:
-            pilot = Estimation(run, estimator, classes, "pilot").extend_to(min(max((effort.paths or 8192) // 8, 256), 1024))
+            pilot = Estimation(run, estimator, classes, "pilot").extend_to(
+                min(max((effort.paths or 8192) // 8, 256), 1024)
+            )
             return pilot.shares(target.weights(pilot.reading(), effort))
 
         shares = run.remember(f"split {estimator.name}", split)
@@ -106,7 +120,9 @@ def spend(
     if not effort.tolerant and effort.seconds is None:
         return view(main.extend_to(most, shares).reading()), main
     width = max(sampling.points for sampling in estimator.samplings)
-    paths = FIRST_PATHS * len(shares) if effort.seconds is None else max(16, 128 * len(shares) * run.workers.count // width)
+    paths = (
+        FIRST_PATHS * len(shares) if effort.seconds is None else max(16, 128 * len(shares) * run.workers.count // width)
+    )
     while True:
         reading = view(main.extend_to(min(paths, most), shares).reading())
         growth, work = 8.0, sum(sample.work for sample in main.samples)
@@ -116,12 +132,16 @@ def spend(
             unsure = target.thin(reading, STOP_SUPPORT) & ((reading.variance > 0) | (allowed == 0))
             if need <= 1 and (not unsure.any() or work > ZERO_CAP):
                 break
-            growth = min(max(1.1 * need, 1.2 if need > 1 else 2), 8)
-            like_zero = np.nan_to_num(np.abs(reading.value) / np.sqrt(reading.variance) * (target.scales > 0)).max(-1) < 4
+            growth = min(max(1.05 * need, 1.1 if need > 1 else 2), 8)
+            like_zero = (
+                np.nan_to_num(np.abs(reading.value) / np.sqrt(reading.variance) * (target.scales > 0)).max(-1) < 4
+            )
             hopeless = effort.atol is None and (like_zero & (np.nan_to_num(reading.variance).max(-1) > 0)).any()
             cap = math.inf if effort.paths or effort.seconds else ZERO_CAP if hopeless or need <= 1 else WORK_CAP
             if work >= cap:
-                warn(f"The tolerance was not met at the cap of {cap:.0e} jumps{'; the value may be 0, so give atol=' * bool(hopeless)}.")
+                warn(
+                    f"The tolerance was not met at the cap of {cap:.0e} jumps{'; the value may be 0, so give atol=' * bool(hopeless)}."
+                )
                 break
             growth = min(growth, max(1.01 * cap / work, 1.05))
         out_of_time = False

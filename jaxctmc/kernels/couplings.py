@@ -22,7 +22,9 @@ def renaming(system: System, copy: int, own_constants: bool) -> Callable[[Expr],
     variables = frozenset(system.variables)
 
     def rename(e: Expr) -> Expr:
-        return substitute(e, {s: sym(copy_name(s, copy)) for s in (e.symbols if own_constants else e.symbols & variables)})
+        return substitute(
+            e, {s: sym(copy_name(s, copy)) for s in (e.symbols if own_constants else e.symbols & variables)}
+        )
 
     return rename
 
@@ -74,4 +76,6 @@ def couple(systems: Sequence[System], own_constants: bool) -> System:
             if rate.op != "num" or rate.value:
                 jumps.append(Jump(same[0].name, common * rate, change, checked, moves))
     ready = mul(*(rename(system.ready) for rename, system in zip(renames, systems, strict=True)))
-    return System(tuple(starts), tuple(starts.values()), tuple(jumps), tuple(guarded), tuple(triggers), tuple(switches), ready)
+    return System(
+        tuple(starts), tuple(starts.values()), tuple(jumps), tuple(guarded), tuple(triggers), tuple(switches), ready
+    )

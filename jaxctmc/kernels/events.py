@@ -77,13 +77,19 @@ def settle(
             values[armed(trigger)] = jnp.where(due, jnp.where(holds, 1.0, 0.0), values[armed(trigger)])
             pending.append(rises | (was_pending[i] & (holds | trigger.persistent)))
             renew = rises | (not trigger.values_from_trigger_time)
-            saved.append([jnp.where(renew, scope(e), old) for (_, e), old in zip(trigger.assignments, was_saved[i], strict=True)])
+            saved.append(
+                [jnp.where(renew, scope(e), old) for (_, e), old in zip(trigger.assignments, was_saved[i], strict=True)]
+            )
             priority, lot = -jnp.inf, jnp.zeros_like(t)
             if trigger.priority is not None:  # SBML breaks ties between priorities at random.
                 counter = lax.bitcast_convert_type(t, U64) ^ (count.astype(U64) << U64(20) | U64(i))
                 priority, lot = scope(trigger.priority), uniform(threefry(~key, counter))
             wins = pending[i] & ((first < 0) | (priority > best) | ((priority == best) & (lot > best_lot)))
-            best, best_lot, first = jnp.where(wins, priority, best), jnp.where(wins, lot, best_lot), jnp.where(wins, i, first)
+            best, best_lot, first = (
+                jnp.where(wins, priority, best),
+                jnp.where(wins, lot, best_lot),
+                jnp.where(wins, i, first),
+            )
         for i, trigger in enumerate(system.triggers):
             pending[i] &= first != i
             for (target, _), value in zip(trigger.assignments, saved[i], strict=True):
@@ -93,5 +99,7 @@ def settle(
     nothing = [jnp.zeros_like(due) for _ in system.triggers]
     unsaved = [[jnp.zeros_like(t) for _ in trigger.assignments] for trigger in system.triggers]
     limit = MAX_CASCADE + len(system.triggers)
-    done = lax.while_loop(lambda c: c[3].any() & (c[4] < limit), fire_one, (values, nothing, unsaved, due, jnp.int32(0)))
+    done = lax.while_loop(
+        lambda c: c[3].any() & (c[4] < limit), fire_one, (values, nothing, unsaved, due, jnp.int32(0))
+    )
     return done[0], done[3]

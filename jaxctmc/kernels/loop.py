@@ -73,7 +73,9 @@ def _fresh(process: Process, block: Block, task: jax.Array) -> tuple[Path, Given
 def begin(process: Process, block: Block, lanes: int, rows: jax.Array) -> Carry:
     """A carry with every lane empty."""
     task = jnp.full(lanes, -1, jnp.int32)
-    path, given = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: _fresh(process, block, task)))
+    path, given = jax.tree.map(
+        lambda s: jnp.zeros(s.shape, s.dtype), jax.eval_shape(lambda: _fresh(process, block, task))
+    )
     count = jnp.float64(0)
     return Carry(path, given, task, jnp.zeros_like(task), jnp.zeros(lanes), jnp.int32(0), count, count + 1, rows)
 
@@ -82,12 +84,8 @@ def failed(carry: Carry) -> jax.Array:
     return (carry.task >= 0) & (carry.path.chosen <= INVALID)
 
 
-def unfinished(carry: Carry, block: Block) -> jax.Array:
-    return (carry.task >= 0).any() | (carry.started < block.tasks)
-
-
-def resume(process: Process, carry: Carry, block: Block, budget: Any) -> Carry:
-    """Go on for about `budget` steps, or until the block is done, a path fails or lanes need the host."""
+def resume(process: Process, carry: Carry, block: Block, budget: Any, stragglers: Any = 0) -> Carry:
+    """Go on for about `budget` steps, or until only `stragglers` paths are left, a path fails or lanes need the host."""
     own = block.coefficients.shape[1] > 1
     shared = () if own else process.layout.pack(block.coefficients[:, 0])
     step, read = process.lanes(process.step, own), process.lanes(process.read, own)
@@ -104,7 +102,9 @@ def resume(process: Process, carry: Carry, block: Block, budget: Any) -> Carry:
     def one_burst(state: tuple[Carry, Any, Any]) -> tuple[Carry, Any, Any]:
         carry, steps, _ = state
         wanted = (carry.task < 0).any() & (carry.started < block.tasks)
-        path, held, task, started = lax.cond(wanted, refill, lambda *same: same, carry.path, carry.given, carry.task, carry.started)
+        path, held, task, started = lax.cond(
+            wanted, refill, lambda *same: same, carry.path, carry.given, carry.task, carry.started
+        )
         active = task >= 0
         stop = jnp.where(active, block.grid[carry.output], -1.0)
         given = Given(held.key, stop, held.coefficients if own else shared, block.tables)
@@ -142,6 +142,7 @@ def resume(process: Process, carry: Carry, block: Block, budget: Any) -> Carry:
         return carry, steps + length + int(PAUSE_COST), halted
 
     def go_on(state: tuple[Carry, Any, Any]) -> jax.Array:
-        return unfinished(state[0], block) & (state[1] < budget) & ~state[2]
+        busy = ((state[0].task >= 0).sum() > stragglers) | (state[0].started < block.tasks)
+        return busy & (state[1] < budget) & ~state[2]
 
     return lax.while_loop(go_on, one_burst, (carry, jnp.int64(0), jnp.bool_(False)))[0]

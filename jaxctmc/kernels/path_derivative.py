@@ -34,7 +34,9 @@ class PathDerivative:
 
     def init(self, layout: Any, like: jax.Array) -> Any:
         zero = jnp.zeros_like(like)
-        return tuple((zero, (zero,) * len(layout.system.jumps), (zero,) * len(self.integrands)) for _ in self.rate_slopes)
+        return tuple(
+            (zero, (zero,) * len(layout.system.jumps), (zero,) * len(self.integrands)) for _ in self.rate_slopes
+        )
 
     def update(self, layout: Any, state: Any, scope: Scope, chosen: jax.Array, dt: jax.Array) -> Any:
         rates, values = [scope(jump.rate) for jump in layout.system.jumps], [scope(f) for f in self.integrands]
@@ -49,11 +51,19 @@ class PathDerivative:
             return [s if slope is ZERO else s + scope(slope) * dt for s, slope in zip(sums, slopes, strict=True)]
 
         speed, updated = of_chosen(rates, 1.0), []
-        for (time, clocks, integrals), rate_slopes, slopes in zip(state, self.rate_slopes, self.integrand_slopes, strict=True):
+        for (time, clocks, integrals), rate_slopes, slopes in zip(
+            state, self.rate_slopes, self.integrand_slopes, strict=True
+        ):
             clocks = held(clocks, rate_slopes)
             shift = -of_chosen(clocks, 0.0) / speed  # The reaction that fires must reach the same internal time.
             clocks = tuple(clock + rate * shift for clock, rate in zip(clocks, rates, strict=True))
-            updated.append((time + shift, clocks, tuple(s + f * shift for s, f in zip(held(integrals, slopes), values, strict=True))))
+            updated.append(
+                (
+                    time + shift,
+                    clocks,
+                    tuple(s + f * shift for s, f in zip(held(integrals, slopes), values, strict=True)),
+                )
+            )
         return tuple(updated)
 
     def read(self, layout: Any, state: Any, scope: Scope, dt: jax.Array) -> jax.Array:

@@ -77,7 +77,9 @@ class Process:
     def init(self, x: Any, t: jax.Array, key: jax.Array) -> Path:
         chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
         record = self.plan.recorder.init(self.layout, t)
-        return Path(x, t, jnp.zeros_like(key), chosen, self.sampler.init(key), record, chosen if self.system.guarded else ())
+        return Path(
+            x, t, jnp.zeros_like(key), chosen, self.sampler.init(key), record, chosen if self.system.guarded else ()
+        )
 
     @property
     def has_events(self) -> bool:
@@ -147,12 +149,16 @@ class Process:
             return self.layout.replace(path.x, {index[name]: value for name, value in values.items()})
 
         values = {name: path.x[index[name]] for name in events.assigned_variables(self.system)}
-        values, endless = events.settle(self.system, values, lambda v: self.scope(put(v), given, path.t), path.t, given.key, due)
+        values, endless = events.settle(
+            self.system, values, lambda v: self.scope(put(v), given, path.t), path.t, given.key, due
+        )
         # The wait that a piece of time cut short is spent: the lane moves on in its stream.
         jumps = path.jumps + due.astype(U64)
         chosen = jnp.where(endless, CASCADE, jnp.where(due, WAITING, path.chosen))
         last = jnp.where(due, DUE, path.last) if self.system.guarded else ()
-        return Path(put(values), path.t, jumps, chosen, self.sampler.renew(path.sampler, given.key, jumps), path.record, last)
+        return Path(
+            put(values), path.t, jumps, chosen, self.sampler.renew(path.sampler, given.key, jumps), path.record, last
+        )
 
     def repeat(self, step: Callable, go_on: Callable, state: Any, given: Any) -> Any:
         """`state = step(state, given)` while `go_on(state, given)`, as one native function where that pays."""
@@ -162,7 +168,7 @@ class Process:
             return lax.while_loop(lambda c: go_on(*c), lambda c: (step(*c), c[1]), (state, given))
 
         done = burst(state, given)
-        if self.platform == "cpu" and jax.__version_info__ < (0, 11) and not (self.tabled or self.symbols.opaque):
+        if self.platform == "cpu" and jax.__version_info__ < (0, 11) and not self.symbols.opaque:
             from jax.experimental.xla_metadata import set_xla_metadata
 
             # JAX 0.10 otherwise dispatches each fused loop of each step on its own. The tagged call

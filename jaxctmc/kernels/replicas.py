@@ -79,10 +79,14 @@ class ParRep:
 
         start = path, path.record, jnp.zeros_like(active), jnp.float64(0)
         given = given._replace(stop=jnp.where(active, jnp.finfo(jnp.float64).max, -1.0))
-        (end, before, left, steps), _ = self.process.repeat(step, lambda s, g: ~s[2].any() & (s[3] < g[2]), start, (given, label, length))
+        (end, before, left, steps), _ = self.process.repeat(
+            step, lambda s, g: ~s[2].any() & (s[3] < g[2]), start, (given, label, length)
+        )
         counted = jnp.cumsum(left) - left == 0
         sums = self._sums(end._replace(record=_where(counted, end.record, before)), given, jnp.zeros_like(end.t))
-        return Race(end, left, sums.sum(1), (end.jumps - path.jumps).sum() - (active & ~counted).sum().astype(U64), steps, steps)
+        return Race(
+            end, left, sums.sum(1), (end.jumps - path.jumps).sum() - (active & ~counted).sum().astype(U64), steps, steps
+        )
 
     def _race_time(self, path: Path, given: Given, label: jax.Array, active: jax.Array, length: jax.Array) -> Race:
         """To the first exit time. Lanes overshoot it before it is known, so they replay their streams up to it."""
@@ -90,14 +94,22 @@ class ParRep:
         def step(state: Any, given: Any) -> Any:
             path, left, end, _, steps = state
             moved, leaves = self._jump(path, given[0]._replace(stop=jnp.where(given[2] & ~left, end, -1.0)), given[1])
-            return moved, left | leaves, jnp.minimum(end, jnp.where(leaves, moved.t, end).min()), (moved.jumps != path.jumps).any(), steps + 1
+            return (
+                moved,
+                left | leaves,
+                jnp.minimum(end, jnp.where(leaves, moved.t, end).min()),
+                (moved.jumps != path.jumps).any(),
+                steps + 1,
+            )
 
         def attempt(state: Any) -> Any:
             start = path, jnp.zeros_like(active), state[2], jnp.bool_(True), state[4]
             done, _ = self.process.repeat(step, lambda s, g: s[3], start, (given, label, active))
             return *done[:3], (done[0].t > done[2]).any(), done[4]
 
-        end, left, length, _, steps = lax.while_loop(lambda s: s[3], attempt, (path, active, length, jnp.bool_(True), jnp.float64(0)))
+        end, left, length, _, steps = lax.while_loop(
+            lambda s: s[3], attempt, (path, active, length, jnp.bool_(True), jnp.float64(0))
+        )
         sums = self._sums(end, given, jnp.where(active, length - end.t, 0.0))
         return Race(end, left, sums.sum(1), (end.jumps - path.jumps).sum(), length, steps)
 
@@ -114,17 +126,25 @@ class ParRep:
             return moved, age, (age < length).any() if self.embedded else (moved.jumps != path.jumps).any(), steps + 1
 
         start = path, jnp.zeros_like(path.t), jnp.bool_(True), jnp.float64(0)
-        (path, _, going, steps), _ = self.process.repeat(step, lambda s, g: s[2] & (s[3] < 1e4), start, (given, label, length, path.x))
+        (path, _, going, steps), _ = self.process.repeat(
+            step, lambda s, g: s[2] & (s[3] < 1e4), start, (given, label, length, path.x)
+        )
         return path, jnp.where(going, -steps, steps)
 
-    def advance(self, state: Replicas, given: Given, thresholds: jax.Array, budget: jax.Array, horizon: jax.Array) -> Replicas:
+    def advance(
+        self, state: Replicas, given: Given, thresholds: jax.Array, budget: jax.Array, horizon: jax.Array
+    ) -> Replicas:
         """Run races for about `budget` synchronous steps, or until the path's time passes `horizon`."""
         lane = jnp.arange(len(given.key))
 
         def one_race(s: Replicas) -> Replicas:
             path, serial, dephasing = self._restart(s.path, given), s.stage == DECORRELATION, s.stage == DEPHASING
-            length = jnp.where(s.stage == PARALLEL, PARALLEL_STRETCH * thresholds[0], thresholds[jnp.minimum(s.stage, 1)] - s.age)
-            race = (self._race_steps if self.embedded else self._race_time)(path, given, s.label, ~serial | (lane == 0), length)
+            length = jnp.where(
+                s.stage == PARALLEL, PARALLEL_STRETCH * thresholds[0], thresholds[jnp.minimum(s.stage, 1)] - s.age
+            )
+            race = (self._race_steps if self.embedded else self._race_time)(
+                path, given, s.label, ~serial | (lane == 0), length
+            )
             anyone, first = race.left.any(), jnp.where(race.left, lane, len(lane) - 1).min()
             # Fleming-Viot: a lane that left takes the state of one that stayed. If none did, the stage starts over.
             stayed = jnp.cumsum(~race.left)
@@ -145,7 +165,10 @@ class ParRep:
                 path = path._replace(x=_where(spent < 0, anchor, path.x))  # The set is not metastable: go on serially.
                 stage = jnp.where(stage == DEPHASING, jnp.where(spent < 0, DECORRELATION, PARALLEL), stage)
                 steps = steps.at[DEPHASING].add(jnp.abs(spent))
-            sums, jumps = jnp.where(dephasing, 0.0, race.sums), jnp.where(dephasing, 0.0, race.jumps.astype(jnp.float64))
+            sums, jumps = (
+                jnp.where(dephasing, 0.0, race.sums),
+                jnp.where(dephasing, 0.0, race.jumps.astype(jnp.float64)),
+            )
             visit = s.visit + jnp.stack([sums[0], jumps])
             return Replicas(
                 path, self.labels(path, given)[:, 0], stage, jnp.where((stage == s.stage) & ~exits & ~over, s.age + race.length, 0.0),
@@ -154,7 +177,9 @@ class ParRep:
             )  # fmt: skip
 
         def go_on(s: Replicas) -> jax.Array:
-            return (s.steps.sum() < budget) & (s.sums[0] < horizon) & (s.logged < VISITS) & (s.path.chosen > INVALID).all()
+            return (
+                (s.steps.sum() < budget) & (s.sums[0] < horizon) & (s.logged < VISITS) & (s.path.chosen > INVALID).all()
+            )
 
         return lax.while_loop(go_on, one_race, state)
 
@@ -163,4 +188,6 @@ class ParRep:
         path = self.process.init(self.process.layout.pack(starts[:, None] + t), t, given.key)
         label, zero = self.labels(path, given)[:, 0], jnp.float64(0)
         sums, log = jnp.zeros(self.process.plan.recorder.columns), jnp.zeros((VISITS, len(label) + 2))
-        return Replicas(path, label, jnp.int64(DECORRELATION), zero, sums, jnp.zeros(3), zero, jnp.zeros(2), log, jnp.int64(0))
+        return Replicas(
+            path, label, jnp.int64(DECORRELATION), zero, sums, jnp.zeros(3), zero, jnp.zeros(2), log, jnp.int64(0)
+        )

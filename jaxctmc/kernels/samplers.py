@@ -37,7 +37,9 @@ class Direct:
         # abs() keeps a total of -0.0 from sending the path back in time.
         return Proposal(-log(uniform(state[0]), scope.symbols.platform) / jnp.abs(rate), reaction, rate)
 
-    def advance(self, state: tuple, scope: Scope, key: jax.Array, n: jax.Array, chosen: jax.Array, dt: jax.Array) -> tuple:
+    def advance(
+        self, state: tuple, scope: Scope, key: jax.Array, n: jax.Array, chosen: jax.Array, dt: jax.Array
+    ) -> tuple:
         return self.renew(state, key, n)
 
 
@@ -74,7 +76,9 @@ class NextReaction:
             wait, reaction = jnp.where(own < wait, own, wait), jnp.where(own < wait, float(k), reaction)
         return Proposal(wait, reaction, total(map(scope, self.rates)))
 
-    def advance(self, state: tuple, scope: Scope, key: jax.Array, n: jax.Array, chosen: jax.Array, dt: jax.Array) -> tuple:
+    def advance(
+        self, state: tuple, scope: Scope, key: jax.Array, n: jax.Array, chosen: jax.Array, dt: jax.Array
+    ) -> tuple:
         lefts, counters, drawn = [], [], jnp.zeros_like(key)
         for k, (rate, left, counter) in enumerate(zip(self.rates, self._left(state), state[1], strict=True)):
             rest = left - scope(rate) * dt

@@ -69,7 +69,9 @@ def clocked(expression: Expr) -> Expr:
 def constant_signs(expressions: list[Expr], variables: frozenset[str], constants: Mapping[str, Any]) -> Callable:
     """For `signs.needs`: the least value of each constant node, over all parameter points."""
     moving = variables | {TIME_NAME, CLOCK}
-    fixed = [node for node in walk(expressions, lambda e: moving.isdisjoint(e.symbols)) if moving.isdisjoint(node.symbols)]
+    fixed = [
+        node for node in walk(expressions, lambda e: moving.isdisjoint(e.symbols)) if moving.isdisjoint(node.symbols)
+    ]
     return dict(zip(fixed, (float(np.min(v)) for v in evaluate(fixed, constants)), strict=True)).get
 
 
@@ -99,7 +101,9 @@ def lower(model: Model, constants: Mapping[str, Any], integrands: Iterable[Expr]
         if not checked and not step_symbols([rate]):  # Elsewhere a rounding error could flip a sign or a test.
             rate = _with_fast_powers(rate, moving, lambda base: needs(base, counts, sign) is None)
         jumps.append(Jump(channel.name, rate, change, checked))
-    triggers = tuple(t._replace(name=f"{t.name}#{i}", condition=clocked(t.condition)) for i, t in enumerate(model.triggers))
+    triggers = tuple(
+        t._replace(name=f"{t.name}#{i}", condition=clocked(t.condition)) for i, t in enumerate(model.triggers)
+    )
     guarded |= {s: None for t in triggers for s, _ in t.assignments if s in counts}
     timed = [c.propensity for c in model.channels] + [t.condition for t in model.triggers] + list(integrands)
     found = (s for e in timed if TIME_NAME in e.symbols for s in switches(e, model.changing, "the model"))

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ..network.expression import ONE, Expr, fold, mul, sym
 from .scope import Scope, Symbols, total
@@ -20,6 +21,11 @@ from .system import System
 
 def _take(rows: jax.Array, *index: Any) -> jax.Array:
     return rows.at[index].get(mode="promise_in_bounds")
+
+
+def _once(value: jax.Array) -> jax.Array:
+    """XLA recomputes cheap operations inside each consumer, and even for each element of a gather, but never a division."""
+    return value / (1 + 0 * jnp.nan_to_num(value))
 
 
 class Tabled:
@@ -41,24 +47,33 @@ class Tabled:
 
     def replace(self, x: Any, values: dict[int, Any]) -> Any:
         for i, value in values.items():
-            x = x.at[i].set(value)
+            x = lax.dynamic_update_slice(x, jnp.broadcast_to(value, x.shape[1:])[None], (i, 0))
         return x
 
     def fire(self, x: Any, chosen: jax.Array) -> Any:
         k = jnp.where(chosen >= 0, chosen, len(self.system.jumps)).astype(jnp.int32)
         rows, steps = _take(jnp.asarray(self.targets), slice(None), k), _take(jnp.asarray(self.steps), slice(None), k)
+        if (
+            self.symbols.platform == "cpu"
+        ):  # Dense selects are vectorised, and JAX 0.10 aborts on a scatter in a native burst.
+            row = np.arange(len(x), dtype=float)[:, None]
+            return x + total(jnp.where(row == r, s, 0.0) for r, s in zip(_once(rows * 1.0), _once(steps), strict=True))
         return x.at[rows, jnp.arange(len(k), dtype=jnp.int32)].add(steps, mode="promise_in_bounds")
 
     def all_hold(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> Any:
         return (self.evaluate(expressions, scope, like) >= 0).all(0) if expressions else True
 
-    def _by_shape(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> tuple[list[jax.Array], dict[Expr, int]]:
+    def _by_shape(
+        self, expressions: Sequence[Expr], scope: Scope, like: jax.Array
+    ) -> tuple[list[jax.Array], dict[Expr, int]]:
         """Evaluate expressions that differ only in their leaves together; also give each one's row."""
         symbols = self.symbols
 
         def shape_of(node: Expr, args: list) -> Any:
             if symbols.is_leaf(node):
-                return "constant" if symbols.is_constant(node) else "variable" if node.value in symbols.variable else node
+                return (
+                    "constant" if symbols.is_constant(node) else "variable" if node.value in symbols.variable else node
+                )
             return node.op, node.value, node.args[1] if node.op == "pow" and node.args[1].op == "num" else None, *args
 
         def together(nodes: Sequence[Expr]) -> Any:
@@ -82,20 +97,31 @@ class Tabled:
         known = scope.coefficients.reshape(len(scope.coefficients), -1)
         numbers = np.array([[node.value if node.op == "num" else 0.0] for node in nodes])
         slots = np.array([self.symbols.coefficient.get(node, -1) for node in nodes])
-        return jnp.where(slots[:, None] < 0, numbers, known[np.maximum(slots, 0)]) if slots.max() >= 0 else jnp.asarray(numbers)
+        return (
+            jnp.where(slots[:, None] < 0, numbers, known[np.maximum(slots, 0)])
+            if slots.max() >= 0
+            else jnp.asarray(numbers)
+        )
 
-    def _monomials(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> tuple[jax.Array, jax.Array, np.ndarray]:
+    def _monomials(
+        self, expressions: Sequence[Expr], scope: Scope, like: jax.Array
+    ) -> tuple[jax.Array, jax.Array, np.ndarray]:
         """Write each expression as a constant times two rows: of the state, or of other factors put below it."""
         constants, pairs = [], []
         for expression in expressions:
             parts = list(expression.args if expression.op == "mul" else [expression])
             constants.append(parts.pop(0) if self.symbols.is_constant(parts[0]) else ONE)
-            pairs.append((parts[0] if parts else ONE, Expr("mul", tuple(parts[1:])) if len(parts) > 2 else mul(*parts[1:])))
+            pairs.append(
+                (parts[0] if parts else ONE, Expr("mul", tuple(parts[1:])) if len(parts) > 2 else mul(*parts[1:]))
+            )
         row = {sym(name): i for name, i in self.symbols.variable.items()}
         others = [e for e in dict.fromkeys(itertools.chain(*pairs)) if e not in row]
         blocks, below = self._by_shape(others, scope, like)
         index = np.array([[row[e] if e in row else len(row) + below[e] for e in pair] for pair in pairs], np.int32)
-        return self._constants(constants, scope), jnp.concatenate([scope.x, *blocks]), index
+        rows = jnp.zeros((len(row) + len(below), *like.shape))
+        for block, at in zip([scope.x, *blocks], itertools.accumulate(map(len, [[], scope.x, *blocks])), strict=False):
+            rows = lax.dynamic_update_slice(rows, block, (at, 0))  # A fused concatenation branches on each element.
+        return self._constants(constants, scope), rows, index
 
     def evaluate(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array:
         if not expressions:
@@ -109,18 +135,21 @@ class Tabled:
         size = math.ceil(math.sqrt(len(rates)) / 1.5)
         groups = math.ceil(len(rates) / size)
         constants, rows, index = self._monomials([*rates, *[mul(0)] * (groups * size - len(rates))], scope, pick)
-        sums = total(constants[s::size] * _take(rows, index[s::size, 0]) * _take(rows, index[s::size, 1]) for s in range(size))
+        sums = total(
+            constants[s::size] * _take(rows, index[s::size, 0]) * _take(rows, index[s::size, 1]) for s in range(size)
+        )
         running = list(itertools.accumulate(sums[g] for g in range(groups)))
         target = pick * running[-1]
         group, passed = jnp.zeros_like(pick), jnp.zeros_like(pick)
         for g, reached in enumerate(running[:-1]):
             group, passed = jnp.where(reached < target, g + 1.0, group), jnp.where(reached < target, reached, passed)
+        group, passed = _once(group), _once(passed)
         lane = jnp.arange(len(pick), dtype=jnp.int32)
         members = (group * size).astype(jnp.int32) + jnp.arange(size, dtype=jnp.int32)[:, None]
         inside = _take(constants, members, lane if constants.shape[1] > 1 else 0)
         for side in index.T:
             inside = inside * _take(rows, _take(jnp.asarray(side), members), lane)
-        member = jnp.zeros_like(pick)
+        member, inside = jnp.zeros_like(pick), _once(inside)
         for s in range(size):  # Asking for a positive rate keeps rounding from picking a reaction that cannot fire.
             member = jnp.where((passed < target) & (inside[s] > 0), float(s), member)
             passed = passed + inside[s]

@@ -67,5 +67,7 @@ class Tallies:
         if not self.terms:
             return columns
         row = {key: i for i, key in enumerate(self._sums())}
-        weighted = state[np.array([row[t[1:4]] for t in self.terms])] * layout.evaluate([t.weight for t in self.terms], scope, dt)
+        weighted = state[np.array([row[t[1:4]] for t in self.terms])] * layout.evaluate(
+            [t.weight for t in self.terms], scope, dt
+        )
         return columns.at[np.array([term.column for term in self.terms])].add(weighted)

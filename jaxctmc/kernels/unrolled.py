@@ -37,7 +37,9 @@ class Unrolled:
         return jnp.stack(rows) if rows else jnp.zeros((0, *like.shape))
 
     def fire(self, x: Any, chosen: jax.Array) -> Any:
-        return tuple(xi + _select(changes, chosen) if changes else xi for xi, changes in zip(x, self.changes, strict=True))
+        return tuple(
+            xi + _select(changes, chosen) if changes else xi for xi, changes in zip(x, self.changes, strict=True)
+        )
 
     def all_hold(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> Any:
         """Whether none is negative or NaN."""
@@ -62,7 +64,9 @@ def _select(changes: dict[int, int], chosen: jax.Array) -> jax.Array:
     width = (high - low).bit_length()
     if len(changes) > 4 and (max(changes) + 2) * width <= 63:
         # The whole column fits one word, so a shift replaces many selects.
-        word = sum((changes.get(k, 0) - low) << (k + 1) * width for k in range(-1, max(changes) + 2) if (k + 2) * width <= 63)
+        word = sum(
+            (changes.get(k, 0) - low) << (k + 1) * width for k in range(-1, max(changes) + 2) if (k + 2) * width <= 63
+        )
         slot = jnp.clip(chosen, -1, max(changes) + 1)
         slot = jnp.where(slot > max(changes), 0, slot + 1).astype(jnp.int64)
         return ((jnp.int64(word) >> slot * width) & (2**width - 1)).astype(jnp.float64) + low

@@ -19,7 +19,13 @@ def _mass_action(name: str, species: dict[str, int], *rows: tuple[str, str, floa
 
 def adsorption(eps: float = 0.01) -> Network:
     """Fast adsorption and slow surface reactions (Hashemi et al., 2016). Reactions 0 and 1 are fast."""
-    rates = {"Site -> A": "alpha1 / eps", "A -> Site": "alpha2 / eps", "A -> B": "beta1", "B -> A": "beta2", "B -> Site": "beta3"}
+    rates = {
+        "Site -> A": "alpha1 / eps",
+        "A -> Site": "alpha2 / eps",
+        "A -> B": "beta1",
+        "B -> A": "beta2",
+        "B -> Site": "beta3",
+    }
     values = {"alpha1": 1.0, "alpha2": 1.5, "beta1": 2.0, "beta2": 1.0, "beta3": 0.4, "eps": eps}
     return Network({"A": 30, "B": 60, "Site": 10}, values, [Reaction(*row) for row in rates.items()], name="adsorption")
 
@@ -27,7 +33,9 @@ def adsorption(eps: float = 0.01) -> Network:
 def isomerisation(eps: float = 0.01) -> Network:
     """A fast isomerisation that feeds a slow one (Hashemi et al., 2016). Reactions 0 and 1 are fast."""
     reactions = [Reaction("A -> B", "k1 / eps"), Reaction("B -> A", "k2 / eps"), Reaction("B -> C", "k3")]
-    return Network({"A": 100, "B": 0, "C": 0}, {"k1": 1.0, "k2": 1.5, "k3": 2.0, "eps": eps}, reactions, name="isomerisation")
+    return Network(
+        {"A": 100, "B": 0, "C": 0}, {"k1": 1.0, "k2": 1.5, "k3": 2.0, "eps": eps}, reactions, name="isomerisation"
+    )
 
 
 def birth_death() -> Network:
@@ -58,7 +66,12 @@ def gene_dimer(parameter_set: int = 1) -> Network:
 
 def mrna() -> Network:
     """Transcription and translation (Wolf, 2014)."""
-    reactions = [Reaction("0 -> M", 2), Reaction("M -> 0", "theta"), Reaction("M -> M + P", "gamma"), Reaction("P -> 0", 1)]
+    reactions = [
+        Reaction("0 -> M", 2),
+        Reaction("M -> 0", "theta"),
+        Reaction("M -> M + P", "gamma"),
+        Reaction("P -> 0", 1),
+    ]
     return Network({"M": 0, "P": 0}, {"theta": 0.25, "gamma": 10}, reactions, name="mrna")
 
 
@@ -81,12 +94,20 @@ def hill_toggle() -> Network:
 
 def toggle() -> Network:
     """A symmetric toggle switch with two modes (Anderson and Ehlert)."""
-    return _toggle("toggle", {"production": 50, "repression": 2}, *(f"production / (1 + repression * {s})" for s in "BA"))
+    return _toggle(
+        "toggle", {"production": 50, "repression": 2}, *(f"production / (1 + repression * {s})" for s in "BA")
+    )
 
 
 def metastable_linear() -> Network:
     """A linear chain in which reactions 1 and 2 are fast (Wang, Plecháč and Aristoff)."""
-    rows = ("0 -> A", "c1", 0.1), ("A -> B", "c2", 100), ("B -> A", "c3", 100), ("B -> C", "c4", 0.01), ("C -> 0", "c5", 0.01)
+    rows = (
+        ("0 -> A", "c1", 0.1),
+        ("A -> B", "c2", 100),
+        ("B -> A", "c3", 100),
+        ("B -> C", "c4", 0.01),
+        ("C -> 0", "c5", 0.01),
+    )
     return _mass_action("metastable_linear", {"A": 5, "B": 10, "C": 10}, *rows)
 
 

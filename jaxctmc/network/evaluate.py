@@ -76,7 +76,9 @@ def evaluate(expressions: Iterable[Expr], values: Mapping[str, Any], xp: ModuleT
         return fold(expressions, visit)
 
 
-def tabulate(expressions: Iterable[Expr], values: Mapping[str, Any], shape: tuple[int, ...], xp: ModuleType = np) -> Any:
+def tabulate(
+    expressions: Iterable[Expr], values: Mapping[str, Any], shape: tuple[int, ...], xp: ModuleType = np
+) -> Any:
     """Evaluate into one array of `shape + (expressions,)`."""
     columns = [xp.broadcast_to(v, shape) for v in evaluate(expressions, values, xp)]
     return xp.stack(columns, -1) if columns else xp.zeros((*shape, 0))

@@ -43,17 +43,18 @@ def parse(text: str, names: Iterable[str], resolve: Resolver, place: str) -> Exp
     if max(itertools.accumulate((c == "(") - (c == ")") for c in text), default=0) > limits.FORMULA_NESTING:
         raise ModelError(f"The formula of {place} is nested more than {limits.FORMULA_NESTING} levels deep.")
     aliases: dict[str, str] = {}
+    plain = " ".join(text.replace("**", "^").replace("\N{MINUS SIGN}", "-").split())
 
     def disguise(found: re.Match[str]) -> str:
         name = found[0]
-        called = text[found.end() :].lstrip().startswith("(")
+        called = found.string[found.end() :].lstrip().startswith("(")
         if called or (name not in names and name in ("time", "pi", "exponentiale", "avogadro", "true", "false")):
             return name
         aliases[f"_{len(aliases)}_"] = name
         return f"_{len(aliases) - 1}_"
 
-    plain = NAME.sub(disguise, text.replace("**", "^").replace("\N{MINUS SIGN}", "-"))
-    plain = " ".join(plain.split())
+    # libSBML drops brackets before it chains comparisons, and misreads (a < b) < c. So brackets become calls.
+    plain = re.sub(r"(?<![\w ]) ?\(", " _(", "," + NAME.sub(disguise, plain))[1:]
     if not plain.isascii() or "\0" in plain:
         raise ModelError(f"Cannot read the formula '{shorten(text)}' of {place}: it holds an unknown character.")
     with _parser_lock:
@@ -66,10 +67,18 @@ def parse(text: str, names: Iterable[str], resolve: Resolver, place: str) -> Exp
     if tree is None:
         if re.search(r"\blog\s*\(", text) and "ambiguous" in why:
             why = "a bare 'log' is ambiguous; write ln(x), log10(x) or log(base, x)"
-        elif "syntax error" in why or not why:
+        elif "syntax error" in why or "units" in why or not why:
             why = "a syntax error; write every product with '*' and close every bracket"
         raise ModelError(f"Cannot read the formula '{shorten(text)}' of {place}: {shorten(why, 160)}.")
-    return translate(tree, lambda name: resolve(aliases.get(name, name)), {}, place)
+    return translate(
+        tree, lambda name: resolve(aliases.get(name, name)), {"_": lambda args: _bracket(args, place)}, place
+    )
+
+
+def _bracket(args: list[Expr], place: str) -> Expr:
+    if len(args) != 1:
+        raise ModelError(f"A bracket in the formula of {place} is empty or holds a comma.")
+    return args[0]
 
 
 @functools.cache

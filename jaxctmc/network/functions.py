@@ -17,7 +17,9 @@ from .errors import ModelError, shorten, unknown
 from .evaluate import ELEMENTARY
 from .expression import Expr, add, apply, num, where
 
-_SAME = {name: name for name in (*ELEMENTARY, "add", "mul", "div", "pow", "min", "max", "lt", "gt", "eq") if name != "round"}
+_SAME = {
+    name: name for name in (*ELEMENTARY, "add", "mul", "div", "pow", "min", "max", "lt", "gt", "eq") if name != "round"
+}
 _SAME |= {"log": "ln", "ceil": "ceiling", "le": "leq", "ge": "geq", "ne": "neq"}
 _STEPPED = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
 
@@ -129,7 +131,7 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
             raise NotImplementedError
         if name in _SAME or name in ("and", "or", "xor", "not"):
             value = apply(_SAME.get(name, name), *a)
-        elif name == "convert_element_type":
+        elif name in ("convert_element_type", "reshape", "copy"):
             value = apply("neq", a[0], 0) if result.dtype == np.bool_ else a[0]
         elif name in ("sub", "neg"):
             value = add(*a[:-1], -a[-1])

@@ -108,7 +108,9 @@ def _read_sbml(text: str, source: str) -> Any:
         # Missing attributes and notes leave the meaning plain. Bad values, elements and math lose some of it.
         lossy = error.getErrorId() < 10300 and error.getErrorId() not in (1015, 10101)
         if error.isFatal() or (error.isError() and (lossy or "must be a" in error.getMessage())):
-            raise ModelError(f"{source} is not valid SBML, at line {error.getLine()}: {shorten(error.getMessage(), 300)}")
+            raise ModelError(
+                f"{source} is not valid SBML, at line {error.getLine()}: {shorten(error.getMessage(), 300)}"
+            )
     if document.getModel() is None:
         raise ModelError(f"{source} holds no model.")
     return document
@@ -132,7 +134,9 @@ def _antimony_to_sbml(text: str, source: str) -> str:
             why = antimony.getLastError()
             line = re.search(r"line (\d+)", why)
             lines = text.split("\n")
-            quoted = f" Line {line[1]} is: {shorten(lines[int(line[1]) - 1])}" if line and int(line[1]) <= len(lines) else ""
+            quoted = (
+                f" Line {line[1]} is: {shorten(lines[int(line[1]) - 1])}" if line and int(line[1]) <= len(lines) else ""
+            )
             reserved = " Rename any species or parameter that is a reserved word of Antimony, such as 'in' or 'time'."
             raise ModelError(
                 f"{source} is neither SBML nor valid Antimony: {shorten(why, 240)}.{quoted}{reserved * ('unexpected' in why)}"

@@ -39,7 +39,9 @@ class Network:
                 raise ModelError(f"{kind}= maps names to values, like {{'A': 10}}.")
             for key in table:
                 if not isinstance(key, str) or not key.isidentifier():
-                    raise ModelError(f"The name {shorten(repr(key))} must be letters, digits and '_', and start with no digit.")
+                    raise ModelError(
+                        f"The name {shorten(repr(key))} must be letters, digits and '_', and start with no digit."
+                    )
         if both := [key for key in species if key in parameters]:
             raise ModelError(f"'{both[0]}' is both a species and a parameter.")
         if len(reactions) > limits.REACTIONS:
@@ -164,5 +166,11 @@ def _trigger(model: Model, event: Event, index: int) -> Trigger:
     priority = None if event.priority is None else model.expression(event.priority, place)
     condition = model.expression(event.trigger, place)
     return Trigger(
-        name, condition, tuple(assignments), priority, event.initial_value, event.persistent, event.values_from_trigger_time
+        name,
+        condition,
+        tuple(assignments),
+        priority,
+        event.initial_value,
+        event.persistent,
+        event.values_from_trigger_time,
     )

@@ -33,7 +33,9 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
         for term in [] if half.strip() in _NOTHING else half.split("+"):
             found = _TERM.fullmatch(term.strip())
             if not found:
-                raise ModelError(f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A + B -> 0'.")
+                raise ModelError(
+                    f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A + B -> 0'."
+                )
             counts[found[2]] = counts.get(found[2], 0) + stoichiometry(float(found[1] or 1), found[2], quoted)
         sides.append(tuple((name, n) for name, n in counts.items() if n))
     return sides[0], sides[1]
@@ -41,7 +43,9 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
 
 def stoichiometry(value: float, species: str, reaction: str) -> int:
     if not abs(value) <= limits.STOICHIOMETRY:
-        raise ModelError(f"The stoichiometry of '{species}' in reaction {reaction} is past the limit of {limits.STOICHIOMETRY:,}.")
+        raise ModelError(
+            f"The stoichiometry of '{species}' in reaction {reaction} is past the limit of {limits.STOICHIOMETRY:,}."
+        )
     if value != round(value):
         raise ModelError(
             f"Reaction {reaction} has the fractional stoichiometry {value:g} for '{species}'. "
@@ -67,7 +71,9 @@ class Reaction:
     def __post_init__(self) -> None:
         parse_equation(self.equation)
         if (self.rate is None) == (self.propensity is None):
-            raise ModelError(f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or propensity=.")
+            raise ModelError(
+                f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or propensity=."
+            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Event:
     Of simultaneous events, the highest `priority` goes first. The other settings are SBML's:
     `initial_value` is the trigger's value before time 0, so False lets the event fire at 0; one
     that is not `persistent` is dropped if an earlier event undoes its trigger; and
-    `values_from_trigger_time` computes the assignments before any simultaneous event runs.
+    `values_from_trigger_time` computes the assignments before any simultaneous event runs, and not in turn.
     """
 
     trigger: Formula
@@ -85,7 +91,7 @@ class Event:
     priority: Formula | None = None
     initial_value: bool = False
     persistent: bool = True
-    values_from_trigger_time: bool = True
+    values_from_trigger_time: bool = False
     name: str | None = None
 
 

@@ -22,7 +22,9 @@ from .sbml_support import cautions, refuse_unsupported
 class Importer:
     """Formulas are first read over the file's ids; `now` and `start` then give each id's meaning."""
 
-    def __init__(self, sbml: Any, name: str, scale: float, round_amounts: bool, held: list[str], antimony: bool) -> None:
+    def __init__(
+        self, sbml: Any, name: str, scale: float, round_amounts: bool, held: list[str], antimony: bool
+    ) -> None:
         refuse_unsupported(sbml)
         self.sbml, self.name, self.scale, self.round_amounts = sbml, name, scale, round_amounts
         self.held, self.antimony = held, antimony
@@ -38,7 +40,9 @@ class Importer:
         self.values: dict[str, float] = {}
         self.aliases: dict[str, str] = {}
         self.rules = self._formulas({r.getVariable(): r for r in sbml.getListOfRules()}, "the rule")
-        self.starts = self._formulas({a.getSymbol(): a for a in sbml.getListOfInitialAssignments()}, "the initial assignment")
+        self.starts = self._formulas(
+            {a.getSymbol(): a for a in sbml.getListOfInitialAssignments()}, "the initial assignment"
+        )
         self.targets = {a.getVariable() for e in sbml.getListOfEvents() for a in e.getListOfEventAssignments()}
 
     def _formulas(self, elements: Mapping[str, Any], kind: str) -> dict[str, Expr]:
@@ -98,7 +102,9 @@ class Importer:
 
     def _write_out(self, definitions: dict[str, Expr], leaves: dict[str, Expr]) -> dict[str, Expr]:
         known = dict(leaves)
-        order = graphlib.TopologicalSorter({key: sorted(e.symbols & definitions.keys()) for key, e in definitions.items()})
+        order = graphlib.TopologicalSorter(
+            {key: sorted(e.symbols & definitions.keys()) for key, e in definitions.items()}
+        )
         try:
             for key in order.static_order():
                 known[key] = within_limits(substitute(definitions[key], known), f"'{key}'")
@@ -113,11 +119,15 @@ class Importer:
             if species not in self.species:
                 raise unknown("species", species, self.species, f"reaction '{reaction}'")
             if reference.isSetStoichiometryMath():
-                amount = substitute(self._read(reference.getStoichiometryMath().getMath(), f"reaction '{reaction}'"), now)
+                amount = substitute(
+                    self._read(reference.getStoichiometryMath().getMath(), f"reaction '{reaction}'"), now
+                )
             elif reference.isSetId():
                 amount = now[reference.getId()]
             if amount.symbols:
-                raise ModelError(f"The stoichiometry of '{species}' in reaction '{reaction}' is variable, which is not supported.")
+                raise ModelError(
+                    f"The stoichiometry of '{species}' in reaction '{reaction}' is variable, which is not supported."
+                )
             if species not in self.rules:
                 counts[species] += stoichiometry(float(evaluate([amount], {})[0]), species, f"'{reaction}'")
             elif not self.species[species].getBoundaryCondition():
@@ -134,10 +144,14 @@ class Importer:
         for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
             target = assignment.getVariable()
             if target in self.rules or target not in self.species.keys() | self.parameters.keys():
-                raise ModelError(f"Event '{name}' assigns to '{target}'. Only species and parameters without a rule can be assigned.")
+                raise ModelError(
+                    f"Event '{name}' assigns to '{target}'. Only species and parameters without a rule can be assigned."
+                )
             if target in self.species:
                 count = read(assignment, self._molecules(target))
-                assignments.append((target, apply("floor", count + 0.5) if self.round_amounts else apply("whole", count)))
+                assignments.append(
+                    (target, apply("floor", count + 0.5) if self.round_amounts else apply("whole", count))
+                )
             else:
                 assignments.append((varying(target), read(assignment)))
         trigger, has_priority = event.getTrigger(), event.isSetPriority() and event.getPriority().isSetMath()
@@ -169,7 +183,10 @@ class Importer:
         self._write_out({initial(key): e for key, e in assigned.items()}, {})  # Refuses a circle.
         forward, backward = [], []
         for key, reaction in self.reactions.items():
-            sides = self._side(reaction.getListOfReactants(), key, now), self._side(reaction.getListOfProducts(), key, now)
+            sides = (
+                self._side(reaction.getListOfReactants(), key, now),
+                self._side(reaction.getListOfProducts(), key, now),
+            )
             channel = Channel(key, *sides, now[key] * self.scale)
             halves = split(channel) if reaction.getReversible() else None
             forward.append(halves[0] if halves else channel)
@@ -183,7 +200,9 @@ class Importer:
         meanings |= {key: now.get(key, sym(key)) for key in (*self.values, *self.parameters, *self.compartments)}
         meanings |= {key: substitute(sym(key) * self._molecules(key), now) for key in self.species if key in self.rules}
         meanings |= {alias: sym(key) for alias, key in self.aliases.items()}
-        boundary = [key for key in counted if self.species[key].getBoundaryCondition() or self.species[key].getConstant()]
+        boundary = [
+            key for key in counted if self.species[key].getBoundaryCondition() or self.species[key].getConstant()
+        ]
         model = Model(
             self.name, tuple(counted), meanings, (*forward, *backward), triggers, frozenset(boundary + self.held), assigned,
             {varying(key): e for key, e in dynamic.items()}, tuple(key for key in self.rules if key in meanings),

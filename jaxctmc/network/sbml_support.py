@@ -15,18 +15,29 @@ from .network import Network
 def refuse_unsupported(sbml: Any) -> None:
     if sbml.getNumReactions() > limits.REACTIONS:
         raise ModelError(f"The model has {sbml.getNumReactions():,} reactions; the limit is {limits.REACTIONS:,}.")
-    named = (*sbml.getListOfSpecies(), *sbml.getListOfParameters(), *sbml.getListOfCompartments(), *sbml.getListOfReactions())
+    named = (
+        *sbml.getListOfSpecies(),
+        *sbml.getListOfParameters(),
+        *sbml.getListOfCompartments(),
+        *sbml.getListOfReactions(),
+    )
     for key, uses in Counter(element.getId() for element in named).items():
         if uses > 1 or not key:
             raise ModelError(f"The id '{key}' is used twice." if key else "A species, parameter or reaction has no id.")
     for rule in sbml.getListOfRules():
         if rule.isAlgebraic():
-            raise ModelError("The model has an algebraic rule, which is not supported. Solve it into an assignment rule.")
+            raise ModelError(
+                "The model has an algebraic rule, which is not supported. Solve it into an assignment rule."
+            )
         if rule.isRate():
-            raise ModelError(f"The rate rule for '{rule.getVariable()}' is not supported. Write the change as reactions.")
+            raise ModelError(
+                f"The rate rule for '{rule.getVariable()}' is not supported. Write the change as reactions."
+            )
     for event in sbml.getListOfEvents():
         if event.isSetDelay() and event.getDelay().isSetMath():
-            raise ModelError(f"Event '{event.getId()}' has a delay, which is not supported. Move the delay into its trigger.")
+            raise ModelError(
+                f"Event '{event.getId()}' has a delay, which is not supported. Move the delay into its trigger."
+            )
     if sbml.isSetConversionFactor() or any(s.isSetConversionFactor() for s in sbml.getListOfSpecies()):
         raise ModelError("The model has a conversionFactor, which is not supported. Put it into the stoichiometry.")
     for reaction in sbml.getListOfReactions():
@@ -61,7 +72,12 @@ def cautions(sbml: Any, model: Model, values: dict[str, float]) -> Network:
     for compartment in sbml.getListOfCompartments():
         key = compartment.getId()
         dissolved = any(s.getCompartment() == key and not s.getHasOnlySubstanceUnits() for s in sbml.getListOfSpecies())
-        if dissolved and not compartment.isSetSize() and key not in sized and compartment.getSpatialDimensionsAsDouble() != 0:
+        if (
+            dissolved
+            and not compartment.isSetSize()
+            and key not in sized
+            and compartment.getSpatialDimensionsAsDouble() != 0
+        ):
             notes.append(f"The compartment '{key}' has no size; taken as 1.")
     if sbml.getNumConstraints():
         notes.append("The model's constraints are not checked during simulation.")

@@ -60,4 +60,7 @@ def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> l
             laws[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
         if not mixed:
             break
-    return [{model.species[i]: int(law[i]) for i in np.flatnonzero(law)} for law in laws]
+    return [
+        {model.species[i]: int(law[i]) for i in np.flatnonzero(law)}
+        for law in sorted(laws, key=lambda law: np.flatnonzero(law)[0])
+    ]

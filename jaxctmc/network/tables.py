@@ -42,7 +42,14 @@ def _header(rows: Rows, known: Sequence[str]) -> tuple[int, int] | None:
     species, found = {_key(name) for name in known}, None
     for i, row in enumerate(rows[:_TITLE_ROWS]):
         keys = [_key(cell) for cell in row]
-        time = next((keys.index(word) for word in ("time", "times", "t") if word in keys and (word != "t" or _tidy(row[keys.index(word)]) not in known)), None)
+        time = next(
+            (
+                keys.index(word)
+                for word in ("time", "times", "t")
+                if word in keys and (word != "t" or _tidy(row[keys.index(word)]) not in known)
+            ),
+            None,
+        )
         if time is not None and sum(map(bool, keys)) > 1:
             found = found or (i, time)
             if species & set(keys):
@@ -80,7 +87,9 @@ def _decimal_mark(texts: Sequence[str], source: str, decimal: str | None) -> str
     if decimal is not None:
         return decimal
     marks, doubtful = set(), []
-    for text in (t for t in texts if re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", t) and re.search("[.,]", t)):
+    for text in (
+        t for t in texts if re.fullmatch(r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?", t) and re.search("[.,]", t)
+    ):
         last = re.findall("[.,]", text)[-1]
         if text.count(last) > 1:
             marks.add("." if last == "," else ",")
@@ -91,7 +100,9 @@ def _decimal_mark(texts: Sequence[str], source: str, decimal: str | None) -> str
     if len(marks) > 1:
         raise ModelError(f"{source} mixes decimal points and decimal commas. Use one of them.")
     if not marks and doubtful:
-        raise ModelError(f"In {source}, '{doubtful[0]}' may hold a decimal mark or a thousands separator. Give decimal='.' or ',' (--decimal).")
+        raise ModelError(
+            f"In {source}, '{doubtful[0]}' may hold a decimal mark or a thousands separator. Give decimal='.' or ',' (--decimal)."
+        )
     return marks.pop() if marks else "."
 
 
@@ -118,7 +129,9 @@ def _columns(header: Sequence[Any], time: int, known: Sequence[str], source: str
             continue
         matches = [_tidy(cell)] if _tidy(cell) in known else [name for name in known if _key(name) == _key(cell)]
         if len(matches) > 1:
-            raise ModelError(f"The column '{_tidy(cell)}' of {source} may be {' or '.join(matches)}. Spell it as the model does.")
+            raise ModelError(
+                f"The column '{_tidy(cell)}' of {source} may be {' or '.join(matches)}. Spell it as the model does."
+            )
         if (matches and matches[0] in columns.values()) or _key(cell) == _key(header[time]):
             raise ModelError(f"{source} has two columns for '{_tidy(cell)}'. Put replicates in rows.")
         columns |= {j: matches[0]} if matches else {}
@@ -154,10 +167,14 @@ def read_table(source: Any, known: Sequence[str], decimal: str | None = None) ->
     ]  # fmt: skip
     for line, row in body:
         if any(map(_tidy, row[len(header) :])):
-            raise ModelError(f"Row {line} of {name} has more values than the header has names. With decimal commas, separate by ';'.")
+            raise ModelError(
+                f"Row {line} of {name} has more values than the header has names. With decimal commas, separate by ';'."
+            )
     cells = [[row[j] if j < len(row) else None for j in (time, *columns)] for _, row in body]
     mark = _decimal_mark([_tidy(cell) for row in cells for cell in row if isinstance(cell, str)], name, decimal)
-    values = np.array([[_number(c, mark, f"row {line} of {name}") for c in row] for (line, _), row in zip(body, cells, strict=True)])
+    values = np.array(
+        [[_number(c, mark, f"row {line} of {name}") for c in row] for (line, _), row in zip(body, cells, strict=True)]
+    )
     measured = ~np.isnan(values[:, 1:]).all(1) if body else np.zeros(0, bool)
     if not measured.any():
         raise ModelError(f"{name} has a header but no values.")

@@ -82,7 +82,9 @@ class Result:
         suffix = check_suffix(path)
         with atomic(path) as scratch:
             if suffix == ".nc":
-                self.data.assign_attrs(jaxctmc_format=FORMAT, jaxctmc=json.dumps(self._record())).to_netcdf(scratch, engine="h5netcdf")
+                self.data.assign_attrs(jaxctmc_format=FORMAT, jaxctmc=json.dumps(self._record())).to_netcdf(
+                    scratch, engine="h5netcdf"
+                )
                 return
             table = self.to_dataframe().rename(columns=_as_text)
             for column in table.select_dtypes(exclude=["number", "bool"]):
@@ -109,9 +111,13 @@ def load_result(path: PathLike) -> Any:
         data = xr.load_dataset(Path(path).expanduser(), engine="h5netcdf", decode_cf=False)
         version, record = int(data.attrs.pop("jaxctmc_format")), json.loads(data.attrs.pop("jaxctmc"))
     except (OSError, ValueError, KeyError) as error:
-        raise ModelError(f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)}).") from None
+        raise ModelError(
+            f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)})."
+        ) from None
     if version > FORMAT:
-        raise ModelError(f"'{path}' is in result format {version}, and this jaxctmc reads up to {FORMAT}. Upgrade jaxctmc.")
+        raise ModelError(
+            f"'{path}' is in result format {version}, and this jaxctmc reads up to {FORMAT}. Upgrade jaxctmc."
+        )
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
     data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)

@@ -83,13 +83,17 @@ class Distribution(Result):
     def _trunks(self) -> sparse.csr_array:
         """The branches of each of the first trunks that end in each state."""
         trunk, state, count = self.data["cells"].values.T
-        return sparse.csr_array((count.astype(float), (trunk, state)), (min(self.paths, kept_trunks(self.m)), self.states.shape[0]))
+        return sparse.csr_array(
+            (count.astype(float), (trunk, state)), (min(self.paths, kept_trunks(self.m)), self.states.shape[0])
+        )
 
     def _grouped(self, group: np.ndarray, states: np.ndarray) -> Histogram:
         """Add up states. Where only some trunks are kept, they tell how much the branches of one cluster."""
         total = np.bincount(group, self.probability.values * self.paths * self.m, len(states))
         trunks = self._trunks()
-        sums = sparse.coo_array(trunks @ sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), len(states))))
+        sums = sparse.coo_array(
+            trunks @ sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), len(states)))
+        )
         seen, squares = (np.bincount(sums.col, sums.data**power, len(states)) for power in (1, 2))
         kept = trunks.shape[0]
         clustering = np.divide(squares - seen**2 / kept, seen, out=np.full(len(states), float(self.m)), where=seen > 0)
@@ -107,10 +111,14 @@ class Distribution(Result):
         """The law of some of the species."""
         columns = self._columns(species)
         states, group = np.unique(self.states.values[:, columns], axis=0, return_inverse=True)
-        data = dataset(self._grouped(group.ravel(), states), self.m, [self.species[i] for i in columns], self.data["time"].item())
+        data = dataset(
+            self._grouped(group.ravel(), states), self.m, [self.species[i] for i in columns], self.data["time"].item()
+        )
         return dataclasses.replace(self, data=data)
 
-    def probability_of(self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], Any]) -> Probability:
+    def probability_of(
+        self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], Any]
+    ) -> Probability:
         """The probability of a state, like `{"A": 3}` or `(3, 0)`, or of an event, like `"A > 2 * B"`, with its error."""
         counts = dict(zip(self.species, self.states.values.T, strict=True))
         if isinstance(event, str):
@@ -128,7 +136,9 @@ class Distribution(Result):
         if inside.sum() == 1:
             return Probability(self.probability.values[inside].item(), self.stderr.values[inside].item())
         both = self._grouped(inside.astype(int), np.zeros((2, 1)))
-        return Probability(float(both.total[1] / (self.paths * self.m)), float(stderr(both.total, both.squares, self.paths, self.m)[1]))
+        return Probability(
+            float(both.total[1] / (self.paths * self.m)), float(stderr(both.total, both.squares, self.paths, self.m)[1])
+        )
 
     def error_bound(self, level: float = 0.95) -> float:
         """An upper confidence bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).
@@ -150,7 +160,10 @@ class Distribution(Result):
         return float(expected * special.chdtri(freedom, 1 - level) / freedom)
 
     def to_dataframe(self) -> pd.DataFrame:
-        table = pd.DataFrame(self.states.values, columns=[f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species])
+        table = pd.DataFrame(
+            self.states.values,
+            columns=[f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species],
+        )
         return table.assign(probability=self.probability.values, stderr=self.stderr.values)
 
     def _table(self) -> pd.DataFrame:
@@ -170,7 +183,13 @@ class Distribution(Result):
             edges = [_edges(column) for column in states.T]
             mass = np.histogram2d(*states.T, edges, weights=self.probability.values)[0] / np.outer(*map(np.diff, edges))
             (axes,) = plots.grid_of_axes(figure, 1, 5.6)
-            plots.heat_map(axes, *((e[1:] + e[:-1]) / 2 for e in edges), np.where(mass > 0, mass, np.nan), self.species, "probability of a state")
+            plots.heat_map(
+                axes,
+                *((e[1:] + e[:-1]) / 2 for e in edges),
+                np.where(mass > 0, mass, np.nan),
+                self.species,
+                "probability of a state",
+            )
             axes.set_title(title)
             return
         names = self.species[: plots.MOST_PANELS]
@@ -180,7 +199,14 @@ class Distribution(Result):
             width, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
             bins = self._grouped(np.digitize(column, edges) - 1, centres)
             error = 1.96 * np.nan_to_num(stderr(bins.total, bins.squares, self.paths, self.m))
-            axes.bar(centres, bins.total / (self.paths * self.m * width), width, yerr=error / width, color=plots.LOWERS, error_kw={"lw": 0.6})
+            axes.bar(
+                centres,
+                bins.total / (self.paths * self.m * width),
+                width,
+                yerr=error / width,
+                color=plots.LOWERS,
+                error_kw={"lw": 0.6},
+            )
             axes.set(xlabel=name, ylabel="probability, with its 95% interval", title=title)
 
 

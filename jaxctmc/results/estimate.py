@@ -52,7 +52,8 @@ class Estimate(Result):
             return None
         names = {NESTED + name: name for name in ("value", "stderr")}
         data = self.data[list(names)].rename(names)
-        return Estimate(data.assign(at=self.data["at"]), **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]})
+        data = data.assign(at=self.data["at"]).drop_vars("parameter2", errors="ignore")
+        return Estimate(data, **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]})
 
     @property
     def visits(self) -> pd.DataFrame | None:
@@ -75,7 +76,9 @@ class Estimate(Result):
     def _log_scale(self) -> xr.DataArray:
         """What turns a derivative into one by the logarithms of the parameters."""
         at = self.data["at"]
-        return at * at.rename(parameter="parameter2") if "parameter2" in self.value.coords else at
+        if "parameter2" not in self.value.coords:
+            return at
+        return at * (at.rename(parameter="parameter2") if at.ndim else at)
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
@@ -94,7 +97,11 @@ class Estimate(Result):
         groups = list(table.columns[: list(table.columns).index("parameter")])
         place = table.groupby(groups, sort=False).ngroup()
         table = table.iloc[np.lexsort((-np.nan_to_num(table["log_scale"].abs(), nan=-1), place))]
-        doubt = np.where(table["value"].isna(), "not estimated", np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""))
+        doubt = np.where(
+            table["value"].isna(),
+            "not estimated",
+            np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""),
+        )
         return table.assign(interval=doubt)
 
     def _heading(self) -> str:
@@ -104,7 +111,11 @@ class Estimate(Result):
         gradient = self.sensitivity
         if gradient is None:
             return super()._text(rows, notes)
-        return super()._text(rows, notes) + "\nGradient:\n" + gradient._table().to_string(index=False, max_rows=rows, float_format="{:.5g}".format)
+        return (
+            super()._text(rows, notes)
+            + "\nGradient:\n"
+            + gradient._table().to_string(index=False, max_rows=rows, float_format="{:.5g}".format)
+        )
 
     def _draw(self, figure: Figure) -> None:
         from . import plots
@@ -113,7 +124,11 @@ class Estimate(Result):
         swept = [d for d in value.dims if d not in ("observable", "time", "parameter", "parameter2")]
         if not self._is_derivative:
             gradient = self.sensitivity
-            return gradient._draw(figure) if gradient else plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
+            return (
+                gradient._draw(figure)
+                if gradient
+                else plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
+            )
         value, half = value * self._log_scale(), half * abs(self._log_scale())
         if "parameter2" in value.coords:
             return plots.matrices(figure, value, half)

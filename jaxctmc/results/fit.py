@@ -38,21 +38,33 @@ class Fit(Result):
     def network(self) -> Network:
         """The network at the fitted values."""
         if self.fitted is None:
-            raise ModelError("This network held a Python function that a file cannot. Use net.with_values(fit.value.to_series().to_dict()).")
+            raise ModelError(
+                "This network held a Python function that a file cannot. Use net.with_values(fit.value.to_series().to_dict())."
+            )
         return self.fitted if isinstance(self.fitted, Network) else storage.restore(self.fitted)
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """The ends of the confidence interval, which is symmetric on the log scale."""
-        half = float(special.stdtrit(self.details["degrees_of_freedom"], (1 + check_level(level)) / 2)) * self.stderr / self.value
+        half = (
+            float(special.stdtrit(self.details["degrees_of_freedom"], (1 + check_level(level)) / 2))
+            * self.stderr
+            / self.value
+        )
         with np.errstate(over="ignore"):
             return (self.value * np.exp(-half)).rename("low"), (self.value * np.exp(half)).rename("high")
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
-        return xr.Dataset({"value": self.value, "stderr": self.stderr, "low": low, "high": high}).to_dataframe().reset_index()
+        return (
+            xr.Dataset({"value": self.value, "stderr": self.stderr, "low": low, "high": high})
+            .to_dataframe()
+            .reset_index()
+        )
 
     def _record(self) -> dict[str, Any]:
-        return super()._record() | {"fitted": storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted}
+        return super()._record() | {
+            "fitted": storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
+        }
 
     def _draw(self, figure: Figure) -> None:
         from . import plots
@@ -60,8 +72,22 @@ class Fit(Result):
         data, names = self.data, self.data["observable"].values[: plots.MOST_PANELS]
         for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
             one = data.sel(observable=name)
-            axes.fill_between(one["curve_time"], one["curve"] - one["curve_std"], one["curve"] + one["curve_std"], alpha=0.2, linewidth=0)
+            axes.fill_between(
+                one["curve_time"],
+                one["curve"] - one["curve_std"],
+                one["curve"] + one["curve_std"],
+                alpha=0.2,
+                linewidth=0,
+            )
             axes.plot(one["curve_time"], one["curve"], label="fit: mean, with one standard deviation")
-            axes.errorbar(one["time"], one["observed"], np.nan_to_num(one["observed_std"]), fmt="o", color="black", capsize=3, label="data: the same")
+            axes.errorbar(
+                one["time"],
+                one["observed"],
+                np.nan_to_num(one["observed_std"]),
+                fmt="o",
+                color="black",
+                capsize=3,
+                label="data: the same",
+            )
             axes.set(xlabel="time", ylabel=str(name))
             axes.legend(frameon=False)

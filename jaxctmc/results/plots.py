@@ -49,7 +49,9 @@ def grid_of_axes(figure: Figure, count: int, height: float = 3.8) -> list:
     return [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
-def _panels(figure: Figure, value: xr.DataArray, half: xr.DataArray, inside: Sequence, height: float = 3.8) -> Iterator[tuple]:
+def _panels(
+    figure: Figure, value: xr.DataArray, half: xr.DataArray, inside: Sequence, height: float = 3.8
+) -> Iterator[tuple]:
     """One set of axes for each combination of the dimensions that are not `inside`."""
     outside = [d for d in value.dims if d not in inside]
     total = math.prod(value.sizes[d] for d in outside)
@@ -59,7 +61,9 @@ def _panels(figure: Figure, value: xr.DataArray, half: xr.DataArray, inside: Seq
     for axes, pick in zip(grid_of_axes(figure, len(picks), height), picks, strict=True):
         part, error = (a.isel(dict(zip(outside, pick, strict=True))) for a in (value, half))
         fixed = {name: c.item() for name, c in part.coords.items() if not c.ndim and name not in inside}
-        axes.set_title(", ".join(shorten(v, 50) if isinstance(v, str) else f"{name} = {v:g}" for name, v in fixed.items()))
+        axes.set_title(
+            ", ".join(shorten(v, 50) if isinstance(v, str) else f"{name} = {v:g}" for name, v in fixed.items())
+        )
         yield axes, *(a.expand_dims([d for d in inside if d not in a.dims]).transpose(*inside) for a in (part, error))
 
 
@@ -80,7 +84,13 @@ def curves(figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str,
     if not numeric:
         for axes, part, error in _panels(figure, value, half, [series]):
             names = [shorten(name, 40) for name in part[series].values[:MOST_BARS]]
-            axes.errorbar(part.values[:MOST_BARS], range(len(names)), xerr=np.nan_to_num(error.values[:MOST_BARS], posinf=0), fmt="o", capsize=3)
+            axes.errorbar(
+                part.values[:MOST_BARS],
+                range(len(names)),
+                xerr=np.nan_to_num(error.values[:MOST_BARS], posinf=0),
+                fmt="o",
+                capsize=3,
+            )
             axes.set(yticks=range(len(names)), yticklabels=names, xlabel=label, ylim=(len(names) - 0.5, -0.5))
         return
     along = max(numeric, key=lambda d: value.sizes[d])
@@ -88,7 +98,9 @@ def curves(figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str,
         order = np.sort(np.argsort(-np.nan_to_num(np.abs(part.values)).max(1), kind="stable")[:MOST_CURVES])
         lines = [axes.plot(part[along], part[i])[0] for i in order]
         for i, line in zip(order, lines, strict=True):
-            axes.fill_between(part[along], part[i] - error[i], part[i] + error[i], color=line.get_color(), alpha=0.2, linewidth=0)
+            axes.fill_between(
+                part[along], part[i] - error[i], part[i] + error[i], color=line.get_color(), alpha=0.2, linewidth=0
+            )
         title = f"{len(order)} largest of {len(part)}" if len(order) < len(part) else None
         names = [" " + shorten(name, 30) for name in part[series].values[order]]  # A leading "_" would hide an entry.
         axes.legend(lines, names, frameon=False, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
@@ -101,8 +113,18 @@ def ranked_bars(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None
         order = np.argsort(-np.nan_to_num(np.abs(part.values), nan=-1), kind="stable")[:MOST_BARS]
         size, width = part.values[order], error.values[order]
         colours = np.where(np.abs(size) > width, np.where(size > 0, RAISES, LOWERS), UNSURE)
-        axes.barh(range(len(order)), np.nan_to_num(size), xerr=np.nan_to_num(width, posinf=0), color=colours, capsize=2, error_kw={"lw": 1})
-        names = [shorten(name, 40) + " (not estimated)" * bool(np.isnan(s)) for name, s in zip(part["parameter"].values[order], size, strict=True)]
+        axes.barh(
+            range(len(order)),
+            np.nan_to_num(size),
+            xerr=np.nan_to_num(width, posinf=0),
+            color=colours,
+            capsize=2,
+            error_kw={"lw": 1},
+        )
+        names = [
+            shorten(name, 40) + " (not estimated)" * bool(np.isnan(s))
+            for name, s in zip(part["parameter"].values[order], size, strict=True)
+        ]
         axes.set(yticks=range(len(order)), yticklabels=names, ylim=(len(order) - 0.4, -0.6))
         axes.set_xlabel("d mean / d ln parameter, with its 95% interval\n(grey: the interval includes 0)")
         axes.axvline(0, color="black", linewidth=0.8)
@@ -118,4 +140,6 @@ def matrices(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None:
         axes.set_yticks(range(len(names)), names)
         for (i, j), entry in np.ndenumerate(part.values) if len(names) <= 8 else ():
             colour = "white" if abs(entry) > 0.6 * limit else "black"
-            axes.text(j, i, f"{entry:.3g}\n± {error.values[i, j]:.2g}", ha="center", va="center", color=colour, fontsize=8)
+            axes.text(
+                j, i, f"{entry:.3g}\n± {error.values[i, j]:.2g}", ha="center", va="center", color=colour, fontsize=8
+            )

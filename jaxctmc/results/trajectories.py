@@ -18,14 +18,20 @@ class Trajectories(Result):
 
     def _paths(self, name: str) -> xr.DataArray:
         if "counts" not in self.data:
-            raise AttributeError(f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean and .derived_std.")
+            raise AttributeError(
+                f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean and .derived_std."
+            )
         return self.data[name]
 
     def _moment(self, name: str, kind: str, stored: str) -> xr.DataArray:
         if stored in self.data:
             return self.data[stored]
         values = self.data[name]
-        return (values.mean("path", skipna=False) if kind == "mean" else values.std("path", ddof=int(self.paths > 1), skipna=False)).rename(stored)
+        return (
+            values.mean("path", skipna=False)
+            if kind == "mean"
+            else values.std("path", ddof=int(self.paths > 1), skipna=False)
+        ).rename(stored)
 
     @property
     def counts(self) -> xr.DataArray:
@@ -58,14 +64,21 @@ class Trajectories(Result):
         return xr.concat([counts, derived.rename(quantity="species")], "species") if derived.size else counts
 
     def _moments(self) -> xr.Dataset:
-        return xr.Dataset({"mean": self._together(self.mean, self.derived_mean), "std": self._together(self.std, self.derived_std)})
+        return xr.Dataset(
+            {"mean": self._together(self.mean, self.derived_mean), "std": self._together(self.std, self.derived_std)}
+        )
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each path and time, or, for moments, for each time and species."""
         if "counts" not in self.data:
             return self._table()
-        index = pd.MultiIndex.from_product([self.counts[d].values for d in self.counts.dims[:-1]], names=self.counts.dims[:-1])
-        frames = [pd.DataFrame(a.values.reshape(len(index), -1), index, a[a.dims[-1]].values) for a in (self.counts, self.derived)]
+        index = pd.MultiIndex.from_product(
+            [self.counts[d].values for d in self.counts.dims[:-1]], names=self.counts.dims[:-1]
+        )
+        frames = [
+            pd.DataFrame(a.values.reshape(len(index), -1), index, a[a.dims[-1]].values)
+            for a in (self.counts, self.derived)
+        ]
         table = pd.concat(frames, axis=1)
         return table.rename(columns={name: f"{name} (species)" for name in index.names}).reset_index()
 

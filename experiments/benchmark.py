@@ -1,0 +1,165 @@
+"""jaxctmc through its public calls beside rebop, bngsim and libroadrunner: one core each, interleaved.
+
+It needs the extra `bench`. With a GPU, jaxctmc runs there. Published models are skipped if absent.
+"""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+
+import jaxctmc as jc
+
+from . import peers
+from .common import SHARED_MODELS, Lab, interleaved, on_one_core, run_parts, timed
+
+CORE = {"lotka_volterra": (4, 16384), "gene_dimer": (5, 16384), "vilar": (20, 1024)}
+
+
+def race(
+    name: str,
+    net: jc.Network,
+    horizon: float,
+    paths: int,
+    points: int = 20,
+    source: Path | None = None,
+    of: str | None = None,
+) -> dict:
+    """Peers run as many paths as take about as long as ours, and their times are scaled."""
+    times = np.linspace(0, horizon, points + 1)
+    jobs = {"ours": functools.partial(jc.simulate, net, times, paths, seed=1)}
+    cold, _ = timed(jobs["ours"])
+    warm, _ = timed(jobs["ours"])
+    counts = {}
+    for peer, run in peers.runners(net, horizon, points, source).items():
+        counts[peer] = paths if paths <= 100 else int(np.clip(warm * 4 / timed(functools.partial(run, 4))[0], 8, paths))
+        jobs[peer] = functools.partial(run, counts[peer])
+    if of:
+        jobs["gradient"] = functools.partial(jc.sensitivity, net, of, times, method="clr", paths=paths, seed=1)
+    results = interleaved(jobs)
+    seconds, ours = results["ours"]
+    each = {peer: results[peer][0] / count for peer, count in counts.items()}
+    ends = ours.counts.values[:, -1]
+    for peer, count in counts.items():
+        if min(count, paths) >= 30:
+            error = np.sqrt((ends.var(0) + results[peer][1].var(0)) * (1 / paths + 1 / count))
+            gap = np.abs(ends.mean(0) - results[peer][1].mean(0))
+            assert (gap <= 5 * error + 1e-9).all(), f"The means of {name} differ from {peer}'s."
+    saved = min(each.values()) - seconds / paths
+    found = {"model": name, "paths": paths, "M jumps/s": ours.jumps / seconds / 1e6}
+    for peer in ("rebop", "bngsim", "roadrunner"):
+        found[f"x {peer}"] = min((t for p, t in each.items() if p.startswith(peer)), default=np.nan) * paths / seconds
+    found |= {"compile s": max(cold - warm, 0), "break even": max(cold - warm, 0) / saved if saved > 0 else np.inf}
+    return found | ({"gradient cost": results["gradient"][0] / seconds} if of else {})
+
+
+def core(lab: Lab) -> None:
+    nets = {name: getattr(jc.models, name)() for name in CORE}
+    table = lab.table(
+        "benchmark_core", [race(name, net, *CORE[name], of=list(net.species)[-1]) for name, net in nets.items()]
+    )
+    print(f"Geometric mean against rebop: {np.exp(np.log(table['x rebop']).mean()):.2f}")
+
+
+def _published(name: str, horizon: float, paths: int, of: str | None = None) -> list[dict]:
+    source = SHARED_MODELS / f"{name}.xml"
+    return [race(name, jc.load(source), horizon, paths, source=source, of=of)] if source.exists() else []
+
+
+def shapes(lab: Lab) -> None:
+    prey = jc.models.lotka_volterra()
+    critical = jc.Network({"X": 1}, {}, [jc.Reaction("X -> 2 X", 1), jc.Reaction("X -> 0", 1)], name="critical")
+    rows = _published("repressilator", 100, 1024) + _published("p53_atm", 7200, 1024)
+    rows += [
+        race("1,000 output times", prey, 4, 2048, points=1000),
+        race("paths of 20 jumps", jc.models.birth_death(), 8, 200_000, points=1),
+        race("very uneven paths", critical, 300, 50_000),
+        *(race(f"{n} paths", prey, 4, n) for n in (1, 10, 100)),
+    ]
+    lab.table("benchmark_shapes", rows)
+
+
+def large(lab: Lab) -> None:
+    lab.table("benchmark_large", _published("proteasome", 10_000, 1024, "MisP") + _published("uchl1", 100, 512, "MisP"))
+
+
+def gradient(lab: Lab) -> None:
+    """The time to the gradient of gene_dimer within 2%. A peer's is scaled from a sample by the variance that it shows."""
+    import bngsim
+    from bngsim import girsanov
+
+    net, paths = jc.models.gene_dimer(), 4000
+    theta = np.array(list(net.parameters.values()))
+    cold, _ = timed(lambda: jc.sensitivity(net, "D", 5, rtol=0.02, seed=1))
+    model = peers.bngsim_model(net, None)
+    simulator = bngsim.Simulator(model, method="ssa", reaction_stats=True)
+
+    def by_bngsim() -> np.ndarray:
+        result = simulator.run_replicates(paths, (0, 5), 2, seed=1, squeeze=True)
+        scores = girsanov.scores(model, result, [f"k{k}" for k in range(6)])[:, -1]
+        counts = np.asarray(result.species)[:, -1, 2]
+        return ((counts - counts.mean())[:, None] * scores * theta).var(0)
+
+    # A step of 20% is the largest whose bias (about 0.3%) is small beside the tolerance. Seeds are common.
+    sides = [
+        [peers.rebop_core(net.with_values({k: v * f}), 5, 1, False) for f in (1.1, 0.9)]
+        for k, v in net.parameters.items()
+    ]
+
+    def by_rebop() -> np.ndarray:
+        return np.array([((up(paths // 10) - down(paths // 10))[:, 2] / 0.2).var() for up, down in sides])
+
+    results = interleaved(
+        {"ours": lambda: jc.sensitivity(net, "D", 5, rtol=0.02, seed=1), "bngsim": by_bngsim, "rebop": by_rebop}, 3
+    )
+    seconds, ours = results["ours"]
+    allowed = (0.02 * np.abs(ours.value.values * theta).max() / 1.96) ** 2
+    needs = {
+        "bngsim, likelihood ratio": results["bngsim"][0] / paths * results["bngsim"][1].max() / allowed,
+        "rebop, differences": results["rebop"][0] / (paths // 10) * results["rebop"][1].mean() / allowed,
+    }
+    rows = [
+        {"route": f"jaxctmc, {ours.method}", "seconds": seconds, "ratio": 1.0},
+        {"route": "jaxctmc, cold", "seconds": cold, "ratio": cold / seconds},
+    ]
+    lab.table(
+        "benchmark_gradient",
+        rows + [{"route": route, "seconds": s, "ratio": s / seconds} for route, s in needs.items()],
+    )
+
+
+def published(lab: Lab) -> None:
+    """The means of every published model against bngsim's, in standard errors."""
+    horizons = {
+        "vilar": 20,
+        "repressilator": 100,
+        "autoregulation": 100,
+        "p53_atm": 7200,
+        "hsp90": 10,
+        "proteasome": 10_000,
+        "uchl1": 100,
+        "schlogl": 10,
+    }
+    rows = []
+    for name, horizon in horizons.items():
+        if (source := SHARED_MODELS / f"{name}.xml").exists():
+            net, count = jc.load(source, constant=["ES"] * (name == "schlogl")), lab.size(100, 1000)
+            ours = jc.simulate(net, [horizon], 4 * count, seed=1).counts.values[:, -1]
+            free = [species not in net._model.constant for species in net.species]
+            for peer, run in peers.runners(net, horizon, 1, source).items():
+                if not peer.startswith("rebop"):
+                    theirs = run(count)
+                    error = np.sqrt(np.concatenate([ours, theirs]).var(0) * 1.25 / count) + 1e-9
+                    rows.append(
+                        {
+                            "model": name,
+                            "peer": peer,
+                            "largest z": (np.abs(ours.mean(0) - theirs.mean(0)) / error)[free].max(),
+                        }
+                    )
+    lab.table("benchmark_agreement", rows)
+
+
+if __name__ == "__main__":
+    on_one_core()
+    run_parts({"core": core, "shapes": shapes, "large": large, "gradient": gradient, "published": published}, __doc__)

@@ -1,0 +1,137 @@
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxctmc as jc
+from jaxctmc.execution.kernel import Paths
+
+STORED = Path(__file__).parents[1] / "stored"
+
+
+def gradient(path, paths=6000, seed=1, net=None):
+    return jc.sensitivity(
+        net or jc.models.switch(), "C", 2, method="clr", paths=paths, seed=seed, execution=jc.Execution(checkpoint=path)
+    )
+
+
+@pytest.fixture
+def simulated(monkeypatch):
+    counts, run = [], Paths.run
+    monkeypatch.setattr(
+        Paths, "run", lambda self, first, count, worker: counts.append(count) or run(self, first, count, worker)
+    )
+    return counts
+
+
+def test_resuming_adds_only_new_paths(tmp_path, simulated):
+    first = gradient(tmp_path / "c", seed=None)
+    again = gradient(tmp_path / "c", seed=None)
+    assert (
+        again.data.identical(first.data)
+        and (again.seed, again.jumps) == (first.seed, first.jumps)
+        and sum(simulated) == 6000
+    )
+    more = gradient(tmp_path / "c", 10_000, seed=None)
+    assert sum(simulated) == 10_000
+    np.testing.assert_allclose(more.value, gradient(None, 10_000, first.seed).value, rtol=1e-11)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda **k: jc.simulate(jc.models.switch(), [1, 2], 500, **k),
+        lambda **k: jc.sensitivity(jc.models.switch(), "C", 2, method="hybrid", rtol=0.05, **k),
+        lambda **k: jc.distribution(jc.models.birth_death(), 50, paths=500, **k),
+        lambda **k: jc.stationary(jc.models.birth_death(), "X", method="batch-means", **k),
+    ],
+    ids=["simulate", "hybrid", "distribution", "stationary"],
+)
+def test_every_kind_of_block_resumes(call, tmp_path, monkeypatch):
+    first = call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c"))
+    monkeypatch.setattr(Paths, "run_block", None)
+    assert call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c")).data.identical(first.data)
+
+
+def test_other_requests_and_other_files_are_left_untouched(tmp_path):
+    gradient(tmp_path / "c")
+    (tmp_path / "notes").write_text("mine")
+    before = (tmp_path / "c").read_bytes()
+    for name, change, message in (
+        ("c", {"seed": 2}, "seed 1"),
+        ("c", {"net": jc.models.switch().with_values({"A": 9})}, "another model"),
+        ("notes", {}, "not a jaxctmc"),
+    ):
+        with pytest.raises(jc.ModelError, match=message):
+            gradient(tmp_path / name, **change)
+    assert (tmp_path / "c").read_bytes() == before and (tmp_path / "notes").read_text() == "mine"
+
+
+def test_damage_costs_only_the_blocks_that_it_touches(tmp_path, simulated):
+    whole = gradient(tmp_path / "c")
+    data = bytearray((tmp_path / "c").read_bytes())
+    data[30] ^= 255
+    (tmp_path / "c").write_bytes(data[:-100])
+    simulated.clear()
+    with pytest.warns(jc.ResultWarning, match="damaged"):
+        assert gradient(tmp_path / "c").data.identical(whole.data)
+    assert len(simulated) == 1
+
+
+def test_a_full_disk(tmp_path, monkeypatch, simulated):
+    gradient(tmp_path / "c")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left on device")))
+        with pytest.raises(OSError, match="No space left.*blocks in it are safe"):
+            gradient(tmp_path / "c", 9000)
+    simulated.clear()
+    gradient(tmp_path / "c")
+    assert not simulated
+
+
+def test_format_1_still_resumes(tmp_path, simulated):
+    resumed = gradient(shutil.copy(STORED / "checkpoint-1", tmp_path))
+    assert not simulated
+    np.testing.assert_allclose(resumed.value, gradient(None).value, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The checkpoint")
+def test_twenty_kills(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "jaxctmc",
+        "expectation",
+        "gene_dimer",
+        "--of",
+        "D",
+        "--time",
+        "5",
+        "--paths",
+        "1e6",
+        "--seed",
+        "1",
+        "--checkpoint",
+    ]
+    path, random = tmp_path / "c", np.random.default_rng(1)
+    for _ in range(20):
+        size = path.stat().st_size if path.exists() else 0
+        with subprocess.Popen(
+            [*command, path], env=os.environ | {"JAXCTMC_CACHE": str(tmp_path / "cache")}, stderr=subprocess.DEVNULL
+        ) as child:
+            while child.poll() is None and not (path.exists() and path.stat().st_size > size):
+                time.sleep(0.01)
+            time.sleep(random.uniform(0, 0.1))
+            child.kill()
+    results = [
+        jc.expectation(jc.models.gene_dimer(), "D", 5, paths=1e6, seed=1, execution=jc.Execution(checkpoint=p))
+        for p in (path, None)
+    ]
+    assert results[0].data.identical(results[1].data)

@@ -1,0 +1,106 @@
+import concurrent.futures
+import json
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import distributed
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import network
+
+import jaxctmc as jc
+
+ON_DEVICES = """
+import json, jaxctmc as jc
+from jaxctmc.execution import kernel
+where = jc.Execution(devices=4)
+counts = jc.simulate(jc.models.gene_dimer(), [1], 3000, seed=1, execution=where).counts.values
+slopes = jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where).value.values
+print(json.dumps([counts.tolist(), slopes.tolist(), len({key[3] for key in kernel._kernels})]))
+"""
+
+
+def answers(**settings):
+    where = jc.Execution(**settings)
+    counts = jc.simulate(jc.models.gene_dimer(), [1], 3000, seed=1, execution=where).counts.values
+    return counts, jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where).value.values
+
+
+def assert_same(found):
+    counts, slopes = answers(threads=1)
+    assert (found[0] == counts).all()
+    np.testing.assert_allclose(found[1], slopes, rtol=1e-10)
+
+
+def test_threads_and_devices():
+    assert_same(answers(threads=2))
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    found = json.loads(
+        subprocess.run([sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, check=True).stdout
+    )
+    assert_same(found)
+    assert found[2] == 4
+
+
+@pytest.mark.slow
+def test_a_process_pool():
+    with concurrent.futures.ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        assert_same(answers(executor=pool))
+
+
+@pytest.mark.slow
+def test_dask_with_a_python_propensity_and_a_killed_worker():
+    net = network(
+        {"X": 0},
+        {"k": 9},
+        ("0 -> X", lambda x, p: p["k"] * jnp.interp(x["X"], jnp.array([0.0, 99]), jnp.array([9.0, 1]))),
+        ("X -> 0", "X"),
+    )
+    slow = jc.averaged(jc.models.isomerisation(1e-5), [0, 1])
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        where = jc.Execution(executor=client)
+        assert_same(answers(executor=client))
+        for call in (
+            lambda **k: jc.expectation(net, "X", 3, **k),
+            lambda **k: jc.sensitivity(slow, "C", 0.5, "k1", **k),
+        ):
+            assert float(call(seed=1, execution=where).value) == pytest.approx(float(call(seed=1).value), rel=1e-10)
+        victim = next(iter(client.run(os.getpid).values()))
+        killer = threading.Timer(1, os.kill, (victim, signal.SIGKILL))
+        killer.start()
+        survived = jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1, execution=where)
+        assert killer.finished.is_set() and victim not in client.run(os.getpid, on_error="ignore").values()
+    np.testing.assert_allclose(
+        survived.mean, jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1).mean, rtol=1e-12
+    )
+
+
+def test_ctrl_c_stops_the_workers():
+    script = (
+        "import jaxctmc as jc; n = jc.models.vilar(); jc.simulate(n, 1); print(flush=True); jc.simulate(n, 20_000, 512)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+        child.stdout.readline()
+        time.sleep(0.3)
+        child.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+
+
+def test_progress_goes_to_standard_error(capsys, monkeypatch):
+    monkeypatch.setattr("jaxctmc.execution.progress.DELAY", 0)
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    jc.simulate(jc.models.gene_dimer(), 5, 5000, execution=jc.Execution(progress=True))
+    printed = capsys.readouterr()
+    assert "paths" in printed.err and not printed.out

@@ -1,0 +1,78 @@
+"""Exact values to test against, computed without the library, and the rule for comparing with them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import expm_multiply
+
+import jaxctmc as jc
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+Z = 4.5  # A right estimator strays further once in 150,000 comparisons.
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"../shared/{name} is absent")
+    return SHARED / name
+
+
+def reference(model, quantity):
+    entries = json.loads(shared("reference/values.json").read_text())
+    return next(e for e in entries if e["model"] == model and e["quantity"].startswith(quantity))
+
+
+def agrees(estimate, exact, precision, bias=0.0):
+    """Within Z standard errors, which must themselves be under `precision` of the largest exact value."""
+    value, stderr, exact = np.asarray(estimate.value), np.asarray(estimate.stderr), np.asarray(exact, float)
+    size = np.abs(exact).max()
+    assert stderr.max() <= precision * size, f"too imprecise to tell: {stderr} against {exact}"
+    assert (np.abs(value - exact) <= Z * stderr + bias * size + 1e-4 * np.abs(exact) + 1e-9).all(), (
+        f"{value} ± {stderr} against {exact}"
+    )
+
+
+def same_mean(samples, exact):
+    samples = np.asarray(samples, float)
+    assert (np.abs(samples.mean(0) - exact) <= Z * samples.std(0) / len(samples) ** 0.5 + 1e-12).all(), (
+        samples.mean(0),
+        exact,
+    )
+
+
+def network(species, parameters, *reactions, **more):
+    """Reactions are pairs of equation and propensity."""
+    return jc.Network(species, parameters, [jc.Reaction(e, propensity=p) for e, p in reactions], **more)
+
+
+def master_equation(shape, start, reactions, t):
+    """The law at time t on a box of counts. Reactions are pairs of change and rate(*counts)."""
+    counts = np.indices(shape).reshape(len(shape), -1)
+    size = counts.shape[1]
+    generator = sparse.csr_array((size, size))
+    for change, rate in reactions:
+        after = counts + np.array(change)[:, None]
+        inside = np.flatnonzero(((after >= 0) & (after < np.array(shape)[:, None])).all(0))
+        flow = np.broadcast_to(rate(*counts.astype(float)), size)[inside]
+        target = np.ravel_multi_index(after[:, inside], shape)
+        generator += sparse.csr_array(
+            (np.r_[flow, -flow], (np.r_[target, inside], np.r_[inside, inside])), (size, size)
+        )
+    return expm_multiply(generator * t, np.eye(1, size, np.ravel_multi_index(start, shape))[0]).reshape(shape)
+
+
+def slopes(function, values):
+    """The gradient of an exact function by centred differences."""
+    steps = np.diag(1e-5 * np.asarray(values, float))
+    return np.array([(function(*(values + h)) - function(*(values - h))) / (2 * h.sum()) for h in steps])
+
+
+def birth_death_mean(birth, death, t, start=0):
+    return birth / death + (start - birth / death) * np.exp(-death * t)
+
+
+def covered(results, exact):
+    return np.mean([(low.values <= exact) & (exact <= high.values) for low, high in (r.interval() for r in results)], 0)
