@@ -67,7 +67,7 @@ def tables(lab: Lab) -> None:
             _cfd(0.1),
             _cfd(0.01),
         ]
-        rows += _compare(models.switch(), "C", t, {"theta1": switch_slope(10, t)}, chosen, 50_000, t=t)
+        rows += _compare(models.switch(), "C", t, {"theta1": switch_slope(10, t)}, chosen, 50_000, time=t)
     lab.table("wolf_table_3_3", rows)
     _approximate_process(lab)
     slopes, gradients, equal_time = [], [], []

@@ -11,7 +11,8 @@ import numpy as np
 from ..estimators.branching import MOST_BRANCHES, Curves, collision_probability, lattice_points, minimise, objective
 from ..estimators.histogram import Histogram
 from ..estimators.problem import Problem
-from ..execution.kernel import Paths, compile_for
+from ..execution.kernel import compile_for
+from ..execution.paths import Paths
 from ..execution.run import Run
 from ..kernels.process import Plan
 from ..kernels.streams import derive
@@ -33,7 +34,7 @@ def _skellam_curve(lattice: bytes, shape: tuple[int, ...], device: jax.Device) -
 
 @functools.cache
 def _optimiser(device: jax.Device) -> Any:
-    curves, box = Curves(*[GRID] * 4, 0.0), np.ones(2)
+    curves, box = Curves(GRID, GRID, GRID, GRID, 0.0), np.ones(2)
     return compile_for(minimise, device, curves, box, box), compile_for(objective, device, 1.0, 1.0, curves)
 
 

@@ -13,7 +13,8 @@ from .. import methods
 from ..estimators.branching import MOST_BRANCHES
 from ..estimators.histogram import Histogram, merged, stderr
 from ..estimators.problem import Problem
-from ..execution.kernel import Paths, Worker
+from ..execution.kernel import Worker
+from ..execution.paths import Paths
 from ..execution.run import Job, Run
 from ..execution.settings import Effort, Execution, whole
 from ..execution.stopping import WORK_CAP, Z95

@@ -99,7 +99,12 @@ class Request:
         )
         self.problem = Problem(model, given, found, moments, keys, self.points)
         self.problem.constants  # noqa: B018  Refuses a swept count that is not whole.
-        self.labels = {"observable": [o.label for o in found], "time": moments, "parameter": names, "parameter2": names}
+        self.labels: dict[str, Any] = {
+            "observable": [o.label for o in found],
+            "time": moments,
+            "parameter": names,
+            "parameter2": names,
+        }
         self.single = {"observable": single, "time": np.ndim(times) == 0 and len(moments) == 1}
         self.single |= dict.fromkeys(("parameter", "parameter2"), isinstance(wrt, str))
 

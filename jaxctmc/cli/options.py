@@ -112,7 +112,7 @@ def _keep_compiled_kernels() -> None:
         "JAXCTMC_CACHE", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc")
     )
     with contextlib.suppress(OSError):
-        if folder and not jax.config.jax_compilation_cache_dir:
+        if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
             Path(folder).mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", folder)
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

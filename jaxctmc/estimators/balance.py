@@ -80,6 +80,7 @@ def stationary_law(
     space: Space, dimension: int, near: np.ndarray
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The law, and a function from the derivatives of the rates to the law's (Hashemi et al., 2016, Lemma 3.2)."""
+    solve: Solver
     if len(space.states) == 1:
         law, solve = np.ones(1), np.zeros_like
     elif dimension < 3 or len(space.states) <= DIRECT_STATES:
@@ -88,7 +89,7 @@ def stationary_law(
         order = np.lexsort(space.states.T)  # An incomplete factorisation wants neighbours close in order.
         back = np.argsort(order)
         ordered, solve_ordered = _iterative(sparse.csc_array(outflow(space, space.rates)[order][:, order]))
-        law, solve = ordered[back], lambda source: solve_ordered(source[order])[back]  # type: ignore[assignment]
+        law, solve = ordered[back], lambda source: solve_ordered(source[order])[back]
 
     def slope(rate_slopes: np.ndarray) -> np.ndarray:
         if not np.isfinite(rate_slopes).all() or ((space.rates == 0) & (rate_slopes != 0)).any():

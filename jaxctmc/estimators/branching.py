@@ -69,7 +69,7 @@ def minimise(curves: Curves, low: jax.Array, high: jax.Array) -> jax.Array:
     optimiser = optax.adam(optax.cosine_decay_schedule(0.3, steps))
 
     def loss(point: jax.Array) -> jax.Array:
-        return jnp.log(objective(*jnp.exp(point), curves) + 1e-300)
+        return jnp.log(objective(jnp.exp(point[0]), jnp.exp(point[1]), curves) + 1e-300)
 
     def descend(fraction: jax.Array) -> jax.Array:
         def step(carry: Any, _: None) -> Any:

@@ -1,6 +1,6 @@
 """First and second finite differences, on independent, common or coupled paths (Wolf, 2014, 2.1 and 4.2)."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -88,7 +88,7 @@ def differences(
     """Each entry has its own corners: two for a gradient, four for a Hessian, which also give the gradient."""
     count = len(problem.wrt)
     low, high = np.transpose([_stencil(problem, key, step, relative, centred, order) for key in problem.wrt], (1, 2, 0))
-    entries = [(i,) for i in range(count)] if order == 1 else pairs(count)
+    entries: Sequence[tuple[int, ...]] = [(i,) for i in range(count)] if order == 1 else pairs(count)
     corners = [(1,), (0,)] if order == 1 else [(1, 1), (1, 0), (0, 1), (0, 0)]
     shifts = np.zeros((len(corners), problem.points, len(entries), count))
     for c, corner in enumerate(corners):

@@ -44,10 +44,11 @@ def blocked_parameters(problem: Problem, system: System) -> dict[str, str]:
         (timing, "it stands in an event's trigger"),
         (stepping, "it stands in a comparison or a rounding"),
     )
-    blocked = {}
+    blocked: dict[str, str] = {}
     for key in problem.wrt:
         reached = influence(system, key, counts)
-        blocked |= {key: why for symbols, why in reversed(causes) if not reached.isdisjoint(symbols)}
+        if reasons := [why for symbols, why in causes if not reached.isdisjoint(symbols)]:
+            blocked[key] = reasons[0]
     return blocked
 
 

@@ -30,6 +30,11 @@ def _multipliers(count: int) -> np.ndarray:
     return np.random.SeedSequence(count).generate_state(count, np.uint64) | np.uint64(1)
 
 
+@functools.lru_cache(maxsize=4096)
+def _slope(expression: Expr, key: str) -> Expr:
+    return differentiate(expression, {key: ONE})
+
+
 def locate(sorted_keys: np.ndarray, keys: np.ndarray) -> np.ndarray:
     """The index of each key, or -1."""
     at = np.minimum(np.searchsorted(sorted_keys, keys), len(sorted_keys) - 1)
@@ -61,7 +66,7 @@ class Chain:
         return tabulate(expressions, values, states.shape[:-1])
 
     def slopes(self, expressions: Sequence[Expr], key: str, states: np.ndarray) -> np.ndarray:
-        return self.at([differentiate(e, {key: ONE}) for e in expressions], states)
+        return self.at([_slope(e, key) for e in expressions], states)
 
 
 class Space(NamedTuple):

@@ -146,7 +146,8 @@ class Split:
 
     def system(self, exits: dict[tuple[int, int], int]) -> System:
         """The averaged process (4) to (7). A slow reaction has one jump for each class that it can lead to."""
-        model, jumps, guarded = self.model, [], {}
+        model, jumps = self.model, []
+        guarded: dict[str, None] = {}
         for k in self.slow:
             slow, fast = self.separate(model.channels[k].propensity)
             moved = [p for p in range(len(self.parts)) if k in self.weights[p]]

@@ -10,7 +10,8 @@ from ..kernels.process import Plan
 from ..kernels.streams import derive
 from ..kernels.system import System
 from ..network.expression import apply, sym, where
-from .kernel import Paths, Worker
+from .kernel import Worker
+from .paths import Paths
 from .run import Job, Run
 
 

@@ -46,7 +46,7 @@ class Checkpoint:
         self.path: Path = check_writable(path)
         self.blocks: dict[str, dict[int, tuple[int, int, Any]]] = {}  # Job, first path: count, jumps, summary.
         self.choices: dict[str, Any] = {}
-        self.header = {"format": FORMAT, "streams": streams.VERSION, "request": request, "seed": seed}
+        self.header: dict[str, Any] = {"format": FORMAT, "streams": streams.VERSION, "request": request, "seed": seed}
         try:
             data = self.path.read_bytes() if self.path.exists() else b""
         except OSError as error:
@@ -59,7 +59,7 @@ class Checkpoint:
 
     @property
     def seed(self) -> int:
-        return int(self.header["seed"])  # type: ignore[arg-type]
+        return self.header["seed"]
 
     def _read(self, data: bytes) -> bool:
         at, good, records = data.find(_MARK), 0, 0

@@ -159,7 +159,8 @@ class FastClasses:
             raise SimulationError(
                 f"Reaction '{name}' has a bad propensity, or would make a count negative, in a state of the fast equilibrium."
             )
-        left, keys, exits = flow > _NEGLIGIBLE * flow.sum(), keys_of(after), []
+        left, keys = flow > _NEGLIGIBLE * flow.sum(), keys_of(after)
+        exits: list[tuple[_Class, np.ndarray]] = []
         if after.min() < 0 and (after[:, part.own :] < 0).any():  # Only a factor outside the class holds it back.
             return [(source, left)]
         while left.any():

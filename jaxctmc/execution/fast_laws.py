@@ -17,7 +17,8 @@ from ..kernels.system import Jump, System
 from ..kernels.tallies import Tallies
 from ..network.errors import SimulationError
 from ..network.expression import ONE, ZERO, Expr, sym
-from .kernel import Paths, Worker
+from .kernel import Worker
+from .paths import Paths
 
 MOST_STATES = 500_000
 REPLICATES = 16

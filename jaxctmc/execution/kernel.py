@@ -1,10 +1,9 @@
-"""Compile the loop for a device, and run one block of paths through it."""
+"""Compile the loop for a device, and drive one block through it."""
 
-import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..kernels import loop
-from ..kernels.process import BLOCKED, Given, Plan, Process, process_of
-from ..network.evaluate import tabulate
+from ..kernels.process import BLOCKED, Given, Process
 from .faults import explain
 
 NARROW = 16  # Lanes for a handful of paths, and for the last few of a block.
@@ -47,94 +45,10 @@ def compile_for(function: Callable, device: Any, *args: Any, donate: tuple[int, 
     return compiled
 
 
-def _bucket(size: int, least: int) -> int:
-    """Sizes rise in large steps, so that few shapes are ever compiled."""
-    while least < size:
-        least *= 16
-    return least
-
-
-def _padded(table: np.ndarray, size: int) -> np.ndarray:
-    padded = np.zeros((table.shape[0], size))
-    padded[:, : table.shape[1]] = table
-    return padded
-
-
 def lanes_for(process: Process, tasks: float) -> int:
     if process.platform != "cpu":
         return 2048 if process.tabled else 16384
     return 1 if tasks <= 2 and not process.tabled else NARROW if tasks <= 2 * NARROW else 64 if process.tabled else 128
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Paths:
-    """An endless supply of paths of one plan. Each path is run at every one of some points.
-
-    A point is a set of values for the constants, which are numbers, or arrays with one entry a point.
-    """
-
-    plan: Plan
-    constants: Mapping[str, Any]
-    grid: np.ndarray
-    seed: int
-    max_jumps: int = 10**8
-    points: int = 1
-    common: bool = True  # Whether a path has the same random stream at every point.
-    tasks: float = np.inf  # In the whole run, if that is known.
-    classes: Any = None  # The solver that fills an averaged process's tables.
-
-    def capacity(self, platform: str = "cpu") -> tuple[int, int]:
-        """The padded length of the grid, and the rows of the output buffer."""
-        times, columns = _bucket(len(self.grid), 128), max(self.plan.columns, 1)
-        wave = 1024 if platform == "cpu" else 32768
-        return times, max(
-            times, min(max(times * wave, 2**20 // columns), 2**25 // columns), len(self.grid) * self.points
-        )
-
-    def most_paths(self, platform: str = "cpu") -> int:
-        """How many fit one block."""
-        return self.capacity(platform)[1] // (len(self.grid) * self.points)
-
-    def tables(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
-        starts = tabulate(self.plan.system.starts, self.constants, (self.points,)).T
-        return starts, tabulate(process.symbols.coefficient, self.constants, (self.points,)).T
-
-    def block(self, process: Process, first: int, count: int) -> loop.Block:
-        starts, coefficients = self.tables(process)
-        size = 1 if self.points == 1 else _bucket(self.points, 256)
-        varies = self.points > 1 and any(
-            np.ndim(self.constants[s]) for e in process.symbols.coefficient for s in e.symbols
-        )
-        share = self.points if self.common else 1
-        return loop.Block(
-            np.uint64(self.seed), np.uint64(first * self.points // share), np.int32(count * self.points), np.int32(share),
-            np.int32(1), np.int32(self.points), _padded(starts, size), _padded(coefficients, size) if varies else coefficients[:, :1].copy(),
-            (), np.float64(0), _padded(self.grid[None], self.capacity()[0])[0], np.int32(len(self.grid)), np.uint64(self.max_jumps),
-        )  # fmt: skip
-
-    def run(self, first: int, count: int, worker: "Worker") -> tuple[np.ndarray, int]:
-        """Rows of shape (path, point, time, column), and the jumps made."""
-        process = process_of(self.plan, worker.device.platform)
-        rows, jumps = self.run_block(self.block(process, first, count), worker)
-        return rows.reshape(count, self.points, len(self.grid), -1), jumps
-
-    def resume_from(
-        self, states: np.ndarray, begin: float, first: int, each: int, worker: "Worker"
-    ) -> tuple[np.ndarray, int]:
-        """Run `each` paths from every given state, of shape (state, variable). Rows are (state, path, time, column)."""
-        process = process_of(self.plan, worker.device.platform)
-        block = self.block(process, first, 1)._replace(
-            tasks=np.int32(len(states) * each), run=np.int32(each), points=np.int32(len(states)), begin=np.float64(begin),
-            starts=_padded(states.T, _bucket(len(states), 4096)),
-        )  # fmt: skip
-        rows, jumps = self.run_block(block, worker)
-        return rows.reshape(len(states), each, len(self.grid), -1), jumps
-
-    def run_block(self, block: loop.Block, worker: "Worker") -> tuple[np.ndarray, int]:
-        process = process_of(self.plan, worker.device.platform)
-        lanes = lanes_for(process, self.tasks)
-        with jax.enable_x64(True):  # It is thread-local, so every worker enters it.
-            return _drive(process, block, lanes, self.capacity(process.platform)[1], worker, self.classes)
 
 
 class Worker(NamedTuple):
@@ -182,50 +96,47 @@ def _kernel(process: Process, block: loop.Block, lanes: int, rows: int, device: 
     return kernel
 
 
-def _drive(
+def drive(
     process: Process, block: loop.Block, lanes: int, rows: int, worker: Worker, classes: Any
 ) -> tuple[np.ndarray, int]:
-    def with_tables(block: loop.Block) -> tuple[loop.Block, _Kernel]:
-        block = block._replace(tables=classes.table(tuple(process.symbols.column))) if process.symbols.column else block
+    """Resume the loop slice by slice. What is done between slices changes no path."""
+
+    def refreshed(block: loop.Block) -> tuple[loop.Block, _Kernel]:
+        if process.symbols.column:
+            block = block._replace(tables=classes.table(tuple(process.symbols.column)))
         return block, _kernel(process, block, lanes, rows, worker.device)
 
-    block, kernel = with_tables(block)
-    carry, scout_at, scouted = kernel.begin(), SCOUT_JUMPS, set()
-    stragglers = NARROW if lanes > 2 * NARROW else 0
+    block, kernel = refreshed(block)
+    carry, draining, scouted = kernel.begin(), False, set[int]()
+    scout_at = SCOUT_JUMPS if process.platform == "cpu" else SCOUT_JUMPS // 16
     while True:
-        started, budget = time.perf_counter(), kernel.budget
-        carry = kernel.resume(carry, block, np.int64(budget), np.int64(stragglers))
+        wide, started, budget = lanes > 2 * NARROW, time.perf_counter(), kernel.budget
+        carry = kernel.resume(carry, block, np.int64(budget), np.int64(NARROW * (wide and not draining)))
         task, chosen = np.array(carry.task), np.array(carry.path.chosen)
-        if (failed := np.flatnonzero((task >= 0) & (chosen < BLOCKED))).size:
+        active, seconds = task >= 0, time.perf_counter() - started
+        if (failed := np.flatnonzero(active & (chosen < BLOCKED))).size:
             raise _error(process, block, carry, failed[np.argmin(task[failed])])
-        left = (task >= 0).sum() + block.tasks - int(carry.started)
-        kernel.idle += (time.perf_counter() - started) * (not stragglers and lanes > 2 * NARROW)
-        if not left:
+        kernel.idle += seconds * draining
+        was_draining, draining = draining, int(carry.started) == block.tasks and active.sum() <= NARROW
+        if draining and not active.any():
             break
         if worker.stopped.is_set():
             raise Cancelled
-        if (blocked := (task >= 0) & (chosen == BLOCKED)).any():
+        if (blocked := active & (chosen == BLOCKED)).any():
             classes.explore(dict(zip(process.system.variables, np.array(carry.path.x)[:, blocked], strict=True)))
-            block, kernel = with_tables(block)
-            continue
-        if (
-            lanes > 2 * NARROW
-            and left <= NARROW
-            and left == (task >= 0).sum()
-            and (stragglers or kernel.idle > IDLE_SECONDS)
-        ):
-            stragglers = 0
-            if kernel.idle > IDLE_SECONDS:  # Uneven paths leave a few long ones, which step faster in few lanes.
-                carry, lanes = _narrowed(carry, np.argsort(-task)[:NARROW], block.coefficients.shape[1] > 1), NARROW
-                block, kernel = with_tables(block)
-            continue
-        kernel.budget = int(budget * np.clip(SLICE_SECONDS / (time.perf_counter() - started), 0.25, 4)) + 1
-        jumps = np.where((task >= 0) & ~np.isin(task, list(scouted)), np.array(carry.path.jumps), 0)
-        if lanes > 1 and jumps.max() > (scout_at if process.platform == "cpu" else scout_at // 16):
+            block, kernel = refreshed(block)
+        elif draining == was_draining:  # The slice ran its whole budget.
+            kernel.budget = int(budget * np.clip(SLICE_SECONDS / seconds, 0.25, 4)) + 1
+        jumps = np.where(active & ~np.isin(task, list(scouted)), np.array(carry.path.jumps), 0)
+        if lanes > 1 and jumps.max() > scout_at:
             # A runaway would take minutes to reach max_jumps among the lanes, and seconds alone.
             lead = int(task[np.argmax(jumps)])
             scout_at, scouted = 2 * scout_at, scouted | {lead}
             _scout(process, block, lead, worker, classes)
+        if draining and wide and kernel.idle > IDLE_SECONDS:  # The last few of uneven paths step faster in few lanes.
+            lanes = NARROW
+            carry = _narrowed(carry, np.argsort(-task)[:lanes], block.coefficients.shape[1] > 1)
+            block, kernel = refreshed(block)
     used = int(block.tasks) * int(block.times)
     result = np.array(np.asarray(carry.rows)[:used] if process.platform == "cpu" else carry.rows[:used])
     kernel.release(carry.rows)
@@ -255,7 +166,7 @@ def _scout(process: Process, block: loop.Block, task: int, worker: Worker, class
         starts=starts,
         coefficients=coefficients,
     )
-    _drive(process, alone, 1, len(block.grid), worker, classes)
+    drive(process, alone, 1, len(block.grid), worker, classes)
 
 
 def _error(process: Process, block: loop.Block, carry: loop.Carry, lane: int) -> Exception:

@@ -19,7 +19,8 @@ from ..kernels.streams import derive
 from ..network import limits
 from ..network.errors import ModelError
 from .checkpoint import Checkpoint
-from .kernel import Paths, Worker, compiling
+from .kernel import Worker, compiling
+from .paths import Paths
 from .progress import Progress
 from .settings import Execution, whole
 from .workers import Workers

@@ -11,14 +11,10 @@ from ..network.model import real
 
 
 def whole(value: Any, what: str, least: int = 1, most: float = 2**53) -> int:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, numbers.Real)
-        or not least <= value <= most
-        or value != int(value)
-    ):  # type: ignore[call-overload,operator]
-        raise ModelError(f"{what} must be a whole number from {least} to {most:,.0f}, not {value!r}.")
-    return int(value)  # type: ignore[call-overload]
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value <= most and value == int(value)):
+        raise ModelError(f"{what} must be a whole number from {least} to {int(most):,}, not {value!r}.")
+    return int(value)
 
 
 def positive(value: Any, what: str) -> float:

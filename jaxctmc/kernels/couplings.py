@@ -40,7 +40,7 @@ def _pair(rates: Sequence[Expr]) -> list[Part]:
 
 def _quartet(rates: Sequence[Expr]) -> list[Part]:
     """Wolf (2014), (4.6): split each pair, then split like parts of the two pairs."""
-    parts = []
+    parts: list[Part] = []
     for (upper, a), (lower, b) in zip(_pair(rates[:2]), _pair(rates[2:]), strict=True):
         lower = tuple(copy + 2 for copy in lower)
         parts += zip((upper, upper + lower, lower), _split(a, b), strict=True)

@@ -30,7 +30,7 @@ class Plan:
 
     system: System
     outputs: tuple[Expr, ...]
-    recorder: Any = Tallies()
+    recorder: Any = dataclasses.field(default_factory=Tallies)
     sampler: str = "direct"
 
     @property
@@ -87,7 +87,8 @@ class Process:
 
     def fire(self, path: Path, given: Given) -> Any:
         """The state after the chosen jump."""
-        before, moved = self.scope(path.x, given, path.t), {}
+        before = self.scope(path.x, given, path.t)
+        moved: dict[int, jax.Array] = {}
         for k, jump in enumerate(self.system.jumps):
             for name, value in jump.moves:
                 i = self.symbols.variable[name]

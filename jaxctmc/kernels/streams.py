@@ -57,7 +57,8 @@ def log(x: jax.Array, platform: str) -> jax.Array:
     power = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
     mantissa = lax.bitcast_convert_type(bits - (power << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    square, series = ratio * ratio, 2 / 19
+    square = ratio * ratio
+    series: Any = 2 / 19
     for odd in range(17, 0, -2):
         series = series * square + 2 / odd
     return ratio * series + power.astype(jnp.int32).astype(jnp.float64) * np.log(2)

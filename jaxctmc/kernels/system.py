@@ -94,7 +94,8 @@ def lower(model: Model, constants: Mapping[str, Any], integrands: Iterable[Expr]
         constant, rest = split_constant(clocked(channel.propensity), moving)
         rates.append(constant * rest if rest.op != "mul" or constant is ONE else Expr("mul", (constant, *rest.args)))
     sign = constant_signs(rates, moving, constants)
-    jumps, guarded = [], {}
+    jumps: list[Jump] = []
+    guarded: dict[str, None] = {}
     for channel, change, rate in zip(model.channels, model.changes, rates, strict=True):
         guarded |= {s: None for s, n in change if n < 0 and not vanishes_below(rate, s, -n)}
         checked = needs(rate, counts, sign) is None

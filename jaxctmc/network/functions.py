@@ -28,12 +28,13 @@ _STEPPED = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign"
 class Call:
     """A user's function of the named species and parameters, differentiated along `path`."""
 
-    function: Callable
+    function: Callable = dataclasses.field(compare=False)
     species: tuple[str, ...]
     parameters: tuple[str, ...]
     stepped: tuple[int, ...] = ()  # The arguments that reach a comparison or a rounding.
     path: tuple[int, ...] = ()
     digest: str = ""  # Of the traced code, so that a checkpoint can tell two functions apart.
+    identity: int = 0  # Of the function. Unlike the function, it is equal after pickling, so a worker compiles once.
 
     def __str__(self) -> str:
         return f"{getattr(self.function, '__name__', 'function')}_{self.digest}" + "'" * len(self.path)
@@ -106,8 +107,8 @@ def from_function(function: Callable, species: Mapping[str, Expr], parameters: M
     except NotImplementedError:
         stepped = tuple(i for i in range(len(args)) if _reaches_step(traced.jaxpr, {traced.jaxpr.invars[i]}))
         code = re.sub(r"0x[0-9a-f]+", "", f"{traced}{[np.asarray(c).tolist() for c in traced.consts]}")
-        digest = hashlib.sha256(code.encode()).hexdigest()[:8]
-        return Expr("call", args, dataclasses.replace(call, stepped=stepped, digest=digest))
+        digest = hashlib.sha256(code.encode()).hexdigest()[:16]
+        return Expr("call", args, dataclasses.replace(call, stepped=stepped, digest=digest, identity=id(function)))
 
 
 def _inline(traced: Any, args: list[Expr]) -> list[Expr]:

@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 import graphlib
-import math
 import numbers
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def varying(parameter: str) -> str:
 
 def real(value: Any, what: str) -> float:
     value = np.asarray(value)[()] if np.ndim(value) == 0 and hasattr(value, "dtype") else value
-    if not isinstance(value, numbers.Real) or not abs(value) < math.inf or abs(value) > 1.7e308:
+    if not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
         raise ModelError(f"{what} must be a finite number, not {shorten(repr(value))}.")
     return float(value)
 

@@ -181,7 +181,8 @@ class Importer:
 
         assigned = {key: substitute(self._amount(key), start) for key in counted}
         self._write_out({initial(key): e for key, e in assigned.items()}, {})  # Refuses a circle.
-        forward, backward = [], []
+        forward: list[Channel] = []
+        backward: list[Channel] = []
         for key, reaction in self.reactions.items():
             sides = (
                 self._side(reaction.getListOfReactants(), key, now),

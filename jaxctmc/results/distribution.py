@@ -180,16 +180,12 @@ class Distribution(Result):
 
         states, title = self.states.values, f"time = {self.data['time'].item():g}"
         if len(self.species) == 2:
-            edges = [_edges(column) for column in states.T]
-            mass = np.histogram2d(*states.T, edges, weights=self.probability.values)[0] / np.outer(*map(np.diff, edges))
+            across, up = map(_edges, states.T)
+            mass = np.histogramdd(states, (across, up), weights=self.probability.values)[0]
+            density = np.where(mass > 0, mass, np.nan) / np.outer(np.diff(across), np.diff(up))
             (axes,) = plots.grid_of_axes(figure, 1, 5.6)
-            plots.heat_map(
-                axes,
-                *((e[1:] + e[:-1]) / 2 for e in edges),
-                np.where(mass > 0, mass, np.nan),
-                self.species,
-                "probability of a state",
-            )
+            x, y = (across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2
+            plots.heat_map(axes, x, y, density, self.species, "probability of a state")
             axes.set_title(title)
             return
         names = self.species[: plots.MOST_PANELS]

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxctmc as jc
-from jaxctmc.execution.kernel import Paths
+from jaxctmc.execution.paths import Paths
 
 STORED = Path(__file__).parents[1] / "stored"
 

@@ -10,7 +10,8 @@ from jaxctmc import methods
 from jaxctmc.api.choice import build
 from jaxctmc.api.request import Request
 from jaxctmc.estimators.recording import mean
-from jaxctmc.execution.kernel import Paths, lanes_for
+from jaxctmc.execution.kernel import lanes_for
+from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.run import Run
 from jaxctmc.kernels import loop
 from jaxctmc.kernels.process import Given, process_of
