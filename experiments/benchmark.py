@@ -109,12 +109,13 @@ def gradient(lab: Lab) -> None:
     def by_rebop() -> np.ndarray:
         return np.array([((up(paths // 10) - down(paths // 10))[:, 2] / 0.2).var() for up, down in sides])
 
-    results = interleaved(
-        {"ours": lambda: jc.sensitivity(net, "D", 5, rtol=0.02, seed=1), "bngsim": by_bngsim, "rebop": by_rebop}, 3
-    )
+    ours_by = functools.partial(jc.sensitivity, net, "D", 5, rtol=0.02, seed=1)
+    jobs = {"ours": ours_by, "cfd": functools.partial(ours_by, method=jc.methods.Difference("cfd", 0.2))}
+    results = interleaved(jobs | {"bngsim": by_bngsim, "rebop": by_rebop}, 3)
     seconds, ours = results["ours"]
     allowed = (0.02 * np.abs(ours.value.values * theta).max() / 1.96) ** 2
     needs = {
+        "jaxctmc, cfd at the same step": results["cfd"][0],
         "bngsim, likelihood ratio": results["bngsim"][0] / paths * results["bngsim"][1].max() / allowed,
         "rebop, differences": results["rebop"][0] / (paths // 10) * results["rebop"][1].mean() / allowed,
     }
@@ -129,7 +130,7 @@ def gradient(lab: Lab) -> None:
 
 
 def published(lab: Lab) -> None:
-    """The means of every published model against bngsim's, in standard errors."""
+    """The means of every published model against the peers', in standard errors."""
     horizons = {
         "vilar": 20,
         "repressilator": 100,

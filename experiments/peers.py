@@ -95,6 +95,8 @@ def roadrunner_ssa(net: jc.Network, horizon: float, points: int, source: Path | 
     import antimony
     import roadrunner
 
+    if net._model.timed:
+        raise NotImplementedError("its Gillespie integrator does not fire timed events exactly")
     if source is None:
         lines = [f"{r.equation.removeprefix('0').removesuffix(' 0')}; {r.propensity}" for r in net.reactions]
         lines += [f"{name} = {value!r}" for name, value in {**net.species, **net.parameters}.items()]

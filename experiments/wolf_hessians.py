@@ -83,7 +83,8 @@ def against_step(lab: Lab) -> None:
     problems = {
         "mrna, P": (models.mrna(), "P", 30, "theta", (0.01, 0.005, 0.0025), 20_000),
         "mrna, P^2": (models.mrna(), "P^2", 5, "theta", (0.04, 0.02, 0.01), 100_000),
-        "quadratic_decay": (models.quadratic_decay(), "X", 0.001, "theta", (0.01, 0.005, 0.0025), 50_000),
+        "quadratic_decay": (models.quadratic_decay(), "X", 0.001, "theta", (0.1, 0.05, 0.02), 50_000),
+        "the same, small steps": (models.quadratic_decay(), "X", 0.001, "theta", (0.01, 0.005, 0.0025), 50_000),
         "hill_toggle": (models.hill_toggle(), "B", 5, "alpha", (0.08, 0.04, 0.02), 100_000),
     }
     rows = [

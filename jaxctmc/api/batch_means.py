@@ -24,7 +24,7 @@ from ..execution.stopping import WORK_CAP, ZERO_CAP
 from ..network.calculus import differentiate
 from ..network.errors import SimulationError, shorten
 from ..network.evaluate import tabulate
-from ..network.expression import sym
+from ..network.expression import add, sym
 from ..network.observables import Observable
 from .steady import Steady, shortfall
 
@@ -54,9 +54,7 @@ class _Simulation:
         self.names = relevant(system, fs)
         watched = [sym(name) for name in self.names] if problem.classes is None else problem.classes.watched(self.names)
         self.watched = record([*watched, *fs], None)
-        self.rate = record(
-            [sum((jump.rate for jump in system.jumps[1:]), system.jumps[0].rate)] if system.jumps else fs[:1], None
-        )[0]
+        self.rate = record([add(*(jump.rate for jump in system.jumps))], None)[0]
         self.system, self.constants = system, {key: np.ravel(value)[0] for key, value in problem.constants.items()}
         starts = tabulate(system.starts, problem.constants, (problem.points,))
         self.chains = Chains(

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -56,11 +57,23 @@ def _compiled(process: Process, embedded: bool, fleming_viot: bool, replicas: in
     return begin, advance
 
 
+def _components(network: Network, sets: Any) -> Any:
+    """A function that returns several numbers, as one function for each."""
+    if not callable(sets):
+        return sets
+    counts, values = ({name: jnp.ones(()) for name in table} for table in (network.species, network.parameters))
+    try:
+        shape = np.shape(sets(counts, values))
+    except KeyError:  # Parsing it names the key.
+        return sets
+    return [lambda x, p, i=i: sets(x, p)[i] for i in range(shape[0])] if shape else sets
+
+
 def _labels(network: Network, method: methods.ParRep, rates: Any) -> dict[str, Expr]:
     if method.sets is not None:
         if method.fast is not None:
             raise ModelError("Give the metastable sets either by sets= or by fast=, not both.")
-        return {o.label: o.expression for o in observables(network._model, method.sets)[0]}
+        return {o.label: o.expression for o in observables(network._model, _components(network, method.sets))[0]}
     listed = [method.fast] if isinstance(method.fast, (str, int)) else method.fast
     fast = fast_reactions(rates()) if listed is None else [network._reaction_index(r) for r in listed]
     laws = [add(*(sym(s) * n for s, n in law.items())) for law in conservation_laws(network._model, fast)]
@@ -120,7 +133,7 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
         begin, advance = _compiled(process, embedded, method.resampling == "fleming-viot", replicas, device)
         state: Replicas = begin(tabulate(system.starts, problem.constants, ()), *inputs)
         while True:
-            piece, goal = np.zeros(len(integrands)), steps.sum() + span
+            piece, goal, before = np.zeros(len(integrands)), steps.sum() + span, jumps
             while (
                 steps.sum() < goal
                 and piece[0] < horizon
@@ -138,7 +151,8 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
                 visits += [np.array(state.log)[: int(state.logged)]] if method.keep_visits else []
             pieces.append(piece)
             horizon -= piece[0]
-            over = horizon <= 0 or run.seconds >= (effort.seconds or np.inf) or not piece[0]
+            absorbed = jumps == before and steps.sum() >= goal and not any(_rates(state, process, problem, 0))
+            over = horizon <= 0 or run.seconds >= (effort.seconds or np.inf) or absorbed
             over |= steps.sum() > STEP_CAP and not effort.seconds and method.horizon is None
             if over or len(pieces) % 64 == 0:
                 value, stderr, effective = _estimate(pieces, len(problem.expressions))
@@ -156,7 +170,7 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
                 pieces, span = [a + b for a, b in zip(pieces[::2], pieces[1::2], strict=True)], 2 * span
     run.jumps += int(steps[0] + replicas * steps[1:].sum())
     notes = ["The tolerance was not met within the budget."] if effort.tolerant and not met else []
-    if not effective >= 4 or exits < 30:
+    if not effective >= 4 or exits < 30 or absorbed:
         stderr = stderr + np.inf
         notes = [
             "No steady state was found: the path drifts, is absorbed, or left too few sets. Its error is given as infinite."
@@ -177,10 +191,17 @@ def run_parrep(run: Run, network: Network, problem: Problem, method: methods.Par
     return Steady(value, stderr, replicas, details, tuple(notes), arrays)
 
 
+def _state(state: Replicas, process: Process, lane: int) -> dict[str, float]:
+    return dict(zip(process.system.variables, np.array(state.path.x)[:, lane], strict=True))
+
+
+def _rates(state: Replicas, process: Process, problem: Problem, lane: int) -> np.ndarray:
+    rates = [jump.rate for jump in process.system.jumps]
+    return np.array(evaluate(rates, problem.constants | _state(state, process, lane)))
+
+
 def _raise_faults(state: Replicas, process: Process, problem: Problem) -> None:
     for lane in np.flatnonzero(np.array(state.path.chosen) <= INVALID)[:1]:
-        system = process.system
-        x = dict(zip(system.variables, np.array(state.path.x)[:, lane], strict=True))
-        rates = np.array(evaluate([jump.rate for jump in system.jumps], problem.constants | x))
+        system, x = process.system, _state(state, process, lane)
         culprit = next((k for k, j in enumerate(system.jumps) if any(n < 0 and x[s] < 0 for s, n in j.change)), -1)
-        raise explain(system, INVALID, float(state.sums[0]), x, rates, culprit, 0)
+        raise explain(system, INVALID, float(state.sums[0]), x, _rates(state, process, problem, lane), culprit, 0)

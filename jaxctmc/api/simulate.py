@@ -84,6 +84,7 @@ def simulate(
             "paths", plan, problem.constants, grid, summarise, Moments.reading, problem.points, common=False
         )
         job = run.job(sampling, classes, paths=effort.paths, numbered=True)
+        job = job._replace(least_blocks=1) if keep == "paths" else job
         most = effort.paths or (2**40 if keep == "moments" else int(2**32 / path_bytes))
         sample, blocks, count = Sample(run, job), [], 0
         while count < most and (not count or run.seconds < 0.97 * (effort.seconds or np.inf)):

@@ -36,6 +36,7 @@ class Job(NamedTuple):
     block: Callable[[int, int, Worker], tuple[Any, int]]
     most: int  # Paths in a block.
     width: int = 1  # Lanes that one path fills.
+    least_blocks: int = 2  # Summaries merge with rounding; the same cuts for 1 and 2 workers give the same bits.
 
 
 def _summarised(
@@ -116,14 +117,17 @@ class Run:
         lanes = 128 if self.workers.here.device.platform == "cpu" else 16384
         wave = min(math.ceil(lanes / job.width), job.most)
         size = max(8 * wave, BLOCK_JUMPS * lanes / 128 / self._cost.get(job.name, math.inf))
-        size, team = min(size, job.most) // wave, max(2, self.workers.count)
+        size, team = min(size, job.most) // wave, max(job.least_blocks, self.workers.count)
         waves = math.ceil((end - first) / wave)
         count = min(waves, team * math.ceil(waves / size / team))
         return [first + waves * i // count * wave for i in range(count)] + [end]
 
     def blocks(self, job: Job, first: int, count: int) -> Iterator[tuple[Any, int]]:
         """The summary and the jumps of each block of a range of paths, in path order."""
-        end, probe = first + count, max(2, self.workers.count) * min(math.ceil(1024 / job.width), job.most)
+        end, probe = (
+            first + count,
+            max(job.least_blocks, self.workers.count) * min(math.ceil(1024 / job.width), job.most),
+        )
         for stop in [first + probe, end] if job.name not in self._cost and count > 2 * probe else [end]:
             spent = 0
             for summary, jumps in self._in_order(job, self._cuts(job, first, stop), end):

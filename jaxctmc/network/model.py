@@ -30,7 +30,7 @@ def varying(parameter: str) -> str:
 
 
 def real(value: Any, what: str) -> float:
-    value = np.asarray(value)[()] if np.ndim(value) == 0 and hasattr(value, "dtype") else value
+    value = np.asarray(value).item() if np.ndim(value) == 0 and hasattr(value, "dtype") else value
     if not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
         raise ModelError(f"{what} must be a finite number, not {shorten(repr(value))}.")
     return float(value)

@@ -158,11 +158,17 @@ def test_parrep_exit_laws(name, resampling):
     assert result.details["speedup"] > 1 and sum(result.details["stages"].values()) == pytest.approx(1)
 
 
+def test_parrep_with_a_function_for_its_sets_warns_of_absorption():
+    method = methods.ParRep(sets=lambda x, p: (x["A"] + x["B"], x["C"]))
+    with pytest.warns(jc.ResultWarning, match="No steady state"):
+        assert np.isinf(jc.stationary(models.isomerisation(0.001), "C", method=method, seed=1).stderr)
+
+
 @pytest.mark.slow
 def test_simulation_meets_the_reference():
     exact = reference("adsorption", "E B(100), eps=0.01")
     for method, paths, precision in (
-        ("celr", 20_000, 0.15),
+        ("celr", 40_000, 0.15),
         ("clr", 5000, np.inf),
         ("lr", 2000, np.inf),
         ("elr", 2000, np.inf),
