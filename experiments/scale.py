@@ -35,7 +35,7 @@ def synthetic(reactions: int) -> jc.Network:
 def cold_runs(lab: Lab) -> None:
     """Each in a new process, with its compilation."""
     million, size = lab.size(1e5, 1e6), lab.size(300, 3000)
-    mean = lab.size(40, 200)
+    mean = lab.size(40, 240)
     scripts = {
         f"{million:.0e} short paths": f"jc.expectation(jc.models.birth_death(), 'X', 8, paths={million})",
         f"{10 * million:.0e} short paths": f"jc.expectation(jc.models.birth_death(), 'X', 8, paths={10 * million})",

@@ -26,6 +26,7 @@ from .settings import Execution, whole
 from .workers import Workers
 
 BLOCK_JUMPS = 6e7  # About half a second.
+WORKERS_A_CLIENT = 32  # One client feeds this many with such blocks; more workers get longer ones.
 PATH_JUMPS = 20  # Starting a path and writing it out cost about as much as this many jumps.
 
 
@@ -44,6 +45,13 @@ def _summarised(
 ) -> tuple[Any, int]:
     rows, jumps = paths.run(first, count, worker)
     return summarise(rows, first) if numbered else summarise(rows), jumps
+
+
+def _in_pieces(job: Job, first: int, count: int, worker: Worker) -> tuple[Any, int]:
+    """A block longer than the output buffer, merged where it runs."""
+    end = first + count
+    pieces = [job.block(at, min(job.most, end - at), worker) for at in range(first, end, job.most)]
+    return functools.reduce(lambda a, b: a.merge(b), (summary for summary, _ in pieces)), sum(n for _, n in pieces)
 
 
 class Run:
@@ -66,6 +74,7 @@ class Run:
             self.seed = self.checkpoint.seed
         self.progress, self.jumps = Progress(execution.progress), 0
         self._began, self._compiled = time.perf_counter(), compiling.seconds
+        self.stretch = max(1, self.workers.count // WORKERS_A_CLIENT)
         self._cost: dict[str, float] = {}
         self._choices: dict[str, Any] = {}
 
@@ -116,7 +125,7 @@ class Run:
         """Equal blocks of whole waves of lanes, enough for all workers. Counted work sizes them, never the clock."""
         lanes = 128 if self.workers.here.device.platform == "cpu" else 16384
         wave = min(math.ceil(lanes / job.width), job.most)
-        size = max(8 * wave, BLOCK_JUMPS * lanes / 128 / self._cost.get(job.name, math.inf))
+        size = max(8 * wave, BLOCK_JUMPS * self.stretch * lanes / 128 / self._cost.get(job.name, math.inf))
         size, team = min(size, job.most) // wave, max(job.least_blocks, self.workers.count)
         waves = math.ceil((end - first) / wave)
         count = min(waves, team * math.ceil(waves / size / team))
@@ -178,7 +187,8 @@ class Sample:
     """The paths of one job so far, as one summary."""
 
     def __init__(self, run: Run, job: Job) -> None:
-        self.run, self.job = run, job
+        self.run = run
+        self.job = job._replace(block=functools.partial(_in_pieces, job), most=job.most * run.stretch)
         self.summary: Any = None
         self.n = self.jumps = 0
         self.seconds = 0.0

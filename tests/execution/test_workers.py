@@ -9,6 +9,7 @@ import threading
 import time
 
 import distributed
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from support import network
 
 import jaxctmc as jc
 
+HEED_CTRL_C = "import signal; signal.signal(2, signal.default_int_handler); "  # Background jobs inherit a deaf one.
 ON_DEVICES = """
 import json, jaxctmc as jc
 from jaxctmc.execution import kernel
@@ -46,6 +48,16 @@ def test_threads_and_devices():
     )
     assert_same(found)
     assert found[2] == 4
+
+
+def test_many_workers_get_blocks_longer_than_the_buffer(monkeypatch):
+    def mean():
+        return float(jc.expectation(jc.models.birth_death(), "X", 1, paths=5e6, seed=1).value)
+
+    plain = mean()
+    monkeypatch.setattr("jaxctmc.execution.run.WORKERS_A_CLIENT", 1)
+    monkeypatch.setattr("jaxctmc.execution.workers.local_devices", lambda execution: jax.local_devices() * 2)
+    assert mean() == pytest.approx(plain, rel=1e-12)
 
 
 @pytest.mark.slow
@@ -90,7 +102,9 @@ def test_ctrl_c_stops_the_workers():
     script = (
         "import jaxctmc as jc; n = jc.models.vilar(); jc.simulate(n, 1); print(flush=True); jc.simulate(n, 20_000, 512)"
     )
-    with subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, stderr=subprocess.PIPE) as child:
+    with subprocess.Popen(
+        [sys.executable, "-c", HEED_CTRL_C + script], stdout=subprocess.PIPE, stderr=subprocess.PIPE
+    ) as child:
         child.stdout.readline()
         time.sleep(0.3)
         child.send_signal(signal.SIGINT)
