@@ -144,11 +144,8 @@ class _Simulation:
         if length < 2 * self.window and problem.wrt:
             self.rows = self.chains.advance(length, 1)
         burn_in, lead = self.chains.time, self.increments(self.scores)[:, -1:]
-        centre = (
-            self.increments(self.integrals)[:, -1].mean(0)
-            / max(length, 2 * self.window * (not problem.wrt))
-            * (kind in ("clr", "celr"))
-        )
+        # A rough mean, taken out beforehand, keeps the centred products small.
+        centre = self.rows[:, -1, self.watched[-len(self.integrals) :]].mean(0) * (kind in ("clr", "celr"))
         shape = self.count, len(problem.observables), len(problem.wrt)
         sums = {
             "f": np.zeros(shape[:2]),

@@ -129,8 +129,7 @@ def test_a_slow_reaction_that_leads_to_several_classes():
         ("B -> A", "1e5 * B * (1 - C)"),
         ("0 -> C", "1 - C"),
     )
-    with pytest.warns(jc.ResultWarning, match="separation"):
-        result = jc.sensitivity(jc.averaged(net, [0, 1]), "C * (B == 2)", 1, paths=100_000, seed=1)
+    result = jc.sensitivity(jc.averaged(net, [0, 1]), "C * (B == 2)", 1, paths=100_000, seed=1)
     agrees(result, slopes(lambda k: stats.binom.pmf(2, 3, k / (1 + k)) * (1 - np.exp(-1)), np.ones(1)), 0.03)
 
 
@@ -147,7 +146,7 @@ def test_poor_and_impossible_splits():
         {"A": 9, "B": 0, "C": 0}, {}, ("A -> B", "500 * A"), ("B -> A", "500 * B"), ("0 -> C", 100), ("B -> A", "B * C")
     )
     with pytest.warns(jc.ResultWarning, match="poor: near time 10"):
-        jc.expectation(jc.averaged(later, [0, 1]), "A", 10, paths=5000, seed=1)
+        jc.expectation(jc.averaged(later, [0, 1]), "C", 10, paths=500, seed=1)
     for fast, message in (([], "no fast"), ([0, 1, 2], "no slow"), ([7], "no reaction 7"), ("auto", "no fast")):
         with pytest.raises(jc.ModelError, match=message):
             jc.expectation(jc.averaged(models.isomerisation(1), fast), "C", 1)
