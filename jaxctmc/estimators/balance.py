@@ -1,5 +1,6 @@
 """Sparse solves of the balance equations of an irreducible chain."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..network.errors import SimulationError
 from .state_space import Space
 
 DIRECT_STATES = 8000  # Above this, in three or more dimensions, a full factorisation fills in too much.
+RESIDUAL = 1e-8  # Rounding in a stiff matrix allows little less.
 MOST_JUMPS = 1e12
 _ILL_CONDITIONED = "The balance equations are too ill-conditioned to solve: the chain has modes that almost never meet."
 _PIVOTING = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -52,7 +54,7 @@ def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
 
 
 def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
-    """GMRES under an incomplete factorisation, which takes in the fast reactions and so removes the stiffness."""
+    """Krylov iteration under an incomplete factorisation, which takes in the fast reactions and so removes the stiffness."""
     size = matrix.shape[0]
     nearby = sparse.csc_array(matrix + sparse.diags_array(1e-9 * matrix.diagonal()))
     rough = linalg.spilu(nearby, drop_tol=1e-2, fill_factor=4, **_PIVOTING | {"permc_spec": "NATURAL"}).solve
@@ -60,14 +62,17 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
     operator = linalg.LinearOperator((size, size), lambda x: rough(matrix @ x) + level * x.sum())
 
     def iterate(target: np.ndarray, guess: np.ndarray | None = None) -> np.ndarray:
-        solution, failed = linalg.bicgstab(operator, target, guess, rtol=1e-11, maxiter=1500)
-        if failed or np.linalg.norm(operator @ solution - target) > 1e-9 * np.linalg.norm(target):
-            solution, failed = linalg.gmres(
-                operator, target, np.nan_to_num(solution), rtol=1e-10, restart=60, maxiter=20
-            )
-        if failed:
-            raise SimulationError(f"The iterative solve on {size:,} states did not converge. Simulate instead.")
-        return solution
+        """BiCGSTAB is quick but can break down, so it restarts from its best, and GMRES comes last."""
+        best, least = guess, np.inf
+        quick = functools.partial(linalg.bicgstab, maxiter=600)
+        for solver in (quick, quick, quick, functools.partial(linalg.gmres, restart=100, maxiter=5)):
+            solution = solver(operator, target, best, rtol=1e-10)[0]
+            residual = np.linalg.norm(operator @ solution - target) / np.linalg.norm(target)
+            if residual < least:
+                best, least = solution, float(residual)
+            if best is not None and least < RESIDUAL:
+                return best
+        raise SimulationError(f"The iterative solve on {size:,} states did not converge. Simulate instead.")
 
     law = np.maximum(iterate(level), 0)
     # Modes that almost never meet keep the weights that the iteration starts with.
