@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import graphlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -21,7 +20,6 @@ from ..execution.settings import whole
 from ..kernels import loop
 from ..kernels.process import process_of
 from ..network import limits
-from ..network.calculus import differentiate
 from ..network.errors import ModelError, warn
 from ..network.evaluate import evaluate, is_whole, tabulate
 from ..network.expression import walk
@@ -41,10 +39,10 @@ def _take(columns: Columns, rows: jax.Array) -> jax.Array:
 def _constants(problem: Problem, given: dict[str, Any]) -> tuple[dict[str, Any], Any]:
     """As `Model.constants`, under tracing: it tells whether the counts are valid, and cannot raise."""
     model, valid = problem.model, True
-    needs = {initial(s): model.assigned[s].symbols if s in model.assigned else () for s in model.species}
-    for name in (name for name in graphlib.TopologicalSorter(needs).static_order() if name in needs):
+    for species in model.start_order:
+        name = initial(species)
         amount = jnp.asarray(
-            given[name] if name in given else evaluate([model.assigned[name[:-3]]], given, jnp)[0], jnp.float64
+            given[name] if name in given else evaluate([model.assigned[species]], given, jnp)[0], jnp.float64
         )
         valid &= (amount >= 0) & (model.round_amounts | is_whole(amount, jnp))
         given[name] = jnp.floor(amount + 0.5)
@@ -57,9 +55,7 @@ def _estimator(problem: Problem, paths: int, max_jumps: int, gradient: bool) -> 
     values = recording.observe(fs)
     if gradient:
         system, along = directions(problem, system, blocked_parameters(problem, system))
-        slopes = recording.observe(
-            [differentiate(f, d) for f in fs for d in along], [o for o in problem.observables for _ in along]
-        )
+        slopes = recording.slopes(along)
         scores = recording.tally(score_terms(system, along))
     process, grid = process_of(recording.plan(system), jax.default_backend()), problem.grid
     check_size(8.0 * paths * len(grid) * process.plan.columns, "The paths", "Ask for fewer paths or times.")

@@ -14,7 +14,6 @@ from ..estimators.recording import Recording
 from ..estimators.scores import score_terms
 from ..execution.run import Run
 from ..execution.settings import Effort
-from ..network.calculus import differentiate
 from ..network.errors import ModelError, shorten
 
 FIRST_PATHS, MOST_PATHS, MOST_STEPS = 1024, 2**18, 150
@@ -44,9 +43,7 @@ class Matcher:
         system, along = directions(problem, problem.system(), {})
         recording, fs = Recording(problem), problem.expressions
         values, scores = recording.observe(fs), recording.tally(score_terms(system, along))
-        slopes = recording.observe(
-            [differentiate(f, d) for f in fs for d in along], [o for o in problem.observables for _ in along]
-        )
+        slopes = recording.slopes(along)
         times, columns, squared, centres, target = self.times, self.columns, self.squared, self.centres, self.target
 
         def summarise(rows: np.ndarray) -> np.ndarray:

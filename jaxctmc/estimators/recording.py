@@ -1,6 +1,6 @@
 """Collect what a path must record, and find it again in the output rows."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ..kernels.process import Plan
 from ..kernels.system import System, clocked
 from ..kernels.tallies import Tallies, Term
+from ..network.calculus import differentiate
 from ..network.expression import Expr
 from ..network.observables import Observable
 from .moments import Moments
@@ -55,6 +56,12 @@ class Recording:
             for e, o in zip(expressions, kinds, strict=True)
         ]
         return self._columns(columns, kinds)
+
+    def slopes(self, along: Sequence[Mapping[str, Expr]]) -> Columns:
+        """Record the direct derivative of each observable along each direction, observable by observable."""
+        problem = self.problem
+        slopes = [differentiate(f, tangents) for f in problem.expressions for tangents in along]
+        return self.observe(slopes, [o for o in problem.observables for _ in along])
 
     def tally(self, sums: Sequence[Iterable[Term]]) -> Columns:
         return self._columns([self._sum(terms) for terms in sums], [None] * len(sums))

@@ -61,6 +61,13 @@ class Model:
     def changing(self) -> frozenset[str]:
         return frozenset(species for change in self.changes for species, _ in change)
 
+    @functools.cached_property
+    def start_order(self) -> tuple[str, ...]:
+        """The species, each after those that its initial assignment reads."""
+        species = {initial(s): s for s in self.species}
+        needs = {name: self.assigned[s].symbols if s in self.assigned else () for name, s in species.items()}
+        return tuple(species[name] for name in graphlib.TopologicalSorter(needs).static_order() if name in species)
+
     @property
     def variables(self) -> tuple[str, ...]:
         return (*self.species, *self.dynamic)
@@ -99,12 +106,10 @@ class Model:
     def constants(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Complete parameters and initial counts, numbers or arrays, by the initial assignments."""
         values = dict(given)
-        needs = {initial(s): self.assigned[s].symbols if s in self.assigned else () for s in self.species}
-        for name in graphlib.TopologicalSorter(needs).static_order():
-            if name in needs:
-                species = name[:-3]
-                amount = values[name] if name in values else evaluate([self.assigned[species]], values)[0]
-                values[name] = self._count(species, np.asarray(amount, float))
+        for species in self.start_order:
+            name = initial(species)
+            amount = values[name] if name in values else evaluate([self.assigned[species]], values)[0]
+            values[name] = self._count(species, np.asarray(amount, float))
         return values
 
     def _count(self, species: str, amount: np.ndarray) -> np.ndarray:
