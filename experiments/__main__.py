@@ -1,8 +1,10 @@
-"""Run the experiments of all four works, and those on scale. The comparison with peers is `experiments.benchmark`."""
+"""Run the experiments of all four works, those on scale, and the coverage of the intervals.
 
-from . import anderson_ehlert, hashemi, scale, wang, wolf_gradients, wolf_hessians
+The comparison with peers is `experiments.benchmark`."""
+
+from . import anderson_ehlert, coverage, hashemi, scale, wang, wolf_gradients, wolf_hessians
 from .common import run_parts
 
 if __name__ == "__main__":
-    modules = wolf_gradients, wolf_hessians, hashemi, wang, anderson_ehlert, scale
+    modules = wolf_gradients, wolf_hessians, hashemi, wang, anderson_ehlert, scale, coverage
     run_parts({name: part for module in modules for name, part in module.PARTS.items()}, __doc__)

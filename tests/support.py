@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import jaxctmc as jc
+from jaxctmc.network.evaluate import evaluate
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 Z = 4.5  # A right estimator strays further once in 150,000 comparisons.
@@ -46,6 +47,11 @@ def same_mean(samples, exact):
 def network(species, parameters, *reactions, **more):
     """Reactions are pairs of equation and propensity."""
     return jc.Network(species, parameters, [jc.Reaction(e, propensity=p) for e, p in reactions], **more)
+
+
+def rates(net):
+    """The propensities at the start, as the library reads them."""
+    return [float(v) for v in evaluate([c.propensity for c in net._model.channels], {**net._constants, **net.species})]
 
 
 def master_equation(shape, start, reactions, t):

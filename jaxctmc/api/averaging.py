@@ -9,21 +9,18 @@ import numpy as np
 from ..estimators.moments import Reading
 from ..estimators.problem import Problem
 from ..estimators.state_space import TooManyStates
-from ..estimators.subnetworks import Column, Split
-from ..execution.chains import Chains
+from ..estimators.subnetworks import Split
 from ..execution.fast_classes import REPLICATE, FastClasses
 from ..execution.fast_laws import REPLICATES, BatchMeansSolver, solve_exactly
 from ..execution.run import Run
 from ..execution.settings import positive
-from ..kernels.process import Plan
 from ..network.errors import ModelError, unknown
-from ..network.evaluate import tabulate
-from ..network.expression import ONE, TIME_NAME, ZERO, add, apply, sym
+from ..network.expression import TIME_NAME
 from ..network.model import initial
 from ..network.network import Network
 from .pilot import fast_reactions, mean_rates
+from .separation import separation
 
-POOR_SEPARATION = 20  # The error of averaging is about the inverse.
 CHEAP_CLASS = 20_000  # States.
 
 
@@ -62,7 +59,7 @@ class Averaged:
             "fast": [model.channels[k].name for k in split.fast],
             "solver": "exact" if exact else "batch-means",
         }
-        classes.facts |= _separation(run, problem, horizon)
+        classes.facts |= separation(run, problem, horizon)
         return problem
 
 
@@ -81,49 +78,6 @@ def _is_cheap(split: Split, problem: Problem) -> bool:
         except ModelError:  # The solver says why.
             return True
     return True
-
-
-def _separation(run: Run, problem: Problem, horizon: float) -> dict:
-    """How much faster the fast reactions relax than the slow ones turn their molecules over, along pilot paths."""
-    constants, split = problem.constants, problem.classes.split
-    system, ratios, relaxations = problem.system(), [ZERO], []
-    for p, part in enumerate(split.parts):
-        relaxations.append(split.lookup(Column(p, "relaxation")))
-        for i, species in enumerate(part.species):
-            steps = {k: -n if i < part.own else abs(n) for k in split.slow if (n := int(part.changes[k, i]))}
-            flux = add(*(split.average(problem.model.channels[k].propensity) * n for k, n in steps.items() if n > 0))
-            ratios.append(
-                flux / (apply("max", split.average(sym(species)), 1e-300 if i < part.own else 1) * relaxations[-1])
-            )
-    outputs = (
-        *map(sym, system.variables),
-        add(*(jump.rate for jump in system.jumps)),
-        ONE / apply("min", *relaxations),
-        apply("max", *ratios),
-    )
-    starts = np.resize(
-        tabulate(system.starts, constants, (problem.points,))[:: max(problem.points // 32, 1)],
-        (32, len(system.variables)),
-    )
-    first = {key: np.ravel(value)[0] for key, value in constants.items()}
-    chains = Chains(run, Plan(system, outputs), first, starts, problem.classes, "separation")
-    rows = chains.advance(0.0, 1)
-    span = horizon if np.isfinite(horizon) else 1000 / max(rows[..., -3].mean(), 1e-100)
-    rows = np.concatenate([rows, chains.advance(span / 32, 32, run.max_jumps)], 1)
-    slowness = np.nan_to_num(rows[..., -1]).mean(0)
-    worst = int(np.argmax(slowness))
-    facts: dict = {"separation": float(1 / max(slowness[worst], 1e-300))}
-    earliest = problem.times[problem.times > 0].min(initial=np.inf) if np.isfinite(horizon) else np.inf
-    if facts["separation"] < POOR_SEPARATION:
-        facts["warning"] = (
-            f"The scale separation is poor: near time {worst * span / 32:.3g} the fast reactions relax only "
-            f"{facts['separation']:.2g} times as fast as the slow ones act. Check against the network itself."
-        )
-    elif earliest < POOR_SEPARATION * rows[:, 0, -2].mean():
-        facts["warning"] = (
-            f"The scale separation is poor at time {earliest:g}: the fast reactions need about {rows[:, 0, -2].mean():.2g} to relax."
-        )
-    return facts
 
 
 def pool_replicates(reading: Reading, replicates: int) -> Reading:

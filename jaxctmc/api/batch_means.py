@@ -5,7 +5,8 @@ one. What remains to be shown is that they have forgotten their start.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,7 @@ from ..estimators.mixing import relevant, slowest_correlation, z_score
 from ..estimators.problem import Problem
 from ..estimators.recording import Recording
 from ..estimators.scores import score_terms
+from ..estimators.window_bias import WindowBias
 from ..execution.chains import Chains, scatter
 from ..execution.faults import Runaway
 from ..execution.run import Run
@@ -26,17 +28,33 @@ from ..network.errors import SimulationError, shorten
 from ..network.evaluate import tabulate
 from ..network.expression import add, sym
 from ..network.observables import Observable
+from .excursions import Excursions, Explorer, Settled, Unreturned, watched_species
 from .steady import Steady, shortfall
 
 WINDOWS = 8  # In one look at the mixing.
 MIXED = 0.5  # The correlation across a window, below which it counts as short of the mixing time.
 SETTLING_CAP, GROWING_CAP = 1e10, 1e9  # Jumps; the second while counts or their spread keep growing.
+NEGLIGIBLE_BIAS = 0.5  # Measured, in standard errors. Intervals that ignore less still cover 93% of the time.
+BIAS_NOISE = 0.3  # In standard errors: about the most that chance adds to the measured bias.
+MOST_LENGTHENINGS = 6
+
+
+class _Average(NamedTuple):
+    steady: Steady
+    excess: float  # If the batches must be longer: their bias over what is negligible, at its worst.
 
 
 class _Simulation:
     def __init__(
-        self, run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort
+        self,
+        run: Run,
+        problem: Problem,
+        method: methods.BatchMeans,
+        blocked: Mapping[str, str],
+        effort: Effort,
+        foresee: Callable[[float], None],
     ) -> None:
+        self.foresee = foresee
         self.run, self.problem, self.method, self.effort = run, problem, method, effort
         self.count = whole(method.chains, "chains", 16, 2**20)
         self.count += -self.count % problem.points
@@ -54,6 +72,7 @@ class _Simulation:
         self.names = relevant(system, fs)
         watched = [sym(name) for name in self.names] if problem.classes is None else problem.classes.watched(self.names)
         self.watched = record([*watched, *fs], None)
+        self.counts = record(list(watched_species(problem).values()), None)
         self.rate = record([add(*(jump.rate for jump in system.jumps))], None)[0]
         self.system, self.constants = system, {key: np.ravel(value)[0] for key, value in problem.constants.items()}
         starts = tabulate(system.starts, problem.constants, (problem.points,))
@@ -110,6 +129,7 @@ class _Simulation:
                     )
                     return f"'{shorten(name)}' was still growing when the budget ran out, perhaps without bound"
                 return "the budget ran out before the chains mixed; they may sit in different modes or absorbing states"
+            self.foresee(2 * (self.run.jumps - jumps))
             self.window *= 2
         return "the chains never mixed"
 
@@ -127,19 +147,44 @@ class _Simulation:
             return None
         return self.settle(moved)
 
-    def batch_length(self, mixing: float) -> float:
+    @property
+    def mixing(self) -> float:
+        return self.window / -math.log(max(self.correlation, 0.1))
+
+    def explore(self) -> Excursions:
+        """Start other chains where these may never go. Raises `Unreturned` if they stay there."""
+        rows = self.rows[:, WINDOWS // 2 :].reshape(-1, self.rows.shape[-1])
+        counts, values = rows[:, self.counts], rows[:, self.watched[-len(self.integrals) :]]
+        settled = Settled(
+            counts.mean(0), counts.std(0) / math.sqrt(self.count), counts.std(0), np.nan_to_num(values.mean(0))
+        )
+        explorer = Explorer(self.run, self.problem, settled, self.window, self.effort.seconds, self.foresee)
+        if self.problem.classes is not None:  # Its rates are tables, which only the kernel reads.
+            return explorer.explore()
+        return explorer.explore(rows[:, : len(explorer.system.variables)], WINDOWS * self.mixing * self.count)
+
+    def batch_length(self) -> float:
         """A batch is led in by the one before, so its bias falls as exp(-length / mixing time)."""
         if self.method.batch is not None:
             return positive(self.method.batch, "batch")
         if not self.problem.wrt:
-            return 2 * mixing
+            return 2 * self.mixing
         precision = self.effort.rtol or (2 / math.sqrt(self.effort.paths) if self.effort.paths else 0.003)
-        return mixing * max(3, math.log(1 / precision) + (2.5 if self.method.name in ("lr", "clr") else 1))
+        return self.mixing * max(3, math.log(1 / precision) + (2.5 if self.method.name in ("lr", "clr") else 1))
 
-    def average(self) -> Steady:
+    def average(self, excursions: Excursions) -> Steady:
+        """Start over with longer batches for as long as their window biases the gradient."""
+        length = self.batch_length()
+        for attempt in range(MOST_LENGTHENINGS + 1):
+            may_lengthen = self.method.batch is None and attempt < MOST_LENGTHENINGS
+            steady, excess = self._average(length, excursions, may_lengthen)
+            if excess <= 1:
+                break
+            length += max(length / 2, 1.5 * self.mixing * math.log(3 * min(excess, 1e3)))
+        return steady
+
+    def _average(self, length: float, excursions: Excursions, may_lengthen: bool) -> _Average:
         run, effort, problem, kind = self.run, self.effort, self.problem, self.method.name
-        mixing = self.window / -math.log(max(self.correlation, 0.1))
-        length = self.batch_length(mixing)
         self.rows = self.chains.advance(max(length, 2 * self.window), 2)  # More burn-in, and the first lead-in.
         if length < 2 * self.window and problem.wrt:
             self.rows = self.chains.advance(length, 1)
@@ -153,6 +198,8 @@ class _Simulation:
             "w": np.zeros(shape[::2]),
             "y": np.zeros(shape),
         }
+        window = WindowBias(self.rows[:, -1, self.watched])
+        scales = np.append(1.0, problem.scales()[0] if problem.wrt else [])
         groups = problem.points if problem.points > 1 else self.count  # Chains on one replicate table share its error.
         quantile, most = float(special.stdtrit(groups - 1, 0.975)), math.ceil((effort.paths or 2**60) / self.count)
         batches, goal, began, jumps, notes = 0, min(4, most), run.seconds, run.jumps, []
@@ -166,10 +213,14 @@ class _Simulation:
                 y = np.einsum("cbo,cbp->cop", factor, w) + self.rows[:, -1, self.slopes].reshape(shape) / length
                 for name, part in {"f": f.sum(1), "factor": factor.sum(1), "w": w.sum(1), "y": y}.items():
                     sums[name] += part
+                if problem.wrt:
+                    window.add(self.rows[..., self.watched], factor, w)
             mean = {name: total / batches for name, total in sums.items()}
             slope = mean["y"] - mean["factor"].mean(0)[:, None] * mean["w"][:, None] * (kind in ("clr", "celr"))
             each = np.concatenate([mean["f"][..., None], slope], -1).reshape(-1, groups, shape[1], 1 + shape[2]).mean(0)
             value, stderr = each.mean(0), each.std(0, ddof=1) / math.sqrt(groups)
+            stderr = np.maximum(stderr, excursions.least_error(batches * self.count * length)[:, None] / scales)
+            bias = np.hstack([0 * value[:, :1], window.estimate()]) if problem.wrt else 0 * value
             need = shortfall(problem, value, stderr, effort, quantile) if effort.tolerant else math.inf
             room = (effort.seconds - run.seconds) / (run.seconds - began) if effort.seconds else math.inf
             clear = np.nan_to_num(np.abs(value) / stderr, nan=9) > 4
@@ -177,15 +228,23 @@ class _Simulation:
             cap = (
                 math.inf if effort.seconds or effort.paths else ZERO_CAP if like_zero and not effort.atol else WORK_CAP
             )
-            if (
-                need <= 1
-                or batches >= most
-                or room * batches < 1
-                or room < 0.03
-                or run.jumps - jumps + 20 * batches * self.count > cap
-            ):
+            done = need <= 1 or batches >= most or room * batches < 1 or room < 0.03
+            done = done or run.jumps - jumps + 20 * batches * self.count > cap
+            growth = 1 if done else max(min(need, most / batches, 1 + room), 1)  # Of the batches, until the end.
+            negligible = stderr * (NEGLIGIBLE_BIAS / math.sqrt(growth) + BIAS_NOISE * (not done))
+            excess = float(np.nan_to_num(bias / negligible, posinf=0).max())
+            restart = excess > 1 and may_lengthen and run.seconds < (effort.seconds or math.inf) / 2
+            if done or restart:
                 break
+            self.foresee((run.jumps - jumps) * (growth - 1))
             goal = min(most, max(batches + 1, math.ceil(batches * min(max(1.1 * need, 1.2), 4, 1 + 0.9 * room))))
+        if excess > 1:
+            if (bias > stderr).any():
+                notes.append(
+                    f"Batches of {length:.3g} are too short for the gradient. Its error includes the bias that was measured; "
+                    "give a longer batch, or more seconds."
+                )
+            stderr = np.hypot(stderr, bias)
         if effort.tolerant and need > 1:
             notes.append(
                 "The tolerance was not met within the budget." + " The value may be 0, so give atol=." * like_zero
@@ -201,9 +260,11 @@ class _Simulation:
             "chains": self.count,
             "burn_in": burn_in,
             "batch": length,
-            "mixing_time": mixing,
+            "mixing_time": self.mixing,
         }
-        return Steady(value, stderr, batches * self.count, details, tuple(notes))
+        if problem.wrt:
+            details["window_bias"] = float(np.nan_to_num(bias / stderr, posinf=0).max())
+        return _Average(Steady(value, stderr, batches * self.count, details, tuple(notes)), excess if restart else 0.0)
 
     def unsettled(self, why: str) -> Steady:
         """The latest average of the chains that were not scattered, with no claim to precision."""
@@ -214,8 +275,21 @@ class _Simulation:
 
 
 def simulate_steady(
-    run: Run, problem: Problem, method: methods.BatchMeans, blocked: Mapping[str, str], effort: Effort
+    run: Run,
+    problem: Problem,
+    method: methods.BatchMeans,
+    blocked: Mapping[str, str],
+    effort: Effort,
+    foresee: Callable[[float], None] = lambda jumps: None,
 ) -> Steady:
-    simulation = _Simulation(run, problem, method, blocked, effort)
-    why = simulation.settle() or simulation.probe()
-    return simulation.unsettled(why) if why else simulation.average()
+    """`foresee` hears how many more jumps are needed, whenever that is known, and may raise to end the run."""
+    simulation = _Simulation(run, problem, method, blocked, effort, foresee)
+    if why := simulation.settle():
+        return simulation.unsettled(why)
+    try:
+        excursions = simulation.explore()
+    except Unreturned as error:
+        return simulation.unsettled(str(error))
+    if why := simulation.probe():
+        return simulation.unsettled(why)
+    return simulation.average(excursions)

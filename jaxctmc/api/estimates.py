@@ -9,22 +9,22 @@ from .. import methods
 from ..estimators import recording
 from ..estimators.interruptions import is_linear
 from ..estimators.likelihood_ratio import pairs
-from ..estimators.moments import Reading
+from ..estimators.moments import SUPPORT, UNSEEN, Reading, widened
 from ..estimators.problem import Estimator, Problem
 from ..estimators.scores import ZERO_RATE
 from ..execution.run import Run
 from ..execution.settings import Effort, Execution
-from ..execution.stopping import SUPPORT, Target, spend
+from ..execution.stopping import Estimation, Target, spend
 from ..network.calculus import differentiate
 from ..network.errors import ModelError, shorten
 from ..network.evaluate import evaluate
-from ..network.expression import ONE, add
+from ..network.expression import COMPARISONS, ONE, add
 from ..network.network import Network
 from ..network.observables import Observable, Of
 from ..results import Estimate
 from ..results.estimate import NESTED
 from .averaging import Averaged, pool_replicates
-from .choice import GRADIENTS, HESSIANS, build, choose, require_parameters
+from .choice import GRADIENTS, HESSIANS, Auto, build, require_parameters
 from .request import Names, Request, Sweep, Times, pick_method
 from .simulate import SAMPLERS
 
@@ -55,14 +55,19 @@ def _target(request: Request, order: int) -> Target:
     return Target(scales[:, None, None], certain[None, :, :, None])
 
 
-def _sample(
-    request: Request, run: Run, estimator: Estimator, effort: Effort, order: int
-) -> tuple[Reading, dict[str, Any]]:
-    """Spend the effort, blank what cannot be estimated, and say what should be doubted."""
-    problem, target = request.problem, _target(request, order)
-    entries = [(key,) for key in problem.wrt] + [
-        (problem.wrt[i], problem.wrt[j]) for i, j in pairs(len(problem.wrt)) if order == 2
-    ]
+def _entries(problem: Problem, order: int) -> list[tuple[str, ...]]:
+    """The parameters of each entry of a reading: those of the gradient, then those of the Hessian."""
+    second = [(problem.wrt[i], problem.wrt[j]) for i, j in pairs(len(problem.wrt))] if order == 2 else []
+    return [*((key,) for key in problem.wrt), *second]
+
+
+def _is_probability(o: Observable) -> bool:
+    return o.start is None and o.expression.op in (*COMPARISONS, "and", "or", "xor", "not")
+
+
+def _sample(request: Request, run: Run, estimator: Estimator, effort: Effort, order: int) -> tuple[Reading, Estimation]:
+    """Spend the effort, and blank what cannot be estimated."""
+    problem, target, entries = request.problem, _target(request, order), _entries(request.problem, order)
     blank = np.array([np.nan if any(key in estimator.blocked for key in entry) else 1.0 for entry in entries] or [1.0])
     replicates = problem.points // request.points
 
@@ -76,6 +81,15 @@ def _sample(
             effort.paths and max(2, -(-effort.paths // replicates)), effort.rtol, effort.atol, effort.seconds
         )
     reading, estimation = spend(run, estimator, effort, target, problem.classes, view)
+    chances = np.array([_is_probability(o) and not order for o in problem.observables])[:, None] & ~target.certain
+    allowing = widened(reading.value, np.sqrt(reading.variance), estimation.paths * replicates) ** 2
+    return reading._replace(variance=np.where(chances, allowing, reading.variance)), estimation
+
+
+def _report(request: Request, run: Run, reading: Reading, estimation: Estimation, order: int) -> dict[str, Any]:
+    """Say what should be doubted, and give the fields of the result."""
+    problem, target, entries = request.problem, _target(request, order), _entries(request.problem, order)
+    estimator, replicates = estimation.estimator, problem.points // request.points
     lost = np.isnan(reading.value)
     for j, key in enumerate(problem.wrt):
         if lost[..., j].any():
@@ -86,8 +100,9 @@ def _sample(
         request.note(
             f"The observable '{shorten(problem.observables[o].label)}' is not finite on some path, so its mean is NaN."
         )
-    # A pathwise derivative can be the same number on every path, and exact.
-    thin = target.thin(reading, SUPPORT) & ((reading.variance > 0) | (reading.value == 0) | (order == 0))
+    thin = target.thin(reading, SUPPORT) & (
+        (reading.variance > 0) | (reading.value == 0) | (order == 0) | (reading.support == UNSEEN)
+    )
     if thin.any():
         _, t, o, j = np.argwhere(thin)[0]
         where = f"'{shorten(problem.observables[o].label, 40)}' at time {problem.times[t]:g}"
@@ -96,12 +111,12 @@ def _sample(
             f"Too few samples support the interval of {where}{f' (and {thin.sum() - 1} more)' * bool(thin.sum() > 1)}: "
             "it rests on a rare event or a heavy tail, seen a handful of times or never. Run more paths."
         )
-    details: dict[str, Any] = {"unbiased": estimator.unbiased}
+    details: dict[str, Any] = {"unbiased": estimator.unbiased, **estimator.details}
     if len(estimation.samples) > 1:
         details["split"] = {sample.job.name: sample.n for sample in estimation.samples}
     if replicates > 1:
         details["degrees_of_freedom"] = replicates - 1
-    return reading, request.record(run, estimator.name, estimation.paths * replicates, **details)
+    return request.record(run, estimator.name, estimation.paths * replicates, **details)
 
 
 def _arrays(request: Request, reading: Reading, entries: Any, *dims: str, prefix: str = "") -> dict[str, xr.DataArray]:
@@ -137,7 +152,8 @@ def expectation(
     sampler = pick_method(method, SAMPLERS).replace("auto", "direct")
     effort, request = Effort(paths, rtol, atol, seconds).or_default(paths=DEFAULT_PATHS), Request(net, of, time, over)
     with request.run(execution, seed, max_jumps, "expectation", sampler) as run:
-        reading, record = _sample(request, run, recording.mean(request.prepare(run), sampler), effort, 0)
+        reading, estimation = _sample(request, run, recording.mean(request.prepare(run), sampler), effort, 0)
+        record = _report(request, run, reading, estimation, 0)
     return Estimate(xr.Dataset(_arrays(request, reading, 0)), **record)
 
 
@@ -182,11 +198,16 @@ def sensitivity(
             )
         method = ergodic[method]
     with request.run(execution, seed, max_jumps, "sensitivity", method, allow_bias) as run:
-        problem, reason = request.prepare(run), None
+        problem, auto, reason = request.prepare(run), None, None
         if method == "auto":
-            name, reason = run.remember("method", lambda: choose(run, problem, effort, _target(request, 1), allow_bias))
+            auto = Auto(run, problem, effort, _target(request, 1), allow_bias)
+            name, reason = auto.choose()
             method = pick_method(name, GRADIENTS)
-        reading, record = _sample(request, run, build(problem, method), effort, 1)
+        reading, estimation = _sample(request, run, build(run, problem, method), effort, 1)
+        if auto is not None and auto.refutes(name, reading):
+            reason = f"auto chose clr, since the answer of {name} disagreed with the pilot of clr."
+            reading, estimation = _sample(request, run, build(run, problem, "clr"), effort, 1)
+        record = _report(request, run, reading, estimation, 1)
     record["details"] |= {"reason": reason} if reason else {}
     return Estimate(
         xr.Dataset(_arrays(request, reading, slice(None), "parameter") | {"at": request.parameter_values()}), **record
@@ -229,7 +250,8 @@ def hessian(
     if count > 40:
         raise ModelError(f"A Hessian in {count} parameters is past the limit of 40. Name those that matter in wrt.")
     with request.run(execution, seed, max_jumps, "hessian", method) as run:
-        reading, record = _sample(request, run, build(request.prepare(run), method, order=2), effort, 2)
+        reading, estimation = _sample(request, run, build(run, request.prepare(run), method, order=2), effort, 2)
+        record = _report(request, run, reading, estimation, 2)
     place = np.zeros((count, count), int)
     for entry, (i, j) in enumerate(pairs(count)):
         place[i, j] = place[j, i] = count + entry

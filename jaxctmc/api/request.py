@@ -16,6 +16,7 @@ from ..network.model import initial, real
 from ..network.network import Network
 from ..network.observables import observables
 from .averaging import Averaged
+from .identity import identify
 
 Times = float | Sequence[float] | np.ndarray
 Names = str | Sequence[str] | None
@@ -127,15 +128,16 @@ class Request:
             raise ModelError(f"The sweep has more than {limits.SWEEP_POINTS:,} points, the limit.")
         return sweep
 
-    def run(self, execution: Execution | None, seed: int | None, max_jumps: float, *settings: Any) -> Run:
-        def describe() -> str:
-            p, model = self.problem, self.problem.model
-            values = {key: np.asarray(value).tolist() for key, value in p.constants.items()}
-            averaging = self.averaged and (self.averaged.fast, self.averaged.solver, self.averaged.rtol)
-            parts = model.species, model.channels, model.changes, model.triggers, dict(model.dynamic), values, averaging
-            return repr((*parts, p.observables, p.times.tolist(), p.wrt, settings))
-
-        return Run(execution, seed, max_jumps, describe)
+    def run(
+        self,
+        execution: Execution | None,
+        seed: int | None,
+        max_jumps: float,
+        *settings: object,
+        old_settings: Sequence[object] | None = None,
+    ) -> Run:
+        averaging = (self.averaged.fast, self.averaged.solver, self.averaged.rtol) if self.averaged else None
+        return Run(execution, seed, max_jumps, lambda: identify(self.problem, averaging, settings, old_settings))
 
     def prepare(self, run: Run) -> Problem:
         """The problem to sample. For an averaged process, this settles the split and the solver."""

@@ -1,15 +1,15 @@
 """Steady-state averages and their gradients."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import methods
-from ..estimators.equilibrium import CHEAP_STATES
 from ..estimators.scores import ZERO_RATE, blocked_parameters
 from ..execution.settings import Effort, Execution
-from ..network.errors import ModelError, SimulationError
+from ..network.errors import ModelError
 from ..network.expression import TIME_NAME
 from ..network.network import Network
 from ..network.observables import Of
@@ -18,9 +18,10 @@ from ..results.estimate import NESTED
 from .averaging import Averaged
 from .batch_means import simulate_steady
 from .choice import require_parameters
-from .parrep import run_parrep
+from .parrep import given_labels, run_parrep
 from .request import Names, Request, pick_method
 from .steady import solve_exactly
+from .steady_choice import choose_steady
 
 RATIOS = ("lr", "clr", "elr", "celr")
 STATIONARY: dict[str, Any] = {
@@ -72,19 +73,20 @@ def stationary(
         )
     if name == "batch-means" and problem.wrt:
         method = methods.BatchMeans("celr", method.chains, method.batch)
-    with request.run(execution, seed, 1e8, "stationary", repr(method)) as run:
+    settings = method
+    if isinstance(method, methods.ParRep):  # Its sets may be functions, which go by their formulas.
+        fast = None if method.fast is None else np.ravel(np.array(method.fast, object)).tolist()
+        settings = dataclasses.replace(method, sets=given_labels(request.network, method), fast=fast)
+    with request.run(execution, seed, 1e8, "stationary", settings, old_settings=("stationary", repr(method))) as run:
         if request.averaged is not None:
             problem = request.problem = request.averaged.prepare(problem, run, horizon=np.inf)
-        blocked, steady = blocked_parameters(problem, problem.system()), None
+        blocked = blocked_parameters(problem, problem.system())
         if method == "auto":
-            try:
-                steady, method = solve_exactly(problem, methods.Exact(2 * CHEAP_STATES)), methods.Exact()
-            except (ModelError, SimulationError):
-                method = methods.BatchMeans("celr" if problem.wrt else "batch-means")
-        if isinstance(method, methods.Exact):
-            steady = steady or solve_exactly(problem, method)
+            steady = choose_steady(run, problem, blocked, effort)
+        elif isinstance(method, methods.Exact):
+            steady = solve_exactly(problem, method)
         elif isinstance(method, methods.ParRep):
-            steady = run_parrep(run, request.network, problem, method, effort)
+            steady = run_parrep(run, request.network, problem, method, effort, request.note)
         else:
             steady = simulate_steady(run, problem, method, blocked, effort)
         for note in steady.notes:
@@ -93,7 +95,7 @@ def stationary(
             if key in blocked or (np.isnan(steady.value[:, j]).any() and np.isfinite(steady.stderr[:, 0]).all()):
                 steady.value[:, j] = steady.stderr[:, j] = np.nan
                 request.note(f"The derivative by '{request.name_of(key)}' is NaN: {blocked.get(key, ZERO_RATE)}.")
-        record = request.record(run, method.name, steady.paths, **steady.details)
+        record = request.record(run, steady.method or method.name, steady.paths, **steady.details)
     data = dict(steady.arrays or {})
     for field in ("value", "stderr"):
         array = getattr(steady, field)[None]

@@ -24,6 +24,7 @@ class Steady(NamedTuple):
     details: dict[str, Any]
     notes: tuple[str, ...] = ()
     arrays: Any = None
+    method: str | None = None  # If another took over from the one that was asked for.
 
 
 def shortfall(problem: Problem, value: np.ndarray, stderr: np.ndarray, effort: Effort, quantile: float = Z95) -> float:
@@ -33,6 +34,10 @@ def shortfall(problem: Problem, value: np.ndarray, stderr: np.ndarray, effort: E
     size[:, 1:] = size[:, 1:].max(1, keepdims=True, initial=0)
     allowed = np.maximum(effort.atol or 0, (effort.rtol or 0) * size / scales)
     return float(np.nan_to_num((quantile * stderr / allowed) ** 2, posinf=1e30).max())
+
+
+def _state(names: list[str], counts: np.ndarray) -> str:
+    return shorten(", ".join(f"{name} = {count}" for name, count in zip(names, counts, strict=True)))
 
 
 def solve_exactly(problem: Problem, method: methods.Exact) -> Steady:
@@ -70,11 +75,15 @@ def solve_exactly(problem: Problem, method: methods.Exact) -> Steady:
         )
     notes = []
     if len(law.states) == 1 and (law.states[0] != start).any():
-        state = shorten(", ".join(f"{s} = {n}" for s, n in zip(names, law.states[0], strict=True)))
+        state = _state(names, law.states[0])
         notes.append(
             f"The steady state is the absorbing state {state}. Reaching it may take longer than any time of interest."
         )
-    value = np.stack(columns, 1)
-    return Steady(
-        value, np.zeros_like(value), 0, {"states": len(law.states), "boundary_mass": law.boundary_mass}, tuple(notes)
+    value, details = np.stack(columns, 1), {"states": len(law.states), "boundary_mass": law.boundary_mass}
+    if law.beyond is None:
+        return Steady(value, np.zeros_like(value), 0, details, tuple(notes))
+    notes.append(
+        f"The rate equations show another mode, or growth without bound, near {_state(names, law.beyond)}, too far away to "
+        "be weighed. The value is that of the mode around the start, so its error is given as infinite."
     )
+    return Steady(value, np.full_like(value, np.inf), 0, details | {"settled": False}, tuple(notes))

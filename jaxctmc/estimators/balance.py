@@ -31,13 +31,22 @@ def factorised(matrix: sparse.csc_array) -> Callable[..., np.ndarray]:
     return linalg.splu(matrix, **_PIVOTING).solve
 
 
+def deviation(space: Space, source: np.ndarray, anchor: int) -> np.ndarray:
+    """The time integral of a signed measure of no mass as it relaxes, up to a multiple of the stationary law."""
+    matrix = outflow(space, space.rates)
+    return factorised(_drained(matrix, anchor))(source)
+
+
+def _drained(matrix: sparse.csc_array, anchor: int) -> sparse.csc_array:
+    return matrix + sparse.csc_array(([matrix[anchor, anchor]], ([anchor], [anchor])), matrix.shape)
+
+
 def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
     """Draining one state makes the matrix regular. It must be a likely one, so a first solve finds it."""
     size, diagonal = matrix.shape[0], matrix.diagonal()
     for _ in range(6):
-        drain = sparse.csc_array(([diagonal[anchor]], ([anchor], [anchor])), (size, size))
         try:
-            solve = factorised(matrix + drain)
+            solve = factorised(_drained(matrix, anchor))
         except RuntimeError:  # Singular to rounding; a faint leak everywhere still shows where the mass is.
             solve = factorised(sparse.csc_array(matrix + sparse.diags_array(1e-12 * diagonal)))
             anchor = int(np.argmax(np.abs(solve(np.eye(1, size, anchor)[0]))))

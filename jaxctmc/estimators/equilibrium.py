@@ -7,9 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from ..network.errors import ModelError
-from .balance import factorised, outflow, stationary_law
-from .state_space import Chain, Space, TooManyStates, keys_of, reachable
+from ..network.errors import ModelError, SimulationError
+from .balance import deviation, factorised, outflow, stationary_law
+from .rate_equations import attractors
+from .state_space import Chain, Space, TooManyStates, keys_of, locate, reachable
 
 CHEAP_STATES = 30_000
 _FAR = 2**60
@@ -25,6 +26,7 @@ class Equilibrium(NamedTuple):
     slope: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
     reach: np.ndarray | None  # The sorted keys of all states that lead here; None if the space was cut.
     boundary_mass: float = 0.0
+    beyond: np.ndarray | None = None  # A state outside, where the rate equations show a mode that could not be weighed.
 
 
 def _upward(chain: Chain) -> np.ndarray | None:
@@ -124,13 +126,17 @@ def _in_box(
     return found, np.stack([mass[state, reaction] @ (beyond < low), mass[state, reaction] @ (beyond > high)])
 
 
-def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
-    """Widen a box around `start` on each side where mass gathers, until almost none does."""
-    if found := _whole_line(chain, start, limit):
-        return found
-    margin = np.maximum(24, 6 * np.sqrt(start)).astype(np.int64)
-    low, high, near = np.maximum(start - margin, 0), start + margin, start
-    confirmed: Equilibrium | None = None
+def _box_around(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    margin = np.maximum(24, 6 * np.sqrt(states)).astype(np.int64)
+    return np.maximum(states - margin, 0).min(0), (states + margin).max(0)
+
+
+def _widened(
+    chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int, boundary_mass: float
+) -> tuple[Equilibrium, np.ndarray, np.ndarray]:
+    """Widen a box on each side where mass gathers, until almost none does. Also gives the last box."""
+    near = start
+    confirmed: tuple[Equilibrium, np.ndarray, np.ndarray] | None = None
     for _ in range(100):
         try:
             found, sides = _in_box(chain, start, low, high, min(limit, CHEAP_STATES) if confirmed else limit, near)
@@ -147,12 +153,48 @@ def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: floa
                 (sides > boundary_mass / sides.size) * np.where(sides > 1e-4, width // 2 + 1, width // 5 + 1),
             )
         elif confirmed or found.reach is not None:
-            return found
+            return found, low, high
         else:  # A second mode may hide beyond a deep valley, so look much further where that is cheap.
             rank = np.linalg.matrix_rank(chain.changes)
             factor = min(16, (0.8 * CHEAP_STATES / len(found.states)) ** (1 / rank))
             if factor < 1.3:
-                return found
-            confirmed, grow = found, np.stack([width, width]) * (factor - 1) // np.where(low > 0, 2, 1)
+                return found, low, high
+            confirmed, grow = (found, low, high), np.stack([width, width]) * (factor - 1) // np.where(low > 0, 2, 1)
         low, high = np.maximum(low - grow[0], 0).astype(np.int64), np.minimum(high + grow[1], _FAR).astype(np.int64)
     raise TooManyStates("no bound on its counts")
+
+
+def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
+    """The law in a box around `start` that also holds every place to which the rate equations lead."""
+    if line := _whole_line(chain, start, limit):
+        return line
+    found, low, high = _widened(chain, start, *_box_around(start[None]), limit, boundary_mass)
+    if found.reach is not None:
+        return found
+    places, escapes = attractors(chain, start)
+    outside = places[((places < low) | (places > high)).any(1)]
+    if not len(outside):
+        return found
+    box = _box_around(np.vstack([start, found.states[np.argmax(found.probability)], places]))
+    try:
+        wider = _widened(chain, start, *box, limit, boundary_mass)[0]
+    except (TooManyStates, SimulationError):
+        return found._replace(beyond=outside[0])
+    can_escape = escapes and wider.reach is None and (wider.states.max(0) >= places[0]).all()
+    return found._replace(beyond=places[0]) if can_escape else wider
+
+
+def covariance_integral(chain: Chain, states: np.ndarray, law: np.ndarray, values: np.ndarray) -> float:
+    """The integral over positive lags of the autocovariance of a function of the state, from the Poisson equation."""
+    source = law * (values - law @ values)
+    rates = chain.at(chain.rates, states)
+    if (up := _upward(chain)) is not None:
+        order = np.argsort(states @ chain.changes[0])
+        # What must cross each rung is summed from the lighter end, where rounding leaves it alone.
+        below, above = np.cumsum(source[order])[:-1], -np.cumsum(source[order][::-1])[::-1][1:]
+        crossing = np.where(np.cumsum(law[order])[:-1] < 0.5, below, above)
+        flow = (law * (rates @ up))[order][:-1]
+        return float(np.sum(crossing**2 / flow, where=flow > 0))
+    order = np.argsort(keys := keys_of(states))
+    space = Space(states[order], rates[order], locate(keys[order], keys[order, None] + keys_of(chain.changes)))
+    return float(deviation(space, source[order], int(np.argmax(law[order]))) @ (values - law @ values)[order])

@@ -1,7 +1,7 @@
 """Which reactions another can switch off, and the approximate process in which none can (Wolf, 2014, 3.3.2)."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from ..kernels.system import CLOCK, System, constant_signs
@@ -53,19 +53,32 @@ def extended(expression: Expr, counts: frozenset[str]) -> Expr:
     return apply("finite", _at_least(expression, dict.fromkeys(expression.symbols & counts, 0)))
 
 
+def threshold(k: int) -> str:
+    """The constant below which the law of a reaction is raised."""
+    return f"(threshold {k})"
+
+
 def approximate(
-    system: System, counts: frozenset[str], constants: Mapping[str, Any], delta: float, cap: float | None
+    system: System,
+    counts: frozenset[str],
+    constants: Mapping[str, Any],
+    delta: float,
+    cap: float | None,
+    raised: Collection[int],
 ) -> System:
     """Z of (3.15): no events, a floor under each rate that could be switched off, and a cap on all.
 
     Floor and cap are multiples of the rate constant, so that Condition 3.20 holds. Under mass
     action the floor is delta times that constant. Another law has no such scale, so its floor
     is delta times its value at the fewest molecules that it can fire with.
+
+    A law in `raised` is twice its threshold wherever it is below that. So Z's rate is never just
+    above X's, which would give the coupled pair a rate that is nearly 0.
     """
     jumps = tuple(jump._replace(rate=frozen(jump.rate, system, counts), checked=False) for jump in system.jumps)
     starts = {name: e for name, e in zip(system.variables, system.starts, strict=True) if name in counts}
     plain = System(tuple(starts), tuple(starts.values()), jumps)
-    floored = interruptions(plain, counts, constants)
+    floored = {*interruptions(plain, counts, constants), *raised}
     signed = {name for k in floored for name, n in jumps[k].change if n < 0} | set(system.guarded)
     changed = []
     for k, jump in enumerate(jumps):
@@ -80,6 +93,8 @@ def approximate(
             floor = where(apply("gt", lowest, 0), lowest, 1) * delta
         if k in floored or system.jumps[k].checked:
             law = where(apply("gt", law, 0), law, floor)
+        if k in raised:
+            law = where(apply("lt", law, sym(threshold(k))), sym(threshold(k)) * 2, law)
         if cap is not None and rest is not ONE:
             law = where(apply("lt", law, cap), law, cap)
         changed.append(jump._replace(rate=constant * law))

@@ -5,6 +5,25 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
+
+SUPPORT = 10  # Fewer effective samples than this cannot support an interval.
+UNSEEN = -1.0  # The support of an entry that rests on a reaction which has yet to fire, whatever its variance.
+FEW_HITS = 25  # From here on, a count of rare outcomes is close enough to normal.
+
+
+def widened(probability: Any, stderr: Any, samples: int) -> np.ndarray:
+    """The error of a probability, raised where it or its complement rests on few hits.
+
+    The 95% interval then reaches the exact upper bound on a Poisson mean, which is 3.7 for no hit at all.
+    """
+    rare = np.clip(np.minimum(probability, 1 - probability), 0, None)
+    with np.errstate(all="ignore"):
+        seen = (rare * samples > 1e-9) & (stderr > 0)
+        hits = np.where(seen, (rare / stderr) ** 2, 0)  # The branches of one trunk count as less than one each.
+        weight = np.where(seen, rare / hits, 1 / samples)
+    allowance = weight * (special.gammaincinv(hits + 1, 0.975) - hits) / special.ndtri(0.975)
+    return np.where(hits < FEW_HITS, np.maximum(allowance, stderr), stderr)
 
 
 class Reading(NamedTuple):
@@ -21,7 +40,10 @@ class Reading(NamedTuple):
         """The sum of two independent estimates."""
         variance = self.variance + other.variance
         fourth = sum(r.variance**2 / np.maximum(r.support, 1) for r in (self, other))
-        return Reading(self.value + other.value, variance, np.nan_to_num(variance**2 / fourth))
+        is_unseen = (self.support == UNSEEN) | (other.support == UNSEEN)
+        return Reading(
+            self.value + other.value, variance, np.where(is_unseen, UNSEEN, np.nan_to_num(variance**2 / fourth))
+        )
 
 
 class Moments(NamedTuple):
@@ -110,5 +132,5 @@ class ScoreMoments(NamedTuple):
         variance = np.maximum(yy - y * y / n, 0) / np.float64(n * (n - 1))
         # A score has mean 0. If its sample does not, a rare reaction has yet to fire.
         of_w = w.reading()
-        seen = np.where(w.mean**2 > 36 * of_w.variance, 0, np.where(w.m2 > 0, of_w.support, np.inf))
+        seen = np.where(w.mean**2 > 36 * of_w.variance, UNSEEN, np.where(w.m2 > 0, of_w.support, np.inf))
         return Reading(value, variance, np.minimum(self.f.reading().support[..., None], seen[..., None, :]))

@@ -39,6 +39,7 @@ class Problem:
 
     def system(self, constants: Mapping[str, Any] | None = None) -> System:
         if self.classes is not None:
+            self.constants  # noqa: B018  The first classes, which these find, fix the form of the system.
             return self.classes.system()
         integrands = [o.expression for o in self.observables if o.start is not None]
         return lower(self.model, self.constants if constants is None else constants, integrands)
@@ -90,3 +91,4 @@ class Estimator(NamedTuple):
     samplings: tuple[Sampling, ...]
     unbiased: bool = True
     blocked: Mapping[str, str] = {}
+    details: Mapping[str, Any] = {}  # For the result.

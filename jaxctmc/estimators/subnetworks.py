@@ -24,7 +24,8 @@ class Column:
 
     `mean` is the average of `expression`. With a `reaction`, only over the states from which that
     reaction leads to its `exit`-th destination, and `next` is that destination. `ready` marks
-    the classes that are solved, and `relaxation` is their slowest rate.
+    the classes that are solved, and `relaxation` is their slowest rate. `memory` is the integral
+    of the autocovariance of `expression`, over its squared mean.
     """
 
     part: int

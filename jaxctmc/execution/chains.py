@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,14 @@ import numpy as np
 from ..kernels.process import Plan
 from ..kernels.streams import derive
 from ..kernels.system import System
-from ..network.expression import apply, sym, where
+from ..network.evaluate import tabulate
+from ..network.expression import add, apply, sym, where
 from .kernel import Worker
 from .paths import Paths
 from .run import Job, Run
+
+DETOUR = 0.05  # How often, against a step towards its target, a steered path takes any other.
+STEERING_ROUNDS = 12
 
 
 def _segment(paths: Paths, states: np.ndarray, first: int, count: int, worker: Worker) -> tuple[np.ndarray, int]:
@@ -51,6 +56,30 @@ class Chains:
             self.run.jumps += jumps
         self.states, self.time = rows[:, -1, : self.states.shape[1]].copy(), self.time + grid[-1]
         return rows
+
+
+def steer(run: Run, system: System, constants: Any, target: Mapping[str, float]) -> dict[str, float]:
+    """A state near the target that can be reached from the start: that of a path which prefers the steps towards it."""
+    goals = {name: f"(goal {name})" for name in target}
+    jumps = []
+    for jump in system.jumps:
+        if change := [(name, n) for name, n in jump.change if name in target]:
+            gain = add(*((sym(goals[name]) - sym(name) - n / 2) * n for name, n in change))
+            pace = where(apply("gt", gain, 0), 1, DETOUR)
+            jumps.append(jump._replace(rate=where(apply("gt", jump.rate, 0), pace, 0), checked=False))
+    steered = dataclasses.replace(system, jumps=tuple(jumps))
+    constants = constants | {goals[name]: float(count) for name, count in target.items()}
+    start = tabulate(system.starts, constants, (1,))
+    plan, name = Plan(steered, tuple(map(sym, system.variables))), f"steer {' '.join(map(str, target.values()))}"
+    walker = Chains(run, plan, constants, start, name=name)
+    columns, goal = [system.variables.index(name) for name in target], np.array(list(target.values()))
+    distance = np.abs(start[0, columns] - goal).sum()
+    for _ in range(STEERING_ROUNDS):
+        walker.advance(distance + 10 / DETOUR, 1)
+        before, distance = distance, np.abs(walker.states[0, columns] - goal).sum()
+        if distance >= before:
+            break
+    return dict(zip(system.variables, walker.states[0], strict=True))
 
 
 def scatter(run: Run, system: System, constants: Any, states: np.ndarray, steps: float) -> np.ndarray:

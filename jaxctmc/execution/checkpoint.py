@@ -3,17 +3,22 @@
 The file is a log of records, each a mark, a length, a CRC-32 and an `.npz` archive without
 pickles. A record counts only if it is whole, so a write is atomic, and damage costs only the
 records that it touches. Every record repeats the header: the versions, the request's digest and the seed.
+
+Formats 1 and 2 differ only in the digest, and a file of format 1 goes on with records of format 2.
 """
 
+import errno
 import io
 import json
 import os
 import struct
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+import portalocker
 
 from ..estimators.histogram import Histogram
 from ..estimators.moments import Moments, ScoreMoments
@@ -21,10 +26,25 @@ from ..kernels import streams
 from ..network.errors import ModelError, warn
 from ..network.files import PathLike, check_writable
 
-FORMAT = 1
+FORMAT = 2
+REPLAY_TOLERANCE = 1e-8  # Sums round differently on another processor.
 _MARK = b"\x89jaxctmc checkpoint\n"
 _FRAME = struct.Struct("<QI")
 SUMMARIES: dict[str, Any] = {kind.__name__: kind for kind in (Moments, ScoreMoments, Histogram)}
+
+
+class Identity(NamedTuple):
+    """What tells a request from all others."""
+
+    digests: dict[int, str]  # By format.
+    doubt: str | None = None  # Why blocks of format 1 may be wrong although their digest matches.
+
+
+class StoredBlock(NamedTuple):
+    paths: int
+    jumps: int
+    summary: Any
+    format: int
 
 
 def _pack(summary: Any, arrays: list[np.ndarray]) -> Any:
@@ -41,28 +61,76 @@ def _unpack(shape: Any, arrays: Any) -> Any:
     return array if array.ndim else array.item()
 
 
+def _alike(first: Any, second: Any) -> bool:
+    if isinstance(first, tuple):
+        return all(_alike(a, b) for a, b in zip(first, second, strict=True))
+    if np.shape(first) != np.shape(second):
+        return False
+    size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(initial=1)
+    return bool(np.allclose(first, second, rtol=0, atol=REPLAY_TOLERANCE * size, equal_nan=True))
+
+
+def _open_alone(path: Path) -> BinaryIO:
+    """The system holds the lock, so it ends with the process, however that ends."""
+    try:
+        read_only = path.exists() and not os.access(path, os.W_OK)
+        stream = path.open("rb" if read_only else "a+b", buffering=0)
+    except OSError as error:
+        raise ModelError(f"Cannot open the checkpoint '{path}': {error.strerror}.") from None
+    try:
+        portalocker.lock(stream, portalocker.LOCK_EX | portalocker.LOCK_NB)
+    except portalocker.AlreadyLocked:
+        stream.close()
+        raise ModelError(
+            f"The checkpoint '{path}' is in use by another run. Wait for it, or name another file."
+        ) from None
+    except portalocker.LockException:  # Some file systems of clusters have no locks.
+        pass
+    return stream
+
+
 class Checkpoint:
-    def __init__(self, path: PathLike, request: str, seed: int | None, fresh_seed: int) -> None:
+    def __init__(self, path: PathLike, identity: Identity, seed: int | None, fresh_seed: int) -> None:
         self.path: Path = check_writable(path)
-        self.blocks: dict[str, dict[int, tuple[int, int, Any]]] = {}  # Job, first path: count, jumps, summary.
+        self.blocks: dict[str, dict[int, StoredBlock]] = {}  # By job and first path.
         self.choices: dict[str, Any] = {}
-        self.header: dict[str, Any] = {"format": FORMAT, "streams": streams.VERSION, "request": request, "seed": seed}
+        self._identity, self._seed = identity, seed
+        self._formats: set[int] = set()
+        self._unwritten: dict[str, Any] = {}
+        self._replayed: set[str] = set()
+        self._stream = _open_alone(self.path)
         try:
-            data = self.path.read_bytes() if self.path.exists() else b""
-        except OSError as error:
-            raise ModelError(f"Cannot read the checkpoint '{path}': {error.strerror}.") from None
-        found = self._read(data)
-        if self.header["seed"] is None:
-            self.header["seed"] = fresh_seed
-        if not found:
-            self._append({}, [])
+            self._stream.seek(0)
+            self._read(self._stream.read())
+            self.seed = fresh_seed if self._seed is None else self._seed
+            if not self._formats:
+                self._append({}, [])
+        except BaseException:
+            self.close()
+            raise
 
-    @property
-    def seed(self) -> int:
-        return self.header["seed"]
+    def close(self) -> None:
+        self._stream.close()
 
-    def _read(self, data: bytes) -> bool:
-        at, good, records = data.find(_MARK), 0, 0
+    def refusal(self, cause: str) -> ModelError:
+        return ModelError(f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file.")
+
+    def old_blocks(self, job: str) -> dict[int, StoredBlock]:
+        """Those of format 1."""
+        return {first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1}
+
+    def confirm(self, job: str, run_block: Callable[[int, int], Any]) -> None:
+        """Where format 1 is in doubt, run its smallest block of a job again, and refuse the file if they differ."""
+        old = self.old_blocks(job)
+        if self._identity.doubt is None or job in self._replayed or not old:
+            return
+        first = min(old, key=lambda first: old[first].paths)
+        if not _alike(old[first].summary, run_block(first, old[first].paths)):
+            raise self.refusal(f"holds numbers that this request does not give: {self._identity.doubt}")
+        self._replayed.add(job)
+
+    def _read(self, data: bytes) -> None:
+        at, good = data.find(_MARK), 0
         if at < 0 and not _MARK.startswith(data):
             raise ModelError(
                 f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was left untouched."
@@ -74,47 +142,56 @@ class Checkpoint:
             intact = length > 0 and len(payload) == length and zlib.crc32(payload) == crc
             if intact:
                 self._accept(np.load(io.BytesIO(payload), allow_pickle=False))
-                good, records = good + body + length - at, records + 1
+                good += body + length - at
             at = data.find(_MARK, body + length if intact else at + 1)
         if good < len(data):
             warn(
                 f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} bytes. Whole blocks are kept, and the rest are run again."
             )
-        return records > 0
 
     def _accept(self, archive: Any) -> None:
         note = json.loads(str(archive["note"]))
-        if self.header["seed"] is None:
-            self.header["seed"] = note["seed"]
-        causes = {
-            "format": "is in a format of a newer jaxctmc", "streams": "was made with other random streams",
-            "request": "belongs to another model or request", "seed": f"was made with the seed {note.get('seed')}",
-        }  # fmt: skip
-        for key, cause in causes.items():
-            if note.get(key) != self.header[key]:
-                raise ModelError(f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file.")
+        version = note.get("format")
+        if version not in self._identity.digests:
+            raise self.refusal("was made by a newer version of jaxctmc")
+        if note["streams"] != streams.VERSION:
+            raise self.refusal("was made with other random streams")
+        if note["request"] != self._identity.digests[version]:
+            misread = ", or to this one as an earlier version misread it" if version == 1 else ""
+            raise self.refusal(f"belongs to another model or request{misread}")
+        if self._seed not in (None, note["seed"]):
+            raise self.refusal(f"was made with the seed {note['seed']}")
+        self._seed = note["seed"]
+        self._formats.add(version)
         if "job" in note:
-            self.blocks.setdefault(note["job"], {})[note["first"]] = (
-                note["count"],
-                note["jumps"],
-                _unpack(note["shape"], archive),
-            )
+            try:
+                summary = _unpack(note["shape"], archive)
+            except KeyError:
+                raise self.refusal("was made by a newer version of jaxctmc") from None
+            block = StoredBlock(note["count"], note["jumps"], summary, version)
+            self.blocks.setdefault(note["job"], {})[note["first"]] = block
         self.choices |= note.get("choices", {})
 
     def _append(self, note: dict[str, Any], arrays: list[np.ndarray]) -> None:
+        digest = self._identity.digests[FORMAT]
+        header = {"format": FORMAT, "streams": streams.VERSION, "request": digest, "seed": self.seed}
         buffer = io.BytesIO()
-        np.savez(buffer, *arrays, note=np.array(json.dumps(self.header | note)))
+        np.savez(buffer, *arrays, note=np.array(json.dumps(header | note | {"choices": self._unwritten})))
         payload = buffer.getvalue()
+        record = memoryview(_MARK + _FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
         try:
-            with self.path.open("ab") as stream:
-                stream.write(_MARK + _FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
-                stream.flush()
-                os.fsync(stream.fileno())
+            if not self._stream.writable():
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            while record:
+                record = record[self._stream.write(record) :]
+            os.fsync(self._stream.fileno())
         except OSError as error:
             raise OSError(
                 error.errno, f"Cannot write the checkpoint '{self.path}': {error.strerror}. "
                 "The blocks in it are safe; make room and repeat the call"
             ) from None  # fmt: skip
+        self._unwritten = {}
+        self._formats.add(FORMAT)
 
     def store(self, job: str, first: int, count: int, jumps: int, summary: Any) -> None:
         arrays: list[np.ndarray] = []
@@ -123,5 +200,6 @@ class Checkpoint:
         )
 
     def choose(self, name: str, value: Any) -> None:
-        self.choices[name] = value
-        self._append({"choices": {name: value}}, [])
+        self.choices[name] = self._unwritten[name] = value
+        if FORMAT in self._formats:  # A file of format 1 may yet be refused, so the choice waits for the next block.
+            self._append({}, [])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ..estimators.equilibrium import NoUniqueLaw
+from ..estimators.equilibrium import NoUniqueLaw, covariance_integral
 from ..estimators.state_space import Chain, TooManyStates, keys_of, locate
 from ..estimators.subnetworks import Column, Split, class_variable
 from ..kernels.streams import derive, threefry
@@ -21,6 +21,9 @@ from .fast_laws import BatchMeansSolver, Law, solve_exactly
 
 REPLICATE = "(replicate)"
 MOST_CLASSES = 200_000
+POISSON_STATES = (
+    30_000  # Up to which a class's fluctuations are solved for, and not taken to be its slowest linear mode.
+)
 _NEGLIGIBLE = 1e-30
 
 
@@ -215,6 +218,8 @@ class FastClasses:
             return 1.0
         if column.kind == "relaxation":
             return _relaxation(source.chain, law)
+        if column.kind == "memory":
+            return self._memory(source, column.expression)
         inside: Any = True
         if column.reaction is not None:
             exits = (source.exits or {})[column.reaction]
@@ -228,6 +233,18 @@ class FastClasses:
             inside, source.chain.slopes([column.expression], column.by, law.states)[:, 0], 0
         )
         return direct + (law.slopes[column.by] @ values if column.by in law.slopes else 0)
+
+    def _memory(self, source: _Class, expression: Expr) -> float:
+        """The integral of the autocovariance of an expression, over its squared mean."""
+        chain, law = source.chain, source.law
+        probability, values = law.probability.mean(0), chain.at([expression], law.states)[:, 0]
+        mean = probability @ values
+        variance = probability @ (values - mean) ** 2
+        if not variance > 1e-24 * mean**2:
+            return 0.0
+        if self.solver is None and len(law.states) <= POISSON_STATES:
+            return covariance_integral(chain, law.states, probability, values) / mean**2
+        return variance / _relaxation(chain, law) / mean**2
 
     def table(self, columns: tuple[Column, ...]) -> np.ndarray:
         with self.lock:
@@ -272,6 +289,11 @@ class FastClasses:
     def report(self, note: Callable[[str], None]) -> dict[str, Any]:
         if "warning" in self.facts:
             note(self.facts["warning"])
+        for found in [found for found in self.classes if found.law.has_other_mode][:1]:
+            note(
+                f"The fast reactions on {', '.join(found.chain.species)} have another mode, far from the one that was "
+                "averaged over. They are then not fast: check against the network itself."
+            )
         return {key: value for key, value in self.facts.items() if key != "warning"} | {"classes": len(self.classes)}
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..estimators.equilibrium import closed_sets, equilibrium
 from ..estimators.mixing import slowest_correlation, z_score
+from ..estimators.rate_equations import attractors
 from ..estimators.scores import score_terms
 from ..estimators.state_space import Chain, TooManyStates, keys_of, reachable
 from ..kernels.process import Plan
@@ -33,6 +34,7 @@ class Law(NamedTuple):
     slopes: dict[str, np.ndarray]  # Of the probabilities, by each parameter asked for.
     reach: np.ndarray | None  # The sorted keys of the states known to lead here; None for the whole coset.
     jumps: int = 0
+    has_other_mode: bool = False  # One that the rate equations show, and that could not be weighed.
 
 
 def solve_exactly(chain: Chain, start: np.ndarray, wrt: list[str], limit: int = MOST_STATES) -> Law:
@@ -43,7 +45,7 @@ def solve_exactly(chain: Chain, start: np.ndarray, wrt: list[str], limit: int = 
         slope,
     ) in slopes.items():  # A parameter that only scales all fast rates leaves rounding noise, not a derivative.
         slope *= not np.abs(slope * (chain.constants[key] or 1)).sum() < 1e-10
-    return Law(law.states, law.probability[None], slopes, law.reach)
+    return Law(law.states, law.probability[None], slopes, law.reach, has_other_mode=law.beyond is not None)
 
 
 def _class_of(chain: Chain, start: np.ndarray, coset: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray | None]:
@@ -127,4 +129,7 @@ class BatchMeansSolver:
             for j, key in enumerate(wrt)
             if w is not None
         }
-        return Law(x[first], gathered(None), slopes, reach, spent)
+        has_other_mode = reach is None and any(
+            ((place < x.min(0) - 1) | (place > x.max(0) + 1)).any() for place in attractors(chain, start).states
+        )
+        return Law(x[first], gathered(None), slopes, reach, spent, has_other_mode)

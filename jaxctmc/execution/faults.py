@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..kernels import process as status
-from ..kernels.events import MAX_CASCADE
+from ..kernels.events import MAX_CASCADE, MAX_WAITING
 from ..kernels.system import System
 from ..network.errors import SimulationError, shorten
 from ..network.expression import sym
@@ -45,7 +45,8 @@ def explain(
     if code == status.CASCADE:
         names = shorten(", ".join(dict.fromkeys(_plain(trigger.name) for trigger in system.triggers)))
         return SimulationError(
-            f"Events set each other off more than {MAX_CASCADE} times at time {t:.6g}. Check: {names}."
+            f"Events set each other off more than {MAX_CASCADE} times at time {t:.6g}, or one was triggered more than "
+            f"{MAX_WAITING} times before it could run. Check: {names}."
         )
     for name in (name for name in system.guarded if not state[name] >= 0):
         species = _plain(name)

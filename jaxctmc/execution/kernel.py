@@ -4,7 +4,7 @@ import functools
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ NARROW = 16  # Lanes for a handful of paths, and for the last few of a block.
 IDLE_SECONDS = 0.5  # Lost to nearly empty lanes before a narrow kernel is worth compiling.
 SCOUT_JUMPS = 2**21
 SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 _compile_lock = threading.RLock()
 
 
@@ -36,10 +37,17 @@ compiling = _Meter()
 
 
 def compile_for(function: Callable, device: Any, *args: Any, donate: tuple[int, ...] = ()) -> Callable:
-    options = {"xla_cpu_prefer_vector_width": 512} if device.platform == "cpu" else None
+    def compiled_with(**settings: Any) -> Callable:
+        with jax.default_device(device):
+            return jax.jit(function, donate_argnums=donate, **settings).lower(*args).compile()
+
     started = time.perf_counter()
-    with jax.default_device(device):
-        compiled = jax.jit(function, donate_argnums=donate, compiler_options=options).lower(*args).compile()
+    try:
+        compiled = compiled_with(compiler_options=CPU_OPTIONS) if device.platform == "cpu" else compiled_with()
+    except Exception as error:  # The options are experimental. Without them the kernel is only slower.
+        if not any(word in str(error) for word in ("option", *CPU_OPTIONS)):
+            raise
+        compiled = compiled_with()
     compiling.seconds += time.perf_counter() - started
     compiling.kernels += 1
     return compiled
@@ -51,9 +59,13 @@ def lanes_for(process: Process, tasks: float) -> int:
     return 1 if tasks <= 2 and not process.tabled else NARROW if tasks <= 2 * NARROW else 64 if process.tabled else 128
 
 
+class Flag(Protocol):
+    def is_set(self) -> bool: ...
+
+
 class Worker(NamedTuple):
     device: Any
-    stopped: threading.Event
+    stopped: Flag
 
 
 class _Kernel:

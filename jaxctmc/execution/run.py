@@ -5,7 +5,6 @@ from __future__ import annotations
 import collections
 import concurrent.futures as futures
 import functools
-import hashlib
 import math
 import secrets
 import time
@@ -17,8 +16,8 @@ import numpy as np
 from ..estimators.problem import Sampling
 from ..kernels.streams import derive
 from ..network import limits
-from ..network.errors import ModelError
-from .checkpoint import Checkpoint
+from ..network.errors import ModelError, SimulationError
+from .checkpoint import Checkpoint, Identity
 from .kernel import Worker, compiling
 from .paths import Paths
 from .progress import Progress
@@ -55,10 +54,10 @@ def _in_pieces(job: Job, first: int, count: int, worker: Worker) -> tuple[Any, i
 
 
 class Run:
-    """A context manager. `request` gives a text that is the same for calls that may share a checkpoint."""
+    """A context manager. `identify` is called only if there is a checkpoint."""
 
     def __init__(
-        self, execution: Execution | None, seed: int | None, max_jumps: float, request: Callable[[], str]
+        self, execution: Execution | None, seed: int | None, max_jumps: float, identify: Callable[[], Identity]
     ) -> None:
         execution = Execution() if execution is None else execution
         if not isinstance(execution, Execution):
@@ -68,9 +67,7 @@ class Run:
         self.seed = secrets.randbits(48) if seed is None else seed
         self.workers, self.checkpoint = Workers(execution), None
         if execution.checkpoint is not None:
-            self.checkpoint = Checkpoint(
-                execution.checkpoint, hashlib.sha256(request().encode()).hexdigest(), seed, self.seed
-            )
+            self.checkpoint = Checkpoint(execution.checkpoint, identify(), seed, self.seed)
             self.seed = self.checkpoint.seed
         self.progress, self.jumps = Progress(execution.progress), 0
         self._began, self._compiled = time.perf_counter(), compiling.seconds
@@ -86,6 +83,8 @@ class Run:
         np.seterr(**self._errors)
         self.workers.close()
         self.progress.close()
+        if self.checkpoint:
+            self.checkpoint.close()
 
     @property
     def seconds(self) -> float:
@@ -145,20 +144,34 @@ class Run:
             self._cost[job.name] = spent / (stop - first) + PATH_JUMPS * job.width
             first = stop
 
+    def _outcome(self, future: futures.Future) -> Any:
+        try:
+            return future.result()
+        except futures.CancelledError:
+            kept = (
+                "The finished ones are in the checkpoint."
+                if self.checkpoint
+                else "A checkpoint= would keep those that finish."
+            )
+            raise SimulationError(
+                f"The run's blocks were cancelled from outside, or its executor was closed. {kept}"
+            ) from None
+
     def _in_order(self, job: Job, cuts: list[int], total: int) -> Iterator[tuple[Any, int]]:
-        stored = self.checkpoint.blocks.get(job.name, {}) if self.checkpoint else {}
-        usable = sorted(
-            first for first, (count, *_) in stored.items() if cuts[0] <= first and first + count <= cuts[-1]
-        )
+        stored = {}
+        if self.checkpoint:
+            self.checkpoint.confirm(job.name, lambda first, count: job.block(first, count, self.workers.here)[0])
+            stored = self.checkpoint.blocks.get(job.name, {})
+        usable = sorted(first for first, block in stored.items() if cuts[0] <= first <= cuts[-1] - block.paths)
         marks, at = np.unique([*cuts, *usable]), cuts[0]
         waiting: collections.deque = collections.deque()
         unsaved: dict[futures.Future, tuple[int, int]] = {}
         try:
             while waiting or at < cuts[-1]:
                 while at < cuts[-1] and len(waiting) < 3 * self.workers.count:
-                    if at in stored and at + stored[at][0] <= cuts[-1]:
-                        count, future = stored[at][0], futures.Future()  # type: ignore[var-annotated]
-                        future.set_result(((stored[at][2], stored[at][1]), 0.0))
+                    if at in stored and at + stored[at].paths <= cuts[-1]:
+                        count, future = stored[at].paths, futures.Future()  # type: ignore[var-annotated]
+                        future.set_result(((stored[at].summary, stored[at].jumps), 0.0))
                     else:
                         count = int(marks[np.searchsorted(marks, at, "right")]) - at
                         future = self.workers.submit(functools.partial(job.block, at, count))
@@ -170,7 +183,7 @@ class Run:
                     futures.wait(unsaved, 0.1, futures.FIRST_COMPLETED)
                 ready = head.done()
                 for future in [f for f in unsaved if f.done()]:
-                    (summary, jumps), compiled = future.result()
+                    (summary, jumps), compiled = self._outcome(future)
                     self._began += compiled / self.workers.count
                     place = unsaved.pop(future)
                     if self.checkpoint:

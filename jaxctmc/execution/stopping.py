@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..estimators.moments import Reading
+from ..estimators.moments import UNSEEN, Reading
 from ..estimators.problem import Estimator
 from ..network.errors import warn
 from .run import Run, Sample
@@ -15,8 +15,7 @@ from .settings import Effort
 
 Z95 = 1.959963984540054
 FIRST_PATHS = 512
-SUPPORT = 10  # Fewer effective samples than this cannot support an interval...
-STOP_SUPPORT = 25  # ...and stopping on fewer than this would favour lucky runs.
+STOP_SUPPORT = 25  # Stopping on fewer effective samples than this would favour lucky runs.
 ZERO_CAP = 1e9  # Jumps spent on a tolerance for what still looks like zero.
 WORK_CAP = 1e12  # Jumps spent on any tolerance.
 LEAST_SHARE = 0.1  # Of the work, for each sampling: one that looks quiet may hide rare events.
@@ -37,7 +36,8 @@ class Target(NamedTuple):
         """Where too few samples carry the variance. An entry with none is fine if others of its row vary."""
         counted = np.isfinite(reading.value * self.scales)
         varies = counted & (reading.variance > 0)
-        return counted & ~self.certain & (reading.support < least) & (varies | ~varies.any(-1, keepdims=True))
+        in_doubt = varies | ~varies.any(-1, keepdims=True) | (reading.support == UNSEEN)
+        return counted & ~self.certain & (reading.support < least) & in_doubt
 
     def weights(self, reading: Reading, effort: Effort) -> np.ndarray:
         """What turns variances into squared errors that can be compared and added."""
@@ -129,7 +129,9 @@ def spend(
         if effort.tolerant:
             allowed = target.allowed(reading, effort)
             need = np.nan_to_num(Z95**2 * reading.variance / allowed**2, posinf=1e30).max()
-            unsure = target.thin(reading, STOP_SUPPORT) & ((reading.variance > 0) | (allowed == 0))
+            unsure = target.thin(reading, STOP_SUPPORT) & (
+                (reading.variance > 0) | (allowed == 0) | (reading.support == UNSEEN)
+            )
             if need <= 1 and (not unsure.any() or work > ZERO_CAP):
                 break
             growth = min(max(1.05 * need, 1.1 if need > 1 else 2), 8)

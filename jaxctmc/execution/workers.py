@@ -1,9 +1,11 @@
 """Send a block to a thread, a device or an executor."""
 
 import concurrent.futures as futures
+import contextlib
 import itertools
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +14,7 @@ import jax
 import numpy as np
 
 from ..network.errors import ModelError
-from .kernel import Worker, compiling
+from .kernel import Flag, Worker, compiling
 from .settings import Execution, whole
 
 Task = Callable[[Worker], Any]
@@ -35,6 +37,24 @@ def local_devices(execution: Execution) -> list:
     return list(itertools.islice(itertools.cycle(devices), max(count, len(devices))))
 
 
+class _DaskTaskCancelled:
+    """Dask never interrupts a task that has begun, so a block looks at its own state."""
+
+    def __init__(self, worker: Any) -> None:
+        self._tasks, self._key = worker.state.tasks, worker.get_current_task()
+
+    def is_set(self) -> bool:
+        task = self._tasks.get(self._key)
+        return task is not None and task.state == "cancelled"
+
+
+def _cancellation() -> Flag:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError, AttributeError):  # This is no thread of a Dask worker.
+            return _DaskTaskCancelled(sys.modules["distributed"].get_worker())
+    return threading.Event()
+
+
 def _remote(payload: bytes) -> Any:
     """Runs in a worker, whose compiled kernels outlive the call."""
     import cloudpickle
@@ -43,7 +63,7 @@ def _remote(payload: bytes) -> Any:
     device = devices[next(_turn) % len(devices)] if devices[0].platform != "cpu" else devices[0]
     before = compiling.seconds
     with np.errstate(all="ignore"):
-        return cloudpickle.loads(payload)(Worker(device, threading.Event())), compiling.seconds - before
+        return cloudpickle.loads(payload)(Worker(device, _cancellation())), compiling.seconds - before
 
 
 class Workers:
@@ -54,11 +74,12 @@ class Workers:
         self.here = Worker(devices[0], self.stopped)
         self.free: queue.SimpleQueue = queue.SimpleQueue()
         executor = execution.executor
+        self.client = executor if hasattr(executor, "get_executor") else None
         if executor is None:
             for device in devices:
                 self.free.put(device)
             self.count, self.executor = len(devices), futures.ThreadPoolExecutor(len(devices), "jaxctmc")
-        elif hasattr(executor, "get_executor"):
+        elif self.client is not None:
             self.count, self.executor = max(1, sum(executor.nthreads().values())), executor.get_executor(pure=False)
         else:
             self.count, self.executor = getattr(executor, "_max_workers", len(devices)), executor
@@ -87,3 +108,5 @@ class Workers:
         self.stopped.set()
         if not self.remote:
             self.executor.shutdown(wait=False, cancel_futures=True)
+        elif self.client is not None and self.client.status == "running":
+            self.executor.shutdown(wait=False)  # It is this run's own, and cancels its blocks at the scheduler.

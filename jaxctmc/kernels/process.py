@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from ..network.expression import ONE, Expr, sym
+from ..network.fingerprint import fingerprint
 from . import events
 from .samplers import SAMPLERS
 from .scope import Scope, Symbols
@@ -24,7 +25,7 @@ WAITING, DUE, BLOCKED, INVALID, CASCADE, STALLED, RUNAWAY = -1.0, -2.0, -3.0, -4
 UNROLLED_JUMPS = 150  # Above this, tables compile much sooner and run as fast.
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
     """All that fixes a compiled kernel. Each output row holds `outputs`, then the recorder's columns."""
 
@@ -36,6 +37,17 @@ class Plan:
     @property
     def columns(self) -> int:
         return len(self.outputs) + self.recorder.columns
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Every cache of kernels, here or on a worker, tells plans apart by this."""
+        return fingerprint(self.system, self.outputs, self.recorder, self.sampler)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
 
 
 class Path(NamedTuple):
@@ -107,7 +119,7 @@ class Process:
         chosen = jnp.where(arrival <= given.stop, reaction, WAITING)
         if UNTIL in self.symbols.variable:
             until = scope(sym(UNTIL))
-            chosen = jnp.where(~(arrival < until) & (until <= given.stop), DUE, chosen)
+            chosen = jnp.where(~(arrival < until) & (until <= events.with_same_instant(given.stop)), DUE, chosen)
             arrival, wait = jnp.where(chosen == DUE, until, arrival), jnp.where(chosen == DUE, until - path.t, wait)
         stays = ~(rate < jnp.inf) | ~jnp.asarray(self.layout.all_hold(self.checks, scope, wait))
         chosen = jnp.where(stays, INVALID, chosen)
@@ -170,12 +182,21 @@ class Process:
 
         done = burst(state, given)
         if self.platform == "cpu" and jax.__version_info__ < (0, 11) and not self.symbols.opaque:
-            from jax.experimental.xla_metadata import set_xla_metadata
-
-            # JAX 0.10 otherwise dispatches each fused loop of each step on its own. The tagged call
-            # aborts the process if an operand is unused, so every operand goes through it and out.
-            done = set_xla_metadata(done, xla_cpu_small_call="true", inlineable="false")
+            return _as_one_native_call(done)
         return done
+
+
+def _as_one_native_call(results: Any) -> Any:
+    """JAX 0.10 otherwise dispatches each fused loop of each step on its own.
+
+    The tagged call aborts the process if an operand is unused, so every operand goes through it and out.
+    """
+    try:
+        from jax.experimental.xla_metadata import set_xla_metadata
+
+        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
+    except (ImportError, AttributeError, TypeError):  # The tag is experimental. Without it the loop is only slower.
+        return results
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..network.evaluate import operate
+from ..network.evaluate import inverts_a_power, operate
 from ..network.expression import TIME, TIME_NAME, Expr, walk
 from . import streams
 
@@ -65,7 +65,7 @@ class Scope:
             return streams.power(args[0], args[1], self.symbols.platform)
         if node.op == "fast_ln":
             return streams.log(args[0], self.symbols.platform)
-        if node.op == "div" and self.symbols.is_constant(node.args[1]):
+        if node.op == "div" and self.symbols.is_constant(node.args[1]) and not inverts_a_power(node):
             # XLA would multiply by the reciprocal, and floor(49 / 49) would be 0.
             return args[0] / (args[1] + 0.0 * args[0])
         return operate(node, args, jnp)

@@ -14,7 +14,7 @@ from ..network.expression import ONE, TIME_NAME, ZERO, Expr, apply, fold, num, r
 from ..network.model import Model, initial
 from ..network.reaction import Trigger
 from ..network.signs import needs, vanishes_below
-from ..network.timing import Switch, switches
+from ..network.timing import Switch, exact_at_instants, switches
 
 CLOCK, UNTIL, INSTANT = "(clock)", "(until)", "(instant)"
 TINY = 1e-300
@@ -85,6 +85,15 @@ def _with_fast_powers(rate: Expr, variables: frozenset[str], is_signed: Callable
     return fold([rate], visit, lambda node: variables.isdisjoint(node.symbols))[0]
 
 
+def _lowered(trigger: Trigger, index: int) -> Trigger:
+    return trigger._replace(
+        name=f"{trigger.name}#{index}",
+        condition=clocked(exact_at_instants(trigger.condition)),
+        assignments=tuple((name, exact_at_instants(value)) for name, value in trigger.assignments),
+        priority=trigger.priority and exact_at_instants(trigger.priority),
+    )
+
+
 def lower(model: Model, constants: Mapping[str, Any], integrands: Iterable[Expr] = ()) -> System:
     """The system of a model. Checks that its form and the signs of its constants make needless are left out."""
     variables, counts = frozenset(model.variables), frozenset(model.species)
@@ -102,9 +111,7 @@ def lower(model: Model, constants: Mapping[str, Any], integrands: Iterable[Expr]
         if not checked and not step_symbols([rate]):  # Elsewhere a rounding error could flip a sign or a test.
             rate = _with_fast_powers(rate, moving, lambda base: needs(base, counts, sign) is None)
         jumps.append(Jump(channel.name, rate, change, checked))
-    triggers = tuple(
-        t._replace(name=f"{t.name}#{i}", condition=clocked(t.condition)) for i, t in enumerate(model.triggers)
-    )
+    triggers = tuple(_lowered(trigger, i) for i, trigger in enumerate(model.triggers))
     guarded |= {s: None for t in triggers for s, _ in t.assignments if s in counts}
     timed = [c.propensity for c in model.channels] + [t.condition for t in model.triggers] + list(integrands)
     found = (s for e in timed if TIME_NAME in e.symbols for s in switches(e, model.changing, "the model"))

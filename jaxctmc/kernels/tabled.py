@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from ..network.evaluate import inverts_a_power
 from ..network.expression import ONE, Expr, fold, mul, sym
 from .scope import Scope, Symbols, total
 from .system import System
@@ -74,7 +75,8 @@ class Tabled:
                 return (
                     "constant" if symbols.is_constant(node) else "variable" if node.value in symbols.variable else node
                 )
-            return node.op, node.value, node.args[1] if node.op == "pow" and node.args[1].op == "num" else None, *args
+            exponent = node.args[1] if node.op == "pow" and node.args[1].op == "num" else None
+            return node.op, node.value, exponent, inverts_a_power(node), *args
 
         def together(nodes: Sequence[Expr]) -> Any:
             first = nodes[0]
@@ -94,14 +96,12 @@ class Tabled:
 
     def _constants(self, nodes: Sequence[Expr], scope: Scope) -> jax.Array:
         """A column of constants, or a row for each where lanes have their own."""
-        known = scope.coefficients.reshape(len(scope.coefficients), -1)
         numbers = np.array([[node.value if node.op == "num" else 0.0] for node in nodes])
         slots = np.array([self.symbols.coefficient.get(node, -1) for node in nodes])
-        return (
-            jnp.where(slots[:, None] < 0, numbers, known[np.maximum(slots, 0)])
-            if slots.max() >= 0
-            else jnp.asarray(numbers)
-        )
+        if slots.max() < 0:
+            return jnp.asarray(numbers)
+        known = scope.coefficients.reshape(len(scope.coefficients), -1)
+        return jnp.where(slots[:, None] < 0, numbers, known[np.maximum(slots, 0)])
 
     def _monomials(
         self, expressions: Sequence[Expr], scope: Scope, like: jax.Array

@@ -49,8 +49,8 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
             return _chain(exponent * apply(op, base, exponent - 1), d[0]) + node * log * d[1]
         case "where":
             return where(args[0], d[1], d[2])
-        case "finite":
-            return apply("finite", d[0])
+        case "finite" | "at_execution":
+            return apply(op, d[0])
         case "min" | "max":
             # Arguments that tie with unequal slopes make a kink, which has no derivative.
             slope = d[0]

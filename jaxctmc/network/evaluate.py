@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .expression import COMPARISONS, Expr, fold
+from .expression import COMPARISONS, ONE, Expr, fold
 
 ELEMENTARY = (
     "exp", "sqrt", "abs", "sign", "floor", "trunc", "round", "sin", "cos", "tan", "sinh", "cosh", "tanh",
@@ -20,15 +20,27 @@ _TESTS: dict[str, Callable] = {
     "lt": operator.lt, "leq": operator.le, "gt": operator.gt, "geq": operator.ge, "eq": operator.eq, "neq": operator.ne,
 }  # fmt: skip
 WHOLE_TOLERANCE = 1e-9  # 24.999999999999996 molecules are 25.
+INVERSE_TOLERANCE = 2e-15  # The relative error of a logarithm to a base, or of a root.
 
 
 def is_whole(value: Any, xp: ModuleType = np) -> Any:
     return xp.abs(value - xp.round(value)) <= WHOLE_TOLERANCE * xp.minimum(xp.abs(value), 1e3) + 1e-15 * xp.abs(value)
 
 
+def inverts_a_power(node: Expr) -> bool:
+    """Whether this is a logarithm to a base or a root, which must be whole for an exact power."""
+    if node.op == "div":
+        return node.args[0].op == node.args[1].op == "ln"
+    return node.op == "pow" and node.args[1].op == "div" and node.args[1].args[0] is ONE
+
+
 def operate(node: Expr, args: list, xp: ModuleType) -> Any:
     """The value of one inner node, given those of its arguments."""
     op = node.op
+    if inverts_a_power(node):
+        value = xp.divide(*args) if op == "div" else xp.power(*args)
+        nearest = xp.round(value)
+        return xp.where(xp.abs(value - nearest) <= INVERSE_TOLERANCE * xp.abs(nearest), nearest, value)
     if op in ("add", "mul"):
         return functools.reduce(operator.add if op == "add" else operator.mul, args)
     if op in ELEMENTARY or op in _RENAMED:
@@ -53,6 +65,8 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Any:
             return xp.where(args[0] != 0, args[1], args[2])
         case "whole":
             return xp.where(is_whole(args[0], xp), xp.round(args[0]), np.nan)
+        case "at_execution":
+            return args[0]
         case "finite":
             return xp.where(xp.isfinite(args[0]), args[0], 0.0)
         case "factorial":

@@ -6,6 +6,7 @@ import gzip
 import os
 import re
 import secrets
+import shutil
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -75,15 +76,26 @@ def check_writable(path: PathLike) -> Path:
     return file
 
 
+def _copy_permissions(source: Path, target: Path) -> None:
+    with contextlib.suppress(OSError, AttributeError):  # Windows has no groups, and a user may be outside this one.
+        os.chown(target, -1, source.stat().st_gid)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        shutil.copymode(source, target)
+
+
 @contextlib.contextmanager
 def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch file that replaces `path` once it is complete."""
+    """Yield a scratch file that replaces `path` once it is complete, and takes over its permissions."""
     file = check_writable(path).resolve()
     scratch = file.with_name(f".{secrets.token_hex(6)}{file.suffix}")
     try:
+        if file.exists():
+            scratch.touch(0o600)  # What was private is never open to others, even while it is written.
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())
+        if file.exists():
+            _copy_permissions(file, scratch)
         scratch.replace(file)
     finally:
         scratch.unlink(missing_ok=True)

@@ -14,6 +14,8 @@ from .evaluate import ELEMENTARY
 from .expression import COMPARISONS, ONE, TIME, ZERO, Expr, add, apply, mul, num, where
 
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[^\W\d]\w*)*")
+_COMPARES = re.compile(r"[<>]|[=!]=|\b(?:lt|gt|leq|geq|eq|neq)\s*\(", re.IGNORECASE)
+_WORDS_BEFORE_A_FORMULA = ("at", "after", "constraint")  # In Antimony.
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1.0, "FALSE": 0.0}
 _AVOGADRO = 6.02214179e23  # The value that SBML Level 3 fixes.
@@ -32,6 +34,26 @@ def within_limits(expression: Expr, place: str) -> Expr:
             "with its rules and function definitions written out."
         )
     return expression
+
+
+def unchained(text: str) -> str:
+    """Wrap each comparison that is itself compared in `plus`, a sum of one term.
+
+    libSBML's parser reads both `(a < b) < c` and `lt(a, b) < c` as the chain `a < b && b < c`.
+    """
+    opened: list[re.Match[str]] = []
+    insertions = []
+    for bracket in re.finditer(r"(?:\b(\w+)\s*)?(\()|\)(?=(\s*(?:[<>]|[=!]=))?)", text):
+        if bracket[2]:
+            opened.append(bracket)
+        elif opened and (start := opened.pop()) and bracket[3]:
+            is_call = start[1] is not None and start[1] not in _WORDS_BEFORE_A_FORMULA
+            at = start.start() if is_call else start.start(2)
+            if _COMPARES.search(text, at, bracket.end()):
+                insertions += [(at, " plus("), (bracket.end(), ")")]
+    for at, inserted in sorted(insertions, reverse=True):
+        text = text[:at] + inserted + text[at:]
+    return text
 
 
 def parse(text: str, names: Iterable[str], resolve: Resolver, place: str) -> Expr:
@@ -54,7 +76,7 @@ def parse(text: str, names: Iterable[str], resolve: Resolver, place: str) -> Exp
         return f"_{len(aliases) - 1}_"
 
     # libSBML drops brackets before it chains comparisons, and misreads (a < b) < c. So brackets become calls.
-    plain = re.sub(r"(?<![\w ]) ?\(", " _(", "," + NAME.sub(disguise, plain))[1:]
+    plain = re.sub(r"(?<![\w ]) ?\(", " _(", "," + unchained(NAME.sub(disguise, plain)))[1:]
     if not plain.isascii() or "\0" in plain:
         raise ModelError(f"Cannot read the formula '{shorten(text)}' of {place}: it holds an unknown character.")
     with _parser_lock:
@@ -70,9 +92,11 @@ def parse(text: str, names: Iterable[str], resolve: Resolver, place: str) -> Exp
         elif "syntax error" in why or "units" in why or not why:
             why = "a syntax error; write every product with '*' and close every bracket"
         raise ModelError(f"Cannot read the formula '{shorten(text)}' of {place}: {shorten(why, 160)}.")
-    return translate(
-        tree, lambda name: resolve(aliases.get(name, name)), {"_": lambda args: _bracket(args, place)}, place
-    )
+    functions: Functions = {
+        "_": lambda args: _bracket(args, place),
+        "trunc": lambda args: apply("trunc", _bracket(args, place)),  # As a quotient or a remainder is printed.
+    }
+    return translate(tree, lambda name: resolve(aliases.get(name, name)), functions, place)
 
 
 def _bracket(args: list[Expr], place: str) -> Expr:

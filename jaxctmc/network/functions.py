@@ -5,6 +5,7 @@ analysis and travels to workers as data. Anything else stays a call that JAX dif
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -16,6 +17,7 @@ import numpy as np
 from .errors import ModelError, shorten, unknown
 from .evaluate import ELEMENTARY
 from .expression import Expr, add, apply, num, where
+from .fingerprint import NOT_IDENTIFYING
 
 _SAME = {
     name: name for name in (*ELEMENTARY, "add", "mul", "div", "pow", "min", "max", "lt", "gt", "eq") if name != "round"
@@ -26,34 +28,25 @@ _STEPPED = {"lt", "le", "gt", "ge", "eq", "ne", "floor", "ceil", "round", "sign"
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A user's function of the named species and parameters, differentiated along `path`."""
+    """A user's function of its node's arguments, differentiated along `path`."""
 
-    function: Callable = dataclasses.field(compare=False)
-    species: tuple[str, ...]
-    parameters: tuple[str, ...]
+    function: Callable = dataclasses.field(compare=False, metadata=NOT_IDENTIFYING)  # As it was when it was traced.
+    digest: str  # Of its code and constants.
+    label: str = dataclasses.field(metadata=NOT_IDENTIFYING)
     stepped: tuple[int, ...] = ()  # The arguments that reach a comparison or a rounding.
     path: tuple[int, ...] = ()
-    digest: str = ""  # Of the traced code, so that a checkpoint can tell two functions apart.
-    identity: int = 0  # Of the function. Unlike the function, it is equal after pickling, so a worker compiles once.
 
     def __str__(self) -> str:
-        return f"{getattr(self.function, '__name__', 'function')}_{self.digest}" + "'" * len(self.path)
+        return self.label + "'" * len(self.path)
 
     def partial(self, argument: int) -> "Call":
         return dataclasses.replace(self, path=(*self.path, argument))
-
-    def scalar(self, *args: Any) -> Any:
-        import jax.numpy as jnp
-
-        x = dict(zip(self.species, args, strict=False))
-        p = dict(zip(self.parameters, args[len(x) :], strict=True))
-        return jnp.asarray(self.function(x, p), np.float64).reshape(())
 
     def evaluate(self, args: list, xp: ModuleType) -> Any:
         import jax
         import jax.numpy as jnp
 
-        function = self.scalar
+        function = self.function.__call__  # type: ignore[operator]
         for argument in self.path:
             function = jax.jacfwd(function, argument)
         with jax.enable_x64(True):
@@ -80,8 +73,24 @@ class _Watched(Mapping[str, Any]):
         return len(self.names)
 
 
+def _of_scalars(function: Callable, species: tuple[str, ...], parameters: tuple[str, ...], *args: Any) -> Any:
+    import jax.numpy as jnp
+
+    x = dict(zip(species, args, strict=False))
+    p = dict(zip(parameters, args[len(x) :], strict=True))
+    return jnp.asarray(function(x, p), np.float64).reshape(())
+
+
+def _label(function: Callable, traced: Any) -> str:
+    """How a call is printed. Checkpoints of format 1 hashed this text."""
+    code = re.sub(r"0x[0-9a-f]+", "", f"{traced}{[np.asarray(c).tolist() for c in traced.consts]}")
+    return f"{getattr(function, '__name__', 'function')}_{hashlib.sha256(code.encode()).hexdigest()[:16]}"
+
+
 def from_function(function: Callable, species: Mapping[str, Expr], parameters: Mapping[str, Expr], place: str) -> Expr:
     import jax
+
+    from .traced import Traced, trace
 
     watched: list[_Watched] = []
 
@@ -92,9 +101,10 @@ def from_function(function: Callable, species: Mapping[str, Expr], parameters: M
     try:
         with jax.enable_x64(True):
             jax.eval_shape(probe, np.float64(1))
-            call = Call(function, tuple(watched[0].read), tuple(watched[1].read))
-            args = (*(species[name] for name in call.species), *(parameters[name] for name in call.parameters))
-            traced = jax.make_jaxpr(call.scalar)(*np.ones(len(args)))
+        read_species, read_parameters = (tuple(table.read) for table in watched)
+        args = (*(species[name] for name in read_species), *(parameters[name] for name in read_parameters))
+        scalar = functools.partial(_of_scalars, function, read_species, read_parameters)
+        traced = trace(scalar, len(args))
     except ModelError:
         raise
     except Exception as error:
@@ -106,9 +116,8 @@ def from_function(function: Callable, species: Mapping[str, Expr], parameters: M
         return _inline(traced, list(args))[0]
     except NotImplementedError:
         stepped = tuple(i for i in range(len(args)) if _reaches_step(traced.jaxpr, {traced.jaxpr.invars[i]}))
-        code = re.sub(r"0x[0-9a-f]+", "", f"{traced}{[np.asarray(c).tolist() for c in traced.consts]}")
-        digest = hashlib.sha256(code.encode()).hexdigest()[:16]
-        return Expr("call", args, dataclasses.replace(call, stepped=stepped, digest=digest, identity=id(function)))
+        frozen = Traced(scalar, len(args))
+        return Expr("call", args, Call(frozen, frozen.digest, _label(function, traced), stepped))
 
 
 def _inline(traced: Any, args: list[Expr]) -> list[Expr]:

@@ -13,6 +13,7 @@ from . import limits
 from .errors import ModelError, shorten, unknown
 from .evaluate import evaluate, is_whole
 from .expression import TIME_NAME, Expr, num, sym
+from .fingerprint import fingerprint
 from .formula import parse
 from .functions import from_function
 from .reaction import Channel, Trigger
@@ -68,6 +69,18 @@ class Model:
         needs = {name: self.assigned[s].symbols if s in self.assigned else () for name, s in species.items()}
         return tuple(species[name] for name in graphlib.TopologicalSorter(needs).static_order() if name in species)
 
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Of all that affects the numbers, apart from the values of parameters and initial counts."""
+        rates = [channel.propensity for channel in self.channels]
+        events = [
+            (t.condition, t.assignments, t.priority, t.initial_value, t.persistent, t.values_from_trigger_time)
+            for t in self.triggers
+        ]
+        rules = [(name, self.meanings[name]) for name in self.derived]
+        starts = self.assigned, list(self.dynamic.items()), self.round_amounts
+        return fingerprint(self.species, rates, self.changes, events, rules, starts)
+
     @property
     def variables(self) -> tuple[str, ...]:
         return (*self.species, *self.dynamic)
@@ -120,7 +133,7 @@ class Model:
             )
         if not self.round_amounts and not np.all(is_whole(amount)):
             raise ModelError(
-                f"The initial amount of '{species}' is {amount[~is_whole(amount)].flat[0]:g}, not a whole number of "
+                f"The initial amount of '{species}' is {amount[~is_whole(amount)].flat[0]:.16g}, not a whole number of "
                 "molecules. When loading, give molecules_per_unit= (--molecules-per-unit) to convert amounts, "
                 "or round_amounts=True (--round-amounts) to round them."
             )

@@ -38,7 +38,8 @@ class Network:
             if not isinstance(table, Mapping):
                 raise ModelError(f"{kind}= maps names to values, like {{'A': 10}}.")
             for key in table:
-                if not isinstance(key, str) or not key.isidentifier():
+                # A parameter that was local to a reaction goes by 'reaction.name'.
+                if not isinstance(key, str) or not all(map(str.isidentifier, key.split(".", kind == "parameters"))):
                     raise ModelError(
                         f"The name {shorten(repr(key))} must be letters, digits and '_', and start with no digit."
                     )
@@ -87,8 +88,9 @@ class Network:
 
     @property
     def reactions(self) -> tuple[Reaction, ...]:
-        """The reactions, with their propensities as understood."""
-        return tuple(Reaction(c.equation, propensity=repr(c.propensity), name=c.name) for c in self._model.channels)
+        """The reactions as understood. A species that they leave unchanged stands on both sides."""
+        channels = (channel.holding(self._model.constant) for channel in self._model.channels)
+        return tuple(Reaction(c.equation, propensity=repr(c.propensity), name=c.name) for c in channels)
 
     def with_values(self, values: Mapping[str, float]) -> Network:
         """A network with other parameter values or initial counts. Nothing recompiles."""

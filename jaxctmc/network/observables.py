@@ -1,7 +1,7 @@
 """What a request asks about: functions of the state, and their integrals over time."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .errors import ModelError
@@ -27,7 +27,13 @@ class TimeAverage:
     start: float = 0.0
 
 
-Of = Formula | Integral | TimeAverage | Sequence[Formula | Integral | TimeAverage]
+Of = (
+    Formula
+    | Integral
+    | TimeAverage
+    | Sequence[Formula | Integral | TimeAverage]
+    | Mapping[str, Formula | Integral | TimeAverage]
+)
 
 
 class Observable(NamedTuple):
@@ -38,10 +44,11 @@ class Observable(NamedTuple):
 
 
 def observables(model: Model, of: Any) -> tuple[tuple[Observable, ...], bool]:
-    """Parse a request's observables, and tell whether a single one was given."""
+    """Parse a request's observables, and tell whether a single one was given. The keys of a mapping are labels."""
     single = isinstance(of, str) or not hasattr(of, "__iter__")
     found: list[Observable] = []
-    for item in [of] if single else of:
+    items = of.items() if isinstance(of, Mapping) else ((None, item) for item in ([of] if single else of))
+    for name, item in items:
         functional = isinstance(item, (Integral, TimeAverage))
         f = item.f if functional else item
         label = str(f) if not callable(f) else getattr(f, "__name__", "function").strip("<>")
@@ -54,6 +61,9 @@ def observables(model: Model, of: Any) -> tuple[tuple[Observable, ...], bool]:
             switches(expression, model.changing, f"the integrand '{label[:60]}'")
             label = f"{type(item).__name__}({label}{f', start={start:g}' if start else ''})"
             observable = Observable(label, expression, start, isinstance(item, TimeAverage))
+        if name is not None:
+            label = str(name)
+            observable = observable._replace(label=label)
         if any(other.label == label for other in found):
             observable = observable._replace(label=f"{label} [{len(found)}]")
         found.append(observable)

@@ -108,6 +108,12 @@ class Channel(NamedTuple):
         sides = (" + ".join(f"{n} {s}" if n != 1 else s for s, n in side) for side in (self.reactants, self.products))
         return " -> ".join(side or "0" for side in sides)
 
+    def holding(self, constant: frozenset[str]) -> "Channel":
+        """The same reaction, with an equation that itself leaves the constant species unchanged."""
+        made = [(species, n) for species, n in self.products if species not in constant]
+        returned = [(species, n) for species, n in self.reactants if species in constant]
+        return self._replace(products=(*made, *returned))
+
     def change(self, constant: frozenset[str] = frozenset()) -> Side:
         net = dict(self.products)
         for species, n in self.reactants:

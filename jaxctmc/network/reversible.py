@@ -1,5 +1,7 @@
 """Split a net rate law into its two directions, since one net rate loses the noise."""
 
+from collections.abc import Iterable, Iterator
+
 from .calculus import factors, product
 from .expression import ZERO, Expr, add, mul, substitute
 from .reaction import Channel
@@ -16,21 +18,50 @@ def _signed_terms(expression: Expr) -> tuple[list[Expr], list[Expr]]:
     return [expression], []
 
 
-def split(channel: Channel) -> tuple[Channel, Channel] | None:
-    """Both halves, if the law is a difference whose subtracted term vanishes without the products."""
-    consumed = dict(channel.reactants)
-    without_products = {species: ZERO for species, n in channel.products if n > consumed.get(species, 0)}
-    found = factors(channel.propensity)
+def _differences(law: Expr) -> Iterator[tuple[Expr, list[Expr], list[Expr]]]:
+    """Each way to write a law as a common factor times a difference: that factor, and the terms added and subtracted."""
+    found = factors(law)
     flipped = sum(f.op == "num" and f.value < 0 for f, _ in found) % 2
     found = [(-f if f.op == "num" and f.value < 0 else f, divides) for f, divides in found]
     for i, (factor, divides) in enumerate(found):
-        if divides or factor.op != "add" or not without_products:
-            continue
-        added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]
-        common = product(found[:i] + found[i + 1 :])
+        if not divides and factor.op == "add":
+            added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]
+            if added and subtracted:
+                yield product(found[:i] + found[i + 1 :]), added, subtracted
+
+
+def _vanishes_without(expression: Expr, names: Iterable[str]) -> bool:
+    return substitute(expression, dict.fromkeys(names, ZERO)) is ZERO
+
+
+def split(channel: Channel, held: frozenset[str] = frozenset()) -> tuple[Channel, Channel] | None:
+    """Both halves, if the law is a difference whose subtracted term is the way back.
+
+    That term vanishes without the products. Where a reaction makes nothing but species that are `held`, so that
+    it exchanges with a reservoir, it is a flow that does not depend on the reactants.
+    """
+    consumed = dict(channel.reactants)
+    made = {species for species, n in channel.products if n > consumed.get(species, 0)}
+    for common, added, subtracted in _differences(channel.propensity):
         forward, backward = mul(common, add(*added)), mul(common, add(*subtracted))
         # The term itself must vanish: in k * P * (P - 1) only the common factor would.
-        if added and subtracted and substitute(add(*subtracted), without_products) is ZERO:
+        needs_products = _vanishes_without(add(*subtracted), made)
+        from_reservoir = made <= held and backward.symbols.isdisjoint(consumed) and _vanishes_without(forward, consumed)
+        if needs_products or from_reservoir:
             reverse = Channel(f"{channel.name}.reverse", channel.products, channel.reactants, backward)
             return channel._replace(propensity=forward), reverse
     return None
+
+
+def is_net_rate(law: Expr, species: frozenset[str]) -> bool:
+    """Whether a law subtracts one rate from another, each with a parameter of its own.
+
+    Differences that count something are not: `A - 1`, the free sites `N - A`, or the fraction `1 - p`.
+    """
+    for _, added, subtracted in _differences(law):
+        gain, loss = add(*added), add(*subtracted)
+        is_fraction = gain.op == "num" and loss.symbols.isdisjoint(species)
+        is_excess = gain.symbols and gain.symbols <= species and loss.symbols.isdisjoint(species)
+        if loss.symbols - species and not is_fraction and not is_excess:
+            return True
+    return False

@@ -1,22 +1,33 @@
 """The meaning of a libSBML model, as a network of counts."""
 
+import dataclasses
 import functools
 import graphlib
 import math
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import limits
 from .errors import ModelError, unknown
 from .evaluate import evaluate
-from .expression import ONE, TIME_NAME, ZERO, Expr, apply, num, substitute, sym
+from .expression import ONE, TIME_NAME, ZERO, Expr, apply, num, substitute, sym, symbols_of
 from .formula import translate, within_limits
 from .model import Model, initial, varying
 from .network import Network
 from .reaction import Channel, Side, Trigger, stoichiometry
 from .reversible import split
-from .sbml_support import cautions, refuse_unsupported
+from .sbml_notes import notes_on
+from .sbml_support import refuse_unsupported
+
+
+class _Meanings(NamedTuple):
+    """What each of the file's ids stands for."""
+
+    start: dict[str, Expr]  # At time 0.
+    now: dict[str, Expr]
+    unexpanded: dict[str, Expr]  # As `now`, but species that rules set stay symbols.
+    dynamic: dict[str, Expr]  # The starts of the parameters that events assign.
 
 
 class Importer:
@@ -94,7 +105,9 @@ class Importer:
         compartment = self.species[species].getCompartment()
         if compartment not in self.compartments:
             raise unknown("compartment", compartment, self.compartments, f"species '{species}'")
-        return ONE if self.compartments[compartment].getSpatialDimensionsAsDouble() == 0 else sym(compartment)
+        # Only before Level 3 do the dimensions bear on what a species' symbol means.
+        is_point = self.sbml.getLevel() < 3 and self.compartments[compartment].getSpatialDimensionsAsDouble() == 0
+        return ONE if is_point else sym(compartment)
 
     def _molecules(self, species: str) -> Expr:
         """The count that one unit of a species' symbol stands for."""
@@ -112,18 +125,19 @@ class Importer:
             raise ModelError(f"The model's rules go in a circle: {' -> '.join(error.args[1][:8])}.") from None
         return known
 
+    def _stoichiometry(self, reference: Any, reaction: str, now: Mapping[str, Expr]) -> Expr:
+        if not reference.isSetStoichiometryMath():
+            return now[reference.getId()] if reference.isSetId() else num(_stoichiometry(reference))
+        if not reference.getStoichiometryMath().isSetMath():
+            raise ModelError(f"The stoichiometryMath of '{reference.getSpecies()}' in reaction '{reaction}' is empty.")
+        return substitute(self._read(reference.getStoichiometryMath().getMath(), f"reaction '{reaction}'"), now)
+
     def _side(self, references: Any, reaction: str, now: Mapping[str, Expr]) -> Side:
         counts: Counter[str] = Counter()
         for reference in references:
-            species, amount = reference.getSpecies(), num(_stoichiometry(reference))
+            species, amount = reference.getSpecies(), self._stoichiometry(reference, reaction, now)
             if species not in self.species:
                 raise unknown("species", species, self.species, f"reaction '{reaction}'")
-            if reference.isSetStoichiometryMath():
-                amount = substitute(
-                    self._read(reference.getStoichiometryMath().getMath(), f"reaction '{reaction}'"), now
-                )
-            elif reference.isSetId():
-                amount = now[reference.getId()]
             if amount.symbols:
                 raise ModelError(
                     f"The stoichiometry of '{species}' in reaction '{reaction}' is variable, which is not supported."
@@ -134,13 +148,43 @@ class Importer:
                 raise ModelError(f"The species '{species}' is set by a rule and also changed by reaction '{reaction}'.")
         return tuple((species, n) for species, n in counts.items() if n)
 
+    def _channels(self, now: Mapping[str, Expr], unexpanded: Mapping[str, Expr], held: frozenset[str]) -> list[Channel]:
+        """The reactions, then the way back of each that splits. In `unexpanded`, species set by rules stay symbols."""
+        forward: list[Channel] = []
+        backward: list[Channel] = []
+        for key, reaction in self.reactions.items():
+            reactants = self._side(reaction.getListOfReactants(), key, now)
+            channel = Channel(key, reactants, self._side(reaction.getListOfProducts(), key, now), now[key] * self.scale)
+            halves = None
+            if reaction.getReversible():
+                halves = split(channel, held) or self._split_by_rules(channel, now, unexpanded)
+            forward.append(halves[0] if halves else channel)
+            backward += halves[1:] if halves else []
+        if len(forward) + len(backward) > limits.REACTIONS:
+            raise ModelError(f"The model has more than {limits.REACTIONS:,} reactions, the limit.")
+        return forward + backward
+
+    def _split_by_rules(
+        self, channel: Channel, now: Mapping[str, Expr], unexpanded: Mapping[str, Expr]
+    ) -> tuple[Channel, Channel] | None:
+        """A product that a rule sets tells the way back too, but only before its rule is written out."""
+        products = [reference.getSpecies() for reference in self.reactions[channel.name].getListOfProducts()]
+        ruled = {key: now[key] for key in self.species if key in self.rules}
+        listed = (*channel.products, *((key, 1) for key in products if key in ruled))
+        halves = split(channel._replace(products=listed, propensity=unexpanded[channel.name] * self.scale))
+        if halves is None:
+            return None
+        forward, backward = (half._replace(propensity=substitute(half.propensity, ruled)) for half in halves)
+        return forward._replace(products=channel.products), backward._replace(reactants=channel.products)
+
     def _trigger(self, event: Any, index: int, now: Mapping[str, Expr]) -> Trigger:
         name = event.getId() or f"event {index}"
 
-        def read(element: Any, factor: Expr = ONE) -> Expr:
-            return substitute(self._read(element.getMath(), f"event '{name}'") * factor, now)
+        def read(element: Any) -> Expr:
+            return substitute(self._read(element.getMath(), f"event '{name}'"), now)
 
         assignments = []
+        changing = {key if key in self.species else varying(key) for key in self.targets}
         for assignment in (a for a in event.getListOfEventAssignments() if a.isSetMath()):
             target = assignment.getVariable()
             if target in self.rules or target not in self.species.keys() | self.parameters.keys():
@@ -148,7 +192,10 @@ class Importer:
                     f"Event '{name}' assigns to '{target}'. Only species and parameters without a rule can be assigned."
                 )
             if target in self.species:
-                count = read(assignment, self._molecules(target))
+                molecules = substitute(self._molecules(target), now)
+                if molecules.symbols & changing and event.getUseValuesFromTriggerTime():
+                    molecules = apply("at_execution", molecules)  # The concentration is saved, and not the volume.
+                count = read(assignment) * molecules
                 assignments.append(
                     (target, apply("floor", count + 0.5) if self.round_amounts else apply("whole", count))
                 )
@@ -159,6 +206,30 @@ class Importer:
         flags = trigger.getInitialValue(), trigger.getPersistent(), event.getUseValuesFromTriggerTime()
         return Trigger(name, read(trigger), tuple(assignments), priority, *flags)
 
+    def _meanings(self, laws: dict[str, Expr], fixed: dict[str, Expr]) -> _Meanings:
+        counted = [key for key in self.species if key not in self.rules]
+        # A count is kept apart from the file's symbol for it, which may be a concentration.
+        symbols = {key: sym(f"#{key}") / self._molecules(key) for key in counted}
+        at_start = {f"#{key}": sym(initial(key)) for key in counted} | {TIME_NAME: ZERO}
+        starts = {key: e for key, e in self.starts.items() if key not in self.species}
+        start = self._write_out(fixed | symbols | laws | starts | self.rules, at_start)
+        dynamic = {key: start.get(key, sym(key)) for key in self.parameters if key in self.targets}
+        leaves = {key: start[key] for key in fixed | starts if key not in self.rules}
+        leaves |= {f"#{key}": sym(key) for key in counted} | {key: sym(varying(key)) for key in dynamic}
+        now = self._write_out(symbols | laws | self.rules, leaves)
+        other_rules = {key: rule for key, rule in self.rules.items() if key not in self.species}
+        unexpanded = now if other_rules == self.rules else self._write_out(symbols | laws | other_rules, leaves)
+        return _Meanings(start, now, unexpanded, dynamic)
+
+    def _in_stoichiometries(self, now: Mapping[str, Expr]) -> list[str]:
+        """The parameters on which a stoichiometry depends. Like sizes they become numbers, and cannot be set."""
+        read = symbols_of(
+            self._stoichiometry(reference, key, now)
+            for key, reaction in self.reactions.items()
+            for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        )
+        return [key for key, value in self.values.items() if key in read and not math.isnan(value)]
+
     def network(self) -> Network:
         for key, parameter in self.parameters.items():
             if key not in self.rules and key not in self.starts:
@@ -167,50 +238,52 @@ class Importer:
         counted = [key for key in self.species if key not in self.rules]
         for key in set(self.held) - set(counted):
             raise unknown("species", key, counted, "constant=")
-        # A count is kept apart from the file's symbol for it, which may be a concentration.
-        symbols = {key: sym(f"#{key}") / self._molecules(key) for key in counted}
         fixed = {key: num(c.getSize() if c.isSetSize() else 1.0) for key, c in self.compartments.items()}
         fixed |= {key: num(_stoichiometry(reference)) for key, reference in self.references.items()}
-        at_start = {f"#{key}": sym(initial(key)) for key in counted} | {TIME_NAME: ZERO}
-        starts = {key: e for key, e in self.starts.items() if key not in self.species}
-        start = self._write_out(fixed | symbols | laws | starts | self.rules, at_start)
-        dynamic = {key: start.get(key, sym(key)) for key in self.parameters if key in self.targets}
-        leaves = {key: start[key] for key in fixed | starts if key not in self.rules}
-        leaves |= {f"#{key}": sym(key) for key in counted} | {key: sym(varying(key)) for key in dynamic}
-        now = self._write_out(symbols | laws | self.rules, leaves)
+        start, now, unexpanded, dynamic = self._meanings(laws, fixed)
+        if pinned := self._in_stoichiometries(now):
+            fixed |= {key: num(self.values.pop(key)) for key in pinned}
+            start, now, unexpanded, dynamic = self._meanings(laws, fixed)
 
         assigned = {key: substitute(self._amount(key), start) for key in counted}
         self._write_out({initial(key): e for key, e in assigned.items()}, {})  # Refuses a circle.
-        forward: list[Channel] = []
-        backward: list[Channel] = []
-        for key, reaction in self.reactions.items():
-            sides = (
-                self._side(reaction.getListOfReactants(), key, now),
-                self._side(reaction.getListOfProducts(), key, now),
-            )
-            channel = Channel(key, *sides, now[key] * self.scale)
-            halves = split(channel) if reaction.getReversible() else None
-            forward.append(halves[0] if halves else channel)
-            backward += halves[1:] if halves else []
-        if len(forward) + len(backward) > limits.REACTIONS:
-            raise ModelError(f"The model has more than {limits.REACTIONS:,} reactions, the limit.")
+        boundary = frozenset(
+            key for key in counted if self.species[key].getBoundaryCondition() or self.species[key].getConstant()
+        )
         events = [e for e in self.sbml.getListOfEvents() if e.isSetTrigger() and e.getTrigger().isSetMath()]
-        triggers = tuple(self._trigger(event, index, now) for index, event in enumerate(events))
-
         meanings = {key: sym(key) for key in counted}
         meanings |= {key: now.get(key, sym(key)) for key in (*self.values, *self.parameters, *self.compartments)}
         meanings |= {key: substitute(sym(key) * self._molecules(key), now) for key in self.species if key in self.rules}
         meanings |= {alias: sym(key) for alias, key in self.aliases.items()}
-        boundary = [
-            key for key in counted if self.species[key].getBoundaryCondition() or self.species[key].getConstant()
-        ]
         model = Model(
-            self.name, tuple(counted), meanings, (*forward, *backward), triggers, frozenset(boundary + self.held), assigned,
-            {varying(key): e for key, e in dynamic.items()}, tuple(key for key in self.rules if key in meanings),
-            self.aliases, self.round_amounts,
-        )  # fmt: skip
+            name=self.name,
+            species=tuple(counted),
+            meanings=meanings,
+            channels=tuple(self._channels(now, unexpanded, boundary)),
+            triggers=tuple(self._trigger(event, index, now) for index, event in enumerate(events)),
+            constant=boundary.union(self.held),
+            assigned=assigned,
+            dynamic={varying(key): e for key, e in dynamic.items()},
+            derived=tuple(key for key in self.rules if key in meanings),
+            aliases=self.aliases,
+            round_amounts=self.round_amounts,
+        )
         model.check()
-        return cautions(self.sbml, model, self.values)
+        return self._with_values(model)
+
+    def _with_values(self, model: Model) -> Network:
+        """A parameter without a value is refused if it is used, and dropped if it is not."""
+        formulas = [c.propensity for c in model.channels] + [*model.assigned.values(), *model.dynamic.values()]
+        formulas += [model.meanings[key] for key in model.derived]
+        for trigger in model.triggers:
+            formulas += [trigger.condition, *(e for _, e in trigger.assignments), *filter(None, [trigger.priority])]
+        missing, used = [key for key, value in self.values.items() if math.isnan(value)], symbols_of(formulas)
+        for key in (key for key in missing if key in used):
+            raise ModelError(f"The parameter '{key}' has no value.")
+        values = {key: value for key, value in self.values.items() if key not in missing}
+        meanings = {key: e for key, e in model.meanings.items() if e.symbols.isdisjoint(missing)}
+        notes = notes_on(self.sbml, Network._of(model, tuple(values), values), self.scale)
+        return Network._of(dataclasses.replace(model, meanings=meanings, notes=notes), tuple(values), values)
 
     def _amount(self, key: str) -> Expr:
         species = self.species[key]
@@ -221,10 +294,11 @@ class Importer:
         if species.isSetInitialConcentration():
             return self._size(key) * (species.getInitialConcentration() * self.scale)
         if self.antimony:
-            return ZERO  # As Antimony's simulators read it; `cautions` says so.
+            return ZERO  # As Antimony's simulators read it; a note says so.
         raise ModelError(f"The species '{key}' has no initial amount or concentration.")
 
 
 def _stoichiometry(reference: Any) -> float:
     value = reference.getStoichiometry()
-    return 1.0 if math.isnan(value) else value
+    # libSBML turns Level 2's rational stoichiometryMath into a numerator and a denominator.
+    return 1.0 if math.isnan(value) else value / reference.getDenominator()

@@ -1,29 +1,48 @@
-"""What in an SBML model is refused, and what is read with a warning."""
+"""What in an SBML model is refused."""
 
-import dataclasses
-import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 from . import limits
 from .errors import ModelError, shorten
-from .expression import symbols_of
-from .model import Model
-from .network import Network
+
+
+def _refuse_twins(names: Iterable[str], message: str) -> None:
+    for name, uses in Counter(names).items():
+        if uses > 1:
+            raise ModelError(message.replace("{}", shorten(name)) + " Keep one.")
+
+
+def _refuse_ambiguities(sbml: Any) -> None:
+    """Of two definitions, libSBML hands over both without a word."""
+    reactions = list(sbml.getListOfReactions())
+    named = [*sbml.getListOfSpecies(), *sbml.getListOfParameters(), *sbml.getListOfCompartments(), *reactions]
+    if not all(element.getId() for element in named):
+        raise ModelError("A species, parameter or reaction has no id.")
+    named += [s for r in reactions for s in (*r.getListOfReactants(), *r.getListOfProducts()) if s.isSetId()]
+    _refuse_twins((element.getId() for element in named), "The id '{}' is used twice.")
+    _refuse_twins((f.getId() for f in sbml.getListOfFunctionDefinitions()), "The function '{}' is defined twice.")
+    _refuse_twins((rule.getVariable() for rule in sbml.getListOfRules()), "There are two rules for '{}'.")
+    _refuse_twins(
+        (a.getSymbol() for a in sbml.getListOfInitialAssignments()), "There are two initial assignments for '{}'."
+    )
+    for reaction in reactions:
+        local = (parameter.getId() for parameter in reaction.getKineticLaw().getListOfParameters())
+        _refuse_twins(local, f"Reaction '{reaction.getId()}' has two local parameters '{{}}'.")
+    for event in sbml.getListOfEvents():
+        targets = (assignment.getVariable() for assignment in event.getListOfEventAssignments())
+        _refuse_twins(targets, f"Event '{event.getId()}' has two assignments to '{{}}'.")
+    for species in sbml.getListOfSpecies():
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise ModelError(
+                f"The species '{species.getId()}' has both an initial amount and a concentration. Keep one."
+            )
 
 
 def refuse_unsupported(sbml: Any) -> None:
     if sbml.getNumReactions() > limits.REACTIONS:
         raise ModelError(f"The model has {sbml.getNumReactions():,} reactions; the limit is {limits.REACTIONS:,}.")
-    named = (
-        *sbml.getListOfSpecies(),
-        *sbml.getListOfParameters(),
-        *sbml.getListOfCompartments(),
-        *sbml.getListOfReactions(),
-    )
-    for key, uses in Counter(element.getId() for element in named).items():
-        if uses > 1 or not key:
-            raise ModelError(f"The id '{key}' is used twice." if key else "A species, parameter or reaction has no id.")
     for rule in sbml.getListOfRules():
         if rule.isAlgebraic():
             raise ModelError(
@@ -48,48 +67,4 @@ def refuse_unsupported(sbml: Any) -> None:
             )
         if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
             raise ModelError(f"Reaction '{reaction.getId()}' has no kinetic law.")
-
-
-def cautions(sbml: Any, model: Model, values: dict[str, float]) -> Network:
-    """Finish the network: refuse values that are missing, and note what a user should know."""
-    formulas = [c.propensity for c in model.channels] + [*model.assigned.values(), *model.dynamic.values()]
-    formulas += [model.meanings[key] for key in model.derived]
-    for trigger in model.triggers:
-        formulas += [trigger.condition, *(e for _, e in trigger.assignments), *filter(None, [trigger.priority])]
-    used = symbols_of(formulas)
-    for key, value in values.items():
-        if math.isnan(value) and key in used:
-            raise ModelError(f"The parameter '{key}' has no value.")
-    notes = []
-    starts = {a.getSymbol() for a in sbml.getListOfInitialAssignments()}
-    unset = [
-        key for key in model.species
-        if key not in starts and not (sbml.getSpecies(key).isSetInitialAmount() or sbml.getSpecies(key).isSetInitialConcentration())
-    ]  # fmt: skip
-    if unset:
-        notes.append(f"No initial amount is given for {shorten(', '.join(unset))}; taken as 0.")
-    sized = starts | {rule.getVariable() for rule in sbml.getListOfRules()}
-    for compartment in sbml.getListOfCompartments():
-        key = compartment.getId()
-        dissolved = any(s.getCompartment() == key and not s.getHasOnlySubstanceUnits() for s in sbml.getListOfSpecies())
-        if (
-            dissolved
-            and not compartment.isSetSize()
-            and key not in sized
-            and compartment.getSpatialDimensionsAsDouble() != 0
-        ):
-            notes.append(f"The compartment '{key}' has no size; taken as 1.")
-    if sbml.getNumConstraints():
-        notes.append("The model's constraints are not checked during simulation.")
-    unguarded: dict[str, str] = {}
-    for channel, change in zip(model.channels, model.changes, strict=True):
-        unguarded |= {s: channel.name for s, n in change if n < 0 and s not in channel.propensity.symbols}
-    notes += [
-        f"Reaction '{name}' consumes '{s}', but its rate ignores '{s}', which can so go negative. "
-        f"If it is a placeholder, hold it with constant=['{s}'] (--constant {s})."
-        for s, name in unguarded.items()
-    ]
-    missing = {key for key, value in values.items() if math.isnan(value)}
-    values = {key: value for key, value in values.items() if key not in missing}
-    meanings = {key: e for key, e in model.meanings.items() if e.symbols.isdisjoint(missing)}
-    return Network._of(dataclasses.replace(model, meanings=meanings, notes=tuple(notes)), tuple(values), values)
+    _refuse_ambiguities(sbml)

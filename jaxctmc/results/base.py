@@ -103,6 +103,15 @@ class Result:
         return self._text(40)
 
 
+def _beyond_this_version(version: int, kind: str, record: dict[str, Any]) -> str | None:
+    if version > FORMAT:
+        return f"is in result format {version}, and this one reads up to {FORMAT}"
+    if kind not in Result.kinds:
+        return f"holds a result of the kind '{shorten(kind)}'"
+    strange = record.keys() - {field.name for field in dataclasses.fields(Result.kinds[kind])}
+    return f"has the field '{shorten(min(strange))}'" if strange else None
+
+
 def load_result(path: PathLike) -> Any:
     """Read a result that `.save` wrote as `.nc`."""
     if not Path(path).expanduser().is_file():
@@ -114,11 +123,10 @@ def load_result(path: PathLike) -> Any:
         raise ModelError(
             f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)})."
         ) from None
-    if version > FORMAT:
-        raise ModelError(
-            f"'{path}' is in result format {version}, and this jaxctmc reads up to {FORMAT}. Upgrade jaxctmc."
-        )
+    kind = record.pop("kind", None)
+    if unknown := _beyond_this_version(version, kind, record):
+        raise ModelError(f"'{path}' was made by a newer version of jaxctmc: it {unknown}. Upgrade jaxctmc.")
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
     data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)
-    return Result.kinds[record.pop("kind")](data, **record | {"notes": tuple(record["notes"])})
+    return Result.kinds[kind](data, **record | {"notes": tuple(record["notes"])})

@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import sparse, special
 
 from ..estimators.histogram import Histogram, kept_trunks, stderr
+from ..estimators.moments import widened
 from ..network.errors import ModelError, unknown
 from ..network.evaluate import evaluate
 from ..network.expression import sym
@@ -119,7 +120,10 @@ class Distribution(Result):
     def probability_of(
         self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], Any]
     ) -> Probability:
-        """The probability of a state, like `{"A": 3}` or `(3, 0)`, or of an event, like `"A > 2 * B"`, with its error."""
+        """The probability of a state, like `{"A": 3}` or `(3, 0)`, or of an event, like `"A > 2 * B"`, with its error.
+
+        For an event that was seen rarely or never, the error allows for what the paths could have missed.
+        """
         counts = dict(zip(self.species, self.states.values.T, strict=True))
         if isinstance(event, str):
             condition = Model("", tuple(counts), {name: sym(name) for name in counts}).expression(event, "the event")
@@ -134,11 +138,15 @@ class Distribution(Result):
             inside = (self.states.values[:, columns] == values).all(1)
         inside = np.broadcast_to(inside, self.probability.shape)
         if inside.sum() == 1:
-            return Probability(self.probability.values[inside].item(), self.stderr.values[inside].item())
-        both = self._grouped(inside.astype(int), np.zeros((2, 1)))
-        return Probability(
-            float(both.total[1] / (self.paths * self.m)), float(stderr(both.total, both.squares, self.paths, self.m)[1])
-        )
+            value, error = self.probability.values[inside].item(), self.stderr.values[inside].item()
+        else:
+            both = self._grouped(inside.astype(int), np.zeros((2, 1)))
+            value, error = (
+                both.total[1] / (self.paths * self.m),
+                stderr(both.total, both.squares, self.paths, self.m)[1],
+            )
+        is_given = self.data["time"].item() == 0
+        return Probability(float(value), float(error if is_given else widened(value, error, self.paths)))
 
     def error_bound(self, level: float = 0.95) -> float:
         """An upper confidence bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).

@@ -63,7 +63,16 @@ def test_joint_law_marginals_and_events():
     ):
         found = law.probability_of(event)
         assert abs(found.value - value) < Z * found.stderr < 0.1 * value
-    assert law.probability_of((99, 99)) == (0, 0)
+
+
+@pytest.mark.parametrize("method", ["classical", "conditional"])
+def test_the_error_of_a_rare_event_allows_for_it(method):
+    law = jc.distribution(network({"X": 0}, {}, ("0 -> X", 10)), 1, method=method, paths=2000, seed=1)
+    for least in range(20, 32):
+        found, complement = law.probability_of(f"X >= {least}"), law.probability_of(f"X < {least}")
+        assert abs(found.value - stats.poisson.sf(least - 1, 10)) < 3 * found.stderr < 0.01
+        assert complement.stderr == pytest.approx(found.stderr, rel=1e-4)
+    assert law.probability_of(99) == pytest.approx((0, -np.log(0.025) / 2000 / 1.96), rel=1e-4)
 
 
 def test_events_across_the_branch_point():

@@ -18,6 +18,57 @@ def test_the_instant_of_a_trigger():
     assert (xs(net, [1.999, 2, 2.001]) == [0, 101, 111]).all()
 
 
+@pytest.mark.parametrize(
+    ("trigger", "firings"),
+    [
+        ("time > 0 && time % 0.1 == 0", [3, 10, 100]),
+        ("time > 0 && floor(time / 0.1) == time / 0.1", [3, 10, 100]),
+        ("time > 0 && (time + 1000.3) % 0.7 <= 0", [0, 1, 14]),
+        ("49 * time == 1", [1, 1, 1]),
+        ("time / 3 + 0.7 != 0.8", [1, 2, 2]),
+        ("time >= 3 * 0.1 && time <= 0.3", [1, 1, 1]),
+        ("time > 0.3", [0, 1, 1]),
+    ],
+)
+def test_trigger_times_do_not_hang_on_rounding(trigger, firings):
+    assert (xs(ticking(jc.Event(trigger, {"X": "X + 1"})), [0.3, 1.05, 10.05]) == firings).all()
+
+
+def test_an_assignment_reads_the_instant_of_its_trigger():
+    net = ticking(jc.Event("time % 0.1 == 0", {"X": "floor(time / 0.1)"}))
+    assert (xs(net, np.arange(60) / 10 + 0.05) == np.arange(60)).all()
+
+
+def flickering(flickers, **settings):
+    """Events of higher priority raise and lower a flag, all in one instant, and count the rises in n."""
+    return ticking(
+        jc.Event(f"time >= 1 && flag == 0 && n < {flickers}", {"flag": 1, "n": "n + 1"}, priority=3),
+        jc.Event("flag == 1", {"flag": 0}, priority=2),
+        jc.Event("flag == 1", {"X": "10 * X + n"}, priority=1, **settings),
+        flag=0,
+        n=0,
+    )
+
+
+@pytest.mark.parametrize(
+    ("settings", "x"), [({}, 333), ({"values_from_trigger_time": True}, 3), ({"persistent": False}, 0)], ids=str
+)
+def test_an_event_runs_once_for_each_triggering(settings, x):
+    assert (xs(flickering(3, **settings), 1) == x).all()
+
+
+def test_each_triggering_keeps_its_values():
+    events = [
+        jc.Event("time >= 1 && flag == 0 && n < 3", {"flag": 1, "n": "n + 1"}, priority=4),
+        jc.Event("flag == 1", {"flag": 0}, priority=3),
+        jc.Event("digit > 0", {"X": "10 * X + digit", "digit": 0}, priority=2),
+        jc.Event("flag == 1", {"digit": "n"}, priority=1, values_from_trigger_time=True),
+    ]
+    assert (xs(ticking(*events, flag=0, n=0, digit=0), 1) == 123).all()
+    with pytest.raises(jc.SimulationError, match="triggered more than 8 times"):
+        xs(flickering(9, values_from_trigger_time=True), 1)
+
+
 def test_initial_value_and_periodic_doses():
     net = ticking(
         jc.Event("time >= 0", {"X": "X + 1"}), jc.Event("time >= 0", {"X": "X + 1000"}, initial_value=True),

@@ -4,19 +4,14 @@ import antimony
 import numpy as np
 import pandas as pd
 import pytest
-from support import SHARED, agrees, shared
+from support import SHARED, agrees, rates, shared
 
 import jaxctmc as jc
-from jaxctmc.network.evaluate import evaluate
 
 
 def sbml(text):
     assert antimony.loadAntimonyString(text) >= 0
     return antimony.getSBMLString(antimony.getMainModuleName())
-
-
-def rates(net):
-    return [float(v) for v in evaluate([c.propensity for c in net._model.channels], {**net._constants, **net.species})]
 
 
 TEXT = 'J: A => B; k * A; A = 7; B = 0; k = 2; A is "protéine"\n'
