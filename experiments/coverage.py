@@ -26,10 +26,11 @@ LOWEST, NOMINAL, HIGHEST = 0.92, 0.95, 0.98
 MOST_WARNED = 0.05
 FALSE_ALARMS = 0.01  # Of the whole table.
 EXACT_TOLERANCE = 1e-6
-MOST_WORK = 4e7  # Jumps in one run. A cell that needs more is listed, and not repeated.
-LOOSEST = 0.3  # The largest `rtol` that a cell is given.
+MOST_WORK = 2.5e7  # Jumps in one run. A cell that needs more is listed, and not repeated.
+LOOSEST = 0.4  # The largest `rtol` that a cell is given.
+WIDE_STEP = 0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
 INFINITELY_FAST = 1e7
-SIZING_SEED = 10**6  # Outside the seeds of the repeats.
+SIZING_SEED = 10**9  # Outside the seeds of the repeats.
 STEADY_RTOL = {False: 0.01, True: 0.05}  # The defaults of a steady state, without and with a gradient.
 
 
@@ -38,6 +39,8 @@ class Method(NamedTuple):
     name: str
     call: Callable[..., Any]
     exact: Callable[[], Any]
+    efforts: tuple[str, ...] = ("default", "rtol")
+    wrt: tuple[str, ...] = ()  # If not all of the model's.
 
 
 class Outcome(NamedTuple):
@@ -47,20 +50,30 @@ class Outcome(NamedTuple):
     jumps: int
 
 
+def _differences(
+    case: Case, question: str, entry: Callable, exact: Callable, step: float, coupled: str
+) -> Iterator[Method]:
+    call = functools.partial(entry, case.network, case.of, case.time, case.wrt)
+    for name in ("irn", "crn", "crp", coupled):
+        wide = jc.methods.Difference(name, WIDE_STEP)
+        yield Method(question, name, functools.partial(call, method=name), functools.partial(exact, step), ("default",))
+        yield Method(
+            question, name, functools.partial(call, method=wide), functools.partial(exact, WIDE_STEP), ("rtol",)
+        )
+
+
 def _transient_methods(case: Case) -> Iterator[Method]:
     net, of, time, wrt = case.network, case.of, case.time, case.wrt
     for name in ("direct", "next-reaction"):
         yield Method(
             "mean", name, functools.partial(jc.expectation, net, of, time, method=name), lambda: case.mean(of, time)
         )
-    biases: dict[str, dict] = {name: {"step": 0.02} for name in ("irn", "crn", "crp", "cfd")}
-    biases |= {name: {"window": 0.05 * time} for name in ("rpd", "rpd-hybrid")}
-    for name in ("auto", "lr", "clr", "lr-cv", "pathwise", "hybrid", *biases):
-        call = functools.partial(jc.sensitivity, net, of, time, wrt, method=name)
-        yield Method("gradient", name, call, functools.partial(case.gradient, time, **biases.get(name, {})))
-    for name in ("lr", "irn", "crn", "crp", "cfd2"):
-        call = functools.partial(jc.hessian, net, of, time, wrt, method=name)
-        yield Method("hessian", name, call, functools.partial(case.hessian, 0.01 if name == "lr" else 0.1))
+    for name in ("auto", "lr", "clr", "lr-cv", "pathwise", "hybrid", "rpd", "rpd-hybrid"):
+        call, window = functools.partial(jc.sensitivity, net, of, time, wrt, method=name), 0.05 * time * ("rpd" in name)
+        yield Method("gradient", name, call, functools.partial(case.gradient, time, window=window))
+    yield from _differences(case, "gradient", jc.sensitivity, functools.partial(case.gradient, time), 0.02, "cfd")
+    yield Method("hessian", "lr", functools.partial(jc.hessian, net, of, time, wrt), case.hessian)
+    yield from _differences(case, "hessian", jc.hessian, case.hessian, 0.1, "cfd2")
     for name in ("classical", "conditional"):
         call = functools.partial(jc.distribution, net, time, method=name)
         yield Method("probability", name, call, lambda: case.mean(case.event, time))
@@ -81,15 +94,26 @@ def _transient_methods(case: Case) -> Iterator[Method]:
 
 def _steady_methods(case: Case) -> Iterator[Method]:
     net, of = case.network, case.of
-    settings: dict[str, Any] = {"auto": "auto", "exact": "exact", "batch-means": "batch-means"}
-    settings |= {name: jc.methods.ParRep(name, case.sets) for name in ("parrep", "embedded-parrep") if case.sets}
-    for name, method in settings.items():
-        yield Method(
-            "steady mean", name, functools.partial(jc.stationary, net, of, method=method), lambda: case.mean(of, np.inf)
+    for name in ("auto", "exact", "batch-means"):
+        call, efforts = (
+            functools.partial(jc.stationary, net, of, method=name),
+            ("default", "rtol")[: 1 + (name == "batch-means")],
         )
+        yield Method("steady mean", name, call, lambda: case.mean(of, np.inf), efforts)
+    for name in ("parrep", "embedded-parrep") if case.sets else ():
+        call = functools.partial(
+            jc.stationary, net.with_values(case.metastable), of, method=jc.methods.ParRep(name, case.sets)
+        )
+        yield Method("steady mean", name, call, lambda: case.mean(of, np.inf, **case.metastable))
+    slow = slice(
+        1 if case.fast else 0, None
+    )  # The score of a fast rate, over a slow mixing time, is too noisy to repeat.
     for name in ("auto", "lr", "clr", "elr", "celr"):
-        call = functools.partial(jc.stationary, net, of, case.wrt, method=name)
-        yield Method("steady gradient", name, call, lambda: case.gradient(np.inf))
+        call, efforts = (
+            functools.partial(jc.stationary, net, of, case.wrt[slow], method=name),
+            ("default", "rtol")[: 1 + (name != "auto")],
+        )
+        yield Method("steady gradient", name, call, lambda: case.gradient(np.inf)[slow], efforts, tuple(case.wrt[slow]))
 
 
 def _fit(case: Case, seed: int, execution: jc.Execution) -> jc.Fit:
@@ -102,7 +126,7 @@ def _fit(case: Case, seed: int, execution: jc.Execution) -> jc.Fit:
 
 
 def methods_of(case: Case) -> list[Method]:
-    fit = Method("fit", "moments", functools.partial(_fit, case), lambda: case.values[case.wrt[0]])
+    fit = Method("fit", "moments", functools.partial(_fit, case), lambda: case.values[case.wrt[0]], ("default",))
     return [*_transient_methods(case), *_steady_methods(case), *([fit] if case.name != "rare outcome" else [])]
 
 
@@ -118,11 +142,11 @@ def _outcome(case: Case, method: Method, seed: int, **effort: float) -> Outcome:
 
 def _efforts(case: Case, method: Method) -> dict[str, tuple[dict[str, float], float]]:
     """Each effort with the jumps that it will take. `rtol` asks for about half the default's work, as one run shows it."""
-    if method.question == "fit" or (method.question.startswith("steady") and method.name in ("auto", "exact")):
+    if method.efforts == ("default",):
         return {"default": ({}, 0)}
     is_steady = method.question.startswith("steady")
     trial = _outcome(case, method, SIZING_SEED, **({"paths": 1024} if is_steady else {}))
-    scales = np.array([case.values[key] for key in case.wrt])
+    scales = np.array([case.values[key] for key in method.wrt or case.wrt])
     scales = {0: 1, 1: scales, 2: np.outer(scales, scales)}[trial.value.ndim]
     reached = float((trial.half_width * scales).max() / np.abs(method.exact() * scales).max())
     if method.question == "probability":  # There, the tolerance is for each state.
@@ -131,9 +155,26 @@ def _efforts(case: Case, method: Method) -> dict[str, tuple[dict[str, float], fl
     def jumps(rtol: float) -> float:
         return trial.jumps * (reached / rtol) ** 2
 
-    rtol = min(reached * (0.7 if is_steady else 1.4), LOOSEST)
+    rtol = min(reached * (0.7 if is_steady and "parrep" not in method.name else 1.4), LOOSEST)
     default = jumps(STEADY_RTOL[trial.value.ndim > 0]) if is_steady else trial.jumps
-    return {"default": ({}, default), "rtol": ({"rtol": rtol}, jumps(rtol))}
+    efforts = {"default": ({}, default), "rtol": ({"rtol": rtol}, jumps(rtol))}
+    return {label: efforts[label] for label in method.efforts}
+
+
+def _judged(outcomes: list[Outcome], exact: np.ndarray) -> dict[str, Any]:
+    quiet, is_exact = [o for o in outcomes if not o.warned], not outcomes[0].jumps
+    found = {"repeats": len(outcomes), "warned": len(outcomes) - len(quiet), "exact": is_exact}
+    found["jumps"] = np.mean([o.jumps for o in outcomes])
+    if not quiet:
+        return found
+    slack = EXACT_TOLERANCE * np.abs(exact).max()
+    distinct = np.triu(np.ones(exact.shape, bool)) if exact.ndim == 2 else np.ones(exact.shape, bool)
+    half_widths = np.array([o.half_width[distinct] for o in quiet])
+    held = np.array([np.abs(o.value - exact)[distinct] for o in quiet]) <= half_widths + slack
+    if not is_exact:  # An entry that is the same on every path, and right, is no interval.
+        held = held[:, (half_widths > slack).any(0) | ~held.all(0)]
+    shares = held.mean(0)
+    return found | {"covers": shares.mean(), "least": shares.min(), "most": shares.max(), "entries": len(shares)}
 
 
 def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, Any]]:
@@ -146,33 +187,16 @@ def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, An
         if "does not apply" not in str(error):
             raise
         return []
-    exact = np.asarray(method.exact())
-    for label, (effort, jumps) in efforts.items():
+    for i, (label, (effort, jumps)) in enumerate(efforts.items()):
         row = {"question": method.question, "method": method.name, "model": case.name, "effort": label}
-        count = 0 if jumps > MOST_WORK else repeats
-        first = 1000 * (100 * case_index + method_index) * 1000 + 500 * (label == "rtol")  # No two cells share a seed.
-        outcomes = [_outcome(case, method, first + 2 * SIZING_SEED, **effort)] if count else []
-        is_exact = bool(outcomes) and not outcomes[0].jumps
-        outcomes += [
-            _outcome(case, method, first + 2 * SIZING_SEED + i, **effort) for i in range(1, 1 if is_exact else count)
-        ]
-        slack = EXACT_TOLERANCE * np.abs(exact).max() * is_exact
-        held = np.array([np.abs(o.value - exact) <= o.half_width + slack for o in outcomes if not o.warned])
-        held = held[:, *np.triu_indices(len(exact))] if held.ndim == 3 else held.reshape(len(held), exact.size)
-        row |= {
-            "rtol": effort.get("rtol"),
-            "repeats": len(outcomes),
-            "warned": len(outcomes) - len(held),
-            "exact": is_exact,
-        }
-        if len(held):
-            row |= {
-                "covers": held.mean(),
-                "least": held.mean(0).min(),
-                "most": held.mean(0).max(),
-                "entries": held.shape[1],
-            }
-        rows.append(row | {"jumps": np.mean([o.jumps for o in outcomes]) if outcomes else jumps})
+        row |= {"rtol": effort.get("rtol"), "repeats": 0, "warned": 0, "exact": False, "jumps": jumps}
+        first_seed = ((case_index * 100 + method_index) * 2 + i) * 1000  # No two cells share one.
+        if jumps <= MOST_WORK:
+            outcomes = [_outcome(case, method, first_seed, **effort)]
+            more = range(1, repeats) if outcomes[0].jumps else ()  # An exact answer does not vary.
+            outcomes += [_outcome(case, method, first_seed + n, **effort) for n in more]
+            row |= _judged(outcomes, np.asarray(method.exact()))
+        rows.append(row)
     return rows
 
 

@@ -29,6 +29,7 @@ class Case:
     event: Callable  # For the distribution.
     easy: bool = False
     sets: str | None = None  # Metastable ones, for ParRep.
+    metastable: dict[str, float] = dataclasses.field(default_factory=dict)  # The values that make them so.
     fast: tuple[int, ...] = ()
 
     @functools.cached_property
@@ -163,6 +164,8 @@ CASES = [
         time=3,
         of=_count("M"),
         event=_at_least("M", 15),
+        sets="On",
+        metastable={"on": 0.004, "off": 0.002},
     ),
     Case(
         "near extinction",
@@ -179,13 +182,14 @@ CASES = [
         "bistable switch",
         {"X": 8},
         (70,),
-        {"feedback": 17, "death": 1},
-        _birth_and_death(lambda x, p: 1.5 + p["feedback"] * x["X"] ** 4 / (9.0**4 + x["X"] ** 4)),
+        {"feedback": 17, "death": 1, "basal": 1.5},
+        _birth_and_death(lambda x, p: p["basal"] + p["feedback"] * x["X"] ** 4 / (9.0**4 + x["X"] ** 4)),
         ["feedback", "death"],
         time=3,
         of=_count("X"),
         event=_at_least("X", 9),
         sets="X >= 8",
+        metastable={"feedback": 21, "basal": 0.9},
     ),
     Case(
         "stiff",
@@ -203,6 +207,7 @@ CASES = [
         of=_count("B"),
         event=_at_least("B", 2),
         sets="B",
+        metastable={"speed": 1000},
         fast=(0, 1),
     ),
     dataclasses.replace(_POISSON, name="rare outcome", of=_at_least("X", 15), event=_at_least("X", 18), easy=False),

@@ -7,7 +7,7 @@ Release e8f3f7b ran each with seed 1 and a checkpoint, which was then cut after 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from support import network
+from support import network, telegraph
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -17,17 +17,6 @@ DOSED = network({"X": 0}, {"k": 2}, ("X -> 0", "k * X"), events=[jc.Event("time 
 TICKING = network({"X": 0, "Y": 0}, {}, ("0 -> Y", 1), events=[jc.Event("time > 0 && time % 0.1 == 0", {"X": "X + 1"})])
 RESET = network({"X": 0}, {"k": 1}, ("0 -> X", "k"), events=[jc.Event("X >= 4", {"X": 0})])
 MEANS = pd.DataFrame({"time": [2, 5, 10, 20, 40], "X": [3.7, 7.7, 12.8, 17.1, 19.8]})
-
-
-def telegraph(kon, koff, v, g, leak=0):
-    return network(
-        {"Off": 1, "On": 0, "M": 0},
-        {"kon": kon, "koff": koff, "v": v, "g": g},
-        ("Off -> On", "kon * Off"),
-        ("On -> Off", "koff * On"),
-        ("0 -> M", f"{leak} + v * On"),
-        ("M -> 0", "g * M"),
-    )
 
 
 def ruled(rule="A"):

@@ -49,6 +49,17 @@ def network(species, parameters, *reactions, **more):
     return jc.Network(species, parameters, [jc.Reaction(e, propensity=p) for e, p in reactions], **more)
 
 
+def telegraph(kon, koff, v, g, leak=0):
+    return network(
+        {"Off": 1, "On": 0, "M": 0},
+        {"kon": kon, "koff": koff, "v": v, "g": g},
+        ("Off -> On", "kon * Off"),
+        ("On -> Off", "koff * On"),
+        ("0 -> M", f"{leak} + v * On"),
+        ("M -> 0", "g * M"),
+    )
+
+
 def rates(net):
     """The propensities at the start, as the library reads them."""
     return [float(v) for v in evaluate([c.propensity for c in net._model.channels], {**net._constants, **net.species})]

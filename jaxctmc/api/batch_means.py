@@ -22,7 +22,7 @@ from ..execution.chains import Chains, scatter
 from ..execution.faults import Runaway
 from ..execution.run import Run
 from ..execution.settings import Effort, positive, whole
-from ..execution.stopping import WORK_CAP, ZERO_CAP
+from ..execution.stopping import STOP_SUPPORT, WORK_CAP, ZERO_CAP
 from ..network.calculus import differentiate
 from ..network.errors import SimulationError, shorten
 from ..network.evaluate import tabulate
@@ -228,7 +228,12 @@ class _Simulation:
             cap = (
                 math.inf if effort.seconds or effort.paths else ZERO_CAP if like_zero and not effort.atol else WORK_CAP
             )
-            done = need <= 1 or batches >= most or room * batches < 1 or room < 0.03
+            deviation = each - value
+            support = np.nan_to_num((deviation**2).sum(0) ** 2 / (deviation**4).sum(0))
+            # While a few chains carry the variance, a small error mostly means that the large values are yet to come.
+            is_thin = (support < min(STOP_SUPPORT, groups / 8)) & (support > 0)
+            is_met = need <= 1 and (not is_thin.any() or run.jumps - jumps > ZERO_CAP)
+            done = is_met or batches >= most or room * batches < 1 or room < 0.03
             done = done or run.jumps - jumps + 20 * batches * self.count > cap
             growth = 1 if done else max(min(need, most / batches, 1 + room), 1)  # Of the batches, until the end.
             negligible = stderr * (NEGLIGIBLE_BIAS / math.sqrt(growth) + BIAS_NOISE * (not done))
@@ -237,7 +242,10 @@ class _Simulation:
             if done or restart:
                 break
             self.foresee((run.jumps - jumps) * (growth - 1))
-            goal = min(most, max(batches + 1, math.ceil(batches * min(max(1.1 * need, 1.2), 4, 1 + 0.9 * room))))
+            goal = min(
+                most,
+                max(batches + 1, math.ceil(batches * min(max(1.1 * need, 1.2 if need > 1 else 2), 4, 1 + 0.9 * room))),
+            )
         if excess > 1:
             if (bias > stderr).any():
                 notes.append(
@@ -249,9 +257,7 @@ class _Simulation:
             notes.append(
                 "The tolerance was not met within the budget." + " The value may be 0, so give atol=." * like_zero
             )
-        deviation = each - value
-        support = np.nan_to_num((deviation**2).sum(0) ** 2 / (deviation**4).sum(0))[:, 0]
-        if groups >= 64 and self.rows[:, -1, self.rate].any() and (support < 6).any():
+        if groups >= 64 and self.rows[:, -1, self.rate].any() and (support[:, 0] < 6).any():
             notes.append(
                 "Too few chains support the interval: it rests on a rare event, seen a handful of times or never."
             )

@@ -27,7 +27,8 @@ class Relaxation(NamedTuple):
 
     time: np.ndarray  # In which the slowest linear mode falls by a factor of e.
     displacement: np.ndarray  # Of the entry from the set's own law, in standard deviations.
-    visit: np.ndarray
+    visit: np.ndarray  # The mean rest of a visit that has lasted long. Many may end at once, at the edge of the set.
+    weight: np.ndarray  # The time that its walkers spent in the set.
 
     def bias(self, thresholds: np.ndarray, replicas: int) -> float:
         """A rough bound on the bias of an average, in standard deviations of its observable.
@@ -38,7 +39,7 @@ class Relaxation(NamedTuple):
         affected = np.exp(-thresholds[0] / self.visit)
         left = np.minimum(self.displacement * np.exp(-thresholds.sum() / self.time), 1)
         share = np.minimum((replicas - 1) * self.time / self.visit, 1)
-        return float(np.average(affected * left * share, weights=self.visit))
+        return float(np.average(affected * left * share, weights=self.weight))
 
 
 def _stopped_at_exit(system: System, labels: Sequence[Expr], embedded: bool) -> tuple[System, Expr]:
@@ -84,13 +85,14 @@ def measure_relaxation(
     began, budget = run.jumps, max(LEAST_BUDGET, run.jumps)
     time, displacement = np.full(len(entries), window), np.zeros(len(entries))
     before, alive, stayed = advanced(window)
-    followed = list(range(len(entries)))
+    followed, visit = list(range(len(entries))), np.full(len(entries), window)
     while followed and run.jumps - began < budget and walkers.segments < 80:
-        age = walkers.time
+        age, were_alive = walkers.time, alive.sum(1)
         after, alive, more = advanced(age)
         stayed = stayed + more
         for e in list(followed):
             survivors = after[e, alive[e]]
+            visit[e] = max(visit[e], more[e].sum() / max(were_alive[e] - len(survivors), 1))
             correlation = _correlation(before[e, alive[e]], survivors)
             if correlation is None:
                 followed.remove(e)
@@ -102,4 +104,4 @@ def measure_relaxation(
             if correlation:
                 time[e] = age / -np.log(correlation)
         before = after
-    return Relaxation(time, displacement, stayed.sum(1) / np.maximum((~alive).sum(1), 1))
+    return Relaxation(time, displacement, visit, stayed.sum(1))

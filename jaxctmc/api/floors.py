@@ -15,7 +15,8 @@ def find_falls(run: Run, problem: Problem, approximation: pathwise.Approximation
         for attempt in range(MOST_ROUNDS):
             system, constants = pathwise.differentiated(problem, approximation, falls)
             pilot = Survey(problem, system, constants, f"falls {attempt}")
-            sample = Sample(run, run.job(pilot.sampling)).extend_to(max(PILOT_PATHS // problem.points, LEAST_PATHS))
+            job = run.job(pilot.sampling)._replace(stored=False)  # Nothing is written to a file that may be refused.
+            sample = Sample(run, job).extend_to(max(PILOT_PATHS // problem.points, LEAST_PATHS))
             found, known = pilot.falls(sample.summary), dict(falls.thresholds)
             new = [(k, threshold) for k, threshold in found.thresholds if k not in known]
             falls = Falls([*falls.thresholds, *new], found.firings)

@@ -182,7 +182,8 @@ class _Dynamics:
         path = self.path
         if self.warned or path.exits < LEAST_EXITS:
             return
-        is_brief = path.jumps / path.exits < min(self.replicas, SHORTEST_VISIT)
+        # Visits alone would not tell: a path may cross the edge of a deep set many times on its way out.
+        is_brief = path.jumps / path.exits < min(self.replicas, SHORTEST_VISIT) and path.speedup < 2 * LEAST_SPEEDUP
         is_endless = (
             path.speedup < LEAST_SPEEDUP and self.effort.tolerant and self.need * path.steps.sum() > STEP_CAP / 3
         )

@@ -37,6 +37,7 @@ class Job(NamedTuple):
     most: int  # Paths in a block.
     width: int = 1  # Lanes that one path fills.
     least_blocks: int = 2  # Summaries merge with rounding; the same cuts for 1 and 2 workers give the same bits.
+    stored: bool = True  # Whether a checkpoint keeps its blocks.
 
 
 def _summarised(
@@ -186,7 +187,7 @@ class Run:
                     (summary, jumps), compiled = self._outcome(future)
                     self._began += compiled / self.workers.count
                     place = unsaved.pop(future)
-                    if self.checkpoint:
+                    if self.checkpoint and job.stored:
                         self.checkpoint.store(job.name, *place, jumps, summary)
                 self.progress.show("paths", first, total)
                 if ready:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import agrees, covered, master_equation, network, same_mean, slopes
+from support import agrees, covered, master_equation, network, same_mean, slopes, telegraph
 
 import jaxctmc as jc
 from jaxctmc import models
@@ -152,6 +152,24 @@ def test_poor_and_impossible_splits():
             jc.expectation(jc.averaged(models.isomerisation(1), fast), "C", 1)
     with pytest.raises(jc.ModelError, match="no unique equilibrium"):
         jc.expectation(jc.averaged(models.switch(), [0, 1]), "C", 1)
+
+
+def test_the_noise_of_a_fast_promoter_is_judged():
+    """Bursts add 2 v koff / (kon + koff)^2 to the variance of a Poisson count of transcripts."""
+    with pytest.warns(jc.ResultWarning, match="separation is poor.*variance of the firings of '0 -> M'"):
+        result = jc.expectation(jc.averaged(telegraph(10, 100, 1000, 0.5), [0, 1]), "M", 4, paths=500, seed=1)
+    assert 1 / result.details["separation"] == pytest.approx(2 * 1000 * 100 / 110**2)
+    with pytest.warns(jc.ResultWarning, match="separation is poor"):
+        jc.expectation(jc.averaged(telegraph(1e4, 1e5, 1, 0.5), [0, 1]), "M", 0.1, over={"v": [100, 1e4]}, seed=1)
+
+
+def test_a_slow_mode_within_a_fast_class_is_judged():
+    """Three states, of which the two that differ in their rate of production meet only through the rare middle one."""
+    fast = ("A -> B", "A"), ("B -> A", "1e6 * B"), ("B -> C", "1e6 * B"), ("C -> B", "C")
+    net = network({"A": 1, "B": 0, "C": 0, "M": 0}, {}, *fast, ("0 -> M", "10 * C"))
+    with pytest.warns(jc.ResultWarning, match="separation is poor"):
+        result = jc.expectation(jc.averaged(net, range(4)), "M", 1, paths=500, seed=1)
+    assert 1 / result.details["separation"] == pytest.approx(2 * 10 * 0.5 / 1, rel=1e-4)
 
 
 @pytest.mark.slow

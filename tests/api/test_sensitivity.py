@@ -141,6 +141,9 @@ def test_auto_picks_by_pilot_and_says_why():
 
 def test_rare_events_warn():
     with pytest.warns(jc.ResultWarning, match="Too few samples"):
+        never = jc.expectation(models.birth_death(), "X > 45", 50, paths=3000, seed=1)
+    assert never.value == 0 and float(never.interval()[1]) == pytest.approx(-np.log(0.025) / 3000, rel=1e-3)
+    with pytest.warns(jc.ResultWarning, match="Too few samples"):
         jc.expectation(models.birth_death(), "X > 35", 50, paths=3000, seed=1)
     with pytest.warns(jc.ResultWarning, match="Too few samples.*'rare'"):
         jc.sensitivity(network({"X": 0}, {"k": 1, "rare": 1e-7}, ("0 -> X", "k"), ("0 -> X", "rare")), "X", 1, seed=1)

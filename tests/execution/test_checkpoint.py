@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import jaxctmc as jc
+from jaxctmc.execution.checkpoint import Identity
 from jaxctmc.execution.paths import Paths
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -73,6 +74,30 @@ def test_other_requests_and_other_files_are_left_untouched(tmp_path):
     assert (tmp_path / "c").read_bytes() == before and (tmp_path / "notes").read_text() == "mine"
 
 
+def test_a_second_run_on_one_file_is_refused(tmp_path, monkeypatch):
+    run, refusals = Paths.run, []
+
+    def intrude(*arguments):
+        with pytest.raises(jc.ModelError, match="in use by another run") as caught:
+            gradient(tmp_path / "c")
+        refusals.append(caught)
+        return run(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Paths, "run", intrude)
+        first = gradient(tmp_path / "c")
+    assert refusals and gradient(tmp_path / "c").data.identical(first.data)
+
+
+def test_a_newer_format_is_refused(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxctmc.execution.checkpoint.FORMAT", 99)
+        patch.setattr("jaxctmc.api.request.identify", lambda *request: Identity({99: ""}))
+        gradient(tmp_path / "c")
+    with pytest.raises(jc.ModelError, match="newer version"):
+        gradient(tmp_path / "c")
+
+
 def test_damage_costs_only_the_blocks_that_it_touches(tmp_path, simulated):
     whole = gradient(tmp_path / "c")
     data = bytearray((tmp_path / "c").read_bytes())
@@ -95,8 +120,9 @@ def test_a_full_disk(tmp_path, monkeypatch, simulated):
     assert not simulated
 
 
-def test_format_1_still_resumes(tmp_path, simulated):
-    resumed = gradient(shutil.copy(STORED / "checkpoint-1", tmp_path))
+@pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-2"])
+def test_each_format_still_resumes(name, tmp_path, simulated):
+    resumed = gradient(shutil.copy(STORED / name, tmp_path))
     assert not simulated
     np.testing.assert_allclose(resumed.value, gradient(None).value, rtol=1e-10)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import network
+from support import agrees, network
 
 import jaxctmc as jc
 
@@ -96,6 +96,53 @@ def test_dask_with_a_python_propensity_and_a_killed_worker():
     np.testing.assert_allclose(
         survived.mean, jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1).mean, rtol=1e-12
     )
+
+
+@pytest.fixture(scope="module")
+def one_worker():
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
+        yield client
+
+
+def running_on(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+
+
+@pytest.mark.slow
+def test_a_worker_tells_nested_constants_apart(one_worker):
+    def births(rate):
+        table = np.array([rate, 0.0])
+        lookup = jax.jit(lambda count: jnp.asarray(table)[jnp.minimum(count, 0).astype(int)])
+        return network({"X": 0}, {}, ("0 -> X", lambda x, p: lookup(x["X"])))
+
+    for rate in (3.0, 30.0):
+        agrees(jc.expectation(births(rate), "X", 1, seed=1, execution=jc.Execution(executor=one_worker)), rate, 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("error", "message"), [(KeyboardInterrupt, None), (jc.SimulationError, "cancelled from outside")]
+)
+def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypatch):
+    """A block would take days, so the worker answers afterwards only if it dropped the one that it had begun."""
+
+    def interfere(*progress):
+        if running_on(one_worker) and error is KeyboardInterrupt:
+            raise KeyboardInterrupt
+        if running_on(one_worker):
+            one_worker.cancel([distributed.Future(key, one_worker) for key in list(one_worker.futures)])
+
+    monkeypatch.setattr("jaxctmc.execution.progress.Progress.show", interfere)
+    with pytest.raises(error, match=message):
+        jc.simulate(jc.models.birth_death(), 1e11, 2000, max_jumps=1e13, execution=jc.Execution(executor=one_worker))
+    assert one_worker.submit(abs, -1, pure=False).result(timeout=120) == 1
+
+
+def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
+    monkeypatch.setattr("jaxctmc.execution.kernel.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})
+    agrees(jc.expectation(network({"Untagged": 0}, {}, ("0 -> Untagged", 3)), "Untagged", 1, seed=1), 3, 0.01)
 
 
 def test_ctrl_c_stops_the_workers():

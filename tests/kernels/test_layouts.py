@@ -70,20 +70,19 @@ def plans():
         Request(jc.models.hill_toggle(), "B", 1, wrt=None).problem,
         Request(many(100, [jc.Event("time > 1", {"X0": 1})]), "X0", 2, wrt="b").problem,
     )
-    estimators = [
-        mean(gene),
-        mean(gene, "next-reaction"),
-        build(timed, "clr"),
-        build(gene, "lr", 2),
-        build(gene, methods.Difference("cfd2"), 2),
-    ]
-    estimators += [
-        build(gene, methods.Difference("cfd")),
-        build(Request(jc.models.switch(), "C", 1, wrt=None).problem, methods.Hybrid()),
-    ]
-    request = Request(jc.averaged(jc.models.adsorption(), [0, 1]), "B", 1, wrt=None)
+    switch = Request(jc.models.switch(), "C", 1, wrt=None).problem
+    averaged = Request(jc.averaged(jc.models.adsorption(), [0, 1]), "B", 1, wrt=None)
     with Run(None, 1, 1e8, str) as run:
-        estimators.append(build(request.prepare(run), "clr"))
+        estimators = [
+            mean(gene),
+            mean(gene, "next-reaction"),
+            build(run, timed, "clr"),
+            build(run, gene, "lr", 2),
+            build(run, gene, methods.Difference("cfd2"), 2),
+            build(run, gene, methods.Difference("cfd")),
+            build(run, switch, methods.Hybrid()),
+            build(run, averaged.prepare(run), "clr"),
+        ]
     return [s for estimator in estimators for s in estimator.samplings]
 
 

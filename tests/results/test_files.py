@@ -81,6 +81,25 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+@pytest.mark.parametrize("name", ["a.nc", "a.csv", "a.png"])
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode(name, mode, tmp_path):
+    (tmp_path / name).write_text("old")
+    (tmp_path / name).chmod(mode)
+    (result_of("mean").plot if name == "a.png" else result_of("mean").save)(tmp_path / name)
+    assert (tmp_path / name).stat().st_mode & 0o777 == mode and (tmp_path / name).stat().st_size > 3
+
+
+@pytest.mark.parametrize("novelty", [{"kind": "Posterior"}, {"draws": 4}], ids=str)
+def test_unknown_kinds_and_fields_come_from_a_newer_version(novelty, tmp_path, monkeypatch):
+    record = result_of("mean")._record()
+    with monkeypatch.context() as patch:
+        patch.setattr(jc.Estimate, "_record", lambda self: record | novelty)
+        result_of("mean").save(tmp_path / "a.nc")
+    with pytest.raises(jc.ModelError, match="made by a newer version"):
+        jc.load_result(tmp_path / "a.nc")
+
+
 def test_foreign_and_future_files(tmp_path, monkeypatch):
     (tmp_path / "text.nc").write_text("no")
     with monkeypatch.context() as patch:
