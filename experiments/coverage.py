@@ -27,6 +27,7 @@ MOST_WARNED = 0.05
 FALSE_ALARMS = 0.01  # Of the whole table.
 EXACT_TOLERANCE = 1e-6
 MOST_WORK = 2.5e7  # Jumps in one run. A cell that needs more is listed, and not repeated.
+AFFORDABLE_WORK = 5e6  # What `rtol` is loosened to, where the usual one would need more than that.
 LOOSEST = 0.4  # The largest `rtol` that a cell is given.
 WIDE_STEP = 0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
 INFINITELY_FAST = 1e7
@@ -155,7 +156,10 @@ def _efforts(case: Case, method: Method) -> dict[str, tuple[dict[str, float], fl
     def jumps(rtol: float) -> float:
         return trial.jumps * (reached / rtol) ** 2
 
-    rtol = min(reached * (0.7 if is_steady and "parrep" not in method.name else 1.4), LOOSEST)
+    rtol = reached * (0.7 if is_steady and "parrep" not in method.name else 1.4)
+    if jumps(rtol) > MOST_WORK:
+        rtol *= (jumps(rtol) / AFFORDABLE_WORK) ** 0.5
+    rtol = min(rtol, LOOSEST)
     default = jumps(STEADY_RTOL[trial.value.ndim > 0]) if is_steady else trial.jumps
     efforts = {"default": ({}, default), "rtol": ({"rtol": rtol}, jumps(rtol))}
     return {label: efforts[label] for label in method.efforts}
