@@ -1,0 +1,47 @@
+"""What was released keeps working: its names, arguments and flags, and the numbers of its seeds."""
+
+import json
+
+import frozen_calls
+import numpy as np
+import pytest
+from released_interface import interface
+
+RELEASES = sorted(frozen_calls.STORED.glob("interface-*.json"))
+
+
+def still_accepts(now, released):
+    """Positional arguments keep their places, all keep their defaults, and new ones are optional."""
+    positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+    added = [argument for argument in now if argument not in released]
+    return (
+        now[: len(positional)] == positional
+        and all(argument in now for argument in released)
+        and all(default is not None for _, _, default in added)
+    )
+
+
+@pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.stem)
+def test_released_names_arguments_and_flags(path):
+    released, now = json.loads(path.read_text(encoding="utf-8")), interface()
+    for name, was in released["names"].items():
+        item = now["names"][name]
+        assert set(was.get("bases", ())) <= set(item.get("bases", ())), name
+        assert still_accepts(item.get("arguments", []), was.get("arguments", [])), name
+        for member, arguments in was.get("members", {}).items():
+            assert still_accepts(item["members"][member] or [], arguments or []), (name, member)
+    for name, flags in released["commands"].items():
+        command = now["commands"][name]
+        assert flags.items() <= command.items(), name
+        assert not any(command[flag][0] for flag in command.keys() - flags.keys()), name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", frozen_calls.NAMED)
+def test_a_seed_keeps_its_numbers(name):
+    output, frozen = frozen_calls.output_of(name), frozen_calls.recorded()[name]
+    arrays, frozen_arrays = output.pop("arrays"), frozen.pop("arrays")
+    assert output == frozen
+    for key, values in frozen_arrays.items():
+        size = np.nanmax(np.abs(np.nan_to_num(values, posinf=0)), initial=0)
+        np.testing.assert_allclose(arrays[key], values, rtol=1e-7, atol=1e-9 * size, err_msg=key)
