@@ -1,1 +1,4 @@
-"""Benchmarks, and the tables and figures of the four works. `python -m experiments --help` lists them."""
+"""Benchmarks, and the tables and figures of the four works.
+
+`python -m experiments --help` lists them.
+"""

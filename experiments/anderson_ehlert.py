@@ -1,6 +1,7 @@
-"""Anderson and Ehlert: the heat maps of Figures 2 and 3, the error densities of Figure 4, and the gain on all six models.
+"""Anderson and Ehlert: the heat maps of Figures 2 and 3, the error densities of Figure 4, and the
+gain on all six models.
 
-An estimate is unbiased, so the sum of its squared standard errors measures its mean integrated squared error.
+An estimate is unbiased, so its squared standard errors sum to its mean integrated squared error.
 """
 
 import jax
@@ -10,10 +11,11 @@ from scipy import stats
 
 import jaxctmc as jc
 from jaxctmc import models
-from jaxctmc.api.branch_plan import Pilot
-from jaxctmc.api.distribution import trunk_supply
+from jaxctmc.algorithms.conditional.objective import Curves, objective
+from jaxctmc.algorithms.conditional.pilot import Pilot
 from jaxctmc.api.request import Request
-from jaxctmc.estimators.branching import Curves, objective
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
 from jaxctmc.methods import Conditional
 
 from .common import Lab, interleaved, run_parts
@@ -33,21 +35,25 @@ def squared_error(law: jc.Distribution) -> float:
 
 
 def _pilot(net: jc.Network, t: float) -> tuple[Pilot, int, float, Curves]:
-    request = Request(net, 0, t)
-    with request.run(None, 1, 1e8) as run:
-        pilot = Pilot(run, request.problem, trunk_supply(request.problem, run), range(len(net.species)), 256, 1)
-        return pilot, *pilot.choose(None, None)[:3]
+    task = Request(net, 0, t).task("distribution", "conditional", Effort(), species=[*net.species])
+    with Run(None, 1, 1e8) as run:
+        pilot = Pilot(task, run, paths=256, overhead=1)
+        chosen = pilot.choose(None, None)
+        return pilot, chosen.m, chosen.h, chosen.curves
 
 
 def gains(lab: Lab) -> None:
     rows, paths = [], lab.size(4096, 20_000)
     for name, (net, t) in PROBLEMS.items():
         plain, law = (
-            jc.distribution(net, t, method=method, paths=paths, seed=1) for method in ("classical", "conditional")
+            jc.distribution(net, t, method=method, paths=paths, seed=1)
+            for method in ("classical", "conditional")
         )
         with jax.enable_x64(True):
             _, m, h, curves = _pilot(net, t)
-            grid = objective(np.geomspace(1, 2e4, 300)[:, None], np.geomspace(1e-6, 1, 600) * t, curves)
+            grid = objective(
+                np.geomspace(1, 2e4, 300)[:, None], np.geomspace(1e-6, 1, 600) * t, curves
+            )
             excess = float(objective(m, h, curves) / grid.min())
         measured = squared_error(plain) * plain.jumps / (squared_error(law) * law.jumps)
         rows.append(
@@ -62,23 +68,43 @@ def gains(lab: Lab) -> None:
         )
     lab.table("conditional_gains", rows)
     jobs = {
-        method: lambda m=method: jc.distribution(*PROBLEMS["lotka_volterra"], method=m, seconds=lab.size(1, 10), seed=1)
+        method: lambda m=method: jc.distribution(
+            *PROBLEMS["lotka_volterra"], method=m, seconds=lab.size(1, 10), seed=1
+        )
         for method in ("classical", "conditional")
     }
-    prices = {method: squared_error(law) * seconds for method, (seconds, law) in interleaved(jobs, 1).items()}
+    prices = {
+        method: squared_error(law) * seconds
+        for method, (seconds, law) in interleaved(jobs, 1).items()
+    }
     lab.table(
         "conditional_wall_time",
-        [{"model": "lotka_volterra", "gain at equal wall time": prices["classical"] / prices["conditional"]}],
+        [
+            {
+                "model": "lotka_volterra",
+                "gain at equal wall time": prices["classical"] / prices["conditional"],
+            }
+        ],
     )
 
 
 def heat_maps(lab: Lab) -> None:
-    ms, figure = np.geomspace(1, 1000, lab.size(5, 15)).round().astype(int), Figure((11, 8), layout="constrained")
+    ms, figure = (
+        np.geomspace(1, 1000, lab.size(5, 15)).round().astype(int),
+        Figure((11, 8), layout="constrained"),
+    )
     for i, name in enumerate(("lotka_volterra", "dimerization")):
         net, t = PROBLEMS[name]
-        hs, plain = t * np.geomspace(1e-4, 0.1, lab.size(5, 15)), jc.distribution(net, t, method="classical", seed=1)
+        hs, plain = (
+            t * np.geomspace(1e-4, 0.1, lab.size(5, 15)),
+            jc.distribution(net, t, method="classical", seed=1),
+        )
         laws = [
-            [jc.distribution(net, t, method=Conditional(m, h), paths=lab.size(64, 500), seed=1) for h in hs] for m in ms
+            [
+                jc.distribution(net, t, method=Conditional(m, h), paths=lab.size(64, 500), seed=1)
+                for h in hs
+            ]
+            for m in ms
         ]
         with jax.enable_x64(True):
             pilot, _, _, curves = _pilot(net, t)
@@ -91,17 +117,30 @@ def heat_maps(lab: Lab) -> None:
         )
         for j, (kind, values) in enumerate({"measured": measured, "predicted": predicted}.items()):
             axes = figure.add_subplot(
-                2, 2, 2 * i + j + 1, title=f"{name}, {kind} gain", xlabel="h", ylabel="m", xscale="log", yscale="log"
+                2,
+                2,
+                2 * i + j + 1,
+                title=f"{name}, {kind} gain",
+                xlabel="h",
+                ylabel="m",
+                xscale="log",
+                yscale="log",
             )
             figure.colorbar(axes.contourf(hs, ms, values), ax=axes)
     figure.savefig(lab.out / "conditional_figures_2_and_3.png")
 
 
 def error_densities(lab: Lab) -> None:
-    """The squared error of repeated estimates, against a long run, beside the law that the bound assumes."""
+    """The squared error of repeated estimates, against a long run, beside the law that the bound
+    assumes.
+    """
     figure, rows = Figure((10, 4), layout="constrained"), []
-    for i, (name, method) in enumerate((("birth_death", Conditional(12, 0.1)), ("toggle", Conditional(80, 1.4)))):
-        truth = jc.distribution(*PROBLEMS[name], method=method, paths=lab.size(20_000, 500_000), seed=0)
+    for i, (name, method) in enumerate(
+        (("birth_death", Conditional(12, 0.1)), ("toggle", Conditional(80, 1.4)))
+    ):
+        truth = jc.distribution(
+            *PROBLEMS[name], method=method, paths=lab.size(20_000, 500_000), seed=0
+        )
         exact = truth.to_dataframe().set_index(truth.species)["probability"]
         laws = [
             jc.distribution(*PROBLEMS[name], method=method, paths=500, seed=seed)
@@ -109,13 +148,20 @@ def error_densities(lab: Lab) -> None:
         ]
         errors = np.array(
             [
-                (law.to_dataframe().set_index(law.species)["probability"].sub(exact, fill_value=0) ** 2).sum()
+                (
+                    law.to_dataframe()
+                    .set_index(law.species)["probability"]
+                    .sub(exact, fill_value=0)
+                    ** 2
+                ).sum()
                 for law in laws
             ]
         )
         levels = np.linspace(0.005, 0.995, 60)
         quantiles = np.array([truth.error_bound(level) for level in levels]) * truth.paths / 500
-        axes = figure.add_subplot(1, 2, i + 1, title=name, xlabel="integrated squared error", ylabel="density")
+        axes = figure.add_subplot(
+            1, 2, i + 1, title=name, xlabel="integrated squared error", ylabel="density"
+        )
         axes.plot(quantiles, stats.gaussian_kde(errors)(quantiles), "--", label="measured")
         axes.plot(quantiles, np.gradient(levels, quantiles), label="Satterthwaite")
         axes.legend()
@@ -130,6 +176,10 @@ def error_densities(lab: Lab) -> None:
     lab.table("conditional_figure_4", rows)
 
 
-PARTS = {"conditional-gains": gains, "conditional-maps": heat_maps, "conditional-errors": error_densities}
+PARTS = {
+    "conditional-gains": gains,
+    "conditional-maps": heat_maps,
+    "conditional-errors": error_densities,
+}
 if __name__ == "__main__":
     run_parts(PARTS, __doc__)

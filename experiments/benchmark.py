@@ -1,4 +1,5 @@
-"""jaxctmc through its public calls beside rebop, bngsim and libroadrunner: one core each, interleaved.
+"""jaxctmc through its public calls beside rebop, bngsim and libroadrunner: one core each,
+interleaved.
 
 It needs the extra `bench`. With a GPU, jaxctmc runs there. Published models are skipped if absent.
 """
@@ -9,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import jaxctmc as jc
+from jaxctmc.network.network import definition_of
 
 from . import peers
 from .common import SHARED_MODELS, Lab, interleaved, on_one_core, run_parts, timed
@@ -32,10 +34,16 @@ def race(
     warm, _ = timed(jobs["ours"])
     counts = {}
     for peer, run in peers.runners(net, horizon, points, source).items():
-        counts[peer] = paths if paths <= 100 else int(np.clip(warm * 4 / timed(functools.partial(run, 4))[0], 8, paths))
+        counts[peer] = (
+            paths
+            if paths <= 100
+            else int(np.clip(warm * 4 / timed(functools.partial(run, 4))[0], 8, paths))
+        )
         jobs[peer] = functools.partial(run, counts[peer])
     if of:
-        jobs["gradient"] = functools.partial(jc.sensitivity, net, of, times, method="clr", paths=paths, seed=1)
+        jobs["gradient"] = functools.partial(
+            jc.sensitivity, net, of, times, method="clr", paths=paths, seed=1
+        )
     results = interleaved(jobs)
     seconds, ours = results["ours"]
     each = {peer: results[peer][0] / count for peer, count in counts.items()}
@@ -48,27 +56,41 @@ def race(
     saved = min(each.values()) - seconds / paths
     found = {"model": name, "paths": paths, "M jumps/s": ours.jumps / seconds / 1e6}
     for peer in ("rebop", "bngsim", "roadrunner"):
-        found[f"x {peer}"] = min((t for p, t in each.items() if p.startswith(peer)), default=np.nan) * paths / seconds
-    found |= {"compile s": max(cold - warm, 0), "break even": max(cold - warm, 0) / saved if saved > 0 else np.inf}
+        found[f"x {peer}"] = (
+            min((t for p, t in each.items() if p.startswith(peer)), default=np.nan)
+            * paths
+            / seconds
+        )
+    found |= {
+        "compile s": max(cold - warm, 0),
+        "break even": max(cold - warm, 0) / saved if saved > 0 else np.inf,
+    }
     return found | ({"gradient cost": results["gradient"][0] / seconds} if of else {})
 
 
 def core(lab: Lab) -> None:
     nets = {name: getattr(jc.models, name)() for name in CORE}
     table = lab.table(
-        "benchmark_core", [race(name, net, *CORE[name], of=list(net.species)[-1]) for name, net in nets.items()]
+        "benchmark_core",
+        [race(name, net, *CORE[name], of=list(net.species)[-1]) for name, net in nets.items()],
     )
     print(f"Geometric mean against rebop: {np.exp(np.log(table['x rebop']).mean()):.2f}")
 
 
 def _published(name: str, horizon: float, paths: int, of: str | None = None) -> list[dict]:
     source = SHARED_MODELS / f"{name}.xml"
-    return [race(name, jc.load(source), horizon, paths, source=source, of=of)] if source.exists() else []
+    return (
+        [race(name, jc.load(source), horizon, paths, source=source, of=of)]
+        if source.exists()
+        else []
+    )
 
 
 def shapes(lab: Lab) -> None:
     prey = jc.models.lotka_volterra()
-    critical = jc.Network({"X": 1}, {}, [jc.Reaction("X -> 2 X", 1), jc.Reaction("X -> 0", 1)], name="critical")
+    critical = jc.Network(
+        {"X": 1}, {}, [jc.Reaction("X -> 2 X", 1), jc.Reaction("X -> 0", 1)], name="critical"
+    )
     rows = _published("repressilator", 100, 1024) + _published("p53_atm", 7200, 1024)
     rows += [
         race("1,000 output times", prey, 4, 2048, points=1000),
@@ -80,11 +102,17 @@ def shapes(lab: Lab) -> None:
 
 
 def large(lab: Lab) -> None:
-    lab.table("benchmark_large", _published("proteasome", 10_000, 1024, "MisP") + _published("uchl1", 100, 512, "MisP"))
+    lab.table(
+        "benchmark_large",
+        _published("proteasome", 10_000, 1024, "MisP") + _published("uchl1", 100, 512, "MisP"),
+    )
 
 
 def gradient(lab: Lab) -> None:
-    """The time to the gradient of gene_dimer within 2%. A peer's is scaled from a sample by the variance that it shows."""
+    """The time to the gradient of gene_dimer within 2%.
+
+    A peer's is scaled from a sample by the variance that it shows.
+    """
     import bngsim
     from bngsim import girsanov
 
@@ -100,24 +128,36 @@ def gradient(lab: Lab) -> None:
         counts = np.asarray(result.species)[:, -1, 2]
         return ((counts - counts.mean())[:, None] * scores * theta).var(0)
 
-    # A step of 20% is the largest whose bias (about 0.3%) is small beside the tolerance. Seeds are common.
+    # A step of 20% is the largest whose bias (about 0.3%) is small beside the tolerance.
+    # Seeds are common.
     sides = [
         [peers.rebop_core(net.with_values({k: v * f}), 5, 1, False) for f in (1.1, 0.9)]
         for k, v in net.parameters.items()
     ]
 
     def by_rebop() -> np.ndarray:
-        return np.array([((up(paths // 10) - down(paths // 10))[:, 2] / 0.2).var() for up, down in sides])
+        return np.array(
+            [((up(paths // 10) - down(paths // 10))[:, 2] / 0.2).var() for up, down in sides]
+        )
 
     ours_by = functools.partial(jc.sensitivity, net, "D", 5, rtol=0.02, seed=1)
-    jobs = {"ours": ours_by, "cfd": functools.partial(ours_by, method=jc.methods.Difference("cfd", 0.2))}
+    jobs = {
+        "ours": ours_by,
+        "cfd": functools.partial(ours_by, method=jc.methods.Difference("cfd", 0.2)),
+    }
     results = interleaved(jobs | {"bngsim": by_bngsim, "rebop": by_rebop}, 3)
     seconds, ours = results["ours"]
     allowed = (0.02 * np.abs(ours.value.values * theta).max() / 1.96) ** 2
     needs = {
         "jaxctmc, cfd at the same step": results["cfd"][0],
-        "bngsim, likelihood ratio": results["bngsim"][0] / paths * results["bngsim"][1].max() / allowed,
-        "rebop, differences": results["rebop"][0] / (paths // 10) * results["rebop"][1].mean() / allowed,
+        "bngsim, likelihood ratio": results["bngsim"][0]
+        / paths
+        * results["bngsim"][1].max()
+        / allowed,
+        "rebop, differences": results["rebop"][0]
+        / (paths // 10)
+        * results["rebop"][1].mean()
+        / allowed,
     }
     rows = [
         {"route": f"jaxctmc, {ours.method}", "seconds": seconds, "ratio": 1.0},
@@ -146,7 +186,7 @@ def published(lab: Lab) -> None:
         if (source := SHARED_MODELS / f"{name}.xml").exists():
             net, count = jc.load(source, constant=["ES"] * (name == "schlogl")), lab.size(100, 1000)
             ours = jc.simulate(net, [horizon], 4 * count, seed=1).counts.values[:, -1]
-            free = [species not in net._model.constant for species in net.species]
+            free = [species not in definition_of(net).model.constant for species in net.species]
             for peer, run in peers.runners(net, horizon, 1, source).items():
                 if not peer.startswith("rebop"):
                     theirs = run(count)
@@ -155,7 +195,9 @@ def published(lab: Lab) -> None:
                         {
                             "model": name,
                             "peer": peer,
-                            "largest z": (np.abs(ours.mean(0) - theirs.mean(0)) / error)[free].max(),
+                            "largest z": (np.abs(ours.mean(0) - theirs.mean(0)) / error)[
+                                free
+                            ].max(),
                         }
                     )
     lab.table("benchmark_agreement", rows)
@@ -163,4 +205,13 @@ def published(lab: Lab) -> None:
 
 if __name__ == "__main__":
     on_one_core()
-    run_parts({"core": core, "shapes": shapes, "large": large, "gradient": gradient, "published": published}, __doc__)
+    run_parts(
+        {
+            "core": core,
+            "shapes": shapes,
+            "large": large,
+            "gradient": gradient,
+            "published": published,
+        },
+        __doc__,
+    )

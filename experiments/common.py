@@ -33,15 +33,27 @@ class Lab:
         return table
 
     def curves(
-        self, name: str, table: pd.DataFrame, x: str, y: str, by: str, panel: str | None = None, log: str = ""
+        self,
+        name: str,
+        table: pd.DataFrame,
+        x: str,
+        y: str,
+        by: str,
+        panel: str | None = None,
+        log: str = "",
     ) -> None:
-        """One curve for each value of `by`. A column `half_width` gives error bars; `log` names the logarithmic axes."""
+        """One curve for each value of `by`.
+
+        A column `half_width` gives error bars; `log` names the logarithmic axes.
+        """
         panels = list(table.groupby(panel, sort=False)) if panel else [("", table)]
         figure = Figure((5 * len(panels), 3.8), layout="constrained")
         for i, (title, part) in enumerate(panels):
             axes = figure.add_subplot(1, len(panels), i + 1, title=str(title), xlabel=x, ylabel=y)
             for label, curve in part.groupby(by, sort=False):
-                axes.errorbar(curve[x], curve[y], curve.get("half_width"), marker=".", label=str(label))
+                axes.errorbar(
+                    curve[x], curve[y], curve.get("half_width"), marker=".", label=str(label)
+                )
             axes.set(**{f"{axis}scale": "log" for axis in log})
             axes.legend()
         figure.savefig(self.out / f"{name}.png")
@@ -50,9 +62,14 @@ class Lab:
 def run_parts(parts: Mapping[str, Callable[[Lab], None]], description: str | None) -> None:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"by default all of: {', '.join(parts)}")
-    parser.add_argument("--full", action="store_true", help="the papers' sizes; without it, small ones")
     parser.add_argument(
-        "--out", type=Path, default=Path(__file__).parent / "output", help="the folder for tables and figures"
+        "--full", action="store_true", help="the papers' sizes; without it, small ones"
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path(__file__).parent / "output",
+        help="the folder for tables and figures",
     )
     arguments = parser.parse_args()
     if strange := set(arguments.parts) - set(parts):
@@ -75,10 +92,17 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def interleaved(jobs: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, tuple[float, Any]]:
-    """The median seconds and the last result of each job. They take turns, after a round that compiles."""
+def interleaved(
+    jobs: Mapping[str, Callable[[], Any]], rounds: int = 5
+) -> dict[str, tuple[float, Any]]:
+    """The median seconds and the last result of each job.
+
+    They take turns, after a round that compiles.
+    """
     runs = [{name: timed(job) for name, job in jobs.items()} for _ in range(rounds + 1)][1:]
-    return {name: (float(np.median([run[name][0] for run in runs])), runs[-1][name][1]) for name in jobs}
+    return {
+        name: (float(np.median([run[name][0] for run in runs])), runs[-1][name][1]) for name in jobs
+    }
 
 
 def variance(estimate: jc.Estimate) -> np.ndarray:

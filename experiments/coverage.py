@@ -29,10 +29,15 @@ EXACT_TOLERANCE = 1e-6
 MOST_WORK = 2.5e7  # Jumps in one run. A cell that needs more is listed, and not repeated.
 AFFORDABLE_WORK = 5e6  # What `rtol` is loosened to, where the usual one would need more than that.
 LOOSEST = 0.4  # The largest `rtol` that a cell is given.
-WIDE_STEP = 0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
+WIDE_STEP = (
+    0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
+)
 INFINITELY_FAST = 1e7
 SIZING_SEED = 10**9  # Outside the seeds of the repeats.
-STEADY_RTOL = {False: 0.01, True: 0.05}  # The defaults of a steady state, without and with a gradient.
+STEADY_RTOL = {
+    False: 0.01,
+    True: 0.05,
+}  # The defaults of a steady state, without and with a gradient.
 
 
 class Method(NamedTuple):
@@ -57,9 +62,19 @@ def _differences(
     call = functools.partial(entry, case.network, case.of, case.time, case.wrt)
     for name in ("irn", "crn", "crp", coupled):
         wide = jc.methods.Difference(name, WIDE_STEP)
-        yield Method(question, name, functools.partial(call, method=name), functools.partial(exact, step), ("default",))
         yield Method(
-            question, name, functools.partial(call, method=wide), functools.partial(exact, WIDE_STEP), ("rtol",)
+            question,
+            name,
+            functools.partial(call, method=name),
+            functools.partial(exact, step),
+            ("default",),
+        )
+        yield Method(
+            question,
+            name,
+            functools.partial(call, method=wide),
+            functools.partial(exact, WIDE_STEP),
+            ("rtol",),
         )
 
 
@@ -67,21 +82,35 @@ def _transient_methods(case: Case) -> Iterator[Method]:
     net, of, time, wrt = case.network, case.of, case.time, case.wrt
     for name in ("direct", "next-reaction"):
         yield Method(
-            "mean", name, functools.partial(jc.expectation, net, of, time, method=name), lambda: case.mean(of, time)
+            "mean",
+            name,
+            functools.partial(jc.expectation, net, of, time, method=name),
+            lambda: case.mean(of, time),
         )
     for name in ("auto", "lr", "clr", "lr-cv", "pathwise", "hybrid", "rpd", "rpd-hybrid"):
-        call, window = functools.partial(jc.sensitivity, net, of, time, wrt, method=name), 0.05 * time * ("rpd" in name)
+        call, window = (
+            functools.partial(jc.sensitivity, net, of, time, wrt, method=name),
+            0.05 * time * ("rpd" in name),
+        )
         yield Method("gradient", name, call, functools.partial(case.gradient, time, window=window))
-    yield from _differences(case, "gradient", jc.sensitivity, functools.partial(case.gradient, time), 0.02, "cfd")
+    yield from _differences(
+        case, "gradient", jc.sensitivity, functools.partial(case.gradient, time), 0.02, "cfd"
+    )
     yield Method("hessian", "lr", functools.partial(jc.hessian, net, of, time, wrt), case.hessian)
     yield from _differences(case, "hessian", jc.hessian, case.hessian, 0.1, "cfd2")
     for name in ("classical", "conditional"):
         call = functools.partial(jc.distribution, net, time, method=name)
         yield Method("probability", name, call, lambda: case.mean(case.event, time))
     if case.fast:
-        slow, limit = jc.averaged(net.with_values({"speed": INFINITELY_FAST}), case.fast), {"speed": INFINITELY_FAST}
+        slow, limit = (
+            jc.averaged(net.with_values({"speed": INFINITELY_FAST}), case.fast),
+            {"speed": INFINITELY_FAST},
+        )
         yield Method(
-            "mean", "averaged", functools.partial(jc.expectation, slow, of, time), lambda: case.mean(of, time, **limit)
+            "mean",
+            "averaged",
+            functools.partial(jc.expectation, slow, of, time),
+            lambda: case.mean(of, time, **limit),
         )
         call = functools.partial(jc.sensitivity, slow, of, time, wrt)
         yield Method("gradient", "averaged", call, lambda: case.gradient(time, 1e-2, **limit))
@@ -103,7 +132,10 @@ def _steady_methods(case: Case) -> Iterator[Method]:
         yield Method("steady mean", name, call, lambda: case.mean(of, np.inf), efforts)
     for name in ("parrep", "embedded-parrep") if case.sets else ():
         call = functools.partial(
-            jc.stationary, net.with_values(case.metastable), of, method=jc.methods.ParRep(name, case.sets)
+            jc.stationary,
+            net.with_values(case.metastable),
+            of,
+            method=jc.methods.ParRep(name, case.sets),
         )
         yield Method("steady mean", name, call, lambda: case.mean(of, np.inf, **case.metastable))
     slow = slice(
@@ -114,35 +146,68 @@ def _steady_methods(case: Case) -> Iterator[Method]:
             functools.partial(jc.stationary, net, of, case.wrt[slow], method=name),
             ("default", "rtol")[: 1 + (name != "auto")],
         )
-        yield Method("steady gradient", name, call, lambda: case.gradient(np.inf)[slow], efforts, tuple(case.wrt[slow]))
+        yield Method(
+            "steady gradient",
+            name,
+            call,
+            lambda: case.gradient(np.inf)[slow],
+            efforts,
+            tuple(case.wrt[slow]),
+        )
 
 
 def _fit(case: Case, seed: int, execution: jc.Execution) -> jc.Fit:
     """To snapshots of 200 cells at each of three times, drawn anew for every repeat."""
     times, frames = case.time * np.array([0.25, 0.5, 1]), []
     for i, time in enumerate(times):
-        cells = jc.simulate(case.network, [time], 200, seed=2**32 + 3 * seed + i, execution=execution)
+        cells = jc.simulate(
+            case.network, [time], 200, seed=2**32 + 3 * seed + i, execution=execution
+        )
         frames.append(cells.to_dataframe()[["time", list(case.start)[-1 if not case.fast else 1]]])
-    return jc.fit(case.network, pd.concat(frames, ignore_index=True), case.wrt[:1], seed=seed, execution=execution)
+    return jc.fit(
+        case.network,
+        pd.concat(frames, ignore_index=True),
+        case.wrt[:1],
+        seed=seed,
+        execution=execution,
+    )
 
 
 def methods_of(case: Case) -> list[Method]:
-    fit = Method("fit", "moments", functools.partial(_fit, case), lambda: case.values[case.wrt[0]], ("default",))
-    return [*_transient_methods(case), *_steady_methods(case), *([fit] if case.name != "rare outcome" else [])]
+    fit = Method(
+        "fit",
+        "moments",
+        functools.partial(_fit, case),
+        lambda: case.values[case.wrt[0]],
+        ("default",),
+    )
+    return [
+        *_transient_methods(case),
+        *_steady_methods(case),
+        *([fit] if case.name != "rare outcome" else []),
+    ]
 
 
 def _outcome(case: Case, method: Method, seed: int, **effort: float) -> Outcome:
     result = method.call(seed=seed, execution=jc.Execution(threads=1, progress=False), **effort)
     if method.question == "probability":
         value, stderr = result.probability_of(case.event)
-        return Outcome(np.array(value), np.array(stats.norm.ppf(0.975) * stderr), bool(result.notes), result.jumps)
+        return Outcome(
+            np.array(value),
+            np.array(stats.norm.ppf(0.975) * stderr),
+            bool(result.notes),
+            result.jumps,
+        )
     shown = result.sensitivity if method.question == "steady gradient" else result
     low, high = (end.values for end in shown.interval())
     return Outcome((low + high) / 2, (high - low) / 2, bool(result.notes), result.jumps)
 
 
 def _efforts(case: Case, method: Method) -> dict[str, tuple[dict[str, float], float]]:
-    """Each effort with the jumps that it will take. `rtol` asks for about half the default's work, as one run shows it."""
+    """Each effort with the jumps that it will take.
+
+    `rtol` asks for about half the default's work, as one run shows it.
+    """
     if method.efforts == ("default",):
         return {"default": ({}, 0)}
     is_steady = method.question.startswith("steady")
@@ -172,13 +237,20 @@ def _judged(outcomes: list[Outcome], exact: np.ndarray) -> dict[str, Any]:
     if not quiet:
         return found
     slack = EXACT_TOLERANCE * np.abs(exact).max()
-    distinct = np.triu(np.ones(exact.shape, bool)) if exact.ndim == 2 else np.ones(exact.shape, bool)
+    distinct = (
+        np.triu(np.ones(exact.shape, bool)) if exact.ndim == 2 else np.ones(exact.shape, bool)
+    )
     half_widths = np.array([o.half_width[distinct] for o in quiet])
     held = np.array([np.abs(o.value - exact)[distinct] for o in quiet]) <= half_widths + slack
     if not is_exact:  # An entry that is the same on every path, and right, is no interval.
         held = held[:, (half_widths > slack).any(0) | ~held.all(0)]
     shares = held.mean(0)
-    return found | {"covers": shares.mean(), "least": shares.min(), "most": shares.max(), "entries": len(shares)}
+    return found | {
+        "covers": shares.mean(),
+        "least": shares.min(),
+        "most": shares.max(),
+        "entries": len(shares),
+    }
 
 
 def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, Any]]:
@@ -192,8 +264,19 @@ def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, An
             raise
         return []
     for i, (label, (effort, jumps)) in enumerate(efforts.items()):
-        row = {"question": method.question, "method": method.name, "model": case.name, "effort": label}
-        row |= {"rtol": effort.get("rtol"), "repeats": 0, "warned": 0, "exact": False, "jumps": jumps}
+        row = {
+            "question": method.question,
+            "method": method.name,
+            "model": case.name,
+            "effort": label,
+        }
+        row |= {
+            "rtol": effort.get("rtol"),
+            "repeats": 0,
+            "warned": 0,
+            "exact": False,
+            "jumps": jumps,
+        }
         first_seed = ((case_index * 100 + method_index) * 2 + i) * 1000  # No two cells share one.
         if jumps <= MOST_WORK:
             outcomes = [_outcome(case, method, first_seed, **effort)]
@@ -205,10 +288,15 @@ def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, An
 
 
 def verdicts(table: pd.DataFrame) -> pd.Series:
-    """Why each cell fails, if it does. Each entry of a gradient or a Hessian is judged on its own."""
+    """Why each cell fails, if it does.
+
+    Each entry of a gradient or a Hessian is judged on its own.
+    """
     chance = FALSE_ALARMS / (2 * table["entries"].sum() + len(table))
     quiet = table["repeats"] - table["warned"]
-    too_low = (table["least"] < LOWEST) & (stats.binom.cdf((table["least"] * quiet).round(), quiet, NOMINAL) < chance)
+    too_low = (table["least"] < LOWEST) & (
+        stats.binom.cdf((table["least"] * quiet).round(), quiet, NOMINAL) < chance
+    )
     too_high = (table["most"] > HIGHEST) & (
         stats.binom.sf((table["most"] * quiet).round() - 1, quiet, NOMINAL) < chance
     )
@@ -218,14 +306,18 @@ def verdicts(table: pd.DataFrame) -> pd.Series:
     )
     must_be_quiet = table["model"].isin([case.name for case in CASES if case.easy])
     must_be_quiet |= is_default & table["model"].isin(["bursty gene", "near extinction"])
-    too_loud = must_be_quiet & (stats.binom.sf(table["warned"] - 1, table["repeats"], MOST_WARNED) < chance)
+    too_loud = must_be_quiet & (
+        stats.binom.sf(table["warned"] - 1, table["repeats"], MOST_WARNED) < chance
+    )
     is_wrong = table["exact"] & (table["covers"] != 1)
     reasons = ["outside its tolerance", "covers too rarely", "covers too often", "warns too often"]
     return pd.Series(np.select([is_wrong, too_low, too_high, too_loud], reasons, ""), table.index)
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each method: the percentage covered at both efforts together, and in brackets the percentage warned."""
+    """A row for each method: the percentage covered at both efforts together, and in brackets the
+    percentage warned.
+    """
 
     def described(cell: pd.DataFrame) -> str:
         quiet, repeats = cell["repeats"] - cell["warned"], cell["repeats"].sum()
@@ -239,12 +331,16 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
             else covers + f" ({warned})" * bool(warned) + "*" * (not cell["repeats"].all())
         )
 
-    wide = table.groupby(["question", "method", "model"], sort=False).apply(described).unstack(sort=False)
+    wide = (
+        table.groupby(["question", "method", "model"], sort=False)
+        .apply(described)
+        .unstack(sort=False)
+    )
     return wide[[case.name for case in CASES if case.name in wide]].fillna("").reset_index()
 
 
 def _chosen(full: bool) -> list[tuple[int, int]]:
-    """The small size takes each method on one model in turn, since compilation is most of its cost."""
+    """The small size takes each method on one model in turn: compiling is most of its cost."""
     return [
         (c, m)
         for c, case in enumerate(CASES)
@@ -260,12 +356,21 @@ def _on_own_core(cores: Any) -> None:
 
 def coverage(lab: Lab) -> None:
     context = multiprocessing.get_context("spawn")
-    usable = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
+    usable = (
+        sorted(os.sched_getaffinity(0))
+        if hasattr(os, "sched_getaffinity")
+        else range(os.cpu_count() or 1)
+    )
     cores = context.Queue()
     for core in usable:
         cores.put(core)
-    with concurrent.futures.ProcessPoolExecutor(len(usable), context, _on_own_core, (cores,)) as pool:
-        found = pool.map(functools.partial(cells, repeats=lab.size(20, 200)), *zip(*_chosen(lab.full), strict=True))
+    with concurrent.futures.ProcessPoolExecutor(
+        len(usable), context, _on_own_core, (cores,)
+    ) as pool:
+        found = pool.map(
+            functools.partial(cells, repeats=lab.size(20, 200)),
+            *zip(*_chosen(lab.full), strict=True),
+        )
         table = pd.DataFrame([row for rows in found for row in rows])
     table = lab.table("coverage_cells", table.assign(fails=verdicts(table)).to_dict("records"))
     lab.table("coverage", summary(table).to_dict("records"))

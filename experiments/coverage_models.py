@@ -29,15 +29,23 @@ class Case:
     event: Callable  # For the distribution.
     easy: bool = False
     sets: str | None = None  # Metastable ones, for ParRep.
-    metastable: dict[str, float] = dataclasses.field(default_factory=dict)  # The values that make them so.
+    metastable: dict[str, float] = dataclasses.field(
+        default_factory=dict
+    )  # The values that make them so.
     fast: tuple[int, ...] = ()
 
     @functools.cached_property
     def network(self) -> jc.Network:
         def side(change: dict[str, int], sign: int) -> str:
-            return " + ".join(f"{sign * n} {name}" for name, n in change.items() if sign * n > 0) or "0"
+            return (
+                " + ".join(f"{sign * n} {name}" for name, n in change.items() if sign * n > 0)
+                or "0"
+            )
 
-        reactions = [jc.Reaction(f"{side(c, -1)} -> {side(c, 1)}", propensity=rate) for c, rate in self.reactions]
+        reactions = [
+            jc.Reaction(f"{side(c, -1)} -> {side(c, 1)}", propensity=rate)
+            for c, rate in self.reactions
+        ]
         return jc.Network(self.start, self.values, reactions, name=self.name)
 
     @functools.cached_property
@@ -46,7 +54,9 @@ class Case:
         shape = tuple(bound + 1 for bound in self.bounds)
         states = np.indices(shape).reshape(len(shape), -1)
         start = np.ravel_multi_index(tuple(self.start.values()), shape)
-        order = csgraph.breadth_first_order(self._generator(states, self.values).T, start, return_predecessors=False)
+        order = csgraph.breadth_first_order(
+            self._generator(states, self.values).T, start, return_predecessors=False
+        )
         return states[:, order]
 
     def _generator(self, states: np.ndarray, values: Mapping[str, float]) -> sparse.csc_array:
@@ -68,15 +78,20 @@ class Case:
         return generator
 
     def mean(self, f: Callable, time: float, window: float = 0.0, **changed: float) -> float:
-        """At a time, over a window on either side of it, or at steady state if the time is infinite."""
+        """At a time, over a window on either side of it, or at steady state if the time is
+        infinite.
+        """
         states, values = self._reachable, self.values | changed
         generator, start = self._generator(states, values), np.eye(1, states.shape[1])[0]
         if np.isinf(time):
-            law = linalg.spsolve(sparse.vstack([np.ones((1, len(start))), generator[1:]], "csc"), start)
+            law = linalg.spsolve(
+                sparse.vstack([np.ones((1, len(start))), generator[1:]], "csc"), start
+            )
         elif window:
             nodes, weights = np.polynomial.legendre.leggauss(4)
             law = sum(
-                w / 2 * _evolved(generator, start, time + window * x) for x, w in zip(nodes, weights, strict=True)
+                w / 2 * _evolved(generator, start, time + window * x)
+                for x, w in zip(nodes, weights, strict=True)
             )
         else:
             law = _evolved(generator, start, time)
@@ -88,7 +103,10 @@ class Case:
         def slope(key: str) -> float:
             value = settings.get(key, self.values[key])
             half = step * self.values[key] / 2
-            up, down = (self.mean(self.of, time, **settings | {key: value + shift}) for shift in (half, -half))
+            up, down = (
+                self.mean(self.of, time, **settings | {key: value + shift})
+                for shift in (half, -half)
+            )
             return (up - down) / (2 * half)
 
         return np.array([slope(key) for key in self.wrt])
@@ -96,7 +114,10 @@ class Case:
     def hessian(self, step: float = 1e-2) -> np.ndarray:
         def row(key: str) -> np.ndarray:
             half = step * self.values[key] / 2
-            up, down = (self.gradient(self.time, step, **{key: self.values[key] + shift}) for shift in (half, -half))
+            up, down = (
+                self.gradient(self.time, step, **{key: self.values[key] + shift})
+                for shift in (half, -half)
+            )
             return (up - down) / (2 * half)
 
         return np.array([row(key) for key in self.wrt])
@@ -183,7 +204,9 @@ CASES = [
         {"X": 8},
         (70,),
         {"feedback": 17, "death": 1, "basal": 1.5},
-        _birth_and_death(lambda x, p: p["basal"] + p["feedback"] * x["X"] ** 4 / (9.0**4 + x["X"] ** 4)),
+        _birth_and_death(
+            lambda x, p: p["basal"] + p["feedback"] * x["X"] ** 4 / (9.0**4 + x["X"] ** 4)
+        ),
         ["feedback", "death"],
         time=3,
         of=_count("X"),
@@ -210,5 +233,7 @@ CASES = [
         metastable={"speed": 1000},
         fast=(0, 1),
     ),
-    dataclasses.replace(_POISSON, name="rare outcome", of=_at_least("X", 15), event=_at_least("X", 18), easy=False),
+    dataclasses.replace(
+        _POISSON, name="rare outcome", of=_at_least("X", 15), event=_at_least("X", 18), easy=False
+    ),
 ]

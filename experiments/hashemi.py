@@ -1,4 +1,5 @@
-"""Hashemi, Núñez, Plecháč and Vlachos (2016): the four likelihood ratios, Figures 5, 6 and 8, Tables I and III.
+"""Hashemi, Núñez, Plecháč and Vlachos (2016): the four likelihood ratios, Figures 5, 6 and 8,
+Tables I and III.
 
 The network of the paper's Figures 2 and 3 is not given there, so `adsorption` stands in for it.
 """
@@ -19,10 +20,14 @@ def exact_gradient(t: float, eps: float = 1e-7) -> np.ndarray:
     """(species, parameter), from the linear equations of the means; a tiny eps gives the limit."""
 
     def means(a1: complex, a2: complex, b1: complex, b2: complex, b3: complex) -> np.ndarray:
-        rates = np.array([[-a2 / eps - b1, b2, a1 / eps], [b1, -b2 - b3, 0], [a2 / eps, b3, -a1 / eps]])
+        rates = np.array(
+            [[-a2 / eps - b1, b2, a1 / eps], [b1, -b2 - b3, 0], [a2 / eps, b3, -a1 / eps]]
+        )
         return linalg.expm(rates * t) @ [30, 60, 10]
 
-    return np.transpose([means(*(np.array([1, 1.5, 2, 1, 0.4]) + 1e-20j * e)).imag / 1e-20 for e in np.eye(5)])
+    return np.transpose(
+        [means(*(np.array([1, 1.5, 2, 1, 0.4]) + 1e-20j * e)).imag / 1e-20 for e in np.eye(5)]
+    )
 
 
 def ratios(lab: Lab) -> None:
@@ -43,11 +48,23 @@ def ratios(lab: Lab) -> None:
             )
         for batch in (2, 20, 200):
             result = jc.stationary(
-                slow, "B", "beta1", method=BatchMeans(name, batch=batch), paths=lab.size(512, 4096), seed=1
+                slow,
+                "B",
+                "beta1",
+                method=BatchMeans(name, batch=batch),
+                paths=lab.size(512, 4096),
+                seed=1,
             ).sensitivity
-            by_horizon.append({"method": name, "horizon": batch, "variance": float(variance(result))})
+            by_horizon.append(
+                {"method": name, "horizon": batch, "variance": float(variance(result))}
+            )
     lab.curves(
-        "hashemi_ratios_by_size", lab.table("hashemi_ratios_by_size", by_size), "paths", "estimate", "method", log="x"
+        "hashemi_ratios_by_size",
+        lab.table("hashemi_ratios_by_size", by_size),
+        "paths",
+        "estimate",
+        "method",
+        log="x",
     )
     lab.curves(
         "hashemi_ratios_by_horizon",
@@ -65,7 +82,9 @@ def error_against_eps(lab: Lab) -> None:
     def both(net: object) -> dict[str, jc.Estimate]:
         return {
             "mean": jc.expectation(net, species, 0.5, paths=paths, seed=1),
-            "slope by k3": jc.sensitivity(net, species, 0.5, "k3", method="clr", paths=paths, seed=1),
+            "slope by k3": jc.sensitivity(
+                net, species, 0.5, "k3", method="clr", paths=paths, seed=1
+            ),
         }
 
     limit = both(jc.averaged(models.isomerisation(1e-5), [0, 1]))
@@ -80,7 +99,9 @@ def error_against_eps(lab: Lab) -> None:
                 {"kind": kind, "species": s, "eps": eps, "error": e, "half_width": h}
                 for s, e, h in zip(species, errors, halves, strict=True)
             ]
-    lab.curves("hashemi_figure_5", lab.table("hashemi_figure_5", rows), "eps", "error", "species", "kind")
+    lab.curves(
+        "hashemi_figure_5", lab.table("hashemi_figure_5", rows), "eps", "error", "species", "kind"
+    )
 
 
 def against_time(lab: Lab) -> None:
@@ -88,7 +109,9 @@ def against_time(lab: Lab) -> None:
     slow, rows = jc.averaged(net, [0, 1]), []
     for process, subject in (("two scales", slow), ("exact", net)):
         grid = times if process == "two scales" or lab.full else times[:4]
-        result = jc.sensitivity(subject, ["B", jc.TimeAverage("B")], grid, NAMES, method="clr", paths=paths, seed=1)
+        result = jc.sensitivity(
+            subject, ["B", jc.TimeAverage("B")], grid, NAMES, method="clr", paths=paths, seed=1
+        )
         for (o, i, j), value in np.ndenumerate(result.value.values):
             exact, half = exact_gradient(grid[i])[1, j], 1.96 * result.stderr.values[o, i, j]
             labels = {
@@ -99,7 +122,11 @@ def against_time(lab: Lab) -> None:
                 "estimate": value,
             }
             rows.append(
-                labels | {"percent error": 100 * (value - exact) / abs(exact), "half_width": 100 * half / abs(exact)}
+                labels
+                | {
+                    "percent error": 100 * (value - exact) / abs(exact),
+                    "half_width": 100 * half / abs(exact),
+                }
             )
     table = lab.table("hashemi_table_III", [r for r in rows if r["time"] in (1.3, 100)])
     lab.table("hashemi_table_I", table[table["method"].str.endswith("scales")].to_dict("records"))
@@ -108,9 +135,18 @@ def against_time(lab: Lab) -> None:
     courses = [
         {"process": process, "species": s, "time": t, "count": float(mean.sel(species=s, time=t))}
         for process, subject in (("two scales", slow), ("exact", net))
-        for mean in [jc.simulate(subject, np.linspace(0, 2, 21), paths, seed=1).mean] for s in net.species for t in mean["time"].values
-    ]  # fmt: skip
-    lab.curves("hashemi_figure_8", lab.table("hashemi_figure_8", courses), "time", "count", "process", "species")
+        for mean in [jc.simulate(subject, np.linspace(0, 2, 21), paths, seed=1).mean]
+        for s in net.species
+        for t in mean["time"].values
+    ]
+    lab.curves(
+        "hashemi_figure_8",
+        lab.table("hashemi_figure_8", courses),
+        "time",
+        "count",
+        "process",
+        "species",
+    )
     slopes = jc.sensitivity(
         slow, list(net.species), np.linspace(0.1, 2, 20), NAMES, paths=10 * paths, seed=1
     ).to_dataframe()
@@ -125,7 +161,10 @@ def against_time(lab: Lab) -> None:
 
 
 def speed(lab: Lab) -> None:
-    """The mean and gradient from 10,000 paths, solving included. The exact kernel is timed on 256 paths and scaled."""
+    """The mean and gradient from 10,000 paths, solving included.
+
+    The exact kernel is timed on 256 paths and scaled.
+    """
 
     def both(subject: object, paths: int) -> None:
         jc.expectation(subject, "B", 1.3, paths=paths, seed=1)
@@ -133,7 +172,9 @@ def speed(lab: Lab) -> None:
 
     stiff = lab.size(1e-3, 1e-5)
     jobs = {
-        f"averaged, eps = {eps:g}": lambda eps=eps: both(jc.averaged(models.adsorption(eps), [0, 1]), 10_000)
+        f"averaged, eps = {eps:g}": lambda eps=eps: both(
+            jc.averaged(models.adsorption(eps), [0, 1]), 10_000
+        )
         for eps in (1e-3, 1e-5, 1e-7)
     }
     results = interleaved(jobs | {"exact": lambda: both(models.adsorption(stiff), 256)}, 1)

@@ -1,4 +1,7 @@
-"""The same network in each peer. A runner takes a number of paths and gives their last counts, (path, species)."""
+"""The same network in each peer.
+
+A runner takes a number of paths and gives their last counts, (path, species).
+"""
 
 import tempfile
 from collections.abc import Callable
@@ -8,26 +11,35 @@ from typing import Any
 import numpy as np
 
 import jaxctmc as jc
-from jaxctmc.network.calculus import split_constant
-from jaxctmc.network.evaluate import evaluate
-from jaxctmc.network.expression import num, substitute
-from jaxctmc.network.signs import falling_factorials
+from jaxctmc.network.network import definition_of
+from jaxctmc.symbolic.calculus import split_constant
+from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.expression import num, substitute
+from jaxctmc.symbolic.signs import falling_factorials
 
 Runner = Callable[[int], np.ndarray]
 
 
 def _reactions(net: jc.Network) -> list[tuple[float | str, list[str], list[str]]]:
-    """Rate, reactants and products. Mass action is given as such, which is every peer's fast route."""
-    model, found = net._model, []
-    numbers = {name: num(value) for name, value in net._constants.items()}
+    """Rate, reactants and products.
+
+    Mass action is given as such, which is every peer's fast route.
+    """
+    model, found = definition_of(net).model, []
+    numbers = {name: num(value) for name, value in definition_of(net).constants.items()}
     for channel, change in zip(model.channels, model.changes, strict=True):
         constant, rest = split_constant(channel.propensity, set(model.species))
-        orders, rate = falling_factorials(rest), float(evaluate([constant], net._constants)[0])
+        orders, rate = (
+            falling_factorials(rest),
+            float(evaluate([constant], definition_of(net).constants)[0]),
+        )
         left = orders or {s: -n for s, n in change if n < 0}
         right = {s: left.get(s, 0) + dict(change).get(s, 0) for s in (*left, *dict(change))}
         if orders is None or min(right.values(), default=0) < 0 or (not orders and left):
             rate = repr(substitute(channel.propensity, numbers))
-        found.append((rate, *([s for s, n in side.items() for _ in range(n)] for side in (left, right))))
+        found.append(
+            (rate, *([s for s, n in side.items() for _ in range(n)] for side in (left, right)))
+        )
     return found
 
 
@@ -35,13 +47,13 @@ def rebop_core(net: jc.Network, horizon: float, points: int, sparse: bool) -> Ru
     """The compiled core, without the Python wrapper's xarray."""
     import rebop
 
-    if net._model.triggers:
+    if definition_of(net).model.triggers:
         raise NotImplementedError("rebop has no events")
     peer = rebop.Gillespie()
     for reaction in _reactions(net):
         peer.add_reaction(*reaction)
     used = {s for _, left, right in _reactions(net) for s in left + right} | {
-        s for c in net._model.channels for s in c.propensity.symbols
+        s for c in definition_of(net).model.channels for s in c.propensity.symbols
     }
     peer.run({s: n for s, n in net.species.items() if s in used}, tmax=horizon * 1e-9, nb_steps=1)
     names = list(net.species)
@@ -49,7 +61,9 @@ def rebop_core(net: jc.Network, horizon: float, points: int, sparse: bool) -> Ru
     def run(paths: int, seed: int = 0) -> np.ndarray:
         ends = []
         for i in range(paths):
-            counts = peer.gillespie.run(horizon, points, params={}, seed=seed + i, sparse=sparse, var_names=None)[1]
+            counts = peer.gillespie.run(
+                horizon, points, params={}, seed=seed + i, sparse=sparse, var_names=None
+            )[1]
             ends.append([counts[s][-1] if s in counts else net.species[s] for s in names])
         return np.array(ends)
 
@@ -72,7 +86,9 @@ def bngsim_model(net: jc.Network, source: Path | None) -> Any:
         ],
     }
     text = "".join(
-        f"begin {name}\n" + "".join(f"{i + 1} {line}\n" for i, line in enumerate(lines)) + f"end {name}\n"
+        f"begin {name}\n"
+        + "".join(f"{i + 1} {line}\n" for i, line in enumerate(lines))
+        + f"end {name}\n"
         for name, lines in blocks.items()
     )
     with tempfile.TemporaryDirectory() as folder:
@@ -84,10 +100,16 @@ def bngsim_ssa(net: jc.Network, horizon: float, points: int, source: Path | None
     import bngsim
 
     model = bngsim_model(net, source)
-    peer, order = bngsim.Simulator(model, method="ssa"), [name.removesuffix("()") for name in model.species_names]
+    peer, order = (
+        bngsim.Simulator(model, method="ssa"),
+        [name.removesuffix("()") for name in model.species_names],
+    )
     columns = [order.index(name) for name in net.species]
     return lambda paths: np.array(
-        [np.asarray(r.species)[-1] for r in peer.run_replicates(paths, (0, horizon), points + 1, seed=1)]
+        [
+            np.asarray(r.species)[-1]
+            for r in peer.run_replicates(paths, (0, horizon), points + 1, seed=1)
+        ]
     )[:, columns]
 
 
@@ -95,11 +117,16 @@ def roadrunner_ssa(net: jc.Network, horizon: float, points: int, source: Path | 
     import antimony
     import roadrunner
 
-    if net._model.timed:
+    if definition_of(net).model.timed:
         raise NotImplementedError("its Gillespie integrator does not fire timed events exactly")
     if source is None:
-        lines = [f"{r.equation.removeprefix('0').removesuffix(' 0')}; {r.propensity}" for r in net.reactions]
-        lines += [f"{name} = {value!r}" for name, value in {**net.species, **net.parameters}.items()]
+        lines = [
+            f"{r.equation.removeprefix('0').removesuffix(' 0')}; {r.propensity}"
+            for r in net.reactions
+        ]
+        lines += [
+            f"{name} = {value!r}" for name, value in {**net.species, **net.parameters}.items()
+        ]
         antimony.loadAntimonyString("\n".join(lines).replace("->", "=>"))
     peer = roadrunner.RoadRunner(
         antimony.getSBMLString(antimony.getMainModuleName()) if source is None else str(source)
@@ -117,7 +144,9 @@ def roadrunner_ssa(net: jc.Network, horizon: float, points: int, source: Path | 
     return run
 
 
-def runners(net: jc.Network, horizon: float, points: int, source: Path | None = None) -> dict[str, Runner]:
+def runners(
+    net: jc.Network, horizon: float, points: int, source: Path | None = None
+) -> dict[str, Runner]:
     """Every peer that can run this network."""
     makers = {
         "rebop": lambda: rebop_core(net, horizon, points, sparse=False),

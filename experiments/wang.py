@@ -27,7 +27,9 @@ def _rows(result: jc.Estimate, exact: dict[str, float], **labels: object) -> lis
 def _draw(lab: Lab, name: str, rows: list[dict], panel: str) -> None:
     table = lab.table(name, rows)
     lab.curves(name, table.replace(np.inf, np.nan), "replicas", "estimate", "method", panel)
-    lab.curves(f"{name}_speedup", table.drop(columns="half_width"), "replicas", "speed-up", "method", panel)
+    lab.curves(
+        f"{name}_speedup", table.drop(columns="half_width"), "replicas", "speed-up", "method", panel
+    )
 
 
 def linear(lab: Lab) -> None:
@@ -54,19 +56,33 @@ def linear(lab: Lab) -> None:
 def cubic(lab: Lab) -> None:
     net, times = models.metastable_cubic(), np.linspace(0, lab.size(1, 20), 41)
     s1, s2, s3, s4 = jc.simulate(net, times, 1, seed=1).counts.values[0].T
-    totals = {"fast": 2 * s2 * (s2 - 1) * s3 + 2 * s4 * (s4 - 1) * (s4 - 2), "slow": 0.1 * (2 * s1 + s2 + s3)}
+    totals = {
+        "fast": 2 * s2 * (s2 - 1) * s3 + 2 * s4 * (s4 - 1) * (s4 - 2),
+        "slow": 0.1 * (2 * s1 + s2 + s3),
+    }
     rows = [
         {"reactions": kind, "time": t, "propensity": a}
         for kind, values in totals.items()
         for t, a in zip(times, values, strict=True)
     ]
-    lab.curves("wang_figure_6", lab.table("wang_figure_6", rows), "time", "propensity", "reactions", log="y")
+    lab.curves(
+        "wang_figure_6",
+        lab.table("wang_figure_6", rows),
+        "time",
+        "propensity",
+        "reactions",
+        log="y",
+    )
     rows = []
     for replicas in lab.size((100,), range(10, 101, 10)):
         for steps in (20, 60):
             for way in ("rejection", "fleming-viot"):
                 method = ParRep(
-                    fast=[4, 5], replicas=replicas, decorrelation=steps, resampling=way, horizon=lab.size(30, 1e3)
+                    fast=[4, 5],
+                    replicas=replicas,
+                    decorrelation=steps,
+                    resampling=way,
+                    horizon=lab.size(30, 1e3),
                 )
                 rows += _rows(
                     jc.stationary(net, ["S4"], method=method, seed=1),
@@ -83,8 +99,12 @@ def wall_time(lab: Lab) -> None:
     net, span, one = models.metastable_linear(), lab.size(1e3, 1e4), jc.Execution(threads=1)
     method = ParRep(fast=[1, 2], replicas=100, decorrelation=15, horizon=span)
     jobs = {
-        "embedded ParRep, 100 replicas": lambda: jc.stationary(net, "A", method=method, seed=1, execution=one),
-        "one path": lambda: jc.expectation(net, jc.TimeAverage("A"), span, paths=1, seed=1, execution=one),
+        "embedded ParRep, 100 replicas": lambda: jc.stationary(
+            net, "A", method=method, seed=1, execution=one
+        ),
+        "one path": lambda: jc.expectation(
+            net, jc.TimeAverage("A"), span, paths=1, seed=1, execution=one
+        ),
         "128 independent lanes": lambda: jc.expectation(
             net, jc.TimeAverage("A"), span / 128, paths=128, seed=1, execution=one
         ),

@@ -9,43 +9,66 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "network.errors": ("ModelError", "ResultWarning", "SimulationError"),
-    "network.load": ("load",),
+    "errors": ("ModelError", "ResultWarning", "SimulationError"),
+    "io.load": ("load",),
     "network.network": ("Network",),
     "network.observables": ("Integral", "TimeAverage"),
     "network.reaction": ("Event", "Reaction"),
     "execution.settings": ("Execution",),
     "results": ("Distribution", "Estimate", "Fit", "Trajectories", "load_result"),
-    "api.averaging": ("averaged",),
+    "algorithms.averaging.process": ("averaged",),
     "api.differentiable": ("differentiable",),
     "api.distribution": ("distribution",),
-    "api.estimates": ("expectation", "hessian", "sensitivity"),
     "api.fit": ("fit",),
+    "api.fixed_times": ("expectation", "hessian", "sensitivity"),
     "api.simulate": ("simulate",),
     "api.stationary": ("stationary",),
 }
 __all__ = [
-    "Distribution", "Estimate", "Event", "Execution", "Fit", "Integral", "ModelError", "Network", "Reaction",
-    "ResultWarning", "SimulationError", "TimeAverage", "Trajectories", "averaged", "differentiable", "distribution",
-    "expectation", "fit", "hessian", "load", "load_result", "methods", "models", "sensitivity", "simulate", "stationary",
-]  # fmt: skip
+    "Distribution",
+    "Estimate",
+    "Event",
+    "Execution",
+    "Fit",
+    "Integral",
+    "ModelError",
+    "Network",
+    "Reaction",
+    "ResultWarning",
+    "SimulationError",
+    "TimeAverage",
+    "Trajectories",
+    "averaged",
+    "differentiable",
+    "distribution",
+    "expectation",
+    "fit",
+    "hessian",
+    "load",
+    "load_result",
+    "methods",
+    "models",
+    "sensitivity",
+    "simulate",
+    "stationary",
+]
 
 if TYPE_CHECKING:
-    from . import methods, models
-    from .api.averaging import averaged
-    from .api.differentiable import differentiable
-    from .api.distribution import distribution
-    from .api.estimates import expectation, hessian, sensitivity
-    from .api.fit import fit
-    from .api.simulate import simulate
-    from .api.stationary import stationary
-    from .execution.settings import Execution
-    from .network.errors import ModelError, ResultWarning, SimulationError
-    from .network.load import load
-    from .network.network import Network
-    from .network.observables import Integral, TimeAverage
-    from .network.reaction import Event, Reaction
-    from .results import Distribution, Estimate, Fit, Trajectories, load_result
+    from jaxctmc import methods, models
+    from jaxctmc.algorithms.averaging.process import averaged
+    from jaxctmc.api.differentiable import differentiable
+    from jaxctmc.api.distribution import distribution
+    from jaxctmc.api.fit import fit
+    from jaxctmc.api.fixed_times import expectation, hessian, sensitivity
+    from jaxctmc.api.simulate import simulate
+    from jaxctmc.api.stationary import stationary
+    from jaxctmc.errors import ModelError, ResultWarning, SimulationError
+    from jaxctmc.execution.settings import Execution
+    from jaxctmc.io.load import load
+    from jaxctmc.network.network import Network
+    from jaxctmc.network.observables import Integral, TimeAverage
+    from jaxctmc.network.reaction import Event, Reaction
+    from jaxctmc.results import Distribution, Estimate, Fit, Trajectories, load_result
 
 
 def __getattr__(name: str) -> Any:

@@ -1,3 +1,3 @@
-from .cli import main
+from jaxctmc.cli import main
 
 main()

@@ -1,4 +1,5 @@
-"""One seeded call for every method of every entry point. `stored/frozen-1.json` holds their outputs.
+"""One seeded call for every method of every entry point. `stored/frozen-1.json` holds their
+outputs.
 
 A named method with a seed keeps its numbers. Add a call for a new method, and record it in a new
 file with `python tests/frozen_calls.py FILE`, which leaves out the calls that are recorded already.
@@ -25,7 +26,10 @@ DOSED = network(
     {"k": 2, "b": 1},
     ("X -> 0", "k * X"),
     ("0 -> X", "b"),
-    events=[jc.Event("time >= 1", {"X": "X + 30", "k": "2 * k"}), jc.Event("X < 3", {"b": "b + 1"})],
+    events=[
+        jc.Event("time >= 1", {"X": "X + 30", "k": "2 * k"}),
+        jc.Event("X < 3", {"b": "b + 1"}),
+    ],
 )
 CHAIN = network(
     {f"X{i}": 5 for i in range(80)},
@@ -38,7 +42,9 @@ SOLVED = jc.averaged(STIFF, [0, 1], solver="exact")
 SIMULATED = jc.averaged(STIFF, [0, 1], solver="batch-means")
 EVERY_KIND = ["C", "B^2", jc.Integral("B", 0.5), jc.TimeAverage("theta2 * A")]
 MEANS = pd.DataFrame({"time": [2, 5, 10, 20, 40], "X": [3.7, 7.7, 12.8, 17.1, 19.8]})
-CELLS = pd.DataFrame({"time": np.repeat([5, 30], 20), "X": [6, 9, 7, 11, 5] * 4 + [15, 22, 19, 25, 14] * 4})
+CELLS = pd.DataFrame(
+    {"time": np.repeat([5, 30], 20), "X": [6, 9, 7, 11, 5] * 4 + [15, 22, 19, 25, 14] * 4}
+)
 
 
 def call(entry, *args, **settings):
@@ -46,7 +52,9 @@ def call(entry, *args, **settings):
 
 
 def parrep(name, threshold, resampling):
-    method = methods.ParRep(name, None, [1, 2], 16, threshold, resampling=resampling, horizon=600, keep_visits=True)
+    method = methods.ParRep(
+        name, None, [1, 2], 16, threshold, resampling=resampling, horizon=600, keep_visits=True
+    )
     return call(jc.stationary, models.metastable_linear(), "A + B", method=method)
 
 
@@ -62,18 +70,26 @@ NAMED = {
     "differentiable": through_jax,
     "simulate direct": call(jc.simulate, DOSED, [0.5, 2], 20, method="direct"),
     "simulate next-reaction": call(jc.simulate, DOSED, [0.5, 2], 20, method="next-reaction"),
-    "simulate moments": call(jc.simulate, BIRTHS, [1], 3000, keep="moments", over={"birth": [1, 2]}),
+    "simulate moments": call(
+        jc.simulate, BIRTHS, [1], 3000, keep="moments", over={"birth": [1, 2]}
+    ),
     "simulate tabled": call(jc.simulate, CHAIN, [1], 100, keep="moments", method="direct"),
     "simulate solved classes": call(jc.simulate, SOLVED, [0, 1], 20),
     "simulate simulated classes": call(jc.simulate, SIMULATED, [0, 1], 20),
-    "expectation direct": call(jc.expectation, SWITCH, EVERY_KIND, [1, 2], method="direct", rtol=0.02),
+    "expectation direct": call(
+        jc.expectation, SWITCH, EVERY_KIND, [1, 2], method="direct", rtol=0.02
+    ),
     "expectation next-reaction": call(jc.expectation, BIRTHS, "X > 18", 5, method="next-reaction"),
     **{
-        f"sensitivity {name}": call(jc.sensitivity, SWITCH, EVERY_KIND, [1, 2], method=name, paths=1500)
+        f"sensitivity {name}": call(
+            jc.sensitivity, SWITCH, EVERY_KIND, [1, 2], method=name, paths=1500
+        )
         for name in GRADIENTS.split()
     },
     "sensitivity pathwise": call(jc.sensitivity, BIRTHS, "X^2", 5, method="pathwise", rtol=0.02),
-    "sensitivity rpd": call(jc.sensitivity, BIRTHS, "X", 5, method="rpd", over={"birth": [1, 2]}, paths=900),
+    "sensitivity rpd": call(
+        jc.sensitivity, BIRTHS, "X", 5, method="rpd", over={"birth": [1, 2]}, paths=900
+    ),
     "sensitivity floored": call(
         jc.sensitivity, telegraph(1, 1, 20, 1, 1e-6), "M", 5, "koff", method="hybrid", rtol=0.2
     ),
@@ -81,22 +97,32 @@ NAMED = {
     "sensitivity of a count": call(jc.sensitivity, SWITCH, "C", 2, "A", method="cfd", paths=1500),
     "sensitivity tabled": call(jc.sensitivity, CHAIN, "X0", 1, method="clr", paths=200),
     "sensitivity solved classes": call(jc.sensitivity, SOLVED, "B", 1, method="clr", paths=1500),
-    "sensitivity simulated classes": call(jc.sensitivity, SIMULATED, "B", 1, method="clr", paths=1600),
+    "sensitivity simulated classes": call(
+        jc.sensitivity, SIMULATED, "B", 1, method="clr", paths=1600
+    ),
     **{
-        f"sensitivity {name}": call(jc.sensitivity, SOLVED, jc.TimeAverage("B"), 1, method=name, paths=900)
+        f"sensitivity {name}": call(
+            jc.sensitivity, SOLVED, jc.TimeAverage("B"), 1, method=name, paths=900
+        )
         for name in ("elr", "celr")
     },
     **{
         f"hessian {name}": call(jc.hessian, BIRTHS, ["X", "birth * X"], 5, method=name, paths=1500)
         for name in ("lr", "irn", "crn", "crp", "cfd2")
     },
-    "stationary exact": call(jc.stationary, telegraph(1, 2, 20, 1), "M", ["kon", "g"], method="exact"),
-    "stationary batch-means": call(jc.stationary, BIRTHS, ["X", "X^2"], method="batch-means", rtol=0.004),
+    "stationary exact": call(
+        jc.stationary, telegraph(1, 2, 20, 1), "M", ["kon", "g"], method="exact"
+    ),
+    "stationary batch-means": call(
+        jc.stationary, BIRTHS, ["X", "X^2"], method="batch-means", rtol=0.004
+    ),
     **{
         f"stationary {name}": call(jc.stationary, BIRTHS, "X", method=name, rtol=0.15)
         for name in ("lr", "clr", "elr", "celr")
     },
-    "stationary solved classes": call(jc.stationary, SOLVED, "B", "beta1", method="celr", paths=4000),
+    "stationary solved classes": call(
+        jc.stationary, SOLVED, "B", "beta1", method="celr", paths=4000
+    ),
     "stationary simulated classes": call(jc.stationary, SIMULATED, "B", method="batch-means"),
     "stationary parrep": parrep("parrep", 0.02, "fleming-viot"),
     "stationary parrep rejection": parrep("parrep", 0.02, "rejection"),
@@ -110,7 +136,9 @@ NAMED = {
         rtol=0.1,
     ),
     "distribution classical": call(jc.distribution, BIRTHS, 5, method="classical", rtol=0.1),
-    "distribution conditional": call(jc.distribution, BIRTHS, 50, method=methods.Conditional(8, 1.0), paths=600),
+    "distribution conditional": call(
+        jc.distribution, BIRTHS, 50, method=methods.Conditional(8, 1.0), paths=600
+    ),
     "fit averages": call(jc.fit, BIRTHS, MEANS, paths=4096),
     "fit cells": call(jc.fit, BIRTHS, CELLS, "birth", paths=4096),
 }
@@ -140,6 +168,10 @@ def recorded():
 
 
 if __name__ == "__main__":
-    lines = [f"{json.dumps(name)}: {json.dumps(output_of(name))}" for name in NAMED if name not in recorded()]
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(output_of(name))}"
+        for name in NAMED
+        if name not in recorded()
+    ]
     with open(sys.argv[1], "x", encoding="utf-8") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

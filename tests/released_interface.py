@@ -30,7 +30,8 @@ def described(item):
     return {
         "arguments": arguments(item),
         "members": {
-            name: arguments(member) if inspect.isfunction(member) else None for name, member in members.items()
+            name: arguments(member) if inspect.isfunction(member) else None
+            for name, member in members.items()
         },
     }
 

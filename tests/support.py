@@ -1,4 +1,4 @@
-"""Exact values to test against, computed without the library, and the rule for comparing with them."""
+"""Exact values to test against, computed without the library, and the rule for comparing."""
 
 import json
 from pathlib import Path
@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import jaxctmc as jc
-from jaxctmc.network.evaluate import evaluate
+from jaxctmc.symbolic.evaluate import evaluate
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 Z = 4.5  # A right estimator strays further once in 150,000 comparisons.
@@ -27,18 +27,26 @@ def reference(model, quantity):
 
 
 def agrees(estimate, exact, precision, bias=0.0):
-    """Within Z standard errors, which must themselves be under `precision` of the largest exact value."""
-    value, stderr, exact = np.asarray(estimate.value), np.asarray(estimate.stderr), np.asarray(exact, float)
+    """Within Z standard errors, which must themselves be under `precision` of the largest exact
+    value.
+    """
+    value, stderr, exact = (
+        np.asarray(estimate.value),
+        np.asarray(estimate.stderr),
+        np.asarray(exact, float),
+    )
     size = np.abs(exact).max()
     assert stderr.max() <= precision * size, f"too imprecise to tell: {stderr} against {exact}"
-    assert (np.abs(value - exact) <= Z * stderr + bias * size + 1e-4 * np.abs(exact) + 1e-9).all(), (
-        f"{value} ± {stderr} against {exact}"
-    )
+    assert (
+        np.abs(value - exact) <= Z * stderr + bias * size + 1e-4 * np.abs(exact) + 1e-9
+    ).all(), f"{value} ± {stderr} against {exact}"
 
 
 def same_mean(samples, exact):
     samples = np.asarray(samples, float)
-    assert (np.abs(samples.mean(0) - exact) <= Z * samples.std(0) / len(samples) ** 0.5 + 1e-12).all(), (
+    assert (
+        np.abs(samples.mean(0) - exact) <= Z * samples.std(0) / len(samples) ** 0.5 + 1e-12
+    ).all(), (
         samples.mean(0),
         exact,
     )
@@ -46,7 +54,9 @@ def same_mean(samples, exact):
 
 def network(species, parameters, *reactions, **more):
     """Reactions are pairs of equation and propensity."""
-    return jc.Network(species, parameters, [jc.Reaction(e, propensity=p) for e, p in reactions], **more)
+    return jc.Network(
+        species, parameters, [jc.Reaction(e, propensity=p) for e, p in reactions], **more
+    )
 
 
 def telegraph(kon, koff, v, g, leak=0):
@@ -62,7 +72,13 @@ def telegraph(kon, koff, v, g, leak=0):
 
 def rates(net):
     """The propensities at the start, as the library reads them."""
-    return [float(v) for v in evaluate([c.propensity for c in net._model.channels], {**net._constants, **net.species})]
+    return [
+        float(v)
+        for v in evaluate(
+            [c.propensity for c in net._definition.model.channels],
+            {**net._definition.constants, **net.species},
+        )
+    ]
 
 
 def master_equation(shape, start, reactions, t):
@@ -78,13 +94,17 @@ def master_equation(shape, start, reactions, t):
         generator += sparse.csr_array(
             (np.r_[flow, -flow], (np.r_[target, inside], np.r_[inside, inside])), (size, size)
         )
-    return expm_multiply(generator * t, np.eye(1, size, np.ravel_multi_index(start, shape))[0]).reshape(shape)
+    return expm_multiply(
+        generator * t, np.eye(1, size, np.ravel_multi_index(start, shape))[0]
+    ).reshape(shape)
 
 
 def slopes(function, values):
     """The gradient of an exact function by centred differences."""
     steps = np.diag(1e-5 * np.asarray(values, float))
-    return np.array([(function(*(values + h)) - function(*(values - h))) / (2 * h.sum()) for h in steps])
+    return np.array(
+        [(function(*(values + h)) - function(*(values - h))) / (2 * h.sum()) for h in steps]
+    )
 
 
 def birth_death_mean(birth, death, t, start=0):
@@ -92,4 +112,10 @@ def birth_death_mean(birth, death, t, start=0):
 
 
 def covered(results, exact):
-    return np.mean([(low.values <= exact) & (exact <= high.values) for low, high in (r.interval() for r in results)], 0)
+    return np.mean(
+        [
+            (low.values <= exact) & (exact <= high.values)
+            for low, high in (r.interval() for r in results)
+        ],
+        0,
+    )

@@ -1,6 +1,6 @@
 """The manual's examples run, its links hold, and the package keeps its shape."""
 
-import ast
+import inspect
 import os
 import re
 import shlex
@@ -11,10 +11,11 @@ from pathlib import Path
 import pytest
 
 import jaxctmc as jc
+from jaxctmc.algorithms import registry
+from jaxctmc.results.base import Result
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LAYERS = ["network", "models", "methods", "kernels", "estimators", "execution", "results", "api", "cli"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -27,31 +28,61 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
             exec(compile(code, page.name, "exec"), names)
         for line in re.findall(r"(?m)^jaxctmc .*", code):
             assert subprocess.check_output(
-                [sys.executable, "-m", *shlex.split(line, comments=True)], env=os.environ | {"JAXCTMC_CACHE": ""}
+                [sys.executable, "-m", *shlex.split(line, comments=True)],
+                env=os.environ | {"JAXCTMC_CACHE": ""},
             )
 
 
 def test_the_table_of_algorithms_names_what_exists():
     rows = re.findall(
-        r"\| `(\S+\.py)` \| `(\w+)` \| `([\w-]+)` \|", (ROOT / "docs/algorithms.md").read_text(encoding="utf-8")
+        r"\| `(\S+\.py)` \| `(\w+)` \| `([\w-]+)` \|",
+        (ROOT / "docs/algorithms.md").read_text(encoding="utf-8"),
     )
     tests, experiments = (
         "".join(path.read_text(encoding="utf-8") for path in ROOT.glob(f"{folder}/*.py"))
-        for folder in ("tests/api", "experiments")
+        for folder in ("tests/*", "experiments")
     )
     assert rows and all(
-        (ROOT / "jaxctmc" / code).exists() and f"def {test}(" in tests and f'"{part}"' in experiments
+        (ROOT / "jaxctmc" / code).exists()
+        and f"def {test}(" in tests
+        and f'"{part}"' in experiments
         for code, test, part in rows
     )
 
 
-def test_imports_point_down():
-    for path in ROOT.glob("jaxctmc/*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
-                assert LAYERS.index((node.module or node.names[0].name).split(".")[0]) < LAYERS.index(
-                    path.parent.name
-                ), path
+def test_the_reference_lists_the_methods_of_the_registry():
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    for question in registry.QUESTIONS:
+        (cell,) = re.findall(rf"(?m)^\| `{question}\(.*?\|.*?\|(.*?)\|", text)
+        assert ["auto", *re.findall("`(.*?)`", cell)] == list(registry.entries_for(question))
+
+
+@pytest.mark.parametrize("module", [jc, jc.methods, jc.models], ids=lambda module: module.__name__)
+def test_public_docstrings_explain_their_arguments_and_have_an_example(module):
+    def arguments(function):
+        return [name for name in inspect.signature(function).parameters if name != "self"]
+
+    for name in set(module.__all__) - {"methods", "models"}:
+        item = getattr(module, name)
+        assert ">>> " in item.__doc__, name
+        if inspect.isfunction(item):
+            assert "Returns:" in item.__doc__, name
+        is_built_by_users = not (inspect.isclass(item) and issubclass(item, (Exception, Result)))
+        members = inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
+        public = [member for key, member in members if not key.startswith("_")]
+        for function in [item] * is_built_by_users + public:
+            text = inspect.getdoc(function)
+            assert all(f"\n    {argument}: " in text for argument in arguments(function)), function
+
+
+def test_averaging_is_named_in_few_files_outside_its_folder():
+    naming = [
+        path
+        for path in ROOT.glob("jaxctmc/**/*.py")
+        if path.parent.name != "averaging"
+        and re.search("(?i)averaged|averaging|fast.?class", path.read_text(encoding="utf-8"))
+    ]
+    assert 0 < len(naming) <= 5, naming
 
 
 def test_every_export_loads():

@@ -11,7 +11,7 @@ RELEASES = sorted(frozen_calls.STORED.glob("interface-*.json"))
 
 
 def still_accepts(now, released):
-    """Positional arguments keep their places, all keep their defaults, and new ones are optional."""
+    """Positional arguments keep their places, all keep defaults, and new ones are optional."""
     positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
     added = [argument for argument in now if argument not in released]
     return (

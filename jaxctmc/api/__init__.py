@@ -1,1 +1,1 @@
-"""The entry points: check the request, pick a method, run it, wrap the result."""
+"""A thin function for each question: check the request, run its method, wrap the result."""

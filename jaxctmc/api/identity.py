@@ -1,44 +1,93 @@
-"""The identity of a request, by which a checkpoint knows it."""
+"""The identity of a request, by which a checkpoint knows it. What it hashes must never change."""
 
 import hashlib
-from collections.abc import Sequence
 
 import numpy as np
 
-from ..estimators.problem import Problem
-from ..execution.checkpoint import Identity
-from ..network.calculus import step_symbols
-from ..network.expression import walk
-from ..network.fingerprint import fingerprint
+from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.method import Task
+from jaxctmc.execution.checkpoint import Identity
+from jaxctmc.network.observables import Observable
+from jaxctmc.symbolic.calculus import step_symbols
+from jaxctmc.symbolic.expression import walk
+from jaxctmc.symbolic.fingerprint import fingerprint
 
 
-def identify(
-    problem: Problem, averaging: tuple | None, settings: Sequence[object], old_settings: Sequence[object] | None
-) -> Identity:
-    """`settings` start with the entry point's name. `old_settings` are those of format 1, where they differ."""
-    structure = problem.model.fingerprint
-    observables = [(o.expression, o.start, o.averaged) for o in problem.observables]
-    digest = fingerprint(structure, problem.constants, averaging, observables, problem.times, problem.wrt, settings)
-    old_digest = _format_1_digest(problem, averaging, settings if old_settings is None else old_settings)
-    return Identity({1: old_digest, 2: digest}, _format_1_doubt(problem, shows_rules=settings[0] == "simulate"))
+def identify(task: Task) -> Identity:
+    problem = task.problem
+    digest = fingerprint(
+        problem.model.fingerprint,
+        problem.constants,
+        _reduction(task),
+        [(o.expression, o.start, o.per_time) for o in problem.observables],
+        problem.times,
+        problem.wrt,
+        _settings(task),
+    )
+    return Identity({1: _format_1_digest(task), 2: digest}, _format_1_doubt(task))
 
 
-def _format_1_digest(problem: Problem, averaging: tuple | None, settings: Sequence[object]) -> str:
+def _reduction(task: Task) -> tuple | None:
+    return None if task.reduction is None else task.reduction.identity()
+
+
+def _settings(task: Task) -> tuple:
+    """The question, with its own arguments and those of its method."""
+    of_method = dispatch.method_of(task).identity(task)
+    if task.question == "simulate":
+        return (task.question, *of_method, task.keep)
+    if task.question == "sensitivity":
+        return (task.question, *of_method, task.allow_bias)
+    if task.question == "distribution":
+        return (task.question, list(task.species), *of_method)
+    if task.table is not None:
+        data = task.table.times.tolist(), task.table.values.tolist()
+        return (task.question, *data, task.rows, *of_method)
+    return (task.question, *of_method)
+
+
+class _Format1Observable:
+    """Prints as an observable did in format 1."""
+
+    def __init__(self, observable: Observable) -> None:
+        self._observable = observable
+
+    def __repr__(self) -> str:
+        o = self._observable
+        fields = f"label={o.label!r}, expression={o.expression!r}, start={o.start!r}"
+        return f"Observable({fields}, averaged={o.per_time!r})"
+
+
+def _format_1_digest(task: Task) -> str:
     """Format 1 hashed this very text, so each `repr` in it must stay as it is."""
-    model = problem.model
-    values = {key: np.asarray(value).tolist() for key, value in problem.constants.items()}
-    parts = model.species, model.channels, model.changes, model.triggers, dict(model.dynamic), values, averaging
-    text = repr((*parts, problem.observables, problem.times.tolist(), problem.wrt, tuple(settings)))
-    return hashlib.sha256(text.encode()).hexdigest()
+    problem, model = task.problem, task.problem.model
+    settings = _settings(task)
+    if task.question == "stationary":
+        settings = task.question, repr(task.settings or task.name)
+    parts = (
+        model.species,
+        model.channels,
+        model.changes,
+        model.triggers,
+        dict(model.dynamic),
+        {key: np.asarray(value).tolist() for key, value in problem.constants.items()},
+        _reduction(task),
+        tuple(map(_Format1Observable, problem.observables)),
+        problem.times.tolist(),
+        problem.wrt,
+        settings,
+    )
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _format_1_doubt(problem: Problem, shows_rules: bool) -> str | None:
+def _format_1_doubt(task: Task) -> str | None:
     """What that digest left out, or its release could get wrong."""
-    model = problem.model
-    formulas = [*(c.propensity for c in model.channels), *(o.expression for o in problem.observables)]
+    model = task.problem.model
+    formulas = [channel.propensity for channel in model.channels]
+    formulas += [observable.expression for observable in task.problem.observables]
     operations = {node.op for node in walk(formulas)}
     doubts = []
-    if shows_rules and model.derived:
+    if task.question == "simulate" and model.derived:
         doubts.append("a rule has been edited")
     if "call" in operations:
         doubts.append("a constant of a Python function has changed")

@@ -1,173 +1,196 @@
-"""Check a request, and turn it into a problem with labelled dimensions."""
+"""Check a request, have its method answer it, and label the arrays that come back."""
 
+import dataclasses
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from ..estimators.problem import Problem
-from ..execution.run import Run
-from ..execution.settings import Execution
-from ..network import limits
-from ..network.errors import ModelError, shorten, unknown, warn
-from ..network.model import initial, real
-from ..network.network import Network
-from ..network.observables import observables
-from .averaging import Averaged
-from .identity import identify
+from jaxctmc import limits
+from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.method import Answer, Settings, Task
+from jaxctmc.algorithms.problem import Problem, Reduction, Subject
+from jaxctmc.api.identity import identify
+from jaxctmc.checks import check_size, real
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.network.definition import Definition
+from jaxctmc.network.network import Network, definition_of
+from jaxctmc.network.observables import Observable, Of, observables
 
 Times = float | Sequence[float] | np.ndarray
 Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
-_RESERVED = (
-    "path", "time", "species", "quantity", "observable", "parameter", "parameter2", "value", "stderr", "low", "high",
-    "log_scale", "interval", "at", "counts", "derived", "mean", "std", "derived_mean", "derived_std",
-)  # fmt: skip
+Choice = str | Settings  # A method's name, or its settings.
+
+ENTRY_BYTES = 200.0  # Of one estimate, with the sums behind it and its row in a table.
+_RESERVED = """
+    path time species quantity observable parameter parameter2 value stderr low high log_scale
+    interval at counts derived mean std derived_mean derived_std
+""".split()  # noqa: SIM905
 
 
-def check_times(times: Any) -> np.ndarray:
-    if (
-        hasattr(times, "__len__")
-        and np.ndim(times[:1] if isinstance(times, range) else times)
-        and len(times) > limits.OUTPUT_TIMES
-    ):
-        raise ModelError(f"{len(times):,} output times are past the limit of {limits.OUTPUT_TIMES:,}.")
+class Running(NamedTuple):
+    """The arguments of an entry point that set up its run."""
+
+    execution: Execution | None
+    seed: int | None
+    max_jumps: float = 1e8
+
+
+def checked_times(times: Times) -> np.ndarray:
+    given: Any = list(times) if isinstance(times, Iterator) else times
+    count = len(given) if isinstance(given, Sequence) else getattr(given, "size", 1)
+    if count > limits.OUTPUT_TIMES:  # Asked first, since a long range would take long to convert.
+        raise ModelError(f"{count:,} output times are past the limit of {limits.OUTPUT_TIMES:,}.")
     try:
-        values = np.atleast_1d(np.asarray(list(times) if hasattr(times, "__next__") else times, float))
+        values = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
-        raise ModelError(f"Times must be a number or a list of numbers, not {shorten(repr(times))}.") from None
+        raise ModelError(
+            f"Times must be a number or a list of numbers, not {shorten(repr(times))}."
+        ) from None
     if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
         raise ModelError("Times must be a finite number, or a flat list of at least one.")
     if values.min() < 0:
-        raise ModelError(f"Times must not be negative, but one is {values.min():g}. A run starts at 0.")
+        raise ModelError(
+            f"Times must not be negative, but one is {values.min():g}. A run starts at 0."
+        )
     if (np.diff(values) < 0).any():
         raise ModelError("Times must be sorted, from early to late.")
     return values
 
 
-def check_size(size: float, what: str, advice: str) -> None:
-    if size > limits.OUTPUT_BYTES:
+def listed(names: Names, default: Iterable[str]) -> list[str]:
+    if names is None:
+        return list(default)
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _check_start(observable: Observable, first_time: float) -> None:
+    start = observable.start
+    if start is not None and (first_time < start or (observable.per_time and first_time == start)):
         raise ModelError(
-            f"{what} would take {size / 1e9:,.1f} GB, past the limit of {limits.OUTPUT_BYTES // 2**30} GiB. {advice}"
+            f"{observable.label} starts at {start:g}, so its time must be later than that, "
+            f"not {first_time:g}."
         )
 
 
-def pick_method(method: Any, choices: Mapping[str, Any]) -> Any:
-    """A method's settings, from its name or its object. A choice of None has no settings, and stays a name."""
-    name = method if isinstance(method, str) else getattr(method, "name", None)
-    if not isinstance(name, str) or name not in choices:
-        raise unknown("method", name or method, choices)
-    kind = choices[name]
-    if isinstance(method, str):
-        return name if kind is None else kind() if kind().name == name else kind(name)
-    if kind is None or not isinstance(method, kind):
-        raise ModelError(f"jc.methods.{type(method).__name__} does not hold the settings of the method '{name}' here.")
-    return method
+def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]:
+    if over is not None and not isinstance(over, Mapping):
+        raise ModelError("over= maps names to lists of values, like {'k': [1, 2, 4]}.")
+    sweep = {}
+    for name, given in (over or {}).items():
+        definition.key_of(name)
+        if name in _RESERVED:
+            raise ModelError(
+                f"Cannot sweep '{name}': results have a dimension or a column of that name. "
+                "Rename it in the model."
+            )
+        values = given if np.iterable(given) else [given]
+        sweep[name] = np.array([real(value, f"A value of '{name}' in over=") for value in values])
+        if not len(sweep[name]):
+            raise ModelError(f"over= gives no values for '{name}'.")
+    if math.prod(map(len, sweep.values())) > limits.SWEEP_POINTS:
+        raise ModelError(f"The sweep has more than {limits.SWEEP_POINTS:,} points, the limit.")
+    return sweep
 
 
 class Request:
-    def __init__(self, net: Network | Averaged, of: Any, times: Any, over: Sweep = None, wrt: Any = ()) -> None:
-        self.averaged = net if isinstance(net, Averaged) else None
-        self.network = net.network if isinstance(net, Averaged) else net
+    """A `wrt` of None stands for all the parameters."""
+
+    def __init__(
+        self, net: Subject, of: Of, times: Times, over: Sweep = None, wrt: Names = ()
+    ) -> None:
+        self.reduction = net if isinstance(net, Reduction) else None
+        self.network = net.network if isinstance(net, Reduction) else net
         if not isinstance(self.network, Network):
             raise ModelError(
-                f"Expected a network, not a {type(net).__name__}. Use jc.load, jc.Network or jc.models.NAME()."
+                f"Expected a network, not a {type(net).__name__}. "
+                "Use jc.load, jc.Network or jc.models.NAME()."
             )
-        model, self.notes = self.network._model, list[str]()
-        found, single = observables(model, of)
-        moments = check_times(times)
-        for o in found:
-            if o.start is not None and (moments[0] < o.start or (o.averaged and moments[0] == o.start)):
-                raise ModelError(
-                    f"{o.label} starts at {o.start:g}, so its time must be later than that, not {moments[0]:g}."
-                )
-        names = list(self.network.parameters) if wrt is None else [wrt] if isinstance(wrt, str) else list(wrt)
-        keys = tuple(self.network._key(name) for name in names)
+        definition = definition_of(self.network)
+        found, is_single = observables(definition.model, of)
+        moments = checked_times(times)
+        for observable in found:
+            _check_start(observable, moments[0])
+        names = listed(wrt, default=definition.parameters)
+        keys = tuple(map(definition.key_of, names))
         if len(set(keys)) < len(keys):
             raise ModelError("wrt names a parameter twice.")
-        self.sweep = self._sweep(over)
-        grids = np.meshgrid(*self.sweep.values(), indexing="ij")
-        given = self.network._given | {
-            self.network._key(name): g.ravel() for name, g in zip(self.sweep, grids, strict=True)
-        }
-        self.points = math.prod(map(len, self.sweep.values()))
-        check_size(
-            200.0 * self.points * len(found) * len(moments) * max(len(keys), 1),
-            "The estimate",
-            "Ask for fewer times or points.",
+
+        self._sweep = _checked_sweep(definition, over)
+        points = math.prod(map(len, self._sweep.values()))
+        entries = points * len(found) * len(moments) * max(len(keys), 1)
+        check_size(ENTRY_BYTES * entries, "The estimate", "Ask for fewer times or points.")
+        grids = zip(self._sweep, np.meshgrid(*self._sweep.values(), indexing="ij"), strict=True)
+        swept = {definition.key_of(name): grid.ravel() for name, grid in grids}
+        self.problem = Problem(
+            definition.model, definition.given | swept, found, moments, keys, points
         )
-        self.problem = Problem(model, given, found, moments, keys, self.points)
         self.problem.constants  # noqa: B018  Refuses a swept count that is not whole.
-        self.labels: dict[str, Any] = {
-            "observable": [o.label for o in found],
+
+        self.labels: dict[str, Sequence | np.ndarray] = {
+            "observable": [observable.label for observable in found],
             "time": moments,
             "parameter": names,
             "parameter2": names,
         }
-        self.single = {"observable": single, "time": np.ndim(times) == 0 and len(moments) == 1}
-        self.single |= dict.fromkeys(("parameter", "parameter2"), isinstance(wrt, str))
+        # The dimensions that were given as a single item, and which results so leave out.
+        self.is_single = {
+            "observable": is_single,
+            "time": np.ndim(times) == 0 and len(moments) == 1,
+            "parameter": isinstance(wrt, str),
+            "parameter2": isinstance(wrt, str),
+        }
 
-    def _sweep(self, over: Sweep) -> dict[str, np.ndarray]:
-        if over is not None and not isinstance(over, Mapping):
-            raise ModelError("over= maps names to lists of values, like {'k': [1, 2, 4]}.")
-        sweep = {}
-        for name, values in (over or {}).items():
-            self.network._key(name)
-            if name in _RESERVED:
-                raise ModelError(
-                    f"Cannot sweep '{name}': results have a dimension or a column of that name. Rename it in the model."
-                )
-            sweep[name] = np.array(
-                [real(v, f"A value of '{name}' in over=") for v in (values if np.iterable(values) else [values])]
-            )
-            if not len(sweep[name]):
-                raise ModelError(f"over= gives no values for '{name}'.")
-        if math.prod(map(len, sweep.values())) > limits.SWEEP_POINTS:
-            raise ModelError(f"The sweep has more than {limits.SWEEP_POINTS:,} points, the limit.")
-        return sweep
+    def refuse_reduction(self, function: str, instead: str) -> None:
+        if self.reduction is not None:
+            what = self.reduction.description
+            raise ModelError(f"jc.{function} does not apply to {what}. Use jc.{instead}.")
 
-    def run(
-        self,
-        execution: Execution | None,
-        seed: int | None,
-        max_jumps: float,
-        *settings: object,
-        old_settings: Sequence[object] | None = None,
-    ) -> Run:
-        averaging = (self.averaged.fast, self.averaged.solver, self.averaged.rtol) if self.averaged else None
-        return Run(execution, seed, max_jumps, lambda: identify(self.problem, averaging, settings, old_settings))
+    def task(self, question: str, method: Choice, effort: Effort, **more: Any) -> Task:
+        """The task, with its method assigned. `more` are further fields of it."""
+        task = Task(question, self.problem, effort, self.network, self.reduction, **more)
+        task = dispatch.assign(task, method)
+        if effort != Effort():
+            return task
+        return dataclasses.replace(task, effort=dispatch.method_of(task).default_effort(task))
 
-    def prepare(self, run: Run) -> Problem:
-        """The problem to sample. For an averaged process, this settles the split and the solver."""
-        if self.averaged is not None:
-            self.problem = self.averaged.prepare(self.problem, run)
-        return self.problem
-
-    def note(self, message: str) -> None:
-        self.notes.append(message)
-        warn(message)
-
-    def record(self, run: Run, method: str, paths: int, **details: Any) -> dict[str, Any]:
-        """The fields that every result has."""
-        if self.problem.classes is not None:
-            run.jumps += self.problem.classes.jumps
-            details |= self.problem.classes.report(self.note) | {"unbiased": False}
-        fields = {"method": method, "seed": run.seed, "paths": paths, "jumps": run.jumps, "seconds": run.seconds}
-        return fields | {"details": details, "notes": tuple(self.notes)}
-
-    def labelled(self, values: np.ndarray, *dims: str, **labels: Any) -> xr.DataArray:
-        """Label an array (point, *dims), unfolding the sweep and dropping what was given as a single item."""
-        values = values.reshape(*map(len, self.sweep.values()), *values.shape[1:])
-        coords = self.sweep | {d: (self.labels | labels)[d] for d in dims}
-        array = xr.DataArray(values, coords, list(coords))
-        return array.isel({d: 0 for d in dims if self.single.get(d) and d not in labels})
+    def labelled(
+        self, values: np.ndarray, *dims: str, **labels: Sequence | np.ndarray
+    ) -> xr.DataArray:
+        """Label an array (point, *dims). It unfolds the sweep, and drops what was a single item."""
+        values = values.reshape(*map(len, self._sweep.values()), *values.shape[1:])
+        coords = self._sweep | {dim: (self.labels | labels)[dim] for dim in dims}
+        single = [dim for dim in dims if self.is_single.get(dim) and dim not in labels]
+        return xr.DataArray(values, coords, list(coords)).isel(dict.fromkeys(single, 0))
 
     def parameter_values(self) -> xr.DataArray:
-        constants = self.network._model.constants(self.problem.given)
-        values = np.array([np.broadcast_to(constants[key], self.problem.points) for key in self.problem.wrt]).T
-        return self.labelled(values[:: self.problem.points // self.points], "parameter")
+        problem = self.problem
+        values = [np.broadcast_to(problem.constants[key], problem.points) for key in problem.wrt]
+        return self.labelled(np.transpose(values), "parameter")
 
-    def name_of(self, key: str) -> str:
-        return next((s for s in self.network.species if initial(s) == key), key)
+
+def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
+    """Run a task. Gives its answer, and the fields that every result has."""
+    with Run(running.execution, running.seed, running.max_jumps, lambda: identify(task)) as run:
+        problem = task.problem
+        if task.reduction is not None:
+            horizon = math.inf if task.question == "stationary" else float(problem.times[-1])
+            problem = task.reduction.prepare(problem, run, horizon)
+        answer = dispatch.perform(dataclasses.replace(task, problem=problem), run)
+        for note in answer.notes:
+            run.note(note)
+        details = {**answer.details, **problem.report(run)}
+        return answer, {
+            "method": answer.method,
+            "seed": run.seed,
+            "paths": answer.paths,
+            "jumps": run.jumps,
+            "seconds": run.seconds,
+            "details": details,
+            "notes": tuple(run.notes),
+        }

@@ -3,13 +3,12 @@
 import os
 import sys
 import warnings
-from typing import Any
 
-from ..network.errors import ModelError, SimulationError
-from .commands import app
+from jaxctmc.cli.commands import app
+from jaxctmc.errors import ModelError, SimulationError
 
 
-def _show_warning(message: Any, *where: Any) -> None:
+def _show_warning(message: Warning | str, *where: object) -> None:
     print(f"Warning: {message}", file=sys.stderr)
 
 

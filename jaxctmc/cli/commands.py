@@ -4,17 +4,24 @@ import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxctmc as jc
+from jaxctmc.cli import options as o
+from jaxctmc.cli.output import Output
 
-from . import options as o
-from .output import Output, describe
+if TYPE_CHECKING:
+    from jaxctmc.results.base import Result
+
+GRID_STEPS = 20  # Up to a single time of `simulate`.
 
 app = typer.Typer(
-    help="Stochastic reaction networks: trajectories, sensitivities, steady states and distributions, with error bars.",
+    help=(
+        "Stochastic reaction networks: trajectories, sensitivities, steady states and "
+        "distributions, with error bars."
+    ),
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -39,7 +46,11 @@ def _main(
 
 def _flags(function: Callable) -> list[inspect.Parameter]:
     parameters = inspect.signature(function).parameters.values()
-    return [p.replace(kind=p.KEYWORD_ONLY) for p in parameters if p.name != "net" and p.kind != p.VAR_KEYWORD]
+    return [
+        p.replace(kind=p.KEYWORD_ONLY)
+        for p in parameters
+        if p.name != "net" and p.kind != p.VAR_KEYWORD
+    ]
 
 
 def command(function: Callable) -> Callable:
@@ -59,8 +70,12 @@ def command(function: Callable) -> Callable:
     return app.command()(wrapped)
 
 
-def show(as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False, **model: Any) -> None:
+def show(
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False, **model: Any
+) -> None:
     """Print a model as it was understood: reactions, parameters, conservation laws and warnings."""
+    from jaxctmc.cli.describe import describe
+
     print(describe(o.network(**model), as_json))
 
 
@@ -71,16 +86,26 @@ app.command()(show)
 
 @command
 def simulate(
-    net: Any, time: o.Time, method: Annotated[str, o.method_option("direct or next-reaction")] = "auto",
-    moments: Annotated[bool, typer.Option("--moments", help="Keep only means and standard deviations.")] = False,
-    over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    time: o.Time,
+    method: Annotated[str, o.method_option("simulate")] = "auto",
+    moments: Annotated[
+        bool, typer.Option("--moments", help="Keep only means and standard deviations.")
+    ] = False,
+    over: o.Over = None,
+    fast: o.Fast = None,
+    paths: o.Paths = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Simulate exact paths. A single --time gives 21 points from 0 to it."""
     times = o.numbers(time, "--time")
-    times = [times[0] * i / 20 for i in range(21)] if len(times) == 1 and times[0] > 0 else times
+    if len(times) == 1 and times[0] > 0:
+        times = [times[0] * i / GRID_STEPS for i in range(GRID_STEPS + 1)]
     keep = "moments" if moments else "paths"
     return jc.simulate(
-        o.averaged(net, fast),
+        o.subject(net, fast),
         times,
         paths,
         method=method,
@@ -94,54 +119,124 @@ def simulate(
 
 @command
 def expectation(
-    net: Any, of: o.Of, time: o.Time, method: Annotated[str, o.method_option("direct or next-reaction")] = "auto",
-    over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None,
-    seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    of: o.Of,
+    time: o.Time,
+    method: Annotated[str, o.method_option("expectation")] = "auto",
+    over: o.Over = None,
+    fast: o.Fast = None,
+    paths: o.Paths = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Estimate the mean of an observable."""
     return jc.expectation(
-        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), method=method, over=o.sweep(over),
-        paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
-    )  # fmt: skip
+        o.subject(net, fast),
+        o.observed(of),
+        o.single(o.numbers(time, "--time")),
+        method=method,
+        over=o.sweep(over),
+        paths=paths,
+        rtol=rtol,
+        atol=atol,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
 
 
 @command
 def sensitivity(
-    net: Any, of: o.Of, time: o.Time, wrt: o.Wrt = None,
-    method: Annotated[str, o.method_option("lr, clr, lr-cv, irn, crn, crp, cfd, pathwise, rpd, hybrid or rpd-hybrid")] = "auto",
-    allow_bias: o.AllowBias = False, over: o.Over = None, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None,
-    atol: o.Atol = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    of: o.Of,
+    time: o.Time,
+    wrt: o.Wrt = None,
+    method: Annotated[str, o.method_option("sensitivity")] = "auto",
+    allow_bias: o.AllowBias = False,
+    over: o.Over = None,
+    fast: o.Fast = None,
+    paths: o.Paths = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Rank the parameters, by default all, by their effect on the mean of an observable."""
     return jc.sensitivity(
-        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), o.names(wrt), method=method,
-        allow_bias=allow_bias, over=o.sweep(over), paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
-    )  # fmt: skip
+        o.subject(net, fast),
+        o.observed(of),
+        o.single(o.numbers(time, "--time")),
+        o.names(wrt),
+        method=method,
+        allow_bias=allow_bias,
+        over=o.sweep(over),
+        paths=paths,
+        rtol=rtol,
+        atol=atol,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
 
 
 @command
 def hessian(
-    net: Any, of: o.Of, time: o.Time, wrt: o.Wrt = None, method: Annotated[str, o.method_option("lr, irn, crn, crp or cfd2")] = "auto",
-    allow_bias: o.AllowBias = False, fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None,
-    seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    of: o.Of,
+    time: o.Time,
+    wrt: o.Wrt = None,
+    method: Annotated[str, o.method_option("hessian")] = "auto",
+    allow_bias: o.AllowBias = False,
+    fast: o.Fast = None,
+    paths: o.Paths = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Estimate second derivatives of the mean of an observable."""
     return jc.hessian(
-        o.averaged(net, fast), o.observed(of), o.single(o.numbers(time, "--time")), o.names(wrt), method=method,
-        allow_bias=allow_bias, paths=paths, rtol=rtol, atol=atol, seconds=seconds, max_jumps=max_jumps, **shared,
-    )  # fmt: skip
+        o.subject(net, fast),
+        o.observed(of),
+        o.single(o.numbers(time, "--time")),
+        o.names(wrt),
+        method=method,
+        allow_bias=allow_bias,
+        paths=paths,
+        rtol=rtol,
+        atol=atol,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
 
 
 @command
 def stationary(
-    net: Any, of: o.Of, wrt: o.Wrt = None,
-    method: Annotated[str, o.method_option("exact, batch-means, lr, clr, elr, celr, parrep or embedded-parrep")] = "auto",
-    fast: o.Fast = None, paths: o.Paths = None, rtol: o.Rtol = None, atol: o.Atol = None, seconds: o.Seconds = None, **shared: Any,
-) -> Any:  # fmt: skip
-    """Estimate a steady-state average, and with --wrt its gradient. Under ParRep, --fast defines the metastable sets."""
-    subject, chosen = o.averaged(net, fast), method
+    net: "jc.Network",
+    of: o.Of,
+    wrt: o.Wrt = None,
+    method: Annotated[str, o.method_option("stationary")] = "auto",
+    fast: o.Fast = None,
+    paths: o.Paths = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    **shared: Any,
+) -> "Result":
+    """Estimate a steady-state average, and with --wrt its gradient.
+
+    Under ParRep, --fast defines the metastable sets.
+    """
+    subject, chosen = o.subject(net, fast), method
     if method.endswith("parrep") and fast:
-        subject, chosen = net, jc.methods.ParRep(method, fast=None if subject.fast == "auto" else subject.fast)  # type: ignore[assignment]
+        reactions = None if subject.fast == "auto" else subject.fast
+        subject, chosen = net, jc.methods.ParRep(method, fast=reactions)
     return jc.stationary(
         subject,
         o.observed(of),
@@ -157,11 +252,20 @@ def stationary(
 
 @command
 def distribution(
-    net: Any, time: Annotated[float, typer.Option(help="The time.", show_default=False)],
-    species: Annotated[list[str] | None, typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES")] = None,
-    method: Annotated[str, o.method_option("classical or conditional")] = "auto", paths: o.Paths = None, rtol: o.Rtol = None,
-    atol: o.Atol = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    time: Annotated[float, typer.Option(help="The time.", show_default=False)],
+    species: Annotated[
+        list[str] | None,
+        typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES"),
+    ] = None,
+    method: Annotated[str, o.method_option("distribution")] = "auto",
+    paths: o.Paths = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Estimate the joint law of species at one time."""
     return jc.distribution(
         net,
@@ -179,12 +283,29 @@ def distribution(
 
 @command
 def fit(
-    net: Any, data: Annotated[Path, typer.Argument(help="A CSV, TSV or xlsx table: a column time, and one for each observed species.")],
-    parameters: Annotated[list[str] | None, typer.Option("--parameters", "--wrt", help="What to fit, by default all.", metavar="NAMES")] = None,
-    rows: Annotated[str, typer.Option(help="What a row is: cells, averages or auto.", metavar="KIND")] = "auto",
-    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if the table leaves it open.", metavar="MARK")] = None,
-    paths: o.Paths = None, seconds: o.Seconds = None, max_jumps: o.MaxJumps = 1e8, **shared: Any,
-) -> Any:  # fmt: skip
+    net: "jc.Network",
+    data: Annotated[
+        Path,
+        typer.Argument(
+            help="A CSV, TSV or xlsx table: a column time, and one for each observed species."
+        ),
+    ],
+    parameters: Annotated[
+        list[str] | None,
+        typer.Option("--parameters", "--wrt", help="What to fit, by default all.", metavar="NAMES"),
+    ] = None,
+    rows: Annotated[
+        str, typer.Option(help="What a row is: cells, averages or auto.", metavar="KIND")
+    ] = "auto",
+    decimal: Annotated[
+        str | None,
+        typer.Option(help="The decimal mark, if the table leaves it open.", metavar="MARK"),
+    ] = None,
+    paths: o.Paths = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
     """Estimate parameters from a table of counts."""
     return jc.fit(
         net,

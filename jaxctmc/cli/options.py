@@ -9,89 +9,140 @@ from typing import Annotated, Any
 
 import typer
 
-from ..network.errors import ModelError, unknown
+import jaxctmc as jc
+from jaxctmc import limits
+from jaxctmc.algorithms import registry
+from jaxctmc.errors import ModelError, unknown
 
 
 def _option(text: str, panel: str | None = None, *names: str, metavar: str | None = None) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False)
+    return typer.Option(
+        *names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False
+    )
 
 
 Model = Annotated[
-    str, typer.Argument(help="An SBML or Antimony file, or an example's name, such as gene_dimer.", show_default=False)
+    str,
+    typer.Argument(
+        help="An SBML or Antimony file, or an example's name, such as gene_dimer.",
+        show_default=False,
+    ),
 ]
 Of = Annotated[
-    list[str], _option("A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more.", metavar="FORMULA")
+    list[str],
+    _option(
+        "A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more.",
+        metavar="FORMULA",
+    ),
 ]
 Time = Annotated[
-    list[str], _option("A time, a list like 1,2,5, or START:STOP:COUNT.", None, "--time", "--times", metavar="TIMES")
+    list[str],
+    _option(
+        "A time, a list like 1,2,5, or START:STOP:COUNT.",
+        None,
+        "--time",
+        "--times",
+        metavar="TIMES",
+    ),
 ]
-Wrt = Annotated[list[str] | None, _option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")]
+Wrt = Annotated[
+    list[str] | None, _option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")
+]
 AllowBias = Annotated[bool, _option("Let auto pick finite differences.", None, "--allow-bias")]
 Over = Annotated[
-    list[str] | None, _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES")
+    list[str] | None,
+    _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES"),
 ]
 Fast = Annotated[
-    list[str] | None, _option("Average over these reactions (names or indices), or auto.", "Model", metavar="REACTIONS")
+    list[str] | None,
+    _option(
+        "Average over these reactions (names or indices), or auto.", "Model", metavar="REACTIONS"
+    ),
 ]
 Paths = Annotated[
     int | None,
-    typer.Option(help="Independent paths, like 4096 or 1e6.", rich_help_panel="Effort", metavar="N", parser=float),
+    typer.Option(
+        help="Independent paths, like 4096 or 1e6.",
+        rich_help_panel="Effort",
+        metavar="N",
+        parser=float,
+    ),
 ]
 Rtol = Annotated[float | None, _option("Relative half-width of the 95% interval.", "Effort")]
 Atol = Annotated[float | None, _option("Absolute half-width of the 95% interval.", "Effort")]
 Seconds = Annotated[float | None, _option("Time to spend, compilation excluded.", "Effort")]
-MaxJumps = Annotated[float, _option("Jumps after which a path is a runaway; by default 1e8.", "Effort", metavar="N")]
+MaxJumps = Annotated[
+    float, _option("Jumps after which a path is a runaway; by default 1e8.", "Effort", metavar="N")
+]
 
 
-def method_option(names: str) -> Any:
-    return _option(f"auto (the default), {names}.", metavar="NAME")
+def method_option(question: str) -> Any:
+    names = [name for name in registry.entries_for(question) if name != "auto"]
+    return _option(f"auto (the default), {registry.listed(names)}.", metavar="NAME")
 
 
 def network(
     model: Model,
     values: Annotated[
-        list[str] | None, _option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE")
+        list[str] | None,
+        _option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE"),
     ] = None,
     molecules_per_unit: Annotated[
         float | None, _option("Molecules in one unit of the file's amounts.", "Model")
     ] = None,
-    round_amounts: Annotated[bool, _option("Round amounts that are not whole.", "Model", "--round-amounts")] = False,
+    round_amounts: Annotated[
+        bool, _option("Round amounts that are not whole.", "Model", "--round-amounts")
+    ] = False,
     constant: Annotated[
-        list[str] | None, _option("Species that reactions leave unchanged.", "Model", metavar="NAMES")
+        list[str] | None,
+        _option("Species that reactions leave unchanged.", "Model", metavar="NAMES"),
     ] = None,
-) -> Any:
-    import jaxctmc as jc
-
+) -> "jc.Network":
     if not Path(model).is_file() and re.fullmatch(r"\w+", model):
         if model not in jc.models.__all__:
-            raise unknown("file or example", model, [*jc.models.__all__, *filter(os.path.isfile, os.listdir())])
+            raise unknown(
+                "file or example",
+                model,
+                [*jc.models.__all__, *filter(os.path.isfile, os.listdir())],
+            )
         if molecules_per_unit is not None or constant:
-            raise ModelError("--molecules-per-unit and --constant apply to a model file, not to an example.")
+            raise ModelError(
+                "--molecules-per-unit and --constant apply to a model file, not to an example."
+            )
         net = getattr(jc.models, model)()
     else:
         scale = 1.0 if molecules_per_unit is None else molecules_per_unit
         net = jc.load(
-            Path(model), molecules_per_unit=scale, round_amounts=round_amounts, constant=names(constant) or ()
+            Path(model),
+            molecules_per_unit=scale,
+            round_amounts=round_amounts,
+            constant=names(constant) or (),
         )
-    return net.with_values({name: _number(text, f"--set {name}") for name, text in map(_assignment, values or ())})
+    return net.with_values(
+        {name: _number(text, f"--set {name}") for name, text in map(_assignment, values or ())}
+    )
 
 
 @contextlib.contextmanager
 def running(
     seed: Annotated[
-        int | None, _option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution")
+        int | None,
+        _option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution"),
     ] = None,
-    threads: Annotated[int | None, _option("CPU threads; by default all cores.", "Execution")] = None,
-    devices: Annotated[int | None, _option("How many of JAX's devices to use.", "Execution")] = None,
+    threads: Annotated[
+        int | None, _option("CPU threads; by default all cores.", "Execution")
+    ] = None,
+    devices: Annotated[
+        int | None, _option("How many of JAX's devices to use.", "Execution")
+    ] = None,
     scheduler: Annotated[
         str | None, _option("The address of a Dask scheduler.", "Execution", metavar="ADDRESS")
     ] = None,
     checkpoint: Annotated[
-        Path | None, _option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE")
+        Path | None,
+        _option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE"),
     ] = None,
 ) -> Iterator[dict[str, Any]]:
-    import jaxctmc as jc
-
     _keep_compiled_kernels()
     with contextlib.ExitStack() as stack:
         client = None
@@ -99,7 +150,9 @@ def running(
             try:
                 import distributed
             except ImportError:
-                raise ModelError("--scheduler needs Dask: install jaxctmc with the extra [dask].") from None
+                raise ModelError(
+                    "--scheduler needs Dask: install jaxctmc with the extra [dask]."
+                ) from None
             client = stack.enter_context(distributed.Client(scheduler, timeout=10))
         yield {"seed": seed, "execution": jc.Execution(threads, devices, client, checkpoint)}
 
@@ -109,7 +162,8 @@ def _keep_compiled_kernels() -> None:
     import jax
 
     folder = os.environ.get(
-        "JAXCTMC_CACHE", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc")
+        "JAXCTMC_CACHE",
+        str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxctmc"),
     )
     with contextlib.suppress(OSError):
         if folder and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
@@ -149,13 +203,16 @@ def numbers(texts: list[str], flag: str) -> list[float]:
     found = []
     for item in names(texts) or ():
         parts = [_number(part, flag) for part in item.split(":")]
-        if len(parts) == 3 and 2 <= parts[2] <= 2e6 and parts[2].is_integer():
-            found += [parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1) for i in range(int(parts[2]))]
+        if len(parts) == 3 and 2 <= parts[2] <= limits.OUTPUT_TIMES and parts[2].is_integer():
+            found += [
+                parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1) for i in range(int(parts[2]))
+            ]
         elif len(parts) == 1:
             found += parts
         else:
             raise ModelError(
-                f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count from 2 to 2,000,000."
+                f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count "
+                f"from 2 to {limits.OUTPUT_TIMES:,}."
             )
     return found
 
@@ -165,25 +222,26 @@ def single(items: list) -> Any:
 
 
 def observed(texts: list[str]) -> Any:
-    import jaxctmc as jc
-
     found: list[Any] = []
     for text in names(texts) or ():
         call = re.fullmatch(r"(Integral|TimeAverage)\((.*?)(?:,\s*start\s*=([^,()]*))?\)", text)
-        found.append(getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")) if call else text)
+        found.append(
+            getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")) if call else text
+        )
     return single(found)
 
 
 def sweep(texts: list[str] | None) -> dict[str, list[float]]:
-    return {name: numbers([values], f"--over {name}") for name, values in map(_assignment, texts or ())}
+    return {
+        name: numbers([values], f"--over {name}") for name, values in map(_assignment, texts or ())
+    }
 
 
-def averaged(net: Any, fast: list[str] | None) -> Any:
-    import jaxctmc as jc
-
+def subject(net: "jc.Network", fast: list[str] | None) -> Any:
+    """The network, or under --fast its averaged process."""
     listed = names(fast)
-    return (
-        net
-        if not listed
-        else jc.averaged(net, "auto" if listed == ["auto"] else [int(r) if r.isdecimal() else r for r in listed])
-    )
+    if not listed:
+        return net
+    if listed == ["auto"]:
+        return jc.averaged(net)
+    return jc.averaged(net, [int(name) if name.isdecimal() else name for name in listed])

@@ -1,1 +1,1 @@
-"""Blocks of paths onto threads, devices or a cluster."""
+"""Blocks of paths onto threads, devices or a cluster; the stopping loop; checkpoints."""

@@ -2,9 +2,10 @@
 
 The file is a log of records, each a mark, a length, a CRC-32 and an `.npz` archive without
 pickles. A record counts only if it is whole, so a write is atomic, and damage costs only the
-records that it touches. Every record repeats the header: the versions, the request's digest and the seed.
+records that it touches. Every record repeats the header: the versions, the request's digest and
+the seed.
 
-Formats 1 and 2 differ only in the digest, and a file of format 1 goes on with records of format 2.
+Formats 1 and 2 differ only in the digest. A file of format 1 goes on with records of format 2.
 """
 
 import errno
@@ -13,24 +14,26 @@ import json
 import os
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
 
 import numpy as np
 import portalocker
 
-from ..estimators.histogram import Histogram
-from ..estimators.moments import Moments, ScoreMoments
-from ..kernels import streams
-from ..network.errors import ModelError, warn
-from ..network.files import PathLike, check_writable
+from jaxctmc.engine import streams
+from jaxctmc.errors import ModelError, warn
+from jaxctmc.execution.summaries import STORED_KINDS
+from jaxctmc.io.files import PathLike, check_writable
 
 FORMAT = 2
 REPLAY_TOLERANCE = 1e-8  # Sums round differently on another processor.
 _MARK = b"\x89jaxctmc checkpoint\n"
 _FRAME = struct.Struct("<QI")
-SUMMARIES: dict[str, Any] = {kind.__name__: kind for kind in (Moments, ScoreMoments, Histogram)}
+
+Json: TypeAlias = Any
+Storable: TypeAlias = Any  # An array, or a `Summary`.
+Archive: TypeAlias = Mapping[str, np.ndarray]
 
 
 class Identity(NamedTuple):
@@ -43,25 +46,28 @@ class Identity(NamedTuple):
 class StoredBlock(NamedTuple):
     paths: int
     jumps: int
-    summary: Any
+    summary: Storable
     format: int
 
 
-def _pack(summary: Any, arrays: list[np.ndarray]) -> Any:
+def _pack(summary: Storable, arrays: list[np.ndarray]) -> Json:
+    """Add a summary's arrays to a list, and give its shape: their places, nested as it is."""
     if isinstance(summary, tuple):
-        return [type(summary).__name__, *(_pack(part, arrays) for part in summary)]
+        names = {kind: name for name, kind in STORED_KINDS.items()}
+        return [names[type(summary)], *(_pack(part, arrays) for part in summary)]
     arrays.append(np.asarray(summary))
     return len(arrays) - 1
 
 
-def _unpack(shape: Any, arrays: Any) -> Any:
+def _unpack(shape: Json, arrays: Archive) -> Storable:
     if isinstance(shape, list):
-        return SUMMARIES[shape[0]](*(_unpack(part, arrays) for part in shape[1:]))
+        name, *parts = shape
+        return STORED_KINDS[name](*(_unpack(part, arrays) for part in parts))
     array = arrays[f"arr_{shape}"]
     return array if array.ndim else array.item()
 
 
-def _alike(first: Any, second: Any) -> bool:
+def _alike(first: Storable, second: Storable) -> bool:
     if isinstance(first, tuple):
         return all(_alike(a, b) for a, b in zip(first, second, strict=True))
     if np.shape(first) != np.shape(second):
@@ -90,13 +96,16 @@ def _open_alone(path: Path) -> BinaryIO:
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, identity: Identity, seed: int | None, fresh_seed: int) -> None:
+    def __init__(
+        self, path: PathLike, identity: Identity, seed: int | None, fresh_seed: int
+    ) -> None:
         self.path: Path = check_writable(path)
         self.blocks: dict[str, dict[int, StoredBlock]] = {}  # By job and first path.
-        self.choices: dict[str, Any] = {}
-        self._identity, self._seed = identity, seed
+        self.choices: dict[str, Json] = {}
+        self._identity = identity
+        self._seed = seed
         self._formats: set[int] = set()
-        self._unwritten: dict[str, Any] = {}
+        self._unwritten: dict[str, Json] = {}
         self._replayed: set[str] = set()
         self._stream = _open_alone(self.path)
         try:
@@ -113,31 +122,40 @@ class Checkpoint:
         self._stream.close()
 
     def refusal(self, cause: str) -> ModelError:
-        return ModelError(f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file.")
+        return ModelError(
+            f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file."
+        )
 
     def old_blocks(self, job: str) -> dict[int, StoredBlock]:
         """Those of format 1."""
-        return {first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1}
+        return {
+            first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1
+        }
 
-    def confirm(self, job: str, run_block: Callable[[int, int], Any]) -> None:
-        """Where format 1 is in doubt, run its smallest block of a job again, and refuse the file if they differ."""
+    def confirm(self, job: str, run_block: Callable[[int, int], Storable]) -> None:
+        """Where format 1 is in doubt, run a job's smallest block again. It must come out alike."""
         old = self.old_blocks(job)
         if self._identity.doubt is None or job in self._replayed or not old:
             return
         first = min(old, key=lambda first: old[first].paths)
         if not _alike(old[first].summary, run_block(first, old[first].paths)):
-            raise self.refusal(f"holds numbers that this request does not give: {self._identity.doubt}")
+            raise self.refusal(
+                f"holds numbers that this request does not give: {self._identity.doubt}"
+            )
         self._replayed.add(job)
 
     def _read(self, data: bytes) -> None:
         at, good = data.find(_MARK), 0
         if at < 0 and not _MARK.startswith(data):
             raise ModelError(
-                f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was left untouched."
+                f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was "
+                "left untouched."
             )
         while at >= 0:
             body = at + len(_MARK) + _FRAME.size
-            length, crc = _FRAME.unpack_from(data, body - _FRAME.size) if body <= len(data) else (0, 1)
+            length, crc = (
+                _FRAME.unpack_from(data, body - _FRAME.size) if body <= len(data) else (0, 1)
+            )
             payload = data[body : body + length]
             intact = length > 0 and len(payload) == length and zlib.crc32(payload) == crc
             if intact:
@@ -146,10 +164,11 @@ class Checkpoint:
             at = data.find(_MARK, body + length if intact else at + 1)
         if good < len(data):
             warn(
-                f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} bytes. Whole blocks are kept, and the rest are run again."
+                f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} "
+                "bytes. Whole blocks are kept, and the rest are run again."
             )
 
-    def _accept(self, archive: Any) -> None:
+    def _accept(self, archive: Archive) -> None:
         note = json.loads(str(archive["note"]))
         version = note.get("format")
         if version not in self._identity.digests:
@@ -172,11 +191,18 @@ class Checkpoint:
             self.blocks.setdefault(note["job"], {})[note["first"]] = block
         self.choices |= note.get("choices", {})
 
-    def _append(self, note: dict[str, Any], arrays: list[np.ndarray]) -> None:
+    def _append(self, note: dict[str, Json], arrays: list[np.ndarray]) -> None:
         digest = self._identity.digests[FORMAT]
-        header = {"format": FORMAT, "streams": streams.VERSION, "request": digest, "seed": self.seed}
+        header = {
+            "format": FORMAT,
+            "streams": streams.VERSION,
+            "request": digest,
+            "seed": self.seed,
+        }
         buffer = io.BytesIO()
-        np.savez(buffer, *arrays, note=np.array(json.dumps(header | note | {"choices": self._unwritten})))
+        np.savez(
+            buffer, *arrays, note=np.array(json.dumps(header | note | {"choices": self._unwritten}))
+        )
         payload = buffer.getvalue()
         record = memoryview(_MARK + _FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
         try:
@@ -187,19 +213,28 @@ class Checkpoint:
             os.fsync(self._stream.fileno())
         except OSError as error:
             raise OSError(
-                error.errno, f"Cannot write the checkpoint '{self.path}': {error.strerror}. "
-                "The blocks in it are safe; make room and repeat the call"
-            ) from None  # fmt: skip
+                error.errno,
+                f"Cannot write the checkpoint '{self.path}': {error.strerror}. "
+                "The blocks in it are safe; make room and repeat the call",
+            ) from None
         self._unwritten = {}
         self._formats.add(FORMAT)
 
-    def store(self, job: str, first: int, count: int, jumps: int, summary: Any) -> None:
+    def store(self, job: str, first: int, count: int, jumps: int, summary: Storable) -> None:
         arrays: list[np.ndarray] = []
         self._append(
-            {"job": job, "first": first, "count": count, "jumps": jumps, "shape": _pack(summary, arrays)}, arrays
+            {
+                "job": job,
+                "first": first,
+                "count": count,
+                "jumps": jumps,
+                "shape": _pack(summary, arrays),
+            },
+            arrays,
         )
 
-    def choose(self, name: str, value: Any) -> None:
+    def choose(self, name: str, value: Json) -> None:
         self.choices[name] = self._unwritten[name] = value
-        if FORMAT in self._formats:  # A file of format 1 may yet be refused, so the choice waits for the next block.
+        # A file of format 1 may yet be refused, so there the choice waits for the next block.
+        if FORMAT in self._formats:
             self._append({}, [])

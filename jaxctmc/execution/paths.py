@@ -1,28 +1,36 @@
 """Ranges of numbered paths as blocks for the kernel."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
-from ..kernels import loop
-from ..kernels.process import Plan, Process, process_of
-from ..network.evaluate import tabulate
-from .kernel import Worker, drive, lanes_for
+from jaxctmc.engine import loop
+from jaxctmc.engine.population import Population
+from jaxctmc.engine.process import Plan, Process, process_of
+from jaxctmc.execution.driving import Driver, Tables
+from jaxctmc.execution.workers import Done, Worker
+from jaxctmc.symbolic.evaluate import Values, tabulate
+
+# Arrays are padded to sizes that rise in large steps, so that few shapes are ever compiled.
+PADDING_STEP = 16
+LEAST_TIMES, LEAST_POINTS, LEAST_MEMBERS = 128, 256, 4096
+# An output buffer holds so many paths, unless that makes it too small or too large in numbers.
+CPU_PATHS, GPU_PATHS = 1024, 32768
+LEAST_NUMBERS, MOST_NUMBERS = 2**20, 2**25
 
 
-def _bucket(size: int, least: int) -> int:
-    """Sizes rise in large steps, so that few shapes are ever compiled."""
+def _padded_size(size: int, least: int) -> int:
     while least < size:
-        least *= 16
+        least *= PADDING_STEP
     return least
 
 
-def _padded(table: np.ndarray, size: int) -> np.ndarray:
-    padded = np.zeros((table.shape[0], size))
-    padded[:, : table.shape[1]] = table
+def _padded(table: np.ndarray, least: int) -> np.ndarray:
+    """Along the last axis."""
+    used = table.shape[-1]
+    padded = np.zeros((*table.shape[:-1], _padded_size(used, least)))
+    padded[..., :used] = table
     return padded
 
 
@@ -30,68 +38,75 @@ def _padded(table: np.ndarray, size: int) -> np.ndarray:
 class Paths:
     """An endless supply of paths of one plan. Each path is run at every one of some points.
 
-    A point is a set of values for the constants, which are numbers, or arrays with one entry a point.
+    A point is a set of values for the constants, which are numbers, or arrays over the points.
     """
 
     plan: Plan
-    constants: Mapping[str, Any]
+    constants: Values
     grid: np.ndarray
     seed: int
     max_jumps: int = 10**8
     points: int = 1
     common: bool = True  # Whether a path has the same random stream at every point.
     tasks: float = np.inf  # In the whole run, if that is known.
-    classes: Any = None  # The solver that fills an averaged process's tables.
+    tables: Tables | None = None
 
-    def capacity(self, platform: str = "cpu") -> tuple[int, int]:
-        """The padded length of the grid, and the rows of the output buffer."""
-        times, columns = _bucket(len(self.grid), 128), max(self.plan.columns, 1)
-        wave = 1024 if platform == "cpu" else 32768
-        return times, max(
-            times, min(max(times * wave, 2**20 // columns), 2**25 // columns), len(self.grid) * self.points
-        )
+    def buffer_rows(self, platform: str = "cpu") -> int:
+        times = _padded_size(len(self.grid), LEAST_TIMES)
+        columns = max(self.plan.columns, 1)
+        wanted = times * (CPU_PATHS if platform == "cpu" else GPU_PATHS)
+        affordable = min(max(wanted, LEAST_NUMBERS // columns), MOST_NUMBERS // columns)
+        return max(affordable, times, len(self.grid) * self.points)
 
     def most_paths(self, platform: str = "cpu") -> int:
         """How many fit one block."""
-        return self.capacity(platform)[1] // (len(self.grid) * self.points)
-
-    def tables(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
-        starts = tabulate(self.plan.system.starts, self.constants, (self.points,)).T
-        return starts, tabulate(process.symbols.coefficient, self.constants, (self.points,)).T
+        return self.buffer_rows(platform) // (len(self.grid) * self.points)
 
     def block(self, process: Process, first: int, count: int) -> loop.Block:
-        starts, coefficients = self.tables(process)
-        size = 1 if self.points == 1 else _bucket(self.points, 256)
-        varies = self.points > 1 and any(
-            np.ndim(self.constants[s]) for e in process.symbols.coefficient for s in e.symbols
-        )
+        starts = self.plan.system.start(self.constants, (self.points,)).T
+        coefficients = tabulate(process.symbols.coefficient, self.constants, (self.points,)).T
+        least = 1 if self.points == 1 else LEAST_POINTS
+        read = (name for node in process.symbols.coefficient for name in node.symbols)
+        is_swept = self.points > 1 and any(np.ndim(self.constants[name]) for name in read)
         share = self.points if self.common else 1
         return loop.Block(
-            np.uint64(self.seed), np.uint64(first * self.points // share), np.int32(count * self.points), np.int32(share),
-            np.int32(1), np.int32(self.points), _padded(starts, size), _padded(coefficients, size) if varies else coefficients[:, :1].copy(),
-            (), np.float64(0), _padded(self.grid[None], self.capacity()[0])[0], np.int32(len(self.grid)), np.uint64(self.max_jumps),
-        )  # fmt: skip
+            seed=np.uint64(self.seed),
+            first=np.uint64(first * self.points // share),
+            tasks=np.int32(count * self.points),
+            share=np.int32(share),
+            run=np.int32(1),
+            points=np.int32(self.points),
+            starts=_padded(starts, least),
+            coefficients=_padded(coefficients, least) if is_swept else coefficients[:, :1].copy(),
+            tables=(),
+            begin=np.float64(0),
+            grid=_padded(self.grid, LEAST_TIMES),
+            times=np.int32(len(self.grid)),
+            max_jumps=np.uint64(self.max_jumps),
+        )
 
-    def run(self, first: int, count: int, worker: Worker) -> tuple[np.ndarray, int]:
-        """Rows of shape (path, point, time, column), and the jumps made."""
+    def run(self, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
+        """Paths from the system's start, as rows (path, point, time, column)."""
         process = process_of(self.plan, worker.device.platform)
-        rows, jumps = self.run_block(self.block(process, first, count), worker)
-        return rows.reshape(count, self.points, len(self.grid), -1), jumps
+        rows, jumps = self._drive(process, self.block(process, first, count), worker)
+        return Done(rows.reshape(count, self.points, len(self.grid), -1), jumps)
 
-    def resume_from(
-        self, states: np.ndarray, begin: float, first: int, each: int, worker: Worker
-    ) -> tuple[np.ndarray, int]:
-        """Run `each` paths from every given state, of shape (state, variable). Rows are (state, path, time, column)."""
+    def follow(self, population: Population, worker: Worker, copies: int = 1) -> Done[np.ndarray]:
+        """`copies` paths from every member, as rows (member, copy, time, column)."""
         process = process_of(self.plan, worker.device.platform)
-        block = self.block(process, first, 1)._replace(
-            tasks=np.int32(len(states) * each), run=np.int32(each), points=np.int32(len(states)), begin=np.float64(begin),
-            starts=_padded(states.T, _bucket(len(states), 4096)),
-        )  # fmt: skip
-        rows, jumps = self.run_block(block, worker)
-        return rows.reshape(len(states), each, len(self.grid), -1), jumps
+        members = len(population.states)
+        block = self.block(process, population.first, 1)._replace(
+            tasks=np.int32(members * copies),
+            run=np.int32(copies),
+            points=np.int32(members),
+            begin=np.float64(population.time),
+            starts=_padded(population.states.T, LEAST_MEMBERS),
+        )
+        rows, jumps = self._drive(process, block, worker)
+        return Done(rows.reshape(members, copies, len(self.grid), -1), jumps)
 
-    def run_block(self, block: loop.Block, worker: Worker) -> tuple[np.ndarray, int]:
-        process = process_of(self.plan, worker.device.platform)
-        lanes = lanes_for(process, self.tasks)
+    def _drive(self, process: Process, block: loop.Block, worker: Worker) -> Done[np.ndarray]:
+        lanes = loop.lanes_for(process, self.tasks)
+        rows = self.buffer_rows(process.platform)
         with jax.enable_x64(True):  # It is thread-local, so every worker enters it.
-            return drive(process, block, lanes, self.capacity(process.platform)[1], worker, self.classes)
+            return Driver(process, block, lanes, rows, worker, self.tables).run()

@@ -2,24 +2,36 @@
 
 import sys
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
-DELAY = 1.5
+if TYPE_CHECKING:
+    import rich.progress
+
+DELAY = 1.5  # Seconds. Shorter work would only make the bar flicker.
 
 
 class Progress:
     def __init__(self, wanted: bool | None) -> None:
-        self.wanted = (sys.stderr.isatty() or "ipykernel" in sys.modules) if wanted is None else wanted
+        self.wanted = (
+            (sys.stderr.isatty() or "ipykernel" in sys.modules) if wanted is None else wanted
+        )
         self.due = time.perf_counter() + DELAY
-        self.bar: Any = None
+        self.bar: rich.progress.Progress | None = None
 
     def show(self, label: str, done: float, total: float) -> None:
         if self.wanted and self.bar is None and time.perf_counter() > self.due:
             from rich import console, progress
 
-            columns = progress.TextColumn("{task.description}"), progress.BarColumn(), progress.MofNCompleteColumn()
+            columns = (
+                progress.TextColumn("{task.description}"),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+            )
             self.bar = progress.Progress(
-                *columns, progress.TimeElapsedColumn(), console=console.Console(stderr=True), transient=True
+                *columns,
+                progress.TimeElapsedColumn(),
+                console=console.Console(stderr=True),
+                transient=True,
             )
             self.bar.add_task(label)
             self.bar.start()

@@ -1,1 +1,1 @@
-"""Networks, formulas and their structure; the SBML and Antimony readers."""
+"""Networks, reactions, events and observables."""

@@ -1,23 +1,23 @@
-"""A network's structure, apart from its values: what both the Python form and the readers produce."""
+"""A network's structure, apart from its values: what the Python form and the readers produce."""
 
 import dataclasses
 import functools
 import graphlib
-import numbers
-from collections.abc import Mapping
-from typing import Any, cast
+import operator
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from . import limits
-from .errors import ModelError, shorten, unknown
-from .evaluate import evaluate, is_whole
-from .expression import TIME_NAME, Expr, num, sym
-from .fingerprint import fingerprint
-from .formula import parse
-from .functions import from_function
-from .reaction import Channel, Trigger
-from .timing import switches
+from jaxctmc import limits
+from jaxctmc.checks import real
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.network.reaction import Channel, Formula, Trigger
+from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_whole
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, num, sym
+from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.symbolic.formula import parse
+from jaxctmc.symbolic.functions import from_function
+from jaxctmc.symbolic.timing import switches
 
 
 def initial(species: str) -> str:
@@ -30,13 +30,6 @@ def varying(parameter: str) -> str:
     return f"{parameter}(t)"
 
 
-def real(value: Any, what: str) -> float:
-    value = np.asarray(value).item() if np.ndim(value) == 0 and hasattr(value, "dtype") else value
-    if not isinstance(value, numbers.Real) or not -1.7e308 < cast(float, value) < 1.7e308:
-        raise ModelError(f"{what} must be a finite number, not {shorten(repr(value))}.")
-    return float(value)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """Every expression here has its rules written out, in variables, constants and time."""
@@ -47,9 +40,11 @@ class Model:
     channels: tuple[Channel, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     constant: frozenset[str] = frozenset()  # Species that reactions leave alone.
-    assigned: Mapping[str, Expr] = dataclasses.field(default_factory=dict)  # Initial counts, by formula.
-    dynamic: Mapping[str, Expr] = dataclasses.field(default_factory=dict)  # Variables besides species, with starts.
-    derived: tuple[str, ...] = ()
+    # The initial counts that formulas give.
+    assigned: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
+    # The variables besides species, with their starts.
+    dynamic: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
+    derived: tuple[str, ...] = ()  # What rules define.
     aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     round_amounts: bool = False
     notes: tuple[str, ...] = ()
@@ -66,15 +61,29 @@ class Model:
     def start_order(self) -> tuple[str, ...]:
         """The species, each after those that its initial assignment reads."""
         species = {initial(s): s for s in self.species}
-        needs = {name: self.assigned[s].symbols if s in self.assigned else () for name, s in species.items()}
-        return tuple(species[name] for name in graphlib.TopologicalSorter(needs).static_order() if name in species)
+        needs = {
+            name: self.assigned[s].symbols if s in self.assigned else ()
+            for name, s in species.items()
+        }
+        return tuple(
+            species[name]
+            for name in graphlib.TopologicalSorter(needs).static_order()
+            if name in species
+        )
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Of all that affects the numbers, apart from the values of parameters and initial counts."""
+        """Of all that affects the numbers, but for the values of parameters and initial counts."""
         rates = [channel.propensity for channel in self.channels]
         events = [
-            (t.condition, t.assignments, t.priority, t.initial_value, t.persistent, t.values_from_trigger_time)
+            (
+                t.condition,
+                t.assignments,
+                t.priority,
+                t.initial_value,
+                t.persistent,
+                t.values_from_trigger_time,
+            )
             for t in self.triggers
         ]
         rules = [(name, self.meanings[name]) for name in self.derived]
@@ -94,13 +103,38 @@ class Model:
         if not self.species:
             raise ModelError("The model has no species.")
         if len(self.channels) > limits.REACTIONS:
-            raise ModelError(f"The model has {len(self.channels):,} reactions; the limit is {limits.REACTIONS:,}.")
+            raise ModelError(
+                f"The model has {len(self.channels):,} reactions; the limit is "
+                f"{limits.REACTIONS:,}."
+            )
         for channel in self.channels:
             switches(channel.propensity, self.changing, f"reaction '{channel.name}'")
         for trigger in self.triggers:
             switches(trigger.condition, self.changing, f"the trigger of event '{trigger.name}'")
 
-    def expression(self, formula: Any, place: str) -> Expr:
+    def reaction_indices(self, reactions: Iterable[str | int] | str | int) -> list[int]:
+        """Of reactions that a user gives by name or by index."""
+        listed = [reactions] if isinstance(reactions, (str, int)) else reactions
+        return [self._reaction_index(reaction) for reaction in listed]
+
+    def _reaction_index(self, reaction: str | int) -> int:
+        names = [channel.name for channel in self.channels]
+        if isinstance(reaction, str):
+            if names.count(reaction) > 1:
+                raise ModelError(
+                    f"Several reactions are '{reaction}'. Give them names, or pick one by its "
+                    "index."
+                )
+            if reaction not in names:
+                raise unknown("reaction", reaction, names)
+            return names.index(reaction)
+        if not hasattr(reaction, "__index__") or not 0 <= operator.index(reaction) < len(names):
+            raise ModelError(
+                f"There is no reaction {reaction!r}: indices run from 0 to {len(names) - 1}."
+            )
+        return operator.index(reaction)
+
+    def expression(self, formula: Formula, place: str) -> Expr:
         """A user's formula, number or function, in which species are counts."""
 
         def resolve(name: str) -> Expr:
@@ -112,29 +146,35 @@ class Model:
             return self.meanings.get(formula) or parse(formula, self.meanings, resolve, place)
         if callable(formula):
             x = {name: self.meanings[name] for name in (*self.species, *self.derived)}
-            p = {name: e for name, e in self.meanings.items() if e is not sym(name) or name not in x}
+            p = {
+                name: e for name, e in self.meanings.items() if e is not sym(name) or name not in x
+            }
             return from_function(formula, x, p, place)
         return num(real(formula, f"The formula of {place}, if not text or a function,"))
 
-    def constants(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Complete parameters and initial counts, numbers or arrays, by the initial assignments."""
+    def constants(self, given: Values) -> dict[str, Numbers]:
+        """Complete the parameters and initial counts by the initial assignments."""
         values = dict(given)
         for species in self.start_order:
             name = initial(species)
-            amount = values[name] if name in values else evaluate([self.assigned[species]], values)[0]
+            amount = (
+                values[name] if name in values else evaluate([self.assigned[species]], values)[0]
+            )
             values[name] = self._count(species, np.asarray(amount, float))
         return values
 
     def _count(self, species: str, amount: np.ndarray) -> np.ndarray:
         if not np.all((amount >= 0) & (amount <= limits.COUNT)):
+            furthest_out = amount.flat[np.argmax(np.abs(amount - limits.COUNT / 2))]
             raise ModelError(
-                f"The initial count of '{species}' is {amount.flat[np.argmax(np.abs(amount - 2**51))]:g}; "
+                f"The initial count of '{species}' is {furthest_out:g}; "
                 f"it must be from 0 to {limits.COUNT:.1e}."
             )
         if not self.round_amounts and not np.all(is_whole(amount)):
             raise ModelError(
-                f"The initial amount of '{species}' is {amount[~is_whole(amount)].flat[0]:.16g}, not a whole number of "
-                "molecules. When loading, give molecules_per_unit= (--molecules-per-unit) to convert amounts, "
-                "or round_amounts=True (--round-amounts) to round them."
+                f"The initial amount of '{species}' is {amount[~is_whole(amount)].flat[0]:.16g}, "
+                "not a whole number of molecules. When loading, give molecules_per_unit= "
+                "(--molecules-per-unit) to convert amounts, or round_amounts=True "
+                "(--round-amounts) to round them."
             )
         return np.floor(amount + 0.5)

@@ -3,25 +3,35 @@
 from __future__ import annotations
 
 import dataclasses
-import operator
 from collections.abc import Iterable, Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import TypeVar
 
-from . import limits
-from .errors import ModelError, shorten, unknown
-from .expression import Expr, apply, mul, sym
-from .model import Model, initial, real, varying
-from .reaction import Channel, Event, Reaction, Trigger, parse_equation
+from jaxctmc import limits
+from jaxctmc.checks import real
+from jaxctmc.errors import ModelError, shorten, unknown
+from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Model, initial, varying
+from jaxctmc.network.reaction import Channel, Event, Reaction, Trigger, parse_equation
+from jaxctmc.symbolic.expression import Expr, apply, mul, sym
+
+Item = TypeVar("Item", Reaction, Event)
 
 
 class Network:
-    """Species with initial counts, parameters with values, reactions and events.
+    """A stochastic reaction network. It never changes; `with_values` gives another.
 
-    >>> import jaxctmc as jc
-    >>> net = jc.Network({"X": 10}, {"k": 0.5}, [jc.Reaction("X -> 0", rate="k")])
-    >>> dict(net.with_values({"k": 2}).parameters)
-    {'k': 2.0}
+    Args:
+        species: The initial count of each, by name.
+        parameters: The value of each, by name.
+        reactions: Its `Reaction`s.
+        events: Its `Event`s.
+        name: For printing.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> jc.Network({"X": 10}, {"k": 0.5}, [jc.Reaction("X -> 0", rate="k")], name="decay")
+        <Network 'decay': 1 species, 1 parameters, 1 reactions>
     """
 
     def __init__(
@@ -34,109 +44,129 @@ class Network:
     ) -> None:
         parameters = {} if parameters is None else parameters
         reactions, events = _listed(reactions, Reaction), _listed(events, Event)
-        for kind, table in (("species", species), ("parameters", parameters)):
-            if not isinstance(table, Mapping):
-                raise ModelError(f"{kind}= maps names to values, like {{'A': 10}}.")
-            for key in table:
-                # A parameter that was local to a reaction goes by 'reaction.name'.
-                if not isinstance(key, str) or not all(map(str.isidentifier, key.split(".", kind == "parameters"))):
-                    raise ModelError(
-                        f"The name {shorten(repr(key))} must be letters, digits and '_', and start with no digit."
-                    )
-        if both := [key for key in species if key in parameters]:
-            raise ModelError(f"'{both[0]}' is both a species and a parameter.")
-        if len(reactions) > limits.REACTIONS:
-            raise ModelError(f"The model has {len(reactions):,} reactions; the limit is {limits.REACTIONS:,}.")
-        dynamic = [key for key in parameters if any(key in event.assignments for event in events)]
-        meanings = {key: sym(varying(key) if key in dynamic else key) for key in (*species, *parameters)}
-        model = Model(name, tuple(species), meanings, dynamic={varying(key): sym(key) for key in dynamic})
-        names = [reaction.name for reaction in reactions if reaction.name is not None]
-        if len(set(names)) < len(names):
-            raise ModelError(f"Two reactions are named '{next(n for n in names if names.count(n) > 1)}'.")
-        model = dataclasses.replace(
-            model,
-            channels=tuple(_channel(model, reaction) for reaction in reactions),
-            triggers=tuple(_trigger(model, event, index) for index, event in enumerate(events)),
-        )
-        model.check()
+        _check_names(species, parameters)
+        model = _model(name, tuple(species), tuple(parameters), reactions, events)
         given = {key: real(value, f"The parameter '{key}'") for key, value in parameters.items()}
-        counts = {initial(key): real(value, f"The initial count of '{key}'") for key, value in species.items()}
-        self._hold(model, tuple(parameters), given | counts)
-
-    def _hold(self, model: Model, parameters: tuple[str, ...], given: dict[str, float]) -> Network:
-        self._model, self._parameters, self._given = model, parameters, given
-        self._constants = {name: float(value) for name, value in model.constants(given).items()}
-        return self
-
-    @staticmethod
-    def _of(model: Model, parameters: tuple[str, ...], given: dict[str, float]) -> Network:
-        return object.__new__(Network)._hold(model, parameters, given)
+        for key, count in species.items():
+            given[initial(key)] = real(count, f"The initial count of '{key}'")
+        self._definition = Definition(model, tuple(parameters), given)
 
     @property
     def name(self) -> str:
-        return self._model.name
+        """That which it was given, or of its file."""
+        return self._definition.model.name
 
     @property
     def species(self) -> Mapping[str, int]:
         """The initial count of each species, in the order declared."""
-        return MappingProxyType({name: int(self._constants[initial(name)]) for name in self._model.species})
+        return MappingProxyType(self._definition.initial_counts)
 
     @property
     def parameters(self) -> Mapping[str, float]:
         """The value of each parameter that can be set, in the order declared."""
-        return MappingProxyType({name: self._given[name] for name in self._parameters})
+        definition = self._definition
+        return MappingProxyType({name: definition.given[name] for name in definition.parameters})
 
     @property
     def reactions(self) -> tuple[Reaction, ...]:
         """The reactions as understood. A species that they leave unchanged stands on both sides."""
-        channels = (channel.holding(self._model.constant) for channel in self._model.channels)
-        return tuple(Reaction(c.equation, propensity=repr(c.propensity), name=c.name) for c in channels)
+        model = self._definition.model
+        channels = (channel.holding(model.constant) for channel in model.channels)
+        return tuple(
+            Reaction(channel.equation, propensity=repr(channel.propensity), name=channel.name)
+            for channel in channels
+        )
 
     def with_values(self, values: Mapping[str, float]) -> Network:
-        """A network with other parameter values or initial counts. Nothing recompiles."""
-        changed = {self._key(name): real(value, f"The value of '{name}'") for name, value in values.items()}
-        return Network._of(self._model, self._parameters, self._given | changed)
+        """The network with other parameter values or initial counts. Nothing recompiles.
 
-    def _key(self, name: str) -> str:
-        """The constant behind a name that a user may set."""
-        model = self._model
-        if name in model.species:
-            return initial(name)
-        key = model.aliases.get(name, name) if isinstance(name, str) else name
-        if key in self._parameters:
-            return key
-        if shared := [p for p in self._parameters if p.endswith(f".{name}")]:
-            raise ModelError(f"'{name}' is local to several reactions. Choose from: {shorten(', '.join(shared), 200)}")
-        if isinstance(name, str) and name in model.meanings:
-            sources = ", ".join(sorted(model.meanings[name].symbols & set(self._parameters)))
-            hint = f" It follows from: {shorten(sources, 200)}." if sources else ""
-            raise ModelError(f"'{name}' is fixed by the model's rules or sizes, so it cannot be set or varied.{hint}")
-        raise unknown("parameter or species", name, (*self._parameters, *model.species))
+        Args:
+            values: By the name of a parameter or a species.
 
-    def _reaction_index(self, reaction: str | int) -> int:
-        names = [channel.name for channel in self._model.channels]
-        if isinstance(reaction, str):
-            if names.count(reaction) > 1:
-                raise ModelError(f"Several reactions are '{reaction}'. Give them names, or pick one by its index.")
-            if reaction not in names:
-                raise unknown("reaction", reaction, names)
-            return names.index(reaction)
-        if not hasattr(reaction, "__index__") or not 0 <= operator.index(reaction) < len(names):
-            raise ModelError(f"There is no reaction {reaction!r}: indices run from 0 to {len(names) - 1}.")
-        return operator.index(reaction)
+        Returns:
+            A new network.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> net = jc.models.birth_death().with_values({"birth": 3, "X": 7})
+            >>> net.parameters["birth"], net.species["X"]
+            (3.0, 7)
+        """
+        return network_of(self._definition.with_values(values))
 
     def __repr__(self) -> str:
-        model = self._model
-        sizes = f"{len(model.species)} species, {len(self._parameters)} parameters, {len(model.channels)} reactions"
-        return f"<Network {model.name!r}: {sizes}{f', {len(model.triggers)} events' if model.triggers else ''}>"
+        model = self._definition.model
+        sizes = [
+            f"{len(model.species)} species",
+            f"{len(self._definition.parameters)} parameters",
+            f"{len(model.channels)} reactions",
+        ]
+        if model.triggers:
+            sizes.append(f"{len(model.triggers)} events")
+        return f"<Network {model.name!r}: {', '.join(sizes)}>"
 
 
-def _listed(items: Any, kind: type) -> list:
-    listed = [items] if isinstance(items, (kind, str)) else list(items)
+# These two are functions, so that the class shows its users nothing that may change.
+
+
+def definition_of(network: Network) -> Definition:
+    return network._definition  # noqa: SLF001
+
+
+def network_of(definition: Definition) -> Network:
+    network = object.__new__(Network)
+    network._definition = definition
+    return network
+
+
+def _listed(items: Iterable[Item], kind: type[Item]) -> list[Item]:
+    listed: list = [items] if isinstance(items, (kind, str)) else list(items)
     for item in listed:
         if not isinstance(item, kind):
             raise ModelError(f"Expected a jc.{kind.__name__}, not {shorten(repr(item))}.")
     return listed
+
+
+def _check_names(species: Mapping[str, float], parameters: Mapping[str, float]) -> None:
+    for kind, table in (("species", species), ("parameters", parameters)):
+        if not isinstance(table, Mapping):
+            raise ModelError(f"{kind}= maps names to values, like {{'A': 10}}.")
+        dots = 1 if kind == "parameters" else 0  # One that was local goes by 'reaction.name'.
+        for key in table:
+            if not isinstance(key, str) or not all(map(str.isidentifier, key.split(".", dots))):
+                raise ModelError(
+                    f"The name {shorten(repr(key))} must be letters, digits and '_', "
+                    "and start with no digit."
+                )
+    if both := [key for key in species if key in parameters]:
+        raise ModelError(f"'{both[0]}' is both a species and a parameter.")
+
+
+def _model(
+    name: str,
+    species: tuple[str, ...],
+    parameters: tuple[str, ...],
+    reactions: list[Reaction],
+    events: list[Event],
+) -> Model:
+    if len(reactions) > limits.REACTIONS:
+        raise ModelError(
+            f"The model has {len(reactions):,} reactions; the limit is {limits.REACTIONS:,}."
+        )
+    names = [reaction.name for reaction in reactions if reaction.name is not None]
+    if len(set(names)) < len(names):
+        twice = next(name for name in names if names.count(name) > 1)
+        raise ModelError(f"Two reactions are named '{twice}'.")
+    assigned = [key for key in parameters if any(key in event.assignments for event in events)]
+    meanings = {key: sym(varying(key) if key in assigned else key) for key in species + parameters}
+    bare = Model(name, species, meanings, dynamic={varying(key): sym(key) for key in assigned})
+    model = dataclasses.replace(
+        bare,
+        channels=tuple(_channel(bare, reaction) for reaction in reactions),
+        triggers=tuple(_trigger(bare, event, index) for index, event in enumerate(events)),
+    )
+    model.check()
+    return model
 
 
 def _channel(model: Model, reaction: Reaction) -> Channel:
@@ -147,13 +177,20 @@ def _channel(model: Model, reaction: Reaction) -> Channel:
         if species not in model.species:
             raise unknown("species", species, model.species, place)
     if reaction.rate is None:
+        assert reaction.propensity is not None
         return Channel(name, reactants, products, model.expression(reaction.propensity, place))
     rate = model.expression(reaction.rate, place)
     if read := [s for s in rate.symbols if s in model.species]:
-        raise ModelError(f"The rate of {place} reads the species '{min(read)}'. Give the whole law as propensity=.")
+        raise ModelError(
+            f"The rate of {place} reads the species '{min(read)}'. Give the whole law as "
+            "propensity=."
+        )
     if sum(n for _, n in reactants) > limits.MASS_ACTION_ORDER:
-        raise ModelError(f"The order of {place} is past the limit of {limits.MASS_ACTION_ORDER} for mass action.")
-    return Channel(name, reactants, products, mul(rate, *(sym(s) - i for s, n in reactants for i in range(n))))
+        raise ModelError(
+            f"The order of {place} is past the limit of {limits.MASS_ACTION_ORDER} for mass action."
+        )
+    falling_factors = (sym(species) - i for species, n in reactants for i in range(n))
+    return Channel(name, reactants, products, mul(rate, *falling_factors))
 
 
 def _trigger(model: Model, event: Event, index: int) -> Trigger:
@@ -164,7 +201,9 @@ def _trigger(model: Model, event: Event, index: int) -> Trigger:
         if target not in model.meanings:
             raise unknown("parameter or species", target, model.meanings, place)
         value = model.expression(formula, place)
-        assignments.append((model.meanings[target].value, apply("whole", value) if target in model.species else value))
+        if target in model.species:
+            value = apply("whole", value)
+        assignments.append((model.meanings[target].value, value))
     priority = None if event.priority is None else model.expression(event.priority, place)
     condition = model.expression(event.trigger, place)
     return Trigger(

@@ -2,18 +2,32 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
-from .errors import ModelError
-from .expression import Expr
-from .model import Model, real
-from .reaction import Formula
-from .timing import switches
+from jaxctmc.checks import real
+from jaxctmc.errors import ModelError
+from jaxctmc.network.model import Model
+from jaxctmc.network.reaction import Formula
+from jaxctmc.symbolic.expression import COMPARISONS, Expr
+from jaxctmc.symbolic.timing import switches
+
+QUOTED_CHARACTERS = 60  # Of a label in a message.
 
 
 @dataclasses.dataclass(frozen=True)
 class Integral:
-    """The integral of `f` along a path, from `start` to the time of the request."""
+    """An observable: the integral of f(X(s)) ds along a path, up to the time of the request.
+
+    Args:
+        f: A species, a formula or a function `(x, p)`.
+        start: The time from which it runs.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> deaths = jc.Integral("death * X")
+        >>> round(float(jc.expectation(jc.models.birth_death(), deaths, 50, seed=1).value))
+        80
+    """
 
     f: Formula
     start: float = 0.0
@@ -21,52 +35,73 @@ class Integral:
 
 @dataclasses.dataclass(frozen=True)
 class TimeAverage:
-    """The integral of `f` from `start` to the time of the request, divided by that span."""
+    """An observable: the integral of f(X(s)) ds up to the time of the request, over its span.
+
+    Args:
+        f: A species, a formula or a function `(x, p)`.
+        start: The time from which it runs.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> late = jc.TimeAverage("X", start=50)
+        >>> round(float(jc.expectation(jc.models.birth_death(), late, 100, seed=1).value))
+        20
+    """
 
     f: Formula
     start: float = 0.0
 
 
-Of = (
-    Formula
-    | Integral
-    | TimeAverage
-    | Sequence[Formula | Integral | TimeAverage]
-    | Mapping[str, Formula | Integral | TimeAverage]
-)
+Item = Formula | Integral | TimeAverage
+Of = Item | Sequence[Item] | Mapping[str, Item]
 
 
 class Observable(NamedTuple):
     label: str
     expression: Expr
-    start: float | None = None  # None for the value at an instant.
-    averaged: bool = False
+    start: float | None = None  # Of an integral; None for the value at an instant.
+    per_time: bool = False  # Whether the integral is divided by its span.
+
+    @property
+    def is_probability(self) -> bool:
+        return self.start is None and self.expression.op in (
+            *COMPARISONS,
+            "and",
+            "or",
+            "xor",
+            "not",
+        )
 
 
-def observables(model: Model, of: Any) -> tuple[tuple[Observable, ...], bool]:
-    """Parse a request's observables, and tell whether a single one was given. The keys of a mapping are labels."""
-    single = isinstance(of, str) or not hasattr(of, "__iter__")
-    found: list[Observable] = []
-    items = of.items() if isinstance(of, Mapping) else ((None, item) for item in ([of] if single else of))
-    for name, item in items:
-        functional = isinstance(item, (Integral, TimeAverage))
-        f = item.f if functional else item
-        label = str(f) if not callable(f) else getattr(f, "__name__", "function").strip("<>")
-        expression = model.expression(f, f"the observable '{label[:60]}'")
-        observable = Observable(label, expression)
-        if functional:
-            start = real(item.start, "The start of an integral")
-            if start < 0:
-                raise ModelError(f"The start of an integral must not be negative, but is {start:g}.")
-            switches(expression, model.changing, f"the integrand '{label[:60]}'")
-            label = f"{type(item).__name__}({label}{f', start={start:g}' if start else ''})"
-            observable = Observable(label, expression, start, isinstance(item, TimeAverage))
-        if name is not None:
-            label = str(name)
-            observable = observable._replace(label=label)
-        if any(other.label == label for other in found):
-            observable = observable._replace(label=f"{label} [{len(found)}]")
-        found.append(observable)
-    if not found:
+def _observable(model: Model, item: Item) -> Observable:
+    f = item.f if isinstance(item, (Integral, TimeAverage)) else item
+    label = getattr(f, "__name__", "function").strip("<>") if callable(f) else str(f)
+    quoted = f"'{label[:QUOTED_CHARACTERS]}'"
+    expression = model.expression(f, f"the observable {quoted}")
+    if not isinstance(item, (Integral, TimeAverage)):
+        return Observable(label, expression)
+    start = real(item.start, "The start of an integral")
+    if start < 0:
+        raise ModelError(f"The start of an integral must not be negative, but is {start:g}.")
+    switches(expression, model.changing, f"the integrand {quoted}")  # Refuses one smooth in time.
+    arguments = f"{label}, start={start:g}" if start else label
+    label = f"{type(item).__name__}({arguments})"
+    return Observable(label, expression, start, per_time=isinstance(item, TimeAverage))
+
+
+def observables(model: Model, of: Of) -> tuple[tuple[Observable, ...], bool]:
+    """Parse a request's observables, and tell whether a single one was given."""
+    is_single = isinstance(of, str) or not hasattr(of, "__iter__")
+    if isinstance(of, Mapping):
+        parsed = [_observable(model, item)._replace(label=str(key)) for key, item in of.items()]
+    else:
+        items = cast(Sequence[Item], [of] if is_single else of)
+        parsed = [_observable(model, item) for item in items]
+    if not parsed:
         raise ModelError("Give at least one observable: a species, a formula or a function (x, p).")
-    return tuple(found), single
+    found: list[Observable] = []
+    for i, observable in enumerate(parsed):
+        if any(other.label == observable.label for other in found):
+            observable = observable._replace(label=f"{observable.label} [{i}]")
+        found.append(observable)
+    return tuple(found), is_single

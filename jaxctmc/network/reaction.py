@@ -5,9 +5,9 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from . import limits
-from .errors import ModelError, shorten
-from .expression import Expr
+from jaxctmc import limits
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.symbolic.expression import Expr
 
 Formula = str | float | Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
 Side = tuple[tuple[str, int], ...]
@@ -20,10 +20,14 @@ _NOTHING = ("", "0", "\N{EMPTY SET}")
 def parse_equation(equation: str) -> tuple[Side, Side]:
     """The reactants and the products of text like `2 A + B -> C`."""
     if not isinstance(equation, str):
-        raise ModelError(f"A reaction is written as text like 'A + B -> C', not as {shorten(repr(equation))}.")
+        raise ModelError(
+            f"A reaction is written as text like 'A + B -> C', not as {shorten(repr(equation))}."
+        )
     quoted = f"'{shorten(equation)}'"
     if re.search("<[-=]|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}", equation):
-        raise ModelError(f"The reaction {quoted} is reversible. Write each direction as a reaction, with '->'.")
+        raise ModelError(
+            f"The reaction {quoted} is reversible. Write each direction as a reaction, with '->'."
+        )
     halves = _ARROW.split(equation)
     if len(halves) != 2:
         raise ModelError(f"The reaction {quoted} needs exactly one '->'.")
@@ -34,9 +38,12 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
             found = _TERM.fullmatch(term.strip())
             if not found:
                 raise ModelError(
-                    f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A + B -> 0'."
+                    f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A "
+                    "+ B -> 0'."
                 )
-            counts[found[2]] = counts.get(found[2], 0) + stoichiometry(float(found[1] or 1), found[2], quoted)
+            counts[found[2]] = counts.get(found[2], 0) + stoichiometry(
+                float(found[1] or 1), found[2], quoted
+            )
         sides.append(tuple((name, n) for name, n in counts.items() if n))
     return sides[0], sides[1]
 
@@ -44,7 +51,8 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
 def stoichiometry(value: float, species: str, reaction: str) -> int:
     if not abs(value) <= limits.STOICHIOMETRY:
         raise ModelError(
-            f"The stoichiometry of '{species}' in reaction {reaction} is past the limit of {limits.STOICHIOMETRY:,}."
+            f"The stoichiometry of '{species}' in reaction {reaction} is past the limit of "
+            f"{limits.STOICHIOMETRY:,}."
         )
     if value != round(value):
         raise ModelError(
@@ -56,11 +64,21 @@ def stoichiometry(value: float, species: str, reaction: str) -> int:
 
 @dataclasses.dataclass(frozen=True)
 class Reaction:
-    """A reaction such as `"2 A + B -> C"`, with `0` for nothing, and one of `rate` and `propensity`.
+    """A reaction, with one of `rate` and `propensity`.
 
-    `rate` gives mass action, `rate * A * (A - 1) * B`, with no factor 1/2. It is a parameter, a
-    formula in parameters, or a number. `propensity` is taken as written, in firings per unit
-    time: a formula, or a JAX function of the counts `x` and the parameters `p`.
+    Args:
+        equation: Like `"2 A + B -> C"`, with `0` for nothing.
+        rate: For mass action, `rate * A * (A - 1) * B`, with no factor 1/2. It is a parameter, a
+            formula in parameters, or a number.
+        propensity: The firings per unit time, as written: a formula, or a JAX function of the
+            counts `x` and the parameters `p`.
+        name: By default, the equation.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> net = jc.Network({"A": 9}, {"k": 0.1}, [jc.Reaction("2 A -> 0", rate="k")])
+        >>> net.reactions[0].propensity
+        'k * A * (A - 1)'
     """
 
     equation: str
@@ -72,18 +90,31 @@ class Reaction:
         parse_equation(self.equation)
         if (self.rate is None) == (self.propensity is None):
             raise ModelError(
-                f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or propensity=."
+                f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or "
+                "propensity=."
             )
 
 
 @dataclasses.dataclass(frozen=True)
 class Event:
-    """Assign to species or parameters at the moment that `trigger` turns true.
+    """Assignments that are made at the moment when a condition turns true, as in SBML.
 
-    Of simultaneous events, the highest `priority` goes first. The other settings are SBML's:
-    `initial_value` is the trigger's value before time 0, so False lets the event fire at 0; one
-    that is not `persistent` is dropped if an earlier event undoes its trigger; and
-    `values_from_trigger_time` computes the assignments before any simultaneous event runs, and not in turn.
+    Args:
+        trigger: The condition: a formula or a function `(x, p)`.
+        assignments: A formula for each species or parameter to set.
+        priority: Of simultaneous events, the highest goes first.
+        initial_value: The trigger's value before time 0, so False lets the event fire at 0.
+        persistent: If not, it is dropped when an earlier simultaneous event undoes its trigger.
+        values_from_trigger_time: Whether its formulas are computed before any simultaneous event
+            runs, and not in turn.
+        name: For messages.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> dose = jc.Event("time >= 1", {"X": "X + 30"})
+        >>> net = jc.Network({"X": 0}, events=[dose])
+        >>> jc.simulate(net, [0.5, 1], paths=1).counts.values.ravel().tolist()
+        [0, 30]
     """
 
     trigger: Formula
@@ -105,7 +136,10 @@ class Channel(NamedTuple):
 
     @property
     def equation(self) -> str:
-        sides = (" + ".join(f"{n} {s}" if n != 1 else s for s, n in side) for side in (self.reactants, self.products))
+        sides = (
+            " + ".join(f"{n} {s}" if n != 1 else s for s, n in side)
+            for side in (self.reactants, self.products)
+        )
         return " -> ".join(side or "0" for side in sides)
 
     def holding(self, constant: frozenset[str]) -> "Channel":

@@ -1,10 +1,13 @@
 """Integer linear algebra on the stoichiometry: conservation laws and null lattices."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from .model import Model
+from jaxctmc.network.model import Model
+from jaxctmc.symbolic.expression import Expr, add, sym
+
+SHORTENING_ROUNDS = 10  # A shorter basis is only nicer, so a few will do.
 
 
 def change_matrix(model: Model, reactions: Iterable[int] | None = None) -> np.ndarray:
@@ -38,7 +41,7 @@ def null_lattice(matrix: np.ndarray) -> np.ndarray:
     height, width = matrix.shape
     rows, rank = echelon(np.hstack([matrix, np.eye(height, dtype=np.int64)]), width)
     basis = rows[rank:, width:].astype(np.int64)
-    for _ in range(10):
+    for _ in range(SHORTENING_ROUNDS):
         before = basis.copy()
         for i, vector in enumerate(basis):
             ratio = basis @ vector / (vector @ vector)
@@ -50,13 +53,19 @@ def null_lattice(matrix: np.ndarray) -> np.ndarray:
     return basis * np.where(basis.sum(1) < 0, -1, 1)[:, None]
 
 
+def weighted_sum(law: Mapping[str, int]) -> Expr:
+    return add(*(sym(species) * n for species, n in law.items()))
+
+
 def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> list[dict[str, int]]:
     """A basis of the sums of counts that the reactions (by default, all) leave unchanged."""
     laws = null_lattice(change_matrix(model, reactions).T)
     for _ in range(len(laws)):  # Sums read better than differences.
         mixed = [i for i, law in enumerate(laws) if law.min() < 0]
         for i in mixed:
-            trials = np.vstack([laws[i], laws[i] + np.delete(laws, i, 0), -laws[i] + np.delete(laws, i, 0)])
+            trials = np.vstack(
+                [laws[i], laws[i] + np.delete(laws, i, 0), -laws[i] + np.delete(laws, i, 0)]
+            )
             laws[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
         if not mixed:
             break

@@ -1,9 +1,9 @@
 """What the entry points return; files and plots."""
 
-from .base import load_result
-from .distribution import Distribution
-from .estimate import Estimate
-from .fit import Fit
-from .trajectories import Trajectories
+from jaxctmc.results.base import load_result
+from jaxctmc.results.distribution import Distribution
+from jaxctmc.results.estimate import Estimate
+from jaxctmc.results.fit import Fit
+from jaxctmc.results.trajectories import Trajectories
 
 __all__ = ["Distribution", "Estimate", "Fit", "Trajectories", "load_result"]

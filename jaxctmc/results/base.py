@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import xarray as xr
 
-from ..network.errors import ModelError, shorten
-from ..network.files import PathLike, atomic
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.io.files import PathLike, atomic
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 FORMAT = 1
+PRINTED_ROWS, PRINTED_COLUMNS = 40, 14
 
 
 def check_suffix(path: PathLike) -> str:
@@ -27,16 +28,30 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def _as_text(cell: Any) -> Any:
+def table_text(table: pd.DataFrame, rows: int) -> str:
+    return table.to_string(
+        index=False, max_rows=rows, max_cols=PRINTED_COLUMNS, float_format="{:.5g}".format
+    )
+
+
+def _as_text(cell: object) -> object:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """`jumps` counts all work, pilots included. `seconds` leaves out compilation.
+    """What every entry point returns a kind of.
 
-    `details` holds what a method chose and measured, and `notes` the reasons and warnings.
+    Attributes:
+        data: The labelled arrays.
+        method: The name of the method that ran.
+        seed: With it, the same call gives the same result.
+        paths: The independent samples behind it.
+        jumps: All the work, pilots included.
+        seconds: The time taken, compilation excluded.
+        details: What the method chose and measured.
+        notes: Its warnings.
     """
 
     data: xr.Dataset
@@ -54,11 +69,11 @@ class Result:
 
     @property
     def approximate(self) -> bool:
-        """Whether this comes from the averaged process, and not from the network itself."""
+        """Whether this comes from a process without the fast reactions, not the network itself."""
         return "fast" in self.details
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A long table, with one column for each dimension."""
+        """The result as a long table, with one column for each dimension."""
         raise NotImplementedError
 
     def _table(self) -> pd.DataFrame:
@@ -68,23 +83,43 @@ class Result:
         raise NotImplementedError
 
     def plot(self, path: PathLike | None = None) -> Figure:
-        """Draw the result and return the figure. With a path, write it there."""
-        from .plots import draw
+        """Draw the result.
+
+        Args:
+            path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> figure = jc.simulate(jc.models.birth_death(), range(10), seed=1).plot()
+            >>> figure.axes[0].get_xlabel()
+            'time'
+        """
+        from jaxctmc.results.plots import draw
 
         return draw(self._draw, path)
 
     def _record(self) -> dict[str, Any]:
-        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "data"}
+        fields = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name != "data"
+        }
         return {"kind": type(self).__name__, **fields}
 
     def save(self, path: PathLike) -> None:
-        """Write `.nc`, which `jc.load_result` reads back whole, or `.csv`. The file appears complete or not at all."""
+        """Write the result. The file appears complete, or not at all.
+
+        Args:
+            path: A `.nc` file, which `jc.load_result` reads back whole, or a `.csv` file.
+        """
         suffix = check_suffix(path)
         with atomic(path) as scratch:
             if suffix == ".nc":
-                self.data.assign_attrs(jaxctmc_format=FORMAT, jaxctmc=json.dumps(self._record())).to_netcdf(
-                    scratch, engine="h5netcdf"
-                )
+                marks = {"jaxctmc_format": FORMAT, "jaxctmc": json.dumps(self._record())}
+                self.data.assign_attrs(marks).to_netcdf(scratch, engine="h5netcdf")
                 return
             table = self.to_dataframe().rename(columns=_as_text)
             for column in table.select_dtypes(exclude=["number", "bool"]):
@@ -92,15 +127,29 @@ class Result:
             table.to_csv(scratch, index=False, encoding="utf-8")
 
     def _heading(self) -> str:
-        kind = f"{type(self).__name__}{' (approximate)' * self.approximate}"
-        return f"{kind} by {self.method}: {self.paths:,} paths, {self.jumps:,} jumps, {self.seconds:.3g} s, seed {self.seed}"
+        kind = type(self).__name__ + (" (approximate)" if self.approximate else "")
+        work = f"{self.paths:,} paths, {self.jumps:,} jumps, {self.seconds:.3g} s"
+        return f"{kind} by {self.method}: {work}, seed {self.seed}"
 
-    def _text(self, rows: int | None, notes: bool = True) -> str:
-        table = self._table().to_string(index=False, max_rows=rows, max_cols=rows and 14, float_format="{:.5g}".format)
+    def _text(self, rows: int, notes: bool = True) -> str:
+        table = table_text(self._table(), rows)
         return "\n".join([self._heading(), table, *(self.notes if notes else ())])
 
     def __repr__(self) -> str:
-        return self._text(40)
+        return self._text(PRINTED_ROWS)
+
+
+# These two are functions, so that results show their users nothing that may change.
+
+
+def text_of(result: Result, rows: int) -> str:
+    """As it prints, without its notes."""
+    return result._text(rows, notes=False)  # noqa: SLF001
+
+
+def record_of(result: Result) -> dict[str, Any]:
+    """All of it but its arrays, as JSON."""
+    return result._record()  # noqa: SLF001
 
 
 def _beyond_this_version(version: int, kind: str, record: dict[str, Any]) -> str | None:
@@ -113,19 +162,38 @@ def _beyond_this_version(version: int, kind: str, record: dict[str, Any]) -> str
 
 
 def load_result(path: PathLike) -> Any:
-    """Read a result that `.save` wrote as `.nc`."""
+    """Read a result that `.save` wrote, in this release or an earlier one.
+
+    Args:
+        path: The `.nc` file.
+
+    Returns:
+        The result, of the kind that was saved.
+
+    Example:
+        >>> import tempfile, jaxctmc as jc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jc.expectation(jc.models.birth_death(), "X", 5, seed=1).save(f"{folder}/mean.nc")
+        ...     jc.load_result(f"{folder}/mean.nc").seed
+        1
+    """
     if not Path(path).expanduser().is_file():
         raise ModelError(f"The file '{path}' does not exist.")
     try:
         data = xr.load_dataset(Path(path).expanduser(), engine="h5netcdf", decode_cf=False)
-        version, record = int(data.attrs.pop("jaxctmc_format")), json.loads(data.attrs.pop("jaxctmc"))
+        version, record = (
+            int(data.attrs.pop("jaxctmc_format")),
+            json.loads(data.attrs.pop("jaxctmc")),
+        )
     except (OSError, ValueError, KeyError) as error:
         raise ModelError(
             f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)})."
         ) from None
     kind = record.pop("kind", None)
     if unknown := _beyond_this_version(version, kind, record):
-        raise ModelError(f"'{path}' was made by a newer version of jaxctmc: it {unknown}. Upgrade jaxctmc.")
+        raise ModelError(
+            f"'{path}' was made by a newer version of jaxctmc: it {unknown}. Upgrade jaxctmc."
+        )
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
     data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)

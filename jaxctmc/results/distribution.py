@@ -4,26 +4,31 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
-from ..estimators.histogram import Histogram, kept_trunks, stderr
-from ..estimators.moments import widened
-from ..network.errors import ModelError, unknown
-from ..network.evaluate import evaluate
-from ..network.expression import sym
-from ..network.model import Model
-from .base import Result
-from .estimate import check_level
+from jaxctmc.engine.system import TINY
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.execution.histogram import STATE, Histogram, kept_trunks
+from jaxctmc.execution.readings import Z95, widened
+from jaxctmc.network.model import Model
+from jaxctmc.results.base import PRINTED_ROWS, Result
+from jaxctmc.results.estimate import check_level
+from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.expression import sym
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 GRAM_TRUNKS = 1500  # A million pairs fix the trace of the squared covariance well enough.
+DENSE_STATES = 4000  # Up to which their products are quicker in dense form.
+MOST_FREEDOM = 1e12  # Beyond this, the quantile of chi-squared is its mean.
+LIKELIEST = 20  # The states that are printed of a long list.
 
 
 class Probability(NamedTuple):
@@ -37,18 +42,31 @@ class Probability(NamedTuple):
 def dataset(histogram: Histogram, m: int, species: Sequence[str], time: float) -> xr.Dataset:
     order = np.lexsort(histogram.states.T[::-1])
     cells = histogram.cells.copy()
-    cells[:, 1] = np.argsort(order)[cells[:, 1]]
+    cells[:, STATE] = np.argsort(order)[cells[:, STATE]]
     arrays = {
         "states": (("state", "species"), histogram.states[order]),
-        "probability": ("state", histogram.total[order] / (histogram.trunks * m)),
-        "stderr": ("state", stderr(histogram.total, histogram.squares, histogram.trunks, m)[order]),
+        "probability": ("state", histogram.probability(m)[order]),
+        "stderr": ("state", histogram.stderr(m)[order]),
         "cells": (("cell", "field"), cells),
     }
     return xr.Dataset(arrays, {"species": list(species), "time": time})
 
 
 class Distribution(Result):
-    """`states` is (state, species), beside `probability` and `stderr`. `paths` counts trunks."""
+    """What `distribution` returns. `paths` counts trunks.
+
+    Attributes:
+        states: Those that were seen, by state and species.
+        probability: Of each state.
+        stderr: Its standard error.
+        species: Their names.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> law = jc.distribution(jc.models.birth_death(), 10, paths=2000, seed=1)
+        >>> round(float(law.probability.sum()), 9), law.error_bound() < 1e-3
+        (1.0, True)
+    """
 
     @property
     def states(self) -> xr.DataArray:
@@ -78,28 +96,33 @@ class Distribution(Result):
 
     @property
     def gain(self) -> float:
-        """The predicted factor by which the integrated squared error is below the classical one, for equal work."""
+        """The classical integrated squared error over this one's, as predicted for equal work."""
         return self.details["gain"]
 
     def _trunks(self) -> sparse.csr_array:
         """The branches of each of the first trunks that end in each state."""
         trunk, state, count = self.data["cells"].values.T
         return sparse.csr_array(
-            (count.astype(float), (trunk, state)), (min(self.paths, kept_trunks(self.m)), self.states.shape[0])
+            (count.astype(float), (trunk, state)),
+            (min(self.paths, kept_trunks(self.m)), self.states.shape[0]),
         )
 
     def _grouped(self, group: np.ndarray, states: np.ndarray) -> Histogram:
-        """Add up states. Where only some trunks are kept, they tell how much the branches of one cluster."""
+        """Add up states. The trunks that are kept tell how much the branches of one cluster."""
         total = np.bincount(group, self.probability.values * self.paths * self.m, len(states))
         trunks = self._trunks()
-        sums = sparse.coo_array(
-            trunks @ sparse.csr_array((np.ones(len(group)), (np.arange(len(group)), group)), (len(group), len(states)))
-        )
+        entries = np.ones(len(group)), (np.arange(len(group)), group)
+        membership = sparse.csr_array(entries, (len(group), len(states)))
+        sums = sparse.coo_array(trunks @ membership)
         seen, squares = (np.bincount(sums.col, sums.data**power, len(states)) for power in (1, 2))
         kept = trunks.shape[0]
-        clustering = np.divide(squares - seen**2 / kept, seen, out=np.full(len(states), float(self.m)), where=seen > 0)
+        clustering = np.divide(
+            squares - seen**2 / kept, seen, out=np.full(len(states), float(self.m)), where=seen > 0
+        )
         cells = np.stack([sums.row, sums.col, sums.data], 1).astype(np.int32)
-        return Histogram(self.paths, states, total, total * clustering + total**2 / self.paths, cells)
+        return Histogram(
+            self.paths, states, total, total * clustering + total**2 / self.paths, cells
+        )
 
     def _columns(self, species: str | Sequence[str]) -> list[int]:
         names = [species] if isinstance(species, str) else list(species)
@@ -109,24 +132,42 @@ class Distribution(Result):
         return [self.species.index(name) for name in names]
 
     def marginal(self, species: str | Sequence[str]) -> Distribution:
-        """The law of some of the species."""
+        """The law of some of the species.
+
+        Args:
+            species: A name, or a list of names.
+
+        Returns:
+            Another `Distribution`.
+        """
         columns = self._columns(species)
         states, group = np.unique(self.states.values[:, columns], axis=0, return_inverse=True)
         data = dataset(
-            self._grouped(group.ravel(), states), self.m, [self.species[i] for i in columns], self.data["time"].item()
+            self._grouped(group.ravel(), states),
+            self.m,
+            [self.species[i] for i in columns],
+            self.data["time"].item(),
         )
         return dataclasses.replace(self, data=data)
 
     def probability_of(
-        self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], Any]
+        self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLike]
     ) -> Probability:
-        """The probability of a state, like `{"A": 3}` or `(3, 0)`, or of an event, like `"A > 2 * B"`, with its error.
+        """The probability of a state or an event.
 
-        For an event that was seen rarely or never, the error allows for what the paths could have missed.
+        Args:
+            event: A state, like `{"A": 3}` or `(3, 0)`; a formula, like `"A > 2 * B"`; or a
+                function of a dict of counts.
+
+        Returns:
+            Its `value` and `stderr`. For an event that was seen rarely or never, the error allows
+            for what the paths could have missed.
         """
         counts = dict(zip(self.species, self.states.values.T, strict=True))
         if isinstance(event, str):
-            condition = Model("", tuple(counts), {name: sym(name) for name in counts}).expression(event, "the event")
+            condition = Model("", tuple(counts), {name: sym(name) for name in counts}).expression(
+                event, "the event"
+            )
             inside = evaluate([condition], counts)[0] != 0
         elif callable(event):
             inside = np.asarray(event(counts), bool)
@@ -141,17 +182,22 @@ class Distribution(Result):
             value, error = self.probability.values[inside].item(), self.stderr.values[inside].item()
         else:
             both = self._grouped(inside.astype(int), np.zeros((2, 1)))
-            value, error = (
-                both.total[1] / (self.paths * self.m),
-                stderr(both.total, both.squares, self.paths, self.m)[1],
-            )
+            value, error = both.probability(self.m)[1], both.stderr(self.m)[1]
         is_given = self.data["time"].item() == 0
-        return Probability(float(value), float(error if is_given else widened(value, error, self.paths)))
+        return Probability(
+            float(value), float(error if is_given else widened(value, error, self.paths))
+        )
 
     def error_bound(self, level: float = 0.95) -> float:
-        """An upper confidence bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).
+        """A bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).
 
         The trace of the squared covariance comes from distinct pairs of trunks, which is unbiased.
+
+        Args:
+            level: The chance that the error is below it.
+
+        Returns:
+            The bound.
         """
         check_level(level)
         expected = float((self.stderr.values**2).sum())
@@ -159,32 +205,45 @@ class Distribution(Result):
         if not expected > 0:
             return expected
         used = np.unique(trunks.indices)
-        gram = (dense := trunks[:, used].toarray()) @ dense.T if len(used) < 4000 else (trunks @ trunks.T).toarray()
+        if len(used) < DENSE_STATES:
+            dense = trunks[:, used].toarray()
+            gram = dense @ dense.T
+        else:
+            gram = (trunks @ trunks.T).toarray()
         along = trunks @ mean
         gram += mean @ mean - along - along[:, None]
         np.fill_diagonal(gram, 0)
-        freedom = (expected * self.paths) ** 2 / max((gram**2).sum() / (len(gram) * (len(gram) - 1)), 1e-300)
-        freedom = min(max(freedom, 1), 1e12)
+        trace_of_square = (gram**2).sum() / (len(gram) * (len(gram) - 1))
+        freedom = (expected * self.paths) ** 2 / max(trace_of_square, TINY)
+        freedom = min(max(freedom, 1), MOST_FREEDOM)
         return float(expected * special.chdtri(freedom, 1 - level) / freedom)
 
     def to_dataframe(self) -> pd.DataFrame:
         table = pd.DataFrame(
             self.states.values,
-            columns=[f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species],
+            columns=[
+                f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species
+            ],
         )
         return table.assign(probability=self.probability.values, stderr=self.stderr.values)
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()
-        return table if len(table) <= 40 else table.loc[table["probability"].nlargest(20).index]
+        if len(table) <= PRINTED_ROWS:
+            return table
+        return table.loc[table["probability"].nlargest(LIKELIEST).index]
 
     def _heading(self) -> str:
         count = self.states.shape[0]
-        branching = f"m = {self.m}, h = {self.h:.3g}, predicted gain {self.gain:.3g}; " if self.m > 1 else ""
-        return f"{super()._heading()}\n{branching}{count:,} states at time {self.data['time'].item():g}{', the likeliest first' * (count > 40)}"
+        line = f"{count:,} states at time {self.data['time'].item():g}"
+        if self.m > 1:
+            line = f"m = {self.m}, h = {self.h:.3g}, predicted gain {self.gain:.3g}; {line}"
+        if count > PRINTED_ROWS:
+            line += ", the likeliest first"
+        return f"{super()._heading()}\n{line}"
 
     def _draw(self, figure: Figure) -> None:
-        from . import plots
+        from jaxctmc.results import plots
 
         states, title = self.states.values, f"time = {self.data['time'].item():g}"
         if len(self.species) == 2:
@@ -202,10 +261,10 @@ class Distribution(Result):
             edges = _edges(column)
             width, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
             bins = self._grouped(np.digitize(column, edges) - 1, centres)
-            error = 1.96 * np.nan_to_num(stderr(bins.total, bins.squares, self.paths, self.m))
+            error = Z95 * np.nan_to_num(bins.stderr(self.m))
             axes.bar(
                 centres,
-                bins.total / (self.paths * self.m * width),
+                bins.probability(self.m) / width,
                 width,
                 yerr=error / width,
                 color=plots.LOWERS,

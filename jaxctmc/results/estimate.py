@@ -10,13 +10,15 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ..network.errors import ModelError
-from .base import Result
+from jaxctmc.errors import ModelError
+from jaxctmc.results.base import Result, table_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-NESTED = "sensitivity_"  # The prefix of the gradient that comes with a Hessian or a stationary value.
+NESTED = "sensitivity_"  # The prefix of a gradient that comes with a Hessian or a stationary value.
+DIMENSIONS = ("observable", "time", "parameter", "parameter2")  # After those of a sweep.
+MOST_BAR_TIMES = 4  # With more, a gradient is drawn as curves.
 
 
 def check_level(level: float) -> float:
@@ -26,7 +28,18 @@ def check_level(level: float) -> float:
 
 
 class Estimate(Result):
-    """`value` and `stderr` are (observable, time, parameter), less what was given as a single item."""
+    """What `expectation`, `sensitivity`, `hessian` and `stationary` return.
+
+    Attributes:
+        value: By swept value, observable, time and parameter, less what was a single item.
+        stderr: Its standard error.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> mean = jc.expectation(jc.models.birth_death(), ["X", "X^2"], [5, 50], seed=1)
+        >>> round(float(mean.value.sel(observable="X", time=50)))
+        20
+    """
 
     @property
     def value(self) -> xr.DataArray:
@@ -38,6 +51,7 @@ class Estimate(Result):
 
     @property
     def unbiased(self) -> bool:
+        """Whether the method has no error but that of sampling."""
         return bool(self.details.get("unbiased", True))
 
     @property
@@ -53,18 +67,35 @@ class Estimate(Result):
         names = {NESTED + name: name for name in ("value", "stderr")}
         data = self.data[list(names)].rename(names)
         data = data.assign(at=self.data["at"]).drop_vars("parameter2", errors="ignore")
-        return Estimate(data, **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]})
+        return Estimate(
+            data, **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]}
+        )
 
     @property
     def visits(self) -> pd.DataFrame | None:
-        """ParRep's coarse dynamics, if kept: the metastable sets in order, with the time in each."""
+        """ParRep's coarse dynamics, if kept: the sets visited, in order, with the time in each."""
         if "visit_time" not in self.data:
             return None
         table = pd.DataFrame(self.data["visit_set"].values, columns=self.data["label"].values)
-        return table.assign(**{"(time)": self.data["visit_time"].values}).rename(columns={"(time)": "time"})
+        return table.assign(**{"(time)": self.data["visit_time"].values}).rename(
+            columns={"(time)": "time"}
+        )
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The lower and the upper end of the confidence interval, by Student's t."""
+        """The confidence interval, by Student's t.
+
+        Args:
+            level: The chance that it holds the true value.
+
+        Returns:
+            Its lower and its upper end, each in the shape of `value`.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> low, high = jc.expectation(jc.models.birth_death(), "X", 99, seed=1).interval(0.999)
+            >>> bool(low < 20 < high)
+            True
+        """
         freedom = self.details.get("degrees_of_freedom", max(self.paths - 1, 1))
         half = self.stderr * float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
         return (self.value - half).rename("low"), (self.value + half).rename("high")
@@ -87,8 +118,12 @@ class Estimate(Result):
             columns["log_scale"] = self.value * self._log_scale()
         data = xr.Dataset(columns)
         order = [*self.value.dims, *(c for c in self.value.coords if c not in self.value.dims)]
-        order.sort(key=lambda d: {"observable": 1, "time": 2, "parameter": 3, "parameter2": 4}.get(str(d), 0))
-        return data.expand_dims([d for d in order if d not in data.dims]).to_dataframe(dim_order=order).reset_index()
+        order.sort(key=lambda d: DIMENSIONS.index(d) if d in DIMENSIONS else -1)
+        return (
+            data.expand_dims([d for d in order if d not in data.dims])
+            .to_dataframe(dim_order=order)
+            .reset_index()
+        )
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()
@@ -105,33 +140,32 @@ class Estimate(Result):
         return table.assign(interval=doubt)
 
     def _heading(self) -> str:
-        return super()._heading() + ("" if self.unbiased else ", biased") + (f"\n{self.reason}" if self.reason else "")
-
-    def _text(self, rows: int | None, notes: bool = True) -> str:
-        gradient = self.sensitivity
-        if gradient is None:
-            return super()._text(rows, notes)
         return (
-            super()._text(rows, notes)
-            + "\nGradient:\n"
-            + gradient._table().to_string(index=False, max_rows=rows, float_format="{:.5g}".format)
+            super()._heading()
+            + ("" if self.unbiased else ", biased")
+            + (f"\n{self.reason}" if self.reason else "")
         )
 
+    def _text(self, rows: int, notes: bool = True) -> str:
+        text = super()._text(rows, notes)
+        if (gradient := self.sensitivity) is None:
+            return text
+        return f"{text}\nGradient:\n{table_text(gradient._table(), rows)}"  # noqa: SLF001
+
     def _draw(self, figure: Figure) -> None:
-        from . import plots
+        from jaxctmc.results import plots
 
         value, half = self.value, (self.interval()[1] - self.value)
-        swept = [d for d in value.dims if d not in ("observable", "time", "parameter", "parameter2")]
+        swept = [d for d in value.dims if d not in DIMENSIONS]
+        if not self._is_derivative and (gradient := self.sensitivity):
+            return gradient._draw(figure)  # noqa: SLF001
         if not self._is_derivative:
-            gradient = self.sensitivity
-            return (
-                gradient._draw(figure)
-                if gradient
-                else plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
-            )
+            return plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
         value, half = value * self._log_scale(), half * abs(self._log_scale())
         if "parameter2" in value.coords:
             return plots.matrices(figure, value, half)
-        if swept or value.sizes.get("time", 1) > 4:
-            return plots.curves(figure, value, half, "parameter", "d mean / d ln parameter, with its 95% interval")
+        if swept or value.sizes.get("time", 1) > MOST_BAR_TIMES:
+            return plots.curves(
+                figure, value, half, "parameter", "d mean / d ln parameter, with its 95% interval"
+            )
         return plots.ranked_bars(figure, value, half)

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from ..network import storage
-from ..network.errors import ModelError
-from ..network.network import Network
-from .base import Result
-from .estimate import check_level
+from jaxctmc.errors import ModelError
+from jaxctmc.io import storage
+from jaxctmc.network.network import Network
+from jaxctmc.results.base import Result
+from jaxctmc.results.estimate import check_level
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,9 +22,21 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
-    """`value` and `stderr` are by parameter. `data` also holds the moments, observed and fitted."""
+    """What `fit` returns. `data` also holds the moments, observed and fitted.
 
-    fitted: Any = None  # The network, or its stored form.
+    Attributes:
+        value: The estimate of each parameter.
+        stderr: Its standard error, which is infinite if the data leave it open.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> means = pd.DataFrame({"time": [2, 5, 10, 20, 40], "X": [5.4, 11.8, 19.0, 25.9, 29.5]})
+        >>> fit = jc.fit(jc.models.birth_death(), means, ["birth"], seed=1)
+        >>> round(fit.network.parameters["birth"], 1)
+        3.0
+    """
+
+    fitted: Network | storage.Stored | None = None
 
     @property
     def value(self) -> xr.DataArray:
@@ -39,19 +51,27 @@ class Fit(Result):
         """The network at the fitted values."""
         if self.fitted is None:
             raise ModelError(
-                "This network held a Python function that a file cannot. Use net.with_values(fit.value.to_series().to_dict())."
+                "This network held a Python function that a file cannot. Use "
+                "net.with_values(fit.value.to_series().to_dict())."
             )
         return self.fitted if isinstance(self.fitted, Network) else storage.restore(self.fitted)
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The ends of the confidence interval, which is symmetric on the log scale."""
-        half = (
-            float(special.stdtrit(self.details["degrees_of_freedom"], (1 + check_level(level)) / 2))
-            * self.stderr
-            / self.value
-        )
+        """The confidence interval, which is symmetric on the log scale.
+
+        Args:
+            level: The chance that it holds the true value.
+
+        Returns:
+            Its lower and its upper end, each by parameter.
+        """
+        freedom = self.details["degrees_of_freedom"]
+        quantile = float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
+        half = quantile * self.stderr / self.value
         with np.errstate(over="ignore"):
-            return (self.value * np.exp(-half)).rename("low"), (self.value * np.exp(half)).rename("high")
+            return (self.value * np.exp(-half)).rename("low"), (self.value * np.exp(half)).rename(
+                "high"
+            )
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
@@ -63,11 +83,13 @@ class Fit(Result):
 
     def _record(self) -> dict[str, Any]:
         return super()._record() | {
-            "fitted": storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
+            "fitted": storage.store(self.fitted)
+            if isinstance(self.fitted, Network)
+            else self.fitted
         }
 
     def _draw(self, figure: Figure) -> None:
-        from . import plots
+        from jaxctmc.results import plots
 
         data, names = self.data, self.data["observable"].values[: plots.MOST_PANELS]
         for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
@@ -79,7 +101,9 @@ class Fit(Result):
                 alpha=0.2,
                 linewidth=0,
             )
-            axes.plot(one["curve_time"], one["curve"], label="fit: mean, with one standard deviation")
+            axes.plot(
+                one["curve_time"], one["curve"], label="fit: mean, with one standard deviation"
+            )
             axes.errorbar(
                 one["time"],
                 one["observed"],

@@ -4,30 +4,39 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from ..network.errors import ModelError, shorten
-from ..network.files import PathLike, atomic
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.io.files import PathLike, atomic
 
 MOST_PANELS, MOST_CURVES, MOST_BARS = 12, 10, 30
 RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"
-_STYLE = {"text.parse_math": False, "text.usetex": False, "axes.spines.top": False, "axes.spines.right": False}
+_STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
 
 
 def check_format(path: PathLike) -> None:
     from matplotlib.backend_bases import FigureCanvasBase
 
     if Path(path).suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
-        raise ModelError(f"Cannot write the plot '{path}': use an ending such as .png, .svg or .pdf.")
+        raise ModelError(
+            f"Cannot write the plot '{path}': use an ending such as .png, .svg or .pdf."
+        )
 
 
 def draw(paint: Callable[[Figure], None], path: PathLike | None) -> Figure:
-    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]  # A name with "$" in it is text, not mathematics.
+    # Under this style, a name with "$" in it is text, and not mathematics.
+    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         if path is None:
             from matplotlib import pyplot
 
@@ -60,26 +69,43 @@ def _panels(
         figure.suptitle(f"The first {len(picks)} of {total} panels")
     for axes, pick in zip(grid_of_axes(figure, len(picks), height), picks, strict=True):
         part, error = (a.isel(dict(zip(outside, pick, strict=True))) for a in (value, half))
-        fixed = {name: c.item() for name, c in part.coords.items() if not c.ndim and name not in inside}
+        fixed = {
+            name: c.item() for name, c in part.coords.items() if not c.ndim and name not in inside
+        }
         axes.set_title(
-            ", ".join(shorten(v, 50) if isinstance(v, str) else f"{name} = {v:g}" for name, v in fixed.items())
+            ", ".join(
+                shorten(v, 50) if isinstance(v, str) else f"{name} = {v:g}"
+                for name, v in fixed.items()
+            )
         )
-        yield axes, *(a.expand_dims([d for d in inside if d not in a.dims]).transpose(*inside) for a in (part, error))
+        yield (
+            axes,
+            *(
+                a.expand_dims([d for d in inside if d not in a.dims]).transpose(*inside)
+                for a in (part, error)
+            ),
+        )
 
 
-def heat_map(axes: Any, x: Any, y: Any, values: np.ndarray, names: Sequence, label: str) -> None:
+def heat_map(
+    axes: Axes, x: ArrayLike, y: ArrayLike, values: np.ndarray, names: Sequence, label: str
+) -> None:
     mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=label)
     axes.set(xlabel=shorten(names[0]), ylabel=shorten(names[1]))
 
 
-def curves(figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str, label: str) -> None:
+def curves(
+    figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str, label: str
+) -> None:
     """Curves with bands, against time or a swept value; heat maps for two swept values."""
     numeric = [d for d in value.dims if value[d].dtype.kind in "fiu" and value.sizes[d] > 1]
     swept = [d for d in numeric if d != "time"]
     if len(swept) > 1:
         for axes, part, _ in _panels(figure, value.sortby(swept), half, swept[:2]):
-            heat_map(axes, part[swept[0]], part[swept[1]], part.values, swept, label.partition(",")[0])
+            heat_map(
+                axes, part[swept[0]], part[swept[1]], part.values, swept, label.partition(",")[0]
+            )
         return
     if not numeric:
         for axes, part, error in _panels(figure, value, half, [series]):
@@ -91,19 +117,36 @@ def curves(figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str,
                 fmt="o",
                 capsize=3,
             )
-            axes.set(yticks=range(len(names)), yticklabels=names, xlabel=label, ylim=(len(names) - 0.5, -0.5))
+            axes.set(
+                yticks=range(len(names)),
+                yticklabels=names,
+                xlabel=label,
+                ylim=(len(names) - 0.5, -0.5),
+            )
         return
     along = max(numeric, key=lambda d: value.sizes[d])
-    for axes, part, error in _panels(figure, value.sortby(along), half.sortby(along), [series, along]):
-        order = np.sort(np.argsort(-np.nan_to_num(np.abs(part.values)).max(1), kind="stable")[:MOST_CURVES])
+    for axes, part, error in _panels(
+        figure, value.sortby(along), half.sortby(along), [series, along]
+    ):
+        order = np.sort(
+            np.argsort(-np.nan_to_num(np.abs(part.values)).max(1), kind="stable")[:MOST_CURVES]
+        )
         lines = [axes.plot(part[along], part[i])[0] for i in order]
         for i, line in zip(order, lines, strict=True):
             axes.fill_between(
-                part[along], part[i] - error[i], part[i] + error[i], color=line.get_color(), alpha=0.2, linewidth=0
+                part[along],
+                part[i] - error[i],
+                part[i] + error[i],
+                color=line.get_color(),
+                alpha=0.2,
+                linewidth=0,
             )
         title = f"{len(order)} largest of {len(part)}" if len(order) < len(part) else None
-        names = [" " + shorten(name, 30) for name in part[series].values[order]]  # A leading "_" would hide an entry.
-        axes.legend(lines, names, frameon=False, title=title, loc="center left", bbox_to_anchor=(1, 0.5))
+        # Without the space, a leading "_" would hide an entry.
+        names = [" " + shorten(name, 30) for name in part[series].values[order]]
+        axes.legend(
+            lines, names, frameon=False, title=title, loc="center left", bbox_to_anchor=(1, 0.5)
+        )
         axes.set(xlabel=str(along), ylabel=label)
 
 
@@ -126,7 +169,9 @@ def ranked_bars(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None
             for name, s in zip(part["parameter"].values[order], size, strict=True)
         ]
         axes.set(yticks=range(len(order)), yticklabels=names, ylim=(len(order) - 0.4, -0.6))
-        axes.set_xlabel("d mean / d ln parameter, with its 95% interval\n(grey: the interval includes 0)")
+        axes.set_xlabel(
+            "d mean / d ln parameter, with its 95% interval\n(grey: the interval includes 0)"
+        )
         axes.axvline(0, color="black", linewidth=0.8)
 
 
@@ -141,5 +186,11 @@ def matrices(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None:
         for (i, j), entry in np.ndenumerate(part.values) if len(names) <= 8 else ():
             colour = "white" if abs(entry) > 0.6 * limit else "black"
             axes.text(
-                j, i, f"{entry:.3g}\n± {error.values[i, j]:.2g}", ha="center", va="center", color=colour, fontsize=8
+                j,
+                i,
+                f"{entry:.3g}\n± {error.values[i, j]:.2g}",
+                ha="center",
+                va="center",
+                color=colour,
+                fontsize=8,
             )

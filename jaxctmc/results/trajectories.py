@@ -7,19 +7,33 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import xarray as xr
 
-from .base import Result
+from jaxctmc.results.base import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 class Trajectories(Result):
-    """`counts` is (path, time, species) and `derived` is (path, time, quantity). A sweep's dimensions come first."""
+    """What `simulate` returns. The dimensions of a sweep come first.
+
+    Attributes:
+        counts: By path, time and species, unless only moments were kept.
+        derived: The same for what the model's rules define, by path, time and quantity.
+        mean: Over the paths, by time and species; `derived_mean` is that of the rules.
+        std: The standard deviation of one path, likewise.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> paths = jc.simulate(jc.models.birth_death(), [0, 50], seed=1)
+        >>> paths.mean.sel(species="X").round().values.tolist()
+        [0.0, 20.0]
+    """
 
     def _paths(self, name: str) -> xr.DataArray:
         if "counts" not in self.data:
             raise AttributeError(
-                f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean and .derived_std."
+                f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean "
+                "and .derived_std."
             )
         return self.data[name]
 
@@ -27,11 +41,9 @@ class Trajectories(Result):
         if stored in self.data:
             return self.data[stored]
         values = self.data[name]
-        return (
-            values.mean("path", skipna=False)
-            if kind == "mean"
-            else values.std("path", ddof=int(self.paths > 1), skipna=False)
-        ).rename(stored)
+        if kind == "mean":
+            return values.mean("path", skipna=False).rename(stored)
+        return values.std("path", ddof=int(self.paths > 1), skipna=False).rename(stored)
 
     @property
     def counts(self) -> xr.DataArray:
@@ -48,7 +60,7 @@ class Trajectories(Result):
 
     @property
     def std(self) -> xr.DataArray:
-        """The standard deviation of one path. Divide by the root of `paths` for the error of the mean."""
+        """That of one path. Over the root of `paths`, it is the error of the mean."""
         return self._moment("counts", "std", "std")
 
     @property
@@ -58,15 +70,6 @@ class Trajectories(Result):
     @property
     def derived_std(self) -> xr.DataArray:
         return self._moment("derived", "std", "derived_std")
-
-    @staticmethod
-    def _together(counts: xr.DataArray, derived: xr.DataArray) -> xr.DataArray:
-        return xr.concat([counts, derived.rename(quantity="species")], "species") if derived.size else counts
-
-    def _moments(self) -> xr.Dataset:
-        return xr.Dataset(
-            {"mean": self._together(self.mean, self.derived_mean), "std": self._together(self.std, self.derived_std)}
-        )
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each path and time, or, for moments, for each time and species."""
@@ -80,18 +83,38 @@ class Trajectories(Result):
             for a in (self.counts, self.derived)
         ]
         table = pd.concat(frames, axis=1)
-        return table.rename(columns={name: f"{name} (species)" for name in index.names}).reset_index()
+        return table.rename(
+            columns={name: f"{name} (species)" for name in index.names}
+        ).reset_index()
 
     def _table(self) -> pd.DataFrame:
-        moments = self._moments()
+        moments = moments_of(self)
         return moments.to_dataframe(dim_order=moments["mean"].dims).reset_index()
 
     def _draw(self, figure: Figure) -> None:
-        from . import plots
+        from jaxctmc.results import plots
 
-        moments = self._moments()
+        moments = moments_of(self)
         mean, std = moments["mean"], moments["std"]
         others = [d for d in mean.dims if d != "species"]
         moves = ((mean.max(others) > mean.min(others)) | (std.max(others) > 0)).values
         shown = moves if moves.any() else ~moves
-        plots.curves(figure, mean[..., shown], std[..., shown], "species", "mean, with one standard deviation")
+        plots.curves(
+            figure,
+            mean[..., shown],
+            std[..., shown],
+            "species",
+            "mean, with one standard deviation",
+        )
+
+
+def moments_of(paths: Trajectories) -> xr.Dataset:
+    """The means and standard deviations, with the rules among the species."""
+
+    def together(counts: xr.DataArray, derived: xr.DataArray) -> xr.DataArray:
+        if not derived.size:
+            return counts
+        return xr.concat([counts, derived.rename(quantity="species")], "species")
+
+    mean, std = together(paths.mean, paths.derived_mean), together(paths.std, paths.derived_std)
+    return xr.Dataset({"mean": mean, "std": std})

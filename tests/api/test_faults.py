@@ -1,4 +1,7 @@
-"""Inputs on which other simulators have gone wrong. Those about files are with the readers' tests."""
+"""Inputs on which other simulators have gone wrong.
+
+Those about files are with the readers' tests.
+"""
 
 import tracemalloc
 
@@ -12,7 +15,9 @@ import jaxctmc as jc
 @pytest.mark.parametrize(("order", "rate"), [(2, 2), (3, 6)])
 def test_mass_action_has_no_factorial(order, rate):
     net = jc.Network({"A": order}, {}, [jc.Reaction(f"{order} A -> 0", rate=1)])
-    agrees(jc.expectation(net, f"A == {order}", 0.2, paths=100_000, seed=1), np.exp(-rate * 0.2), 0.01)
+    agrees(
+        jc.expectation(net, f"A == {order}", 0.2, paths=100_000, seed=1), np.exp(-rate * 0.2), 0.01
+    )
 
 
 @pytest.mark.parametrize("method", ["direct", "next-reaction"])
@@ -28,7 +33,9 @@ def test_a_constant_law_runs_while_its_reactant_lasts():
         jc.expectation(net.with_values({"A": 0}), "A", 5, seed=1)
 
 
-@pytest.mark.parametrize(("law", "shown"), [("2.5 - A", "-0.5"), ("sqrt(2.5 - A)", "nan"), ("1 / (3 - A)", "inf")])
+@pytest.mark.parametrize(
+    ("law", "shown"), [("2.5 - A", "-0.5"), ("sqrt(2.5 - A)", "nan"), ("1 / (3 - A)", "inf")]
+)
 def test_bad_propensities(law, shown):
     with pytest.raises(jc.SimulationError, match=f"'0 -> A' is {shown} at time .*A = 3"):
         jc.simulate(network({"A": 0}, {}, ("0 -> A", law), ("A -> 0", "0.01 * A")), 100, seed=1)
@@ -36,11 +43,17 @@ def test_bad_propensities(law, shown):
 
 def test_a_rate_follows_species_that_are_not_its_reactants():
     net = network({"A": 10, "B": 0}, {}, ("0 -> B", "A"), ("A -> 0", "A"))
-    agrees(jc.expectation(net, "B", 1, method="next-reaction", paths=50_000, seed=1), 10 * (1 - np.exp(-1)), 0.005)
+    agrees(
+        jc.expectation(net, "B", 1, method="next-reaction", paths=50_000, seed=1),
+        10 * (1 - np.exp(-1)),
+        0.005,
+    )
 
 
 def test_large_counts_are_exact():
-    net = jc.Network({"A": 100_000, "B": 3_000_000_001, "C": 0}, {}, [jc.Reaction("A + B -> C", 1e-13)])
+    net = jc.Network(
+        {"A": 100_000, "B": 3_000_000_001, "C": 0}, {}, [jc.Reaction("A + B -> C", 1e-13)]
+    )
     a, b, c = jc.simulate(net, [1], 4000, seed=1).counts.values[:, 0].T
     assert (a + c == 100_000).all() and (b + c == 3_000_000_001).all()
     same_mean(c, 1e5 * (1 - np.exp(-3e-4)))
@@ -74,7 +87,12 @@ def test_extinction_gives_no_nan(method):
 def test_forms_of_times():
     net = jc.models.birth_death()
     base = jc.simulate(net, [0.0, 1.0, 2.0, 3.0], 50, seed=1).counts.values
-    for times, picks in (([1, 3], [1, 3]), (range(4), range(4)), (3, [3]), (np.array([2, 2, 3]), [2, 2, 3])):
+    for times, picks in (
+        ([1, 3], [1, 3]),
+        (range(4), range(4)),
+        (3, [3]),
+        (np.array([2, 2, 3]), [2, 2, 3]),
+    ):
         assert (jc.simulate(net, times, 50, seed=1).counts.values == base[:, picks]).all()
 
 
@@ -83,7 +101,9 @@ def test_an_output_holds_the_state_before_a_later_jump():
     assert (jc.simulate(net, [1, 1.000001], seed=1).counts.values[..., 0] == [1, 0]).all()
 
 
-@pytest.mark.parametrize(("equation", "times"), [("A -> 2 A", np.linspace(0, 1000, 50)), ("2 A -> 3 A", 1000)])
+@pytest.mark.parametrize(
+    ("equation", "times"), [("A -> 2 A", np.linspace(0, 1000, 50)), ("2 A -> 3 A", 1000)]
+)
 def test_runaways_name_max_jumps(equation, times):
     with pytest.raises(jc.SimulationError, match="max_jumps"):
         jc.simulate(jc.Network({"A": 2}, {}, [jc.Reaction(equation, 1)]), times, seed=1)
@@ -91,10 +111,14 @@ def test_runaways_name_max_jumps(equation, times):
 
 def test_a_stalled_clock():
     with pytest.raises(jc.SimulationError, match="stalled"):
-        jc.simulate(network({"A": 0}, {}, ("0 -> A", "piecewise(1e12, time >= 1e6, 0)")), 1e6 + 1e-6, seed=1)
+        jc.simulate(
+            network({"A": 0}, {}, ("0 -> A", "piecewise(1e12, time >= 1e6, 0)")), 1e6 + 1e-6, seed=1
+        )
 
 
-@pytest.mark.parametrize("law", ["time", "exp(-time)", "sin(time) > 0", "piecewise(time, time < 1, 1)"])
+@pytest.mark.parametrize(
+    "law", ["time", "exp(-time)", "sin(time) > 0", "piecewise(time, time < 1, 1)"]
+)
 def test_smooth_time_is_refused(law):
     with pytest.raises(jc.ModelError, match="smoothly with time"):
         network({"A": 0}, {}, ("0 -> A", law))
@@ -103,7 +127,14 @@ def test_smooth_time_is_refused(law):
 def test_memory_does_not_follow_the_paths():
     def peak(paths):
         tracemalloc.start()
-        jc.simulate(jc.models.birth_death(), [1], paths, keep="moments", seed=1, execution=jc.Execution(threads=1))
+        jc.simulate(
+            jc.models.birth_death(),
+            [1],
+            paths,
+            keep="moments",
+            seed=1,
+            execution=jc.Execution(threads=1),
+        )
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
     peak(100)
@@ -141,6 +172,10 @@ def test_a_hill_exponent_from_zero():
 def test_steps_get_nan_through_rules(law):
     with pytest.warns(jc.ResultWarning, match="'c' is NaN.*comparison or a rounding"):
         result = jc.sensitivity(
-            jc.load(f"=> A; {law}; gate := 2 * c; c = 1.2; k = 1; A = 0"), "A", 1, ["c", "k"], seed=1
+            jc.load(f"=> A; {law}; gate := 2 * c; c = 1.2; k = 1; A = 0"),
+            "A",
+            1,
+            ["c", "k"],
+            seed=1,
         )
     assert np.isnan(result.value[0]) and result.value[1] > 0

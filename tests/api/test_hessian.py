@@ -14,24 +14,42 @@ def test_whole_hessians(method):
 
     values = np.array([2, 0.5])
     sampler = "next-reaction" if "next" in method else "direct"
-    chosen = method if method == "lr" else methods.Difference(method.split()[0], step=0.15, sampler=sampler)
+    chosen = (
+        method
+        if method == "lr"
+        else methods.Difference(method.split()[0], step=0.15, sampler=sampler)
+    )
     net = models.birth_death().with_values({"death": 0.5})
     result = jc.hessian(
-        net, ["death * X^2", jc.Integral("X")], 3, method=chosen, paths=2e6 if method in ("irn", "crn") else 6e5, seed=1
+        net,
+        ["death * X^2", jc.Integral("X")],
+        3,
+        method=chosen,
+        paths=2e6 if method in ("irn", "crn") else 6e5,
+        seed=1,
     )
     second = np.moveaxis(slopes(lambda *v: slopes(exact, np.array(v)), values), -1, 0)
     agrees(result, second, 0.15 if method == "irn" else 0.05, bias=0.01 * (method != "lr"))
     agrees(result.sensitivity, slopes(exact, values).T, 0.01, bias=0.01 * (method != "lr"))
-    assert (result.value == result.value.values.swapaxes(1, 2)).all() and result.unbiased == (method == "lr")
+    assert (result.value == result.value.values.swapaxes(1, 2)).all() and result.unbiased == (
+        method == "lr"
+    )
 
 
 def test_second_derivatives_across_an_assigned_parameter():
-    net = network({"X": 0}, {"k": 1.5}, ("0 -> X", "k"), events=[jc.Event("time >= 1", {"k": "k^2"})])
+    net = network(
+        {"X": 0}, {"k": 1.5}, ("0 -> X", "k"), events=[jc.Event("time >= 1", {"k": "k^2"})]
+    )
     agrees(jc.hessian(net, "X", 2, "k", paths=1e6, seed=1), 2, 0.02)
 
 
 CASES = {
-    ("linear_growth", "E X(5), theta=0.5"): (models.linear_growth().with_values({"theta": 0.5}), "X", 5, 4e5),
+    ("linear_growth", "E X(5), theta=0.5"): (
+        models.linear_growth().with_values({"theta": 0.5}),
+        "X",
+        5,
+        4e5,
+    ),
     ("mrna", "E P(30)"): (models.mrna(), "P", 30, 2e4),
     ("quadratic_decay", "E X"): (models.quadratic_decay(), "X", 0.001, 2e4),
     ("hill_toggle", "E B(5)"): (models.hill_toggle(), "B", 5, 2e5),
@@ -49,5 +67,7 @@ def test_reference_hessians(case):
     for method, precision in (("lr", np.inf), (methods.Difference("cfd2", step=0.04), 0.08)):
         result = jc.hessian(net, of, t, names, method=method, paths=paths, seed=1)
         for pair, value in exact.items():
-            entry = result.data.sel(dict(zip(("parameter", "parameter2"), pair.split(","), strict=True)))
+            entry = result.data.sel(
+                dict(zip(("parameter", "parameter2"), pair.split(","), strict=True))
+            )
             agrees(entry, value, precision, bias=0.01 * (method != "lr"))

@@ -18,7 +18,14 @@ def command(capsys, monkeypatch, tmp_path):
         monkeypatch.setattr(
             sys,
             "argv",
-            ["jaxctmc", *(part for word in words for part in (word.split() if isinstance(word, str) else [str(word)]))],
+            [
+                "jaxctmc",
+                *(
+                    part
+                    for word in words
+                    for part in (word.split() if isinstance(word, str) else [str(word)])
+                ),
+            ],
         )
         with pytest.raises(SystemExit) as stop:
             cli.main()
@@ -30,22 +37,37 @@ def command(capsys, monkeypatch, tmp_path):
 
 
 def test_show(command, tmp_path):
-    (tmp_path / "m.ant").write_text("J: A -> B; kf * A - B; A = 0.5; B = 0; kf = 2; at time > 1: kf = 3; A => ; 1")
+    (tmp_path / "m.ant").write_text(
+        "J: A -> B; kf * A - B; A = 0.5; B = 0; kf = 2; at time > 1: kf = 3; A => ; 1"
+    )
     status, out, err = command("show m.ant --molecules-per-unit 10 --set B=1")
     assert status == 0 and "J.reverse" in out and "time > 1" in out and "can so go negative" in err
-    assert json.loads(command("show adsorption --json")[1])["conservation_laws"] == {"A + B + Site": 100}
+    assert json.loads(command("show adsorption --json")[1])["conservation_laws"] == {
+        "A + B + Site": 100
+    }
 
 
 def test_sensitivity_ranks_and_marks(command, tmp_path):
     status, out, _ = command(
-        "sensitivity switch --of B --time 1 --seed 1 --plot p.png --out r.nc --wrt theta1,theta2,theta3"
+        "sensitivity switch --of B --time 1 --seed 1 --plot p.png --out r.nc --wrt "
+        "theta1,theta2,theta3"
     )
-    assert status == 0 and [line.split()[2] for line in out.splitlines()[3:]] == ["theta3", "theta2", "theta1"]
+    assert status == 0 and [line.split()[2] for line in out.splitlines()[3:]] == [
+        "theta3",
+        "theta2",
+        "theta1",
+    ]
     assert (
-        jc.load_result("r.nc").data.identical(jc.sensitivity(jc.models.switch(), "B", 1, seed=1).data)
+        jc.load_result("r.nc").data.identical(
+            jc.sensitivity(jc.models.switch(), "B", 1, seed=1).data
+        )
         and (tmp_path / "p.png").exists()
     )
-    assert command("sensitivity switch --of A --time 1 --seed 1")[1].splitlines()[-1].endswith("includes 0")
+    assert (
+        command("sensitivity switch --of A --time 1 --seed 1")[1]
+        .splitlines()[-1]
+        .endswith("includes 0")
+    )
 
 
 @pytest.mark.parametrize(
@@ -69,12 +91,17 @@ def test_json(command, words, rows, tmp_path):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        ("show gene_dimmer", "Did you mean 'gene_dimer'"), ("show none.xml", "does not exist"), ("show switch --set A", "NAME=VALUE"),
-        ("simulate switch --time soon", "takes a number"), ("simulate switch --time 1 --out no/a.nc", "does not exist"),
-        ("simulate switch --time 1 --plot a.doc", ".png"), ("sensitivity switch --of c --time 1", "Did you mean 'C'"),
-        ("simulate linear_growth --time 99 --max-jumps 1000", "max_jumps"), ("simulate switch --time 1 --paths 1.5", "whole number"),
+        ("show gene_dimmer", "Did you mean 'gene_dimer'"),
+        ("show none.xml", "does not exist"),
+        ("show switch --set A", "NAME=VALUE"),
+        ("simulate switch --time soon", "takes a number"),
+        ("simulate switch --time 1 --out no/a.nc", "does not exist"),
+        ("simulate switch --time 1 --plot a.doc", ".png"),
+        ("sensitivity switch --of c --time 1", "Did you mean 'C'"),
+        ("simulate linear_growth --time 99 --max-jumps 1000", "max_jumps"),
+        ("simulate switch --time 1 --paths 1.5", "whole number"),
     ],
-)  # fmt: skip
+)
 def test_mistakes_get_one_line(command, words, message):
     status, out, err = command(words)
     assert (status, out) == (2, "") and message in err and err.count("\n") == 1
@@ -82,7 +109,10 @@ def test_mistakes_get_one_line(command, words, message):
 
 def test_help_imports_no_jax():
     process = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "jaxctmc", "--help"], capture_output=True, text=True, check=True
+        [sys.executable, "-X", "importtime", "-m", "jaxctmc", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
     )
     assert "sensitivity" in process.stdout and not {"jax", "numpy"} & {
         line.split()[-1] for line in process.stderr.splitlines()
@@ -91,11 +121,27 @@ def test_help_imports_no_jax():
 
 def test_a_repeated_command_compiles_nothing(tmp_path):
     environment = os.environ | {"JAXCTMC_CACHE": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
-    words = [sys.executable, "-m", "jaxctmc", "sensitivity", "switch", "--of", "C", "--time", "2", "--method", "hybrid"]
+    words = [
+        sys.executable,
+        "-m",
+        "jaxctmc",
+        "sensitivity",
+        "switch",
+        "--of",
+        "C",
+        "--time",
+        "2",
+        "--method",
+        "hybrid",
+    ]
     first, second = (
-        subprocess.run(words, env=environment, capture_output=True, text=True, check=True).stderr for _ in range(2)
+        subprocess.run(words, env=environment, capture_output=True, text=True, check=True).stderr
+        for _ in range(2)
     )
-    assert "PERSISTENT COMPILATION CACHE MISS" in first and "PERSISTENT COMPILATION CACHE MISS" not in second
+    assert (
+        "PERSISTENT COMPILATION CACHE MISS" in first
+        and "PERSISTENT COMPILATION CACHE MISS" not in second
+    )
 
 
 @pytest.mark.slow
@@ -105,6 +151,13 @@ def test_a_repeated_command_compiles_nothing(tmp_path):
 )
 def test_published_models(command, name, of, time, count, tmp_path):
     status, out, _ = command(
-        "sensitivity", shared(f"models/{name}.xml"), f"--of {of} --time {time} --paths 4096 --plot out.png --seed 1"
+        "sensitivity",
+        shared(f"models/{name}.xml"),
+        f"--of {of} --time {time} --paths 4096 --plot out.png --seed 1",
     )
-    assert status == 0 and len(out.splitlines()) == 3 + count and "NaN" not in out and (tmp_path / "out.png").exists()
+    assert (
+        status == 0
+        and len(out.splitlines()) == 3 + count
+        and "NaN" not in out
+        and (tmp_path / "out.png").exists()
+    )

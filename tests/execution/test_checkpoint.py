@@ -18,7 +18,13 @@ STORED = Path(__file__).parents[1] / "stored"
 
 def gradient(path, paths=6000, seed=1, net=None):
     return jc.sensitivity(
-        net or jc.models.switch(), "C", 2, method="clr", paths=paths, seed=seed, execution=jc.Execution(checkpoint=path)
+        net or jc.models.switch(),
+        "C",
+        2,
+        method="clr",
+        paths=paths,
+        seed=seed,
+        execution=jc.Execution(checkpoint=path),
     )
 
 
@@ -26,7 +32,9 @@ def gradient(path, paths=6000, seed=1, net=None):
 def simulated(monkeypatch):
     counts, run = [], Paths.run
     monkeypatch.setattr(
-        Paths, "run", lambda self, first, count, worker: counts.append(count) or run(self, first, count, worker)
+        Paths,
+        "run",
+        lambda self, first, count, worker: counts.append(count) or run(self, first, count, worker),
     )
     return counts
 
@@ -57,7 +65,9 @@ def test_resuming_adds_only_new_paths(tmp_path, simulated):
 def test_every_kind_of_block_resumes(call, tmp_path, monkeypatch):
     first = call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c"))
     monkeypatch.setattr(Paths, "run_block", None)
-    assert call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c")).data.identical(first.data)
+    assert call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c")).data.identical(
+        first.data
+    )
 
 
 def test_other_requests_and_other_files_are_left_untouched(tmp_path):
@@ -112,7 +122,11 @@ def test_damage_costs_only_the_blocks_that_it_touches(tmp_path, simulated):
 def test_a_full_disk(tmp_path, monkeypatch, simulated):
     gradient(tmp_path / "c")
     with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left on device")))
+        patch.setattr(
+            os,
+            "fsync",
+            lambda _: (_ for _ in ()).throw(OSError(errno.ENOSPC, "No space left on device")),
+        )
         with pytest.raises(OSError, match="No space left.*blocks in it are safe"):
             gradient(tmp_path / "c", 9000)
     simulated.clear()
@@ -150,14 +164,18 @@ def test_twenty_kills(tmp_path):
     for _ in range(20):
         size = path.stat().st_size if path.exists() else 0
         with subprocess.Popen(
-            [*command, path], env=os.environ | {"JAXCTMC_CACHE": str(tmp_path / "cache")}, stderr=subprocess.DEVNULL
+            [*command, path],
+            env=os.environ | {"JAXCTMC_CACHE": str(tmp_path / "cache")},
+            stderr=subprocess.DEVNULL,
         ) as child:
             while child.poll() is None and not (path.exists() and path.stat().st_size > size):
                 time.sleep(0.01)
             time.sleep(random.uniform(0, 0.1))
             child.kill()
     results = [
-        jc.expectation(jc.models.gene_dimer(), "D", 5, paths=1e6, seed=1, execution=jc.Execution(checkpoint=p))
+        jc.expectation(
+            jc.models.gene_dimer(), "D", 5, paths=1e6, seed=1, execution=jc.Execution(checkpoint=p)
+        )
         for p in (path, None)
     ]
     assert results[0].data.identical(results[1].data)

@@ -19,15 +19,17 @@ from hypothesis import strategies as st
 from support import agrees, network
 
 import jaxctmc as jc
-from jaxctmc.execution.run import Run
-from jaxctmc.network.fingerprint import fingerprint
+from jaxctmc.execution.blocks import Scheduler
+from jaxctmc.symbolic.fingerprint import fingerprint
 
 RELEASED = Path(__file__).parents[1] / "stored" / "checkpoints-1"
 ANSWERS = json.loads((RELEASED / "answers.json").read_text())
 QUICK = ("simulate", "expectation", "sensitivity-pathwise", "stationary-celr")
 
 nests = st.recursive(
-    st.none() | st.text(max_size=2) | st.integers(-3, 3), lambda inner: st.lists(inner, max_size=3), max_leaves=6
+    st.none() | st.text(max_size=2) | st.integers(-3, 3),
+    lambda inner: st.lists(inner, max_size=3),
+    max_leaves=6,
 )
 
 
@@ -42,10 +44,16 @@ def test_what_has_no_fingerprint_is_not_skipped():
 
 
 def test_a_fingerprint_is_the_same_in_every_process():
-    script = "import released_calls as r; print(r.tabulated()._model.fingerprint, r.DOSED._model.fingerprint)"
+    script = (
+        "from released_calls import DOSED, tabulated\n"
+        "for net in tabulated(), DOSED: print(net._definition.model.fingerprint)"
+    )
     environment = os.environ | {"PYTHONHASHSEED": "5", "PYTHONPATH": str(RELEASED.parents[1])}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert printed.split() == [released_calls.tabulated()._model.fingerprint, released_calls.DOSED._model.fingerprint]
+    assert printed.split() == [
+        released_calls.tabulated()._definition.model.fingerprint,
+        released_calls.DOSED._definition.model.fingerprint,
+    ]
 
 
 def births(table, nested):
@@ -65,18 +73,25 @@ def test_a_python_rate_keeps_the_values_that_it_was_built_with(nested):
     table[0] = 300
     for net, rate in ((first, 3), (second, 30)):
         agrees(jc.expectation(net, "X", 1, seed=1), rate, 0.01)
-        arrived = pickle.loads(cloudpickle.dumps(net._model.channels[0].propensity.value.function))
+        arrived = pickle.loads(
+            cloudpickle.dumps(net._definition.model.channels[0].propensity.value.function)
+        )
         with jax.enable_x64(True):
             assert arrived(0.0) == rate
-    assert first._model.fingerprint != second._model.fingerprint
-    assert first._model.fingerprint == births(np.array([3.0, 1.0]), nested)._model.fingerprint
+    assert first._definition.model.fingerprint != second._definition.model.fingerprint
+    assert (
+        first._definition.model.fingerprint
+        == births(np.array([3.0, 1.0]), nested)._definition.model.fingerprint
+    )
 
 
 def test_a_custom_derivative_is_part_of_the_identity():
     def with_slope(slope):
         rate = jax.custom_jvp(lambda k: k)
         rate.defjvp(lambda primals, tangents: (primals[0], slope * tangents[0]))
-        return network({"X": 0}, {"k": 1}, ("0 -> X", lambda x, p: rate(p["k"])))._model.fingerprint
+        return network(
+            {"X": 0}, {"k": 1}, ("0 -> X", lambda x, p: rate(p["k"]))
+        )._definition.model.fingerprint
 
     assert with_slope(1.0) == with_slope(1.0) != with_slope(2.0)
 
@@ -103,21 +118,32 @@ def test_an_edited_model_is_refused(before, after, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in released_calls.RIGHT]
+    "name",
+    [
+        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
+        for name in released_calls.RIGHT
+    ],
 )
 def test_released_checkpoints_resume_to_the_released_answer(name, tmp_path, monkeypatch):
     path, call = Path(shutil.copy(RELEASED / name, tmp_path)), released_calls.RIGHT[name]
-    used, in_order = [], Run._in_order
+    used, in_order = [], Scheduler._in_order
 
-    def spy(run, job, cuts, total):
-        used.extend(run.checkpoint.old_blocks(job.name) if run.checkpoint else ())
-        return in_order(run, job, cuts, total)
+    def spy(scheduler, job, cuts, total):
+        checkpoint = scheduler._checkpoint
+        used.extend(checkpoint.old_blocks(job.name) if checkpoint else ())
+        return in_order(scheduler, job, cuts, total)
 
-    monkeypatch.setattr(Run, "_in_order", spy)
+    monkeypatch.setattr(Scheduler, "_in_order", spy)
     for _ in range(2):  # The second time, the file holds both formats.
         result = call(execution=jc.Execution(checkpoint=path))
-        assert (result.method, result.paths, result.seed) == (ANSWERS[name]["method"], ANSWERS[name]["paths"], 1)
-        np.testing.assert_allclose(released_calls.numbers(result), ANSWERS[name]["numbers"], rtol=1e-7, atol=1e-12)
+        assert (result.method, result.paths, result.seed) == (
+            ANSWERS[name]["method"],
+            ANSWERS[name]["paths"],
+            1,
+        )
+        np.testing.assert_allclose(
+            released_calls.numbers(result), ANSWERS[name]["numbers"], rtol=1e-7, atol=1e-12
+        )
     assert used and path.read_bytes().startswith((RELEASED / name).read_bytes())
 
 
@@ -127,7 +153,11 @@ def test_released_checkpoints_resume_to_the_released_answer(name, tmp_path, monk
         ("wrong-hybrid", released_calls.WRONG["wrong-hybrid"], "'0 -> M' falls nearly to 0"),
         ("wrong-trigger", released_calls.WRONG["wrong-trigger"], "missed or mistimed an event"),
         ("wrong-labels", released_calls.WRONG["wrong-labels"], "misread"),
-        ("simulate", lambda **k: jc.simulate(released_calls.ruled("3 * A"), [1], 2200, **k), "a rule has been edited"),
+        (
+            "simulate",
+            lambda **k: jc.simulate(released_calls.ruled("3 * A"), [1], 2200, **k),
+            "a rule has been edited",
+        ),
     ],
     ids=["hybrid", "trigger", "labels", "rule"],
 )

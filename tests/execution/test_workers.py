@@ -17,21 +17,25 @@ from support import agrees, network
 
 import jaxctmc as jc
 
-HEED_CTRL_C = "import signal; signal.signal(2, signal.default_int_handler); "  # Background jobs inherit a deaf one.
+# Background jobs inherit a handler that is deaf to it.
+HEED_CTRL_C = "import signal; signal.signal(2, signal.default_int_handler); "
 ON_DEVICES = """
 import json, jaxctmc as jc
-from jaxctmc.execution import kernel
+from jaxctmc.execution import compiling
 where = jc.Execution(devices=4)
 counts = jc.simulate(jc.models.gene_dimer(), [1], 3000, seed=1, execution=where).counts.values
-slopes = jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where).value.values
-print(json.dumps([counts.tolist(), slopes.tolist(), len({key[3] for key in kernel._kernels})]))
+slopes = jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where)
+slopes = slopes.value.values
+print(json.dumps([counts.tolist(), slopes.tolist(), len({key[3] for key in compiling._kernels})]))
 """
 
 
 def answers(**settings):
     where = jc.Execution(**settings)
     counts = jc.simulate(jc.models.gene_dimer(), [1], 3000, seed=1, execution=where).counts.values
-    return counts, jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where).value.values
+    return counts, jc.sensitivity(
+        jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where
+    ).value.values
 
 
 def assert_same(found):
@@ -44,7 +48,9 @@ def test_threads_and_devices():
     assert_same(answers(threads=2))
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     found = json.loads(
-        subprocess.run([sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, check=True).stdout
+        subprocess.run(
+            [sys.executable, "-c", ON_DEVICES], env=environment, capture_output=True, check=True
+        ).stdout
     )
     assert_same(found)
     assert found[2] == 4
@@ -55,8 +61,10 @@ def test_many_workers_get_blocks_longer_than_the_buffer(monkeypatch):
         return float(jc.expectation(jc.models.birth_death(), "X", 1, paths=5e6, seed=1).value)
 
     plain = mean()
-    monkeypatch.setattr("jaxctmc.execution.run.WORKERS_A_CLIENT", 1)
-    monkeypatch.setattr("jaxctmc.execution.workers.local_devices", lambda execution: jax.local_devices() * 2)
+    monkeypatch.setattr("jaxctmc.execution.blocks.WORKERS_A_CLIENT", 1)
+    monkeypatch.setattr(
+        "jaxctmc.execution.workers.local_devices", lambda execution: jax.local_devices() * 2
+    )
     assert mean() == pytest.approx(plain, rel=1e-12)
 
 
@@ -71,7 +79,10 @@ def test_dask_with_a_python_propensity_and_a_killed_worker():
     net = network(
         {"X": 0},
         {"k": 9},
-        ("0 -> X", lambda x, p: p["k"] * jnp.interp(x["X"], jnp.array([0.0, 99]), jnp.array([9.0, 1]))),
+        (
+            "0 -> X",
+            lambda x, p: p["k"] * jnp.interp(x["X"], jnp.array([0.0, 99]), jnp.array([9.0, 1])),
+        ),
         ("X -> 0", "X"),
     )
     slow = jc.averaged(jc.models.isomerisation(1e-5), [0, 1])
@@ -87,20 +98,34 @@ def test_dask_with_a_python_propensity_and_a_killed_worker():
             lambda **k: jc.expectation(net, "X", 3, **k),
             lambda **k: jc.sensitivity(slow, "C", 0.5, "k1", **k),
         ):
-            assert float(call(seed=1, execution=where).value) == pytest.approx(float(call(seed=1).value), rel=1e-10)
+            assert float(call(seed=1, execution=where).value) == pytest.approx(
+                float(call(seed=1).value), rel=1e-10
+            )
         victim = next(iter(client.run(os.getpid).values()))
         killer = threading.Timer(1, os.kill, (victim, signal.SIGKILL))
         killer.start()
-        survived = jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1, execution=where)
-        assert killer.finished.is_set() and victim not in client.run(os.getpid, on_error="ignore").values()
+        survived = jc.simulate(
+            jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1, execution=where
+        )
+        assert (
+            killer.finished.is_set()
+            and victim not in client.run(os.getpid, on_error="ignore").values()
+        )
     np.testing.assert_allclose(
-        survived.mean, jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1).mean, rtol=1e-12
+        survived.mean,
+        jc.simulate(jc.models.gene_dimer(), [5], 300_000, keep="moments", seed=1).mean,
+        rtol=1e-12,
     )
 
 
 @pytest.fixture(scope="module")
 def one_worker():
-    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
     with distributed.LocalCluster(**settings) as cluster, distributed.Client(cluster) as client:
         yield client
 
@@ -117,37 +142,59 @@ def test_a_worker_tells_nested_constants_apart(one_worker):
         return network({"X": 0}, {}, ("0 -> X", lambda x, p: lookup(x["X"])))
 
     for rate in (3.0, 30.0):
-        agrees(jc.expectation(births(rate), "X", 1, seed=1, execution=jc.Execution(executor=one_worker)), rate, 0.01)
+        agrees(
+            jc.expectation(
+                births(rate), "X", 1, seed=1, execution=jc.Execution(executor=one_worker)
+            ),
+            rate,
+            0.01,
+        )
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("error", "message"), [(KeyboardInterrupt, None), (jc.SimulationError, "cancelled from outside")]
+    ("error", "message"),
+    [(KeyboardInterrupt, None), (jc.SimulationError, "cancelled from outside")],
 )
 def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypatch):
-    """A block would take days, so the worker answers afterwards only if it dropped the one that it had begun."""
+    """A block would take days, so the worker answers afterwards only if it dropped the one that it
+    had begun.
+    """
 
     def interfere(*progress):
         if running_on(one_worker) and error is KeyboardInterrupt:
             raise KeyboardInterrupt
         if running_on(one_worker):
-            one_worker.cancel([distributed.Future(key, one_worker) for key in list(one_worker.futures)])
+            one_worker.cancel(
+                [distributed.Future(key, one_worker) for key in list(one_worker.futures)]
+            )
 
     monkeypatch.setattr("jaxctmc.execution.progress.Progress.show", interfere)
     with pytest.raises(error, match=message):
-        jc.simulate(jc.models.birth_death(), 1e11, 2000, max_jumps=1e13, execution=jc.Execution(executor=one_worker))
+        jc.simulate(
+            jc.models.birth_death(),
+            1e11,
+            2000,
+            max_jumps=1e13,
+            execution=jc.Execution(executor=one_worker),
+        )
     assert one_worker.submit(abs, -1, pure=False).result(timeout=120) == 1
 
 
 def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
-    monkeypatch.setattr("jaxctmc.execution.kernel.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})
-    agrees(jc.expectation(network({"Untagged": 0}, {}, ("0 -> Untagged", 3)), "Untagged", 1, seed=1), 3, 0.01)
+    monkeypatch.setattr("jaxctmc.execution.compiling.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})
+    agrees(
+        jc.expectation(network({"Untagged": 0}, {}, ("0 -> Untagged", 3)), "Untagged", 1, seed=1),
+        3,
+        0.01,
+    )
 
 
 def test_ctrl_c_stops_the_workers():
     script = (
-        "import jaxctmc as jc; n = jc.models.vilar(); jc.simulate(n, 1); print(flush=True); jc.simulate(n, 20_000, 512)"
+        "import jaxctmc as jc; n = jc.models.vilar(); jc.simulate(n, 1); print(flush=True); "
+        "jc.simulate(n, 20_000, 512)"
     )
     with subprocess.Popen(
         [sys.executable, "-c", HEED_CTRL_C + script], stdout=subprocess.PIPE, stderr=subprocess.PIPE

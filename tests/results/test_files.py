@@ -24,7 +24,9 @@ CALLS = {
     "one curvature": lambda: jc.hessian(BIRTHS, "X", 5, "death", seed=1),
     "stationary": lambda: jc.stationary(BIRTHS, "X", ["birth"], seed=1),
     "law": lambda: jc.distribution(BIRTHS, 50, paths=200, seed=1),
-    "joint law": lambda: jc.distribution(models.switch(), 2, ["B", "C"], paths=500, method="classical", seed=1),
+    "joint law": lambda: jc.distribution(
+        models.switch(), 2, ["B", "C"], paths=500, method="classical", seed=1
+    ),
 }
 
 
@@ -38,7 +40,11 @@ def test_results_save_load_and_plot(name, tmp_path):
     result = result_of(name)
     result.save(tmp_path / "é a.NC")
     back = jc.load_result(tmp_path / "é a.NC")
-    assert type(back) is type(result) and back.data.identical(result.data) and back._record() == result._record()
+    assert (
+        type(back) is type(result)
+        and back.data.identical(result.data)
+        and back._record() == result._record()
+    )
     assert repr(back) == repr(result) and result.method in repr(result)
     result.save(tmp_path / "a.csv")
     assert pd.read_csv(tmp_path / "a.csv").shape == result.to_dataframe().shape
@@ -51,7 +57,10 @@ def test_format_1_opens_whole():
         loaded["paths-1"].counts.shape == (30, 3, 1)
         and (loaded["paths-1"].derived.values == 2 * loaded["paths-1"].counts.values).all()
     )
-    assert loaded["hessian-1"].sensitivity.value.dims == ("parameter",) and loaded["law-1"].error_bound() > 0
+    assert (
+        loaded["hessian-1"].sensitivity.value.dims == ("parameter",)
+        and loaded["law-1"].error_bound() > 0
+    )
     assert list(loaded["fit-1"].network.parameters.values()) == list(loaded["fit-1"].value.values)
 
 
@@ -105,6 +114,10 @@ def test_foreign_and_future_files(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxctmc.results.base.FORMAT", 99)
         result_of("mean").save(tmp_path / "future.nc")
-    for name, message in (("text.nc", "not a result"), ("future.nc", "format 99"), ("none.nc", "does not exist")):
+    for name, message in (
+        ("text.nc", "not a result"),
+        ("future.nc", "format 99"),
+        ("none.nc", "does not exist"),
+    ):
         with pytest.raises(jc.ModelError, match=message):
             jc.load_result(tmp_path / name)

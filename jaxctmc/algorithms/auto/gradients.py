@@ -1,0 +1,185 @@
+"""The default gradient: the method with the least variance times counted work in a pilot.
+
+The offer of the highest rank *leads*. It is taken for small jobs, sizes the pilots, and is the
+witness against which a method whose mean can hide in a tail is checked.
+"""
+
+import contextlib
+import functools
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy import special
+
+from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.common.estimation import SamplingMethod
+from jaxctmc.algorithms.common.estimator import PILOT_STREAM, Estimation, split_choice
+from jaxctmc.algorithms.common.targets import Target
+from jaxctmc.algorithms.method import Answer, Offer, Task
+from jaxctmc.errors import SimulationError
+from jaxctmc.execution.readings import STOP_SUPPORT, Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sample
+
+METHOD_CHOICE, CHECK_CHOICE = "method", "check"  # Their names in a checkpoint.
+
+# A job below any of these is done before another method would have compiled.
+SMALL_PATHS, SMALL_SECONDS, SMALL_JOB = 2048, 2, 4e8
+JUMPS_A_SECOND = 1.5e8  # Only to size a pilot under `seconds=`.
+PILOT_SHARE, MOST_PILOTED = 0.01, 1e10  # Of the job's jumps, up to so many.
+MOST_PILOT_PATHS = 200_000
+FALSE_ALARMS = 1e-5  # Of the check against the witness. One costs only time.
+
+
+class _Paths(NamedTuple):
+    """So many in all, but at least so many at each point of a sweep."""
+
+    in_all: int
+    at_a_point: int
+
+    def over(self, points: int) -> int:
+        return max(self.in_all // points, self.at_a_point)
+
+
+SIZING_PATHS = _Paths(in_all=256, at_a_point=16)
+LEAST_PILOT_PATHS = _Paths(in_all=512, at_a_point=32)
+
+
+class _Contender(NamedTuple):
+    pilot: Estimation
+    handicap: float
+
+
+def contradicts(witness: Reading, reading: Reading) -> bool:
+    """Whether two independent estimates are further apart than chance allows."""
+    gap = np.abs(witness.value - reading.value) / np.sqrt(witness.variance + reading.variance)
+    trusted = (witness.support >= STOP_SUPPORT) & (witness.variance > 0) & np.isfinite(gap)
+    by_chance = -special.ndtri(FALSE_ALARMS / 2 / gap.size)
+    return bool((gap[trusted] > by_chance).any())
+
+
+def _heavy_tail_margin(pilot: Estimation, weights: np.ndarray) -> float:
+    """A small pilot flatters heavy tails, the more so the fewer samples carry its variance."""
+    reading = pilot.reading()
+    spread = np.nan_to_num(reading.variance * weights)
+    if not spread.any():
+        return 1.0
+    support = (spread * np.clip(reading.support, 0, pilot.paths)).sum() / spread.sum()
+    two_standard_errors = 2 / np.sqrt(support)
+    unseen_tail = 40 / support  # It doubles the price of a variance that 40 samples carry.
+    return 1 + two_standard_errors + unseen_tail
+
+
+def _price(pilot: Estimation, weights: np.ndarray) -> float:
+    if np.isnan(pilot.reading().value[weights > 0]).any():
+        return np.inf
+    shares = np.array(pilot.shares(weights))
+    variance = (pilot.variances(weights) / shares).sum()
+    work = pilot.costs() @ shares
+    return float(variance * work * _heavy_tail_margin(pilot, weights))
+
+
+class _Contest:
+    def __init__(self, task: Task, run: Run) -> None:
+        self._task = task
+        self._run = run
+        self._offers = dispatch.offers(task)
+        self._samples: dict[str, Sample] = {}  # Pilots that read the same paths share them.
+        self.leader = max(self._offers, key=lambda offer: offer.rank)
+
+    def _method(self, name: str) -> SamplingMethod:
+        return cast(SamplingMethod, dispatch.method_named(self._task.question, name))
+
+    def _pilot(self, offer: Offer) -> Estimation:
+        task = dispatch.assign(self._task, offer.name)
+        estimator = self._method(task.name).contender(task, self._run)
+        return Estimation(self._run, estimator, PILOT_STREAM, pool=self._samples)
+
+    @functools.cached_property
+    def _witness(self) -> Estimation:
+        return self._pilot(self.leader)
+
+    def refutes(self, name: str, reading: Reading) -> bool:
+        """Whether the leader's pilot contradicts what a method that needs a witness found."""
+        if not getattr(self._method(name), "needs_witness", False) or name == self.leader.name:
+            return False
+        least = LEAST_PILOT_PATHS.over(self._task.problem.points)
+        paths = self._run.remember(CHECK_CHOICE, lambda: max(self._witness.paths, least))
+        return contradicts(self._witness.extend_to(paths).reading(), reading)
+
+    def choose(self) -> tuple[str, str]:
+        """The method's name, and the reason."""
+        leader, effort = self.leader, self._task.effort
+        if leader.reason:
+            return leader.name, f"auto chose {leader.name}, {leader.reason}."
+        is_small = effort.most_paths <= SMALL_PATHS or effort.deadline < SMALL_SECONDS
+        if is_small or (jumps := self._leader_jumps()) < SMALL_JOB:
+            why = "the job is too small to repay a pilot and the compilation of other methods"
+            return leader.name, f"auto chose {leader.name}: {why}."
+        # Under a tolerance, the winner may need far less than the leader would.
+        share = PILOT_SHARE / 2 if effort.tolerant else PILOT_SHARE
+        return self._winner(self._contenders(share * min(jumps, MOST_PILOTED)))
+
+    def _leader_jumps(self) -> float:
+        """That the whole job would take."""
+        effort = self._task.effort
+        pilot = self._witness.extend_to(SIZING_PATHS.over(self._task.problem.points))
+        each = pilot.work / pilot.paths
+        jumps = min(effort.most_paths * each, effort.deadline * JUMPS_A_SECOND)
+        if not effort.tolerant:
+            return jumps
+        return min(jumps, Target.of(self._task).need(pilot.reading(), effort) * pilot.work)
+
+    def _contenders(self, jumps: float) -> dict[str, _Contender]:
+        """Each after about the work of so many of the leader's jumps."""
+        points, witness = self._task.problem.points, self._witness
+        path_jumps = witness.work / witness.paths
+        budget = jumps * witness.estimator.samplings[0].plan.jump_cost
+        contenders = {}
+        for offer in self._offers:
+            # An approximate process or a step may run away where the model itself does not.
+            with contextlib.suppress(*([] if offer is self.leader else [SimulationError])):
+                pilot = witness if offer is self.leader else self._pilot(offer)
+                costs = [s.plan.jump_cost * s.points / points for s in pilot.estimator.samplings]
+                paths = budget / (path_jumps * np.mean(costs))
+                pilot.extend_to(
+                    int(np.clip(paths, LEAST_PILOT_PATHS.over(points), MOST_PILOT_PATHS))
+                )
+                contenders[pilot.estimator.name] = _Contender(pilot, offer.handicap)
+        return contenders
+
+    def _winner(self, contenders: dict[str, _Contender]) -> tuple[str, str]:
+        refuted = [name for name, c in contenders.items() if self.refutes(name, c.pilot.reading())]
+        weights = Target.of(self._task).weights(self._witness.reading(), self._task.effort)
+        prices = {
+            name: _price(contender.pilot, weights) * contender.handicap
+            for name, contender in contenders.items()
+            if name not in refuted
+        }
+        best = min(prices, key=lambda name: prices[name])
+        pilot = contenders[best].pilot
+        if len(pilot.samples) > 1:
+            self._run.remember(split_choice(best), lambda: pilot.shares(weights))
+
+        listed = "all 0"
+        if prices[best]:
+            listed = ", ".join(
+                f"{name} {price / prices[best]:.3g}" for name, price in prices.items()
+            )
+        reason = f"auto chose {best}. Variance times work in the pilot, relative to it: {listed}."
+        for name in refuted:
+            reason += f" The pilot of {name} disagreed with that of {self.leader.name}."
+        return best, reason
+
+
+def choose_gradient(task: Task, run: Run) -> Answer[Reading]:
+    contest = _Contest(task, run)
+    name, reason = run.remember(METHOD_CHOICE, contest.choose)
+    answer = dispatch.perform(dispatch.assign(task, name), run)
+    if contest.refutes(name, answer.content):
+        leader = contest.leader.name
+        reason = (
+            f"auto chose {leader}, since the answer of {name} disagreed with the pilot of {leader}."
+        )
+        answer = dispatch.perform(dispatch.assign(task, leader), run)
+    return answer._replace(details={**answer.details, "reason": reason})

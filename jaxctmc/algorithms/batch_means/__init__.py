@@ -1,0 +1,37 @@
+"""Steady states by time averages on independent chains (Hashemi et al., 2016, III A and IV).
+
+Chains are independent, so their spread is an honest error whatever the correlation within
+one. What remains to be shown is that they have forgotten their start.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.batch_means.settings import RATIOS, BatchMeans
+from jaxctmc.algorithms.batch_means.simulation import simulate_steady
+from jaxctmc.algorithms.common.smoothness import require_parameters
+from jaxctmc.algorithms.method import Answer, Method, Offer, Task
+from jaxctmc.execution.run import Run
+
+
+class BatchMeansMethod(Method):
+    settings = dict.fromkeys(("batch-means", *RATIOS), BatchMeans)
+    serves_reductions = True
+    implies_gradient = tuple(RATIOS)
+
+    def adjusted(self, task: Task) -> Task:
+        if task.name in RATIOS:
+            require_parameters(task.problem)
+        elif task.problem.wrt:
+            return dispatch.assign(task, dataclasses.replace(task.settings, name="celr"))
+        return task
+
+    def offers(self, task: Task) -> Sequence[Offer]:
+        return [Offer("batch-means", rank=1)]
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        return simulate_steady(task, run)
+
+
+METHOD = BatchMeansMethod()

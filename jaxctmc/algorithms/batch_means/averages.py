@@ -1,0 +1,111 @@
+"""The averages of observables on settled chains, with their gradients by a likelihood ratio."""
+
+import numpy as np
+
+from jaxctmc.algorithms.batch_means.batches import Batches
+from jaxctmc.algorithms.batch_means.ensemble import Ensemble
+from jaxctmc.algorithms.batch_means.excursions import Excursions
+from jaxctmc.algorithms.batch_means.settings import RATIOS, Ratio
+from jaxctmc.algorithms.batch_means.window_bias import WindowBias
+from jaxctmc.algorithms.common.steady import Steady, entry_scales, steady_need
+from jaxctmc.algorithms.likelihood_ratio.centring import centred_product
+from jaxctmc.engine.recording import Columns
+from jaxctmc.execution.blocks import PATH_JUMPS
+from jaxctmc.execution.readings import STOP_SUPPORT, student_quantile
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.stopping import CLEAR_OF_ZERO, Status
+
+SUPPORTING_SHARE = 8  # With few groups, one in so many is support enough to stop on.
+
+
+def _increments(columns: Columns, rows: np.ndarray) -> np.ndarray:
+    """What a sum gains in each batch."""
+    return np.diff(columns.take(rows), axis=1, prepend=0)
+
+
+class Averages(Batches):
+    """The statistic is (chain, observable, 1 + parameter).
+
+    A batch is weighed by its own score and that of the batch before, which leads it in.
+    """
+
+    def __init__(self, ensemble: Ensemble, length: float, excursions: Excursions) -> None:
+        problem = ensemble.task.problem
+        # Chains that read one replicate of the tables share its error.
+        groups = problem.replicates if problem.replicates > 1 else ensemble.count
+        super().__init__(ensemble.advance, length, groups)
+        self._ensemble = ensemble
+        self._excursions = excursions
+        self._problem = problem
+        self._ratio = RATIOS.get(ensemble.task.name, Ratio(is_ergodic=True, is_centred=False))
+
+        ensemble.advance(max(length, 2 * ensemble.window), 2)  # More burn-in, and the lead-in.
+        if length < 2 * ensemble.window and problem.wrt:
+            ensemble.advance(length, 1)
+        self.burn_in = ensemble.chains.time
+        self._jumps_before = ensemble.run.jumps
+        self._lead = _increments(ensemble.columns.scores, ensemble.rows)[:, -1:]
+        # A rough mean, taken out beforehand, keeps the centred products small.
+        self._centre = ensemble.last(ensemble.columns.values).mean(0) * self._ratio.is_centred
+        self._window_bias = WindowBias(ensemble.last(ensemble.columns.watched))
+
+        # Sums over each chain's batches.
+        chains, observables, parameters = ensemble.count, len(problem.observables), len(problem.wrt)
+        self._values = np.zeros((chains, observables))
+        self._factors = np.zeros((chains, observables))
+        self._scores = np.zeros((chains, parameters))
+        self._products = np.zeros((chains, observables, parameters))
+
+    @property
+    def jumps(self) -> int:
+        return self._ensemble.run.jumps - self._jumps_before
+
+    def add(self, rows: np.ndarray) -> None:
+        columns = self._ensemble.columns
+        values = _increments(columns.integrals, rows) / self.length
+        factors = (values if self._ratio.is_ergodic else columns.factors.take(rows)) - self._centre
+        own = _increments(columns.scores, rows)
+        scores = own + np.concatenate([self._lead, own[:, :-1]], 1)
+        self._lead = own[:, -1:]
+        direct = columns.slopes.take(rows[:, -1]).reshape(self._products.shape) / self.length
+
+        self._values += values.sum(1)
+        self._factors += factors.sum(1)
+        self._scores += scores.sum(1)
+        self._products += np.einsum("cbo,cbp->cop", factors, scores) + direct
+        if self._problem.wrt:
+            self._window_bias.add(columns.watched.take(rows), factors, scores)
+
+    def by_chain(self) -> np.ndarray:
+        slopes = self._products / self.size
+        if self._ratio.is_centred:
+            factor = (self._factors / self.size).mean(0)
+            slopes = centred_product(slopes, factor[:, None], (self._scores / self.size)[:, None])
+        return np.concatenate([(self._values / self.size)[..., None], slopes], -1)
+
+    def steady(self) -> Steady:
+        """With an error that allows for the excursions that the chains may not have seen."""
+        spread = self.spread()
+        least = self._excursions.least_error(self.size * self._ensemble.count * self.length)
+        stderr = np.maximum(spread.stderr, least[:, None] / entry_scales(self._problem))
+        return Steady(spread.value, stderr)
+
+    def bias(self) -> np.ndarray:
+        """The size of that from the score's finite window, in the shape of the values."""
+        of_averages = np.zeros((len(self._problem.observables), 1))
+        if not self._problem.wrt:
+            return of_averages
+        return np.hstack([of_averages, self._window_bias.estimate()])
+
+    def status(self, effort: Effort) -> Status:
+        steady, support = self.steady(), self.spread().support
+        is_clear = np.nan_to_num(np.abs(steady.value) / steady.stderr, nan=np.inf) > CLEAR_OF_ZERO
+        has_clear_gradient = not self._problem.wrt or is_clear[:, 1:].any(1).all()
+        # While a few chains carry the variance, the large values are mostly yet to come.
+        is_thin = (support > 0) & (support < min(STOP_SUPPORT, self.groups / SUPPORTING_SHARE))
+        return Status(
+            need=steady_need(self._problem, steady, effort, student_quantile(self.groups - 1)),
+            is_thin=bool(is_thin.any()),
+            looks_like_zero=not (is_clear[:, 0].all() and has_clear_gradient),
+            work=self.jumps + PATH_JUMPS * self.size * self._ensemble.count,
+        )

@@ -1,0 +1,129 @@
+"""The course of a steady-state simulation: settle, look elsewhere, then average."""
+
+import math
+
+import numpy as np
+
+from jaxctmc.algorithms.batch_means.averages import Averages
+from jaxctmc.algorithms.batch_means.ensemble import Ensemble
+from jaxctmc.algorithms.batch_means.excursions import Excursions, Unsettled
+from jaxctmc.algorithms.batch_means.settings import RATIOS
+from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, without_unknown_slopes
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.checks import positive
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.stopping import Look, Pace, looks
+
+FIRST_BATCHES, MOST_GROWTH = 4, 4
+# The length of a batch, in mixing times. For a gradient it is ln(1 / precision) plus a margin,
+# which is larger where the score weighs a batch's last value.
+AVERAGE_LENGTH, LEAST_GRADIENT_LENGTH = 2, 3
+ERGODIC_MARGIN, LAST_VALUE_MARGIN = 1, 2.5
+UNSTATED_PRECISION = 0.003  # Assumed under `seconds` or `atol`.
+
+NEGLIGIBLE_BIAS = 0.5  # In standard errors. Intervals that ignore less still cover 93% of the time.
+BIAS_NOISE = 0.3  # In standard errors: about the most that chance adds to the measured bias.
+MOST_LENGTHENINGS = 6
+# A longer batch aims at a third of the negligible bias, as if it mixed half again as slowly.
+BIAS_MARGIN, MIXING_MARGIN, MOST_EXCESS = 3, 1.5, 1e3
+MANY_GROUPS, FEW_SUPPORTERS = 64, 6  # So few among so many mean a rare event.
+
+
+def _first_length(ensemble: Ensemble) -> float:
+    """A batch is led in by the one before, so its bias falls as exp(-length / mixing time)."""
+    task, effort = ensemble.task, ensemble.task.effort
+    if task.settings.batch is not None:
+        return positive(task.settings.batch, "batch")
+    if not task.problem.wrt:
+        return AVERAGE_LENGTH * ensemble.mixing_time
+    precision = effort.rtol or (2 / math.sqrt(effort.paths) if effort.paths else UNSTATED_PRECISION)
+    margin = ERGODIC_MARGIN if RATIOS[task.name].is_ergodic else LAST_VALUE_MARGIN
+    return ensemble.mixing_time * max(LEAST_GRADIENT_LENGTH, math.log(1 / precision) + margin)
+
+
+def _longer(length: float, mixing_time: float, excess: float) -> float:
+    needed = MIXING_MARGIN * mixing_time * math.log(BIAS_MARGIN * min(excess, MOST_EXCESS))
+    return length + max(length / 2, needed)
+
+
+def _excess_bias(averages: Averages, look: Look) -> float:
+    """The window's bias over what will be negligible at the end, at its worst."""
+    allowed = NEGLIGIBLE_BIAS / math.sqrt(look.growth_to_come)
+    if look.end is None:
+        allowed += BIAS_NOISE
+    negligible = averages.steady().stderr * allowed
+    return float(np.nan_to_num(averages.bias() / negligible, posinf=0).max())
+
+
+def _average(ensemble: Ensemble, excursions: Excursions) -> Answer[Steady]:
+    """Start over with longer batches for as long as their window biases the gradient."""
+    task, run, effort = ensemble.task, ensemble.run, ensemble.task.effort
+    limit = math.ceil(effort.paths / ensemble.count) if effort.paths else math.inf
+    pace = Pace(first=FIRST_BATCHES, limit=limit, most_growth=MOST_GROWTH)
+    length = _first_length(ensemble)
+    lengthenings = MOST_LENGTHENINGS if task.settings.batch is None else 0
+    while True:
+        averages = Averages(ensemble, length, excursions)
+        for look in looks(averages, effort, pace, run.clock):
+            excess = _excess_bias(averages, look)
+            if excess > 1 and lengthenings and run.seconds < effort.deadline / 2:
+                break
+            if look.end:
+                return _answer(ensemble, averages, look, is_biased=excess > 1)
+            task.foresee(averages.jumps * (look.growth_to_come - 1))
+        length = _longer(length, ensemble.mixing_time, excess)
+        lengthenings -= 1
+
+
+def _answer(ensemble: Ensemble, averages: Averages, look: Look, is_biased: bool) -> Answer[Steady]:
+    steady, bias = averages.steady(), averages.bias()
+    notes = []
+    if is_biased and (bias > steady.stderr).any():
+        notes.append(
+            f"Batches of {averages.length:.3g} are too short for the gradient. Its error includes "
+            "the bias that was measured; give a longer batch, or more seconds."
+        )
+    if is_biased:
+        steady = steady._replace(stderr=np.hypot(steady.stderr, bias))
+    notes += look.notes
+    is_rare = (averages.spread().support[:, 0] < FEW_SUPPORTERS).any()
+    if is_rare and averages.groups >= MANY_GROUPS and not ensemble.is_frozen:
+        notes.append(
+            "Too few chains support the interval: "
+            "it rests on a rare event, seen a handful of times or never."
+        )
+    details = {
+        "degrees_of_freedom": averages.groups - 1,
+        "chains": ensemble.count,
+        "burn_in": averages.burn_in,
+        "batch": averages.length,
+        "mixing_time": ensemble.mixing_time,
+    }
+    if ensemble.task.problem.wrt:
+        details["window_bias"] = float(np.nan_to_num(bias / steady.stderr, posinf=0).max())
+    return Answer(ensemble.task.name, steady, averages.size * ensemble.count, details, tuple(notes))
+
+
+def _transient(ensemble: Ensemble, why: Unsettled) -> Answer[Steady]:
+    problem = ensemble.task.problem
+    value = np.full((len(problem.observables), 1 + len(problem.wrt)), np.nan)
+    value[:, 0] = ensemble.transient_value()
+    note = (
+        f"No steady state was found: {why}. "
+        "The value is that of a transient, so its error is given as infinite."
+    )
+    steady = Steady(value, np.full_like(value, np.inf))
+    return Answer(ensemble.task.name, steady, ensemble.count, UNSETTLED, (note,))
+
+
+def simulate_steady(task: Task, run: Run) -> Answer[Steady]:
+    ensemble = Ensemble(task, run)
+    try:
+        ensemble.settle()
+        excursions = ensemble.explore()
+        ensemble.probe()
+    except Unsettled as why:
+        answer = _transient(ensemble, why)
+    else:
+        answer = _average(ensemble, excursions)
+    return without_unknown_slopes(task.problem, answer)

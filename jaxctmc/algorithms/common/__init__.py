@@ -1,0 +1,1 @@
+"""What methods share: the problem, recording, estimation and measures of time scales."""

@@ -1,0 +1,62 @@
+"""What a user should doubt in a reading at fixed times."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxctmc.algorithms.common.estimator import Estimator
+from jaxctmc.algorithms.common.smoothness import ZERO_RATE
+from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.method import Task
+from jaxctmc.errors import shorten
+from jaxctmc.execution.readings import SUPPORT, UNSEEN, Reading
+
+LABEL_CHARACTERS = 40
+
+
+def doubts_about(
+    task: Task, estimator: Estimator, target: Target, reading: Reading
+) -> Iterator[str]:
+    is_lost = np.isnan(reading.value)
+    if task.order:
+        yield from _lost_derivatives(task, estimator, is_lost)
+    else:
+        yield from _lost_means(task, is_lost)
+    yield from _thin_intervals(task, target, reading)
+
+
+def _lost_derivatives(task: Task, estimator: Estimator, is_lost: np.ndarray) -> Iterator[str]:
+    advice = " Finite differences (method='cfd') can serve it." if estimator.unbiased else ""
+    for entry, key in enumerate(task.problem.wrt):
+        if is_lost[..., entry].any():
+            why = estimator.blocked.get(key, f"{ZERO_RATE}; or the observable is not finite")
+            yield f"The derivative by '{task.problem.name_of(key)}' is NaN: {why}.{advice}"
+
+
+def _lost_means(task: Task, is_lost: np.ndarray) -> Iterator[str]:
+    for i, observable in enumerate(task.problem.observables):
+        if is_lost[:, :, i].any():
+            yield (
+                f"The observable '{shorten(observable.label)}' is not finite on some path, "
+                "so its mean is NaN."
+            )
+
+
+def _thin_intervals(task: Task, target: Target, reading: Reading) -> Iterator[str]:
+    problem = task.problem
+    is_thin = target.thin(reading, SUPPORT)
+    if task.order:  # A derivative can be one number on every path, and exact.
+        is_thin &= (reading.variance > 0) | (reading.value == 0) | (reading.support == UNSEEN)
+    if not is_thin.any():
+        return
+    _, time, observable, entry = np.argwhere(is_thin)[0]
+    label = shorten(problem.observables[observable].label, LABEL_CHARACTERS)
+    where = f"'{label}' at time {problem.times[time]:g}"
+    if task.order:
+        where += f" by '{problem.name_of(entries_of(task)[entry][0])}'"
+    if is_thin.sum() > 1:
+        where += f" (and {is_thin.sum() - 1} more)"
+    yield (
+        f"Too few samples support the interval of {where}: it rests on a rare event or a heavy "
+        "tail, seen a handful of times or never. Run more paths."
+    )

@@ -1,0 +1,135 @@
+"""Answer a question about fixed times from an estimator: spend the effort, and report."""
+
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxctmc.algorithms.common.doubts import doubts_about
+from jaxctmc.algorithms.common.estimator import PILOT_STREAM, Estimation, Estimator, split_choice
+from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.method import Answer, Method, Task
+from jaxctmc.engine.loop import CPU_LANES, NARROW
+from jaxctmc.execution.readings import Reading, widened
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.stopping import Pace, Status, spend
+
+FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
+# The pilot that splits the paths takes an eighth of them, within these bounds.
+SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
+
+
+class SamplingMethod(Method):
+    """A method for `expectation`, `sensitivity` or `hessian` that only has to say what to sample.
+
+    Tolerances, workers, checkpoints, sweeps and the warnings about rare events come with it.
+    """
+
+    needs_witness = False  # Whether its mean can hide in a tail, so that `auto` must check it.
+
+    def build(self, task: Task, run: Run) -> Estimator:
+        """The estimator. `run` is for pilots."""
+        raise NotImplementedError
+
+    def contender(self, task: Task, run: Run) -> Estimator:
+        """The estimator as `auto` tries it. If it wins, the method of its name is run."""
+        return self.build(task, run)
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        return estimate(task, run, self.build(task, run))
+
+
+def _pooled(reading: Reading, replicates: int) -> Reading:
+    """Each replicate has its own tables, so their spread counts the error that its paths share."""
+    if replicates == 1:
+        return reading
+    value, _, support = (
+        part.reshape(-1, replicates, *part.shape[1:]) for part in np.broadcast_arrays(*reading)
+    )
+    return Reading(value.mean(1), value.var(1, ddof=1) / replicates, support.sum(1))
+
+
+class _SampledPaths:
+    """An estimation as a `Refinable`. Its size is the paths at each point."""
+
+    def __init__(self, task: Task, run: Run, estimator: Estimator, effort: Effort) -> None:
+        self.target = Target.of(task)
+        self.shares = _shares(run, estimator, self.target, effort)
+        self.estimation = Estimation(run, estimator, paths=effort.paths)
+        self._replicates = task.problem.replicates
+        is_blocked = [any(key in estimator.blocked for key in entry) for entry in entries_of(task)]
+        self._blanks = np.where(is_blocked, np.nan, 1.0)
+
+    @property
+    def size(self) -> int:
+        return self.estimation.paths
+
+    def grow_to(self, size: int) -> None:
+        self.estimation.extend_to(size, self.shares)
+
+    def reading(self) -> Reading:
+        """With NaN for what cannot be estimated."""
+        pooled = _pooled(self.estimation.reading(), self._replicates)
+        value = np.where(np.isfinite(pooled.value), pooled.value * self._blanks, np.nan)
+        return Reading(value, pooled.variance + 0 * value, pooled.support)
+
+    def status(self, effort: Effort) -> Status:
+        return self.target.status(self.reading(), effort, self.estimation.work)
+
+
+def _shares(run: Run, estimator: Estimator, target: Target, effort: Effort) -> list[float]:
+    def split() -> list[float]:
+        wanted = effort.paths // SPLIT_FRACTION if effort.paths else MOST_SPLIT_PATHS
+        paths = min(max(wanted, LEAST_SPLIT_PATHS), MOST_SPLIT_PATHS)
+        pilot = Estimation(run, estimator, PILOT_STREAM).extend_to(paths)
+        return pilot.shares(target.weights(pilot.reading(), effort))
+
+    if len(estimator.samplings) == 1:
+        return [1.0]
+    return run.remember(split_choice(estimator.name), split)
+
+
+def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
+    samplings = len(estimator.samplings)
+    width = max(sampling.points for sampling in estimator.samplings)
+    if effort.seconds:  # One wave of lanes for each worker, since paths may be very long.
+        first = max(NARROW, CPU_LANES * samplings * run.workers.count // width)
+    else:
+        first = effort.fixed_paths or FIRST_PATHS * samplings
+    return Pace(
+        first=first,
+        limit=effort.most_paths,
+        margin=1.05,
+        least_growth=1.1,
+        grain=CPU_LANES if width == 1 and first >= FIRST_PATHS else 1,
+        aims_at_cap=True,
+    )
+
+
+def _with_rare_outcomes(task: Task, target: Target, reading: Reading, samples: int) -> Reading:
+    """A probability that was seen a few times or never gets the error that allows for that."""
+    if task.order:
+        return reading
+    is_probability = np.array([o.is_probability for o in task.problem.observables])
+    allowing = widened(reading.value, np.sqrt(reading.variance), samples) ** 2
+    variance = np.where(is_probability[:, None] & ~target.certain, allowing, reading.variance)
+    return reading._replace(variance=variance)
+
+
+def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
+    effort, replicates = task.effort, task.problem.replicates
+    if replicates > 1 and effort.paths:
+        effort = dataclasses.replace(effort, paths=max(2, math.ceil(effort.paths / replicates)))
+    sampled = _SampledPaths(task, run, estimator, effort)
+    last_look = spend(sampled, effort, _pace(run, estimator, effort), run.clock)
+
+    paths = sampled.size * replicates
+    reading = _with_rare_outcomes(task, sampled.target, sampled.reading(), paths)
+    details = {"unbiased": estimator.unbiased, **estimator.details}
+    if len(estimator.samplings) > 1:
+        details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
+    if replicates > 1:
+        details["degrees_of_freedom"] = replicates - 1
+    notes = (*last_look.notes, *doubts_about(task, estimator, sampled.target, reading))
+    return Answer(estimator.name, reading, paths, details, notes)

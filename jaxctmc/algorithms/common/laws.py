@@ -1,0 +1,120 @@
+"""Answer `distribution` by counting the states in which paths end."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxctmc import limits
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.engine.recording import Recording
+from jaxctmc.engine.streams import derive
+from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.histogram import Histogram, merged
+from jaxctmc.execution.paths import Paths
+from jaxctmc.execution.readings import Z95
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.stopping import Pace, Status, need_of, spend
+from jaxctmc.execution.workers import Done, Worker
+
+TRUNK_STREAM = "trunks"
+FIRST_TRUNKS = 512
+LEAST_MERGED = 200_000  # States. Merging sorts them all, so it waits until that many are new.
+MEMORY_SHARE = 8  # Sorting and labelling the states take several times their own size.
+STATE_BYTES = 24  # Of a state's key and sums.
+SORT_SECONDS, CELLS_A_STATE = 4e-7, 8  # To sort one state for the result; so many cells cost that.
+
+
+class Branching(NamedTuple):
+    """Each trunk has `m` branches over the last stretch `h`, with a predicted `gain`."""
+
+    m: int = 1
+    h: float = 0.0
+    gain: float = 1.0
+
+
+def trunk_supply(task: Task, run: Run) -> Paths:
+    problem = task.problem
+    plan = Recording.of_states(system := problem.system()).plan(system)
+    return Paths(
+        plan, problem.constants, problem.times, derive(run.seed, TRUNK_STREAM), run.max_jumps
+    )
+
+
+def species_columns(task: Task) -> list[int]:
+    return [task.problem.model.species.index(name) for name in task.species]
+
+
+class _Counting:
+    """Trunks as a `Refinable`."""
+
+    def __init__(self, run: Run, job: Job, m: int) -> None:
+        self.size = 0
+        self.is_full = False
+        self._run = run
+        self._job = job
+        self._m = m
+        self._parts: list[Histogram] = []
+
+    def histogram(self) -> Histogram:
+        self._parts = [merged(self._parts)]
+        return self._parts[0]
+
+    def grow_to(self, size: int) -> None:
+        for done in self._run.blocks(self._job, self.size, size - self.size):
+            self._parts.append(done.result)
+            self.size += done.result.trunks
+            known, *new = (len(part.states) for part in self._parts)
+            if sum(new) > max(known, LEAST_MERGED):
+                states = self.histogram().states
+                held = states.nbytes + STATE_BYTES * len(states)
+                if held > limits.OUTPUT_BYTES / MEMORY_SHARE:
+                    self.is_full = True
+                    return
+
+    def status(self, effort: Effort) -> Status:
+        need = Status().need
+        if effort.tolerant:
+            counted = self.histogram()
+            largest = counted.probability(self._m).max()
+            allowed = max(effort.atol or 0, (effort.rtol or 0) * largest)
+            need = need_of(Z95 * counted.stderr(self._m), allowed)
+        to_sort = sum(len(part.states) + len(part.cells) / CELLS_A_STATE for part in self._parts)
+        return Status(
+            need,
+            work=self._run.jumps,
+            is_exhausted=self.is_full,
+            seconds_to_finish=SORT_SECONDS * to_sort,
+        )
+
+
+def count_states(
+    name: str, task: Task, run: Run, job: Job, details: dict[str, Json]
+) -> Answer[Histogram]:
+    """Spend the effort on a job whose blocks are histograms. `details` hold a `Branching`."""
+    effort, counting = task.effort, _Counting(run, job, details["m"])
+    pace = Pace(first=effort.fixed_paths or FIRST_TRUNKS, limit=effort.most_paths)
+    notes = spend(counting, effort, pace, run.clock).notes
+    histogram = counting.histogram()
+    if counting.is_full:
+        notes += (
+            f"The run ended early, at {len(histogram.states):,} states, for the sake of memory. "
+            "Name fewer species.",
+        )
+    return Answer(name, histogram, histogram.trunks, details, notes)
+
+
+def _ends(
+    paths: Paths, columns: Sequence[int], first: int, count: int, worker: Worker
+) -> Done[Histogram]:
+    rows, jumps = paths.run(first, count, worker)
+    return Done(Histogram.of(rows[:, :, 0, columns], first), jumps)
+
+
+def count_unbranched(task: Task, run: Run) -> Answer[Histogram]:
+    """The classical estimate: each path counts once."""
+    supply = trunk_supply(task, run)
+    block = functools.partial(_ends, supply, species_columns(task))
+    job = Job(TRUNK_STREAM, block, supply.most_paths())
+    return count_states("classical", task, run, job, Branching()._asdict())

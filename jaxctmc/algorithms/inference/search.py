@@ -1,0 +1,128 @@
+"""The search behind a fit: damped Gauss-Newton steps on noisy moments, in log parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.inference.batches import Matcher, Pair
+from jaxctmc.algorithms.inference.moments import (
+    LEAST_REPLICATES,
+    observed_covariance,
+    sampling_covariance,
+    weights_for,
+)
+from jaxctmc.execution.settings import Effort
+
+FIRST_PATHS, MOST_PATHS = 1024, 2**18  # In a batch.
+MOST_STEPS, MOST_JUMPS = 150, 5e9  # The jumps only if no effort is given.
+TRUST = 0.5  # The longest step.
+DAMPINGS = np.geomspace(1, 1e14, 60)  # Tried in turn, until a step is within that.
+SHORT_STEP = 0.02  # One this short has arrived, whatever the errors.
+WOBBLES = 6  # Noise alone makes steps of about so many times its variance.
+PRECISE = 0.02  # The share of the variance, and of the curvature, that Monte Carlo may add.
+NOISY = 0.3  # Above this share of the curvature, steps go astray.
+CALM_STEPS = 2  # Precise steps in a row that have arrived.
+LEAST_VARIANCE = 1e-2  # Of one replicate, for the first weights.
+LEAST_SCATTER = 0.01  # Of averages about the fit, against that of single cells.
+
+
+class Optimum(NamedTuple):
+    logs: np.ndarray
+    pair: Pair  # From just before the last step.
+    weights: np.ndarray
+    paths: int  # In a batch.
+    converged: bool
+
+
+class _Step(NamedTuple):
+    change: np.ndarray
+    distance: float  # In squared standard errors.
+    noise: float  # What Monte Carlo adds to the curvature, as a share of it,
+    wobble: float  # and to the variance of the estimate.
+
+    @property
+    def has_arrived(self) -> bool:
+        return self.distance < 1 + WOBBLES * self.wobble or np.abs(self.change).max() < SHORT_STEP
+
+
+def _damped_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
+    strengths, axes = np.linalg.eigh(curvature)
+    for damping in DAMPINGS:
+        step = axes @ (axes.T @ gradient / (np.maximum(strengths, 0) + damping))
+        if np.abs(step).max() <= TRUST:
+            break
+    return -step
+
+
+class Search:
+    def __init__(self, matcher: Matcher, are_cells: bool, effort: Effort) -> None:
+        self._matcher = matcher
+        self._are_cells = are_cells
+        self._effort = effort
+        self._sizes = np.array([len(moment.rows) for moment in matcher.moments])
+        self._is_replicated = self._sizes >= LEAST_REPLICATES
+
+    def _first_weights(self) -> np.ndarray:
+        """Far from the fit the model's spread means little, so the data's own sets them."""
+        matcher, is_replicated = self._matcher, self._is_replicated
+        observed = np.where(is_replicated, np.diag(observed_covariance(matcher.moments)), 0)
+        poisson = np.abs(matcher.target) + 1
+        return np.diag(
+            1 / (observed + np.where(is_replicated, LEAST_VARIANCE, poisson) / self._sizes)
+        )
+
+    def _model_weights(self, pair: Pair) -> np.ndarray:
+        covariance = sampling_covariance(self._matcher.moments, pair.mean.per_cell)
+        one_molecule = np.diag(1 / self._sizes**2.0)  # In one cell: no moment is known better.
+        return weights_for(covariance + one_molecule)
+
+    def _step(self, pair: Pair, weights: np.ndarray, paths: int) -> _Step:
+        (a, b), jacobian = pair, pair.mean.jacobian
+        moments, parameters = jacobian.shape
+        gradient = (a.jacobian.T @ weights @ b.residual + b.jacobian.T @ weights @ a.residual) / 2
+        curvature = jacobian.T @ weights @ jacobian
+        change = _damped_step(gradient, curvature)
+        scatter = 1.0
+        if not self._are_cells:
+            misfit = a.residual @ weights @ b.residual
+            scatter = max(misfit / max(moments - parameters, 1), LEAST_SCATTER)
+        inverse = np.linalg.inv(curvature + np.eye(parameters))
+        return _Step(
+            change=change,
+            distance=change @ curvature @ change / (parameters * scatter),
+            noise=np.einsum("ij,ji", inverse, pair.jacobian_noise(weights)),
+            wobble=self._sizes.mean() / (2 * paths * scatter),
+        )
+
+    def _is_spent(self) -> bool:
+        run, effort = self._matcher.run, self._effort
+        is_capped = not (effort.seconds or effort.paths) and run.jumps > MOST_JUMPS
+        return is_capped or run.seconds > effort.deadline
+
+    def run(self) -> Optimum:
+        problem = self._matcher.problem
+        logs = np.log([problem.constants[key] for key in problem.wrt])
+        most_paths = self._effort.paths or MOST_PATHS
+        paths = min(FIRST_PATHS, most_paths)
+        weights = self._first_weights()
+        is_near, calm_steps = False, 0
+        for _ in range(MOST_STEPS):
+            pair = self._matcher.pair(logs, paths)
+            step = self._step(pair, weights, paths)
+            logs = logs + step.change
+            if step.has_arrived:
+                is_precise = max(step.wobble, step.noise) < PRECISE or paths >= most_paths
+                calm_steps = calm_steps + 1 if is_near and is_precise else 0
+                if calm_steps == CALM_STEPS:
+                    return Optimum(logs, pair, weights, paths, converged=True)
+                if is_near and not is_precise:
+                    paths = min(4 * paths, most_paths)  # This halves the noise.
+                is_near = True
+                if self._are_cells or not self._is_replicated.all():
+                    weights = self._model_weights(pair)
+            elif is_near and step.noise > NOISY:
+                paths = min(2 * paths, most_paths)
+            if self._is_spent():
+                break
+        is_close = is_near and step.distance < 2 + WOBBLES * step.wobble
+        return Optimum(logs, pair, weights, paths, converged=bool(is_close))

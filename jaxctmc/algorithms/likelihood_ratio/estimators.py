@@ -1,0 +1,97 @@
+"""Gradients and Hessians at fixed times."""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from jaxctmc.algorithms.common.estimator import Estimator
+from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.smoothness import blocked_parameters
+from jaxctmc.algorithms.common.targets import pairs
+from jaxctmc.algorithms.likelihood_ratio.scores import directions, score_terms, second_score_terms
+from jaxctmc.algorithms.likelihood_ratio.summary import ScoreMoments
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.system import System
+from jaxctmc.execution.sampling import Sampling
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ZERO, Expr
+
+GRADIENT_STREAM, HESSIAN_STREAM = "score", "score2"
+
+
+def _direct_slopes(
+    recording: Observing, slopes: Sequence[Sequence[Expr]]
+) -> Callable[[np.ndarray], np.ndarray | None]:
+    """Record the slopes (observable, entry) that are not 0. The reader gives None if all are."""
+    places = [(o, j) for o, row in enumerate(slopes) for j, e in enumerate(row) if e is not ZERO]
+    if not places:
+        return lambda rows: None
+    kinds = [recording.problem.observables[o] for o, _ in places]
+    columns = recording.observe([slopes[o][j] for o, j in places], kinds)
+    observables, entries = np.transpose(places)
+    shape = len(slopes), len(slopes[0])
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        taken = columns.take(rows)
+        dense = np.zeros(taken.shape[:-1] + shape)
+        dense[..., observables, entries] = taken
+        return dense
+
+    return read
+
+
+def score_sampling(
+    problem: Problem, system: System, expressions: list[Expr], kind: str, blocked: Collection[str]
+) -> Sampling:
+    """The gradient of the means of some expressions on any system, by `lr`, `clr` or `lr-cv`."""
+    system, along = directions(problem, system, blocked)
+    recording = Observing(problem)
+    values = recording.observe(expressions)
+    scores = recording.tally(score_terms(system, along))
+    slopes = _direct_slopes(recording, [[differentiate(f, d) for d in along] for f in expressions])
+
+    def summarise(rows: np.ndarray) -> ScoreMoments:
+        return ScoreMoments.of(values.take(rows), scores.take(rows), slopes(rows))
+
+    read = functools.partial(ScoreMoments.reading, kind=kind)
+    return problem.sampling(GRADIENT_STREAM, recording.plan(system), summarise, read)
+
+
+def gradient(problem: Problem, kind: str) -> Estimator:
+    """d E f = E[df + f W], with W the score (Hashemi et al., 2016, (12) to (15) and (18))."""
+    system = problem.system()
+    blocked = blocked_parameters(problem, system)
+    sampling = score_sampling(problem, system, problem.expressions, kind, blocked)
+    return Estimator(kind, (sampling,), blocked=blocked)
+
+
+def hessian(problem: Problem) -> Estimator:
+    """The weight is W_i W_j + W_ij, which has mean 0, so f is centred too (Wolf, 2014, 4.1)."""
+    system = problem.system()
+    blocked = blocked_parameters(problem, system)
+    system, along = directions(problem, system, blocked, order=2)
+    count, entries = len(along), pairs(len(along))
+    recording = Observing(problem)
+    values = recording.observe(problem.expressions)
+    scores = recording.tally(score_terms(system, along))
+    curvatures = recording.tally(
+        [second_score_terms(system, along[i], along[j]) for i, j in entries]
+    )
+    derivatives = []
+    for f in problem.expressions:
+        first = [differentiate(f, tangents) for tangents in along]
+        derivatives.append(first + [differentiate(first[i], along[j]) for i, j in entries])
+    slopes = _direct_slopes(recording, derivatives)
+    i, j = np.transpose(entries)
+
+    def summarise(rows: np.ndarray) -> ScoreMoments:
+        w, g = scores.take(rows), slopes(rows)
+        if g is not None:
+            g[..., count:] += g[..., i] * w[..., None, j] + g[..., j] * w[..., None, i]
+        second = w[..., i] * w[..., j] + curvatures.take(rows)
+        return ScoreMoments.of(values.take(rows), np.concatenate([w, second], -1), g)
+
+    plan = recording.plan(system)
+    sampling = problem.sampling(HESSIAN_STREAM, plan, summarise, ScoreMoments.reading)
+    return Estimator("lr", (sampling,), blocked=blocked)

@@ -1,0 +1,127 @@
+"""The seam between the entry points and the methods."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+from jaxctmc.algorithms.problem import Problem, Reduction
+from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
+from jaxctmc.io.tables import Table
+from jaxctmc.network.network import Network
+
+Settings: TypeAlias = Any  # A frozen dataclass with a field `name`, from `jaxctmc.methods`.
+Content = TypeVar("Content")
+
+DEFAULT_PATHS, DEFAULT_TRAJECTORIES = 10_000, 1000
+STEADY_RTOL, STEADY_GRADIENT_RTOL = 0.01, 0.05
+
+
+def _ignore(jumps: float) -> None:
+    pass
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A question about a problem, and the method that is to answer it."""
+
+    question: str  # One of `registry.QUESTIONS`.
+    problem: Problem
+    effort: Effort
+    network: Network
+    reduction: Reduction | None = None
+    name: str = "auto"
+    settings: Settings = None  # If the method has any.
+    allow_bias: bool = False
+    # A method that can tell calls this with the jumps that it still needs. It may raise.
+    foresee: Callable[[float], None] = _ignore
+
+    # What only one question has.
+    keep: str = "paths"  # Of `simulate`.
+    species: Sequence[str] = ()  # Of `distribution`.
+    table: Table | None = None  # Of `fit`, as is `rows`.
+    rows: str = "auto"
+
+    @property
+    def order(self) -> int:
+        """Of the derivative that a question about fixed times asks for."""
+        return {"sensitivity": 1, "hessian": 2}.get(self.question, 0)
+
+
+class Answer(NamedTuple, Generic[Content]):
+    """What a method hands back. The question fixes the type of `content`:
+
+    `simulate`: `common.trajectories.Drawn`. `expectation`, `sensitivity` and `hessian`: a
+    `Reading`. `stationary`: `common.steady.Steady`. `distribution`: a `Histogram`. `fit`:
+    `common.fitted.Fitted`.
+    """
+
+    method: str
+    content: Content
+    paths: int
+    details: Mapping[str, Json] = {}
+    notes: tuple[str, ...] = ()  # They become warnings if the answer is used.
+
+
+class Obstacle(NamedTuple):
+    what: str  # It completes "The method does not apply to".
+    instead: str | None = None  # The best method to use. By default, all that apply are named.
+
+
+class Offer(NamedTuple):
+    """One of a method's names that `auto` may take."""
+
+    name: str
+    rank: int = 0  # Without a pilot, the highest is taken.
+    handicap: float = 1.0  # On its variance times work in a pilot.
+    reason: str | None = None  # Why no pilot is needed, if it ranks highest.
+
+
+class Rival(Protocol):
+    """A method that needs no paths, which `auto` tries as a simulation proves long."""
+
+    def within(self, jumps: float) -> Answer | None:
+        """Its answer, if it can give one for about the work of so many jumps."""
+
+
+class Method(Protocol):
+    """All that the rest of the library knows of a method. Subclass it, and write `answer`.
+
+    One object serves all the names on its line of the registry.
+    """
+
+    settings: ClassVar[Mapping[str, type]] = {}  # The class for each name that has one.
+    serves_reductions: ClassVar[bool] = False
+    implies_gradient: ClassVar[Collection[str]] = ()  # Names under which `wrt` is all by default.
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        """Do the work. All random numbers must derive from `run.seed`."""
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        """Why it cannot serve a task, if it cannot."""
+        return None
+
+    def adjusted(self, task: Task) -> Task:
+        """Before the run begins, check the settings, or hand over by `dispatch.assign`."""
+        return task
+
+    def identity(self, task: Task) -> tuple:
+        """Its settings, as a checkpoint knows them. Once released, this must not change."""
+        return (task.settings or task.name,)
+
+    def default_effort(self, task: Task) -> Effort:
+        """If the user gives none."""
+        if task.question == "stationary":
+            return Effort(rtol=STEADY_GRADIENT_RTOL if task.problem.wrt else STEADY_RTOL)
+        return Effort(paths=DEFAULT_TRAJECTORIES if task.question == "simulate" else DEFAULT_PATHS)
+
+    def offers(self, task: Task) -> Sequence[Offer]:
+        """What `auto` may take. A biased method offers nothing unless the task allows bias."""
+        return ()
+
+    def rival(self, task: Task) -> Rival | None:
+        """What `auto` may race against a simulation of a steady state."""
+        return None

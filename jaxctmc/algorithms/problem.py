@@ -1,0 +1,159 @@
+"""What every method is given: a model with values, observables and times."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxctmc.engine.process import Plan
+from jaxctmc.engine.system import System, lower
+from jaxctmc.execution.checkpoint import Json, Storable
+from jaxctmc.execution.driving import Tables
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sampling
+from jaxctmc.execution.summaries import Moments
+from jaxctmc.network.model import Model, initial
+from jaxctmc.network.network import Network
+from jaxctmc.network.observables import Observable
+from jaxctmc.symbolic.evaluate import Numbers, Values
+from jaxctmc.symbolic.expression import Expr, sym
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """`given` holds numbers, or arrays with an entry for each of the `points` of a sweep.
+
+    A `Reduction` gives a subclass, which overrides what stands under "The process".
+    """
+
+    model: Model
+    given: Values
+    observables: tuple[Observable, ...]
+    times: np.ndarray
+    wrt: tuple[str, ...] = ()
+    points: int = 1
+
+    @functools.cached_property
+    def constants(self) -> dict[str, Numbers]:
+        return self.complete(self.given)
+
+    def constants_at(self, point: int = 0) -> dict[str, float]:
+        return {
+            key: np.broadcast_to(value, self.points)[point] for key, value in self.constants.items()
+        }
+
+    @functools.cached_property
+    def expressions(self) -> list[Expr]:
+        """The observables in the system's variables."""
+        return [self.in_system(observable.expression) for observable in self.observables]
+
+    @functools.cached_property
+    def grid(self) -> np.ndarray:
+        """The output times that the observables need."""
+        return np.unique([*self.times, *(o.start for o in self.observables if o.start)])
+
+    @property
+    def counts(self) -> frozenset[str]:
+        return frozenset(self.model.species)
+
+    def scales(self) -> np.ndarray:
+        """(point, parameter): what turns a derivative into one on the log scale; 1 at a value 0."""
+        values = np.abs([np.broadcast_to(self.constants[key], self.points) for key in self.wrt]).T
+        return np.where(values > 0, values, 1.0)
+
+    def name_of(self, key: str) -> str:
+        """What the user calls a constant."""
+        return next((species for species in self.model.species if initial(species) == key), key)
+
+    def sampling(
+        self,
+        stream: str,
+        plan: Plan,
+        summarise: Callable[..., Storable],
+        read: Callable[[Storable], Reading] = Moments.reading,
+    ) -> Sampling:
+        """Independent paths at each of this problem's points, recorded at its times."""
+        return Sampling(
+            stream,
+            plan,
+            self.constants,
+            self.grid,
+            summarise,
+            read,
+            self.points,
+            tables=self.tables,
+        )
+
+    # The process
+
+    reduction: ClassVar[str | None] = None  # What it is, for messages, if not the network itself.
+
+    @property
+    def tables(self) -> Tables | None:
+        return None
+
+    @property
+    def replicates(self) -> int:
+        """Where tables are random, each point of the sweep stands so many times, with its own."""
+        return 1
+
+    def complete(self, given: Values) -> dict[str, Numbers]:
+        """All the constants that the system reads."""
+        return self.model.constants(given)
+
+    def system(self, constants: Values | None = None) -> System:
+        """It leaves out the checks that `constants`, by default its own, make needless."""
+        integrands = [o.expression for o in self.observables if o.start is not None]
+        return lower(self.model, self.constants if constants is None else constants, integrands)
+
+    def in_system(self, expression: Expr) -> Expr:
+        """A formula of the model's species, in the system's variables."""
+        return expression
+
+    def stand_ins(self, variables: Sequence[str]) -> list[Expr]:
+        """Quantities whose mixing shows that of some of the system's variables."""
+        return list(map(sym, variables))
+
+    def state_of(self, values: Mapping[str, float]) -> np.ndarray:
+        """The system's state that stands for one of the unreduced system, at the first point."""
+        return np.array([values[name] for name in self.system().variables])
+
+    def unreduced(self) -> Problem:
+        """The network itself, at the first point."""
+        given = {key: np.ravel(value)[0] for key, value in self.given.items()}
+        return Problem(self.model, given, self.observables, self.times, self.wrt)
+
+    def state_reader(self) -> Callable[[np.ndarray, int], np.ndarray] | None:
+        """From rows of the system's variables and the first path's number to the model's.
+
+        None if the system's variables begin with the model's own.
+        """
+        return None
+
+    def report(self, run: Run) -> dict[str, Json]:
+        """At the end of a run, note what the user should know, and give details for the result."""
+        return {}
+
+
+@runtime_checkable
+class Reduction(Protocol):
+    """A simpler process, which entry points take in place of its network."""
+
+    description: ClassVar[str]  # For messages, as `Problem.reduction`.
+
+    @property
+    def network(self) -> Network: ...
+
+    def identity(self) -> tuple:
+        """Its settings, as a checkpoint knows them."""
+
+    def prepare(self, problem: Problem, run: Run, horizon: float) -> Problem:
+        """The reduced problem, for use up to a time. It may run pilots."""
+
+
+Subject = Network | Reduction

@@ -1,0 +1,142 @@
+"""`exact`: the stationary law on a finite projection of the state space, by a sparse solve."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxctmc.algorithms.common.mixing import relevant
+from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, is_settled, without_unknown_slopes
+from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Rival, Task
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.checks import positive, whole
+from jaxctmc.errors import ModelError, SimulationError, shorten
+from jaxctmc.execution.run import Run
+from jaxctmc.network.model import initial
+from jaxctmc.statespace.equilibrium import Equilibrium, NoUniqueLaw, equilibrium
+from jaxctmc.statespace.space import Chain, TooManyStates
+
+STATE_JUMPS = 8000  # Finding a state and solving for it, in widening boxes, takes this many jumps.
+
+
+@dataclasses.dataclass(frozen=True)
+class Exact:
+    """The stationary law p from the balance equations Q'p = 0, on the states within a box.
+
+    The box grows until the mass at its sides is negligible, and holds every stable point of the
+    rate equations. Gradients solve Q'dp = -dQ'p (Hashemi et al., 2016, Lemma 3.2).
+
+    Args:
+        max_states: The most states to solve for. A larger space is refused.
+        boundary_mass: The most probability that may lie where the box cuts a transition.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> method = jc.methods.Exact(max_states=1000)
+        >>> round(float(jc.stationary(jc.models.birth_death(), "X^2", method=method).value), 3)
+        420.0
+    """
+
+    max_states: int = 500_000
+    boundary_mass: float = 1e-9
+    name: str = dataclasses.field(default="exact", init=False)
+
+
+def _law(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
+    limit = whole(settings.max_states, "max_states")
+    try:
+        return equilibrium(chain, start, limit, positive(settings.boundary_mass, "boundary_mass"))
+    except NoUniqueLaw as error:
+        raise NoUniqueLaw(
+            f"The network has no single steady state: {error}. "
+            "Ask for a fixed time with jc.expectation."
+        ) from None
+    except TooManyStates as error:
+        raise TooManyStates(
+            f"The method 'exact' needs {error} here, past its limit (max_states): the space is too "
+            "large, or the process grows without bound. Use 'batch-means' or 'celr'."
+        ) from None
+
+
+def _averages(problem: Problem, chain: Chain, law: Equilibrium) -> np.ndarray:
+    """(observable, 1 + parameter)"""
+    values = chain.at(problem.expressions, law.states)
+    mean = law.probability @ values
+    columns = [mean]
+    for key in problem.wrt:
+        through_law = law.slope(key) @ (values - mean)
+        direct = law.probability @ chain.slopes(problem.expressions, key, law.states)
+        columns.append(through_law + direct)
+    return np.stack(columns, 1)
+
+
+def solve(problem: Problem, settings: Exact) -> Answer[Steady]:
+    model = problem.model
+    species = relevant(problem.system(), problem.expressions) or [model.species[0]]
+    chain = Chain.on(model, species, problem.constants)
+    start = np.array([problem.constants[initial(name)] for name in species], np.int64)
+    law = _law(chain, start, settings)
+
+    value = _averages(problem, chain, law)
+    stderr = np.zeros_like(value)
+    details = {"states": len(law.states), "boundary_mass": law.boundary_mass}
+    notes = []
+    if len(law.states) == 1 and (law.states[0] != start).any():
+        notes.append(
+            f"The steady state is the absorbing state {shorten(chain.describe(law.states[0]))}. "
+            "Reaching it may take longer than any time of interest."
+        )
+    if law.beyond is not None:
+        stderr, details = stderr + np.inf, details | UNSETTLED
+        notes.append(
+            "The rate equations show another mode, or growth without bound, near "
+            f"{shorten(chain.describe(law.beyond))}, too far away to be weighed. The value is that "
+            "of the mode around the start, so its error is given as infinite."
+        )
+    answer = Answer(settings.name, Steady(value, stderr), 0, details, tuple(notes))
+    return without_unknown_slopes(problem, answer)
+
+
+class _GrowingLimit:
+    """A `Rival` that tries as many states as the jumps would pay for, at least twice the last."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._tried = 0
+
+    def within(self, jumps: float) -> Answer | None:
+        most = Exact().max_states
+        limit = int(min(jumps / STATE_JUMPS, most))
+        if limit < min(2 * self._tried, most) or limit <= self._tried:
+            return None
+        self._tried = limit
+        try:
+            answer = solve(self._problem, Exact(limit))
+        except TooManyStates:
+            return None
+        except (ModelError, SimulationError):  # No larger limit would help.
+            self._tried = most
+            return None
+        if is_settled(answer):
+            return answer
+        return self.within(np.inf) or answer  # More states may reach the other mode; no path would.
+
+
+class Projection(Method):
+    settings = {"exact": Exact}
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        return Obstacle("events") if task.problem.model.triggers else None
+
+    def offers(self, task: Task) -> Sequence[Offer]:
+        return [Offer("exact")]
+
+    def rival(self, task: Task) -> Rival | None:
+        applies = not task.problem.reduction and self.obstacle(task) is None
+        return _GrowingLimit(task.problem) if applies else None
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        return solve(task.problem, task.settings)
+
+
+METHOD = Projection()

@@ -1,0 +1,60 @@
+"""The one list of methods. The API, `auto`, the command line, messages and the docs read it.
+
+It imports no method until one is needed, so `--help` does not wait for JAX.
+"""
+
+import importlib
+from collections.abc import Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+QUESTIONS = (
+    "simulate",
+    "expectation",
+    "sensitivity",
+    "hessian",
+    "stationary",
+    "distribution",
+    "fit",
+)
+
+
+class Entry(NamedTuple):
+    """A module of this package, whose `METHOD` is a `Method`."""
+
+    module: str
+    settings: tuple[str, ...]  # Its classes that `jaxctmc.methods` exports.
+    names: Mapping[str, list[str]]  # By the question that they answer.
+
+    def load(self) -> ModuleType:
+        return importlib.import_module(f"{__package__}.{self.module}")
+
+
+def entry(module: str, *settings: str, **names: str) -> Entry:
+    return Entry(module, settings, {question: text.split() for question, text in names.items()})
+
+
+EXACT_PATHS = "direct next-reaction"
+REGISTRY = (
+    entry("auto", **dict.fromkeys(QUESTIONS, "auto")),
+    entry("plain", simulate=EXACT_PATHS, expectation=EXACT_PATHS, distribution="classical"),
+    entry("likelihood_ratio", sensitivity="lr clr lr-cv", hessian="lr"),
+    entry("pathwise", "Pathwise", "Hybrid", sensitivity="pathwise rpd hybrid rpd-hybrid"),
+    entry("differences", "Difference", sensitivity="irn crn crp cfd", hessian="irn crn crp cfd2"),
+    entry("projection", "Exact", stationary="exact"),
+    entry("batch_means", "BatchMeans", stationary="batch-means lr clr elr celr"),
+    entry("parrep", "ParRep", stationary="parrep embedded-parrep"),
+    entry("averaging", sensitivity="elr celr"),
+    entry("conditional", "Conditional", distribution="conditional"),
+    entry("inference", fit="moments"),
+)
+
+
+def entries_for(question: str) -> dict[str, Entry]:
+    """By the name of each method that answers a question."""
+    return {name: found for found in REGISTRY for name in found.names.get(question, ())}
+
+
+def listed(names: list[str]) -> str:
+    """As in "a, b or c"."""
+    return " or ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

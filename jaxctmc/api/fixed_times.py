@@ -1,0 +1,197 @@
+"""Means, gradients and Hessians at fixed times."""
+
+import numpy as np
+import xarray as xr
+
+from jaxctmc import limits
+from jaxctmc.algorithms.common.smoothness import require_parameters
+from jaxctmc.algorithms.common.targets import pairs
+from jaxctmc.algorithms.problem import Subject
+from jaxctmc.api.request import Choice, Names, Request, Running, Sweep, Times, answered
+from jaxctmc.errors import ModelError
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.network.observables import Of
+from jaxctmc.results.estimate import NESTED, Estimate
+
+
+def _arrays(
+    request: Request, reading: Reading, entries: int | slice | np.ndarray, *dims: str
+) -> dict[str, xr.DataArray]:
+    """The value and the error of some entries of a reading."""
+    fields = {"value": reading.value, "stderr": np.sqrt(reading.variance)}
+    return {
+        name: request.labelled(array.swapaxes(1, 2)[..., entries], "observable", "time", *dims)
+        for name, array in fields.items()
+    }
+
+
+def expectation(
+    net: Subject,
+    of: Of,
+    time: Times,
+    *,
+    method: Choice = "auto",
+    paths: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    seconds: float | None = None,
+    over: Sweep = None,
+    seed: int | None = None,
+    max_jumps: float = 1e8,
+    execution: Execution | None = None,
+) -> Estimate:
+    """The mean of observables at given times, E f(X(t)), with its standard error.
+
+    Args:
+        net: A network, or a reduced process of one.
+        of: A species, a formula, a function `(x, p)`, an `Integral` or a `TimeAverage`; or a list
+            of these, or a dict of them by label.
+        time: A time, or a sorted list of times.
+        method: A name, or settings from `jc.methods`. `auto` is Gillespie's `direct`.
+        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        rtol: The half-width of the 95% interval to reach, relative to the value.
+        atol: The same, absolute.
+        seconds: The time to spend, compilation excluded.
+        over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
+        max_jumps: A path that makes more is taken for a runaway, and raises an error.
+        execution: Threads, devices, a cluster or a checkpoint.
+
+    Returns:
+        An `Estimate` by observable and time.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> mean = jc.expectation(jc.models.birth_death(), "X", 50, atol=0.1, seed=1)
+        >>> round(float(mean.value))
+        20
+    """
+    request = Request(net, of, time, over)
+    task = request.task("expectation", method, Effort(paths, rtol, atol, seconds))
+    answer, record = answered(task, Running(execution, seed, max_jumps))
+    return Estimate(xr.Dataset(_arrays(request, answer.content, 0)), **record)
+
+
+def sensitivity(
+    net: Subject,
+    of: Of,
+    time: Times,
+    wrt: Names = None,
+    *,
+    method: Choice = "auto",
+    allow_bias: bool = False,
+    paths: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    seconds: float | None = None,
+    over: Sweep = None,
+    seed: int | None = None,
+    max_jumps: float = 1e8,
+    execution: Execution | None = None,
+) -> Estimate:
+    """The gradient of the mean of observables, d E f(X(t)) / d theta (Wolf, 2014, chapters 2, 3).
+
+    Args:
+        net: A network, or a reduced process of one.
+        of: A species, a formula, a function `(x, p)`, an `Integral` or a `TimeAverage`; or a list
+            of these, or a dict of them by label.
+        time: A time, or a sorted list of times.
+        wrt: The names of parameters, or of species for their initial counts; by default all
+            parameters.
+        method: A name, or settings from `jc.methods`. `auto` takes the unbiased method with the
+            least variance for its work.
+        allow_bias: Whether `auto` may also take finite differences.
+        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        rtol: The half-width of the 95% interval to reach, relative to the largest entry by the
+            logarithms of the parameters.
+        atol: The same, absolute.
+        seconds: The time to spend, compilation excluded.
+        over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
+        max_jumps: A path that makes more is taken for a runaway, and raises an error.
+        execution: Threads, devices, a cluster or a checkpoint.
+
+    Returns:
+        An `Estimate` by observable, time and parameter. `.reason` says why `auto` chose as it did.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> slope = jc.sensitivity(jc.models.birth_death(), "X", 50, wrt="birth", rtol=0.02, seed=1)
+        >>> round(float(slope.value))
+        10
+    """
+    request = Request(net, of, time, over, wrt)
+    require_parameters(request.problem)
+    effort = Effort(paths, rtol, atol, seconds)
+    task = request.task("sensitivity", method, effort, allow_bias=allow_bias)
+    answer, record = answered(task, Running(execution, seed, max_jumps))
+    arrays = _arrays(request, answer.content, slice(None), "parameter")
+    return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)
+
+
+def hessian(
+    net: Subject,
+    of: Of,
+    time: Times,
+    wrt: Names = None,
+    *,
+    method: Choice = "auto",
+    allow_bias: bool = False,
+    paths: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    max_jumps: float = 1e8,
+    execution: Execution | None = None,
+) -> Estimate:
+    """The second derivatives of the mean of observables (Wolf, 2014, chapter 4).
+
+    Args:
+        net: A network, or a reduced process of one.
+        of: A species, a formula, a function `(x, p)`, an `Integral` or a `TimeAverage`; or a list
+            of these, or a dict of them by label.
+        time: A time, or a sorted list of times.
+        wrt: The names of parameters, or of species for their initial counts; by default all
+            parameters.
+        method: A name, or settings from `jc.methods`. `auto` is the unbiased `lr`.
+        allow_bias: Whether `auto` is `cfd2` instead, which is far more precise.
+        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        rtol: The half-width of the 95% interval to reach, relative to the largest entry by the
+            logarithms of the parameters.
+        atol: The same, absolute.
+        seconds: The time to spend, compilation excluded.
+        seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
+        max_jumps: A path that makes more is taken for a runaway, and raises an error.
+        execution: Threads, devices, a cluster or a checkpoint.
+
+    Returns:
+        An `Estimate` by observable, time and two parameters. `.sensitivity` is the gradient from
+        the same paths.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> jc.hessian(jc.models.birth_death(), "X", 5, paths=2000, seed=1).value.dims
+        ('parameter', 'parameter2')
+    """
+    request = Request(net, of, time, wrt=wrt)
+    require_parameters(request.problem)
+    count = len(request.problem.wrt)
+    if count > limits.HESSIAN_PARAMETERS:
+        raise ModelError(
+            f"A Hessian in {count} parameters is past the limit of {limits.HESSIAN_PARAMETERS}. "
+            "Name those that matter in wrt."
+        )
+    task = request.task(
+        "hessian", method, Effort(paths, rtol, atol, seconds), allow_bias=allow_bias
+    )
+    answer, record = answered(task, Running(execution, seed, max_jumps))
+
+    places = np.zeros((count, count), int)  # Of each second derivative in the reading.
+    for entry, (i, j) in enumerate(pairs(count), start=count):
+        places[i, j] = places[j, i] = entry
+    arrays = _arrays(request, answer.content, places, "parameter", "parameter2")
+    gradient = _arrays(request, answer.content, slice(count), "parameter")
+    arrays |= {NESTED + name: array for name, array in gradient.items()}
+    return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)

@@ -1,0 +1,81 @@
+"""A model as it was understood, for `jaxctmc show`."""
+
+import json
+
+from jaxctmc.network.definition import Definition
+from jaxctmc.network.network import Network, definition_of
+from jaxctmc.network.structure import conservation_laws, weighted_sum
+
+MOST_SPECIES = 400  # For conservation laws, whose search grows as the cube.
+WIDEST_COLUMN = 40
+Section = dict[str, object] | list
+
+
+def _conserved(definition: Definition) -> dict[str, object]:
+    """The sums that neither reactions nor events change, with their values."""
+    model, counts = definition.model, definition.initial_counts
+    if len(model.species) > MOST_SPECIES:
+        return {}
+    assigned = {name for trigger in model.triggers for name, _ in trigger.assignments}
+    return {
+        repr(weighted_sum(law)): sum(n * counts[species] for species, n in law.items())
+        for law in conservation_laws(model)
+        if assigned.isdisjoint(law)
+    }
+
+
+def _sections(net: Network) -> dict[str, Section]:
+    definition = definition_of(net)
+    model = definition.model
+    reactions = [
+        {"name": channel.name, "equation": channel.equation, "propensity": repr(channel.propensity)}
+        for channel in model.channels
+    ]
+    events = [
+        {
+            "name": trigger.name,
+            "trigger": repr(trigger.condition),
+            "sets": ", ".join(f"{name} = {value}" for name, value in trigger.assignments),
+        }
+        for trigger in model.triggers
+    ]
+    warnings = list(model.notes)
+    if len(model.species) > MOST_SPECIES:
+        warnings.append(f"Conservation laws are not listed above {MOST_SPECIES} species.")
+    return {
+        "species": dict(net.species),
+        "parameters": dict(net.parameters),
+        "reactions": reactions,
+        "rules": {name: repr(model.meanings[name]) for name in model.derived},
+        "events": events,
+        "conservation laws": _conserved(definition),
+        "held constant": sorted(model.constant),
+        "warnings": warnings,
+    }
+
+
+def _cells(section: Section) -> list[list[str]]:
+    if isinstance(section, dict):
+        return [[name, f"= {value}"] for name, value in section.items()]
+    # A reaction that is named by its equation shows it once.
+    return [
+        [item] if isinstance(item, str) else [str(i), *dict.fromkeys(item.values())]
+        for i, item in enumerate(section)
+    ]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    columns = range(max(map(len, rows)))
+    widths = [min(max(len(row[j]) for row in rows if j < len(row)), WIDEST_COLUMN) for j in columns]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def describe(net: Network, as_json: bool) -> str:
+    sections = _sections(net)
+    if as_json:
+        return json.dumps({key.replace(" ", "_"): item for key, item in sections.items()}, indent=1)
+    lines = [repr(net)[1:-1]]
+    for title, section in sections.items():
+        if section:
+            lines += ["", title.capitalize(), *_aligned(_cells(section))]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Pure JAX: random streams, the loop, and the steppers and recorders that methods share."""

@@ -1,0 +1,123 @@
+"""Couplings, each as one more system: the split coupling of a pair, and the double one of four."""
+
+from collections.abc import Callable, Iterator, Sequence, Set
+from typing import NamedTuple
+
+from jaxctmc.engine.system import CLOCK, INSTANT, UNTIL, Jump, System
+from jaxctmc.network.reaction import Trigger
+from jaxctmc.symbolic.calculus import split_constant
+from jaxctmc.symbolic.expression import (
+    ONE,
+    TIME_NAME,
+    ZERO,
+    Expr,
+    apply,
+    mul,
+    substitute,
+    sym,
+    where,
+)
+from jaxctmc.symbolic.timing import Switch
+
+_SHARED = (TIME_NAME, CLOCK, UNTIL, INSTANT)
+Renaming = Callable[[Expr], Expr]
+
+
+class _Part(NamedTuple):
+    copies: tuple[int, ...]  # Those that jump together.
+    rate: Expr
+
+
+def copy_name(name: str, copy: int) -> str:
+    if name.startswith("(was "):  # Follows its trigger's name.
+        return f"{name[:-1]}@{copy})"
+    return name if name in _SHARED else f"{name}@{copy}"
+
+
+def renaming(system: System, copy: int, own_constants: bool) -> Renaming:
+    """Give a copy its own variables and, if asked, its own constants."""
+    variables = frozenset(system.variables)
+
+    def rename(expression: Expr) -> Expr:
+        own = expression.symbols if own_constants else expression.symbols & variables
+        return substitute(expression, {name: sym(copy_name(name, copy)) for name in own})
+
+    return rename
+
+
+def _split(first: _Part, second: _Part) -> list[_Part]:
+    """The first alone, both, and the second alone. A NaN in either shows in one of the three."""
+    a, b = first.rate, second.rate
+    return [
+        _Part(first.copies, where(apply("leq", a, b), 0, a - b)),
+        _Part(first.copies + second.copies, where(apply("lt", b, a), b, a)),
+        _Part(second.copies, where(apply("leq", b, a), 0, b - a)),
+    ]
+
+
+def _parts(rates: Sequence[Expr]) -> list[_Part]:
+    """Of four, split each pair, then split like parts of the two pairs (Wolf, 2014, (4.6))."""
+    alone = [_Part((copy,), rate) for copy, rate in enumerate(rates)]
+    if len(alone) == 2:
+        return _split(*alone)
+    like_parts = zip(_split(*alone[:2]), _split(*alone[2:]), strict=True)
+    return [part for upper, lower in like_parts for part in _split(upper, lower)]
+
+
+def _coupled_jumps(
+    same: Sequence[Jump], renames: Sequence[Renaming], variables: Set[str]
+) -> Iterator[Jump]:
+    """The jumps that stand for one reaction of all copies."""
+    rates = [rename(jump.rate) for rename, jump in zip(renames, same, strict=True)]
+    constants, laws = zip(*(split_constant(rate, variables) for rate in rates), strict=True)
+    is_checked = any(jump.checked for jump in same)
+    # A rate constant in common stays outside the minimum, which keeps its score simple.
+    common = constants[0] if len(set(constants)) == 1 and not is_checked else ONE
+    for part in _parts(rates if common is ONE else laws):
+        if part.rate is ZERO:
+            continue
+        change = [(copy_name(name, c), n) for c in part.copies for name, n in same[c].change]
+        moves = [
+            (copy_name(name, c), renames[c](value))
+            for c in part.copies
+            for name, value in same[c].moves
+        ]
+        checked = is_checked and len(part.copies) == len(same)
+        yield Jump(same[0].name, common * part.rate, tuple(change), checked, tuple(moves))
+
+
+def _copied_trigger(trigger: Trigger, copy: int, rename: Renaming) -> Trigger:
+    return trigger._replace(
+        name=copy_name(trigger.name, copy),
+        condition=rename(trigger.condition),
+        priority=trigger.priority and rename(trigger.priority),
+        assignments=tuple((copy_name(name, copy), rename(e)) for name, e in trigger.assignments),
+    )
+
+
+def couple(systems: Sequence[System], own_constants: bool) -> System:
+    """Two or four systems with the same reactions, jumping together as often as they can."""
+    renames = [renaming(system, copy, own_constants) for copy, system in enumerate(systems)]
+    starts: dict[str, Expr] = {}
+    guarded, triggers, switches, ready = [], [], [], []
+    for copy, (system, rename) in enumerate(zip(systems, renames, strict=True)):
+        for name, start in zip(system.variables, system.starts, strict=True):
+            starts[copy_name(name, copy)] = rename(start)
+        guarded += [copy_name(name, copy) for name in system.guarded]
+        triggers += [_copied_trigger(trigger, copy, rename) for trigger in system.triggers]
+        switches += [
+            Switch(rename(s.slope), rename(s.intercept), s.periodic) for s in system.switches
+        ]
+        ready.append(rename(system.ready))
+    jumps: list[Jump] = []
+    for same in zip(*(system.jumps for system in systems), strict=True):
+        jumps += _coupled_jumps(same, renames, starts.keys())
+    return System(
+        variables=tuple(starts),
+        starts=tuple(starts.values()),
+        jumps=tuple(jumps),
+        guarded=tuple(guarded),
+        triggers=tuple(triggers),
+        switches=tuple(switches),
+        ready=mul(*ready),
+    )

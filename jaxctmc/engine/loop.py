@@ -1,0 +1,277 @@
+"""The one loop: it drives any process over a block of paths, and can be paused and resumed.
+
+Lanes take a burst of steps. Then those that wait at an output time are written out, events
+run, and lanes that are done take new paths. None of that touches a path's random numbers, so
+a path does not depend on the grid, the block or the length of the bursts.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxctmc.engine.bursts import repeat
+from jaxctmc.engine.layouts import PyTree
+from jaxctmc.engine.process import (
+    BLOCKED,
+    DUE,
+    INVALID,
+    RUNAWAY,
+    STALLED,
+    WAITING,
+    Given,
+    Path,
+    Process,
+    select,
+)
+from jaxctmc.engine.streams import U64, path_key
+
+Array: TypeAlias = Any  # NumPy's on the host, and JAX's once traced.
+
+SHORTEST_BURST, LONGEST_BURST = 2, 256  # A jump takes two steps, and longer bursts gain nothing.
+PAUSE_COST = 6.0  # The work between two bursts, in steps.
+STALL_JUMPS = 20_000  # A clock has stalled when this many jumps in a row...
+STALL_RESOLUTION = 2.0**-46  # ...advance it by under 64 units in the last place each.
+EMPTY = -1  # The task of a lane that has none.
+NO_STOP = -1.0  # A stop before any time, which holds a lane still.
+
+# Lanes that were measured to be fastest.
+NARROW = 16  # For a handful of paths, and for the last few of a block.
+CPU_LANES, CPU_TABLED_LANES = 128, 64
+GPU_LANES, GPU_TABLED_LANES = 16384, 2048  # These are estimates.
+
+
+def lanes_for(process: Process, tasks: float) -> int:
+    if process.platform != "cpu":
+        return GPU_TABLED_LANES if process.tabled else GPU_LANES
+    if tasks <= 2 and not process.tabled:
+        return 1
+    if tasks <= 2 * NARROW:
+        return NARROW
+    return CPU_TABLED_LANES if process.tabled else CPU_LANES
+
+
+class Block(NamedTuple):
+    """Task i follows the stream `first + i // share` from the point `i // run % points`."""
+
+    seed: Array
+    first: Array
+    tasks: Array
+    share: Array
+    run: Array
+    points: Array
+    starts: Array  # (variable, point)
+    coefficients: Array  # (coefficient, point); with one column, all lanes share it.
+    tables: PyTree
+    begin: Array  # The time at which paths start.
+    grid: Array  # It may be padded, so that its length is no part of the compiled shape.
+    times: Array  # How many of the grid count.
+    max_jumps: Array
+
+    @property
+    def has_own_coefficients(self) -> bool:
+        return self.coefficients.shape[1] > 1
+
+
+class Carry(NamedTuple):
+    path: Path
+    given: Given
+    task: Array  # Of each lane.
+    output: Array  # The index of each lane's next output time.
+    stuck: Array  # Each lane's jumps in a row that barely moved the clock.
+    started: Array  # Tasks, in all.
+    jumps: Array
+    pauses: Array
+    rows: Array  # (task * times + output, column)
+
+
+class _Lanes(NamedTuple):
+    """What a refill changes."""
+
+    path: Path
+    given: Given
+    task: jax.Array
+    started: jax.Array
+
+
+class _Stepping(NamedTuple):
+    path: Path
+    steps: jax.Array
+
+
+class _Burst(NamedTuple):
+    given: Given
+    length: jax.Array
+
+
+class _Slice(NamedTuple):
+    """The state of one call of `resume`."""
+
+    carry: Carry
+    steps: jax.Array
+    needs_host: jax.Array
+
+
+def _quotient(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Integer division through floats, which XLA vectorises."""
+    return jnp.floor((a + 0.5) / b).astype(jnp.int32)
+
+
+def _fresh(process: Process, block: Block, task: jax.Array) -> tuple[Path, Given]:
+    """Each lane at the start of its task."""
+    task = jnp.maximum(task, 0)
+    key = path_key(block.seed, block.first + _quotient(task, block.share).astype(U64))
+    turn = _quotient(task, block.run)
+    point = turn - _quotient(turn, block.points) * block.points
+
+    def of_lanes(table: jax.Array) -> jax.Array:
+        if table.shape[1] == 1:
+            return jnp.broadcast_to(table, (len(table), len(task)))
+        return table[:, point]
+
+    pack = process.layout.pack
+    is_own = block.has_own_coefficients
+    coefficients = pack(of_lanes(block.coefficients) if is_own else block.coefficients[:, 0])
+    t = jnp.full(task.shape, block.begin)
+    path = process.init(pack(of_lanes(block.starts)), t, key)
+    return path, Given(key, stop=t, coefficients=coefficients, tables=())
+
+
+def begin(process: Process, block: Block, lanes: int, rows: jax.Array) -> Carry:
+    """A carry with every lane empty."""
+    task = jnp.full(lanes, EMPTY, jnp.int32)
+    shapes = jax.eval_shape(lambda: _fresh(process, block, task))
+    path, given = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return Carry(
+        path=path,
+        given=given,
+        task=task,
+        output=jnp.zeros_like(task),
+        stuck=jnp.zeros(lanes),
+        started=jnp.int32(0),
+        jumps=jnp.float64(0),
+        pauses=jnp.float64(1),
+        rows=rows,
+    )
+
+
+def failed(carry: Carry) -> jax.Array:
+    return (carry.task >= 0) & (carry.path.chosen <= INVALID)
+
+
+def _refilled(process: Process, block: Block, carry: Carry) -> _Lanes:
+    """Hand the next tasks to the empty lanes, in order."""
+
+    def refill(lanes: _Lanes) -> _Lanes:
+        is_empty = lanes.task < 0
+        offered = lanes.started + jnp.cumsum(is_empty, dtype=jnp.int32) - 1
+        takes = is_empty & (offered < block.tasks)
+        task = jnp.where(takes, offered, lanes.task)
+        path, given = _fresh(process, block, task)
+        return _Lanes(
+            path=select(takes, path, lanes.path),
+            # An empty lane may get any coefficients, and a busy one gets its own again.
+            given=given._replace(key=jnp.where(takes, given.key, lanes.given.key)),
+            task=task,
+            started=lanes.started + takes.sum(dtype=jnp.int32),
+        )
+
+    is_wanted = (carry.task < 0).any() & (carry.started < block.tasks)
+    lanes = _Lanes(carry.path, carry.given, carry.task, carry.started)
+    return lax.cond(is_wanted, refill, lambda same: same, lanes)
+
+
+def _settled(process: Process, path: Path, given: Given, active: jax.Array) -> Path:
+    if not process.has_events:
+        return path
+    due = active & (path.chosen == DUE)
+    return lax.cond(due.any(), lambda p: process.settle(p, given, due), lambda same: same, path)
+
+
+def _burst_length(carry: Carry) -> jax.Array:
+    """A burst wastes half its length at each pause, and has a fixed cost: balance the two."""
+    best = jnp.sqrt(2 * PAUSE_COST * carry.jumps / carry.pauses)
+    return jnp.clip(best, SHORTEST_BURST, LONGEST_BURST).astype(jnp.int32)
+
+
+def _stepped(process: Process, block: Block, path: Path, burst: _Burst) -> tuple[Path, Given]:
+    step = process.lanes(process.step, block.has_own_coefficients)
+
+    def one_step(state: _Stepping, burst: _Burst) -> _Stepping:
+        return _Stepping(step(state.path, burst.given), state.steps + 1)
+
+    def go_on(state: _Stepping, burst: _Burst) -> jax.Array:
+        return state.steps < burst.length
+
+    end, burst = repeat(process, one_step, go_on, _Stepping(path, jnp.int32(0)), burst)
+    return end.path, burst.given
+
+
+def _stuck_jumps(stuck: jax.Array, before: Path, after: Path, fired: jax.Array) -> jax.Array:
+    barely_moved = after.t - before.t < fired * after.t * STALL_RESOLUTION
+    return jnp.where(barely_moved, stuck + fired, jnp.where(fired > 0, 0.0, stuck))
+
+
+def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) -> _Slice:
+    carry = state.carry
+    lanes = _refilled(process, block, carry)
+    active = lanes.task >= 0
+    given = Given(
+        key=lanes.given.key,
+        stop=jnp.where(active, block.grid[carry.output], NO_STOP),
+        coefficients=lanes.given.coefficients if block.has_own_coefficients else shared,
+        tables=block.tables,
+    )
+    before = _settled(process, lanes.path, given, active)
+    had_failed = active & (before.chosen <= INVALID)
+    length = _burst_length(carry)
+    path, given = _stepped(process, block, before, _Burst(given, length))
+
+    arrived = active & (path.chosen == WAITING) & ~had_failed
+    nowhere = len(carry.rows)
+    row = jnp.where(arrived, lanes.task * block.times + carry.output, nowhere)
+    read = process.lanes(process.read, block.has_own_coefficients)
+    rows = carry.rows.at[row].set(read(path, given).T, mode="drop")
+
+    fired = (path.jumps - before.jumps).astype(jnp.int32)
+    stuck = _stuck_jumps(carry.stuck, before, path, fired)
+    chosen = jnp.where(path.jumps > block.max_jumps, RUNAWAY, path.chosen)
+    chosen = jnp.where(stuck > STALL_JUMPS, STALLED, chosen)
+    chosen = jnp.where(had_failed, before.chosen, chosen)
+    done = arrived & (carry.output == block.times - 1) & (chosen == WAITING)
+    carry = Carry(
+        path=path._replace(chosen=chosen),
+        given=given._replace(tables=()),
+        task=jnp.where(done, EMPTY, lanes.task),
+        output=jnp.where(done, 0, carry.output + arrived),
+        stuck=jnp.where(done, 0.0, stuck),
+        started=lanes.started,
+        jumps=carry.jumps + fired.sum(),
+        pauses=carry.pauses + (active & (chosen < 0)).sum(),
+        rows=rows,
+    )
+    needs_host = failed(carry).any()
+    if process.symbols.column:
+        blocked = (active & (chosen == BLOCKED)).sum()
+        needs_host |= 2 * blocked > (carry.task >= 0).sum()
+    return _Slice(carry, state.steps + length + int(PAUSE_COST), needs_host)
+
+
+def resume(
+    process: Process, carry: Carry, block: Block, budget: Array, stragglers: Array = 0
+) -> Carry:
+    """Go on for about `budget` steps.
+
+    It ends sooner if only `stragglers` paths are left, a path fails, or most lanes need the host.
+    """
+    shared = () if block.has_own_coefficients else process.layout.pack(block.coefficients[:, 0])
+
+    def go_on(state: _Slice) -> jax.Array:
+        carry = state.carry
+        is_busy = ((carry.task >= 0).sum() > stragglers) | (carry.started < block.tasks)
+        return is_busy & (state.steps < budget) & ~state.needs_host
+
+    start = _Slice(carry, steps=jnp.int64(0), needs_host=jnp.bool_(False))
+    end = lax.while_loop(go_on, lambda state: _one_burst(process, block, shared, state), start)
+    return end.carry

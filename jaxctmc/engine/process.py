@@ -1,0 +1,257 @@
+"""A system, a stepper and a recorder, composed into a pure `init` and `step` for one path."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxctmc.engine import events
+from jaxctmc.engine.layouts import Layout, PyTree
+from jaxctmc.engine.layouts.tabled import Tabled
+from jaxctmc.engine.layouts.unrolled import Unrolled
+from jaxctmc.engine.recorder import Recorder
+from jaxctmc.engine.scope import Scope, State, Symbols
+from jaxctmc.engine.steppers import DIRECT, Move, Position, Proposal, Stepper
+from jaxctmc.engine.streams import U64
+from jaxctmc.engine.system import CLOCK, UNTIL, System, armed
+from jaxctmc.engine.tallies import Tallies
+from jaxctmc.symbolic.expression import ONE, Expr, sym
+from jaxctmc.symbolic.fingerprint import fingerprint
+
+# A path's `chosen` is the reaction that it is about to apply, or one of these reasons to pause.
+WAITING = -1.0  # Its next jump comes after its stop.
+DUE = -2.0  # An event must run, or a piece of time has ended.
+BLOCKED = -3.0  # The host must fill in a table.
+INVALID = -4.0  # A rate or a count is negative, or not finite. From here down, the path has failed.
+CASCADE = -5.0  # Events set each other off without end.
+STALLED = -6.0  # Jumps no longer move its clock.
+RUNAWAY = -7.0  # It has made more jumps than it may.
+
+UNROLLED_JUMPS = 150  # Above this, tables compile much sooner and run as fast.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plan:
+    """All that fixes a compiled kernel. A row holds `outputs`, then the recorder's columns."""
+
+    system: System
+    outputs: tuple[Expr, ...]
+    recorder: Recorder = dataclasses.field(default_factory=Tallies)
+    stepper: Stepper = DIRECT
+
+    @property
+    def columns(self) -> int:
+        return len(self.outputs) + self.recorder.columns
+
+    @property
+    def jump_cost(self) -> float:
+        """The counted work of one jump, in about nanoseconds."""
+        reactions = len(self.system.jumps)
+        return self.stepper.cost(reactions) + self.recorder.cost(reactions)
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        """Every cache of kernels, here or on a worker, tells plans apart by this."""
+        recorder = type(self.recorder).__qualname__, self.recorder
+        stepper = type(self.stepper).__qualname__, self.stepper
+        return fingerprint(self.system, self.outputs, recorder, stepper)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Plan) and self.fingerprint == other.fingerprint
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint)
+
+
+class Path(NamedTuple):
+    x: State
+    t: jax.Array
+    jumps: jax.Array
+    chosen: jax.Array
+    stepper: PyTree
+    record: PyTree
+    last: PyTree  # The reaction that fired last, kept only where a count could go negative.
+
+
+class Given(NamedTuple):
+    """What a burst of steps reads and does not change."""
+
+    key: PyTree
+    stop: PyTree  # No jump is made after this time.
+    coefficients: PyTree
+    tables: PyTree
+
+
+class _Outcome(NamedTuple):
+    """What is to become of a proposal, as one check after another has its say."""
+
+    chosen: jax.Array
+    wait: jax.Array
+    arrival: jax.Array
+    is_held: jax.Array  # The path stays at this instant, and its rates may mean nothing.
+
+    def held(self, where: jax.Array, reason: float) -> "_Outcome":
+        chosen = jnp.where(where, reason, self.chosen)
+        return self._replace(chosen=chosen, is_held=self.is_held | where)
+
+
+def select(mask: jax.Array, chosen: PyTree, otherwise: PyTree) -> PyTree:
+    """`jnp.where` on every leaf."""
+    return jax.tree.map(lambda a, b: jnp.where(mask, a, b), chosen, otherwise)
+
+
+class Process:
+    def __init__(self, plan: Plan, platform: str) -> None:
+        system = plan.system
+        self.plan = plan
+        self.system = system
+        self.platform = platform
+        formulas = [
+            *system.expressions(),
+            *plan.outputs,
+            *plan.recorder.expressions(),
+            *plan.stepper.expressions(),
+        ]
+        self.symbols = Symbols(system.variables, formulas, platform)
+        self.tabled = len(system.jumps) > UNROLLED_JUMPS and plan.stepper.serves_tables
+        self.layout: Layout = (Tabled if self.tabled else Unrolled)(system, self.symbols)
+        self.has_events = bool(system.triggers) or CLOCK in system.variables
+
+        self._guarded_counts = list(map(sym, system.guarded))
+        self._checked_rates = [jump.rate for jump in system.jumps if jump.checked]
+        # Triggers that only time and events can change need no watching between jumps.
+        changing = {name for jump in system.jumps for name, _ in (*jump.change, *jump.moves)}
+        self._watched = [t for t in system.triggers if t.condition.symbols & changing]
+        self._has_pieces = UNTIL in system.variables
+        self._may_block = system.ready is not ONE
+
+    def scope(self, x: State, given: Given, now: jax.Array) -> Scope:
+        return Scope(self.symbols, x, given.coefficients, given.tables, now)
+
+    def lanes(self, function: Callable, own_coefficients: bool) -> Callable:
+        """Map a function of a path and what it is given over the lanes, which are the last axis."""
+        given_axes = Given(key=0, stop=0, coefficients=0 if own_coefficients else None, tables=None)
+        return self.layout.over_lanes(function, (-1, given_axes))
+
+    def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
+        chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
+        return Path(
+            x=x,
+            t=t,
+            jumps=jnp.zeros_like(key),
+            chosen=chosen,
+            stepper=self.plan.stepper.init(self.layout, key),
+            record=self.plan.recorder.init(self.layout, t),
+            last=chosen if self.system.guarded else (),
+        )
+
+    def fire(self, path: Path, given: Given) -> State:
+        """The state after the chosen jump."""
+        before = self.scope(path.x, given, path.t)
+        moved: dict[int, jax.Array] = {}
+        for k, jump in enumerate(self.system.jumps):
+            for name, value in jump.moves:
+                i = self.symbols.variable[name]
+                moved[i] = jnp.where(path.chosen == k, before(value), moved.get(i, path.x[i]))
+        return self.layout.replace(self.layout.fire(path.x, path.chosen), moved)
+
+    def step(self, path: Path, given: Given) -> Path:
+        """Apply the jump chosen last time, then choose the next, or pause with its numbers unspent.
+
+        Splitting a jump across two steps keeps XLA from recomputing all rates for each species.
+        """
+        stepper, recorder = self.plan.stepper, self.plan.recorder
+        x = self.fire(path, given)
+        scope = self.scope(x, given, path.t)
+        outcome = self._judge(stepper.propose(self.layout, path.stepper, scope), path, given, scope)
+
+        fires = outcome.chosen >= 0
+        moves = fires
+        if self._has_pieces:
+            moves |= (outcome.chosen == DUE) & ~outcome.is_held
+        move = Move(outcome.chosen, dt=jnp.where(moves, outcome.wait, 0.0))
+        position = Position(given.key, path.jumps + fires.astype(U64))
+        record = recorder.update(self.layout, path.record, scope, move)
+        stepped = stepper.advance(self.layout, path.stepper, scope, move, position)
+        if self._watched or self._may_block:  # Rates there may be NaN, and NaN * 0 would stick.
+            record = select(outcome.is_held, path.record, record)
+            if stepper.keeps_rates:
+                stepped = select(outcome.is_held, path.stepper, stepped)
+        return Path(
+            x=self._rearmed(x, scope),
+            t=jnp.where(moves, outcome.arrival, path.t),
+            jumps=position.jumps,
+            chosen=outcome.chosen,
+            stepper=stepped,
+            record=record,
+            last=jnp.where(path.chosen >= 0, path.chosen, path.last) if self.system.guarded else (),
+        )
+
+    def _judge(self, proposal: Proposal, path: Path, given: Given, scope: Scope) -> _Outcome:
+        """Each reason to pause overrules those before it."""
+        wait = proposal.wait
+        arrival = path.t + wait
+        chosen = jnp.where(arrival <= given.stop, proposal.reaction, WAITING)
+        if self._has_pieces:
+            until = scope(sym(UNTIL))
+            piece_ends = ~(arrival < until) & (until <= events.with_same_instant(given.stop))
+            chosen = jnp.where(piece_ends, DUE, chosen)
+            arrival = jnp.where(chosen == DUE, until, arrival)
+            wait = jnp.where(chosen == DUE, until - path.t, wait)
+
+        checks_hold = self.layout.all_hold(self._guarded_counts + self._checked_rates, scope, wait)
+        is_invalid = ~(proposal.total_rate < jnp.inf) | ~jnp.asarray(checks_hold)
+        outcome = _Outcome(jnp.where(is_invalid, INVALID, chosen), wait, arrival, is_invalid)
+
+        # An event comes before the rates of the state that sets it off.
+        counts_hold = self.layout.all_hold(self._guarded_counts, scope, wait)
+        for trigger in self._watched:
+            rises = (scope(trigger.condition) != 0) & (scope(sym(armed(trigger))) == 0)
+            outcome = outcome.held(rises & counts_hold, DUE)
+        if self._may_block:
+            outcome = outcome.held(scope(self.system.ready) == 0, BLOCKED)
+        return outcome
+
+    def _rearmed(self, x: State, scope: Scope) -> State:
+        """A trigger that has turned false may fire again."""
+        for trigger in self._watched:
+            was = jnp.where(scope(trigger.condition) != 0, scope(sym(armed(trigger))), 0.0)
+            x = self.layout.replace(x, {self.symbols.variable[armed(trigger)]: was})
+        return x
+
+    def read(self, path: Path, given: Given) -> jax.Array:
+        """The output row of a path that waits for its stop."""
+        scope = self.scope(path.x, given, given.stop)
+        recorded = self.plan.recorder.read(self.layout, path.record, scope, given.stop - path.t)
+        outputs = self.layout.evaluate(self.plan.outputs, scope, path.t)
+        return jnp.concatenate([outputs, recorded])
+
+    def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
+        """Run the events of the lanes that are due. It takes all lanes at once, between bursts."""
+        index = self.symbols.variable
+
+        def state_with(values: events.Values) -> State:
+            return self.layout.replace(path.x, {index[name]: v for name, v in values.items()})
+
+        def scope_of(values: events.Values) -> Scope:
+            return self.scope(state_with(values), given, path.t)
+
+        before = {name: path.x[index[name]] for name in events.assigned_variables(self.system)}
+        after, is_endless = events.settle(self.system, before, scope_of, path.t, given.key, due)
+        # The wait that a piece of time cut short is spent: the lane moves on in its stream.
+        position = Position(given.key, path.jumps + due.astype(U64))
+        return path._replace(
+            x=state_with(after),
+            jumps=position.jumps,
+            chosen=jnp.where(is_endless, CASCADE, jnp.where(due, WAITING, path.chosen)),
+            stepper=self.plan.stepper.renew(path.stepper, position),
+            last=jnp.where(due, DUE, path.last) if self.system.guarded else (),
+        )
+
+
+@functools.lru_cache(maxsize=256)
+def process_of(plan: Plan, platform: str) -> Process:
+    return Process(plan, platform)

@@ -1,0 +1,99 @@
+"""Expressions as JAX operations on a path's state, with all that is constant computed before."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+
+from jaxctmc.engine import streams
+from jaxctmc.symbolic.evaluate import inverts_a_power, operate
+from jaxctmc.symbolic.expression import TIME, TIME_NAME, Expr, walk
+
+State: TypeAlias = Any  # Values by index, in the layout's own form.
+Value: TypeAlias = Any  # An array, or a plain number where the expression is one.
+
+
+class Symbols:
+    """Where each variable, coefficient and table column stands.
+
+    A coefficient is a largest subexpression without variables. The host computes them, so
+    parameters and rules cost the loop nothing, and a change of values recompiles nothing.
+    """
+
+    def __init__(
+        self, variables: Sequence[str], expressions: Iterable[Expr], platform: str
+    ) -> None:
+        self.platform = platform
+        self.variable = {name: i for i, name in enumerate(variables)}
+        self._moving = frozenset(variables) | {TIME_NAME}
+        nodes = list(walk(expressions, self.is_leaf))
+        coefficients = [node for node in nodes if node.op != "num" and self.is_constant(node)]
+        self.coefficient = {node: i for i, node in enumerate(coefficients)}
+        columns = dict.fromkeys(node.value for node in nodes if node.op == "lookup")
+        self.column = {column: i for i, column in enumerate(columns)}
+        # Whether the loop calls a Python function that did not become a formula.
+        self.opaque = any(node.op == "call" and not self.is_constant(node) for node in nodes)
+
+    def is_constant(self, node: Expr) -> bool:
+        return self._moving.isdisjoint(node.symbols)
+
+    def is_leaf(self, node: Expr) -> bool:
+        return not node.args or self.is_constant(node)
+
+
+class Scope:
+    """Evaluates expressions at one state, each shared subexpression once."""
+
+    def __init__(
+        self, symbols: Symbols, x: State, coefficients: State, tables: jax.Array, now: jax.Array
+    ) -> None:
+        self.symbols = symbols
+        self.x = x
+        self.coefficients = coefficients
+        self.tables = tables
+        self.known: dict[Expr, Value] = {TIME: now}
+
+    def __call__(self, expression: Expr) -> Value:
+        for node in walk([expression], lambda e: e in self.known or self.symbols.is_leaf(e)):
+            if node not in self.known:
+                self.known[node] = self._value(node)
+        return self.known[expression]
+
+    def _value(self, node: Expr) -> Value:
+        symbols = self.symbols
+        if node.op == "num":
+            return node.value
+        if node in symbols.coefficient:
+            return self.coefficients[symbols.coefficient[node]]
+        if node.op == "sym":
+            return self.x[symbols.variable[node.value]]
+        return self.operate(node, [self.known[a] for a in node.args])
+
+    def operate(self, node: Expr, args: list[Value]) -> Value:
+        if node.op == "lookup":
+            row = jnp.asarray(args[0]).astype(jnp.int32)
+            return self.tables.at[row, self.symbols.column[node.value]].get(
+                mode="promise_in_bounds"
+            )
+        if node.op == "fast_pow":
+            return streams.power(args[0], args[1], self.symbols.platform)
+        if node.op == "fast_ln":
+            return streams.log(args[0], self.symbols.platform)
+        if (
+            node.op == "div"
+            and self.symbols.is_constant(node.args[1])
+            and not inverts_a_power(node)
+        ):
+            # XLA would multiply by the reciprocal, and floor(49 / 49) would be 0.
+            return args[0] / (args[1] + 0.0 * args[0])
+        return operate(node, args, jnp)
+
+
+def total(values: Iterable[Value]) -> jax.Array:
+    """A sum that starts from its first term: XLA must keep an added 0.0, for the sake of -0.0."""
+    terms = list(values)
+    if not terms:
+        return jnp.float64(0)
+    return functools.reduce(jnp.add, (jnp.asarray(term, jnp.float64) for term in terms))

@@ -1,0 +1,97 @@
+"""The recorder of sums along a path: integrals, counts of firings, and scores."""
+
+import dataclasses
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.engine.layouts import Layout, PyTree
+from jaxctmc.engine.layouts.tabled import Tabled
+from jaxctmc.engine.scope import Scope, total
+from jaxctmc.engine.steppers import Move
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr
+
+NEVER = -9  # Neither a reaction nor a reason to pause.
+TERM_COST = 0.6  # A fit to timings.
+
+
+class Term(NamedTuple):
+    """`weight` times: the integral of `flow`, plus `jump` at each firing of `reaction`."""
+
+    flow: Expr
+    reaction: int = NEVER
+    jump: Expr = ZERO
+    weight: Expr = ONE  # A constant.
+
+    @property
+    def unweighted(self) -> "Term":
+        return self._replace(weight=ONE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Tallies:
+    """A `Recorder` whose columns are sums of terms."""
+
+    columns: int = 0
+    terms: tuple[tuple[int, Term], ...] = ()  # Each with the column that it adds to.
+
+    @staticmethod
+    def of_integrals(flows: Iterable[Expr]) -> "Tallies":
+        terms = tuple(enumerate(map(Term, flows)))
+        return Tallies(len(terms), terms)
+
+    def expressions(self) -> Iterable[Expr]:
+        return (e for _, term in self.terms for e in (term.flow, term.jump, term.weight))
+
+    def cost(self, reactions: int) -> float:
+        return TERM_COST * len(self.terms)
+
+    def init(self, layout: Layout, like: jax.Array) -> PyTree:
+        if isinstance(layout, Tabled):
+            return jnp.zeros((len(self._distinct()), *like.shape))
+        return (jnp.zeros_like(like),) * self.columns
+
+    def update(self, layout: Layout, state: PyTree, scope: Scope, move: Move) -> PyTree:
+        if not self.terms:
+            return state
+        if isinstance(layout, Tabled):
+            return self._update_table(layout, state, scope, move)
+        parts = [[so_far] for so_far in state]
+        for column, term in self.terms:
+            part = scope(term.flow) * move.dt
+            if term.jump is not ZERO:
+                part = jnp.where(move.chosen == term.reaction, part + scope(term.jump), part)
+            parts[column].append(part * scope(term.weight))
+        return tuple(map(total, parts))
+
+    def read(self, layout: Layout, state: PyTree, scope: Scope, dt: jax.Array) -> jax.Array:
+        state = self.update(layout, state, scope, Move(chosen=jnp.full_like(dt, -1), dt=dt))
+        if isinstance(layout, Tabled):
+            return self._read_table(layout, state, scope, dt)
+        return jnp.stack(state) if state else jnp.zeros((0, *dt.shape))
+
+    def _distinct(self) -> list[Term]:
+        """In tables, a row holds a term without its weight, so that parameters can share one."""
+        return list(dict.fromkeys(term.unweighted for _, term in self.terms))
+
+    def _update_table(self, layout: Layout, rows: jax.Array, scope: Scope, move: Move) -> jax.Array:
+        terms = self._distinct()
+        jumps = [term.jump for term in terms]
+        sizes = 1.0 if set(jumps) == {ONE} else layout.evaluate(jumps, scope, move.dt)
+        fired = move.chosen == np.array([term.reaction for term in terms], float)[:, None]
+        flows = layout.evaluate([term.flow for term in terms], scope, move.dt)
+        return rows + flows * move.dt + jnp.where(fired, sizes, 0.0)
+
+    def _read_table(
+        self, layout: Layout, rows: jax.Array, scope: Scope, like: jax.Array
+    ) -> jax.Array:
+        sums = jnp.zeros((self.columns, *like.shape))
+        if not self.terms:
+            return sums
+        row_of = {term: row for row, term in enumerate(self._distinct())}
+        unweighted = rows[np.array([row_of[term.unweighted] for _, term in self.terms])]
+        weights = layout.evaluate([term.weight for _, term in self.terms], scope, like)
+        return sums.at[np.array([column for column, _ in self.terms])].add(unweighted * weights)

@@ -1,0 +1,77 @@
+"""The errors and the warning of the library."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+FOR_FAST_REACTIONS = "jc.averaged (--fast) treats fast reactions."  # Advice in messages.
+
+
+class ModelError(ValueError):
+    """A model or a request that cannot be run. The message names the cause.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> try:
+        ...     jc.models.birth_death().with_values({"brith": 3})
+        ... except jc.ModelError as error:
+        ...     print(error)
+        Unknown parameter or species 'brith'. Did you mean 'birth'?
+    """
+
+
+class SimulationError(RuntimeError):
+    """A path went wrong: a negative count, a bad propensity, a runaway or a stalled clock.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> try:
+        ...     jc.expectation(jc.models.birth_death(), "X", 1000, max_jumps=100)
+        ... except jc.SimulationError as error:
+        ...     print(str(error)[:29])
+        A path passed max_jumps = 100
+    """
+
+
+class ResultWarning(UserWarning):
+    """A result, or the model behind it, should be read with care. Results keep theirs as `.notes`.
+
+    Example:
+        >>> import warnings, jaxctmc as jc
+        >>> with warnings.catch_warnings(action="ignore", category=jc.ResultWarning):
+        ...     mean = jc.expectation(jc.models.birth_death(), "X", 5, rtol=1e-4, paths=100)
+        >>> mean.notes
+        ('The tolerance was not met within the paths given.',)
+    """
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def shorten(text: object, length: int = 80) -> str:
+    line = " ".join(str(text).split())
+    return line if len(line) <= length else line[: length - 3] + "..."
+
+
+def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> ModelError:
+    """The error for a mistyped name, with the nearest real one."""
+    names = list(known)
+    folded = {n.casefold(): n for n in reversed(names)}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    if near:
+        hint = f"Did you mean '{folded[near[0]]}'?"
+    else:
+        hint = (
+            f"Choose from: {shorten(', '.join(names), 200)}"
+            if names
+            else "There is none to choose from."
+        )
+    return ModelError(f"Unknown {kind} '{shorten(name)}'{where and ' in ' + where}. {hint}")

@@ -1,1 +1,0 @@
-"""What to record on a path, and how recordings become an estimate."""

@@ -1,0 +1,171 @@
+"""Drive one block through its kernel, slice by slice. What is done in between changes no path."""
+
+import time
+from collections.abc import Hashable, Mapping
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.engine import loop
+from jaxctmc.engine.layouts import PyTree
+from jaxctmc.engine.loop import NARROW
+from jaxctmc.engine.process import BLOCKED, INVALID, Given, Process
+from jaxctmc.execution.compiling import Kernel, kernel_for
+from jaxctmc.execution.faults import Failure, explain
+from jaxctmc.execution.workers import Done, Worker
+
+SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.
+MOST_RESIZING = 4  # Of a slice's steps, at one time.
+IDLE_SECONDS = 0.5  # Lost to nearly empty lanes before a narrow kernel is worth compiling.
+CPU_SCOUT_JUMPS, GPU_SCOUT_JUMPS = 2**21, 2**17  # A path this long may be a runaway.
+
+
+class Cancelled(Exception):
+    """The run that this block belongs to has stopped."""
+
+
+class Tables(Protocol):
+    """What fills in the `lookup` nodes of a system, row by row as paths come to need them."""
+
+    def table(self, columns: tuple[Hashable, ...]) -> np.ndarray:
+        """All rows so far, as (row, column)."""
+
+    def explore(self, states: Mapping[str, np.ndarray]) -> None:
+        """Fill in what paths in these states wait for."""
+
+
+class Driver:
+    """`rows` is the size of the output buffer."""
+
+    def __init__(
+        self,
+        process: Process,
+        block: loop.Block,
+        lanes: int,
+        rows: int,
+        worker: Worker,
+        tables: Tables | None,
+    ) -> None:
+        self._process = process
+        self._block = block
+        self._lanes = lanes
+        self._rows = rows
+        self._worker = worker
+        self._tables = tables
+        self._scout_at = CPU_SCOUT_JUMPS if process.platform == "cpu" else GPU_SCOUT_JUMPS
+        self._scouted: list[int] = []
+
+    def run(self) -> Done[np.ndarray]:
+        """The rows (task * times + output, column)."""
+        kernel = self._refreshed_kernel()
+        carry = kernel.begin()
+        is_draining = False  # Whether only the last few paths are left.
+        while True:
+            is_wide = self._lanes > 2 * NARROW
+            stragglers = NARROW if is_wide and not is_draining else 0
+            budget, began = kernel.budget, time.perf_counter()
+            carry = kernel.resume(carry, self._block, np.int64(budget), np.int64(stragglers))
+            task, chosen = np.array(carry.task), np.array(carry.path.chosen)
+            seconds = time.perf_counter() - began
+            active = task >= 0
+
+            if (failed := np.flatnonzero(active & (chosen <= INVALID))).size:
+                raise self._error(carry, lane=failed[np.argmin(task[failed])])
+            was_draining = is_draining
+            is_draining = int(carry.started) == self._block.tasks and active.sum() <= NARROW
+            if was_draining:
+                kernel.idle_seconds += seconds
+            if is_draining and not active.any():
+                return self._finished(kernel, carry)
+            if self._worker.stopped.is_set():
+                raise Cancelled
+
+            if (blocked := active & (chosen == BLOCKED)).any():
+                self._explore(np.array(carry.path.x)[:, blocked])
+                kernel = self._refreshed_kernel()
+            elif is_draining == was_draining:  # The slice ran its whole budget.
+                factor = np.clip(SLICE_SECONDS / seconds, 1 / MOST_RESIZING, MOST_RESIZING)
+                kernel.budget = int(budget * factor) + 1
+            self._scout(task, np.array(carry.path.jumps))
+            if is_draining and is_wide and kernel.idle_seconds > IDLE_SECONDS:
+                carry = self._narrowed(carry, kept=np.argsort(-task)[:NARROW])
+                kernel = self._refreshed_kernel()
+
+    def _refreshed_kernel(self) -> Kernel:
+        """Take up the latest tables, and the kernel that fits them."""
+        columns = tuple(self._process.symbols.column)
+        if columns and self._tables is not None:
+            self._block = self._block._replace(tables=self._tables.table(columns))
+        return kernel_for(self._process, self._block, self._lanes, self._rows, self._worker.device)
+
+    def _explore(self, states: np.ndarray) -> None:
+        assert self._tables is not None
+        self._tables.explore(dict(zip(self._process.system.variables, states, strict=True)))
+
+    def _finished(self, kernel: Kernel, carry: loop.Carry) -> Done[np.ndarray]:
+        used = int(self._block.tasks) * int(self._block.times)
+        on_host = self._process.platform == "cpu"
+        rows = np.array(np.asarray(carry.rows)[:used] if on_host else carry.rows[:used])
+        kernel.release(carry.rows)
+        return Done(rows, int(carry.jumps))
+
+    def _narrowed(self, carry: loop.Carry, kept: np.ndarray) -> loop.Carry:
+        """The last few of uneven paths step faster in few lanes."""
+
+        def keep(lanes: PyTree) -> PyTree:
+            return jax.tree.map(lambda leaf: np.array(leaf)[..., kept], lanes)
+
+        self._lanes = len(kept)
+        given = carry.given._replace(key=keep(carry.given.key), stop=keep(carry.given.stop))
+        if self._block.has_own_coefficients:
+            given = given._replace(coefficients=keep(given.coefficients))
+        return carry._replace(
+            path=keep(carry.path),
+            given=given,
+            task=keep(carry.task),
+            output=keep(carry.output),
+            stuck=keep(carry.stuck),
+        )
+
+    def _scout(self, task: np.ndarray, jumps: np.ndarray) -> None:
+        """Run a very long path ahead, alone: a runaway then shows in seconds, and not minutes."""
+        jumps = np.where((task >= 0) & ~np.isin(task, self._scouted), jumps, 0)
+        if self._lanes == 1 or jumps.max() <= self._scout_at:
+            return
+        lead = int(task[np.argmax(jumps)])
+        self._scouted.append(lead)
+        self._scout_at *= 2
+        block = self._block
+        point = lead // int(block.run) % int(block.points)
+
+        def own_column(table: np.ndarray) -> np.ndarray:
+            return table[:, [min(point, table.shape[1] - 1)]]
+
+        alone = block._replace(
+            first=block.first + np.uint64(lead // int(block.share)),
+            tasks=np.int32(1),
+            starts=own_column(block.starts),
+            coefficients=own_column(block.coefficients),
+        )
+        Driver(self._process, alone, 1, len(block.grid), self._worker, self._tables).run()
+
+    def _error(self, carry: loop.Carry, lane: int) -> Exception:
+        path, system = carry.path, self._process.system
+        x = np.array(path.x)[:, lane]
+        coefficients = np.array(carry.given.coefficients)
+        if coefficients.ndim > 1:
+            coefficients = coefficients[:, lane]
+        given = Given(None, None, coefficients, jnp.asarray(self._block.tables))
+        scope = self._process.scope(x, given, path.t[lane])
+        with np.errstate(all="ignore"):
+            rates = np.array([float(scope(jump.rate)) for jump in system.jumps])
+        failure = Failure(
+            reason=float(path.chosen[lane]),
+            time=float(path.t[lane]),
+            state=dict(zip(system.variables, x, strict=True)),
+            rates=rates,
+            last=int(path.last[lane]) if system.guarded else -1,
+        )
+        return explain(system, failure, int(self._block.max_jumps))

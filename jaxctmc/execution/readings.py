@@ -1,0 +1,58 @@
+"""Estimates with their errors, and with how many samples stand behind those errors."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+UPPER_LEVEL = 0.975  # Of a 95% interval.
+Z95 = 1.959963984540054  # The normal quantile at that level.
+SUPPORT = 10  # Fewer effective samples than this cannot support an interval.
+STOP_SUPPORT = 25  # Stopping on fewer effective samples than this would favour lucky runs.
+UNSEEN = -1.0  # The support of an entry that rests on a reaction which has yet to fire.
+FEW_HITS = 25  # From here on, a count of rare outcomes is close enough to normal.
+NO_HIT = 1e-9  # Fewer hits than this are rounding.
+
+
+class Reading(NamedTuple):
+    """An estimate with the variance of its error.
+
+    `support` is about how many samples carry that variance: a handful cannot support an interval.
+    """
+
+    value: np.ndarray
+    variance: np.ndarray
+    support: np.ndarray
+
+    def plus(self, other: Reading) -> Reading:
+        """The sum of two independent estimates."""
+        variance = self.variance + other.variance
+        fourth = sum(part.variance**2 / np.maximum(part.support, 1) for part in (self, other))
+        is_unseen = (self.support == UNSEEN) | (other.support == UNSEEN)
+        support = np.where(is_unseen, UNSEEN, np.nan_to_num(variance**2 / fourth))
+        return Reading(self.value + other.value, variance, support)
+
+
+def student_quantile(freedom: float) -> float:
+    """The half-width of a 95% interval, in standard errors."""
+    return float(special.stdtrit(freedom, UPPER_LEVEL))
+
+
+def widened(probability: ArrayLike, stderr: ArrayLike, samples: int) -> np.ndarray:
+    """The error of a probability, raised where it or its complement rests on few hits.
+
+    The 95% interval then reaches the exact upper bound on a Poisson mean: 3.7 for no hit at all.
+    """
+    probability, stderr = np.asarray(probability), np.asarray(stderr)
+    rare = np.clip(np.minimum(probability, 1 - probability), 0, None)
+    with np.errstate(all="ignore"):
+        is_seen = (rare * samples > NO_HIT) & (stderr > 0)
+        # The branches of one trunk count as less than one hit each.
+        hits = np.where(is_seen, (rare / stderr) ** 2, 0)
+        weight = np.where(is_seen, rare / hits, 1 / samples)
+    missed_hits = special.gammaincinv(hits + 1, UPPER_LEVEL) - hits
+    allowance = weight * missed_hits / special.ndtri(UPPER_LEVEL)
+    return np.where(hits < FEW_HITS, np.maximum(allowance, stderr), stderr)

@@ -1,0 +1,112 @@
+"""From Antimony text, as people type or paste it, to SBML text."""
+
+import re
+import threading
+import unicodedata
+
+from jaxctmc import limits
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.symbolic.formula import unchained
+
+_PROSE = re.compile(
+    r'(?s)(/\*.*?\*/|```.*?```|(?://|#)[^\n]*|"[^"\n]*")'
+)  # Comments, notes and strings.
+_TYPESET = str.maketrans(
+    {
+        "\N{RIGHTWARDS ARROW}": "=>",
+        "\N{LONG RIGHTWARDS ARROW}": "=>",
+        "\N{RIGHTWARDS DOUBLE ARROW}": "=>",
+        "\N{LEFT RIGHT ARROW}": "->",
+        "\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}": "->",
+        "\N{RIGHTWARDS ARROW OVER LEFTWARDS ARROW}": "->",
+        "\N{EMPTY SET}": " ",
+        "\N{MINUS SIGN}": "-",
+        "\N{EN DASH}": "-",
+        "\N{MULTIPLICATION SIGN}": "*",
+        "\N{MIDDLE DOT}": "*",
+        "\N{DOT OPERATOR}": "*",
+        "\N{LESS-THAN OR EQUAL TO}": "<=",
+        "\N{GREATER-THAN OR EQUAL TO}": ">=",
+        "\N{NOT EQUAL TO}": "!=",
+        "\N{NO-BREAK SPACE}": " ",
+        "\N{THIN SPACE}": " ",
+        "\N{NARROW NO-BREAK SPACE}": " ",
+        "\N{ZERO WIDTH SPACE}": "",
+    }
+)
+_lock = threading.Lock()  # The library keeps one global registry.
+
+
+def _plain_code(text: str) -> str:
+    """Without comments, with typeset signs spelled in ASCII, and with every line where it was."""
+    pieces = _PROSE.split(text)
+    pieces[::2] = [code.translate(_TYPESET) for code in pieces[::2]]
+    # Names, notes and annotations have no bearing on the dynamics, but must not pass for formulas.
+    pieces[1::2] = [_emptied(prose) for prose in pieces[1::2]]
+    return "".join(pieces)
+
+
+def _emptied(prose: str) -> str:
+    if prose.startswith(('"', "```")):
+        return re.sub(r"[()<>]|[^\x00-\x7f]", "_", prose)
+    return " " + "\n" * prose.count("\n")
+
+
+def _check(code: str, source: str) -> None:
+    if strange := re.search(r"[^\x00-\x7f]", code):
+        line, character = code.count("\n", 0, strange.start()) + 1, strange[0]
+        raise ModelError(
+            f"Line {line} of {source} holds the character '{character}' "
+            f"({unicodedata.name(character, 'unnamed').lower()}), which Antimony does not allow. "
+            "Spell names with the letters A to Z, digits and '_'."
+        )
+    code = _PROSE.sub("", code)
+    if re.search(r"(?m)(^|;)\s*import\b", code):
+        raise ModelError(
+            f"{source} uses Antimony's 'import', which is not supported. Put the model in one file."
+        )
+    if re.search(r"\blog\s*\((?:[^(),]|\([^()]*\))*\)", code):
+        raise ModelError(
+            f"A bare 'log' in {source} is ambiguous; write ln(x), log10(x) or log(base, x)."
+        )
+    for statement in re.split(r"[;\n]", code):
+        if (
+            len(statement) > limits.FORMULA_CHARACTERS
+            or len(re.findall(r"[-+*/^(]", statement)) > limits.XML_NESTING
+        ):
+            raise ModelError(f"A formula in {source} is past the limits on length and nesting.")
+
+
+def _refusal(why: str, text: str, source: str) -> ModelError:
+    number, lines = re.search(r"line (\d+)", why), text.split("\n")
+    line = lines[int(number[1]) - 1] if number and int(number[1]) <= len(lines) else ""
+    quoted = f" Line {number[1]} is: {shorten(line)}" if number and line else ""
+    if re.search(r"<[-=]>", line):
+        advice = (
+            " Antimony writes a reversible reaction as 'A -> B', "
+            "and a one-way reaction as 'A => B'."
+        )
+    elif re.search(r"[-=]>\s*0\s*;|(^|[:;])\s*0\s*[-=]>", line):
+        advice = " Antimony leaves a side empty for nothing, as in 'A => ; k * A'."
+    elif "unexpected" in why:
+        advice = (
+            " Rename any species or parameter that is a reserved word of Antimony, "
+            "such as 'in' or 'time'."
+        )
+    else:
+        advice = ""
+    return ModelError(
+        f"{source} is neither SBML nor valid Antimony: {shorten(why, 240)}.{quoted}{advice}"
+    )
+
+
+def to_sbml(text: str, source: str) -> str:
+    import antimony
+
+    code = _plain_code(text) + "\n"
+    _check(code, source)
+    with _lock:
+        antimony.clearPreviousLoads()
+        if antimony.loadAntimonyString(unchained(code)) < 0:
+            raise _refusal(antimony.getLastError(), text, source)
+        return antimony.getSBMLString(antimony.getMainModuleName())

@@ -1,0 +1,116 @@
+"""Text from files as people save them, and atomic writing."""
+
+import codecs
+import contextlib
+import gzip
+import os
+import re
+import secrets
+import shutil
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from jaxctmc import limits
+from jaxctmc.errors import ModelError, unknown
+
+PathLike = str | os.PathLike[str]
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: PathLike) -> bytes:
+    """A file's bytes, unpacked if it is gzipped."""
+    if not isinstance(path, (str, os.PathLike)):
+        raise ModelError(f"Expected the path of a file, not a {type(path).__name__}.")
+    file = Path(path).expanduser()
+    try:
+        with file.open("rb") as stream:
+            packed = stream.peek(2)[:2] == b"\x1f\x8b"
+            data = (gzip.GzipFile(fileobj=stream) if packed else stream).read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        hint = str(
+            unknown("file", file.name, os.listdir(file.parent) if file.parent.is_dir() else [])
+        )
+        near = hint[hint.index(" Did you mean") :] if " Did you mean" in hint else ""
+        raise ModelError(f"The file '{path}' does not exist.{near}") from None
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise ModelError(f"The gzip file '{path}' is cut off or damaged.") from None
+    except (OSError, ValueError) as error:
+        raise ModelError(
+            f"Cannot read '{path}': {getattr(error, 'strerror', None) or error}."
+        ) from None
+    if len(data) > limits.FILE_BYTES:
+        raise ModelError(
+            f"The file '{path}' is larger than the limit of {limits.FILE_BYTES // 2**20} MiB."
+        )
+    return data
+
+
+def decode(data: bytes, path: PathLike) -> str:
+    """Decode by the byte-order mark, else by the XML declaration, else as UTF-8 or Windows-1252."""
+    candidates = [name for mark, name in _MARKS if data.startswith(mark)][:1]
+    head = data[:200]
+    if not candidates and head.count(0) > len(head) // 4:
+        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    if not candidates:
+        declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", head)
+        name = declared[1].decode() if declared else "utf-8"
+        candidates = ["utf-8" if name.lower().startswith("utf") else name, "cp1252", "latin-1"]
+    for encoding in candidates:
+        with contextlib.suppress(UnicodeError, LookupError):
+            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
+            break
+    else:
+        raise ModelError(
+            f"The file '{path}' is cut off or damaged: it is not valid {candidates[0].upper()}."
+        )
+    if not text.strip():
+        raise ModelError(f"The file '{path}' is empty.")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        archive = " It is a zip archive: unpack it first." if data.startswith(b"PK") else ""
+        raise ModelError(f"The file '{path}' is not a text file.{archive}")
+    return re.sub(r"\r+\n?", "\n", text)
+
+
+def check_writable(path: PathLike) -> Path:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise ModelError(f"Cannot write '{path}': it is a folder.")
+    if not file.parent.is_dir():
+        raise ModelError(f"Cannot write '{path}': the folder '{file.parent}' does not exist.")
+    return file
+
+
+def _copy_permissions(source: Path, target: Path) -> None:
+    with contextlib.suppress(
+        OSError, AttributeError
+    ):  # Windows has no groups, and a user may be outside this one.
+        os.chown(target, -1, source.stat().st_gid)
+    with contextlib.suppress(OSError):  # Some file systems have no modes.
+        shutil.copymode(source, target)
+
+
+@contextlib.contextmanager
+def atomic(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch file that replaces `path` once complete, and takes over its permissions."""
+    file = check_writable(path).resolve()
+    scratch = file.with_name(f".{secrets.token_hex(6)}{file.suffix}")
+    try:
+        if file.exists():
+            scratch.touch(
+                0o600
+            )  # What was private is never open to others, even while it is written.
+        yield scratch
+        with scratch.open("rb+") as stream:
+            os.fsync(stream.fileno())
+        if file.exists():
+            _copy_permissions(file, scratch)
+        scratch.replace(file)
+    finally:
+        scratch.unlink(missing_ok=True)

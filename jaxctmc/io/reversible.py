@@ -1,0 +1,75 @@
+"""Split a net rate law into its two directions, since one net rate loses the noise."""
+
+from collections.abc import Iterable, Iterator
+
+from jaxctmc.network.reaction import Channel
+from jaxctmc.symbolic.calculus import factors, product
+from jaxctmc.symbolic.expression import ZERO, Expr, add, mul, substitute
+
+
+def _signed_terms(expression: Expr) -> tuple[list[Expr], list[Expr]]:
+    """The added and the subtracted terms of a sum, with a common factor multiplied in."""
+    if expression.op == "add":
+        parts = [_signed_terms(term) for term in expression.args]
+        return [t for part in parts for t in part[0]], [t for part in parts for t in part[1]]
+    found = factors(expression)
+    if sum(f.op == "num" and f.value < 0 for f, _ in found) % 2:
+        return [], [
+            product([(-f if f.op == "num" and f.value < 0 else f, divides) for f, divides in found])
+        ]
+    return [expression], []
+
+
+def _differences(law: Expr) -> Iterator[tuple[Expr, list[Expr], list[Expr]]]:
+    """Each way to write a law as a factor times a difference: it, and the terms of either sign."""
+    found = factors(law)
+    flipped = sum(f.op == "num" and f.value < 0 for f, _ in found) % 2
+    found = [(-f if f.op == "num" and f.value < 0 else f, divides) for f, divides in found]
+    for i, (factor, divides) in enumerate(found):
+        if not divides and factor.op == "add":
+            added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]
+            if added and subtracted:
+                yield product(found[:i] + found[i + 1 :]), added, subtracted
+
+
+def _vanishes_without(expression: Expr, names: Iterable[str]) -> bool:
+    return substitute(expression, dict.fromkeys(names, ZERO)) is ZERO
+
+
+def split(channel: Channel, held: frozenset[str] = frozenset()) -> tuple[Channel, Channel] | None:
+    """Both halves, if the law is a difference whose subtracted term is the way back.
+
+    That term vanishes without the products. Where a reaction makes only species that are `held`, so
+    that it exchanges with a reservoir, it is a flow that does not depend on the reactants.
+    """
+    consumed = dict(channel.reactants)
+    made = {species for species, n in channel.products if n > consumed.get(species, 0)}
+    for common, added, subtracted in _differences(channel.propensity):
+        forward, backward = mul(common, add(*added)), mul(common, add(*subtracted))
+        # The term itself must vanish: in k * P * (P - 1) only the common factor would.
+        needs_products = _vanishes_without(add(*subtracted), made)
+        from_reservoir = (
+            made <= held
+            and backward.symbols.isdisjoint(consumed)
+            and _vanishes_without(forward, consumed)
+        )
+        if needs_products or from_reservoir:
+            reverse = Channel(
+                f"{channel.name}.reverse", channel.products, channel.reactants, backward
+            )
+            return channel._replace(propensity=forward), reverse
+    return None
+
+
+def is_net_rate(law: Expr, species: frozenset[str]) -> bool:
+    """Whether a law subtracts one rate from another, each with a parameter of its own.
+
+    Differences that count something are not: `A - 1`, free sites `N - A`, or a fraction `1 - p`.
+    """
+    for _, added, subtracted in _differences(law):
+        gain, loss = add(*added), add(*subtracted)
+        is_fraction = gain.op == "num" and loss.symbols.isdisjoint(species)
+        is_excess = gain.symbols and gain.symbols <= species and loss.symbols.isdisjoint(species)
+        if loss.symbols - species and not is_fraction and not is_excess:
+            return True
+    return False

@@ -1,0 +1,109 @@
+"""What a user should know about a file that was read: what was assumed, or may not be meant."""
+
+from collections.abc import Iterator
+
+from jaxctmc.errors import shorten
+from jaxctmc.io.reversible import is_net_rate
+from jaxctmc.network.definition import Definition
+from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.formula import Sbml
+
+FEW_MOLECULES = 0.01  # In a unit of concentration. With fewer, a file is plainly not in molecules.
+
+
+def _listed(names: list[str]) -> str:
+    return shorten(", ".join(f"'{name}'" for name in names))
+
+
+def _assumptions(sbml: Sbml, definition: Definition) -> Iterator[str]:
+    starts = {assignment.getSymbol() for assignment in sbml.getListOfInitialAssignments()}
+    ruled = {rule.getVariable() for rule in sbml.getListOfRules()}
+    unset = [
+        species.getId()
+        for species in map(sbml.getSpecies, definition.model.species)
+        if not (
+            species.getId() in starts
+            or species.isSetInitialAmount()
+            or species.isSetInitialConcentration()
+        )
+    ]
+    if unset:
+        yield f"No initial amount is given for {shorten(', '.join(unset))}; taken as 0."
+    for compartment in sbml.getListOfCompartments():
+        key = compartment.getId()
+        dissolved = any(
+            s.getCompartment() == key and not s.getHasOnlySubstanceUnits()
+            for s in sbml.getListOfSpecies()
+        )
+        sized = compartment.isSetSize() or key in starts or key in ruled
+        if dissolved and not sized and compartment.getSpatialDimensionsAsDouble() != 0:
+            yield f"The compartment '{key}' has no size; taken as 1."
+    incomplete = [
+        reaction.getId()
+        for reaction in sbml.getListOfReactions()
+        for reference in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
+        if sbml.getLevel() > 2
+        and not reference.isSetStoichiometry()
+        and reference.getId() not in starts | ruled
+    ]
+    if incomplete:
+        reactions = _listed(list(dict.fromkeys(incomplete)))
+        yield f"A stoichiometry is left out in the reaction {reactions}; taken as 1."
+    if twice := sorted(starts & ruled):
+        yield (
+            f"Both a rule and an initial assignment set {_listed(twice)}; "
+            "the rule holds from the start."
+        )
+    if sbml.getNumConstraints():
+        yield "The model's constraints are not checked during simulation."
+
+
+def _units(sbml: Sbml, definition: Definition, scale: float) -> Iterator[str]:
+    model, constants, counts = definition.model, definition.constants, definition.initial_counts
+    advice = (
+        "Amounts are read as molecules; if they are moles or the like, "
+        "give molecules_per_unit= (--molecules-per-unit)."
+    )
+    amounts = evaluate(model.assigned.values(), constants)
+    if any(amounts) and not any(counts.values()):
+        yield f"Every initial amount was rounded to 0. {advice}"
+        return
+    for compartment in sbml.getListOfCompartments():
+        key = compartment.getId()
+        inside = [s for s in map(sbml.getSpecies, counts) if s.getCompartment() == key]
+        if not model.meanings[key].symbols <= constants.keys() or any(
+            counts[s.getId()] for s in inside
+        ):
+            continue
+        molecules = scale * float(evaluate([model.meanings[key]], constants)[0])
+        if molecules < FEW_MOLECULES and not all(s.getHasOnlySubstanceUnits() for s in inside):
+            yield (
+                f"In the compartment '{key}', a concentration of 1 is {molecules:.3g} molecules, "
+                f"so its reactions may never fire. Check the units. {advice}"
+            )
+
+
+def _laws(definition: Definition) -> Iterator[str]:
+    model = definition.model
+    unguarded: dict[str, str] = {}
+    for channel, change in zip(model.channels, model.changes, strict=True):
+        unguarded |= {
+            s: channel.name for s, n in change if n < 0 and s not in channel.propensity.symbols
+        }
+    for species, name in unguarded.items():
+        yield (
+            f"Reaction '{name}' consumes '{species}', but its rate ignores '{species}', which can "
+            f"so go negative. If it is a placeholder, hold it with constant=['{species}'] "
+            f"(--constant {species})."
+        )
+    if net := [
+        c.name for c in model.channels if is_net_rate(c.propensity, frozenset(model.species))
+    ]:
+        yield (
+            f"The law of the reaction {_listed(net)} is a difference, and runs as written. If it "
+            "is a net rate, that loses the noise of its two directions: write each as a reaction."
+        )
+
+
+def notes_on(sbml: Sbml, definition: Definition, scale: float) -> tuple[str, ...]:
+    return (*_assumptions(sbml, definition), *_units(sbml, definition, scale), *_laws(definition))

@@ -1,0 +1,98 @@
+"""What in an SBML model is refused."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from jaxctmc import limits
+from jaxctmc.errors import FOR_FAST_REACTIONS, ModelError, shorten
+from jaxctmc.symbolic.formula import Sbml
+
+
+def _refuse_twins(names: Iterable[str], message: str) -> None:
+    for name, uses in Counter(names).items():
+        if uses > 1:
+            raise ModelError(message.replace("{}", shorten(name)) + " Keep one.")
+
+
+def _refuse_ambiguities(sbml: Sbml) -> None:
+    """Of two definitions, libSBML hands over both without a word."""
+    reactions = list(sbml.getListOfReactions())
+    named = [
+        *sbml.getListOfSpecies(),
+        *sbml.getListOfParameters(),
+        *sbml.getListOfCompartments(),
+        *reactions,
+    ]
+    if not all(element.getId() for element in named):
+        raise ModelError("A species, parameter or reaction has no id.")
+    named += [
+        s
+        for r in reactions
+        for s in (*r.getListOfReactants(), *r.getListOfProducts())
+        if s.isSetId()
+    ]
+    _refuse_twins((element.getId() for element in named), "The id '{}' is used twice.")
+    _refuse_twins(
+        (f.getId() for f in sbml.getListOfFunctionDefinitions()),
+        "The function '{}' is defined twice.",
+    )
+    _refuse_twins(
+        (rule.getVariable() for rule in sbml.getListOfRules()), "There are two rules for '{}'."
+    )
+    _refuse_twins(
+        (a.getSymbol() for a in sbml.getListOfInitialAssignments()),
+        "There are two initial assignments for '{}'.",
+    )
+    for reaction in reactions:
+        local = (parameter.getId() for parameter in reaction.getKineticLaw().getListOfParameters())
+        _refuse_twins(local, f"Reaction '{reaction.getId()}' has two local parameters '{{}}'.")
+    for event in sbml.getListOfEvents():
+        targets = (assignment.getVariable() for assignment in event.getListOfEventAssignments())
+        _refuse_twins(targets, f"Event '{event.getId()}' has two assignments to '{{}}'.")
+    for species in sbml.getListOfSpecies():
+        if species.isSetInitialAmount() and species.isSetInitialConcentration():
+            raise ModelError(
+                f"The species '{species.getId()}' has both an initial amount and a concentration. "
+                "Keep one."
+            )
+
+
+def refuse_unsupported(sbml: Sbml) -> None:
+    if sbml.getNumReactions() > limits.REACTIONS:
+        raise ModelError(
+            f"The model has {sbml.getNumReactions():,} reactions; the limit is "
+            f"{limits.REACTIONS:,}."
+        )
+    for rule in sbml.getListOfRules():
+        if rule.isAlgebraic():
+            raise ModelError(
+                "The model has an algebraic rule, which is not supported. Solve it into an "
+                "assignment rule."
+            )
+        if rule.isRate():
+            raise ModelError(
+                f"The rate rule for '{rule.getVariable()}' is not supported. Write the change as "
+                "reactions."
+            )
+    for event in sbml.getListOfEvents():
+        if event.isSetDelay() and event.getDelay().isSetMath():
+            raise ModelError(
+                f"Event '{event.getId()}' has a delay, which is not supported. Move the delay "
+                "into its trigger."
+            )
+    if sbml.isSetConversionFactor() or any(
+        s.isSetConversionFactor() for s in sbml.getListOfSpecies()
+    ):
+        raise ModelError(
+            "The model has a conversionFactor, which is not supported. Put it into the "
+            "stoichiometry."
+        )
+    for reaction in sbml.getListOfReactions():
+        if reaction.isSetFast() and reaction.getFast():
+            raise ModelError(
+                f"Reaction '{reaction.getId()}' is flagged fast=\"true\", which is not supported. "
+                f"Remove the flag; {FOR_FAST_REACTIONS}"
+            )
+        if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
+            raise ModelError(f"Reaction '{reaction.getId()}' has no kinetic law.")
+    _refuse_ambiguities(sbml)

@@ -1,0 +1,247 @@
+"""From SBML text to a libSBML document, through one safe pass of our own.
+
+That pass bounds the nesting, checks what libSBML would misread in silence, and leaves out what
+has no bearing on the dynamics, so that no complaint about a drawing or a note refuses a file.
+"""
+
+import dataclasses
+import math
+import re
+from typing import NamedTuple
+from xml.parsers import expat
+from xml.sax.saxutils import escape, quoteattr
+
+from jaxctmc import limits
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.symbolic.formula import Sbml
+
+_CORE = "http://www.sbml.org/sbml/"
+_WITHOUT_BEARING = re.compile(
+    r"/(layout|render|groups|fbc)/version|projects\.eml\.org/bcb/sbml"
+)  # Namespaces.
+_COMMENTARY = ("notes", "annotation", "message", "listOfLayouts", "listOfGlobalRenderInformation")
+_SINGLE = re.compile(
+    r"listOf\w+|model|math|kineticLaw|stoichiometryMath|trigger|delay|priority|otherwise|degree|logbase"
+)
+_DECIMAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_LARGEST_INTEGER = 2**31 - 1  # Of libSBML.
+_HARMLESS = (1015, 10101)  # libSBML's codes for a missing attribute, and for the encoding.
+
+
+class _Name(NamedTuple):
+    space: str
+    local: str
+    written: str
+
+    @staticmethod
+    def of(reported: str) -> "_Name":
+        """Expat reports the namespace, the name and the prefix, as far as there are any."""
+        space, local, prefix = (
+            [*reported.split(" "), ""][:3] if " " in reported else ("", reported, "")
+        )
+        return _Name(space, local, f"{prefix}:{local}" if prefix else local)
+
+
+@dataclasses.dataclass
+class _Element:
+    name: _Name
+    kept: bool
+    attributes: dict[str, str]
+    children: set[str] = dataclasses.field(default_factory=set)
+
+
+def _number(kind: str, parts: list[str], base: str) -> float:
+    """The value of a `<cn>`, whose parts stand between `<sep/>`. It raises if there is none."""
+    if base != "10" and kind == "integer":
+        return float(int(*parts, int(base))) if len(parts) == 1 else math.nan  # type: ignore[call-overload]
+    if base != "10" or not all(re.fullmatch(_DECIMAL, part) for part in parts):
+        raise ValueError
+    if kind == "rational":
+        numerator, denominator = map(int, parts)
+        return numerator / denominator
+    if kind == "e-notation":
+        mantissa, exponent = parts
+        return float(mantissa) * 10.0 ** int(exponent)
+    (text,) = parts
+    if kind == "integer" and not float(text).is_integer():
+        raise ValueError
+    return float(text)
+
+
+class _Cleaner:
+    """Writes the document again, with each element on the line where it stood."""
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.pieces: list[str] = []
+        self.line = 1
+        self.open: list[_Element] = []
+        self.declared: dict[str, str] = {}  # The namespaces of the element that comes next.
+        self.required: list[str] = []  # Namespaces.
+        self.number: list[str] | None = None  # The parts of the `<cn>` that is open.
+        self.parser = expat.ParserCreate(namespace_separator=" ")
+        self.parser.namespace_prefixes = True
+        self.parser.StartNamespaceDeclHandler = self.declare
+        self.parser.StartElementHandler = self.enter
+        self.parser.EndElementHandler = self.leave
+        self.parser.CharacterDataHandler = self.text
+        self.parser.EntityDeclHandler = self.refuse_entity
+
+    def cleaned(self, text: str) -> str:
+        try:
+            self.parser.Parse(text, True)
+        except expat.ExpatError as error:
+            raise ModelError(
+                f"{self.source} is cut off or is not well-formed XML: {error}."
+            ) from None
+        for space in self.required:
+            if "/comp/" not in space:  # Tools declare that one without using it.
+                self.refuse_package(space)
+        return "".join(self.pieces)
+
+    def invalid(self, why: str) -> ModelError:
+        return ModelError(
+            f"{self.source} is not valid SBML, at line {self.parser.CurrentLineNumber}: {why}."
+        )
+
+    def refuse_entity(self, name: str, *rest: object) -> None:
+        raise ModelError(
+            f"{self.source} declares the XML entity '{shorten(name)}'; entities are not read."
+        )
+
+    def refuse_package(self, space: str) -> None:
+        package = space.split("/")[-2] if space.startswith(_CORE) else space
+        hint = " Flatten the model first, as libSBML or COPASI can." if package == "comp" else ""
+        raise ModelError(
+            f"{self.source} requires the SBML package '{shorten(package)}', which is not "
+            f"supported.{hint}"
+        )
+
+    def declare(self, prefix: str | None, space: str | None) -> None:
+        if not _WITHOUT_BEARING.search(space or ""):
+            self.declared[f"xmlns:{prefix}" if prefix else "xmlns"] = space or ""
+
+    def enter(self, tag: str, given: dict[str, str]) -> None:
+        name = _Name.of(tag)
+        attributes = {
+            key: v
+            for k, v in given.items()
+            if not _WITHOUT_BEARING.search((key := _Name.of(k)).space)
+        }
+        kept = self.check(name, attributes)
+        element = _Element(
+            name, kept, self.declared | {key.written: value for key, value in attributes.items()}
+        )
+        self.declared = {}
+        self.open.append(element)
+        if kept and name.local == "cn":
+            self.number = [""]
+        elif kept and self.number is not None:
+            self.number.append("" if name.local == "sep" else f"<{name.local}>")
+        elif kept:
+            self.write_start(element)
+
+    def check(self, name: _Name, attributes: dict[_Name, str]) -> bool:
+        """Refuse an element that cannot be read, and tell whether it is kept."""
+        if len(self.open) >= limits.XML_NESTING:
+            raise ModelError(
+                f"{self.source} is nested more than {limits.XML_NESTING} levels deep, the limit."
+            )
+        if not self.open:
+            if name.local != "sbml":
+                raise ModelError(
+                    f"{self.source} is XML but not SBML: its root is <{shorten(name.local)}>."
+                )
+            self.required = [
+                k.space
+                for k, v in attributes.items()
+                if k.local == "required" and v in ("true", "1")
+            ]
+            return True
+        parent = self.open[-1]
+        if not parent.kept or name.local in _COMMENTARY or _WITHOUT_BEARING.search(name.space):
+            return False
+        for used in (name, *attributes):
+            if used.space in self.required:
+                self.refuse_package(used.space)
+        if name.local in parent.children and _SINGLE.fullmatch(name.local):
+            raise self.invalid(
+                f"a <{shorten(parent.name.local)}> holds more than one <{shorten(name.local)}>"
+            )
+        parent.children.add(name.local)
+        return True
+
+    def text(self, characters: str) -> None:
+        if self.number is not None:
+            self.number[-1] += characters
+        elif self.open[-1].kept:
+            self.pieces.append(escape(characters))
+            self.line += characters.count("\n")
+
+    def leave(self, tag: str) -> None:
+        element = self.open.pop()
+        if not element.kept or (self.number is not None and element.name.local != "cn"):
+            return
+        if self.number is not None:
+            self.write_number(element, [part.strip() for part in self.number])
+            self.number = None
+        self.pieces.append(f"</{element.name.written}>")
+
+    def write_start(self, element: _Element) -> None:
+        behind = max(self.parser.CurrentLineNumber - self.line, 0)
+        self.line += behind
+        attributes = "".join(
+            f" {key}={quoteattr(value)}" for key, value in element.attributes.items()
+        )
+        self.pieces.append("\n" * behind + f"<{element.name.written}{attributes}>")
+
+    def write_number(self, element: _Element, parts: list[str]) -> None:
+        """libSBML cuts an integer to 32 bits, ignores a base, and stops reading at a comma."""
+        kind, base = element.attributes.pop("type", "real"), element.attributes.pop("base", "10")
+        try:
+            value = _number(kind, parts, base)
+        except (ArithmeticError, ValueError):
+            value = math.nan
+        if not math.isfinite(value):
+            raise self.invalid(
+                f"'{shorten(' <sep/> '.join(parts), 40)}' is not a finite number of the type "
+                f"{shorten(kind)}"
+            )
+        if kind in ("e-notation", "rational") and all(
+            abs(float(part)) <= _LARGEST_INTEGER for part in parts
+        ):
+            element.attributes["type"] = kind
+        else:
+            parts = [repr(value)]
+        self.write_start(element)
+        self.pieces.append(f"<{element.name.written.removesuffix('cn')}sep/>".join(parts))
+
+
+def _loses_meaning(error: Sbml) -> bool:
+    """A missing attribute leaves the meaning plain. A bad value, formula or duplicate does not."""
+    if not error.isError():
+        return error.isFatal()
+    is_general = error.getErrorId() < 10300 and error.getErrorId() not in _HARMLESS
+    is_mathematics = "MathML" in error.getCategoryAsString()
+    is_duplicate = re.search(r"[Oo]nly (contain )?one|[Dd]uplicate", error.getShortMessage())
+    return bool(is_general or is_mathematics or is_duplicate or "must be a" in error.getMessage())
+
+
+def read_document(text: str, source: str) -> Sbml:
+    import libsbml
+
+    # The declaration goes, since the text is decoded; its lines stay, so that line numbers hold.
+    body = re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)
+    document = libsbml.readSBMLFromString(
+        '<?xml version="1.0" encoding="UTF-8"?>' + _Cleaner(source).cleaned(body)
+    )
+    if document.getLevel() == 1:
+        raise ModelError(f"{source} is SBML Level 1. Convert it to Level 2 or 3.")
+    for error in filter(_loses_meaning, map(document.getError, range(document.getNumErrors()))):
+        raise ModelError(
+            f"{source} is not valid SBML, at line {error.getLine()}: "
+            f"{shorten(error.getMessage(), 300)}"
+        )
+    if document.getModel() is None:
+        raise ModelError(f"{source} holds no model.")
+    return document

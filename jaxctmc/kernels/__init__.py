@@ -1,1 +1,0 @@
-"""Pure JAX: random streams, the steps, recorders and the one loop."""

@@ -1,0 +1,18 @@
+"""Sizes past which a model or a request is refused. docs/models.md lists them."""
+
+FILE_BYTES = 64 * 2**20  # After decompression.
+XML_NESTING = 1000  # libSBML recurses on the C stack.
+REACTIONS = 20_000
+FORMULA_CHARACTERS = 20_000
+FORMULA_NESTING = 200
+FORMULA_TERMS = 200_000  # With rules and function definitions written out.
+STOICHIOMETRY = 1_000_000
+MASS_ACTION_ORDER = 100
+COUNT = 2**52  # Counts are float64, exact to 2^53; this leaves room to grow.
+OUTPUT_BYTES = 4 * 2**30
+OUTPUT_TIMES = 2_000_000
+MAX_JUMPS = 10**13  # A reaction's random stream has 44 bits of counter.
+SWEEP_POINTS = 1_000_000
+HESSIAN_PARAMETERS = 40
+
+NUMBER_BYTES = 8.0  # Of a float64, for the sizes that are held against these.

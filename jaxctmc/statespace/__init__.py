@@ -1,0 +1,1 @@
+"""Reachable states, generators and sparse solves."""

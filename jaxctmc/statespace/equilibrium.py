@@ -1,0 +1,202 @@
+"""The exact stationary law of a chain, on a box that is cut where the mass is negligible."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxctmc.errors import ModelError, SimulationError
+from jaxctmc.statespace import lines
+from jaxctmc.statespace.balance import deviation, factorised, outflow, stationary_law
+from jaxctmc.statespace.rate_equations import attractors
+from jaxctmc.statespace.space import Chain, Space, TooManyStates, keys_of, locate, reachable
+
+UNBOUNDED = 2**60  # As the side of a box.
+LEAST_MARGIN, MARGIN_SPREADS = 24, 6  # Of a first box around a count, whose spread is its root.
+MOST_WIDENINGS = 100
+# A side moves out by half the width if more than this much mass is against it, else by a fifth.
+HEAVY_SIDE = 1e-4
+# A box that holds the mass is widened once more, by a factor within these, to fill most of so many
+# states: a second mode may hide beyond a deep valley.
+CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
+LEAST_LOOK, MOST_LOOK = 1.3, 16
+MOST_CLOSED_SETS = 50
+
+
+class NoUniqueLaw(ModelError):
+    """The chain can end in more than one closed set of states."""
+
+
+class Equilibrium(NamedTuple):
+    states: np.ndarray
+    probability: np.ndarray
+    slope: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
+    reach: np.ndarray | None  # The sorted keys of all states that lead here; None if they were cut.
+    boundary_mass: float = 0.0
+    beyond: np.ndarray | None = None  # Where the rate equations show a mode that was not weighed.
+
+    @property
+    def likeliest(self) -> np.ndarray:
+        return self.states[np.argmax(self.probability)]
+
+
+class _Box(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+
+    @staticmethod
+    def around(states: np.ndarray) -> "_Box":
+        margin = np.maximum(LEAST_MARGIN, MARGIN_SPREADS * np.sqrt(states)).astype(np.int64)
+        return _Box(np.maximum(states - margin, 0).min(0), (states + margin).max(0))
+
+    @property
+    def width(self) -> np.ndarray:
+        return self.high - self.low + 1
+
+    def grown(self, down: np.ndarray, up: np.ndarray) -> "_Box":
+        low, high = np.maximum(self.low - down, 0), np.minimum(self.high + up, UNBOUNDED)
+        return _Box(low.astype(np.int64), high.astype(np.int64))
+
+
+class _Boxed(NamedTuple):
+    box: _Box
+    law: Equilibrium | None  # If it is unique within the box.
+    sides: np.ndarray  # The mass against each, as (low or high, species).
+
+
+def _solved(chain: Chain, core: Space, near: np.ndarray) -> lines.Solution:
+    if (up := lines.upward_reactions(chain)) is not None:
+        return lines.solve_line(chain, core.states, up)
+    dimension = np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0
+    law, slope = stationary_law(core, dimension, near)
+    return lines.Solution(law, lambda key: slope(chain.slopes(chain.rates, key, core.states)))
+
+
+def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
+    """Masks of the sets of states that the chain cannot leave. Two that are not cut are refused."""
+    source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
+    target, size = space.targets[source, reaction], len(space.states)
+    graph = sparse.csr_array((np.ones(len(source)), (source, target)), (size, size))
+    count, label = csgraph.connected_components(graph, connection="strong")
+    closed = np.setdiff1d(np.arange(count), label[source][label[source] != label[target]])
+    final = np.setdiff1d(closed, label[space.cut.any(1)])
+    if len(final) > 1:
+        one, other = (chain.describe(space.states[label == c][0]) for c in final[:2])
+        raise NoUniqueLaw(
+            f"it can end in {len(final)} different places, such as ({one}) and ({other})"
+        )
+    cut_ones_first = closed[np.argsort(np.isin(closed, final), kind="stable")]
+    return [label == c for c in cut_ones_first[:MOST_CLOSED_SETS]]
+
+
+def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """By state and reaction, the chance to leave the box there before the closed set is reached."""
+    leaks = np.where(space.cut & ~closed[:, None], space.rates, 0)
+    origin = (space.states == start).all(1) & ~closed
+    if not (leaks.any() and origin.any()):
+        return 0 * leaks
+    matrix = sparse.csc_array(outflow(space, space.rates) + sparse.diags_array(leaks.sum(1)))
+    solve = factorised(sparse.csc_array(matrix[~closed][:, ~closed]))
+    time = np.zeros(len(closed))  # Spent in each state.
+    time[~closed] = solve(origin[~closed].astype(float))
+    return leaks * np.abs(time)[:, None]
+
+
+def _in_box(chain: Chain, start: np.ndarray, box: _Box, limit: int, near: np.ndarray) -> _Boxed:
+    space = reachable(chain, start, box.low, box.high, limit)
+    sets, law = closed_sets(chain, space), None
+    if len(sets) > 1:
+        mass = space.cut * np.any(sets, 0)[:, None] * 1.0
+    else:
+        core = space.restricted(sets[0])
+        solution = _solved(chain, core, near)
+        mass = _escape(space, sets[0], start)
+        mass[sets[0]] = core.cut * solution.probability[:, None]
+        reach = None if space.cut.any() else keys_of(space.states)
+        law = Equilibrium(core.states, *solution, reach, float(mass.max(1, initial=0).sum()))
+    state, reaction = np.nonzero(mass)
+    outside = space.states[state] + chain.changes[reaction]
+    sides = [mass[state, reaction] @ is_out for is_out in (outside < box.low, outside > box.high)]
+    return _Boxed(box, law, np.stack(sides))
+
+
+def _wider_for_mass(boxed: _Boxed, boundary_mass: float) -> _Box:
+    width, sides = boxed.box.width, boxed.sides
+    steps = np.where(sides > HEAVY_SIDE, width // 2 + 1, width // 5 + 1)
+    return boxed.box.grown(*steps * (sides > boundary_mass / sides.size))
+
+
+def _wider_for_a_look(chain: Chain, box: _Box, states: int) -> _Box | None:
+    """As wide as is cheap, if that is wide enough to be worth it."""
+    dimension = np.linalg.matrix_rank(chain.changes)
+    factor = min(MOST_LOOK, (CHEAP_SHARE * CHEAP_STATES / states) ** (1 / dimension))
+    if factor < LEAST_LOOK:
+        return None
+    each_way = box.width * (factor - 1) // np.where(box.low > 0, 2, 1)
+    return box.grown(each_way, each_way)
+
+
+def _widened(
+    chain: Chain, start: np.ndarray, box: _Box, limit: int, boundary_mass: float
+) -> tuple[Equilibrium, _Box]:
+    """Widen a box on each side where mass gathers, until almost none does."""
+    near = start
+    enough: tuple[Equilibrium, _Box] | None = None  # Kept during the one further look.
+    for _ in range(MOST_WIDENINGS):
+        try:
+            boxed = _in_box(chain, start, box, min(limit, CHEAP_STATES) if enough else limit, near)
+        except TooManyStates:
+            if enough:
+                return enough
+            raise
+        law = boxed.law
+        if law is not None:
+            near = law.likeliest
+        if law is None or law.boundary_mass > boundary_mass:
+            enough, box = None, _wider_for_mass(boxed, boundary_mass)
+            continue
+        if enough or law.reach is not None:
+            return law, box
+        enough, wider = (law, box), _wider_for_a_look(chain, box, len(law.states))
+        if wider is None:
+            return enough
+        box = wider
+    raise TooManyStates("no bound on its counts")
+
+
+def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
+    """The law in a box around `start` that also holds each place to which rate equations lead."""
+    up = lines.upward_reactions(chain)
+    if up is not None and (line := lines.whole_line(chain, start, up, limit)) is not None:
+        return Equilibrium(line, *lines.solve_in_order(chain, line, up), np.sort(keys_of(line)))
+    law, box = _widened(chain, start, _Box.around(start[None]), limit, boundary_mass)
+    if law.reach is not None:
+        return law
+    found = attractors(chain, start)
+    outside = found.states[((found.states < box.low) | (found.states > box.high)).any(1)]
+    if not len(outside):
+        return law
+    box = _Box.around(np.vstack([start, law.likeliest, found.states]))
+    try:
+        wider, _ = _widened(chain, start, box, limit, boundary_mass)
+    except (TooManyStates, SimulationError):
+        return law._replace(beyond=outside[0])
+    reaches_escape = wider.reach is None and (wider.states.max(0) >= found.states[0]).all()
+    return law._replace(beyond=found.states[0]) if found.escapes and reaches_escape else wider
+
+
+def covariance_integral(
+    chain: Chain, states: np.ndarray, law: np.ndarray, values: np.ndarray
+) -> float:
+    """The integral over positive lags of a function's autocovariance, by the Poisson equation."""
+    centred = values - law @ values
+    source = law * centred
+    if (up := lines.upward_reactions(chain)) is not None:
+        return lines.line_covariance_integral(chain, states, law, source, up)
+    order = np.argsort(keys_of(states))
+    keys = keys_of(states[order])
+    targets = locate(keys, keys[:, None] + keys_of(chain.changes))
+    space = Space(states[order], chain.at(chain.rates, states[order]), targets)
+    return float(deviation(space, source[order], int(np.argmax(law[order]))) @ centred[order])

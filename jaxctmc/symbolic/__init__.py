@@ -1,0 +1,1 @@
+"""Expressions, and what their form tells: derivatives, signs and the pieces of time."""

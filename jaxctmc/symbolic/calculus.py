@@ -1,0 +1,144 @@
+"""Symbolic derivatives. They stay sparse: a rate that ignores a parameter costs it nothing."""
+
+import math
+from collections.abc import Callable, Mapping, Set
+
+from jaxctmc.symbolic.expression import (
+    ONE,
+    STEPS,
+    ZERO,
+    Expr,
+    add,
+    apply,
+    fold,
+    mul,
+    num,
+    symbols_of,
+    walk,
+    where,
+)
+
+_SLOPES: dict[str, Callable[[Expr, Expr], Expr]] = {  # Of f at x, given x and f(x).
+    "exp": lambda x, f: f,
+    "ln": lambda x, f: ONE / x,
+    "fast_ln": lambda x, f: ONE / x,
+    "sqrt": lambda x, f: num(0.5) / f,
+    "abs": lambda x, f: apply("sign", x),
+    "sin": lambda x, f: apply("cos", x),
+    "cos": lambda x, f: -apply("sin", x),
+    "tan": lambda x, f: f * f + 1,
+    "sinh": lambda x, f: apply("cosh", x),
+    "cosh": lambda x, f: apply("sinh", x),
+    "tanh": lambda x, f: ONE - f * f,
+    "arcsin": lambda x, f: ONE / apply("sqrt", ONE - x * x),
+    "arccos": lambda x, f: -ONE / apply("sqrt", ONE - x * x),
+    "arctan": lambda x, f: ONE / (x * x + 1),
+    "arcsinh": lambda x, f: ONE / apply("sqrt", x * x + 1),
+    "arccosh": lambda x, f: ONE / apply("sqrt", x * x - 1),
+    "arctanh": lambda x, f: ONE / (ONE - x * x),
+}
+
+
+def _chain(slope: Expr, inner: Expr) -> Expr:
+    """slope * inner, and 0 where inner is, though the slope be infinite there."""
+    return slope * inner if inner.op == "num" else where(apply("neq", inner, 0), slope * inner, 0)
+
+
+def _rule(node: Expr, d: list[Expr]) -> Expr:
+    op, args = node.op, node.args
+    if op in _SLOPES:
+        return _chain(_SLOPES[op](args[0], node), d[0])
+    match op:
+        case "add":
+            return add(*d)
+        case "mul":
+            return add(
+                *(mul(*args[:i], di, *args[i + 1 :]) for i, di in enumerate(d) if di is not ZERO)
+            )
+        case "div":
+            return (d[0] - node * d[1]) / args[1]
+        case "pow" | "fast_pow":
+            base, exponent = args
+            # 0^n does not change with n, though its logarithm is infinite.
+            log = where(apply("neq", base, 0), apply("ln" if op == "pow" else "fast_ln", base), 0)
+            return _chain(exponent * apply(op, base, exponent - 1), d[0]) + node * log * d[1]
+        case "where":
+            return where(args[0], d[1], d[2])
+        case "finite" | "at_execution":
+            return apply(op, d[0])
+        case "min" | "max":
+            # Arguments that tie with unequal slopes make a kink, which has no derivative.
+            slope = d[0]
+            for a, da in zip(args[1:], d[1:], strict=True):
+                slope = where(apply("eq", a, node), da, slope)
+            kinks = [
+                apply("and", apply("eq", a, node), apply("neq", da, slope))
+                for a, da in zip(args, d, strict=True)
+            ]
+            return where(apply("or", *kinks), math.nan, slope)
+        case "call" | "lookup":
+            partials = (
+                Expr(op, args, node.value.partial(i)) * di
+                for i, di in enumerate(d)
+                if di is not ZERO
+            )
+            return add(*partials)
+    return ZERO  # Steps and logic are flat between their jumps; `step_symbols` finds those.
+
+
+def differentiate(expression: Expr, tangents: Mapping[str, Expr]) -> Expr:
+    """The derivative along a direction, given as the derivatives of the symbols that move."""
+
+    def visit(node: Expr, d: list[Expr]) -> Expr:
+        if node.op == "sym":
+            return tangents.get(node.value, ZERO)
+        return ZERO if all(di is ZERO for di in d) else _rule(node, d)
+
+    return fold([expression], visit, lambda node: node.symbols.isdisjoint(tangents))[0]
+
+
+def step_symbols(expressions: list[Expr]) -> frozenset[str]:
+    """The symbols in a comparison or a rounding, where a derivative would miss a jump."""
+    inside: list[Expr] = []
+    for node in walk(expressions):
+        if node.op in (*STEPS, "and", "or", "xor", "not"):
+            inside.append(node)
+        elif node.op == "where":
+            inside.append(node.args[0])
+        elif node.op == "call":
+            inside.extend(node.args[i] for i in node.value.stepped)
+    return symbols_of(inside)
+
+
+def is_linear(expression: Expr, counts: frozenset[str]) -> bool:
+    read = expression.symbols & counts
+    if not read.isdisjoint(step_symbols([expression])):
+        return False
+    return all(counts.isdisjoint(differentiate(expression, {s: ONE}).symbols) for s in read)
+
+
+def factors(expression: Expr) -> list[tuple[Expr, bool]]:
+    """The factors of a product or quotient, each with whether it divides."""
+    found, stack = [], [(expression, False)]
+    while stack:
+        node, divides = stack.pop()
+        if node.op == "mul":
+            stack.extend((a, divides) for a in reversed(node.args))
+        elif node.op == "div":
+            stack += [(node.args[1], not divides), (node.args[0], divides)]
+        else:
+            found.append((node, divides))
+    return found
+
+
+def product(parts: list[tuple[Expr, bool]]) -> Expr:
+    return mul(*(f for f, divides in parts if not divides)) / mul(
+        *(f for f, divides in parts if divides)
+    )
+
+
+def split_constant(expression: Expr, variables: Set[str]) -> tuple[Expr, Expr]:
+    """Write a rate as its rate constant times a function of the state."""
+    parts = factors(expression)
+    constant = [part for part in parts if part[0].symbols.isdisjoint(variables)]
+    return product(constant), product([part for part in parts if part not in constant])

@@ -1,0 +1,143 @@
+"""The meaning of each operation, for NumPy and for JAX alike."""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Mapping
+from types import ModuleType
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from jaxctmc.symbolic.expression import COMPARISONS, ONE, Expr, fold
+
+ELEMENTARY = (
+    "exp",
+    "sqrt",
+    "abs",
+    "sign",
+    "floor",
+    "trunc",
+    "round",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "arcsin",
+    "arccos",
+    "arctan",
+    "arcsinh",
+    "arccosh",
+    "arctanh",
+)
+_RENAMED = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
+_REDUCTIONS = {"min": "minimum", "max": "maximum"}
+_TESTS: dict[str, Callable] = {
+    "lt": operator.lt,
+    "leq": operator.le,
+    "gt": operator.gt,
+    "geq": operator.ge,
+    "eq": operator.eq,
+    "neq": operator.ne,
+}
+WHOLE_TOLERANCE = 1e-9  # 24.999999999999996 molecules are 25.
+WHOLE_RANGE, ROUNDING = 1e3, 1e-15  # Above this count, only rounding widens that tolerance.
+INVERSE_TOLERANCE = 2e-15  # The relative error of a logarithm to a base, or of a root.
+SMALL_POWER = 16
+FACTORIALS = 171  # From here on they overflow.
+
+Numbers: TypeAlias = Any  # A number, or an array of NumPy or of JAX.
+Values: TypeAlias = Mapping[str, Numbers]  # By symbol.
+
+
+def is_whole(value: Numbers, xp: ModuleType = np) -> Numbers:
+    size = xp.abs(value)
+    allowed = WHOLE_TOLERANCE * xp.minimum(size, WHOLE_RANGE) + ROUNDING * size
+    return xp.abs(value - xp.round(value)) <= allowed
+
+
+def is_small_power(exponent: Expr) -> bool:
+    """Whether a power is better taken by multiplying."""
+    return (
+        exponent.op == "num" and exponent.value.is_integer() and 0 <= exponent.value <= SMALL_POWER
+    )
+
+
+def inverts_a_power(node: Expr) -> bool:
+    """Whether this is a logarithm to a base or a root, which must be whole for an exact power."""
+    if node.op == "div":
+        return node.args[0].op == node.args[1].op == "ln"
+    return node.op == "pow" and node.args[1].op == "div" and node.args[1].args[0] is ONE
+
+
+def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
+    """The value of one inner node, given those of its arguments."""
+    op = node.op
+    if inverts_a_power(node):
+        value = xp.divide(*args) if op == "div" else xp.power(*args)
+        nearest = xp.round(value)
+        return xp.where(
+            xp.abs(value - nearest) <= INVERSE_TOLERANCE * xp.abs(nearest), nearest, value
+        )
+    if op in ("add", "mul"):
+        return functools.reduce(operator.add if op == "add" else operator.mul, args)
+    if op in ELEMENTARY or op in _RENAMED:
+        return getattr(xp, _RENAMED.get(op, op))(*args)
+    if op in _REDUCTIONS:
+        return functools.reduce(getattr(xp, _REDUCTIONS[op]), args)
+    if op in COMPARISONS:
+        return xp.where(_TESTS[op](*args), 1.0, 0.0)
+    if op in ("and", "or", "xor"):
+        return xp.where(
+            functools.reduce(getattr(xp, "logical_" + op), [a != 0 for a in args]), 1.0, 0.0
+        )
+    match op:
+        case "div":
+            return xp.divide(*args)
+        case "pow":
+            exponent = node.args[1]
+            if is_small_power(exponent):
+                return args[0] ** int(exponent.value)
+            return xp.power(*args)
+        case "not":
+            return xp.where(args[0] == 0, 1.0, 0.0)
+        case "where":
+            return xp.where(args[0] != 0, args[1], args[2])
+        case "whole":
+            return xp.where(is_whole(args[0], xp), xp.round(args[0]), np.nan)
+        case "at_execution":
+            return args[0]
+        case "finite":
+            return xp.where(xp.isfinite(args[0]), args[0], 0.0)
+        case "factorial":
+            table = xp.asarray(
+                np.append(np.cumprod(np.maximum(np.arange(FACTORIALS, dtype=float), 1)), np.inf)
+            )
+            value = table[xp.clip(xp.nan_to_num(args[0]), 0, FACTORIALS).astype(int)]
+            return xp.where((args[0] >= 0) & (args[0] == xp.floor(args[0])), value, np.nan)
+        case "call":
+            return node.value.evaluate(args, xp)
+    raise NotImplementedError(op)
+
+
+def evaluate(expressions: Iterable[Expr], values: Values, xp: ModuleType = np) -> list:
+    """Evaluate with symbols bound to numbers or arrays. NaN and infinity pass in silence."""
+
+    def visit(node: Expr, args: list) -> Numbers:
+        if node.op in ("num", "sym"):
+            return xp.asarray(
+                node.value if node.op == "num" else values[node.value], dtype=np.float64
+            )
+        return operate(node, args, xp)
+
+    with np.errstate(all="ignore"):
+        return fold(expressions, visit)
+
+
+def tabulate(
+    expressions: Iterable[Expr], values: Values, shape: tuple[int, ...], xp: ModuleType = np
+) -> Numbers:
+    """Evaluate into one array of `shape + (expressions,)`."""
+    columns = [xp.broadcast_to(v, shape) for v in evaluate(expressions, values, xp)]
+    return xp.stack(columns, -1) if columns else xp.zeros((*shape, 0))

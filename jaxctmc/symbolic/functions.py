@@ -1,0 +1,218 @@
+"""Python functions `(x, p)` as expressions.
+
+A function is traced once. Scalar arithmetic becomes an ordinary expression, which gets every
+analysis and travels to workers as data. Anything else stays a call that JAX differentiates.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxctmc.errors import ModelError, shorten, unknown
+from jaxctmc.symbolic.evaluate import ELEMENTARY
+from jaxctmc.symbolic.expression import Expr, add, apply, num, where
+from jaxctmc.symbolic.fingerprint import NOT_IDENTIFYING
+
+_SAME = {
+    name: name
+    for name in (*ELEMENTARY, "add", "mul", "div", "pow", "min", "max", "lt", "gt", "eq")
+    if name != "round"
+}
+_SAME |= {"log": "ln", "ceil": "ceiling", "le": "leq", "ge": "geq", "ne": "neq"}
+_STEPPED = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "floor",
+    "ceil",
+    "round",
+    "sign",
+    "rem",
+    "argmax",
+    "argmin",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Call:
+    """A user's function of its node's arguments, differentiated along `path`."""
+
+    function: Callable = dataclasses.field(
+        compare=False, metadata=NOT_IDENTIFYING
+    )  # As it was when it was traced.
+    digest: str  # Of its code and constants.
+    label: str = dataclasses.field(metadata=NOT_IDENTIFYING)
+    stepped: tuple[int, ...] = ()  # The arguments that reach a comparison or a rounding.
+    path: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return self.label + "'" * len(self.path)
+
+    def partial(self, argument: int) -> "Call":
+        return dataclasses.replace(self, path=(*self.path, argument))
+
+    def evaluate(self, args: list, xp: ModuleType) -> Any:
+        import jax
+        import jax.numpy as jnp
+
+        function = self.function.__call__  # type: ignore[operator]
+        for argument in self.path:
+            function = jax.jacfwd(function, argument)
+        with jax.enable_x64(True):
+            return xp.asarray(jnp.vectorize(function)(*args) if args else function())
+
+
+class _Watched(Mapping[str, Any]):
+    """Hands out a stand-in for each name, and notes which are read."""
+
+    def __init__(self, names: Mapping[str, Expr], kind: str, place: str, value: Any) -> None:
+        self.names, self.kind, self.place, self.value = names, kind, place, value
+        self.read: dict[str, None] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.names:
+            raise unknown(self.kind, name, self.names, self.place)
+        self.read[name] = None
+        return self.value
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+def _of_scalars(
+    function: Callable, species: tuple[str, ...], parameters: tuple[str, ...], *args: Any
+) -> Any:
+    import jax.numpy as jnp
+
+    x = dict(zip(species, args, strict=False))
+    p = dict(zip(parameters, args[len(x) :], strict=True))
+    return jnp.asarray(function(x, p), np.float64).reshape(())
+
+
+def _label(function: Callable, traced: Any) -> str:
+    """How a call is printed. Checkpoints of format 1 hashed this text."""
+    code = re.sub(r"0x[0-9a-f]+", "", f"{traced}{[np.asarray(c).tolist() for c in traced.consts]}")
+    digest = hashlib.sha256(code.encode()).hexdigest()
+    return f"{getattr(function, '__name__', 'function')}_{digest[:16]}"
+
+
+def from_function(
+    function: Callable, species: Mapping[str, Expr], parameters: Mapping[str, Expr], place: str
+) -> Expr:
+    import jax
+
+    from jaxctmc.symbolic.traced import Traced, trace
+
+    watched: list[_Watched] = []
+
+    def probe(value: Any) -> Any:
+        watched.extend(
+            [
+                _Watched(species, "species", place, value),
+                _Watched(parameters, "parameter", place, value),
+            ]
+        )
+        return function(*watched)
+
+    try:
+        with jax.enable_x64(True):
+            jax.eval_shape(probe, np.float64(1))
+        read_species, read_parameters = (tuple(table.read) for table in watched)
+        args = (
+            *(species[name] for name in read_species),
+            *(parameters[name] for name in read_parameters),
+        )
+        scalar = functools.partial(_of_scalars, function, read_species, read_parameters)
+        traced = trace(scalar, len(args))
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(
+            f"The function of {place} must take (x, p) and return one number, using jax.numpy "
+            f"(jnp.where in place of 'if'). It raised {type(error).__name__}: {shorten(error, 160)}"
+        ) from error
+    try:
+        return _inline(traced, list(args))[0]
+    except NotImplementedError:
+        stepped = tuple(
+            i for i in range(len(args)) if _reaches_step(traced.jaxpr, {traced.jaxpr.invars[i]})
+        )
+        frozen = Traced(scalar, len(args))
+        return Expr("call", args, Call(frozen, frozen.digest, _label(function, traced), stepped))
+
+
+def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
+    def constant(value: Any) -> Expr:
+        if np.ndim(value):
+            raise NotImplementedError
+        return num(float(value))
+
+    def read(variable: Any) -> Expr:
+        return constant(variable.val) if hasattr(variable, "val") else known[variable]
+
+    jaxpr = traced.jaxpr
+    known = dict(
+        zip([*jaxpr.invars, *jaxpr.constvars], [*args, *map(constant, traced.consts)], strict=True)
+    )
+    for equation in jaxpr.eqns:
+        name, a = equation.primitive.name, [read(v) for v in equation.invars]
+        result = equation.outvars[0].aval
+        if name in ("jit", "pjit"):
+            known.update(zip(equation.outvars, _inline(equation.params["jaxpr"], a), strict=True))
+            continue
+        if result.shape or result.dtype not in (np.float64, np.bool_):
+            raise NotImplementedError
+        if name in _SAME or name in ("and", "or", "xor", "not"):
+            value = apply(_SAME.get(name, name), *a)
+        elif name in ("convert_element_type", "reshape", "copy"):
+            value = apply("neq", a[0], 0) if result.dtype == np.bool_ else a[0]
+        elif name in ("sub", "neg"):
+            value = add(*a[:-1], -a[-1])
+        elif name in ("integer_pow", "square"):
+            value = apply("pow", a[0], equation.params.get("y", 2))
+        elif name == "select_n" and len(a) == 3:
+            value = where(a[0], a[2], a[1])
+        else:
+            raise NotImplementedError
+        known[equation.outvars[0]] = value
+    return [read(v) for v in jaxpr.outvars]
+
+
+def _reaches_step(jaxpr: Any, tainted: set) -> bool:
+    """Whether a tainted variable may reach a comparison or a rounding. It errs towards yes."""
+    for equation in jaxpr.eqns:
+        hit = [not hasattr(v, "val") and v in tainted for v in equation.invars]
+        if not any(hit):
+            continue
+        name = equation.primitive.name
+        if name in _STEPPED or (
+            name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f"
+        ):
+            return True
+        nested = [
+            p
+            for value in equation.params.values()
+            for p in (value if isinstance(value, tuple) else [value])
+        ]
+        for inner in (
+            getattr(p, "jaxpr", p) for p in nested if hasattr(getattr(p, "jaxpr", p), "eqns")
+        ):
+            direct = name in ("jit", "pjit", "custom_jvp_call") and len(inner.invars) == len(hit)
+            if _reaches_step(
+                inner, {v for i, v in enumerate(inner.invars) if not direct or hit[i]}
+            ):
+                return True
+        tainted.update(equation.outvars)
+    return False

@@ -1,0 +1,76 @@
+"""What the form of a propensity proves about its sign, where counts are whole and not below 0."""
+
+from collections import Counter
+from collections.abc import Callable, Set
+
+from jaxctmc.symbolic.calculus import factors
+from jaxctmc.symbolic.expression import COMPARISONS, ZERO, Expr, fold, num, substitute
+
+Needs = frozenset[str] | None
+
+
+def falling_factorials(expression: Expr) -> Counter[str] | None:
+    """The order in each species if this is a product like A (A - 1) B; else None."""
+    offsets: dict[str, list[float]] = {}
+    for factor, divides in factors(expression):
+        shifted = factor.op == "add" and [a.op for a in factor.args] == ["sym", "num"]
+        if factor.op == "num" and factor.value > 0:
+            continue
+        if divides or not (shifted or factor.op == "sym"):
+            return None
+        name, offset = (
+            (factor.args[0].value, -factor.args[1].value) if shifted else (factor.value, 0.0)
+        )
+        offsets.setdefault(name, []).append(offset)
+    if any(sorted(found) != list(range(len(found))) for found in offsets.values()):
+        return None
+    return Counter({name: len(found) for name, found in offsets.items()})
+
+
+def needs(
+    expression: Expr, counts: Set[str], constant_sign: Callable[[Expr], float | None]
+) -> Needs:
+    """Prove the expression never negative, and return the species that it needs to be positive.
+
+    Only a fall in one of those can take it to zero. None means that nothing is proved.
+    `constant_sign` gives the least value of a constant node, and None for other nodes.
+    """
+
+    def is_constant(node: Expr) -> bool:
+        return constant_sign(node) is not None
+
+    def visit(node: Expr, args: list[Needs]) -> Needs:
+        least = constant_sign(node)
+        if least is not None:  # A constant 0 stands as a need that no reaction changes.
+            return frozenset() if least > 0 else frozenset([""]) if least == 0 else None
+        if node.op == "sym":
+            return node.symbols if node.value in counts else None
+        if node.op == "exp":
+            return frozenset()
+        if node.op == "mul":
+            unproved = [a for a, found in zip(node.args, args, strict=True) if found is None]
+            counted = [a for a in node.args if a.op == "sym" and a.value in counts]
+            if unproved:  # Perhaps the A - 1 of A (A - 1).
+                whole = Expr("mul", (*dict.fromkeys(counted), *unproved))
+                if not (whole.symbols <= counts and falling_factorials(whole)):
+                    return None
+            return frozenset().union(*(found for found in args if found is not None))
+        proved = [found for found in args if found is not None]
+        if node.op in ("pow", "fast_pow"):
+            return args[0] if args[0] == frozenset() or args[1] == frozenset() else None
+        if len(proved) < len(args) or node.op in COMPARISONS:
+            return None
+        if node.op in ("add", "max"):
+            return frozenset().union(*proved) if all(proved) else frozenset()
+        if node.op in ("min", "sqrt"):
+            return frozenset().union(*proved)
+        return proved[0] if node.op == "div" and proved[1] <= {""} else None
+
+    return fold([expression], visit, is_constant)[0]
+
+
+def vanishes_below(expression: Expr, species: str, count: int) -> bool:
+    """Whether the expression is identically 0 while there are fewer than `count` molecules."""
+    return count <= 8 and all(
+        substitute(expression, {species: num(n)}) is ZERO for n in range(count)
+    )

@@ -1,0 +1,132 @@
+"""A method is its own files and one line: copies of the package gain one, and lose others."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxctmc as jc
+from jaxctmc.algorithms import registry
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def package(tmp_path):
+    ignored = shutil.ignore_patterns("__pycache__")
+    return Path(shutil.copytree(ROOT / "jaxctmc", tmp_path / "jaxctmc", ignore=ignored))
+
+
+def run_beside(package, script, cache):
+    """In a process that imports the copy."""
+    environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join([str(package.parent), str(ROOT / "tests")]),
+        "JAX_COMPILATION_CACHE_DIR": str(cache),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    script = f"import jaxctmc as jc\nassert jc.__path__ == [{str(package)!r}]\n{script}"
+    subprocess.run([sys.executable, "-c", script], cwd=package.parent, env=environment, check=True)
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("kernels")
+
+
+USES_ANTITHETIC = """
+import functools, json, pathlib
+import numpy as np
+from support import agrees, birth_death_mean
+from typer.testing import CliRunner
+from jaxctmc.cli.commands import app
+from jaxctmc.execution.paths import Paths
+
+net = jc.models.birth_death()
+mean = functools.partial(jc.expectation, net, "X", 5, method="antithetic", seed=1)
+
+result = mean(rtol=0.002)
+agrees(result, birth_death_mean(2, 0.1, 5), 0.0011)
+assert result.method == "antithetic" and result.paths > 2000
+plain = jc.expectation(net, "X", 5, paths=2 * result.paths, seed=1)
+assert result.stderr < 0.7 * plain.stderr
+
+for threads in (1, 3):
+    again = mean(rtol=0.002, execution=jc.Execution(threads=threads))
+    np.testing.assert_allclose(again.value, result.value, rtol=1e-12)
+
+swept = mean(over={"birth": [1, 2, 4]})
+agrees(swept, birth_death_mean(np.array([1, 2, 4]), 0.1, 5), 0.002)
+swept.save("swept.nc")
+assert jc.load_result("swept.nc").data.identical(swept.data)
+swept.plot("swept.png")
+assert pathlib.Path("swept.png").stat().st_size > 1000
+
+command = "expectation birth_death --of X --time 5 --method antithetic --rtol 0.002 --seed 1 --json"
+printed = json.loads(CliRunner().invoke(app, command.split()).stdout)
+assert printed["method"] == "antithetic" and printed["paths"] == result.paths
+assert "antithetic" in CliRunner().invoke(app, ["expectation", "--help"]).stdout
+
+stored = mean(execution=jc.Execution(checkpoint="blocks"))
+Paths.run = None  # Nothing may be simulated again.
+assert mean(execution=jc.Execution(checkpoint="blocks")).data.identical(stored.data)
+"""
+
+
+def test_the_walk_through_adds_a_whole_method(package, cache):
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
+    (line,) = re.findall(r"```diff\n\+(.*)\n```", page)
+    assert code.count("\n") < 100
+    (package / "algorithms/antithetic.py").write_text(code, encoding="utf-8")
+    listing = package / "algorithms/registry.py"
+    text = listing.read_text(encoding="utf-8")
+    listing.write_text(text.replace("REGISTRY = (\n", f"REGISTRY = (\n{line}\n"), encoding="utf-8")
+    run_beside(package, USES_ANTITHETIC, cache)
+
+
+SLOPE = "jc.sensitivity(net, 'X', 5, paths=500, seed=1, allow_bias=True, method={!r})"
+CALLS = {
+    "auto": SLOPE.format("auto") + "; jc.stationary(net, 'X', seed=1)",
+    "plain": "jc.expectation(net, 'X', 5, method='direct')",
+    "likelihood_ratio": SLOPE.format("clr"),
+    "pathwise": SLOPE.format("pathwise"),
+    "differences": SLOPE.format("cfd"),
+    "projection": "jc.stationary(net, 'X', method='exact')",
+    "batch_means": "jc.stationary(net, 'X', method='batch-means', seed=1)",
+    "parrep": "jc.stationary(net, 'X', method=jc.methods.ParRep(sets='X > 20', horizon=99))",
+    "averaging": "jc.stationary(jc.averaged(jc.models.adsorption(1e-5), [0, 1]), 'B', "
+    "method='batch-means', seed=1)",
+    "conditional": "jc.distribution(net, 5, paths=200, method=jc.methods.Conditional(1))",
+    "inference": "jc.fit(net, pandas.DataFrame({'time': [5, 50], 'X': [8, 20]}), paths=99)",
+}
+BUILT_ON = {
+    "likelihood_ratio": {"pathwise", "inference", "batch_means", "parrep", "averaging"},
+    "batch_means": {"parrep", "averaging"},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("deleted", [entry.module for entry in registry.REGISTRY])
+def test_deleting_a_method_leaves_the_others(deleted, package, cache):
+    home = package / "algorithms" / deleted
+    shutil.rmtree(home) if home.is_dir() else home.with_suffix(".py").unlink()
+    listing = package / "algorithms/registry.py"
+    text, lines = re.subn(rf'(?m)^ *entry\("{deleted}".*\n', "", listing.read_text("utf-8"))
+    assert lines == 1
+    listing.write_text(text, encoding="utf-8")
+    lost = {deleted, *BUILT_ON.get(deleted, ())}
+    calls = [CALLS[entry.module] for entry in registry.REGISTRY if entry.module not in lost]
+    start = (
+        "import pandas, warnings; warnings.simplefilter('ignore'); net = jc.models.birth_death()"
+    )
+    run_beside(package, "\n".join([start, *calls]), cache)
+
+
+def test_a_refusal_names_the_methods_that_apply():
+    net = jc.Network({"X": 0}, {}, [jc.Reaction("0 -> X", 1)], [jc.Event("X > 3", {"X": 0})])
+    with pytest.raises(jc.ModelError, match="'exact' does not apply to events. Use 'batch-means'"):
+        jc.stationary(net, "X", method="exact")

@@ -1,0 +1,40 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import birth_death_mean, network, same_mean
+
+import jaxctmc as jc
+from jaxctmc import models
+
+
+def test_grad_is_unbiased_under_jit_and_vmap():
+    f = jc.differentiable(models.hill_toggle(), "B", 5, paths=4096)
+    start = {"b": 50.0, "beta": 2.5, "a": 16.0, "alpha": 1.0}
+    value, gradient = jax.jit(jax.vmap(jax.value_and_grad(f), (None, 0)))(
+        start, jax.random.split(jax.random.key(0), 50)
+    )
+    assert value.dtype == jnp.float32 and not jax.config.jax_enable_x64
+    samples = np.stack([value, *(gradient[name] for name in start)], 1)
+    same_mean(samples, [3.0667, -0.11596, 1.9038, 0.60888, -5.6038])
+    assert (samples.std(0) / 50**0.5 < 0.03 * np.abs(samples.mean(0))).all()
+
+
+def test_jacobians_second_derivatives_and_failures():
+    f, key = (
+        jc.differentiable(
+            models.birth_death(), ["X", jc.TimeAverage("birth")], [5, 10], paths=20_000
+        ),
+        jax.random.PRNGKey(1),
+    )
+    for jacobian in (jax.jacobian, jax.jacfwd):
+        np.testing.assert_allclose(
+            jacobian(f)({"birth": 2.0}, key)["birth"],
+            [birth_death_mean(1, 0.1, np.array([5, 10])), [1, 1]],
+            rtol=0.06,
+        )
+    with pytest.raises(jc.ModelError, match="jc.hessian"):
+        jax.hessian(f)({"birth": 2.0}, key)
+    assert np.isnan(f({"birth": -2.0}, key)).all()
+    drained = jc.differentiable(network({"A": 1}, {"k": 1}, ("A -> 0", "k")), "A", 9, paths=64)
+    assert np.isnan(jax.tree.leaves(jax.value_and_grad(drained)({"k": 1.0}, key))).all()
