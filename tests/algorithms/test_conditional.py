@@ -1,5 +1,3 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -7,7 +5,7 @@ from support import Z, master_equation, network, shared
 
 import jaxctmc as jc
 from jaxctmc import methods, models
-from jaxctmc.algorithms.conditional.objective import skellam
+from jaxctmc.algorithms.conditional.objective import collision_probability, lattice_points, skellam
 
 BIRTH = models.linear_growth().with_values({"X": 10})
 BIRTH_DEATH = models.birth_death().with_values({"X": 100, "birth": 50, "death": 1})
@@ -115,18 +113,21 @@ def test_a_concentrated_law_promises_no_gain():
     assert law.method == "classical" and law.gain == 1
 
 
-def test_skellam_is_stable_and_differentiable():
-    k, rate = np.arange(40)[:, None], np.array([0, 1e-9, 0.01, 1, 30, 1e3, 1e8])
-    with jax.enable_x64(True):
-        from scipy.special import ive
+@pytest.mark.parametrize("rate", [0.0, 1e-9, 0.3, 40.0, 1e6, 9e7, 2e8, 1e10])
+def test_skellam_has_the_right_moments_at_any_rate(rate):
+    step = 1 + int(rate**0.5 / 50)  # A wide law is smooth, so a coarse sum will do.
+    k = step * np.arange(-1500, 1501)
+    law = step * skellam(k, np.array(rate))
+    moments = [law.sum(), law @ k**2.0, law @ k**4.0]
+    np.testing.assert_allclose(moments, [1, 2 * rate, 2 * rate + 12 * rate**2], rtol=1e-7)
 
-        np.testing.assert_allclose(
-            skellam(jnp.asarray(k), jnp.asarray(rate)), ive(k, 2 * rate), rtol=1e-7, atol=1e-14
-        )
-        slope = jax.vmap(jax.grad(lambda r: skellam(jnp.asarray(1), r)))(jnp.asarray(rate[1:-1]))
-        np.testing.assert_allclose(
-            slope, (ive(0, 2 * rate) + ive(2, 2 * rate) - 2 * ive(1, 2 * rate))[1:-1], rtol=1e-5
-        )
+
+def test_the_collision_probability_of_birth_and_death():
+    """Two branches end alike if their births less their deaths agree."""
+    births, deaths, counts = 3.0, 0.7, np.arange(60)
+    net = np.convolve(stats.poisson.pmf(counts, births), stats.poisson.pmf(counts, deaths)[::-1])
+    lattice = lattice_points(np.array([[1, 1]]))
+    assert collision_probability(np.array([[births, deaths]]), lattice) == pytest.approx(net @ net)
 
 
 @pytest.mark.slow

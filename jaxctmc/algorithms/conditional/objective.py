@@ -7,32 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy import special
 
 from jaxctmc.engine.system import TINY
 from jaxctmc.symbolic.evaluate import Numbers
 
 # The lattice is summed over a cube of so many points at most. The paper's own reach is C = 4.
 LATTICE_POINTS, LEAST_REACH, MOST_REACH = 4000, 4, 60
-NODES = 96  # Of the Fourier integral,
-NODE_WIDTHS = 12  # which span so many widths of its integrand.
-ALIASING_SPREADS, ALIASING_MARGIN = 10, 15  # Further from 0, those nodes would alias.
+REACH_SPREADS, REACH_MARGIN = 10, 15  # Further from 0, a Skellam law is below rounding.
+NORMAL_RATE = 1e8  # From here on it is normal to nine digits, and SciPy's Bessel function ends.
 # Adam in the logarithms, from starts at several h and a middling m, as fractions of the box.
 STEPS, LEARNING_RATE = 250, 0.3
 START_M, STARTS_H = 0.4, (0.05, 0.95, 12)
 
 
-def skellam(k: jax.Array, rate: jax.Array) -> jax.Array:
-    """P(N - N' = k) for independent Poisson counts of mean `rate`, by Fourier inversion.
-
-    The integrand narrows as the rate grows, and the nodes follow it, so this is accurate for any
-    rate and smooth in it.
-    """
-    spread = jnp.sqrt(2 * rate + 1e-30)  # The root of 0 has no derivative.
-    reach = jnp.minimum(jnp.pi, NODE_WIDTHS / spread)
-    angle = reach[..., None] * (jnp.arange(NODES) + 0.5) / NODES
-    terms = jnp.exp(-4 * rate[..., None] * jnp.sin(angle / 2) ** 2) * jnp.cos(k[..., None] * angle)
-    is_near = jnp.abs(k) < ALIASING_SPREADS * spread + ALIASING_MARGIN
-    return jnp.where(is_near, jnp.maximum(terms.mean(-1) * reach / jnp.pi, 0), 0)
+def skellam(k: np.ndarray, rate: np.ndarray) -> np.ndarray:
+    """P(N - N' = k) for independent Poisson counts of mean `rate`."""
+    variance = 2 * np.maximum(rate, NORMAL_RATE)
+    normal = np.exp(-(k**2) / (2 * variance)) / np.sqrt(2 * np.pi * variance)
+    return np.where(rate < NORMAL_RATE, special.ive(k, 2 * np.minimum(rate, NORMAL_RATE)), normal)
 
 
 def lattice_points(basis: np.ndarray) -> np.ndarray | None:
@@ -45,12 +38,15 @@ def lattice_points(basis: np.ndarray) -> np.ndarray | None:
     return np.array(list(cube), int) @ basis
 
 
-def collision_probability(firings: jax.Array, lattice: np.ndarray) -> jax.Array:
+def collision_probability(firings: np.ndarray, lattice: np.ndarray) -> float:
     """Algorithm 3.2: that two branches end alike, from integrated propensities (path, reaction)."""
-    distinct, index = np.unique(np.abs(lattice), return_inverse=True)
-    table = skellam(jnp.asarray(distinct), firings[..., None])
-    of_reactions = table[:, np.arange(lattice.shape[1]), index.reshape(lattice.shape)]
-    return of_reactions.prod(-1).sum(-1).mean()
+    reach = REACH_SPREADS * np.sqrt(2 * firings.max(0)) + REACH_MARGIN
+    within_reach = np.abs(lattice[(np.abs(lattice) < reach).all(1)])
+    of_points = np.ones((len(firings), len(within_reach)))
+    for steps, rates in zip(within_reach.T, firings.T, strict=True):
+        distinct, index = np.unique(steps, return_inverse=True)
+        of_points *= skellam(distinct, rates[:, None])[:, index]
+    return float(of_points.sum(1).mean())
 
 
 class Curves(NamedTuple):

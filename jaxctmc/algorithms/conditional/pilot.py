@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxctmc.algorithms.common.laws import Branching, species_columns, trunk_supply
@@ -61,16 +60,6 @@ class Chosen(NamedTuple):
 class _Optimiser(NamedTuple):
     minimise: Callable
     objective: Callable
-
-
-@functools.lru_cache(maxsize=64)
-def _skellam_curve(lattice: bytes, shape: tuple[int, ...]) -> Callable:
-    points = np.frombuffer(lattice, np.int64).reshape(-1, shape[-1])
-
-    def curve(firings: jax.Array) -> jax.Array:
-        return jax.lax.map(lambda at_h: collision_probability(at_h, points), firings)
-
-    return compile_for(curve, host_device(), np.zeros(shape))
 
 
 @functools.cache
@@ -132,9 +121,8 @@ class Pilot:
         lattice = lattice_points(null_lattice(self._changes[moves]))
         if lattice is None:
             return None
-        firings = np.ascontiguousarray(self._firings[:, :LATTICE_PATHS, moves])
-        curve = _skellam_curve(lattice.astype(np.int64).tobytes(), firings.shape)
-        collision = np.array(curve(firings))
+        firings = self._firings[:, :LATTICE_PATHS, moves]
+        collision = np.array([collision_probability(at_h, lattice) for at_h in firings])
         excess = np.maximum(collision - self._concentration, LEAST_EXCESS * collision)
         return Curves(self.h, self.jumps, collision, excess, self._overhead)
 
