@@ -68,10 +68,8 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> M
     near = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
     if near:
         hint = f"Did you mean '{folded[near[0]]}'?"
+    elif names:
+        hint = f"Choose from: {shorten(', '.join(names), 200)}"
     else:
-        hint = (
-            f"Choose from: {shorten(', '.join(names), 200)}"
-            if names
-            else "There is none to choose from."
-        )
+        hint = "There is none to choose from."
     return ModelError(f"Unknown {kind} '{shorten(name)}'{where and ' in ' + where}. {hint}")

@@ -185,7 +185,7 @@ def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
         for note in answer.notes:
             run.note(note)
         details = {**answer.details, **problem.report(run)}
-        return answer, {
+        record = {
             "method": answer.method,
             "seed": run.seed,
             "paths": answer.paths,
@@ -194,3 +194,4 @@ def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
             "details": details,
             "notes": tuple(run.notes),
         }
+        return answer, record

@@ -69,11 +69,9 @@ def _next_piece(
     for switch in system.switches:
         scope = scope_of(values | {CLOCK: inside()})
         slope, intercept = scope(switch.slope) + 0.0 * t, scope(switch.intercept)
-        levels = (
-            [jnp.floor(slope * t + intercept) + i for i in (-1, 0, 1, 2)]
-            if switch.periodic
-            else [0.0]
-        )
+        levels: list[jax.Array | float] = [0.0]
+        if switch.periodic:  # The whole numbers around the line's value now, on both sides.
+            levels = [jnp.floor(slope * t + intercept) + i for i in (-1, 0, 1, 2)]
         for level in levels:
             crossing = (level - intercept) / slope
             until = jnp.where((crossing > t) & (crossing < until), crossing, until)
@@ -93,9 +91,8 @@ def _saved_parts(trigger: Trigger) -> list[Expr]:
 
 
 def _is_evaluated_whole(node: Expr) -> bool:
-    return node.op == "at_execution" or not any(
-        inner.op == "at_execution" for inner in walk([node])
-    )
+    is_mixed = any(inner.op == "at_execution" for inner in walk([node]))
+    return node.op == "at_execution" or not is_mixed
 
 
 def _queue_length(system: System, trigger: Trigger) -> int:
@@ -157,9 +154,8 @@ def _next_event(
     for i, trigger in enumerate(system.triggers):
         priority, lot = -jnp.inf, jnp.zeros_like(t)
         if trigger.priority is not None:
-            counter = lax.bitcast_convert_type(t, U64) ^ (
-                rounds.astype(U64) << U64(EVENT_BITS) | U64(i)
-            )
+            turn = rounds.astype(U64) << U64(EVENT_BITS) | U64(i)
+            counter = lax.bitcast_convert_type(t, U64) ^ turn
             priority, lot = scope(trigger.priority), uniform(threefry(~key, counter))
         is_ahead = (first < 0) | (priority > best) | ((priority == best) & (lot > best_lot))
         wins = (waiting[i].executions > 0) & is_ahead

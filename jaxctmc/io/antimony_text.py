@@ -8,9 +8,8 @@ from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.symbolic.formula import unchained
 
-_PROSE = re.compile(
-    r'(?s)(/\*.*?\*/|```.*?```|(?://|#)[^\n]*|"[^"\n]*")'
-)  # Comments, notes and strings.
+# Comments, notes and strings.
+_PROSE = re.compile(r'(?s)(/\*.*?\*/|```.*?```|(?://|#)[^\n]*|"[^"\n]*")')
 _TYPESET = str.maketrans(
     {
         "\N{RIGHTWARDS ARROW}": "=>",

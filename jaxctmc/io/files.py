@@ -103,9 +103,8 @@ def atomic(path: PathLike) -> Iterator[Path]:
     scratch = file.with_name(f".{secrets.token_hex(6)}{file.suffix}")
     try:
         if file.exists():
-            scratch.touch(
-                0o600
-            )  # What was private is never open to others, even while it is written.
+            # What was private is never open to others, even while it is written.
+            scratch.touch(0o600)
         yield scratch
         with scratch.open("rb+") as stream:
             os.fsync(stream.fileno())

@@ -5,13 +5,16 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxctmc.checks import real
+from jaxctmc.checks import positive
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io import antimony_text
 from jaxctmc.io.files import PathLike, decode, read_bytes
-from jaxctmc.io.sbml import Importer
-from jaxctmc.io.sbml_text import read_document
-from jaxctmc.network.network import Network, definition_of
+from jaxctmc.io.sbml import Reading, definition_from
+from jaxctmc.io.sbml.text import read_document
+from jaxctmc.network.network import Network, network_of
+
+# A line break, an arrow or a tag shows that a string is a model, and not the name of a file.
+_MODEL_TEXT = re.compile("\n|[-=]>|<sbml|[\u2190-\u21ff\u27f6].*;")
 
 
 def load(
@@ -38,33 +41,23 @@ def load(
         >>> dict(net.species)
         {'A': 50, 'B': 0}
     """
-    scale = real(molecules_per_unit, "molecules_per_unit")
-    if scale <= 0:
-        raise ModelError(f"molecules_per_unit must be positive, not {scale:g}.")
-    if (
-        isinstance(path, str)
-        and re.search("\n|[-=]>|<sbml|[\u2190-\u21ff\u27f6].*;", path)
-        and not os.path.exists(path)
-    ):
-        source, name, text = (
-            "the text given",
-            "model",
-            decode(path.encode(errors="replace"), "<text>"),
-        )
+    scale = positive(molecules_per_unit, "molecules_per_unit")
+    if isinstance(path, str) and _MODEL_TEXT.search(path) and not os.path.exists(path):
+        text = decode(path.encode(errors="replace"), "<text>")
+        source, name = "the text given", "model"
     else:
         text = decode(read_bytes(path), path)
         source, name = f"'{path}'", Path(path).name.split(".")[0]
     is_xml = text.lstrip().startswith("<")
     document = read_document(text if is_xml else antimony_text.to_sbml(text, source), source)
     held = [constant] if isinstance(constant, str) else list(constant)
+    reading = Reading(name, scale, round_amounts, held, is_antimony=not is_xml)
     try:
-        network = Importer(
-            document.getModel(), name, scale, round_amounts, held, not is_xml
-        ).network()
+        definition = definition_from(document.getModel(), reading)
     except RecursionError:
         raise ModelError(
             f"The function definitions of {source} are nested past the limit."
         ) from None
-    for note in definition_of(network).model.notes:
+    for note in definition.model.notes:
         warn(note)
-    return network
+    return network_of(definition)

@@ -7,24 +7,33 @@ from jaxctmc.symbolic.calculus import factors, product
 from jaxctmc.symbolic.expression import ZERO, Expr, add, mul, substitute
 
 
+def _is_negative(factor: Expr) -> bool:
+    return factor.op == "num" and factor.value < 0
+
+
+def _unsigned(found: list[tuple[Expr, bool]]) -> list[tuple[Expr, bool]]:
+    return [(-factor if _is_negative(factor) else factor, divides) for factor, divides in found]
+
+
+def _has_minus(found: list[tuple[Expr, bool]]) -> bool:
+    return sum(_is_negative(factor) for factor, _ in found) % 2 == 1
+
+
 def _signed_terms(expression: Expr) -> tuple[list[Expr], list[Expr]]:
     """The added and the subtracted terms of a sum, with a common factor multiplied in."""
     if expression.op == "add":
         parts = [_signed_terms(term) for term in expression.args]
         return [t for part in parts for t in part[0]], [t for part in parts for t in part[1]]
     found = factors(expression)
-    if sum(f.op == "num" and f.value < 0 for f, _ in found) % 2:
-        return [], [
-            product([(-f if f.op == "num" and f.value < 0 else f, divides) for f, divides in found])
-        ]
+    if _has_minus(found):
+        return [], [product(_unsigned(found))]
     return [expression], []
 
 
 def _differences(law: Expr) -> Iterator[tuple[Expr, list[Expr], list[Expr]]]:
     """Each way to write a law as a factor times a difference: it, and the terms of either sign."""
-    found = factors(law)
-    flipped = sum(f.op == "num" and f.value < 0 for f, _ in found) % 2
-    found = [(-f if f.op == "num" and f.value < 0 else f, divides) for f, divides in found]
+    flipped = _has_minus(factors(law))
+    found = _unsigned(factors(law))
     for i, (factor, divides) in enumerate(found):
         if not divides and factor.op == "add":
             added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]

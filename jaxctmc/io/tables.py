@@ -162,11 +162,8 @@ def _columns(
     for j, cell in enumerate(header):
         if j == time or not _tidy(cell):
             continue
-        matches = (
-            [_tidy(cell)]
-            if _tidy(cell) in known
-            else [name for name in known if _key(name) == _key(cell)]
-        )
+        alike = [name for name in known if _key(name) == _key(cell)]
+        matches = [_tidy(cell)] if _tidy(cell) in known else alike
         if len(matches) > 1:
             raise ModelError(
                 f"The column '{_tidy(cell)}' of {source} may be {' or '.join(matches)}. Spell it "

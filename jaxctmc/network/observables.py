@@ -8,7 +8,7 @@ from jaxctmc.checks import real
 from jaxctmc.errors import ModelError
 from jaxctmc.network.model import Model
 from jaxctmc.network.reaction import Formula
-from jaxctmc.symbolic.expression import COMPARISONS, Expr
+from jaxctmc.symbolic.expression import COMPARISONS, LOGIC, Expr
 from jaxctmc.symbolic.timing import switches
 
 QUOTED_CHARACTERS = 60  # Of a label in a message.
@@ -64,13 +64,7 @@ class Observable(NamedTuple):
 
     @property
     def is_probability(self) -> bool:
-        return self.start is None and self.expression.op in (
-            *COMPARISONS,
-            "and",
-            "or",
-            "xor",
-            "not",
-        )
+        return self.start is None and self.expression.op in (*COMPARISONS, *LOGIC)
 
 
 def _observable(model: Model, item: Item) -> Observable:

@@ -41,9 +41,9 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
                     f"Cannot read '{shorten(term)}' in the reaction {quoted}. Write it like '2 A "
                     "+ B -> 0'."
                 )
-            counts[found[2]] = counts.get(found[2], 0) + stoichiometry(
-                float(found[1] or 1), found[2], quoted
-            )
+            coefficient, species = found.groups()
+            n = stoichiometry(float(coefficient or 1), species, quoted)
+            counts[species] = counts.get(species, 0) + n
         sides.append(tuple((name, n) for name, n in counts.items() if n))
     return sides[0], sides[1]
 

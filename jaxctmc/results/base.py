@@ -181,10 +181,8 @@ def load_result(path: PathLike) -> Any:
         raise ModelError(f"The file '{path}' does not exist.")
     try:
         data = xr.load_dataset(Path(path).expanduser(), engine="h5netcdf", decode_cf=False)
-        version, record = (
-            int(data.attrs.pop("jaxctmc_format")),
-            json.loads(data.attrs.pop("jaxctmc")),
-        )
+        version = int(data.attrs.pop("jaxctmc_format"))
+        record = json.loads(data.attrs.pop("jaxctmc"))
     except (OSError, ValueError, KeyError) as error:
         raise ModelError(
             f"'{path}' is not a result that jaxctmc saved as .nc, or is damaged ({shorten(error)})."

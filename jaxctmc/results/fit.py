@@ -69,9 +69,8 @@ class Fit(Result):
         quantile = float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
         half = quantile * self.stderr / self.value
         with np.errstate(over="ignore"):
-            return (self.value * np.exp(-half)).rename("low"), (self.value * np.exp(half)).rename(
-                "high"
-            )
+            low, high = self.value * np.exp(-half), self.value * np.exp(half)
+            return low.rename("low"), high.rename("high")
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
@@ -82,11 +81,8 @@ class Fit(Result):
         )
 
     def _record(self) -> dict[str, Any]:
-        return super()._record() | {
-            "fitted": storage.store(self.fitted)
-            if isinstance(self.fitted, Network)
-            else self.fitted
-        }
+        stored = storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
+        return super()._record() | {"fitted": stored}
 
     def _draw(self, figure: Figure) -> None:
         from jaxctmc.results import plots

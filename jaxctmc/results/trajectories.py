@@ -25,8 +25,8 @@ class Trajectories(Result):
     Example:
         >>> import jaxctmc as jc
         >>> paths = jc.simulate(jc.models.birth_death(), [0, 50], seed=1)
-        >>> paths.mean.sel(species="X").round().values.tolist()
-        [0.0, 20.0]
+        >>> paths.counts.dims, round(float(paths.mean.sel(species="X", time=50)), -1)
+        (('path', 'time', 'species'), 20.0)
     """
 
     def _paths(self, name: str) -> xr.DataArray:

@@ -35,10 +35,8 @@ def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
     """Minus the transposed generator, without the transitions that are cut."""
     source, reaction = np.nonzero((space.targets >= 0) & (rates != 0))
     size, flow = len(space.states), rates[source, reaction]
-    rows, columns = (
-        np.concatenate([space.targets[source, reaction], source]),
-        np.concatenate([source, source]),
-    )
+    rows = np.concatenate([space.targets[source, reaction], source])
+    columns = np.concatenate([source, source])
     return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
 
 

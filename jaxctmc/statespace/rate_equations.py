@@ -9,11 +9,8 @@ from jaxctmc.statespace.space import Chain
 from jaxctmc.symbolic.calculus import is_linear
 
 MOST_SPECIES = 400  # Above this, the Jacobians cost more than a simulation's burn-in.
-JACOBIAN_ENTRIES, LEAST_STARTS, MOST_STARTS = (
-    2e5,
-    16,
-    96,
-)  # The first sets the starts, within these.
+LEAST_STARTS, MOST_STARTS = 16, 96
+JACOBIAN_ENTRIES = 2e5  # Over all starts, which sets their number within those bounds.
 NEAREST_START, FURTHEST_START = 3, 1e7  # Molecules.
 MOVES_A_REACTION = 4  # On the way to a start.
 MOST_ATTRACTORS = 8

@@ -106,9 +106,8 @@ def _along_rays(
     for rate, change in zip(chain.rates, chain.changes, strict=True):
         ray = frontier[:, None] + np.arange(length + 1)[:, None] * change
         before, after = ray[:, :-1], ray[:, 1:]
-        can_step = (chain.at([rate], before)[..., 0] > 0) & ((after >= low) & (after <= high)).all(
-            -1
-        )
+        stays_inside = ((after >= low) & (after <= high)).all(-1)
+        can_step = (chain.at([rate], before)[..., 0] > 0) & stays_inside
         reached.append(after[np.logical_and.accumulate(can_step, 1)])
     return np.concatenate(reached)
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Set
 
 from jaxctmc.symbolic.expression import (
+    LOGIC,
     ONE,
     STEPS,
     ZERO,
@@ -101,7 +102,7 @@ def step_symbols(expressions: list[Expr]) -> frozenset[str]:
     """The symbols in a comparison or a rounding, where a derivative would miss a jump."""
     inside: list[Expr] = []
     for node in walk(expressions):
-        if node.op in (*STEPS, "and", "or", "xor", "not"):
+        if node.op in (*STEPS, *LOGIC):
             inside.append(node)
         elif node.op == "where":
             inside.append(node.args[0])
@@ -132,9 +133,9 @@ def factors(expression: Expr) -> list[tuple[Expr, bool]]:
 
 
 def product(parts: list[tuple[Expr, bool]]) -> Expr:
-    return mul(*(f for f, divides in parts if not divides)) / mul(
-        *(f for f, divides in parts if divides)
-    )
+    numerator = mul(*(factor for factor, divides in parts if not divides))
+    denominator = mul(*(factor for factor, divides in parts if divides))
+    return numerator / denominator
 
 
 def split_constant(expression: Expr, variables: Set[str]) -> tuple[Expr, Expr]:

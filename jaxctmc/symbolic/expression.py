@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
+LOGIC = ("and", "or", "xor", "not")
 ROUNDINGS = ("floor", "ceiling", "trunc", "round")
 STEPS = (*COMPARISONS, *ROUNDINGS, "sign", "factorial")  # Jump as their arguments vary.
 TIME_NAME = "(time)"

@@ -222,11 +222,8 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
                 "and", apply("lt", args[1], 0), num(args[0].op == "num" and args[0].value % 2 == 1)
             )
             root = apply("pow", args[1], ONE / args[0])
-            return (
-                root
-                if odd.args[1] is ZERO
-                else where(odd, -apply("pow", -args[1], ONE / args[0]), root)
-            )
+            of_negative = -apply("pow", -args[1], ONE / args[0])
+            return root if odd.args[1] is ZERO else where(odd, of_negative, root)
         case "FUNCTION_LOG":
             return apply("ln", args[-1]) / apply("ln", args[0] if len(args) == 2 else 10)
         case "FUNCTION_QUOTIENT":
@@ -242,11 +239,5 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
             return result
         case "FUNCTION":
             raise ModelError(f"Unknown function '{shorten(node.getName())}' in {place}.")
-    label = (
-        "delay"
-        if name == "delay"
-        else "rateOf"
-        if name == "rate_of"
-        else node.getName() or kind.lower()
-    )
+    label = {"delay": "delay", "rate_of": "rateOf"}.get(name) or node.getName() or kind.lower()
     raise ModelError(f"The function '{shorten(label)}' in {place} is not supported.")

@@ -46,9 +46,7 @@ _STEPPED = {
 class Call:
     """A user's function of its node's arguments, differentiated along `path`."""
 
-    function: Callable = dataclasses.field(
-        compare=False, metadata=NOT_IDENTIFYING
-    )  # As it was when it was traced.
+    function: Callable = dataclasses.field(compare=False, metadata=NOT_IDENTIFYING)  # As traced.
     digest: str  # Of its code and constants.
     label: str = dataclasses.field(metadata=NOT_IDENTIFYING)
     stepped: tuple[int, ...] = ()  # The arguments that reach a comparison or a rounding.

@@ -7,6 +7,7 @@ from jaxctmc.symbolic.calculus import factors
 from jaxctmc.symbolic.expression import COMPARISONS, ZERO, Expr, fold, num, substitute
 
 Needs = frozenset[str] | None
+MOST_TRIED = 8  # Counts. For a larger stoichiometry, the kernel checks as it runs.
 
 
 def falling_factorials(expression: Expr) -> Counter[str] | None:
@@ -71,6 +72,5 @@ def needs(
 
 def vanishes_below(expression: Expr, species: str, count: int) -> bool:
     """Whether the expression is identically 0 while there are fewer than `count` molecules."""
-    return count <= 8 and all(
-        substitute(expression, {species: num(n)}) is ZERO for n in range(count)
-    )
+    too_few = (substitute(expression, {species: num(n)}) for n in range(count))
+    return count <= MOST_TRIED and all(value is ZERO for value in too_few)

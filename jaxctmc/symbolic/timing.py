@@ -64,9 +64,8 @@ def _line(node: Expr, lines: list[Line]) -> tuple[Line, Switch | None]:
         slope, intercept = straight[0]
         if node.op in COMPARISONS:
             slope, intercept = slope - slopes[1], intercept - intercepts[1]
-        return (ZERO, node), Switch(
-            slope, intercept + 0.5 * (node.op == "round"), node.op in ROUNDINGS
-        )
+        shift = 0.5 if node.op == "round" else 0.0
+        return (ZERO, node), Switch(slope, intercept + shift, periodic=node.op in ROUNDINGS)
     if node.op == "add":
         return (add(*slopes), add(*intercepts)), None
     if node.op == "mul" and len(moving) == 1:
@@ -82,9 +81,8 @@ def _line(node: Expr, lines: list[Line]) -> tuple[Line, Switch | None]:
 def _offset(switch: Switch, level: Expr) -> Expr:
     """How far the line is above a level: exactly 0 at the crossing, however that was rounded."""
     advance = switch.slope * TIME
-    offset = Expr(
-        "add", (advance, switch.intercept - level)
-    )  # In this order, as the crossing is computed.
+    # The terms stand in the order in which the crossing is computed.
+    offset = Expr("add", (advance, switch.intercept - level))
     return where(
         apply("leq", apply("abs", offset), apply("abs", advance) * SAME_INSTANT), 0, offset
     )
@@ -100,9 +98,8 @@ def _decided_by_crossing(node: Expr, switch: Switch) -> Expr:
     floor, ceiling = nearest - apply("lt", offset, 0), nearest + apply("gt", offset, 0)
     if node.op == "trunc":
         return where(apply("lt", floor, 0), ceiling, floor)
-    return (
-        ceiling if node.op == "ceiling" else floor
-    )  # The switch of `round` is already shifted by a half.
+    # The switch of `round` is already shifted by a half.
+    return ceiling if node.op == "ceiling" else floor
 
 
 def _analysed(expression: Expr) -> tuple[Expr, Line, list[Switch]]:

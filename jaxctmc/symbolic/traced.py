@@ -77,9 +77,7 @@ def _operations(jaxpr: core.Jaxpr) -> Iterator[object]:
 
 def _described(setting: Any) -> object:
     if isinstance(setting, core.ClosedJaxpr):
-        return list(_operations(setting.jaxpr)), [
-            np.asarray(constant) for constant in setting.consts
-        ]
+        return list(_operations(setting.jaxpr)), list(map(np.asarray, setting.consts))
     if isinstance(setting, core.Jaxpr):
         return list(_operations(setting))
     if isinstance(setting, (tuple, list)):
@@ -137,9 +135,7 @@ class Traced:
         return _received, (self._source, self._arguments, self._constants, self.digest)
 
 
-_arrived: dict[
-    str, Traced
-] = {}  # By digest: a worker traces a function once, and not for every block.
+_arrived: dict[str, Traced] = {}  # By digest, so that a worker traces a function only once.
 _MOST_ARRIVED = 256
 
 

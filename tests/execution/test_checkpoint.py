@@ -64,7 +64,7 @@ def test_resuming_adds_only_new_paths(tmp_path, simulated):
 )
 def test_every_kind_of_block_resumes(call, tmp_path, monkeypatch):
     first = call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c"))
-    monkeypatch.setattr(Paths, "run_block", None)
+    monkeypatch.setattr(Paths, "_drive", None)
     assert call(seed=1, execution=jc.Execution(checkpoint=tmp_path / "c")).data.identical(
         first.data
     )

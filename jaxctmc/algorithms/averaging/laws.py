@@ -25,9 +25,7 @@ class Law(NamedTuple):
     states: np.ndarray
     probability: np.ndarray  # (replicate, state)
     slopes: dict[str, np.ndarray]  # Of the probabilities, by each parameter asked for.
-    reach: (
-        np.ndarray | None
-    )  # The sorted keys of states known to lead here; None for all its coset.
+    reach: np.ndarray | None  # Sorted keys of the states known to lead here; None for its coset.
     jumps: int = 0
     has_other_mode: bool = False  # One that the rate equations show, and that could not be weighed.
 

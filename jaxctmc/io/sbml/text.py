@@ -16,9 +16,8 @@ from jaxctmc.errors import ModelError, shorten
 from jaxctmc.symbolic.formula import Sbml
 
 _CORE = "http://www.sbml.org/sbml/"
-_WITHOUT_BEARING = re.compile(
-    r"/(layout|render|groups|fbc)/version|projects\.eml\.org/bcb/sbml"
-)  # Namespaces.
+# Namespaces.
+_WITHOUT_BEARING = re.compile(r"/(layout|render|groups|fbc)/version|projects\.eml\.org/bcb/sbml")
 _COMMENTARY = ("notes", "annotation", "message", "listOfLayouts", "listOfGlobalRenderInformation")
 _SINGLE = re.compile(
     r"listOf\w+|model|math|kineticLaw|stoichiometryMath|trigger|delay|priority|otherwise|degree|logbase"

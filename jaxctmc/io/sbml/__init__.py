@@ -1,0 +1,110 @@
+"""The meaning of a libSBML model, as a network of counts."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.io.sbml.elements import Elements
+from jaxctmc.io.sbml.events import triggers_of
+from jaxctmc.io.sbml.meanings import Meanings, meanings_of, written_out
+from jaxctmc.io.sbml.notes import notes_on
+from jaxctmc.io.sbml.reactions import channels_of
+from jaxctmc.io.sbml.support import refuse_unsupported
+from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Model, initial, varying
+from jaxctmc.symbolic.expression import ZERO, Expr, num, substitute, sym, symbols_of
+from jaxctmc.symbolic.formula import Sbml
+
+
+class Reading(NamedTuple):
+    """How a file is to be read."""
+
+    name: str
+    molecules_per_unit: float
+    round_amounts: bool
+    held: list[str]  # Species that reactions are to leave alone.
+    is_antimony: bool
+
+
+def _amount(elements: Elements, key: str, reading: Reading) -> Expr:
+    species = elements.species[key]
+    if key in elements.starts:
+        return elements.starts[key] * elements.molecules(key)
+    if species.isSetInitialAmount():
+        return num(species.getInitialAmount() * elements.scale)
+    if species.isSetInitialConcentration():
+        return elements.size(key) * (species.getInitialConcentration() * elements.scale)
+    if reading.is_antimony:
+        return ZERO  # As Antimony's simulators read it; a note says so.
+    raise ModelError(f"The species '{key}' has no initial amount or concentration.")
+
+
+def _names_for_users(elements: Elements, meanings: Meanings) -> dict[str, Expr]:
+    """In a user's formulas, every species is a count."""
+    names = {key: sym(key) for key in elements.counted}
+    for key in (*meanings.values, *elements.parameters, *elements.compartments):
+        names[key] = meanings.now.get(key, sym(key))
+    for key in elements.species:
+        if key in elements.rules:
+            names[key] = substitute(sym(key) * elements.molecules(key), meanings.now)
+    return names | {alias: sym(key) for alias, key in elements.aliases.items()}
+
+
+def _model(elements: Elements, meanings: Meanings, reading: Reading) -> Model:
+    counted = elements.counted
+    starts = {key: substitute(_amount(elements, key, reading), meanings.start) for key in counted}
+    written_out({initial(key): start for key, start in starts.items()}, {})  # Refuses a circle.
+    boundary = frozenset(
+        key
+        for key in counted
+        if elements.species[key].getBoundaryCondition() or elements.species[key].getConstant()
+    )
+    names = _names_for_users(elements, meanings)
+    return Model(
+        name=reading.name,
+        species=tuple(counted),
+        meanings=names,
+        channels=channels_of(elements, meanings, boundary),
+        triggers=triggers_of(elements, meanings.now, reading.round_amounts),
+        constant=boundary.union(reading.held),
+        assigned=starts,
+        dynamic={varying(key): start for key, start in meanings.dynamic.items()},
+        derived=tuple(key for key in elements.rules if key in names),
+        aliases=elements.aliases,
+        round_amounts=reading.round_amounts,
+    )
+
+
+def _used_symbols(model: Model) -> frozenset[str]:
+    formulas = [*model.assigned.values(), *model.dynamic.values()]
+    formulas += [channel.propensity for channel in model.channels]
+    formulas += [model.meanings[key] for key in model.derived]
+    for trigger in model.triggers:
+        formulas += [trigger.condition, trigger.priority or ZERO]
+        formulas += [value for _, value in trigger.assignments]
+    return symbols_of(formulas)
+
+
+def definition_from(sbml: Sbml, reading: Reading) -> Definition:
+    refuse_unsupported(sbml)
+    elements = Elements(sbml, reading.molecules_per_unit)
+    for key in reading.held:
+        if key not in elements.counted:
+            raise unknown("species", key, elements.counted, "constant=")
+    meanings = meanings_of(elements)
+    model = _model(elements, meanings, reading)
+    model.check()
+
+    # A parameter without a value is refused if it is used, and dropped if it is not.
+    missing = [key for key, value in meanings.values.items() if math.isnan(value)]
+    used = _used_symbols(model)
+    for key in missing:
+        if key in used:
+            raise ModelError(f"The parameter '{key}' has no value.")
+    values = {key: value for key, value in meanings.values.items() if key not in missing}
+    names = {key: e for key, e in model.meanings.items() if e.symbols.isdisjoint(missing)}
+    notes = notes_on(sbml, Definition(model, tuple(values), values), elements.scale)
+    return Definition(
+        dataclasses.replace(model, meanings=names, notes=notes), tuple(values), values
+    )

@@ -1,0 +1,132 @@
+"""The elements of a libSBML model by their ids, and its formulas as expressions over those ids."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Mapping
+
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.symbolic.expression import ONE, Expr, num, substitute, sym
+from jaxctmc.symbolic.formula import Sbml, translate, within_limits
+
+
+def _by_id(elements: Sbml) -> dict[str, Sbml]:
+    return {element.getId(): element for element in elements}
+
+
+def _value(parameter: Sbml) -> float:
+    return parameter.getValue() if parameter.isSetValue() else math.nan
+
+
+def references_of(reaction: Sbml) -> list[Sbml]:
+    return [*reaction.getListOfReactants(), *reaction.getListOfProducts()]
+
+
+class Elements:
+    """`scale` is the molecules in one unit of the file's amounts."""
+
+    def __init__(self, sbml: Sbml, scale: float) -> None:
+        self.sbml = sbml
+        self.scale = scale
+        self.species = _by_id(sbml.getListOfSpecies())
+        self.parameters = _by_id(sbml.getListOfParameters())
+        self.compartments = _by_id(sbml.getListOfCompartments())
+        self.reactions = _by_id(sbml.getListOfReactions())
+        references = (s for reaction in self.reactions.values() for s in references_of(reaction))
+        self.references = _by_id(reference for reference in references if reference.isSetId())
+        self._ids = (
+            self.species | self.parameters | self.compartments | self.reactions | self.references
+        )
+        self._functions = {
+            name: functools.partial(self._call, definition)
+            for name, definition in _by_id(sbml.getListOfFunctionDefinitions()).items()
+        }
+        self._bodies: dict[str, Expr | None] = {}  # None while one is being read.
+
+        rules = {rule.getVariable(): rule for rule in sbml.getListOfRules()}
+        starts = {start.getSymbol(): start for start in sbml.getListOfInitialAssignments()}
+        self.rules = self._formulas(rules, "the rule")
+        self.starts = self._formulas(starts, "the initial assignment")
+        self.counted = [key for key in self.species if key not in self.rules]
+        self.set_by_events = {
+            assignment.getVariable()
+            for event in sbml.getListOfEvents()
+            for assignment in event.getListOfEventAssignments()
+        }
+        # The parameters that no formula sets, NaN if they have no value. Laws add their local ones.
+        self.values = {
+            key: _value(parameter)
+            for key, parameter in self.parameters.items()
+            if key not in self.rules and key not in self.starts
+        }
+        self.aliases: dict[str, str] = {}  # From 'reaction.name' to the key of a local parameter.
+        self.laws = self._laws()
+
+    def read(self, tree: Sbml, place: str, local: Mapping[str, Expr] | None = None) -> Expr:
+        def resolve(name: str) -> Expr:
+            if local and name in local:
+                return local[name]
+            if name not in self._ids:
+                raise unknown("name", name, self._ids, place)
+            return sym(name)
+
+        return translate(tree, resolve, self._functions, place)
+
+    def size(self, species: str) -> Expr:
+        """Of its compartment."""
+        key = self.species[species].getCompartment()
+        if key not in self.compartments:
+            raise unknown("compartment", key, self.compartments, f"species '{species}'")
+        # Only before Level 3 do the dimensions bear on what a species' symbol means.
+        dimensions = self.compartments[key].getSpatialDimensionsAsDouble()
+        return ONE if self.sbml.getLevel() < 3 and dimensions == 0 else sym(key)
+
+    def molecules(self, species: str) -> Expr:
+        """The count that one unit of a species' symbol stands for."""
+        if self.species[species].getHasOnlySubstanceUnits():
+            return num(self.scale)
+        return self.size(species) * self.scale
+
+    def _formulas(self, elements: Mapping[str, Sbml], kind: str) -> dict[str, Expr]:
+        for key in elements.keys() - self._ids.keys():
+            raise unknown("name", key, self._ids, f"{kind} for it")
+        return {
+            key: self.read(element.getMath(), f"{kind} for '{key}'")
+            for key, element in elements.items()
+            if element.isSetMath()
+        }
+
+    def _call(self, definition: Sbml, args: list[Expr]) -> Expr:
+        name, count = definition.getId(), definition.getNumArguments()
+        place = f"the function definition '{name}'"
+        slots = [f"({name} {i})" for i in range(count)]
+        if name not in self._bodies:
+            self._bodies[name] = None
+            bound = {definition.getArgument(i).getName(): sym(slots[i]) for i in range(count)}
+            if definition.getBody() is not None:
+                self._bodies[name] = self.read(definition.getBody(), place, bound)
+        body = self._bodies[name]
+        if body is None:
+            raise ModelError(f"The function definition '{name}' is empty or calls itself.")
+        if len(args) != count:
+            raise ModelError(
+                f"The function '{name}' takes {count} arguments, but is called with {len(args)}."
+            )
+        return within_limits(substitute(body, dict(zip(slots, args, strict=True))), place)
+
+    def _laws(self) -> dict[str, Expr]:
+        """Each kinetic law. A local parameter keeps its own name only if that is unique."""
+        laws = {key: reaction.getKineticLaw() for key, reaction in self.reactions.items()}
+        uses = Counter(p.getId() for law in laws.values() for p in law.getListOfParameters())
+        formulas = {}
+        for reaction, law in laws.items():
+            local = {}
+            for parameter in law.getListOfParameters():
+                name = parameter.getId()
+                qualified = f"{reaction}.{name}"
+                key = name if uses[name] == 1 and name not in self._ids else qualified
+                self.aliases[qualified] = key
+                self.values[key] = _value(parameter)
+                local[name] = sym(key)
+            formulas[reaction] = self.read(law.getMath(), f"reaction '{reaction}'", local)
+        return formulas
