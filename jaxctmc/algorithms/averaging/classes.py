@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.algorithms.averaging.laws import Entrance, Law, Solver
-from jaxctmc.algorithms.averaging.split import Split, class_variable
+from jaxctmc.algorithms.averaging.split import Split, class_variable, is_class_variable
 from jaxctmc.engine.system import System
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.network.model import initial
@@ -101,7 +101,7 @@ class FastClasses:
 
     def explore(self, states: Mapping[str, np.ndarray]) -> None:
         """Make ready the classes of the lanes in these states."""
-        rows = {row for p in range(len(self.split.parts)) for row in states[class_variable(p)]}
+        rows = {row for name in filter(is_class_variable, states) for row in states[name]}
         with self.lock:
             ahead = LATER_AHEAD + len(self.ready) // AHEAD_SHARE
             self._make_ready([self.at_row(row) for row in sorted(rows)], ahead)

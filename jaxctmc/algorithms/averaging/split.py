@@ -76,6 +76,11 @@ def class_variable(part: int) -> str:
     return f"(class {part})"
 
 
+def is_class_variable(name: str) -> bool:
+    """Also of a copy in a coupling."""
+    return name.startswith("(class ")
+
+
 def _terms(expression: Expr) -> list[Expr]:
     """A sum's terms, with a number that multiplies it multiplied in."""
     found = factors(expression)

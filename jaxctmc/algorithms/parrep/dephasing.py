@@ -118,7 +118,8 @@ def measure_relaxation(
         for e in list(followed):
             survivors = after.states[e, after.is_inside[e]]
             exits = before.is_inside[e].sum() - len(survivors)
-            visit[e] = max(visit[e], after.stayed[e].sum() / max(exits, 1))
+            # The latest window counts: an early one may come before any exit is possible.
+            visit[e] = max(after.stayed[e].sum() / max(exits, 1), window)
             correlation = _correlation(before.states[e, after.is_inside[e]], survivors)
             if correlation is None:
                 followed.remove(e)
