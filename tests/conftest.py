@@ -1,7 +1,15 @@
+import atexit
 import os
+import shutil
+import tempfile
 
 from hypothesis import settings
 
+# Compiling is most of the tests' time, so their workers and subprocesses share what they compile.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = kernels = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, kernels, ignore_errors=True)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded",

@@ -89,7 +89,13 @@ def fit(
     network = net.with_values(dict(zip(names, fitted.value.tolist(), strict=True)))
     grid = np.linspace(0, times[-1], CURVE_TIMES)
     curve = simulate(
-        network, grid, CURVE_PATHS, keep="moments", seed=record["seed"], max_jumps=max_jumps
+        network,
+        grid,
+        CURVE_PATHS,
+        method="direct",
+        keep="moments",
+        seed=record["seed"],
+        max_jumps=max_jumps,
     )
     record["jumps"] += curve.jumps
     record["seconds"] += curve.seconds

@@ -39,6 +39,7 @@ def test_auto_checks_a_pathwise_method_against_its_pilot(stage, monkeypatch):
     assert f"{stage} of pathwise disagreed" in result.reason
 
 
+@pytest.mark.slow
 def test_auto_picks_by_pilot_and_says_why():
     small = jc.sensitivity(models.gene_dimer(), RATE, 5, paths=1000, seed=1)
     assert small.method == "clr" and "too small" in small.reason

@@ -6,7 +6,7 @@ from support import agrees, covered, master_equation, network, same_mean, slopes
 import jaxctmc as jc
 from jaxctmc import models
 
-SOLVERS = ["exact", "batch-means"]
+SOLVERS = ["exact", pytest.param("batch-means", marks=pytest.mark.slow)]
 ADSORPTION = {
     "alpha1": 12.244,
     "alpha2": -8.163,
@@ -39,6 +39,7 @@ def test_the_limits_of_both_examples(solver):
     )
 
 
+@pytest.mark.slow
 def test_steady_state_differences_and_ergodic_ratios():
     slow = jc.averaged(models.adsorption(1e-4), [0, 1])
     result = jc.stationary(slow, "B", list(ADSORPTION), rtol=0.02, seed=1)
@@ -131,6 +132,7 @@ def test_fast_dimerisation():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_unbounded_independent_classes_drive_a_nonlinear_reaction(solver):
     fast = ("0 -> X", "1e5 * b"), ("X -> 0", "1e5 * X"), ("0 -> Y", "2e5"), ("Y -> 0", "1e5 * Y")

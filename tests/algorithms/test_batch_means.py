@@ -94,6 +94,7 @@ def test_chains_start_at_the_other_mode_too(net, method, impatient):
         assert np.isinf(jc.stationary(net, "X", method=method, seed=1).stderr)
 
 
+@pytest.mark.slow
 def test_a_rare_burst_is_waited_for():
     """A run that stopped on what it saw would see none, and answer 10."""
     agrees(
@@ -113,6 +114,7 @@ def test_a_rare_reaction_with_no_way_back_warns(impatient):
         assert np.isinf(jc.stationary(net, "X", method="batch-means", seed=1).stderr)
 
 
+@pytest.mark.slow
 def test_the_window_of_a_gradient_grows_until_its_bias_is_negligible():
     result = jc.stationary(telegraph(0.5, 0.5, 20, 1), "M", method="celr", rtol=0.02, seed=1)
     agrees(result.sensitivity, BURSTY_GRADIENT, 0.011)

@@ -93,6 +93,7 @@ def test_the_error_of_a_rare_event_allows_for_it(method):
     assert law.probability_of(99) == pytest.approx((0, -np.log(0.025) / 2000 / 1.96), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_events_across_the_branch_point():
     events = [
         jc.Event("time >= 1", {"X": "X + 10", "k": 8}),

@@ -16,7 +16,9 @@ SLOW_PROTEIN = network(
     ("Y -> 0", "0.4 * Y"),
 )
 PARREPS = [
-    (name, way) for name in ("parrep", "embedded-parrep") for way in ("rejection", "fleming-viot")
+    pytest.param(name, way, marks=[pytest.mark.slow] if way == "rejection" else [])
+    for name in ("parrep", "embedded-parrep")
+    for way in ("rejection", "fleming-viot")
 ]
 
 
@@ -110,6 +112,7 @@ def test_parrep_counts_the_bias_of_given_thresholds():
     assert 5 < abs(result.value - 34.90) < 2 * result.stderr < 30
 
 
+@pytest.mark.slow
 def test_parrep_warns_early_of_sets_that_are_not_metastable():
     with pytest.warns(jc.ResultWarning, match="not metastable"):
         result = jc.stationary(models.adsorption(), "B", method="embedded-parrep", seed=1)

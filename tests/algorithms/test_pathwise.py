@@ -111,6 +111,7 @@ def test_ordinary_models_get_no_floor(net, of, t):
         assert "floored" not in result.details
 
 
+@pytest.mark.slow
 def test_hybrid_where_another_reaction_switches_off_a_hill_law():
     def exact(v, half, n, d):
         reactions = [
@@ -136,6 +137,7 @@ def test_hybrid_where_another_reaction_switches_off_a_hill_law():
         )
 
 
+@pytest.mark.slow
 def test_pathwise_is_refused_on_the_switch_and_wrong_if_forced():
     with pytest.raises(jc.ModelError, match="may switch off.*'hybrid'"):
         jc.sensitivity(models.switch(), "C", 10, method="pathwise")

@@ -98,6 +98,7 @@ def test_exact_follows_the_drift_beyond_its_box(method):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=15)
 @given(st.floats(0.5, 5), st.integers(300, 20_000), st.floats(0.15, 0.5))
 def test_either_mode_may_hold_the_mass(basal, gain, fraction):
@@ -110,7 +111,7 @@ def test_either_mode_may_hold_the_mass(basal, gain, fraction):
 @pytest.mark.parametrize(
     ("net", "place"),
     [
-        (feedback(2, 4e6, 1e6), r"X = 39\d{5}"),
+        pytest.param(feedback(2, 4e6, 1e6), r"X = 39\d{5}", marks=pytest.mark.slow),
         (network({"X": 0}, {}, ("0 -> X", "10 + 1e-4 * X^2"), ("X -> 0", "X")), r"X = \d{5}"),
     ],
     ids=["too far", "explosion"],

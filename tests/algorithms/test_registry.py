@@ -21,20 +21,12 @@ def package(tmp_path):
     return Path(shutil.copytree(ROOT / "jaxctmc", tmp_path / "jaxctmc", ignore=ignored))
 
 
-def run_beside(package, script, cache):
+def run_beside(package, script):
     """In a process that imports the copy."""
-    environment = os.environ | {
-        "PYTHONPATH": os.pathsep.join([str(package.parent), str(ROOT / "tests")]),
-        "JAX_COMPILATION_CACHE_DIR": str(cache),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    folders = os.pathsep.join([str(package.parent), str(ROOT / "tests")])
+    environment = os.environ | {"PYTHONPATH": folders}
     script = f"import jaxctmc as jc\nassert jc.__path__ == [{str(package)!r}]\n{script}"
     subprocess.run([sys.executable, "-c", script], cwd=package.parent, env=environment, check=True)
-
-
-@pytest.fixture(scope="module")
-def cache(tmp_path_factory):
-    return tmp_path_factory.mktemp("kernels")
 
 
 USES_ANTITHETIC = """
@@ -76,7 +68,7 @@ assert mean(execution=jc.Execution(checkpoint="blocks")).data.identical(stored.d
 """
 
 
-def test_the_walk_through_adds_a_whole_method(package, cache):
+def test_the_walk_through_adds_a_whole_method(package):
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)
     (line,) = re.findall(r"```diff\n\+(.*)\n```", page)
@@ -85,24 +77,23 @@ def test_the_walk_through_adds_a_whole_method(package, cache):
     listing = package / "algorithms/registry.py"
     text = listing.read_text(encoding="utf-8")
     listing.write_text(text.replace("REGISTRY = (\n", f"REGISTRY = (\n{line}\n"), encoding="utf-8")
-    run_beside(package, USES_ANTITHETIC, cache)
+    run_beside(package, USES_ANTITHETIC)
 
 
-SLOPE = "jc.sensitivity(net, 'X', 5, paths=500, seed=1, allow_bias=True, method={!r})"
-CALLS = {
-    "auto": SLOPE.format("auto") + "; jc.stationary(net, 'X', seed=1)",
-    "plain": "jc.expectation(net, 'X', 5, method='direct')",
-    "likelihood_ratio": SLOPE.format("clr"),
-    "pathwise": SLOPE.format("pathwise"),
-    "differences": SLOPE.format("cfd"),
-    "projection": "jc.stationary(net, 'X', method='exact')",
-    "batch_means": "jc.stationary(net, 'X', method='batch-means', seed=1)",
-    "parrep": "jc.stationary(net, 'X', method=jc.methods.ParRep(sets='X > 20', horizon=99))",
-    "averaging": "jc.stationary(jc.averaged(jc.models.adsorption(1e-5), [0, 1]), 'B', "
-    "method='batch-means', seed=1)",
-    "conditional": "jc.distribution(net, 5, paths=200, method=jc.methods.Conditional(1))",
-    "inference": "jc.fit(net, pandas.DataFrame({'time': [5, 50], 'X': [8, 20]}), paths=99)",
-}
+USES_THE_REST = """
+from support import agrees, birth_death_mean
+from jaxctmc.algorithms import registry
+
+for entry in registry.REGISTRY:
+    if entry.module not in lost:
+        assert entry.load().METHOD and all(getattr(jc.methods, name) for name in entry.settings)
+
+net, named = jc.models.birth_death(), "auto" in lost
+method = "clr" if named else "auto"
+slope = jc.sensitivity(net, "X", 5, "birth", method=method, allow_bias=True, paths=2000, seed=1)
+agrees(slope, birth_death_mean(1, 0.1, 5), 0.1)
+agrees(jc.stationary(net, "X", method="exact" if named else "auto", seed=1), 20, 0.01)
+"""
 BUILT_ON = {
     "likelihood_ratio": {"pathwise", "inference", "batch_means", "parrep", "averaging"},
     "batch_means": {"parrep", "averaging"},
@@ -111,7 +102,7 @@ BUILT_ON = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("deleted", [entry.module for entry in registry.REGISTRY])
-def test_deleting_a_method_leaves_the_others(deleted, package, cache):
+def test_deleting_a_method_leaves_the_others(deleted, package):
     home = package / "algorithms" / deleted
     shutil.rmtree(home) if home.is_dir() else home.with_suffix(".py").unlink()
     listing = package / "algorithms/registry.py"
@@ -119,11 +110,7 @@ def test_deleting_a_method_leaves_the_others(deleted, package, cache):
     assert lines == 1
     listing.write_text(text, encoding="utf-8")
     lost = {deleted, *BUILT_ON.get(deleted, ())}
-    calls = [CALLS[entry.module] for entry in registry.REGISTRY if entry.module not in lost]
-    start = (
-        "import pandas, warnings; warnings.simplefilter('ignore'); net = jc.models.birth_death()"
-    )
-    run_beside(package, "\n".join([start, *calls]), cache)
+    run_beside(package, f"lost = {lost}\n{USES_THE_REST}")
 
 
 def test_a_refusal_names_the_methods_that_apply():

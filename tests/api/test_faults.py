@@ -102,7 +102,11 @@ def test_an_output_holds_the_state_before_a_later_jump():
 
 
 @pytest.mark.parametrize(
-    ("equation", "times"), [("A -> 2 A", np.linspace(0, 1000, 50)), ("2 A -> 3 A", 1000)]
+    ("equation", "times"),
+    [
+        pytest.param("A -> 2 A", np.linspace(0, 1000, 50), marks=pytest.mark.slow),
+        ("2 A -> 3 A", 1000),
+    ],
 )
 def test_runaways_name_max_jumps(equation, times):
     with pytest.raises(jc.SimulationError, match="max_jumps"):

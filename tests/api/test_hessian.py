@@ -6,7 +6,18 @@ import jaxctmc as jc
 from jaxctmc import methods, models
 
 
-@pytest.mark.parametrize("method", ["lr", "irn", "crn", "crp", "cfd2", "cfd2 by next reaction"])
+@pytest.mark.parametrize(
+    "method",
+    [
+        "lr",
+        "crn",
+        "cfd2",
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in ("irn", "crp", "cfd2 by next reaction")
+        ),
+    ],
+)
 def test_whole_hessians(method):
     def exact(birth, death):
         mean = birth_death_mean(birth, death, 3)

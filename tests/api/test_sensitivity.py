@@ -7,7 +7,7 @@ import jaxctmc as jc
 from jaxctmc import methods, models
 
 QUICK = [
-    case
+    pytest.param(case, marks=[pytest.mark.slow] if case[0] == "mrna" else [])
     for case in CASES
     if case[0] in ("birth_death", "switch", "mrna") or case[1] in ("E D(5)", "E B(5)")
 ]

@@ -119,21 +119,13 @@ def test_help_imports_no_jax():
     }
 
 
+@pytest.mark.slow
 def test_a_repeated_command_compiles_nothing(tmp_path):
     environment = os.environ | {"JAXCTMC_CACHE": str(tmp_path), "JAX_EXPLAIN_CACHE_MISSES": "1"}
-    words = [
-        sys.executable,
-        "-m",
-        "jaxctmc",
-        "sensitivity",
-        "switch",
-        "--of",
-        "C",
-        "--time",
-        "2",
-        "--method",
-        "hybrid",
-    ]
+    for name in ("JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"):
+        environment.pop(name, None)
+    command = "jaxctmc sensitivity switch --of C --time 2 --method hybrid"
+    words = [sys.executable, "-m", *command.split()]
     first, second = (
         subprocess.run(words, env=environment, capture_output=True, text=True, check=True).stderr
         for _ in range(2)

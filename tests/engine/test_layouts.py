@@ -47,6 +47,7 @@ def test_tables_give_the_exact_means_events_and_gradient():
     )
 
 
+@pytest.mark.slow
 def test_tables_report_faults_and_sweep():
     net = many(100)
     agrees(
@@ -58,6 +59,7 @@ def test_tables_report_faults_and_sweep():
         jc.simulate(net.with_values({"b": -1}), 1, seed=1)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(
     st.lists(

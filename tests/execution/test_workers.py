@@ -44,6 +44,7 @@ def assert_same(found):
     np.testing.assert_allclose(found[1], slopes, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_threads_and_devices():
     assert_same(answers(threads=2))
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
