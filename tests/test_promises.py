@@ -6,6 +6,7 @@ import frozen_calls
 import numpy as np
 import pytest
 from released_interface import interface
+from stored_windows import with_stored_windows
 
 RELEASES = sorted(frozen_calls.STORED.glob("interface-*.json"))
 
@@ -39,7 +40,9 @@ def test_released_names_arguments_and_flags(path):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", frozen_calls.NAMED)
 def test_a_seed_keeps_its_numbers(name):
-    output, frozen = frozen_calls.output_of(name), frozen_calls.recorded()[name]
+    with with_stored_windows(name):
+        output = frozen_calls.output_of(name)
+    frozen = frozen_calls.recorded()[name]
     arrays, frozen_arrays = output.pop("arrays"), frozen.pop("arrays")
     assert output == frozen
     for key, values in frozen_arrays.items():

@@ -16,6 +16,7 @@ import pytest
 import released_calls
 from hypothesis import given
 from hypothesis import strategies as st
+from stored_windows import with_stored_windows
 from support import agrees, network
 
 import jaxctmc as jc
@@ -135,7 +136,8 @@ def test_released_checkpoints_resume_to_the_released_answer(name, tmp_path, monk
 
     monkeypatch.setattr(Scheduler, "_in_order", spy)
     for _ in range(2):  # The second time, the file holds both formats.
-        result = call(execution=jc.Execution(checkpoint=path))
+        with with_stored_windows(name):
+            result = call(execution=jc.Execution(checkpoint=path))
         assert (result.method, result.paths, result.seed) == (
             ANSWERS[name]["method"],
             ANSWERS[name]["paths"],
