@@ -75,6 +75,7 @@ def test_trajectories_draw_fast_species():
     same_mean((counts[:, 0, 1] - 40) ** 2, 24)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_enzyme_kinetics_with_few_molecules(solver):
     def exact(on, cat):

@@ -36,6 +36,7 @@ def test_likelihood_ratios(method, rtol):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "message"),
     [

@@ -16,9 +16,10 @@ SLOW_PROTEIN = network(
     ("Y -> 0", "0.4 * Y"),
 )
 PARREPS = [
-    pytest.param(name, way, marks=[pytest.mark.slow] if way == "rejection" else [])
-    for name in ("parrep", "embedded-parrep")
-    for way in ("rejection", "fleming-viot")
+    ("embedded-parrep", "fleming-viot"),
+    pytest.param("embedded-parrep", "rejection", marks=pytest.mark.slow),
+    pytest.param("parrep", "fleming-viot", marks=pytest.mark.slow),
+    pytest.param("parrep", "rejection", marks=pytest.mark.slow),
 ]
 
 

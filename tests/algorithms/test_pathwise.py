@@ -91,6 +91,7 @@ def test_forcing_gives_the_wrong_number_and_says_so():
     assert not result.unbiased and abs(result.value - BY_KOFF) > 20 * result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["rare", "rare + B"])
 def test_a_reaction_too_rare_to_fire_warns(law):
     reactions = ("0 -> A", law), ("A -> 0", "A"), ("0 -> B", "k")

@@ -121,6 +121,7 @@ def test_exact_warns_of_what_it_cannot_weigh(net, place):
         assert np.isinf(jc.stationary(net, "X").stderr)
 
 
+@pytest.mark.slow
 def test_a_mode_that_cannot_be_reached_does_not_count():
     net = network({"X": 0}, {}, ("0 -> X", "piecewise(3, X < 40, 0, X < 50, 500)"), ("X -> 0", "X"))
     assert float(jc.stationary(net, "X").value) == pytest.approx(3)

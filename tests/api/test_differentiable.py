@@ -20,6 +20,7 @@ def test_grad_is_unbiased_under_jit_and_vmap():
     assert (samples.std(0) / 50**0.5 < 0.03 * np.abs(samples.mean(0))).all()
 
 
+@pytest.mark.slow
 def test_jacobians_second_derivatives_and_failures():
     f, key = (
         jc.differentiable(

@@ -145,6 +145,7 @@ def test_memory_does_not_follow_the_paths():
     assert peak(10**7)[0] < 1.5 * peak(3 * 10**6)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["clr", "hybrid"])
 @pytest.mark.parametrize("law", ["leak", "leak + A"])
 def test_a_rate_of_zero(method, law):

@@ -28,6 +28,7 @@ def test_every_unbiased_method(case):
         check_gradient(case, method)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", ["lr", "lr-cv", "irn", "crn", "crp", "cfd", "pathwise", "rpd", "hybrid", "rpd-hybrid"]
 )
@@ -59,6 +60,7 @@ def test_all_kinds_of_observable(method):
     assert result.unbiased == (method in ("lr", "lr-cv", "pathwise", "hybrid"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [0.4, 0.2])
 def test_biased_methods_have_their_stated_order(step):
     """For pure birth the exact mean is exp(theta t), so each bias is known: of order step, step^2

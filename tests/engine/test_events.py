@@ -128,6 +128,7 @@ def test_periodic_rates_across_silent_spells(method):
     assert (sparse[:, 0] == sparse[:, 1]).all() and (sparse == dense[:, [2, 6, 13]]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["clr", "hybrid"])
 def test_gradients_pass_through_assigned_parameters(method):
     events = [jc.Event("time >= when", {"k": "2 * k + extra", "X": "X + dose"})]

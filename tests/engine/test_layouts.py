@@ -34,6 +34,7 @@ def many(count, events=()):
     )
 
 
+@pytest.mark.slow
 def test_tables_give_the_exact_means_events_and_gradient():
     net, decay = many(100, [jc.Event("time >= 1", {"X0": "X0 + 10"})]), np.exp(-1)
     exact = (1 + np.arange(100) % 3) * 2 * (1 - decay) + 10 * np.exp(-0.5) * (np.arange(100) == 0)
@@ -106,6 +107,7 @@ def plans():
     return samplings
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda():
     def check(function, *args):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
