@@ -13,7 +13,7 @@ from jaxctmc.statespace.space import keys_of
 KEPT_CELLS = 4_000_000  # Pairs of trunk and state kept for the errors of marginals and events.
 CODE_BITS = 62  # Of an integer that holds a state and a trunk.
 MOST_AXES = 32  # NumPy's limit in `ravel_multi_index`.
-TRUNK, STATE, COUNT = range(3)  # The columns of `Histogram.cells`.
+STATE = 1  # Among the columns of `Histogram.cells`, which are trunk, state and count.
 
 
 class Collisions(NamedTuple):

@@ -75,11 +75,14 @@ def need_of(half_width: np.ndarray, allowed: np.ndarray | float) -> float:
     return float(np.nan_to_num((half_width / allowed) ** 2, posinf=HOPELESS).max())
 
 
+def _is_hopeless(status: Status, effort: Effort) -> bool:
+    return status.looks_like_zero and effort.atol is None
+
+
 def _cap(status: Status, effort: Effort) -> float:
     if effort.paths or effort.seconds or not effort.tolerant:
         return math.inf
-    is_hopeless = status.looks_like_zero and effort.atol is None
-    return ZERO_CAP if is_hopeless or status.need <= 1 else WORK_CAP
+    return ZERO_CAP if _is_hopeless(status, effort) or status.need <= 1 else WORK_CAP
 
 
 def _end(status: Status, effort: Effort, size: int, pace: Pace, room: float) -> End | None:
@@ -113,8 +116,7 @@ def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
         End.SECONDS: "within the seconds given",
         End.EXHAUSTED: "within the budget",
     }[end]
-    may_be_zero = status.looks_like_zero and effort.atol is None
-    advice = "; the value may be 0, so give atol=" if may_be_zero else ""
+    advice = "; the value may be 0, so give atol=" if _is_hopeless(status, effort) else ""
     return (f"The tolerance was not met {where}{advice}.",)
 
 

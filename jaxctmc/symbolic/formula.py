@@ -13,6 +13,7 @@ from jaxctmc.errors import ModelError, shorten
 from jaxctmc.symbolic.evaluate import ELEMENTARY
 from jaxctmc.symbolic.expression import (
     COMPARISONS,
+    LOGIC,
     ONE,
     TIME,
     ZERO,
@@ -183,7 +184,7 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
     if family == "RELATIONAL" and name in COMPARISONS:
         tests = [apply(name, a, b) for a, b in itertools.pairwise(args)]
         return tests[0] if len(tests) == 1 else apply("and", ONE, *tests)
-    if family == "LOGICAL" and name in ("and", "or", "xor", "not"):
+    if family == "LOGICAL" and name in LOGIC:
         return apply(name, *args) if args else num(name == "and")
     if family == "FUNCTION":
         if name in (*ELEMENTARY, "ln", "ceiling", "factorial", "min", "max") and args:

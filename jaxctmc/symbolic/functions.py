@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.symbolic.evaluate import ELEMENTARY
-from jaxctmc.symbolic.expression import Expr, add, apply, num, where
+from jaxctmc.symbolic.expression import LOGIC, Expr, add, apply, num, where
 from jaxctmc.symbolic.fingerprint import NOT_IDENTIFYING
 
 _SAME = {
@@ -172,7 +172,7 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
             continue
         if result.shape or result.dtype not in (np.float64, np.bool_):
             raise NotImplementedError
-        if name in _SAME or name in ("and", "or", "xor", "not"):
+        if name in _SAME or name in LOGIC:
             value = apply(_SAME.get(name, name), *a)
         elif name in ("convert_element_type", "reshape", "copy"):
             value = apply("neq", a[0], 0) if result.dtype == np.bool_ else a[0]

@@ -36,7 +36,7 @@ class Averaged:
     solver: str
     rtol: float
 
-    description: ClassVar[str] = "an averaged process"
+    description: ClassVar[str] = AveragedProblem.reduction
 
     def with_values(self, values: Mapping[str, float]) -> "Averaged":
         """The same, for the network with other parameter values or initial counts."""

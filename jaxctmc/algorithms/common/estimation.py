@@ -75,6 +75,8 @@ class _SampledPaths:
         return Reading(value, pooled.variance + 0 * value, pooled.support)
 
     def status(self, effort: Effort) -> Status:
+        if not effort.tolerant:
+            return Status(work=self.estimation.work)
         return self.target.status(self.reading(), effort, self.estimation.work)
 
 

@@ -89,8 +89,7 @@ class Target(NamedTuple):
         return np.nan_to_num(self.scales**2 / largest, posinf=0) * is_known
 
     def status(self, reading: Reading, effort: Effort, work: float) -> Status:
-        if not effort.tolerant:
-            return Status(work=work)
+        """Under a tolerance."""
         has_no_room = self.allowed(reading, effort) == 0
         matters = (reading.variance > 0) | has_no_room | (reading.support == UNSEEN)
         errors_from_zero = np.abs(reading.value) / np.sqrt(reading.variance) * (self.scales > 0)
