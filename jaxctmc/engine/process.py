@@ -283,8 +283,8 @@ class Process:
                 sends = jnp.zeros_like(path.t, bool)
                 for sender in delayed.senders:
                     sends |= path.chosen == sender
-                pushed = queues[i].pushed(sends, path.t, scope(delayed.delay))
-                queues[i] = pushed.popped(path.chosen == delayed.arrival).refreshed()
+                arrives = path.chosen == delayed.arrival
+                queues[i] = queues[i].after_jump(sends, arrives, path.t, scope(delayed.delay))
         return _with_queues(path, queues)
 
     def _rearmed(self, x: State, scope: Scope) -> State:

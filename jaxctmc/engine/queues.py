@@ -18,6 +18,9 @@ from jaxctmc.engine.scope import select
 Item: TypeAlias = tuple[jax.Array, ...]
 Store: TypeAlias = tuple[jax.Array, ...]
 
+SCANNED_SLOTS = 2**8  # Up to here, a pass over all items is quicker than the moves of a heap.
+SLOTS_A_TURN = 8  # Of that pass, whose loop would otherwise cost more than its comparisons.
+
 
 class Pending(NamedTuple):
     """All that a step reads of a queue."""
@@ -90,10 +93,31 @@ def _sifted_down(start: _Sifting, size: jax.Array, platform: str) -> Store:
     return lax.while_loop(lambda state: state.goes_on.any(), one_level, start).store
 
 
+def _earliest_slot(times: jax.Array, size: jax.Array) -> jax.Array:
+    """A slot's number replaces the last bits of its time, so one minimum finds both."""
+    slot_bits, filled = len(times) - 1, size.astype(jnp.int64)
+    turn = min(SLOTS_A_TURN, len(times))
+
+    def one_turn(number: jax.Array, least: jax.Array) -> jax.Array:
+        for offset in range(turn):
+            slot = number * turn + offset
+            time = lax.dynamic_index_in_dim(times, slot.astype(jnp.uint32), keepdims=False)
+            # The bits of numbers that are not negative have the same order as the numbers.
+            marked = lax.bitcast_convert_type(time, jnp.int64) & ~slot_bits | slot
+            least = jnp.where(slot < filled, jnp.minimum(marked, least), least)
+        return least
+
+    turns = (filled.max() + turn - 1) // turn
+    least = lax.fori_loop(0, turns, one_turn, jnp.full_like(filled, jnp.iinfo(jnp.int64).max))
+    return (least & slot_bits).astype(jnp.int32)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Queue:
     """A ring if items fall due in the order in which they come, and otherwise a binary heap.
+
+    A reaction's queue of few slots is kept in no order instead, and scanned after each jump.
 
     One slot is always free, and lanes that have nothing to write, write there. The number of slots
     is a power of two.
@@ -120,12 +144,15 @@ class Queue:
     def cleared(self, lanes: jax.Array) -> "Queue":
         return self._with(size=jnp.where(lanes, 0, self.pending.size))
 
+    def _fault(self, lanes: jax.Array, delay: jax.Array) -> jax.Array:
+        """After these lanes have tried to add an item."""
+        fault = jnp.where(lanes & (self.pending.size == self._last_slot), FULL, self.pending.fault)
+        return jnp.where(lanes & ~(jnp.asarray(delay) >= 0), BAD_DELAY, fault)
+
     def pushed(
         self, lanes: jax.Array, now: jax.Array, delay: jax.Array, values: Item = ()
     ) -> "Queue":
-        pending = self.pending
-        fault = jnp.where(lanes & (pending.size == self._last_slot), FULL, pending.fault)
-        fault = jnp.where(lanes & ~(jnp.asarray(delay) >= 0), BAD_DELAY, fault)
+        pending, fault = self.pending, self._fault(lanes, delay)
         lanes &= fault == 0
         item = tuple(jnp.broadcast_to(part, now.shape) for part in (now + delay, *values))
         if self.is_in_order:
@@ -143,6 +170,21 @@ class Queue:
         return self._with(
             _sifted_down(_Sifting(self.store, hole, last, lanes), size, self.platform), size=size
         )
+
+    def after_jump(
+        self, sends: jax.Array, arrives: jax.Array, now: jax.Array, delay: jax.Array
+    ) -> "Queue":
+        """That of a reaction, whose items are only times. No lane both sends and arrives."""
+        if self.is_in_order or len(self.store[0]) > SCANNED_SLOTS:
+            return self.pushed(sends, now, delay).popped(arrives).refreshed()
+        pending = self.pending
+        fault = self._fault(sends, delay)
+        size = pending.size + (sends & (fault == 0)) - arrives
+        (last,) = _read(self.store, size)
+        slot = jnp.where(arrives, pending.head, pending.size)
+        store = _written(self.store, slot, [jnp.where(arrives, last, now + delay)], self.platform)
+        head = _earliest_slot(store[0], size)
+        return self._with(store, size=size, head=head, fault=fault).refreshed()
 
     def refreshed(self) -> "Queue":
         """With its `due` brought up to date."""

@@ -87,6 +87,9 @@ def test_bad_delays():
         jc.distribution(FIXED, 1, method="conditional")
 
 
+_after_jump = jax.jit(Queue.after_jump)
+
+
 @jax.jit
 def _pushed_and_popped(queue, delays, pops):
     queue = queue.pushed(delays >= 0, jnp.zeros(2), delays, (delays + 1,)).refreshed()
@@ -108,6 +111,26 @@ def test_a_heap_gives_each_lane_its_earliest(platform, operations):
             if waiting and pops[lane]:
                 assert saved[lane] == min(waiting) + 1
                 waiting.remove(min(waiting))
+
+
+@pytest.mark.parametrize("slots", [16, 512], ids=["scanned", "heap"])
+@settings(max_examples=30)
+@given(st.lists(st.tuples(*[st.integers(-10, 20)] * 2), max_size=15))
+@jax.enable_x64(True)
+def test_a_reactions_queue_is_due_at_its_earliest(slots, operations):
+    queue, lists = (
+        Queue(Pending.empty(jnp.zeros(2)), (jnp.zeros((slots, 2)),), False, "cpu"),
+        ([], []),
+    )
+    for delays in map(np.array, operations):
+        arrives = (delays < 0) & (queue.pending.size > 0)
+        queue = _after_jump(queue, delays >= 0, arrives, jnp.zeros(2), delays / 7)
+        for lane, waiting in enumerate(lists):
+            if delays[lane] >= 0:
+                waiting.append(delays[lane] / 7)
+            elif waiting:
+                waiting.remove(min(waiting))
+            assert queue.pending.due[lane] == min(waiting, default=np.inf)
 
 
 def test_the_rules_of_sbml_for_delayed_events():
