@@ -13,7 +13,7 @@ _HOMES = {
     "io.load": ("load",),
     "network.inputs": ("Input",),
     "network.network": ("Network",),
-    "network.observables": ("Integral", "TimeAverage"),
+    "network.observables": ("Covariance", "Integral", "TimeAverage", "Variance"),
     "network.reaction": ("Event", "Reaction"),
     "execution.settings": ("Execution",),
     "results.distribution": ("Distribution",),
@@ -30,6 +30,7 @@ _HOMES = {
     "api.stationary": ("stationary",),
 }
 __all__ = [
+    "Covariance",
     "Distribution",
     "Estimate",
     "Event",
@@ -44,6 +45,7 @@ __all__ = [
     "SimulationError",
     "TimeAverage",
     "Trajectories",
+    "Variance",
     "averaged",
     "differentiable",
     "distribution",
@@ -73,7 +75,7 @@ if TYPE_CHECKING:
     from jaxctmc.io.load import load
     from jaxctmc.network.inputs import Input
     from jaxctmc.network.network import Network
-    from jaxctmc.network.observables import Integral, TimeAverage
+    from jaxctmc.network.observables import Covariance, Integral, TimeAverage, Variance
     from jaxctmc.network.reaction import Event, Reaction
     from jaxctmc.results.distribution import Distribution
     from jaxctmc.results.estimate import Estimate

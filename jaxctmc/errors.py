@@ -7,6 +7,10 @@ import warnings
 from collections.abc import Iterable
 
 FOR_FAST_REACTIONS = "jc.averaged (--fast) treats fast reactions."  # Advice in messages.
+FOR_LARGE_COUNTS = (
+    "For large counts, method='tau-leap' is far sooner and measures its bias, and 'ode' and 'lna' "
+    "solve their limit."
+)
 
 
 class ModelError(ValueError):

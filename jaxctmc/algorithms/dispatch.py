@@ -74,7 +74,9 @@ def offers(task: Task) -> list[Offer]:
     """All that `auto` may take, in the registry's order."""
     found = [offer for method in candidates(task) for offer in method.offers(task)]
     if not found:
-        raise ModelError(f"No method for jc.{task.question} offers itself to auto. Name one.")
+        names = registry.listed([repr(name) for name in _alternatives(task)])
+        advice = f"Name one: {names}." if names else "Name one."
+        raise ModelError(f"No method for jc.{task.question} offers itself to auto. {advice}")
     return found
 
 
@@ -95,8 +97,7 @@ def _alternatives(task: Task) -> list[str]:
     found = []
     for name in registry.entries_for(task.question):
         with contextlib.suppress(ModelError):
-            other = assign(task, name)
-            if other.name != "auto" and obstacle_to(other) is None:
+            if name != "auto" and obstacle_to(other := assign(task, name)) is None:
                 found.append(other.name)
     return list(dict.fromkeys(found))
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, Type
 
 from jaxctmc.algorithms.problem import Problem, Reduction
 from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.io.tables import Table
@@ -65,6 +66,7 @@ class Answer(NamedTuple, Generic[Content]):
     paths: int
     details: Mapping[str, Json] = {}
     notes: tuple[str, ...] = ()  # They become warnings if the answer is used.
+    bias: Reading | None = None  # Of a `Reading`, if it was measured: its value less the truth.
 
 
 class Obstacle(NamedTuple):
@@ -100,6 +102,7 @@ class Method(Protocol):
     settings: ClassVar[Mapping[str, type]] = {}  # The class for each name that has one.
     serves_reductions: ClassVar[bool] = False
     serves: ClassVar[Collection[str]] = ()  # Of `problem.FEATURES`. Flows need the direct stepper.
+    follows_every_jump: ClassVar[bool] = True  # If so, large counts make it slow.
     implies_gradient: ClassVar[Collection[str]] = ()  # Names under which `wrt` is all by default.
 
     def answer(self, task: Task, run: Run) -> Answer:

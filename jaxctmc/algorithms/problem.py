@@ -29,7 +29,8 @@ from jaxctmc.symbolic.timing import varies_smoothly
 FLOWS = "rate rules, or formulas that vary smoothly with time"
 DELAYS = "delays"
 DRAWS = "bursts or random draws"
-FEATURES = (FLOWS, DELAYS, DRAWS)
+FEATURES = (FLOWS, DELAYS, DRAWS)  # Those of a model.
+SPREADS = "variances and covariances"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,12 +73,13 @@ class Problem:
 
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
-        """Those of `FEATURES` that it has."""
+        """Those of `FEATURES` that it has, and `SPREADS` if it asks for any."""
         model = self.model
         integrands = [o.expression for o in self.observables if o.start is not None]
         flows = model.is_flowing or any(varies_smoothly(f, model.unsteady) for f in integrands)
         has = {FLOWS: flows, DELAYS: model.has_delays, DRAWS: model.has_draws}
-        return tuple(feature for feature in FEATURES if has[feature])
+        has[SPREADS] = any(o.partner is not None for o in self.observables)
+        return tuple(feature for feature in has if has[feature])
 
     def scales(self) -> np.ndarray:
         """(point, parameter): what turns a derivative into one on the log scale; 1 at a value 0."""

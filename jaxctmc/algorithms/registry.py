@@ -42,6 +42,7 @@ def entry(module: str, *settings: str, **names: str) -> Entry:
 
 EXACT_PATHS = "direct next-reaction rejection"
 SOLVABLE = ("expectation", "sensitivity", "hessian", "stationary", "distribution")
+MEANS_AND_PATHS = ("simulate", "expectation", "sensitivity")
 REGISTRY = (
     entry("auto", **dict.fromkeys(QUESTIONS, "auto")),
     entry("plain", simulate=EXACT_PATHS, expectation=EXACT_PATHS, distribution="classical"),
@@ -50,6 +51,8 @@ REGISTRY = (
     entry("pathwise", "Pathwise", "Hybrid", sensitivity="pathwise rpd hybrid rpd-hybrid"),
     entry("differences", "Difference", sensitivity="irn crn crp cfd", hessian="irn crn crp cfd2"),
     entry("projection", "Exact", **dict.fromkeys(SOLVABLE, "exact")),
+    entry("leaping", "TauLeap", **dict.fromkeys((*MEANS_AND_PATHS, "distribution"), "tau-leap")),
+    entry("deterministic", **dict.fromkeys(MEANS_AND_PATHS, "ode lna")),
     entry("batch_means", "BatchMeans", stationary="batch-means lr clr elr celr"),
     entry("parrep", "ParRep", stationary="parrep embedded-parrep"),
     entry("averaging", sensitivity="elr celr"),

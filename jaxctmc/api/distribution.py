@@ -14,6 +14,7 @@ def distribution(
     species: Names = None,
     *,
     method: Choice = "auto",
+    allow_bias: bool = False,
     paths: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -31,6 +32,7 @@ def distribution(
         method: A name, or settings from `jc.methods`. `auto` is `conditional`, which branches each
             path near its end (Anderson and Ehlert), or `classical` where that does not pay. Under
             a tolerance it is `exact` where that is sooner.
+        allow_bias: Whether `auto` may also take `tau-leap`, where counts are large.
         paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
         rtol: The half-width of every state's 95% interval, relative to the largest probability.
         atol: The same, absolute.
@@ -56,7 +58,8 @@ def distribution(
     given = listed(species, default=problem.model.species) or [""]
     plain = map(problem.model.plain_name, given)
     names = list(dict.fromkeys(one_of(name, "species", problem.model.species) for name in plain))
-    task = request.task("distribution", method, Effort(paths, rtol, atol, seconds), species=names)
+    effort = Effort(paths, rtol, atol, seconds)
+    task = request.task("distribution", method, effort, species=names, allow_bias=allow_bias)
     answer, record = answered(task, Running(execution, seed, max_jumps))
     data = dataset(answer.content, answer.details["m"], names, float(problem.times[0]))
     return Distribution(data, **record)

@@ -6,6 +6,7 @@ import xarray as xr
 from jaxctmc import limits
 from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.common.targets import pairs
+from jaxctmc.algorithms.method import Answer
 from jaxctmc.algorithms.problem import Subject
 from jaxctmc.api.request import Choice, Names, Request, Running, Sweep, Times, answered
 from jaxctmc.errors import ModelError
@@ -26,12 +27,22 @@ def _arrays(
     }
 
 
+def _bias_arrays(
+    request: Request, answer: Answer, entries: int | slice, *dims: str
+) -> dict[str, xr.DataArray]:
+    if answer.bias is None:
+        return {}
+    bias = _arrays(request, answer.bias, entries, *dims)
+    return {"bias": bias["value"], "bias_stderr": bias["stderr"]}
+
+
 def expectation(
     net: Subject,
     of: Of,
     time: Times,
     *,
     method: Choice = "auto",
+    allow_bias: bool = False,
     paths: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -49,7 +60,9 @@ def expectation(
             of these, or a dict of them by label. None stands for the groups of a `.net` file.
         time: A time, or a sorted list of times.
         method: A name, or settings from `jc.methods`. `auto` starts Gillespie's `direct`, and
-            without `paths` it turns to `guided` or `exact` where they are sooner.
+            without `paths` it turns to `guided`, `exact` or an unbiased `tau-leap` where they
+            are sooner.
+        allow_bias: Whether `auto` may take `tau-leap` without an exact last level.
         paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
         rtol: The half-width of the 95% interval to reach, relative to the value.
         atol: The same, absolute.
@@ -69,9 +82,11 @@ def expectation(
         20
     """
     request = Request(net, of, time, over)
-    task = request.task("expectation", method, Effort(paths, rtol, atol, seconds))
+    effort = Effort(paths, rtol, atol, seconds)
+    task = request.task("expectation", method, effort, allow_bias=allow_bias)
     answer, record = answered(task, Running(execution, seed, max_jumps))
-    return Estimate(xr.Dataset(_arrays(request, answer.content, 0)), **record)
+    arrays = _arrays(request, answer.content, 0) | _bias_arrays(request, answer, 0)
+    return Estimate(xr.Dataset(arrays), **record)
 
 
 def sensitivity(
@@ -102,7 +117,8 @@ def sensitivity(
             parameters.
         method: A name, or settings from `jc.methods`. `auto` takes the unbiased method that is
             soonest by counted work: mostly `guided`, or under a tolerance `exact`.
-        allow_bias: Whether `auto` may also take finite differences.
+        allow_bias: Whether `auto` may also take finite differences, or `tau-leap` without an
+            exact last level.
         paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
         rtol: The half-width of the 95% interval to reach, relative to the largest entry by the
             logarithms of the parameters.
@@ -128,6 +144,7 @@ def sensitivity(
     task = request.task("sensitivity", method, effort, allow_bias=allow_bias)
     answer, record = answered(task, Running(execution, seed, max_jumps))
     arrays = _arrays(request, answer.content, slice(None), "parameter")
+    arrays |= _bias_arrays(request, answer, slice(None), "parameter")
     return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)
 
 

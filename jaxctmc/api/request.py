@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.common.forecasts import Patience
 from jaxctmc.algorithms.method import Answer, Settings, Task
 from jaxctmc.algorithms.problem import Problem, Reduction, Subject
 from jaxctmc.api.identity import identify
@@ -32,6 +33,8 @@ Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
 Choice = str | Settings  # A method's name, or its settings.
 
+DEFAULT_MAX_JUMPS = 1e8
+LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
 ENTRY_BYTES = 200.0  # Of one estimate, with the sums behind it and its row in a table.
 _RESERVED = """
     path time species quantity observable parameter parameter2 value stderr low high log_scale
@@ -44,7 +47,7 @@ class Running(NamedTuple):
 
     execution: Execution | None
     seed: int | None
-    max_jumps: float = 1e8
+    max_jumps: float = DEFAULT_MAX_JUMPS
 
 
 def checked_times(times: Times) -> np.ndarray:
@@ -130,11 +133,11 @@ class Request:
         if len(set(keys)) < len(keys):
             raise ModelError("wrt names a parameter twice.")
 
-        self._sweep = _checked_sweep(definition, over)
-        points = math.prod(map(len, self._sweep.values()))
+        self.sweep = _checked_sweep(definition, over)
+        points = math.prod(map(len, self.sweep.values()))
         entries = points * len(found) * len(moments) * max(len(keys), 1)
         check_size(ENTRY_BYTES * entries, "The estimate", "Ask for fewer times or points.")
-        grids = zip(self._sweep, np.meshgrid(*self._sweep.values(), indexing="ij"), strict=True)
+        grids = zip(self.sweep, np.meshgrid(*self.sweep.values(), indexing="ij"), strict=True)
         swept = {definition.key_of(name): grid.ravel() for name, grid in grids}
         model = definition.model.with_counts_given(swept)
         for species in (s for s in model.random_starts if initial(s) in keys):
@@ -179,12 +182,12 @@ class Request:
         import xarray as xr
 
         values = self._unfolded(values)
-        coords = self._sweep | {dim: (self.labels | labels)[dim] for dim in dims}
+        coords = self.sweep | {dim: (self.labels | labels)[dim] for dim in dims}
         single = [dim for dim in dims if self.is_single.get(dim) and dim not in labels]
         return xr.DataArray(values, coords, list(coords)).isel(dict.fromkeys(single, 0))
 
     def _unfolded(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(*map(len, self._sweep.values()), *values.shape[1:])
+        return values.reshape(*map(len, self.sweep.values()), *values.shape[1:])
 
     def dataset(
         self, arrays: Mapping[str, tuple[Sequence[str], np.ndarray]], labels: Mapping[str, Any]
@@ -195,16 +198,27 @@ class Request:
         # Without `fastpath`, xarray imports Dask to see whether these are its arrays.
         variable = functools.partial(xr.Variable, fastpath=True)
         variables = {
-            name: variable([*self._sweep, *dims], self._unfolded(values))
+            name: variable([*self.sweep, *dims], self._unfolded(values))
             for name, (dims, values) in arrays.items()
         }
-        coords = {dim: variable(dim, np.array(at)) for dim, at in {**self._sweep, **labels}.items()}
+        coords = {dim: variable(dim, np.array(at)) for dim, at in {**self.sweep, **labels}.items()}
         return xr.Dataset(variables, coords)
 
     def parameter_values(self) -> xr.DataArray:
         problem = self.problem
         values = [np.broadcast_to(problem.constants[key], problem.points) for key in problem.wrt]
         return self.labelled(np.transpose(values), "parameter")
+
+
+def _watched(task: Task, run: Run) -> Task:
+    """So that the user hears early of a wait of hours."""
+    if task.question not in LEAPABLE or not dispatch.method_of(task).follows_every_jump:
+        return task
+    patience = Patience(task, run)
+    run.scheduler.when_slow = patience.foresee
+    if run.max_jumps > DEFAULT_MAX_JUMPS:  # Even the first block may then take hours.
+        patience.foresee(None)
+    return dataclasses.replace(task, foresee=patience.foresee)
 
 
 def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
@@ -214,7 +228,7 @@ def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
         if task.reduction is not None:
             horizon = math.inf if task.question == "stationary" else float(problem.times[-1])
             problem = task.reduction.prepare(problem, run, horizon)
-        answer = dispatch.perform(dataclasses.replace(task, problem=problem), run)
+        answer = dispatch.perform(_watched(dataclasses.replace(task, problem=problem), run), run)
         for note in answer.notes:
             run.note(note)
         details = {**answer.details, **problem.report(run)}

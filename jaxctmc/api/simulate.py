@@ -1,5 +1,7 @@
 """Trajectories."""
 
+import functools
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,43 +11,57 @@ from jaxctmc.algorithms.common.trajectories import Drawn, path_bytes
 from jaxctmc.algorithms.problem import Problem, Subject
 from jaxctmc.api.request import Choice, Request, Running, Sweep, Times, answered
 from jaxctmc.checks import check_size, one_of
+from jaxctmc.errors import ResultWarning
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.network.model import Model
+from jaxctmc.network.network import Network
 from jaxctmc.results.base import labelled_on_demand
-from jaxctmc.results.trajectories import Trajectories, with_patterns
+from jaxctmc.results.trajectories import Trajectories, with_patterns, with_rate_equations
 
 if TYPE_CHECKING:
     import xarray as xr
 
 MOMENT_PATHS = 8  # The sums behind means and standard deviations take the room of so many paths.
+CURVE_TIMES = 501  # For a smooth line in a plot.
 
 
 def _arrays(model: Model, drawn: Drawn, paths: int) -> dict[str, tuple[list[str], np.ndarray]]:
     species, rules = slice(len(model.species)), slice(len(model.species), None)
+    arrays = {}
+    if drawn.blocks is not None:
+        kind = np.int64 if paths else np.float64  # What was solved for has real counts.
+        counts = np.concatenate(
+            [b[..., species] for b in drawn.blocks], dtype=kind, casting="unsafe"
+        )
+        derived = np.concatenate([b[..., rules] for b in drawn.blocks])
+        arrays["counts"] = ["path", "time", "species"], counts.swapaxes(0, 1)
+        arrays["derived"] = ["path", "time", "quantity"], derived.swapaxes(0, 1)
     if drawn.moments is not None:
         mean, std = drawn.moments.mean, np.sqrt(drawn.moments.m2 / max(paths - 1, 1))
-        return {
-            "mean": (["time", "species"], mean[..., species]),
-            "std": (["time", "species"], std[..., species]),
-            "derived_mean": (["time", "quantity"], mean[..., rules]),
-            "derived_std": (["time", "quantity"], std[..., rules]),
-        }
-    blocks = drawn.blocks or []
-    counts = np.concatenate([b[..., species] for b in blocks], dtype=np.int64, casting="unsafe")
-    derived = np.concatenate([b[..., rules] for b in blocks])
-    return {
-        "counts": (["path", "time", "species"], counts.swapaxes(0, 1)),
-        "derived": (["path", "time", "quantity"], derived.swapaxes(0, 1)),
-    }
+        arrays["mean"] = ["time", "species"], mean[..., species]
+        arrays["std"] = ["time", "species"], std[..., species]
+        arrays["derived_mean"] = ["time", "quantity"], mean[..., rules]
+        arrays["derived_std"] = ["time", "quantity"], std[..., rules]
+    if drawn.covariance is not None:
+        arrays["covariance"] = ["time", "species", "species2"], drawn.covariance
+    return arrays
 
 
-def _labels(problem: Problem, paths: int, keep: str) -> dict[str, ArrayLike]:
+def _labels(problem: Problem, drawn: Drawn, paths: int) -> dict[str, ArrayLike]:
+    species = list(problem.model.species)
     return {
-        **({"path": np.arange(paths)} if keep == "paths" else {}),
+        **({} if drawn.blocks is None else {"path": np.arange(max(paths, 1))}),
         "time": problem.times,
-        "species": list(problem.model.species),
+        "species": species,
         "quantity": np.array(problem.model.derived, str),
+        **({} if drawn.covariance is None else {"species2": species}),
     }
+
+
+def _rate_equations(net: Network, horizon: float, over: Sweep) -> Trajectories:
+    """To lay over paths, which then show by themselves whether counts are too low."""
+    with warnings.catch_warnings(action="ignore", category=ResultWarning):
+        return simulate(net, np.linspace(0, horizon, CURVE_TIMES), method="ode", over=over)
 
 
 def simulate(
@@ -54,6 +70,7 @@ def simulate(
     paths: int | None = None,
     *,
     method: Choice = "auto",
+    allow_bias: bool = False,
     keep: str = "paths",
     seconds: float | None = None,
     over: Sweep = None,
@@ -61,14 +78,16 @@ def simulate(
     max_jumps: float = 1e8,
     execution: Execution | None = None,
 ) -> Trajectories:
-    """Exact paths from time 0.
+    """Paths from time 0; by default, exact ones.
 
     Args:
         net: A network, or a reduced process of one.
         times: A time, or a sorted list of times, at which to record the paths.
         paths: How many to run; 1,000 unless `seconds` is given.
         method: A name, or settings from `jc.methods`. `auto` is Gillespie's `direct`, or
-            `rejection` where a network is large enough for that to be sooner.
+            `rejection` where a network is large enough for that to be sooner. For large counts
+            there are `tau-leap`, the rate equations (`ode`) and their linear noise (`lna`).
+        allow_bias: Whether `auto` may also take `tau-leap`, where counts are large.
         keep: `paths`, or `moments` for only the means and standard deviations, in memory that does
             not grow with the paths.
         seconds: The time to spend, compilation excluded.
@@ -87,7 +106,8 @@ def simulate(
     """
     one_of(keep, "value of keep", ("paths", "moments"))
     request = Request(net, 0, times, over)
-    task = request.task("simulate", method, Effort(paths, seconds=seconds), keep=keep)
+    effort = Effort(paths, seconds=seconds)
+    task = request.task("simulate", method, effort, keep=keep, allow_bias=allow_bias)
     held = (task.effort.paths or 1) if keep == "paths" else MOMENT_PATHS
     check_size(
         held * path_bytes(request.problem),
@@ -97,9 +117,11 @@ def simulate(
     )
     answer, record = answered(task, Running(execution, seed, max_jumps))
     arrays = _arrays(request.problem.model, answer.content, answer.paths)
-    labels = _labels(request.problem, answer.paths, keep)
+    labels = _labels(request.problem, answer.content, answer.paths)
 
     def labelled() -> "xr.Dataset":
         return with_patterns(request.dataset(arrays, labels), request.problem.model.patterns)
 
-    return Trajectories(labelled_on_demand(labelled), **record)
+    horizon = request.problem.times[-1]
+    solve = functools.partial(_rate_equations, request.network, horizon, request.sweep)
+    return with_rate_equations(Trajectories(labelled_on_demand(labelled), **record), solve)

@@ -61,8 +61,9 @@ def command(function: Callable) -> Callable:
     def wrapped(**given: Any) -> None:
         model, own, running, output = ({p.name: given[p.name] for p in group} for group in groups)
         deliver, net = Output(**output), o.network(**model)
+        drawing = deliver.drawing(ode=own.get("ode"))
         with o.running(**running) as shared:
-            deliver(function(net, **own, **shared))
+            deliver(function(net, **own, **shared), drawing)
 
     flags = [p for group in groups for p in group]
     wrapped.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
@@ -89,8 +90,14 @@ def simulate(
     net: "jc.Network",
     time: o.Time,
     method: Annotated[str, o.method_option("simulate")] = "auto",
+    leap_step: o.LeapStep = None,
+    leap_tolerance: o.LeapTolerance = None,
+    allow_bias: o.AllowBias = False,
     moments: Annotated[
         bool, typer.Option("--moments", help="Keep only means and standard deviations.")
+    ] = False,
+    ode: Annotated[
+        bool, typer.Option("--ode", help="Lay the rate equations over the --plot.")
     ] = False,
     over: o.Over = None,
     fast: o.Fast = None,
@@ -99,7 +106,7 @@ def simulate(
     max_jumps: o.MaxJumps = 1e8,
     **shared: Any,
 ) -> "Result":
-    """Simulate exact paths. A single --time gives 21 points from 0 to it."""
+    """Simulate paths. A single --time gives 21 points from 0 to it."""
     times = o.numbers(time, "--time")
     if len(times) == 1 and times[0] > 0:
         times = [times[0] * i / GRID_STEPS for i in range(GRID_STEPS + 1)]
@@ -108,7 +115,8 @@ def simulate(
         o.subject(net, fast),
         times,
         paths,
-        method=method,
+        method=o.chosen(method, leap_step, leap_tolerance),
+        allow_bias=allow_bias,
         keep=keep,
         over=o.sweep(over),
         seconds=seconds,
@@ -123,6 +131,9 @@ def expectation(
     time: o.Time,
     of: o.Of = None,
     method: Annotated[str, o.method_option("expectation")] = "auto",
+    leap_step: o.LeapStep = None,
+    leap_tolerance: o.LeapTolerance = None,
+    allow_bias: o.AllowBias = False,
     over: o.Over = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
@@ -137,7 +148,8 @@ def expectation(
         o.subject(net, fast),
         o.observed(of),
         o.single(o.numbers(time, "--time")),
-        method=method,
+        method=o.chosen(method, leap_step, leap_tolerance),
+        allow_bias=allow_bias,
         over=o.sweep(over),
         paths=paths,
         rtol=rtol,
@@ -155,6 +167,8 @@ def sensitivity(
     of: o.Of = None,
     wrt: o.Wrt = None,
     method: Annotated[str, o.method_option("sensitivity")] = "auto",
+    leap_step: o.LeapStep = None,
+    leap_tolerance: o.LeapTolerance = None,
     allow_bias: o.AllowBias = False,
     over: o.Over = None,
     fast: o.Fast = None,
@@ -171,7 +185,7 @@ def sensitivity(
         o.observed(of),
         o.single(o.numbers(time, "--time")),
         o.names(wrt),
-        method=method,
+        method=o.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
         over=o.sweep(over),
         paths=paths,
@@ -259,6 +273,9 @@ def distribution(
         typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES"),
     ] = None,
     method: Annotated[str, o.method_option("distribution")] = "auto",
+    leap_step: o.LeapStep = None,
+    leap_tolerance: o.LeapTolerance = None,
+    allow_bias: o.AllowBias = False,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -271,7 +288,8 @@ def distribution(
         net,
         time,
         o.names(species),
-        method=method,
+        method=o.chosen(method, leap_step, leap_tolerance),
+        allow_bias=allow_bias,
         paths=paths,
         rtol=rtol,
         atol=atol,

@@ -49,7 +49,13 @@ Time = Annotated[
 Wrt = Annotated[
     list[str] | None, _option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")
 ]
-AllowBias = Annotated[bool, _option("Let auto pick finite differences.", None, "--allow-bias")]
+AllowBias = Annotated[
+    bool, _option("Let auto pick finite differences, or leaps.", None, "--allow-bias")
+]
+LeapStep = Annotated[float | None, _option("A fixed step for tau-leap.", metavar="TIME")]
+LeapTolerance = Annotated[
+    float | None, _option("The share by which a rate may change in a leap.", metavar="SHARE")
+]
 Over = Annotated[
     list[str] | None,
     _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES"),
@@ -80,6 +86,16 @@ MaxJumps = Annotated[
 def method_option(question: str) -> Any:
     names = [name for name in registry.entries_for(question) if name != "auto"]
     return _option(f"auto (the default), {registry.listed(names)}.", metavar="NAME")
+
+
+def chosen(method: str, step: float | None, tolerance: float | None) -> Any:
+    """The method's name, or the settings that the flags for leaps give."""
+    if step is None and tolerance is None:
+        return method
+    settings = jc.methods.TauLeap(step, tolerance)
+    if method not in ("auto", settings.name):
+        raise ModelError(f"--leap-step and --leap-tolerance are for --method {settings.name}.")
+    return settings
 
 
 def network(
@@ -242,15 +258,24 @@ def single(items: list) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def _spread(kind: str, formulas: list[str]) -> Any:
+    if len(formulas) != 1 + (kind == "Covariance"):
+        raise ModelError("Write Variance(f), or Covariance(f, g).")
+    return getattr(jc, kind)(*formulas)
+
+
 def observed(texts: list[str] | None) -> Any:
     if not texts:
         return None
     found: list[Any] = []
     for text in names(texts) or ():
         call = re.fullmatch(r"(Integral|TimeAverage)\((.*?)(?:,\s*start\s*=([^,()]*))?\)", text)
-        found.append(
-            getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")) if call else text
-        )
+        if call:
+            found.append(getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")))
+        elif call := re.fullmatch(r"(Variance|Covariance)\((.*)\)", text):
+            found.append(_spread(call[1], names([call[2]]) or []))
+        else:
+            found.append(text)
     return single(found)
 
 

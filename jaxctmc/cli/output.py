@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxctmc.errors import ModelError
 from jaxctmc.io.files import check_writable
 
 if TYPE_CHECKING:
@@ -52,14 +53,21 @@ class Output:
 
             check_format(check_writable(plot))
 
-    def __call__(self, result: "Result") -> None:
+    def drawing(self, **flags: object) -> dict[str, object]:
+        """Of a command's own flags for its plot, those that were given."""
+        given = {name: value for name, value in flags.items() if value}
+        if given and not self.plot:
+            raise ModelError(f"--{next(iter(given))} is for a plot: add --plot FILE.")
+        return given
+
+    def __call__(self, result: "Result", drawing: dict[str, object]) -> None:
         from jaxctmc.results.base import text_of
 
         try:
             if self.out:
                 result.save(self.out)
             if self.plot:
-                result.plot(self.plot)
+                result.plot(self.plot, **drawing)
         finally:
             print(_as_json(result) if self.as_json else text_of(result, MOST_ROWS))
 

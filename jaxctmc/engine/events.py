@@ -12,6 +12,7 @@ from jaxctmc.engine.scope import Scope, select
 from jaxctmc.engine.streams import U64, threefry, uniform
 from jaxctmc.engine.system import CLOCK, INSTANT, TINY, UNTIL, System, armed, occasions
 from jaxctmc.network.reaction import Trigger
+from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr, fold, sym, walk
 from jaxctmc.symbolic.timing import SAME_INSTANT
 
@@ -25,7 +26,7 @@ class _Waiting(NamedTuple):
     """The executions of one event that are still to come at this instant, oldest first."""
 
     executions: jax.Array
-    saved: list[jax.Array]  # For each of its `_saved_parts`, (place in the queue, lane).
+    saved: list[jax.Array]  # For each of its `saved_parts`, (place in the queue, lane).
 
 
 class _Cascade(NamedTuple):
@@ -36,7 +37,7 @@ class _Cascade(NamedTuple):
     rounds: jax.Array
 
 
-def with_same_instant(t: jax.Array) -> jax.Array:
+def with_same_instant(t: Numbers) -> Numbers:
     """The latest time that is still the instant t. An output at t waits for all until then."""
     return t * (1 + SAME_INSTANT / 4)
 
@@ -59,7 +60,7 @@ def assigned_variables(system: System) -> list[str]:
 
 def item_widths(system: System) -> list[int]:
     """For each of its `delayed`, the numbers that an item of the queue holds."""
-    saved = {t.name: len(_saved_parts(t)) for t in system.triggers if t.delay is not None}
+    saved = {t.name: len(saved_parts(t)) for t in system.triggers if t.delay is not None}
     return [1 + (saved[d.name] if d.arrival is None else 0) for d in system.delayed]
 
 
@@ -88,7 +89,7 @@ def _next_piece(
     return values | {CLOCK: inside(), UNTIL: until}
 
 
-def _saved_parts(trigger: Trigger) -> list[Expr]:
+def saved_parts(trigger: Trigger) -> list[Expr]:
     """What is computed at the trigger: each assignment, less the parts marked `at_execution`."""
     if not trigger.values_from_trigger_time:
         return []
@@ -119,7 +120,7 @@ def _enqueued(
     )
     saved = [
         jnp.where(rises & (jnp.arange(len(queue))[:, None] == executions), scope(part), queue)
-        for part, queue in zip(_saved_parts(trigger), waiting.saved, strict=True)
+        for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
     ]
     return _Waiting(executions + rises, saved)
 
@@ -135,7 +136,7 @@ def _dequeued(waiting: _Waiting, runs: jax.Array) -> _Waiting:
 def _assigned(trigger: Trigger, waiting: _Waiting, scope: Scope) -> Values:
     """What the oldest waiting execution assigns."""
     saved = {
-        part: queue[0] for part, queue in zip(_saved_parts(trigger), waiting.saved, strict=True)
+        part: queue[0] for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
     }
 
     def value(node: Expr, args: list[jax.Array]) -> jax.Array:
@@ -179,7 +180,7 @@ class Instant(NamedTuple):
 
         def empty(trigger: Trigger) -> _Waiting:
             queue = jnp.zeros((_queue_length(system, trigger), *t.shape))
-            return _Waiting(jnp.zeros(t.shape, jnp.int32), [queue] * len(_saved_parts(trigger)))
+            return _Waiting(jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger)))
 
         places = {d.name: i for i, d in enumerate(system.delayed) if d.arrival is None}
         waiting = [
@@ -211,7 +212,7 @@ class Instant(NamedTuple):
         assert trigger.delay is not None
         if not trigger.persistent:  # If it rises, it has been false since it last did.
             queue = queue.cleared(self.due & (rises | ~holds))
-        saved = tuple(map(scope, _saved_parts(trigger)))
+        saved = tuple(map(scope, saved_parts(trigger)))
         return queue.pushed(rises, self.t, scope(trigger.delay), saved)
 
     def _ready(self, waiting: _Waiting | Queue) -> _Waiting:

@@ -49,8 +49,8 @@ def widths(process: Process) -> tuple[int, ...]:
     if process.plan.walks:
         return (1,)
     if process.platform != "cpu":
-        return GPU_TABLED_WIDTHS if process.tabled else GPU_WIDTHS
-    return (CPU_TABLED_LANES, NARROW) if process.tabled else (CPU_LANES, NARROW, 1)
+        return GPU_TABLED_WIDTHS if process.is_large else GPU_WIDTHS
+    return (CPU_TABLED_LANES, NARROW) if process.is_large else (CPU_LANES, NARROW, 1)
 
 
 def lanes_for(process: Process, tasks: float, cores: float = math.inf) -> int:

@@ -11,3 +11,4 @@ RUNAWAY = -7.0  # It has made more jumps than it may.
 FULL = -8.0  # A queue of what is delayed has no room left.
 BAD_DELAY = -9.0  # A delay is negative, or NaN.
 BROKEN_BOUND = -10.0  # The rates have passed the bound that was derived for them.
+TOO_MANY = -11.0  # A count is too large for a float64 to hold it exactly.

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, Protocol, cast
+from typing import ClassVar, NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -39,12 +39,18 @@ class Plan:
 
     @property
     def columns(self) -> int:
-        return len(self.outputs) + self.recorder.columns
+        copies = cast(Driving, self.stepper).copies if self.has_own_process else 1
+        return copies * (len(self.outputs) + self.recorder.columns)
+
+    @property
+    def has_own_process(self) -> bool:
+        """Whether its stepper is `Driving`."""
+        return hasattr(self.stepper, "process")
 
     @property
     def walks(self) -> bool:
-        """Whether its stepper is a `Walker`."""
-        return hasattr(self.stepper, "process")
+        """Whether its process is `Walking`."""
+        return self.has_own_process and cast(Driving, self.stepper).walks
 
     @functools.cached_property
     def _integrates(self) -> bool:
@@ -66,8 +72,8 @@ class Plan:
     @property
     def jump_cost(self) -> float:
         """The counted work of one jump, in about nanoseconds."""
-        if self.walks:
-            return cast(Walking, process_of(self, "cpu")).jump_cost()
+        if self.has_own_process:
+            return cast(OwnProcess, process_of(self, "cpu")).jump_cost()
         reactions = len(self.system.jumps)
         stepper = self.thinning or cast(Stepper, self.stepper)
         cost = stepper.cost(reactions) + self.recorder.cost(reactions)
@@ -145,7 +151,8 @@ class Process:
         ]
         self.symbols = Symbols(system.variables, formulas, platform, has_fast_sines=plan.flows)
         is_large = len(system.jumps) > UNROLLED_JUMPS
-        self.tabled = plan.walks or (is_large and self.stepper.serves_tables)
+        self.tabled = plan.has_own_process or (is_large and self.stepper.serves_tables)
+        self.is_large = is_large and self.tabled  # If so, it takes fewer lanes.
         self.layout: Layout = (Tabled if self.tabled else Unrolled)(system, self.symbols)
         self.has_events = system.has_events
 
@@ -332,28 +339,38 @@ class Process:
         return _with_queues(settled, queues)
 
 
-class Walking(Process):
-    """A process whose work differs from jump to jump, so it has one lane and takes no `step`."""
+class OwnProcess(Process):
+    """One that moves its paths without a `Stepper`. Its layout is in tables."""
 
     def jump_cost(self) -> float:
         """The counted work of one jump, with its recorder's, in about nanoseconds."""
         raise NotImplementedError
+
+
+class Walking(OwnProcess):
+    """A process whose work differs from jump to jump, so it has one lane and takes no `step`."""
 
     def burst(self, path: Path, given: Given) -> tuple[Path, jax.Array]:
         """The path at its next pause, or a few milliseconds on; and the steps that this took."""
         raise NotImplementedError
 
 
-class Walker(Scheme, Protocol):
+class Driving(Scheme, Protocol):
     """A scheme that brings its own process."""
 
-    def process(self, plan: Plan, platform: str) -> Walking: ...
+    walks: ClassVar[bool]
+
+    @property
+    def copies(self) -> int:
+        """Of the system, in one path. Each has its own columns."""
+
+    def process(self, plan: Plan, platform: str) -> OwnProcess: ...
 
 
 @functools.lru_cache(maxsize=256)
 def process_of(plan: Plan, platform: str) -> Process:
-    if plan.walks:
-        return cast(Walker, plan.stepper).process(plan, platform)
+    if plan.has_own_process:
+        return cast(Driving, plan.stepper).process(plan, platform)
     if plan.flows and not plan.thinning:
         from jaxctmc.engine.flows.process import Flowing  # It builds on this module.
 

@@ -46,7 +46,7 @@ class Position(NamedTuple):
 
 
 class Scheme(Protocol):
-    """How one path draws its jumps: a `Stepper` or a `process.Walker`.
+    """How one path draws its jumps: a `Stepper` or a `process.Driving`.
 
     It is a frozen dataclass, and part of its kernel's key.
     """
@@ -131,14 +131,18 @@ class Direct:
     def advance(
         self, layout: Layout, state: Words, scope: Scope, move: Move, position: Position
     ) -> Words:
-        # Were this plain integer arithmetic, XLA would repeat it inside the cipher's loops, whose
-        # vectors the 64-bit `chosen` would then halve.
-        spent = jnp.sqrt(jnp.where(move.chosen >= 0, np.float32(4), np.float32(0)))
-        counter = state.counter.plus(spent.astype(jnp.int32).astype(U32))
-        return _words(Halves.of(position.key), counter)
+        return _words(Halves.of(position.key), advanced(state.counter, move.chosen >= 0, 2))
 
     def renew(self, state: Words, position: Position) -> Words:
         return _words_at(position)
+
+
+def advanced(counter: Halves, lanes: jax.Array, words: int) -> Halves:
+    """A stream's counter after some lanes have spent so many words, a power of two."""
+    # Were this plain integer arithmetic, XLA would repeat it inside the cipher's loops, whose
+    # vectors the 64-bit numbers behind `lanes` would then halve.
+    spent = jnp.sqrt(jnp.where(lanes, np.float32(words**2), np.float32(0)))
+    return counter.plus(spent.astype(jnp.int32).astype(U32))
 
 
 def _words_at(position: Position) -> Words:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctmc.engine.layouts import Layout, PyTree
+from jaxctmc.engine.layouts.monomials import take
 from jaxctmc.engine.layouts.tabled import Tabled
 from jaxctmc.engine.scope import Scope, total
 from jaxctmc.engine.steppers import Move
@@ -32,6 +33,16 @@ class Term(NamedTuple):
     @property
     def unweighted(self) -> "Term":
         return self._replace(weight=ONE)
+
+
+class Stretch(NamedTuple):
+    """A part of a path over which reactions fire many times, at rates that are held still."""
+
+    first: Scope
+    last: Scope
+    length: jax.Array
+    firings: jax.Array  # (reaction, lane)
+    speeds: jax.Array  # Likewise: the rates that were held, over those in `first`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +80,25 @@ class Tallies:
                 part = jnp.where(move.chosen == term.reaction, part + scope(term.jump), part)
             parts[column].append(part * scope(term.weight))
         return tuple(map(total, parts))
+
+    def after_stretch(self, layout: Layout, rows: jax.Array, stretch: Stretch) -> jax.Array:
+        """A reaction's terms hold as still as its rate. The others follow the trapezoid rule.
+
+        The layout must be in tables.
+        """
+        if not self.terms:
+            return rows
+        terms, length = self._distinct(), stretch.length
+        reactions = np.array([term.reaction for term in terms], np.int32)
+        is_integral, reactions = reactions[:, None] == NEVER, np.maximum(reactions, 0)
+        flows = layout.evaluate([term.flow for term in terms], stretch.first, length)
+        integrands = [term.flow if term.reaction == NEVER else ZERO for term in terms]
+        at_the_end = layout.evaluate(integrands, stretch.last, length)
+        held = flows * take(stretch.speeds, reactions)
+        firings = jnp.where(is_integral, 0.0, take(stretch.firings, reactions))
+        sizes = layout.evaluate([term.jump for term in terms], stretch.first, length)
+        gains = jnp.where(is_integral, (flows + at_the_end) / 2, held) * length
+        return rows + gains + jnp.where(firings > 0, firings * sizes, 0.0)
 
     def after_events(self, layout: Layout, state: PyTree, before: Scope, after: Scope) -> PyTree:
         def gain(term: Term) -> jax.Array:

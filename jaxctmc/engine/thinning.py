@@ -19,7 +19,7 @@ from jaxctmc.engine.steppers import DIRECT, Move, Position, Proposal, Words
 from jaxctmc.engine.streams import exponential, uniform
 from jaxctmc.engine.system import TINY, UNTIL, System
 from jaxctmc.symbolic.expression import TIME, TIME_NAME, Expr, add, apply, sym, where
-from jaxctmc.symbolic.intervals import WINDOW_END, highest_in_window
+from jaxctmc.symbolic.intervals import WINDOW_END, bounds_in_window
 
 # The next window's length over this one's, if this one expects fewer than so many candidates. It
 # settles at about 4: with fewer, more steps find none, and with more, the bound is looser.
@@ -53,9 +53,9 @@ class Thinning:
         """None if a rate has no known bound."""
         gaps = []
         for rate in (jump.rate for jump in system.jumps if TIME_NAME in jump.rate.symbols):
-            if (highest := highest_in_window(rate)) is None:
+            if (bounds := bounds_in_window(rate)) is None:
                 return None
-            gaps.append(where(apply("lt", highest, rate), 0, highest - rate))
+            gaps.append(where(apply("lt", bounds.high, rate), 0, bounds.high - rate))
         return Thinning(add(*gaps))
 
     def expressions(self) -> Iterable[Expr]:

@@ -23,6 +23,7 @@ PROBE_LANES = 1024  # In each of the first blocks, which measure a job's cost.
 WORKERS_A_CLIENT = 32  # One client feeds this many with such blocks; more workers get longer ones.
 QUEUED_A_WORKER = 3  # Blocks, so that none waits while the oldest is taken back.
 WAIT_SECONDS = 0.1  # Between two updates of the progress bar.
+SLOW_SECONDS = 5.0  # After these, and whenever the time has doubled, `when_slow` is called.
 
 
 class Job(NamedTuple):
@@ -52,6 +53,9 @@ class Scheduler:
         self._progress = progress
         self._clock = clock
         self._path_costs: dict[str, float] = {}  # In jumps, by job.
+        # It is told the jumps that the paths at hand still need, or None before the first block.
+        self.when_slow: Callable[[float | None], None] | None = None
+        self._slow_from = SLOW_SECONDS
 
     def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
         """Each block of a range of paths, in path order."""
@@ -123,11 +127,18 @@ class Scheduler:
                     self._save(job, block)
                     unsaved.remove(block)
                 self._progress.show("paths", oldest.first, total)
+                self._report_if_slow(job, total - oldest.first)
                 if is_ready:
                     yield queue.popleft().future.result().done
         finally:
             for block in unsaved:
                 block.future.cancel()
+
+    def _report_if_slow(self, job: Job, paths_left: int) -> None:
+        if self.when_slow and self._clock() > self._slow_from:
+            self._slow_from = 2 * self._clock()
+            cost = self._path_costs.get(job.name)
+            self.when_slow(cost and cost * paths_left)
 
     def _save(self, job: Job, block: _Block) -> None:
         try:

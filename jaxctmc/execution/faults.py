@@ -10,9 +10,9 @@ from jaxctmc import limits
 from jaxctmc.engine.chance import OPENING
 from jaxctmc.engine.events import MAX_CASCADE, MAX_WAITING
 from jaxctmc.engine.loop import STALL_RESOLUTION
-from jaxctmc.engine.pauses import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED
+from jaxctmc.engine.pauses import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.engine.system import System
-from jaxctmc.errors import FOR_FAST_REACTIONS, SimulationError, shorten
+from jaxctmc.errors import FOR_FAST_REACTIONS, FOR_LARGE_COUNTS, SimulationError, shorten
 from jaxctmc.symbolic.draws import draws_in
 
 STATE_CHARACTERS = 200
@@ -54,6 +54,11 @@ def explain(system: System, failure: Failure, max_jumps: int) -> SimulationError
         return SimulationError(_endless_events(system, failure))
     if any(failure.queues):
         return _bad_queue(system, failure)
+    if failure.reason == TOO_MANY:
+        return Runaway(
+            f"A count has passed {2 * limits.COUNT:.0e}, the limit, {failure.place()}. The model "
+            "grows without bound: ask for an earlier time."
+        )
     if failure.reason == BROKEN_BOUND:
         return SimulationError(
             f"The rates passed the bound that their formulas imply, after {failure.place()}. "
@@ -91,7 +96,7 @@ def _too_many_jumps(system: System, failure: Failure, max_jumps: int) -> str:
         return (
             f"A path passed max_jumps = {max_jumps:,} {failure.place()}; its busiest reaction is "
             f"'{busiest}'. If the model does not run away, raise max_jumps (--max-jumps). "
-            + FOR_FAST_REACTIONS
+            f"{FOR_FAST_REACTIONS} {FOR_LARGE_COUNTS}"
         )
     return (
         f"The clock has stalled {failure.place()}: reaction '{busiest}' fires at the rate "

@@ -48,19 +48,22 @@ class Sampling(NamedTuple):
         """The lanes that a path fills. One that walks fills a whole thread."""
         return self.points * (CPU_LANES if self.plan.walks else 1)
 
-    def job(self, run: Run, purpose: str = "") -> Job:
-        """Each `purpose` has streams of its own."""
-        stream = f"{purpose} {self.stream}".strip()
-        supply = Paths(
+    def supply(self, run: Run) -> Paths:
+        return Paths(
             plan=self.plan,
             constants=self.constants,
             grid=self.grid,
-            seed=derive(run.seed, stream),
+            seed=derive(run.seed, self.stream),
             max_jumps=run.max_jumps,
             points=self.points,
             common=self.common,
             tables=self.tables,
         )
+
+    def job(self, run: Run, purpose: str = "") -> Job:
+        """Each `purpose` has streams of its own."""
+        stream = f"{purpose} {self.stream}".strip()
+        supply = self._replace(stream=stream).supply(run)
         block = functools.partial(_summarised, supply, self.summarise, self.numbered)
         most = supply.most_paths(run.platform)
         return Job(stream, block, most, width=self.width)

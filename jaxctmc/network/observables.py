@@ -52,7 +52,43 @@ class TimeAverage:
     start: float = 0.0
 
 
-Item = Formula | Integral | TimeAverage
+@dataclasses.dataclass(frozen=True)
+class Variance:
+    """An observable: the variance of f(X(t)).
+
+    Args:
+        f: A species, a formula or a function `(x, p)`.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> spread = jc.expectation(jc.models.birth_death(), jc.Variance("X"), 200, method="lna")
+        >>> round(float(spread.value))
+        20
+    """
+
+    f: Formula
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariance:
+    """An observable: the covariance of f(X(t)) and g(X(t)).
+
+    Args:
+        f: A species, a formula or a function `(x, p)`.
+        g: Another.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> both = jc.Covariance("X", "2 * X")
+        >>> round(float(jc.expectation(jc.models.birth_death(), both, 200, method="lna").value))
+        40
+    """
+
+    f: Formula
+    g: Formula
+
+
+Item = Formula | Integral | TimeAverage | Variance | Covariance
 Of = Item | Sequence[Item] | Mapping[str, Item] | None
 
 
@@ -61,13 +97,26 @@ class Observable(NamedTuple):
     expression: Expr
     start: float | None = None  # Of an integral; None for the value at an instant.
     per_time: bool = False  # Whether the integral is divided by its span.
+    partner: Expr | None = None  # If given, the covariance with it is sought, and not the mean.
 
     @property
     def is_probability(self) -> bool:
-        return self.start is None and self.expression.op in (*COMPARISONS, *LOGIC)
+        is_mean = self.start is None and self.partner is None
+        return is_mean and self.expression.op in (*COMPARISONS, *LOGIC)
+
+
+def _spread(model: Model, item: Variance | Covariance) -> Observable:
+    formulas = [item.f, item.g] if isinstance(item, Covariance) else [item.f]
+    parts = [_observable(model, formula) for formula in formulas]
+    if any(part.start is not None or part.partner is not None for part in parts):
+        raise ModelError(f"{type(item).__name__} takes species, formulas or functions (x, p).")
+    label = f"{type(item).__name__}({', '.join(part.label for part in parts)})"
+    return Observable(label, parts[0].expression, partner=parts[-1].expression)
 
 
 def _observable(model: Model, item: Item) -> Observable:
+    if isinstance(item, (Variance, Covariance)):
+        return _spread(model, item)
     f = item.f if isinstance(item, (Integral, TimeAverage)) else item
     label = getattr(f, "__name__", "function").strip("<>") if callable(f) else str(f)
     quoted = f"'{label[:QUOTED_CHARACTERS]}'"

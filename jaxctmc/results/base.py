@@ -77,8 +77,12 @@ class Result:
 
     @property
     def approximate(self) -> bool:
-        """Whether this comes from a process without the fast reactions, not the network itself."""
-        return "fast" in self.details
+        """Whether this comes from a simpler process than the network itself."""
+        return "fast" in self.details or bool(self.details.get("approximate"))
+
+    @property
+    def _is_sampled(self) -> bool:
+        return not self.details.get("deterministic")
 
     def to_dataframe(self) -> pd.DataFrame:
         """The result as a long table, with one column for each dimension."""
@@ -136,8 +140,16 @@ class Result:
 
     def _heading(self) -> str:
         kind = type(self).__name__ + (" (approximate)" if self.approximate else "")
+        if not self._is_sampled:
+            return f"{kind} by {self.method}: {self.seconds:.3g} s"
         work = f"{self.paths:,} paths, {self.jumps:,} jumps, {self.seconds:.3g} s"
-        return f"{kind} by {self.method}: {work}, seed {self.seed}"
+        heading = f"{kind} by {self.method}: {work}, seed {self.seed}"
+        if "bias" in self.details:
+            bias = f"{self.details['bias']:.2g} ± {self.details['bias_stderr']:.1g}"
+            heading += (
+                f"\nHalved leaps show the means to be off by up to {bias} standard deviations."
+            )
+        return heading
 
     def _text(self, rows: int, notes: bool = True) -> str:
         table = table_text(self._table(), rows)
@@ -147,7 +159,8 @@ class Result:
         return self._text(PRINTED_ROWS)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"data": self.data}
+        fields = dataclasses.fields(self)
+        return {field.name: getattr(self, field.name) for field in fields}
 
 
 def labelled_on_demand(label: Callable[[], xr.Dataset]) -> xr.Dataset:

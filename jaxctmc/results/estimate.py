@@ -55,6 +55,15 @@ class Estimate(Result):
         return bool(self.details.get("unbiased", True))
 
     @property
+    def bias(self) -> xr.DataArray | None:
+        """The value less the truth, where the method measures that. `bias_stderr` is its error."""
+        return self.data.get("bias")
+
+    @property
+    def bias_stderr(self) -> xr.DataArray | None:
+        return self.data.get("bias_stderr")
+
+    @property
     def reason(self) -> str | None:
         """Why `auto` chose its method."""
         return self.details.get("reason")
@@ -114,6 +123,7 @@ class Estimate(Result):
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
         columns = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
+        columns |= {name: self.data[name] for name in ("bias", "bias_stderr") if name in self.data}
         if self._is_derivative:
             columns["log_scale"] = self.value * self._log_scale()
         data = xr.Dataset(columns)
@@ -127,8 +137,9 @@ class Estimate(Result):
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()
+        unknown = [] if self._is_sampled else ["stderr", "low", "high"]
         if not self._is_derivative:
-            return table
+            return table.drop(columns=unknown)
         groups = list(table.columns[: list(table.columns).index("parameter")])
         place = table.groupby(groups, sort=False).ngroup()
         table = table.iloc[np.lexsort((-np.nan_to_num(table["log_scale"].abs(), nan=-1), place))]
@@ -137,7 +148,7 @@ class Estimate(Result):
             "not estimated",
             np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""),
         )
-        return table.assign(interval=doubt)
+        return table.assign(interval=doubt) if self._is_sampled else table.drop(columns=unknown)
 
     def _heading(self) -> str:
         return (
@@ -156,16 +167,15 @@ class Estimate(Result):
         from jaxctmc.results import plots
 
         value, half = self.value, (self.interval()[1] - self.value)
+        bars = ", with its 95% interval" if self._is_sampled else ", approximate"
         swept = [d for d in value.dims if d not in DIMENSIONS]
         if not self._is_derivative and (gradient := self.sensitivity):
             return gradient._draw(figure)  # noqa: SLF001
         if not self._is_derivative:
-            return plots.curves(figure, value, half, "observable", "mean, with its 95% interval")
+            return plots.curves(figure, value, half, "observable", f"mean{bars}")
         value, half = value * self._log_scale(), half * abs(self._log_scale())
         if "parameter2" in value.coords:
             return plots.matrices(figure, value, half)
         if swept or value.sizes.get("time", 1) > MOST_BAR_TIMES:
-            return plots.curves(
-                figure, value, half, "parameter", "d mean / d ln parameter, with its 95% interval"
-            )
-        return plots.ranked_bars(figure, value, half)
+            return plots.curves(figure, value, half, "parameter", f"d mean / d ln parameter{bars}")
+        return plots.ranked_bars(figure, value, half, f"d mean / d ln parameter{bars}")

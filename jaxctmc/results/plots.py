@@ -8,8 +8,10 @@ from pathlib import Path
 import matplotlib as mpl
 import numpy as np
 import xarray as xr
+from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from jaxctmc.errors import ModelError, shorten
@@ -18,6 +20,7 @@ from jaxctmc.results.base import largest
 
 MOST_PANELS, MOST_CURVES, MOST_BARS = 12, 10, 30
 RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"
+DARKENING = 0.55  # So that a dashed curve shows on the one that it follows.
 _STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -88,6 +91,10 @@ def _panels(
         )
 
 
+def _bars(widths: np.ndarray) -> np.ndarray | None:
+    return None if np.isnan(widths).all() else np.nan_to_num(widths, posinf=0)
+
+
 def heat_map(
     axes: Axes, x: ArrayLike, y: ArrayLike, values: np.ndarray, names: Sequence, label: str
 ) -> None:
@@ -96,10 +103,29 @@ def heat_map(
     axes.set(xlabel=shorten(names[0]), ylabel=shorten(names[1]))
 
 
+def _lay_over(axes: Axes, dashed: xr.DataArray, part: xr.DataArray, lines: list[Line2D]) -> Line2D:
+    """Beside each of the `lines`, which show `part`. Gives a sample for the legend."""
+    series, along = part.dims
+    fixed = {dim: part[dim].item() for dim in dashed.dims if dim not in part.dims}
+    curves = dashed.sel(fixed, method="nearest").sel({series: part[series]}).sortby(along)
+    for curve, line in zip(curves.transpose(series, along), lines, strict=True):
+        darker = np.multiply(colors.to_rgb(line.get_color()), DARKENING)
+        axes.plot(curve[along], curve, "--", color=darker)
+    return Line2D([], [], linestyle="--", color="black")
+
+
 def curves(
-    figure: Figure, value: xr.DataArray, half: xr.DataArray, series: str, label: str
+    figure: Figure,
+    value: xr.DataArray,
+    half: xr.DataArray,
+    series: str,
+    label: str,
+    dashed: xr.DataArray | None = None,
 ) -> None:
-    """Curves with bands, against time or a swept value; heat maps for two swept values."""
+    """Curves with bands, against time or a swept value; heat maps for two swept values.
+
+    `dashed` has the rate equations' own curves, at any times.
+    """
     numeric = [d for d in value.dims if value[d].dtype.kind in "fiu" and value.sizes[d] > 1]
     swept = [d for d in numeric if d != "time"]
     if len(swept) > 1:
@@ -115,7 +141,7 @@ def curves(
             axes.errorbar(
                 part.values[shown],
                 range(len(names)),
-                xerr=np.nan_to_num(error.values[shown], posinf=0),
+                xerr=_bars(error.values[shown]),
                 fmt="o",
                 capsize=3,
             )
@@ -145,22 +171,25 @@ def curves(
         title = f"{len(order)} largest of {len(part)}" if len(order) < len(part) else None
         # Without the space, a leading "_" would hide an entry.
         names = [" " + shorten(name, 30) for name in part[series].values[order]]
+        if dashed is not None:
+            lines.append(_lay_over(axes, dashed, part.isel({series: order}), lines))
+            names.append(" rate equations")
         axes.legend(
             lines, names, frameon=False, title=title, loc="center left", bbox_to_anchor=(1, 0.5)
         )
         axes.set(xlabel=str(along), ylabel=label)
 
 
-def ranked_bars(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None:
+def ranked_bars(figure: Figure, value: xr.DataArray, half: xr.DataArray, label: str) -> None:
     height = 1.5 + 0.26 * min(value.sizes.get("parameter", 1), MOST_BARS)
     for axes, part, error in _panels(figure, value, half, ["parameter"], height):
         order = np.argsort(-np.nan_to_num(np.abs(part.values), nan=-1), kind="stable")[:MOST_BARS]
         size, width = part.values[order], error.values[order]
-        colours = np.where(np.abs(size) > width, np.where(size > 0, RAISES, LOWERS), UNSURE)
+        colours = np.where(np.abs(size) <= width, UNSURE, np.where(size > 0, RAISES, LOWERS))
         axes.barh(
             range(len(order)),
             np.nan_to_num(size),
-            xerr=np.nan_to_num(width, posinf=0),
+            xerr=_bars(width),
             color=colours,
             capsize=2,
             error_kw={"lw": 1},
@@ -170,9 +199,8 @@ def ranked_bars(figure: Figure, value: xr.DataArray, half: xr.DataArray) -> None
             for name, s in zip(part["parameter"].values[order], size, strict=True)
         ]
         axes.set(yticks=range(len(order)), yticklabels=names, ylim=(len(order) - 0.4, -0.6))
-        axes.set_xlabel(
-            "d mean / d ln parameter, with its 95% interval\n(grey: the interval includes 0)"
-        )
+        has_bars = not np.isnan(width).all()
+        axes.set_xlabel(label + "\n(grey: the interval includes 0)" * has_bars)
         axes.axvline(0, color="black", linewidth=0.8)
 
 

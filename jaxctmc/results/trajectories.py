@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
+from jaxctmc.errors import ModelError
+from jaxctmc.io.files import PathLike
 from jaxctmc.results.base import Result, largest, table_text
 
 if TYPE_CHECKING:
@@ -13,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PATTERN = "pattern"  # A second label of the species, if the network is from BioNetGen.
+SOLVE = "_solve_rate_equations"
 MOST_PRINTED, LARGEST_PRINTED = 20, 10  # Of more quantities than the first, the second are shown.
 
 
@@ -23,7 +27,8 @@ class Trajectories(Result):
         counts: By path, time and species, unless only moments were kept.
         derived: The same for the model's rules or groups, by path, time and quantity.
         mean: Over the paths, by time and species; `derived_mean` is that of the rules.
-        std: The standard deviation of one path, likewise.
+        std: The standard deviation of one path, likewise. The rate equations have none.
+        covariance: Of the linear noise approximation, by time and two species.
 
     Example:
         >>> import jaxctmc as jc
@@ -34,9 +39,10 @@ class Trajectories(Result):
 
     def _paths(self, name: str) -> xr.DataArray:
         if "counts" not in self.data:
+            cause = "With keep='moments'" if self._is_sampled else f"From '{self.method}'"
             raise AttributeError(
-                f"With keep='moments' there is no .{name}: use .mean and .std, or .derived_mean "
-                "and .derived_std."
+                f"{cause} there is no .{name}: use .mean and .std, or .derived_mean and "
+                ".derived_std."
             )
         return self.data[name]
 
@@ -73,6 +79,10 @@ class Trajectories(Result):
     @property
     def derived_std(self) -> xr.DataArray:
         return self._moment("derived", "std", "derived_std")
+
+    @property
+    def covariance(self) -> xr.DataArray | None:
+        return self.data.get("covariance")
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row for each path and time, or, for moments, for each time and species."""
@@ -111,11 +121,40 @@ class Trajectories(Result):
             shown = shown.isel(species=largest(means, LARGEST_PRINTED))
             lines.append(f"The {LARGEST_PRINTED} largest of {count:,} {kind}:")
         table = _long_table(shown)
+        if not self._is_sampled and self.covariance is None:
+            table = table.drop(columns="std")
         if self._shows_groups:
             table = table.rename(columns={"species": "group"})
         return "\n".join([*lines, table_text(table, rows), *(self.notes if notes else ())])
 
-    def _draw(self, figure: Figure) -> None:
+    def plot(self, path: PathLike | None = None, *, ode: bool | Trajectories = False) -> Figure:
+        """Draw the means, each with a band of one standard deviation.
+
+        Args:
+            path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            ode: Whether to lay the rate equations over them, or a solution of those.
+
+        Returns:
+            The Matplotlib figure.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> figure = jc.simulate(jc.models.birth_death(), range(10), seed=1).plot(ode=True)
+            >>> len(figure.axes[0].lines)
+            2
+        """
+        from jaxctmc.results.plots import draw
+
+        if ode is True and SOLVE not in vars(self):
+            raise ModelError(
+                "A stored result does not hold its network. Give the solution itself: "
+                "plot(ode=jc.simulate(net, times, method='ode'))."
+            )
+        solution = vars(self)[SOLVE]() if ode is True else ode
+        dashed = moments_of(solution)["mean"] if solution else None
+        return draw(functools.partial(self._draw, dashed=dashed), path)
+
+    def _draw(self, figure: Figure, dashed: xr.DataArray | None = None) -> None:
         from jaxctmc.results import plots
 
         moments = self._shown()
@@ -123,13 +162,14 @@ class Trajectories(Result):
         others = [d for d in mean.dims if d != "species"]
         moves = ((mean.max(others) > mean.min(others)) | (std.max(others) > 0)).values
         shown = moves if moves.any() else ~moves
-        plots.curves(
-            figure,
-            mean[..., shown],
-            std[..., shown],
-            "species",
-            "mean, with one standard deviation",
-        )
+        label = "mean, with one standard deviation" if std.notnull().any() else "rate equations"
+        plots.curves(figure, mean[..., shown], std[..., shown], "species", label, dashed)
+
+
+def with_rate_equations(paths: Trajectories, solve: Callable[[], Trajectories]) -> Trajectories:
+    """For `plot(ode=True)`. No file or pickle keeps it."""
+    vars(paths)[SOLVE] = solve
+    return paths
 
 
 def with_patterns(data: xr.Dataset, patterns: Mapping[str, str]) -> xr.Dataset:

@@ -140,9 +140,9 @@ def _interval(node: Expr, args: list[Interval]) -> Interval:
     raise _Unbounded
 
 
-def highest_in_window(formula: Expr) -> Expr | None:
+def bounds_in_window(formula: Expr) -> Interval | None:
     """None if no bound is known."""
     try:
-        return fold([formula], _interval, lambda node: TIME_NAME not in node.symbols)[0].high
+        return fold([formula], _interval, lambda node: TIME_NAME not in node.symbols)[0]
     except _Unbounded:
         return None

@@ -1,10 +1,10 @@
-"""The laws that a formula may draw from: what they demand, their means, and their scores."""
+"""The laws that a formula may draw from: what they demand, their moments, and their scores."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jaxctmc.symbolic.evaluate import Numbers
-from jaxctmc.symbolic.expression import ONE, Expr, apply
+from jaxctmc.symbolic.expression import ONE, Expr, apply, where
 
 WHOLE_SLACK = 1e-6  # A count that has been through a concentration is whole to within this.
 
@@ -14,12 +14,26 @@ class Law(NamedTuple):
     demand: str  # On them, in words,
     is_valid: Callable[..., Numbers]  # and as a test of arrays.
     mean: Callable[..., Expr]
+    variance: Callable[..., Expr]
     # Of a value and the arguments: d ln p by each. None where that argument moves the support.
     scores: Callable[..., tuple[Expr | None, ...]]
 
 
 def _ln(x: Expr) -> Expr:
     return apply("ln", x)
+
+
+def _exp(x: Expr) -> Expr:
+    return apply("exp", x)
+
+
+def _loguniform_mean(low: Expr, high: Expr) -> Expr:
+    return where(apply("lt", low, high), (high - low) / _ln(high / low), low)
+
+
+def _loguniform_variance(low: Expr, high: Expr) -> Expr:
+    mean = _loguniform_mean(low, high)
+    return mean * ((low + high) / 2 - mean)
 
 
 def _normal_scores(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
@@ -55,13 +69,15 @@ LAWS: Mapping[str, Law] = {
         demand="sd >= 0",
         is_valid=lambda mean, sd: sd >= 0,
         mean=lambda mean, sd: mean,
+        variance=lambda mean, sd: sd * sd,
         scores=_normal_scores,
     ),
     "lognormal": Law(
         arguments=("mean", "sd"),
         demand="sd >= 0",
         is_valid=lambda mean, sd: sd >= 0,
-        mean=lambda mean, sd: apply("exp", mean + sd * sd / 2),
+        mean=lambda mean, sd: _exp(mean + sd * sd / 2),
+        variance=lambda mean, sd: _exp(mean * 2 + sd * sd) * (_exp(sd * sd) - 1),
         scores=lambda x, mean, sd: _normal_scores(_ln(x), mean, sd),
     ),
     "uniform": Law(
@@ -69,13 +85,15 @@ LAWS: Mapping[str, Law] = {
         demand="low <= high",
         is_valid=lambda low, high: low <= high,
         mean=lambda low, high: (low + high) / 2,
+        variance=lambda low, high: (high - low) * (high - low) / 12,
         scores=lambda *_: (None, None),
     ),
     "loguniform": Law(
         arguments=("low", "high"),
         demand="0 < low <= high",
         is_valid=lambda low, high: (low > 0) & (low <= high),
-        mean=lambda low, high: apply("sqrt", low * high),  # The median, which needs no 0/0.
+        mean=_loguniform_mean,
+        variance=_loguniform_variance,
         scores=lambda *_: (None, None),
     ),
     "exponential": Law(
@@ -83,6 +101,7 @@ LAWS: Mapping[str, Law] = {
         demand="rate >= 0",
         is_valid=lambda rate: rate >= 0,
         mean=lambda rate: ONE / rate,
+        variance=lambda rate: ONE / (rate * rate),
         scores=lambda x, rate: (ONE / rate - x,),
     ),
     "gamma": Law(
@@ -90,6 +109,7 @@ LAWS: Mapping[str, Law] = {
         demand="shape > 0 and scale >= 0",
         is_valid=lambda shape, scale: (shape > 0) & (scale >= 0),
         mean=lambda shape, scale: shape * scale,
+        variance=lambda shape, scale: shape * scale * scale,
         scores=_gamma_scores,
     ),
     "bernoulli": Law(
@@ -97,6 +117,7 @@ LAWS: Mapping[str, Law] = {
         demand="p from 0 to 1",
         is_valid=_is_probability,
         mean=lambda p: p,
+        variance=lambda p: p * (ONE - p),
         scores=lambda k, p: (_binomial_score(k, ONE, p),),
     ),
     "binomial": Law(
@@ -104,6 +125,7 @@ LAWS: Mapping[str, Law] = {
         demand="a whole n >= 0, and p from 0 to 1",
         is_valid=lambda n, p: _is_count(n) & _is_probability(p),
         mean=lambda n, p: n * p,
+        variance=lambda n, p: n * p * (ONE - p),
         scores=lambda k, n, p: (None, _binomial_score(k, n, p)),
     ),
     "poisson": Law(
@@ -111,6 +133,7 @@ LAWS: Mapping[str, Law] = {
         demand="mean >= 0",
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
+        variance=lambda mean: mean,
         scores=lambda k, mean: (k / mean - 1,),
     ),
     "geometric": Law(
@@ -118,6 +141,7 @@ LAWS: Mapping[str, Law] = {
         demand="mean >= 0",
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
+        variance=lambda mean: mean * (mean + 1),
         scores=lambda k, mean: (k / mean - (k + 1) / (mean + 1),),
     ),
     "negbinomial": Law(
@@ -125,6 +149,7 @@ LAWS: Mapping[str, Law] = {
         demand="mean >= 0 and size > 0",
         is_valid=lambda mean, size: (mean >= 0) & (size > 0),
         mean=lambda mean, size: mean,
+        variance=lambda mean, size: mean + mean * mean / size,
         scores=_negbinomial_scores,
     ),
 }

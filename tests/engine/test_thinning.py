@@ -11,9 +11,10 @@ from support import agrees, network, same_law, same_mean, slopes
 import jaxctmc as jc
 from jaxctmc.engine import streams, thinning
 from jaxctmc.engine.lowering import lower
+from jaxctmc.symbolic.bounds import Interval
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, fold, rebuild, sym
-from jaxctmc.symbolic.intervals import WINDOW_END, highest_in_window
+from jaxctmc.symbolic.intervals import WINDOW_END, bounds_in_window
 
 CYCLING = network(
     {"X": 0},
@@ -84,7 +85,7 @@ def test_a_rate_that_turns_negative_is_named_but_not_before_it_does():
 
 
 def test_a_broken_bound_is_an_error(monkeypatch):
-    monkeypatch.setattr(thinning, "highest_in_window", lambda rate: rate)
+    monkeypatch.setattr(thinning, "bounds_in_window", lambda rate: Interval(rate, rate))
     with pytest.raises(jc.SimulationError, match="passed the bound"):
         jc.simulate(network({"Y": 0}, {}, ("0 -> Y", "1 + time")), 5, 10, seed=1)
 
@@ -106,7 +107,7 @@ _FORMULAS = st.recursive(
 def test_no_value_in_a_window_passes_its_bound(text, start, length):
     rate = formula(text)
     (highest,) = fold(
-        [highest_in_window(rate)], lambda n, a: sym("end") if n is WINDOW_END else rebuild(n, a)
+        [bounds_in_window(rate).high], lambda n, a: sym("end") if n is WINDOW_END else rebuild(n, a)
     )
     (bound,) = evaluate([highest], {TIME_NAME: start, "end": start + length})
     (values,) = evaluate([rate], {TIME_NAME: np.linspace(start, start + length, 101)})

@@ -31,7 +31,11 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
             if (answer := rival.within(jumps)) is not None:
                 raise _Overtaken(answer)
 
-    task = dataclasses.replace(task, foresee=lambda more: ask_rivals(run.jumps + more))
+    def foresee(more: float) -> None:
+        ask_rivals(run.jumps + more)
+        if_none_is_sooner(more)
+
+    if_none_is_sooner, task = task.foresee, dataclasses.replace(task, foresee=foresee)
     methods = dispatch.candidates(task)
     rivals = [rival for method in methods if (rival := method.rival(task, run))]
     is_steady = task.question == "stationary"

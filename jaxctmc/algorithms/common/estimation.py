@@ -122,7 +122,7 @@ def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
     )
 
 
-def _with_rare_outcomes(task: Task, target: Target, reading: Reading, samples: int) -> Reading:
+def with_rare_outcomes(task: Task, target: Target, reading: Reading, samples: int) -> Reading:
     """A probability that was seen a few times or never gets the error that allows for that."""
     if task.order:
         return reading
@@ -140,7 +140,7 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
     last_look = spend(sampled, effort, _pace(run, estimator, effort), run.clock, task.foresee)
 
     paths = sampled.size * replicates
-    reading = _with_rare_outcomes(task, sampled.target, sampled.reading(), paths)
+    reading = with_rare_outcomes(task, sampled.target, sampled.reading(), paths)
     details = {"unbiased": estimator.unbiased, **estimator.details}
     if len(estimator.samplings) > 1:
         details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}

@@ -7,15 +7,16 @@ from typing import NamedTuple
 from jaxctmc import limits
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.engine.recording import Recording
-from jaxctmc.engine.streams import derive
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.checkpoint import Json
 from jaxctmc.execution.histogram import Histogram, merged
 from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.readings import Z95
 from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sampling
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import Pace, Status, need_of, spend
+from jaxctmc.execution.summaries import Moments
 from jaxctmc.execution.workers import Done, Worker
 
 TRUNK_STREAM = "trunks"
@@ -34,12 +35,15 @@ class Branching(NamedTuple):
     gain: float = 1.0
 
 
-def trunk_supply(task: Task, run: Run) -> Paths:
+def trunks(task: Task) -> Sampling:
+    """Paths whose rows are their states."""
     problem = task.problem
     plan = Recording.of_states(system := problem.system()).plan(system)
-    return Paths(
-        plan, problem.constants, problem.times, derive(run.seed, TRUNK_STREAM), run.max_jumps
-    )
+    return problem.sampling(TRUNK_STREAM, plan, Moments.of)
+
+
+def trunk_supply(task: Task, run: Run) -> Paths:
+    return trunks(task).supply(run)
 
 
 def species_columns(task: Task) -> list[int]:
@@ -112,9 +116,10 @@ def _ends(
     return Done(Histogram.of(rows[:, :, 0, columns], first), jumps)
 
 
-def count_unbranched(task: Task, run: Run) -> Answer[Histogram]:
-    """The classical estimate: each path counts once."""
-    supply = trunk_supply(task, run)
+def count_unbranched(task: Task, run: Run, sampling: Sampling | None = None) -> Answer[Histogram]:
+    """The classical estimate: each path counts once. By default, they are the `trunks`."""
+    sampling = sampling or trunks(task)
+    supply = sampling.supply(run)
     block = functools.partial(_ends, supply, species_columns(task))
-    job = Job(TRUNK_STREAM, block, supply.most_paths(run.platform))
+    job = Job(sampling.stream, block, supply.most_paths(run.platform))
     return count_states("classical", task, run, job, Branching()._asdict())

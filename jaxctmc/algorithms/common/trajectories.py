@@ -26,10 +26,11 @@ STREAM = "paths"
 
 
 class Drawn(NamedTuple):
-    """One of the two. Rows are (path, point, time, quantity): the species, then the rules."""
+    """Blocks, moments or both. Rows are (path, point, time, quantity): species, then rules."""
 
     blocks: list[np.ndarray] | None = None
     moments: Moments | None = None
+    covariance: np.ndarray | None = None  # (point, time, species, species)
 
 
 def path_bytes(problem: Problem) -> float:

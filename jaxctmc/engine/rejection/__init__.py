@@ -6,6 +6,7 @@ count leaves its bracket are the bounds that read it computed again.
 """
 
 import dataclasses
+from typing import ClassVar
 
 from jaxctmc.engine.process import Plan, Walking
 from jaxctmc.engine.tallies import Tallies
@@ -13,9 +14,11 @@ from jaxctmc.engine.tallies import Tallies
 
 @dataclasses.dataclass(frozen=True)
 class Rejection:
-    """A `Walker`. Trial n of a path uses the words 2n and 2n + 1 of its stream."""
+    """A `Driving` scheme. Trial n of a path uses the words 2n and 2n + 1 of its stream."""
 
     name: str = "rejection"
+    walks: ClassVar[bool] = True
+    copies: ClassVar[int] = 1
 
     def serves(self, plan: Plan) -> bool:
         return plan.system.only_steps and isinstance(plan.recorder, Tallies) and not plan.flows

@@ -1,0 +1,83 @@
+"""How many jumps exact paths will take, by the rate equations; and a word before a long wait."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.estimation import FIRST_PATHS, NANOSECONDS
+from jaxctmc.algorithms.common.stepping import is_large
+from jaxctmc.algorithms.method import DEFAULT_PATHS, Task
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.steppers import DIRECT
+from jaxctmc.errors import FOR_LARGE_COUNTS, SimulationError, warn
+from jaxctmc.execution.run import Run
+from jaxctmc.symbolic.expression import add, apply
+
+ROUGH_TOLERANCE, MOST_STEPS, MOST_POINTS = 1e-3, 5000, 8  # So that a forecast takes under a second.
+HOUR = 3600.0
+TIMED_SECONDS = 1.0  # After so long, the run's own speed is a better guide than counted work.
+
+
+class Outlook(NamedTuple):
+    jumps: float  # Of one path, as a mean over the sweep.
+    peak: float  # The largest count.
+
+
+@functools.lru_cache(maxsize=4)
+def outlook_of(problem: Problem) -> Outlook | None:
+    """None if the rate equations have no quick solution."""
+    # Only a long job needs these, and SciPy's solvers are slow to import.
+    from jaxctmc.algorithms.common.limit import Limit, sampled_points
+    from jaxctmc.statespace.limit.equations import Order
+    from jaxctmc.statespace.limit.solver import Accuracy
+
+    if is_large(problem) or problem.reduction or not math.isfinite(problem.times[-1]):
+        return None
+    limit = Limit(
+        problem, Order.MEANS, lambda e: [add(*(apply("abs", j.rate) for j in e.system.jumps))]
+    )
+    lanes, accuracy = sampled_points(problem, MOST_POINTS), Accuracy(ROUGH_TOLERANCE, MOST_STEPS)
+    try:
+        solutions = [solved.solution for solved in limit.solve(lanes, problem.times[-1:], accuracy)]
+    except SimulationError:
+        return None
+    is_count = [name in problem.counts for name in limit.equations.moving]
+    return Outlook(
+        jumps=float(np.concatenate([solution.sums[0, 0] for solution in solutions]).mean()),
+        peak=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
+    )
+
+
+def exact_jumps(task: Task) -> float:
+    """That the task would take at least; 0 if that is not known."""
+    effort, outlook = task.effort, outlook_of(task.problem)
+    paths = FIRST_PATHS if effort.tolerant or effort.seconds else effort.paths or DEFAULT_PATHS
+    return outlook.jumps * paths * task.problem.points if outlook else 0.0
+
+
+class Patience:
+    """Warns once if exact paths will take hours. It changes nothing, so it may read the clock."""
+
+    def __init__(self, task: Task, run: Run) -> None:
+        self._task, self._run = task, run
+        self._has_warned = bool(task.effort.seconds)
+
+    def foresee(self, jumps: float | None) -> None:
+        """Of the jumps to come; None if no block has shown them yet."""
+        if self._has_warned:
+            return
+        task, run = self._task, self._run
+        jumps = exact_jumps(task) if jumps is None else jumps
+        if run.jumps and run.seconds > TIMED_SECONDS:
+            seconds = jumps * run.seconds / run.jumps
+        else:
+            cost = DIRECT.cost(len(task.problem.model.channels))
+            seconds = jumps * cost / NANOSECONDS / run.workers.count
+        if seconds > HOUR:
+            self._has_warned = True
+            warn(
+                f"This will take about {seconds / HOUR:,.1f} hours: exact paths need some "
+                f"{jumps:.1e} jumps here. {FOR_LARGE_COUNTS}"
+            )

@@ -1,0 +1,49 @@
+"""`ode` and `lna`: the rate equations, and the linear noise approximation around them."""
+
+import numpy as np
+
+from jaxctmc.algorithms.common.trajectories import Drawn
+from jaxctmc.algorithms.method import Answer, Method, Obstacle, Task
+from jaxctmc.algorithms.problem import DELAYS, FEATURES, SPREADS
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.symbolic.draws import Draw, draws_in
+
+
+class Deterministic(Method):
+    """Its solvers are slow to import, and `auto` asks every method for its offers."""
+
+    serves = (*FEATURES, SPREADS)
+    follows_every_jump = False
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        from jaxctmc.algorithms.deterministic.validity import obstacle_to_noise
+
+        problem, model = task.problem, task.problem.model
+        if any(channel.delay for channel in model.channels):
+            return Obstacle(DELAYS)
+        if any(Draw.of(node).bounds for node in draws_in(model.random_formulas)):
+            return Obstacle("draws from a truncated law")
+        for observable in problem.observables:
+            if observable.is_probability and observable.expression.symbols & model.changing:
+                return Obstacle("a probability")
+        if task.name == "lna":
+            return obstacle_to_noise(problem)
+        return Obstacle(SPREADS) if SPREADS in problem.features else None
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        from jaxctmc.algorithms.deterministic import answers, validity
+
+        has_noise = task.name == "lna"
+        content: Drawn | Reading
+        if task.question == "simulate":
+            content = answers.trajectories(task.problem, has_noise)
+        else:
+            answer = answers.gradients if task.order else answers.means
+            value = answer(task.problem, has_noise)
+            content = Reading(value, np.full_like(value, np.nan), np.zeros_like(value))
+        details = {"approximate": True, "unbiased": False, "deterministic": True}
+        return Answer(task.name, content, 0, details, tuple(validity.doubts_about(task)))
+
+
+METHOD = Deterministic()

@@ -1,0 +1,102 @@
+"""Where the limit of large counts holds. On a linear network its means are exact at any count."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxctmc.algorithms.common.limit import Limit, sampled_points
+from jaxctmc.algorithms.common.mixing import relevant
+from jaxctmc.algorithms.method import Obstacle, Task
+from jaxctmc.algorithms.problem import DELAYS, Problem
+from jaxctmc.errors import SimulationError
+from jaxctmc.statespace.limit.equations import Order, moving_variables
+from jaxctmc.statespace.limit.smoothing import Smoothed
+from jaxctmc.statespace.limit.solver import Accuracy, Solution
+from jaxctmc.symbolic.calculus import is_linear, step_symbols
+from jaxctmc.symbolic.expression import sym, symbols_of
+
+MOST_NOISY = 150  # Variables. The covariances' equations are half their square.
+MOST_CORRECTED = 28  # With more, the check would take far longer than the answer.
+ROUGH, MOST_POINTS = Accuracy(tolerance=1e-4, most_steps=200_000), 8
+LARGE_SHIFT = 0.05  # Of a mean, by the next term of the expansion.
+LEAST_SCALE = 0.1  # Of a count's peak: what it does far below that is no reason to warn.
+LOW_COUNT = 100  # At its peak. Where no shift can be computed, this is too low.
+ADVICE = "Compare with paths, by 'tau-leap' or 'direct'."
+
+
+def _noisy_variables(problem: Problem) -> frozenset[str]:
+    """Those that chance reaches."""
+    smoothed, system = Smoothed.of(problem.model), problem.system()
+    model = problem.model
+    sources = model.changing.union(model.random_starts)
+    sources |= {n for t in model.triggers for n, e in t.assignments if e in model.random_formulas}
+    return frozenset(
+        name
+        for name in moving_variables(smoothed)
+        if name in sources or not sources.isdisjoint(relevant(system, [sym(name)]))
+    )
+
+
+def obstacle_to_noise(problem: Problem) -> Obstacle | None:
+    model = problem.model
+    if model.has_delays:
+        return Obstacle(DELAYS)
+    if len(moving_variables(Smoothed.of(model))) > MOST_NOISY:
+        return Obstacle(f"more than {MOST_NOISY} species that change")
+    timing = symbols_of(trigger.condition for trigger in model.triggers)
+    if not timing.isdisjoint(model.variables) and timing & _noisy_variables(problem):
+        return Obstacle("events whose times depend on chance")
+    return None
+
+
+def _shifted_means(names: list[str], watched: set[str], solution: Solution, limit: Limit) -> str:
+    means = np.abs(solution.inputs[limit.equations.rows])
+    scales = np.maximum(means, LEAST_SCALE * solution.peaks[:, None])
+    shifts = np.where(scales > 0, np.abs(solution.corrections) / scales, 0).max((1, 2))
+    shift, name = max(((s, n) for s, n in zip(shifts, names, strict=True) if n in watched))
+    if shift <= LARGE_SHIFT:
+        return ""
+    size = f"about {shift:.0%}" if shift < 1 else "more than its size"
+    return f"noise would move the mean of '{name.removesuffix('(t)')}' by {size}"
+
+
+def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str:
+    peaks = np.where(solution.peaks > 0, solution.peaks, np.inf).min(1)
+    of_suspects = ((p, name) for p, name in zip(peaks, names, strict=True) if name in suspects)
+    peak, name = min(of_suspects, default=(np.inf, ""))
+    if peak >= LOW_COUNT:
+        return ""
+    above = math.floor(peak) + 1
+    return f"'{name}' stays below {above}, and acts through a nonlinear law or a threshold"
+
+
+def doubts_about(task: Task) -> Iterator[str]:
+    problem, model = task.problem, task.problem.model
+    moving = moving_variables(Smoothed.of(model))
+    asked = map(sym, model.variables) if task.question == "simulate" else problem.expressions
+    watched = set(relevant(problem.system(), asked)).intersection(moving)
+    laws = [
+        channel.propensity
+        for channel, change in zip(model.channels, model.changes, strict=True)
+        if not watched.isdisjoint(dict(change))
+    ]
+    laws += [flow for name, flow in model.flows.items() if name in watched]
+    laws += [t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))]
+    noisy = frozenset(moving) if len(moving) > MOST_CORRECTED else _noisy_variables(problem)
+    bent = [law for law in laws if not is_linear(law, noisy)]
+    if not bent:
+        return
+    is_corrected = len(moving) <= MOST_CORRECTED and not obstacle_to_noise(problem)
+    suspects = model.changing & (step_symbols(bent) if is_corrected else symbols_of(bent))
+    limit = Limit(problem, Order.CORRECTIONS if is_corrected else Order.MEANS, lambda _: ())
+    why = ""
+    try:
+        for solution, _ in limit.solve(sampled_points(problem, MOST_POINTS), problem.grid, ROUGH):
+            why = why or _low_counts(moving, set(suspects), solution)
+            if is_corrected:
+                why = why or _shifted_means(moving, watched, solution, limit)
+    except SimulationError:
+        why = "its fluctuations grow without bound"
+    if why:
+        yield f"Counts are too low for '{task.name}': {why}. {ADVICE}"

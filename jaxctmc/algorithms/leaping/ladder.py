@@ -1,0 +1,250 @@
+"""The multilevel estimate (Anderson and Higham, 2012): how many levels, and how many paths on each.
+
+Its size is the paths of the first level. Each further level halves the tolerance, until the bias
+is well inside the interval, or until an exact last level is affordable and removes it.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.doubts import doubts_about
+from jaxctmc.algorithms.common.estimation import FIRST_PATHS, NANOSECONDS, with_rare_outcomes
+from jaxctmc.algorithms.common.estimator import Estimator
+from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.leaping.levels import EXACT, Levels, Size
+from jaxctmc.algorithms.leaping.process import Kind
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.problem import FLOWS
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.steppers import DIRECT
+from jaxctmc.execution.readings import STOP_SUPPORT, UNSEEN, Z95, Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sample
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.stopping import Pace, Status, spend
+
+MOST_LEVELS = 14
+LEAST_PATHS = CPU_LANES  # Of a level.
+LEAST_SHARE = 0.05  # Of the first level's work, for any other: a quiet one may hide rare events.
+LAST_LEVEL_WEIGHT = 8  # On its variance, since its mean must also show the bias.
+# Of the interval's half-width, for what the last level adds. The bias that is left is a third of
+# that, or as much where errors fall only as the tolerance does.
+BIAS_SHARE = 0.2
+CLEAR = 2.0  # Standard errors, beyond which a level's mean counts against that share.
+FALL = 4.0  # Of the mean and of the variance, from one level to the next, as forecasts assume.
+
+FREE_WORK = 2 * NANOSECONDS  # An exact level may take this, or as much as all others together.
+EXACT_PAIR_COST = 5.0  # Of a firing on that level, over one by the direct method. A fit to timings.
+WORTH_A_LEVEL = 0.8  # Of the forecast work, for one more level before the exact one.
+ROOM_FOR_JUMPS = 2.0  # Of `max_jumps` over the mean firings, for an exact level to be tried.
+
+
+class Price(NamedTuple):
+    """Of one path of a level."""
+
+    variance: float
+    cost: float  # In about nanoseconds.
+
+
+class Rung:
+    def __init__(self, levels: Levels, run: Run, *sizes: Size) -> None:
+        self.size = sizes[0]
+        sampling = levels.sampling(*sizes)
+        self.sample = Sample(run, sampling.job(run))
+        self._jump_cost = sampling.jump_cost
+
+    @property
+    def cost(self) -> float:
+        return self.sample.work / self.sample.paths * self._jump_cost
+
+    @property
+    def firings(self) -> np.ndarray:
+        """Of a path, at each point."""
+        return self.sample.summary.firings.mean
+
+    def reading(self) -> Reading:
+        return self.sample.summary.reading()
+
+
+def _allotted(prices: Sequence[Price], size: float) -> list[float]:
+    """The paths of each level that give the least variance for their work."""
+    first, tiny = prices[0], np.finfo(float).tiny
+    paths = []
+    for price in prices:
+        best = math.sqrt(price.variance / (first.variance + tiny) * first.cost / price.cost)
+        share = max(best, LEAST_SHARE * first.cost / price.cost)
+        paths.append(min(max(size * share, LEAST_PATHS), size))
+    return paths
+
+
+def _work(prices: Sequence[Price], size: float) -> float:
+    return sum(n * price.cost for n, price in zip(_allotted(prices, size), prices, strict=True))
+
+
+class Ladder:
+    """A `Refinable`. If it `insists`, its last level is exact whatever that costs."""
+
+    def __init__(self, task: Task, run: Run, first: Size, insists: bool = False) -> None:
+        self._task, self._run, self._insists = task, run, insists
+        self._target = Target.of(task)
+        self._levels = Levels(task.problem, run)
+        self._least = int(min(LEAST_PATHS, task.effort.most_paths))
+        self._rungs: list[Rung] = []
+        self._add(first)
+        self._firings = self._rungs[0].firings
+        self._direct_cost = DIRECT.cost(len(task.problem.model.channels)) * self._firings.sum()
+        self.gains = first.kind == Kind.FIXED or self._rungs[0].cost < self._direct_cost
+
+    def _add(self, size: Size) -> None:
+        rung = Rung(self._levels, self._run, size, *(last.size for last in self._rungs[-1:]))
+        rung.sample.extend_to(self._least)
+        self._rungs.append(rung)
+
+    def _begin(self) -> None:
+        """Where leaps save nothing, exact paths are the only level."""
+        if len(self._rungs) > 1 or self.is_exact:
+            return
+        if self.gains:
+            return self._add(self._rungs[0].size.halved)
+        self._rungs = []
+        self._add(EXACT)
+
+    @property
+    def size(self) -> int:
+        return self._rungs[0].sample.paths
+
+    @property
+    def is_exact(self) -> bool:
+        return self._rungs[-1].size == EXACT
+
+    @property
+    def _is_fixed(self) -> bool:
+        return self._rungs[0].size.kind == Kind.FIXED
+
+    @property
+    def may_be_exact(self) -> bool:
+        has_room = ROOM_FOR_JUMPS * self._firings.max() < self._run.max_jumps
+        return has_room and FLOWS not in self._task.problem.features
+
+    def _parts(self) -> list[Reading]:
+        """Pairs may part ways too rarely to be seen. So a level whose variance few pairs carry
+        counts one more, whose copies differ as independent paths do.
+        """
+        first, *others = self._rungs
+        moments = first.sample.summary.gain
+        squared_gap = np.nan_to_num(moments.m4 / moments.m2)
+        parts = [first.reading()]
+        for rung in others:
+            part = rung.reading()
+            is_thin = (part.support < STOP_SUPPORT) & (part.support != UNSEEN)
+            variance = part.variance + is_thin * squared_gap / rung.sample.paths**2
+            parts.append(Reading(part.value, variance, np.where(is_thin, np.inf, part.support)))
+        return parts
+
+    def reading(self) -> Reading:
+        """With NaN for what cannot be estimated."""
+        parts = self._parts()
+        total = parts[0] if self._is_fixed else functools.reduce(Reading.plus, parts)
+        blocked = self._levels.blocked
+        is_blocked = [not blocked.keys().isdisjoint(entry) for entry in entries_of(self._task)]
+        value = np.where(np.isfinite(total.value) & ~np.array(is_blocked), total.value, np.nan)
+        return Reading(value, total.variance + 0 * value, total.support)
+
+    def bias(self) -> Reading | None:
+        """The estimate less the truth, as the last level shows it."""
+        if self.is_exact:
+            return None
+        last, halving = self._rungs[-1].reading(), 2 ** self._rungs[-1].size.order
+        factor = (halving if self._is_fixed else 1) / (1 - halving) + 0 * self.reading().value
+        return Reading(factor * last.value, factor**2 * last.variance, last.support)
+
+    def _prices(self) -> list[Price]:
+        weights = self._target.weights(self.reading(), self._task.effort)
+        return [
+            Price(float(np.nansum(part.variance * weights)) * rung.sample.paths, rung.cost)
+            for rung, part in zip(self._rungs, self._parts(), strict=True)
+        ]
+
+    def _is_too_biased(self) -> bool:
+        reading = self.reading()
+        asked = self._target.allowed(reading, self._task.effort)
+        allowed = BIAS_SHARE * np.maximum(asked, Z95 * np.sqrt(reading.variance))
+        # The level before the last has a say too, since a mean can pass through 0 by chance.
+        for rung, fall in zip(self._rungs[:0:-1], (1, FALL), strict=False):
+            part = rung.reading()
+            if (np.abs(part.value) - CLEAR * np.sqrt(part.variance) > fall * allowed).any():
+                return True
+        return False
+
+    def _final_size(self) -> float:
+        effort = self._task.effort
+        need = self.status(effort).need if effort.tolerant else math.inf
+        affordable = effort.deadline * NANOSECONDS / self._rungs[0].cost
+        return max(min(self.size * need, effort.most_paths, affordable), self.size)
+
+    def _work_if_exact(self, further_levels: int) -> float:
+        prices = self._prices()
+        for _ in range(further_levels):
+            prices.append(Price(prices[-1].variance / FALL, 2 * prices[-1].cost))
+        cost = EXACT_PAIR_COST * self._direct_cost + prices[-1].cost
+        return _work([*prices, Price(prices[-1].variance, cost)], self._final_size())
+
+    def least_work_if_exact(self) -> float:
+        """A forecast for the whole job, in about nanoseconds."""
+        self._begin()
+        return min(map(self._work_if_exact, range(MOST_LEVELS - len(self._rungs) + 1)))
+
+    def _next_size(self) -> Size | None:
+        if self.is_exact or self._is_fixed:
+            return None
+        last, is_too_biased = self._rungs[-1], self._is_too_biased()
+        finer = last.size.halved if len(self._rungs) < MOST_LEVELS else None
+        if self.may_be_exact:
+            biased, unbiased = _work(self._prices(), self._final_size()), self._work_if_exact(0)
+            spare = min(max(FREE_WORK, biased), self._task.effort.deadline * NANOSECONDS / 2)
+            saves_little = is_too_biased and last.cost > self._direct_cost
+            if self._insists or saves_little or self.least_work_if_exact() < biased + spare:
+                is_worth_it = self._work_if_exact(1) < WORTH_A_LEVEL * unbiased
+                return finer if finer and is_worth_it else EXACT
+        return finer if is_too_biased else None
+
+    def grow_to(self, size: int) -> None:
+        self._begin()
+        while True:
+            prices = self._prices()
+            if len(prices) > 1 and not self.is_exact and not self._is_fixed:
+                prices[-1] = Price(LAST_LEVEL_WEIGHT * prices[-1].variance, prices[-1].cost)
+            for rung, paths in zip(self._rungs, _allotted(prices, size), strict=True):
+                rung.sample.extend_to(min(math.ceil(paths / LEAST_PATHS) * LEAST_PATHS, size))
+            if (following := self._next_size()) is None:
+                return
+            self._add(following)
+
+    def status(self, effort: Effort) -> Status:
+        work = sum(rung.sample.work for rung in self._rungs)
+        if not effort.tolerant:
+            return Status(work=work)
+        return self._target.status(self.reading(), effort, work)
+
+    def _details(self) -> dict:
+        levels = [
+            {"kind": rung.size.kind.value, "size": rung.size.value, "paths": rung.sample.paths}
+            for rung in self._rungs
+        ]
+        return {"unbiased": self.is_exact, "levels": levels}
+
+    def answer(self) -> Answer[Reading]:
+        task, effort = self._task, self._task.effort
+        first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else FIRST_PATHS)
+        pace = Pace(first, effort.most_paths, margin=1.05, least_growth=1.1, grain=LEAST_PATHS)
+        notes = spend(self, effort, pace, self._run.clock).notes
+        if not (self.is_exact or self._is_fixed) and self._is_too_biased():
+            notes += (f"After {MOST_LEVELS} levels, the bias is not well inside the interval.",)
+        reading = with_rare_outcomes(task, self._target, self.reading(), self.size)
+        estimator = Estimator(task.name, (), blocked=self._levels.blocked)
+        notes += tuple(doubts_about(task, estimator, self._target, reading))
+        return Answer(task.name, reading, self.size, self._details(), notes, self.bias())

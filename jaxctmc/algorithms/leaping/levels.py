@@ -1,0 +1,135 @@
+"""The levels of an estimate: paths of one size of leap, or what a finer size adds to a coarser."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.directions import directions
+from jaxctmc.algorithms.common.estimator import PILOT_STREAM
+from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.smoothness import blocked_parameters
+from jaxctmc.algorithms.leaping.process import Kind, Leaps, size_name
+from jaxctmc.algorithms.likelihood_ratio.estimators import direct_slopes
+from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
+from jaxctmc.algorithms.likelihood_ratio.summary import score_support
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.tallies import Term
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sample, Sampling
+from jaxctmc.execution.summaries import Moments, stored_as
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ONE, ZERO
+
+STREAM = "leaps"
+CENTRING_PATHS = CPU_LANES  # One wave. It adds so small a share to a gradient's variance.
+
+
+class Size(NamedTuple):
+    """Of the leaps of one copy."""
+
+    kind: Kind
+    value: float = 0.0  # A tolerance or a step.
+
+    @property
+    def halved(self) -> Size:
+        return self._replace(value=self.value / 2)
+
+    @property
+    def order(self) -> int:
+        """The bias is in proportion to the value to this power."""
+        return 1 if self.kind == Kind.FIXED else 2
+
+
+EXACT = Size(Kind.EXACT)
+
+
+def leaping(sampling: Sampling, *sizes: Size) -> Sampling:
+    """The same sampling with a copy for each size, and streams of its own."""
+    labels = " ".join(f"{size.kind} {size.value!r}" for size in sizes)
+    sampling = sampling._replace(stream=f"{sampling.stream} {labels}")
+    if sizes == (EXACT,):
+        return sampling
+    stepper = Leaps(tuple(size.kind.value for size in sizes))
+    values = {size_name(copy): size.value for copy, size in enumerate(sizes)}
+    plan = dataclasses.replace(sampling.plan, stepper=stepper)
+    return sampling._replace(plan=plan, constants={**sampling.constants, **values})
+
+
+@stored_as("LevelMoments")
+class LevelMoments(NamedTuple):
+    """Samples are (point, time, observable, entry)."""
+
+    gain: Moments  # The finer copy's less the coarser's; or that of the only one.
+    finer: Moments
+    firings: Moments  # Of the finer copy, at each point.
+    scores: Moments  # Its own, as (point, time, entry). A mean has one of 0.
+
+    def merge(self, other: LevelMoments) -> LevelMoments:
+        return LevelMoments(*map(Moments.merge, self, other))
+
+    def reading(self) -> Reading:
+        reading = self.gain.reading()
+        of_scores = score_support(self.scores)[..., None, :]
+        return reading._replace(support=np.minimum(reading.support, of_scores))
+
+
+class Levels:
+    """Of a problem's means or, if it has `wrt`, of their gradients by likelihood ratios."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run = problem, run
+        system = problem.system()
+        self.blocked = blocked_parameters(problem, system)
+        system, along = directions(problem, system, self.blocked)
+        recording = Observing(problem)
+        self._values = recording.observe(problem.expressions)
+        self._scores = recording.tally(score_terms(system, along))
+        slopes = [[differentiate(f, d) for d in along] for f in problem.expressions]
+        self._slopes = direct_slopes(recording, slopes)
+        each_firing = [Term(ZERO, reaction, ONE) for reaction in range(len(system.jumps))]
+        self._firings = recording.tally([each_firing])
+        self._plan = recording.plan(system)
+
+    def _sampling(self, sizes: tuple[Size, ...], summarise: Callable) -> Sampling:
+        """`summarise` takes rows (copy, path, point, time, column)."""
+
+        def by_copy(rows: np.ndarray) -> Moments:
+            return summarise(np.moveaxis(rows.reshape(*rows.shape[:-1], len(sizes), -1), -2, 0))
+
+        sampling = self._problem.sampling(STREAM, self._plan, by_copy, LevelMoments.reading)
+        return leaping(sampling, *sizes)
+
+    def _centres(self, sizes: tuple[Size, ...]) -> np.ndarray:
+        """Each copy's means, from paths of their own, which so cannot bias a gradient."""
+        values = self._values
+        sampling = self._sampling(sizes, lambda rows: Moments.of(values.take(rows).swapaxes(0, 1)))
+        pilot = Sample(self._run, sampling.job(self._run, PILOT_STREAM))
+        return pilot.extend_to(CENTRING_PATHS).summary.mean[:, None]
+
+    def sampling(self, *sizes: Size) -> Sampling:
+        """The finer size comes first."""
+        values, scores, slopes, firings = self._values, self._scores, self._slopes, self._firings
+        centres = self._centres(sizes) if self._problem.wrt else None
+
+        def summarise(rows: np.ndarray) -> LevelMoments:
+            samples = values.take(rows)[..., None]
+            weights = np.zeros_like(samples[..., 0, :])
+            if centres is not None:
+                weights = scores.take(rows)
+                samples = (samples - centres[..., None]) * weights[..., None, :]
+                samples += 0 if (direct := slopes(rows)) is None else direct
+            finer, *coarser = samples
+            return LevelMoments(
+                gain=Moments.of(finer - sum(coarser)),
+                finer=Moments.of(finer),
+                firings=Moments.of(firings.take(rows)[0, :, :, -1, 0]),
+                scores=Moments.of(weights[0]),
+            )
+
+        return self._sampling(sizes, summarise)

@@ -1,0 +1,5 @@
+"""A network's limit at large counts: the rate equations, and the linear noise around them.
+
+All of it runs on the host, so nothing is compiled. Arrays are (row, lane), and a lane is one set
+of values for the constants.
+"""

@@ -1,0 +1,202 @@
+"""The rate equations, and those of the linear noise approximation (van Kampen, 2007).
+
+With drift f, its Jacobian J and the diffusion matrix D, the means follow x' = f and the covariances
+C' = J C + C J^T + D. The next term of the means (Grima, 2010) tells whether counts are too low.
+"""
+
+import enum
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxctmc.engine.system import CLOCK, System, clocked
+from jaxctmc.network.model import Model
+from jaxctmc.statespace.limit.smoothing import Smoothed
+from jaxctmc.statespace.limit.tape import Tape
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, apply, fold, rebuild, sym, where
+
+Change = dict[int, float]  # By the place among `Equations.moving`.
+
+
+class Order(enum.IntEnum):
+    MEANS = 1
+    COVARIANCES = 2
+    CORRECTIONS = 3
+
+
+class _Flux(NamedTuple):
+    rate: Expr
+    change: Change
+
+
+class _Noise(NamedTuple):
+    """It adds its rate times the product of two changes to the diffusion matrix."""
+
+    rate: Expr
+    left: Change
+    right: Change
+
+
+def _with_safe_powers(node: Expr, args: list[Expr]) -> Expr:
+    """A solver may try a count that is slightly below 0."""
+    if node.op == "fast_pow":
+        return apply("pow", where(apply("gt", args[0], 0), args[0], 0), args[1])
+    return rebuild(node, args)
+
+
+def moving_variables(smoothed: Smoothed) -> list[str]:
+    """Those that change between events, and those to which chance can pass."""
+    model = smoothed.model
+    found = {*model.unsteady, *smoothed.drawn_starts, *smoothed.shocks}
+    assignments = [pair for trigger in model.triggers for pair in trigger.assignments]
+    while new := {name for name, e in assignments if not found.isdisjoint(e.symbols)} - found:
+        found |= new
+    return [name for name in model.variables if name in found]
+
+
+def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sparse.csr_array:
+    rows, columns, values = np.array(entries).reshape(-1, 3).T
+    return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape)
+
+
+class Parts(NamedTuple):
+    """Where things stand in one lane's part of the solver's state."""
+
+    means: slice
+    covariances: slice  # The upper triangle.
+    corrections: slice
+    sums: slice
+
+
+class Equations:
+    """Tapes read `inputs`: the system's variables, and then the covariances."""
+
+    def __init__(self, smoothed: Smoothed, system: System, order: Order) -> None:
+        self.smoothed, self.system, self.order = smoothed, system, order
+        self.moving = moving_variables(smoothed)
+        self._place = {name: i for i, name in enumerate(self.moving)}
+        index = {name: i for i, name in enumerate(system.variables)}
+        self.rows = np.array([index[name] for name in self.moving], int)
+        self.upper = np.triu_indices(len(self.moving) * (order > Order.MEANS))
+        self._pair = {(i, j): at for at, (i, j) in enumerate(np.transpose(self.upper).tolist())}
+        self.inputs = [*system.variables, *(f"(covariance {i})" for i in range(len(self._pair)))]
+        self.fluxes, self._noises = self._terms(smoothed.model)
+
+    def _terms(self, model: Model) -> tuple[list[_Flux], list[_Noise]]:
+        fluxes = [_Flux(flow, {self._place[name]: 1.0}) for name, flow in self.system.flows]
+        noises = []
+        rates = fold([jump.rate for jump in self.system.jumps], _with_safe_powers)
+        for k, rate in enumerate(rates):
+            change = {self._place[name]: float(step) for name, step in model.changes[k]}
+            size = apply("abs", rate)
+            if (burst := self.smoothed.bursts.get(k)) is None:
+                fluxes.append(_Flux(rate, change))
+                noises.append(_Noise(size, change, change))
+                continue
+            consumed = {i: step for i, step in change.items() if step < 0}
+            made = {i: step for i, step in change.items() if step > 0}
+            slopes = (differentiate(burst, {shock: ONE}) for shock in self.smoothed.shocks)
+            mean_square = add(burst * burst, *(slope * slope for slope in slopes))
+            fluxes += [_Flux(rate, consumed), _Flux(rate * burst, made)]
+            noises += [
+                _Noise(size, consumed, consumed),
+                _Noise(size * burst, consumed, made),
+                _Noise(size * burst, made, consumed),
+                _Noise(size * mean_square, made, made),
+            ]
+        return fluxes, noises
+
+    def _slopes(self, formula: Expr) -> dict[int, Expr]:
+        read = sorted(self._place[name] for name in formula.symbols if name in self._place)
+        slopes = {i: differentiate(formula, {self.moving[i]: ONE}) for i in read}
+        return {i: slope for i, slope in slopes.items() if slope is not ZERO}
+
+    def _covariance(self, i: int, j: int) -> Expr:
+        return sym(self.inputs[len(self.system.variables) + self._pair[min(i, j), max(i, j)]])
+
+    def covariance(self, first: Expr, second: Expr) -> Expr:
+        """Of two formulas, to first order."""
+        pairs = itertools.product(self._slopes(first).items(), self._slopes(second).items())
+        return add(*(a * b * self._covariance(i, j) for (i, a), (j, b) in pairs))
+
+    def curvature(self, formula: Expr) -> Expr:
+        """What the covariances add to a formula's mean. For a quadratic one, that is all."""
+        terms = (
+            second * self._covariance(i, j) * 0.5
+            for i, slope in self._slopes(formula).items()
+            for j, second in self._slopes(slope).items()
+        )
+        return add(*terms)
+
+    def within_pieces(self, formula: Expr) -> Expr:
+        is_timed = CLOCK in self.system.variables
+        return clocked(formula, self.system.unsteady) if is_timed else formula
+
+    def tape(self, formulas: Sequence[Expr]) -> Tape:
+        return Tape(formulas, self.inputs)
+
+    @functools.cached_property
+    def changes(self) -> sparse.csr_array:
+        """(variable, flux)"""
+        entries = [(i, k, n) for k, flux in enumerate(self.fluxes) for i, n in flux.change.items()]
+        return _matrix(entries, (len(self.moving), len(self.fluxes)))
+
+    @functools.cached_property
+    def slopes(self) -> list[tuple[int, int, Expr]]:
+        """Each with its flux and its variable."""
+        rates = enumerate(flux.rate for flux in self.fluxes)
+        return [(k, i, slope) for k, rate in rates for i, slope in self._slopes(rate).items()]
+
+    def noise_formulas(self) -> list[list[Expr]]:
+        """What the equations beyond the means read: slopes, noises and curvatures."""
+        if self.order == Order.MEANS:
+            return [[], [], []]
+        corrected = self.fluxes if self.order == Order.CORRECTIONS else []
+        return [
+            [slope for _, _, slope in self.slopes],
+            [noise.rate for noise in self._noises],
+            [self.curvature(flux.rate) for flux in corrected],
+        ]
+
+    @functools.cached_property
+    def to_jacobian(self) -> sparse.csr_array:
+        """From the slopes to the entries of J, row by row."""
+        n = len(self.moving)
+        entries = [
+            (row * n + column, entry, step)
+            for entry, (k, column, _) in enumerate(self.slopes)
+            for row, step in self.fluxes[k].change.items()
+        ]
+        return _matrix(entries, (n * n, len(self.slopes)))
+
+    @functools.cached_property
+    def to_diffusion(self) -> sparse.csr_array:
+        """From the noises to the upper triangle of D."""
+        entries = [
+            (self._pair[i, j], k, a * b)
+            for k, noise in enumerate(self._noises)
+            for (i, a), (j, b) in itertools.product(noise.left.items(), noise.right.items())
+            if i <= j
+        ]
+        return _matrix(entries, (len(self._pair), len(self._noises)))
+
+    @functools.cached_property
+    def unpacking(self) -> np.ndarray:
+        """The place in the triangle of each entry of the whole matrix."""
+        places = np.zeros((len(self.moving),) * 2, int)
+        places[self.upper] = places.T[self.upper] = np.arange(len(self._pair))
+        return places
+
+    def parts(self, sums: int) -> Parts:
+        n = len(self.moving)
+        return Parts(*slices_of([n, len(self._pair), n * (self.order == Order.CORRECTIONS), sums]))
+
+
+def slices_of(sizes: Sequence[int]) -> list[slice]:
+    """Of things that follow each other."""
+    return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))
