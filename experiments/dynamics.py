@@ -124,22 +124,33 @@ PUBLISHED = {  # Numbers in BioModels, with a horizon and two values of molecule
 HELD = {47: ["CaER"]}  # It starts at 0 and is drawn on, so as a count it is refused.
 
 
-def _gap_to_solution(file: Path, horizon: float, **options: Any) -> float:
-    """The largest between a mean and libroadrunner's solution, over that solution's largest."""
+def by_roadrunner(
+    file: Path, net: jc.Network, horizon: float, options: dict[str, Any]
+) -> tuple[list[str], np.ndarray]:
+    """The names of what changes, and its solution at 21 times, in molecules."""
     import roadrunner
 
-    net = jc.load(file, round_amounts=True, **options)
     model, peer = definition_of(net).model, roadrunner.RoadRunner(str(file))
-    peer.integrator.relative_tolerance = 1e-9
+    peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-14
+    peer.integrator.maximum_num_steps = 10**6
     flowing = [name for name in model.derived if name not in model.rules]
     names = [name for name in (*model.species, *flowing) if name not in model.constant]
-    solution = np.array(peer.simulate(0, horizon, 21, names))
     species = {*peer.model.getFloatingSpeciesIds(), *peer.model.getBoundarySpeciesIds()}
-    scales = [options["molecules_per_unit"] if name in species else 1 for name in names]
+    scales = [options.get("molecules_per_unit", 1) if name in species else 1 for name in names]
+    return names, np.array(peer.simulate(0, horizon, 21, names)) * scales
+
+
+def largest_gap(ours: np.ndarray, solution: np.ndarray) -> float:
+    """Over each quantity's largest value."""
+    return float((np.abs(ours - solution).max(0) / np.abs(solution).max(0).clip(1e-300)).max())
+
+
+def _gap_to_solution(file: Path, horizon: float, **options: Any) -> float:
+    net = jc.load(file, round_amounts=True, **options)
+    names, solution = by_roadrunner(file, net, horizon, options)
     times = np.linspace(0, horizon, 21)
     means = jc.expectation(net, names, times, paths=16, seed=1, max_jumps=1e9, execution=ONE)
-    gaps = np.abs(means.value.values.T / scales - solution).max(0)
-    return float((gaps / np.abs(solution).max(0).clip(1e-300)).max())
+    return largest_gap(means.value.values.T, solution)
 
 
 def published(lab: Lab) -> None:

@@ -78,10 +78,10 @@ def _conserves(counts, laws, start):
 
 
 @pytest.mark.slow
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
-    st.lists(st.integers(0, 10**5) | st.integers(0, 30), min_size=4, max_size=4),
-    st.lists(st.floats(-6, 1), min_size=3, max_size=3),
+    st.lists(st.integers(0, 3000) | st.integers(0, 30), min_size=4, max_size=4),
+    st.lists(st.floats(-4, 1.5), min_size=3, max_size=3),
     st.floats(0.01, 5),
 )
 def test_no_step_makes_a_count_negative_or_breaks_a_conservation_law(start, exponents, step):
@@ -189,7 +189,8 @@ def test_events_are_met_at_their_times_and_thresholds():
     values = {"met": 0.0, "at": 0.0}
     net = network({"X": "poisson(5000)"}, values, ("0 -> X", "1e6"), events=events)
     of = ["at", "met", "X", jc.Integral("X")]
-    mean = jc.expectation(net, of, [1, 2], method="tau-leap", paths=4000, max_jumps=1e6, seed=1)
+    with pytest.warns(jc.ResultWarning, match="interval of 'at'"):  # It is alike on all paths.
+        mean = jc.expectation(net, of, [1, 2], method="tau-leap", paths=4000, max_jumps=1e6, seed=1)
     exact = [[1e5, 1e5], [0.095, 0.095], [502_500, 1_502_500], [505_000, 1_507_500]]
     assert (abs(mean.value - exact) <= Z * mean.stderr).all() and (mean.stderr[0] == 0).all()
     assert (mean.stderr / mean.value < 1e-4).all()

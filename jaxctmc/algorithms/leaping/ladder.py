@@ -38,7 +38,6 @@ CLEAR = 2.0  # Standard errors, beyond which a level's mean counts against that 
 FALL = 4.0  # Of the mean and of the variance, from one level to the next, as forecasts assume.
 
 FREE_WORK = 2 * NANOSECONDS  # An exact level may take this, or as much as all others together.
-EXACT_PAIR_COST = 5.0  # Of a firing on that level, over one by the direct method. A fit to timings.
 WORTH_A_LEVEL = 0.8  # Of the forecast work, for one more level before the exact one.
 ROOM_FOR_JUMPS = 2.0  # Of `max_jumps` over the mean firings, for an exact level to be tried.
 
@@ -97,6 +96,7 @@ class Ladder:
         self._add(first)
         self._firings = self._rungs[0].firings
         self._direct_cost = DIRECT.cost(len(task.problem.model.channels)) * self._firings.sum()
+        self._exact_cost = self._levels.step_cost(EXACT, first) * self._firings.sum()
         self.gains = first.kind == Kind.FIXED or self._rungs[0].cost < self._direct_cost
 
     def _add(self, size: Size) -> None:
@@ -190,7 +190,7 @@ class Ladder:
         prices = self._prices()
         for _ in range(further_levels):
             prices.append(Price(prices[-1].variance / FALL, 2 * prices[-1].cost))
-        cost = EXACT_PAIR_COST * self._direct_cost + prices[-1].cost
+        cost = self._exact_cost + prices[-1].cost
         return _work([*prices, Price(prices[-1].variance, cost)], self._final_size())
 
     def least_work_if_exact(self) -> float:
@@ -206,7 +206,7 @@ class Ladder:
         if self.may_be_exact:
             biased, unbiased = _work(self._prices(), self._final_size()), self._work_if_exact(0)
             spare = min(max(FREE_WORK, biased), self._task.effort.deadline * NANOSECONDS / 2)
-            saves_little = is_too_biased and last.cost > self._direct_cost
+            saves_little = is_too_biased and 2 * last.cost > self._exact_cost
             if self._insists or saves_little or self.least_work_if_exact() < biased + spare:
                 is_worth_it = self._work_if_exact(1) < WORTH_A_LEVEL * unbiased
                 return finer if finer and is_worth_it else EXACT

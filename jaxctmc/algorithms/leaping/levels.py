@@ -105,6 +105,9 @@ class Levels:
         sampling = self._problem.sampling(STREAM, self._plan, by_copy, LevelMoments.reading)
         return leaping(sampling, *sizes)
 
+    def step_cost(self, *sizes: Size) -> float:
+        return self._sampling(sizes, Moments.of).jump_cost
+
     def _centres(self, sizes: tuple[Size, ...]) -> np.ndarray:
         """Each copy's means, from paths of their own, which so cannot bias a gradient."""
         values = self._values

@@ -36,8 +36,8 @@ from jaxctmc.symbolic.expression import Expr, sym
 
 FIRST_WINDOW = 1.0
 OWN_WORDS = 3  # Of a step, before those of the reactions: a wait, a pick and a height.
-# Fits to timings, in about nanoseconds a step: of each copy, of a count, and of a margin's entry.
-COPY_COST, COUNT_COST, ENTRY_COST = 8.0, 6.0, 1.5
+# Fits to timings, in the unit of `Direct.cost`: of each copy, a count, and a margin's entry.
+COPY_COST, COUNT_COST, ENTRY_COST = 40.0, 12.0, 4.0
 
 
 class Kind(enum.StrEnum):
@@ -203,6 +203,9 @@ class Leaping(OwnProcess):
             tried = self._pacing.window(scope, window, end - t, size)
             end = jnp.where(tried.length < end - t, t + tried.length, end)
             window, repaying = tried.following, jnp.maximum(repaying, 1 / copy.window)
+        # A leap that an output cuts short adds to the debt as the square of its share. If it paid
+        # otherwise, the bias would depend on that share, and not fall evenly with the tolerance.
+        repaying *= jnp.minimum(repaying * (end - t), 1)
         payment = jnp.clip(copy.debt * finite_once(repaying), -rates, rates)
         return leap._replace(end=end, repaying=repaying, held=rates + payment), window
 
