@@ -248,9 +248,10 @@ def coverage(lab: Lab) -> None:
     lab.table("leaping_coverage", rows)
 
 
-PARTS = {part.__name__: part for part in (times, against_peers, against_roadrunner, coverage)}
+PARTS = {"leaping-coverage": coverage}  # It needs no peer.
 
 if __name__ == "__main__":
     on_one_core()
     os.environ["JAXCTMC_CACHE"] = ""  # So that a cold time includes compiling.
-    run_parts(PARTS, __doc__)
+    parts = times, against_peers, against_roadrunner, coverage
+    run_parts({part.__name__: part for part in parts}, __doc__)

@@ -75,6 +75,7 @@ def through_jax():
 
 
 GRADIENTS = "lr clr lr-cv irn crn crp cfd hybrid rpd-hybrid"
+ABUNDANT = BIRTHS.with_values({"birth": 1e6})
 NAMED = {
     "differentiable": through_jax,
     "simulate direct": call(jc.simulate, DOSED, [0.5, 2], 20, method="direct"),
@@ -155,6 +156,8 @@ NAMED = {
     "stationary guided": call(jc.stationary, BIRTHS, "X", "death", method="guided", paths=2048),
     "simulate rejection": call(jc.simulate, DOSED, [0.5, 2], 20, method="rejection"),
     "simulate thinning, delays and draws": call(jc.simulate, EVENTFUL, [1, 4], 20, method="direct"),
+    "simulate tau-leap": call(jc.simulate, ABUNDANT, [1, 5], 20, method="tau-leap"),
+    "expectation tau-leap": call(jc.expectation, ABUNDANT, "X", 5, method="tau-leap", paths=600),
     "fit averages": call(jc.fit, BIRTHS, MEANS, paths=4096),
     "fit cells": call(jc.fit, BIRTHS, CELLS, "birth", paths=4096),
 }

@@ -1,12 +1,13 @@
 import pickle
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
-from support import birth_death_mean, master_equation, network, telegraph
+from support import birth_death_mean, master_equation, network, shared, telegraph
 
 import jaxctmc as jc
 from jaxctmc.execution.compiling import meter
@@ -175,10 +176,9 @@ def test_a_plot_lays_the_rate_equations_over_paths(tmp_path):
 
 
 @pytest.mark.slow
-def test_published_models_agree_with_libroadrunner():
+def test_published_models_agree_with_libroadrunner(monkeypatch):
     pytest.importorskip("roadrunner")
-    from support import shared
-
+    monkeypatch.syspath_prepend(Path(__file__).parents[2])
     from experiments.leaping import ode_gaps
 
     shared("models"), shared("refused")

@@ -95,7 +95,15 @@ agrees(slope, birth_death_mean(1, 0.1, 5), 0.1)
 agrees(jc.stationary(net, "X", method="exact" if named else "auto", seed=1), 20, 0.01)
 """
 BUILT_ON = {
-    "likelihood_ratio": {"pathwise", "inference", "batch_means", "parrep", "averaging", "guided"},
+    "likelihood_ratio": {
+        "pathwise",
+        "inference",
+        "batch_means",
+        "parrep",
+        "averaging",
+        "guided",
+        "leaping",
+    },
     "batch_means": {"parrep", "averaging", "guided", "inference"},
     "guided": {"inference"},
 }

@@ -145,3 +145,15 @@ def test_published_models(command, name, of, time, count, tmp_path):
         and "NaN" not in out
         and (tmp_path / "out.png").exists()
     )
+
+
+def test_large_counts(command, tmp_path):
+    status, out, _ = command("expectation birth_death --of Variance(X) --time 200 --method lna")
+    assert status == 0 and "(approximate) by lna" in out and out.split()[-1] == "20"
+    assert command("simulate birth_death --time 5 --ode --plot paths.png")[0] == 0
+    assert (tmp_path / "paths.png").stat().st_size > 1000
+    assert "add --plot" in command("simulate birth_death --time 5 --ode")[2]
+    assert "for --method" in command("simulate birth_death --time 5 --method ode --leap-step 1")[2]
+    leaping = "expectation birth_death --set birth=1e6 --of X --time 5 --leap-step 0.5 --json"
+    (row,) = json.loads(command(leaping)[1])["table"]
+    assert row["bias"] == pytest.approx(1e7 * (2.718282**-0.5 - 0.95**10), rel=0.05)
