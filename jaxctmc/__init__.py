@@ -19,6 +19,7 @@ _HOMES = {
     "results.distribution": ("Distribution",),
     "results.estimate": ("Estimate",),
     "results.fit": ("Fit",),
+    "results.posterior": ("Posterior",),
     "results.loading": ("load_result",),
     "results.trajectories": ("Trajectories",),
     "algorithms.averaging.process": ("averaged",),
@@ -26,6 +27,7 @@ _HOMES = {
     "api.distribution": ("distribution",),
     "api.fit": ("fit",),
     "api.fixed_times": ("expectation", "hessian", "sensitivity"),
+    "api.likelihood": ("loglikelihood", "posterior"),
     "api.simulate": ("simulate",),
     "api.stationary": ("stationary",),
 }
@@ -40,6 +42,7 @@ __all__ = [
     "Integral",
     "ModelError",
     "Network",
+    "Posterior",
     "Reaction",
     "ResultWarning",
     "SimulationError",
@@ -54,8 +57,10 @@ __all__ = [
     "hessian",
     "load",
     "load_result",
+    "loglikelihood",
     "methods",
     "models",
+    "posterior",
     "sensitivity",
     "simulate",
     "stationary",
@@ -68,6 +73,7 @@ if TYPE_CHECKING:
     from jaxctmc.api.distribution import distribution
     from jaxctmc.api.fit import fit
     from jaxctmc.api.fixed_times import expectation, hessian, sensitivity
+    from jaxctmc.api.likelihood import loglikelihood, posterior
     from jaxctmc.api.simulate import simulate
     from jaxctmc.api.stationary import stationary
     from jaxctmc.errors import ModelError, ResultWarning, SimulationError
@@ -81,6 +87,7 @@ if TYPE_CHECKING:
     from jaxctmc.results.estimate import Estimate
     from jaxctmc.results.fit import Fit
     from jaxctmc.results.loading import load_result
+    from jaxctmc.results.posterior import Posterior
     from jaxctmc.results.trajectories import Trajectories
 
 

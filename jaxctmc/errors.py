@@ -1,10 +1,12 @@
 """The errors and the warning of the library."""
 
 import difflib
+import importlib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from types import ModuleType
 
 FOR_FAST_REACTIONS = "jc.averaged (--fast) treats fast reactions."  # Advice in messages.
 FOR_LARGE_COUNTS = (
@@ -58,6 +60,15 @@ def warn(message: str) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ResultWarning, stacklevel=level)
+
+
+def needs_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional library, or say how to install it."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+            return importlib.import_module(module)
+    except ImportError:
+        raise ModelError(f"This needs {module}: pip install 'jaxctmc[{extra}]'") from None
 
 
 def shorten(text: object, length: int = 80) -> str:

@@ -18,6 +18,7 @@ OUTPUT_BYTES = 4 * 2**30
 OUTPUT_TIMES = 2_000_000
 MAX_JUMPS = 10**13  # A reaction's random stream has 44 bits of counter.
 UNDER_WAY = 2**20  # Firings of one delayed reaction or event that one path waits for at once.
+TABLE_ROWS = 2_000_000  # Of data, with a histogram or a summary counted by its cells.
 INPUT_ROWS = 10_000
 SWEEP_POINTS = 1_000_000
 HESSIAN_PARAMETERS = 40

@@ -6,12 +6,12 @@ import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 
+from jaxctmc.algorithms.observations import Observations, Sought
 from jaxctmc.algorithms.problem import Problem, Reduction
 from jaxctmc.execution.checkpoint import Json
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
-from jaxctmc.io.tables import Table
 from jaxctmc.network.network import Network
 
 Settings: TypeAlias = Any  # A frozen dataclass with a field `name`, from `jaxctmc.methods`.
@@ -37,15 +37,16 @@ class Task:
     name: str = "auto"
     settings: Settings = None  # If the method has any.
     allow_bias: bool = False
-    any_stepper: bool = False  # Whether `direct` was not the user's word, so that another may run.
+    any_stepper: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
     foresee: Callable[[float], None] = _ignore
 
     # What only one question has.
     keep: str = "paths"  # Of `simulate`.
     species: Sequence[str] = ()  # Of `distribution`.
-    table: Table | None = None  # Of `fit`, as is `rows`.
-    rows: str = "auto"
+    observations: Observations | None = None  # Of the questions about data, as are these two.
+    sought: Sought = dataclasses.field(default_factory=Sought)
+    rows: str = "auto"  # As the user gave it.
 
     @property
     def order(self) -> int:
@@ -58,7 +59,8 @@ class Answer(NamedTuple, Generic[Content]):
 
     `simulate`: `common.trajectories.Drawn`. `expectation`, `sensitivity` and `hessian`: a
     `Reading`. `stationary`: `common.steady.Steady`. `distribution`: a `Histogram` or a `Law`.
-    `fit`: `common.fitted.Fitted`.
+    `fit`: `common.fitted.Fitted`. `loglikelihood`: a `Reading` of one number. `posterior`:
+    `common.fitted.Drawn`.
     """
 
     method: str

@@ -17,6 +17,8 @@ QUESTIONS = (
     "stationary",
     "distribution",
     "fit",
+    "loglikelihood",
+    "posterior",
 )
 
 
@@ -43,6 +45,7 @@ def entry(module: str, *settings: str, **names: str) -> Entry:
 EXACT_PATHS = "direct next-reaction rejection"
 SOLVABLE = ("expectation", "sensitivity", "hessian", "stationary", "distribution")
 MEANS_AND_PATHS = ("simulate", "expectation", "sensitivity")
+OF_DATA = ("fit", "loglikelihood", "posterior")
 REGISTRY = (
     entry("auto", **dict.fromkeys(QUESTIONS, "auto")),
     entry("plain", simulate=EXACT_PATHS, expectation=EXACT_PATHS, distribution="classical"),
@@ -58,6 +61,7 @@ REGISTRY = (
     entry("averaging", sensitivity="elr celr"),
     entry("conditional", "Conditional", distribution="conditional"),
     entry("inference", fit="moments"),
+    entry("filtering", "Particle", **dict.fromkeys(OF_DATA, "exact particle")),
 )
 
 

@@ -1,19 +1,28 @@
-"""Parameters from a table of counts."""
+"""Parameters from a table of data."""
+
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.common.smoothness import require_parameters
-from jaxctmc.api.request import Names, Request, Running, answered
+from jaxctmc.algorithms.observations import Sought
+from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
+from jaxctmc.api.predicted import predicted
+from jaxctmc.api.request import Choice, Names, Running, answered, listed
 from jaxctmc.api.simulate import simulate
+from jaxctmc.checks import real, whole
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.settings import Effort, Execution
-from jaxctmc.io.tables import Source, Table, read_table
-from jaxctmc.network.network import Network, definition_of
+from jaxctmc.io.tables import Source, Table
+from jaxctmc.network.network import Network
 from jaxctmc.results.fit import Fit
 from jaxctmc.results.trajectories import Trajectories, moments_of
 
 CURVE_TIMES, CURVE_PATHS = 61, 1024  # For the picture of the fitted model.
+MOST_STARTS = 1000
+Bounds = Mapping[str, tuple[float | None, float | None]] | None
 
 
 def _observed(table: Table, times: np.ndarray) -> xr.Dataset:
@@ -33,12 +42,35 @@ def _curves(paths: Trajectories, names: list[str]) -> xr.Dataset:
     return xr.Dataset(arrays, {"curve_time": shown["time"].values, "observable": names})
 
 
+def _checked_bounds(bounds: Bounds, data: Data) -> dict[str, tuple[float, float]]:
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ModelError("bounds= maps parameters to pairs, like {'k': (0.1, 10)}.")
+    keys, checked = dict(zip(data.names, data.problem.wrt, strict=True)), {}
+    for name, pair in (bounds or {}).items():
+        if name not in keys:
+            raise ModelError(f"bounds= names '{name}', which is not being fitted.")
+        if not isinstance(pair, (tuple, list)) or len(pair) != len(("low", "high")):
+            raise ModelError(f"The bounds of '{name}' must be a pair, like (0.1, 10).")
+        low = 0.0 if pair[0] is None else real(pair[0], f"The lower bound of '{name}'")
+        high = (
+            np.inf if pair[1] in (None, np.inf) else real(pair[1], f"The upper bound of '{name}'")
+        )
+        if not 0 <= low < high:
+            raise ModelError(f"The bounds of '{name}' must rise, from 0 or above.")
+        checked[keys[name]] = low, high
+    return checked
+
+
 def fit(
     net: Network,
     data: Source,
-    parameters: Names = None,
+    parameters: Names | Mapping[str, float] = None,
     *,
     rows: str = "auto",
+    observed: Observed = None,
+    method: Choice = "auto",
+    bounds: Bounds = None,
+    starts: int | None = None,
     decimal: str | None = None,
     paths: int | None = None,
     seconds: float | None = None,
@@ -46,20 +78,27 @@ def fit(
     max_jumps: float = 1e8,
     execution: Execution | None = None,
 ) -> Fit:
-    """Estimate positive parameters by weighted least squares on means and variances.
+    """Estimate positive parameters, by maximum likelihood or by matching means and variances.
 
     Args:
         net: A network, whose values are the starting point.
-        data: A CSV, TSV or xlsx file, or a DataFrame, with a column `time` and one for each
-            observed species.
-        parameters: The names of those to fit; by default all.
-        rows: Independent `cells`, whose variances are matched too, or `averages`. `auto` takes
-            replicated whole numbers for cells.
+        data: A CSV, TSV or xlsx file, or a DataFrame, with times and measurements. A column named
+            after a parameter, or like `A(0)`, gives each row's condition.
+        parameters: The names of those to fit, or of species for their starts; by default all
+            parameters. A mapping also gives starting values, and may add a level of noise.
+        rows: Independent `cells`; a `path` through time, or several that a column tells apart; or
+            `averages`. `auto` takes replicated whole numbers for cells.
+        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
+            Any other column is a species or a rule, seen exactly.
+        method: `moments`, or a likelihood: `exact` or `particle`. `auto` takes a likelihood for
+            paths and for noisy data, and `exact` where that is affordable.
+        bounds: The least and the largest value of some parameters, like `{"k": (0.1, None)}`.
+        starts: From how many points to search. By default, more follow if the first ends badly.
         decimal: The decimal mark, where the table leaves it open.
-        paths: The most in one batch. The fit stops by itself.
+        paths: The most in one batch of `moments`. The fit stops by itself.
         seconds: The most time to spend, compilation excluded.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
-        max_jumps: A path that makes more is taken for a runaway, and raises an error.
+        max_jumps: A path that makes more is taken for a runaway.
         execution: Threads, devices, a cluster or a checkpoint.
 
     Returns:
@@ -71,38 +110,29 @@ def fit(
         >>> round(float(jc.fit(jc.models.birth_death(), means, ["birth"], seed=1).value[0]), 1)
         3.0
     """
-    if rows not in ("auto", "cells", "averages") or not isinstance(net, Network):
-        raise ModelError(
-            "jc.fit takes a network itself, and rows= is 'auto', 'cells' or 'averages'."
-        )
-    model = definition_of(net).model
-    table = read_table(data, (*model.species, *model.derived), decimal)
-    times = np.unique(table.times[table.times > 0])  # At time 0 the state is given.
-    if not len(times):
-        raise ModelError("The table has no values after time 0.")
-    request = Request(net, table.names, times, wrt=parameters)
-    require_parameters(request.problem)
-    task = request.task("fit", "moments", Effort(paths, seconds=seconds), table=table, rows=rows)
+    net = checked_network(net, "fit")
+    if isinstance(parameters, Mapping):
+        net = with_parameters(net, parameters, observed).with_values(parameters)
+    by_likelihood = dispatch.name_of("fit", method) not in ("auto", "moments")
+    names = None if parameters is None else listed(parameters, ())  # type: ignore[arg-type]
+    read = Data(net, data, names, Reading(rows, observed, decimal, by_likelihood))
+    require_parameters(read.problem)
+    count = None if starts is None else whole(starts, "starts", most=MOST_STARTS)
+    sought = Sought(_checked_bounds(bounds, read), count)
+    task = read.task("fit", method, Effort(paths, seconds=seconds), sought)
     answer, record = answered(task, Running(execution, seed, max_jumps))
 
-    names, fitted = request.labels["parameter"], answer.content
-    network = net.with_values(dict(zip(names, fitted.value.tolist(), strict=True)))
-    grid = np.linspace(0, times[-1], CURVE_TIMES)
-    curve = simulate(
-        network,
-        grid,
-        CURVE_PATHS,
-        method="direct",
-        keep="moments",
-        seed=record["seed"],
-        max_jumps=max_jumps,
-    )
-    record["jumps"] += curve.jumps
-    record["seconds"] += curve.seconds
+    fitted, table = answer.content, read.observations.table
+    network = read.network_at(fitted.value)
     arrays = {"value": ("parameter", fitted.value), "stderr": ("parameter", fitted.stderr)}
-    parts = (
-        xr.Dataset(arrays, {"parameter": names}),
-        _observed(table, times),
-        _curves(curve, table.names),
-    )
-    return Fit(xr.merge(parts, join="exact"), **record, fitted=network)
+    parts = [xr.Dataset(arrays, {"parameter": read.names})]
+    if fitted.bands is not None:
+        parts.append(predicted(read, fitted.bands))
+    else:
+        grid = np.linspace(0, read.problem.times[-1], CURVE_TIMES)
+        running = {"seed": record["seed"], "max_jumps": max_jumps}
+        curve = simulate(network, grid, CURVE_PATHS, method="direct", keep="moments", **running)
+        record["jumps"] += curve.jumps
+        record["seconds"] += curve.seconds
+        parts += [_observed(table, read.problem.times), _curves(curve, table.names)]
+    return Fit(xr.merge(parts, join="exact"), **read.completed(record), fitted=network)

@@ -41,10 +41,17 @@ def _settings(task: Task) -> tuple:
         return (task.question, *of_method, task.allow_bias)
     if task.question == "distribution":
         return (task.question, list(task.species), *of_method)
-    if task.table is not None:
-        data = task.table.times.tolist(), task.table.values.tolist()
-        return (task.question, *data, task.rows, *of_method)
+    if (data := task.observations) is not None:
+        numbers = data.table.times.tolist(), data.table.values.tolist()
+        return (task.question, *numbers, task.rows, *of_method, *data.identity, *_sought(task))
     return (task.question, *of_method)
+
+
+def _sought(task: Task) -> tuple:
+    """Less the draws of a posterior, so that a checkpoint can go on to more."""
+    bounds, starts, priors, _, chains = task.sought
+    laws = {key: (draw.law, draw.arguments, draw.bounds) for key, draw in priors.items()}
+    return (bounds, starts, laws, chains) if bounds or starts or priors else ()
 
 
 class _Format1Observable:

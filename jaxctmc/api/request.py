@@ -107,6 +107,14 @@ def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]
     return sweep
 
 
+def assigned(task: Task, method: Choice) -> Task:
+    """With its method, and that one's effort if it has none."""
+    task = dispatch.assign(task, method)
+    if task.effort != Effort():
+        return task
+    return dataclasses.replace(task, effort=dispatch.method_of(task).default_effort(task))
+
+
 class Request:
     """A `wrt` of None stands for all the parameters."""
 
@@ -170,10 +178,7 @@ class Request:
     def task(self, question: str, method: Choice, effort: Effort, **more: Any) -> Task:
         """The task, with its method assigned. `more` are further fields of it."""
         task = Task(question, self.problem, effort, self.network, self.reduction, **more)
-        task = dispatch.assign(task, method)
-        if effort != Effort():
-            return task
-        return dataclasses.replace(task, effort=dispatch.method_of(task).default_effort(task))
+        return assigned(task, method)
 
     def labelled(
         self, values: np.ndarray, *dims: str, **labels: Sequence | np.ndarray

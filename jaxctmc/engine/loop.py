@@ -77,6 +77,8 @@ class Block(NamedTuple):
     times: Array  # How many of the grid count.
     max_jumps: Array
     room: PyTree = ()  # If anything is delayed, an array as long as a queue.
+    # If true, a runaway is given up, and its rows stay as they are. Rows then end with the jumps.
+    forgives: bool = ()  # type: ignore[assignment]  # By default it is no leaf of the tree.
 
     @property
     def has_own_coefficients(self) -> bool:
@@ -256,7 +258,10 @@ def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) ->
     nowhere = len(carry.rows)
     row = jnp.where(arrived, lanes.task * block.times + carry.output, nowhere)
     read = process.lanes(process.read, block.has_own_coefficients)
-    rows = carry.rows.at[row].set(read(path._replace(stores=()), given).T, mode="drop")
+    columns = read(path._replace(stores=()), given)
+    if block.forgives:
+        columns = jnp.vstack([columns, path.jumps])
+    rows = carry.rows.at[row].set(columns.T, mode="drop")
 
     fired = (path.jumps - before.jumps).astype(jnp.int32)
     stuck = _stuck_jumps(carry.stuck, before, path, fired)
@@ -264,6 +269,8 @@ def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) ->
     chosen = jnp.where(stuck > STALL_JUMPS, STALLED, chosen)
     chosen = jnp.where(had_failed, before.chosen, chosen)
     done = arrived & (carry.output == block.times - 1) & (chosen == WAITING)
+    if block.forgives:
+        done |= active & ((chosen == RUNAWAY) | (chosen == STALLED))
     carry = Carry(
         path=path._replace(chosen=chosen),
         given=given._replace(tables=()),

@@ -50,15 +50,26 @@ class Advanced(NamedTuple):
 
 
 def follow(
-    process: Process, setting: Setting, population: Population, grid: Array, copies: int = 1
+    process: Process,
+    setting: Setting,
+    population: Population,
+    grid: Array,
+    copies: int = 1,
+    forgives: bool = False,
+    first_paths: Array | None = None,
 ) -> Followed:
-    """Run `copies` independent paths from every member, and record them at the times `grid`."""
+    """Run `copies` independent paths from every member, and record them at the times `grid`.
+
+    If it `forgives`, a row ends with the path's jumps, and is NaN once the path has run away. So
+    are the rows of all but the `first_paths`, if those are given.
+    """
     members = len(population.states)
     paths = members * copies
+    tasks = np.int32(paths) if first_paths is None else first_paths
     block = loop.Block(
         seed=jnp.uint64(setting.seed),
         first=jnp.uint64(population.first),
-        tasks=jnp.where(setting.is_valid, np.int32(paths), np.int32(0)),
+        tasks=jnp.where(setting.is_valid, tasks, np.int32(0)),
         share=np.int32(1),
         run=np.int32(copies),
         points=np.int32(members),
@@ -70,8 +81,11 @@ def follow(
         times=np.int32(len(grid)),
         max_jumps=jnp.uint64(setting.max_jumps),
         room=loop.room_for(process, QUEUE_SLOTS),
+        forgives=forgives,
     )
-    rows = jnp.zeros((paths * len(grid), process.plan.columns))
+    rows = jnp.full(
+        (paths * len(grid), process.plan.columns + forgives), np.nan if forgives else 0.0
+    )
     carry = loop.begin(process, block, loop.lanes_for(process, paths), rows)
     carry = loop.resume(process, carry, block, np.int64(NO_BUDGET))
     failed = jnp.logical_not(setting.is_valid) | loop.failed(carry).any()

@@ -35,6 +35,7 @@ class Job(NamedTuple):
     width: int = 1  # Lanes that one path fills.
     least_blocks: int = 2  # Merging rounds. With the same cuts, 1 and 2 workers give the same bits.
     stored: bool = True  # Whether a checkpoint keeps its blocks.
+    shown: bool = True  # Whether the progress bar counts its paths.
 
 
 class _Block(NamedTuple):
@@ -126,7 +127,8 @@ class Scheduler:
                 for block in [block for block in unsaved if block.future.done()]:
                     self._save(job, block)
                     unsaved.remove(block)
-                self._progress.show("paths", oldest.first, total)
+                if job.shown:
+                    self._progress.show("paths", oldest.first, total)
                 self._report_if_slow(job, total - oldest.first)
                 if is_ready:
                     yield queue.popleft().future.result().done

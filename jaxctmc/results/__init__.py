@@ -6,7 +6,7 @@ Names load when first used, so that trajectories wait for neither SciPy nor xarr
 import importlib
 from typing import Any
 
-__all__ = ["Distribution", "Estimate", "Fit", "Trajectories", "load_result"]
+__all__ = ["Distribution", "Estimate", "Fit", "Posterior", "Trajectories", "load_result"]
 
 
 def __getattr__(name: str) -> Any:

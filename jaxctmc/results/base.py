@@ -142,8 +142,11 @@ class Result:
         kind = type(self).__name__ + (" (approximate)" if self.approximate else "")
         if not self._is_sampled:
             return f"{kind} by {self.method}: {self.seconds:.3g} s"
-        work = f"{self.paths:,} paths, {self.jumps:,} jumps, {self.seconds:.3g} s"
+        unit = self.details.get("unit", "paths")
+        work = f"{self.paths:,} {unit}, {self.jumps:,} jumps, {self.seconds:.3g} s"
         heading = f"{kind} by {self.method}: {work}, seed {self.seed}"
+        if "data" in self.details:
+            heading += f"\n{self.details['data']}"
         if "bias" in self.details:
             bias = f"{self.details['bias']:.2g} ± {self.details['bias_stderr']:.1g}"
             heading += (

@@ -21,30 +21,10 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
-    """What `fit` returns. `data` also holds the moments, observed and fitted.
-
-    Attributes:
-        value: The estimate of each parameter.
-        stderr: Its standard error, which is infinite if the data leave it open.
-
-    Example:
-        >>> import pandas as pd, jaxctmc as jc
-        >>> means = pd.DataFrame({"time": [2, 5, 10, 20, 40], "X": [5.4, 11.8, 19.0, 25.9, 29.5]})
-        >>> fit = jc.fit(jc.models.birth_death(), means, ["birth"], seed=1)
-        >>> round(fit.network.parameters["birth"], 1)
-        3.0
-    """
+class FromData(Result):
+    """A result that holds the network at what it found."""
 
     fitted: Network | storage.Stored | None = None
-
-    @property
-    def value(self) -> xr.DataArray:
-        return self.data["value"]
-
-    @property
-    def stderr(self) -> xr.DataArray:
-        return self.data["stderr"]
 
     @property
     def network(self) -> Network:
@@ -55,6 +35,41 @@ class Fit(Result):
                 "net.with_values(fit.value.to_series().to_dict())."
             )
         return self.fitted if isinstance(self.fitted, Network) else storage.restore(self.fitted)
+
+    def _record(self) -> dict[str, Any]:
+        stored = storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
+        return super()._record() | {"fitted": stored}
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(FromData):
+    """What `fit` returns. `data` also holds what its plot shows.
+
+    Attributes:
+        value: The estimate of each parameter.
+        stderr: Its standard error, which is infinite if the data leave it open.
+        loglikelihood: At the estimate, unless moments were matched.
+        network: The network at the estimate.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> means = pd.DataFrame({"time": [2, 5, 10, 20, 40], "X": [5.4, 11.8, 19.0, 25.9, 29.5]})
+        >>> fit = jc.fit(jc.models.birth_death(), means, ["birth"], seed=1)
+        >>> round(fit.network.parameters["birth"], 1)
+        3.0
+    """
+
+    @property
+    def value(self) -> xr.DataArray:
+        return self.data["value"]
+
+    @property
+    def stderr(self) -> xr.DataArray:
+        return self.data["stderr"]
+
+    @property
+    def loglikelihood(self) -> float | None:
+        return self.details.get("loglikelihood")
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """The confidence interval, which is symmetric on the log scale.
@@ -80,13 +95,16 @@ class Fit(Result):
             .reset_index()
         )
 
-    def _record(self) -> dict[str, Any]:
-        stored = storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
-        return super()._record() | {"fitted": stored}
+    def _heading(self) -> str:
+        height = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"
+        error = self.details.get("loglikelihood_stderr")
+        return super()._heading() + height + (f" ± {error:.2g}" if error else "")
 
     def _draw(self, figure: Figure) -> None:
-        from jaxctmc.results import plots
+        from jaxctmc.results import fitting_plots, plots
 
+        if "band" in self.data:
+            return fitting_plots.data_over_bands(figure, self.data)
         data, names = self.data, self.data["observable"].values[: plots.MOST_PANELS]
         for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
             one = data.sel(observable=name)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results import distribution, estimate, fit, trajectories  # noqa: F401  The kinds.
+from jaxctmc.results import distribution, estimate, fit, posterior, trajectories  # noqa: F401
 from jaxctmc.results.base import FORMAT, Result
 
 

@@ -138,13 +138,13 @@ def check_rates(chain: Chain, states: np.ndarray, rates: np.ndarray) -> None:
 def reachable(
     chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int
 ) -> Space:
-    """All states within a box that can be reached from `start`.
+    """All states within a box that can be reached from `start`, or from several.
 
     While the frontier is small, each reaction is followed many steps at once, so that a long
     thin space takes few rounds.
     """
-    frontier = start[None].astype(np.int64)
-    found, keys = [frontier], keys_of(frontier)
+    frontier = np.atleast_2d(start).astype(np.int64)
+    found, keys = [frontier], np.sort(keys_of(frontier))
     length = FIRST_RAY
     while len(frontier) and len(chain.rates):
         length = int(np.clip(RAY_BUDGET // (len(frontier) * len(chain.rates)), 1, 2 * length))

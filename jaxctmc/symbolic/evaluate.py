@@ -33,6 +33,7 @@ ELEMENTARY = (
     "arctanh",
 )
 _RENAMED = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
+_SPECIAL = {"digamma": "digamma", "lgamma": "gammaln"}
 _REDUCTIONS = {"min": "minimum", "max": "maximum", "fmin": "fmin", "fmax": "fmax"}
 _TESTS: dict[str, Callable] = {
     "lt": operator.lt,
@@ -121,9 +122,9 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
             )
             value = table[xp.clip(xp.nan_to_num(args[0]), 0, FACTORIALS).astype(int)]
             return xp.where((args[0] >= 0) & (args[0] == xp.floor(args[0])), value, np.nan)
-        case "digamma":
+        case "digamma" | "lgamma":
             special = "scipy.special" if xp is np else "jax.scipy.special"
-            return importlib.import_module(special).digamma(args[0])
+            return getattr(importlib.import_module(special), _SPECIAL[op])(args[0])
         case "call":
             return node.value.evaluate(args, xp)
     raise NotImplementedError(op)

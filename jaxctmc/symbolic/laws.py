@@ -1,11 +1,13 @@
-"""The laws that a formula may draw from: what they demand, their moments, and their scores."""
+"""The laws that a formula may draw from: what they demand, their moments, densities and scores."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from jaxctmc.symbolic.evaluate import Numbers
-from jaxctmc.symbolic.expression import ONE, Expr, apply, where
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, where
 
+NEVER = -math.inf  # The log density of what cannot be.
 WHOLE_SLACK = 1e-6  # A count that has been through a concentration is whole to within this.
 
 
@@ -15,7 +17,8 @@ class Law(NamedTuple):
     is_valid: Callable[..., Numbers]  # and as a test of arrays.
     mean: Callable[..., Expr]
     variance: Callable[..., Expr]
-    # Of a value and the arguments: d ln p by each. None where that argument moves the support.
+    log_density: Callable[..., Expr]  # Of a value and the arguments. A count is whole, from 0 on.
+    # Likewise: d ln p by each. None where that argument moves the support.
     scores: Callable[..., tuple[Expr | None, ...]]
 
 
@@ -25,6 +28,39 @@ def _ln(x: Expr) -> Expr:
 
 def _exp(x: Expr) -> Expr:
     return apply("exp", x)
+
+
+def _ln_gamma(x: Expr) -> Expr:
+    return apply("lgamma", x)
+
+
+def _times_ln(factor: Expr, x: Expr) -> Expr:
+    return where(apply("eq", factor, 0), 0, factor * _ln(x))
+
+
+def _within(x: Expr, low: Expr, high: Expr, density: Expr) -> Expr:
+    return where(apply("and", apply("geq", x, low), apply("leq", x, high)), density, NEVER)
+
+
+def _normal_density(x: Expr, mean: Expr, sd: Expr) -> Expr:
+    z = (x - mean) / sd
+    return -(z * z / 2 + _ln(sd * math.sqrt(2 * math.pi)))
+
+
+def _gamma_density(x: Expr, shape: Expr, scale: Expr) -> Expr:
+    density = _times_ln(shape - 1, x / scale) - x / scale - _ln_gamma(shape) - _ln(scale)
+    return _within(x, ZERO, x, density)
+
+
+def _binomial_density(k: Expr, n: Expr, p: Expr) -> Expr:
+    ways = _ln_gamma(n + 1) - _ln_gamma(k + 1) - _ln_gamma(n - k + 1)
+    density = ways + _times_ln(k, p) + _times_ln(n - k, ONE - p)
+    return _within(p, ZERO, ONE, _within(k, ZERO, n, density))
+
+
+def _negbinomial_density(k: Expr, mean: Expr, size: Expr) -> Expr:
+    ways = _ln_gamma(k + size) - _ln_gamma(size) - _ln_gamma(k + 1)
+    return ways + _times_ln(k, mean / (mean + size)) + size * _ln(size / (mean + size))
 
 
 def _loguniform_mean(low: Expr, high: Expr) -> Expr:
@@ -70,6 +106,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda mean, sd: sd >= 0,
         mean=lambda mean, sd: mean,
         variance=lambda mean, sd: sd * sd,
+        log_density=_normal_density,
         scores=_normal_scores,
     ),
     "lognormal": Law(
@@ -78,6 +115,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda mean, sd: sd >= 0,
         mean=lambda mean, sd: _exp(mean + sd * sd / 2),
         variance=lambda mean, sd: _exp(mean * 2 + sd * sd) * (_exp(sd * sd) - 1),
+        log_density=lambda x, mean, sd: _normal_density(_ln(x), mean, sd) - _ln(x),
         scores=lambda x, mean, sd: _normal_scores(_ln(x), mean, sd),
     ),
     "uniform": Law(
@@ -86,6 +124,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda low, high: low <= high,
         mean=lambda low, high: (low + high) / 2,
         variance=lambda low, high: (high - low) * (high - low) / 12,
+        log_density=lambda x, low, high: _within(x, low, high, -_ln(high - low)),
         scores=lambda *_: (None, None),
     ),
     "loguniform": Law(
@@ -94,6 +133,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda low, high: (low > 0) & (low <= high),
         mean=_loguniform_mean,
         variance=_loguniform_variance,
+        log_density=lambda x, low, high: _within(x, low, high, -_ln(x * _ln(high / low))),
         scores=lambda *_: (None, None),
     ),
     "exponential": Law(
@@ -102,6 +142,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda rate: rate >= 0,
         mean=lambda rate: ONE / rate,
         variance=lambda rate: ONE / (rate * rate),
+        log_density=lambda x, rate: _within(x, ZERO, x, _ln(rate) - rate * x),
         scores=lambda x, rate: (ONE / rate - x,),
     ),
     "gamma": Law(
@@ -110,6 +151,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda shape, scale: (shape > 0) & (scale >= 0),
         mean=lambda shape, scale: shape * scale,
         variance=lambda shape, scale: shape * scale * scale,
+        log_density=_gamma_density,
         scores=_gamma_scores,
     ),
     "bernoulli": Law(
@@ -118,6 +160,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=_is_probability,
         mean=lambda p: p,
         variance=lambda p: p * (ONE - p),
+        log_density=lambda k, p: _binomial_density(k, ONE, p),
         scores=lambda k, p: (_binomial_score(k, ONE, p),),
     ),
     "binomial": Law(
@@ -126,6 +169,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda n, p: _is_count(n) & _is_probability(p),
         mean=lambda n, p: n * p,
         variance=lambda n, p: n * p * (ONE - p),
+        log_density=_binomial_density,
         scores=lambda k, n, p: (None, _binomial_score(k, n, p)),
     ),
     "poisson": Law(
@@ -134,6 +178,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
         variance=lambda mean: mean,
+        log_density=lambda k, mean: _times_ln(k, mean) - mean - _ln_gamma(k + 1),
         scores=lambda k, mean: (k / mean - 1,),
     ),
     "geometric": Law(
@@ -142,6 +187,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
         variance=lambda mean: mean * (mean + 1),
+        log_density=lambda k, mean: _negbinomial_density(k, mean, ONE),
         scores=lambda k, mean: (k / mean - (k + 1) / (mean + 1),),
     ),
     "negbinomial": Law(
@@ -150,6 +196,7 @@ LAWS: Mapping[str, Law] = {
         is_valid=lambda mean, size: (mean >= 0) & (size > 0),
         mean=lambda mean, size: mean,
         variance=lambda mean, size: mean + mean * mean / size,
+        log_density=_negbinomial_density,
         scores=_negbinomial_scores,
     ),
 }

@@ -1,55 +1,98 @@
 """Fits to data, by matching means and variances."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.algorithms.common.fitted import Fitted
+from jaxctmc.algorithms.common.fitted import Fitted, Verdict, first_logs, further_logs, log_bounds
+from jaxctmc.algorithms.common.predictive import Predictive
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.inference.batches import Matcher
-from jaxctmc.algorithms.inference.errors import doubts_about, uncertainty_of
-from jaxctmc.algorithms.inference.moments import LEAST_REPLICATES, Moment, moments_of
-from jaxctmc.algorithms.inference.search import Search
-from jaxctmc.algorithms.method import Answer, Method, Offer, Task
+from jaxctmc.algorithms.inference.errors import uncertainty_of
+from jaxctmc.algorithms.inference.moments import Moment, moments_of
+from jaxctmc.algorithms.inference.search import Optimum, Search
+from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.algorithms.observations import AVERAGES, PATH, Observations
 from jaxctmc.algorithms.problem import FEATURES
 from jaxctmc.checks import check_size
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
-from jaxctmc.io.tables import Table
+from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.symbolic.expression import TIME_NAME
 
 SQUARE_ARRAYS = 20  # About how many arrays of moment by moment a fit holds at once.
+LEAST_COURSES = 3  # For their scatter to give an error.
+CLEAR = 4  # Standard errors, by which rows at time 0 must miss the start,
+START_SLACK = 0.1  # and for averages, this share of their largest value besides.
 
 
-def _table_of(task: Task) -> Table:
-    assert task.table is not None
-    return task.table
-
-
-def _rows_are_cells(task: Task) -> bool:
-    """`auto` takes replicated whole numbers for cells."""
-    if task.rows != "auto":
-        return task.rows == "cells"
-    table = _table_of(task)
-    counts = table.values[:, [name in task.problem.counts for name in table.names]]
-    replicates = max(np.sum(table.times == time) for time in task.problem.times)
-    return replicates >= LEAST_REPLICATES and not np.nansum(counts % 1)
+def _data_of(task: Task) -> Observations:
+    assert task.observations is not None
+    return task.observations
 
 
 def _moments(task: Task) -> list[Moment]:
-    table = _table_of(task)
-    moments = moments_of(table, task.problem.times, variances=_rows_are_cells(task))
-    numbers = len(moments) * max(SQUARE_ARRAYS * len(moments), len(table.times))
+    data = _data_of(task)
+    moments = moments_of(data, task.problem.times, variances=data.kind != AVERAGES)
+    numbers = len(moments) * max(SQUARE_ARRAYS * len(moments), len(data.units))
     check_size(limits.NUMBER_BYTES * numbers, "The moments of the table", "Group the times.")
     return moments
+
+
+def _doubts_about_the_start(task: Task) -> Iterator[str]:
+    """Rows at time 0 are not matched where the start is given, so they are held against it."""
+    problem, data = task.problem, _data_of(task)
+    if problem.times[0] == 0:
+        return
+    system, shape = problem.system(), (problem.points,)
+    state = dict(zip(system.variables, system.start(problem.constants, shape).T, strict=True))
+    starts = tabulate(problem.expressions, problem.constants | state | {TIME_NAME: 0.0}, shape)
+    for moment in moments_of(data, np.zeros(1), variances=False):
+        seen, start = moment.samples, starts[moment.point, moment.column]
+        largest = np.nanmax(np.abs(data.table.values[:, moment.column]))
+        allowed = CLEAR * seen.std() / np.sqrt(len(seen)) + START_SLACK * largest * (
+            data.kind == AVERAGES
+        )
+        if abs(seen.mean() - start) > allowed + 1e-9 * abs(start):
+            name = data.table.names[moment.column]
+            yield (
+                f"At time 0, '{name}' has the mean {seen.mean():.4g}, but the model starts at "
+                f"{start:.4g}, which throws the fit off. Set the start, or name the species among "
+                "the parameters, or give it a law such as poisson(m0) and fit m0."
+            )
+            return
+
+
+def _best_optimum(task: Task, run: Run, matcher: Matcher) -> Optimum:
+    def search() -> Search:
+        return Search(matcher, _data_of(task).kind != AVERAGES, task.effort, log_bounds(task))
+
+    found = [search().run(first_logs(task))]
+    for start in further_logs(task, run, (task.sought.starts or 1) - 1):
+        try:
+            found.append(search().run(start))
+        except SimulationError:  # From a poor start, the model may run away.
+            continue
+    weights = search().first_weights()  # The same for all.
+    return min(found, key=lambda o: o.pair.first.residual @ weights @ o.pair.second.residual)
 
 
 class MomentMatching(Method):
     serves = FEATURES
 
+    def obstacle(self, task: Task) -> Obstacle | None:
+        data = _data_of(task)
+        if data.is_noisy:
+            return Obstacle("measurements with a law of their own")
+        if data.kind == PATH and len(data.courses) < LEAST_COURSES:
+            return Obstacle(f"fewer than {LEAST_COURSES} time courses")
+        return None
+
     def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("moments")]
+        data = _data_of(task)
+        return [Offer("moments", rank=0 if data.is_noisy or data.kind == PATH else 2)]
 
     def identity(self, task: Task) -> tuple:
         return ()
@@ -61,33 +104,30 @@ class MomentMatching(Method):
         problem = task.problem
         for key, why in blocked_parameters(problem, problem.system()).items():
             raise ModelError(
-                f"Cannot fit '{problem.name_of(key)}': {why}. Leave it out of parameters=."
+                f"Cannot fit '{problem.name_of(key)}' by moments: {why}. Leave it out of "
+                "parameters=."
             )
-        for key in problem.wrt:
-            if problem.constants[key] <= 0:
-                raise ModelError(
-                    f"Cannot fit '{key}' from the value {problem.constants[key]:g}: "
-                    "start it at a positive guess."
-                )
+        first_logs(task)
         return task
 
     def answer(self, task: Task, run: Run) -> Answer:
-        are_cells = _rows_are_cells(task)
-        matcher = Matcher(run, task.problem, _moments(task))
-        optimum = Search(matcher, are_cells, task.effort).run()
-        uncertainty = uncertainty_of(optimum, matcher, are_cells)
+        data, problem = _data_of(task), task.problem
+        matcher = Matcher(run, problem, _moments(task))
+        optimum = _best_optimum(task, run, matcher)
+        found = uncertainty_of(optimum, matcher, data)
+        verdict = Verdict(optimum.logs, found.open_directions, optimum.converged, found.misfit)
         values = np.exp(optimum.logs)
-        freedom = len(_table_of(task).times) if are_cells else max(uncertainty.freedom, 1)
+        bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
         return Answer(
             method="means and variances" if matcher.is_variance.any() else "means",
-            content=Fitted(values, stderr=values * uncertainty.log_stderr),
+            content=Fitted(values, values * found.log_stderr, bands),
             paths=matcher.paths,
             details={
-                "degrees_of_freedom": freedom,
-                "misfit": uncertainty.misfit,
+                "degrees_of_freedom": found.freedom,
+                "misfit": found.chi_squared,
                 "converged": optimum.converged,
             },
-            notes=tuple(doubts_about(optimum, uncertainty, task.problem.wrt, are_cells)),
+            notes=(*_doubts_about_the_start(task), *verdict.doubts(task)),
         )
 
 

@@ -62,6 +62,7 @@ class Matcher:
         self.moments = moments
         self.paths = 0
         self.target = np.array([moment.samples.mean() for moment in moments])
+        self.points = np.array([moment.point for moment in moments])
         self.times = np.array([moment.time for moment in moments])
         self.is_variance = np.array([moment.centre is not None for moment in moments])
 
@@ -78,16 +79,16 @@ class Matcher:
         scores = recording.tally(score_terms(system, along))
         slopes = recording.slopes(along)
         times, is_variance, target = self.times, self.is_variance, self.target
+        points = self.points
         columns = np.array([moment.column for moment in self.moments])
         centres = np.array([moment.centre or 0.0 for moment in self.moments])
-        shape = len(problem.times), len(problem.observables), len(along)
+        shape = problem.points, len(problem.times), len(problem.observables), len(along)
 
         def summarise(rows: np.ndarray) -> np.ndarray:
-            rows = rows[:, 0]
-            x = observed.take(rows)[:, times, columns] - centres
+            x = observed.take(rows)[:, points, times, columns] - centres
             f = np.where(is_variance, x * x, x) - target
-            w = scores.take(rows)[:, times]
-            of_x = slopes.take(rows).reshape(len(rows), *shape)[:, times, columns]
+            w = scores.take(rows)[:, points, times]
+            of_x = slopes.take(rows).reshape(len(rows), *shape)[:, points, times, columns]
             g = of_x * np.where(is_variance, 2 * x, 1)[..., None]
             fw = np.einsum("nm,nmp->mp", f, w)
             return np.column_stack([f.sum(0), w.sum(0), fw, g.sum(0), f.T @ f])

@@ -1,85 +1,158 @@
-"""The errors of a fit, and what its data leave open or contradict."""
+"""The errors of a fit by moments, and whether its data contradict it."""
 
-from collections.abc import Iterator, Sequence
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
+from jaxctmc.algorithms.common.fitted import is_left_open, split_information
 from jaxctmc.algorithms.inference.batches import Matcher
+from jaxctmc.algorithms.inference.moments import LEAST_REPLICATES, observed_covariance
 from jaxctmc.algorithms.inference.search import Optimum
+from jaxctmc.algorithms.observations import AVERAGES, Observations
 
-UNIDENTIFIED = 1.0  # A standard error above this, on the log scale, leaves a combination open.
-NOISE_MARGIN = 2  # So does information below this many times its own Monte Carlo noise.
-INVOLVED = 0.15  # A parameter with a larger power in such a combination is part of it.
-NEAR_ONE = 0.05  # A power this close to 1 is not printed.
 LEAST_SCATTER = 1e-12
 # A fit is contradicted at this chance, after a margin for the tails of sample variances.
 FALSE_ALARMS, MISFIT_MARGIN = 1e-3, 1.5
+# Without replicates, only the pattern of the residuals can tell.
+SMOOTH_ALARMS = 0.01  # The chance of residuals that follow a curve so closely.
+SMOOTH, POOR = 1.5, 0.5  # Or their variance over their roughness, and over the data's own.
+VISIBLE = 0.05  # Of the data's largest value. A smaller residual is no misfit.
+LEAST_TIMES = 4
+SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
 
 
 class Uncertainty(NamedTuple):
     log_stderr: np.ndarray
     open_directions: np.ndarray  # In log parameters, as rows.
-    misfit: float  # Chi-squared,
-    freedom: int  # on so many degrees of freedom.
+    chi_squared: float
+    freedom: float  # For the intervals.
+    misfit: str | None
 
 
-def _split_information(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The directions that the data leave open, as rows, and the covariance within the others."""
-    strengths, axes = linalg.eigh(information)
-    own_noise = np.einsum("ik,ij,jk->k", axes, noise, axes)
-    is_weak = strengths < np.maximum(1 / UNIDENTIFIED**2, NOISE_MARGIN * own_noise)
-    known = axes[:, ~is_weak]
-    return axes[:, is_weak].T, known / strengths[~is_weak] @ known.T
+class _Noise(NamedTuple):
+    """Of the data's moments."""
+
+    covariance: np.ndarray
+    freedom: float
+    misfit: str | None
 
 
-def uncertainty_of(optimum: Optimum, matcher: Matcher, are_cells: bool) -> Uncertainty:
-    batch, weights = optimum.pair.mean, optimum.weights
-    jacobian, residual = batch.jacobian, batch.residual
-    curvature = jacobian.T @ weights @ jacobian
-    last_step = np.linalg.lstsq(curvature, jacobian.T @ weights @ residual)[0]
-    misfit = float((residual - jacobian @ last_step) @ weights @ residual)
-    freedom = len(residual) - len(optimum.logs)
-    # Averages are of an unknown number of cells, so the scatter about the fit sets their scale.
-    scatter = 1.0 if are_cells or freedom < 1 else max(misfit / freedom, LEAST_SCATTER)
+class _Errors:
+    def __init__(self, optimum: Optimum, matcher: Matcher, data: Observations) -> None:
+        self._matcher, self._data, self._weights = matcher, data, optimum.weights
+        self._batch, self._are_cells = optimum.pair.mean, data.kind != AVERAGES
+        jacobian, residual, weights = self._batch.jacobian, self._batch.residual, optimum.weights
+        curvature = jacobian.T @ weights @ jacobian
+        last_step = np.linalg.lstsq(curvature, jacobian.T @ weights @ residual)[0]
+        self._residual = residual - jacobian @ last_step
+        self.chi_squared = float(self._residual @ weights @ residual)
+        self._freedom = len(residual) - len(optimum.logs)
+        # Averages are of an unknown number of cells, so the scatter about the fit sets their scale.
+        is_known = self._are_cells or self._freedom < 1
+        self._scatter = 1.0 if is_known else max(self.chi_squared / self._freedom, LEAST_SCATTER)
 
-    correlated = matcher.times[:, None] == matcher.times if are_cells else 1
-    of_simulation = batch.per_path * correlated / (2 * optimum.paths)
-    covariance = scatter * np.linalg.inv(weights) + of_simulation
-    noise = optimum.pair.jacobian_noise(weights) / scatter
-    open_directions, inverse = _split_information(curvature / scatter - noise, noise)
-    response = inverse @ jacobian.T @ weights / scatter  # Of the estimate to the moments.
-    log_stderr = np.sqrt(np.diag(response @ covariance @ response.T))
-    log_stderr[(np.abs(open_directions) > INVOLVED).any(0)] = np.inf
-    return Uncertainty(log_stderr, open_directions, misfit, freedom)
+        correlated = matcher.times[:, None] == matcher.times if self._are_cells else 1
+        self.of_simulation = self._batch.per_path * correlated / (2 * optimum.paths)
+        noise = optimum.pair.jacobian_noise(weights) / self._scatter
+        self.open_directions, inverse = split_information(curvature / self._scatter - noise, noise)
+        # Of the estimate to the moments.
+        self.response = inverse @ jacobian.T @ weights / self._scatter
+
+        moments = matcher.moments
+        self._sizes = np.array([len(moment.rows) for moment in moments])
+        self._columns = np.array([moment.column for moment in moments])
+        self._groups = matcher.points * (matcher.times.max() + 1) + matcher.times
+        self._is_together = self._groups[:, None] == self._groups
+
+    def _of_cells(self) -> _Noise:
+        misfit, size, freedom = None, self.chi_squared, self._freedom
+        if freedom > 0 and special.chdtrc(freedom, size / MISFIT_MARGIN) < FALSE_ALARMS:
+            misfit = f"chi-squared {size:.0f} on {freedom} degrees of freedom"
+        return _Noise(np.linalg.inv(self._weights), len(self._data.units), misfit)
+
+    def _beyond(self, covariance: np.ndarray, freedom: float) -> str | None:
+        """Whether the residuals pass what replicates show. Correlated ones count for fewer."""
+        scales = np.sqrt(np.diag(self._weights))
+        scaled = (covariance + self.of_simulation) * np.outer(scales, scales)
+        ratio = ((self._residual * scales) ** 2).sum() / np.trace(scaled)
+        independent = np.trace(scaled) ** 2 / (scaled**2).sum()
+        if special.fdtrc(independent, freedom, ratio / MISFIT_MARGIN) < FALSE_ALARMS:
+            return f"it is off by {ratio**0.5:.2g} times what the replicates' scatter allows"
+        return None
+
+    def _of_courses(self) -> _Noise:
+        """Rows of one cell are correlated in ways that only the cells themselves show."""
+        covariance = observed_covariance(self._matcher.moments, self._data.units)
+        freedom = max(len(np.unique(self._data.units)) - self._matcher.problem.points, 1)
+        return _Noise(covariance, freedom, self._beyond(covariance, freedom))
+
+    def _of_replicates(self) -> _Noise:
+        covariance = observed_covariance(self._matcher.moments, self._data.units)
+        if self._data.table.is_summary:  # It does not say how columns vary together.
+            scales = np.sqrt(np.diag(covariance) / (np.diag(self._batch.per_cell) + LEAST_SCATTER))
+            together = self._batch.per_cell * np.outer(scales, scales) * self._is_together
+            covariance = np.where(np.eye(len(scales)), covariance, together)
+        # Satterthwaite's count of the replicates behind each parameter's variance.
+        by_moment = self.response @ covariance * self.response
+        by_group = by_moment @ self._is_together
+        behind = by_moment.sum(1) ** 2 / (by_moment * by_group / (self._sizes - 1)).sum(1)
+        freedom = np.nanmin(behind, initial=(self._sizes - 1).sum())
+        misfit = self._beyond(covariance, (self._sizes - 1).sum() / len(set(self._columns)))
+        if (self._sizes >= LEAST_REPLICATES).all():  # Weights from the same scatter (Meier, 1953).
+            covariance *= 1 + 4 * np.mean(1 / (self._sizes - 1)) * max(self._freedom, 0) / len(
+                self._sizes
+            )
+        return _Noise(covariance, float(freedom), misfit)
+
+    def _pattern(self, scales: np.ndarray) -> str | None:
+        """Residuals that follow a curve in time are no noise."""
+        matcher = self._matcher
+        for point, column in itertools.product(set(matcher.points), set(self._columns)):
+            own = (matcher.points == point) & (self._columns == column)
+            residual, seen = self._residual[own], matcher.target[own]
+            z = residual / scales[own]
+            if (
+                len(z) < LEAST_TIMES
+                or np.std(residual) + abs(residual.mean()) < VISIBLE * np.abs(seen).max()
+            ):
+                continue
+            roughness = np.mean(np.diff(z, 2) ** 2) / SECOND_DIFFERENCE_VARIANCE
+            smoothness = np.mean(z**2) / roughness
+            is_rare = special.fdtrc(len(z), len(z) / 2, smoothness) < SMOOTH_ALARMS
+            is_poor = np.mean(residual**2) > POOR * seen.var() and np.mean(z**2) > 1
+            if is_rare or (is_poor and smoothness > SMOOTH):
+                return f"'{self._data.table.names[column]}' strays from it along a curve of its own"
+        return None
+
+    def _of_single_averages(self) -> _Noise:
+        shape = np.linalg.inv(self._weights)
+        scales, columns = np.sqrt(np.diag(shape)), np.unique(self._columns)
+        covariance, freedom = self._scatter * shape, max(self._freedom, 1)
+        if len(columns) > 1 and self._freedom >= len(columns):
+            # How columns vary together is taken from the residuals of all times.
+            z, membership = self._residual / scales, 1.0 * (self._columns[:, None] == columns)
+            sums = membership.T @ (np.outer(z, z) * self._is_together) @ membership
+            counts = np.sqrt(np.outer(*[membership.sum(0)] * 2))
+            pooled = membership @ (sums / counts) @ membership.T * len(z) / self._freedom
+            covariance = pooled * np.outer(scales, scales) * self._is_together
+            freedom = self._freedom // len(columns)
+        return _Noise(covariance, freedom, self._pattern(scales))
+
+    def noise(self) -> _Noise:
+        if len(np.unique(self._data.units)) < len(self._data.units):
+            return self._of_courses()
+        if self._are_cells:
+            return self._of_cells()
+        return self._of_replicates() if (self._sizes > 1).all() else self._of_single_averages()
 
 
-def _as_product(direction: np.ndarray, names: Sequence[str]) -> str:
-    powers = direction / direction[np.argmax(np.abs(direction))]
-    return " * ".join(
-        name if abs(power - 1) <= NEAR_ONE else f"{name}^{power:.2g}"
-        for name, power in zip(names, powers, strict=True)
-        if abs(power) > INVOLVED
+def uncertainty_of(optimum: Optimum, matcher: Matcher, data: Observations) -> Uncertainty:
+    errors = _Errors(optimum, matcher, data)
+    noise, response = errors.noise(), errors.response
+    variances = np.diag(response @ (noise.covariance + errors.of_simulation) @ response.T)
+    log_stderr = np.where(is_left_open(errors.open_directions), np.inf, np.sqrt(variances))
+    return Uncertainty(
+        log_stderr, errors.open_directions, errors.chi_squared, noise.freedom, noise.misfit
     )
-
-
-def doubts_about(
-    optimum: Optimum, uncertainty: Uncertainty, names: Sequence[str], are_cells: bool
-) -> Iterator[str]:
-    for direction in uncertainty.open_directions:
-        yield (
-            f"The data cannot identify {_as_product(direction, names)}: "
-            "scaling the parameters by these powers barely changes the fit."
-        )
-    if not optimum.converged:
-        yield (
-            "The fit had not converged when its budget ran out. "
-            "Start again from .network, or give more seconds."
-        )
-    misfit, freedom = uncertainty.misfit, uncertainty.freedom
-    if are_cells and freedom > 0 and special.chdtrc(freedom, misfit / MISFIT_MARGIN) < FALSE_ALARMS:
-        yield (
-            f"The model does not fit the data (chi-squared {misfit:.0f} on {freedom} degrees of "
-            "freedom), so the errors are too small."
-        )

@@ -65,7 +65,10 @@ def _damped_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
 
 
 class Search:
-    def __init__(self, matcher: Matcher, are_cells: bool, effort: Effort) -> None:
+    def __init__(
+        self, matcher: Matcher, are_cells: bool, effort: Effort, bounds: np.ndarray
+    ) -> None:
+        self._low, self._high = bounds  # Of the logarithms.
         self._matcher = matcher
         self._are_cells = are_cells
         self._effort = effort
@@ -73,10 +76,12 @@ class Search:
         self._sizes = np.array([len(moment.rows) for moment in matcher.moments])
         self._is_replicated = self._sizes >= LEAST_REPLICATES
         self._source: Matcher | GuidedBatches = matcher
-        self._has_tried_guide = False
+        # Guides serve one point, and no time 0.
+        self._has_tried_guide = matcher.problem.points > 1 or not matcher.problem.times[0]
+        self._jumps_before = matcher.run.jumps
         self._path_noises: list[float] = []
 
-    def _first_weights(self) -> np.ndarray:
+    def first_weights(self) -> np.ndarray:
         """Far from the fit the model's spread means little, so the data's own sets them."""
         matcher, is_replicated = self._matcher, self._is_replicated
         observed = np.where(is_replicated, np.diag(observed_covariance(matcher.moments)), 0)
@@ -90,12 +95,13 @@ class Search:
         one_molecule = np.diag(1 / self._sizes**2.0)  # In one cell: no moment is known better.
         return weights_for(covariance + one_molecule)
 
-    def _step(self, pair: Pair, weights: np.ndarray, paths: int) -> _Step:
+    def _step(self, pair: Pair, weights: np.ndarray, paths: int, logs: np.ndarray) -> _Step:
         (a, b), jacobian = pair, pair.mean.jacobian
         moments, parameters = jacobian.shape
         gradient = (a.jacobian.T @ weights @ b.residual + b.jacobian.T @ weights @ a.residual) / 2
         curvature = jacobian.T @ weights @ jacobian
-        change = _damped_step(gradient, curvature)
+        is_free = np.where(gradient > 0, logs > self._low, logs < self._high)
+        change = _damped_step(gradient * is_free, curvature * np.outer(is_free, is_free))
         scatter = 1.0
         if not self._are_cells:
             misfit = a.residual @ weights @ b.residual
@@ -118,7 +124,9 @@ class Search:
 
     def _is_spent(self) -> bool:
         run, effort = self._matcher.run, self._effort
-        is_capped = not (effort.seconds or effort.paths) and run.jumps > MOST_JUMPS
+        is_capped = (
+            not (effort.seconds or effort.paths) and run.jumps - self._jumps_before > MOST_JUMPS
+        )
         return is_capped or run.seconds > effort.deadline
 
     def _guided_paths(self, logs: np.ndarray, weights: np.ndarray, needed: float) -> int | None:
@@ -134,7 +142,7 @@ class Search:
         guided = GuidedBatches(matcher, needed)
         if run.began_in_format_1 or not guided.is_affordable:
             return None
-        trial = self._step(guided.pair(logs, FIRST_PATHS), weights, FIRST_PATHS)
+        trial = self._step(guided.pair(logs, FIRST_PATHS), weights, FIRST_PATHS, logs)
         paths = FIRST_PATHS * max(MARGIN * trial.shortfall, 1)
         if not paths * guided.path_cost < needed:
             return None
@@ -153,16 +161,14 @@ class Search:
         )
         return self._guided_paths(logs, weights, needed) or min(growth * paths, self._most_paths)
 
-    def run(self) -> Optimum:
-        problem = self._matcher.problem
-        logs = np.log([problem.constants[key] for key in problem.wrt])
+    def run(self, logs: np.ndarray) -> Optimum:
         paths = min(FIRST_PATHS, self._most_paths)
-        weights = self._first_weights()
+        weights = self.first_weights()
         is_near, calm_steps = False, 0
         for _ in range(MOST_STEPS):
             pair = self._source.pair(logs, paths)
-            step = self._smoothed(self._step(pair, weights, paths), paths)
-            logs = logs + step.change
+            step = self._smoothed(self._step(pair, weights, paths, logs), paths)
+            logs = np.clip(logs + step.change, self._low, self._high)
             growth = 1
             if step.has_arrived:
                 is_precise = step.shortfall < 1 or paths >= self._most_paths

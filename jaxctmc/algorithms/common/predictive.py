@@ -1,0 +1,142 @@
+"""Data as a fitted model would give them: for a plot's bands, and for a test of the fit."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.algorithms.common.fitted import QUANTILES, Bands
+from jaxctmc.algorithms.common.particles import Launch, on_host, padded
+from jaxctmc.algorithms.common.scipy_laws import frozen
+from jaxctmc.algorithms.method import Task
+from jaxctmc.algorithms.observations import PATH
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.population import Population, Setting, follow
+from jaxctmc.engine.process import Process
+from jaxctmc.engine.streams import derive
+from jaxctmc.execution.paths import LEAST_TIMES
+from jaxctmc.execution.run import Run
+from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.expression import TIME_NAME
+
+STREAM = "predictive"
+CURVE_TIMES = 61
+WAVES = 16  # Of lanes, over all conditions; each has at least two.
+MOST_TIMES = 1000  # Of the data. Beyond them, a share of the times is tested.
+# A wave is run again with more jumps while most of its paths run out of them.
+FIRST_JUMPS, MORE_JUMPS, MOST_JUMPS = 2**16, 8, 2**22
+REPLICATES = 200
+POOL_A_CELL = 8  # Paths for each cell that is tested, so that their own noise counts for little.
+STRANGE = 5.0  # Standard deviations of a statistic's cube root, which is nearly normal.
+LEAST_STEADY_ROWS = 20  # For a course to be too steady. With fewer, the fit itself makes it so.
+LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units or of its size.
+
+
+def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array) -> tuple:
+    followed = follow(process, setting, Population(start[None]), grid, CPU_LANES, forgives=True)
+    return followed.rows[..., :-1], jnp.asarray(followed.jumps)
+
+
+class Predictive:
+    """`values` has a row for each set of the parameters' values, which take turns."""
+
+    def __init__(self, task: Task, run: Run, values: np.ndarray) -> None:
+        assert task.observations is not None
+        self._problem, self._data, self._run = task.problem, task.observations, run
+        self._random = np.random.default_rng(derive(run.seed, STREAM))
+        times = np.unique(self._data.table.times)
+        self._curve_times = np.linspace(0, times[-1], CURVE_TIMES)
+        self._grid = np.union1d(self._curve_times, times[:: len(times) // MOST_TIMES + 1])
+        self._jumps = min(FIRST_JUMPS, run.max_jumps)
+        waves = max(WAVES // self._problem.points, 2)
+        launches = [Launch.of(self._problem, values[i % len(values)]) for i in range(waves)]
+        self._pools = [  # (path, time, column), NaN after a path has run away.
+            np.concatenate([self._measured(launch, point) for launch in launches])
+            for point in range(self._problem.points)
+        ]
+
+    def _states(self, launch: Launch, point: int) -> np.ndarray:
+        seed = self._random.integers(2**63, dtype=np.uint64)
+        wave, grid = functools.partial(_wave, launch.process), padded(self._grid, LEAST_TIMES)
+        most = min(MOST_JUMPS, self._run.max_jumps)
+        while True:
+            setting = Setting(seed, launch.coefficients[point], np.uint64(self._jumps), np.True_)
+            identity = f"{STREAM} {launch.process.plan.fingerprint}"
+            states, jumps = on_host(wave, identity, setting, launch.starts[point], grid)
+            self._run.jumps += int(jumps)
+            if np.isnan(states[:, -1, 0]).mean() < 1 / 2 or self._jumps >= most:
+                return states[:, : len(self._grid)]
+            self._jumps = min(self._jumps * MORE_JUMPS, most)
+
+    def _measured(self, launch: Launch, point: int) -> np.ndarray:
+        states = self._states(launch, point)
+        is_lost = np.isnan(states[..., 0])
+        states = np.where(is_lost[..., None], launch.starts[point], states)
+        values = {k: v[point] if np.ndim(v) else v for k, v in launch.constants.items()}
+        values |= dict(
+            zip(launch.process.system.variables, np.moveaxis(states, -1, 0), strict=True)
+        )
+        values[TIME_NAME] = self._grid
+        columns = []
+        for offset, scale, draw in self._data.measurements:
+            shares = self._random.uniform(size=is_lost.shape)
+            seen, factor = evaluate([offset, scale], values)
+            seen = seen + factor * frozen(draw, values).ppf(shares) if draw else seen
+            columns.append(np.where(is_lost, np.nan, seen))
+        return np.stack(columns, -1)
+
+    def bands(self) -> Bands:
+        at = np.searchsorted(self._grid, self._curve_times)
+        with warnings.catch_warnings(action="ignore"):  # All paths may have run away.
+            values = [np.nanquantile(pool[:, at], QUANTILES, 0) for pool in self._pools]
+        return Bands(self._curve_times, np.moveaxis(np.array(values), 1, -1))
+
+    def _standardised(self, pool: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The data, and below them replicates from the pool (path, value), in its deviations."""
+        pool = pool[~np.isnan(pool).any(1)]
+        if len(pool) < CPU_LANES / 2:
+            return np.zeros((1 + REPLICATES, *seen.shape))
+        spread = np.maximum(pool.std(0), LEAST_SPREAD * np.minimum(np.abs(pool.mean(0)), 1) + 1e-9)
+        replicates = pool[self._random.integers(len(pool), size=(REPLICATES, len(seen)))]
+        return (np.concatenate([seen[None], replicates]) - pool.mean(0)) / spread
+
+    def _statistics(self, column: int) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Parts of sums, each with what a large sum means, and whether a small one means any."""
+        values = self._data.table.values[:, column]
+        for point, stops in self._data.courses:
+            stops = [
+                s for s in stops if s.time in self._grid and not np.isnan(values[s.rows]).all()
+            ]
+            pool = self._pools[point][
+                :, np.searchsorted(self._grid, [s.time for s in stops]), column
+            ]
+            if self._data.kind == PATH and stops:
+                seen = np.array([[values[stop.rows[0]] for stop in stops]])
+                yield "values", (self._standardised(pool, seen) ** 2).sum((1, 2)), False
+                steps = self._standardised(np.diff(pool), np.diff(seen))
+                yield "changes", (steps**2).sum((1, 2)), len(stops) >= LEAST_STEADY_ROWS
+                continue
+            for at, stop in enumerate(stops):
+                cells = self._random.permutation(np.repeat(values[stop.rows], stop.repeats))
+                cells = cells[~np.isnan(cells)][: len(pool) // POOL_A_CELL]
+                z = self._standardised(pool[:, [at]], cells[:, None])[..., 0]
+                yield "means", len(cells) * z.mean(1) ** 2, False
+                yield "spreads", len(cells) * ((z**2).mean(1) - 1) ** 2, False
+
+    def misfit(self) -> str | None:
+        """How the data are unlike all replicates, if they are."""
+        for column, name in enumerate(self._data.table.names):
+            sums: dict[str, np.ndarray] = {}
+            may_be_small = set()
+            for what, part, is_two_sided in self._statistics(column):
+                sums[what] = sums.get(what, 0) + part
+                may_be_small |= {what} if is_two_sided else set()
+            for what, (own, *replicates) in ((what, np.cbrt(s)) for what, s in sums.items()):
+                strange = STRANGE * np.std(replicates)
+                is_large = own > max(np.mean(replicates) + strange, *replicates)
+                if is_large or (what in may_be_small and own < np.mean(replicates) - strange):
+                    return f"the {what} of '{name}' are unlike those of {REPLICATES} simulations"
+        return None

@@ -1,0 +1,128 @@
+"""Metropolis-Hastings chains, by BlackJAX's kernels.
+
+A step proposes from a fixed law near the posterior or, less often, walks from where the chain is.
+The first is nearly independent of the past where it fits, and the second gets on where it does
+not. With a particle filter, a state keeps its estimate, so the law is still exactly the posterior
+(Andrieu, Doucet and Holenstein, 2010).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxctmc.algorithms.common.particles import on_host
+from jaxctmc.algorithms.filtering.surface import Density
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.streams import derive
+from jaxctmc.errors import needs_extra
+from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.workers import Cancelled, Done, Worker
+
+STREAM = "chains"
+# The fixed law is a mixture of normal ones, with these widths and shares, for heavy tails.
+WIDTHS, SHARES = np.array([1.1, 2.0, 5.0]), np.array([0.82, 0.15, 0.03])
+ALWAYS = 1e300  # A height at which any proposal is taken.
+
+
+class Tuning(NamedTuple):
+    centre: np.ndarray
+    root: np.ndarray  # Of the fixed law's covariance,
+    walk: np.ndarray  # and of a walk's.
+    fixed_share: np.ndarray
+
+
+class Steps(NamedTuple):
+    """Arrays are (chain, step)."""
+
+    points: np.ndarray
+    heights: np.ndarray
+    is_fixed: np.ndarray
+    is_accepted: np.ndarray
+
+    def then(self, other: "Steps") -> "Steps":
+        return Steps(*(np.concatenate(both, 1) for both in zip(self, other, strict=True)))
+
+
+def _step(
+    key_data: jax.Array, point: jax.Array, height: jax.Array, proposed: jax.Array, tuning: Tuning
+) -> tuple:
+    """`proposed` is the height at the proposal that this key makes."""
+    walks = needs_extra("blackjax", "bayes").mcmc.random_walk
+    choosing, moving = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
+    state = walks.RWState(point, height)
+
+    def draw(key: jax.Array) -> jax.Array:
+        of_width, of_place = jax.random.split(key)
+        width = jax.random.choice(of_width, WIDTHS, p=SHARES)
+        return tuning.centre + width * tuning.root @ jax.random.normal(of_place, point.shape)
+
+    def log_density(_: object, to: NamedTuple) -> jax.Array:
+        place = _solved(tuning.root, to[0] - tuning.centre)
+        parts = np.log(SHARES / WIDTHS ** len(point)) - place @ place / (2 * WIDTHS**2)
+        return jax.nn.logsumexp(parts)
+
+    def walk(key: jax.Array, _: jax.Array) -> jax.Array:
+        return tuning.walk @ jax.random.normal(key, point.shape)
+
+    is_fixed = jax.random.uniform(choosing) < tuning.fixed_share
+    state, info = lax.cond(
+        is_fixed,
+        lambda: walks.build_irmh()(moving, state, lambda _: proposed, draw, log_density),
+        lambda: walks.build_additive_step()(moving, state, lambda _: proposed, walk),
+    )
+    return state.position, state.logdensity, is_fixed, info.is_accepted
+
+
+def _solved(lower: np.ndarray, vector: jax.Array) -> jax.Array:
+    """By substitution. A kernel that calls LAPACK cannot be loaded before JAX has set that up."""
+    solution = jnp.zeros_like(vector)
+    for i in range(len(vector)):
+        solution = solution.at[i].set((vector[i] - lower[i] @ solution) / lower[i, i])
+    return solution
+
+
+def _block(
+    density: Density,
+    tuning: Tuning,
+    last: Steps,
+    count: int,
+    seed: int,
+    chain: int,
+    _: int,
+    worker: Worker,
+) -> Done[np.ndarray]:
+    """The likelihood runs outside the kernel, so each step is taken twice with one key: once to
+    learn the proposal, and once to decide on it.
+    """
+    step = functools.partial(
+        on_host, _step, f"{STREAM} {needs_extra('blackjax', 'bayes').__version__}"
+    )
+    point, height = last.points[chain, -1], last.heights[chain, -1]
+    random, rows, jumps = np.random.default_rng(derive(seed, chain)), [], 0.0
+    for _ in range(count):
+        if worker.stopped.is_set():
+            raise Cancelled
+        key = random.integers(2**32, size=2, dtype=np.uint32)
+        proposal, *_rest = step(key, point, np.float64(0), np.float64(ALWAYS), tuning)
+        found = density(proposal, int(random.integers(2**63)))
+        point, height, *flags = step(key, point, height, np.float64(found.value), tuning)
+        rows.append([*point, height, *flags])
+        jumps += found.jumps
+    return Done(np.array([rows], float), int(jumps))
+
+
+def stepped(
+    run: Run, density: Density, tuning: Tuning, last: Steps, count: int, turn: int
+) -> Steps:
+    """So many more steps of each chain. Each `turn` has its own random numbers."""
+    name, chains = f"{STREAM} {turn}", len(last.points)
+    ends = Steps(*(array[:, -1:] for array in last))
+    block = functools.partial(_block, density, tuning, ends, count, derive(run.seed, name))
+    job = Job(name, block, most=1, width=CPU_LANES, shown=False)
+    rows = np.concatenate([done.result for done in run.blocks(job, 0, chains)])
+    return Steps(rows[..., :-3], rows[..., -3], rows[..., -2] > 0, rows[..., -1] > 0)

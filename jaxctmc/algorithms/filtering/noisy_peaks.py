@@ -1,0 +1,139 @@
+"""The peak of a likelihood that is only known with noise.
+
+A cloud of points first follows its own best (the cross-entropy method). Once heights within it
+differ little, quadratics are fitted to ever more points around the peak.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.filtering.peaks import Peak
+from jaxctmc.algorithms.filtering.surface import Surface
+from jaxctmc.engine.streams import derive
+
+STREAM = "search"
+FIRST_SPREAD, WIDEST = 0.4, 1.5  # Standard deviations of a cloud.
+LEAST_CLOUD, CLOUD_A_PARAMETER, BEST_SHARE = 16, 8, 0.25
+LEARNING = 0.5  # The share of a cloud's covariance that its best points set.
+MOST_CLOUDS, MOST_FITS = 60, 16
+NEAR = 4.0  # For each parameter: how far the middle of a cloud may lie below its best, at the end.
+POINTS_A_TERM, LEAST_POINTS = 6, 48  # In each round of fits.
+DESIGN = 1.3  # The spread of those points, in the peak's own standard deviations.
+TRUST, MOST_RESHAPING = 1.5, 4.0  # Of a step in the design's deviations, and of its variances.
+FAR_BELOW = 12.0  # The best. A point so low says little of a quadratic at the top.
+PRECISE = 0.03  # The share of the variance that Monte Carlo may add.
+
+
+class _Cloud(NamedTuple):
+    centre: np.ndarray
+    covariance: np.ndarray
+
+    def points(self, surface: Surface, count: int) -> np.ndarray:
+        random = np.random.default_rng(derive(surface.run.seed, STREAM, surface.evaluations))
+        half = random.normal(size=(count // 2, len(self.centre))) @ self.root.T
+        return surface.space.clipped(self.centre + np.vstack([half, -half]))
+
+    @property
+    def root(self) -> np.ndarray:
+        variances, axes = np.linalg.eigh(self.covariance)
+        return axes * np.sqrt(np.clip(variances, 1e-16, WIDEST**2))
+
+
+def _approach(surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool]) -> _Cloud:
+    count = len(start)
+    cloud = _Cloud(start, FIRST_SPREAD**2 * np.eye(count))
+    for _ in range(MOST_CLOUDS):
+        points = cloud.points(surface, LEAST_CLOUD + CLOUD_A_PARAMETER * count)
+        heights = surface.at(points).softened
+        best = points[np.argsort(-heights)[: int(BEST_SHARE * len(points))]]
+        # About the old centre, so that the cloud stretches along the way that it is going.
+        moves = best - cloud.centre
+        covariance = (1 - LEARNING) * cloud.covariance + LEARNING * moves.T @ moves / len(best)
+        cloud = _Cloud(best.mean(0), covariance)
+        if is_overdue() or not heights.max() - np.median(heights) > NEAR * count:
+            break
+        surface.tune(best[0], is_final=False)
+    return cloud
+
+
+class _Quadratic(NamedTuple):
+    """In the coordinates in which a cloud is round."""
+
+    height: float
+    slope: np.ndarray
+    precision: np.ndarray
+    slope_noise: np.ndarray  # Its covariance.
+    precision_noise: float  # The standard error of a diagonal entry.
+
+
+def _fitted(places: np.ndarray, heights: np.ndarray) -> _Quadratic | None:
+    count = places.shape[1]
+    i, j = np.triu_indices(count)
+    is_used = (heights > heights.max() - FAR_BELOW - count) & ((places**2).sum(1) < 4 * count + 8)
+    terms = np.column_stack([np.ones(len(places)), places, places[:, i] * places[:, j]])[is_used]
+    if len(terms) < 2 * terms.shape[1]:
+        return None
+    inverse = np.linalg.pinv(terms.T @ terms)
+    weights = inverse @ terms.T @ heights[is_used]
+    noise = inverse * ((heights[is_used] - terms @ weights) ** 2).sum() / -np.diff(terms.shape)[0]
+    upper = np.zeros((count, count))
+    upper[i, j] = weights[1 + count :]
+    of_squares = np.diagonal(noise)[1 + count :][i == j]
+    linear = slice(1, 1 + count)
+    return _Quadratic(
+        weights[0],
+        weights[linear],
+        -(upper + upper.T),
+        noise[linear, linear],
+        2 * of_squares.mean() ** 0.5,
+    )
+
+
+def climb(
+    surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool], precise: float = PRECISE
+) -> Peak:
+    count = len(start)
+    surface.tune(start, is_final=False)
+    cloud = _approach(surface, start, is_overdue)
+    surface.tune(cloud.centre)
+    batch = max(POINTS_A_TERM * (count + 1) * (count + 2) // 2, LEAST_POINTS)
+    points, heights = np.zeros((0, count)), np.zeros(0)
+    peak, calm = Peak(cloud.centre, -np.inf, np.linalg.inv(cloud.root @ cloud.root.T), False), 0
+    for _ in range(MOST_FITS):
+        new, root = cloud.points(surface, batch), cloud.root
+        points, heights = np.vstack([points, new]), np.r_[heights, surface.at(new).softened]
+        back = np.linalg.inv(root)
+        if (fit := _fitted((points - cloud.centre) @ back.T, heights)) is None:
+            cloud = _Cloud(points[np.argmax(heights)], cloud.covariance / MOST_RESHAPING)
+            continue
+        strengths, axes = np.linalg.eigh(fit.precision)
+        # A unit precision in the coordinates themselves keeps a flat direction from running off.
+        response = np.linalg.inv(
+            axes * np.maximum(strengths, 0) @ axes.T + root.T @ root / WIDEST**2
+        )
+        step = response @ fit.slope
+        centre = surface.space.clipped(
+            cloud.centre + root @ step / max(np.linalg.norm(step) / TRUST, 1)
+        )
+        step = back @ (centre - cloud.centre)
+        variances, axes = np.linalg.eigh(DESIGN**2 * response)
+        kept = np.clip(variances, 1 / MOST_RESHAPING, MOST_RESHAPING)
+        wobble = response @ fit.slope_noise @ response
+        is_calm = step @ step < count / 4 and (kept == variances).all()
+        calm = calm + 1 if is_calm else 0
+        peak = Peak(
+            point=centre,
+            height=float(fit.height + fit.slope @ step - step @ fit.precision @ step / 2),
+            precision=back.T @ fit.precision @ back,
+            converged=calm >= 2,
+            wobble=root @ wobble @ root.T,
+            precision_noise=fit.precision_noise * back.T @ back,
+        )
+        cloud = _Cloud(centre, root @ (axes * kept @ axes.T) @ root.T)
+        is_precise = (np.diag(wobble) / np.diag(response)).max() < precise
+        is_precise &= fit.precision_noise**2 < precise * max(strengths.max(), 1 / DESIGN**2) ** 2
+        if is_overdue() or (peak.converged and is_precise):
+            break
+    return peak

@@ -1,0 +1,115 @@
+"""The likelihood by a particle filter, and the choice of its particles."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from jaxctmc.algorithms.common.particles import Launch, on_host, padded
+from jaxctmc.algorithms.filtering.bootstrap import Schedule, Sizes, Tables, Weighing, filtered
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface
+from jaxctmc.algorithms.observations import PATH, Observations
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.errors import ModelError
+from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.symbolic.expression import TIME_NAME, sym, symbols_of
+from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.symbolic.measurement import SEEN
+
+LEAST_ROOM, LEAST_ROWS, LEAST_POINTS = 512, 64, 1  # Sizes rise in steps, so few are compiled.
+MOST_PARTICLES = 2**18
+MOST_WORK = 3e8  # Of one filter that chooses its own particles, in jumps.
+ROW_JUMPS = 10  # Weighing and resampling a particle cost about so many.
+TRIALS = 16  # Filters, to judge a number of particles.
+GOAL = 1.0  # For the estimate's variance, at which a chain does best (Doucet et al., 2015).
+CLOSE_ENOUGH, MOST_GROWTH = 1.4, 8
+# A particle with so many times the jumps of those that match the data is dropped.
+JUMP_MARGIN, LEAST_JUMPS = 30, 2**12
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Filter:
+    """A `Likelihood`."""
+
+    problem: Problem
+    data: Observations
+    particles: int
+    chooses_particles: bool
+    max_jumps: int  # Between two observations.
+    most_jumps: int  # That the user allows.
+    goal: float = GOAL
+    name: ClassVar[str] = "particle"
+    is_noisy: ClassVar[bool] = True
+
+    @functools.cached_property
+    def _rows(self) -> np.ndarray:
+        return np.concatenate([stop.rows for course in self.data.courses for stop in course.stops])
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        table, rows, courses = self.data.table, self._rows, self.data.courses
+        repeats = np.concatenate([stop.repeats for course in courses for stop in course.stops])
+        restarts = np.isin(rows, [course.stops[0].rows[0] for course in courses])
+        by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
+        return Schedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
+
+    @functools.cached_property
+    def _log_densities(self) -> list:
+        return [measurement.log_density for measurement in self.data.measurements]
+
+    def _filtered(self, launch: Launch, seed: int) -> Evaluation:
+        system, densities = launch.process.system, self._log_densities
+        names = sorted(symbols_of(densities) - {*system.variables, TIME_NAME, SEEN})
+        weighing = Weighing(launch.process, densities, names, self.data.kind == PATH)
+        constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
+        by_point = launch.starts, launch.coefficients, constants
+        tables = Tables(*(padded(array, LEAST_POINTS) for array in by_point))
+        room = padded(np.zeros(self.particles, np.int8), LEAST_ROOM)
+        sizes = Sizes(room, np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed))
+        identity = fingerprint(self.name, launch.process.plan.fingerprint, weighing[1:])
+        return on_host(
+            functools.partial(filtered, weighing), identity, self._schedule, tables, sizes
+        )
+
+    def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
+        try:
+            launch = Launch.of(self.problem, values)
+        except ModelError:  # Such as a probability above 1.
+            return Evaluation(-np.inf, -np.inf)
+        found = Evaluation(*map(float, self._filtered(launch, seed)))
+        work = found.jumps + ROW_JUMPS * self.particles * len(self._rows)
+        weakest = NO_ROW if found.weakest == NO_ROW else self._rows[int(found.weakest)]
+        return found._replace(weakest=weakest, jumps=work)
+
+    def _with_jumps_for(self, trials: Evaluation) -> Filter:
+        typical = float(np.max(trials.typical_jumps))
+        wanted = min(max(JUMP_MARGIN * typical, LEAST_JUMPS), self.most_jumps)
+        is_near = wanted / 2 <= self.max_jumps <= 2 * wanted
+        return self if is_near or not typical else dataclasses.replace(self, max_jumps=int(wanted))
+
+    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Filter:
+        tuned, repeated = self, np.repeat(points[:1], TRIALS if is_final else 2, 0)
+        while True:
+            trials = surface.at(repeated, tuned)
+            if self.problem.wrt:  # Only a search has met better points than those that run away.
+                tuned = tuned._with_jumps_for(trials)
+            is_finite = np.isfinite(trials.value).all()
+            excess = np.var(trials.value, ddof=1) / self.goal if is_finite else math.inf
+            room = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
+            is_hopeless = np.all(np.equal(trials.runaways, 1)) or not np.any(trials.jumps)
+            may_grow = self.chooses_particles and is_final and room >= CLOSE_ENOUGH
+            if not may_grow or is_hopeless or excess <= CLOSE_ENOUGH:
+                return tuned
+            waves = math.ceil(tuned.particles * min(excess, MOST_GROWTH, room) / CPU_LANES)
+            tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)
+
+    def as_it_is(self) -> Filter:
+        return dataclasses.replace(self, chooses_particles=False, most_jumps=self.max_jumps)
+
+    def details(self) -> dict:
+        return {"particles": self.particles}

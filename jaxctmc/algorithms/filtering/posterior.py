@@ -1,0 +1,220 @@
+"""A posterior: find its peak, tune the chains there, and run them until they have mixed."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxctmc.algorithms.common.fitted import Drawn, plain_name
+from jaxctmc.algorithms.common.predictive import WAVES, Predictive
+from jaxctmc.algorithms.common.scipy_laws import Prior
+from jaxctmc.algorithms.filtering.chains import Steps, Tuning, stepped
+from jaxctmc.algorithms.filtering.estimates import require_a_chance
+from jaxctmc.algorithms.filtering.maximum import further_peaks, peak_from
+from jaxctmc.algorithms.filtering.peaks import Peak
+from jaxctmc.algorithms.filtering.surface import Likelihood, Space, Surface
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.engine.streams import derive
+from jaxctmc.errors import needs_extra
+from jaxctmc.execution.run import Run
+
+STREAM = "posterior"
+FURTHER_STARTS = {False: 3, True: 1}  # From the priors, by whether the likelihood is noisy.
+ROUGH_PEAK = 0.3  # The share of the variance by which its place may be off.
+RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
+INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
+ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
+PEAK_WEIGHT = 10  # For each parameter: the accepted steps that the peak's own shape counts for.
+BEST_WALK, WALK_ACCEPTANCE = 2.38, 0.25  # The first is over the root of the parameters.
+FIXED_SHARES, POOR_ACCEPTANCE = (0.25, 0.85), 0.08  # The larger, unless that law fits so poorly.
+ENOUGH, ENOUGH_SHARE = 400, 0.2  # Effective draws: so many, or that share of the draws.
+MIXED = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those get fewer.
+MOST_THINNING = 8
+
+
+def _log_prior(
+    priors: Sequence[Prior], is_log: np.ndarray, units: np.ndarray, point: np.ndarray
+) -> float:
+    values, total = np.where(is_log, np.exp(point), point * units), point[is_log].sum()
+    for prior, value in zip(priors, values, strict=True):
+        total += prior.law.logpdf(value) if prior.low <= value <= prior.high else -np.inf
+    return float(total)
+
+
+def _space(priors: Sequence[Prior]) -> Space:
+    is_log = np.array([prior.low >= 0 for prior in priors])
+    units = np.where(is_log, 0, [prior.quantile(0.84) - prior.median for prior in priors])
+    bare = Space(units, units, units)
+    low, high = bare.points(np.transpose([(prior.low, prior.high) for prior in priors]))
+    log_prior = functools.partial(_log_prior, priors, is_log, units)
+    return Space(units, low + INSIDE, high - INSIDE, log_prior)
+
+
+class _Sampler:
+    def __init__(self, task: Task, run: Run, likelihood: Likelihood) -> None:
+        self._task, self._run = task, run
+        self._priors = [Prior.from_draw(task.sought.priors[key]) for key in task.problem.wrt]
+        self.surface = Surface(run, likelihood, _space(self._priors))
+        self._random = np.random.default_rng(derive(run.seed, STREAM))
+        self._turns = 0
+        quartiles = self._from_priors(np.outer([0.16, 0.84], np.ones(len(self._priors))))
+        self._prior_precision = np.diag((np.ptp(quartiles, axis=0) / 2) ** -2.0)
+
+    def _from_priors(self, shares: np.ndarray) -> np.ndarray:
+        values = [prior.quantile(own) for prior, own in zip(self._priors, shares.T, strict=True)]
+        return self.surface.space.points(np.transpose(values))
+
+    def _covariance(self, peak: Peak) -> np.ndarray:
+        """No wider than the priors, whose ends a curvature does not see."""
+        strengths, axes = np.linalg.eigh(peak.precision)
+        return np.linalg.inv(axes * np.maximum(strengths, 0) @ axes.T + self._prior_precision)
+
+    def _peaks(self) -> list[Peak]:
+        """Those that matter, the weightiest first."""
+        task, surface, count = self._task, self.surface, len(self._priors)
+        given = surface.space.points(
+            np.array([task.problem.constants[k] for k in task.problem.wrt])
+        )
+        is_inside = (given >= surface.space.low - INSIDE) & (given <= surface.space.high + INSIDE)
+        start = np.where(
+            is_inside & np.isfinite(given), given, self._from_priors(np.full(count, 0.5))
+        )
+        found = [peak_from(surface, surface.space.clipped(start), task.effort, precise=ROUGH_PEAK)]
+        shares = self._random.uniform(
+            0.1, 0.9, (FURTHER_STARTS[surface.likelihood.is_noisy], count)
+        )
+        found += further_peaks(surface, self._from_priors(shares), task.effort, precise=ROUGH_PEAK)
+
+        def log_mass(peak: Peak) -> float:
+            return peak.height + np.linalg.slogdet(self._covariance(peak)).logabsdet / 2
+
+        kept: list[Peak] = []
+        for peak in sorted(found, key=log_mass, reverse=True):
+            matters = not kept or log_mass(peak) > log_mass(kept[0]) + math.log(RIVAL_MASS)
+            if matters and all(peak.is_apart_from(other, APART) for other in kept):
+                kept.append(peak)
+        return kept
+
+    def _at(self, points: np.ndarray) -> Steps:
+        heights = np.asarray(self.surface.at(points).value)[:, None]
+        return Steps(points[:, None], heights, *np.zeros((2, *heights.shape), bool))
+
+    def _scattered(self, peaks: list[Peak]) -> Steps:
+        """So that chains which then agree have had to come together."""
+        own = [peaks[chain % len(peaks)] for chain in range(self._task.sought.chains)]
+        points = [self._random.multivariate_normal(p.point, self._covariance(p)) for p in own]
+        first = self._at(self.surface.space.clipped(np.array(points)))
+        is_possible = first.heights > -np.inf
+        if is_possible.all():
+            return first
+        return self._at(np.where(is_possible, first.points[:, 0], [peak.point for peak in own]))
+
+    def _more(self, last: Steps, tuning: Tuning) -> Steps:
+        self._turns += 1
+        self.surface.evaluations += ROUND_STEPS * len(last.points)
+        return stepped(self._run, self.surface.density, tuning, last, ROUND_STEPS, self._turns)
+
+    def _retuned(self, steps: Steps) -> Steps:
+        """The likelihood, for where the chains have been. Their heights must then be its own."""
+        points = steps.points.reshape(-1, steps.points.shape[-1])
+        central = points[np.argmax(steps.heights)]
+        if self.surface.likelihood.is_noisy:  # There, the highest is only the luckiest.
+            central = points[
+                np.argmin((((points - points.mean(0)) / (points.std(0) + INSIDE)) ** 2).sum(1))
+            ]
+        outer = points[np.r_[points.argmin(0), points.argmax(0)]]
+        has_changed = self.surface.tune(np.vstack([central, outer]))
+        return self._at(steps.points[:, -1]) if has_changed else steps
+
+    def warm_up(self) -> tuple[Steps, Tuning]:
+        self._run.progress.show("searching", 0, 1)
+        peaks = self._peaks()
+        self.surface.tune(peaks[0].point)
+        require_a_chance(self._task, self.surface, peaks[0].point)
+        count, shape = len(self._priors), self._covariance(peaks[0])
+        centre, whole, within = peaks[0].point, shape, shape
+        stride, share = BEST_WALK / math.sqrt(count), float(np.mean(FIXED_SHARES))
+        last, past = self._scattered(peaks), None
+        for turn in range(WARM_ROUNDS):
+            self._run.progress.show("tuning", turn, WARM_ROUNDS)
+            tuning = _tuning(centre, whole, stride**2 * within, share)
+            last = self._more(last, tuning)
+            past = last if turn <= 1 or past is None else past.then(last)
+            weight = 1 / (1 + PEAK_WEIGHT * count / max(past.is_accepted.sum(), 1))
+            centre = weight * past.points.mean((0, 1)) + (1 - weight) * peaks[0].point
+            whole, within = (
+                weight * np.atleast_2d(np.cov(points.reshape(-1, count).T)) + (1 - weight) * shape
+                for points in (past.points, past.points - past.points.mean(1, keepdims=True))
+            )
+            walked = last.is_accepted[~last.is_fixed]
+            stride *= math.exp((walked.sum() - WALK_ACCEPTANCE * walked.size) / (walked.size + 1))
+            share = FIXED_SHARES[
+                bool(last.is_accepted[last.is_fixed].sum() > POOR_ACCEPTANCE * last.is_fixed.sum())
+            ]
+            last = self._retuned(last) if turn % 2 else last
+        return last, _tuning(centre, whole, stride**2 * within, share)
+
+    def extended(self, steps: Steps | None, last: Steps, tuning: Tuning, length: int) -> Steps:
+        """Each chain to about that length, or as far as the seconds allow."""
+        rounds = [] if steps is None else [steps]
+        done = sum(len(part.heights[0]) for part in rounds)
+        while done < length and not (rounds and self._run.seconds > self._task.effort.deadline):
+            self._run.progress.show("steps of each chain", done, length)
+            rounds.append(self._more(rounds[-1] if rounds else last, tuning))
+            done += ROUND_STEPS
+        return Steps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
+
+
+def _tuning(centre: np.ndarray, whole: np.ndarray, walk: np.ndarray, share: float) -> Tuning:
+    return Tuning(centre, np.linalg.cholesky(whole), np.linalg.cholesky(walk), np.array(share))
+
+
+def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bulk effective size and the rank-normalised R-hat of each parameter."""
+    arviz = needs_extra("arviz", "bayes")
+    by_parameter = np.moveaxis(values, -1, 0)
+    # One chain is held against itself, in halves.
+    half = values.shape[1] // 2
+    split = by_parameter if len(values) > 1 else by_parameter[:, 0, : 2 * half].reshape(-1, 2, half)
+    ess = [float(arviz.ess(own)) if np.ptp(own) else 1.0 for own in by_parameter]
+    return np.array(ess), np.nan_to_num([float(arviz.rhat(own)) for own in split], nan=np.inf)
+
+
+def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
+    wanted = min(ENOUGH, ENOUGH_SHARE * task.sought.draws)
+    is_poor = (ess < wanted) | (rhat > 1 + (MIXED - 1) * ENOUGH / wanted)
+    for worst in np.flatnonzero(is_poor)[np.argsort(ess[is_poor])][:1]:
+        yield (
+            f"The chains have not mixed: '{plain_name(task.problem.wrt[worst])}' has "
+            f"{ess[worst]:.0f} effective draws, and an R-hat of {rhat[worst]:.3f}. Ask for more "
+            "draws, and look at .plot() for a ridge or a second peak."
+        )
+
+
+def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[Drawn]:
+    needs_extra("blackjax", "bayes"), needs_extra("arviz", "bayes")
+    sampler = _Sampler(task, run, likelihood)
+    last, tuning = sampler.warm_up()
+    kept, thinning, steps = math.ceil(task.sought.draws / task.sought.chains), 1, None
+    while True:
+        steps = sampler.extended(steps, last, tuning, kept * thinning)
+        stride = max(min(thinning, steps.points.shape[1] // kept), 1)
+        values = sampler.surface.space.values(steps.points[:, stride - 1 :: stride][:, :kept])
+        ess, rhat = _diagnostics(values)
+        notes = tuple(_unmixed(task, ess, rhat))
+        if not notes or thinning >= MOST_THINNING or run.seconds > task.effort.deadline:
+            break
+        thinning *= 2
+
+    flat = values.reshape(-1, values.shape[-1])
+    predictive = Predictive(task, run, flat[np.linspace(0, len(flat) - 1, WAVES).astype(int)])
+    if misfit := predictive.misfit():
+        notes += (f"The model does not fit the data ({misfit}), so the posterior is too narrow.",)
+    details = sampler.surface.likelihood.details() | {
+        "acceptance": float(steps.is_accepted.mean()),
+        "thinning": stride,
+        "unit": "evaluations",
+    }
+    drawn = Drawn(values, ess, rhat, predictive.bands())
+    return Answer(likelihood.name, drawn, sampler.surface.evaluations, details, notes)

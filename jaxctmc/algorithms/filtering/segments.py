@@ -1,0 +1,183 @@
+"""The states on which the exact likelihood is computed.
+
+A time course is cut wherever a row fixes the whole state. Each *segment* has a box around its own
+data, and of that only the states that lie on a way from its start to its last row.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxctmc.algorithms.common.mixing import relevant
+from jaxctmc.algorithms.filtering.starts import Start, starts_of
+from jaxctmc.algorithms.observations import PATH, Observations, Stop
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.network.model import initial
+from jaxctmc.statespace.space import Chain, Space, TooManyStates, reachable
+from jaxctmc.symbolic.calculus import is_linear
+from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
+from jaxctmc.symbolic.expression import TIME_NAME, sym, symbols_of
+from jaxctmc.symbolic.measurement import SEEN
+
+LEAST_MARGIN = 4.0  # Molecules, besides the root of the largest count.
+
+
+class Segment(NamedTuple):
+    point: int
+    begin: float
+    start: np.ndarray | None  # None for the model's own.
+    stops: list[Stop]
+
+
+class Ground(NamedTuple):
+    """Of one segment."""
+
+    space: Space
+    is_cramped: np.ndarray  # By species: whether its box cuts off a way.
+    depth: int  # The jumps that it takes to cross the box.
+
+
+def at_point(constants: Values, points: Numbers) -> dict[str, Numbers]:
+    return {key: value[points] if np.ndim(value) else value for key, value in constants.items()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Segments:
+    problem: Problem
+    data: Observations
+
+    @functools.cached_property
+    def starts(self) -> dict[str, Start]:
+        return {
+            s: start
+            for s, start in (starts_of(self.problem.model) or {}).items()
+            if s in self.species
+        }
+
+    @functools.cached_property
+    def species(self) -> list[str]:
+        """Those that matter and are not the same on all paths."""
+        model = self.problem.model
+        formulas = (formula for m in self.data.measurements for formula in m.formulas)
+        varies = model.changing.union(model.random_starts)
+        found = [name for name in relevant(self.problem.system(), formulas) if name in varies]
+        return found or [model.species[0]]
+
+    @functools.cached_property
+    def _reactions(self) -> Chain:
+        return Chain.on(self.problem.model, self.species, {})
+
+    def chain(self, constants: Values) -> Chain:
+        others = {name: constants[initial(name)] for name in self.problem.model.species}
+        return dataclasses.replace(self._reactions, constants={**constants, **others})
+
+    @functools.cached_property
+    def _exact_columns(self) -> list[int] | None:
+        """That of each species, if all are seen exactly."""
+        seen = [m.offset if m.draw is None else None for m in self.data.measurements]
+        return (
+            [seen.index(sym(s)) for s in self.species]
+            if set(map(sym, self.species)) <= set(seen)
+            else None
+        )
+
+    def _cut(self, point: int, stops: list[Stop]) -> Iterator[Segment]:
+        segment = Segment(point, 0.0, None, [])
+        for stop in stops:
+            segment.stops.append(stop)
+            state = self.data.table.values[stop.rows[0], self._exact_columns or []]
+            if self.data.kind == PATH and len(state) and not np.isnan(state).any():
+                yield segment
+                segment = Segment(point, stop.time, state.astype(np.int64), [])
+        yield from [segment] if segment.stops else []
+
+    @functools.cached_property
+    def all(self) -> list[Segment]:
+        return [segment for course in self.data.courses for segment in self._cut(*course)]
+
+    def log_weights(self, values: Values, seen: np.ndarray) -> Numbers:
+        """Of states among the `values`, for rows (..., column) that broadcast with them."""
+        total: Numbers = 0.0
+        for column, density in enumerate(self.log_densities):
+            (own,) = evaluate([density], {**values, SEEN: seen[..., column]})
+            total = total + np.where(np.isnan(seen[..., column]), 0.0, own)
+        return np.where(total < np.inf, total, -np.inf)
+
+    @functools.cached_property
+    def log_densities(self) -> list:
+        return [measurement.log_density for measurement in self.data.measurements]
+
+    def _implied_counts(
+        self, segment: Segment, constants: Values
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """By the place of a species: where a column that follows it alone puts it."""
+        rows = np.concatenate([stop.rows for stop in segment.stops])
+        moving = frozenset([*self.species, TIME_NAME])
+        for measurement, seen in zip(
+            self.data.measurements, self.data.table.values[rows].T, strict=True
+        ):
+            read = measurement.mean.symbols & moving
+            if len(read) == 1 and read <= set(self.species) and is_linear(measurement.mean, read):
+                (name,) = read
+                (ends,) = evaluate([measurement.mean], {**constants, name: np.arange(2.0)})
+                counts = (seen - ends[0]) / (ends[1] - ends[0])
+                yield self.species.index(name), counts[np.isfinite(counts)]
+
+    def _box(self, segment: Segment, chain: Chain, margins: np.ndarray) -> np.ndarray:
+        counts = [[chain.constants[initial(name)]] for name in self.species]
+        if segment.start is not None:
+            counts = [[count] for count in segment.start]
+        for name, start in self.starts.items() if segment.start is None else ():
+            counts[self.species.index(name)] += start.range(chain.constants)
+        for place, implied in self._implied_counts(segment, chain.constants):
+            counts[place] += implied.tolist()
+        low, high = np.maximum([list(map(end, counts)) for end in (min, max)], 0)
+        room = margins * (LEAST_MARGIN + np.sqrt(high))
+        return np.array([np.maximum(np.floor(low - room), 0), np.ceil(high + room)], np.int64)
+
+    def _origins(self, segment: Segment, chain: Chain, box: np.ndarray, most: int) -> np.ndarray:
+        if segment.start is not None:
+            return segment.start[None]
+        ranges = [
+            range(low, high + 1) if name in self.starts else [int(chain.constants[initial(name)])]
+            for name, (low, high) in zip(self.species, box.T, strict=True)
+        ]
+        if np.prod(list(map(len, ranges)), dtype=float) > most:
+            raise TooManyStates(f"more than {most:,} states")
+        return np.stack(np.meshgrid(*ranges), -1).reshape(-1, len(ranges))
+
+    def _leads_to_last_row(self, segment: Segment, chain: Chain, space: Space) -> np.ndarray:
+        """All states, unless what can match that row is the same at any values."""
+        size, last = len(space.states), segment.stops[-1]
+        is_fixed = symbols_of(self.log_densities).isdisjoint(self.problem.wrt)
+        if self.data.kind != PATH or not is_fixed:
+            return np.ones(size, bool)
+        values = {**chain.constants, **dict(zip(self.species, space.states.T, strict=True))}
+        logs = self.log_weights(
+            values | {TIME_NAME: last.time}, self.data.table.values[last.rows[0]]
+        )
+        matching = np.flatnonzero(np.broadcast_to(logs, size) > -np.inf)
+        source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
+        back = (
+            np.r_[space.targets[source, reaction], np.full(len(matching), size)],
+            np.r_[source, matching],
+        )
+        graph = sparse.csr_array((np.ones(len(back[0])), back), (size + 1, size + 1))
+        found = csgraph.breadth_first_order(graph, size, return_predecessors=False)
+        return np.isin(np.arange(size), found) if len(matching) else np.arange(size) == 0
+
+    def ground(self, segment: Segment, constants: Values, margins: np.ndarray, most: int) -> Ground:
+        chain = self.chain(at_point(constants, segment.point))
+        box = self._box(segment, chain, margins)
+        space = reachable(chain, self._origins(segment, chain, box, most), box[0], box[1], most)
+        source, reaction = np.nonzero(space.cut)
+        beyond = space.states[source] + chain.changes[reaction]
+        is_cramped = ((beyond < box[0]) | (beyond > box[1])).any(0)
+        is_cramped |= [name in self.starts and segment.start is None for name in self.species]
+        space = space.restricted(self._leads_to_last_row(segment, chain, space))
+        return Ground(space, is_cramped, int(np.ptp(space.states, axis=0).sum()))

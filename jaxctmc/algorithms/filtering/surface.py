@@ -1,0 +1,128 @@
+"""A likelihood as searches and chains see it: a function of coordinates, taken in batches."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.streams import derive
+from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.symbolic.evaluate import Numbers
+
+STREAM = "likelihood"
+NO_ROW = -1
+
+
+class Evaluation(NamedTuple):
+    """Of one point, or of a batch."""
+
+    value: Numbers  # The log-likelihood.
+    # The same, but finite where only some rows found no match, so that a search can go on.
+    softened: Numbers
+    variance: Numbers = 0.0
+    weakest: Numbers = NO_ROW  # The row that was first impossible, or else the hardest to match.
+    runaways: Numbers = 0.0  # The share of particles that were dropped there.
+    typical_jumps: Numbers = 0.0  # Between two observations, where they are the most.
+    jumps: Numbers = 0.0
+
+
+class Likelihood(Protocol):
+    """It never changes, so it can travel to workers."""
+
+    name: ClassVar[str]
+    is_noisy: ClassVar[bool]
+
+    def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
+        """At some values of what the problem varies."""
+
+    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Self:
+        """One that is precise enough at some points, the most central first; itself if it is.
+
+        Unless it `is_final`, it need only tell good points from bad ones.
+        """
+
+    def as_it_is(self) -> Self:
+        """One that tuning makes no more costly than it must."""
+
+    def details(self) -> dict:
+        """For the result."""
+
+
+class Space(NamedTuple):
+    """The coordinates: a parameter's logarithm if it is positive, else its value over a unit."""
+
+    units: np.ndarray  # 0 for a logarithm.
+    low: np.ndarray
+    high: np.ndarray
+    log_prior: Callable[[np.ndarray], float] | None = None
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self.units == 0, np.exp(points), points * self.units)
+
+    def points(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.units == 0, np.log(values), values / self.units)
+
+    def clipped(self, points: np.ndarray) -> np.ndarray:
+        return np.clip(points, self.low, self.high)
+
+
+class Density(NamedTuple):
+    """The likelihood, times the prior if there is one."""
+
+    likelihood: Likelihood
+    space: Space
+
+    def __call__(self, point: np.ndarray, seed: int) -> Evaluation:
+        prior = self.space.log_prior(point) if self.space.log_prior else 0.0
+        if not prior > -np.inf:
+            return Evaluation(-np.inf, -np.inf)
+        found = self.likelihood(self.space.values(point), seed)
+        return found._replace(value=found.value + prior, softened=found.softened + prior)
+
+
+def _block(
+    density: Density, points: np.ndarray, seed: int, first: int, count: int, worker: Worker
+) -> Done[np.ndarray]:
+    found = []
+    for i in range(first, first + count):
+        if worker.stopped.is_set():
+            raise Cancelled
+        found.append(density(points[i], derive(seed, i)))
+    return Done(np.array(found, float), int(sum(evaluation.jumps for evaluation in found)))
+
+
+class Surface:
+    """Every evaluation has random numbers of its own, by its place in the order of all."""
+
+    def __init__(self, run: Run, likelihood: Likelihood, space: Space) -> None:
+        self.run, self.likelihood, self.space = run, likelihood, space
+        self.evaluations = 0
+
+    @property
+    def density(self) -> Density:
+        return Density(self.likelihood, self.space)
+
+    def at(self, points: np.ndarray, likelihood: Likelihood | None = None) -> Evaluation:
+        """A batch, by its own likelihood or by one that is on trial."""
+        density = Density(likelihood or self.likelihood, self.space)
+        name = f"{STREAM} {self.evaluations}"
+        block = functools.partial(_block, density, points, derive(self.run.seed, name))
+        self.evaluations += len(points)
+        if not density.likelihood.is_noisy:  # It is quick, and the same when a run is resumed.
+            return Evaluation(*self.run.here(functools.partial(block, 0, len(points))).T)
+        job = Job(name, block, len(points), CPU_LANES, shown=False)
+        self.run.progress.show("particle filters", self.evaluations, self.evaluations)
+        blocks = self.run.blocks(job, 0, len(points))
+        return Evaluation(*np.concatenate([done.result for done in blocks]).T)
+
+    def tune(self, points: np.ndarray, is_final: bool = True) -> bool:
+        """Gives whether the likelihood has changed."""
+        before = self.likelihood
+        self.likelihood = before.tuned(self, np.atleast_2d(points), is_final)
+        return self.likelihood is not before

@@ -1,0 +1,83 @@
+"""Data as the methods of inference see it, and what is sought from it."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.io.tables import Table
+from jaxctmc.symbolic.draws import Draw
+from jaxctmc.symbolic.measurement import Measurement
+
+CELLS, PATH, AVERAGES = "cells", "path", "averages"
+
+
+class Stop(NamedTuple):
+    """What is seen of a course at one time."""
+
+    time: float
+    rows: np.ndarray  # Of the table; one for each distinct set of values.
+    repeats: np.ndarray
+
+
+class Course(NamedTuple):
+    """One path that is followed through time, or else all cells under one condition."""
+
+    point: int
+    stops: list[Stop]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Observations:
+    """Each condition is a point of the problem."""
+
+    table: Table
+    kind: str  # What a row is: `CELLS`, `PATH` or `AVERAGES`.
+    measurements: tuple[Measurement, ...]  # By column.
+    points: np.ndarray  # By row, as is:
+    units: np.ndarray  # Rows are independent unless they have the same.
+    is_plain: bool = False  # Whether rows are independent, under one condition, and seen exactly.
+
+    @property
+    def identity(self) -> tuple:
+        """For a checkpoint: all beyond the table's numbers and the problem."""
+        densities = [measurement.log_density for measurement in self.measurements]
+        return () if self.is_plain else (self.kind, self.points, self.units, densities)
+
+    @property
+    def is_noisy(self) -> bool:
+        return any(measurement.draw for measurement in self.measurements)
+
+    @functools.cached_property
+    def courses(self) -> list[Course]:
+        table = self.table
+        owners = self.units if self.kind == PATH else self.points
+        keys = np.column_stack([owners, table.times, np.nan_to_num(table.values, nan=-np.inf)])
+        _, rows, repeats = np.unique(keys, axis=0, return_index=True, return_counts=True)
+        begins = np.flatnonzero(np.diff(keys[rows, :2], axis=0).any(1)) + 1
+        courses: dict[int, Course] = {}
+        for own, counts in zip(np.split(rows, begins), np.split(repeats, begins), strict=True):
+            course = courses.setdefault(owners[own[0]], Course(int(self.points[own[0]]), []))
+            course.stops.append(Stop(float(table.times[own[0]]), own, counts))
+        return list(courses.values())
+
+    def describe(self, row: int) -> str:
+        """For a message."""
+        table = self.table
+        seen = np.flatnonzero(~np.isnan(table.values[row]))
+        values = ", ".join(f"{table.names[j]} = {table.values[row, j]:.6g}" for j in seen)
+        assert table.lines is not None
+        line = table.lines[row, seen[0]]
+        return f"time {table.times[row]:g}, where {values} (row {line} of {table.source})"
+
+
+class Sought(NamedTuple):
+    """All by the keys in the problem's `wrt`."""
+
+    bounds: Mapping[str, tuple[float, float]] = {}
+    starts: int | None = None  # Of the search. By default, more follow if the first ends badly.
+    priors: Mapping[str, Draw] = {}
+    draws: int = 0
+    chains: int = 0

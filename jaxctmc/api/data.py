@@ -1,0 +1,279 @@
+"""From a user's table to observations, and to a problem with a point for each condition."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.method import Task
+from jaxctmc.algorithms.observations import AVERAGES, CELLS, PATH, Observations, Sought
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.api.counts import check_counts
+from jaxctmc.api.request import Choice, assigned
+from jaxctmc.checks import one_of
+from jaxctmc.errors import ModelError, shorten
+from jaxctmc.execution.settings import Effort
+from jaxctmc.io.tables import Source, Table, read_table
+from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Model, initial
+from jaxctmc.network.network import Network, definition_of
+from jaxctmc.network.observables import Observable
+from jaxctmc.network.reaction import Formula
+from jaxctmc.symbolic.draws import CHANCE, Draw
+from jaxctmc.symbolic.expression import apply, num, sym, symbols_of
+from jaxctmc.symbolic.measurement import Measurement
+
+Observed = Mapping[str, Formula] | None
+LEAST_CELLS = 10  # At one time, for `auto` to take whole numbers for cells and match variances.
+LEAST_COURSES = 3  # Under each condition, for their scatter to give the errors of moments.
+# A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
+START_SPREAD = 0.5
+
+
+class Reading(NamedTuple):
+    """The arguments of an entry point that say how to read its data."""
+
+    rows: str
+    observed: Observed
+    decimal: str | None
+    by_likelihood: bool  # If so, no row is an average.
+
+
+def checked_network(net: Network, function: str) -> Network:
+    if not isinstance(net, Network):
+        raise ModelError(f"jc.{function} takes a network itself.")
+    return net
+
+
+def with_parameters(net: Network, values: Mapping[str, float], observed: Observed) -> Network:
+    """With those that only the measurements have, such as a level of noise."""
+    model = definition_of(net).model
+    texts = " ".join(law for law in (observed or {}).values() if isinstance(law, str))
+    is_new = [n for n in values if n not in {*model.meanings, *model.aliases} and str(n) in texts]
+    return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
+
+
+def _read(definition: Definition, data: Source, reading: Reading) -> Table:
+    model, observed = definition.model, reading.observed
+    if observed is not None and not isinstance(observed, Mapping):
+        raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
+    own = list(map(str, observed or ()))
+    alone = own or sorted(model.changing)
+    table = read_table(
+        data,
+        (*own, *model.species, *model.derived),
+        reading.decimal,
+        conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
+        sole=alone[0] if len(alone) == 1 else None,
+    )
+    for name in (name for name in own if name not in table.names):
+        raise ModelError(f"observed= names '{name}', but {table.source} has no values under that.")
+    return table
+
+
+def _linked_units(table: Table, points: np.ndarray) -> np.ndarray | None:
+    """If a column `path` shows that rows are of one cell at several times."""
+    assert table.units is not None
+    units = _numbered([points, table.units], len(points))
+    return units if table.is_linked and units.max() + 1 < len(units) else None
+
+
+def _kind(table: Table, model: Model, points: np.ndarray, by_likelihood: bool) -> str:
+    later = table.times > 0
+    _, replicates = np.unique(np.c_[points, table.times][later], axis=0, return_counts=True)
+    most = replicates.max(initial=1)
+    if by_likelihood:
+        return CELLS if most > 1 and _linked_units(table, points) is None else PATH
+    counts = table.values[:, [name in model.counts for name in table.names]]
+    is_whole = table.is_of_counts if table.is_summary else not np.nansum(counts % 1)
+    return CELLS if most >= LEAST_CELLS and is_whole else AVERAGES
+
+
+def _numbered(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
+    """Rows with the same values get one number."""
+    return np.unique(np.column_stack([np.zeros(rows), *columns]), axis=0, return_inverse=True)[1]
+
+
+def _courses(table: Table, points: np.ndarray) -> np.ndarray:
+    assert table.units is not None
+    courses = _numbered([points, table.units], len(points))
+    _, rows, repeats = np.unique(
+        np.c_[courses, table.times], axis=0, return_index=True, return_counts=True
+    )
+    for row in rows[repeats > 1]:
+        raise ModelError(
+            f"{table.source} has several rows at time {table.times[row]:g}, so it is not one time "
+            "course. Tell the courses apart by a column 'path', or give rows='cells'."
+        )
+    return courses
+
+
+def _seen_starts(
+    table: Table, measurements: Sequence[Measurement], courses: np.ndarray, definition: Definition
+) -> dict[str, np.ndarray]:
+    """By row: where a course is seen exactly at time 0, it starts from that."""
+    starts = {}
+    for values, measurement in zip(table.values.T, measurements, strict=True):
+        count = measurement.offset
+        if measurement.draw or count.op != "sym" or count.value not in definition.model.counts:
+            continue
+        key, is_first = initial(count.value), (table.times == 0) & ~np.isnan(values)
+        by_course = np.full(courses.max() + 1, definition.constants[key])
+        by_course[courses[is_first]] = values[is_first]
+        if (
+            count.value not in definition.model.random_starts
+            and (by_course != definition.constants[key]).any()
+        ):
+            starts[key] = by_course[courses]
+    return starts
+
+
+def _with_fitted_starts(
+    definition: Definition, keys: Sequence[str]
+) -> tuple[Definition, list[str]]:
+    """A count is whole, so a start that is fitted becomes the centre of a narrow law."""
+    model, given = definition.model, dict(definition.given)
+    starts, renamed = dict(model.assigned), {}
+    for species in (species for species in model.species if initial(species) in keys):
+        centre = renamed[initial(species)] = f"(start of {species})"
+        given.pop(initial(species), None)
+        given[centre] = max(definition.constants[initial(species)], 1.0)
+        drawn = Draw("normal", centre, sym(CHANCE), (sym(centre), num(START_SPREAD))).node
+        starts[species] = apply("max", apply("floor", drawn + 0.5), 0)
+    if renamed:
+        definition = Definition(
+            dataclasses.replace(model, assigned=starts), definition.parameters, given
+        )
+    return definition, [renamed.get(key, key) for key in keys]
+
+
+def _measurements(table: Table, model: Model, observed: Observed) -> tuple[Measurement, ...]:
+    laws = {str(name): law for name, law in (observed or {}).items()}
+    places = {name: f"the column '{name}'" for name in table.names}
+    return tuple(
+        Measurement.of(model.expression(laws.get(name, name), place), place)
+        for name, place in places.items()
+    )
+
+
+class Data:
+    """`names` are the parameters and species to estimate; None stands for all parameters."""
+
+    def __init__(
+        self, net: Network, source: Source, names: Sequence[str] | None, reading: Reading
+    ) -> None:
+        kinds = ("auto", CELLS, PATH, *([] if reading.by_likelihood else [AVERAGES]))
+        self._rows = one_of(reading.rows, "value of rows", kinds)
+        self.network, definition = net, definition_of(net)
+        table = _read(definition, source, reading)
+        starts = set(map(initial, definition.model.species))
+        self._by_row = {
+            name if name in starts else definition.key_of(name): values
+            for name, values in table.conditions.items()
+        }
+        free = [name for name in definition.parameters if name not in self._by_row]
+        self.names = free if names is None else list(names)
+        definition, keys = _with_fitted_starts(definition, self._keys(table))
+        self._has_seen_starts = False
+        self.notes = list(table.notes)
+        self.observations = self._observations(table, definition, reading)
+        examples = np.unique(self.observations.points, return_index=True)[1]
+        self._conditions = {key: values[examples] for key, values in self._by_row.items()}
+        self.problem = self._problem(definition, table, self.observations.measurements, keys)
+
+    def _keys(self, table: Table) -> list[str]:
+        keys = list(map(definition_of(self.network).key_of, self.names))
+        for name in (n for n, key in zip(self.names, keys, strict=True) if key in self._by_row):
+            raise ModelError(f"'{name}' is a column of {table.source}, so it cannot be fitted too.")
+        if len(set(keys)) < len(keys):
+            raise ModelError("A parameter is named twice.")
+        return keys
+
+    def _observations(self, table: Table, definition: Definition, reading: Reading) -> Observations:
+        model, rows = definition.model, len(table.times)
+        measurements = _measurements(table, model, reading.observed)
+        points = _numbered(list(self._by_row.values()), rows)
+        is_strict = (
+            reading.by_likelihood or reading.rows == PATH or any(m.draw for m in measurements)
+        )
+        kind = _kind(table, model, points, is_strict) if reading.rows == "auto" else reading.rows
+        self.notes += check_counts(table, measurements, model, kind, is_strict)
+        units = np.arange(rows)
+        if kind == PATH:
+            units = _courses(table, points)
+            seen = _seen_starts(table, measurements, units, definition)
+            self._has_seen_starts, self._by_row = bool(seen), seen | self._by_row
+            points = _numbered(list(self._by_row.values()), rows)
+        elif reading.rows == "auto" and (linked := _linked_units(table, points)) is not None:
+            units = linked if linked.max() + 1 >= LEAST_COURSES * (points.max() + 1) else units
+        is_plain = kind != PATH and not (self._by_row or reading.observed)
+        return Observations(table, kind, measurements, points, units, is_plain)
+
+    def _problem(
+        self, definition: Definition, table: Table, measurements: Sequence[Measurement], keys: list
+    ) -> Problem:
+        count = len(next(iter(self._conditions.values()), [0]))
+        swept = {
+            k: values if count > 1 else float(values[0]) for k, values in self._conditions.items()
+        }
+        model = definition.model.with_counts_given(swept)
+        fixed = (s for s in model.assigned if s not in model.random_starts)
+        amounts = symbols_of(
+            model.assigned[s] for s in fixed if initial(s) not in definition.given | swept
+        )
+        for key in (key for key in keys if key in amounts):
+            raise ModelError(
+                f"Cannot fit '{key}': it sets an initial amount, which must be whole. Leave it "
+                "out, or name the species in its place."
+            )
+        observables = tuple(map(Observable, table.names, (m.mean for m in measurements)))
+        # At time 0 a state that is given says nothing of any parameter.
+        times = np.unique(table.times[(table.times > 0) | bool(model.random_starts)])
+        if keys and not len(times):
+            raise ModelError("The table has no values after time 0.")
+        times = times if len(times) else np.zeros(1)
+        problem = Problem(model, definition.given | swept, observables, times, tuple(keys), count)
+        problem.constants  # noqa: B018  Refuses a start that is not whole.
+        return problem
+
+    @property
+    def condition_labels(self) -> list[str]:
+        return [
+            ", ".join(f"{key} = {values[point]:g}" for key, values in self._conditions.items())
+            for point in range(self.problem.points)
+        ]
+
+    @property
+    def understood(self) -> str:
+        observations, table = self.observations, self.observations.table
+
+        def counted(count: int, noun: str) -> str:
+            return f"{count:,} {noun}{'s' * (count != 1)}"
+
+        noun = {CELLS: "cell", PATH: "time course", AVERAGES: "average"}[observations.kind]
+        units = len(np.unique(observations.units))
+        what = counted(units, "time course" if units < len(table.times) else noun)
+        what = f"summaries of {what}" if table.is_summary else what
+        columns = f"{counted(len(table.names), 'column')} ({shorten(', '.join(table.names))})"
+        conditions = counted(self.problem.points, "condition")
+        conditions += f" (by {shorten(', '.join(self._conditions))})" if self._conditions else ""
+        start = " Courses start as they are seen at time 0." if self._has_seen_starts else ""
+        times = counted(len(np.unique(table.times)), "time")
+        return f"Read {what} at {times}, with {columns} and {conditions}.{start}"
+
+    def task(self, question: str, method: Choice, effort: Effort, sought: Sought) -> Task:
+        more: dict[str, Any] = {"observations": self.observations, "sought": sought}
+        return assigned(
+            Task(question, self.problem, effort, self.network, rows=self._rows, **more), method
+        )
+
+    def completed(self, record: dict[str, Any]) -> dict[str, Any]:
+        """A result's record, with what was understood of the data."""
+        details = record["details"] | {"data": self.understood}
+        return record | {"details": details, "notes": (*self.notes, *record["notes"])}
+
+    def network_at(self, values: np.ndarray) -> Network:
+        counts = definition_of(self.network).model.counts
+        both = zip(self.names, values.tolist(), strict=True)
+        return self.network.with_values({n: round(v) if n in counts else v for n, v in both})

@@ -1,0 +1,148 @@
+"""The likelihood of data, and the posterior of parameters."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from jaxctmc.algorithms.common.scipy_laws import Prior
+from jaxctmc.algorithms.observations import Sought
+from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
+from jaxctmc.api.predicted import predicted
+from jaxctmc.api.request import Choice, Running, answered
+from jaxctmc.checks import whole
+from jaxctmc.errors import ModelError
+from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.io.tables import Source
+from jaxctmc.network.network import Network, definition_of
+from jaxctmc.results.estimate import Estimate
+from jaxctmc.results.posterior import Posterior
+
+MOST_DRAWS, MOST_CHAINS = 10**7, 1024
+LEAST_CHAIN_DRAWS = 8  # For the diagnostics, which split each chain.
+
+
+def loglikelihood(
+    net: Network,
+    data: Source,
+    *,
+    rows: str = "auto",
+    observed: Observed = None,
+    method: Choice = "auto",
+    decimal: str | None = None,
+    atol: float | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    max_jumps: float = 1e6,
+    execution: Execution | None = None,
+) -> Estimate:
+    """The logarithm of the probability, or the density, of data under a network.
+
+    Args:
+        net: A network.
+        data: A CSV, TSV or xlsx file, or a DataFrame, as for `fit`.
+        rows: A `path` through time, or several that a column tells apart; or independent `cells`.
+            `auto` takes replicates for cells, unless a column `path` links them.
+        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
+            Any other column is a species or a rule, seen exactly.
+        method: A name, or settings from `jc.methods`. `auto` is `exact` where that is affordable,
+            and otherwise `particle`.
+        decimal: The decimal mark, where the table leaves it open.
+        atol: The half-width of the 95% interval that particle filters are to reach; by default
+            0.2, or that of one filter if its particles are given.
+        seconds: The time to spend, compilation excluded.
+        seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
+        max_jumps: A particle that makes more between two observations is dropped.
+        execution: Threads, devices, a cluster or a checkpoint.
+
+    Returns:
+        An `Estimate` of one number.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> course = pd.DataFrame({"time": [2, 5, 10], "X": [4, 9, 12]})
+        >>> round(float(jc.loglikelihood(jc.models.birth_death(), course).value), 2)
+        -5.66
+    """
+    net = checked_network(net, "loglikelihood")
+    read = Data(net, data, (), Reading(rows, observed, decimal, by_likelihood=True))
+    task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
+    answer, record = answered(task, Running(execution, seed, max_jumps))
+    value, variance, _ = answer.content
+    arrays = {"value": float(value), "stderr": float(np.sqrt(variance))}
+    return Estimate(xr.Dataset(arrays, {"observable": "loglikelihood"}), **read.completed(record))
+
+
+def posterior(
+    net: Network,
+    data: Source,
+    priors: Mapping[str, str],
+    *,
+    rows: str = "auto",
+    observed: Observed = None,
+    method: Choice = "auto",
+    draws: int = 4000,
+    chains: int = 4,
+    decimal: str | None = None,
+    seconds: float | None = None,
+    seed: int | None = None,
+    max_jumps: float = 1e6,
+    execution: Execution | None = None,
+) -> Posterior:
+    """The law of some parameters given data, by Markov chains. It needs the extra [bayes].
+
+    Args:
+        net: A network, whose values are the starting point.
+        data: A CSV, TSV or xlsx file, or a DataFrame, as for `fit`.
+        priors: A continuous law for each parameter to estimate, like `{"k": "loguniform(0.1, 9)"}`.
+            It may also name a species for its start, or a level of noise.
+        rows: A `path` through time, or several that a column tells apart; or independent `cells`.
+            `auto` takes replicates for cells, unless a column `path` links them.
+        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
+            Any other column is a species or a rule, seen exactly.
+        method: That of the likelihood. `auto` is `exact` where that is affordable, and otherwise
+            `particle`, for particle marginal Metropolis-Hastings (Andrieu et al., 2010).
+        draws: How many to keep, in all chains together. Chains that mix slowly run longer.
+        chains: How many to run.
+        decimal: The decimal mark, where the table leaves it open.
+        seconds: The most time to spend, compilation excluded.
+        seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
+        max_jumps: A particle that makes more between two observations is dropped.
+        execution: Threads, devices, a cluster or a checkpoint.
+
+    Returns:
+        A `Posterior` by parameter.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> course = pd.DataFrame({"time": [2, 5, 10], "X": [4, 9, 12]})
+        >>> priors = {"birth": "loguniform(0.1, 100)"}
+        >>> found = jc.posterior(jc.models.birth_death(), course, priors, draws=1000, seed=1)
+        >>> round(float(found.value[0]))
+        2
+    """
+    net = checked_network(net, "posterior")
+    if not isinstance(priors, Mapping) or not priors:
+        raise ModelError("priors maps parameters to laws, like {'k': 'loguniform(0.1, 10)'}.")
+    model = definition_of(net).model
+    laws = {name: Prior.of(model, name, law) for name, law in priors.items()}
+    net = with_parameters(net, {name: law.median for name, law in laws.items()}, observed)
+    read = Data(net, data, list(laws), Reading(rows, observed, decimal, by_likelihood=True))
+    chains = whole(chains, "chains", most=MOST_CHAINS)
+    sought = Sought(
+        priors=dict(zip(read.problem.wrt, (law.draw for law in laws.values()), strict=True)),
+        draws=whole(draws, "draws", LEAST_CHAIN_DRAWS * chains, MOST_DRAWS),
+        chains=chains,
+    )
+    task = read.task("posterior", method, Effort(seconds=seconds), sought)
+    answer, record = answered(task, Running(execution, seed, max_jumps))
+
+    drawn = answer.content
+    arrays = {
+        "draws": (("chain", "draw", "parameter"), drawn.values),
+        "ess": ("parameter", drawn.ess),
+        "rhat": ("parameter", drawn.rhat),
+    }
+    parts = xr.Dataset(arrays, {"parameter": read.names}), predicted(read, drawn.bands)
+    network = read.network_at(drawn.values.mean((0, 1)))
+    return Posterior(xr.merge(parts, join="exact"), **read.completed(record), fitted=network)

@@ -1,0 +1,105 @@
+"""Draws from the law of parameters given data."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from jaxctmc.checks import one_of
+from jaxctmc.errors import needs_extra
+from jaxctmc.io.files import PathLike
+from jaxctmc.results.estimate import check_level
+from jaxctmc.results.fit import FromData
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SAMPLES = ("chain", "draw")
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Posterior(FromData):
+    """What `posterior` returns.
+
+    Attributes:
+        value: The mean of each parameter.
+        stderr: Its standard deviation.
+        draws: By chain, draw and parameter.
+        ess: How many independent draws those are worth.
+        rhat: Near 1 if the chains agree.
+        network: The network at the means.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> course = pd.DataFrame({"time": [2, 5, 10], "X": [4, 9, 12]})
+        >>> priors = {"birth": "loguniform(0.1, 100)"}
+        >>> jc.posterior(jc.models.birth_death(), course, priors, draws=1000, seed=1).draws.shape
+        (4, 250, 1)
+    """
+
+    @property
+    def draws(self) -> xr.DataArray:
+        return self.data["draws"]
+
+    @property
+    def value(self) -> xr.DataArray:
+        return self.draws.mean(SAMPLES).rename("value")
+
+    @property
+    def stderr(self) -> xr.DataArray:
+        return self.draws.std(SAMPLES, ddof=1).rename("stderr")
+
+    @property
+    def ess(self) -> xr.DataArray:
+        return self.data["ess"]
+
+    @property
+    def rhat(self) -> xr.DataArray:
+        return self.data["rhat"]
+
+    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
+        """The credible interval, between two quantiles of the draws.
+
+        Args:
+            level: The probability that it holds.
+
+        Returns:
+            Its lower and its upper end, each by parameter.
+        """
+        tail = (1 - check_level(level)) / 2
+        low, high = (
+            self.draws.quantile(q, SAMPLES).drop_vars("quantile") for q in (tail, 1 - tail)
+        )
+        return low.rename("low"), high.rename("high")
+
+    def to_dataframe(self) -> pd.DataFrame:
+        columns = self.value, self.stderr, *self.interval(), self.ess, self.rhat
+        return xr.merge(columns).to_dataframe().reset_index()
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ holds them, with a variable for each parameter."""
+        arviz = needs_extra("arviz", "bayes")
+        variables = self.draws.to_dataset("parameter")
+        numbered = variables.assign_coords({dim: range(variables.sizes[dim]) for dim in SAMPLES})
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(posterior=numbered)
+        return xr.DataTree.from_dict({"posterior": numbered})
+
+    def plot(self, path: PathLike | None = None, *, kind: str = "pairs") -> Figure:
+        """Draw the posterior.
+
+        Args:
+            path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            kind: `pairs` of parameters, or the `data` over the predictive bands.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from jaxctmc.results import fitting_plots, plots
+
+        if one_of(kind, "kind of plot", ("pairs", "data")) == "data":
+            return plots.draw(lambda figure: fitting_plots.data_over_bands(figure, self.data), path)
+        return plots.draw(lambda figure: fitting_plots.pairs(figure, self.draws), path)

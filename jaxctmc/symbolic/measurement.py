@@ -1,0 +1,61 @@
+"""How a column of data comes from the state: exactly, or by one draw."""
+
+from typing import NamedTuple
+
+from jaxctmc.errors import ModelError
+from jaxctmc.symbolic.calculus import differentiate, is_linear
+from jaxctmc.symbolic.draws import Draw, draws_in, with_draws
+from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, substitute, sym, where
+from jaxctmc.symbolic.laws import LAWS, NEVER, WHOLE_LAWS
+
+SEEN = "(seen)"  # The value in the data, in a log density.
+_NOISE = "(noise)"
+
+
+def _is_near(value: Expr, other: Expr) -> Expr:
+    slack = (apply("abs", other) + 1) * WHOLE_TOLERANCE
+    return apply("leq", apply("abs", value - other), slack)
+
+
+class Measurement(NamedTuple):
+    """`offset + scale * draw`"""
+
+    offset: Expr
+    scale: Expr = ZERO
+    draw: Draw | None = None
+
+    @staticmethod
+    def of(formula: Expr, place: str) -> "Measurement":
+        if not (draws := draws_in([formula])):
+            return Measurement(formula)
+        (shell,) = with_draws([formula], lambda _: sym(_NOISE))
+        if len(draws) > 1 or Draw.of(draws[0]).bounds or not is_linear(shell, frozenset([_NOISE])):
+            raise ModelError(
+                f"The law of {place} must be one draw without bounds, as in normal(A, sigma), or "
+                "be linear in one, as in 2 * poisson(A) + 5."
+            )
+        offset, scale = substitute(shell, {_NOISE: ZERO}), differentiate(shell, {_NOISE: ONE})
+        return Measurement(offset, scale, Draw.of(draws[0]))
+
+    @property
+    def mean(self) -> Expr:
+        if self.draw is None:
+            return self.offset
+        return self.offset + self.scale * LAWS[self.draw.law].mean(*self.draw.arguments)
+
+    @property
+    def formulas(self) -> list[Expr]:
+        return [self.offset, self.scale, *(self.draw.arguments if self.draw else ())]
+
+    @property
+    def log_density(self) -> Expr:
+        """Of `SEEN`. It may be NaN where that cannot be."""
+        if self.draw is None:
+            return where(_is_near(self.offset, sym(SEEN)), 0, NEVER)
+        law, drawn = LAWS[self.draw.law], (sym(SEEN) - self.offset) / self.scale
+        if self.draw.law in WHOLE_LAWS:
+            count = apply("round", drawn)
+            is_count = apply("and", _is_near(drawn, count), apply("geq", count, 0))
+            return where(is_count, law.log_density(count, *self.draw.arguments), NEVER)
+        return law.log_density(drawn, *self.draw.arguments) - apply("ln", apply("abs", self.scale))
