@@ -20,7 +20,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-experiments: $(VENV)/.installed
+experiments: $(VENV)/.dev
 	$(BIN)/python -m experiments $(FLAGS)
 
 benchmark: $(VENV)/.bench

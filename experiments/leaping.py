@@ -30,6 +30,7 @@ PRECISION = 1 / 30  # Of the species' standard deviation, for the half-width of 
 MOST_FIRINGS = 2e7  # Of a path, for exact methods to be run.
 LONG_SECONDS = 20  # A longer job is timed once, with its compilation.
 TOLERANCES, OUTPUTS = (0.03, 0.1), 20
+LOOSEST = 0.25  # Ours is also run at this, where its bias comes nearer to the peers'.
 PLAIN_STEP = 0.01
 PAST_FIRST_SPIKES = {117: 30, 195: 200}  # Horizons that only the rate equations can be held to.
 
@@ -168,11 +169,11 @@ def against_peers(lab: Lab) -> None:
     """
     tools = [("jaxctmc", _ours, 8192), ("COPASI", _copasi, 1024), ("GillesPy2", _gillespy2, 256)]
     rows = []
-    for name, net, of, time in _questions([1e4, 1e6]):
+    for name, net, of, time in _questions(lab.size([], [1e4, 1e6])):
         jobs = {
             f"{tool} {tolerance}": functools.partial(prepare(net, of, time, tolerance), paths)
             for tool, prepare, paths in tools
-            for tolerance in TOLERANCES
+            for tolerance in (*TOLERANCES, *[LOOSEST] * (prepare is _ours))
         }
         runs, sd = interleaved(jobs, lab.size(1, 3)), _deviation(net, of, time)
         exact = _reference(net, of, time, sd)

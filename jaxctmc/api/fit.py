@@ -49,7 +49,7 @@ def _checked_bounds(bounds: Bounds, data: Data) -> dict[str, tuple[float, float]
     for name, pair in (bounds or {}).items():
         if name not in keys:
             raise ModelError(f"bounds= names '{name}', which is not being fitted.")
-        if not isinstance(pair, (tuple, list)) or len(pair) != len(("low", "high")):
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
             raise ModelError(f"The bounds of '{name}' must be a pair, like (0.1, 10).")
         low = 0.0 if pair[0] is None else real(pair[0], f"The lower bound of '{name}'")
         high = (

@@ -3,12 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxctmc as jc
+from jaxctmc.cli import data_commands
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 
@@ -61,7 +61,7 @@ def command(function: Callable) -> Callable:
     def wrapped(**given: Any) -> None:
         model, own, running, output = ({p.name: given[p.name] for p in group} for group in groups)
         deliver, net = Output(**output), o.network(**model)
-        drawing = deliver.drawing(ode=own.get("ode"))
+        drawing = deliver.drawing(own)
         with o.running(**running) as shared:
             deliver(function(net, **own, **shared), drawing)
 
@@ -299,43 +299,8 @@ def distribution(
     )
 
 
-@command
-def fit(
-    net: "jc.Network",
-    data: Annotated[
-        Path,
-        typer.Argument(
-            help="A CSV, TSV or xlsx table: a column time, and one for each observed species."
-        ),
-    ],
-    parameters: Annotated[
-        list[str] | None,
-        typer.Option("--parameters", "--wrt", help="What to fit, by default all.", metavar="NAMES"),
-    ] = None,
-    rows: Annotated[
-        str, typer.Option(help="What a row is: cells, averages or auto.", metavar="KIND")
-    ] = "auto",
-    decimal: Annotated[
-        str | None,
-        typer.Option(help="The decimal mark, if the table leaves it open.", metavar="MARK"),
-    ] = None,
-    paths: o.Paths = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
-) -> "Result":
-    """Estimate parameters from a table of counts."""
-    return jc.fit(
-        net,
-        data,
-        o.names(parameters),
-        rows=rows,
-        decimal=decimal,
-        paths=paths,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+for _function in (data_commands.fit, data_commands.loglikelihood, data_commands.posterior):
+    command(_function)
 
 
 @app.command()

@@ -81,6 +81,22 @@ Seconds = Annotated[float | None, _option("Time to spend, compilation excluded."
 MaxJumps = Annotated[
     float, _option("Jumps after which a path is a runaway; by default 1e8.", "Effort", metavar="N")
 ]
+ParticleJumps = Annotated[
+    float,
+    _option("Jumps between two rows that drop a particle; by default 1e6.", "Effort", metavar="N"),
+]
+Data = Annotated[
+    Path, typer.Argument(help="A CSV, TSV or xlsx table of times and measurements, long or wide.")
+]
+Rows = Annotated[str, _option("What a row is: path, cells or auto.", metavar="KIND")]
+Observed = Annotated[
+    list[str] | None,
+    _option("A column's law, like 'prey=normal(A, 10)'. Repeat it for more.", metavar="COLUMN=LAW"),
+]
+Particles = Annotated[int | None, _option("Of the filter; by default it chooses.", metavar="N")]
+Decimal = Annotated[
+    str | None, _option("The decimal mark, if the table leaves it open.", metavar="MARK")
+]
 
 
 def method_option(question: str) -> Any:
@@ -95,6 +111,15 @@ def chosen(method: str, step: float | None, tolerance: float | None) -> Any:
     settings = jc.methods.TauLeap(step, tolerance)
     if method not in ("auto", settings.name):
         raise ModelError(f"--leap-step and --leap-tolerance are for --method {settings.name}.")
+    return settings
+
+
+def filtering(method: str, particles: int | None) -> Any:
+    if particles is None:
+        return method
+    settings = jc.methods.Particle(particles)
+    if method not in ("auto", settings.name):
+        raise ModelError(f"--particles is for --method {settings.name}.")
     return settings
 
 
@@ -277,6 +302,27 @@ def observed(texts: list[str] | None) -> Any:
         else:
             found.append(text)
     return single(found)
+
+
+def laws(texts: list[str] | None) -> dict[str, str] | None:
+    return dict(map(_assignment, names(texts) or ())) or None
+
+
+def fitted(net: "jc.Network", texts: list[str] | None) -> Any:
+    """Names; or, if any has a starting value, a mapping."""
+    listed = names(texts)
+    if not listed or not any("=" in text for text in listed):
+        return listed
+    known = {**net.species, **net.parameters}
+    starts = (text if "=" in text else f"{text}={known.get(text, 1)}" for text in listed)
+    return {name: _number(value, name) for name, value in map(_assignment, starts)}
+
+
+def bounds(texts: list[str] | None) -> dict[str, Any]:
+    return {
+        name: [_number(end, f"--bounds {name}") if end.strip() else None for end in text.split(":")]
+        for name, text in map(_assignment, names(texts) or ())
+    }
 
 
 def sweep(texts: list[str] | None) -> dict[str, list[float]]:

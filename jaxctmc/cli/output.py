@@ -1,6 +1,7 @@
 """Results to standard output and to files."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from jaxctmc.results.base import Result
 
 MOST_ROWS = 400
+PLOT_FLAGS = {"ode": ("ode", True), "predictive": ("kind", "data")}
 
 
 class Output:
@@ -53,12 +55,12 @@ class Output:
 
             check_format(check_writable(plot))
 
-    def drawing(self, **flags: object) -> dict[str, object]:
-        """Of a command's own flags for its plot, those that were given."""
-        given = {name: value for name, value in flags.items() if value}
+    def drawing(self, flags: Mapping[str, object]) -> dict[str, object]:
+        """The arguments for the plot, from a command's own flags."""
+        given = [flag for flag in PLOT_FLAGS if flags.get(flag)]
         if given and not self.plot:
-            raise ModelError(f"--{next(iter(given))} is for a plot: add --plot FILE.")
-        return given
+            raise ModelError(f"--{given[0]} is for a plot: add --plot FILE.")
+        return dict(PLOT_FLAGS[flag] for flag in given)
 
     def __call__(self, result: "Result", drawing: dict[str, object]) -> None:
         from jaxctmc.results.base import text_of

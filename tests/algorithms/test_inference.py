@@ -104,3 +104,57 @@ def test_guided_batches_give_the_same_fit_from_fewer_paths(monkeypatch):
     assert (abs(guided.value - plain.value) < 0.6 * plain.stderr).all()
     np.testing.assert_allclose(guided.stderr, plain.stderr, rtol=0.1)
     assert guided.paths < plain.paths / 5
+
+
+def test_every_layout_gives_the_fit_of_the_clean_table():
+    clean = cells(models.birth_death(), [2, 10], 1, 30)
+    numbered = clean.assign(replicate=clean.groupby("time").cumcount())
+    wide = numbered.pivot(index="time", columns="replicate", values="X")
+    layouts = [
+        numbered.melt(["time", "replicate"], var_name="species"),
+        wide.add_prefix("X_"),
+        wide.add_prefix("cell "),
+        wide.T,
+        clean.value_counts().rename("cells").reset_index(),
+        clean.groupby("time")["X"].agg(["mean", "std", "size"]).rename(columns={"size": "n"}),
+    ]
+    fits = [jc.fit(models.birth_death(), table, paths=2048, seed=1) for table in (clean, *layouts)]
+    assert "Read 60 cells at 2 times, with 1 column (X) and 1 condition." in repr(fits[0])
+    for fit in fits[1:-1]:
+        np.testing.assert_allclose([fit.value, fit.stderr], [fits[0].value, fits[0].stderr], 1e-6)
+    assert (abs(fits[-1].value - fits[0].value) < 0.5 * fits[0].stderr).all()
+
+
+@pytest.mark.slow
+def test_conditions_and_a_fitted_start():
+    net = models.birth_death().with_values({"X": 8})
+    frames = [cells(net.with_values({"birth": b}), [0, 2, 10], b).assign(birth=b) for b in (1, 5)]
+    with pytest.warns(jc.ResultWarning) as caught:
+        jc.fit(models.birth_death(), pd.concat(frames), paths=2048, seed=1)
+    assert "'X' has the mean 8, but the model starts at 0" in str(caught[0].message)
+    later = pd.concat(frames).query("time > 0")
+    fit = jc.fit(models.birth_death(), later, {"death": 0.3, "X": 4}, seed=1)
+    assert (abs(fit.value - [0.1, 8]) < Z * fit.stderr).all() and (fit.stderr < [0.005, 0.2]).all()
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([3, -999, 9], "-999, in row 3 .* missing value"),
+        ([-1.2, 0.3, 1.1], "-1.2, in row 2 .* logarithms"),
+    ],
+)
+def test_values_that_are_no_counts_are_named(values, message):
+    with pytest.raises(jc.ModelError, match=message):
+        jc.fit(models.birth_death(), pd.DataFrame({"time": [1, 2, 3], "X": values}))
+
+
+@pytest.mark.parametrize(
+    "values", [[5.2, 15.1, 20.3, 12.2, 6.1, 2.4], [2.5, 9, 16, 19, 17, 12, 7, 4, 2, 1]]
+)
+def test_averages_that_rise_and_fall_do_not_fit(values):
+    data = pd.DataFrame({"time": np.arange(1, len(values) + 1), "X": values})
+    with pytest.warns(jc.ResultWarning) as caught:
+        jc.fit(models.birth_death(), data, paths=1024, seed=1)
+    messages = " ".join(str(warning.message) for warning in caught)
+    assert "does not fit" in messages and "identify" not in messages

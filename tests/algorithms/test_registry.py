@@ -106,6 +106,7 @@ BUILT_ON = {
     },
     "batch_means": {"parrep", "averaging", "guided", "inference"},
     "guided": {"inference"},
+    "projection": {"filtering"},
 }
 
 

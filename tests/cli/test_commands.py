@@ -157,3 +157,17 @@ def test_large_counts(command, tmp_path):
     leaping = "expectation birth_death --set birth=1e6 --of X --time 5 --leap-step 0.5 --json"
     (row,) = json.loads(command(leaping)[1])["table"]
     assert row["bias"] == pytest.approx(1e7 * (2.718282**-0.5 - 0.95**10), rel=0.05)
+
+
+@pytest.mark.slow
+def test_from_a_table_to_a_posterior(command, tmp_path):
+    (tmp_path / "course.csv").write_text("hours;y\n2;3,1\n5;9,4\n7;8,8\n10;12,9\n")
+    data = "birth_death course.csv --seed 1 --observed"
+    status, out, _ = command(f"fit {data} y=normal(X,1) --parameters birth=1 --bounds birth=0.1:")
+    assert status == 0 and "Read 1 time course" in out and "Log-likelihood -7." in out
+    assert "by particle" in command(f"loglikelihood {data} y=normal(X,1) --particles 500")[1]
+    priors = "--prior birth=gamma(2,1) --prior s=uniform(0.5,2) --draws 400"
+    files = "--out posterior.nc --plot data.png --predictive"
+    status, out, _ = command(f"posterior {data} y=normal(X,s) {priors} {files}")
+    assert status == 0 and jc.load_result("posterior.nc").draws.shape == (4, 100, 2)
+    assert (tmp_path / "data.png").stat().st_size > 1000

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from jaxctmc.algorithms.common.particles import Launch
-from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, is_hopeless
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.errors import SimulationError
 from jaxctmc.execution.faults import Runaway
@@ -97,10 +97,15 @@ class _Filters:
 
     def status(self, effort: Effort) -> Status:
         work, (value, variance, _) = float(np.sum(self.found.jumps)), self.reading()
-        is_hopeless = value == -np.inf or self.spread > ROUGH_VARIANCE * FIRST_FILTERS
+        if self.size < FIRST_FILTERS:
+            return Status(work=work, is_exhausted=is_hopeless(self.found))
         need = Z95**2 * variance / effort.atol**2 if effort.atol else math.inf
         is_spent = work > MOST_JUMPS and not effort.seconds
-        return Status(float(need), work=work, is_exhausted=bool(is_hopeless or is_spent))
+        return Status(
+            float(need),
+            work=work,
+            is_exhausted=bool(value == -np.inf or self.spread > ROUGH_SINGLE or is_spent),
+        )
 
 
 def estimated(task: Task, surface: Surface, point: np.ndarray, effort: Effort) -> Answer[Reading]:
@@ -108,7 +113,7 @@ def estimated(task: Task, surface: Surface, point: np.ndarray, effort: Effort) -
     assert task.observations is not None
     filters, likelihood = _Filters(surface, point), surface.likelihood
     is_repeated = likelihood.is_noisy and effort != Effort()
-    pace = Pace(FIRST_FILTERS, grain=2) if is_repeated else Pace(1, limit=1)
+    pace = Pace(first=2, grain=2) if is_repeated else Pace(1, limit=1)
     notes = spend(filters, effort if is_repeated else Effort(), pace, surface.run.clock).notes
     reading, found = filters.reading(), filters.found
     if reading.value == -np.inf:

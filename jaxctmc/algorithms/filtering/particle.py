@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxctmc.algorithms.common.particles import Launch, on_host, padded
 from jaxctmc.algorithms.filtering.bootstrap import Schedule, Sizes, Tables, Weighing, filtered
-from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, is_hopeless
 from jaxctmc.algorithms.observations import PATH, Observations
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES
@@ -93,17 +93,17 @@ class Filter:
         return self if is_near or not typical else dataclasses.replace(self, max_jumps=int(wanted))
 
     def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Filter:
-        tuned, repeated = self, np.repeat(points[:1], TRIALS if is_final else 2, 0)
+        glance = surface.at(np.repeat(points[:1], 2, 0), self)
+        # Only a search has met better points than those at which particles run away.
+        tuned = self._with_jumps_for(glance) if self.problem.wrt else self
+        if not (is_final and self.chooses_particles) or is_hopeless(glance):
+            return tuned
         while True:
-            trials = surface.at(repeated, tuned)
-            if self.problem.wrt:  # Only a search has met better points than those that run away.
-                tuned = tuned._with_jumps_for(trials)
+            trials = surface.at(np.repeat(points[:1], TRIALS, 0), tuned)
             is_finite = np.isfinite(trials.value).all()
             excess = np.var(trials.value, ddof=1) / self.goal if is_finite else math.inf
             room = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
-            is_hopeless = np.all(np.equal(trials.runaways, 1)) or not np.any(trials.jumps)
-            may_grow = self.chooses_particles and is_final and room >= CLOSE_ENOUGH
-            if not may_grow or is_hopeless or excess <= CLOSE_ENOUGH:
+            if min(excess, room) <= CLOSE_ENOUGH or is_hopeless(trials):
                 return tuned
             waves = math.ceil(tuned.particles * min(excess, MOST_GROWTH, room) / CPU_LANES)
             tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)

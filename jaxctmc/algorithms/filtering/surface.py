@@ -17,6 +17,7 @@ from jaxctmc.symbolic.evaluate import Numbers
 
 STREAM = "likelihood"
 NO_ROW = -1
+HOPELESS_RANGE = 100.0  # Of log-likelihoods. So far out, it shrinks only as ln(particles).
 
 
 class Evaluation(NamedTuple):
@@ -30,6 +31,13 @@ class Evaluation(NamedTuple):
     runaways: Numbers = 0.0  # The share of particles that were dropped there.
     typical_jumps: Numbers = 0.0  # Between two observations, where they are the most.
     jumps: Numbers = 0.0
+
+
+def is_hopeless(filters: Evaluation) -> bool:
+    """Whether no affordable number of particles would make them agree."""
+    have_failed = (filters.runaways == 1) | (filters.weakest == NO_ROW)
+    finite = filters.value[np.isfinite(filters.value)]
+    return bool(have_failed.all() or (len(finite) and np.ptp(finite) > HOPELESS_RANGE))
 
 
 class Likelihood(Protocol):

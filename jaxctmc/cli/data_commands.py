@@ -1,0 +1,131 @@
+"""The commands that read a table of data."""
+
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import jaxctmc as jc
+from jaxctmc.cli import options as o
+
+if TYPE_CHECKING:
+    from jaxctmc.results.base import Result
+
+
+def fit(
+    net: "jc.Network",
+    data: o.Data,
+    parameters: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--parameters",
+            "--wrt",
+            help="What to fit, by default all. NAME=VALUE also gives a start, or adds noise.",
+            metavar="NAMES",
+        ),
+    ] = None,
+    rows: Annotated[
+        str, typer.Option(help="What a row is: cells, path, averages or auto.", metavar="KIND")
+    ] = "auto",
+    observed: o.Observed = None,
+    method: Annotated[str, o.method_option("fit")] = "auto",
+    particles: o.Particles = None,
+    bounds: Annotated[
+        list[str] | None, typer.Option(help="Like k=0.1:10, or k=0.1:.", metavar="NAME=LOW:HIGH")
+    ] = None,
+    starts: Annotated[
+        int | None, typer.Option(help="From how many points to search.", metavar="N")
+    ] = None,
+    decimal: o.Decimal = None,
+    paths: o.Paths = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.MaxJumps = 1e8,
+    **shared: Any,
+) -> "Result":
+    """Estimate parameters from a table of data."""
+    return jc.fit(
+        net,
+        data,
+        o.fitted(net, parameters),
+        rows=rows,
+        observed=o.laws(observed),
+        method=o.filtering(method, particles),
+        bounds=o.bounds(bounds),
+        starts=starts,
+        decimal=decimal,
+        paths=paths,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
+
+
+def loglikelihood(
+    net: "jc.Network",
+    data: o.Data,
+    rows: o.Rows = "auto",
+    observed: o.Observed = None,
+    method: Annotated[str, o.method_option("loglikelihood")] = "auto",
+    particles: o.Particles = None,
+    decimal: o.Decimal = None,
+    atol: o.Atol = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.ParticleJumps = 1e6,
+    **shared: Any,
+) -> "Result":
+    """Compute the log-likelihood of a table of data."""
+    return jc.loglikelihood(
+        net,
+        data,
+        rows=rows,
+        observed=o.laws(observed),
+        method=o.filtering(method, particles),
+        decimal=decimal,
+        atol=atol,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
+
+
+def posterior(
+    net: "jc.Network",
+    data: o.Data,
+    prior: Annotated[
+        list[str],
+        typer.Option(
+            "--prior",
+            "--priors",
+            help="Like 'k=loguniform(0.1, 10)'. Repeat it for each parameter.",
+            metavar="NAME=LAW",
+            show_default=False,
+        ),
+    ],
+    rows: o.Rows = "auto",
+    observed: o.Observed = None,
+    method: Annotated[str, o.method_option("posterior")] = "auto",
+    particles: o.Particles = None,
+    draws: Annotated[int, typer.Option(help="In all chains together.", metavar="N")] = 4000,
+    chains: Annotated[int, typer.Option(help="How many to run.", metavar="N")] = 4,
+    predictive: Annotated[
+        bool, typer.Option("--predictive", help="Let --plot show the data, not the pairs.")
+    ] = False,
+    decimal: o.Decimal = None,
+    seconds: o.Seconds = None,
+    max_jumps: o.ParticleJumps = 1e6,
+    **shared: Any,
+) -> "Result":
+    """Sample the law of parameters given a table of data."""
+    return jc.posterior(
+        net,
+        data,
+        o.laws(prior) or {},
+        rows=rows,
+        observed=o.laws(observed),
+        method=o.filtering(method, particles),
+        draws=draws,
+        chains=chains,
+        decimal=decimal,
+        seconds=seconds,
+        max_jumps=max_jumps,
+        **shared,
+    )
