@@ -1,28 +1,15 @@
 """Run the experiments of all four works, those on scale, and the coverage of the intervals.
 
-The comparisons with peers are `experiments.benchmark`, `.large`, `.dynamics` and `.leaping`."""
+The comparisons with peers are `experiments.benchmark`, `.large`, `.dynamics`, `.leaping` and
+`.inference`."""
 
-from . import (
-    anderson_ehlert,
-    coverage,
-    hashemi,
-    leaping,
-    scale,
-    wang,
-    wolf_gradients,
-    wolf_hessians,
-)
+import importlib
+
 from .common import run_parts
 
+PAPERS = "wolf_gradients", "wolf_hessians", "hashemi", "wang", "anderson_ehlert"
+OTHERS = "scale", "coverage", "leaping", "inference"
+
 if __name__ == "__main__":
-    modules = (
-        wolf_gradients,
-        wolf_hessians,
-        hashemi,
-        wang,
-        anderson_ehlert,
-        scale,
-        coverage,
-        leaping,
-    )
+    modules = [importlib.import_module(f"{__package__}.{name}") for name in PAPERS + OTHERS]
     run_parts({name: part for module in modules for name, part in module.PARTS.items()}, __doc__)

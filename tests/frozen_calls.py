@@ -159,6 +159,7 @@ NAMED = {
     "simulate tau-leap": call(jc.simulate, ABUNDANT, [1, 5], 20, method="tau-leap"),
     "expectation tau-leap": call(jc.expectation, ABUNDANT, "X", 5, method="tau-leap", paths=600),
     "fit averages": call(jc.fit, BIRTHS, MEANS, paths=4096),
+    "loglikelihood particle": call(jc.loglikelihood, BIRTHS, CELLS, method=methods.Particle(300)),
     "fit cells": call(jc.fit, BIRTHS, CELLS, "birth", paths=4096),
 }
 

@@ -23,7 +23,16 @@ from jaxctmc.network.reaction import (
 )
 from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.draws import CHANCE
-from jaxctmc.symbolic.expression import TIME_NAME, ZERO, Expr, apply, mul, substitute, sym
+from jaxctmc.symbolic.expression import (
+    TIME_NAME,
+    ZERO,
+    Expr,
+    apply,
+    mul,
+    substitute,
+    sym,
+    symbols_of,
+)
 from jaxctmc.symbolic.rules import written_out
 
 Item = TypeVar("Item", Reaction, Event)
@@ -81,7 +90,9 @@ def _with_quantities(
     """With new species and parameters. Events or rate rules will set those that are `changing`."""
     plain = {key: sym(key) for key in (*species, *parameters)}
     named = dataclasses.replace(
-        model, species=(*model.species, *species), meanings={**model.meanings, **plain}
+        model,
+        species=tuple(dict.fromkeys([*model.species, *species])),
+        meanings={**model.meanings, **plain},
     )
     texts = {key: text for key, text in {**species, **parameters}.items() if isinstance(text, str)}
     formulas = {key: named.expression(text, f"the start of '{key}'") for key, text in texts.items()}
@@ -149,7 +160,12 @@ def edited(
     mistaken += [key for key in parameters if key in model.counts]
     if mistaken:
         raise ModelError(f"'{mistaken[0]}' already names something of another kind.")
-    known = {key: v for key, v in (*species.items(), *parameters.items()) if key in model.meanings}
+    known = {
+        key: v for key, v in (_numbers(species) | {**parameters}).items() if key in model.meanings
+    }
+    restarted = [key for key in species if key in model.counts and key not in known]
+    for key in (k for k in restarted if initial(k) in symbols_of(model.meanings.values())):
+        raise ModelError(f"A parameter reads the start of '{key}', so that must stay a number.")
     new_species = {key: count for key, count in species.items() if key not in known}
     new_parameters = {key: value for key, value in parameters.items() if key not in known}
 
@@ -159,11 +175,13 @@ def edited(
     bare = dataclasses.replace(
         _with_quantities(model, new_species, new_parameters),
         channels=tuple(channel for k, channel in enumerate(model.channels) if k not in removed),
-        patterns=model.patterns and {**model.patterns, **{key: key for key in new_species}},
+        patterns=model.patterns
+        and {**model.patterns, **{key: key for key in new_species if key not in restarted}},
     )
     changed = dataclasses.replace(bare, channels=_with_channels(bare, _listed(add, Reaction)))
     check_model(changed)
-    given = definition.given | _given(new_species, new_parameters)
+    kept = {key: v for key, v in definition.given.items() if key not in map(initial, restarted)}
+    given = kept | _given(new_species, new_parameters)
     return Definition(changed, (*definition.parameters, *_numbers(new_parameters)), given)
 
 

@@ -164,7 +164,7 @@ def test_from_a_table_to_a_posterior(command, tmp_path):
     (tmp_path / "course.csv").write_text("hours;y\n2;3,1\n5;9,4\n7;8,8\n10;12,9\n")
     data = "birth_death course.csv --seed 1 --observed"
     status, out, _ = command(f"fit {data} y=normal(X,1) --parameters birth=1 --bounds birth=0.1:")
-    assert status == 0 and "Read 1 time course" in out and "Log-likelihood -7." in out
+    assert status == 0 and "Read 1 time course" in out and "Log-likelihood -8.17" in out
     assert "by particle" in command(f"loglikelihood {data} y=normal(X,1) --particles 500")[1]
     priors = "--prior birth=gamma(2,1) --prior s=uniform(0.5,2) --draws 400"
     files = "--out posterior.nc --plot data.png --predictive"

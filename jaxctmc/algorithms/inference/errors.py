@@ -9,7 +9,7 @@ from scipy import special
 from jaxctmc.algorithms.common.fitted import is_left_open, split_information
 from jaxctmc.algorithms.inference.batches import Matcher
 from jaxctmc.algorithms.inference.moments import LEAST_REPLICATES, observed_covariance
-from jaxctmc.algorithms.inference.search import Optimum
+from jaxctmc.algorithms.inference.search import TRUST, Optimum
 from jaxctmc.algorithms.observations import AVERAGES, Observations
 
 LEAST_SCATTER = 1e-12
@@ -48,6 +48,8 @@ class _Errors:
         last_step = np.linalg.lstsq(curvature, jacobian.T @ weights @ residual)[0]
         self._residual = residual - jacobian @ last_step
         self.chi_squared = float(self._residual @ weights @ residual)
+        if np.abs(last_step).max() > TRUST:  # So far on, a straight line could explain anything.
+            self._residual = residual
         self._freedom = len(residual) - len(optimum.logs)
         # Averages are of an unknown number of cells, so the scatter about the fit sets their scale.
         is_known = self._are_cells or self._freedom < 1

@@ -158,11 +158,11 @@ def _rank(found: _Candidate, vocabulary: Vocabulary) -> tuple:
 
 
 def _is_plausible(found: _Candidate, vocabulary: Vocabulary) -> bool:
-    """A row of bare numbers is a header only if the rows below it are labelled."""
+    """A row of bare numbers is a header only if it, or the row below, begins with a label."""
     is_named, says_times, _ = _rank(found, vocabulary)
     if says_times:
         return True
-    first, below = found.times_across[0], found.sheet.rows[found.top + 1 : found.top + 2]
+    first, below = found.times_across[0], found.sheet.rows[found.top : found.top + 2]
     has_labels = any(tidy(c) and not is_numeric(c) for row in below for c in row[:first])
     return has_labels and (is_named or vocabulary.sole is not None)
 
