@@ -62,7 +62,7 @@ def loglikelihood(
         >>> import pandas as pd, jaxctmc as jc
         >>> course = pd.DataFrame({"time": [2, 5, 10], "X": [4, 9, 12]})
         >>> round(float(jc.loglikelihood(jc.models.birth_death(), course).value), 2)
-        -5.66
+        -5.7
     """
     net = checked_network(net, "loglikelihood")
     read = Data(net, data, (), Reading(rows, observed, decimal, by_likelihood=True))

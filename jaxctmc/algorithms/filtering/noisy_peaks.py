@@ -4,6 +4,7 @@ A cloud of points first follows its own best (the cross-entropy method). Once he
 differ little, quadratics are fitted to ever more points around the peak.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,9 +21,10 @@ LEARNING = 0.5  # The share of a cloud's covariance that its best points set.
 MOST_CLOUDS, MOST_FITS = 60, 16
 NEAR = 4.0  # For each parameter: how far the middle of a cloud may lie below its best, at the end.
 POINTS_A_TERM, LEAST_POINTS = 6, 48  # In each round of fits.
-DESIGN = 1.3  # The spread of those points, in the peak's own standard deviations.
+DESIGN = 1.1  # The spread of those points, in the peak's own standard deviations.
 TRUST, MOST_RESHAPING = 1.5, 4.0  # Of a step in the design's deviations, and of its variances.
 FAR_BELOW = 12.0  # The best. A point so low says little of a quadratic at the top.
+MOST_CUBIC = 6  # Parameters. With more, cubic terms are too many.
 PRECISE = 0.03  # The share of the variance that Monte Carlo may add.
 
 
@@ -68,27 +70,32 @@ class _Quadratic(NamedTuple):
     precision_noise: float  # The standard error of a diagonal entry.
 
 
-def _fitted(places: np.ndarray, heights: np.ndarray) -> _Quadratic | None:
-    count = places.shape[1]
-    i, j = np.triu_indices(count)
-    is_used = (heights > heights.max() - FAR_BELOW - count) & ((places**2).sum(1) < 4 * count + 8)
-    terms = np.column_stack([np.ones(len(places)), places, places[:, i] * places[:, j]])[is_used]
-    if len(terms) < 2 * terms.shape[1]:
-        return None
-    inverse = np.linalg.pinv(terms.T @ terms)
-    weights = inverse @ terms.T @ heights[is_used]
-    noise = inverse * ((heights[is_used] - terms @ weights) ** 2).sum() / -np.diff(terms.shape)[0]
-    upper = np.zeros((count, count))
-    upper[i, j] = weights[1 + count :]
-    of_squares = np.diagonal(noise)[1 + count :][i == j]
-    linear = slice(1, 1 + count)
-    return _Quadratic(
-        weights[0],
-        weights[linear],
-        -(upper + upper.T),
-        noise[linear, linear],
-        2 * of_squares.mean() ** 0.5,
+def _monomials(count: int, degree: int) -> list[tuple[int, ...]]:
+    """Each as the coordinates that it multiplies, the lowest degrees first."""
+    by_degree = (
+        itertools.combinations_with_replacement(range(count), d) for d in range(degree + 1)
     )
+    return list(itertools.chain.from_iterable(by_degree))
+
+
+def _fitted(places: np.ndarray, heights: np.ndarray, degree: int) -> _Quadratic | None:
+    """Cubic terms are fitted only so that a skew does not pull the peak towards the longer tail."""
+    count = places.shape[1]
+    is_used = (heights > heights.max() - FAR_BELOW - count) & ((places**2).sum(1) < 4 * count + 8)
+    places, heights, monomials = places[is_used], heights[is_used], _monomials(count, degree)
+    if len(places) < 2 * len(monomials):
+        return None
+    terms = np.column_stack([places[:, list(monomial)].prod(1) for monomial in monomials])
+    inverse = np.linalg.pinv(terms.T @ terms)
+    weights = inverse @ terms.T @ heights
+    noise = inverse * ((heights - terms @ weights) ** 2).sum() / (len(places) - len(monomials))
+    i, j = np.triu_indices(count)
+    linear, quadratic = slice(1, 1 + count), slice(1 + count, 1 + count + len(i))
+    upper = np.zeros((count, count))
+    upper[i, j] = weights[quadratic]
+    of_squares = 2 * np.diagonal(noise)[quadratic][i == j].mean() ** 0.5
+    precision = -(upper + upper.T)
+    return _Quadratic(weights[0], weights[linear], precision, noise[linear, linear], of_squares)
 
 
 def climb(
@@ -98,14 +105,15 @@ def climb(
     surface.tune(start, is_final=False)
     cloud = _approach(surface, start, is_overdue)
     surface.tune(cloud.centre)
-    batch = max(POINTS_A_TERM * (count + 1) * (count + 2) // 2, LEAST_POINTS)
+    degree = 3 if count <= MOST_CUBIC and precise <= PRECISE else 2
+    batch = max(POINTS_A_TERM * len(_monomials(count, degree)), LEAST_POINTS)
     points, heights = np.zeros((0, count)), np.zeros(0)
     peak, calm = Peak(cloud.centre, -np.inf, np.linalg.inv(cloud.root @ cloud.root.T), False), 0
     for _ in range(MOST_FITS):
         new, root = cloud.points(surface, batch), cloud.root
         points, heights = np.vstack([points, new]), np.r_[heights, surface.at(new).softened]
         back = np.linalg.inv(root)
-        if (fit := _fitted((points - cloud.centre) @ back.T, heights)) is None:
+        if (fit := _fitted((points - cloud.centre) @ back.T, heights, degree)) is None:
             cloud = _Cloud(points[np.argmax(heights)], cloud.covariance / MOST_RESHAPING)
             continue
         strengths, axes = np.linalg.eigh(fit.precision)

@@ -20,7 +20,7 @@ class TauLeap:
         >>> net = jc.models.birth_death().with_values({"birth": 1e6})
         >>> mean = jc.expectation(net, "X", 10, method=jc.methods.TauLeap(step=0.1), seed=1)
         >>> mean.unbiased, round(float(mean.bias), -3)
-        (False, 18000.0)
+        (False, 19000.0)
     """
 
     step: float | None = None
