@@ -83,6 +83,15 @@ def test_and_with_bursts_random_starts_and_division():
     close(thinned.std[:, 0] ** 2, [8, 3, 7])
 
 
+def test_a_rounded_draw_keeps_its_spread_and_a_growing_cell_divides_on_time():
+    rounded = jc.Network({"X": "floor(normal(100, 10))", "Y": "2 * X"})
+    close(jc.simulate(rounded, 1, method="lna").covariance[0], [[100, 200], [200, 400]])
+    halving = jc.Event("V >= 2", {"V": "V / 2", "X": "binomial(X, 0.5)"})
+    cell = network({"X": 0}, {"V": 1.0}, ("0 -> X", "8"), events=[halving], rate_rules={"V": "1"})
+    found = jc.simulate(cell, 1.5, method="lna")
+    close([found.mean.item(), found.std.item() ** 2], [8, 8])
+
+
 def test_gradients_of_means_and_variances_by_rates_starts_and_a_rate_of_zero():
     net = network({"X": 1e8}, {"k": 0.0, "g": 0.5}, ("0 -> X", "k * 1e8"), ("X -> 0", "g * X"))
     of = ["X", jc.Variance("X"), jc.Covariance("X", "2 * X")]

@@ -41,7 +41,7 @@ def outlook_of(problem: Problem) -> Outlook | None:
     lanes, accuracy = sampled_points(problem, MOST_POINTS), Accuracy(ROUGH_TOLERANCE, MOST_STEPS)
     try:
         solutions = [solved.solution for solved in limit.solve(lanes, problem.times[-1:], accuracy)]
-    except SimulationError:
+    except (SimulationError, ArithmeticError, ValueError):  # Paths may still do well.
         return None
     is_count = [name in problem.counts for name in limit.equations.moving]
     return Outlook(

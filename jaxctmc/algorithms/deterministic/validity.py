@@ -14,6 +14,7 @@ from jaxctmc.statespace.limit.equations import Order, moving_variables
 from jaxctmc.statespace.limit.smoothing import Smoothed
 from jaxctmc.statespace.limit.solver import Accuracy, Solution
 from jaxctmc.symbolic.calculus import is_linear, step_symbols
+from jaxctmc.symbolic.draws import CHANCE
 from jaxctmc.symbolic.expression import sym, symbols_of
 
 MOST_NOISY = 150  # Variables. The covariances' equations are half their square.
@@ -27,15 +28,12 @@ ADVICE = "Compare with paths, by 'tau-leap' or 'direct'."
 
 def _noisy_variables(problem: Problem) -> frozenset[str]:
     """Those that chance reaches."""
-    smoothed, system = Smoothed.of(problem.model), problem.system()
     model = problem.model
-    sources = model.changing.union(model.random_starts)
-    sources |= {n for t in model.triggers for n, e in t.assignments if e in model.random_formulas}
-    return frozenset(
-        name
-        for name in moving_variables(smoothed)
-        if name in sources or not sources.isdisjoint(relevant(system, [sym(name)]))
-    )
+    causes = [*model.flows.items(), *(pair for t in model.triggers for pair in t.assignments)]
+    found = {*model.changing, *model.random_starts, CHANCE}
+    while new := {name for name, cause in causes if not found.isdisjoint(cause.symbols)} - found:
+        found |= new
+    return frozenset(found - {CHANCE})
 
 
 def obstacle_to_noise(problem: Problem) -> Obstacle | None:
@@ -45,7 +43,7 @@ def obstacle_to_noise(problem: Problem) -> Obstacle | None:
     if len(moving_variables(Smoothed.of(model))) > MOST_NOISY:
         return Obstacle(f"more than {MOST_NOISY} species that change")
     timing = symbols_of(trigger.condition for trigger in model.triggers)
-    if not timing.isdisjoint(model.variables) and timing & _noisy_variables(problem):
+    if timing & _noisy_variables(problem):
         return Obstacle("events whose times depend on chance")
     return None
 
@@ -83,7 +81,7 @@ def doubts_about(task: Task) -> Iterator[str]:
     ]
     laws += [flow for name, flow in model.flows.items() if name in watched]
     laws += [t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))]
-    noisy = frozenset(moving) if len(moving) > MOST_CORRECTED else _noisy_variables(problem)
+    noisy = _noisy_variables(problem)
     bent = [law for law in laws if not is_linear(law, noisy)]
     if not bent:
         return

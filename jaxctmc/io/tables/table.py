@@ -208,6 +208,8 @@ def _strangers(reader: _Reader, vocabulary: Vocabulary, source: str) -> list[str
 
 
 def table_of(grid: Grid, vocabulary: Vocabulary, source: str, decimal: str | None) -> Table:
+    if not grid.body:
+        raise ModelError(f"{source} has a header but no values.")
     layout = Layout(grid, vocabulary, source)
     reader = _Reader(grid, layout, vocabulary, source, decimal)
     reader.read()

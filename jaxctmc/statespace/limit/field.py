@@ -69,7 +69,7 @@ class Field:
         slope[parts.sums] = integrands
         if equations.order > Order.MEANS:
             n = len(equations.moving)
-            jacobian = (equations.to_jacobian @ _finite(slopes)).T.reshape(-1, n, n)
+            jacobian = (equations.to_jacobian @ _finite(slopes)).T.reshape(self.lanes, n, n)
             half = jacobian @ state[parts.covariances].T[:, equations.unpacking]
             spreading = (half + half.swapaxes(1, 2))[:, *equations.upper].T
             slope[parts.covariances] = spreading + equations.to_diffusion @ noises

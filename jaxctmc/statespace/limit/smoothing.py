@@ -15,8 +15,14 @@ from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
 from jaxctmc.symbolic.expression import Expr, apply, fold, rebuild, sym
 from jaxctmc.symbolic.laws import LAWS
 
+SHOCK = "(shock "  # How their names begin.
+ROUNDING_SHIFTS = {"floor": -0.5, "round": 0.0, "ceiling": 0.5}
+
 
 def _unrounded(node: Expr, args: list[Expr]) -> Expr:
+    """A rounding of what is drawn moves its mean, and would hide its spread."""
+    if node.op in ROUNDING_SHIFTS and any(name.startswith(SHOCK) for name in args[0].symbols):
+        return args[0] + ROUNDING_SHIFTS[node.op]
     return args[0] if node.op == "whole" else rebuild(node, args)
 
 
@@ -36,7 +42,7 @@ class Smoothed(NamedTuple):
 
             def shocked(found: Draw) -> Expr:
                 if found.label not in known:
-                    shocks.append(f"(shock {len(shocks)})")
+                    shocks.append(f"{SHOCK}{len(shocks)})")
                     known[found.label] = sym(shocks[-1])
                 law = LAWS[found.law]
                 deviation = apply("sqrt", apply("abs", law.variance(*found.arguments)))
