@@ -87,7 +87,7 @@ def against_jsmfsb(lab: Lab) -> None:
 
     jobs = {name: functools.partial(once, name) for name in tools}
     cold = {name: timed(job)[0] for name, job in jobs.items()}
-    runs = interleaved(jobs, lab.size(10, 150))
+    runs = interleaved(jobs, lab.size(10, 400))
     rows = [
         {"tool": name, "cold": cold[name], "warm": runs[name][0]}
         | {"mean": np.mean(values[name]), "sd": np.std(values[name], ddof=1)}

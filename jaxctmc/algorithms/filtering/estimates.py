@@ -5,7 +5,6 @@ import functools
 import math
 
 import numpy as np
-from scipy import special
 
 from jaxctmc.algorithms.common.particles import Launch
 from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, is_hopeless
@@ -91,7 +90,7 @@ class _Filters:
         return float(logs.var(ddof=1) if len(logs) > 1 else np.max(self.found.variance))
 
     def reading(self) -> Reading:
-        value = special.logsumexp(self.found.value) - math.log(self.size)
+        value = np.logaddexp.reduce(self.found.value) - math.log(self.size)
         variance = np.exp(self.found.value - value).var(ddof=1) if self.size > 1 else self.spread
         return Reading(value, np.where(value > -np.inf, variance / self.size, np.nan), np.zeros(()))
 

@@ -1,6 +1,7 @@
 """The text and the numbers in a table's cells."""
 
 import datetime
+import functools
 import math
 import numbers
 import re
@@ -20,6 +21,7 @@ _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMERIC = r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
 TIME_UNIT = r"ms|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|months?|years?"
 _TIME = re.compile(rf"(?i)(?:(?:time|t)[ _=]*)?({_NUMERIC})[ _]?({TIME_UNIT})?")
+KEPT_TEXTS = 4096  # A cell is looked at several times, and many are alike.
 CELL_CHARACTERS = 40  # In a message.
 
 
@@ -32,9 +34,13 @@ class Unsaved(NamedTuple):
         return f"={self.address}"
 
 
+@functools.lru_cache(maxsize=KEPT_TEXTS)
+def _tidied(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").split())
+
+
 def tidy(cell: object) -> str:
-    text = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
-    return " ".join(text.replace("\u200b", "").split())
+    return "" if cell is None else _tidied(str(cell))
 
 
 def squashed(cell: object) -> str:

@@ -138,6 +138,8 @@ class _Candidate(NamedTuple):
 def _candidate(sheet: Sheet, vocabulary: Vocabulary) -> _Candidate | None:
     found: list[_Candidate] = []
     for top, row in enumerate(sheet.rows[:TITLE_ROWS]):
+        if len(row) < 2:
+            continue
         has_time = time_column(row, vocabulary) is not None and len(filled(row)) > 1
         is_past_text = any(
             any(map(is_numeric, above)) for above in sheet.rows[max(top - 1, 0) : top]
