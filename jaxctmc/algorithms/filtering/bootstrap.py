@@ -125,81 +125,130 @@ def _variance_of_row(state: _Filtering, weights: jax.Array, restarts: Array) -> 
     return -jnp.log1p(-jnp.clip(jnp.maximum(kinship, state.unevenness), 0, MOST_KINSHIP))
 
 
-def filtered(weighing: Weighing, schedule: Schedule, tables: Tables, sizes: Sizes) -> Evaluation:
-    """Its `weakest` is a place in the schedule. If a path fails, it is -1."""
-    room, count = len(sizes.room), sizes.particles
-    exists = jnp.arange(room) < count
+class _Weighed(NamedTuple):
+    """What one row of the data says of the particles."""
 
-    def one_row(state: _Filtering) -> _Filtering:
-        row, cloud, found = state.row, state.cloud, state.found
+    weights: jax.Array  # They sum to 1. Without any match, the living share them evenly.
+    gain: jax.Array  # Of the log-likelihood.
+    softened_gain: jax.Array
+    matches: jax.Array  # The effective number of particles.
+
+
+def _weighed(logs: jax.Array, is_alive: jax.Array, count: Array, repeats: Array) -> _Weighed:
+    is_matched = logs.max() > -jnp.inf
+    relative = jnp.where(is_matched, jnp.exp(logs - logs.max()), is_alive)
+    weights = relative / relative.sum()
+    gain = repeats * (logs.max() + jnp.log(relative.sum() / count))
+    return _Weighed(
+        weights=weights,
+        gain=jnp.where(is_matched, gain, -jnp.inf),
+        softened_gain=jnp.where(is_matched, gain, repeats * jnp.log(UNMATCHED / count)),
+        matches=jnp.where(is_matched, 1 / (weights @ weights), 0.0),
+    )
+
+
+class _Filter(NamedTuple):
+    weighing: Weighing
+    schedule: Schedule
+    tables: Tables
+    sizes: Sizes
+
+    @property
+    def _exists(self) -> jax.Array:
+        return jnp.arange(len(self.sizes.room)) < self.sizes.particles
+
+    def start(self) -> _Filtering:
+        room, zero = len(self.sizes.room), jnp.float64(0)
+        states = jnp.zeros((room, self.tables.starts.shape[1]))
+        return _Filtering(
+            row=jnp.int32(0),
+            cloud=_Cloud(states, self._exists, jnp.zeros(room), zero, zero, jnp.bool_(False)),
+            parents=jnp.arange(room, dtype=jnp.int32),
+            unevenness=zero,
+            influence=jnp.zeros(room),
+            least_matches=zero + jnp.inf,
+            found=Evaluation(zero, zero, zero, zero + NO_ROW, zero, zero, zero),
+        )
+
+    def _at_row(self, cloud: _Cloud, row: jax.Array) -> _Cloud:
+        schedule, tables, sizes = self.schedule, self.tables, self.sizes
         point, time, restarts = schedule.points[row], schedule.times[row], schedule.restarts[row]
         cloud = cloud._replace(
             states=jnp.where(restarts, tables.starts[point], cloud.states),
-            is_alive=jnp.where(restarts | weighing.resamples, exists, cloud.is_alive),
+            is_alive=jnp.where(restarts | self.weighing.resamples, self._exists, cloud.is_alive),
             time=jnp.where(restarts, 0.0, cloud.time),
         )
         setting = Setting(sizes.seed, tables.coefficients[point], sizes.max_jumps)
-        first = row.astype(U64) * count.astype(U64)
-        cloud = lax.cond(
+        first = row.astype(U64) * sizes.particles.astype(U64)
+        return lax.cond(
             restarts | (time > cloud.time),
-            lambda: _moved(weighing.process, cloud, setting, first, time, count),
+            lambda: _moved(self.weighing.process, cloud, setting, first, time, sizes.particles),
             lambda: cloud,
         )
-        logs = _log_weights(weighing, cloud, tables.constants[point], schedule.values[row])
-        is_matched, repeats = logs.max() > -jnp.inf, schedule.repeats[row]
-        sizes_of = jnp.where(is_matched, jnp.exp(logs - logs.max()), cloud.is_alive)
-        weights = sizes_of / sizes_of.sum()
-        gain = repeats * (logs.max() + jnp.log(sizes_of.sum() / count))
-        matches = jnp.where(is_matched, 1 / (weights @ weights), 0.0)
-        is_weakest = matches < state.least_matches
 
-        parents, influence = state.parents, state.influence
-        if weighing.resamples:
-            variance = _variance_of_row(state, weights, restarts)
-            uniform = streams.uniform(streams.threefry(~sizes.seed, row.astype(U64)))
-            parents = _systematic(weights, count, uniform)
-        else:
-            variance = jnp.where(restarts, influence @ influence, 0.0)
-            influence = jnp.where(restarts, 0.0, influence) + repeats * (weights - exists / count)
-        found = Evaluation(
-            value=found.value + jnp.where(is_matched, gain, -jnp.inf),
-            softened=found.softened
-            + jnp.where(is_matched, gain, repeats * jnp.log(UNMATCHED / count)),
-            variance=found.variance + variance,
+    def _resampled(self, state: _Filtering, weights: jax.Array) -> _Filtering:
+        """After a row of a time course."""
+        count, found = self.sizes.particles, state.found
+        variance = _variance_of_row(state, weights, self.schedule.restarts[state.row])
+        uniform = streams.uniform(streams.threefry(~self.sizes.seed, state.row.astype(U64)))
+        parents = _systematic(weights, count, uniform)
+        return state._replace(
+            cloud=state.cloud._replace(states=state.cloud.states[parents]),
+            parents=parents,
+            unevenness=weights @ weights - 1 / count,
+            found=found._replace(variance=found.variance + variance),
+        )
+
+    def _with_influence(self, state: _Filtering, weights: jax.Array) -> _Filtering:
+        """After a row of cells. The variance of a course is added when the next one begins."""
+        restarts, repeats = self.schedule.restarts[state.row], self.schedule.repeats[state.row]
+        variance = jnp.where(restarts, state.influence @ state.influence, 0.0)
+        even = self._exists / self.sizes.particles
+        return state._replace(
+            influence=jnp.where(restarts, 0.0, state.influence) + repeats * (weights - even),
+            found=state.found._replace(variance=state.found.variance + variance),
+        )
+
+    def one_row(self, state: _Filtering) -> _Filtering:
+        schedule, count, row, found = self.schedule, self.sizes.particles, state.row, state.found
+        cloud = self._at_row(state.cloud, row)
+        constants = self.tables.constants[schedule.points[row]]
+        logs = _log_weights(self.weighing, cloud, constants, schedule.values[row])
+        weighed = _weighed(logs, cloud.is_alive, count, schedule.repeats[row])
+
+        is_weakest = weighed.matches < state.least_matches
+        found = found._replace(
+            value=found.value + weighed.gain,
+            softened=found.softened + weighed.softened_gain,
             weakest=jnp.where(is_weakest, row, found.weakest),
             runaways=jnp.where(is_weakest, 1 - cloud.is_alive.sum() / count, found.runaways),
-            typical_jumps=jnp.fmax(found.typical_jumps, weights @ cloud.steps),
+            typical_jumps=jnp.fmax(found.typical_jumps, weighed.weights @ cloud.steps),
             jumps=cloud.jumps,
         )
-        return _Filtering(
-            row=row + 1,
-            cloud=cloud._replace(states=cloud.states[parents]) if weighing.resamples else cloud,
-            parents=parents,
-            unevenness=weights @ weights - 1 / count if weighing.resamples else state.unevenness,
-            influence=influence,
-            least_matches=jnp.minimum(matches, state.least_matches),
-            found=found,
-        )
+        least_matches = jnp.minimum(weighed.matches, state.least_matches)
+        state = state._replace(cloud=cloud, found=found, least_matches=least_matches)
+        onward = self._resampled if self.weighing.resamples else self._with_influence
+        return onward(state, weighed.weights)._replace(row=row + 1)
 
-    def goes_on(state: _Filtering) -> jax.Array:
-        return (state.row < schedule.count) & state.cloud.is_alive.any() & ~state.cloud.failed
+    def goes_on(self, state: _Filtering) -> jax.Array:
+        return (state.row < self.schedule.count) & _survives(state.cloud)
 
-    zero, none = jnp.float64(0), jnp.zeros(room)
-    cloud = _Cloud(
-        jnp.zeros((room, tables.starts.shape[1])), exists, none, zero, zero, jnp.bool_(False)
-    )
-    nothing = Evaluation(zero, zero, zero, zero + NO_ROW, zero, zero, zero)
-    parents = jnp.arange(room, dtype=jnp.int32)
-    start = _Filtering(jnp.int32(0), cloud, parents, zero, none, zero + jnp.inf, nothing)
-    end = lax.while_loop(goes_on, one_row, start)
 
-    found, is_whole = end.found, end.cloud.is_alive.any() & ~end.cloud.failed
-    last_variance = (
-        -jnp.log1p(-jnp.minimum(end.unevenness, MOST_KINSHIP)) + end.influence @ end.influence
-    )
+def _survives(cloud: _Cloud) -> jax.Array:
+    return cloud.is_alive.any() & ~cloud.failed
+
+
+def filtered(weighing: Weighing, schedule: Schedule, tables: Tables, sizes: Sizes) -> Evaluation:
+    """Its `weakest` is a place in the schedule. If a path fails, it is -1."""
+    steps = _Filter(weighing, schedule, tables, sizes)
+    end = lax.while_loop(steps.goes_on, steps.one_row, steps.start())
+
+    found, is_whole = end.found, _survives(end.cloud)
+    of_last_row = -jnp.log1p(-jnp.minimum(end.unevenness, MOST_KINSHIP))
+    of_last_cells = end.influence @ end.influence
     return found._replace(
         weakest=jnp.where(end.cloud.failed, NO_ROW, found.weakest),
         value=jnp.where(is_whole, found.value, -jnp.inf),
         softened=found.softened + UNREACHED * (schedule.count - end.row + ~is_whole),
-        variance=found.variance + last_variance,
+        variance=found.variance + (of_last_row + of_last_cells),
     )

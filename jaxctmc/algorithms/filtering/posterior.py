@@ -9,6 +9,7 @@ import numpy as np
 from jaxctmc.algorithms.common.fitted import Drawn, plain_name
 from jaxctmc.algorithms.common.predictive import WAVES, Predictive
 from jaxctmc.algorithms.common.scipy_laws import Prior
+from jaxctmc.algorithms.filtering.adaptation import Adaptation
 from jaxctmc.algorithms.filtering.chains import Steps, Tuning, stepped
 from jaxctmc.algorithms.filtering.estimates import require_a_chance
 from jaxctmc.algorithms.filtering.maximum import further_peaks, peak_from
@@ -25,9 +26,8 @@ ROUGH_PEAK = 0.3  # The share of the variance by which its place may be off.
 RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
 INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
 ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
-PEAK_WEIGHT = 10  # For each parameter: the accepted steps that the peak's own shape counts for.
-BEST_WALK, WALK_ACCEPTANCE = 2.38, 0.25  # The first is over the root of the parameters.
-FIXED_SHARES, POOR_ACCEPTANCE = (0.25, 0.85), 0.08  # The larger, unless that law fits so poorly.
+FORGOTTEN_ROUNDS = 1  # In which chains are still coming in from their scattered starts.
+RETUNE_ROUNDS = 2  # Between two tunings of the likelihood, each of which costs evaluations.
 ENOUGH, ENOUGH_SHARE = 400, 0.2  # Effective draws: so many, or that share of the draws.
 MIXED = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those get fewer.
 MOST_THINNING = 8
@@ -118,11 +118,11 @@ class _Sampler:
     def _retuned(self, steps: Steps) -> Steps:
         """The likelihood, for where the chains have been. Their heights must then be its own."""
         points = steps.points.reshape(-1, steps.points.shape[-1])
-        central = points[np.argmax(steps.heights)]
         if self.surface.likelihood.is_noisy:  # There, the highest is only the luckiest.
-            central = points[
-                np.argmin((((points - points.mean(0)) / (points.std(0) + INSIDE)) ** 2).sum(1))
-            ]
+            deviations = (points - points.mean(0)) / (points.std(0) + INSIDE)
+            central = points[np.argmin((deviations**2).sum(1))]
+        else:
+            central = points[np.argmax(steps.heights)]
         outer = points[np.r_[points.argmin(0), points.argmax(0)]]
         has_changed = self.surface.tune(np.vstack([central, outer]))
         return self._at(steps.points[:, -1]) if has_changed else steps
@@ -132,28 +132,15 @@ class _Sampler:
         peaks = self._peaks()
         self.surface.tune(peaks[0].point)
         require_a_chance(self._task, self.surface, peaks[0].point)
-        count, shape = len(self._priors), self._covariance(peaks[0])
-        centre, whole, within = peaks[0].point, shape, shape
-        stride, share = BEST_WALK / math.sqrt(count), float(np.mean(FIXED_SHARES))
-        last, past = self._scattered(peaks), None
+        adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]))
+        last = self._scattered(peaks)
         for turn in range(WARM_ROUNDS):
             self._run.progress.show("tuning", turn, WARM_ROUNDS)
-            tuning = _tuning(centre, whole, stride**2 * within, share)
-            last = self._more(last, tuning)
-            past = last if turn <= 1 or past is None else past.then(last)
-            weight = 1 / (1 + PEAK_WEIGHT * count / max(past.is_accepted.sum(), 1))
-            centre = weight * past.points.mean((0, 1)) + (1 - weight) * peaks[0].point
-            whole, within = (
-                weight * np.atleast_2d(np.cov(points.reshape(-1, count).T)) + (1 - weight) * shape
-                for points in (past.points, past.points - past.points.mean(1, keepdims=True))
-            )
-            walked = last.is_accepted[~last.is_fixed]
-            stride *= math.exp((walked.sum() - WALK_ACCEPTANCE * walked.size) / (walked.size + 1))
-            share = FIXED_SHARES[
-                bool(last.is_accepted[last.is_fixed].sum() > POOR_ACCEPTANCE * last.is_fixed.sum())
-            ]
-            last = self._retuned(last) if turn % 2 else last
-        return last, _tuning(centre, whole, stride**2 * within, share)
+            last = self._more(last, adaptation.tuning)
+            adaptation.learn(last, forgets=turn <= FORGOTTEN_ROUNDS)
+            if turn % RETUNE_ROUNDS == RETUNE_ROUNDS - 1:
+                last = self._retuned(last)
+        return last, adaptation.tuning
 
     def extended(self, steps: Steps | None, last: Steps, tuning: Tuning, length: int) -> Steps:
         """Each chain to about that length, or as far as the seconds allow."""
@@ -164,10 +151,6 @@ class _Sampler:
             rounds.append(self._more(rounds[-1] if rounds else last, tuning))
             done += ROUND_STEPS
         return Steps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
-
-
-def _tuning(centre: np.ndarray, whole: np.ndarray, walk: np.ndarray, share: float) -> Tuning:
-    return Tuning(centre, np.linalg.cholesky(whole), np.linalg.cholesky(walk), np.array(share))
 
 
 def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,7 +167,8 @@ def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
     wanted = min(ENOUGH, ENOUGH_SHARE * task.sought.draws)
     is_poor = (ess < wanted) | (rhat > 1 + (MIXED - 1) * ENOUGH / wanted)
-    for worst in np.flatnonzero(is_poor)[np.argsort(ess[is_poor])][:1]:
+    if is_poor.any():
+        worst = np.argmin(np.where(is_poor, ess, np.inf))
         yield (
             f"The chains have not mixed: '{plain_name(task.problem.wrt[worst])}' has "
             f"{ess[worst]:.0f} effective draws, and an R-hat of {rhat[worst]:.3f}. Ask for more "
@@ -193,7 +177,8 @@ def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
 
 
 def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[Drawn]:
-    needs_extra("blackjax", "bayes"), needs_extra("arviz", "bayes")
+    for package in ("blackjax", "arviz"):  # Before the work, not after it.
+        needs_extra(package, "bayes")
     sampler = _Sampler(task, run, likelihood)
     last, tuning = sampler.warm_up()
     kept, thinning, steps = math.ceil(task.sought.draws / task.sought.chains), 1, None
