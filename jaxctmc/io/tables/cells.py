@@ -21,6 +21,9 @@ _GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
 _NUMERIC = r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
 TIME_UNIT = r"ms|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|months?|years?"
 _TIME = re.compile(rf"(?i)(?:(?:time|t)[ _=]*)?({_NUMERIC})[ _]?({TIME_UNIT})?")
+_SPACING = re.compile(r"[\s_]+")
+_UNIT_IN_BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
 KEPT_TEXTS = 4096  # A cell is looked at several times, and many are alike.
 CELL_CHARACTERS = 40  # In a message.
 
@@ -45,12 +48,17 @@ def tidy(cell: object) -> str:
 
 def squashed(cell: object) -> str:
     """Without its case and its spacing."""
-    return re.sub(r"[\s_]+", "", tidy(cell).lstrip("#'")).casefold()
+    return _SPACING.sub("", tidy(cell).lstrip("#'")).casefold()
+
+
+@functools.lru_cache(maxsize=KEPT_TEXTS)
+def _key_of(text: str) -> str:
+    return squashed(_UNIT_IN_BRACKETS.sub("", text))
 
 
 def key(cell: object) -> str:
     """A header, squashed and without a unit in brackets."""
-    return squashed(re.sub(r"\s*[(\[][^()\[\]]*[)\]]$", "", tidy(cell)))
+    return _key_of(tidy(cell))
 
 
 def is_missing(cell: object) -> bool:
@@ -102,6 +110,8 @@ def decimal_mark(cells: Iterable[object], source: str, likely: str | None = None
 
 def number(cell: object, mark: str, place: str) -> float:
     """NaN if it is missing."""
+    if isinstance(cell, str) and mark == "." and _PLAIN.fullmatch(cell):  # Nearly every cell.
+        return float(cell)
     if isinstance(cell, Unsaved):
         raise ModelError(
             f"The cell {cell.address}, in {place}, is a formula with no stored value. Open the "
@@ -124,7 +134,7 @@ def number(cell: object, mark: str, place: str) -> float:
     if re.fullmatch(_GROUPED % "[.,' \N{RIGHT SINGLE QUOTATION MARK}]", whole):
         whole = re.sub(r"\D", "", whole)
     plain = whole + "." * bool(point) + rest
-    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", plain):
+    if not _PLAIN.fullmatch(plain):
         raise ModelError(
             f"'{shorten(text, CELL_CHARACTERS)}' in {place} is not a number. Leave a missing value "
             "empty."
