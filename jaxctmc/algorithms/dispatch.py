@@ -13,9 +13,10 @@ def name_of(question: str, choice: str | Settings) -> str:
     """The name in a user's `method=`, which must be one that answers the question."""
     known = registry.entries_for(question)
     name = choice if isinstance(choice, str) else getattr(choice, "name", None)
-    if not isinstance(name, str) or name not in known:
-        raise unknown("method", name or choice, known)
-    return name
+    for meant in registry.meanings(name) if isinstance(name, str) else ():
+        if meant in known:
+            return meant
+    raise unknown("method", name or choice, known)
 
 
 def method_named(question: str, name: str) -> Method:

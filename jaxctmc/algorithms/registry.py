@@ -63,12 +63,21 @@ REGISTRY = (
     entry("inference", fit="moments"),
     entry("filtering", "Particle", **dict.fromkeys(OF_DATA, "exact particle")),
 )
+# What other tools call a method. A question takes the first of these names that answers it.
+_OF_GILLESPIE = ("direct", "classical", "batch-means")
+SYNONYMS = {"gillespie": _OF_GILLESPIE, "ssa": _OF_GILLESPIE, "tau-leaping": ("tau-leap",)}
 
 
 @functools.cache
 def entries_for(question: str) -> Mapping[str, Entry]:
     """By the name of each method that answers a question."""
     return {name: found for found in REGISTRY for name in found.names.get(question, ())}
+
+
+def meanings(spelling: str) -> tuple[str, ...]:
+    """The names that a user may mean, whatever the case and the joining of words."""
+    plain = "-".join(spelling.casefold().replace("_", " ").split())
+    return SYNONYMS.get(plain, (plain,))
 
 
 def listed(names: list[str]) -> str:

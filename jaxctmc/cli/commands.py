@@ -1,8 +1,11 @@
 """The commands. Each imports the library only when it runs, so that `--help` is quick."""
 
+import contextlib
 import functools
 import inspect
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -11,6 +14,7 @@ import jaxctmc as jc
 from jaxctmc.cli import data_commands
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
+from jaxctmc.errors import ModelError
 
 if TYPE_CHECKING:
     from jaxctmc.results.base import Result
@@ -53,6 +57,23 @@ def _flags(function: Callable) -> list[inspect.Parameter]:
     ]
 
 
+def _add(function: Callable, flags: list[inspect.Parameter]) -> Callable:
+    function.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
+    function.__annotations__ = {p.name: p.annotation for p in flags}
+    return app.command()(function)
+
+
+@contextlib.contextmanager
+def _saying_what_was_kept() -> Iterator[None]:
+    """On Ctrl-C. Typer then exits with status 130, and would say nothing."""
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        notes = getattr(interrupt, "__notes__", [])
+        print("Interrupted.", *notes[-1:], file=sys.stderr)
+        raise
+
+
 def command(function: Callable) -> Callable:
     """Give a command the model, execution and output flags, which are the same for all."""
     groups = [_flags(f) for f in (o.network, function, o.running, Output)]
@@ -60,29 +81,46 @@ def command(function: Callable) -> Callable:
     @functools.wraps(function)
     def wrapped(**given: Any) -> None:
         model, own, running, output = ({p.name: given[p.name] for p in group} for group in groups)
-        deliver, net = Output(**output), o.network(**model)
-        drawing = deliver.drawing(own)
-        with o.running(**running) as shared:
-            deliver(function(net, **own, **shared), drawing)
+        with _saying_what_was_kept():
+            deliver, net = Output(**output), o.network(**model)
+            drawing = deliver.drawing(own)
+            with o.running(**running) as shared:
+                deliver(function(net, **own, **shared), drawing)
 
-    flags = [p for group in groups for p in group]
-    wrapped.__signature__ = inspect.Signature(flags)  # type: ignore[attr-defined]
-    wrapped.__annotations__ = {p.name: p.annotation for p in flags}
-    return app.command()(wrapped)
+    return _add(wrapped, [p for group in groups for p in group])
 
 
-def show(
-    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False, **model: Any
-) -> None:
-    """Print a model as it was understood: reactions, parameters, conservation laws and warnings."""
+def _show_result(model: dict[str, Any], output: dict[str, Any]) -> None:
+    if any(model[flag.name] != flag.default for flag in _flags(o.network)[1:]):
+        raise ModelError(f"'{model['model']}' is a saved result, which no flag of a model changes.")
+    deliver, result = Output(**output), jc.load_result(model["model"])
+    for note in result.notes:
+        print(f"Warning: {note}", file=sys.stderr)
+    deliver(result, {})
+
+
+def show(**given: Any) -> None:
+    """Print a model as it was understood, or a result that was saved as .nc."""
     from jaxctmc.cli.describe import describe
 
-    print(describe(o.network(**model), as_json))
+    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (o.network, Output))
+    if Path(model["model"]).suffix.lower() == ".nc":
+        return _show_result(model, output)
+    if output["out"] or output["plot"]:
+        raise ModelError("With show, --out and --plot are for a result that was saved as .nc.")
+    print(describe(o.network(**model), output["as_json"]))
 
 
-show.__signature__ = inspect.Signature(_flags(o.network) + _flags(show))  # type: ignore[attr-defined]
-show.__annotations__ = {p.name: p.annotation for p in _flags(show)}
-app.command()(show)
+_add(show, _flags(o.network) + _flags(Output))
+
+
+@app.command()
+def examples() -> None:
+    """List the example models. Any command takes one's name in place of a file."""
+    width = max(map(len, jc.models.__all__))
+    for name in jc.models.__all__:
+        summary, *_ = getattr(jc.models, name).__doc__.splitlines()
+        print(f"{name:{width}}  {summary}")
 
 
 @command

@@ -1,8 +1,10 @@
 """The flags that commands share, and their meaning as Python arguments."""
 
 import contextlib
+import math
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -109,7 +111,7 @@ def chosen(method: str, step: float | None, tolerance: float | None) -> Any:
     if step is None and tolerance is None:
         return method
     settings = jc.methods.TauLeap(step, tolerance)
-    if method not in ("auto", settings.name):
+    if not {"auto", settings.name}.intersection(registry.meanings(method)):
         raise ModelError(f"--leap-step and --leap-tolerance are for --method {settings.name}.")
     return settings
 
@@ -118,7 +120,7 @@ def filtering(method: str, particles: int | None) -> Any:
     if particles is None:
         return method
     settings = jc.methods.Particle(particles)
-    if method not in ("auto", settings.name):
+    if not {"auto", settings.name}.intersection(registry.meanings(method)):
         raise ModelError(f"--particles is for --method {settings.name}.")
     return settings
 
@@ -261,21 +263,33 @@ def names(texts: list[str] | None) -> list[str] | None:
     return [name for name in found if name] if texts else None
 
 
+def _as_steps(start: float, stop: float, step: float) -> str | None:
+    """How to write a range whose last number was meant as a step, if it could be one."""
+    steps = (stop - start) / step if step > 0 else math.nan
+    if not (2 <= steps < limits.OUTPUT_TIMES and math.isclose(steps, round(steps))):
+        return None
+    return f"For steps of {step:g}, write {start:.15g}:{stop:.15g}:{round(steps) + 1}."
+
+
+def _range(item: str, flag: str) -> list[float]:
+    parts = [_number(part, flag) for part in item.split(":")]
+    hint = _as_steps(*parts) if len(parts) == 3 else None
+    if not (len(parts) == 3 and 2 <= parts[2] <= limits.OUTPUT_TIMES and parts[2].is_integer()):
+        raise ModelError(
+            f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count "
+            f"from 2 to {limits.OUTPUT_TIMES:,}. {hint or ''}".rstrip()
+        )
+    start, stop, count = parts
+    spacing = (stop - start) / (count - 1)
+    if hint and spacing != count:
+        print(f"Note: '{item}' is {count:g} values, {spacing:.4g} apart. {hint}", file=sys.stderr)
+    return [start + (stop - start) * i / (count - 1) for i in range(int(count))]
+
+
 def numbers(texts: list[str], flag: str) -> list[float]:
     found = []
     for item in names(texts) or ():
-        parts = [_number(part, flag) for part in item.split(":")]
-        if len(parts) == 3 and 2 <= parts[2] <= limits.OUTPUT_TIMES and parts[2].is_integer():
-            found += [
-                parts[0] + (parts[1] - parts[0]) * i / (parts[2] - 1) for i in range(int(parts[2]))
-            ]
-        elif len(parts) == 1:
-            found += parts
-        else:
-            raise ModelError(
-                f"In {flag}, write the range '{item}' as START:STOP:COUNT, with a whole count "
-                f"from 2 to {limits.OUTPUT_TIMES:,}."
-            )
+        found += _range(item, flag) if ":" in item else [_number(item, flag)]
     return found
 
 

@@ -103,6 +103,7 @@ class Checkpoint:
         self.path: Path = check_writable(path)
         self.blocks: dict[str, dict[int, StoredBlock]] = {}  # By job and first path.
         self.choices: dict[str, Json] = {}
+        self.added_blocks = 0  # By this run. `blocks` has only those that it found.
         self._identity = identity
         self._seed = seed
         self._formats: set[int] = set()
@@ -233,6 +234,11 @@ class Checkpoint:
             },
             arrays,
         )
+        self.added_blocks += 1
+
+    @property
+    def kept_blocks(self) -> int:
+        return sum(map(len, self.blocks.values())) + self.added_blocks
 
     def choose(self, name: str, value: Json) -> None:
         self.choices[name] = self._unwritten[name] = value

@@ -155,11 +155,13 @@ def _negative_count(system: System, failure: Failure, name: str) -> str:
             f"The burst of reaction '{jump.name}' was not a count {failure.place(())}. Draw it "
             "from a law of counts with valid arguments, such as geometric(), or use floor()."
         )
-    if dict(jump.change).get(name, 0) < -1 and name in jump.rate.symbols:
+    taken = max(-dict(jump.change).get(name, 0), 1)
+    if taken > 1 and name in jump.rate.symbols:
         advice = f"For a pair of molecules write {species} * ({species} - 1), not {species}^2."
     else:
         advice = (
-            f"Multiply it by {species}, or if that is a placeholder, "
+            f"To keep its kinetics, guard its law: piecewise(law, {species} >= {taken}, 0). "
+            f"Multiplying it by {species} would change them. If {species} is a placeholder, "
             f"load with constant=['{species}'] (--constant {species})."
         )
     return (

@@ -55,12 +55,26 @@ class Run:
         self._errors = np.seterr(all="ignore")  # NaN is how estimators say that they cannot answer.
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, KeyboardInterrupt):
+            error.add_note(self._what_was_kept())
         np.seterr(**self._errors)
         self.workers.close()
         self.progress.close()
         if self.checkpoint:
             self.checkpoint.close()
+
+    def _what_was_kept(self) -> str:
+        if self.checkpoint is None:
+            return (
+                "Nothing was kept. With jc.Execution(checkpoint=FILE) (--checkpoint FILE), a run "
+                "that is stopped can be resumed."
+            )
+        path, count = self.checkpoint.path, self.checkpoint.kept_blocks
+        if not count:
+            return f"No block of work had finished, so the checkpoint '{path}' holds none."
+        blocks = f"{count:,} finished block{'s' * (count > 1)}"
+        return f"The checkpoint '{path}' keeps {blocks} of work. Repeat the same call to resume."
 
     @property
     def seconds(self) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.building import built, edited
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.inputs import Input, with_inputs
@@ -102,22 +103,28 @@ class Network:
         """The events as understood, with their formulas as text."""
         return Shown(self._definition.model).events()
 
-    def with_values(self, values: Mapping[str, float]) -> Network:
+    def with_values(self, values: Mapping[str, float] | None = None, **named: float) -> Network:
         """The network with other parameter values or initial counts. Nothing recompiles.
 
         Args:
             values: By the name of a parameter or a species.
+            named: The same, as keywords.
 
         Returns:
             A new network.
 
         Example:
             >>> import jaxctmc as jc
-            >>> net = jc.models.birth_death().with_values({"birth": 3, "X": 7})
+            >>> net = jc.models.birth_death().with_values({"birth": 3}, X=7)
             >>> net.parameters["birth"], net.species["X"]
             (3.0, 7)
         """
-        return network_of(self._definition.with_values(values))
+        if not hasattr(given := _table(values), "items"):
+            raise ModelError(
+                "with_values takes names and their values, as in with_values(k=1) or "
+                f"with_values({{'k': 1}}), not {shorten(repr(values))}."
+            )
+        return network_of(self._definition.with_values(dict(given.items()) | named))
 
     def with_reactions(
         self,

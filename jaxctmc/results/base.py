@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import html
 import json
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast
 
 import numpy as np
 
@@ -21,6 +22,9 @@ if TYPE_CHECKING:
 
 FORMAT = 1
 PRINTED_ROWS, PRINTED_COLUMNS = 40, 14
+Block: TypeAlias = "str | pd.DataFrame"  # Of what a result shows.
+# Jupyter would typeset what stands between two dollar signs, and a user's names may hold them.
+_NO_MATHS = "tex2jax_ignore mathjax_ignore"
 
 
 def check_suffix(path: PathLike) -> str:
@@ -30,10 +34,19 @@ def check_suffix(path: PathLike) -> str:
     return suffix
 
 
-def table_text(table: pd.DataFrame, rows: int) -> str:
-    return table.to_string(
-        index=False, max_rows=rows, max_cols=PRINTED_COLUMNS, float_format="{:.5g}".format
-    )
+def _table_layout(rows: int) -> dict[str, Any]:
+    shape = {"index": False, "max_rows": rows, "max_cols": PRINTED_COLUMNS}
+    return shape | {"float_format": "{:.5g}".format}
+
+
+def _block_as_text(block: Block, rows: int) -> str:
+    return block if isinstance(block, str) else block.to_string(**_table_layout(rows))
+
+
+def _block_as_html(block: Block) -> str:
+    if isinstance(block, str):
+        return "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
+    return block.to_html(**_table_layout(PRINTED_ROWS), border=0, escape=True)
 
 
 def largest(series: np.ndarray, count: int) -> np.ndarray:
@@ -154,12 +167,38 @@ class Result:
             )
         return heading
 
-    def _text(self, rows: int, notes: bool = True) -> str:
-        table = table_text(self._table(), rows)
-        return "\n".join([self._heading(), table, *(self.notes if notes else ())])
+    def _blocks(self) -> list[Block]:
+        """What it shows, in a terminal or a notebook, before its notes."""
+        return [self._heading(), self._table()]
 
     def __repr__(self) -> str:
-        return self._text(PRINTED_ROWS)
+        return "\n".join([text_of(self, PRINTED_ROWS), *self.notes])
+
+    def _repr_html_(self) -> str:
+        body = "".join(map(_block_as_html, [*self._blocks(), *self.notes]))
+        return f'<div class="{_NO_MATHS}">{body}</div>'
+
+    def __getitem__(self, name: str) -> Any:
+        """The part that belongs to a name."""
+        raise NotImplementedError
+
+    __iter__ = None  # Python would otherwise ask for [0], [1] and so on.
+
+    def _as_numbers(self) -> xr.DataArray | None:
+        """What `float` takes, if it has one entry."""
+        return None
+
+    def __float__(self) -> float:
+        values, kind = self._as_numbers(), type(self).__name__
+        if values is None:
+            raise TypeError(f"A result of the kind {kind} is not one number.")
+        if values.size != 1:
+            spans = " and ".join(str(d) for d, size in values.sizes.items() if size > 1)
+            raise TypeError(
+                f"This {kind} holds {values.size:,} numbers, by {spans}. Pick one, as with "
+                "result[name] or result.value.sel(...)."
+            )
+        return float(values.item())
 
     def __getstate__(self) -> dict[str, Any]:
         fields = dataclasses.fields(self)
@@ -190,7 +229,7 @@ Result.data = property(_get_data, _set_data)  # type: ignore[assignment, misc]
 
 def text_of(result: Result, rows: int) -> str:
     """As it prints, without its notes."""
-    return result._text(rows, notes=False)  # noqa: SLF001
+    return "\n".join(_block_as_text(block, rows) for block in result._blocks())  # noqa: SLF001
 
 
 def record_of(result: Result) -> dict[str, Any]:

@@ -165,6 +165,10 @@ class Distribution(Result):
         )
         return dataclasses.replace(self, data=data)
 
+    def __getitem__(self, name: str) -> Distribution:
+        """The law of one species."""
+        return self.marginal(name)
+
     def probability_of(
         self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLike]
     ) -> Probability:

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxctmc.errors import ModelError
-from jaxctmc.results.base import Result, table_text
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.results.base import Block, Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -137,9 +137,9 @@ class Estimate(Result):
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()
-        unknown = [] if self._is_sampled else ["stderr", "low", "high"]
+        absent = [] if self._is_sampled else ["stderr", "low", "high"]
         if not self._is_derivative:
-            return table.drop(columns=unknown)
+            return table.drop(columns=absent)
         groups = list(table.columns[: list(table.columns).index("parameter")])
         place = table.groupby(groups, sort=False).ngroup()
         table = table.iloc[np.lexsort((-np.nan_to_num(table["log_scale"].abs(), nan=-1), place))]
@@ -148,7 +148,7 @@ class Estimate(Result):
             "not estimated",
             np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""),
         )
-        return table.assign(interval=doubt) if self._is_sampled else table.drop(columns=unknown)
+        return table.assign(interval=doubt) if self._is_sampled else table.drop(columns=absent)
 
     def _heading(self) -> str:
         return (
@@ -157,11 +157,26 @@ class Estimate(Result):
             + (f"\n{self.reason}" if self.reason else "")
         )
 
-    def _text(self, rows: int, notes: bool = True) -> str:
-        text = super()._text(rows, notes)
+    def _blocks(self) -> list[Block]:
         if (gradient := self.sensitivity) is None:
-            return text
-        return f"{text}\nGradient:\n{table_text(gradient._table(), rows)}"  # noqa: SLF001
+            return super()._blocks()
+        return [*super()._blocks(), "Gradient:", gradient._table()]  # noqa: SLF001
+
+    def _as_numbers(self) -> xr.DataArray:
+        return self.value
+
+    def __getitem__(self, name: str) -> Estimate:
+        """That of one observable; or of a gradient, the derivative by one parameter."""
+        value = self.value
+        is_gradient = self._is_derivative and "parameter2" not in value.coords
+        kinds = ["observable", "parameter"] if is_gradient else ["observable"]
+        known: list[str] = []
+        for kind in kinds:
+            if name in (labels := np.atleast_1d(value[kind]).tolist()):
+                chosen = self.data.sel({kind: name}) if kind in value.dims else self.data
+                return dataclasses.replace(self, data=chosen)
+            known += labels
+        raise unknown(" or ".join(kinds), name, known)
 
     def _draw(self, figure: Figure) -> None:
         from jaxctmc.results import plots

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io import storage
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import Result
@@ -35,6 +35,11 @@ class FromData(Result):
                 "net.with_values(fit.value.to_series().to_dict())."
             )
         return self.fitted if isinstance(self.fitted, Network) else storage.restore(self.fitted)
+
+    def _of_parameter(self, values: xr.DataArray, name: str) -> xr.DataArray:
+        if name not in (known := values["parameter"].values.tolist()):
+            raise unknown("fitted parameter", name, known)
+        return values.sel(parameter=name)
 
     def _record(self) -> dict[str, Any]:
         stored = storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
@@ -70,6 +75,13 @@ class Fit(FromData):
     @property
     def loglikelihood(self) -> float | None:
         return self.details.get("loglikelihood")
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        """The estimate of one parameter."""
+        return self._of_parameter(self.value, name)
+
+    def _as_numbers(self) -> xr.DataArray:
+        return self.value
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """The confidence interval, which is symmetric on the log scale.

@@ -60,6 +60,10 @@ class Posterior(FromData):
     def rhat(self) -> xr.DataArray:
         return self.data["rhat"]
 
+    def __getitem__(self, name: str) -> xr.DataArray:
+        """The draws of one parameter."""
+        return self._of_parameter(self.draws, name)
+
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """The credible interval, between two quantiles of the draws.
 

@@ -6,9 +6,9 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
-from jaxctmc.results.base import Result, largest, table_text
+from jaxctmc.results.base import Block, Result, largest
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,7 +113,7 @@ class Trajectories(Result):
             return moments.isel(species=slice(self.data.sizes["species"], None))
         return moments
 
-    def _text(self, rows: int, notes: bool = True) -> str:
+    def _blocks(self) -> list[Block]:
         shown, kind = self._shown(), "groups" if self._shows_groups else "species"
         lines = [self._heading()]
         if (count := shown.sizes["species"]) > MOST_PRINTED:
@@ -125,7 +125,24 @@ class Trajectories(Result):
             table = table.drop(columns="std")
         if self._shows_groups:
             table = table.rename(columns={"species": "group"})
-        return "\n".join([*lines, table_text(table, rows), *(self.notes if notes else ())])
+        return [*lines, table]
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        """The paths of a species or a rule; or its mean, if no paths were kept."""
+        has_paths = "counts" in self.data
+        of_species = self.counts if has_paths else self.mean
+        of_rules = self.derived if has_paths else self.derived_mean
+        known: list[str] = []
+        for values, label in (
+            (of_species, "species"),
+            (of_rules, "quantity"),
+            (of_species, PATTERN),
+        ):
+            names = values[label].values.tolist() if label in values.coords else []
+            if name in names:
+                return values.isel({values[label].dims[0]: names.index(name)})
+            known += names
+        raise unknown("species or rule", name, known)
 
     def plot(self, path: PathLike | None = None, *, ode: bool | Trajectories = False) -> Figure:
         """Draw the means, each with a band of one standard deviation.

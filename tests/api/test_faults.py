@@ -3,6 +3,7 @@
 Those about files are with the readers' tests.
 """
 
+import re
 import tracemalloc
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from support import agrees, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
+from jaxctmc.algorithms import dispatch
 
 
 @pytest.mark.parametrize(("order", "rate"), [(2, 2), (3, 6)])
@@ -176,3 +178,47 @@ def test_steps_get_nan_through_rules(law):
             seed=1,
         )
     assert np.isnan(result.value[0]) and result.value[1] > 0
+
+
+@pytest.mark.parametrize("taken", [1, 2])
+def test_a_constant_law_is_offered_a_guard_that_works(taken):
+    def run(law):
+        net = jc.Network({"A": 5}, {"k": 9}, [jc.Reaction(f"{taken} A -> 0", propensity=law)])
+        return jc.simulate(net, 9, 8, seed=1)
+
+    with pytest.raises(jc.SimulationError, match=r"guard.*Multiplying") as failure:
+        run("k")
+    guard = re.search(r"piecewise\(.*?\)", str(failure.value))[0]
+    assert (run(guard.replace("law", "k"))["A"] == 5 % taken).all()
+
+
+@pytest.mark.parametrize(
+    ("question", "spelling", "name"),
+    [
+        ("simulate", "gillespie", "direct"),
+        ("expectation", "SSA", "direct"),
+        ("distribution", "ssa", "classical"),
+        ("stationary", "Gillespie", "batch-means"),
+        ("simulate", "tau-leaping", "tau-leap"),
+        ("sensitivity", "Tau leaping", "tau-leap"),
+        ("simulate", "next_reaction", "next-reaction"),
+    ],
+)
+def test_methods_by_the_names_of_other_tools(question, spelling, name):
+    assert dispatch.name_of(question, spelling) == name
+
+
+def test_a_synonym_runs_its_method_or_is_refused():
+    net = jc.models.birth_death()
+    assert jc.simulate(net, 1, 8, method="ssa", seed=1).method == "direct"
+    with pytest.raises(jc.ModelError, match="Unknown method 'gillespie'"):
+        jc.sensitivity(net, "X", 1, method="gillespie")
+
+
+def test_values_as_keywords():
+    net = jc.models.birth_death()
+    changed = net.with_values(values={"birth": 1, "death": 2}, birth=3, X=4)
+    assert (dict(changed.parameters), changed.species["X"]) == ({"birth": 3, "death": 2}, 4)
+    for mistake in (3, 0, "birth", [1, 2]):
+        with pytest.raises(jc.ModelError, match=r"with_values\(k=1\)"):
+            net.with_values(mistake)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ from support import shared
 
 import jaxctmc as jc
 from jaxctmc import cli
+from jaxctmc.execution.run import Run
 
 pytestmark = pytest.mark.filterwarnings("default::jaxctmc.ResultWarning")
 
@@ -109,11 +111,56 @@ def test_json(command, words, rows, tmp_path):
         ("sensitivity switch --of c --time 1", "Did you mean 'C'"),
         ("simulate linear_growth --time 99 --max-jumps 1000", "max_jumps"),
         ("simulate switch --time 1 --paths 1.5", "whole number"),
+        ("simulate switch --time 0:10:0.5", "For steps of 0.5, write 0:10:21."),
+        ("show switch --plot a.png", "saved as .nc"),
+        ("show a.nc --set k=1", "no flag of a model"),
     ],
 )
 def test_mistakes_get_one_line(command, words, message):
     status, out, err = command(words)
     assert (status, out) == (2, "") and message in err and err.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("times", "count", "hint"),
+    [("0:100:10", 10, "write 0:100:11."), ("0:100:11", 11, ""), ("0:20:5", 5, "")],
+)
+def test_a_range_that_looks_like_steps_keeps_its_meaning(command, times, count, hint):
+    status, out, err = command(f"simulate birth_death --time {times} --moments --paths 8 --json")
+    assert status == 0 and len(json.loads(out)["table"]) == count
+    assert hint in err if hint else not err
+
+
+def test_examples_are_listed(command):
+    status, out, _ = command("examples")
+    assert status == 0 and [line.split()[0] for line in out.splitlines()] == jc.models.__all__
+
+
+def test_show_opens_a_saved_result(command, tmp_path):
+    _, first, _ = command("expectation birth_death --of X --time 1,2 --out a.nc")
+    assert command("show a.nc --out a.csv --plot a.png") == (0, first, "")
+    assert (tmp_path / "a.csv").read_text().count("\n") == 3 and (tmp_path / "a.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "line"),
+    [
+        ("", "Nothing was kept."),
+        ("--checkpoint kept", r"The checkpoint '.*kept' keeps \d+ finished"),
+    ],
+)
+def test_ctrl_c_says_what_was_kept(command, monkeypatch, flags, line):
+    def interrupted(self, *arguments):
+        yield next(blocks(self, *arguments))
+        raise KeyboardInterrupt
+
+    words = f"expectation birth_death --of X --time 1 --method direct --seed 1 {flags}"
+    blocks = Run.blocks
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "blocks", interrupted)
+        status, out, err = command(words)
+    assert (status, out, err.count("\n")) == (130, "", 1) and re.match(f"Interrupted. {line}", err)
+    assert command(words)[0] == 0
 
 
 def test_help_imports_no_jax():

@@ -203,7 +203,7 @@ def test_ctrl_c_stops_the_workers():
         child.stdout.readline()
         time.sleep(0.3)
         child.send_signal(signal.SIGINT)
-        assert b"KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        assert b"KeyboardInterrupt\nNothing was kept" in child.communicate(timeout=60)[1]
 
 
 def test_progress_goes_to_standard_error(capsys, monkeypatch):

@@ -99,7 +99,7 @@ def test_saving_over_a_file_keeps_its_mode(name, mode, tmp_path):
     assert (tmp_path / name).stat().st_mode & 0o777 == mode and (tmp_path / name).stat().st_size > 3
 
 
-@pytest.mark.parametrize("novelty", [{"kind": "Posterior"}, {"draws": 4}], ids=str)
+@pytest.mark.parametrize("novelty", [{"kind": "NotYetInvented"}, {"draws": 4}], ids=str)
 def test_unknown_kinds_and_fields_come_from_a_newer_version(novelty, tmp_path, monkeypatch):
     record = result_of("mean")._record()
     with monkeypatch.context() as patch:
