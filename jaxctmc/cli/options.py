@@ -26,7 +26,7 @@ def _option(text: str, panel: str | None = None, *names: str, metavar: str | Non
 Model = Annotated[
     str,
     typer.Argument(
-        help="An SBML, Antimony or BioNetGen .net file, or an example's name, such as gene_dimer.",
+        help="An SBML, Antimony or BioNetGen .net file, or a name from `jaxctmc examples`.",
         show_default=False,
     ),
 ]

@@ -92,7 +92,7 @@ def _refusal(why: str, text: str, source: str) -> ModelError:
             " Antimony writes a reversible reaction as 'A -> B', "
             "and a one-way reaction as 'A => B'."
         )
-    elif re.search(r"[-=]>\s*0\s*;|(^|[:;])\s*0\s*[-=]>", line):
+    elif re.search(r"[-=]>\s*0\s*(;|$)|(^|[:;])\s*0\s*[-=]>", line):
         advice = " Antimony leaves a side empty for nothing, as in 'A => ; k * A'."
     elif "unexpected" in why:
         advice = (

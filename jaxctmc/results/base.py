@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
-import html
 import json
 import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, cast
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
 from jaxctmc.errors import ModelError
 from jaxctmc.io.files import PathLike, atomic
+from jaxctmc.results.printing import PRINTED_ROWS, Block, Errors, as_html, as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,10 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-PRINTED_ROWS, PRINTED_COLUMNS = 40, 14
-Block: TypeAlias = "str | pd.DataFrame"  # Of what a result shows.
-# Jupyter would typeset what stands between two dollar signs, and a user's names may hold them.
-_NO_MATHS = "tex2jax_ignore mathjax_ignore"
+WITH_STDERR = ("value", "probability", "stderr", "low", "high")  # The columns that it describes.
 
 
 def check_suffix(path: PathLike) -> str:
@@ -32,21 +29,6 @@ def check_suffix(path: PathLike) -> str:
     if suffix not in (".nc", ".csv"):
         raise ModelError(f"Cannot save to '{path}': the name must end in .nc or .csv.")
     return suffix
-
-
-def _table_layout(rows: int) -> dict[str, Any]:
-    shape = {"index": False, "max_rows": rows, "max_cols": PRINTED_COLUMNS}
-    return shape | {"float_format": "{:.5g}".format}
-
-
-def _block_as_text(block: Block, rows: int) -> str:
-    return block if isinstance(block, str) else block.to_string(**_table_layout(rows))
-
-
-def _block_as_html(block: Block) -> str:
-    if isinstance(block, str):
-        return "<p>" + html.escape(block).replace("\n", "<br>") + "</p>"
-    return block.to_html(**_table_layout(PRINTED_ROWS), border=0, escape=True)
 
 
 def largest(series: np.ndarray, count: int) -> np.ndarray:
@@ -171,12 +153,15 @@ class Result:
         """What it shows, in a terminal or a notebook, before its notes."""
         return [self._heading(), self._table()]
 
+    def _errors_of(self, table: pd.DataFrame) -> Errors:
+        """They set the digits of a table that it shows."""
+        return dict.fromkeys(WITH_STDERR, table["stderr"]) if "stderr" in table else {}
+
     def __repr__(self) -> str:
         return "\n".join([text_of(self, PRINTED_ROWS), *self.notes])
 
     def _repr_html_(self) -> str:
-        body = "".join(map(_block_as_html, [*self._blocks(), *self.notes]))
-        return f'<div class="{_NO_MATHS}">{body}</div>'
+        return as_html([*self._blocks(), *self.notes], self._errors_of)
 
     def __getitem__(self, name: str) -> Any:
         """The part that belongs to a name."""
@@ -229,7 +214,7 @@ Result.data = property(_get_data, _set_data)  # type: ignore[assignment, misc]
 
 def text_of(result: Result, rows: int) -> str:
     """As it prints, without its notes."""
-    return "\n".join(_block_as_text(block, rows) for block in result._blocks())  # noqa: SLF001
+    return as_text(result._blocks(), result._errors_of, rows)  # noqa: SLF001
 
 
 def record_of(result: Result) -> dict[str, Any]:

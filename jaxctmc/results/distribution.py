@@ -17,8 +17,9 @@ from jaxctmc.errors import ModelError, unknown
 from jaxctmc.execution.histogram import STATE, Histogram, Law, kept_trunks
 from jaxctmc.execution.readings import Z95, widened
 from jaxctmc.network.model import Model
-from jaxctmc.results.base import PRINTED_ROWS, Result
+from jaxctmc.results.base import Result
 from jaxctmc.results.estimate import check_level
+from jaxctmc.results.printing import PRINTED_ROWS
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 

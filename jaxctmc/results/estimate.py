@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import special
 
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.results.base import Block, Result
+from jaxctmc.results.base import Result
+from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -161,6 +162,14 @@ class Estimate(Result):
         if (gradient := self.sensitivity) is None:
             return super()._blocks()
         return [*super()._blocks(), "Gradient:", gradient._table()]  # noqa: SLF001
+
+    def _errors_of(self, table: pd.DataFrame) -> Errors:
+        errors = dict(super()._errors_of(table))
+        if errors and "log_scale" in table:
+            errors["log_scale"] = (table["stderr"] * table["log_scale"] / table["value"]).abs()
+        if "bias_stderr" in table:
+            errors |= dict.fromkeys(("bias", "bias_stderr"), table["bias_stderr"])
+        return errors
 
     def _as_numbers(self) -> xr.DataArray:
         return self.value

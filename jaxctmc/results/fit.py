@@ -15,6 +15,7 @@ from jaxctmc.io import storage
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import Result
 from jaxctmc.results.estimate import check_level
+from jaxctmc.results.printing import Errors
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -79,6 +80,13 @@ class Fit(FromData):
     def __getitem__(self, name: str) -> xr.DataArray:
         """The estimate of one parameter."""
         return self._of_parameter(self.value, name)
+
+    def _errors_of(self, table: pd.DataFrame) -> Errors:
+        """A wide interval is lopsided, so each end has the error of its own logarithm."""
+        relative = (table["stderr"] / table["value"]).clip(upper=1)
+        return {name: relative * table[name] for name in ("value", "low", "high")} | {
+            "stderr": table["stderr"]
+        }
 
     def _as_numbers(self) -> xr.DataArray:
         return self.value

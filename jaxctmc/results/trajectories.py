@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
-from jaxctmc.results.base import Block, Result, largest
+from jaxctmc.results.base import Result, largest
+from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -126,6 +127,11 @@ class Trajectories(Result):
         if self._shows_groups:
             table = table.rename(columns={"species": "group"})
         return [*lines, table]
+
+    def _errors_of(self, table: pd.DataFrame) -> Errors:
+        if not self._is_sampled:
+            return {}
+        return dict.fromkeys(("mean", "std"), table["std"] / self.paths**0.5)
 
     def __getitem__(self, name: str) -> xr.DataArray:
         """The paths of a species or a rule; or its mean, if no paths were kept."""

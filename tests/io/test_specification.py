@@ -270,6 +270,7 @@ def test_typeset_antimony():
         jc.load("A = 1\nA => ; \N{GREEK SMALL LETTER GAMMA} * A")
     for text, advice in (
         ("A -> 0; A; A = 1", "leaves a side empty"),
+        ("J: A -> 0\nA = 1", "leaves a side empty"),
         ("A <-> B; A => ; 1", "reversible reaction as"),
     ):
         with pytest.raises(jc.ModelError, match=advice):
