@@ -12,6 +12,8 @@ from support import agrees, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
 from jaxctmc.algorithms import dispatch
+from jaxctmc.execution.blocks import Scheduler
+from jaxctmc.execution.clock import Clock
 
 
 @pytest.mark.parametrize(("order", "rate"), [(2, 2), (3, 6)])
@@ -222,3 +224,23 @@ def test_values_as_keywords():
     for mistake in (3, 0, "birth", [1, 2]):
         with pytest.raises(jc.ModelError, match=r"with_values\(k=1\)"):
             net.with_values(mistake)
+
+
+@pytest.fixture
+def slow_to_start(monkeypatch):
+    """As on a busy machine, ten minutes pass before the first jump."""
+    monkeypatch.setattr(Clock, "__call__", lambda self, own=Clock.__call__: 600 + own(self))
+    always_due = property(lambda self: 0, lambda self, seconds: None)
+    monkeypatch.setattr(Scheduler, "_slow_from", always_due, raising=False)
+
+
+def test_a_slow_start_is_not_taken_for_hours_of_jumps(slow_to_start):
+    net = jc.models.birth_death()
+    mean = 20 * (1 - np.exp(-5))
+    paths = jc.simulate(net, 50, 20_000, seed=1)  # A warning would raise.
+    same_mean(paths["X"].values[:, 0], mean)
+
+
+def test_a_runaway_that_max_jumps_will_stop_is_not_forecast(slow_to_start):
+    with pytest.raises(jc.SimulationError, match="max_jumps"):
+        jc.simulate(network({"A": 9}, {}, ("A -> 2 A", "A")), 50, 20_000, max_jumps=1e5, seed=1)

@@ -183,6 +183,8 @@ def test_after_any_model_a_new_one_compiles_nothing_whatever_its_paths(tmp_path)
     with concurrent.futures.ThreadPoolExecutor(3) as pool:  # They race for the same entries.
         assert max(pool.map(compilations, [first] * 3, [tmp_path] * 3)) > 0
     second = (
+        # A job that runs long is forecast with SciPy, and a busy machine makes any job run long.
+        "import jaxctmc.execution.blocks as blocks; blocks.SLOW_SECONDS = float('inf'); "
         "[jc.simulate(jc.models.hill_toggle(), range(n), n) for n in (2, 10, 3000)]; "
         "assert not {'xarray', 'pandas', 'scipy'} & set(sys.modules)"
     )

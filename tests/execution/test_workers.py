@@ -171,7 +171,7 @@ def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypat
             )
 
     monkeypatch.setattr("jaxctmc.execution.progress.Progress.show", interfere)
-    with pytest.raises(error, match=message):
+    with pytest.warns(jc.ResultWarning, match="hours"), pytest.raises(error, match=message):
         jc.simulate(
             jc.models.birth_death(),
             1e11,

@@ -50,11 +50,16 @@ def outlook_of(problem: Problem) -> Outlook | None:
     )
 
 
-def exact_jumps(task: Task) -> float:
+def exact_jumps(task: Task, max_jumps: float = math.inf) -> float:
     """That the task would take at least; 0 if that is not known."""
     effort, outlook = task.effort, outlook_of(task.problem)
     paths = FIRST_PATHS if effort.tolerant or effort.seconds else effort.paths or DEFAULT_PATHS
-    return outlook.jumps * paths * task.problem.points if outlook else 0.0
+    return min(outlook.jumps, max_jumps) * paths * task.problem.points if outlook else 0.0
+
+
+class _Look(NamedTuple):
+    seconds: float
+    jumps: int
 
 
 class Patience:
@@ -63,19 +68,28 @@ class Patience:
     def __init__(self, task: Task, run: Run) -> None:
         self._task, self._run = task, run
         self._has_warned = bool(task.effort.seconds)
+        self._first_look: _Look | None = None  # At which some work had been done.
+
+    def _seconds_a_jump(self) -> float:
+        """The run's speed over all its time is only a bound: most of that may have been setup."""
+        run, first = self._run, self._first_look
+        now = _Look(run.seconds, run.jumps)
+        if first and now.jumps > first.jumps and now.seconds > first.seconds + TIMED_SECONDS:
+            likely = (now.seconds - first.seconds) / (now.jumps - first.jumps)
+        else:
+            cost = DIRECT.cost(len(self._task.problem.model.channels))
+            likely = cost / NANOSECONDS / run.workers.count
+        if not now.jumps:
+            return likely
+        self._first_look = first or now
+        return min(likely, now.seconds / now.jumps)
 
     def foresee(self, jumps: float | None) -> None:
         """Of the jumps to come; None if no block has shown them yet."""
         if self._has_warned:
             return
-        task, run = self._task, self._run
-        jumps = exact_jumps(task) if jumps is None else jumps
-        if run.jumps and run.seconds > TIMED_SECONDS:
-            seconds = jumps * run.seconds / run.jumps
-        else:
-            cost = DIRECT.cost(len(task.problem.model.channels))
-            seconds = jumps * cost / NANOSECONDS / run.workers.count
-        if seconds > HOUR:
+        jumps = exact_jumps(self._task, self._run.max_jumps) if jumps is None else jumps
+        if (seconds := jumps * self._seconds_a_jump()) > HOUR:
             self._has_warned = True
             warn(
                 f"This will take about {seconds / HOUR:,.1f} hours: exact paths need some "
