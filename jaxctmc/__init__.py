@@ -13,7 +13,19 @@ _HOMES = {
     "io.load": ("load",),
     "network.inputs": ("Input",),
     "network.network": ("Network",),
-    "network.observables": ("Covariance", "Integral", "TimeAverage", "Variance"),
+    "network.observables": (
+        "CV",
+        "Autocorrelation",
+        "Correlation",
+        "Covariance",
+        "Fano",
+        "Firings",
+        "FirstPassage",
+        "Integral",
+        "Reached",
+        "TimeAverage",
+        "Variance",
+    ),
     "network.reaction": ("Event", "Reaction"),
     "execution.settings": ("Execution",),
     "results.distribution": ("Distribution",),
@@ -32,17 +44,24 @@ _HOMES = {
     "api.stationary": ("stationary",),
 }
 __all__ = [
+    "CV",
+    "Autocorrelation",
+    "Correlation",
     "Covariance",
     "Distribution",
     "Estimate",
     "Event",
     "Execution",
+    "Fano",
+    "Firings",
+    "FirstPassage",
     "Fit",
     "Input",
     "Integral",
     "ModelError",
     "Network",
     "Posterior",
+    "Reached",
     "Reaction",
     "ResultWarning",
     "SimulationError",
@@ -81,7 +100,19 @@ if TYPE_CHECKING:
     from jaxctmc.io.load import load
     from jaxctmc.network.inputs import Input
     from jaxctmc.network.network import Network
-    from jaxctmc.network.observables import Covariance, Integral, TimeAverage, Variance
+    from jaxctmc.network.observables import (
+        CV,
+        Autocorrelation,
+        Correlation,
+        Covariance,
+        Fano,
+        Firings,
+        FirstPassage,
+        Integral,
+        Reached,
+        TimeAverage,
+        Variance,
+    )
     from jaxctmc.network.reaction import Event, Reaction
     from jaxctmc.results.distribution import Distribution
     from jaxctmc.results.estimate import Estimate

@@ -7,12 +7,14 @@ import os
 import warnings
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 FOR_FAST_REACTIONS = "jc.averaged (--fast) treats fast reactions."  # Advice in messages.
 FOR_LARGE_COUNTS = (
     "For large counts, method='tau-leap' is far sooner and measures its bias, and 'ode' and 'lna' "
     "solve their limit."
 )
+FAILED_PATH = "_path"  # Where a `SimulationError` keeps its path, or a function that finds it.
 
 
 class ModelError(ValueError):
@@ -39,6 +41,17 @@ class SimulationError(RuntimeError):
         ...     print(str(error)[:29])
         A path passed max_jumps = 100
     """
+
+    @property
+    def path(self) -> Any:
+        """The `Trajectories` of the path that failed, up to its fault; None if no path did.
+
+        It is run again when first asked for. It has every jump, or 1,000 times if it is very long.
+        """
+        own = vars(self)
+        if callable(own.get(FAILED_PATH)):
+            own[FAILED_PATH] = own[FAILED_PATH]()
+        return own.get(FAILED_PATH)
 
 
 class ResultWarning(UserWarning):

@@ -22,5 +22,7 @@ TABLE_ROWS = 2_000_000  # Of data, with a histogram or a summary counted by its 
 INPUT_ROWS = 10_000
 SWEEP_POINTS = 1_000_000
 HESSIAN_PARAMETERS = 40
+LAGS = 1000  # Of one autocorrelation.
+KEPT_NUMBERS = 2**27  # Of keep="jumps": a gibibyte.
 
 NUMBER_BYTES = 8.0  # Of a float64, for the sizes that are held against these.

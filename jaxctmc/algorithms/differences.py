@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied
 from jaxctmc.algorithms.common.estimation import SamplingMethod
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.observing import Observing
@@ -13,7 +14,7 @@ from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.common.stepping import on_soonest
 from jaxctmc.algorithms.common.targets import pairs
 from jaxctmc.algorithms.method import Obstacle, Offer, Task
-from jaxctmc.algorithms.problem import FEATURES, FLOWS, Problem
+from jaxctmc.algorithms.problem import FEATURES, FLOWS, PASSAGES, SPREADS, STARTS, Problem
 from jaxctmc.checks import one_of, positive
 from jaxctmc.engine.couplings import copy_name, couple, renaming
 from jaxctmc.engine.steppers import DIRECT, NEXT_REACTION, STEPPERS
@@ -64,14 +65,14 @@ class _Stencil(NamedTuple):
     """The points of one difference, and the sums that are taken of their values."""
 
     corners: tuple[tuple[bool, ...], ...]  # For each parameter of an entry, whether it is raised.
-    weights: np.ndarray  # (sum, corner). A Hessian's second sum gives the gradient.
+    weights: np.ndarray  # (sum, corner): the mean, the difference, and a Hessian's gradient.
 
 
 _STENCILS = {
-    1: _Stencil(((True,), (False,)), np.array([[1, -1]])),
+    1: _Stencil(((True,), (False,)), np.array([[0.5, 0.5], [1, -1]])),
     2: _Stencil(
         ((True, True), (True, False), (False, True), (False, False)),
-        np.array([[1, -1, -1, 1], [0.5, 0, 0, -0.5]]),
+        np.array([[0.25] * 4, [1, -1, -1, 1], [0.5, 0, 0, -0.5]]),
     ),
 }
 
@@ -214,13 +215,17 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
     areas = np.stack([steps[..., list(entry)].prod(-1) for entry in entries], -1)
     diagonal = [entries.index((i,) * order) for i in range(count)]
 
-    def summarise(rows: np.ndarray) -> Moments:
+    def contributions(rows: np.ndarray) -> Contributions:
         rows = rows.reshape(len(rows), points, len(entries), -1, *rows.shape[2:])
-        difference, *across = (np.moveaxis(part, 2, -1) for part in sums_of(rows))
+        mean, difference, *across = (np.moveaxis(part, 2, -1) for part in sums_of(rows))
         if not across:
-            return Moments.of(difference / areas)
+            return Contributions(mean, difference / areas, steps=steps)
         gradient = across[0][..., diagonal] / steps
-        return Moments.of(np.concatenate([gradient, difference / areas], -1))
+        means = np.concatenate([mean[..., diagonal], mean], -1)
+        return Contributions(means, np.concatenate([gradient, difference / areas], -1))
+
+    def summarise(rows: np.ndarray) -> Moments:
+        return Moments.of(cast(np.ndarray, contributions(rows).slopes))
 
     plan = recording.plan(corners.system, NEXT_REACTION if settings.name == "crp" else stepper)
     sampling = problem.sampling(STREAMS[settings.name], plan, summarise)._replace(
@@ -228,13 +233,13 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
         points=points * len(entries) * corners.lanes,
         common=settings.name in SHARING_NUMBERS,
     )
-    return Estimator(settings.name, (sampling,), unbiased=False)
+    return Estimator(settings.name, (accompanied(problem, sampling, contributions),), False)
 
 
 class Differences(SamplingMethod):
     settings = dict.fromkeys(STREAMS, Difference)
     serves_reductions = True
-    serves = FEATURES
+    serves = (*FEATURES, SPREADS, PASSAGES, STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.problem.replicates > 1:  # Their noise would be divided by the step.

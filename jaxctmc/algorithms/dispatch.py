@@ -5,6 +5,7 @@ import dataclasses
 
 from jaxctmc.algorithms import registry
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Settings, Task
+from jaxctmc.algorithms.problem import EVERY_JUMP
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.execution.run import Run
 
@@ -42,7 +43,8 @@ def methods_for(question: str) -> list[Method]:
 
 
 def _unserved(method: Method, task: Task) -> list[str]:
-    return [feature for feature in task.problem.features if feature not in method.serves]
+    features = [*task.problem.features, *[EVERY_JUMP] * (task.keep == "jumps")]
+    return [feature for feature in features if feature not in method.serves]
 
 
 def candidates(task: Task) -> list[Method]:
@@ -103,10 +105,16 @@ def _alternatives(task: Task) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def perform(task: Task, run: Run) -> Answer:
-    """Answer an assigned task, or refuse it and name methods that can."""
+def check(task: Task) -> None:
+    """Refuse a task that its method cannot serve, and name those that can."""
     if obstacle := obstacle_to(task):
         names = [obstacle.instead] if obstacle.instead else _alternatives(task)
         advice = f" Use {registry.listed([repr(name) for name in names])}." if names else ""
         raise ModelError(f"The method '{task.name}' does not apply to {obstacle.what}.{advice}")
-    return method_of(task).answer(task, run)
+
+
+def perform(task: Task, run: Run) -> Answer:
+    """Answer an assigned task."""
+    check(task)
+    with run.progress.during(method_of(task).phase):
+        return method_of(task).answer(task, run)

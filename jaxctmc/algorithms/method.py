@@ -9,7 +9,8 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeAlias, Type
 from jaxctmc.algorithms.observations import Observations, Sought
 from jaxctmc.algorithms.problem import Problem, Reduction
 from jaxctmc.execution.checkpoint import Json
-from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.progress import PILOT
+from jaxctmc.execution.readings import Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.network.network import Network
@@ -19,6 +20,7 @@ Content = TypeVar("Content")
 
 DEFAULT_PATHS, DEFAULT_TRAJECTORIES = 10_000, 1000
 STEADY_RTOL, STEADY_GRADIENT_RTOL = 0.01, 0.05
+CORRELATION_ATOL = 0.01  # One that has died away would never meet a relative tolerance.
 
 
 def _ignore(jumps: float) -> None:
@@ -36,6 +38,7 @@ class Task:
     reduction: Reduction | None = None
     name: str = "auto"
     settings: Settings = None  # If the method has any.
+    notes: tuple[str, ...] = ()  # What to warn of before any work.
     allow_bias: bool = False
     any_stepper: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
@@ -43,7 +46,8 @@ class Task:
 
     # What only one question has.
     keep: str = "paths"  # Of `simulate`.
-    species: Sequence[str] = ()  # Of `distribution`.
+    species: Sequence[str] = ()  # Of `distribution` and `stationary_law`.
+    start_order: int = 1  # Of `start`: that of the derivatives which are to be taken from it.
     observations: Observations | None = None  # Of the questions about data, as are these two.
     sought: Sought = dataclasses.field(default_factory=Sought)
     rows: str = "auto"  # As the user gave it.
@@ -58,7 +62,9 @@ class Answer(NamedTuple, Generic[Content]):
     """What a method hands back. The question fixes the type of `content`:
 
     `simulate`: `common.trajectories.Drawn`. `expectation`, `sensitivity` and `hessian`: a
-    `Reading`. `stationary`: `common.steady.Steady`. `distribution`: a `Histogram` or a `Law`.
+    `Reading`. `stationary`: `common.steady.Steady`. `distribution` and `stationary_law`: a
+    `Histogram` or a `Law`; at several times, a state begins with the place of its time.
+    `start`: `Starts`, or None if there is no steady state.
     `fit`: `common.fitted.Fitted`. `loglikelihood`: a `Reading` of one number. `posterior`:
     `common.fitted.Drawn`.
     """
@@ -69,6 +75,7 @@ class Answer(NamedTuple, Generic[Content]):
     details: Mapping[str, Json] = {}
     notes: tuple[str, ...] = ()  # They become warnings if the answer is used.
     bias: Reading | None = None  # Of a `Reading`, if it was measured: its value less the truth.
+    means: Means | None = None  # Of a `Reading` of derivatives: what they are derivatives of.
 
 
 class Obstacle(NamedTuple):
@@ -103,8 +110,11 @@ class Method(Protocol):
 
     settings: ClassVar[Mapping[str, type]] = {}  # The class for each name that has one.
     serves_reductions: ClassVar[bool] = False
-    serves: ClassVar[Collection[str]] = ()  # Of `problem.FEATURES`. Flows need the direct stepper.
+    serves: ClassVar[
+        Collection[str]
+    ] = ()  # Of `problem.EVERYTHING`. Flows need the direct stepper.
     follows_every_jump: ClassVar[bool] = True  # If so, large counts make it slow.
+    phase: ClassVar[str] = PILOT  # Of its work outside the stopping loop, as progress names it.
     implies_gradient: ClassVar[Collection[str]] = ()  # Names under which `wrt` is all by default.
 
     def answer(self, task: Task, run: Run) -> Answer:
@@ -124,8 +134,16 @@ class Method(Protocol):
 
     def default_effort(self, task: Task) -> Effort:
         """If the user gives none."""
+        problem, statistics = task.problem, task.problem.statistics
         if task.question == "stationary":
-            return Effort(rtol=STEADY_GRADIENT_RTOL if task.problem.wrt else STEADY_RTOL)
+            if problem.wrt:
+                return Effort(rtol=STEADY_GRADIENT_RTOL)
+            are_correlations = statistics and all(s.is_correlation for s in statistics.items)
+            return Effort(atol=CORRELATION_ATOL) if are_correlations else Effort(rtol=STEADY_RTOL)
+        if task.question == "simulate" and task.keep == "jumps":
+            return Effort(paths=1)
+        if task.question in ("simulate", "distribution") and problem.shared_samples:
+            return Effort(paths=problem.shared_samples)  # Each goes on once.
         return Effort(paths=DEFAULT_TRAJECTORIES if task.question == "simulate" else DEFAULT_PATHS)
 
     def offers(self, task: Task) -> Sequence[Offer]:

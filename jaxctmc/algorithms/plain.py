@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied
 from jaxctmc.algorithms.common.estimation import SamplingMethod
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.laws import Branching, count_unbranched
@@ -12,7 +13,7 @@ from jaxctmc.algorithms.common.observing import Observing
 from jaxctmc.algorithms.common.stepping import by_rejection, soonest
 from jaxctmc.algorithms.common.trajectories import draw_paths, whole_paths
 from jaxctmc.algorithms.method import Answer, Obstacle, Offer, Task
-from jaxctmc.algorithms.problem import FEATURES, FLOWS, Problem
+from jaxctmc.algorithms.problem import EVERY_JUMP, EVERYTHING, FLOWS, Problem
 from jaxctmc.engine.rejection import REJECTION
 from jaxctmc.engine.steppers import DIRECT, NEXT_REACTION, STEPPERS
 from jaxctmc.execution.run import Run
@@ -29,7 +30,8 @@ def means(problem: Problem) -> Sampling:
     def summarise(rows: np.ndarray) -> Moments:
         return Moments.of(values.take(rows)[..., None])  # A mean is a reading of one entry.
 
-    return problem.sampling(STREAM, recording.plan(problem.system()), summarise)
+    sampling = problem.sampling(STREAM, recording.plan(problem.system()), summarise)
+    return accompanied(problem, sampling, lambda rows: Contributions(values.take(rows)[..., None]))
 
 
 def _stepped(sampling: Sampling, task: Task, run: Run) -> Sampling:
@@ -37,18 +39,20 @@ def _stepped(sampling: Sampling, task: Task, run: Run) -> Sampling:
     if task.name == REJECTION.name:
         return by_rejection(sampling)
     if task.name == DIRECT.name:
-        return soonest(sampling, run) if task.any_stepper else sampling
+        return soonest(sampling, run) if task.any_stepper and task.keep != "jumps" else sampling
     return sampling._replace(plan=dataclasses.replace(sampling.plan, stepper=STEPPERS[task.name]))
 
 
 class Plain(SamplingMethod):
     serves_reductions = True
-    serves = FEATURES
+    serves = EVERYTHING
 
     def obstacle(self, task: Task) -> Obstacle | None:
         problem = task.problem
-        if task.name == REJECTION.name and (problem.reduction or problem.features):
-            return Obstacle(problem.reduction or problem.features[0], instead=DIRECT.name)
+        if task.name == REJECTION.name and (problem.reduction or problem.model_features):
+            return Obstacle(problem.reduction or problem.model_features[0], instead=DIRECT.name)
+        if task.name == REJECTION.name and task.keep == "jumps":
+            return Obstacle(EVERY_JUMP, instead=DIRECT.name)
         if task.name == NEXT_REACTION.name and FLOWS in problem.features:
             return Obstacle(FLOWS, instead=DIRECT.name)
         return None

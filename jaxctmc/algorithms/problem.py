@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
@@ -17,10 +18,13 @@ from jaxctmc.execution.driving import Tables
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sampling
+from jaxctmc.execution.starts import Starts
 from jaxctmc.execution.summaries import Moments
+from jaxctmc.network.beginnings import continued
 from jaxctmc.network.model import Model, initial
 from jaxctmc.network.network import Network
 from jaxctmc.network.observables import Observable
+from jaxctmc.network.statistics import Statistics
 from jaxctmc.symbolic.evaluate import Numbers, Values
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.symbolic.timing import varies_smoothly
@@ -29,8 +33,14 @@ from jaxctmc.symbolic.timing import varies_smoothly
 FLOWS = "rate rules, or formulas that vary smoothly with time"
 DELAYS = "delays"
 DRAWS = "bursts or random draws"
-FEATURES = (FLOWS, DELAYS, DRAWS)  # Those of a model.
-SPREADS = "variances and covariances"
+FEATURES = (FLOWS, DELAYS, DRAWS)  # Those of a model. The others are of what is asked.
+SPREADS = "variances, covariances or what is made of them"
+PATH_PRODUCTS = "the spread of what a whole path does, or a correlation over time"
+PASSAGES = "Reached and FirstPassage, which must see every jump"
+STARTS = "a start other than the model's own"
+MOVING_STARTS = "derivatives from a start at the steady state"
+EVERY_JUMP = "keep='jumps'"
+EVERYTHING = (*FEATURES, SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS, EVERY_JUMP)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +56,13 @@ class Problem:
     times: np.ndarray
     wrt: tuple[str, ...] = ()
     points: int = 1
+    statistics: Statistics | None = None  # If given, these are its outputs, and not the means.
+    has_passages: bool = False
+    checks: int = 0  # So many last outputs are not asked for, and need meet no tolerance.
+    # Where paths start, if not as the model says: one for all points, or one for each.
+    starts: tuple[Starts, ...] = ()
+    # If they start from a steady state, the problem of finding that. `starts` then follow from it.
+    settling: Problem | None = None
 
     @functools.cached_property
     def constants(self) -> dict[str, Numbers]:
@@ -65,7 +82,27 @@ class Problem:
     def grid(self) -> np.ndarray:
         """The output times that the observables need."""
         starts = (o.start for o in self.observables if o.start)
-        return np.array(sorted({*self.times.tolist(), *starts}), float)
+        lagged = (self.times + o.lag for o in self.observables if o.lag)
+        times = itertools.chain(self.times.tolist(), *lagged)
+        return np.array(sorted({*times, *starts}), float)
+
+    @property
+    def labels(self) -> list[str]:
+        """Of its outputs."""
+        outputs = self.statistics.items if self.statistics else self.observables
+        return [output.label for output in outputs]
+
+    @property
+    def sources(self) -> list[tuple[int, ...]]:
+        """For each output, the observables behind it."""
+        if self.statistics:
+            return [statistic.reads for statistic in self.statistics.items]
+        return [(i,) for i in range(len(self.observables))]
+
+    @property
+    def shared_samples(self) -> int | None:
+        """If its paths start from a finite sample, the size of that."""
+        return self.starts[0].samples if self.starts else None
 
     @property
     def counts(self) -> frozenset[str]:
@@ -73,13 +110,37 @@ class Problem:
 
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
-        """Those of `FEATURES` that it has, and `SPREADS` if it asks for any."""
-        model = self.model
+        """Those of its model, and then those of what it asks."""
+        model, statistics = self.model, self.statistics
         integrands = [o.expression for o in self.observables if o.start is not None]
         flows = model.is_flowing or any(varies_smoothly(f, model.unsteady) for f in integrands)
         has = {FLOWS: flows, DELAYS: model.has_delays, DRAWS: model.has_draws}
-        has[SPREADS] = any(o.partner is not None for o in self.observables)
+        has[SPREADS] = statistics is not None
+        has[PATH_PRODUCTS] = bool(statistics and statistics.path_pairs)
+        has[PASSAGES] = self.has_passages
+        has[STARTS] = bool(self.starts or self.settling)
+        has[MOVING_STARTS] = bool(self.settling and self.wrt)
         return tuple(feature for feature in has if has[feature])
+
+    @property
+    def model_features(self) -> list[str]:
+        return [feature for feature in self.features if feature in FEATURES]
+
+    def without_own_starts(self, variables: Collection[str]) -> Problem:
+        """For paths that go on from earlier ones, which give these variables."""
+        values = self.constants_at()
+        return dataclasses.replace(self, model=continued(self.model, variables, values))
+
+    def at_point(self, point: int) -> Problem:
+        """Without its sweep."""
+        given = {key: np.broadcast_to(v, self.points)[point] for key, v in self.given.items()}
+        return dataclasses.replace(
+            self,
+            given=given,
+            points=1,
+            starts=self.starts[point : point + 1] if len(self.starts) > 1 else self.starts,
+            settling=self.settling and self.settling.at_point(point),
+        )
 
     def scales(self) -> np.ndarray:
         """(point, parameter): what turns a derivative into one on the log scale; 1 at a value 0."""
@@ -107,6 +168,7 @@ class Problem:
             read,
             self.points,
             tables=self.tables,
+            starts=self.starts,
         )
 
     # The process

@@ -20,6 +20,8 @@ QUESTIONS = (
     "loglikelihood",
     "posterior",
 )
+# Those about a steady state: its averages, its law, and paths' starts from it.
+STEADY = ("stationary", "stationary_law", "start")
 
 
 @functools.cache
@@ -43,11 +45,12 @@ def entry(module: str, *settings: str, **names: str) -> Entry:
 
 
 EXACT_PATHS = "direct next-reaction rejection"
-SOLVABLE = ("expectation", "sensitivity", "hessian", "stationary", "distribution")
+SOLVABLE = ("expectation", "sensitivity", "hessian", "distribution", *STEADY)
+BY_CHAINS = dict.fromkeys(STEADY, "batch-means") | {"stationary": "batch-means lr clr elr celr"}
 MEANS_AND_PATHS = ("simulate", "expectation", "sensitivity")
 OF_DATA = ("fit", "loglikelihood", "posterior")
 REGISTRY = (
-    entry("auto", **dict.fromkeys(QUESTIONS, "auto")),
+    entry("auto", **dict.fromkeys(QUESTIONS + STEADY, "auto")),
     entry("plain", simulate=EXACT_PATHS, expectation=EXACT_PATHS, distribution="classical"),
     entry("likelihood_ratio", sensitivity="lr clr lr-cv", hessian="lr"),
     entry("guided", "Guided", expectation="guided", sensitivity="guided", stationary="guided"),
@@ -56,7 +59,7 @@ REGISTRY = (
     entry("projection", "Exact", **dict.fromkeys(SOLVABLE, "exact")),
     entry("leaping", "TauLeap", **dict.fromkeys((*MEANS_AND_PATHS, "distribution"), "tau-leap")),
     entry("deterministic", **dict.fromkeys(MEANS_AND_PATHS, "ode lna")),
-    entry("batch_means", "BatchMeans", stationary="batch-means lr clr elr celr"),
+    entry("batch_means", "BatchMeans", **BY_CHAINS),
     entry("parrep", "ParRep", stationary="parrep embedded-parrep"),
     entry("averaging", sensitivity="elr celr"),
     entry("conditional", "Conditional", distribution="conditional"),
@@ -65,7 +68,12 @@ REGISTRY = (
 )
 # What other tools call a method. A question takes the first of these names that answers it.
 _OF_GILLESPIE = ("direct", "classical", "batch-means")
-SYNONYMS = {"gillespie": _OF_GILLESPIE, "ssa": _OF_GILLESPIE, "tau-leaping": ("tau-leap",)}
+SYNONYMS = {
+    "gillespie": _OF_GILLESPIE,
+    "ssa": _OF_GILLESPIE,
+    "classical": ("classical", "batch-means"),
+    "tau-leaping": ("tau-leap",),
+}
 
 
 @functools.cache

@@ -12,6 +12,7 @@ from jaxctmc import limits
 from jaxctmc.algorithms.common.traced import differentiable_mean
 from jaxctmc.algorithms.guided import traced as guided
 from jaxctmc.algorithms.likelihood_ratio import traced as plain
+from jaxctmc.algorithms.problem import PASSAGES, SPREADS
 from jaxctmc.api.request import Request, Times
 from jaxctmc.checks import one_of, whole
 from jaxctmc.errors import ModelError
@@ -56,6 +57,9 @@ def differentiable(
     """
     request = Request(net, of, time)
     request.refuse_reduction("differentiable", instead="sensitivity")
+    if request.problem.statistics or request.problem.has_passages:
+        what = SPREADS if request.problem.statistics else PASSAGES
+        raise ModelError(f"jc.differentiable does not apply to {what}. Use jc.sensitivity.")
     count = whole(paths, "paths", 2, MOST_PATHS)
     limit = whole(max_jumps, "max_jumps", most=limits.MAX_JUMPS)
     may_guide = one_of(method, "method", ("auto", "clr")) == "auto"

@@ -8,9 +8,10 @@ import xarray as xr
 from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.observations import Sought
+from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
 from jaxctmc.api.predicted import predicted
-from jaxctmc.api.request import Choice, Names, Running, answered, listed
+from jaxctmc.api.request import Choice, Names, listed
 from jaxctmc.api.simulate import simulate
 from jaxctmc.checks import real, whole
 from jaxctmc.errors import ModelError

@@ -1,39 +1,72 @@
 """Means, gradients and Hessians at fixed times."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import xarray as xr
 
 from jaxctmc import limits
 from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.common.targets import pairs
-from jaxctmc.algorithms.method import Answer
-from jaxctmc.algorithms.problem import Subject
-from jaxctmc.api.request import Choice, Names, Request, Running, Sweep, Times, answered
-from jaxctmc.errors import ModelError
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.problem import SPREADS, Subject
+from jaxctmc.api.answering import Record, Running, answered
+from jaxctmc.api.request import Choice, Names, Request, Sweep, Times
+from jaxctmc.api.starts import Start
+from jaxctmc.errors import ModelError, shorten, warn
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.network.observables import Of
-from jaxctmc.results.estimate import NESTED, Estimate
+from jaxctmc.results.estimate import NESTED, Estimate, mean_fields
+
+UNCUT = 1e-6  # A smaller share of paths that have yet to pass is not worth a warning.
+Entries = int | slice | np.ndarray
 
 
-def _arrays(
-    request: Request, reading: Reading, entries: int | slice | np.ndarray, *dims: str
+def _labelled(
+    request: Request, fields: dict[str, np.ndarray], entries: Entries, *dims: str
 ) -> dict[str, xr.DataArray]:
-    """The value and the error of some entries of a reading."""
-    fields = {"value": reading.value, "stderr": np.sqrt(reading.variance)}
+    """Some entries of arrays in the shape of a reading."""
+    asked = {name: array[:, :, : request.outputs].swapaxes(1, 2) for name, array in fields.items()}
     return {
-        name: request.labelled(array.swapaxes(1, 2)[..., entries], "observable", "time", *dims)
-        for name, array in fields.items()
+        name: request.labelled(array[..., entries], "observable", "time", *dims)
+        for name, array in asked.items()
     }
 
 
-def _bias_arrays(
-    request: Request, answer: Answer, entries: int | slice, *dims: str
+def _arrays(
+    request: Request, answer: Answer[Reading], entries: Entries, *dims: str
 ) -> dict[str, xr.DataArray]:
-    if answer.bias is None:
-        return {}
-    bias = _arrays(request, answer.bias, entries, *dims)
-    return {"bias": bias["value"], "bias_stderr": bias["stderr"]}
+    reading = answer.content
+    fields = {"value": reading.value, "stderr": np.sqrt(reading.variance)}
+    if bias := answer.bias:
+        fields |= {"bias": bias.value, "bias_stderr": np.sqrt(bias.variance)}
+    if answer.means and len(dims) == 1:
+        fields |= mean_fields(answer.means, reading.value.shape)
+    return _labelled(request, fields, entries, *dims)
+
+
+def _percent(share: float) -> str:
+    return f"{share:.0%}" if share >= 0.01 else f"{100 * share:.1g}%"
+
+
+def _cut_passages(request: Request, answer: Answer[Reading]) -> Iterator[str]:
+    means, last = answer.means or answer.content, request.problem.times[-1]
+    for output, condition in enumerate(request.asked.timed_conditions, request.outputs):
+        if (cut := 1 - means.value[:, -1, output].min()) > UNCUT:
+            yield (
+                f"By time {last:g}, {_percent(cut)} of paths have not reached "
+                f"'{shorten(condition)}'. They count as {last:g}, so the mean passage time is "
+                "longer than this. Give a later time."
+            )
+
+
+def _answered(request: Request, task: Task, running: Running) -> tuple[Answer[Reading], Record]:
+    answer, record = answered(task, running)
+    for note in _cut_passages(request, answer):
+        warn(note)
+        record["notes"] += (note,)
+    return answer, record
 
 
 def expectation(
@@ -48,6 +81,7 @@ def expectation(
     atol: float | None = None,
     seconds: float | None = None,
     over: Sweep = None,
+    start: Start = None,
     seed: int | None = None,
     max_jumps: float = 1e8,
     execution: Execution | None = None,
@@ -56,8 +90,9 @@ def expectation(
 
     Args:
         net: A network, or a reduced process of one.
-        of: A species, a formula, a function `(x, p)`, an `Integral` or a `TimeAverage`; or a list
-            of these, or a dict of them by label. None stands for the groups of a `.net` file.
+        of: A species, a formula, a function `(x, p)`, or an observable such as `Integral`, `Fano`
+            or `Reached`; or a list of these, or a dict of them by label. None stands for the groups
+            of a `.net` file.
         time: A time, or a sorted list of times.
         method: A name, or settings from `jc.methods`. `auto` starts Gillespie's `direct`, and
             without `paths` it turns to `guided`, `exact` or an unbiased `tau-leap` where they
@@ -68,6 +103,8 @@ def expectation(
         atol: The same, absolute.
         seconds: The time to spend, compilation excluded.
         over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        start: Where paths are at time 0: `"stationary"`, a `Distribution`, or the last states of
+            `Trajectories`. By default, at the model's initial counts.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
         max_jumps: A path that makes more is taken for a runaway, and raises an error.
         execution: Threads, devices, a cluster or a checkpoint.
@@ -82,11 +119,11 @@ def expectation(
         20
     """
     request = Request(net, of, time, over)
+    request.start_from(start)
     effort = Effort(paths, rtol, atol, seconds)
     task = request.task("expectation", method, effort, allow_bias=allow_bias)
-    answer, record = answered(task, Running(execution, seed, max_jumps))
-    arrays = _arrays(request, answer.content, 0) | _bias_arrays(request, answer, 0)
-    return Estimate(xr.Dataset(arrays), **record)
+    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
+    return Estimate(xr.Dataset(_arrays(request, answer, 0)), **record)
 
 
 def sensitivity(
@@ -102,6 +139,7 @@ def sensitivity(
     atol: float | None = None,
     seconds: float | None = None,
     over: Sweep = None,
+    start: Start = None,
     seed: int | None = None,
     max_jumps: float = 1e8,
     execution: Execution | None = None,
@@ -110,8 +148,9 @@ def sensitivity(
 
     Args:
         net: A network, or a reduced process of one.
-        of: A species, a formula, a function `(x, p)`, an `Integral` or a `TimeAverage`; or a list
-            of these, or a dict of them by label. None stands for the groups of a `.net` file.
+        of: A species, a formula, a function `(x, p)`, or an observable such as `Integral`, `Fano`
+            or `Reached`; or a list of these, or a dict of them by label. None stands for the groups
+            of a `.net` file.
         time: A time, or a sorted list of times.
         wrt: The names of parameters, or of species for their initial counts; by default all
             parameters.
@@ -125,12 +164,15 @@ def sensitivity(
         atol: The same, absolute.
         seconds: The time to spend, compilation excluded.
         over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        start: Where paths are at time 0: `"stationary"`, a `Distribution`, or the last states of
+            `Trajectories`. By default, at the model's initial counts.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
         max_jumps: A path that makes more is taken for a runaway, and raises an error.
         execution: Threads, devices, a cluster or a checkpoint.
 
     Returns:
-        An `Estimate` by observable, time and parameter. `.reason` says why `auto` chose as it did.
+        An `Estimate` by observable, time and parameter. `.relative()` puts it on the log scale,
+        and `.reason` says why `auto` chose as it did.
 
     Example:
         >>> import jaxctmc as jc
@@ -140,11 +182,11 @@ def sensitivity(
     """
     request = Request(net, of, time, over, wrt)
     require_parameters(request.problem)
+    request.start_from(start)
     effort = Effort(paths, rtol, atol, seconds)
     task = request.task("sensitivity", method, effort, allow_bias=allow_bias)
-    answer, record = answered(task, Running(execution, seed, max_jumps))
-    arrays = _arrays(request, answer.content, slice(None), "parameter")
-    arrays |= _bias_arrays(request, answer, slice(None), "parameter")
+    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
+    arrays = _arrays(request, answer, slice(None), "parameter")
     return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)
 
 
@@ -160,6 +202,8 @@ def hessian(
     rtol: float | None = None,
     atol: float | None = None,
     seconds: float | None = None,
+    over: Sweep = None,
+    start: Start = None,
     seed: int | None = None,
     max_jumps: float = 1e8,
     execution: Execution | None = None,
@@ -181,6 +225,9 @@ def hessian(
             logarithms of the parameters.
         atol: The same, absolute.
         seconds: The time to spend, compilation excluded.
+        over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        start: Where paths are at time 0: `"stationary"`, a `Distribution`, or the last states of
+            `Trajectories`. By default, at the model's initial counts.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
         max_jumps: A path that makes more is taken for a runaway, and raises an error.
         execution: Threads, devices, a cluster or a checkpoint.
@@ -194,8 +241,11 @@ def hessian(
         >>> jc.hessian(jc.models.birth_death(), "X", 5, paths=2000, seed=1).value.dims
         ('parameter', 'parameter2')
     """
-    request = Request(net, of, time, wrt=wrt)
+    request = Request(net, of, time, over, wrt)
+    if request.problem.statistics:
+        raise ModelError(f"jc.hessian does not apply to {SPREADS}. Use jc.sensitivity.")
     require_parameters(request.problem)
+    request.start_from(start)
     count = len(request.problem.wrt)
     if count > limits.HESSIAN_PARAMETERS:
         raise ModelError(
@@ -205,12 +255,12 @@ def hessian(
     task = request.task(
         "hessian", method, Effort(paths, rtol, atol, seconds), allow_bias=allow_bias
     )
-    answer, record = answered(task, Running(execution, seed, max_jumps))
+    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
 
     places = np.zeros((count, count), int)  # Of each second derivative in the reading.
     for entry, (i, j) in enumerate(pairs(count), start=count):
         places[i, j] = places[j, i] = entry
-    arrays = _arrays(request, answer.content, places, "parameter", "parameter2")
-    gradient = _arrays(request, answer.content, slice(count), "parameter")
+    arrays = _arrays(request, answer, places, "parameter", "parameter2")
+    gradient = _arrays(request, answer, slice(count), "parameter")
     arrays |= {NESTED + name: array for name, array in gradient.items()}
     return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.method import Task
+from jaxctmc.algorithms.problem import Problem
 from jaxctmc.execution.checkpoint import Identity
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.reaction import Channel, Trigger
@@ -24,8 +25,20 @@ def identify(task: Task) -> Identity:
         problem.times,
         problem.wrt,
         _settings(task),
+        *_later_parts(problem),
     )
     return Identity({1: _format_1_digest(task), 2: digest}, _format_1_doubt(task))
+
+
+def _later_parts(problem: Problem) -> list:
+    """What the first release could not ask for. A request without any keeps its digest."""
+    parts: list = []
+    if statistics := problem.statistics:
+        reads = [(o.lag, o.reaction) for o in problem.observables]
+        parts += [[s.formula for s in statistics.items], list(map(tuple, statistics.pairs)), reads]
+    if settling := problem.settling:
+        parts += [settling.model.fingerprint, settling.constants]
+    return parts + [starts.identity() for starts in problem.starts]
 
 
 def _reduction(task: Task) -> tuple | None:
@@ -96,7 +109,7 @@ def _format_1_digest(task: Task) -> str:
         problem.times.tolist(),
         problem.wrt,
         settings,
-        *([model.fingerprint] if problem.features else []),  # Its release had none of those.
+        *([model.fingerprint] if problem.model_features else []),  # Its release had none of those.
     )
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 

@@ -7,9 +7,10 @@ import xarray as xr
 
 from jaxctmc.algorithms.common.scipy_laws import Prior
 from jaxctmc.algorithms.observations import Sought
+from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
 from jaxctmc.api.predicted import predicted
-from jaxctmc.api.request import Choice, Running, answered
+from jaxctmc.api.request import Choice
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.settings import Effort, Execution

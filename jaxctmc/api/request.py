@@ -1,29 +1,29 @@
-"""Check a request, have its method answer it, and label the arrays that come back."""
+"""Check a request, and label the arrays that come back for it."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.common.forecasts import Patience
-from jaxctmc.algorithms.method import Answer, Settings, Task
-from jaxctmc.algorithms.problem import Problem, Reduction, Subject
-from jaxctmc.api.identity import identify
+from jaxctmc.algorithms.method import Settings, Task
+from jaxctmc.algorithms.problem import PASSAGES, PATH_PRODUCTS, Problem, Reduction, Subject
+from jaxctmc.api.starts import Start, with_start
 from jaxctmc.checks import check_size, real
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.execution.run import Run
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.execution.settings import Effort
+from jaxctmc.network.asking import asked
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import initial
 from jaxctmc.network.network import Network, definition_of
-from jaxctmc.network.observables import Observable, Of, observables
+from jaxctmc.network.observables import Observable, Of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,21 +33,12 @@ Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
 Choice = str | Settings  # A method's name, or its settings.
 
-DEFAULT_MAX_JUMPS = 1e8
-LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
 ENTRY_BYTES = 200.0  # Of one estimate, with the sums behind it and its row in a table.
+GROUPED_BYTES = 8000.0  # Of one whose sums are kept by group, with the copies that its error takes.
 _RESERVED = """
     path time species quantity observable parameter parameter2 value stderr low high log_scale
     interval at counts derived mean std derived_mean derived_std
 """.split()  # noqa: SIM905
-
-
-class Running(NamedTuple):
-    """The arguments of an entry point that set up its run."""
-
-    execution: Execution | None
-    seed: int | None
-    max_jumps: float = DEFAULT_MAX_JUMPS
 
 
 def checked_times(times: Times) -> np.ndarray:
@@ -87,6 +78,13 @@ def _check_start(observable: Observable, first_time: float) -> None:
         )
 
 
+def _cannot_sweep(name: str) -> ModelError:
+    return ModelError(
+        f"Cannot sweep '{name}': results have a dimension or a column of that name. "
+        "Rename it in the model."
+    )
+
+
 def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]:
     if over is not None and not isinstance(over, Mapping):
         raise ModelError("over= maps names to lists of values, like {'k': [1, 2, 4]}.")
@@ -94,10 +92,7 @@ def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]
     for name, given in (over or {}).items():
         definition.key_of(name)
         if name in _RESERVED:
-            raise ModelError(
-                f"Cannot sweep '{name}': results have a dimension or a column of that name. "
-                "Rename it in the model."
-            )
+            raise _cannot_sweep(name)
         values = given if np.iterable(given) else [given]
         sweep[name] = np.array([real(value, f"A value of '{name}' in over=") for value in values])
         if not len(sweep[name]):
@@ -119,7 +114,13 @@ class Request:
     """A `wrt` of None stands for all the parameters."""
 
     def __init__(
-        self, net: Subject, of: Of, times: Times, over: Sweep = None, wrt: Names = ()
+        self,
+        net: Subject,
+        of: Of,
+        times: Times,
+        over: Sweep = None,
+        wrt: Names = (),
+        is_steady: bool = False,
     ) -> None:
         self.reduction: Reduction | None = None
         if isinstance(net, Network):
@@ -132,7 +133,8 @@ class Request:
                 "Use jc.load, jc.Network or jc.models.NAME()."
             )
         definition = definition_of(self.network)
-        found, is_single = observables(definition.model, of)
+        self.asked = asked(definition.model, of, is_steady)
+        found = self.asked.observables
         moments = checked_times(times)
         for observable in found:
             _check_start(observable, moments[0])
@@ -144,31 +146,79 @@ class Request:
         self.sweep = _checked_sweep(definition, over)
         points = math.prod(map(len, self.sweep.values()))
         entries = points * len(found) * len(moments) * max(len(keys), 1)
-        check_size(ENTRY_BYTES * entries, "The estimate", "Ask for fewer times or points.")
+        size = GROUPED_BYTES if self.asked.statistics else ENTRY_BYTES
+        check_size(size * entries, "The estimate", "Ask for fewer times or points.")
         grids = zip(self.sweep, np.meshgrid(*self.sweep.values(), indexing="ij"), strict=True)
         swept = {definition.key_of(name): grid.ravel() for name, grid in grids}
-        model = definition.model.with_counts_given(swept)
+        self._swept = list(swept)
+        model = self.asked.model.with_counts_given(swept)
         for species in (s for s in model.random_starts if initial(s) in keys):
             raise ModelError(
                 f"The start of '{species}' is drawn, so it has no value to differentiate by. Name "
                 "a parameter of its law."
             )
-        self.problem = Problem(model, definition.given | swept, found, moments, keys, points)
+        self.problem = Problem(
+            model,
+            definition.given | swept,
+            found,
+            moments,
+            keys,
+            points,
+            self.asked.statistics,
+            self.asked.has_passages,
+            checks=len(self.asked.timed_conditions),
+        )
         self.problem.constants  # noqa: B018  Refuses a swept count that is not whole.
 
         self.labels: dict[str, Sequence | np.ndarray] = {
-            "observable": [observable.label for observable in found],
+            "observable": self.problem.labels[: self.outputs],
             "time": moments,
             "parameter": names,
             "parameter2": names,
         }
         # The dimensions that were given as a single item, and which results so leave out.
         self.is_single = {
-            "observable": is_single,
+            "observable": self.asked.is_single and len(self.labels["observable"]) == 1,
             "time": np.ndim(times) == 0 and len(moments) == 1,
             "parameter": isinstance(wrt, str),
             "parameter2": isinstance(wrt, str),
         }
+
+        self._notes: list[str] = []
+        if self.asked.by_lag:
+            self.reserve("lag")
+            self.labels["observable"], lags = self.asked.by_lag
+            self.labels["lag"] = np.atleast_1d(lags)
+            self.is_single |= {"observable": self.asked.is_single, "lag": not np.ndim(lags)}
+        for feature in (PASSAGES, PATH_PRODUCTS):
+            if self.reduction and feature in self.problem.features:
+                raise ModelError(f"For {feature}, give the network itself.")
+
+    @property
+    def outputs(self) -> int:
+        """So many first ones of the problem are asked for."""
+        return len(self.problem.labels) - self.problem.checks
+
+    @property
+    def points(self) -> list[str]:
+        """Those of its sweep, in words."""
+        values = itertools.product(*self.sweep.values()) if self.sweep else ()
+        return [
+            ", ".join(f"{name} = {value:g}" for name, value in zip(self.sweep, point, strict=True))
+            for point in values
+        ]
+
+    def reserve(self, *names: str) -> None:
+        """Refuse a sweep of a name that this result needs for itself."""
+        for name in filter(self.sweep.__contains__, names):
+            raise _cannot_sweep(name)
+
+    def start_from(self, start: Start, shows_all: bool = False) -> None:
+        """If it `shows_all`, every variable matters, and not only those behind the observables."""
+        if start is not None and self.reduction:
+            raise ModelError(f"start= does not apply to {self.reduction.description}.")
+        own = definition_of(self.network).model.with_counts_given(self._swept)
+        self.problem, self._notes = with_start(self.problem, own, start, self._swept, shows_all)
 
     def refuse_reduction(self, function: str, instead: str) -> None:
         if self.reduction is not None:
@@ -178,6 +228,7 @@ class Request:
     def task(self, question: str, method: Choice, effort: Effort, **more: Any) -> Task:
         """The task, with its method assigned. `more` are further fields of it."""
         task = Task(question, self.problem, effort, self.network, self.reduction, **more)
+        task = dataclasses.replace(task, notes=tuple(self._notes))
         return assigned(task, method)
 
     def labelled(
@@ -186,6 +237,9 @@ class Request:
         """Label an array (point, *dims). It unfolds the sweep, and drops what was a single item."""
         import xarray as xr
 
+        if self.asked.by_lag and dims[0] == "observable":
+            dims = ("observable", "lag", *dims[1:])
+            values = values.reshape(len(values), -1, len(self.labels["lag"]), *values.shape[2:])
         values = self._unfolded(values)
         coords = self.sweep | {dim: (self.labels | labels)[dim] for dim in dims}
         single = [dim for dim in dims if self.is_single.get(dim) and dim not in labels]
@@ -213,37 +267,3 @@ class Request:
         problem = self.problem
         values = [np.broadcast_to(problem.constants[key], problem.points) for key in problem.wrt]
         return self.labelled(np.transpose(values), "parameter")
-
-
-def _watched(task: Task, run: Run) -> Task:
-    """So that the user hears early of a wait of hours."""
-    if task.question not in LEAPABLE or not dispatch.method_of(task).follows_every_jump:
-        return task
-    patience = Patience(task, run)
-    run.scheduler.when_slow = patience.foresee
-    if run.max_jumps > DEFAULT_MAX_JUMPS:  # Even the first block may then take hours.
-        patience.foresee(None)
-    return dataclasses.replace(task, foresee=patience.foresee)
-
-
-def answered(task: Task, running: Running) -> tuple[Answer, dict[str, Any]]:
-    """Run a task. Gives its answer, and the fields that every result has."""
-    with Run(running.execution, running.seed, running.max_jumps, lambda: identify(task)) as run:
-        problem = task.problem
-        if task.reduction is not None:
-            horizon = math.inf if task.question == "stationary" else float(problem.times[-1])
-            problem = task.reduction.prepare(problem, run, horizon)
-        answer = dispatch.perform(_watched(dataclasses.replace(task, problem=problem), run), run)
-        for note in answer.notes:
-            run.note(note)
-        details = {**answer.details, **problem.report(run)}
-        record = {
-            "method": answer.method,
-            "seed": run.seed,
-            "paths": answer.paths,
-            "jumps": run.jumps,
-            "seconds": run.seconds,
-            "details": details,
-            "notes": tuple(run.notes),
-        }
-        return answer, record

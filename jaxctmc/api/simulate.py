@@ -9,13 +9,16 @@ from numpy.typing import ArrayLike
 
 from jaxctmc.algorithms.common.trajectories import Drawn, path_bytes
 from jaxctmc.algorithms.problem import Problem, Subject
-from jaxctmc.api.request import Choice, Request, Running, Sweep, Times, answered
+from jaxctmc.api.answering import Running, answered
+from jaxctmc.api.request import Choice, Request, Sweep, Times
+from jaxctmc.api.starts import Start
 from jaxctmc.checks import check_size, one_of
-from jaxctmc.errors import ResultWarning
+from jaxctmc.errors import ModelError, ResultWarning
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.network.model import Model
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import labelled_on_demand
+from jaxctmc.results.jump_tables import JUMP_NAMES, jump_arrays
 from jaxctmc.results.trajectories import Trajectories, with_patterns, with_rate_equations
 
 if TYPE_CHECKING:
@@ -74,6 +77,7 @@ def simulate(
     keep: str = "paths",
     seconds: float | None = None,
     over: Sweep = None,
+    start: Start = None,
     seed: int | None = None,
     max_jumps: float = 1e8,
     execution: Execution | None = None,
@@ -83,15 +87,18 @@ def simulate(
     Args:
         net: A network, or a reduced process of one.
         times: A time, or a sorted list of times, at which to record the paths.
-        paths: How many to run; 1,000 unless `seconds` is given.
+        paths: How many to run; 1,000 unless `seconds` is given. With `keep="jumps"` it is 1, and
+            from a sampled `start` it is one for each sample.
         method: A name, or settings from `jc.methods`. `auto` is Gillespie's `direct`, or
             `rejection` where a network is large enough for that to be sooner. For large counts
             there are `tau-leap`, the rate equations (`ode`) and their linear noise (`lna`).
         allow_bias: Whether `auto` may also take `tau-leap`, where counts are large.
-        keep: `paths`, or `moments` for only the means and standard deviations, in memory that does
-            not grow with the paths.
+        keep: `paths`; `moments` for only the means and standard deviations, in memory that does
+            not grow with the paths; or `jumps` for every jump too, as `.to_dataframe()`.
         seconds: The time to spend, compilation excluded.
         over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
+        start: Where paths are at time 0: `"stationary"`, a `Distribution`, or the last states of
+            `Trajectories`. By default, at the model's initial counts.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
         max_jumps: A path that makes more is taken for a runaway, and raises an error.
         execution: Threads, devices, a cluster or a checkpoint.
@@ -104,11 +111,16 @@ def simulate(
         >>> jc.simulate(jc.models.birth_death(), [0, 10], paths=100, seed=1).counts.shape
         (100, 2, 1)
     """
-    one_of(keep, "value of keep", ("paths", "moments"))
+    one_of(keep, "value of keep", ("paths", "moments", "jumps"))
     request = Request(net, 0, times, over)
+    if keep == "jumps":
+        request.reserve(*JUMP_NAMES)
+        if seconds is not None or request.reduction:
+            raise ModelError("keep='jumps' takes a number of paths of the network itself.")
+    request.start_from(start, shows_all=True)
     effort = Effort(paths, seconds=seconds)
     task = request.task("simulate", method, effort, keep=keep, allow_bias=allow_bias)
-    held = (task.effort.paths or 1) if keep == "paths" else MOMENT_PATHS
+    held = (task.effort.paths or 1) if keep != "moments" else MOMENT_PATHS
     check_size(
         held * path_bytes(request.problem),
         "The trajectories",
@@ -116,12 +128,19 @@ def simulate(
         "or ask for fewer paths or times.",
     )
     answer, record = answered(task, Running(execution, seed, max_jumps))
-    arrays = _arrays(request.problem.model, answer.content, answer.paths)
-    labels = _labels(request.problem, answer.content, answer.paths)
+    problem = request.problem
+    arrays = _arrays(problem.model, answer.content, answer.paths)
+    labels = _labels(problem, answer.content, answer.paths)
 
     def labelled() -> "xr.Dataset":
-        return with_patterns(request.dataset(arrays, labels), request.problem.model.patterns)
+        data = with_patterns(request.dataset(arrays, labels), problem.model.patterns)
+        if (jumps := answer.content.jumps) is None:
+            return data
+        species = len(problem.model.species)
+        return data.merge(jump_arrays(jumps, problem.system(), species, problem.points))
 
-    horizon = request.problem.times[-1]
-    solve = functools.partial(_rate_equations, request.network, horizon, request.sweep)
-    return with_rate_equations(Trajectories(labelled_on_demand(labelled), **record), solve)
+    result = Trajectories(labelled_on_demand(labelled), **record)
+    if start is not None:
+        return result
+    solve = functools.partial(_rate_equations, request.network, problem.times[-1], request.sweep)
+    return with_rate_equations(result, solve)

@@ -84,7 +84,7 @@ def command(function: Callable) -> Callable:
         with _saying_what_was_kept():
             deliver, net = Output(**output), o.network(**model)
             drawing = deliver.drawing(own)
-            with o.running(**running) as shared:
+            with o.running(**running) as shared, deliver.keeping_failures():
                 deliver(function(net, **own, **shared), drawing)
 
     return _add(wrapped, [p for group in groups for p in group])
@@ -96,7 +96,7 @@ def _show_result(model: dict[str, Any], output: dict[str, Any]) -> None:
     deliver, result = Output(**output), jc.load_result(model["model"])
     for note in result.notes:
         print(f"Warning: {note}", file=sys.stderr)
-    deliver(result, {})
+    deliver(result, deliver.drawing({}))
 
 
 def show(**given: Any) -> None:
@@ -134,10 +134,14 @@ def simulate(
     moments: Annotated[
         bool, typer.Option("--moments", help="Keep only means and standard deviations.")
     ] = False,
+    jumps: Annotated[
+        bool, typer.Option("--jumps", help="Keep every jump, of one path unless --paths is given.")
+    ] = False,
     ode: Annotated[
         bool, typer.Option("--ode", help="Lay the rate equations over the --plot.")
     ] = False,
     over: o.Over = None,
+    start: o.Start = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
     seconds: o.Seconds = None,
@@ -148,7 +152,9 @@ def simulate(
     times = o.numbers(time, "--time")
     if len(times) == 1 and times[0] > 0:
         times = [times[0] * i / GRID_STEPS for i in range(GRID_STEPS + 1)]
-    keep = "moments" if moments else "paths"
+    if moments and jumps:
+        raise ModelError("Give --moments or --jumps, not both.")
+    keep = "moments" if moments else "jumps" if jumps else "paths"
     return jc.simulate(
         o.subject(net, fast),
         times,
@@ -157,6 +163,7 @@ def simulate(
         allow_bias=allow_bias,
         keep=keep,
         over=o.sweep(over),
+        start=o.start_of(start),
         seconds=seconds,
         max_jumps=max_jumps,
         **shared,
@@ -173,6 +180,7 @@ def expectation(
     leap_tolerance: o.LeapTolerance = None,
     allow_bias: o.AllowBias = False,
     over: o.Over = None,
+    start: o.Start = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
@@ -181,7 +189,7 @@ def expectation(
     max_jumps: o.MaxJumps = 1e8,
     **shared: Any,
 ) -> "Result":
-    """Estimate the mean of an observable."""
+    """Estimate an observable: a mean, a probability, a variance or a passage time."""
     return jc.expectation(
         o.subject(net, fast),
         o.observed(of),
@@ -189,6 +197,7 @@ def expectation(
         method=o.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
         over=o.sweep(over),
+        start=o.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -204,11 +213,13 @@ def sensitivity(
     time: o.Time,
     of: o.Of = None,
     wrt: o.Wrt = None,
+    relative: o.Relative = False,
     method: Annotated[str, o.method_option("sensitivity")] = "auto",
     leap_step: o.LeapStep = None,
     leap_tolerance: o.LeapTolerance = None,
     allow_bias: o.AllowBias = False,
     over: o.Over = None,
+    start: o.Start = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
@@ -217,8 +228,8 @@ def sensitivity(
     max_jumps: o.MaxJumps = 1e8,
     **shared: Any,
 ) -> "Result":
-    """Rank the parameters, by default all, by their effect on the mean of an observable."""
-    return jc.sensitivity(
+    """Rank the parameters, by default all, by their effect on an observable."""
+    gradient = jc.sensitivity(
         o.subject(net, fast),
         o.observed(of),
         o.single(o.numbers(time, "--time")),
@@ -226,6 +237,7 @@ def sensitivity(
         method=o.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
         over=o.sweep(over),
+        start=o.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -233,6 +245,7 @@ def sensitivity(
         max_jumps=max_jumps,
         **shared,
     )
+    return gradient.relative() if relative else gradient
 
 
 @command
@@ -243,6 +256,8 @@ def hessian(
     wrt: o.Wrt = None,
     method: Annotated[str, o.method_option("hessian")] = "auto",
     allow_bias: o.AllowBias = False,
+    over: o.Over = None,
+    start: o.Start = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
@@ -259,6 +274,8 @@ def hessian(
         o.names(wrt),
         method=method,
         allow_bias=allow_bias,
+        over=o.sweep(over),
+        start=o.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -273,7 +290,9 @@ def stationary(
     net: "jc.Network",
     of: o.Of = None,
     wrt: o.Wrt = None,
+    relative: o.Relative = False,
     method: Annotated[str, o.method_option("stationary")] = "auto",
+    over: o.Over = None,
     fast: o.Fast = None,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
@@ -283,29 +302,41 @@ def stationary(
 ) -> "Result":
     """Estimate a steady-state average, and with --wrt its gradient.
 
-    Under ParRep, --fast defines the metastable sets.
+    With --relative, the gradient is by all parameters unless --wrt names some. Under ParRep,
+    --fast defines the metastable sets.
     """
     subject, chosen = o.subject(net, fast), method
     if method.endswith("parrep") and fast:
         reactions = None if subject.fast == "auto" else subject.fast
         subject, chosen = net, jc.methods.ParRep(method, fast=reactions)
-    return jc.stationary(
+    steady = jc.stationary(
         subject,
         o.observed(of),
-        o.names(wrt),
+        o.names(wrt) or (list(net.parameters) if relative else None),
         method=chosen,
+        over=o.sweep(over),
         paths=paths,
         rtol=rtol,
         atol=atol,
         seconds=seconds,
         **shared,
     )
+    return steady.relative() if relative else steady
 
 
 @command
 def distribution(
     net: "jc.Network",
-    time: Annotated[float, typer.Option(help="The time.", show_default=False)],
+    time: Annotated[
+        list[str],
+        typer.Option(
+            "--time",
+            "--times",
+            help="A time, a list like 1,2,5, START:STOP:COUNT, or stationary.",
+            metavar="TIMES",
+            show_default=False,
+        ),
+    ],
     species: Annotated[
         list[str] | None,
         typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES"),
@@ -314,6 +345,8 @@ def distribution(
     leap_step: o.LeapStep = None,
     leap_tolerance: o.LeapTolerance = None,
     allow_bias: o.AllowBias = False,
+    over: o.Over = None,
+    start: o.Start = None,
     paths: o.Paths = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -321,13 +354,15 @@ def distribution(
     max_jumps: o.MaxJumps = 1e8,
     **shared: Any,
 ) -> "Result":
-    """Estimate the joint law of species at one time."""
+    """Estimate the joint law of species, at given times or at the steady state."""
     return jc.distribution(
         net,
-        time,
+        "stationary" if time == ["stationary"] else o.single(o.numbers(time, "--time")),
         o.names(species),
         method=o.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
+        over=o.sweep(over),
+        start=o.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,

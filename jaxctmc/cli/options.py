@@ -16,6 +16,21 @@ from jaxctmc import limits
 from jaxctmc.algorithms import registry
 from jaxctmc.errors import ModelError, unknown
 
+# With the arguments of each.
+OBSERVABLES = {
+    "Integral": "f, start=0",
+    "TimeAverage": "f, start=0",
+    "Variance": "f",
+    "Fano": "f",
+    "CV": "f",
+    "Covariance": "f, g",
+    "Correlation": "f, g",
+    "Autocorrelation": "f, lags=0:10:11",
+    "Reached": "condition",
+    "FirstPassage": "condition",
+    "Firings": "reaction",
+}
+
 
 def _option(text: str, panel: str | None = None, *names: str, metavar: str | None = None) -> Any:
     return typer.Option(
@@ -33,8 +48,9 @@ Model = Annotated[
 Of = Annotated[
     list[str] | None,
     _option(
-        "A species, a formula, Integral(f) or TimeAverage(f). Repeat it for more. "
-        "By default, the groups of a .net file.",
+        "A species, a formula, or one of "
+        + ", ".join(f"{kind}({arguments})" for kind, arguments in OBSERVABLES.items())
+        + ". Repeat it for more. By default, the groups of a .net file.",
         metavar="FORMULA",
     ),
 ]
@@ -62,6 +78,11 @@ Over = Annotated[
     list[str] | None,
     _option("Sweep a parameter or count, like k=1,2,4 or k=1:4:7.", metavar="NAME=VALUES"),
 ]
+Start = Annotated[
+    str | None,
+    _option("Start from 'stationary', or from paths or a law saved as .nc.", metavar="FROM"),
+]
+Relative = Annotated[bool, _option("Give d ln value / d ln parameter.", None, "--relative")]
 Fast = Annotated[
     list[str] | None,
     _option(
@@ -163,6 +184,15 @@ def network(
             metavar="HOW",
         ),
     ] = "linear",
+    steps: Annotated[
+        list[str] | None,
+        _option(
+            "Change a parameter at a time, like k=2@10.",
+            "Model",
+            "--step",
+            metavar="NAME=VALUE@TIME",
+        ),
+    ] = None,
 ) -> "jc.Network":
     if not Path(model).is_file() and re.fullmatch(r"\w+", model):
         if model not in jc.models.__all__:
@@ -191,9 +221,25 @@ def network(
         net = net.with_inputs(
             {name: _input(name, file, between) for name, file in map(_assignment, inputs)}
         )
-    return net.with_values(
+    net = net.with_values(
         {name: _number(text, f"--set {name}") for name, text in map(_assignment, values or ())}
     )
+    return net.with_inputs(_steps(net, steps)) if steps else net
+
+
+def _steps(net: "jc.Network", texts: list[str]) -> dict[str, "jc.Input"]:
+    changes: dict[str, dict[float, float]] = {}
+    for name, text in map(_assignment, texts):
+        if name not in net.parameters:
+            raise unknown("parameter", name, net.parameters, "--step")
+        value, sign, time = text.partition("@")
+        if not sign or not _number(time, "--step") > 0:
+            raise ModelError(f"Write --step as {name}=VALUE@TIME, with a time after 0.")
+        changes.setdefault(name, {0: net.parameters[name]})[float(time)] = _number(value, "--step")
+    return {
+        name: jc.Input(sorted(own), [own[time] for time in sorted(own)], "step")
+        for name, own in changes.items()
+    }
 
 
 def _input(name: str, file: str, between: str) -> "jc.Input":
@@ -256,7 +302,7 @@ def names(texts: list[str] | None) -> list[str] | None:
     for text in texts or ():
         depth, start = 0, 0
         for i, character in enumerate(text + ","):
-            depth += (character == "(") - (character == ")")
+            depth += (character in "([") - (character in ")]")
             if (character == "," and depth <= 0) or i == len(text):
                 found.append(text[start:i].strip())
                 start = i + 1
@@ -297,25 +343,38 @@ def single(items: list) -> Any:
     return items[0] if len(items) == 1 else items
 
 
-def _spread(kind: str, formulas: list[str]) -> Any:
-    if len(formulas) != 1 + (kind == "Covariance"):
-        raise ModelError("Write Variance(f), or Covariance(f, g).")
-    return getattr(jc, kind)(*formulas)
+def _call(kind: str, text: str) -> Any:
+    """An observable from the text between its brackets."""
+    if kind == "Firings":
+        return jc.Firings(int(text) if text.strip().isdecimal() else text.strip())
+    formulas, named = [], {}
+    for argument in names([text]) or ():
+        if keyword := re.fullmatch(r"(start|lags)\s*=(?!=)\s*\[?(.*?)\]?", argument):
+            values = numbers([keyword[2]], keyword[1])
+            named[keyword[1]] = single(values) if "[" not in argument else values
+        else:
+            formulas.append(_observable(argument))
+    try:
+        return getattr(jc, kind)(*formulas, **named)
+    except TypeError:
+        raise ModelError(f"Write {kind}({OBSERVABLES[kind]}).") from None
+
+
+def _observable(text: str) -> Any:
+    call = re.fullmatch(r"(\w+)\((.*)\)", text)
+    return _call(call[1], call[2]) if call and call[1] in OBSERVABLES else text
 
 
 def observed(texts: list[str] | None) -> Any:
-    if not texts:
-        return None
-    found: list[Any] = []
-    for text in names(texts) or ():
-        call = re.fullmatch(r"(Integral|TimeAverage)\((.*?)(?:,\s*start\s*=([^,()]*))?\)", text)
-        if call:
-            found.append(getattr(jc, call[1])(call[2], _number(call[3] or "0", "start")))
-        elif call := re.fullmatch(r"(Variance|Covariance)\((.*)\)", text):
-            found.append(_spread(call[1], names([call[2]]) or []))
-        else:
-            found.append(text)
-    return single(found)
+    return single(list(map(_observable, names(texts) or ()))) if texts else None
+
+
+def start_of(text: str | None) -> Any:
+    if text is None or text == "stationary":
+        return text
+    if Path(text).suffix.lower() != ".nc":
+        raise ModelError(f"--start takes 'stationary' or a result saved as .nc, not '{text}'.")
+    return jc.load_result(text)
 
 
 def laws(texts: list[str] | None) -> dict[str, str] | None:

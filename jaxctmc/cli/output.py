@@ -1,13 +1,15 @@
 """Results to standard output and to files."""
 
+import contextlib
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxctmc.errors import ModelError
+from jaxctmc.cli.options import names
+from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.io.files import check_writable
 
 if TYPE_CHECKING:
@@ -17,6 +19,16 @@ if TYPE_CHECKING:
 
 MOST_ROWS = 400
 PLOT_FLAGS = {"ode": ("ode", True), "predictive": ("kind", "data")}
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix.lower() in (".nc", ".csv")
+
+
+def _check_plot(path: Path) -> None:
+    from jaxctmc.results.plots.canvas import check_format
+
+    check_format(check_writable(path))
 
 
 class Output:
@@ -42,7 +54,35 @@ class Output:
                 "--json", help="Print JSON in place of a table.", rich_help_panel="Output"
             ),
         ] = False,
+        show: Annotated[
+            list[str] | None,
+            typer.Option(
+                help="The species or observables to plot.",
+                metavar="NAMES",
+                rich_help_panel="Output",
+            ),
+        ] = None,
+        log: Annotated[
+            bool,
+            typer.Option(
+                "--log", help="Plot values on a logarithmic scale.", rich_help_panel="Output"
+            ),
+        ] = False,
+        log_x: Annotated[
+            bool,
+            typer.Option("--log-x", help="The same for the other axis.", rich_help_panel="Output"),
+        ] = False,
+        failed_path: Annotated[
+            Path | None,
+            typer.Option(
+                help="If a path fails, save or plot it here.",
+                metavar="FILE",
+                rich_help_panel="Output",
+            ),
+        ] = None,
     ) -> None:
+        self._plot_flags = {"show": names(show), "log": log, "log-x": log_x}
+        self._failed_path = failed_path
         self.out = out
         self.plot = plot
         self.as_json = as_json
@@ -51,18 +91,31 @@ class Output:
 
             check_suffix(check_writable(out))
         if plot:
-            from jaxctmc.results.plots import check_format
+            _check_plot(plot)
+        if failed_path and not _is_table(check_writable(failed_path)):
+            _check_plot(failed_path)
 
-            check_format(check_writable(plot))
-
-    def drawing(self, flags: Mapping[str, object]) -> dict[str, object]:
+    def drawing(self, flags: Mapping[str, object]) -> dict[str, Any]:
         """The arguments for the plot, from a command's own flags."""
+        own = self._plot_flags
         given = [flag for flag in PLOT_FLAGS if flags.get(flag)]
-        if given and not self.plot:
-            raise ModelError(f"--{given[0]} is for a plot: add --plot FILE.")
-        return dict(PLOT_FLAGS[flag] for flag in given)
+        for flag in () if self.plot else [*given, *filter(own.get, own)]:
+            raise ModelError(f"--{flag} is for a plot: add --plot FILE.")
+        log = ("xy" if own["log"] else "x") if own["log-x"] else own["log"]
+        return {"species": own["show"], "log": log, **dict(PLOT_FLAGS[flag] for flag in given)}
 
-    def __call__(self, result: "Result", drawing: dict[str, object]) -> None:
+    @contextlib.contextmanager
+    def keeping_failures(self) -> Iterator[None]:
+        try:
+            yield
+        except SimulationError as error:
+            file = self._failed_path
+            if file and (path := error.path) is not None:
+                (path.save if _is_table(file) else path.plot)(file)
+                error.args = (f"{error} The path is in '{file}'.",)
+            raise
+
+    def __call__(self, result: "Result", drawing: dict[str, Any]) -> None:
         from jaxctmc.results.base import text_of
 
         try:

@@ -1,5 +1,6 @@
 """Couplings, each as one more system: the split coupling of a pair, and the double one of four."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from typing import NamedTuple
 
@@ -33,6 +34,11 @@ def copy_name(name: str, copy: int) -> str:
         return name
     follows_a_trigger = name.startswith(("(was ", OCCASIONS))
     return f"{name[:-1]}@{copy})" if follows_a_trigger else f"{name}@{copy}"
+
+
+def original_name(name: str) -> str:
+    """Of the variable that a copy's stands for."""
+    return re.sub(r"@\d+(\)?)$", r"\1", name)
 
 
 def renaming(system: System, copy: int, own_constants: bool) -> Renaming:

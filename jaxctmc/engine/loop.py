@@ -236,8 +236,20 @@ def _stuck_jumps(stuck: jax.Array, before: Path, after: Path, fired: jax.Array) 
     return jnp.where(barely_moved, stuck + fired, jnp.where(fired > 0, 0.0, stuck))
 
 
-def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) -> _Slice:
-    carry = state.carry
+class Ready(NamedTuple):
+    """The lanes before a burst."""
+
+    lanes: _Lanes  # Refilled,
+    path: Path  # and with their events run.
+    given: Given
+
+
+def shared_coefficients(process: Process, block: Block) -> PyTree:
+    pack = process.layout.pack_coefficients
+    return () if block.has_own_coefficients else pack(block.coefficients[:, 0])
+
+
+def before_burst(process: Process, block: Block, shared: PyTree, carry: Carry) -> Ready:
     lanes = _refilled(process, block, carry)
     active = lanes.task >= 0
     given = Given(
@@ -246,14 +258,14 @@ def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) ->
         coefficients=lanes.given.coefficients if block.has_own_coefficients else shared,
         tables=block.tables,
     )
-    before = _settled(process, lanes.path, given, active)
-    had_failed = active & (before.chosen <= INVALID)
-    if isinstance(process, Walking):
-        path, length = process.burst(before, given)
-    else:
-        length = _burst_length(process, carry)
-        path, given = _stepped(process, block, before, _Burst(given, length))
+    return Ready(lanes, _settled(process, lanes.path, given, active), given)
 
+
+def after_burst(process: Process, block: Block, carry: Carry, ready: Ready, path: Path) -> Carry:
+    """Write out the lanes that wait, and free those that are done."""
+    lanes, before, given = ready
+    active = lanes.task >= 0
+    had_failed = active & (before.chosen <= INVALID)
     arrived = active & (path.chosen == WAITING) & ~had_failed
     nowhere = len(carry.rows)
     row = jnp.where(arrived, lanes.task * block.times + carry.output, nowhere)
@@ -271,7 +283,7 @@ def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) ->
     done = arrived & (carry.output == block.times - 1) & (chosen == WAITING)
     if block.forgives:
         done |= active & ((chosen == RUNAWAY) | (chosen == STALLED))
-    carry = Carry(
+    return Carry(
         path=path._replace(chosen=chosen),
         given=given._replace(tables=()),
         task=jnp.where(done, EMPTY, lanes.task),
@@ -282,9 +294,20 @@ def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) ->
         pauses=carry.pauses + (active & (chosen <= WAITING)).sum(),
         rows=rows,
     )
+
+
+def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) -> _Slice:
+    ready = before_burst(process, block, shared, state.carry)
+    if isinstance(process, Walking):
+        path, length = process.burst(ready.path, ready.given)
+    else:
+        length = _burst_length(process, state.carry)
+        path, given = _stepped(process, block, ready.path, _Burst(ready.given, length))
+        ready = ready._replace(given=given)
+    carry = after_burst(process, block, state.carry, ready, path)
     needs_host = failed(carry).any()
     if process.symbols.column:
-        blocked = (active & (chosen == BLOCKED)).sum()
+        blocked = ((ready.lanes.task >= 0) & (carry.path.chosen == BLOCKED)).sum()
         needs_host |= 2 * blocked > (carry.task >= 0).sum()
     return _Slice(carry, state.steps + length + int(PAUSE_COST), needs_host)
 
@@ -296,8 +319,7 @@ def resume(
 
     It ends sooner if only `stragglers` paths are left, a path fails, or most lanes need the host.
     """
-    pack = process.layout.pack_coefficients
-    shared = () if block.has_own_coefficients else pack(block.coefficients[:, 0])
+    shared = shared_coefficients(process, block)
 
     def go_on(state: _Slice) -> jax.Array:
         carry = state.carry

@@ -19,7 +19,7 @@ FROM_ZERO = -1  # In `Spans.starts`: nothing is subtracted.
 class Spans(NamedTuple):
     """The stretch of time that each quantity covers, by places in the grid of output times."""
 
-    ends: np.ndarray  # (time,)
+    ends: np.ndarray  # (time,), or (time, quantity) where they differ.
     starts: np.ndarray  # (quantity,)
     scales: np.ndarray  # (time, quantity)
 
@@ -35,9 +35,12 @@ class Columns(NamedTuple):
         spans = self.spans
         if spans is None:
             return rows[..., self.indices]
-        is_whole_grid = np.array_equal(spans.ends, np.arange(rows.shape[-2]))
-        at_ends = rows if is_whole_grid else rows[..., spans.ends, :]
-        values = at_ends[..., self.indices]
+        if spans.ends.ndim > 1:
+            values = rows[..., spans.ends, self.indices]
+        elif np.array_equal(spans.ends, np.arange(rows.shape[-2])):
+            values = rows[..., self.indices]
+        else:
+            values = rows[..., spans.ends, :][..., self.indices]
         if (starts_late := spans.starts != FROM_ZERO).any():
             values = values - starts_late * rows[..., spans.starts, self.indices][..., None, :]
         return values if (spans.scales == 1).all() else values * spans.scales

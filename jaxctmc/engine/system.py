@@ -50,6 +50,11 @@ class Delayed(NamedTuple):
     arrival: int | None = None  # and the one that takes from it.
 
 
+def is_shown(variable: str) -> bool:
+    """Whether it is the model's own, and no part of the machinery."""
+    return not variable.startswith("(")
+
+
 def armed(trigger: Trigger) -> str:
     """The variable that holds a trigger's last value."""
     return f"(was {trigger.name})"

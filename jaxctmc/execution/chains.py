@@ -56,7 +56,7 @@ class Chains:
         paths = Paths(self._plan, self._constants, grid, seed, int(max_jumps), tables=self._tables)
         segment = functools.partial(_segment, paths, self.states)
         if self._tables is None:
-            job = Job(stream, segment, most=paths.most_members(run.platform))
+            job = Job(stream, segment, most=paths.most_members(run.platform), shown=False)
             rows = np.concatenate([done.result for done in run.blocks(job, 0, len(self.states))])
         else:  # The states hold numbers of rows, which mean nothing in another process or call.
             rows = run.here(functools.partial(segment, 0, len(self.states)))

@@ -22,7 +22,7 @@ import numpy as np
 
 from jaxctmc.engine import streams
 from jaxctmc.errors import ModelError, warn
-from jaxctmc.execution.summaries import STORED_KINDS
+from jaxctmc.execution.summaries import STORED_KINDS, own_part
 from jaxctmc.io.files import PathLike, check_writable
 
 FORMAT = 2
@@ -140,7 +140,7 @@ class Checkpoint:
         if self._identity.doubt is None or job in self._replayed or not old:
             return
         first = min(old, key=lambda first: old[first].paths)
-        if not _alike(old[first].summary, run_block(first, old[first].paths)):
+        if not _alike(old[first].summary, own_part(run_block(first, old[first].paths))):
             raise self.refusal(
                 f"holds numbers that this request does not give: {self._identity.doubt}"
             )

@@ -29,6 +29,10 @@ class _Meter:
         self._at_work = 0
         self._began = 0.0
 
+    @property
+    def is_running(self) -> bool:
+        return self._at_work > 0
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
         """Time in which several threads compile counts once."""

@@ -14,8 +14,9 @@ from jaxctmc.engine.events import item_widths
 from jaxctmc.engine.layouts import PyTree
 from jaxctmc.engine.pauses import BLOCKED, INVALID
 from jaxctmc.engine.process import Given, Process, process_of
+from jaxctmc.errors import SimulationError
 from jaxctmc.execution import buffers
-from jaxctmc.execution.faults import Failure, explain
+from jaxctmc.execution.faults import FAILURE, Failure, explain
 from jaxctmc.execution.kernels import Kernel, Shape, idle_seconds, is_at_hand, kernel_for
 from jaxctmc.execution.workers import Cancelled, Done, Worker
 
@@ -181,7 +182,12 @@ class Driver:
             coefficients=self._own_column(block.coefficients, lead),
         )
         process = process_of(self._process.plan, host.platform)
-        Driver(process, alone, len(block.grid), host, self._tables, widths=[1]).run()
+        try:
+            Driver(process, alone, len(block.grid), host, self._tables, widths=[1]).run()
+        except SimulationError as error:
+            if FAILURE in vars(error):
+                vars(error)[FAILURE] = vars(error)[FAILURE]._replace(task=lead)
+            raise
 
     def _own_column(self, table: np.ndarray, task: int) -> np.ndarray:
         point = task // int(self._block.run) % int(self._block.points)
@@ -204,5 +210,7 @@ class Driver:
             last=int(path.last[lane]) if system.guarded else -1,
             slopes=slopes,
             queues=[bool(pending.fault[lane]) for pending in path.pending],
+            task=int(carry.task[lane]),
+            jumps=float(path.jumps[lane]),
         )
         return explain(system, failure, int(self._block.max_jumps))

@@ -11,11 +11,13 @@ from jaxctmc.engine.chance import OPENING
 from jaxctmc.engine.events import MAX_CASCADE, MAX_WAITING
 from jaxctmc.engine.loop import STALL_RESOLUTION
 from jaxctmc.engine.pauses import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
-from jaxctmc.engine.system import System
+from jaxctmc.engine.system import System, is_shown
 from jaxctmc.errors import FOR_FAST_REACTIONS, FOR_LARGE_COUNTS, SimulationError, shorten
 from jaxctmc.symbolic.draws import draws_in
 
 STATE_CHARACTERS = 200
+# What an error may carry, out of its user's sight: its `Failure`, and then a `paths.Replay`.
+FAILURE, REPLAY = "_failure", "_replay"
 FEW_FIRINGS = 0.01  # Of a path's steps. With fewer, its reactions are not what made it long.
 
 
@@ -35,19 +37,27 @@ class Failure(NamedTuple):
     last: int  # The reaction that fired last; negative if it was an event.
     slopes: Sequence[float] = ()  # Of the flows.
     queues: Sequence[bool] = ()  # Whether each of the system's `delayed` is at fault.
+    task: int = 0  # Of its block.
+    jumps: float = 0
 
     def place(self, names: Container[str] | None = None) -> str:
         """The time, and the counts of some species or of all."""
         listed = ", ".join(
             f"{_plain(name)} = {value:.15g}"
             for name, value in self.state.items()
-            if not name.startswith("(") and (names is None or name in names)
+            if is_shown(name) and (names is None or name in names)
         )
         state = f", in the state {shorten(listed, STATE_CHARACTERS)}" if listed else ""
         return f"at time {self.time:.6g}{state}"
 
 
 def explain(system: System, failure: Failure, max_jumps: int) -> SimulationError:
+    error = _explained(system, failure, max_jumps)
+    vars(error)[FAILURE] = failure
+    return error
+
+
+def _explained(system: System, failure: Failure, max_jumps: int) -> SimulationError:
     if failure.reason in (RUNAWAY, STALLED):
         return Runaway(_too_many_jumps(system, failure, max_jumps))
     if failure.reason == CASCADE:

@@ -262,5 +262,7 @@ class _Driver:
             state=dict(zip(supply.plan.system.variables, state, strict=True)),
             rates=supply.plan.system.rates_at(state, supply.constants),
             last=-1 if last == NO_REACTION else last,
+            task=int(place.task),
+            jumps=float(place.jumps),
         )
         return explain(supply.plan.system, failure, supply.max_jumps)

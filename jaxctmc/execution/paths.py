@@ -3,18 +3,23 @@
 import dataclasses
 import weakref
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.engine import loop
+from jaxctmc.engine.couplings import original_name
 from jaxctmc.engine.interpreter.program import Program, program_of
 from jaxctmc.engine.population import Population
 from jaxctmc.engine.process import Plan, Process, process_of
+from jaxctmc.engine.streams import derive
+from jaxctmc.errors import SimulationError
 from jaxctmc.execution import interpreting
 from jaxctmc.execution.driving import Driver, Tables
-from jaxctmc.execution.faults import QueueFull
+from jaxctmc.execution.faults import FAILURE, REPLAY, Failure, QueueFull
+from jaxctmc.execution.starts import Starts
 from jaxctmc.execution.workers import Done, Worker
 from jaxctmc.symbolic.evaluate import Values, tabulate
 
@@ -27,6 +32,7 @@ FEW_PATHS = 2048  # They would leave a GPU idle, and are done on a CPU before it
 CPU_PATHS, GPU_PATHS, WALKING_PATHS = 1024, 32768, 16
 LEAST_NUMBERS, MOST_NUMBERS = 2**20, 2**25
 FIRST_SLOTS = 2**8  # Of a queue.
+STARTS_STREAM = "starts"
 
 # The slots that a plan's queues have come to need.
 _slots: weakref.WeakKeyDictionary[Plan, int] = weakref.WeakKeyDictionary()
@@ -78,6 +84,8 @@ class Paths:
     points: int = 1
     common: bool = True  # Whether a path has the same random stream at every point.
     tables: Tables | None = None
+    # In place of the system's own. They share out the points in order, so one serves them all.
+    starts: tuple[Starts, ...] = ()
 
     def buffer_rows(self, platform: str = "cpu") -> int:
         times = _padded_size(len(self.grid), LEAST_TIMES)
@@ -119,6 +127,28 @@ class Paths:
             room=loop.room_for(process, _slots.get(self.plan, FIRST_SLOTS)),
         )
 
+    def started(self, process: Process, first: int, count: int, worker: Worker) -> Done[loop.Block]:
+        """As `block`, with the `starts`. Each task is then a point of its own."""
+        block = self.block(process, first, count)
+        if not self.starts:
+            return Done(block, 0)
+        variables, jumps = self.plan.system.variables, 0
+        states = np.tile(block.starts[:, None, : self.points], (1, count, 1))
+        share = self.points // len(self.starts)
+        for place, starts in enumerate(self.starts):
+            drawn = starts.draw(derive(self.seed, STARTS_STREAM, place), first, count, worker)
+            jumps += drawn.jumps
+            values = dict(zip(starts.variables, drawn.result.T[..., None], strict=True))
+            for row, name in enumerate(map(original_name, variables)):
+                if name in values:
+                    states[row, :, place * share : (place + 1) * share] = values[name]
+        least, coefficients = _members(process.platform), block.coefficients
+        if block.has_own_coefficients:
+            coefficients = _padded(np.tile(coefficients[:, : self.points], count), least)
+        by_task = _padded(states.reshape(len(variables), -1), least)
+        own = block._replace(points=block.tasks, starts=by_task, coefficients=coefficients)
+        return Done(own, jumps)
+
     def run(self, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
         """Paths from the system's start, as rows (path, point, time, column)."""
         worker = _suited(worker, self.plan, count * self.points)
@@ -131,15 +161,35 @@ class Paths:
                     return interpreting.run(self._supply(program), first + at, paths, worker)
                 except interpreting.FewLongPaths:
                     widths = [1 if paths <= 2 else loop.NARROW]
+                except SimulationError as error:
+                    process = process_of(self.plan, worker.platform)
+                    self._add_replay(error, self.block(process, first + at, paths))
+                    raise
             process = process_of(self.plan, worker.platform)
-            return self._drive(process, self.block(process, first + at, paths), worker, widths)
+            block, jumps_before = self.started(process, first + at, paths, worker)
+            rows, jumps = self._drive(process, block, worker, widths)
+            return Done(rows, jumps_before + jumps)
 
         if program:
             most = interpreting.most_paths(program, len(self.grid))
         else:
             most = self.most_paths(worker.platform)
+        if self.starts:
+            most = min(most, max(_members(worker.platform) // self.points, 1))
         rows, jumps = _in_pieces(piece, count, most)
         return Done(rows.reshape(count, self.points, len(self.grid), -1), jumps)
+
+    def of_members(
+        self, process: Process, population: Population, at: int, members: int, copies: int
+    ) -> loop.Block:
+        """The block of so many members, from one on."""
+        return self.block(process, population.first + at * copies, 1)._replace(
+            tasks=np.int32(members * copies),
+            run=np.int32(copies),
+            points=np.int32(members),
+            begin=np.float64(population.time),
+            starts=_padded(population.states[at : at + members].T, _members(process.platform)),
+        )
 
     def follow(self, population: Population, worker: Worker, copies: int = 1) -> Done[np.ndarray]:
         """`copies` paths from every member, as rows (member, copy, time, column)."""
@@ -148,13 +198,7 @@ class Paths:
         process = process_of(self.plan, worker.platform)
 
         def piece(at: int, members: int) -> Done[np.ndarray]:
-            block = self.block(process, population.first + at * copies, 1)._replace(
-                tasks=np.int32(members * copies),
-                run=np.int32(copies),
-                points=np.int32(members),
-                begin=np.float64(population.time),
-                starts=_padded(population.states[at : at + members].T, _members(worker.platform)),
-            )
+            block = self.of_members(process, population, at, members, copies)
             return self._drive(process, block, worker)
 
         rows, jumps = _in_pieces(piece, count, self.most_members(worker.platform, copies))
@@ -162,7 +206,7 @@ class Paths:
 
     def _program(self, worker: Worker) -> Program | None:
         """For the interpreter, if that serves. It does not depend on what has been compiled."""
-        if worker.platform != "cpu" or self.points > 1:
+        if worker.platform != "cpu" or self.points > 1 or self.starts:
             return None
         program = program_of(self.plan)
         return program if program and interpreting.most_paths(program, len(self.grid)) else None
@@ -184,8 +228,45 @@ class Paths:
             while True:
                 try:
                     return Driver(process, block, rows, worker, self.tables, widths).run()
-                except QueueFull:  # The same paths are run again, with more room.
-                    if len(block.room) >= limits.UNDER_WAY:
+                except SimulationError as error:
+                    if not isinstance(error, QueueFull) or len(block.room) >= limits.UNDER_WAY:
+                        self._add_replay(error, block)
                         raise
+                    # The same paths are run again, with more room.
                     slots = _slots[self.plan] = len(block.room) * PADDING_STEP
                     block = block._replace(room=loop.room_for(process, slots))
+
+    def _add_replay(self, error: SimulationError, block: loop.Block) -> None:
+        """The variables of a process that reads tables mean nothing to a user."""
+        failure = vars(error).pop(FAILURE, None)
+        if failure is None or self.tables is not None:
+            return
+        task, point = failure.task, failure.task % self.points
+        constants = {k: np.broadcast_to(v, self.points)[point] for k, v in self.constants.items()}
+        start = block.starts[:, task // int(block.run) % int(block.points)]
+        number = int(block.first) + task // int(block.share)
+        vars(error)[REPLAY] = Replay(
+            paths=dataclasses.replace(self, constants=constants, points=1, starts=()),
+            population=Population(start[None].copy(), float(block.begin), number),
+            failure=failure,
+        )
+
+
+class Replay(NamedTuple):
+    """What it takes to run a failed path again."""
+
+    paths: Paths
+    population: Population
+    failure: Failure
+
+    def __reduce__(self) -> tuple:
+        """It comes back from a worker inside an error, and a plan may hold Python functions."""
+        import cloudpickle
+
+        return _unpickled, (cloudpickle.dumps(tuple(self)),)
+
+
+def _unpickled(fields: bytes) -> Replay:
+    import cloudpickle
+
+    return Replay(*cloudpickle.loads(fields))

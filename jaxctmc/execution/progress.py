@@ -1,43 +1,136 @@
-"""A bar on standard error that appears once work has taken a while."""
+"""One line, once work has taken a while: its phase, its precision and the time left."""
 
+from __future__ import annotations
+
+import contextlib
+import math
 import sys
-import time
-from typing import TYPE_CHECKING
+import threading
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-if TYPE_CHECKING:
-    import rich.progress
+from jaxctmc.execution.compiling import meter
+from jaxctmc.execution.displays import Display, display_here, is_in_notebook
+from jaxctmc.execution.settings import Effort
 
-DELAY = 1.5  # Seconds. Shorter work would only make the bar flicker.
+DELAY = 1.5  # Seconds. Shorter work would only make the line flicker.
+PILOT, SAMPLING, SETTLING, SOLVING = "pilot", "sampling", "settling", "solving"
+MOST_NEED = 1e20  # A tolerance that needs so many times the work tells nothing of the precision.
+MINUTE, HOUR = 60, 3600
+
+
+class _Count(NamedTuple):
+    """Of the work at hand, and where it stood when it was first seen."""
+
+    unit: str
+    done: float
+    total: float
+    first_done: float
+    first_seconds: float
+
+
+def duration(seconds: float) -> str:
+    if seconds < 2 * MINUTE:
+        return f"{math.ceil(seconds)} s"
+    return f"{seconds / MINUTE:.0f} min" if seconds < 2 * HOUR else f"{seconds / HOUR:,.1f} h"
+
+
+def precision(need: float, effort: Effort) -> str:
+    """Of the widest interval, given how many times the work so far its tolerance needs."""
+    if not (effort.tolerant and need < MOST_NEED):
+        return ""
+    excess = math.sqrt(need)
+    if effort.rtol and effort.atol:
+        return f"{excess:.2g} times the tolerance"
+    if effort.rtol:
+        return f"±{100 * excess * effort.rtol:.3g}% reached, ±{100 * effort.rtol:.3g}% asked"
+    return f"±{excess * (effort.atol or 0):.3g} reached, ±{effort.atol:.3g} asked"
 
 
 class Progress:
-    def __init__(self, wanted: bool | None) -> None:
-        self.wanted = (
-            (sys.stderr.isatty() or "ipykernel" in sys.modules) if wanted is None else wanted
-        )
-        self.due = time.perf_counter() + DELAY
-        self.bar: rich.progress.Progress | None = None
+    """A thread of its own shows it, since compiling and solving do not come back for a while.
 
-    def show(self, label: str, done: float, total: float) -> None:
-        if self.wanted and self.bar is None and time.perf_counter() > self.due:
-            from rich import console, progress
+    Whatever is no part of a named phase prepares the sampling, and counts as a pilot.
+    """
 
-            columns = (
-                progress.TextColumn("{task.description}"),
-                progress.BarColumn(),
-                progress.MofNCompleteColumn(),
+    def __init__(self, wanted: bool | None, clock: Callable[[], float]) -> None:
+        self.wanted = (sys.stderr.isatty() or is_in_notebook()) if wanted is None else wanted
+        self._clock = clock
+        self._phase, self._part, self._precision = PILOT, "", ""
+        self._count: _Count | None = None
+        self._end = 0.0  # The time on the clock at which the sampling is expected to end,
+        self._deadline = math.inf  # and must.
+        self._closed = threading.Event()
+        self._thread = None
+        if self.wanted:
+            self._thread = threading.Thread(
+                target=self._keep_showing, args=[display_here()], daemon=True
             )
-            self.bar = progress.Progress(
-                *columns,
-                progress.TimeElapsedColumn(),
-                console=console.Console(stderr=True),
-                transient=True,
-            )
-            self.bar.add_task(label)
-            self.bar.start()
-        if self.bar is not None:
-            self.bar.update(self.bar.task_ids[0], description=label, completed=done, total=total)
+            self._thread.start()
+
+    @contextlib.contextmanager
+    def during(self, phase: str) -> Iterator[None]:
+        outer, self._phase, self._count = self._phase, phase, None
+        try:
+            yield
+        finally:
+            self._phase, self._count = outer, None
+
+    @contextlib.contextmanager
+    def within(self, part: str) -> Iterator[None]:
+        """For a question of its own within the call, such as a point of a sweep."""
+        self._part = part
+        try:
+            yield
+        finally:
+            self._part, self._precision, self._end = "", "", 0.0
+
+    def show(self, unit: str, done: float, total: float) -> None:
+        """Where no total is known, it is `done`. That gives way to work whose total is."""
+        known = self._count
+        if known and known.unit != unit and done == total and known.done < known.total:
+            return
+        if known and (known.unit, known.total) == (unit, total) and done >= known.done:
+            self._count = known._replace(done=done)
+        else:
+            self._count = _Count(unit, done, total, done, self._clock())
+
+    def looked(self, need: float, effort: Effort, seconds_left: float) -> None:
+        """After a look at the precision."""
+        self._precision = precision(need, effort)
+        self._end, self._deadline = self._clock() + seconds_left, effort.deadline
+
+    def _seconds_left(self, count: _Count | None) -> float:
+        now, at_hand = self._clock(), 0.0
+        if count and count.done > count.first_done:
+            speed = (count.done - count.first_done) / max(now - count.first_seconds, 1e-9)
+            at_hand = (count.total - count.done) / speed
+        return min(max(self._end - now, at_hand), self._deadline - now)
+
+    def line(self) -> str:
+        phase, count = "compiling" if meter.is_running else self._phase, self._count
+        parts = []
+        if count and phase != "compiling":
+            of_all = f" of {count.total:,.0f}" * (count.done < count.total)
+            parts.append(f"{count.done:,.0f}{of_all} {count.unit}")
+        if phase == SAMPLING:
+            parts.append(self._precision)
+            if 0 < (left := self._seconds_left(count)) < math.inf:
+                parts.append(f"about {duration(left)} left")
+        where = f"point {self._part}, " if self._part else ""
+        details = "; ".join(filter(None, parts))
+        return f"{where}{phase}: {details}" if details else f"{where}{phase}"
+
+    def _keep_showing(self, display: Display) -> None:
+        wait = DELAY
+        try:
+            while not self._closed.wait(wait):
+                display.show(self.line())
+                wait = display.interval
+        finally:
+            display.clear()
 
     def close(self) -> None:
-        if self.bar is not None:
-            self.bar.stop()
+        self._closed.set()
+        if self._thread is not None:
+            self._thread.join()

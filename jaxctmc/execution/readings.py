@@ -35,6 +35,21 @@ class Reading(NamedTuple):
         return Reading(self.value + other.value, variance, support)
 
 
+class Means(NamedTuple):
+    """What some derivatives are derivatives of. Each array broadcasts to their shape."""
+
+    value: np.ndarray
+    variance: np.ndarray  # Of its error,
+    covariance: np.ndarray  # and that of its error with each derivative's.
+
+    def plus(self, other: Means) -> Means:
+        return Means(*(own + others for own, others in zip(self, other, strict=True)))
+
+    @staticmethod
+    def known(value: np.ndarray, error: np.ndarray | float = 0.0) -> Means:
+        return Means(value, error**2 + 0 * value, np.zeros_like(value))
+
+
 def student_quantile(freedom: float) -> float:
     """The half-width of a 95% interval, in standard errors."""
     from scipy import special  # It is slow to import, and trajectories do without it.

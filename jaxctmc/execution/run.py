@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import secrets
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -10,11 +11,12 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import whole
+from jaxctmc.engine.streams import derive
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.execution.blocks import Job, Scheduler
 from jaxctmc.execution.checkpoint import Checkpoint, Identity, Json
 from jaxctmc.execution.clock import Clock
-from jaxctmc.execution.progress import Progress
+from jaxctmc.execution.progress import PILOT, Progress
 from jaxctmc.execution.settings import Execution
 from jaxctmc.execution.workers import Done, Worker, Workers
 
@@ -44,12 +46,13 @@ class Run:
             assert identify is not None
             self.checkpoint = Checkpoint(execution.checkpoint, identify(), given_seed, self.seed)
             self.seed = self.checkpoint.seed
-        self.progress = Progress(execution.progress)
         self.clock = Clock()
+        self.progress = Progress(execution.progress, self.clock)
         self.scheduler = Scheduler(self.workers, self.checkpoint, self.progress, self.clock)
         self.jumps = 0
         self.notes: list[str] = []
         self._choices: dict[str, Json] = {}
+        self._part = ""  # What goes before the names of jobs and choices.
 
     def __enter__(self) -> Run:
         self._errors = np.seterr(all="ignore")  # NaN is how estimators say that they cannot answer.
@@ -91,6 +94,16 @@ class Run:
         checkpoint = self.checkpoint
         return checkpoint is not None and any(map(checkpoint.old_blocks, checkpoint.blocks))
 
+    @contextlib.contextmanager
+    def part(self, name: str) -> Iterator[None]:
+        """For a question within the call, with streams, names and a count of jumps of its own."""
+        seed, jumps, outer = self.seed, self.jumps, self._part
+        self.seed, self.jumps, self._part = derive(seed, name), 0, f"{outer}{name}: "
+        try:
+            yield
+        finally:
+            self.seed, self.jumps, self._part = seed, jumps + self.jumps, outer
+
     def note(self, message: str) -> None:
         """Warn now, and keep the warning for the result."""
         self.notes.append(message)
@@ -98,10 +111,11 @@ class Run:
 
     def recalls(self, name: str) -> bool:
         """Whether the checkpoint holds a choice."""
-        return self.checkpoint is not None and name in self.checkpoint.choices
+        return self.checkpoint is not None and self._part + name in self.checkpoint.choices
 
     def remember(self, name: str, choose: Callable[[], Json]) -> Json:
         """Make a choice once, unless the checkpoint holds it. Its name and form are for good."""
+        name = self._part + name
         if name in self._choices:
             return self._choices[name]
         if self.checkpoint and name in self.checkpoint.choices:
@@ -109,7 +123,8 @@ class Run:
             self.jumps += jumps
         else:
             jumps_before = self.jumps
-            choice = choose()
+            with self.progress.during(PILOT):
+                choice = choose()
             if self.checkpoint:
                 self.checkpoint.choose(name, [choice, self.jumps - jumps_before])
         self._choices[name] = choice
@@ -117,7 +132,7 @@ class Run:
 
     def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
         """Each block of a range of paths, in path order, from the workers or the checkpoint."""
-        for done in self.scheduler.blocks(job, first, count):
+        for done in self.scheduler.blocks(job._replace(name=self._part + job.name), first, count):
             self.jumps += done.jumps
             yield done
 

@@ -17,7 +17,8 @@ from jaxctmc.execution.driving import Tables
 from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
-from jaxctmc.execution.summaries import Moments
+from jaxctmc.execution.starts import Starts
+from jaxctmc.execution.summaries import Moments, merged_summaries
 from jaxctmc.execution.workers import Done, Worker
 from jaxctmc.symbolic.evaluate import Values
 
@@ -38,6 +39,7 @@ class Sampling(NamedTuple):
     common: bool = False  # Whether a path has the same random numbers at every point.
     tables: Tables | None = None
     numbered: bool = False  # Whether `summarise` also takes the number of the first path.
+    starts: tuple[Starts, ...] = ()
 
     @property
     def jump_cost(self) -> float:
@@ -58,6 +60,7 @@ class Sampling(NamedTuple):
             points=self.points,
             common=self.common,
             tables=self.tables,
+            starts=self.starts,
         )
 
     def job(self, run: Run, purpose: str = "") -> Job:
@@ -100,7 +103,8 @@ class Sample:
         if paths <= self.paths:
             return self
         for summary, jumps in self._run.blocks(self.job, self.paths, paths - self.paths):
-            self.summary = summary if self.summary is None else self.summary.merge(summary)
+            so_far = self.summary
+            self.summary = summary if so_far is None else merged_summaries(so_far, summary)
             self.jumps += jumps
         self.paths = paths
         return self

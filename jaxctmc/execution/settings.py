@@ -21,7 +21,8 @@ class Execution:
         devices: JAX devices, or how many of the local ones; by default, JAX's accelerators.
         executor: A `distributed.Client` or a `concurrent.futures.Executor` to take the blocks.
         checkpoint: A file for finished blocks, from which the same call resumes.
-        progress: Whether long work shows a bar; by default, it does on a terminal.
+        progress: Whether long work shows a line with its phase, its precision and the time left. By
+            default, it does in a terminal and in a notebook.
 
     Example:
         >>> import jaxctmc as jc

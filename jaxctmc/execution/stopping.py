@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxctmc.execution.progress import SAMPLING, Progress
 from jaxctmc.execution.settings import Effort
 
 ZERO_CAP = 1e9  # Jumps spent on a tolerance for what still looks like zero, or on a thin support.
@@ -15,6 +16,7 @@ CLEAR_OF_ZERO = 4  # Standard errors.
 HOPELESS = 1e30  # In place of an infinite need.
 SUPPORT_GROWTH = 2  # While the tolerance is met, but by too few samples.
 LEAST_ROOM = 0.03  # With less time left than this share of that spent, another look gains nothing.
+FLAT = 4  # So many times the work must cut the variance by half as many, or it is at its floor.
 CAP_OVERSHOOT, LEAST_CAPPED_GROWTH = 1.01, 1.05  # So that a look aimed at the cap reaches it.
 
 
@@ -53,6 +55,7 @@ class Pace(NamedTuple):
     most_growth: float = 8  # An early estimate of the need is too rough to go further on.
     grain: int = 1  # Later sizes are multiples of this, which keeps rounding out of the decision.
     aims_at_cap: bool = False  # Whether a look is cut short, so as not to pass the cap on work.
+    shared: int | None = None  # The size of a sample that all the work shares, with its error.
 
 
 class End(enum.Enum):
@@ -61,6 +64,7 @@ class End(enum.Enum):
     SECONDS = enum.auto()
     CAP = enum.auto()
     EXHAUSTED = enum.auto()
+    FLOOR = enum.auto()
 
 
 class Look(NamedTuple):
@@ -97,6 +101,14 @@ def _end(status: Status, effort: Effort, size: int, pace: Pace, room: float) -> 
     return End.LIMIT if size >= pace.limit else None
 
 
+def _is_at_its_floor(needs: dict[int, float], size: int, pace: Pace) -> bool:
+    """Whether more work has stopped helping. `needs` are by size, and the last is that of now."""
+    earlier = (
+        need for at, need in needs.items() if pace.shared and pace.shared <= at <= size / FLAT
+    )
+    return needs[size] > 1 and any(need < needs[size] * FLAT / 2 for need in earlier)
+
+
 def _growth(status: Status, effort: Effort, pace: Pace, room: float) -> float:
     least = pace.least_growth if status.need > 1 else SUPPORT_GROWTH
     growth = min(max(pace.margin * status.need, least), pace.most_growth)
@@ -115,31 +127,44 @@ def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
         End.LIMIT: "within the paths given",
         End.SECONDS: "within the seconds given",
         End.EXHAUSTED: "within the budget",
+        End.FLOOR: "since the start's own sample is too small for it",
     }[end]
     advice = "; the value may be 0, so give atol=" if _is_hopeless(status, effort) else ""
     return (f"The tolerance was not met {where}{advice}.",)
 
 
 def looks(
-    subject: Refinable, effort: Effort, pace: Pace, clock: Callable[[], float]
+    subject: Refinable,
+    effort: Effort,
+    pace: Pace,
+    clock: Callable[[], float],
+    progress: Progress | None = None,
 ) -> Iterator[Look]:
     """Grow the subject until the effort is spent, with a look after each growth.
 
     A caller may check what else it must at each look, and leave early.
     """
-    began = clock()
+    began, progress = clock(), progress or Progress(False, clock)
     goal = pace.first
+    needs: dict[int, float] = {}
     while True:
-        subject.grow_to(int(min(goal, pace.limit)))
-        status, size = subject.status(effort), subject.size
+        with progress.during(SAMPLING):
+            subject.grow_to(int(min(goal, pace.limit)))
+            status, size = subject.status(effort), subject.size
         room = math.inf  # The time left, over the time spent here.
         if effort.seconds:
             now = clock()
             room = (effort.seconds - now - status.seconds_to_finish) / max(now - began, 1e-9)
-        if end := _end(status, effort, size, pace, room):
+        needs[size] = status.need
+        end = _end(status, effort, size, pace, room)
+        if end is None and effort.tolerant and _is_at_its_floor(needs, size, pace):
+            end = End.FLOOR
+        if end:
             yield Look(status, end, 1.0, _shortfall(status, effort, end))
             return
-        yield Look(status, None, max(min(status.need, pace.limit / size, 1 + room), 1))
+        growth = max(min(status.need, pace.limit / size, 1 + room), 1)
+        progress.looked(status.need, effort, (clock() - began) * (growth - 1))
+        yield Look(status, None, growth)
         wanted = max(size * _growth(status, effort, pace, room), goal + 1)
         goal = math.ceil(wanted / pace.grain) * pace.grain
 
@@ -150,12 +175,13 @@ def spend(
     pace: Pace,
     clock: Callable[[], float],
     foresee: Callable[[float], None] | None = None,
+    progress: Progress | None = None,
 ) -> Look:
     """Grow the subject until the effort is spent, and give the last look.
 
     `foresee` is told after each other look how many more jumps seem to be needed.
     """
-    for look in looks(subject, effort, pace, clock):
+    for look in looks(subject, effort, pace, clock, progress):
         if foresee and look.end is None:
             foresee(_jumps_to_come(look, effort))
     return look

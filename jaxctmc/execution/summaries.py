@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import Any, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,28 @@ def stored_as(name: str) -> Callable[[Kind], Kind]:
         return kind
 
     return register
+
+
+@stored_as("Accompanied")
+class Accompanied(NamedTuple):
+    """A method's own summary, and one beside it from the same paths."""
+
+    own: Any
+    beside: Any
+
+    def merge(self, other: Accompanied) -> Accompanied:
+        return Accompanied(self.own.merge(other.own), self.beside.merge(other.beside))
+
+
+def own_part(summary: Any) -> Any:
+    return summary.own if isinstance(summary, Accompanied) else summary
+
+
+def merged_summaries(first: Summary, second: Summary) -> Summary:
+    """A checkpoint of an earlier release holds gradients with nothing beside them."""
+    if isinstance(first, Accompanied) != isinstance(second, Accompanied):
+        return own_part(first).merge(own_part(second))
+    return first.merge(second)
 
 
 @stored_as("Moments")

@@ -26,6 +26,7 @@ from jaxctmc.symbolic.expression import (
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.formula import parse
 from jaxctmc.symbolic.functions import from_function
+from jaxctmc.symbolic.signs import without_zero_over_zero
 from jaxctmc.symbolic.timing import varies_smoothly
 
 KEPT_MODELS = 32  # In each cache of what is derived from one, which takes longer than a small job.
@@ -90,6 +91,15 @@ class Model:
     @functools.cached_property
     def changes(self) -> tuple[tuple[tuple[str, int], ...], ...]:
         return tuple(channel.change(self.constant) for channel in self.channels)
+
+    def rate(self, reaction: int) -> Expr:
+        """Its propensity, which is 0 where that would be 0 / 0 for want of reactants."""
+
+        def may_vanish(divisor: Expr) -> bool:
+            return not self.counts.isdisjoint(divisor.symbols)
+
+        channel = self.channels[reaction]
+        return without_zero_over_zero(channel.propensity, dict(channel.reactants), may_vanish)
 
     def steps(self, reaction: int) -> list[Side]:
         """Its change, in the parts that need not come together or in proportion."""

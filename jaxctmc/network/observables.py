@@ -1,17 +1,13 @@
-"""What a request asks about: functions of the state, and their integrals over time."""
+"""What a request may ask about, as users write it; and the means to which all of that comes."""
+
+from __future__ import annotations
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
-from jaxctmc.checks import real
-from jaxctmc.errors import ModelError
-from jaxctmc.network.model import Model
 from jaxctmc.network.reaction import Formula
-from jaxctmc.symbolic.draws import refuse_draws
 from jaxctmc.symbolic.expression import COMPARISONS, LOGIC, Expr
-
-QUOTED_CHARACTERS = 60  # Of a label in a message.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,101 +49,189 @@ class TimeAverage:
 
 
 @dataclasses.dataclass(frozen=True)
-class Variance:
-    """An observable: the variance of f(X(t)).
+class Reached:
+    """An observable: the probability that a condition has held at some moment, up to each time.
+
+    It is watched at every jump, and not only at the times that are asked for.
 
     Args:
-        f: A species, a formula or a function `(x, p)`.
+        condition: A formula, like `"P >= 100"`, or a function `(x, p)`.
 
     Example:
         >>> import jaxctmc as jc
-        >>> spread = jc.expectation(jc.models.birth_death(), jc.Variance("X"), 200, method="lna")
-        >>> round(float(spread.value))
-        20
+        >>> ever = jc.expectation(jc.models.birth_death(), jc.Reached("X >= 1"), 1, seed=1)
+        >>> round(float(ever), 1)
+        0.9
     """
 
-    f: Formula
+    condition: Formula
+
+
+@dataclasses.dataclass(frozen=True)
+class FirstPassage:
+    """An observable: the first time at which a condition holds, or the time asked for if sooner.
+
+    It warns if some paths have not got there by the last time. A path ends once nothing else is
+    asked of it, so a generous time costs little.
+
+    Args:
+        condition: A formula, like `"P >= 100"`, or a function `(x, p)`.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> wait = jc.expectation(jc.models.birth_death(), jc.FirstPassage("X >= 1"), 1e6, seed=1)
+        >>> round(float(wait), 1)
+        0.5
+    """
+
+    condition: Formula
+
+
+@dataclasses.dataclass(frozen=True)
+class Firings:
+    """An observable: how often a reaction has fired. At a steady state, it is per unit of time.
+
+    Args:
+        reaction: Its name, which by default is its equation; or its index.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> round(float(jc.expectation(jc.models.birth_death(), jc.Firings("X -> 0"), 50, seed=1)))
+        80
+    """
+
+    reaction: str | int
+
+
+Quantity = Formula | Integral | TimeAverage | Reached | FirstPassage | Firings  # Of one path.
+
+
+@dataclasses.dataclass(frozen=True)
+class Variance:
+    """An observable: the variance between paths.
+
+    Args:
+        f: A species, a formula or a function `(x, p)`; or an `Integral`, `TimeAverage`, `Reached`,
+            `FirstPassage` or `Firings`.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> round(float(jc.stationary(jc.models.birth_death(), jc.Variance("X"))), 4)
+        20.0
+    """
+
+    f: Quantity
+
+
+@dataclasses.dataclass(frozen=True)
+class Fano:
+    """An observable: the variance over the mean, which is 1 for a Poisson count.
+
+    Args:
+        f: As for `Variance`.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> round(float(jc.expectation(jc.models.birth_death(), jc.Fano("X"), 5, seed=1)), 1)
+        1.0
+    """
+
+    f: Quantity
+
+
+@dataclasses.dataclass(frozen=True)
+class CV:
+    """An observable: the coefficient of variation, which is the standard deviation over the mean.
+
+    Args:
+        f: As for `Variance`.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> round(float(jc.stationary(jc.models.birth_death(), jc.CV("X"))), 4)
+        0.2236
+    """
+
+    f: Quantity
 
 
 @dataclasses.dataclass(frozen=True)
 class Covariance:
-    """An observable: the covariance of f(X(t)) and g(X(t)).
+    """An observable: the covariance of two quantities between paths.
 
     Args:
-        f: A species, a formula or a function `(x, p)`.
+        f: As for `Variance`.
         g: Another.
 
     Example:
         >>> import jaxctmc as jc
-        >>> both = jc.Covariance("X", "2 * X")
-        >>> round(float(jc.expectation(jc.models.birth_death(), both, 200, method="lna").value))
-        40
+        >>> round(float(jc.stationary(jc.models.birth_death(), jc.Covariance("X", "2 * X"))), 4)
+        40.0
+    """
+
+    f: Quantity
+    g: Quantity
+
+
+@dataclasses.dataclass(frozen=True)
+class Correlation:
+    """An observable: the covariance of two quantities, over both their standard deviations.
+
+    Args:
+        f: As for `Variance`.
+        g: Another.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> round(float(jc.stationary(jc.models.birth_death(), jc.Correlation("X", "-X"))), 4)
+        -1.0
+    """
+
+    f: Quantity
+    g: Quantity
+
+
+@dataclasses.dataclass(frozen=True)
+class Autocorrelation:
+    """An observable: the correlation of a quantity with itself, a lag later.
+
+    Where it is all that is asked, the result has a dimension `lag`.
+
+    Args:
+        f: A species, a formula or a function `(x, p)`.
+        lags: A span of time, or a list of them.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> memory = jc.stationary(jc.models.birth_death(), jc.Autocorrelation("X", lags=[0, 10]))
+        >>> memory.value.round(4).values.tolist()
+        [1.0, 0.3679]
     """
 
     f: Formula
-    g: Formula
+    lags: float | Sequence[float]
 
 
-Item = Formula | Integral | TimeAverage | Variance | Covariance
+Item = Quantity | Variance | Fano | CV | Covariance | Correlation | Autocorrelation
 Of = Item | Sequence[Item] | Mapping[str, Item] | None
 
 
 class Observable(NamedTuple):
+    """A number that each path has at each time. Methods estimate its mean."""
+
     label: str
     expression: Expr
     start: float | None = None  # Of an integral; None for the value at an instant.
     per_time: bool = False  # Whether the integral is divided by its span.
     partner: Expr | None = None  # If given, the covariance with it is sought, and not the mean.
+    lag: float = 0.0  # It is read so long after each time.
+    reaction: int | None = None  # If given, its firings are counted, and the expression is 0.
+
+    @property
+    def is_of_one_state(self) -> bool:
+        return self.start is None and not self.lag
 
     @property
     def is_probability(self) -> bool:
         is_mean = self.start is None and self.partner is None
         return is_mean and self.expression.op in (*COMPARISONS, *LOGIC)
-
-
-def _spread(model: Model, item: Variance | Covariance) -> Observable:
-    formulas = [item.f, item.g] if isinstance(item, Covariance) else [item.f]
-    parts = [_observable(model, formula) for formula in formulas]
-    if any(part.start is not None or part.partner is not None for part in parts):
-        raise ModelError(f"{type(item).__name__} takes species, formulas or functions (x, p).")
-    label = f"{type(item).__name__}({', '.join(part.label for part in parts)})"
-    return Observable(label, parts[0].expression, partner=parts[-1].expression)
-
-
-def _observable(model: Model, item: Item) -> Observable:
-    if isinstance(item, (Variance, Covariance)):
-        return _spread(model, item)
-    f = item.f if isinstance(item, (Integral, TimeAverage)) else item
-    label = getattr(f, "__name__", "function").strip("<>") if callable(f) else str(f)
-    quoted = f"'{label[:QUOTED_CHARACTERS]}'"
-    expression = model.expression(f, f"the observable {quoted}")
-    refuse_draws(expression, f"the observable {quoted}")
-    if not isinstance(item, (Integral, TimeAverage)):
-        return Observable(label, expression)
-    start = real(item.start, "The start of an integral")
-    if start < 0:
-        raise ModelError(f"The start of an integral must not be negative, but is {start:g}.")
-    arguments = f"{label}, start={start:g}" if start else label
-    label = f"{type(item).__name__}({arguments})"
-    return Observable(label, expression, start, per_time=isinstance(item, TimeAverage))
-
-
-def observables(model: Model, of: Of) -> tuple[tuple[Observable, ...], bool]:
-    """Parse a request's observables, and tell whether a single one was given."""
-    of = model.groups if of is None else of
-    is_single = isinstance(of, str) or not hasattr(of, "__iter__")
-    if isinstance(of, Mapping):
-        parsed = [_observable(model, item)._replace(label=str(key)) for key, item in of.items()]
-    else:
-        items = cast(Sequence[Item], [of] if is_single else of)
-        parsed = [_observable(model, item) for item in items]
-    if not parsed:
-        raise ModelError(
-            "Give at least one observable (--of): a species, a formula or a function (x, p)."
-        )
-    found: dict[str, Observable] = {}
-    for i, observable in enumerate(parsed):
-        while observable.label in found:
-            observable = observable._replace(label=f"{observable.label} [{i}]")
-        found[observable.label] = observable
-    return tuple(found.values()), is_single

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -19,6 +19,10 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from jaxctmc.results.plots.canvas import Canvas
+
+Names = str | Sequence[str] | None
 
 FORMAT = 1
 WITH_STDERR = ("value", "probability", "stderr", "low", "high")  # The columns that it describes.
@@ -86,27 +90,37 @@ class Result:
     def _table(self) -> pd.DataFrame:
         return self.to_dataframe()
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, canvas: Canvas) -> None:
         raise NotImplementedError
 
-    def plot(self, path: PathLike | None = None) -> Figure:
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        species: Names = None,
+        ax: Any = None,
+        log: bool | str = False,
+    ) -> Figure:
         """Draw the result.
 
         Args:
             path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            species: The species or observables to show. By default it is all, or the largest.
+            ax: Matplotlib axes to draw in, or a list with one for each panel.
+            log: True for a logarithmic axis of values, or colour scale; or `"x"`, `"y"` or `"xy"`.
 
         Returns:
             The Matplotlib figure.
 
         Example:
             >>> import jaxctmc as jc
-            >>> figure = jc.simulate(jc.models.birth_death(), range(10), seed=1).plot()
+            >>> figure = jc.expectation(jc.models.birth_death(), "X", [1, 2, 5], seed=1).plot()
             >>> figure.axes[0].get_xlabel()
             'time'
         """
-        from jaxctmc.results.plots import draw
+        from jaxctmc.results.plots.canvas import draw
 
-        return draw(self._draw, path)
+        return draw(self._draw, path, species, ax, log)
 
     def _record(self) -> dict[str, Any]:
         fields = {

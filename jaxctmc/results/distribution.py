@@ -1,64 +1,113 @@
-"""The law of some species at one time, stored sparsely."""
+"""The laws of some species: at one time, or by swept value and time."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse, special
 
-from jaxctmc.engine.system import TINY
+from jaxctmc import limits
+from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.execution.histogram import STATE, Histogram, Law, kept_trunks
-from jaxctmc.execution.readings import Z95, widened
+from jaxctmc.execution.histogram import STATE
+from jaxctmc.execution.readings import widened
 from jaxctmc.network.model import Model
 from jaxctmc.results.base import Result
 from jaxctmc.results.estimate import check_level
+from jaxctmc.results.law_tables import LawTable
 from jaxctmc.results.printing import PRINTED_ROWS
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from jaxctmc.results.plots.canvas import Canvas
 
-GRAM_TRUNKS = 1500  # A million pairs fix the trace of the squared covariance well enough.
-DENSE_STATES = 4000  # Up to which their products are quicker in dense form.
-MOST_FREEDOM = 1e12  # Beyond this, the quantile of chi-squared is its mean.
 LIKELIEST = 20  # The states that are printed of a long list.
+# In its data, so that no swept parameter may have one of these names.
+OWN_NAMES = ("state", "states", "probability", "cell", "cells", "cell_law", "field")
+OWN_NAMES_OF_LAWS = ("law_trunks", "law_branches", "law_lost")
+Event = str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLike]
 
 
 class Probability(NamedTuple):
-    value: float
-    stderr: float
+    """Numbers; or, of several laws, labelled arrays."""
+
+    value: Any
+    stderr: Any
 
     def __float__(self) -> float:
-        return self.value
+        return float(self.value)
 
 
-def _with_errors(law: Histogram | Law, m: int) -> tuple[np.ndarray, np.ndarray]:
-    """The probability of each state, and its error."""
-    if isinstance(law, Law):
-        return law.probability, np.full(len(law.states), law.lost)
-    return law.probability(m), law.stderr(m)
+def dataset(tables: Sequence[LawTable], places: xr.DataArray, species: Sequence[str]) -> xr.Dataset:
+    """`places` labels the tables, by the place of each. Several share the union of their states."""
+    tables = [tables[place] for place in places.values.ravel()]
+    states, index = tables[0].states, np.arange(len(tables[0].states))
+    if len(tables) > 1:
+        every = np.concatenate([table.states for table in tables])
+        states, index = np.unique(every, axis=0, return_inverse=True)
+    numbers = 2 * len(tables) * len(states)
+    check_size(limits.NUMBER_BYTES * numbers, "The laws", "Name fewer species, times or points.")
+    probability, stderr = np.zeros((2, len(tables), len(states)))
+    ends = np.cumsum([len(table.states) for table in tables])
+    cells = [table.cells.copy() for table in tables]
+    for i, (table, own) in enumerate(zip(tables, np.split(index.ravel(), ends), strict=False)):
+        stderr[i] = table.lost or 0.0
+        probability[i, own], stderr[i, own] = table.probability, table.stderr
+        cells[i][:, STATE] = own[table.cells[:, STATE]]
 
-
-def dataset(law: Histogram | Law, m: int, species: Sequence[str], time: float) -> xr.Dataset:
-    order = np.lexsort(law.states.T[::-1])
-    cells = np.zeros((0, 3), np.int32) if isinstance(law, Law) else law.cells.copy()
-    cells[:, STATE] = np.argsort(order)[cells[:, STATE]]
-    probability, stderr = _with_errors(law, m)
-    arrays = {
-        "states": (("state", "species"), law.states[order]),
-        "probability": ("state", probability[order]),
-        "stderr": ("state", stderr[order]),
-        "cells": (("cell", "field"), cells),
+    by_state = (*places.dims, "state")
+    arrays: dict[str, tuple] = {
+        "states": (("state", "species"), states),
+        "probability": (by_state, probability.reshape(*places.shape, -1)),
+        "stderr": (by_state, stderr.reshape(*places.shape, -1)),
+        "cells": (("cell", "field"), np.concatenate(cells)),
     }
-    return xr.Dataset(arrays, {"species": list(species), "time": time})
+    if places.ndim:
+        of_cells = np.repeat(np.arange(len(tables), dtype=np.int32), list(map(len, cells)))
+        arrays["cell_law"] = "cell", of_cells
+    own_numbers = [(t.trunks, t.m, np.nan if t.lost is None else t.lost) for t in tables]
+    for name, values in zip(OWN_NAMES_OF_LAWS, zip(*own_numbers, strict=True), strict=True):
+        arrays[name] = places.dims, np.reshape(values, places.shape)
+    return xr.Dataset(arrays, {**places.coords, "species": list(species)})
+
+
+def places_of(law: Distribution) -> xr.DataArray:
+    """The place of each of its tables, by the labels that tell them apart."""
+    like = law.probability.isel(state=0)
+    return like.copy(data=np.arange(like.size).reshape(like.shape)).rename(None)
+
+
+def tables_of(law: Distribution) -> list[LawTable]:
+    data, cells, states = law.data, law.data["cells"].values, law.states.values
+    if OWN_NAMES_OF_LAWS[0] in data:
+        numbers = zip(
+            *(data[name].values.ravel().tolist() for name in OWN_NAMES_OF_LAWS), strict=True
+        )
+    else:  # It is from the first release, and is one law.
+        numbers = zip([law.paths], [law.m], [law.details.get("boundary_mass", np.nan)], strict=True)
+    probability, stderr = (a.values.reshape(-1, len(states)) for a in (law.probability, law.stderr))
+    tables = []
+    for i, (trunks, m, lost) in enumerate(numbers):
+        own = cells[data["cell_law"].values == i] if "cell_law" in data else cells
+        bound = None if np.isnan(lost) else lost
+        table = LawTable(states, probability[i], stderr[i], own, trunks, m, bound)
+        tables.append(table.restricted(probability[i] > 0))
+    return tables
+
+
+def only_table(law: Distribution, use: str) -> LawTable:
+    if (places := places_of(law)).size > 1:
+        dims = ", ".join(f"{dim}=..." for dim in places.dims)
+        raise ModelError(
+            f"{use} takes one law, and this holds {places.size}. Pick by .sel({dims})."
+        )
+    return tables_of(law)[0]
 
 
 class Distribution(Result):
@@ -66,7 +115,7 @@ class Distribution(Result):
 
     Attributes:
         states: Those that were seen, by state and species.
-        probability: Of each state.
+        probability: By swept value, time and state, less what was a single item.
         stderr: Its standard error or, from `exact`, a bound on its error.
         species: Their names.
 
@@ -93,52 +142,23 @@ class Distribution(Result):
     def species(self) -> list[str]:
         return [str(name) for name in self.data["species"].values]
 
+    def _detail(self, name: str) -> Any:
+        return self.details[name] if name in self.details else self.details["points"][0][name]
+
     @property
     def m(self) -> int:
-        """The branches of each trunk."""
-        return self.details["m"]
+        """The branches of each trunk; of a sweep, at its first point."""
+        return self._detail("m")
 
     @property
     def h(self) -> float:
         """The length of the last stretch, which is branched."""
-        return self.details["h"]
+        return self._detail("h")
 
     @property
     def gain(self) -> float:
         """The classical integrated squared error over this one's, as predicted for equal work."""
-        return self.details["gain"]
-
-    @property
-    def _lost(self) -> float | None:
-        """If the law was solved for, the most by which its probabilities fall short together."""
-        return self.details.get("boundary_mass")
-
-    def _trunks(self) -> sparse.csr_array:
-        """The branches of each of the first trunks that end in each state."""
-        trunk, state, count = self.data["cells"].values.T
-        return sparse.csr_array(
-            (count.astype(float), (trunk, state)),
-            (min(self.paths, kept_trunks(self.m)), self.states.shape[0]),
-        )
-
-    def _grouped(self, group: np.ndarray, states: np.ndarray) -> Histogram | Law:
-        """Add up states. The trunks that are kept tell how much the branches of one cluster."""
-        if self._lost is not None:
-            return Law(states, np.bincount(group, self.probability.values, len(states)), self._lost)
-        total = np.bincount(group, self.probability.values * self.paths * self.m, len(states))
-        trunks = self._trunks()
-        entries = np.ones(len(group)), (np.arange(len(group)), group)
-        membership = sparse.csr_array(entries, (len(group), len(states)))
-        sums = sparse.coo_array(trunks @ membership)
-        seen, squares = (np.bincount(sums.col, sums.data**power, len(states)) for power in (1, 2))
-        kept = trunks.shape[0]
-        clustering = np.divide(
-            squares - seen**2 / kept, seen, out=np.full(len(states), float(self.m)), where=seen > 0
-        )
-        cells = np.stack([sums.row, sums.col, sums.data], 1).astype(np.int32)
-        return Histogram(
-            self.paths, states, total, total * clustering + total**2 / self.paths, cells
-        )
+        return self._detail("gain")
 
     def _columns(self, species: str | Sequence[str]) -> list[int]:
         names = [species] if isinstance(species, str) else list(species)
@@ -146,6 +166,34 @@ class Distribution(Result):
             if name not in self.species:
                 raise unknown("species", name, self.species, "this distribution")
         return [self.species.index(name) for name in names]
+
+    def _of_each(self, numbers: Sequence[float]) -> Any:
+        places = places_of(self)
+        return places.copy(data=np.reshape(numbers, places.shape)) if places.ndim else numbers[0]
+
+    def sel(self, **labels: float | Sequence[float]) -> Distribution:
+        """The laws at some of its times or swept values.
+
+        Args:
+            labels: A value or a list of values, by `time` or by the name of what was swept.
+
+        Returns:
+            Another `Distribution`.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> laws = jc.distribution(jc.models.birth_death(), [0, 10], paths=100, seed=1)
+            >>> laws.sel(time=0).probability.values.tolist()
+            [1.0]
+        """
+        places = places_of(self)
+        for dim, wanted in labels.items():
+            if dim not in places.dims:
+                raise unknown("dimension", dim, map(str, places.dims))
+            for value in np.setdiff1d(wanted, places[dim]):
+                raise unknown(f"value of {dim}", value, map(str, places[dim].values))
+        data = dataset(tables_of(self), places.sel(labels), self.species)
+        return dataclasses.replace(self, data=data)
 
     def marginal(self, species: str | Sequence[str]) -> Distribution:
         """The law of some of the species.
@@ -157,22 +205,28 @@ class Distribution(Result):
             Another `Distribution`.
         """
         columns = self._columns(species)
-        states, group = np.unique(self.states.values[:, columns], axis=0, return_inverse=True)
-        data = dataset(
-            self._grouped(group.ravel(), states),
-            self.m,
-            [self.species[i] for i in columns],
-            self.data["time"].item(),
-        )
+        tables = [table.marginal(columns) for table in tables_of(self)]
+        data = dataset(tables, places_of(self), [self.species[i] for i in columns])
         return dataclasses.replace(self, data=data)
 
     def __getitem__(self, name: str) -> Distribution:
         """The law of one species."""
         return self.marginal(name)
 
-    def probability_of(
-        self, event: str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLike]
-    ) -> Probability:
+    def _inside(self, event: Event, states: np.ndarray) -> np.ndarray:
+        counts = dict(zip(self.species, states.T, strict=True))
+        if isinstance(event, str):
+            model = Model("", tuple(counts), {name: sym(name) for name in counts})
+            return evaluate([model.expression(event, "the event")], counts)[0] != 0
+        if callable(event):
+            return np.asarray(event(counts), bool)
+        values = list(event.values()) if isinstance(event, Mapping) else np.ravel(event)
+        columns = self._columns(list(event) if isinstance(event, Mapping) else self.species)
+        if len(values) != len(columns):
+            raise ModelError(f"A state has one count for each of {', '.join(self.species)}.")
+        return (states[:, columns] == values).all(1)
+
+    def probability_of(self, event: Event) -> Probability:
         """The probability of a state or an event.
 
         Args:
@@ -180,122 +234,66 @@ class Distribution(Result):
                 function of a dict of counts.
 
         Returns:
-            Its `value` and `stderr`. For an event that was seen rarely or never, the error allows
-            for what the paths could have missed.
+            Its `value` and `stderr`, by swept value and time if there are several. For an event
+            that was seen rarely or never, the error allows for what the paths could have missed.
         """
-        counts = dict(zip(self.species, self.states.values.T, strict=True))
-        if isinstance(event, str):
-            condition = Model("", tuple(counts), {name: sym(name) for name in counts}).expression(
-                event, "the event"
-            )
-            inside = evaluate([condition], counts)[0] != 0
-        elif callable(event):
-            inside = np.asarray(event(counts), bool)
-        else:
-            values = list(event.values()) if isinstance(event, Mapping) else np.ravel(event)
-            columns = self._columns(list(event) if isinstance(event, Mapping) else self.species)
-            if len(values) != len(columns):
-                raise ModelError(f"A state has one count for each of {', '.join(self.species)}.")
-            inside = (self.states.values[:, columns] == values).all(1)
-        inside = np.broadcast_to(inside, self.probability.shape)
-        if inside.sum() == 1:
-            value, error = self.probability.values[inside].item(), self.stderr.values[inside].item()
-        else:
-            both = self._grouped(inside.astype(int), np.zeros((2, 1)))
-            value, error = (part[1] for part in _with_errors(both, self.m))
-        is_given = self.data["time"].item() == 0 or self._lost is not None
-        return Probability(
-            float(value), float(error if is_given else widened(value, error, self.paths))
-        )
+        places = places_of(self)
+        times = places["time"].broadcast_like(places).values.ravel()
+        values, errors = [], []
+        for table, time in zip(tables_of(self), times, strict=True):
+            is_inside = np.broadcast_to(self._inside(event, table.states), len(table.states))
+            value, error = table.chance_of(is_inside)
+            is_given = (time == 0 and len(table.states) == 1) or table.lost is not None
+            values.append(float(value))
+            errors.append(float(error if is_given else widened(value, error, table.trunks)))
+        return Probability(self._of_each(values), self._of_each(errors))
 
-    def error_bound(self, level: float = 0.95) -> float:
+    def error_bound(self, level: float = 0.95) -> Any:
         """A bound on the sum over states of the squared error (Anderson and Ehlert, Corollary 5.3).
-
-        The trace of the squared covariance comes from distinct pairs of trunks, which is unbiased.
 
         Args:
             level: The chance that the error is below it.
 
         Returns:
-            The bound.
+            The bound: a number, or one by swept value and time if there are several.
         """
-        check_level(level)
-        if self._lost is not None:
-            return self._lost**2
-        expected = float((self.stderr.values**2).sum())
-        trunks, mean = self._trunks()[:GRAM_TRUNKS] / self.m, self.probability.values
-        if not expected > 0:
-            return expected
-        used = np.unique(trunks.indices)
-        if len(used) < DENSE_STATES:
-            dense = trunks[:, used].toarray()
-            gram = dense @ dense.T
-        else:
-            gram = (trunks @ trunks.T).toarray()
-        along = trunks @ mean
-        gram += mean @ mean - along - along[:, None]
-        np.fill_diagonal(gram, 0)
-        trace_of_square = (gram**2).sum() / (len(gram) * (len(gram) - 1))
-        freedom = (expected * self.paths) ** 2 / max(trace_of_square, TINY)
-        freedom = min(max(freedom, 1), MOST_FREEDOM)
-        return float(expected * special.chdtri(freedom, 1 - level) / freedom)
+        return self._of_each([table.error_bound(check_level(level)) for table in tables_of(self)])
 
     def to_dataframe(self) -> pd.DataFrame:
-        table = pd.DataFrame(
-            self.states.values,
-            columns=[
-                f"{s} (species)" if s in ("probability", "stderr") else s for s in self.species
-            ],
-        )
-        return table.assign(probability=self.probability.values, stderr=self.stderr.values)
+        """A row for each state of each law."""
+        places = places_of(self)
+        *at, state = np.nonzero(self.probability.values > 0)
+        columns = {dim: places[dim].values[own] for dim, own in zip(places.dims, at, strict=True)}
+        for name, counts in zip(self.species, self.states.values[state].T, strict=True):
+            is_taken = name in (*places.dims, "probability", "stderr")
+            columns[f"{name} (species)" if is_taken else name] = counts
+        columns["probability"] = self.probability.values[*at, state]
+        columns["stderr"] = self.stderr.values[*at, state]
+        return pd.DataFrame(columns)
 
     def _table(self) -> pd.DataFrame:
-        table = self.to_dataframe()
+        table, dims = self.to_dataframe(), list(places_of(self).dims)
         if len(table) <= PRINTED_ROWS:
             return table
-        return table.loc[table["probability"].nlargest(LIKELIEST).index]
+        ranked = table.sort_values("probability", ascending=False, kind="stable")
+        if not dims:
+            return ranked.head(LIKELIEST)
+        each = max(LIKELIEST // places_of(self).size, 1)
+        return ranked.groupby(dims).head(each).sort_values(dims, kind="stable")
 
     def _heading(self) -> str:
-        count = self.states.shape[0]
-        line = f"{count:,} states at time {self.data['time'].item():g}"
-        if self.m > 1:
+        times = self.data["time"]
+        when = f"at {times.size} times" if times.size > 1 else f"at time {times.item():g}"
+        when = "at the steady state" if np.isinf(times).all() else when
+        line = f"{self.states.shape[0]:,} states {when}"
+        if self.details.get("h"):
             line = f"m = {self.m}, h = {self.h:.3g}, predicted gain {self.gain:.3g}; {line}"
-        if count > PRINTED_ROWS:
+        if (self.probability > 0).sum() > PRINTED_ROWS:
             line += ", the likeliest first"
         return f"{super()._heading()}\n{line}"
 
-    def _draw(self, figure: Figure) -> None:
-        from jaxctmc.results import plots
+    def _draw(self, canvas: Canvas) -> None:
+        from jaxctmc.results.plots.laws import draw_laws
 
-        states, title = self.states.values, f"time = {self.data['time'].item():g}"
-        if len(self.species) == 2:
-            across, up = map(_edges, states.T)
-            mass = np.histogramdd(states, (across, up), weights=self.probability.values)[0]
-            density = np.where(mass > 0, mass, np.nan) / np.outer(np.diff(across), np.diff(up))
-            (axes,) = plots.grid_of_axes(figure, 1, 5.6)
-            x, y = (across[1:] + across[:-1]) / 2, (up[1:] + up[:-1]) / 2
-            plots.heat_map(axes, x, y, density, self.species, "probability of a state")
-            axes.set_title(title)
-            return
-        names = self.species[: plots.MOST_PANELS]
-        for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
-            column = states[:, self.species.index(name)]
-            edges = _edges(column)
-            width, centres = edges[1] - edges[0], (edges[1:] + edges[:-1]) / 2
-            bins = self._grouped(np.digitize(column, edges) - 1, centres)
-            probability, stderr = _with_errors(bins, self.m)
-            axes.bar(
-                centres,
-                probability / width,
-                width,
-                yerr=Z95 * np.nan_to_num(stderr) / width,
-                color=plots.LOWERS,
-                error_kw={"lw": 0.6},
-            )
-            axes.set(xlabel=name, ylabel="probability, with its 95% interval", title=title)
-
-
-def _edges(counts: np.ndarray, most: int = 200) -> np.ndarray:
-    """Bins of a whole number of counts each."""
-    width = np.ptp(counts) // most + 1
-    return counts.min() - 0.5 + width * np.arange(np.ptp(counts) // width + 2)
+        shown = self if canvas.species is None else self.marginal(canvas.species)
+        draw_laws(canvas, tables_of(shown), places_of(shown), shown.species)

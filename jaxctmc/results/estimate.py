@@ -10,22 +10,29 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxctmc.errors import ModelError, unknown
+from jaxctmc.errors import ModelError, unknown, warn
 from jaxctmc.results.base import Result
 from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from jaxctmc.execution.readings import Means
+    from jaxctmc.results.plots.canvas import Canvas
 
 NESTED = "sensitivity_"  # The prefix of a gradient that comes with a Hessian or a stationary value.
-DIMENSIONS = ("observable", "time", "parameter", "parameter2")  # After those of a sweep.
-MOST_BAR_TIMES = 4  # With more, a gradient is drawn as curves.
+DIMENSIONS = ("observable", "lag", "time", "parameter", "parameter2")  # After those of a sweep.
+CLEAR_OF_ZERO = 4  # Standard errors. Nothing is relative to a mean that is nearer to 0.
 
 
 def check_level(level: float) -> float:
     if not 0 < level < 1:
         raise ModelError(f"level must be between 0 and 1, like 0.95, not {level!r}.")
     return level
+
+
+def mean_fields(means: Means, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """What a gradient of this shape keeps for `relative`."""
+    value, variance, covariance = (np.broadcast_to(part, shape) for part in means)
+    return {"mean": value, "mean_stderr": np.sqrt(variance), "mean_covariance": covariance}
 
 
 class Estimate(Result):
@@ -74,7 +81,8 @@ class Estimate(Result):
         """The gradient from the same run, for a Hessian, and for a stationary value with `wrt`."""
         if NESTED + "value" not in self.data:
             return None
-        names = {NESTED + name: name for name in ("value", "stderr")}
+        nested = (str(name) for name in self.data.data_vars if str(name).startswith(NESTED))
+        names = {name: name.removeprefix(NESTED) for name in nested}
         data = self.data[list(names)].rename(names)
         data = data.assign(at=self.data["at"]).drop_vars("parameter2", errors="ignore")
         return Estimate(
@@ -110,25 +118,84 @@ class Estimate(Result):
         half = self.stderr * float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
         return (self.value - half).rename("low"), (self.value + half).rename("high")
 
+    def relative(self) -> Estimate:
+        """The gradient as d ln value / d ln parameter: the percent change for one percent more.
+
+        Returns:
+            Another `Estimate`, whose errors count that of the value too.
+
+        Example:
+            >>> import jaxctmc as jc
+            >>> slope = jc.sensitivity(jc.models.birth_death(), jc.CV("X"), 50, "birth", rtol=0.01)
+            >>> round(float(slope.relative()), 2)
+            -0.5
+        """
+        if self._is_relative:
+            return self
+        if "parameter2" in self.value.coords:
+            raise ModelError("A Hessian has no relative form. Use .sensitivity.relative().")
+        if (gradient := self.sensitivity) is not None:
+            return gradient.relative()
+        if not self._is_derivative:
+            raise ModelError(
+                "Only a gradient is relative: use jc.sensitivity, or give wrt (--wrt)."
+            )
+        if "mean" not in self.data:
+            raise ModelError(
+                "This gradient, or its checkpoint, is from a release that did not keep the value "
+                "itself. Ask again, without that checkpoint."
+            )
+        return self._over_its_mean()
+
+    def _over_its_mean(self) -> Estimate:
+        data, notes = self.data, self.notes
+        mean, error = data["mean"], data["mean_stderr"]
+        scale = 1 / mean.where(mean != 0) * data["at"]
+        ratio = self.value / mean.where(mean != 0)
+        most = self.stderr * error
+        covariance = data["mean_covariance"].clip(-most, most)
+        variance = self.stderr**2 + (ratio * error) ** 2 - 2 * ratio * covariance
+        stderr = variance.clip(0) ** 0.5 * abs(scale)
+        if (is_unsure := (abs(mean) < CLEAR_OF_ZERO * error) & (mean != 0)).any():
+            stderr = stderr.where(~is_unsure, np.inf)
+            notes += ("A value may be 0, so the change relative to it has an infinite error.",)
+            warn(notes[-1])
+        arrays = {"value": self.value * scale, "stderr": stderr, "at": data["at"]}
+        if "bias" in data:
+            arrays |= {
+                "bias": data["bias"] * scale,
+                "bias_stderr": data["bias_stderr"] * abs(scale),
+            }
+        details = self.details | {"relative": True}
+        return dataclasses.replace(self, data=xr.Dataset(arrays), details=details, notes=notes)
+
+    @property
+    def _is_relative(self) -> bool:
+        return bool(self.details.get("relative"))
+
     @property
     def _is_derivative(self) -> bool:
-        return "parameter" in self.value.coords
+        """A steady value shares the label of its gradient's only parameter."""
+        has_gradient = NESTED + "value" in self.data
+        return ("parameter2" if has_gradient else "parameter") in self.value.coords
 
     def _log_scale(self) -> xr.DataArray:
         """What turns a derivative into one by the logarithms of the parameters."""
         at = self.data["at"]
         if "parameter2" not in self.value.coords:
-            return at
-        return at * (at.rename(parameter="parameter2") if at.ndim else at)
+            return xr.ones_like(at) if self._is_relative else at
+        return at * (at.rename(parameter="parameter2") if "parameter" in at.dims else at)
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
         columns = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
         columns |= {name: self.data[name] for name in ("bias", "bias_stderr") if name in self.data}
-        if self._is_derivative:
+        if self._is_derivative and not self._is_relative:
             columns["log_scale"] = self.value * self._log_scale()
         data = xr.Dataset(columns)
-        order = [*self.value.dims, *(c for c in self.value.coords if c not in self.value.dims)]
+        if not self._is_derivative:
+            data = data.drop_vars("parameter", errors="ignore")
+        order = [*self.value.dims, *(c for c in data.coords if c not in self.value.dims)]
         order.sort(key=lambda d: DIMENSIONS.index(d) if d in DIMENSIONS else -1)
         return (
             data.expand_dims([d for d in order if d not in data.dims])
@@ -143,7 +210,8 @@ class Estimate(Result):
             return table.drop(columns=absent)
         groups = list(table.columns[: list(table.columns).index("parameter")])
         place = table.groupby(groups, sort=False).ngroup()
-        table = table.iloc[np.lexsort((-np.nan_to_num(table["log_scale"].abs(), nan=-1), place))]
+        size = table["value" if self._is_relative else "log_scale"].abs()
+        table = table.iloc[np.lexsort((-np.nan_to_num(size, nan=-1), place))]
         doubt = np.where(
             table["value"].isna(),
             "not estimated",
@@ -156,6 +224,7 @@ class Estimate(Result):
             super()._heading()
             + ("" if self.unbiased else ", biased")
             + (f"\n{self.reason}" if self.reason else "")
+            + ("\nValues are d ln value / d ln parameter." if self._is_relative else "")
         )
 
     def _blocks(self) -> list[Block]:
@@ -187,19 +256,18 @@ class Estimate(Result):
             known += labels
         raise unknown(" or ".join(kinds), name, known)
 
-    def _draw(self, figure: Figure) -> None:
-        from jaxctmc.results import plots
+    def _draw(self, canvas: Canvas) -> None:
+        from jaxctmc.results.plots import estimates
 
-        value, half = self.value, (self.interval()[1] - self.value)
-        bars = ", with its 95% interval" if self._is_sampled else ", approximate"
-        swept = [d for d in value.dims if d not in DIMENSIONS]
-        if not self._is_derivative and (gradient := self.sensitivity):
-            return gradient._draw(figure)  # noqa: SLF001
+        if not self._is_derivative and (gradient := self.sensitivity) is not None:
+            return gradient._draw(canvas)  # noqa: SLF001
+        value = canvas.chosen(self.value, "observable")
+        half = canvas.chosen(self.interval()[1] - self.value, "observable")
+        doubt = "95% interval" if self._is_sampled else "approximate"
         if not self._is_derivative:
-            return plots.curves(figure, value, half, "observable", f"mean{bars}")
+            return estimates.draw_values(canvas, value, half, doubt)
         value, half = value * self._log_scale(), half * abs(self._log_scale())
         if "parameter2" in value.coords:
-            return plots.matrices(figure, value, half)
-        if swept or value.sizes.get("time", 1) > MOST_BAR_TIMES:
-            return plots.curves(figure, value, half, "parameter", f"d mean / d ln parameter{bars}")
-        return plots.ranked_bars(figure, value, half, f"d mean / d ln parameter{bars}")
+            return estimates.draw_matrices(canvas, value, half)
+        label = f"d {'ln value' if self._is_relative else 'value'} / d ln parameter"
+        return estimates.draw_gradients(canvas, value, half, label, doubt)

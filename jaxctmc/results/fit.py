@@ -18,7 +18,7 @@ from jaxctmc.results.estimate import check_level
 from jaxctmc.results.printing import Errors
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from jaxctmc.results.plots.canvas import Canvas
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -120,32 +120,7 @@ class Fit(FromData):
         error = self.details.get("loglikelihood_stderr")
         return super()._heading() + height + (f" ± {error:.2g}" if error else "")
 
-    def _draw(self, figure: Figure) -> None:
-        from jaxctmc.results import fitting_plots, plots
+    def _draw(self, canvas: Canvas) -> None:
+        from jaxctmc.results.plots import fits
 
-        if "band" in self.data:
-            return fitting_plots.data_over_bands(figure, self.data)
-        data, names = self.data, self.data["observable"].values[: plots.MOST_PANELS]
-        for axes, name in zip(plots.grid_of_axes(figure, len(names)), names, strict=True):
-            one = data.sel(observable=name)
-            axes.fill_between(
-                one["curve_time"],
-                one["curve"] - one["curve_std"],
-                one["curve"] + one["curve_std"],
-                alpha=0.2,
-                linewidth=0,
-            )
-            axes.plot(
-                one["curve_time"], one["curve"], label="fit: mean, with one standard deviation"
-            )
-            axes.errorbar(
-                one["time"],
-                one["observed"],
-                np.nan_to_num(one["observed_std"]),
-                fmt="o",
-                color="black",
-                capsize=3,
-                label="data: the same",
-            )
-            axes.set(xlabel="time", ylabel=str(name))
-            axes.legend(frameon=False)
+        (fits.data_over_bands if "band" in self.data else fits.data_over_moments)(canvas, self.data)

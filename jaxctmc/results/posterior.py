@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ import xarray as xr
 from jaxctmc.checks import one_of
 from jaxctmc.errors import needs_extra
 from jaxctmc.io.files import PathLike
+from jaxctmc.results.base import Names
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.fit import FromData
 
@@ -92,18 +94,30 @@ class Posterior(FromData):
             return arviz.InferenceData(posterior=numbered)
         return xr.DataTree.from_dict({"posterior": numbered})
 
-    def plot(self, path: PathLike | None = None, *, kind: str = "pairs") -> Figure:
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        species: Names = None,
+        ax: Any = None,
+        log: bool | str = False,
+        kind: str = "pairs",
+    ) -> Figure:
         """Draw the posterior.
 
         Args:
             path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            species: The parameters to pair, or the columns of the data to show.
+            ax: Matplotlib axes to draw in, with one for each panel.
+            log: Whether the parameters, or the data, have logarithmic axes.
             kind: `pairs` of parameters, or the `data` over the predictive bands.
 
         Returns:
             The Matplotlib figure.
         """
-        from jaxctmc.results import fitting_plots, plots
+        from jaxctmc.results.plots import canvas, fits
 
+        paint = functools.partial(fits.pairs, draws=self.draws)
         if one_of(kind, "kind of plot", ("pairs", "data")) == "data":
-            return plots.draw(lambda figure: fitting_plots.data_over_bands(figure, self.data), path)
-        return plots.draw(lambda figure: fitting_plots.pairs(figure, self.draws), path)
+            paint = functools.partial(fits.data_over_bands, data=self.data)
+        return canvas.draw(paint, path, species, ax, log)

@@ -36,8 +36,8 @@ def to_its_error(value: float, error: float) -> str:
     if not (math.isfinite(value) and 0 < error < math.inf):
         return _plain(value)
     decimals = ERROR_DIGITS - 1 - _exponent(error)
-    if value:
-        decimals = min(decimals, MOST_DIGITS - 1 - _exponent(value))
+    if value and decimals > MOST_DIGITS - 1 - _exponent(value):
+        return f"{value:.{MOST_DIGITS}g}"
     rounded = round(value, decimals) + 0.0  # The sum drops the sign of -0.
     is_small = decimals > MOST_DECIMALS and abs(rounded) < 10.0**-ERROR_DIGITS
     if not (is_small or abs(rounded) >= LARGEST_PLAIN):

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
-from jaxctmc.results.base import Result, largest
+from jaxctmc.results.base import Names, Result, largest
+from jaxctmc.results.jump_tables import has_jumps, jump_table
 from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from jaxctmc.results.plots.canvas import Canvas
 
 PATTERN = "pattern"  # A second label of the species, if the network is from BioNetGen.
 SOLVE = "_solve_rate_equations"
@@ -86,9 +89,13 @@ class Trajectories(Result):
         return self.data.get("covariance")
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row for each path and time, or, for moments, for each time and species."""
+        """A row for each path and time; for each jump, if kept; or, for moments, for each time and
+        species.
+        """
         import pandas as pd
 
+        if has_jumps(self.data):
+            return jump_table(self.data)
         if "counts" not in self.data:
             return _long_table(moments_of(self))
         index = pd.MultiIndex.from_product(
@@ -115,6 +122,8 @@ class Trajectories(Result):
         return moments
 
     def _blocks(self) -> list[Block]:
+        if has_jumps(self.data):
+            return super()._blocks()
         shown, kind = self._shown(), "groups" if self._shows_groups else "species"
         lines = [self._heading()]
         if (count := shown.sizes["species"]) > MOST_PRINTED:
@@ -129,7 +138,7 @@ class Trajectories(Result):
         return [*lines, table]
 
     def _errors_of(self, table: pd.DataFrame) -> Errors:
-        if not self._is_sampled:
+        if not self._is_sampled or has_jumps(self.data):
             return {}
         return dict.fromkeys(("mean", "std"), table["std"] / self.paths**0.5)
 
@@ -150,11 +159,22 @@ class Trajectories(Result):
             known += names
         raise unknown("species or rule", name, known)
 
-    def plot(self, path: PathLike | None = None, *, ode: bool | Trajectories = False) -> Figure:
-        """Draw the means, each with a band of one standard deviation.
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        species: Names = None,
+        ax: Any = None,
+        log: bool | str = False,
+        ode: bool | Trajectories = False,
+    ) -> Figure:
+        """Draw a few paths as steps and, if there are many, their median and quantile bands.
 
         Args:
             path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            species: The species or rules to show. By default it is all that change, or the largest.
+            ax: Matplotlib axes to draw in, or a list with one for each species.
+            log: True for a logarithmic axis of counts; or `"x"`, `"y"` or `"xy"`.
             ode: Whether to lay the rate equations over them, or a solution of those.
 
         Returns:
@@ -162,31 +182,46 @@ class Trajectories(Result):
 
         Example:
             >>> import jaxctmc as jc
-            >>> figure = jc.simulate(jc.models.birth_death(), range(10), seed=1).plot(ode=True)
-            >>> len(figure.axes[0].lines)
-            2
+            >>> figure = jc.simulate(jc.models.toggle(), range(10), paths=5, seed=1).plot(ode=True)
+            >>> [len(axes.lines) for axes in figure.axes]
+            [6, 6]
         """
-        from jaxctmc.results.plots import draw
+        from jaxctmc.results.plots.canvas import draw
 
         if ode is True and SOLVE not in vars(self):
             raise ModelError(
-                "A stored result does not hold its network. Give the solution itself: "
+                "This result was stored, or has a start of its own. Give the solution itself: "
                 "plot(ode=jc.simulate(net, times, method='ode'))."
             )
         solution = vars(self)[SOLVE]() if ode is True else ode
         dashed = moments_of(solution)["mean"] if solution else None
-        return draw(functools.partial(self._draw, dashed=dashed), path)
+        return draw(functools.partial(self._draw, dashed=dashed), path, species, ax, log)
 
-    def _draw(self, figure: Figure, dashed: xr.DataArray | None = None) -> None:
-        from jaxctmc.results import plots
-
+    def _moving(self) -> xr.Dataset:
+        """The moments of what changes, if anything does."""
         moments = self._shown()
         mean, std = moments["mean"], moments["std"]
         others = [d for d in mean.dims if d != "species"]
         moves = ((mean.max(others) > mean.min(others)) | (std.max(others) > 0)).values
-        shown = moves if moves.any() else ~moves
-        label = "mean, with one standard deviation" if std.notnull().any() else "rate equations"
-        plots.curves(figure, mean[..., shown], std[..., shown], "species", label, dashed)
+        return moments.isel(species=moves) if moves.any() and not has_jumps(self.data) else moments
+
+    def _draw(self, canvas: Canvas, dashed: xr.DataArray | None = None) -> None:
+        from jaxctmc.results.plots import paths
+
+        moments = self._moving()
+        if canvas.species is not None:
+            names = [
+                _own_name(self[name]) if "counts" in self.data else name for name in canvas.species
+            ]
+            moments = canvas.chosen(moments_of(self), "species", names)
+        if self._is_sampled and "counts" in self.data:
+            return paths.draw_paths(canvas, self, moments, dashed)
+        return paths.draw_moments(canvas, moments, dashed)
+
+
+def _own_name(values: xr.DataArray) -> str:
+    """Of a species that may have been picked by its pattern."""
+    return str(values["species" if "species" in values.coords else "quantity"].item())
 
 
 def with_rate_equations(paths: Trajectories, solve: Callable[[], Trajectories]) -> Trajectories:

@@ -106,7 +106,7 @@ def overdraws(chain: Chain, states: np.ndarray) -> np.ndarray:
     return found
 
 
-def _is_among_least(amounts: np.ndarray, total: float) -> np.ndarray:
+def is_among_least(amounts: np.ndarray, total: float) -> np.ndarray:
     """The smallest amounts that add up to no more than a total."""
     ordered = np.sort(amounts)
     count = int(np.searchsorted(ordered.cumsum(), total, "right"))
@@ -140,12 +140,18 @@ class _Ground:
 
 class _Scout:
     def __init__(
-        self, start: np.ndarray, horizon: float, moved: Sequence[Expr], lost: float, budget: Budget
+        self,
+        states: np.ndarray,
+        law: np.ndarray,
+        horizon: float,
+        moved: Sequence[Expr],
+        lost: float,
+        budget: Budget,
     ) -> None:
         self.legs: list[Leg] = []
         self._horizon, self._moved, self._lost, self._budget = horizon, moved, lost, budget
-        self._cells = StateSet(start[None])
-        self._law = np.ones(1)
+        self._cells = StateSet(states)
+        self._law = law
         self._ground: _Ground | None = None
         self._steps = FIRST_STEPS
         self._room: Room | None = None  # That of the present set, once a leg has used it,
@@ -169,8 +175,8 @@ class _Scout:
 
     def close_room(self) -> None:
         if (room := self._room) is not None:
-            is_kept = ~_is_among_least(self._visits, TRIM_SHARE * self._allowed)
-            is_core = ~_is_among_least(self._visits, CORE_SHARE * self._allowed)
+            is_kept = ~is_among_least(self._visits, TRIM_SHARE * self._allowed)
+            is_core = ~is_among_least(self._visits, CORE_SHARE * self._allowed)
             room.states, room.is_core = room.states[is_kept], is_core[is_kept]
             self._room = None
 
@@ -186,7 +192,7 @@ class _Scout:
         """Follow each transition that leaks much, for as many firings as the growth allows."""
         states = self._cells.states
         source, reaction = np.nonzero(leaks)
-        matters = ~_is_among_least(leaks[source, reaction], allowed * SHED_SHARE)
+        matters = ~is_among_least(leaks[source, reaction], allowed * SHED_SHARE)
         source, reaction = source[matters], reaction[matters]
         space_left = self._budget.states - len(states)
         wanted = min(GROWTH * len(states) + LEAST_GROWTH, space_left / 2)
@@ -202,7 +208,7 @@ class _Scout:
 
     def _shed(self, allowed: float) -> None:
         """A state at the edge is left again and again, so it counts once for each step."""
-        is_shed = _is_among_least(self._law, SHED_SHARE * allowed / self._steps)
+        is_shed = is_among_least(self._law, SHED_SHARE * allowed / self._steps)
         if is_shed.mean() > LEAST_SHED:
             self._move(StateSet(self._cells.states[~is_shed]), self._cells.states)
 
@@ -272,17 +278,18 @@ class _Scout:
 
 def scout(
     stretches: Iterable[Stretch],
-    start: np.ndarray,
+    states: np.ndarray,
+    law: np.ndarray,
     horizon: float,
     moved: Sequence[Expr],
     lost: float,
     budget: Budget,
 ) -> list[Leg]:
-    """Legs that lose at most so much probability in all.
+    """Legs that lose at most so much probability in all, from a law on some states.
 
     `moved` is empty, or has a formula for each reaction: 0 where no parameter moves its rate.
     """
-    finder = _Scout(start, horizon, moved, lost, budget)
+    finder = _Scout(states, law, horizon, moved, lost, budget)
     for stretch in stretches:
         finder.cross(stretch)
     finder.close_room()

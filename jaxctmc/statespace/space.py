@@ -9,11 +9,9 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.network.model import Model
-from jaxctmc.network.reaction import Channel
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import ONE, Expr
-from jaxctmc.symbolic.signs import without_zero_over_zero
 
 RAY_BUDGET = 100_000  # Candidate states in one round of the search.
 FIRST_RAY = 64  # Steps. Rays may double from round to round.
@@ -44,13 +42,6 @@ def locate(sorted_keys: np.ndarray, keys: np.ndarray) -> np.ndarray:
     return np.where(sorted_keys[at] == keys, at, -1)
 
 
-def _rate(channel: Channel, counts: frozenset[str]) -> Expr:
-    def may_vanish(divisor: Expr) -> bool:
-        return not counts.isdisjoint(divisor.symbols)
-
-    return without_zero_over_zero(channel.propensity, dict(channel.reactants), may_vanish)
-
-
 @dataclasses.dataclass(frozen=True)
 class Chain:
     """Reactions on some species, at one set of values."""
@@ -70,7 +61,7 @@ class Chain:
             species=tuple(species),
             names=tuple(model.channels[k].name for k in reactions),
             changes=np.array(steps, np.int64).reshape(len(reactions), len(species)),
-            rates=tuple(_rate(model.channels[k], model.counts) for k in reactions),
+            rates=tuple(map(model.rate, reactions)),
             constants=constants,
         )
 

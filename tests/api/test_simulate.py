@@ -145,7 +145,7 @@ def test_a_true_zero_ends_at_the_cap(monkeypatch):
         ({"times": range(10**10)}, "limit"),
         ({"times": range(1000), "paths": 10**7}, "GB.*moments"),
         ({"paths": 0}, "paths"),
-        ({"method": "Direct"}, "Did you mean 'direct'"),
+        ({"method": "dirct"}, "Did you mean 'direct'"),
         ({"seed": -1}, "seed"),
         ({"seconds": 0}, "seconds"),
     ],

@@ -19,6 +19,7 @@ from jaxctmc.results.printing import to_its_error
         (1.23456e14, 2e12, "1.235e+14"),
         (1e-12, 1e-9, "0"),
         (math.pi, 1e-15, "3.141592654"),
+        (100.0, 2e-14, "100"),
         (math.pi, 0, "3.1416"),
         (math.pi, math.inf, "3.1416"),
         (math.nan, math.nan, "NaN"),

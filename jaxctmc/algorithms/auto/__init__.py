@@ -2,14 +2,14 @@
 
 import dataclasses
 
-from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms import dispatch, registry
 from jaxctmc.algorithms.auto.gradients import choose_gradient
 from jaxctmc.algorithms.auto.rivals import race
 from jaxctmc.algorithms.method import Answer, Method, Task
-from jaxctmc.algorithms.problem import FEATURES
+from jaxctmc.algorithms.problem import EVERYTHING
 from jaxctmc.execution.run import Run
 
-ALWAYS_RACED = ("sensitivity", "stationary")
+ALWAYS_RACED = ("sensitivity", *registry.STEADY)
 OFTEN_RACED = ("expectation", "hessian", "distribution")  # With a tolerance or `seconds`.
 
 
@@ -24,7 +24,7 @@ def _by_leader(task: Task, run: Run) -> Answer:
 
 class Auto(Method):
     serves_reductions = True
-    serves = FEATURES
+    serves = EVERYTHING
 
     def adjusted(self, task: Task) -> Task:
         dispatch.methods_for(task.question)  # A checkpoint may hold the summaries of any.

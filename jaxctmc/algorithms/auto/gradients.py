@@ -121,7 +121,8 @@ class _Contest:
             estimator = self._method(task.name).contender(task, self._run)
         else:
             estimator = cast(Estimator, self.favourite)
-        return Estimation(self._run, estimator, PILOT_STREAM, pool=self._samples)
+        problem = self._task.problem
+        return Estimation(self._run, problem, estimator, PILOT_STREAM, pool=self._samples)
 
     @functools.cached_property
     def _witness(self) -> Estimation:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
-from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms import dispatch, registry
 from jaxctmc.algorithms.common.steady import is_settled
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.execution.run import Run
@@ -27,8 +27,10 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
         return simulate(task, run)
 
     def ask_rivals(jumps: float) -> None:
-        for rival in rivals:
-            if (answer := rival.within(jumps)) is not None:
+        for rival, phase in rivals:
+            with run.progress.during(phase):
+                answer = rival.within(jumps)
+            if answer is not None:
                 raise _Overtaken(answer)
 
     def foresee(more: float) -> None:
@@ -37,8 +39,8 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
 
     if_none_is_sooner, task = task.foresee, dataclasses.replace(task, foresee=foresee)
     methods = dispatch.candidates(task)
-    rivals = [rival for method in methods if (rival := method.rival(task, run))]
-    is_steady = task.question == "stationary"
+    rivals = [(rival, method.phase) for method in methods if (rival := method.rival(task, run))]
+    is_steady = task.question in registry.STEADY
     try:
         ask_rivals(HEAD_START if is_steady else FIXED_TIME_HEAD_START)
         answer = simulate(task, run)

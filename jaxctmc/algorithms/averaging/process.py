@@ -61,6 +61,7 @@ class Averaged:
             times=problem.times,
             wrt=problem.wrt,
             points=problem.points * solver.replicates,
+            statistics=problem.statistics,
             class_tables=ClassTables(FastClasses(split, problem.wrt, solver)),
             seed=run.seed,
         )

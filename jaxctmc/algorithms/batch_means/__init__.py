@@ -8,24 +8,25 @@ import dataclasses
 from collections.abc import Sequence
 
 from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.batch_means import burn_in
 from jaxctmc.algorithms.batch_means.settings import RATIOS, BatchMeans
 from jaxctmc.algorithms.batch_means.simulation import simulate_steady
 from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.method import Answer, Method, Offer, Task
-from jaxctmc.algorithms.problem import DRAWS, FLOWS
+from jaxctmc.algorithms.problem import DRAWS, FLOWS, PATH_PRODUCTS, SPREADS
 from jaxctmc.execution.run import Run
 
 
 class BatchMeansMethod(Method):
     settings = dict.fromkeys(("batch-means", *RATIOS), BatchMeans)
     serves_reductions = True
-    serves = (FLOWS, DRAWS)
+    serves = (FLOWS, DRAWS, SPREADS, PATH_PRODUCTS)
     implies_gradient = tuple(RATIOS)
 
     def adjusted(self, task: Task) -> Task:
         if task.name in RATIOS:
             require_parameters(task.problem)
-        elif task.problem.wrt:
+        elif task.problem.wrt and task.question == "stationary":
             return dispatch.assign(task, dataclasses.replace(task.settings, name="celr"))
         return task
 
@@ -33,6 +34,12 @@ class BatchMeansMethod(Method):
         return [Offer("batch-means", rank=1)]
 
     def answer(self, task: Task, run: Run) -> Answer:
+        if task.question == "start":
+            return burn_in.steady_starts(task, run)
+        if task.question == "stationary_law":
+            return burn_in.steady_law(task, run)
+        if PATH_PRODUCTS in task.problem.features:
+            return burn_in.steady_over_lags(task, run)
         return simulate_steady(task, run)
 
 

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jaxctmc.algorithms.batch_means.batches import Batches
+from jaxctmc.algorithms.batch_means.batches import Batches, Spread
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
 from jaxctmc.algorithms.batch_means.excursions import UNSEEN_VISITS, Excursions
 from jaxctmc.algorithms.batch_means.settings import RATIOS, Ratio
 from jaxctmc.algorithms.batch_means.window_bias import WindowBias
-from jaxctmc.algorithms.common.steady import Steady, entry_scales, steady_need
+from jaxctmc.algorithms.common.jackknife import Jackknife
+from jaxctmc.algorithms.common.steady import Steady, entry_scales, moved_outputs, steady_need
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_product
 from jaxctmc.engine.recording import Columns
 from jaxctmc.execution.blocks import PATH_JUMPS
@@ -84,12 +85,32 @@ class Averages(Batches):
             slopes = centred_product(slopes, factor[:, None], (self._scores / self.size)[:, None])
         return np.concatenate([(self._values / self.size)[..., None], slopes], -1)
 
+    def spread(self) -> Spread:
+        """Of the problem's outputs."""
+        if (statistics := self._problem.statistics) is None:
+            return super().spread()
+        by_group = self.by_group()
+        whole = statistics.of_entries(by_group.mean(0))
+        without_each = statistics.of_entries((by_group.sum(0) - by_group) / (self.groups - 1))
+        found = Jackknife.of(whole, without_each, np.ones(self.groups))
+        return Spread(
+            value=whole + found.correction,
+            stderr=np.sqrt(found.variance),
+            support=found.group_support,
+            covariance=(found.deviations[..., :1] * found.deviations).sum(0),
+        )
+
+    @property
+    def _means(self) -> np.ndarray:
+        return self._values.mean(0) / self.size
+
     def steady(self) -> Steady:
         """With an error that allows for the excursions that the chains may not have seen."""
         spread = self.spread()
-        least = self._excursions.least_error(self._time)[:, None] / entry_scales(self._problem)
+        of_averages = self._excursions.least_error(self._time, self._problem, self._means)
+        least = of_averages[:, None] / entry_scales(self._problem)
         stderr = np.maximum(spread.stderr, np.maximum(least, self._unexplained()))
-        return Steady(spread.value, stderr)
+        return Steady(spread.value, stderr, covariance=spread.covariance)
 
     @property
     def _time(self) -> float:
@@ -115,10 +136,11 @@ class Averages(Batches):
 
     def bias(self) -> np.ndarray:
         """The size of that from the score's finite window, in the shape of the values."""
-        of_averages = np.zeros((len(self._problem.observables), 1))
+        of_averages = np.zeros((len(self._problem.labels), 1))
         if not self._problem.wrt:
             return of_averages
-        return np.hstack([of_averages, self._window_bias.estimate()])
+        of_slopes = moved_outputs(self._problem, self._means, self._window_bias.estimate())
+        return np.hstack([of_averages, np.abs(of_slopes)])
 
     def status(self, effort: Effort) -> Status:
         steady, support = self.steady(), self.support()

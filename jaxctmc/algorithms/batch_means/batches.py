@@ -17,6 +17,7 @@ class Spread(NamedTuple):
     value: np.ndarray
     stderr: np.ndarray
     support: np.ndarray  # About how many groups carry the variance.
+    covariance: np.ndarray  # Of each entry's error with that of the first, along the last axis.
 
 
 class Batches(abc.ABC):
@@ -51,13 +52,17 @@ class Batches(abc.ABC):
             self.add(self._advance(self.length, count))
             self.size += count
 
-    def spread(self) -> Spread:
+    def by_group(self) -> np.ndarray:
         by_chain = self.by_chain()
-        by_group = by_chain.reshape(-1, self.groups, *by_chain.shape[1:]).mean(0)
+        return by_chain.reshape(-1, self.groups, *by_chain.shape[1:]).mean(0)
+
+    def spread(self) -> Spread:
+        by_group = self.by_group()
         value = by_group.mean(0)
         deviation = by_group - value
         return Spread(
             value=value,
             stderr=by_group.std(0, ddof=1) / math.sqrt(self.groups),
             support=np.nan_to_num((deviation**2).sum(0) ** 2 / (deviation**4).sum(0)),
+            covariance=(deviation[..., :1] * deviation).mean(0) / (self.groups - 1),
         )

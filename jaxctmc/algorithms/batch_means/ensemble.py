@@ -34,6 +34,7 @@ from jaxctmc.engine.recording import Columns, Recording
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.execution.chains import Chains
 from jaxctmc.execution.faults import Runaway
+from jaxctmc.execution.progress import SETTLING
 from jaxctmc.execution.run import Run
 from jaxctmc.symbolic.calculus import differentiate
 
@@ -151,6 +152,10 @@ class Ensemble:
 
     def settle(self, scattered: int = 0) -> None:
         """Double the windows until the chains mix, the last `scattered` ones with the others."""
+        with self.run.progress.during(SETTLING):
+            self._settle(scattered)
+
+    def _settle(self, scattered: int) -> None:
         run, effort = self.run, self.task.effort
         sizes = np.full(len(self.columns.watched.indices), np.inf)
         for _ in range(MOST_DOUBLINGS):

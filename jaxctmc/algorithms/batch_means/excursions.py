@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxctmc.algorithms.batch_means.walks import steer, typical_moves
 from jaxctmc.algorithms.common.mixing import ROUNDING, relevant
+from jaxctmc.algorithms.common.steady import moved_outputs
 from jaxctmc.algorithms.method import Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.recording import Recording
@@ -53,14 +54,19 @@ class Settled(NamedTuple):
 
 
 class Excursions(NamedTuple):
-    """Squared areas, by observable."""
+    """Areas, by observable and excursion."""
 
     of_modes: np.ndarray
-    of_reactions: np.ndarray  # Each times its reaction's rate.
+    of_reactions: np.ndarray  # Each times the root of its reaction's rate.
+    longest: float  # The time in which the walkers of each had returned.
 
-    def least_error(self, time: float) -> np.ndarray:
-        """Of an average over so much time. An area varies like an exponential, hence the 2."""
-        return np.sqrt(self.of_modes * (UNSEEN_VISITS / time) ** 2 + 2 * self.of_reactions / time)
+    def least_error(self, time: float, problem: Problem, means: np.ndarray) -> np.ndarray:
+        """Of each output, over so much time. An area varies like an exponential, hence the 2."""
+        of_modes, of_reactions = (
+            (np.nan_to_num(moved_outputs(problem, means, areas)) ** 2).sum(1)
+            for areas in (self.of_modes, self.of_reactions)
+        )
+        return np.sqrt(of_modes * (UNSEEN_VISITS / time) ** 2 + 2 * of_reactions / time)
 
 
 class _Start(NamedTuple):
@@ -106,6 +112,7 @@ class Explorer:
         self._species = watched_species(task.problem)
         self._system = task.problem.system()
         self._followed = 0
+        self._longest = 0.0
         recording = Recording.of_states(self._system)
         self._counts = recording.instants(self._species.values())
         self._integrals = recording.integrals(task.problem.expressions)
@@ -113,13 +120,13 @@ class Explorer:
 
     def explore(self, states: np.ndarray | None = None, time: float = np.inf) -> Excursions:
         """Follow the other modes and, from `states`, the reactions that are rare in `time`."""
-        of_modes = np.zeros_like(self._settled.value)
-        for start in self._other_modes():
-            of_modes += self._area(start) ** 2
-        of_reactions = np.zeros_like(of_modes)
-        for start in () if states is None else self._rare_reactions(states, time):
-            of_reactions += start.rate * self._area(start) ** 2
-        return Excursions(of_modes, of_reactions)
+        of_modes = [self._area(start) for start in self._other_modes()]
+        rare = () if states is None else self._rare_reactions(states, time)
+        of_reactions = [np.sqrt(start.rate) * self._area(start) for start in rare]
+        shape = -1, len(self._settled.value)
+        return Excursions(
+            np.reshape(of_modes, shape).T, np.reshape(of_reactions, shape).T, self._longest
+        )
 
     def _other_modes(self) -> Iterator[_Start]:
         problem, settled, names = self._task.problem, self._settled, list(self._species)
@@ -193,6 +200,7 @@ class Explorer:
                 break
             area += self._integrals.take(ends).mean(0) - self._settled.value * window
             if self._have_returned(self._counts.take(ends)):
+                self._longest = max(self._longest, walkers.time)
                 return np.nan_to_num(area)
             task.foresee(run.jumps - jumps_before)
             if run.seconds >= task.effort.deadline:

@@ -9,7 +9,7 @@ from jaxctmc.algorithms.batch_means.averages import Averages
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
 from jaxctmc.algorithms.batch_means.excursions import Excursions, Unsettled
 from jaxctmc.algorithms.batch_means.settings import RATIOS
-from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, without_unknown_slopes
+from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, outputs_from, without_unknown_slopes
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.checks import positive
 from jaxctmc.execution.run import Run
@@ -65,7 +65,7 @@ def _average(ensemble: Ensemble, excursions: Excursions) -> Answer[Steady]:
     lengthenings = MOST_LENGTHENINGS if task.settings.batch is None else 0
     while True:
         averages = Averages(ensemble, length, excursions)
-        for look in looks(averages, effort, pace, run.clock):
+        for look in looks(averages, effort, pace, run.clock, run.progress):
             excess = _excess_bias(averages, look)
             if excess > 1 and lengthenings and run.seconds < effort.deadline / 2:
                 break
@@ -107,8 +107,8 @@ def _answer(ensemble: Ensemble, averages: Averages, look: Look, is_biased: bool)
 
 def _transient(ensemble: Ensemble, why: Unsettled) -> Answer[Steady]:
     problem = ensemble.task.problem
-    value = np.full((len(problem.observables), 1 + len(problem.wrt)), np.nan)
-    value[:, 0] = ensemble.transient_value()
+    value = np.full((len(problem.labels), 1 + len(problem.wrt)), np.nan)
+    value[:, :1] = outputs_from(problem, ensemble.transient_value()[:, None])
     note = (
         f"No steady state was found: {why}. "
         "The value is that of a transient, so its error is given as infinite."

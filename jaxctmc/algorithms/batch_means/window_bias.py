@@ -35,7 +35,7 @@ class WindowBias:
         self._observables = factors.shape[-1]
 
     def estimate(self) -> np.ndarray:
-        """The size of the bias, (observable, parameter)."""
+        """What is missed, (observable, parameter)."""
         products, size = np.asarray(self._products), len(self._centre)
         before, after = slice(size), slice(size, 2 * size)
         factors = slice(after.stop, after.stop + self._observables)
@@ -55,4 +55,4 @@ class WindowBias:
         response = inverse @ with_before[:, factors]
         # Two batches of score show the part (1 - A^2) of d E x.
         slopes = np.linalg.lstsq(np.eye(size) - (step @ step).T, with_after[:, scores])[0]
-        return np.abs(response.T @ step.T @ slopes)
+        return response.T @ step.T @ slopes

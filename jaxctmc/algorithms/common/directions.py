@@ -14,6 +14,11 @@ Tangents = dict[str, Expr]  # A direction: the derivative of each symbol that mo
 EVENT_DRAWS = "(log-likelihood of the events' draws)"  # It may stand among those symbols.
 
 
+def start_score(*keys: str) -> str:
+    """The variable in which a start brings a derivative of its own log-probability."""
+    return f"(score of the start by {' and '.join(keys)})"
+
+
 def _with_tangents(system: System, key: str, counts: frozenset[str]) -> tuple[System, Tangents]:
     """Carry along the derivative of each parameter that changes, as one more variable."""
     if not system.triggers and not system.flows:

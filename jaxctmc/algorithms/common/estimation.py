@@ -1,6 +1,7 @@
 """Answer a question about fixed times from an estimator: spend the effort, and report."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -13,10 +14,12 @@ from jaxctmc.algorithms.common.estimator import (
     Estimator,
     split_choice,
 )
+from jaxctmc.algorithms.common.outputs import freedom_of
 from jaxctmc.algorithms.common.targets import Target, entries_of
 from jaxctmc.algorithms.method import Answer, Method, Task
+from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES, NARROW
-from jaxctmc.execution.readings import Reading, widened
+from jaxctmc.execution.readings import Means, Reading, widened
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.execution.settings import Effort
@@ -50,13 +53,15 @@ class SamplingMethod(Method):
         return estimate(task, run, self.build(task, run))
 
 
+def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
+    return by_point.reshape(-1, replicates, *by_point.shape[1:])
+
+
 def _pooled(reading: Reading, replicates: int) -> Reading:
     """Each replicate has its own tables, so their spread counts the error that its paths share."""
     if replicates == 1:
         return reading
-    value, _, support = (
-        part.reshape(-1, replicates, *part.shape[1:]) for part in np.broadcast_arrays(*reading)
-    )
+    value, _, support = (_by_replicate(part, replicates) for part in np.broadcast_arrays(*reading))
     return Reading(value.mean(1), value.var(1, ddof=1) / replicates, support.sum(1))
 
 
@@ -65,8 +70,8 @@ class _SampledPaths:
 
     def __init__(self, task: Task, run: Run, estimator: Estimator, effort: Effort) -> None:
         self.target = Target.of(task)
-        self.shares = _shares(run, estimator, self.target, effort)
-        self.estimation = Estimation(run, estimator)
+        self.shares = _shares(run, task.problem, estimator, self.target, effort)
+        self.estimation = Estimation(run, task.problem, estimator)
         self._replicates = task.problem.replicates
         is_blocked = [any(key in estimator.blocked for key in entry) for entry in entries_of(task)]
         self._blanks = np.where(is_blocked, np.nan, 1.0)
@@ -84,17 +89,29 @@ class _SampledPaths:
         value = np.where(np.isfinite(pooled.value), pooled.value * self._blanks, np.nan)
         return Reading(value, pooled.variance + 0 * value, pooled.support)
 
+    def means(self) -> Means | None:
+        outputs, replicates = self.estimation.outputs(), self._replicates
+        if outputs.means is None or replicates == 1:
+            return outputs.means
+        slopes = functools.reduce(Reading.plus, outputs.parts).value
+        value, slopes = (_by_replicate(part, replicates) for part in (outputs.means.value, slopes))
+        products = (value - value.mean(1, keepdims=True)) * slopes
+        covariance = products.sum(1) / (replicates - 1)
+        return Means(value.mean(1), value.var(1, ddof=1) / replicates, covariance / replicates)
+
     def status(self, effort: Effort) -> Status:
         if not effort.tolerant:
             return Status(work=self.estimation.work)
         return self.target.status(self.reading(), effort, self.estimation.work)
 
 
-def _shares(run: Run, estimator: Estimator, target: Target, effort: Effort) -> list[float]:
+def _shares(
+    run: Run, problem: Problem, estimator: Estimator, target: Target, effort: Effort
+) -> list[float]:
     def split() -> list[float]:
         wanted = effort.paths // SPLIT_FRACTION if effort.paths else MOST_SPLIT_PATHS
         paths = min(max(wanted, LEAST_SPLIT_PATHS), MOST_SPLIT_PATHS)
-        pilot = Estimation(run, estimator, PILOT_STREAM).extend_to(paths)
+        pilot = Estimation(run, problem, estimator, PILOT_STREAM).extend_to(paths)
         return pilot.shares(target.weights(pilot.reading(), effort))
 
     if len(estimator.samplings) == 1:
@@ -126,7 +143,11 @@ def with_rare_outcomes(task: Task, target: Target, reading: Reading, samples: in
     """A probability that was seen a few times or never gets the error that allows for that."""
     if task.order:
         return reading
-    is_probability = np.array([o.is_probability for o in task.problem.observables])
+    problem = task.problem
+    is_probability = np.array(
+        [len(own) == 1 and problem.observables[own[0]].is_probability for own in problem.sources]
+    )
+    is_probability[len(is_probability) - problem.checks :] = False
     allowing = widened(reading.value, np.sqrt(reading.variance), samples) ** 2
     variance = np.where(is_probability[:, None] & ~target.certain, allowing, reading.variance)
     return reading._replace(variance=variance)
@@ -137,14 +158,15 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
     if replicates > 1 and effort.paths:
         effort = dataclasses.replace(effort, paths=max(2, math.ceil(effort.paths / replicates)))
     sampled = _SampledPaths(task, run, estimator, effort)
-    last_look = spend(sampled, effort, _pace(run, estimator, effort), run.clock, task.foresee)
+    pace = _pace(run, estimator, effort)._replace(shared=task.problem.shared_samples)
+    last_look = spend(sampled, effort, pace, run.clock, task.foresee, run.progress)
 
     paths = sampled.size * replicates
     reading = with_rare_outcomes(task, sampled.target, sampled.reading(), paths)
     details = {"unbiased": estimator.unbiased, **estimator.details}
     if len(estimator.samplings) > 1:
         details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
-    if replicates > 1:
-        details["degrees_of_freedom"] = replicates - 1
+    if freedom := freedom_of(task.problem, paths):
+        details["degrees_of_freedom"] = freedom
     notes = (*last_look.notes, *doubts_about(task, estimator, sampled.target, reading))
-    return Answer(estimator.name, reading, paths, details, notes)
+    return Answer(estimator.name, reading, paths, details, notes, means=sampled.means())

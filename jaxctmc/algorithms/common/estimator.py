@@ -8,6 +8,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from jaxctmc.algorithms.common.outputs import Outputs, outputs_of
+from jaxctmc.algorithms.problem import Problem
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.checkpoint import Json, Storable
 from jaxctmc.execution.readings import Reading
@@ -63,12 +65,14 @@ class Estimation:
     def __init__(
         self,
         run: Run,
+        problem: Problem,
         estimator: Estimator,
         purpose: str = "",
         pool: dict[str, Sample] | None = None,
     ) -> None:
         pool = {} if pool is None else pool
         self.estimator = estimator
+        self._problem = problem
         self.samples = [
             pool.setdefault(sampling.stream, Sample(run, sampling.job(run, purpose)))
             for sampling in estimator.samplings
@@ -94,12 +98,12 @@ class Estimation:
             sample.extend_to(int(own_paths))
         return self
 
-    def _parts(self) -> list[Reading]:
-        both = zip(self.estimator.samplings, self.samples, strict=True)
-        return [sampling.read(sample.summary) for sampling, sample in both]
+    def outputs(self) -> Outputs:
+        readers = [sampling.read for sampling in self.estimator.samplings]
+        return outputs_of(self._problem, [sample.summary for sample in self.samples], readers)
 
     def reading(self) -> Reading:
-        return functools.reduce(Reading.plus, self._parts())
+        return functools.reduce(Reading.plus, self.outputs().parts)
 
     def costs(self) -> np.ndarray:
         """The counted work of one path of each sampling."""
@@ -108,7 +112,7 @@ class Estimation:
 
     def variances(self, weights: np.ndarray) -> np.ndarray:
         """The weighted variance of one path of each sampling."""
-        both = zip(self._parts(), self.samples, strict=True)
+        both = zip(self.outputs().parts, self.samples, strict=True)
         return np.array([np.nansum(part.variance * weights) * s.paths for part, s in both])
 
     def shares(self, weights: np.ndarray) -> list[float]:

@@ -4,12 +4,14 @@ import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxctmc import limits
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.engine.recording import Recording
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.checkpoint import Json
-from jaxctmc.execution.histogram import Histogram, merged
+from jaxctmc.execution.histogram import Histogram, Law, merged
 from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.readings import Z95
 from jaxctmc.execution.run import Run
@@ -39,7 +41,7 @@ def trunks(task: Task) -> Sampling:
     """Paths whose rows are their states."""
     problem = task.problem
     plan = Recording.of_states(system := problem.system()).plan(system)
-    return problem.sampling(TRUNK_STREAM, plan, Moments.of)
+    return problem.sampling(TRUNK_STREAM, plan, Moments.of)._replace(grid=problem.times)
 
 
 def trunk_supply(task: Task, run: Run) -> Paths:
@@ -50,15 +52,31 @@ def species_columns(task: Task) -> list[int]:
     return [task.problem.model.species.index(name) for name in task.species]
 
 
+def marginal_of(law: Law, columns: Sequence[int]) -> Law:
+    from jaxctmc.statespace.uniformisation import StateSet, carried  # SciPy is slow to import.
+
+    states = law.states[:, columns]
+    distinct = StateSet.of(states[law.probability > 0])
+    probability = carried(law.probability, distinct.find(states), len(distinct))
+    return Law(distinct.states, probability, law.lost)
+
+
+def after_time(states: np.ndarray, place: np.ndarray | int) -> np.ndarray:
+    """States (..., species) as a law at several times has them: each after its time's place."""
+    places = np.broadcast_to(place, states.shape[:-1])
+    return np.concatenate([places[..., None].astype(states.dtype), states], -1)
+
+
 class _Counting:
     """Trunks as a `Refinable`."""
 
-    def __init__(self, run: Run, job: Job, m: int) -> None:
+    def __init__(self, run: Run, job: Job, m: int, times: int) -> None:
         self.size = 0
         self.is_full = False
         self._run = run
         self._job = job
         self._m = m
+        self._times = times
         self._parts: list[Histogram] = []
 
     def histogram(self) -> Histogram:
@@ -81,8 +99,10 @@ class _Counting:
         need = Status().need
         if effort.tolerant:
             counted = self.histogram()
-            largest = counted.probability(self._m).max()
-            allowed = max(effort.atol or 0, (effort.rtol or 0) * largest)
+            places = counted.states[:, 0] * (self._times > 1)
+            largest = np.zeros(self._times)
+            np.maximum.at(largest, places, counted.probability(self._m))
+            allowed = np.maximum(effort.atol or 0, (effort.rtol or 0) * largest[places])
             need = need_of(Z95 * counted.stderr(self._m), allowed)
         to_sort = sum(len(part.states) + len(part.cells) / CELLS_A_STATE for part in self._parts)
         return Status(
@@ -97,14 +117,18 @@ def count_states(
     name: str, task: Task, run: Run, job: Job, details: dict[str, Json]
 ) -> Answer[Histogram]:
     """Spend the effort on a job whose blocks are histograms. `details` hold a `Branching`."""
-    effort, counting = task.effort, _Counting(run, job, details["m"])
+    effort, counting = task.effort, _Counting(run, job, details["m"], len(task.problem.times))
     pace = Pace(first=effort.fixed_paths or FIRST_TRUNKS, limit=effort.most_paths)
-    notes = spend(counting, effort, pace, run.clock, task.foresee).notes
+    notes = spend(counting, effort, pace, run.clock, task.foresee, run.progress).notes
     histogram = counting.histogram()
     if counting.is_full:
         notes += (
             f"The run ended early, at {len(histogram.states):,} states, for the sake of memory. "
             "Name fewer species.",
+        )
+    if histogram.trunks > (shared := task.problem.shared_samples or histogram.trunks):
+        notes += (
+            f"The paths share a start of {shared:,} samples, whose own error is not among theirs.",
         )
     return Answer(name, histogram, histogram.trunks, details, notes)
 
@@ -113,7 +137,10 @@ def _ends(
     paths: Paths, columns: Sequence[int], first: int, count: int, worker: Worker
 ) -> Done[Histogram]:
     rows, jumps = paths.run(first, count, worker)
-    return Done(Histogram.of(rows[:, :, 0, columns], first), jumps)
+    states, times = rows[:, 0][..., columns], len(paths.grid)
+    if times > 1:
+        states = after_time(states, np.arange(times))
+    return Done(Histogram.of(states, first), jumps)
 
 
 def count_unbranched(task: Task, run: Run, sampling: Sampling | None = None) -> Answer[Histogram]:

@@ -9,7 +9,22 @@ from jaxctmc.engine.recording import FROM_ZERO, Columns, Recording, Spans
 from jaxctmc.engine.tallies import Term
 from jaxctmc.network.observables import Observable
 from jaxctmc.symbolic.calculus import differentiate
-from jaxctmc.symbolic.expression import Expr
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr
+
+
+def spans_of(problem: Problem, kinds: Sequence[Observable], grid: np.ndarray) -> Spans:
+    """Of some quantities at the problem's times, on a grid that holds its own."""
+    times = problem.times
+    starts = np.full(len(kinds), FROM_ZERO)
+    scales = np.ones((len(kinds), len(times)))
+    for i, kind in enumerate(kinds):
+        if kind.start:
+            starts[i] = np.searchsorted(grid, kind.start)
+        if kind.per_time:
+            scales[i] = 1 / (times - kind.start)
+    lags = np.array([kind.lag for kind in kinds])
+    ends = times[:, None] + lags if lags.any() else times
+    return Spans(np.searchsorted(grid, ends), starts, scales.T)
 
 
 class Observing(Recording):
@@ -27,11 +42,13 @@ class Observing(Recording):
         By default, the expressions stand for the problem's observables, in order.
         """
         kinds = self.problem.observables if kinds is None else kinds
-        indices = [
-            (self.instants if kind.start is None else self.integrals)([expression]).indices[0]
-            for expression, kind in zip(expressions, kinds, strict=True)
-        ]
-        return Columns(np.array(indices, int), self._spans(kinds))
+        columns = (self._column(*pair) for pair in zip(expressions, kinds, strict=True))
+        return Columns(np.array([c.indices[0] for c in columns], int), self._spans(kinds))
+
+    def _column(self, expression: Expr, kind: Observable) -> Columns:
+        if kind.reaction is not None:
+            return self.sums([[Term(ZERO, kind.reaction, ONE)]])
+        return (self.instants if kind.start is None else self.integrals)([expression])
 
     def slopes(self, along: Sequence[Mapping[str, Expr]]) -> Columns:
         """The direct derivative of each observable along each direction, in that order."""
@@ -40,16 +57,9 @@ class Observing(Recording):
         return self.observe(slopes, [kind for kind in problem.observables for _ in along])
 
     def tally(self, sums: Sequence[Iterable[Term]]) -> Columns:
-        """A column for each list of terms, summed from time 0."""
-        return Columns(self.sums(sums).indices, self._spans([None] * len(sums)))
+        """A column for each list of terms, summed from time 0 until all observables are read."""
+        latest = Observable("", ZERO, lag=max(o.lag for o in self.problem.observables))
+        return Columns(self.sums(sums).indices, self._spans([latest] * len(sums)))
 
-    def _spans(self, kinds: Sequence[Observable | None]) -> Spans:
-        times, grid = self.problem.times, self.problem.grid
-        starts = np.full(len(kinds), FROM_ZERO)
-        scales = np.ones((len(kinds), len(times)))
-        for i, kind in enumerate(kinds):
-            if kind is not None and kind.start:
-                starts[i] = np.searchsorted(grid, kind.start)
-            if kind is not None and kind.per_time:
-                scales[i] = 1 / (times - kind.start)
-        return Spans(np.searchsorted(grid, times), starts, scales.T)
+    def _spans(self, kinds: Sequence[Observable]) -> Spans:
+        return spans_of(self.problem, kinds, self.problem.grid)

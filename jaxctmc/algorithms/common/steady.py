@@ -18,11 +18,22 @@ UNSETTLED = {"settled": False}  # Among the details of an answer that found no s
 
 
 class Steady(NamedTuple):
-    """Values and errors are (observable, 1 + parameter): the average, then its gradient."""
+    """Values and errors are (output, 1 + parameter): the average, then its gradient."""
 
     value: np.ndarray
     stderr: np.ndarray
     arrays: Mapping[str, "xr.DataArray"] = {}  # More for the result to hold.
+    covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the average.
+
+
+def outputs_from(problem: Problem, means: np.ndarray) -> np.ndarray:
+    """From (..., observable, 1 + parameter)."""
+    return problem.statistics.of_entries(means) if problem.statistics else means
+
+
+def moved_outputs(problem: Problem, means: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """What some changes (observable, change) of the means do to the outputs."""
+    return problem.statistics.moved_by(means, changes) if problem.statistics else changes
 
 
 def is_settled(answer: Answer[Steady]) -> bool:

@@ -43,6 +43,8 @@ def _is_free_of_chance(problem: Problem, formula: Expr) -> bool:
 def _is_certain(problem: Problem, observable: Observable) -> bool:
     """Whether no reaction can change an observable."""
     model, f = problem.model, observable.expression
+    if observable.reaction is not None:
+        return False
     is_changed_otherwise = model.triggers or model.flows or model.has_delays or model.has_draws
     if f.symbols.isdisjoint(model.changing):
         return not is_changed_otherwise or _is_free_of_chance(problem, f)
@@ -58,8 +60,15 @@ def _is_certain(problem: Problem, observable: Observable) -> bool:
 
 def _is_at_its_start(problem: Problem, observable: Observable) -> np.ndarray:
     """At each time, whether it still has a value that is known beforehand."""
-    is_drawn = observable.start is None and bool(problem.model.random_starts)
-    return (problem.times == (observable.start or 0)) & (not is_drawn)
+    is_drawn = observable.start is None and bool(problem.model.random_starts or problem.starts)
+    return (problem.times + observable.lag == (observable.start or 0)) & (not is_drawn)
+
+
+def certain_means(problem: Problem) -> np.ndarray:
+    """(observable, time): where a variance of 0 is to be believed."""
+    return np.array(
+        [_is_at_its_start(problem, o) | _is_certain(problem, o) for o in problem.observables]
+    )
 
 
 class Target(NamedTuple):
@@ -75,11 +84,13 @@ class Target(NamedTuple):
         if task.order == 2:
             i, j = np.transpose(pairs(len(problem.wrt)))
             scales = np.hstack([scales * np.nan, scales[:, i] * scales[:, j]])
-        certain = [
-            _is_at_its_start(problem, observable) | _is_certain(problem, observable)
-            for observable in problem.observables
-        ]
-        return Target(scales[:, None, None], np.transpose(certain)[None, :, :, None])
+        of_observables = certain_means(problem)
+        certain = [of_observables[list(own)].all(0) for own in problem.sources]
+        scales = scales[:, None, None]
+        if problem.checks:
+            is_asked = np.arange(len(certain)) < len(certain) - problem.checks
+            scales = np.where(is_asked[:, None], scales, np.nan)
+        return Target(scales, np.transpose(certain)[None, :, :, None])
 
     def allowed(self, reading: Reading, effort: Effort) -> np.ndarray:
         """The half-width that each entry may have. `rtol` is of the largest in its row."""
@@ -111,7 +122,7 @@ class Target(NamedTuple):
         matters = (reading.variance > 0) | has_no_room | (reading.support == UNSEEN)
         errors_from_zero = np.abs(reading.value) / np.sqrt(reading.variance) * (self.scales > 0)
         is_near_zero = np.nan_to_num(errors_from_zero).max(-1) < CLEAR_OF_ZERO
-        varies = np.nan_to_num(reading.variance).max(-1) > 0
+        varies = np.nan_to_num(reading.variance + 0 * self.scales).max(-1) > 0
         return Status(
             need=self.need(reading, effort),
             is_thin=bool((self.thin(reading, STOP_SUPPORT) & matters).any()),

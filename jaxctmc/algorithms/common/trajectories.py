@@ -1,5 +1,6 @@
 """Answer `simulate` with any stepper: whole paths, or their means and standard deviations."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,19 +11,25 @@ from jaxctmc import limits
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.pauses import RUNAWAY
 from jaxctmc.engine.process import Plan
 from jaxctmc.engine.system import System
+from jaxctmc.errors import ModelError
 from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.faults import REPLAY, Runaway
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sample, Sampling
 from jaxctmc.execution.settings import MOST_PATHS, Effort
 from jaxctmc.execution.stopping import Pace, Status, spend
 from jaxctmc.execution.summaries import Moments
-from jaxctmc.network.model import KEPT_MODELS
-from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.execution.tracing import Jumps, jumps_of
+from jaxctmc.network.model import KEPT_MODELS, Model
+from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 
 STREAM = "paths"
+JUMP_FIELDS = 3  # Its path, its time and its reaction.
+GROWTH = 3  # Of the paths, between two looks at whether their jumps fit.
 
 
 class Drawn(NamedTuple):
@@ -31,6 +38,7 @@ class Drawn(NamedTuple):
     blocks: list[np.ndarray] | None = None
     moments: Moments | None = None
     covariance: np.ndarray | None = None  # (point, time, species, species)
+    jumps: Jumps | None = None  # Their states are quantities too.
 
 
 def path_bytes(problem: Problem) -> float:
@@ -40,24 +48,23 @@ def path_bytes(problem: Problem) -> float:
     return limits.NUMBER_BYTES * points * len(problem.times) * quantities
 
 
-def _quantities(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+def _with_rules(model: Model, rows: np.ndarray, constants: Values, times: np.ndarray) -> np.ndarray:
     """From the model's variables to its species and rules. The host does it, not the kernel."""
-    model, times = problem.model, problem.times
+    counts = rows[..., : len(model.species)]
+    if not model.derived:
+        return counts
+    state = {name: rows[..., i] for i, name in enumerate(model.variables)}
+    rules = [model.meanings[name] for name in model.derived]
+    derived = tabulate(rules, {**constants, **state, TIME_NAME: times}, rows.shape[:-1])
+    return np.concatenate([counts, derived], -1)
+
+
+def _quantities(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     constants = {
         key: value[:: problem.replicates, None] if np.ndim(value) else value
         for key, value in problem.constants.items()
     }
-    rules = [model.meanings[name] for name in model.derived]
-    variables, species = model.variables, len(model.species)
-
-    def quantities(rows: np.ndarray) -> np.ndarray:
-        if not rules:
-            return rows[..., :species]
-        state = {name: rows[..., i] for i, name in enumerate(variables)}
-        derived = tabulate(rules, constants | state | {TIME_NAME: times}, rows.shape[:-1])
-        return np.concatenate([rows[..., :species], derived], -1)
-
-    return quantities
+    return functools.partial(_with_rules, problem.model, constants=constants, times=problem.times)
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
@@ -103,11 +110,47 @@ class _Drawing:
         return Drawn(moments=self._sample.summary) if self._sample else Drawn(blocks=self._blocks)
 
 
+def _too_many_jumps(most: int) -> ModelError:
+    return ModelError(
+        f"These paths make more than {most:,} jumps, the limit for keep='jumps' (--jumps) with so "
+        "many species. Ask for fewer paths or an earlier time, or for a fine grid of times."
+    )
+
+
+def _draw_jumps(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
+    """The paths first run at full speed, which finds their faults and whether they are too long."""
+    problem, model, count = task.problem, task.problem.model, task.effort.paths or 1
+    most = limits.KEPT_NUMBERS // (len(model.variables) + len(model.derived) + JUMP_FIELDS)
+    supply = sampling.supply(run)
+    bounded = dataclasses.replace(supply, max_jumps=min(most, supply.max_jumps))
+    blocks, done = [], 0
+    while done < count:
+        paths = min(GROWTH * done + 1, count - done)
+        try:
+            rows = run.here(functools.partial(bounded.run, done, paths))
+        except Runaway as error:
+            if most < supply.max_jumps and vars(error)[REPLAY].failure.reason == RUNAWAY:
+                raise _too_many_jumps(most) from None
+            raise
+        blocks.append(sampling.summarise(rows, done))
+        done += paths
+        if run.jumps > most:
+            raise _too_many_jumps(most)
+    jumps = jumps_of(supply, count, model.variables, run.workers.here)
+    points = jumps.task % problem.points
+    constants = {k: v[points] if np.ndim(v) else v for k, v in problem.constants.items()}
+    jumps = jumps._replace(state=_with_rules(model, jumps.state, constants, jumps.time))
+    return Answer(sampling.plan.stepper.name, Drawn(blocks, jumps=jumps), count)
+
+
 def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
+    if task.keep == "jumps":
+        return _draw_jumps(task, run, sampling)
     effort = task.effort
     fitting = int(limits.OUTPUT_BYTES / path_bytes(task.problem))
     limit = effort.paths or (MOST_PATHS if task.keep == "moments" else fitting)
     drawing = _Drawing(run, sampling.job(run), task.keep)
     wave = run.workers.count if sampling.plan.walks else CPU_LANES
-    spend(drawing, effort, Pace(first=effort.fixed_paths or wave, limit=limit), run.clock)
+    pace = Pace(first=effort.fixed_paths or wave, limit=limit)
+    spend(drawing, effort, pace, run.clock, progress=run.progress)
     return Answer(sampling.plan.stepper.name, drawing.drawn(), drawing.size)

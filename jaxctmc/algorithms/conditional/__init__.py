@@ -15,7 +15,8 @@ from jaxctmc.algorithms.common.laws import (
     trunk_supply,
 )
 from jaxctmc.algorithms.conditional.pilot import MOST_BRANCHES, plan_branching
-from jaxctmc.algorithms.method import Answer, Method, Offer, Task
+from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.algorithms.problem import STARTS
 from jaxctmc.checks import real, whole
 from jaxctmc.engine.population import Population
 from jaxctmc.engine.streams import derive
@@ -68,9 +69,13 @@ def _branched_ends(
 
 class ConditionalMethod(Method):
     settings = {"conditional": Conditional}
+    serves = (STARTS,)
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        return Obstacle("several times") if len(task.problem.times) > 1 else None
 
     def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("conditional", rank=1)]
+        return [] if self.obstacle(task) else [Offer("conditional", rank=1)]
 
     def adjusted(self, task: Task) -> Task:
         m, h, t = task.settings.m, task.settings.h, task.problem.times[0]

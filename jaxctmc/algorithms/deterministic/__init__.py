@@ -5,7 +5,8 @@ import numpy as np
 from jaxctmc.algorithms.common.trajectories import Drawn
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Task
 from jaxctmc.algorithms.problem import DELAYS, FEATURES, SPREADS
-from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.progress import SOLVING
+from jaxctmc.execution.readings import Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.symbolic.draws import Draw, draws_in
 
@@ -15,6 +16,7 @@ class Deterministic(Method):
 
     serves = (*FEATURES, SPREADS)
     follows_every_jump = False
+    phase = SOLVING
 
     def obstacle(self, task: Task) -> Obstacle | None:
         from jaxctmc.algorithms.deterministic.validity import obstacle_to_noise
@@ -36,6 +38,7 @@ class Deterministic(Method):
 
         has_noise = task.name == "lna"
         content: Drawn | Reading
+        means = Means.known(answers.means(task.problem, has_noise), np.nan) if task.order else None
         if task.question == "simulate":
             content = answers.trajectories(task.problem, has_noise)
         else:
@@ -43,7 +46,8 @@ class Deterministic(Method):
             value = answer(task.problem, has_noise)
             content = Reading(value, np.full_like(value, np.nan), np.zeros_like(value))
         details = {"approximate": True, "unbiased": False, "deterministic": True}
-        return Answer(task.name, content, 0, details, tuple(validity.doubts_about(task)))
+        notes = tuple(validity.doubts_about(task))
+        return Answer(task.name, content, 0, details, notes, means=means)
 
 
 METHOD = Deterministic()

@@ -9,6 +9,7 @@ from jaxctmc.algorithms.common.trajectories import Drawn
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.execution.summaries import Moments
 from jaxctmc.network.observables import Observable
+from jaxctmc.network.statistics import Statistics
 from jaxctmc.statespace.limit.equations import Equations, Order
 from jaxctmc.statespace.limit.solver import Accuracy
 from jaxctmc.symbolic.expression import Expr, sym
@@ -19,10 +20,27 @@ STEP = 1e-5  # Of a parameter, for centred differences. They then err by about 1
 STEPS_FROM_ZERO, SETTLED = 10.0 ** -np.arange(2, 25, 2), 1e-4
 
 
+def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
+    """The equations give them directly, where a mean of products would lose their digits."""
+    known = problem.observables
+    covariances = [
+        Observable("", known[pair.first].expression, partner=known[pair.second].expression)
+        for pair in statistics.pairs
+    ]
+    pairs = [pair._replace(product=i) for i, pair in enumerate(statistics.pairs, len(known))]
+    return dataclasses.replace(
+        problem,
+        observables=(*known, *covariances),
+        statistics=statistics._replace(pairs=tuple(pairs)),
+    )
+
+
 class _Observed:
-    """A problem's observables, as (lane, time, observable)."""
+    """A problem's outputs, as (lane, time, output)."""
 
     def __init__(self, problem: Problem, has_noise: bool) -> None:
+        if problem.statistics:
+            problem = _with_covariances(problem, problem.statistics)
         self._problem, self._has_noise = problem, has_noise
         self._integrated = [o for o in problem.observables if o.start is not None]
         self._limit = Limit(
@@ -44,12 +62,15 @@ class _Observed:
         ends = np.searchsorted(problem.grid, problem.times)
         tape = self._tape.bound(solved.constants, solved.lanes)
         values = tape(solution.inputs[:, ends], problem.times[:, None])
-        for observable, sums in zip(self._integrated, solution.sums, strict=False):
+        places = [i for i, o in enumerate(problem.observables) if o.start is not None]
+        for place, observable, sums in zip(places, self._integrated, solution.sums, strict=False):
             before = (
                 sums[np.searchsorted(problem.grid, observable.start)] if observable.start else 0
             )
             spans = (problem.times - observable.start)[:, None] if observable.per_time else 1
-            values[problem.observables.index(observable)] = (sums[ends] - before) / spans
+            values[place] = (sums[ends] - before) / spans
+        if problem.statistics:
+            return problem.statistics.of_entries(values.T[..., None], are_centred=True)[..., 0]
         return values.T
 
     def __call__(self, lanes: Lanes) -> np.ndarray:
@@ -95,7 +116,7 @@ def gradients(problem: Problem, has_noise: bool) -> np.ndarray:
     values = np.transpose(
         [np.broadcast_to(problem.constants[k], problem.points) for k in problem.wrt]
     )
-    slopes = np.zeros((*values.shape, len(problem.times), len(problem.observables)))
+    slopes = np.zeros((*values.shape, len(problem.times), len(problem.labels)))
     if values.any():
         slopes[values != 0] = observed.differences(STEP * np.abs(values), is_centred=True)
     for point, entry in np.argwhere(values == 0):

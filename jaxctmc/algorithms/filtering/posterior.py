@@ -18,6 +18,7 @@ from jaxctmc.algorithms.filtering.surface import Likelihood, Space, Surface
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import needs_extra
+from jaxctmc.execution.progress import SAMPLING
 from jaxctmc.execution.run import Run
 
 STREAM = "posterior"
@@ -128,14 +129,13 @@ class _Sampler:
         return self._at(steps.points[:, -1]) if has_changed else steps
 
     def warm_up(self) -> tuple[Steps, Tuning]:
-        self._run.progress.show("searching", 0, 1)
         peaks = self._peaks()
         self.surface.tune(peaks[0].point)
         require_a_chance(self._task, self.surface, peaks[0].point)
         adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]))
         last = self._scattered(peaks)
         for turn in range(WARM_ROUNDS):
-            self._run.progress.show("tuning", turn, WARM_ROUNDS)
+            self._run.progress.show("rounds of tuning", turn, WARM_ROUNDS)
             last = self._more(last, adaptation.tuning)
             adaptation.learn(last, forgets=turn <= FORGOTTEN_ROUNDS)
             if turn % RETUNE_ROUNDS == RETUNE_ROUNDS - 1:
@@ -183,7 +183,8 @@ def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[Drawn]:
     last, tuning = sampler.warm_up()
     kept, thinning, steps = math.ceil(task.sought.draws / task.sought.chains), 1, None
     while True:
-        steps = sampler.extended(steps, last, tuning, kept * thinning)
+        with run.progress.during(SAMPLING):
+            steps = sampler.extended(steps, last, tuning, kept * thinning)
         stride = max(min(thinning, steps.points.shape[1] // kept), 1)
         values = sampler.surface.space.values(steps.points[:, stride - 1 :: stride][:, :kept])
         ess, rhat = _diagnostics(values)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.algorithms.common.contributions import Contributions, Joint
 from jaxctmc.algorithms.guided.guide import Guide, Prediction
 from jaxctmc.algorithms.guided.ledger import Ledger, Point
 from jaxctmc.algorithms.guided.pilot import STREAM, supply
@@ -14,9 +15,11 @@ from jaxctmc.algorithms.guided.stage import Design
 from jaxctmc.algorithms.guided.summary import GuidedMoments
 from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.checkpoint import Storable
 from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
+from jaxctmc.execution.summaries import Accompanied, merged_summaries
 from jaxctmc.execution.workers import Done, Worker
 
 CHUNK_NUMBERS = 2**18  # Paths are weighed in chunks whose arrays stay in the processor's cache.
@@ -34,11 +37,22 @@ def predictions(
         yield Prediction(guide, ledger.walks(chunk, grid))
 
 
-def summary_of(point: Point, guide: Guide, grid: np.ndarray, rows: np.ndarray) -> GuidedMoments:
-    chunks = predictions(point.ledger, guide, grid, rows)
-    return functools.reduce(
-        GuidedMoments.merge, (GuidedMoments.of(c.samples(point)) for c in chunks)
-    )
+def _summary_of(point: Point, prediction: Prediction) -> Storable:
+    samples = prediction.samples(point)
+    if not point.ledger.problem.wrt:
+        return GuidedMoments.of(samples)
+    shape = len(samples.guided), len(point.ledger.problem.times), -1
+    means = prediction.means.reshape(*shape, 1)
+    slopes = samples.guided.reshape(*shape, samples.guided.shape[-1])
+    return Accompanied(GuidedMoments.of(samples), Joint.of(Contributions(means, slopes)))
+
+
+def _of_points(summaries: Sequence[Storable]) -> Storable:
+    """The arrays of each, stacked."""
+    first = summaries[0]
+    if isinstance(first, tuple):
+        return type(first)(*map(_of_points, zip(*summaries, strict=True)))
+    return np.stack(summaries) if np.ndim(first) else first
 
 
 class _Source(NamedTuple):
@@ -51,9 +65,11 @@ def _block(sources: Sequence[_Source], first: int, count: int, worker: Worker) -
     summaries, jumps = [], 0
     for source in sources:
         rows, own_jumps = source.paths.run(first, count, worker)
-        summaries.append(summary_of(source.point, source.guide, source.paths.grid, rows[:, 0]))
+        chunks = predictions(source.point.ledger, source.guide, source.paths.grid, rows[:, 0])
+        of_chunks = (_summary_of(source.point, chunk) for chunk in chunks)
+        summaries.append(functools.reduce(merged_summaries, of_chunks))
         jumps += own_jumps
-    return Done(GuidedMoments.of_points(summaries), jumps)
+    return Done(_of_points(summaries), jumps)
 
 
 @dataclasses.dataclass(frozen=True)

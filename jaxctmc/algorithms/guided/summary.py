@@ -6,7 +6,6 @@ allows for a rare state in which the guide fails, and for each reaction that has
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,16 +33,6 @@ class GuidedMoments(NamedTuple):
         *by_path, controls = samples
         guided, outcomes, scores, surprises = map(Moments.of, by_path)
         return GuidedMoments(guided, outcomes, scores, surprises, controls)
-
-    @staticmethod
-    def of_points(points: Sequence[GuidedMoments]) -> GuidedMoments:
-        def stacked(parts: Sequence[Moments]) -> Moments:
-            counts, *arrays = zip(*parts, strict=True)
-            return Moments(counts[0], *map(np.stack, arrays))
-
-        *moments, controls = zip(*points, strict=True)
-        guided, outcomes, scores, surprises = map(stacked, moments)
-        return GuidedMoments(guided, outcomes, scores, surprises, np.stack(controls))
 
     def merge(self, other: GuidedMoments) -> GuidedMoments:
         return GuidedMoments(

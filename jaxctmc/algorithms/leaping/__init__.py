@@ -16,7 +16,7 @@ from jaxctmc.algorithms.leaping.paths import leap_paths
 from jaxctmc.algorithms.leaping.process import Kind
 from jaxctmc.algorithms.leaping.settings import TauLeap
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Rival, Task
-from jaxctmc.algorithms.problem import DRAWS, FLOWS, Problem
+from jaxctmc.algorithms.problem import DRAWS, FLOWS, SPREADS, STARTS, Problem
 from jaxctmc.checks import positive
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.execution.faults import Runaway
@@ -84,7 +84,7 @@ class _Unbiased:
 
 class TauLeaping(Method):
     settings = {"tau-leap": TauLeap}
-    serves = (FLOWS, DRAWS)
+    serves = (FLOWS, DRAWS, SPREADS, STARTS)
     follows_every_jump = False
 
     def obstacle(self, task: Task) -> Obstacle | None:
@@ -143,7 +143,8 @@ class TauLeaping(Method):
             raise
         except SimulationError as error:
             advice = "This was in a leap. If exact paths do not meet it, take shorter leaps."
-            raise type(error)(f"{error} {advice}") from None
+            error.args = (f"{error} {advice}",)
+            raise
 
 
 METHOD = TauLeaping()

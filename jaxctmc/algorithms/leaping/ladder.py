@@ -14,8 +14,10 @@ import numpy as np
 from jaxctmc.algorithms.common.doubts import doubts_about
 from jaxctmc.algorithms.common.estimation import FIRST_PATHS, NANOSECONDS, with_rare_outcomes
 from jaxctmc.algorithms.common.estimator import Estimator
+from jaxctmc.algorithms.common.jackknife import NORMAL_KURTOSIS
+from jaxctmc.algorithms.common.outputs import Outputs, freedom_of, outputs_of
 from jaxctmc.algorithms.common.targets import Target, entries_of
-from jaxctmc.algorithms.leaping.levels import EXACT, Levels, Size
+from jaxctmc.algorithms.leaping.levels import EXACT, LevelMoments, Levels, Size
 from jaxctmc.algorithms.leaping.process import Kind
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import FLOWS
@@ -26,6 +28,7 @@ from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sample
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import Pace, Status, spend
+from jaxctmc.execution.summaries import own_part
 
 MOST_LEVELS = 14
 LEAST_PATHS = CPU_LANES  # Of a level.
@@ -63,10 +66,11 @@ class Rung:
     @property
     def firings(self) -> np.ndarray:
         """Of a path, at each point."""
-        return self.sample.summary.firings.mean
+        return self.moments.firings.mean
 
-    def reading(self) -> Reading:
-        return self.sample.summary.reading()
+    @property
+    def moments(self) -> LevelMoments:
+        return own_part(self.sample.summary)
 
 
 def _allotted(prices: Sequence[Price], size: float) -> list[float]:
@@ -130,16 +134,26 @@ class Ladder:
         has_room = ROOM_FOR_JUMPS * self._firings.max() < self._run.max_jumps
         return has_room and FLOWS not in self._task.problem.features
 
+    def _outputs(self, levels: int | None = None) -> Outputs:
+        summaries = [rung.sample.summary for rung in self._rungs[:levels]]
+        return outputs_of(self._task.problem, summaries, [LevelMoments.reading] * len(summaries))
+
+    def _squared_gap(self, first: Reading) -> np.ndarray:
+        """That of the paths which carry the first level's variance: m4 / m2."""
+        if self._task.problem.statistics:
+            kurtosis = np.maximum(self.size / np.maximum(first.support, 1), NORMAL_KURTOSIS)
+            return np.nan_to_num(kurtosis * first.variance * self.size)
+        moments = self._rungs[0].moments.gain
+        return np.nan_to_num(moments.m4 / moments.m2)
+
     def _parts(self) -> list[Reading]:
         """Pairs may part ways too rarely to be seen. So a level whose variance few pairs carry
         counts one more, whose copies differ as independent paths do.
         """
-        first, *others = self._rungs
-        moments = first.sample.summary.gain
-        squared_gap = np.nan_to_num(moments.m4 / moments.m2)
-        parts = [first.reading()]
-        for rung in others:
-            part = rung.reading()
+        first, *others = self._outputs().parts
+        squared_gap = self._squared_gap(first)
+        parts = [first]
+        for rung, part in zip(self._rungs[1:], others, strict=True):
             is_thin = (part.support < STOP_SUPPORT) & (part.support != UNSEEN)
             variance = part.variance + is_thin * squared_gap / rung.sample.paths**2
             parts.append(Reading(part.value, variance, np.where(is_thin, np.inf, part.support)))
@@ -158,7 +172,7 @@ class Ladder:
         """The estimate less the truth, as the last level shows it."""
         if self.is_exact:
             return None
-        last, halving = self._rungs[-1].reading(), 2 ** self._rungs[-1].size.order
+        last, halving = self._outputs().parts[-1], 2 ** self._rungs[-1].size.order
         factor = (halving if self._is_fixed else 1) / (1 - halving) + 0 * self.reading().value
         return Reading(factor * last.value, factor**2 * last.variance, last.support)
 
@@ -174,8 +188,7 @@ class Ladder:
         asked = self._target.allowed(reading, self._task.effort)
         allowed = BIAS_SHARE * np.maximum(asked, Z95 * np.sqrt(reading.variance))
         # The level before the last has a say too, since a mean can pass through 0 by chance.
-        for rung, fall in zip(self._rungs[:0:-1], (1, FALL), strict=False):
-            part = rung.reading()
+        for part, fall in zip(self._outputs().parts[:0:-1], (1, FALL), strict=False):
             if (np.abs(part.value) - CLEAR * np.sqrt(part.variance) > fall * allowed).any():
                 return True
         return False
@@ -235,16 +248,20 @@ class Ladder:
             {"kind": rung.size.kind.value, "size": rung.size.value, "paths": rung.sample.paths}
             for rung in self._rungs
         ]
-        return {"unbiased": self.is_exact, "levels": levels}
+        details = {"unbiased": self.is_exact, "levels": levels}
+        freedom = freedom_of(self._task.problem, self.size)
+        return details | {"degrees_of_freedom": freedom} if freedom else details
 
     def answer(self) -> Answer[Reading]:
         task, effort = self._task, self._task.effort
         first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else FIRST_PATHS)
         pace = Pace(first, effort.most_paths, margin=1.05, least_growth=1.1, grain=LEAST_PATHS)
-        notes = spend(self, effort, pace, self._run.clock).notes
+        pace = pace._replace(shared=task.problem.shared_samples)
+        notes = spend(self, effort, pace, self._run.clock, progress=self._run.progress).notes
         if not (self.is_exact or self._is_fixed) and self._is_too_biased():
             notes += (f"After {MOST_LEVELS} levels, the bias is not well inside the interval.",)
         reading = with_rare_outcomes(task, self._target, self.reading(), self.size)
         estimator = Estimator(task.name, (), blocked=self._levels.blocked)
         notes += tuple(doubts_about(task, estimator, self._target, reading))
-        return Answer(task.name, reading, self.size, self._details(), notes, self.bias())
+        means = self._outputs(1 if self._is_fixed else None).means
+        return Answer(task.name, reading, self.size, self._details(), notes, self.bias(), means)

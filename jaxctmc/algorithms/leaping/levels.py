@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied
 from jaxctmc.algorithms.common.directions import directions
 from jaxctmc.algorithms.common.estimator import PILOT_STREAM
 from jaxctmc.algorithms.common.observing import Observing
@@ -79,6 +80,16 @@ class LevelMoments(NamedTuple):
         return reading._replace(support=np.minimum(reading.support, of_scores))
 
 
+def _by_copy(function: Callable, copies: int) -> Callable:
+    """From a function of rows (copy, path, point, time, column) to one of a block's rows."""
+    return lambda rows: function(np.moveaxis(rows.reshape(*rows.shape[:-1], copies, -1), -2, 0))
+
+
+def _gain(by_copy: np.ndarray) -> np.ndarray:
+    finer, *coarser = by_copy
+    return finer - sum(coarser)
+
+
 class Levels:
     """Of a problem's means or, if it has `wrt`, of their gradients by likelihood ratios."""
 
@@ -97,12 +108,8 @@ class Levels:
         self._plan = recording.plan(system)
 
     def _sampling(self, sizes: tuple[Size, ...], summarise: Callable) -> Sampling:
-        """`summarise` takes rows (copy, path, point, time, column)."""
-
-        def by_copy(rows: np.ndarray) -> Moments:
-            return summarise(np.moveaxis(rows.reshape(*rows.shape[:-1], len(sizes), -1), -2, 0))
-
-        sampling = self._problem.sampling(STREAM, self._plan, by_copy, LevelMoments.reading)
+        of_rows = _by_copy(summarise, len(sizes))
+        sampling = self._problem.sampling(STREAM, self._plan, of_rows, LevelMoments.reading)
         return leaping(sampling, *sizes)
 
     def step_cost(self, *sizes: Size) -> float:
@@ -120,19 +127,25 @@ class Levels:
         values, scores, slopes, firings = self._values, self._scores, self._slopes, self._firings
         centres = self._centres(sizes) if self._problem.wrt else None
 
+        def samples_of(rows: np.ndarray) -> np.ndarray:
+            if centres is None:
+                return values.take(rows)[..., None]
+            samples = (values.take(rows) - centres)[..., None] * scores.take(rows)[..., None, :]
+            return samples if (direct := slopes(rows)) is None else samples + direct
+
         def summarise(rows: np.ndarray) -> LevelMoments:
-            samples = values.take(rows)[..., None]
-            weights = np.zeros_like(samples[..., 0, :])
-            if centres is not None:
-                weights = scores.take(rows)
-                samples = (samples - centres[..., None]) * weights[..., None, :]
-                samples += 0 if (direct := slopes(rows)) is None else direct
-            finer, *coarser = samples
+            samples = samples_of(rows)
+            weights = np.zeros_like(samples[..., 0, :]) if centres is None else scores.take(rows)
             return LevelMoments(
-                gain=Moments.of(finer - sum(coarser)),
-                finer=Moments.of(finer),
+                gain=Moments.of(_gain(samples)),
+                finer=Moments.of(samples[0]),
                 firings=Moments.of(firings.take(rows)[0, :, :, -1, 0]),
                 scores=Moments.of(weights[0]),
             )
 
-        return self._sampling(sizes, summarise)
+        def contributions(rows: np.ndarray) -> Contributions:
+            of_means = _gain(values.take(rows))[..., None]
+            return Contributions(of_means, None if centres is None else _gain(samples_of(rows)))
+
+        sampling = self._sampling(sizes, summarise)
+        return accompanied(self._problem, sampling, _by_copy(contributions, len(sizes)))

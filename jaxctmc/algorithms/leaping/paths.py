@@ -15,6 +15,7 @@ from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sample
+from jaxctmc.execution.summaries import own_part
 from jaxctmc.network.observables import Observable
 from jaxctmc.symbolic.expression import sym
 
@@ -38,7 +39,7 @@ class Bias(NamedTuple):
 
 def _bias_at(size: Size, levels: Levels, run: Run) -> Bias:
     job = levels.sampling(size.halved, size).job(run, PILOT_STREAM)
-    pairs = Sample(run, job).extend_to(PAIRS).summary
+    pairs = own_part(Sample(run, job).extend_to(PAIRS).summary)
     deviation = np.maximum(np.sqrt(pairs.finer.variance), LEAST_DEVIATION)
     scale = 1 / (1 - 0.5**size.order) / deviation
     gain = pairs.gain.reading()

@@ -7,7 +7,7 @@ from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.stepping import is_large, on_soonest
 from jaxctmc.algorithms.likelihood_ratio.estimators import gradient, hessian
 from jaxctmc.algorithms.method import Obstacle, Offer, Task
-from jaxctmc.algorithms.problem import FEATURES
+from jaxctmc.algorithms.problem import EVERYTHING
 from jaxctmc.execution.run import Run
 
 FITTED_HANDICAP = 1.15  # `lr-cv` is tuned to the very pilot that judges it.
@@ -15,7 +15,7 @@ FITTED_HANDICAP = 1.15  # `lr-cv` is tuned to the very pilot that judges it.
 
 class LikelihoodRatio(SamplingMethod):
     serves_reductions = True
-    serves = FEATURES
+    serves = EVERYTHING
 
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.order == 2 and task.problem.reduction:  # Its tables hold first derivatives only.

@@ -1,12 +1,13 @@
 """Gradients and Hessians at fixed times."""
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
 from jaxctmc.algorithms.common.arrays import assigned, namespace
-from jaxctmc.algorithms.common.directions import directions
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied
+from jaxctmc.algorithms.common.directions import directions, start_score
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.observing import Observing
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
@@ -15,9 +16,10 @@ from jaxctmc.algorithms.likelihood_ratio.scores import score_terms, second_score
 from jaxctmc.algorithms.likelihood_ratio.summary import ScoreMoments
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.system import System
+from jaxctmc.engine.tallies import Term
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.symbolic.calculus import differentiate
-from jaxctmc.symbolic.expression import ZERO, Expr
+from jaxctmc.symbolic.expression import ZERO, Expr, sym
 
 GRADIENT_STREAM, HESSIAN_STREAM = "score", "score2"
 
@@ -42,6 +44,22 @@ def direct_slopes(
     return read
 
 
+def _with_starts(problem: Problem, system: System, names: Sequence[str]) -> System:
+    """With variables that keep what a start at the steady state has brought along."""
+    return system.with_variables(dict.fromkeys(names, ZERO)) if problem.settling else system
+
+
+def _from_the_start(
+    recording: Observing, sums: Sequence[Iterable[Term]], names: Sequence[str]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Record derivatives of the log-likelihood, with those of the start under some names."""
+    along_the_path = recording.tally(sums)
+    if not recording.problem.settling:
+        return along_the_path.take
+    of_start = recording.instants(map(sym, names))
+    return lambda rows: along_the_path.take(rows) + of_start.take(rows[..., :1, :])
+
+
 def score_sampling(
     problem: Problem, system: System, expressions: list[Expr], kind: str, blocked: Collection[str]
 ) -> Sampling:
@@ -49,15 +67,21 @@ def score_sampling(
     system, along = directions(problem, system, blocked)
     recording = Observing(problem)
     values = recording.observe(expressions)
-    scores = recording.tally(score_terms(system, along))
+    names = list(map(start_score, problem.wrt))
+    scores = _from_the_start(recording, score_terms(system, along), names)
     slopes = direct_slopes(recording, [[differentiate(f, d) for d in along] for f in expressions])
 
     def summarise(rows: np.ndarray) -> ScoreMoments:
-        return ScoreMoments.of(values.take(rows), scores.take(rows), slopes(rows))
+        return ScoreMoments.of(values.take(rows), scores(rows), slopes(rows))
+
+    def contributions(rows: np.ndarray) -> Contributions:
+        return Contributions(values.take(rows)[..., None], slopes(rows), scores(rows), kind != "lr")
 
     reading = ScoreMoments.reading_of_draws if problem.model.has_draws else ScoreMoments.reading
     read = functools.partial(reading, kind=kind)
-    return problem.sampling(GRADIENT_STREAM, recording.plan(system), summarise, read)
+    plan = recording.plan(_with_starts(problem, system, names))
+    sampling = problem.sampling(GRADIENT_STREAM, plan, summarise, read)
+    return accompanied(problem, sampling, contributions)
 
 
 def gradient(problem: Problem, kind: str) -> Estimator:
@@ -76,10 +100,11 @@ def hessian(problem: Problem) -> Estimator:
     count, entries = len(along), pairs(len(along))
     recording = Observing(problem)
     values = recording.observe(problem.expressions)
-    scores = recording.tally(score_terms(system, along))
-    curvatures = recording.tally(
-        [second_score_terms(system, along[i], along[j]) for i, j in entries]
-    )
+    names = list(map(start_score, problem.wrt))
+    scores = _from_the_start(recording, score_terms(system, along), names)
+    second_names = [start_score(problem.wrt[i], problem.wrt[j]) for i, j in entries]
+    second_terms = [second_score_terms(system, along[i], along[j]) for i, j in entries]
+    curvatures = _from_the_start(recording, second_terms, second_names)
     derivatives = []
     for f in problem.expressions:
         first = [differentiate(f, tangents) for tangents in along]
@@ -87,13 +112,18 @@ def hessian(problem: Problem) -> Estimator:
     slopes = direct_slopes(recording, derivatives)
     i, j = np.transpose(entries)
 
-    def summarise(rows: np.ndarray) -> ScoreMoments:
-        w, g = scores.take(rows), slopes(rows)
+    def contributions(rows: np.ndarray) -> Contributions:
+        w, g = scores(rows), slopes(rows)
         if g is not None:
             g[..., count:] += g[..., i] * w[..., None, j] + g[..., j] * w[..., None, i]
-        second = w[..., i] * w[..., j] + curvatures.take(rows)
-        return ScoreMoments.of(values.take(rows), np.concatenate([w, second], -1), g)
+        second = w[..., i] * w[..., j] + curvatures(rows)
+        return Contributions(values.take(rows)[..., None], g, np.concatenate([w, second], -1))
 
-    plan = recording.plan(system)
+    def summarise(rows: np.ndarray) -> ScoreMoments:
+        parts = contributions(rows)
+        assert parts.scores is not None
+        return ScoreMoments.of(parts.values[..., 0], parts.scores, parts.slopes)
+
+    plan = recording.plan(_with_starts(problem, system, names + second_names))
     sampling = problem.sampling(HESSIAN_STREAM, plan, summarise, ScoreMoments.reading)
-    return Estimator("lr", (sampling,), blocked=blocked)
+    return Estimator("lr", (accompanied(problem, sampling, contributions),), blocked=blocked)

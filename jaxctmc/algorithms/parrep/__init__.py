@@ -8,6 +8,7 @@ from jaxctmc.algorithms.method import Answer, Method, Obstacle, Task
 from jaxctmc.algorithms.parrep.dynamics import run_parrep
 from jaxctmc.algorithms.parrep.sets import given_labels
 from jaxctmc.algorithms.parrep.settings import ParRep
+from jaxctmc.algorithms.problem import SPREADS
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
@@ -15,6 +16,7 @@ from jaxctmc.execution.settings import Effort
 
 class ParRepMethod(Method):
     settings = {"parrep": ParRep, "embedded-parrep": ParRep}
+    serves = (SPREADS,)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.problem.wrt:

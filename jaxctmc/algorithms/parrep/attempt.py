@@ -31,15 +31,23 @@ class Attempt:
         self._task = task
         self._run = run
         self._horizon = math.inf if horizon is None else positive(horizon, "horizon")
+        first = len(task.problem.labels) if task.problem.statistics else 0
+        self._places = slice(first, first + len(task.problem.observables))
 
     @property
     def observed(self) -> PathAverages:
-        return self._averages.of(slice(len(self._task.problem.observables)))
+        """The problem's outputs."""
+        return self._averages.of(slice(len(self._task.problem.labels)))
+
+    @property
+    def means(self) -> np.ndarray:
+        """Of its observables."""
+        return self._averages.value[self._places]
 
     @property
     def species(self) -> PathAverages:
         """Those that matter to the observables."""
-        return self._averages.of(slice(len(self._task.problem.observables), None))
+        return self._averages.of(slice(self._places.stop, None))
 
     @property
     def freedom(self) -> float:
@@ -59,10 +67,10 @@ class Attempt:
             visits = path.add_piece(self._horizon, self._task.effort.deadline + overrun)
             if self._task.settings.keep_visits:
                 self.visits += visits
-            self._run.progress.show("steps", path.steps.sum(), STEP_CAP)
+            self._run.progress.show("steps", path.steps.sum(), path.steps.sum())
             if self._is_spent() or len(path.pieces) % LOOK_EVERY == 0:
                 self.size += 1
-        self._averages = path_averages(path.pieces)
+        self._averages = path_averages(path.pieces, self._task.problem.statistics)
 
     def status(self, effort: Effort) -> Status:
         observed, exits = self.observed, self.path.exits

@@ -102,9 +102,8 @@ class _Dynamics:
         """Go on until the effort is spent, starting over if the thresholds prove too short."""
         while True:
             bias = None
-            for look in looks(
-                self._attempt, self._task.effort, ONE_LOOK_AT_A_TIME, self._run.clock
-            ):
+            run, effort = self._run, self._task.effort
+            for look in looks(self._attempt, effort, ONE_LOOK_AT_A_TIME, run.clock, run.progress):
                 has_exits = self._attempt.path.exits >= LEAST_EXITS
                 if has_exits and not look.end:
                     self._check_metastability(look)
@@ -192,9 +191,10 @@ class _Dynamics:
             or path.is_absorbed
         ):
             raise Unsettled("the path drifts, is absorbed, or left too few sets")
-        settled = Settled(species.value, species.stderr, species.spread, observed.value)
+        means = self._attempt.means
+        settled = Settled(species.value, species.stderr, species.spread, means)
         explorer = Explorer(self._task, self._run, settled, window=path.time / path.exits)
-        return explorer.explore().least_error(path.time)
+        return explorer.explore().least_error(path.time, self._task.problem, means)
 
     def _error_and_notes(self, look: Look, bias: _Bias | None) -> tuple[np.ndarray, list[str]]:
         stderr = self._attempt.observed.stderr

@@ -8,8 +8,9 @@ import numpy as np
 from jaxctmc.algorithms.common.time_scales import fast_reactions
 from jaxctmc.algorithms.method import Task
 from jaxctmc.errors import ModelError
+from jaxctmc.network.asking import asked
 from jaxctmc.network.network import Network
-from jaxctmc.network.observables import Of, observables
+from jaxctmc.network.observables import Of
 from jaxctmc.network.structure import conservation_laws, weighted_sum
 from jaxctmc.symbolic.expression import Expr
 
@@ -34,7 +35,7 @@ def _one_by_one(network: Network, sets: Of) -> Of:
 def given_labels(task: Task) -> dict[str, Expr] | None:
     if task.settings.sets is None:
         return None
-    found, _ = observables(task.problem.model, _one_by_one(task.network, task.settings.sets))
+    found = asked(task.problem.model, _one_by_one(task.network, task.settings.sets)).observables
     return {observable.label: observable.expression for observable in found}
 
 

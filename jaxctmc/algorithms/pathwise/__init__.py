@@ -15,7 +15,7 @@ from jaxctmc.algorithms.pathwise.estimators import (
 from jaxctmc.algorithms.pathwise.floors import find_falls
 from jaxctmc.algorithms.pathwise.integrals import Smoothing
 from jaxctmc.algorithms.pathwise.settings import Hybrid, Pathwise
-from jaxctmc.algorithms.problem import Problem
+from jaxctmc.algorithms.problem import SPREADS, Problem
 from jaxctmc.checks import positive
 from jaxctmc.execution.run import Run
 
@@ -30,6 +30,7 @@ def _clocks(problem: Problem) -> int:
 
 class PathwiseMethod(SamplingMethod):
     settings = {"pathwise": Pathwise, "rpd": Pathwise, "hybrid": Hybrid, "rpd-hybrid": Hybrid}
+    serves = (SPREADS,)
     needs_witness = True
 
     def obstacle(self, task: Task) -> Obstacle | None:
@@ -37,6 +38,8 @@ class PathwiseMethod(SamplingMethod):
         if _clocks(problem) > MOST_CLOCKS:
             what = f"{_clocks(problem):,} reactions times parameters: the limit is {MOST_CLOCKS:,}"
             return Obstacle(f"{what}. Name fewer parameters in wrt", instead="clr")
+        if problem.statistics and task.name.startswith("rpd"):  # Its bias would be magnified.
+            return Obstacle(SPREADS, instead="hybrid")
         if isinstance(task.settings, Hybrid):
             return None
         instead = "rpd-hybrid" if task.name == "rpd" else "hybrid"

@@ -1,16 +1,21 @@
 """Write each observable as an integral along the path, and sample that integral's derivative."""
 
+import dataclasses
+import itertools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied
 from jaxctmc.algorithms.common.directions import Tangents
+from jaxctmc.algorithms.common.observing import spans_of
 from jaxctmc.algorithms.likelihood_ratio.scores import unseen
 from jaxctmc.algorithms.pathwise.falls import Falls
 from jaxctmc.algorithms.pathwise.recorder import PathDerivative
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.process import Plan
+from jaxctmc.engine.recording import Columns
 from jaxctmc.engine.steppers import NEXT_REACTION
 from jaxctmc.engine.system import System
 from jaxctmc.execution.readings import SUPPORT, UNSEEN, Reading
@@ -115,15 +120,22 @@ def derivative_sampling(
     ends = np.transpose([integral.end for integral in integrals])
     scales = np.transpose([integral.scale for integral in integrals])
     has_offset = np.transpose([integral.has_offset for integral in integrals])
-    grid = np.unique([*ends.flat, *begins[begins > 0]])
+    grid = np.unique([*ends.flat, *begins[begins > 0], *problem.grid])
 
     along: list[Tangents] = [{} if key in blocked else {key: ONE} for key in problem.wrt]
     recorder = _recorder(system, problem.counts, [i.integrand for i in integrals], along)
     offset_slopes = tuple(differentiate(i.offset, d) for d in along for i in integrals)
     offsets_move = any(slope is not ZERO for slope in offset_slopes)
     shape, each_observable = (len(along), len(integrals)), np.arange(len(integrals))
+    # A row has the observables at an instant, the derivatives, and the observables' integrals.
+    is_instant = np.array([kind.start is None for kind in problem.observables])
+    instants = tuple(itertools.compress(expressions, is_instant))
+    summed = tuple(itertools.compress(expressions, ~is_instant))
+    places = np.where(is_instant, is_instant.cumsum(), (~is_instant).cumsum() - len(summed)) - 1
+    values = Columns(places, spans_of(problem, problem.observables, grid))
 
-    def summarise(rows: np.ndarray) -> Moments:
+    def derivatives(rows: np.ndarray) -> np.ndarray:
+        rows = rows[..., len(instants) : rows.shape[-1] - len(summed)]
         # (path, point, grid, offset or integral, observable, parameter)
         parts = np.swapaxes(rows.reshape(*rows.shape[:3], -1, *shape), -1, -2)
         from_zero = parts[:, :, :, -1]
@@ -135,8 +147,15 @@ def derivative_sampling(
         slopes = slopes * scales[..., None]
         if offsets_move:
             slopes = slopes + parts[:, :, :1, 0] * has_offset[..., None]
-        return Moments.of(slopes)
+        return slopes
 
-    plan = Plan(system, offset_slopes if offsets_move else (), recorder, NEXT_REACTION)
+    def summarise(rows: np.ndarray) -> Moments:
+        return Moments.of(derivatives(rows))
+
+    def contributions(rows: np.ndarray) -> Contributions:
+        return Contributions(values.take(rows)[..., None], derivatives(rows))
+
+    outputs = instants + (offset_slopes if offsets_move else ())
+    plan = Plan(system, outputs, dataclasses.replace(recorder, summed=summed), NEXT_REACTION)
     sampling = problem.sampling(STREAM, plan, summarise, lambda summary: _supported(summary, falls))
-    return sampling._replace(grid=grid)
+    return accompanied(problem, sampling._replace(grid=grid), contributions)

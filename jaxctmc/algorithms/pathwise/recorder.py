@@ -23,9 +23,14 @@ class Derivatives(NamedTuple):
     integrals: tuple[jax.Array, ...]
 
 
+class Record(NamedTuple):
+    by_parameter: tuple[Derivatives, ...]
+    sums: tuple[jax.Array, ...]
+
+
 @dataclasses.dataclass(frozen=True)
 class PathDerivative:
-    """A `Recorder` whose columns are the derivatives (parameter, integrand), flattened.
+    """A `Recorder` of the derivatives (parameter, integrand), flattened; then of plain integrals.
 
     Integrals run from 0. A window is the difference of two of them, which is exact for any window.
     """
@@ -33,13 +38,14 @@ class PathDerivative:
     integrands: tuple[Expr, ...]
     integrand_slopes: Gradients
     rate_slopes: Gradients
+    summed: tuple[Expr, ...] = ()
 
     @property
     def columns(self) -> int:
-        return len(self.integrands) * len(self.rate_slopes)
+        return len(self.integrands) * len(self.rate_slopes) + len(self.summed)
 
     def expressions(self) -> Iterable[Expr]:
-        yield from self.integrands
+        yield from self.integrands + self.summed
         for slopes in self.integrand_slopes + self.rate_slopes:
             yield from slopes
 
@@ -47,19 +53,18 @@ class PathDerivative:
         of_a_parameter = 1.5 + 0.6 * (reactions + len(self.integrands))  # A fit to timings.
         return len(self.rate_slopes) * of_a_parameter
 
-    def init(self, layout: Layout, like: jax.Array) -> tuple[Derivatives, ...]:
+    def init(self, layout: Layout, like: jax.Array) -> Record:
         zero = jnp.zeros_like(like)
         clocks, integrals = (zero,) * len(layout.system.jumps), (zero,) * len(self.integrands)
-        return (Derivatives(zero, clocks, integrals),) * len(self.rate_slopes)
+        by_parameter = (Derivatives(zero, clocks, integrals),) * len(self.rate_slopes)
+        return Record(by_parameter, (zero,) * len(self.summed))
 
-    def update(
-        self, layout: Layout, state: tuple[Derivatives, ...], scope: Scope, move: Move
-    ) -> tuple[Derivatives, ...]:
+    def update(self, layout: Layout, state: Record, scope: Scope, move: Move) -> Record:
         rates = [scope(jump.rate) for jump in layout.system.jumps]
         values = [scope(integrand) for integrand in self.integrands]
         speed = _of_chosen(rates, move, otherwise=1.0)
         updated = []
-        for parameter, before in enumerate(state):
+        for parameter, before in enumerate(state.by_parameter):
             clocks = _held(before.clocks, self.rate_slopes[parameter], scope, move.dt)
             integrals = _held(before.integrals, self.integrand_slopes[parameter], scope, move.dt)
             # The wait changes so that the reaction that fires reaches the same internal time.
@@ -71,18 +76,16 @@ class PathDerivative:
                     integrals=_delayed(integrals, values, delay),
                 )
             )
-        return tuple(updated)
+        return Record(tuple(updated), tuple(_held(state.sums, self.summed, scope, move.dt)))
 
-    def read(
-        self, layout: Layout, state: tuple[Derivatives, ...], scope: Scope, dt: jax.Array
-    ) -> jax.Array:
+    def read(self, layout: Layout, state: Record, scope: Scope, dt: jax.Array) -> jax.Array:
         columns = []
-        for derivatives, slopes in zip(state, self.integrand_slopes, strict=True):
+        for derivatives, slopes in zip(state.by_parameter, self.integrand_slopes, strict=True):
             for i, integrand in enumerate(self.integrands):
                 # The last stretch ends at a fixed time, so it loses what the last jump is delayed.
                 last_delay = scope(integrand) * derivatives.time
                 columns.append(derivatives.integrals[i] + scope(slopes[i]) * dt - last_delay)
-        return jnp.stack(columns)
+        return jnp.stack(columns + _held(state.sums, self.summed, scope, dt))
 
 
 def _of_chosen(options: Sequence[jax.Array], move: Move, otherwise: float) -> jax.Array:
@@ -95,7 +98,7 @@ def _of_chosen(options: Sequence[jax.Array], move: Move, otherwise: float) -> ja
 def _held(
     sums: Sequence[jax.Array], slopes: Sequence[Expr], scope: Scope, dt: jax.Array
 ) -> list[jax.Array]:
-    """The derivatives of integrals after a wait of fixed length."""
+    """Integrals, or their derivatives, after a wait of fixed length."""
     return [
         so_far if slope is ZERO else so_far + scope(slope) * dt
         for so_far, slope in zip(sums, slopes, strict=True)

@@ -8,14 +8,18 @@ import numpy as np
 
 from jaxctmc.algorithms.common.estimation import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Rival, Task
+from jaxctmc.algorithms.problem import MOVING_STARTS, PASSAGES, PATH_PRODUCTS, SPREADS, STARTS
 from jaxctmc.algorithms.projection import steady
 from jaxctmc.algorithms.projection.formulas import Formulas
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.algorithms.projection.timeline import obstacle_in_events
 from jaxctmc.algorithms.projection.transient import Foresight, Transient
+from jaxctmc.algorithms.registry import STEADY
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError
+from jaxctmc.execution.progress import SOLVING
 from jaxctmc.execution.run import Run
+from jaxctmc.execution.starts import FromLaw
 from jaxctmc.statespace.scouting import TooMuchWork
 from jaxctmc.statespace.space import TooManyStates
 
@@ -68,9 +72,11 @@ class _GrowingWork:
 
 class Projection(Method):
     settings = {"exact": Exact}
+    serves = (SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS)
+    phase = SOLVING
 
     def adjusted(self, task: Task) -> Task:
-        if task.question == "stationary":
+        if task.question in STEADY:
             return task
         states = whole(task.settings.max_states, "max_states")
         if (lost := positive(task.settings.boundary_mass, "boundary_mass")) >= 1:
@@ -80,24 +86,35 @@ class Projection(Method):
         return dataclasses.replace(task, settings=Exact(states, lost))
 
     def obstacle(self, task: Task) -> Obstacle | None:
-        if task.question != "stationary":
-            return obstacle_in_events(task.problem)
-        return Obstacle("events") if task.problem.model.triggers else None
+        problem = task.problem
+        if task.question in STEADY:
+            if task.start_order > 1:
+                return Obstacle(f"second {MOVING_STARTS}", instead="lr")
+            return Obstacle("events") if problem.model.triggers else None
+        if PATH_PRODUCTS in problem.features:
+            return Obstacle(PATH_PRODUCTS)
+        if not all(isinstance(starts, FromLaw) for starts in problem.starts):
+            return Obstacle("a start that was itself sampled")
+        if problem.has_passages and problem.model.triggers:
+            return Obstacle("a passage, unless it is all that is asked and there are no events")
+        return obstacle_in_events(problem)
 
     def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("exact")] if task.question == "stationary" else ()
+        return [Offer("exact")] if task.question in STEADY else ()
 
     def rival(self, task: Task, run: Run) -> Rival | None:
         if task.problem.reduction or self.obstacle(task):
             return None
-        if task.question == "stationary":
-            return steady.GrowingLimit(task.problem, last_resort=bool(task.effort.paths))
+        if task.question in STEADY:
+            return steady.GrowingLimit(
+                task, task.question == "stationary" and bool(task.effort.paths)
+            )
         return _GrowingWork(task, run) if task.effort.tolerant and not task.effort.paths else None
 
     def answer(self, task: Task, run: Run) -> Answer:
-        if task.question == "stationary":
-            return steady.solve(task.problem, task.settings)
-        advice = f"Use {INSTEAD[task.question]}."
+        if task.question in STEADY:
+            return steady.solve(task, task.settings)
+        advice = "Use 'auto'." if task.problem.features else f"Use {INSTEAD[task.question]}."
         try:
             transient = Transient(task, run, Formulas(task), NAMED)
             return transient.answer(task.settings, MOST_WORK)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxctmc.algorithms.projection.formulas import Entry, Formulas, splits
+from jaxctmc.algorithms.projection.opening import Opening
 from jaxctmc.engine.system import CLOCK
 from jaxctmc.statespace.scouting import Leg, Room, overdraws, valid_rates
 from jaxctmc.statespace.space import Chain
@@ -74,9 +75,9 @@ class Reads(NamedTuple):
 class Passage:
     """Through the whole rooms, or only their cores. It keeps what neighbouring legs share."""
 
-    def __init__(self, formulas: Formulas, start: np.ndarray, legs: list[Leg], core: bool) -> None:
+    def __init__(self, formulas: Formulas, opening: Opening, legs: list[Leg], core: bool) -> None:
         self.formulas, self.legs = formulas, legs
-        self._start, self._core = start, core
+        self.opening, self._core = opening, core
         self._generator: Generator | None = None
         self._cells_of = functools.lru_cache(maxsize=2)(self._new_cells)
 
@@ -92,7 +93,7 @@ class Passage:
         reset = leg.stretch.reset if leg.is_first else None
         if i and not reset and leg.room is self.legs[i - 1].room:
             return None
-        before = self.cells(i - 1).states if i else self._start[None]
+        before = self.cells(i - 1).states if i else self.opening.states
         return self.cells(i).find(reset(before) if reset else before)
 
     def generator(self, i: int) -> Generator:

@@ -1,16 +1,31 @@
 """The stationary law on a finite projection of the state space, by a sparse solve."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from jaxctmc.algorithms.common.directions import start_score
+from jaxctmc.algorithms.common.estimation import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.algorithms.common.laws import Branching, marginal_of
 from jaxctmc.algorithms.common.mixing import relevant
-from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, is_settled, without_unknown_slopes
-from jaxctmc.algorithms.method import Answer
+from jaxctmc.algorithms.common.steady import (
+    UNSETTLED,
+    Steady,
+    is_settled,
+    outputs_from,
+    without_unknown_slopes,
+)
+from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.algorithms.projection.lags import lagged_products
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError, shorten
+from jaxctmc.execution.histogram import Law
+from jaxctmc.execution.starts import FromLaw
 from jaxctmc.network.model import initial
 from jaxctmc.statespace.equilibrium import Equilibrium, NoUniqueLaw, equilibrium
+from jaxctmc.statespace.scouting import TooMuchWork
 from jaxctmc.statespace.space import Chain, TooManyStates
 
 STATE_JUMPS = 8000  # Finding a state and solving for it, in widening boxes, takes this many jumps.
@@ -32,8 +47,7 @@ def _law(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
         ) from None
 
 
-def _averages(problem: Problem, chain: Chain, law: Equilibrium) -> np.ndarray:
-    """(observable, 1 + parameter)"""
+def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact) -> Steady:
     values = chain.at(problem.expressions, law.states)
     mean = law.probability @ values
     columns = [mean]
@@ -41,33 +55,65 @@ def _averages(problem: Problem, chain: Chain, law: Equilibrium) -> np.ndarray:
         through_law = law.slope(key) @ (values - mean)
         direct = law.probability @ chain.slopes(problem.expressions, key, law.states)
         columns.append(through_law + direct)
-    return np.stack(columns, 1)
+    means = np.stack(columns, 1)
+    if problem.statistics and (pairs := problem.statistics.path_pairs):
+        work = settings.max_states * STATE_JUMPS / JUMPS_A_SECOND * NANOSECONDS
+        try:
+            means = np.vstack([means, lagged_products(problem, chain, law, pairs, work)])
+        except TooMuchWork as error:
+            raise TooManyStates(f"The method 'exact' needs {error}. Use 'batch-means'.") from None
+    value = outputs_from(problem, means)
+    return Steady(value, np.zeros_like(value))
 
 
-def solve(problem: Problem, settings: Exact) -> Answer[Steady]:
-    model = problem.model
+def _starts(problem: Problem, chain: Chain, law: Equilibrium) -> FromLaw:
+    """A parameter that is 0 may open the way to states which are never drawn."""
+    scores = [
+        law.slope(key) / law.probability * (1 if problem.constants[key] else np.nan)
+        for key in problem.wrt
+    ]
+    is_possible = law.probability > 0
+    return FromLaw(
+        variables=(*chain.species, *map(start_score, problem.wrt)),
+        states=np.column_stack([law.states, *scores])[is_possible],
+        probability=law.probability[is_possible],
+        lost=law.boundary_mass,
+    )
+
+
+def _doubts(chain: Chain, law: Equilibrium, start: np.ndarray) -> Iterator[str]:
+    if len(law.states) == 1 and (law.states[0] != start).any():
+        yield (
+            f"The steady state is the absorbing state {shorten(chain.describe(law.states[0]))}. "
+            "Reaching it may take longer than any time of interest."
+        )
+    if law.beyond is not None:
+        yield (
+            "The rate equations show another mode, or growth without bound, near "
+            f"{shorten(chain.describe(law.beyond))}, too far away to be weighed. The value is that "
+            "of the mode around the start, so its error is given as infinite."
+        )
+
+
+def solve(task: Task, settings: Exact) -> Answer:
+    """Any of the questions about a steady state."""
+    problem, model = task.problem, task.problem.model
     species = relevant(problem.system(), problem.expressions) or [model.species[0]]
     chain = Chain.on(model, species, problem.constants)
     start = np.array([problem.constants[initial(name)] for name in species], np.int64)
     law = _law(chain, start, settings)
 
-    value = _averages(problem, chain, law)
-    stderr = np.zeros_like(value)
     details = {"states": len(law.states), "boundary_mass": law.boundary_mass}
-    notes = []
-    if len(law.states) == 1 and (law.states[0] != start).any():
-        notes.append(
-            f"The steady state is the absorbing state {shorten(chain.describe(law.states[0]))}. "
-            "Reaching it may take longer than any time of interest."
-        )
-    if law.beyond is not None:
-        stderr, details = stderr + np.inf, details | UNSETTLED
-        notes.append(
-            "The rate equations show another mode, or growth without bound, near "
-            f"{shorten(chain.describe(law.beyond))}, too far away to be weighed. The value is that "
-            "of the mode around the start, so its error is given as infinite."
-        )
-    answer = Answer(settings.name, Steady(value, stderr), 0, details, tuple(notes))
+    details |= {} if law.beyond is None else UNSETTLED
+    notes, doubt = tuple(_doubts(chain, law, start)), 0.0 if law.beyond is None else np.inf
+    if task.question == "start":
+        return Answer(settings.name, _starts(problem, chain, law), 0, details, notes)
+    if task.question == "stationary_law":
+        joint = Law(law.states, law.probability, law.boundary_mass + doubt)
+        marginal = marginal_of(joint, [species.index(name) for name in task.species])
+        return Answer(settings.name, marginal, 0, details | Branching()._asdict(), notes)
+    steady = _averages(problem, chain, law, settings)
+    answer = Answer(settings.name, steady._replace(stderr=steady.stderr + doubt), 0, details, notes)
     return without_unknown_slopes(problem, answer)
 
 
@@ -77,8 +123,8 @@ class GrowingLimit:
     As a `last_resort`, it waits until the simulation has failed.
     """
 
-    def __init__(self, problem: Problem, last_resort: bool = False) -> None:
-        self._problem = problem
+    def __init__(self, task: Task, last_resort: bool = False) -> None:
+        self._task = task
         self._last_resort = last_resort
         self._tried = 0
 
@@ -91,7 +137,7 @@ class GrowingLimit:
             return None
         self._tried = limit
         try:
-            answer = solve(self._problem, Exact(limit))
+            answer = solve(self._task, Exact(limit))
         except TooManyStates:
             return None
         except (ModelError, SimulationError):  # No larger limit would help.

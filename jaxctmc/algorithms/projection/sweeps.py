@@ -21,7 +21,7 @@ class Solution(NamedTuple):
     ranges: np.ndarray  # (time, observable): how far the observables stray, over the sets.
     sizes: np.ndarray  # The mean of how far they do.
     lost: float  # A bound on the probability.
-    law: np.ndarray  # At the end.
+    laws: dict[float, tuple[np.ndarray, np.ndarray]]  # If kept: states and their chances, by time.
 
 
 def _weighed(measure: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _weighed(measure: np.ndarray, values: np.ndarray) -> np.ndarray:
 class Sweep:
     """With `adjoint`, only the law goes forwards, and the gradient comes from going back."""
 
-    def __init__(self, passage: Passage, budget: Budget, adjoint: bool) -> None:
+    def __init__(self, passage: Passage, budget: Budget, adjoint: bool, keeps_laws: bool) -> None:
         self._passage, self._budget, self._adjoint = passage, budget, adjoint
         problem, self._entries = passage.formulas.problem, passage.formulas.entries
         self._carried_entries = self._entries[:1] if adjoint else self._entries
@@ -45,6 +45,8 @@ class Sweep:
         self._starts: dict[int, np.ndarray] = {}  # By leg: the law before it,
         self._centres: dict[int, np.ndarray] = {}  # and what is taken off the observables.
         self._scratch = np.empty(0)
+        self._keeps_laws = keeps_laws
+        self._laws: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def _read(self, i: int, reads: Reads, measures: np.ndarray) -> None:
         by_entry = dict(zip(self._carried_entries, measures, strict=True))
@@ -65,10 +67,10 @@ class Sweep:
         self._ranges += reads.shares * weight * strays.max(0)
         self._sizes += reads.shares * (measures[0] @ strays)
 
-    def _forwards(self) -> tuple[float, np.ndarray]:
-        """Gives the probability that is lost, and the last law."""
-        passage, lost = self._passage, 0.0
-        measures = np.eye(len(self._carried_entries), 1)
+    def _forwards(self) -> float:
+        """Gives the probability that is lost."""
+        passage, lost = self._passage, self._passage.opening.lost
+        measures = passage.opening.measures[: len(self._carried_entries)]
         for i, leg in enumerate(passage.legs):
             self._budget.spend(0)
             if (places := passage.places(i)) is not None:
@@ -85,7 +87,9 @@ class Sweep:
                 lost += seen[0] @ generator.leak_rates + weights.cut
             if reads := passage.reads(i):
                 self._read(i, reads, seen)
-        return lost, measures[0]
+                if self._keeps_laws:
+                    self._laws[leg.stretch.begin] = passage.cells(i).states, measures[0]
+        return lost
 
     def _backwards(self) -> None:
         """A target's *worth* in a state is what is still to come of it from there."""
@@ -129,11 +133,11 @@ class Sweep:
                 self._values[(*key, self._entries.index(entry))] += through_rates
 
     def solution(self) -> Solution:
-        lost, law = self._forwards()
+        lost = self._forwards()
         if self._adjoint:
             self._backwards()
         values = np.where(np.isfinite(self._values[..., :1]), self._values, np.nan)
-        return Solution(values, self._ranges, self._sizes, float(lost), law)
+        return Solution(values, self._ranges, self._sizes, float(lost), self._laws)
 
 
 def _gains(

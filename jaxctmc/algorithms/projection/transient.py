@@ -11,26 +11,28 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.algorithms.common.doubts import lost_entries
 from jaxctmc.algorithms.common.estimator import Estimator
-from jaxctmc.algorithms.common.laws import Branching
-from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.common.laws import Branching, after_time, marginal_of
+from jaxctmc.algorithms.common.targets import Target, certain_means, entries_of
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.projection.formulas import Formulas
+from jaxctmc.algorithms.projection.opening import Opening
 from jaxctmc.algorithms.projection.passage import Passage
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.algorithms.projection.sweeps import Solution, Sweep
 from jaxctmc.algorithms.projection.timeline import Timeline
 from jaxctmc.checks import check_size
 from jaxctmc.execution.histogram import Law
-from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.readings import Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.statespace.outlook import outlooks
 from jaxctmc.statespace.scouting import SET_COST, Budget, Leg, TooMuchWork, scout
 from jaxctmc.statespace.space import TooManyStates
-from jaxctmc.statespace.uniformisation import StateSet, carried, cost_of
+from jaxctmc.statespace.uniformisation import cost_of
 
 DEFAULT_RTOL = 1e-6
 MOST_ENLARGEMENTS = 3
+OPENING_SHARE = 1e-3  # Of what may be lost, for the far tail of a start. Derivatives magnify it.
 # An enlargement aims at a tenth of the allowed error. It cuts the lost probability by a factor of
 # at least 100, and at most squares it.
 AIM, LEAST_CUT, LEAST_LOST = 0.1, 1e-2, 1e-250
@@ -45,10 +47,11 @@ MATRIX_NUMBERS = 8  # For each entry of the step of the law with its derivatives
 class _Found(NamedTuple):
     """At one point of a sweep."""
 
-    value: np.ndarray  # (time, observable, entry)
+    value: np.ndarray  # (time, output, entry)
     error: np.ndarray
     rounding: np.ndarray  # The part of the error that no larger set would take away.
-    law: Law
+    laws: list[Law]  # Of a `distribution`, by time.
+    lost: float
     most_states: int
 
 
@@ -68,14 +71,14 @@ class Transient:
         self._effort = task.effort if task.effort.tolerant else Effort(rtol=DEFAULT_RTOL)
         forwards = 1 + DERIVATIVE_PASSES * (len(formulas.entries) - 1)
         backwards = ADJOINT_PASSES + TARGET_PASSES * len(problem.times) * len(problem.observables)
-        self._adjoint = task.order == 1 and backwards < forwards
+        self._adjoint = task.order == 1 and backwards < forwards and not problem.settling
         self._passes = backwards if self._adjoint else forwards
         self._sweeps = 1 if task.question == "distribution" else 2
 
-    def _check_outlook(self, timeline: Timeline, budget: Budget) -> None:
+    def _check_outlook(self, timeline: Timeline, opening: Opening, budget: Budget) -> None:
         """It looks no further than the first change of the chain."""
         stretches = timeline.stretches()
-        start = timeline.start[None]
+        start = opening.likeliest[None]
         for stretch in stretches:
             start = stretch.reset(start) if stretch.reset else start
             if stretch.end > 0:
@@ -102,21 +105,26 @@ class Transient:
             check_size(limits.NUMBER_BYTES * numbers, "The exact solve", advice)
         budget.spend(self._sweeps * (work + SET_COST * len(legs)))
 
-    def _solved(self, timeline: Timeline, lost: float, budget: Budget) -> _Found:
-        formulas, start = self._formulas, timeline.start
-        legs = scout(timeline.stretches(), start, self._horizon, formulas.moved, lost, budget)
+    def _solved(self, timeline: Timeline, opening: Opening, lost: float, budget: Budget) -> _Found:
+        formulas, problem = self._formulas, self._task.problem
+        opening, is_law = opening.trimmed(OPENING_SHARE * lost), self._sweeps == 1
+        law = opening.states, opening.measures[0]
+        legs = scout(timeline.stretches(), *law, self._horizon, formulas.moved, lost, budget)
         self._charge(legs, budget)
         solutions = [
-            Sweep(Passage(formulas, start, legs, core), budget, self._adjoint).solution()
+            Sweep(Passage(formulas, opening, legs, core), budget, self._adjoint, is_law).solution()
             for core in (False, True)[: self._sweeps]
         ]
         whole, core = solutions[0], solutions[-1]
         rounding = ROUNDING * (1 + sum(leg.steps for leg in legs))
         error = np.abs(whole.values - core.values) + self._unseen(whole)
         noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / self._scales(timeline))
-        law = Law(legs[-1].room.states, whole.law, whole.lost + rounding)
-        most_states = max(len(leg.room.states) for leg in legs)
-        return _Found(whole.values, error + noise, noise, law, most_states)
+        value, error, lost = whole.values, error + noise, whole.lost + rounding
+        if statistics := problem.statistics:
+            error, noise = statistics.bound(value, error), statistics.bound(value, noise)
+            value = statistics.of_entries(value)
+        laws = [Law(*whole.laws[time], lost) for time in problem.times] if is_law else []
+        return _Found(value, error, noise, laws, lost, max(len(leg.room.states) for leg in legs))
 
     def _scales(self, timeline: Timeline) -> np.ndarray:
         """(entry,): what puts each on the log scale."""
@@ -125,7 +133,7 @@ class Transient:
 
     def _unseen(self, whole: Solution) -> np.ndarray:
         """What the lost probability could add to the means. For a probability, it is a bound."""
-        is_flat = (whole.ranges == 0) & ~self._target.certain[0, ..., 0]
+        is_flat = (whole.ranges == 0) & ~certain_means(self._task.problem).T
         unseen = np.zeros_like(whole.values)
         unseen[..., 0] = whole.lost * np.where(is_flat, 1, whole.ranges)
         unseen[is_flat] = whole.lost  # The observable may vary only beyond the sets.
@@ -138,14 +146,14 @@ class Transient:
     def _excess(self, found: _Found, point: int) -> float:
         """The largest ratio of an error to what is allowed, of those that could shrink."""
         if self._task.question == "distribution":
-            largest = found.law.probability.max()
+            largest = min(law.probability.max() for law in found.laws)
             allowed = max(self._effort.atol or 0, (self._effort.rtol or 0) * largest)
-            return found.law.lost / max(allowed, 2 * ROUNDING * found.most_states)
+            return found.lost / max(allowed, 2 * ROUNDING * found.most_states)
         asked = slice(bool(self._task.order), None)
         value, error, rounding = (part[None, ..., asked] for part in found[:3])
         scales = self._target.scales
         target = self._target._replace(
-            scales=scales[point : point + 1] if self._task.order else scales
+            scales=scales[point : point + 1] if len(scales) > 1 else scales
         )
         allowed = target.allowed(Reading(value, error**2, error), self._effort) / 2
         least = np.maximum(2 * rounding, NEGLIGIBLE)
@@ -154,15 +162,16 @@ class Transient:
     def _at(self, point: int, lost: float, budget: Budget) -> tuple[_Found, bool]:
         """With whether it is as precise as was asked."""
         timeline = Timeline(self._formulas, self._task.problem.constants_at(point), self._run)
+        opening = Opening.of(self._formulas, timeline.start, point)
         if not point:
-            self._check_outlook(timeline, budget)
-        found = self._solved(timeline, lost, budget)
+            self._check_outlook(timeline, opening, budget)
+        found = self._solved(timeline, opening, lost, budget)
         for _ in range(MOST_ENLARGEMENTS):
             if (excess := self._excess(found, point)) <= 1:
                 break
             lost = max(lost * min(max(AIM / excess, lost), LEAST_CUT), LEAST_LOST)
             try:
-                found = self._solved(timeline, lost, budget)
+                found = self._solved(timeline, opening, lost, budget)
             except TooManyStates:
                 break
         return found, self._excess(found, point) <= 1
@@ -175,7 +184,7 @@ class Transient:
         found = [at_point for at_point, _ in points]
         details = {
             "states": max(at_point.most_states for at_point in found),
-            "boundary_mass": max(at_point.law.lost for at_point in found),
+            "boundary_mass": max(at_point.lost for at_point in found),
         }
         notes = []
         if not all(is_precise for _, is_precise in points):
@@ -184,20 +193,27 @@ class Transient:
                 "may be 0, so give atol=, or it rests on states of very small probability."
             )
         if task.question == "distribution":
-            law = self._marginal(found[0].law)
+            law = self._marginals(found[0].laws)
             return Answer(settings.name, law, 0, details | Branching()._asdict(), tuple(notes))
 
         reading = self._reading(found)
         estimator = Estimator(settings.name, (), blocked=self._formulas.blocked)
         notes += lost_entries(task, estimator, reading)
         details |= {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
-        return Answer(settings.name, reading, 0, details, tuple(notes))
+        return Answer(settings.name, reading, 0, details, tuple(notes), means=self._means(found))
 
-    def _marginal(self, law: Law) -> Law:
-        states = law.states[:, [self._formulas.species.index(name) for name in self._task.species]]
-        distinct = StateSet.of(states[law.probability > 0])
-        probability = carried(law.probability, distinct.find(states), len(distinct))
-        return Law(distinct.states, probability, law.lost)
+    def _marginals(self, laws: list[Law]) -> Law:
+        columns = [self._formulas.species.index(name) for name in self._task.species]
+        first, *later = laws = [marginal_of(law, columns) for law in laws]
+        if not later:
+            return first
+        states = np.concatenate([after_time(law.states, place) for place, law in enumerate(laws)])
+        return Law(states, np.concatenate([law.probability for law in laws]), first.lost)
+
+    def _means(self, found: list[_Found]) -> Means | None:
+        value = np.array([at_point.value[..., :1] for at_point in found])
+        error = np.array([at_point.error[..., :1] for at_point in found])
+        return Means.known(value, error) if self._task.order else None
 
     def _reading(self, found: list[_Found]) -> Reading:
         asked, blocked = slice(bool(self._task.order), None), self._formulas.blocked

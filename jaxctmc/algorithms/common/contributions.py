@@ -1,0 +1,160 @@
+"""What each path adds to the means and to their derivatives, and two summaries of that.
+
+They stand beside a method's own summary. `Joint` gives the means that go with a gradient. `Grouped`
+gives any function of several means, and allows for paths that share their starts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.execution.checkpoint import Storable
+from jaxctmc.execution.readings import Means
+from jaxctmc.execution.sampling import Sampling
+from jaxctmc.execution.summaries import Accompanied, Moments, stored_as
+from jaxctmc.network.statistics import Pair
+
+# With fewer, chance alone would now and then look like a heavy tail. More take only room.
+GROUPS = 128
+
+
+class Contributions(NamedTuple):
+    """Arrays are (path, point, time, observable, entry), and scores have no observable.
+
+    A derivative is the mean of slopes + values * scores, where None stands for 0.
+    """
+
+    values: np.ndarray  # With one entry, unless each derivative has paths of its own.
+    slopes: np.ndarray | None = None
+    scores: np.ndarray | None = None
+    is_centred: bool = True  # Whether the values that weigh the scores are less their mean.
+    # If the slopes are finite differences, the distance between the two points of each.
+    steps: np.ndarray | float = 0.0
+
+    def with_products(self, pairs: list[Pair]) -> Contributions:
+        if not pairs:
+            return self
+        first, second, _ = np.transpose(pairs)
+        f, g = self.values[..., first, :], self.values[..., second, :]
+        slopes = self.slopes
+        if slopes is not None:
+            of_products = slopes[..., first, :] * g + f * slopes[..., second, :]
+            slopes = np.concatenate([slopes, of_products], -2)
+        return self._replace(values=np.concatenate([self.values, f * g], -2), slopes=slopes)
+
+
+def _weighed(weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The sums over paths of their products, with no array of paths, observables and entries."""
+    return np.moveaxis(weights[..., 0], 0, -1) @ np.moveaxis(scores, 0, -2)
+
+
+@stored_as("Joint")
+class Joint(NamedTuple):
+    """With d the values less their mean, g the slopes and w the scores, some sums of products."""
+
+    values: Moments
+    g: np.ndarray
+    dg: np.ndarray
+    w: np.ndarray
+    dw: np.ndarray
+    ddw: np.ndarray
+    is_centred: bool
+
+    @staticmethod
+    def of(parts: Contributions) -> Joint:
+        values = Moments.of(parts.values)
+        d, nothing = parts.values - values.mean, np.zeros_like(values.mean)
+        g = dg = w = dw = ddw = nothing
+        if parts.slopes is not None:
+            g, dg = parts.slopes.sum(0), np.einsum("n...,n...->...", d, parts.slopes)
+        if parts.scores is not None:
+            w = parts.scores.sum(0)[..., None, :]
+            dw, ddw = _weighed(d, parts.scores), _weighed(d * d, parts.scores)
+        return Joint(values, g, dg, w, dw, ddw, parts.is_centred)
+
+    def _about(self, centre: np.ndarray) -> list[np.ndarray]:
+        by = self.values.mean - centre
+        ddw = self.ddw + 2 * by * self.dw + by**2 * self.w
+        return [self.g, self.dg + by * self.g, self.w, self.dw + by * self.w, ddw]
+
+    def merge(self, other: Joint) -> Joint:
+        values = self.values.merge(other.values)
+        g, dg, w, dw, ddw = map(np.add, self._about(values.mean), other._about(values.mean))
+        return Joint(values, g, dg, w, dw, ddw, self.is_centred)
+
+    def means(self) -> Means:
+        values, n = self.values.reading(), self.values.n
+        products = self.dg + self.ddw + (0 if self.is_centred else values.value * self.dw)
+        return Means(values.value, values.variance, products / np.float64(n * (n - 1)))
+
+
+@stored_as("Grouped")
+class Grouped(NamedTuple):
+    """Sums over the paths of each group, which is the first axis."""
+
+    paths: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray  # With the values times the scores.
+    scores: np.ndarray  # 0 unless the values are to be centred.
+    steps: np.ndarray | float
+
+    @staticmethod
+    def of(parts: Contributions, groups: np.ndarray) -> Grouped:
+        """`groups` has that of each path."""
+        from scipy import sparse  # It is slow to import, and trajectories do without it.
+
+        count = len(groups)
+        membership = sparse.csr_array((np.ones(count), (groups, np.arange(count))), (GROUPS, count))
+
+        def summed(by_path: np.ndarray) -> np.ndarray:
+            return (membership @ by_path.reshape(count, -1)).reshape(GROUPS, *by_path.shape[1:])
+
+        values = summed(parts.values)
+        slopes = scores = np.zeros_like(values[..., :0])
+        if parts.slopes is not None:
+            slopes, scores = summed(parts.slopes), np.zeros_like(values[..., :1, :1])
+        if parts.scores is not None:
+            each = np.moveaxis(parts.values, -2, 0)
+            weighed = np.stack([summed(f * parts.scores) for f in each], -2)
+            slopes = weighed if parts.slopes is None else slopes + weighed
+            scores = summed(parts.scores)[..., None, :] * parts.is_centred
+        return Grouped(np.bincount(groups, minlength=GROUPS), values, slopes, scores, parts.steps)
+
+    def merge(self, other: Grouped) -> Grouped:
+        return Grouped(
+            self.paths + other.paths,
+            self.values + other.values,
+            self.slopes + other.slopes,
+            self.scores + other.scores,
+            self.steps,
+        )
+
+
+def is_grouped(problem: Problem) -> bool:
+    return bool(problem.statistics or problem.shared_samples)
+
+
+def accompanied(
+    problem: Problem,
+    sampling: Sampling,
+    contributions: Callable[[np.ndarray], Contributions],
+) -> Sampling:
+    """The sampling, with what the problem needs beside its summary, if it needs anything."""
+    if not (problem.wrt or is_grouped(problem)):
+        return sampling
+    own_summary, has_groups = sampling.summarise, is_grouped(problem)
+    pairs = problem.statistics.path_pairs if problem.statistics else []
+    cycle = problem.shared_samples or GROUPS  # Paths that share a start share their group.
+
+    def summarise(rows: np.ndarray, first: int) -> Storable:
+        parts = contributions(rows)
+        if not has_groups:
+            return Accompanied(own_summary(rows), Joint.of(parts))
+        groups = np.arange(first, first + len(rows)) % cycle % GROUPS
+        return Accompanied(own_summary(rows), Grouped.of(parts.with_products(pairs), groups))
+
+    return sampling._replace(summarise=summarise, numbered=True)

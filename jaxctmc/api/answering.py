@@ -1,0 +1,116 @@
+"""Have a task's method answer it, within one run."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from jaxctmc.algorithms import dispatch, registry
+from jaxctmc.algorithms.common.forecasts import Patience
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.api.failures import failed_path
+from jaxctmc.api.identity import identify
+from jaxctmc.api.starts import settled
+from jaxctmc.errors import FAILED_PATH, SimulationError
+from jaxctmc.execution.faults import REPLAY
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Execution
+
+DEFAULT_MAX_JUMPS = 1e8
+LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
+Record = dict[str, Any]  # The fields that every result has.
+
+
+class Running(NamedTuple):
+    """The arguments of an entry point that set up its run."""
+
+    execution: Execution | None
+    seed: int | None
+    max_jumps: float = DEFAULT_MAX_JUMPS
+
+
+@contextlib.contextmanager
+def _opened(task: Task, running: Running) -> Iterator[Run]:
+    with Run(running.execution, running.seed, running.max_jumps, lambda: identify(task)) as run:
+        try:
+            for note in task.notes:
+                run.note(note)
+            yield run
+        except SimulationError as error:
+            if replay := vars(error).pop(REPLAY, None):
+                vars(error)[FAILED_PATH] = functools.partial(failed_path, replay, run.seed)
+            raise
+
+
+def _watched(task: Task, run: Run) -> Task:
+    """So that the user hears early of a wait of hours."""
+    if task.question not in LEAPABLE or not dispatch.method_of(task).follows_every_jump:
+        return task
+    patience = Patience(task, run)
+    run.scheduler.when_slow = patience.foresee
+    if run.max_jumps > DEFAULT_MAX_JUMPS:  # Even the first block may then take hours.
+        patience.foresee(None)
+    return dataclasses.replace(task, foresee=patience.foresee)
+
+
+def _answer(task: Task, run: Run, where: str = "") -> Answer:
+    """`where` goes before its notes."""
+    problem, details = settled(task, run)
+    if task.reduction is not None:
+        horizon = math.inf if task.question in registry.STEADY else float(problem.times[-1])
+        problem = task.reduction.prepare(problem, run, horizon)
+    answer = dispatch.perform(_watched(dataclasses.replace(task, problem=problem), run), run)
+    for note in answer.notes:
+        run.note(where + note)
+    return answer._replace(details={**details, **answer.details, **problem.report(run)})
+
+
+def _record(run: Run, answer: Answer) -> Record:
+    return {
+        "method": answer.method,
+        "seed": run.seed,
+        "paths": answer.paths,
+        "jumps": run.jumps,
+        "seconds": run.seconds,
+        "details": answer.details,
+        "notes": tuple(run.notes),
+    }
+
+
+def answered(task: Task, running: Running) -> tuple[Answer, Record]:
+    with _opened(task, running) as run:
+        answer = _answer(task, run)
+        return answer, _record(run, answer)
+
+
+def _together(answers: Sequence[Answer]) -> Answer:
+    """Details that all share stay as they are. Those of each point are under "points"."""
+    each = [{"method": answer.method, **answer.details} for answer in answers]
+    details = {k: v for k, v in answers[0].details.items() if all(d.get(k) == v for d in each)}
+    for key, worst in (("degrees_of_freedom", min), ("settled", all), ("unbiased", all)):
+        if known := [own[key] for own in each if key in own]:
+            details[key] = worst(known)
+    method = " and ".join(dict.fromkeys(answer.method for answer in answers))
+    return Answer(method, None, max(a.paths for a in answers), details | {"points": each})
+
+
+def answered_by_point(
+    task: Task, running: Running, points: Sequence[str]
+) -> tuple[list[Answer], Record]:
+    """For methods that take one point of a sweep at a time. `points` describe those, if any."""
+    if not points:
+        answer, record = answered(task, running)
+        return [answer], record
+    answers = []
+    with _opened(task, running) as run:
+        for point, description in enumerate(points):
+            seconds = task.effort.seconds and task.effort.seconds * (point + 1) / len(points)
+            effort = dataclasses.replace(task.effort, seconds=seconds)
+            own = dataclasses.replace(task, problem=task.problem.at_point(point), effort=effort)
+            with run.part(f"point {point}"), run.progress.within(f"{point + 1} of {len(points)}"):
+                answers.append(_answer(own, run, f"At {description}: "))
+        return answers, _record(run, _together(answers))

@@ -1,0 +1,75 @@
+"""A model that remembers whether conditions have held, so that passage is seen at every jump."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from jaxctmc.network.model import Model
+from jaxctmc.network.reaction import Trigger
+from jaxctmc.symbolic.expression import (
+    COMPARISONS,
+    LOGIC,
+    ONE,
+    TIME_NAME,
+    ZERO,
+    Expr,
+    apply,
+    sym,
+    where,
+)
+
+
+def _truth(condition: Expr) -> Expr:
+    return condition if condition.op in (*COMPARISONS, *LOGIC) else apply("neq", condition, 0)
+
+
+def _stopped(model: Model, is_over: Expr) -> Model:
+    """No count or flow changes any more where a formula holds."""
+    goes_on = apply("not", is_over)
+
+    def held(trigger: Trigger) -> Trigger:
+        assignments = tuple(
+            (name, where(is_over, sym(name), value) if name in model.counts else value)
+            for name, value in trigger.assignments
+        )
+        return trigger._replace(assignments=assignments)
+
+    return dataclasses.replace(
+        model,
+        channels=tuple(c._replace(propensity=c.propensity * goes_on) for c in model.channels),
+        triggers=tuple(map(held, model.triggers)),
+        flows={name: flow * goes_on for name, flow in model.flows.items()},
+    )
+
+
+def _with_marks(model: Model, conditions: Sequence[Expr]) -> tuple[Model, list[Expr]]:
+    """An event sets a mark when its condition first holds."""
+    names = [f"(reached {i})" for i in range(len(conditions))]
+    marks = [apply("gt", sym(name), 0) for name in names]
+    markers = (
+        Trigger(
+            name=name,
+            condition=apply("or", mark, condition),  # It stays true, so it pauses a path once.
+            assignments=((name, ONE),),
+            priority=None,
+            initial_value=False,
+            persistent=True,
+            values_from_trigger_time=False,
+        )
+        for name, mark, condition in zip(names, marks, conditions, strict=True)
+    )
+    dynamic = {**model.dynamic, **dict.fromkeys(names, ZERO)}
+    return dataclasses.replace(model, triggers=(*model.triggers, *markers), dynamic=dynamic), marks
+
+
+def watching(model: Model, conditions: Sequence[Expr], may_stop: bool) -> tuple[Model, list[Expr]]:
+    """The model, and for each condition a formula that is true once it has held.
+
+    If paths `may_stop`, they do when all have held. A path that stops at its only condition needs
+    no mark, and so no event: it stays where the condition holds.
+    """
+    truths = list(map(_truth, conditions))
+    only_jumps = not (model.triggers or model.flows or model.has_delays)
+    if may_stop and only_jumps and len(truths) == 1 and TIME_NAME not in truths[0].symbols:
+        return _stopped(model, truths[0]), truths
+    marked, marks = _with_marks(model, truths)
+    return _stopped(marked, apply("and", ONE, *marks)) if may_stop else marked, marks
