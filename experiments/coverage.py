@@ -33,6 +33,7 @@ WIDE_STEP = (
     0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
 )
 INFINITELY_FAST = 1e7
+ANY_PASSAGE = 1e6  # A time by which every path has passed.
 SIZING_SEED = 10**9  # Outside the seeds of the repeats.
 STEADY_RTOL = {
     False: 0.01,
@@ -186,6 +187,65 @@ def _solved_methods(case: Case) -> Iterator[Method]:
         yield Method(question, "exact", call, exact, ("default",))
 
 
+def _relative(call: Callable, **effort: Any) -> jc.Estimate:
+    return call(**effort).relative()
+
+
+def _everyday_methods(case: Case) -> Iterator[Method]:
+    net, of, time, wrt = case.network, case.of, case.time, case.wrt
+    fano, goal = jc.Fano(of), case.goal or case.event
+    now, at_last = functools.partial(case.fano, time), functools.partial(case.fano, np.inf)
+    partial = functools.partial
+
+    def mean_from_settled(**changed: float) -> float:
+        return case.mean(of, np.inf, **changed)
+
+    yield Method("Fano", "direct", partial(jc.expectation, net, fano, time, method="direct"), now)
+    for name in ("clr", "hybrid"):
+        call = partial(jc.sensitivity, net, fano, time, wrt, method=name)
+        yield Method("Fano gradient", name, call, lambda: case.slopes(now))
+    call = partial(jc.stationary, net, fano, method="batch-means")
+    yield Method("steady Fano", "batch-means", call, at_last)
+    if not case.fast:  # The score of a fast rate is too noisy to repeat.
+        call = partial(_relative, partial(jc.stationary, net, fano, wrt, method="celr"))
+        yield Method(
+            "steady relative Fano", "celr", call, lambda: case.relative(at_last), ("rtol",)
+        )
+    for name in ("auto", "hybrid"):
+        call = partial(_relative, partial(jc.sensitivity, net, of, time, wrt, method=name))
+        exact = partial(case.relative, partial(case.mean, of, time))
+        yield Method("relative gradient", name, call, exact, ("default",))
+    call = partial(jc.distribution, net, "stationary", method="batch-means", paths=1000)
+    exact = partial(case.mean, case.event, np.inf)
+    yield Method("steady probability", "batch-means", call, exact, ("default",))
+    passages = {
+        "Reached": (jc.Reached(goal), time, case.reached),
+        "FirstPassage": (jc.FirstPassage(goal), ANY_PASSAGE, case.passage_time),
+    }
+    for question, (observable, horizon, exact) in passages.items():
+        call = partial(jc.expectation, net, observable, horizon, method="direct")
+        yield Method(question, "direct", call, exact)
+        call = partial(jc.sensitivity, net, observable, horizon, wrt, method="clr")
+        yield Method(f"{question} gradient", "clr", call, partial(case.slopes, exact))
+    call = partial(jc.sensitivity, net, of, time, wrt, start="stationary")
+    exact = partial(case.slopes, mean_from_settled)
+    yield Method("gradient from a steady start", "auto", call, exact, ("default",))
+    yield Method(
+        "mean from 200 paths",
+        "auto",
+        partial(_continued, case),
+        partial(case.mean, of, time),
+        ("default",),
+    )
+
+
+def _continued(case: Case, seed: int, execution: jc.Execution) -> jc.Estimate:
+    """Most of its error is that of the start."""
+    net, running = case.network, {"execution": execution}
+    start = jc.simulate(net, 0.9 * case.time, 200, seed=2**32 + seed, **running)
+    return jc.expectation(net, case.of, 0.1 * case.time, start=start, seed=seed, **running)
+
+
 def _fit(case: Case, seed: int, execution: jc.Execution) -> jc.Fit:
     """To snapshots of 200 cells at each of three times, drawn anew for every repeat."""
     times, frames = case.time * np.array([0.25, 0.5, 1]), []
@@ -219,13 +279,14 @@ def methods_of(case: Case) -> list[Method]:
         *_guided_methods(case),
         *_solved_methods(case),
         _plain_mean(case, "rejection"),
+        *_everyday_methods(case),
     ]
 
 
 def _outcome(case: Case, method: Method, seed: int, **effort: float) -> Outcome:
     result = method.call(seed=seed, execution=jc.Execution(threads=1, progress=False), **effort)
     record = bool(result.notes), result.jumps, result.method == "exact"
-    if method.question == "probability":
+    if method.question.endswith("probability"):
         value, stderr = result.probability_of(case.event)
         return Outcome(np.array(value), np.array(stats.norm.ppf(0.975) * stderr), *record)
     shown = result.sensitivity if method.question == "steady gradient" else result
@@ -373,13 +434,16 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
     return wide[[case.name for case in CASES if case.name in wide]].fillna("").reset_index()
 
 
-def _chosen(full: bool) -> list[tuple[int, int]]:
+def _chosen(full: bool, questions: set[str] | None) -> list[tuple[int, int]]:
     """The small size takes each method on one model in turn: compiling is most of its cost."""
     return [
         (c, m)
         for c, case in enumerate(CASES)
         for m, method in enumerate(methods_of(case))
-        if full or m % len(CASES) == c or (method.name == "auto" and method.question != "gradient")
+        if full
+        or m % len(CASES) == c
+        or (method.name == "auto" and method.question.startswith("steady"))
+        if questions is None or method.question in questions
     ]
 
 
@@ -388,7 +452,7 @@ def _on_own_core(cores: Any) -> None:
         os.sched_setaffinity(0, {cores.get()})
 
 
-def coverage(lab: Lab) -> None:
+def coverage(lab: Lab, questions: set[str] | None = None) -> None:
     context = multiprocessing.get_context("spawn")
     usable = (
         sorted(os.sched_getaffinity(0))
@@ -403,7 +467,7 @@ def coverage(lab: Lab) -> None:
     ) as pool:
         found = pool.map(
             functools.partial(cells, repeats=lab.size(20, 200)),
-            *zip(*_chosen(lab.full), strict=True),
+            *zip(*_chosen(lab.full, questions), strict=True),
         )
         table = pd.DataFrame([row for rows in found for row in rows])
     table = lab.table("coverage_cells", table.assign(fails=verdicts(table)).to_dict("records"))
@@ -412,4 +476,10 @@ def coverage(lab: Lab) -> None:
         raise SystemExit(f"Intervals are not honest:\n{failed.to_string(index=False)}")
 
 
-PARTS = {"coverage": coverage}
+def everyday(lab: Lab) -> None:
+    """Those rows alone. The small size is a part of the whole table's."""
+    if lab.full:
+        coverage(lab, {method.question for method in _everyday_methods(CASES[0])})
+
+
+PARTS = {"coverage": coverage, "everyday-coverage": everyday}

@@ -33,6 +33,7 @@ class Case:
         default_factory=dict
     )  # The values that make them so.
     fast: tuple[int, ...] = ()
+    goal: Callable | None = None  # Of a passage, if the event holds from the start.
 
     @functools.cached_property
     def network(self) -> jc.Network:
@@ -96,6 +97,37 @@ class Case:
         else:
             law = _evolved(generator, start, time)
         return float(law @ f(dict(zip(self.start, states, strict=True)), values))
+
+    def fano(self, time: float, **changed: float) -> float:
+        mean = self.mean(self.of, time, **changed)
+        return self.mean(lambda x, p: (self.of(x, p) - mean) ** 2, time, **changed) / mean
+
+    def _before_passage(self, changed: Mapping[str, float]) -> sparse.csc_array:
+        """The generator on the states that are short of the goal, the start first."""
+        states = self._reachable
+        is_short = ~(self.goal or self.event)(dict(zip(self.start, states, strict=True)), None)
+        return self._generator(states, self.values | changed)[is_short][:, is_short]
+
+    def reached(self, **changed: float) -> float:
+        generator = self._before_passage(changed)
+        return 1 - _evolved(generator, np.eye(1, generator.shape[0])[0], self.time).sum()
+
+    def passage_time(self, **changed: float) -> float:
+        generator = self._before_passage(changed)
+        return -linalg.spsolve(generator.tocsc(), np.eye(1, generator.shape[0])[0]).sum()
+
+    def slopes(self, exact: Callable[..., float], step: float = 1e-4) -> np.ndarray:
+        """Of any function of changed values, by centred differences."""
+        shifts = ((key, step * self.values[key] / 2) for key in self.wrt)
+        return np.array(
+            [
+                (exact(**{k: self.values[k] + h}) - exact(**{k: self.values[k] - h})) / (2 * h)
+                for k, h in shifts
+            ]
+        )
+
+    def relative(self, exact: Callable[..., float]) -> np.ndarray:
+        return self.slopes(exact) * [self.values[key] for key in self.wrt] / exact()
 
     def gradient(self, time: float, step: float = 1e-4, **settings: float) -> np.ndarray:
         """By centred differences, whose points are the fraction `step` apart."""
@@ -202,6 +234,7 @@ CASES = [
         time=6,
         of=_count("X"),
         event=_at_least("X", 1),
+        goal=lambda x, p: x["X"] == 0,
     ),
     Case(
         "bistable switch",
@@ -215,6 +248,7 @@ CASES = [
         time=3,
         of=_count("X"),
         event=_at_least("X", 9),
+        goal=_at_least("X", 15),
         sets="X >= 8",
         metastable={"feedback": 21, "basal": 0.9},
     ),

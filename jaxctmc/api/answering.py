@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from jaxctmc.algorithms import dispatch, registry
 from jaxctmc.algorithms.common.forecasts import Patience
 from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.failures import failed_path
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
@@ -19,8 +20,10 @@ from jaxctmc.errors import FAILED_PATH, SimulationError
 from jaxctmc.execution.faults import REPLAY
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Execution
+from jaxctmc.symbolic.fingerprint import fingerprint
 
 DEFAULT_MAX_JUMPS = 1e8
+DIGEST_CHARACTERS = 16
 LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
 Record = dict[str, Any]  # The fields that every result has.
 
@@ -57,13 +60,21 @@ def _watched(task: Task, run: Run) -> Task:
     return dataclasses.replace(task, foresee=patience.foresee)
 
 
+def _apart_from_its_start(problem: Problem, run: Run) -> contextlib.AbstractContextManager:
+    """A start may come from a call with the same seed, whose random numbers must not repeat."""
+    if not problem.starts:
+        return contextlib.nullcontext()
+    return run.part(f"after {fingerprint(problem.starts[0].identity())[:DIGEST_CHARACTERS]}")
+
+
 def _answer(task: Task, run: Run, where: str = "") -> Answer:
     """`where` goes before its notes."""
     problem, details = settled(task, run)
     if task.reduction is not None:
         horizon = math.inf if task.question in registry.STEADY else float(problem.times[-1])
         problem = task.reduction.prepare(problem, run, horizon)
-    answer = dispatch.perform(_watched(dataclasses.replace(task, problem=problem), run), run)
+    with _apart_from_its_start(task.problem, run):
+        answer = dispatch.perform(_watched(dataclasses.replace(task, problem=problem), run), run)
     for note in answer.notes:
         run.note(where + note)
     return answer._replace(details={**details, **answer.details, **problem.report(run)})

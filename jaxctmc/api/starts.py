@@ -34,7 +34,7 @@ def check_one_law(problem: Problem) -> None:
     model = problem.model
     advice = "Use jc.expectation with jc.TimeAverage, from a start after it has settled."
     if model.has_delays:
-        raise ModelError(f"A steady state is not sought for delays. {advice}")
+        raise ModelError(f"The search for a steady state does not apply to delays. {advice}")
     changed = {*model.flows, *(name for t in model.triggers for name, _ in t.assignments)}
     kept = model.random_starts.keys() - model.changing - changed
     if kept and not kept.isdisjoint(relevant(problem.system(), problem.expressions)):

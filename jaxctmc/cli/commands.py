@@ -328,7 +328,7 @@ def stationary(
 def distribution(
     net: "jc.Network",
     time: Annotated[
-        list[str],
+        str,
         typer.Option(
             "--time",
             "--times",
@@ -357,7 +357,7 @@ def distribution(
     """Estimate the joint law of species, at given times or at the steady state."""
     return jc.distribution(
         net,
-        "stationary" if time == ["stationary"] else o.single(o.numbers(time, "--time")),
+        time if time == "stationary" else o.single(o.numbers([time], "--time")),
         o.names(species),
         method=o.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,

@@ -18,6 +18,7 @@ from jaxctmc.engine.tracing import NOTHING, START, trace
 from jaxctmc.execution.compiling import compile_for, name_of
 from jaxctmc.execution.paths import Paths, Replay
 from jaxctmc.execution.workers import Worker
+from jaxctmc.limits import MAX_JUMPS
 from jaxctmc.symbolic.expression import sym
 
 LANES = loop.NARROW
@@ -64,7 +65,7 @@ def traced(process: Process, block: loop.Block, variables: Sequence[str], worker
     parts = []
     with jax.enable_x64(True):
         no_rows = jnp.zeros((1, process.plan.columns))
-        shapes = jax.eval_shape(lambda: loop.begin(process, block, LANES, no_rows))
+        shapes = jax.eval_shape(lambda b: loop.begin(process, b, LANES, no_rows), block)
         carry = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
         carry = carry._replace(task=carry.task + loop.EMPTY)
         kernel = _kernel(process, shown, carry, block, worker)
@@ -118,7 +119,9 @@ def replayed(replay: Replay, worker: Worker) -> Replayed:
         grid = paths.grid[paths.grid < failure.time]
     rows = np.empty((0, len(variables)))
     if len(grid) and failure.time > population.time:
-        followed = dataclasses.replace(paths, grid=grid).follow(population, worker)
+        followed = dataclasses.replace(paths, grid=grid, max_jumps=MAX_JUMPS).follow(
+            population, worker
+        )
         rows = followed.result[0, 0, :, : len(variables)]
     times = np.append(grid[: len(rows)], failure.time)
     return Replayed(variables, times, np.vstack([rows, last]), None)

@@ -1,4 +1,4 @@
-"""The examples of the four works behind the library."""
+"""The examples of the four works behind the library, and two classic models."""
 
 from jaxctmc.errors import ModelError
 from jaxctmc.network.network import Network
@@ -19,6 +19,7 @@ __all__ = [
     "mrna",
     "quadratic_decay",
     "switch",
+    "telegraph",
     "toggle",
     "vilar",
 ]
@@ -308,6 +309,26 @@ def fast_slow() -> Network:
     """
     rows = ("A -> B", "k1", 10), ("B -> A", "k2", 10), ("B -> C", "k3", 0.1)
     return _mass_action("fast_slow", {"A": 100, "B": 100, "C": 0}, *rows)
+
+
+def telegraph() -> Network:
+    """A gene that switches on and off, so that its transcript M comes in bursts.
+
+    Returns:
+        A new `Network`.
+
+    Example:
+        >>> dict(telegraph().species)
+        {'Off': 1, 'On': 0, 'M': 0}
+    """
+    return _mass_action(
+        "telegraph",
+        {"Off": 1, "On": 0, "M": 0},
+        ("Off -> On", "kon", 0.5),
+        ("On -> Off", "koff", 1.5),
+        ("On -> On + M", "transcription", 40),
+        ("M -> 0", "decay", 1),
+    )
 
 
 def vilar() -> Network:

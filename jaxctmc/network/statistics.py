@@ -58,24 +58,32 @@ class Statistics(NamedTuple):
     items: tuple[Statistic, ...]
     pairs: tuple[Pair, ...]
     observables: int
+    are_centred: bool = False  # Whether each product's place already holds the covariance.
 
     @property
     def path_pairs(self) -> list[Pair]:
         """Those that are multiplied path by path, in order."""
         return [pair for pair in self.pairs if pair.product >= self.observables]
 
-    def _moments(self, means: Sloped, are_centred: bool) -> dict[str, Sloped]:
+    def by_covariances(self) -> Statistics:
+        """For a method that finds the pairs' covariances itself, and puts them after the means.
+
+        A mean of products, less the product of the means, loses digits where counts are large.
+        """
+        pairs = (pair._replace(product=i) for i, pair in enumerate(self.pairs, self.observables))
+        return self._replace(pairs=tuple(pairs), are_centred=True)
+
+    def _moments(self, means: Sloped) -> dict[str, Sloped]:
         moments = {mean_of(i).value: means.of(i) for i in range(self.observables)}
         for place, pair in enumerate(self.pairs):
             f, g, product = map(means.of, pair)
             of_means = f.slopes * g.value + f.value * g.slopes
             covariance = Sloped(product.value - f.value * g.value, product.slopes - of_means)
-            moments[covariance_of(place).value] = product if are_centred else covariance
+            moments[covariance_of(place).value] = product if self.are_centred else covariance
         return moments
 
-    def of(self, means: Sloped, are_centred: bool = False) -> Sloped:
-        """If the means `are_centred`, each product's place already holds the covariance."""
-        moments = self._moments(means, are_centred)
+    def of(self, means: Sloped) -> Sloped:
+        moments = self._moments(means)
         at = {name: moment.value for name, moment in moments.items()}
         values, slopes = [], []
         for statistic in self.items:
@@ -86,9 +94,9 @@ class Statistics(NamedTuple):
             slopes.append(sum(terms))
         return Sloped(np.stack(values, -2), np.stack(slopes, -2))
 
-    def of_entries(self, means: np.ndarray, are_centred: bool = False) -> np.ndarray:
+    def of_entries(self, means: np.ndarray) -> np.ndarray:
         """The first entry is the value, and the others are its slopes."""
-        return np.concatenate(self.of(Sloped(means[..., :1], means[..., 1:]), are_centred), -1)
+        return np.concatenate(self.of(Sloped(means[..., :1], means[..., 1:])), -1)
 
     def moved_by(self, means: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """To first order, from means (quantity,) and some changes of them (quantity, change)."""

@@ -169,7 +169,7 @@ def test_so_does_a_threshold_on_a_low_count():
 def test_refusals_and_failures():
     with pytest.raises(jc.ModelError, match="a probability. Use 'direct'"):
         jc.expectation(BIRTH_DEATH, "X > 5", 1, method="lna")
-    with pytest.raises(jc.ModelError, match="variances and covariances. Use .*'lna'"):
+    with pytest.raises(jc.ModelError, match="variances, covariances or .* Use .*'lna'"):
         jc.expectation(BIRTH_DEATH, jc.Variance("X"), 1, method="ode")
     with pytest.raises(jc.SimulationError, match="blow up"):
         jc.simulate(network({"X": 10}, {}, ("2 X -> 3 X", "X^2")), 1, method="ode")
@@ -177,8 +177,9 @@ def test_refusals_and_failures():
 
 def test_a_plot_lays_the_rate_equations_over_paths(tmp_path):
     paths = jc.simulate(BIRTH_DEATH, range(20), over={"birth": [1, 5]}, seed=1)
-    for axes, birth in zip(paths.plot(tmp_path / "a.png", ode=True).axes, (1, 5), strict=True):
-        times, curve = axes.lines[1].get_data()
+    (axes,) = paths.plot(tmp_path / "a.png", ode=True).axes
+    for dashed, birth in zip(axes.lines[1::2], (1, 5), strict=True):
+        times, curve = dashed.get_data()
         close(curve, birth_death_mean(birth, 0.1, np.asarray(times)))
     with pytest.raises(jc.ModelError, match="Give the solution itself"):
         pickle.loads(pickle.dumps(paths)).plot(tmp_path / "b.png", ode=True)

@@ -218,3 +218,69 @@ def test_from_a_table_to_a_posterior(command, tmp_path):
     status, out, _ = command(f"posterior {data} y=normal(X,s) {priors} {files}")
     assert status == 0 and jc.load_result("posterior.nc").draws.shape == (4, 100, 2)
     assert (tmp_path / "data.png").stat().st_size > 1000
+
+
+def table_of(command, *words):
+    status, out, err = command(*words, "--json --seed 1")
+    assert status == 0, err
+    return json.loads(out)["table"]
+
+
+def test_observables_are_written_as_in_python(command):
+    of = [
+        "Fano(X)",
+        "Covariance(X, max(X, 0))",
+        "Firings(X -> 0)",
+        "Autocorrelation(X, lags=[0, 10])",
+    ]
+    table = table_of(command, "stationary birth_death", *(w for f in of for w in ("--of", Word(f))))
+    assert [row["value"] for row in table] == pytest.approx([1, 20, 2, 1, 0.36787944])
+    table = table_of(command, "stationary birth_death --of Autocorrelation(X,lags=0:20:3)")
+    assert [row["lag"] for row in table] == [0, 10, 20]
+    (row,) = table_of(command, "expectation birth_death --of CV(FirstPassage(X>=1)) --time 1e3")
+    assert abs(row["value"] - 1) < 4.5 * row["stderr"] < 0.06
+    assert "Write Covariance(f, g)" in command("stationary birth_death --of Covariance(X)")[2]
+
+
+class Word:
+    """An argument with spaces in it."""
+
+    def __init__(self, text):
+        self.text = text
+
+    def __str__(self):
+        return self.text
+
+
+def test_starts_steps_laws_and_relative_effects(command, tmp_path):
+    step = "expectation birth_death --of X --time 0,15 --step birth=4@5 --method exact"
+    response = [20, 40 - 20 * 0.36787944]
+    assert [r["value"] for r in table_of(command, step, "--start stationary")] == pytest.approx(
+        response
+    )
+    assert command("distribution birth_death --time stationary --out law.nc")[0] == 0
+    assert [r["value"] for r in table_of(command, step, "--start law.nc")] == pytest.approx(
+        response
+    )
+    assert command("show law.nc --plot law.png --log --show X")[0] == 0
+    table = table_of(command, "stationary birth_death --of CV(X) --relative --over birth=1,2")
+    assert [row["value"] for row in table] == pytest.approx([-0.5, 0.5] * 2)
+    table = table_of(command, "distribution birth_death --time 0,1 --over birth=0,1 --method exact")
+    assert {(row["birth"], row["time"]) for row in table} == {(0, 0), (0, 1), (1, 0), (1, 1)}
+    for words, cause in (
+        ("--step birth=4", "birth=VALUE@TIME"),
+        ("--start steady", "'stationary' or a result"),
+        ("--log", "add --plot"),
+        ("--jumps --moments", "not both"),
+    ):
+        status, _, err = command("simulate birth_death --time 1", words)
+        assert status == 2 and cause in err
+
+
+def test_jumps_and_the_path_that_failed(command, tmp_path):
+    table = table_of(command, "simulate birth_death --time 5 --jumps")
+    assert [row["reaction"] for row in table[:2]] == ["(start)", "0 -> X"]
+    failing = "simulate birth_death --time 500 --max-jumps 99 --failed-path failed.csv"
+    status, _, err = command(failing)
+    assert status == 2 and "The path is in 'failed.csv'" in err
+    assert len((tmp_path / "failed.csv").read_text().splitlines()) > 99

@@ -102,7 +102,7 @@ def test_a_second_run_on_one_file_is_refused(tmp_path, monkeypatch):
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxctmc.execution.checkpoint.FORMAT", 99)
-        patch.setattr("jaxctmc.api.request.identify", lambda *request: Identity({99: ""}))
+        patch.setattr("jaxctmc.api.answering.identify", lambda *request: Identity({99: ""}))
         gradient(tmp_path / "c")
     with pytest.raises(jc.ModelError, match="newer version"):
         gradient(tmp_path / "c")

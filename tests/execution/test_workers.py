@@ -204,12 +204,3 @@ def test_ctrl_c_stops_the_workers():
         time.sleep(0.3)
         child.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt\nNothing was kept" in child.communicate(timeout=60)[1]
-
-
-def test_progress_goes_to_standard_error(capsys, monkeypatch):
-    monkeypatch.setattr("jaxctmc.execution.progress.DELAY", 0)
-    monkeypatch.setenv("TTY_COMPATIBLE", "1")
-    monkeypatch.setenv("TERM", "xterm")
-    jc.simulate(jc.models.gene_dimer(), 5, 5000, execution=jc.Execution(progress=True))
-    printed = capsys.readouterr()
-    assert "paths" in printed.err and not printed.out

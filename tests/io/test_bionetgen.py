@@ -182,7 +182,7 @@ def test_results_show_the_groups_or_the_largest_species(tmp_path):
     grouped = jc.load(chain(30, "begin groups\n1 First 1,2,3,4\n2 Last 30\nend groups"))
     paths = jc.simulate(grouped, [0, 1], 50, seed=1)
     assert "First" in repr(paths) and "S30" not in repr(paths)
-    assert len(paths.plot().axes[0].lines) == 2
+    assert [axes.get_ylabel() for axes in paths.plot().axes] == ["First", "Last"]
     paths.save(tmp_path / "paths.nc")
     for result in (paths, jc.load_result(tmp_path / "paths.nc")):
         assert result.mean.sel(pattern="A(s~7)", time=0) == 7

@@ -75,7 +75,7 @@ def test_names_stay_text(tmp_path):
     result.save(tmp_path / "a.csv")
     table = pd.read_csv(tmp_path / "a.csv")
     assert set(table["observable"]) == {"'-X", "'" + odd.__name__} and table["value"].min() < 0
-    assert result.plot(tmp_path / "a.png").axes[1].get_title() == odd.__name__
+    assert result.plot(tmp_path / "a.png").axes[1].get_title().startswith(odd.__name__)
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):

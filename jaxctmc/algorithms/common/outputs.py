@@ -16,6 +16,7 @@ from jaxctmc.execution.readings import UNSEEN, Means, Reading
 from jaxctmc.execution.summaries import Accompanied, own_part
 from jaxctmc.network.statistics import Sloped
 
+ROUNDING = 8 * np.finfo(float).eps  # Of a mean of products, from which a covariance is left over.
 Reader = Callable[[Storable], Reading]
 
 
@@ -66,6 +67,16 @@ def _applied(problem: Problem, means: Sloped, steps: np.ndarray | float) -> Slop
     return Sloped((high + low) / 2, (high - low) / steps)
 
 
+def _rounding(problem: Problem, means: Sloped, steps: np.ndarray | float) -> Sloped:
+    """How far it may move each output."""
+    factors = np.ones((means.value.shape[-2], 1))
+    for pair in problem.statistics.pairs if problem.statistics else ():
+        factors[pair.product] = 1 + ROUNDING
+    moved = _applied(problem, Sloped(means.value * factors, means.slopes * factors), steps)
+    gaps = (a - b for a, b in zip(moved, _applied(problem, means, steps), strict=True))
+    return Sloped(*(np.nan_to_num(np.abs(gap)) for gap in gaps))
+
+
 def _of_sources(problem: Problem, by_observable: np.ndarray, reduce: Callable) -> np.ndarray:
     """From (..., observable, entry) to (..., output, entry)."""
     return np.stack([reduce(by_observable[..., own, :], -2) for own in problem.sources], -2)
@@ -89,6 +100,7 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[Reading]) -
     samples, steps = list(map(_Sample, groups)), groups[0].steps
     wholes = [sample.whole for sample in samples]
     total = _applied(problem, _sum(wholes), steps)
+    rounding = _rounding(problem, _sum(wholes), steps)
     before = Sloped(np.zeros(1), np.zeros(1))
     parts, means = [], []
     for i, (sample, own) in enumerate(zip(samples, owns, strict=True)):
@@ -98,10 +110,12 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[Reading]) -
             so_far = Sloped(*(np.nan_to_num(part, posinf=0, neginf=0) for part in so_far))
         others = [*wholes[:i], *wholes[i + 1 :]]
         without_each = _applied(problem, _sum([sample.without_each, *others]), steps)
-        of_value = Jackknife.of(total.value, without_each.value, sample.sizes)
+        of_value = Jackknife.of(total.value, without_each.value, sample.sizes, rounding.value)
         value = so_far.value - before.value
         if problem.wrt:
-            of_slopes = Jackknife.of(total.slopes, without_each.slopes, sample.sizes)
+            of_slopes = Jackknife.of(
+                total.slopes, without_each.slopes, sample.sizes, rounding.slopes
+            )
             parts.append(_reading(problem, so_far.slopes - before.slopes, of_slopes, own))
             covariance = (of_value.deviations * of_slopes.deviations).sum(0)
             means.append(Means(value + of_value.correction, of_value.variance, covariance))

@@ -21,17 +21,14 @@ STEPS_FROM_ZERO, SETTLED = 10.0 ** -np.arange(2, 25, 2), 1e-4
 
 
 def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
-    """The equations give them directly, where a mean of products would lose their digits."""
     known = problem.observables
     covariances = [
         Observable("", known[pair.first].expression, partner=known[pair.second].expression)
         for pair in statistics.pairs
     ]
-    pairs = [pair._replace(product=i) for i, pair in enumerate(statistics.pairs, len(known))]
+    observables = (*known, *covariances)
     return dataclasses.replace(
-        problem,
-        observables=(*known, *covariances),
-        statistics=statistics._replace(pairs=tuple(pairs)),
+        problem, observables=observables, statistics=statistics.by_covariances()
     )
 
 
@@ -70,7 +67,7 @@ class _Observed:
             spans = (problem.times - observable.start)[:, None] if observable.per_time else 1
             values[place] = (sums[ends] - before) / spans
         if problem.statistics:
-            return problem.statistics.of_entries(values.T[..., None], are_centred=True)[..., 0]
+            return problem.statistics.of_entries(values.T[..., None])[..., 0]
         return values.T
 
     def __call__(self, lanes: Lanes) -> np.ndarray:

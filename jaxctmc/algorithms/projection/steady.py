@@ -12,12 +12,11 @@ from jaxctmc.algorithms.common.steady import (
     UNSETTLED,
     Steady,
     is_settled,
-    outputs_from,
     without_unknown_slopes,
 )
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import Problem
-from jaxctmc.algorithms.projection.lags import lagged_products
+from jaxctmc.algorithms.projection.covariances import covariances
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError, shorten
@@ -55,14 +54,14 @@ def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact)
         through_law = law.slope(key) @ (values - mean)
         direct = law.probability @ chain.slopes(problem.expressions, key, law.states)
         columns.append(through_law + direct)
-    means = np.stack(columns, 1)
-    if problem.statistics and (pairs := problem.statistics.path_pairs):
+    value = np.stack(columns, 1)
+    if statistics := problem.statistics:
         work = settings.max_states * STATE_JUMPS / JUMPS_A_SECOND * NANOSECONDS
         try:
-            means = np.vstack([means, lagged_products(problem, chain, law, pairs, work)])
+            of_pairs = covariances(problem, chain, law, statistics.pairs, work)
         except TooMuchWork as error:
             raise TooManyStates(f"The method 'exact' needs {error}. Use 'batch-means'.") from None
-    value = outputs_from(problem, means)
+        value = statistics.by_covariances().of_entries(np.vstack([value, of_pairs]))
     return Steady(value, np.zeros_like(value))
 
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
-import os
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
@@ -53,6 +53,10 @@ def short(name: object, length: int = LABEL_CHARACTERS) -> str:
     )
 
 
+def _shared_start(texts: Sequence[str]) -> list[tuple[str, ...]]:
+    return list(itertools.takewhile(lambda own: len(set(own)) == 1, zip(*texts, strict=False)))
+
+
 def shorts(names: Iterable[object], length: int = LABEL_CHARACTERS) -> list[str]:
     """Those that would come out alike keep the part where they begin to differ."""
     whole = list(map(str, names))
@@ -60,7 +64,7 @@ def shorts(names: Iterable[object], length: int = LABEL_CHARACTERS) -> list[str]
     found = []
     for name, own in zip(whole, cut, strict=True):
         alike = [other for other, its in zip(whole, cut, strict=True) if its == own]
-        begins = max(len(os.path.commonprefix(alike)) - length // 3, 0)
+        begins = max(len(_shared_start(alike)) - length // 3, 0)
         found.append(
             own
             if len(set(alike)) == 1
@@ -249,8 +253,8 @@ def draw(
     if names == []:
         raise ModelError("species= names nothing to show.")
     given = _given_axes(ax)
+    figure = _figure(given, path)  # A notebook's first one changes settings, which must stay.
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = _figure(given, path)
         try:
             paint(Canvas(figure, names, given, log if isinstance(log, str) else bool(log)))
         except BaseException:

@@ -1,4 +1,4 @@
-"""Means of products across a lag, E f(X(0)) g(X(lag)), under a stationary law."""
+"""Covariances under a stationary law, at one time or across a lag."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from jaxctmc.statespace.space import Chain
 from jaxctmc.statespace.uniformisation import StateSet, Weights, cost_of, propagated, transitions
 from jaxctmc.symbolic.expression import Expr
 
-TAIL = 1e-18  # Of the steps that are left out. A covariance is a small difference of such means.
+TAIL = 1e-16  # The probability of the steps that are left out.
 LEAST_RATE = 1e-100  # For a chain that cannot move.
 
 
@@ -37,32 +37,34 @@ def _times(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.vstack([first[0] * second[0], first[1:] * second[0] + first[0] * second[1:]])
 
 
-def lagged_products(
+def covariances(
     problem: Problem, chain: Chain, law: Equilibrium, pairs: Sequence[Pair], most_work: float
 ) -> np.ndarray:
     """(pair, 1 + parameter), within so much work, in about nanoseconds."""
     observables, wrt = problem.observables, problem.wrt
-    step, rate = _step(chain, law.states, wrt)
     weights = np.array([law.probability, *map(law.slope, wrt)])
 
-    def with_slopes(f: Expr) -> np.ndarray:
+    def centred(f: Expr) -> np.ndarray:
         slopes = (chain.slopes([f], key, law.states) for key in wrt)
-        return np.hstack([chain.at([f], law.states), *slopes]).T
+        values = chain.at([f], law.states)
+        return np.hstack([values - law.probability @ values, *slopes]).T
 
     by_earlier: dict[int, list[tuple[float, int, int]]] = {}
     for place, pair in enumerate(pairs):
         earlier, later = sorted(pair[:2], key=lambda i: observables[i].lag)
-        by_earlier.setdefault(earlier, []).append((observables[later].lag, later, place))
-    steps = rate * sum(max(own)[0] for own in by_earlier.values())
-    if cost_of(steps, step.nnz) > most_work:
-        raise TooMuchWork("too many steps for these lags")
+        lag = observables[later].lag - observables[earlier].lag
+        by_earlier.setdefault(earlier, []).append((lag, later, place))
+    if span := sum(max(own)[0] for own in by_earlier.values()):
+        step, rate = _step(chain, law.states, wrt)
+        if cost_of(rate * span, step.nnz) > most_work:
+            raise TooMuchWork("too many steps for these lags")
 
     products = np.empty((len(pairs), 1 + len(wrt)))
     for earlier, own in by_earlier.items():
-        measure, now = _times(weights, with_slopes(observables[earlier].expression)), 0.0
+        measure, now = _times(weights, centred(observables[earlier].expression)), 0.0
         for lag, later, place in sorted(own):
             if lag > now:
                 moved, _ = propagated(step, measure.ravel(), Weights.of(rate, lag - now, TAIL))
                 measure, now = moved.reshape(measure.shape), lag
-            products[place] = _times(measure, with_slopes(observables[later].expression)).sum(1)
+            products[place] = _times(measure, centred(observables[later].expression)).sum(1)
     return products

@@ -1,0 +1,121 @@
+"""Reached and FirstPassage, against the closed forms of a birth and death chain."""
+
+import numpy as np
+import pytest
+from scipy import linalg, stats
+from support import agrees, network, slopes
+
+import jaxctmc as jc
+
+BIRTHS, TOP = jc.models.birth_death().with_values(birth=4, death=1), 8
+AT = np.array([4.0, 1.0])
+FULL = f"X >= {TOP}"
+
+
+def reached(birth, death, time=3):
+    counts = np.arange(TOP)
+    generator = np.diag(np.full(TOP - 1, birth), 1) + np.diag(death * counts[1:], -1)
+    return 1 - linalg.expm((generator - np.diag(birth + death * counts)) * time)[0].sum()
+
+
+def passage_time(birth, death):
+    """The step from n to n + 1 takes P(X <= n) / (birth P(X = n)), under the stationary law."""
+    law = stats.poisson(birth / death)
+    return (law.cdf(np.arange(TOP)) / (birth * law.pmf(np.arange(TOP)))).sum()
+
+
+@pytest.mark.parametrize("method", ["direct", "exact"])
+def test_passage_is_seen_between_the_output_times(method):
+    ever = jc.expectation(BIRTHS, jc.Reached(FULL), [0, 3], method=method, paths=40_000, seed=1)
+    agrees(ever, [0, reached(*AT)], 0.02)
+    assert reached(*AT) > 4 * stats.poisson.sf(TOP - 1, 4 * (1 - np.exp(-3)))
+    wait = jc.expectation(BIRTHS, jc.FirstPassage(FULL), 1e6, method=method, seed=1)
+    agrees(wait, passage_time(*AT), 0.01)
+    assert wait.jumps < 1e6  # Paths end at their passage.
+
+
+@pytest.mark.parametrize("method", ["clr", "exact", pytest.param("cfd", marks=pytest.mark.slow)])
+def test_gradients(method):
+    effort = {"method": method, "paths": 200_000, "seed": 1}
+    agrees(jc.sensitivity(BIRTHS, jc.Reached(FULL), 3, **effort), slopes(reached, AT), 0.03)
+    wait = jc.sensitivity(BIRTHS, jc.FirstPassage(FULL), 1e6, **effort)
+    agrees(wait, slopes(passage_time, AT), 0.03)
+
+
+def test_beside_other_observables_paths_go_on():
+    of = [jc.Reached(FULL), "X", jc.Reached(lambda x, p: x["X"] >= TOP)]
+    result = jc.expectation(BIRTHS, of, 3, paths=40_000, seed=1)
+    agrees(result[f"Reached({FULL})"], reached(*AT), 0.02)
+    agrees(result["X"], 4 * (1 - np.exp(-3)), 0.005)
+    assert result.value[2] == result.value[0]
+
+
+@pytest.mark.slow
+def test_two_passages_with_their_gradients_and_spread():
+    first = jc.FirstPassage("X >= 1")
+    of = [jc.FirstPassage(FULL), first, jc.CV(first)]
+    result = jc.expectation(BIRTHS, of, 1e6, paths=40_000, seed=1)
+    for label, exact in zip(
+        result.value["observable"].values, (passage_time(*AT), 0.25, 1), strict=True
+    ):
+        agrees(result[label], exact, 0.01)
+    assert result.jumps < 4e6
+    gradient = jc.sensitivity(BIRTHS, of[:2], 1e6, paths=100_000, seed=1)
+    agrees(gradient[f"FirstPassage({FULL})"], slopes(passage_time, AT), 0.03)
+
+
+def test_a_state_that_an_event_leaves_at_once_counts():
+    net = network({"X": 0}, {}, ("0 -> X", "2"), events=[jc.Event("X >= 5", {"X": 0})])
+    agrees(jc.expectation(net, jc.FirstPassage("X >= 5"), 1e3, seed=1), 2.5, 0.01)
+
+
+@pytest.mark.slow
+def test_conditions_on_time_flows_and_delayed_counts():
+    growing = jc.Network({"X": 0}, {"V": 1}, [jc.Reaction("0 -> X", 1)], rate_rules={"V": "V"})
+    either = jc.expectation(growing, jc.FirstPassage("V >= 2 || X >= 1"), 1e3, seed=1)
+    agrees(either, 0.5, 0.01)
+    delayed = jc.Network({"X": 0}, {}, [jc.Reaction("0 -> X", 2, delay=3)])
+    agrees(jc.expectation(delayed, jc.FirstPassage("X >= 1"), 1e3, seed=1), 3.5, 0.01)
+    in_window = jc.Reached("X == 0 && time > 1 && time < 2")
+    births = network({"X": 0}, {}, ("0 -> X", "1"))
+    agrees(jc.expectation(births, in_window, 5, seed=1), np.exp(-1), 0.02)
+
+
+def test_cut_paths_warn_and_count_as_the_time():
+    births = network({"X": 0}, {"k": 1}, ("0 -> X", "k"))
+    for entry, exact in ((jc.expectation, 1 - np.exp(-1)), (jc.sensitivity, 2 * np.exp(-1) - 1)):
+        with pytest.warns(jc.ResultWarning, match=r"By time 1, 3\d% of paths have not reached"):
+            result = entry(births, jc.FirstPassage("X >= 1"), 1, paths=40_000, seed=1)
+        agrees(result, exact, 0.02)
+        assert result.value.size == 1 and len(result.notes) == 1
+
+
+def test_a_rare_extinction_before_the_passage_warns():
+    growth = network({"X": 3}, {}, ("X -> 2 X", "10 * X"), ("X -> 0", "X"))
+    with pytest.warns(jc.ResultWarning) as caught:
+        jc.expectation(growth, jc.FirstPassage("X >= 20"), 100, seed=1)
+    assert any("% of paths have not reached" in str(warning.message) for warning in caught)
+
+
+def test_a_parameter_of_the_condition_has_no_silent_derivative():
+    net = network({"X": 0}, {"k": 1, "top": 2.5}, ("0 -> X", "k"))
+    with pytest.warns(jc.ResultWarning, match="by 'top' is NaN"):
+        result = jc.sensitivity(net, jc.Reached("X >= top"), 2, seed=1)
+    assert np.isnan(float(result["top"])) and float(result["k"]) > 0
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: jc.stationary(BIRTHS, jc.Reached(FULL)), "start='stationary'"),
+        (lambda: jc.expectation(BIRTHS, jc.Reached(FULL), 1, method="tau-leap"), "every jump"),
+        (lambda: jc.expectation(BIRTHS, [jc.Reached(FULL), "X"], 1, method="exact"), "all that is"),
+        (
+            lambda: jc.expectation(jc.averaged(jc.models.isomerisation()), jc.Reached("C > 1"), 1),
+            "network itself",
+        ),
+    ],
+)
+def test_refusals(call, message):
+    with pytest.raises(jc.ModelError, match=message):
+        call()
