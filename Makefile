@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow lint experiments benchmark
+.PHONY: demo test test-slow lint site gallery experiments benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxctmc sensitivity vilar --of R --time 10 --paths 16384 --seed 1 --plot sensitivities.png
@@ -19,6 +19,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+site: $(VENV)/.dev
+	$(BIN)/mkdocs build $(FLAGS)
+
+gallery: $(VENV)/.dev
+	$(BIN)/python -m tools.manual
 
 experiments: $(VENV)/.dev
 	$(BIN)/python -m experiments $(FLAGS)

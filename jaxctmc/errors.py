@@ -81,7 +81,10 @@ def needs_extra(module: str, extra: str) -> ModuleType:
         with warnings.catch_warnings(action="ignore", category=FutureWarning):
             return importlib.import_module(module)
     except ImportError:
-        raise ModelError(f"This needs {module}: pip install 'jaxctmc[{extra}]'") from None
+        raise ModelError(
+            f"This needs {module}, of the extra jaxctmc[{extra}]. In a clone of jaxctmc: "
+            f"pip install '.[{extra}]'"
+        ) from None
 
 
 def shorten(text: object, length: int = 80) -> str:

@@ -12,6 +12,7 @@ import pytest
 import jaxctmc as jc
 from jaxctmc.algorithms import registry
 from jaxctmc.results.base import Result
+from tools import manual
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -20,14 +21,23 @@ PAGES = [
 ]
 
 
+def words_of(printed):
+    """With numbers as numbers, and without the counts of work and seconds."""
+    words = re.sub(r"(?m): [\d,]+ paths, .*$", "", printed).split()
+    return [float(word) if re.fullmatch(r"-?\d[\d.e+-]*", word) else word for word in words]
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_and_links(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
+    outputs = {example["code"]: example["output"] for example in manual.EXAMPLE.finditer(text)}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":
-            exec(compile(code, page.name, "exec"), names)
+            printed = manual.printed_by(code, names, page.name)
+            if page.name in manual.ILLUSTRATED:
+                assert words_of(printed) == pytest.approx(words_of(outputs[code] or ""), 0.03, 1e-6)
         for line in re.findall(r"(?m)^jaxctmc .*", code):
             assert subprocess.check_output(
                 [sys.executable, "-m", *shlex.split(line, comments=True)]
@@ -84,6 +94,16 @@ def test_averaging_is_named_in_few_files_outside_its_folder():
         and re.search("(?i)averaged|averaging|fast.?class", path.read_text(encoding="utf-8"))
     ]
     assert 0 < len(naming) <= 5, naming
+
+
+def test_the_api_page_has_the_settings_of_every_method():
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for kind in (getattr(jc.methods, name) for name in jc.methods.__all__):
+        assert f"::: {kind.__module__}.{kind.__name__}\n" in page
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {jc.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
 
 
 def test_every_export_loads():

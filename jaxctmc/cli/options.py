@@ -14,7 +14,7 @@ import typer
 import jaxctmc as jc
 from jaxctmc import limits
 from jaxctmc.algorithms import registry
-from jaxctmc.errors import ModelError, unknown
+from jaxctmc.errors import ModelError, needs_extra, unknown
 
 # With the arguments of each.
 OBSERVABLES = {
@@ -272,12 +272,7 @@ def running(
     with contextlib.ExitStack() as stack:
         client = None
         if scheduler is not None:
-            try:
-                import distributed
-            except ImportError:
-                raise ModelError(
-                    "--scheduler needs Dask: install jaxctmc with the extra [dask]."
-                ) from None
+            distributed = needs_extra("distributed", "dask")
             client = stack.enter_context(distributed.Client(scheduler, timeout=10))
         yield {"seed": seed, "execution": jc.Execution(threads, devices, client, checkpoint)}
 

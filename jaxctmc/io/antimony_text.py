@@ -1,9 +1,11 @@
 """From Antimony text, as people type or paste it, to SBML text; and back."""
 
+import importlib
 import re
 import threading
 import unicodedata
 from collections.abc import Iterable
+from types import ModuleType
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
@@ -106,9 +108,18 @@ def _refusal(why: str, text: str, source: str) -> ModelError:
     )
 
 
-def to_sbml(text: str, source: str) -> str:
-    import antimony
+def _library() -> ModuleType:
+    try:
+        return importlib.import_module("antimony")
+    except ImportError:
+        raise ModelError(
+            "Antimony text needs the package antimony: pip install 'antimony>=3.1'. It has no "
+            "wheel for Linux on ARM; there, use SBML."
+        ) from None
 
+
+def to_sbml(text: str, source: str) -> str:
+    antimony = _library()
     code = _plain_code(text) + "\n"
     _check(code, source)
     with _lock:
@@ -120,7 +131,7 @@ def to_sbml(text: str, source: str) -> str:
 
 def reserved(names: Iterable[str]) -> set[str]:
     """Those that Antimony would not read as names. It keeps no list, so it is asked."""
-    import antimony
+    antimony = _library()
 
     def among(suspects: list[str]) -> set[str]:
         antimony.clearPreviousLoads()
@@ -135,8 +146,7 @@ def reserved(names: Iterable[str]) -> set[str]:
 
 
 def from_sbml(xml: str) -> str:
-    import antimony
-
+    antimony = _library()
     with _lock:
         antimony.clearPreviousLoads()
         if antimony.loadSBMLString(xml) < 0:

@@ -1,0 +1,78 @@
+"""Every method on every kind of model: it agrees with the exact value, or is refused by name."""
+
+import functools
+import warnings
+
+import numpy as np
+import pytest
+from support import Z, agrees
+
+import jaxctmc as jc
+from tools.kinds import KINDS, TIME, K, ask, methods
+from tools.manual import DOCS
+from tools.method_table import is_served, method_table
+
+CELLS = [(question, name, kind) for kind in KINDS for question, name in methods()]
+PATHS = {"hessian": 400_000, "sensitivity": 100_000}
+# What must warn here, and says so rightly: tiny counts at a threshold, and sets that are not deep.
+EXPECTED = "Counts are too low|The sets are not metastable"
+
+
+def check_paths(paths, kind):
+    total = paths.mean.sel(species=kind.species).sum().item()
+    spread = sum(paths[s] for s in kind.species).std() / paths.paths**0.5 if paths.paths else 1e-6
+    assert abs(total - kind.mean()) < Z * spread < 0.04 * kind.mean()
+
+
+def check(question, name, kind):
+    effort = {"paths": PATHS.get(question, 40_000)}
+    effort = {"loglikelihood": {"atol": 0.03}, "stationary": {"rtol": 0.05}}.get(question, effort)
+    # A step's own bias is nil on a square, and a wide one has less noise.
+    is_difference = name in ("irn", "crn", "crp", "cfd", "cfd2")
+    method = jc.methods.Difference(name, step=0.5) if is_difference else name
+    result = ask(question, method, kind, seed=1, **effort)
+    if question == "simulate":
+        check_paths(result, kind)
+    elif question == "distribution":
+        agrees(result.probability_of(f"{kind.total} == 0"), kind.chance_of_none(), 0.03)
+    elif question == "loglikelihood":
+        agrees(result, np.log(kind.chance_of_none()), 0.02)
+    elif question == "fit":
+        agrees(result, K, 0.02)
+    elif question == "stationary":
+        agrees(result, K**2 * kind.steady_level, 0.03)
+        if result.sensitivity is not None:
+            agrees(result.sensitivity, 2 * K * kind.steady_level, 0.03)
+    else:
+        exact = kind.mean(("expectation", "sensitivity", "hessian").index(question))
+        if name in ("ode", "lna"):
+            assert float(result) == pytest.approx(exact, rel=1e-6)
+        else:
+            agrees(result, exact, 0.05, bias=2e-3 * name.startswith("rpd"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("question", "name", "title"), CELLS)
+def test_each_cell(question, name, title):
+    kind = KINDS[title]
+    if is_served(functools.partial(ask, question, name, kind)):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", EXPECTED, jc.ResultWarning)
+            return check(question, name, kind)
+    by_name = rf"The method '{name}' does not apply to .+\. Use '|steady state"
+    with pytest.raises(jc.ModelError, match=by_name):
+        ask(question, name, kind)
+
+
+def test_the_exact_values_differ_from_kind_to_kind():
+    """So a method that ignored what makes a kind would fail."""
+    plain = K**2 * (1 - np.exp(-TIME))
+    same_mean = [title for title, kind in KINDS.items() if abs(kind.mean() / plain - 1) < 0.15]
+    assert same_mean == ["Events on counts", "Bursts", "Many reactions"]
+    assert KINDS["Bursts"].chance_of_none() > 1.5 * np.exp(-plain)
+
+
+def test_the_manual_has_the_table_of_the_registry():
+    assert method_table() in (DOCS / "methods.md").read_text(encoding="utf-8"), (
+        "Run `make gallery`."
+    )
