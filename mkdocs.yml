@@ -11,7 +11,8 @@ theme:
   font: false
   icon:
     logo: material/chart-bell-curve
-  features: [content.code.copy, navigation.sections, navigation.footer]
+  features: [content.code.copy, navigation.sections, navigation.footer, toc.integrate]
+extra_css: [site.css]
 
 markdown_extensions:
   - admonition

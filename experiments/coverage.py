@@ -231,7 +231,7 @@ def _everyday_methods(case: Case) -> Iterator[Method]:
     exact = partial(case.slopes, mean_from_settled)
     yield Method("gradient from a steady start", "auto", call, exact, ("default",))
     yield Method(
-        "mean from 200 paths",
+        "mean from 1,000 paths",
         "auto",
         partial(_continued, case),
         partial(case.mean, of, time),
@@ -242,7 +242,7 @@ def _everyday_methods(case: Case) -> Iterator[Method]:
 def _continued(case: Case, seed: int, execution: jc.Execution) -> jc.Estimate:
     """Most of its error is that of the start."""
     net, running = case.network, {"execution": execution}
-    start = jc.simulate(net, 0.9 * case.time, 200, seed=2**32 + seed, **running)
+    start = jc.simulate(net, 0.9 * case.time, seed=2**32 + seed, **running)
     return jc.expectation(net, case.of, 0.1 * case.time, start=start, seed=seed, **running)
 
 

@@ -39,6 +39,7 @@ class Task:
     name: str = "auto"
     settings: Settings = None  # If the method has any.
     notes: tuple[str, ...] = ()  # What to warn of before any work.
+    has_default_effort: bool = False
     allow_bias: bool = False
     any_stepper: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.

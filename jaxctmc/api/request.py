@@ -107,7 +107,8 @@ def assigned(task: Task, method: Choice) -> Task:
     task = dispatch.assign(task, method)
     if task.effort != Effort():
         return task
-    return dataclasses.replace(task, effort=dispatch.method_of(task).default_effort(task))
+    effort = dispatch.method_of(task).default_effort(task)
+    return dataclasses.replace(task, effort=effort, has_default_effort=True)
 
 
 class Request:

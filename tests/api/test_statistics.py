@@ -166,7 +166,9 @@ def test_a_variance_that_rests_on_a_few_paths_warns():
     net = network({"X": 10_000}, {}, ("0 -> X", "100"), ("0 -> 200 X", "3e-4"))
     jc.expectation(net, ["X", "X^2"], 1, seed=1)
     with pytest.warns(jc.ResultWarning, match="Too few samples .* 'Variance"):
-        jc.expectation(net, jc.Variance("X"), 1, seed=1)
+        jc.expectation(net, jc.Variance("X"), 1, paths=10_000, seed=1)
+    by_default = jc.expectation(net, jc.Variance("X"), 1, seed=1)  # It runs more paths.
+    agrees(by_default, 100 + 3e-4 * 200**2, 0.03)
 
 
 def test_what_is_not_defined():

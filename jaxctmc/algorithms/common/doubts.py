@@ -61,7 +61,8 @@ def _thin_intervals(task: Task, target: Target, reading: Reading) -> Iterator[st
         where += f" by '{problem.name_of(entries_of(task)[entry][0])}'"
     if is_thin.sum() > 1:
         where += f" (and {is_thin.sum() - 1} more)"
+    advice = "Run more paths" + ", from a start of more samples" * bool(problem.shared_samples)
     yield (
         f"Too few samples support the interval of {where}: it rests on a rare event or a heavy "
-        "tail, seen a handful of times or never. Run more paths."
+        f"tail, seen a handful of times or never. {advice}."
     )

@@ -19,16 +19,18 @@ from jaxctmc.algorithms.common.targets import Target, entries_of
 from jaxctmc.algorithms.method import Answer, Method, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES, NARROW
-from jaxctmc.execution.readings import Means, Reading, widened
+from jaxctmc.execution.progress import SAMPLING
+from jaxctmc.execution.readings import STOP_SUPPORT, Means, Reading, widened
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import Pace, Status, spend
+from jaxctmc.execution.stopping import SUPPORT_GROWTH, Pace, Status, spend
 
 JUMPS_A_SECOND = 1.5e8  # Of a small network. Only to size pilots, and to compare unlike work.
 NANOSECONDS = 1e9  # In a second.
 FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
 FIRST_WALKED_PATHS = 128  # Where each costs its whole time, and no lanes are to be filled.
+MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: about a second.
 # The pilot that splits the paths takes an eighth of them, within these bounds.
 SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
 
@@ -88,6 +90,15 @@ class _SampledPaths:
         pooled = _pooled(self.estimation.reading(), self._replicates)
         value = np.where(np.isfinite(pooled.value), pooled.value * self._blanks, np.nan)
         return Reading(value, pooled.variance + 0 * value, pooled.support)
+
+    def grow_until_supported(self) -> None:
+        """A variance has heavier tails than a mean, so the default paths may be too few for it."""
+        most = MOST_DEFAULT_GROWTH * self.size
+        while self.size < most and self.estimation.work < MOST_DEFAULT_WORK:
+            reading = self.reading()
+            if not (self.target.thin(reading, STOP_SUPPORT) & (reading.variance > 0)).any():
+                return
+            self.grow_to(SUPPORT_GROWTH * self.size)
 
     def means(self) -> Means | None:
         outputs, replicates = self.estimation.outputs(), self._replicates
@@ -160,6 +171,9 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
     sampled = _SampledPaths(task, run, estimator, effort)
     pace = _pace(run, estimator, effort)._replace(shared=task.problem.shared_samples)
     last_look = spend(sampled, effort, pace, run.clock, task.foresee, run.progress)
+    if task.has_default_effort and task.problem.statistics:
+        with run.progress.during(SAMPLING):
+            sampled.grow_until_supported()
 
     paths = sampled.size * replicates
     reading = with_rare_outcomes(task, sampled.target, sampled.reading(), paths)

@@ -31,6 +31,7 @@ DOTS_AN_INCH = 130
 LABEL_CHARACTERS = 30  # That fit along a panel.
 WIDE = 30  # The ratio of an axis's ends from which it may be logarithmic by itself.
 MOST_MINOR_DECADES = 1.5  # A logarithmic axis that spans less gets more labels.
+COLOUR_RANGE = 1e-5  # Of the largest value: a wider logarithmic scale would leave the peaks flat.
 LOGS = (False, True, "x", "y", "xy")
 _STYLE = {
     "text.parse_math": False,  # A name with "$" in it is text.
@@ -193,7 +194,11 @@ class Canvas:
     ) -> None:
         """`values` are (x, y). A plain `log` is for the colours."""
         is_log = self.log is True and bool((values > 0).any())
-        norm = colors.LogNorm() if is_log else None
+        norm = (
+            colors.LogNorm(max(COLOUR_RANGE * np.nanmax(values), values[values > 0].min()))
+            if is_log
+            else None
+        )
         mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, norm=norm)
         bar = axes.figure.colorbar(mesh, ax=axes, label=label)
         if is_log:
