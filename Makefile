@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxctmc sensitivity vilar --of R --time 10 --paths 16384 --seed 1 --plot sensitivities.png
 	@echo "The plot is in sensitivities.png"
 
-test: $(VENV)/.dev
+test: $(VENV)/.test
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-slow: $(VENV)/.dev
@@ -37,6 +37,6 @@ $(VENV)/.installed: pyproject.toml
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
+$(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/pip install -q -e ".[$*]"
 	touch $@

@@ -76,6 +76,7 @@ def through_jax():
 
 GRADIENTS = "lr clr lr-cv irn crn crp cfd hybrid rpd-hybrid"
 ABUNDANT = BIRTHS.with_values({"birth": 1e6})
+SPREADS = [jc.Fano("B"), jc.Correlation("A", "B"), jc.Autocorrelation("B", 0.5)]
 NAMED = {
     "differentiable": through_jax,
     "simulate direct": call(jc.simulate, DOSED, [0.5, 2], 20, method="direct"),
@@ -160,6 +161,15 @@ NAMED = {
     "expectation tau-leap": call(jc.expectation, ABUNDANT, "X", 5, method="tau-leap", paths=600),
     "fit averages": call(jc.fit, BIRTHS, MEANS, paths=4096),
     "loglikelihood particle": call(jc.loglikelihood, BIRTHS, CELLS, method=methods.Particle(300)),
+    "expectation of spreads": call(
+        jc.expectation, SWITCH, SPREADS, [1, 2], method="direct", paths=900
+    ),
+    "sensitivity of a passage": call(
+        jc.sensitivity, BIRTHS, jc.FirstPassage("X >= 9"), 999, method="clr", paths=900
+    ),
+    "simulate from the steady state": call(
+        jc.simulate, BIRTHS, [0, 1], 20, method="direct", start="stationary"
+    ),
     "fit cells": call(jc.fit, BIRTHS, CELLS, "birth", paths=4096),
 }
 

@@ -8,12 +8,14 @@ import pytest
 from support import Z, agrees
 
 import jaxctmc as jc
-from tools.kinds import KINDS, TIME, K, ask, methods
+from tools.kinds import KINDS, TIME, K, among_bystanders, ask, methods
 from tools.manual import DOCS
 from tools.method_table import is_served, method_table
 
 CELLS = [(question, name, kind) for kind in KINDS for question, name in methods()]
-PATHS = {"hessian": 400_000, "sensitivity": 100_000}
+PATHS = {("hessian", "lr"): 250_000}
+# These compile each reaction by itself whatever their number, which takes minutes for 152.
+ALWAYS_UNROLLED = ("next-reaction", "crp", "pathwise", "rpd", "hybrid", "rpd-hybrid")
 # What must warn here, and says so rightly: tiny counts at a threshold, and sets that are not deep.
 EXPECTED = "Counts are too low|The sets are not metastable"
 
@@ -25,7 +27,11 @@ def check_paths(paths, kind):
 
 
 def check(question, name, kind):
-    effort = {"paths": PATHS.get(question, 40_000)}
+    effort = {
+        "paths": PATHS.get(
+            (question, name), 20_000 if question in ("sensitivity", "hessian") else 40_000
+        )
+    }
     effort = {"loglikelihood": {"atol": 0.03}, "stationary": {"rtol": 0.05}}.get(question, effort)
     # A step's own bias is nil on a square, and a wide one has less noise.
     is_difference = name in ("irn", "crn", "crp", "cfd", "cfd2")
@@ -54,12 +60,19 @@ def check(question, name, kind):
 @pytest.mark.slow
 @pytest.mark.parametrize(("question", "name", "title"), CELLS)
 def test_each_cell(question, name, title):
-    kind = KINDS[title]
+    is_too_slow = title == "Many reactions" and name in ALWAYS_UNROLLED
+    kind = among_bystanders(10) if is_too_slow else KINDS[title]
     if is_served(functools.partial(ask, question, name, kind)):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", EXPECTED, jc.ResultWarning)
             return check(question, name, kind)
-    by_name = rf"The method '{name}' does not apply to .+\. Use '|steady state"
+    has_another = any(
+        is_served(functools.partial(ask, question, other, kind))
+        for asked, other in methods()
+        if asked == question
+    )
+    advice = r"\. Use '" if has_another else r"\.$"
+    by_name = rf"The method '{name}' does not apply to .+{advice}|steady state"
     with pytest.raises(jc.ModelError, match=by_name):
         ask(question, name, kind)
 

@@ -3,15 +3,16 @@
 import os
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 NOTEBOOK = Path(__file__).parents[1] / "docs/everyday.ipynb"
 
 
 @pytest.mark.slow
 def test_the_notebook_shows_each_figure_once_with_tables_and_progress(tmp_path, monkeypatch):
+    import nbformat  # The quick tests do without these.
+    from nbclient import NotebookClient
+
     monkeypatch.delenv("MPLBACKEND")  # The kernel then chooses its own.
     notebook, lines = nbformat.read(NOTEBOOK, 4), []
     eager = "import jaxctmc.execution.progress as progress; progress.DELAY = 0.1"

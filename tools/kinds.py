@@ -14,9 +14,6 @@ import jaxctmc as jc
 from jaxctmc.algorithms import registry
 
 K, TIME = 1.5, 1.5
-BYSTANDERS = [
-    f"Y{i}" for i in range(75)
-]  # With them, reactions are too many to compile one by one.
 DEATH = jc.Reaction("X -> 0", 1)
 
 
@@ -55,6 +52,13 @@ def _births(propensity: str = "k^2", species: Any = None, **more: Any) -> jc.Net
     return jc.Network(species or {"X": 0}, parameters, reactions, **more)
 
 
+def among_bystanders(count: int) -> Kind:
+    """With so many more species, and twice as many more reactions."""
+    names = [f"Y{i}" for i in range(count)]
+    others = [jc.Reaction(f"0 <-> {name}", (0.02, 1)) for name in names]
+    return Kind(_births(species={"X": 0} | dict.fromkeys(names, 0), also=others))
+
+
 PLAIN = Kind(_births())
 KINDS = {
     "Timed events": Kind(
@@ -78,12 +82,7 @@ KINDS = {
     "Delays": Kind(_births(delay=0.5), level=lambda t: t >= 0.5),
     "Random starts": Kind(_births(species={"X": "poisson(3)"}), start=3),
     "Bursts": Kind(_births(burst="geometric(1)"), has_bursts=True),
-    "Many reactions": Kind(
-        _births(
-            species={"X": 0} | dict.fromkeys(BYSTANDERS, 0),
-            also=[jc.Reaction(f"0 <-> {name}", (0.02, 1)) for name in BYSTANDERS],
-        )
-    ),
+    "Many reactions": among_bystanders(75),  # Too many to be compiled one by one.
 }
 OF_REDUCTIONS = {("sensitivity", "elr"), ("sensitivity", "celr")}  # These take no network.
 SHARING_A_LIKELIHOOD = {"fit": ("exact", "particle"), "posterior": ("exact", "particle")}

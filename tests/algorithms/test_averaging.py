@@ -20,6 +20,7 @@ def converted(k1, k2, k3, t=0.5):
     return 100 * (1 - np.exp(-t * k3 * k1 / (k1 + k2)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_limits_of_both_examples(solver):
     slow = jc.averaged(models.isomerisation(1e-5), [0, 1], solver=solver)
@@ -158,6 +159,7 @@ def test_classes_that_conservation_laws_do_not_tell_apart():
     )
 
 
+@pytest.mark.slow
 def test_a_slow_reaction_that_leads_to_several_classes():
     """A and B mix only while C is 0, so making C freezes a binomial split."""
     net = network(
@@ -184,6 +186,7 @@ def test_the_error_falls_with_eps():
     assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.slow
 def test_poor_and_impossible_splits():
     with pytest.warns(jc.ResultWarning, match="separation is poor"):
         jc.expectation(jc.averaged(models.isomerisation(0.2), [0, 1]), "C", 0.5, seed=1)
@@ -209,6 +212,7 @@ def test_poor_and_impossible_splits():
         jc.expectation(jc.averaged(models.switch(), [0, 1]), "C", 1)
 
 
+@pytest.mark.slow
 def test_the_noise_of_a_fast_promoter_is_judged():
     """Bursts add 2 v koff / (kon + koff)^2 to the variance of a Poisson count of transcripts."""
     with pytest.warns(

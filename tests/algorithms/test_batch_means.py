@@ -81,6 +81,7 @@ def test_variance_against_the_horizon():
     ) > 30 * variance("lr", 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "method"),
     [

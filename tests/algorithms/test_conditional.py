@@ -31,6 +31,7 @@ def check(result, exact):
     assert ((estimate - exact) ** 2).sum() < result.error_bound(1 - 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [

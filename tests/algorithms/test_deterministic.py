@@ -121,6 +121,7 @@ def test_events_inputs_and_the_gradient_by_a_threshold():
         jc.simulate(net, 3, method="lna")
 
 
+@pytest.mark.slow
 def test_events_run_as_on_a_path():
     pulses = "time - floor(time) < 0.5"
     events = [

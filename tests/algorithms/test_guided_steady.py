@@ -12,6 +12,7 @@ def guided(net, of, wrt=None, **effort):
     return jc.stationary(net, of, wrt, method="guided", seed=1, **effort)
 
 
+@pytest.mark.slow
 def test_a_linear_mean_is_exact_and_its_gradient_precise():
     result = guided(telegraph(0.1, 1, 50, 1), "M", ["kon", "v"], paths=4096)
     agrees(result, 50 / 11, 1e-7)

@@ -23,6 +23,7 @@ PARREPS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "resampling"), PARREPS)
 def test_parrep_exit_laws(name, resampling):
     """In the set N = 0, A + B = 6 mix fast.
@@ -105,6 +106,7 @@ def test_parrep_lengthens_its_thresholds():
     )  # Y relaxes in 100 steps.
 
 
+@pytest.mark.slow
 def test_parrep_counts_the_bias_of_given_thresholds():
     with pytest.warns(jc.ResultWarning, match=r"too short.*decorrelation=\d{3}"):
         result = jc.stationary(

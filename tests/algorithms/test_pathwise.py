@@ -24,6 +24,7 @@ def mean_of_gene(koff, t=3):
     return 20 * (on * (1 - np.exp(-t)) + (1 - on) * (np.exp(-t) - np.exp(-rate * t)) / koff)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hybrid", "pathwise"])
 def test_a_leaky_promoter(method):
     result = jc.sensitivity(LEAKY, "M", 5, "koff", method=method, paths=200_000, seed=1)

@@ -69,6 +69,7 @@ def test_exact_does_not_guess_between_modes_that_never_meet():
         jc.stationary(network({"A": 40, "B": 0}, {}, *laws), "A", method="exact")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "of", "quantity"),
     [

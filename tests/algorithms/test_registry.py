@@ -68,6 +68,7 @@ assert mean(execution=jc.Execution(checkpoint="blocks")).data.identical(stored.d
 """
 
 
+@pytest.mark.slow
 def test_the_walk_through_adds_a_whole_method(package):
     page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
     (code,) = re.findall(r"```python\n(.*?)```", page, re.DOTALL)

@@ -8,6 +8,7 @@ import jaxctmc as jc
 from jaxctmc import models
 
 
+@pytest.mark.slow
 def test_grad_is_unbiased_under_jit_and_vmap():
     f = jc.differentiable(models.hill_toggle(), "B", 5, paths=4096)
     start = {"b": 50.0, "beta": 2.5, "a": 16.0, "alpha": 1.0}

@@ -73,6 +73,7 @@ def test_awkward_names_and_exact_division():
     agrees(jc.expectation(net, "X - 49", 2, seed=1), 2, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["clr", "lr-cv", "pathwise", "cfd"])
 @pytest.mark.filterwarnings("ignore:Too few samples")
 def test_extinction_gives_no_nan(method):
@@ -152,6 +153,7 @@ def test_a_rate_of_zero(method, law):
     agrees(result.data.isel(parameter=1), 1 + 0.5 * ("A" in law), 0.02)
 
 
+@pytest.mark.slow
 def test_differences_serve_zero_rates_and_initial_counts():
     net = jc.load("=> A; leak; A => ; A; A = 2 * n; n = 5; leak = 0")
     result = jc.sensitivity(net, "A", 1, ["leak", "n", "A"], allow_bias=True, paths=200_000, seed=1)
@@ -169,6 +171,7 @@ def test_a_hill_exponent_from_zero():
     agrees(jc.sensitivity(net, "A", 2, paths=200_000, seed=1), slopes(exact, np.array([1.5])), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["k * (A < gate)", "k * floor(gate)", "k * ceil(A / gate + 1)"])
 def test_steps_get_nan_through_rules(law):
     with pytest.warns(jc.ResultWarning, match="'c' is NaN.*comparison or a rounding"):

@@ -107,6 +107,7 @@ def test_an_error_carries_the_path_up_to_its_fault(call):
     assert f"at time {table['time'].iloc[-1]:.6g}" in str(error) and error.path is error.path
 
 
+@pytest.mark.slow
 def test_a_runaway_is_shown_on_a_grid(tmp_path):
     growth = jc.models.linear_growth()
     error = failure_of(lambda: jc.simulate(growth, 99, 20, max_jumps=3e6, seed=1))

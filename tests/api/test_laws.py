@@ -32,6 +32,7 @@ def test_the_stationary_law_by_simulation():
     agrees(law.probability_of("On == 1"), 0.25, 0.01)
 
 
+@pytest.mark.slow
 def test_a_species_that_only_piles_up_is_ignored_unless_asked_for():
     net = network({"X": 0, "Y": 0}, {}, ("0 -> X", "3"), ("X -> Y", "X"))
     law = jc.distribution(net, "stationary", "X")
@@ -69,6 +70,7 @@ def test_a_tolerance_holds_at_each_time():
     assert 1.96 * late.stderr.max() <= 0.05 * late.probability.max()
 
 
+@pytest.mark.slow
 def test_a_sweep_of_steady_states(tmp_path):
     over = {"birth": [1, 4], "death": [0.5, 1]}
     exact = np.divide.outer(*over.values())

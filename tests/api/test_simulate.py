@@ -82,6 +82,7 @@ def test_moments_are_those_of_the_paths():
         _ = light.counts
 
 
+@pytest.mark.slow
 def test_sweeps_add_dimensions():
     over = {"birth": [1, 2, 4], "X": [0, 30]}
     exact = birth_death_mean(np.array([[1], [2], [4]]), 0.1, 5, np.array([0, 30]))

@@ -30,6 +30,7 @@ def test_the_response_to_a_step_from_the_steady_state(method):
     agrees(jc.sensitivity(STEP, "X", TIMES, "death", **effort), BY_DEATH, 0.015)
 
 
+@pytest.mark.slow
 def test_paths_laws_and_sweeps_from_the_steady_state():
     paths = jc.simulate(
         BIRTHS, [0, 0.5], 20_000, start="stationary", over={"birth": [2, 9]}, seed=1
@@ -102,6 +103,7 @@ def test_a_trigger_that_holds_has_already_fired():
     assert (later["N"] == 1).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["paths", "classical", "conditional"])
 def test_the_error_of_a_sampled_start_is_part_of_the_answers(method):
     def errors(seed):

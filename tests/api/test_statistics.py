@@ -74,6 +74,7 @@ def test_gradients_by_the_hybrid():
     agrees(gradient.relative(), slopes(variance, at) * at / variance(*at), 0.03)
 
 
+@pytest.mark.slow
 def test_a_difference_is_that_of_the_statistic_even_where_counts_are_large():
     """Mixing the moments of its two points would be off by the square of the mean's change."""
     net = BIRTHS.with_values(birth=1000, X=10_000)
@@ -82,6 +83,7 @@ def test_a_difference_is_that_of_the_statistic_even_where_counts_are_large():
     agrees(result, (1 - np.exp(-0.1)) / 0.1, 0.06)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "celr"])
 def test_the_steady_state(method):
     result = jc.stationary(GENE, SPREADS, list(RATES), method=method, rtol=0.04, seed=1)
@@ -112,6 +114,7 @@ def test_on_an_averaged_process():
     agrees(result, 100 * chance * (1 - chance), 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "batch-means"])
 def test_autocorrelation_at_the_steady_state(method):
     lags, net = np.array([0.5, 2]), BIRTHS.with_values(birth=5, death=1)
@@ -136,6 +139,7 @@ def test_autocorrelation_at_a_time_and_among_other_observables():
     agrees(result["X"], mean(times), 0.01)
 
 
+@pytest.mark.slow
 def test_the_spread_of_what_a_path_does():
     """Births are a Poisson process, whose integral has the variance k t^3 / 3."""
     net = network({"X": 0}, {"k": 3}, ("0 -> X", "k"))
@@ -194,6 +198,7 @@ def test_a_tolerance_is_that_of_the_statistic_and_threads_change_nothing(tmp_pat
         jc.expectation(GENE, jc.CV("M"), LATE, execution=jc.Execution(checkpoint=tmp_path / "a"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     ["clr", *(pytest.param(m, marks=pytest.mark.slow) for m in ("guided", "hybrid", "cfd"))],

@@ -36,6 +36,7 @@ def test_its_gradient_is_never_partial_in_silence():
     agrees(jc.sensitivity(FIXED, "X", 5, paths=100_000, allow_bias=True, seed=3), [3.5, -6], 0.01)
 
 
+@pytest.mark.slow
 def test_random_delays_overtake_each_other_and_have_a_score():
     def arrived(tau):  # By time 3, from the integral of the delay's distribution function.
         return 3 * stats.gamma(2, scale=tau).cdf(3) - 2 * tau * stats.gamma(3, scale=tau).cdf(3)
@@ -133,6 +134,7 @@ def test_a_reactions_queue_is_due_at_its_earliest(slots, operations):
             assert queue.pending.due[lane] == min(waiting, default=np.inf)
 
 
+@pytest.mark.slow
 def test_the_rules_of_sbml_for_delayed_events():
     def counting(name, trigger, **more):
         return jc.Event(trigger, {name: f"{name} + 1"}, **more)

@@ -49,6 +49,7 @@ def drawn(law, arguments, count=100_000):
         return np.array([sample(*map(jnp.float64, case)) for case in arguments])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", LAWS)
 def test_each_law(law):
     arguments, exact = zip(*LAWS[law], strict=True)
@@ -102,6 +103,7 @@ def test_a_rare_huge_burst_is_not_left_out_of_a_steady_state():
     assert found.value < 8.2 and abs(found.value - 8.4) < 2 * found.stderr
 
 
+@pytest.mark.slow
 def test_random_starts_and_parameters():
     paths = jc.simulate(CELLS, [0, 1], 50_000, seed=6)
     (m, rest, seen), (g, u) = paths.counts.values[:, 0].T, paths.derived.values[:, 0].T
@@ -154,6 +156,7 @@ def test_the_score_of_every_law():
     agrees(found, exact, 0.015)
 
 
+@pytest.mark.slow
 def test_the_laws_of_sbml_with_their_bounds():
     laws = {
         "normal(0, 1, 0.5, 2)": stats.truncnorm(0.5, 2),
@@ -190,6 +193,7 @@ def test_misplaced_and_invalid_draws(build, complaint):
         build()
 
 
+@pytest.mark.slow
 def test_draws_that_are_no_counts():
     with pytest.raises(jc.SimulationError, match="start of 'X' was drawn as a number that is not"):
         jc.simulate(jc.Network({"X": "normal(9, 1)"}), 1, 2)

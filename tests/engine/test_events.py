@@ -23,6 +23,7 @@ def test_the_instant_of_a_trigger():
     assert (xs(net, [1.999, 2, 2.001]) == [0, 101, 111]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("trigger", "firings"),
     [
@@ -59,6 +60,7 @@ def flickering(flickers, **settings):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "x"),
     [({}, 333), ({"values_from_trigger_time": True}, 3), ({"persistent": False}, 0)],
@@ -68,6 +70,7 @@ def test_an_event_runs_once_for_each_triggering(settings, x):
     assert (xs(flickering(3, **settings), 1) == x).all()
 
 
+@pytest.mark.slow
 def test_each_triggering_keeps_its_values():
     events = [
         jc.Event("time >= 1 && flag == 0 && n < 3", {"flag": 1, "n": "n + 1"}, priority=4),
@@ -90,6 +93,7 @@ def test_initial_value_and_periodic_doses():
     assert (xs(net, [0, 1.05]) == [1, 101]).all()
 
 
+@pytest.mark.slow
 def test_priorities_persistence_and_the_time_of_values():
     net = ticking(
         jc.Event("time >= 1", {"X": "3 * X"}, priority=1),
@@ -113,6 +117,7 @@ def test_state_triggers_fire_each_time(method):
     same_mean(counts @ [3, 1], 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "next-reaction", "rejection"])
 def test_periodic_rates_across_silent_spells(method):
     net = network(

@@ -112,6 +112,7 @@ def test_a_few_long_paths_go_to_a_kernel_of_their_own(monkeypatch, paths):
     assert handed_over.data.identical(interpreted.data)
 
 
+@pytest.mark.slow
 def test_a_block_longer_than_the_buffer_and_a_grid_past_the_limit():
     net = jc.models.birth_death()
     longest, too_long = (np.linspace(0, 5, n) for n in (job.TIMES - 1, job.TIMES))

@@ -212,6 +212,7 @@ def births(*more):
     return padded({"X": 0}, {"k": 2.0}, ("0 -> X", "k"), *more)
 
 
+@pytest.mark.slow
 def test_auto_counts_the_work():
     assert jc.simulate(jc.models.gene_dimer(), 1, 2).method == "direct"
     assert jc.simulate(births(), 1, 2).method == "rejection"

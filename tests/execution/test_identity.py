@@ -65,6 +65,7 @@ def births(table, nested):
     return network({"X": 0}, {}, ("0 -> X", lambda x, p: inner(x["X"])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_python_rate_keeps_the_values_that_it_was_built_with(nested):
     table = np.array([3.0, 1.0])
@@ -101,6 +102,7 @@ def dosed(**settings):
     return network({"X": 0}, {}, ("0 -> X", 1), events=[jc.Event("X > 1", {"X": 0}, **settings)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("before", "after"),
     [
@@ -149,6 +151,7 @@ def test_released_checkpoints_resume_to_the_released_answer(name, tmp_path, monk
     assert used and path.read_bytes().startswith((RELEASED / name).read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "call", "reason"),
     [

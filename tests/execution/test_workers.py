@@ -182,6 +182,7 @@ def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypat
     assert one_worker.submit(abs, -1, pure=False).result(timeout=120) == 1
 
 
+@pytest.mark.slow
 def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     monkeypatch.setattr("jaxctmc.execution.compiling.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})
@@ -192,6 +193,7 @@ def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
     agrees(jc.expectation(net, jc.Integral("Untagged"), 1, seed=1), 1.5, 0.01)
 
 
+@pytest.mark.slow
 def test_ctrl_c_stops_the_workers():
     script = (
         "import jaxctmc as jc; n = jc.models.vilar(); jc.simulate(n, 1); print(flush=True); "

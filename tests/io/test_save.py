@@ -172,6 +172,7 @@ def test_an_edited_burst_is_read_as_its_events(tmp_path):
         net.with_reactions([both], species={"Q": 0}).save(path)
 
 
+@pytest.mark.slow
 def test_the_laws_that_sbml_lacks_mean_the_same_to_other_tools(tmp_path):
     laws = {
         "geometric(3)": stats.geom(0.25, -1),

@@ -64,6 +64,17 @@ def test_format_1_opens_whole():
     assert list(loaded["fit-1"].network.parameters.values()) == list(loaded["fit-1"].value.values)
 
 
+def test_format_1_opens_whole_with_laws_jumps_and_relative_gradients():
+    laws, jumps, gradient = (
+        jc.load_result(STORED / f"{name}-1.nc") for name in ("laws", "jumps", "gradient")
+    )
+    none = laws.sel(birth=1, time=1).probability_of("X == 0")
+    assert laws.data["probability"].shape == (2, 2, 16) and float(none) == pytest.approx(0.405)
+    reactions = jumps.to_dataframe()["reaction"]
+    assert len(reactions) == 26 and list(reactions[:3]) == ["(start)", "Off -> On", "0 -> M"]
+    assert gradient.relative().value.values.ravel() == pytest.approx([-0.212, 0.031], abs=1e-3)
+
+
 def test_names_stay_text(tmp_path):
     net = network({"X": 0}, {"_k": 2}, ("0 -> X", "_k"))
 

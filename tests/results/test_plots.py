@@ -133,6 +133,7 @@ def test_the_check_finds_labels_that_overlap_or_are_cut():
         pyplot.close(figure)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", [*SMALL, *(pytest.param(kind, marks=pytest.mark.slow) for kind in FITTED | LARGE)]
 )

@@ -39,7 +39,7 @@ def _panels(
     inside: Sequence[str],
     height: float,
 ) -> Iterator[tuple[Axes, xr.DataArray, np.ndarray]]:
-    """Each with its part of the values and of their intervals' sides, by the dimensions `inside`."""
+    """Each with its values and their intervals' sides, by the dimensions `inside`."""
     absent = [dim for dim in inside if dim not in value.dims]
     value, *sides = (part.expand_dims(absent).transpose(..., *inside) for part in (value, *sides))
     places = each_panel(canvas, value, inside)
