@@ -36,6 +36,11 @@ def described(item):
     }
 
 
+def required_flags(command):
+    """Each as a list of its spellings."""
+    return [p.opts for p in typer.main.get_command(app).commands[command].params if p.required]
+
+
 def interface():
     names = {
         f"{module.__name__}.{name}": described(getattr(module, name))

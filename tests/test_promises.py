@@ -55,7 +55,8 @@ def test_released_names_arguments_and_flags(path):
         for flag, (was_required, *kind) in flags.items():
             is_required, *kind_now = command[flag]
             assert kind_now == kind and is_required <= was_required, (name, flag)
-        assert not any(command[flag][0] for flag in command.keys() - flags.keys()), name
+        for spellings in released_interface.required_flags(name):
+            assert flags.keys() & set(spellings), (name, spellings)
 
 
 @pytest.mark.slow
