@@ -3,12 +3,14 @@
 import subprocess
 import sys
 
+import pytest
+
 WITHOUT = """
 import sys
 sys.modules.update(dict.fromkeys(["antimony", "arviz", "blackjax", "distributed"]))
 import pandas as pd, pytest
 import jaxctmc as jc
-from jaxctmc.cli import options
+from jaxctmc.cli import groups
 
 net = jc.models.birth_death()
 net.save("net.xml")
@@ -19,9 +21,10 @@ for call in (lambda: jc.load("J: => X; 1; X = 0"), lambda: net.save("net.ant")):
 with pytest.raises(jc.ModelError, match=r"pip install '.\\[bayes\\]'"):
     jc.posterior(net, pd.DataFrame({"time": [1], "X": [2]}), {"birth": "uniform(1, 3)"})
 with pytest.raises(jc.ModelError, match=r"pip install '.\\[dask\\]'"):
-    options.running(scheduler="unused").__enter__()
+    groups.running(scheduler="unused").__enter__()
 """
 
 
+@pytest.mark.slow
 def test_a_missing_library_is_named_with_its_command(tmp_path):
     subprocess.run([sys.executable, "-c", WITHOUT], cwd=tmp_path, check=True)

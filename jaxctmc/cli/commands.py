@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxctmc as jc
-from jaxctmc.cli import data_commands
+from jaxctmc.cli import data_commands, groups, values
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 from jaxctmc.errors import ModelError
@@ -76,22 +76,24 @@ def _saying_what_was_kept() -> Iterator[None]:
 
 def command(function: Callable) -> Callable:
     """Give a command the model, execution and output flags, which are the same for all."""
-    groups = [_flags(f) for f in (o.network, function, o.running, Output)]
+    flag_sets = [_flags(f) for f in (groups.network, function, groups.running, Output)]
 
     @functools.wraps(function)
     def wrapped(**given: Any) -> None:
-        model, own, running, output = ({p.name: given[p.name] for p in group} for group in groups)
+        model, own, running, output = (
+            {p.name: given[p.name] for p in flags} for flags in flag_sets
+        )
         with _saying_what_was_kept():
-            deliver, net = Output(**output), o.network(**model)
+            deliver, net = Output(**output), groups.network(**model)
             drawing = deliver.drawing(own)
-            with o.running(**running) as shared, deliver.keeping_failures():
+            with groups.running(**running) as shared, deliver.keeping_failures():
                 deliver(function(net, **own, **shared), drawing)
 
-    return _add(wrapped, [p for group in groups for p in group])
+    return _add(wrapped, [p for flags in flag_sets for p in flags])
 
 
 def _show_result(model: dict[str, Any], output: dict[str, Any]) -> None:
-    if any(model[flag.name] != flag.default for flag in _flags(o.network)[1:]):
+    if any(model[flag.name] != flag.default for flag in _flags(groups.network)[1:]):
         raise ModelError(f"'{model['model']}' is a saved result, which no flag of a model changes.")
     deliver, result = Output(**output), jc.load_result(model["model"])
     for note in result.notes:
@@ -103,15 +105,15 @@ def show(**given: Any) -> None:
     """Print a model as it was understood, or a result that was saved as .nc."""
     from jaxctmc.cli.describe import describe
 
-    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (o.network, Output))
+    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (groups.network, Output))
     if Path(model["model"]).suffix.lower() == ".nc":
         return _show_result(model, output)
     if output["out"] or output["plot"]:
         raise ModelError("With show, --out and --plot are for a result that was saved as .nc.")
-    print(describe(o.network(**model), output["as_json"]))
+    print(describe(groups.network(**model), output["as_json"]))
 
 
-_add(show, _flags(o.network) + _flags(Output))
+_add(show, _flags(groups.network) + _flags(Output))
 
 
 @app.command()
@@ -149,21 +151,21 @@ def simulate(
     **shared: Any,
 ) -> "Result":
     """Simulate paths. A single --time gives 21 points from 0 to it."""
-    times = o.numbers(time, "--time")
+    times = values.numbers(time, "--time")
     if len(times) == 1 and times[0] > 0:
         times = [times[0] * i / GRID_STEPS for i in range(GRID_STEPS + 1)]
     if moments and jumps:
         raise ModelError("Give --moments or --jumps, not both.")
     keep = "moments" if moments else "jumps" if jumps else "paths"
     return jc.simulate(
-        o.subject(net, fast),
+        values.subject(net, fast),
         times,
         paths,
-        method=o.chosen(method, leap_step, leap_tolerance),
+        method=values.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
         keep=keep,
-        over=o.sweep(over),
-        start=o.start_of(start),
+        over=values.sweep(over),
+        start=values.start_of(start),
         seconds=seconds,
         max_jumps=max_jumps,
         **shared,
@@ -191,13 +193,13 @@ def expectation(
 ) -> "Result":
     """Estimate an observable: a mean, a probability, a variance or a passage time."""
     return jc.expectation(
-        o.subject(net, fast),
-        o.observed(of),
-        o.single(o.numbers(time, "--time")),
-        method=o.chosen(method, leap_step, leap_tolerance),
+        values.subject(net, fast),
+        values.observed(of),
+        values.single(values.numbers(time, "--time")),
+        method=values.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
-        over=o.sweep(over),
-        start=o.start_of(start),
+        over=values.sweep(over),
+        start=values.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -230,14 +232,14 @@ def sensitivity(
 ) -> "Result":
     """Rank the parameters, by default all, by their effect on an observable."""
     gradient = jc.sensitivity(
-        o.subject(net, fast),
-        o.observed(of),
-        o.single(o.numbers(time, "--time")),
-        o.names(wrt),
-        method=o.chosen(method, leap_step, leap_tolerance),
+        values.subject(net, fast),
+        values.observed(of),
+        values.single(values.numbers(time, "--time")),
+        values.names(wrt),
+        method=values.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
-        over=o.sweep(over),
-        start=o.start_of(start),
+        over=values.sweep(over),
+        start=values.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -268,14 +270,14 @@ def hessian(
 ) -> "Result":
     """Estimate second derivatives of the mean of an observable."""
     return jc.hessian(
-        o.subject(net, fast),
-        o.observed(of),
-        o.single(o.numbers(time, "--time")),
-        o.names(wrt),
+        values.subject(net, fast),
+        values.observed(of),
+        values.single(values.numbers(time, "--time")),
+        values.names(wrt),
         method=method,
         allow_bias=allow_bias,
-        over=o.sweep(over),
-        start=o.start_of(start),
+        over=values.sweep(over),
+        start=values.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -305,16 +307,16 @@ def stationary(
     With --relative, the gradient is by all parameters unless --wrt names some. Under ParRep,
     --fast defines the metastable sets.
     """
-    subject, chosen = o.subject(net, fast), method
+    subject, chosen = values.subject(net, fast), method
     if method.endswith("parrep") and fast:
         reactions = None if subject.fast == "auto" else subject.fast
         subject, chosen = net, jc.methods.ParRep(method, fast=reactions)
     steady = jc.stationary(
         subject,
-        o.observed(of),
-        o.names(wrt) or (list(net.parameters) if relative else None),
+        values.observed(of),
+        values.names(wrt) or (list(net.parameters) if relative else None),
         method=chosen,
-        over=o.sweep(over),
+        over=values.sweep(over),
         paths=paths,
         rtol=rtol,
         atol=atol,
@@ -357,12 +359,12 @@ def distribution(
     """Estimate the joint law of species, at given times or at the steady state."""
     return jc.distribution(
         net,
-        time if time == "stationary" else o.single(o.numbers([time], "--time")),
-        o.names(species),
-        method=o.chosen(method, leap_step, leap_tolerance),
+        time if time == "stationary" else values.single(values.numbers([time], "--time")),
+        values.names(species),
+        method=values.chosen(method, leap_step, leap_tolerance),
         allow_bias=allow_bias,
-        over=o.sweep(over),
-        start=o.start_of(start),
+        over=values.sweep(over),
+        start=values.start_of(start),
         paths=paths,
         rtol=rtol,
         atol=atol,

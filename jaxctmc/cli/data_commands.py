@@ -6,6 +6,7 @@ import typer
 
 import jaxctmc as jc
 from jaxctmc.cli import options as o
+from jaxctmc.cli import values
 
 if TYPE_CHECKING:
     from jaxctmc.results.base import Result
@@ -45,11 +46,11 @@ def fit(
     return jc.fit(
         net,
         data,
-        o.fitted(net, parameters),
+        values.fitted(net, parameters),
         rows=rows,
-        observed=o.laws(observed),
-        method=o.filtering(method, particles),
-        bounds=o.bounds(bounds),
+        observed=values.laws(observed),
+        method=values.filtering(method, particles),
+        bounds=values.bounds(bounds),
         starts=starts,
         decimal=decimal,
         paths=paths,
@@ -77,8 +78,8 @@ def loglikelihood(
         net,
         data,
         rows=rows,
-        observed=o.laws(observed),
-        method=o.filtering(method, particles),
+        observed=values.laws(observed),
+        method=values.filtering(method, particles),
         decimal=decimal,
         atol=atol,
         seconds=seconds,
@@ -118,10 +119,10 @@ def posterior(
     return jc.posterior(
         net,
         data,
-        o.laws(prior) or {},
+        values.laws(prior) or {},
         rows=rows,
-        observed=o.laws(observed),
-        method=o.filtering(method, particles),
+        observed=values.laws(observed),
+        method=values.filtering(method, particles),
         draws=draws,
         chains=chains,
         decimal=decimal,

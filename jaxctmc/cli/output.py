@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxctmc.cli.options import names
+from jaxctmc.cli.values import names
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.io.files import check_writable
 

@@ -67,6 +67,7 @@ def test_steady_state_differences_and_ergodic_ratios():
     )
 
 
+@pytest.mark.slow
 def test_trajectories_draw_fast_species():
     slow = jc.averaged(models.isomerisation(1e-5), [0, 1])
     counts = jc.simulate(slow, [0, 0.5], 20_000, seed=1).counts.values
@@ -110,6 +111,7 @@ def test_enzyme_kinetics_with_few_molecules(solver):
     assert jc.simulate(slow, [1, 30], seed=1).counts.min() == 0
 
 
+@pytest.mark.slow
 def test_fast_dimerisation():
     def monomers(total):
         d = np.arange(11)[:, None]

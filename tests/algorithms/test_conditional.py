@@ -82,6 +82,7 @@ def test_joint_law_marginals_and_events():
         assert abs(found.value - value) < Z * found.stderr < 0.1 * value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["classical", "conditional"])
 def test_the_error_of_a_rare_event_allows_for_it(method):
     law = jc.distribution(
@@ -110,6 +111,7 @@ def test_events_across_the_branch_point():
     check(law, stats.poisson.pmf(np.arange(90) - 30, 12))
 
 
+@pytest.mark.slow
 def test_a_concentrated_law_promises_no_gain():
     law = jc.distribution(network({"X": 3}, {}, ("X -> 0", "X")), 6, seed=1)
     assert law.method == "classical" and law.gain == 1

@@ -81,6 +81,7 @@ def test_counts_far_from_the_model_keep_their_digits(rows):
     assert float(jc.loglikelihood(BIRTHS, course).value) == pytest.approx(exact, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_cells_under_conditions_with_a_hidden_promoter():
     cells = pd.DataFrame(
         {"time": [1, 1, 1, 3, 3, 3], "v": [10, 10, 20, 10, 10, 20], "M": [0, 0, 9, 4, 1, 7]}

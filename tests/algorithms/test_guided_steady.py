@@ -20,6 +20,7 @@ def test_a_linear_mean_is_exact_and_its_gradient_precise():
     assert (result.method, result.details["degree"], result.notes) == ("guided", 1, ())
 
 
+@pytest.mark.slow
 def test_a_curved_guide_gains_on_dimers():
     exact = jc.stationary(DIMERS, "X", "b", method="exact")
     result = guided(DIMERS, "X", "b", paths=4096)

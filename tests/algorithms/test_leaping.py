@@ -43,6 +43,7 @@ def test_levels_remove_a_bias_of_many_errors():
     assert sizes == [0.1 / 2**level for level in range(len(sizes))] and len(sizes) > 4
 
 
+@pytest.mark.slow
 def test_a_fixed_step_is_eulers_and_reports_its_bias(tmp_path):
     def by_euler(step):
         return 1e6 + 1e6 * (1 - step) ** (2 / step)

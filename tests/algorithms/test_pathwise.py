@@ -87,6 +87,7 @@ def test_each_point_of_a_sweep_has_its_own_floor():
     agrees(result.data[["value", "stderr"]] / sizes, np.full(3, BY_KOFF / 20), 0.04)
 
 
+@pytest.mark.slow
 def test_forcing_gives_the_wrong_number_and_says_so():
     result = jc.sensitivity(LEAKY, "M", 5, "koff", method=methods.Pathwise(force=True), seed=1)
     assert not result.unbiased and abs(result.value - BY_KOFF) > 20 * result.stderr

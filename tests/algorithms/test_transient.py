@@ -146,6 +146,7 @@ def test_extinction():
     matches(solved(jc.sensitivity, net, "X == 0", 4), slopes(gone, np.array([1.0, 2])))
 
 
+@pytest.mark.slow
 def test_through_timed_events():
     def exact(k, b):
         dosed = birth_death_mean(b, k, 1) + 30

@@ -47,6 +47,7 @@ def test_whole_hessians(method):
     )
 
 
+@pytest.mark.slow
 def test_second_derivatives_across_an_assigned_parameter():
     net = network(
         {"X": 0}, {"k": 1.5}, ("0 -> X", "k"), events=[jc.Event("time >= 1", {"k": "k^2"})]

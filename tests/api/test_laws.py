@@ -24,6 +24,7 @@ def test_the_stationary_law_is_solved_where_that_is_cheap():
     np.testing.assert_allclose(law.probability[:45], telegraph_law(np.arange(45)), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_stationary_law_by_simulation():
     law = jc.distribution(GENE, "stationary", ["On", "M"], method="batch-means", seed=1)
     counts = law["M"]

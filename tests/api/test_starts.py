@@ -95,6 +95,7 @@ def test_each_path_goes_on_from_its_last_state():
         agrees(by_birth, 1 - np.exp(-1), 0.02)
 
 
+@pytest.mark.slow
 def test_a_trigger_that_holds_has_already_fired():
     net = network(
         {"X": 0, "N": 0}, {}, ("0 -> X", "5"), events=[jc.Event("X >= 1", {"N": "N + 1"})]

@@ -47,6 +47,7 @@ def test_show(command, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_an_input_from_a_file(command, tmp_path):
     (tmp_path / "birth.csv").write_text("day,rate\n0,0\n1,0\n2,9\n")
     status, out, _ = command("show birth_death --input birth=birth.csv --json")

@@ -29,6 +29,7 @@ def test_a_delayed_birth_is_poisson():
     assert np.array_equal(jc.simulate(FIXED, 5, 99, seed=1).counts.values[:, 0, 0], counts[:99, 2])
 
 
+@pytest.mark.slow
 def test_its_gradient_is_never_partial_in_silence():
     with pytest.warns(jc.ResultWarning, match="by 'tau' is NaN: it sets the length of a delay"):
         found = jc.sensitivity(FIXED, "X", 5, paths=40_000, seed=2)
@@ -67,6 +68,7 @@ def test_delays_beside_smooth_rates_flows_and_timed_events(rule):
     same_law(jc.simulate(net, 6, 50_000, seed=7).counts.values, stats.poisson(made))
 
 
+@pytest.mark.slow
 def test_a_full_queue_grows_and_at_the_limit_raises(monkeypatch):
     busy = FIXED.with_values({"k": 1000})
     same_mean(jc.simulate(busy, 2, 300, seed=8).counts.values[:, 0, 0], 500)

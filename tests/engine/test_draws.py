@@ -115,6 +115,7 @@ def test_random_starts_and_parameters():
     assert CELLS.species["M"] == 5 and list(CELLS.parameters) == ["m0", "mu", "top"]
 
 
+@pytest.mark.slow
 def test_gradients_by_the_laws_of_starts():
     def mean(m0, mu, top):
         return m0 * stats.lognorm(0.4, scale=np.exp(mu)).expect(lambda g: np.exp(-g)) * top / 2
@@ -127,6 +128,7 @@ def test_gradients_by_the_laws_of_starts():
         jc.stationary(CELLS, "M")
 
 
+@pytest.mark.slow
 def test_a_count_that_is_given_is_no_longer_drawn():
     fixed = jc.simulate(CELLS.with_values({"M": 7}), 0, 20, seed=1).counts.values
     assert (fixed[:, 0, :2] == [7, 43]).all()

@@ -164,6 +164,7 @@ def test_events_that_go_wrong():
             xs(ticking(jc.Event("time > 1", {"X": "dose"}), dose=dose), 2)
 
 
+@pytest.mark.slow
 def test_irradiation_damages_dna_only_after_it_starts():
     run = jc.simulate(jc.load(shared("models/p53_atm.xml")), [3600, 3660], 128, seed=1)
     damage = run.counts.sel(species="damDNA").values

@@ -31,6 +31,7 @@ def beta_second_moment(up, down, g):
     return stats.beta(up / g, down / g).moment(2)
 
 
+@pytest.mark.slow
 def test_a_telegraph_drives_a_flow_to_its_beta_law():
     sparse, dense = (jc.simulate(TELEGRAPH, t, 20_000, seed=1) for t in (25, [0.3, 7, 25]))
     same_law(sparse.derived.values[:, 0, 0], stats.beta(1.5 / 0.8, 2 / 0.8))
@@ -77,6 +78,7 @@ def test_a_brief_crossing_is_not_stepped_over():
     assert found == pytest.approx([3, 4 * np.pi + np.arcsin(0.9999), 10 - np.sin(40) / 4], 1e-4)
 
 
+@pytest.mark.slow
 def test_counts_are_kept_and_rates_follow_a_growing_volume():
     net = jc.load(
         "compartment V = 2; V' = mu * V; mu = 0.5; species A in V, B in V, $C in V; A = 10; B = 0;"
@@ -89,6 +91,7 @@ def test_counts_are_kept_and_rates_follow_a_growing_volume():
     assert paths.derived_mean.sel(quantity="C").item() == pytest.approx(molecules, 1e-5)
 
 
+@pytest.mark.slow
 def test_events_on_volumes_and_concentrations():
     """The values are libroadrunner's. A concentration is set in the volume before the event."""
     net = jc.load(
@@ -113,6 +116,7 @@ def test_published_models_with_rules_and_delays_are_read(number, tmp_path):
     assert back._definition.model.flows == net._definition.model.flows
 
 
+@pytest.mark.slow
 def test_a_model_without_counts(tmp_path):
     net = jc.load(shared("refused/BIOMD0000000127.xml"))
     paths = jc.simulate(net, [0, 40], 2, seed=1)
@@ -157,6 +161,7 @@ def test_flows_against_scipy_at_round_numbers(a, b, c):
     assert found.derived.values.ravel() == pytest.approx(state, 2e-6)
 
 
+@pytest.mark.slow
 def test_a_flow_that_leaves_a_threshold_and_one_that_stops_at_it():
     net = jc.Network(
         {"Bounces": 0, "X": 0},

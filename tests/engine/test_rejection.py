@@ -226,6 +226,7 @@ def test_auto_leaves_rejection_where_every_jump_changes_every_rate():
     assert jc.simulate(net, 0.01, 2).method == "direct"
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_to_the_method_that_began_it(tmp_path, monkeypatch):
     def moments(paths, **where):
         execution = jc.Execution(**where)

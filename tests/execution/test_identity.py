@@ -44,6 +44,7 @@ def test_what_has_no_fingerprint_is_not_skipped():
         fingerprint([lambda: 1])
 
 
+@pytest.mark.slow
 def test_a_fingerprint_is_the_same_in_every_process():
     script = (
         "from released_calls import DOSED, tabulated\n"

@@ -57,6 +57,7 @@ def test_threads_and_devices():
     assert found[2] == 4
 
 
+@pytest.mark.slow
 def test_many_workers_get_blocks_longer_than_the_buffer(monkeypatch):
     def mean():
         return float(jc.expectation(jc.models.birth_death(), "X", 1, paths=5e6, seed=1).value)
