@@ -21,10 +21,14 @@ PAGES = [
 ]
 
 
-def words_of(printed):
+def words_of(printed, number=float):
     """With numbers as numbers, and without the counts of work and seconds."""
     words = re.sub(r"(?m): [\d,]+ paths, .*$", "", printed).split()
-    return [float(word) if re.fullmatch(r"-?\d[\d.e+-]*", word) else word for word in words]
+    return [number(word) if re.fullmatch(r"-?\d[\d.e+-]*", word) else word for word in words]
+
+
+def roughly(word):
+    return pytest.approx(float(word), rel=0.03, abs=1e-6)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -37,7 +41,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch):
         if language == "python":
             printed = manual.printed_by(code, names, page.name)
             if page.name in manual.ILLUSTRATED:
-                assert words_of(printed) == pytest.approx(words_of(outputs[code] or ""), 0.03, 1e-6)
+                assert words_of(printed) == words_of(outputs[code] or "", roughly)
         for line in re.findall(r"(?m)^jaxctmc .*", code):
             assert subprocess.check_output(
                 [sys.executable, "-m", *shlex.split(line, comments=True)]
