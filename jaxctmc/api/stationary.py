@@ -31,15 +31,14 @@ def check_steady(problem: Problem) -> None:
 def _dataset(request: Request, points: list[Steady]) -> xr.Dataset:
     value, stderr = np.array([p.value for p in points]), np.array([p.stderr for p in points])
     arrays = {} if request.sweep else dict(points[0].arrays)
-    for name, entries in {"value": value, "stderr": stderr}.items():
+    fields = {"value": value, "stderr": stderr}
+    for name, entries in fields.items():
         arrays[name] = request.labelled(entries[..., 0], "observable")
     if not request.problem.wrt:
         return xr.Dataset(arrays)
     covariance = np.array([np.broadcast_to(p.covariance, p.value.shape) for p in points])
     means = Means(value[..., :1], stderr[..., :1] ** 2, covariance)
-    for name, entries in (
-        {"value": value, "stderr": stderr} | mean_fields(means, value.shape)
-    ).items():
+    for name, entries in (fields | mean_fields(means, value.shape)).items():
         arrays[NESTED + name] = request.labelled(entries[..., 1:], "observable", "parameter")
     return xr.Dataset(arrays | {"at": request.parameter_values()})
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
+from jaxctmc.cli.options import option
 from jaxctmc.cli.values import names
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.io.files import check_writable
@@ -37,48 +36,24 @@ class Output:
     def __init__(
         self,
         out: Annotated[
-            Path | None,
-            typer.Option(
-                help="Save the result as .nc or .csv.", metavar="FILE", rich_help_panel="Output"
-            ),
+            Path | None, option("Save the result as .nc or .csv.", "Output", metavar="FILE")
         ] = None,
         plot: Annotated[
-            Path | None,
-            typer.Option(
-                help="Save a plot as .png, .svg or .pdf.", metavar="FILE", rich_help_panel="Output"
-            ),
+            Path | None, option("Save a plot as .png, .svg or .pdf.", "Output", metavar="FILE")
         ] = None,
         as_json: Annotated[
-            bool,
-            typer.Option(
-                "--json", help="Print JSON in place of a table.", rich_help_panel="Output"
-            ),
+            bool, option("Print JSON in place of a table.", "Output", "--json")
         ] = False,
         show: Annotated[
             list[str] | None,
-            typer.Option(
-                help="The species or observables to plot.",
-                metavar="NAMES",
-                rich_help_panel="Output",
-            ),
+            option("The species or observables to plot.", "Output", metavar="NAMES"),
         ] = None,
         log: Annotated[
-            bool,
-            typer.Option(
-                "--log", help="Plot values on a logarithmic scale.", rich_help_panel="Output"
-            ),
+            bool, option("Plot values on a logarithmic scale.", "Output", "--log")
         ] = False,
-        log_x: Annotated[
-            bool,
-            typer.Option("--log-x", help="The same for the other axis.", rich_help_panel="Output"),
-        ] = False,
+        log_x: Annotated[bool, option("The same for the other axis.", "Output", "--log-x")] = False,
         failed_path: Annotated[
-            Path | None,
-            typer.Option(
-                help="If a path fails, save or plot it here.",
-                metavar="FILE",
-                rich_help_panel="Output",
-            ),
+            Path | None, option("If a path fails, save or plot it here.", "Output", metavar="FILE")
         ] = None,
     ) -> None:
         self._plot_flags = {"show": names(show), "log": log, "log-x": log_x}
