@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/pytest -q -n 2 --dist worksteal
 
 .PHONY: demo test test-slow lint site gallery experiments benchmark
 
@@ -9,10 +10,10 @@ demo: $(VENV)/.installed
 	@echo "The plot is in sensitivities.png"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(PYTEST) -m slow $(FLAGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

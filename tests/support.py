@@ -21,6 +21,15 @@ def shared(name):
     return SHARED / name
 
 
+def exhaustive(*values, **more):
+    """A case of a slow test, which CI runs only if it has time left."""
+    return pytest.param(*values, marks=pytest.mark.exhaustive, **more)
+
+
+def exhaustive_but(cases, is_kept):
+    return [case if is_kept(case) else exhaustive(case) for case in cases]
+
+
 def reference(model, quantity):
     entries = json.loads(shared("reference/values.json").read_text())
     return next(e for e in entries if e["model"] == model and e["quantity"].startswith(quantity))

@@ -18,9 +18,9 @@ assert float(jc.stationary(jc.load("net.xml"), "X")) == pytest.approx(20)
 for call in (lambda: jc.load("J: => X; 1; X = 0"), lambda: net.save("net.ant")):
     with pytest.raises(jc.ModelError, match="pip install 'antimony.*use SBML"):
         call()
-with pytest.raises(jc.ModelError, match=r"pip install '.\\[bayes\\]'"):
+with pytest.raises(jc.ModelError, match=r'pip install "jaxctmc\\[bayes\\]"'):
     jc.posterior(net, pd.DataFrame({"time": [1], "X": [2]}), {"birth": "uniform(1, 3)"})
-with pytest.raises(jc.ModelError, match=r"pip install '.\\[dask\\]'"):
+with pytest.raises(jc.ModelError, match=r'pip install "jaxctmc\\[dask\\]"'):
     groups.running(scheduler="unused").__enter__()
 """
 

@@ -5,14 +5,19 @@ import warnings
 
 import numpy as np
 import pytest
-from support import Z, agrees
+from support import Z, agrees, exhaustive
 
 import jaxctmc as jc
 from tools.kinds import KINDS, TIME, K, among_bystanders, ask, methods
 from tools.manual import DOCS
 from tools.method_table import is_served, method_table
 
-CELLS = [(question, name, kind) for kind in KINDS for question, name in methods()]
+# Compiling is most of a cell's cost. So CI is sure to take each method on one kind, in turn.
+CELLS = [
+    (*method, kind) if row % len(KINDS) == column else exhaustive(*method, kind)
+    for column, kind in enumerate(KINDS)
+    for row, method in enumerate(methods())
+]
 PATHS = {("hessian", "lr"): 250_000}
 # These compile each reaction by itself whatever their number, which takes minutes for 152.
 ALWAYS_UNROLLED = ("next-reaction", "crp", "pathwise", "rpd", "hybrid", "rpd-hybrid")

@@ -100,8 +100,10 @@ def test_averaging_is_named_in_few_files_outside_its_folder():
     assert 0 < len(naming) <= 5, naming
 
 
-def test_the_api_page_has_the_settings_of_every_method():
+def test_the_api_page_has_every_export_and_the_settings_of_every_method():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    listed = ", ".join(re.findall(r" members: \[(.*)\]", page)).split(", ")
+    assert sorted([*listed, "methods", "models"]) == sorted(jc.__all__)
     for kind in (getattr(jc.methods, name) for name in jc.methods.__all__):
         assert f"::: {kind.__module__}.{kind.__name__}\n" in page
 
