@@ -53,7 +53,7 @@ class Scheduler:
         self._checkpoint = checkpoint
         self._progress = progress
         self._clock = clock
-        self._path_costs: dict[str, float] = {}  # In jumps, by job.
+        self._path_jumps: dict[str, float] = {}  # Their mean, by job.
         # It is told the jumps that the paths at hand still need, or None before the first block.
         self.when_slow: Callable[[float | None], None] | None = None
         self._slow_from = SLOW_SECONDS
@@ -62,13 +62,13 @@ class Scheduler:
         """Each block of a range of paths, in path order."""
         end = first + count
         probe = self._team(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
-        needs_probe = job.name not in self._path_costs and count > 2 * probe
+        needs_probe = job.name not in self._path_jumps and count > 2 * probe
         for stop in [first + probe, end] if needs_probe else [end]:
             jumps = 0
             for done in self._results(job, self._cuts(job, first, stop), end):
                 jumps += done.jumps
                 yield done
-            self._path_costs[job.name] = jumps / (stop - first) + PATH_JUMPS * job.width
+            self._path_jumps[job.name] = jumps / (stop - first)
             first = stop
 
     def _team(self, job: Job) -> int:
@@ -79,7 +79,8 @@ class Scheduler:
         lanes = CPU_LANES if self._workers.here.platform == "cpu" else max(GPU_WIDTHS)
         wave = min(math.ceil(lanes / job.width), job.most)
         jumps = BLOCK_JUMPS * self.stretch * lanes / CPU_LANES
-        paths = max(LEAST_WAVES * wave, jumps / self._path_costs.get(job.name, math.inf))
+        path_cost = self._path_jumps.get(job.name, math.inf) + PATH_JUMPS * job.width
+        paths = max(LEAST_WAVES * wave, jumps / path_cost)
         waves_a_block = min(paths, job.most) // wave
         waves = math.ceil((end - first) / wave)
         team = self._team(job)
@@ -139,8 +140,8 @@ class Scheduler:
     def _report_if_slow(self, job: Job, paths_left: int) -> None:
         if self.when_slow and self._clock() > self._slow_from:
             self._slow_from = 2 * self._clock()
-            cost = self._path_costs.get(job.name)
-            self.when_slow(cost and cost * paths_left)
+            jumps = self._path_jumps.get(job.name)
+            self.when_slow(jumps and jumps * paths_left)
 
     def _save(self, job: Job, block: _Block) -> None:
         try:

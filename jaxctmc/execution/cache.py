@@ -25,7 +25,7 @@ from jax.experimental import serialize_executable
 from jaxctmc.symbolic.fingerprint import fingerprint
 
 VARIABLE = "JAXCTMC_CACHE"  # Names the folder. If it is empty, nothing is kept.
-MOST_BYTES = 2**28  # Some hundreds of kernels. Past it, the least recently used go.
+MOST_BYTES = 2**30  # About a thousand kernels. Past it, the least recently used go.
 SUFFIX = ".kernel"
 DIGEST_BYTES = hashlib.sha256().digest_size
 PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part")  # On x86, and on ARM.

@@ -23,11 +23,18 @@ class _Meter:
     """What this process has spent on compiling, which `seconds=` leaves out."""
 
     def __init__(self) -> None:
-        self.seconds = 0.0
         self.kernels = 0
+        self._finished_seconds = 0.0
         self._lock = threading.Lock()
         self._at_work = 0
         self._began = 0.0
+
+    @property
+    def seconds(self) -> float:
+        """With those of a compilation that is under way."""
+        with self._lock:
+            under_way = time.perf_counter() - self._began if self._at_work else 0.0
+            return self._finished_seconds + under_way
 
     @property
     def is_running(self) -> bool:
@@ -46,7 +53,7 @@ class _Meter:
             with self._lock:
                 self._at_work -= 1
                 if not self._at_work:
-                    self.seconds += time.perf_counter() - self._began
+                    self._finished_seconds += time.perf_counter() - self._began
 
 
 meter = _Meter()

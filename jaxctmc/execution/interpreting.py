@@ -1,6 +1,5 @@
 """Drive paths through the interpreter, slice by slice, in as few lanes as they fill."""
 
-import concurrent.futures as futures
 import functools
 import math
 import threading
@@ -25,61 +24,28 @@ from jaxctmc.engine.interpreter.job import (
     parts_of,
 )
 from jaxctmc.engine.interpreter.program import Program, Tables
-from jaxctmc.engine.layouts import PyTree
 from jaxctmc.engine.pauses import INVALID, RUNAWAY, STALLED
 from jaxctmc.engine.process import UNROLLED_JUMPS, Plan
-from jaxctmc.execution import buffers, cache
-from jaxctmc.execution.compiling import compile_for, is_cached
+from jaxctmc.execution import buffers
 from jaxctmc.execution.driving import CPU_SCOUT_JUMPS
 from jaxctmc.execution.faults import Failure, explain
+from jaxctmc.execution.interpreters import interpreters_on
 from jaxctmc.execution.workers import Cancelled, Done, Worker
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 
 # With no more paths than this, the next narrower kernel has done with them sooner.
 STRAGGLERS = dict(zip(WIDTHS, (100, 5, 0), strict=True))
+NARROWER = dict(zip(WIDTHS, (*WIDTHS[1:], WIDTHS[-1]), strict=True))
 SLICE_WORK = 5e7  # Between two looks at Ctrl-C, in about nanoseconds.
 LEAST_LANES = 6  # A step of one lane costs as much as this many of a full kernel.
-# The work with idle lanes that is worth a further call, loading a kernel, and compiling one.
-CALL_WORK, LOAD_WORK, COMPILE_WORK = 3e5, 2e7, 1e9
 # A plan's own narrow kernels are up to twice as fast, which repays compiling for this much work.
 LONG_WORK = 1e10
 FORECAST_SHARE = 0.05  # Of that work is done before the rest is forecast.
 ALIGNMENT = 64  # In bytes. JAX reads an array that is so aligned without copying it.
 FIELDS = len(Place._fields)
 
-_lock = threading.Lock()
-_kernels: dict[tuple[int, jax.Device], jax.stages.Compiled] = {}
 _local = threading.local()
-
-
-def _name(lanes: int) -> str:
-    return f"interpreter {lanes}"
-
-
-def _compiled(lanes: int, device: jax.Device, tables: Tables) -> jax.stages.Compiled:
-    from jaxctmc.engine.interpreter.kernel import interpret
-
-    def arguments() -> PyTree:
-        return tables, *(jax.ShapeDtypeStruct((size,), np.float64) for size in (JOB_SIZE, NUMBERS))
-
-    with jax.enable_x64(True):
-        kernel = functools.partial(interpret, lanes)
-        return compile_for(kernel, device, arguments, _name(lanes), donate=(2,))
-
-
-def _kernel(lanes: int, device: jax.Device, tables: Tables) -> jax.stages.Compiled:
-    """The first call ever compiles all widths, so that no later one has to."""
-    with _lock:
-        if (lanes, device) not in _kernels:
-            keeps = cache.folder() is not None
-            widths = [
-                w for w in WIDTHS if w == lanes or (keeps and not is_cached(_name(w), device))
-            ]
-            with futures.ThreadPoolExecutor(len(widths)) as pool:
-                compiled = pool.map(lambda width: _compiled(width, device, tables), widths)
-                _kernels.update(zip(((w, device) for w in widths), compiled, strict=True))
-        return _kernels[lanes, device]
 
 
 @functools.lru_cache(maxsize=256)
@@ -98,6 +64,10 @@ def _job_numbers() -> np.ndarray:
 
 def _places(records: np.ndarray) -> Place:
     return Place(*records.T[:FIELDS])
+
+
+def _best_width(paths: int) -> int:
+    return next(width for width in WIDTHS if paths > STRAGGLERS[width])
 
 
 def most_paths(program: Program, times: int) -> int:
@@ -141,6 +111,7 @@ class _Driver:
         self._first = first
         self._tasks = tasks
         self._worker = worker
+        self._interpreters = interpreters_on(worker.device)
         self._tables = _tables_on(program, worker.device)
         self._buffer = buffers.take((NUMBERS,), worker.device)
         self._fields = FIELDS + len(supply.plan.system.variables)
@@ -166,9 +137,9 @@ class _Driver:
         while left := len(self._paused) + tasks - self._started:
             if self._worker.stopped.is_set():
                 raise Cancelled
-            lanes = next(width for width in WIDTHS if left > STRAGGLERS[width])
-            self._paused = self._slice(lanes, self._paused, tasks)
-            if self._are_few_and_long(lanes):
+            best = _best_width(left)
+            self._paused = self._slice(best, self._paused, tasks)
+            if self._are_few_and_long(best):
                 raise FewLongPaths
             self._scout()
         shape = tasks, len(self._supply.grid), len(self._supply.program.written)
@@ -200,16 +171,15 @@ class _Driver:
                 raise Cancelled
             alone = self._slice(1, alone, tasks=self._started)
 
-    def _work_to_narrow(self, lanes: int) -> float:
-        narrower = max((width for width in WIDTHS if width < lanes), default=lanes)
-        if (narrower, self._worker.device) in _kernels:
-            return CALL_WORK
-        return LOAD_WORK if is_cached(_name(narrower), self._worker.device) else COMPILE_WORK
+    def _slice(self, best: int, paused: np.ndarray, tasks: int) -> np.ndarray:
+        """Go on with paused paths, and then start tasks. Gives the paths that are unfinished.
 
-    def _slice(self, lanes: int, paused: np.ndarray, tasks: int) -> np.ndarray:
-        """Go on with paused paths, and then start tasks. Gives the paths that are unfinished."""
-        supply = self._supply
-        kernel = _kernel(lanes, self._worker.device, self._tables)
+        `best` is the width that suits them, for which a wider one may stand in.
+        """
+        supply, interpreters = self._supply, self._interpreters
+        lanes = interpreters.width_for(best)
+        kernel = interpreters.kernel(lanes, self._tables)
+        narrower = min(best, NARROWER[lanes])
         step_work = self._step_work(lanes)
         self._job.records[1 : 1 + len(paused), : self._fields] = paused
         self._job.header[:] = Header(
@@ -223,7 +193,7 @@ class _Driver:
             max_jumps=supply.max_jumps,
             budget=min(SLICE_WORK / step_work, supply.max_jumps + 2 * max(WIDTHS)),
             stragglers=STRAGGLERS[lanes],
-            patience=self._work_to_narrow(lanes) / step_work,
+            patience=interpreters.work_to_switch(narrower) / step_work,
         )
         returned, self._buffer = kernel(self._tables, self._numbers, self._buffer)
         numbers = np.asarray(returned)
@@ -231,6 +201,7 @@ class _Driver:
         records = numbers[len(Report._fields) :].reshape(RECORD, lanes)[: self._fields].T
         if report.failed != NO_LANE:
             raise self._error(records[report.failed], INVALID, report.last)
+        interpreters.note_loss(narrower, report.idle_steps * step_work)
         self._jumps += report.jumps
         self._started += max(report.taken - len(paused), 0)
         running = records[_places(records).task != NO_TASK]

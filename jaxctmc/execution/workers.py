@@ -111,11 +111,11 @@ class Workers:
         self._free_devices: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
         devices = local_devices(Execution() if self.is_remote else execution)
         self.here = Worker(devices[0], self._stopped)
+        self._threads: futures.ThreadPoolExecutor | None = None  # A small job does without them.
         if executor is None:
             for device in devices:
                 self._free_devices.put(device)
             self.count = len(devices)
-            self._executor = futures.ThreadPoolExecutor(self.count, "jaxctmc")
         elif self._client is not None:
             self.count = max(1, sum(self._client.nthreads().values()))
             self._executor = self._client.get_executor(pure=False)
@@ -129,7 +129,9 @@ class Workers:
             import cloudpickle
 
             return self._executor.submit(_remote, cloudpickle.dumps(work))
-        return self._executor.submit(self._local, work)
+        if self._threads is None:
+            self._threads = futures.ThreadPoolExecutor(self.count, "jaxctmc")
+        return self._threads.submit(self._local, work)
 
     def _local(self, work: Work) -> Returned:
         device = self._free_devices.get()
@@ -141,8 +143,8 @@ class Workers:
 
     def close(self) -> None:
         self._stopped.set()
-        if not self.is_remote:
-            self._executor.shutdown(wait=False, cancel_futures=True)
+        if self._threads is not None:
+            self._threads.shutdown(wait=False, cancel_futures=True)
         elif self._client is not None and self._client.status == "running":
             # This executor is the run's own, and cancels its blocks at the scheduler.
             self._executor.shutdown(wait=False)

@@ -1,6 +1,7 @@
 """The interpreter against a network's own kernel, which must draw the very same paths."""
 
 import contextlib
+import functools
 from unittest import mock
 
 import jax
@@ -12,7 +13,7 @@ from support import network, same_mean
 
 import jaxctmc as jc
 from jaxctmc.engine.interpreter import job, program
-from jaxctmc.execution import interpreting
+from jaxctmc.execution import interpreters, interpreting
 from jaxctmc.execution.devices import host_device
 from jaxctmc.execution.paths import Paths
 
@@ -51,10 +52,47 @@ def assert_same_paths(net, times, paths, seed=1):
     return ours
 
 
+@pytest.fixture
+def every_width(monkeypatch):
+    """So that no wider kernel stands in."""
+    monkeypatch.setattr(interpreters, "COMPILE_WORK", 0)
+
+
+@pytest.fixture
+def widths_used(monkeypatch):
+    """As in a first process ever, though the kernels come from this one's."""
+    used, compiled = [], interpreters.interpreters_on(host_device())
+
+    class Fresh(interpreters.Interpreters):
+        def kernel(self, lanes, tables):
+            used.append(lanes)
+            return super().kernel(lanes, tables)
+
+        def _compiled(self, lanes, tables):
+            return compiled.kernel(lanes, tables)
+
+    monkeypatch.setattr(interpreters, "is_cached", lambda name, device: False)
+    monkeypatch.setattr(interpreting, "interpreters_on", functools.cache(Fresh))
+    return used
+
+
 @pytest.mark.parametrize("paths", [1, 6, 100, 700])
-def test_every_width_draws_the_same_paths(paths):
+def test_every_width_draws_the_same_paths(paths, every_width):
     times = [0, 0, 1e-9, 0.25, 0.25, 0.5, 1]
     assert assert_same_paths(jc.models.gene_dimer(), times, paths, seed=2**64 - 1).jumps > paths
+
+
+@pytest.mark.parametrize(("paths", "best"), [(1, 1), (10, 32)])
+def test_the_widest_kernel_stands_in_until_many_jobs_have_missed_another(paths, best, widths_used):
+    runs = [jc.simulate(jc.models.gene_dimer(), 5, paths, seed=1) for _ in range(150)]
+    assert widths_used[:10] == [128] * 10 and best in widths_used[-3:]
+    assert runs[0].data.identical(runs[-1].data)
+
+
+def test_a_long_job_soon_turns_to_its_own_width(widths_used):
+    jc.simulate(jc.models.birth_death(), 2e5, 1, seed=1)
+    slices = interpreters.COMPILE_WORK / interpreting.SLICE_WORK
+    assert widths_used[0] == 128 and widths_used.count(128) <= slices + 1 and widths_used[-1] == 1
 
 
 def test_every_operation():
@@ -91,8 +129,9 @@ def test_random_networks(sides, paths, seed):
 def test_paths_do_not_depend_on_slices_or_hand_overs(monkeypatch):
     critical = network({"X": 1}, {}, ("X -> 2 X", "X"), ("X -> 0", "X"))
     whole = jc.simulate(critical, range(40), 1500, seed=1)
-    for name in ("SLICE_WORK", "CALL_WORK", "LOAD_WORK", "COMPILE_WORK"):
-        monkeypatch.setattr(interpreting, name, 2e4)
+    for name in ("CALL_WORK", "LOAD_WORK", "COMPILE_WORK"):
+        monkeypatch.setattr(interpreters, name, 2e4)
+    monkeypatch.setattr(interpreting, "SLICE_WORK", 2e4)
     monkeypatch.setattr(interpreting, "CPU_SCOUT_JUMPS", 64)
     cut = jc.simulate(critical, range(40), 1500, seed=1)
     assert cut.jumps == whole.jumps and cut.data.identical(whole.data)
@@ -149,13 +188,13 @@ def test_what_it_lacks_goes_to_a_kernel_of_its_own():
         ([("X -> 2 X", "X")], "passed max_jumps = 100,000"),
     ],
 )
-def test_faults_are_explained(paths, reactions, message):
+def test_faults_are_explained(paths, reactions, message, every_width):
     net = network({"X": 2, "Y": 0}, {}, *reactions)
     with interpreter_only(), pytest.raises(jc.SimulationError, match=message):
         jc.simulate(net, [1, 100], paths, seed=1, max_jumps=1e5)
 
 
-def test_max_jumps_is_exact():
+def test_max_jumps_is_exact(every_width):
     net = network({"X": 500}, {}, ("X -> 0", "X"))
     assert jc.simulate(net, 100, 3, max_jumps=500).jumps == 1500
     with pytest.raises(jc.SimulationError, match="max_jumps"):
@@ -167,8 +206,9 @@ def test_no_loop_copies_a_large_buffer(lanes):
     """XLA updates a buffer in place only if it can order all reads before the write."""
     with mock.patch.object(interpreting, "run", wraps=interpreting.run) as spy:
         jc.simulate(jc.models.birth_death(), 1, 1)
+    tables = spy.call_args[0][0].program.tables
     with jax.enable_x64(True):
-        kernel = interpreting._kernel(lanes, host_device(), spy.call_args[0][0].program.tables)
+        kernel = interpreters.interpreters_on(host_device()).kernel(lanes, tables)
     copies = [line for line in kernel.as_text().splitlines() if " copy(" in line]
     large = (f"f64[{size}" for size in (program.REGISTERS, program.CHUNKS, job.NUMBERS))
     assert copies and not [line for start in large for line in copies if f"= {start}" in line]

@@ -180,12 +180,13 @@ def compilations(code, folder):
 @pytest.mark.slow
 def test_after_any_model_a_new_one_compiles_nothing_whatever_its_paths(tmp_path):
     first = "jc.simulate(jc.models.birth_death(), 5, 300)"
-    with concurrent.futures.ThreadPoolExecutor(3) as pool:  # They race for the same entries.
-        assert max(pool.map(compilations, [first] * 3, [tmp_path] * 3)) > 0
+    with concurrent.futures.ThreadPoolExecutor(3) as pool:  # They race for the same entry.
+        assert max(pool.map(compilations, [first] * 3, [tmp_path] * 3)) == 1
     second = (
         # A job that runs long is forecast with SciPy, and a busy machine makes any job run long.
         "import jaxctmc.execution.blocks as blocks; blocks.SLOW_SECONDS = float('inf'); "
-        "[jc.simulate(jc.models.hill_toggle(), range(n), n) for n in (2, 10, 3000)]; "
+        "net = jc.models.hill_toggle(); "
+        "[jc.simulate(net, [5 * i / n for i in range(n)], n) for n in (2, 10, 3000)]; "
         "assert not {'xarray', 'pandas', 'scipy'} & set(sys.modules)"
     )
     assert compilations(second, tmp_path) == 0

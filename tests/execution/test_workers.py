@@ -16,17 +16,18 @@ import pytest
 from support import agrees, network
 
 import jaxctmc as jc
+from jaxctmc.execution.interpreters import Interpreters
 
 # Background jobs inherit a handler that is deaf to it.
 HEED_CTRL_C = "import signal; signal.signal(2, signal.default_int_handler); "
 ON_DEVICES = """
 import json, jaxctmc as jc
-from jaxctmc.execution import interpreting
+from jaxctmc.execution.interpreters import interpreters_on
 where = jc.Execution(devices=4)
 counts = jc.simulate(jc.models.gene_dimer(), [1], 3000, seed=1, execution=where).counts.values
 slopes = jc.sensitivity(jc.models.gene_dimer(), "D", 1, rtol=0.1, seed=1, execution=where)
 slopes = slopes.value.values
-print(json.dumps([counts.tolist(), slopes.tolist(), len({d for _, d in interpreting._kernels})]))
+print(json.dumps([counts.tolist(), slopes.tolist(), interpreters_on.cache_info().currsize]))
 """
 
 
@@ -187,7 +188,7 @@ def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypat
 def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     monkeypatch.setattr("jaxctmc.execution.compiling.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})
-    monkeypatch.setattr("jaxctmc.execution.interpreting._kernels", {})
+    monkeypatch.setattr("jaxctmc.execution.interpreting.interpreters_on", Interpreters)
     monkeypatch.setenv("JAXCTMC_CACHE", "")
     net = network({"Untagged": 0}, {}, ("0 -> Untagged", 3))
     agrees(jc.expectation(net, "Untagged", 1, seed=1), 3, 0.01)

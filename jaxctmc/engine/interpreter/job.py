@@ -41,6 +41,7 @@ class Place(NamedTuple):
 class Report(NamedTuple):
     taken: Array  # Of the paused paths, and then of the tasks.
     jumps: Array  # Of the paths that ended.
+    idle_steps: Array  # Those with no more busy lanes than the stragglers.
     failed: Array  # The lane, or `NO_LANE`.
     last: Array  # The reaction that it fired last.
 

@@ -290,7 +290,13 @@ class _Kernel:
 
         end = lax.while_loop(go_on, self._one_tile, self._begun(rows))
         state, lanes, written = end.stepping, end.stepping.lanes, end.stepping.written
-        report = Report(end.taken, written.jumps, written.failed, get(state.last, written.failed))
+        report = Report(
+            taken=end.taken,
+            jumps=written.jumps,
+            idle_steps=end.idle_steps,
+            failed=written.failed,
+            last=get(state.last, written.failed),
+        )
         jumps = _jumps(lanes.streams, state.step)
         place = Place(lanes.task, lanes.output, lanes.time, jumps, lanes.chosen)
         parts = (*report, *place, lanes.registers[:VARIABLES])
