@@ -82,8 +82,7 @@ def needs_extra(module: str, extra: str) -> ModuleType:
             return importlib.import_module(module)
     except ImportError:
         raise ModelError(
-            f"This needs {module}, of the extra jaxctmc[{extra}]. In a clone of jaxctmc: "
-            f"pip install '.[{extra}]'"
+            f'This needs {module}, of the extra [{extra}]: pip install "jaxctmc[{extra}]"'
         ) from None
 
 

@@ -15,6 +15,10 @@ from jaxctmc.execution.chains import Chains
 
 FILES = sorted((Path(__file__).parent / "stored").glob("windows-*.json"))
 WINDOWS = {name: found for path in FILES for name, found in json.loads(path.read_text()).items()}
+ROUNDING = 1e-9
+# This guide is exact, so its observable varies by rounding alone. The mixing time is fitted to that
+# noise too, and so differs between processors in its third digit.
+NOISY = {"stationary guided": 0.01}
 
 
 @contextlib.contextmanager
@@ -24,7 +28,7 @@ def with_stored_windows(name):
 
     def snapped(chains, window, *more, **named):
         stored = WINDOWS.get(name, [])[len(used) : len(used) + 1]
-        if stored and math.isclose(window, float(stored[0]), rel_tol=1e-9):
+        if stored and math.isclose(window, float(stored[0]), rel_tol=NOISY.get(name, ROUNDING)):
             window = type(window)(stored[0])  # A NumPy float prints otherwise than a plain one.
         used.append(float(window))
         return advance(chains, window, *more, **named)

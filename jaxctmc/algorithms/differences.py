@@ -6,11 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxctmc.algorithms.common.contributions import Contributions, accompanied
+from jaxctmc.algorithms.common.contributions import Contributions, of_contributions
 from jaxctmc.algorithms.common.estimation import SamplingMethod
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.observing import Observing
-from jaxctmc.algorithms.common.smoothness import blocked_parameters
+from jaxctmc.algorithms.common.smoothness import has_score_for_all
 from jaxctmc.algorithms.common.stepping import on_soonest
 from jaxctmc.algorithms.common.targets import pairs
 from jaxctmc.algorithms.method import Obstacle, Offer, Task
@@ -224,8 +224,8 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
         means = np.concatenate([mean[..., diagonal], mean], -1)
         return Contributions(means, np.concatenate([gradient, difference / areas], -1))
 
-    def summarise(rows: np.ndarray) -> Moments:
-        return Moments.of(cast(np.ndarray, contributions(rows).slopes))
+    def summarise(parts: Contributions) -> Moments:
+        return Moments.of(cast(np.ndarray, parts.slopes))
 
     plan = recording.plan(corners.system, NEXT_REACTION if settings.name == "crp" else stepper)
     sampling = problem.sampling(STREAMS[settings.name], plan, summarise)._replace(
@@ -233,7 +233,8 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
         points=points * len(entries) * corners.lanes,
         common=settings.name in SHARING_NUMBERS,
     )
-    return Estimator(settings.name, (accompanied(problem, sampling, contributions),), False)
+    sampling = of_contributions(problem, sampling, contributions)
+    return Estimator(settings.name, (sampling,), unbiased=False)
 
 
 class Differences(SamplingMethod):
@@ -257,8 +258,7 @@ class Differences(SamplingMethod):
             return [Offer("cfd2", rank=2)]  # It is far more precise than the likelihood ratio.
         if problem.reduction:
             return []
-        has_zero = any(np.any(problem.constants[key] == 0) for key in problem.wrt)
-        if has_zero or blocked_parameters(problem, problem.system()):
+        if not has_score_for_all(problem):
             reason = "since a likelihood ratio cannot serve every parameter here"
             return [Offer("cfd", rank=2, reason=reason)]
         return [Offer("cfd")]

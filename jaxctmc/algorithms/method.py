@@ -41,7 +41,7 @@ class Task:
     notes: tuple[str, ...] = ()  # What to warn of before any work.
     has_default_effort: bool = False
     allow_bias: bool = False
-    any_stepper: bool = False  # Whether the name was not the user's word, so that a kin may run.
+    is_automatic: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
     foresee: Callable[[float], None] = _ignore
 
@@ -67,7 +67,7 @@ class Answer(NamedTuple, Generic[Content]):
     `Histogram` or a `Law`; at several times, a state begins with the place of its time.
     `start`: `Starts`, or None if there is no steady state.
     `fit`: `common.fitted.Fitted`. `loglikelihood`: a `Reading` of one number. `posterior`:
-    `common.fitted.Drawn`.
+    `common.fitted.PosteriorDraws`.
     """
 
     method: str
@@ -111,9 +111,8 @@ class Method(Protocol):
 
     settings: ClassVar[Mapping[str, type]] = {}  # The class for each name that has one.
     serves_reductions: ClassVar[bool] = False
-    serves: ClassVar[
-        Collection[str]
-    ] = ()  # Of `problem.EVERYTHING`. Flows need the direct stepper.
+    # Of `problem.EVERYTHING`. Flows need the direct stepper.
+    serves: ClassVar[Collection[str]] = ()
     follows_every_jump: ClassVar[bool] = True  # If so, large counts make it slow.
     phase: ClassVar[str] = PILOT  # Of its work outside the stopping loop, as progress names it.
     implies_gradient: ClassVar[Collection[str]] = ()  # Names under which `wrt` is all by default.

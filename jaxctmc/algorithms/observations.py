@@ -9,9 +9,11 @@ import numpy as np
 
 from jaxctmc.io.tables import Table
 from jaxctmc.symbolic.draws import Draw
+from jaxctmc.symbolic.expression import Expr
 from jaxctmc.symbolic.measurement import Measurement
 
 CELLS, PATH, AVERAGES = "cells", "path", "averages"
+LEAST_COURSES = 3  # For their scatter to give the errors of moments.
 
 
 class Stop(NamedTuple):
@@ -43,8 +45,12 @@ class Observations:
     @property
     def identity(self) -> tuple:
         """For a checkpoint: all beyond the table's numbers and the problem."""
-        densities = [measurement.log_density for measurement in self.measurements]
-        return () if self.is_plain else (self.kind, self.points, self.units, densities)
+        return () if self.is_plain else (self.kind, self.points, self.units, self.log_densities)
+
+    @functools.cached_property
+    def log_densities(self) -> list[Expr]:
+        """By column."""
+        return [measurement.log_density for measurement in self.measurements]
 
     @property
     def is_noisy(self) -> bool:

@@ -39,7 +39,7 @@ def _stepped(sampling: Sampling, task: Task, run: Run) -> Sampling:
     if task.name == REJECTION.name:
         return by_rejection(sampling)
     if task.name == DIRECT.name:
-        return soonest(sampling, run) if task.any_stepper and task.keep != "jumps" else sampling
+        return soonest(sampling, run) if task.is_automatic and task.keep != "jumps" else sampling
     return sampling._replace(plan=dataclasses.replace(sampling.plan, stepper=STEPPERS[task.name]))
 
 

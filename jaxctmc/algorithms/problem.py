@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
@@ -73,6 +73,21 @@ class Problem:
             key: np.broadcast_to(value, self.points)[point] for key, value in self.constants.items()
         }
 
+    def moved_to(self, values: Iterable[float]) -> Problem:
+        """With other values of `wrt`."""
+        given = {**self.given, **dict(zip(self.wrt, values, strict=True))}
+        return dataclasses.replace(self, given=given)
+
+    @property
+    def wrt_values(self) -> np.ndarray:
+        """(point, parameter)"""
+        return np.transpose([np.broadcast_to(self.constants[key], self.points) for key in self.wrt])
+
+    @property
+    def integrands(self) -> list[Expr]:
+        """The formulas of those observables that are integrated over time."""
+        return [o.expression for o in self.observables if o.start is not None]
+
     @functools.cached_property
     def expressions(self) -> list[Expr]:
         """The observables in the system's variables."""
@@ -112,8 +127,7 @@ class Problem:
     def features(self) -> tuple[str, ...]:
         """Those of its model, and then those of what it asks."""
         model, statistics = self.model, self.statistics
-        integrands = [o.expression for o in self.observables if o.start is not None]
-        flows = model.is_flowing or any(varies_smoothly(f, model.unsteady) for f in integrands)
+        flows = model.is_flowing or any(varies_smoothly(f, model.unsteady) for f in self.integrands)
         has = {FLOWS: flows, DELAYS: model.has_delays, DRAWS: model.has_draws}
         has[SPREADS] = statistics is not None
         has[PATH_PRODUCTS] = bool(statistics and statistics.path_pairs)
@@ -144,7 +158,7 @@ class Problem:
 
     def scales(self) -> np.ndarray:
         """(point, parameter): what turns a derivative into one on the log scale; 1 at a value 0."""
-        values = np.abs([np.broadcast_to(self.constants[key], self.points) for key in self.wrt]).T
+        values = np.abs(self.wrt_values)
         return np.where(values > 0, values, 1.0)
 
     def name_of(self, key: str) -> str:
@@ -190,11 +204,10 @@ class Problem:
 
     def system(self, constants: Values | None = None) -> System:
         """It leaves out the checks that `constants`, by default its own, make needless."""
-        integrands = [o.expression for o in self.observables if o.start is not None]
         # Derivatives and fits move their parameters, and the initial counts that follow from them.
         varied = {*self.wrt, *map(initial, self.model.assigned)} if self.wrt else set()
         constants = self.constants if constants is None else constants
-        return lower(self.model, constants, integrands, varied)
+        return lower(self.model, constants, self.integrands, varied)
 
     def in_system(self, expression: Expr) -> Expr:
         """A formula of the model's species, in the system's variables."""

@@ -6,8 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxctmc.algorithms.common.fitted import start_key
 from jaxctmc.algorithms.method import Task
-from jaxctmc.algorithms.observations import AVERAGES, CELLS, PATH, Observations, Sought
+from jaxctmc.algorithms.observations import (
+    AVERAGES,
+    CELLS,
+    LEAST_COURSES,
+    PATH,
+    Observations,
+    Sought,
+)
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.counts import check_counts
 from jaxctmc.api.request import Choice, assigned
@@ -26,12 +34,11 @@ from jaxctmc.symbolic.measurement import Measurement
 
 Observed = Mapping[str, Formula] | None
 LEAST_CELLS = 10  # At one time, for `auto` to take whole numbers for cells and match variances.
-LEAST_COURSES = 3  # Under each condition, for their scatter to give the errors of moments.
 # A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
 START_SPREAD = 0.5
 
 
-class Reading(NamedTuple):
+class HowToRead(NamedTuple):
     """The arguments of an entry point that say how to read its data."""
 
     rows: str
@@ -54,8 +61,8 @@ def with_parameters(net: Network, values: Mapping[str, float], observed: Observe
     return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
 
 
-def _read(definition: Definition, data: Source, reading: Reading) -> Table:
-    model, observed = definition.model, reading.observed
+def _read(definition: Definition, data: Source, how: HowToRead) -> Table:
+    model, observed = definition.model, how.observed
     if observed is not None and not isinstance(observed, Mapping):
         raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
     own = list(map(str, observed or ()))
@@ -63,7 +70,7 @@ def _read(definition: Definition, data: Source, reading: Reading) -> Table:
     table = read_table(
         data,
         (*own, *model.species, *model.derived),
-        reading.decimal,
+        how.decimal,
         conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
         sole=alone[0] if len(alone) == 1 else None,
     )
@@ -136,7 +143,7 @@ def _with_fitted_starts(
     model, given = definition.model, dict(definition.given)
     starts, renamed = dict(model.assigned), {}
     for species in (species for species in model.species if initial(species) in keys):
-        centre = renamed[initial(species)] = f"(start of {species})"
+        centre = renamed[initial(species)] = start_key(species)
         given.pop(initial(species), None)
         given[centre] = max(definition.constants[initial(species)], 1.0)
         drawn = Draw("normal", centre, sym(CHANCE), (sym(centre), num(START_SPREAD))).node
@@ -161,12 +168,12 @@ class Data:
     """`names` are the parameters and species to estimate; None stands for all parameters."""
 
     def __init__(
-        self, net: Network, source: Source, names: Sequence[str] | None, reading: Reading
+        self, net: Network, source: Source, names: Sequence[str] | None, how: HowToRead
     ) -> None:
-        kinds = ("auto", CELLS, PATH, *([] if reading.by_likelihood else [AVERAGES]))
-        self._rows = one_of(reading.rows, "value of rows", kinds)
+        kinds = ("auto", CELLS, PATH, *([] if how.by_likelihood else [AVERAGES]))
+        self._rows = one_of(how.rows, "value of rows", kinds)
         self.network, definition = net, definition_of(net)
-        table = _read(definition, source, reading)
+        table = _read(definition, source, how)
         starts = set(map(initial, definition.model.species))
         self._by_row = {
             name if name in starts else definition.key_of(name): values
@@ -177,7 +184,7 @@ class Data:
         definition, keys = _with_fitted_starts(definition, self._keys(table))
         self._has_seen_starts = False
         self.notes = list(table.notes)
-        self.observations = self._observations(table, definition, reading)
+        self.observations = self._observations(table, definition, how)
         examples = np.unique(self.observations.points, return_index=True)[1]
         self._conditions = {key: values[examples] for key, values in self._by_row.items()}
         self.problem = self._problem(definition, table, self.observations.measurements, keys)
@@ -190,14 +197,12 @@ class Data:
             raise ModelError("A parameter is named twice.")
         return keys
 
-    def _observations(self, table: Table, definition: Definition, reading: Reading) -> Observations:
+    def _observations(self, table: Table, definition: Definition, how: HowToRead) -> Observations:
         model, rows = definition.model, len(table.times)
-        measurements = _measurements(table, model, reading.observed)
+        measurements = _measurements(table, model, how.observed)
         points = _numbered(list(self._by_row.values()), rows)
-        is_strict = (
-            reading.by_likelihood or reading.rows == PATH or any(m.draw for m in measurements)
-        )
-        kind = _kind(table, model, points, is_strict) if reading.rows == "auto" else reading.rows
+        is_strict = how.by_likelihood or how.rows == PATH or any(m.draw for m in measurements)
+        kind = _kind(table, model, points, is_strict) if how.rows == "auto" else how.rows
         self.notes += check_counts(table, measurements, model, kind, is_strict)
         units = np.arange(rows)
         if kind == PATH:
@@ -205,9 +210,9 @@ class Data:
             seen = _seen_starts(table, measurements, units, definition)
             self._has_seen_starts, self._by_row = bool(seen), seen | self._by_row
             points = _numbered(list(self._by_row.values()), rows)
-        elif reading.rows == "auto" and (linked := _linked_units(table, points)) is not None:
+        elif how.rows == "auto" and (linked := _linked_units(table, points)) is not None:
             units = linked if linked.max() + 1 >= LEAST_COURSES * (points.max() + 1) else units
-        is_plain = kind != PATH and not (self._by_row or reading.observed)
+        is_plain = kind != PATH and not (self._by_row or how.observed)
         return Observations(table, kind, measurements, points, units, is_plain)
 
     def _problem(

@@ -2,12 +2,13 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from jaxctmc.algorithms.method import Answer
 from jaxctmc.api.answering import Running, answered_by_point
-from jaxctmc.api.request import Choice, Names, Request, Sweep, Times, listed
+from jaxctmc.api.request import WHOLE_STATE, Choice, Names, Request, Sweep, Times, listed
 from jaxctmc.api.starts import STATIONARY, Start
 from jaxctmc.api.stationary import ANY_TIME, check_steady
 from jaxctmc.checks import one_of
@@ -80,7 +81,7 @@ def distribution(
         0.5
     """
     is_steady = isinstance(time, str) and time == STATIONARY
-    request = Request(net, 0, ANY_TIME if is_steady else time, over)  # type: ignore[arg-type]
+    request = Request(net, WHOLE_STATE, ANY_TIME if is_steady else cast(Times, time), over)
     request.refuse_reduction("distribution", instead="simulate")
     request.reserve(*OWN_NAMES)
     names, times = _species(request, species), len(request.problem.times)

@@ -5,22 +5,26 @@ import numpy as np
 from jaxctmc.execution.paths import Replay
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.tracing import replayed
+from jaxctmc.network.model import unvaried
 from jaxctmc.results.jump_tables import jump_arrays
 from jaxctmc.results.trajectories import Trajectories
 
-FLOWING = "(t)"  # In the name of a variable that is no species.
+
+def _plain(variable: str) -> str:
+    """The copies of a coupling keep their marks, as in `X@0`."""
+    name, at, copy = variable.partition("@")
+    return unvaried(name) + at + copy
 
 
 def failed_path(replay: Replay, seed: int) -> Trajectories:
-    """The copies of a coupling keep their marks, as in `X@0`."""
     import xarray as xr
 
     plan = replay.paths.plan
     with Run(None, seed, replay.paths.max_jumps) as run:
         variables, times, states, jumps = replayed(replay, run.workers.here.on_host())
-    is_rule = np.array([FLOWING in name for name in variables], bool)
+    is_rule = np.array([_plain(name) != name for name in variables], bool)
     order, species = np.argsort(is_rule, kind="stable"), int((~is_rule).sum())
-    names = np.array([variables[i].replace(FLOWING, "") for i in order], str)
+    names = np.array([_plain(variables[i]) for i in order], str)
     states = states[None, :, order]
     arrays = {
         "counts": (["path", "time", "species"], states[..., :species]),

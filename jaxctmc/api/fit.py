@@ -9,7 +9,7 @@ from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
-from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
+from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
 from jaxctmc.api.predicted import predicted
 from jaxctmc.api.request import Choice, Names, listed
 from jaxctmc.api.simulate import simulate
@@ -116,7 +116,7 @@ def fit(
         net = with_parameters(net, parameters, observed).with_values(parameters)
     by_likelihood = dispatch.name_of("fit", method) not in ("auto", "moments")
     names = None if parameters is None else listed(parameters, ())  # type: ignore[arg-type]
-    read = Data(net, data, names, Reading(rows, observed, decimal, by_likelihood))
+    read = Data(net, data, names, HowToRead(rows, observed, decimal, by_likelihood))
     require_parameters(read.problem)
     count = None if starts is None else whole(starts, "starts", most=MOST_STARTS)
     sought = Sought(_checked_bounds(bounds, read), count)

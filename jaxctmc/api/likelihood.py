@@ -8,7 +8,7 @@ import xarray as xr
 from jaxctmc.algorithms.common.scipy_laws import Prior
 from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
-from jaxctmc.api.data import Data, Observed, Reading, checked_network, with_parameters
+from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
 from jaxctmc.api.predicted import predicted
 from jaxctmc.api.request import Choice
 from jaxctmc.checks import whole
@@ -66,7 +66,7 @@ def loglikelihood(
         -5.7
     """
     net = checked_network(net, "loglikelihood")
-    read = Data(net, data, (), Reading(rows, observed, decimal, by_likelihood=True))
+    read = Data(net, data, (), HowToRead(rows, observed, decimal, by_likelihood=True))
     task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
     answer, record = answered(task, Running(execution, seed, max_jumps))
     value, variance, _ = answer.content
@@ -128,7 +128,7 @@ def posterior(
     model = definition_of(net).model
     laws = {name: Prior.of(model, name, law) for name, law in priors.items()}
     net = with_parameters(net, {name: law.median for name, law in laws.items()}, observed)
-    read = Data(net, data, list(laws), Reading(rows, observed, decimal, by_likelihood=True))
+    read = Data(net, data, list(laws), HowToRead(rows, observed, decimal, by_likelihood=True))
     chains = whole(chains, "chains", most=MOST_CHAINS)
     sought = Sought(
         priors=dict(zip(read.problem.wrt, (law.draw for law in laws.values()), strict=True)),

@@ -19,7 +19,7 @@ from jaxctmc.api.starts import Start, with_start
 from jaxctmc.checks import check_size, real
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.execution.settings import Effort
-from jaxctmc.network.asking import asked
+from jaxctmc.network.asking import asked, whole_state
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import initial
 from jaxctmc.network.network import Network, definition_of
@@ -33,6 +33,7 @@ Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
 Choice = str | Settings  # A method's name, or its settings.
 
+WHOLE_STATE: Any = object()  # In place of the observables, for paths and laws.
 ENTRY_BYTES = 200.0  # Of one estimate, with the sums behind it and its row in a table.
 GROUPED_BYTES = 8000.0  # Of one whose sums are kept by group, with the copies that its error takes.
 _RESERVED = """
@@ -102,6 +103,14 @@ def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]
     return sweep
 
 
+def _by_point(definition: Definition, sweep: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each swept constant's value at every point."""
+    if not sweep:
+        return {}
+    grids = zip(sweep, np.meshgrid(*sweep.values(), indexing="ij"), strict=True)
+    return {definition.key_of(name): grid.ravel() for name, grid in grids}
+
+
 def assigned(task: Task, method: Choice) -> Task:
     """With its method, and that one's effort if it has none."""
     task = dispatch.assign(task, method)
@@ -134,7 +143,8 @@ class Request:
                 "Use jc.load, jc.Network or jc.models.NAME()."
             )
         definition = definition_of(self.network)
-        self.asked = asked(definition.model, of, is_steady)
+        model = definition.model
+        self.asked = whole_state(model) if of is WHOLE_STATE else asked(model, of, is_steady)
         found = self.asked.observables
         moments = checked_times(times)
         for observable in found:
@@ -149,8 +159,7 @@ class Request:
         entries = points * len(found) * len(moments) * max(len(keys), 1)
         size = GROUPED_BYTES if self.asked.statistics else ENTRY_BYTES
         check_size(size * entries, "The estimate", "Ask for fewer times or points.")
-        grids = zip(self.sweep, np.meshgrid(*self.sweep.values(), indexing="ij"), strict=True)
-        swept = {definition.key_of(name): grid.ravel() for name, grid in grids}
+        swept = _by_point(definition, self.sweep)
         self._swept = list(swept)
         model = self.asked.model.with_counts_given(swept)
         for species in (s for s in model.random_starts if initial(s) in keys):
@@ -216,7 +225,9 @@ class Request:
 
     def start_from(self, start: Start, shows_all: bool = False) -> None:
         """If it `shows_all`, every variable matters, and not only those behind the observables."""
-        if start is not None and self.reduction:
+        if start is None:
+            return
+        if self.reduction:
             raise ModelError(f"start= does not apply to {self.reduction.description}.")
         own = definition_of(self.network).model.with_counts_given(self._swept)
         self.problem, self._notes = with_start(self.problem, own, start, self._swept, shows_all)
@@ -228,8 +239,8 @@ class Request:
 
     def task(self, question: str, method: Choice, effort: Effort, **more: Any) -> Task:
         """The task, with its method assigned. `more` are further fields of it."""
+        more["notes"] = tuple(self._notes)
         task = Task(question, self.problem, effort, self.network, self.reduction, **more)
-        task = dataclasses.replace(task, notes=tuple(self._notes))
         return assigned(task, method)
 
     def labelled(
@@ -265,6 +276,4 @@ class Request:
         return xr.Dataset(variables, coords)
 
     def parameter_values(self) -> xr.DataArray:
-        problem = self.problem
-        values = [np.broadcast_to(problem.constants[key], problem.points) for key in problem.wrt]
-        return self.labelled(np.transpose(values), "parameter")
+        return self.labelled(self.problem.wrt_values, "parameter")

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxctmc.algorithms.common.trajectories import Drawn, path_bytes
 from jaxctmc.algorithms.problem import Problem, Subject
 from jaxctmc.api.answering import Running, answered
-from jaxctmc.api.request import Choice, Request, Sweep, Times
+from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times
 from jaxctmc.api.starts import Start
 from jaxctmc.checks import check_size, one_of
 from jaxctmc.errors import ModelError, ResultWarning
@@ -112,7 +112,7 @@ def simulate(
         (100, 2, 1)
     """
     one_of(keep, "value of keep", ("paths", "moments", "jumps"))
-    request = Request(net, 0, times, over)
+    request = Request(net, WHOLE_STATE, times, over)
     if keep == "jumps":
         request.reserve(*JUMP_NAMES)
         if seconds is not None or request.reduction:
@@ -130,9 +130,9 @@ def simulate(
     answer, record = answered(task, Running(execution, seed, max_jumps))
     problem = request.problem
     arrays = _arrays(problem.model, answer.content, answer.paths)
-    labels = _labels(problem, answer.content, answer.paths)
 
     def labelled() -> "xr.Dataset":
+        labels = _labels(problem, answer.content, answer.paths)
         data = with_patterns(request.dataset(arrays, labels), problem.model.patterns)
         if (jumps := answer.content.jumps) is None:
             return data

@@ -17,7 +17,7 @@ from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.starts import FromLaw, FromSample
 from jaxctmc.network.beginnings import held
-from jaxctmc.network.model import Model, initial, varying
+from jaxctmc.network.model import Model, initial, unvaried, varying
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.trajectories import Trajectories
 from jaxctmc.symbolic.expression import sym
@@ -35,8 +35,7 @@ def check_one_law(problem: Problem) -> None:
     advice = "Use jc.expectation with jc.TimeAverage, from a start after it has settled."
     if model.has_delays:
         raise ModelError(f"The search for a steady state does not apply to delays. {advice}")
-    changed = {*model.flows, *(name for t in model.triggers for name, _ in t.assignments)}
-    kept = model.random_starts.keys() - model.changing - changed
+    kept = model.random_starts.keys() - model.changing - model.moved_otherwise
     if kept and not kept.isdisjoint(relevant(problem.system(), problem.expressions)):
         raise ModelError(
             "Each path draws a value that it then keeps, so each settles somewhere else. " + advice
@@ -84,7 +83,7 @@ def _given_starts(model: Model, start: object) -> FromLaw | FromSample:
 def _left_out(model: Model, mattering: list[str], starts: FromLaw | FromSample) -> Iterator[str]:
     changing = model.changing | held(model).dynamic.keys()
     if lacking := [v for v in mattering if v in changing and v not in starts.variables]:
-        names = shorten(", ".join(name.removesuffix("(t)") for name in lacking))
+        names = shorten(", ".join(map(unvaried, lacking)))
         yield f"The start says nothing of {names}, which so begins as the model says."
     if model.has_delays:
         yield "The start holds nothing that is delayed and still under way."
@@ -94,8 +93,6 @@ def with_start(
     problem: Problem, model: Model, start: Start, swept: list[str], shows_all: bool
 ) -> tuple[Problem, list[str]]:
     """The problem, and what to warn of. `model` is the network's own, which no passage stops."""
-    if start is None:
-        return problem, []
     asked = map(sym, model.variables) if shows_all else problem.expressions
     mattering, notes = relevant(problem.system(), asked), []
     if isinstance(start, str) and start == STATIONARY:

@@ -49,7 +49,7 @@ def _jobs() -> list[_Job]:
 def _gpu() -> jax.Device:
     device = jax.local_devices()[0]
     if device.platform == "cpu":
-        raise ModelError("JAX sees no GPU. Install jaxctmc with the extra [cuda].")
+        raise ModelError('JAX sees no GPU. Add the extra [cuda]: pip install "jaxctmc[cuda]"')
     if host_device().platform != "cpu":
         raise ModelError("JAX sees no CPU to compare with. Add cpu to JAX_PLATFORMS.")
     return device

@@ -6,7 +6,6 @@ that share their number are as close together as two Poisson counts can be.
 
 import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jax import lax
 
 from jaxctmc.engine import slices, streams
 from jaxctmc.engine.scope import finite_once
+from jaxctmc.engine.streams import polynomial
 
 # The normal quantile over 2u - 1 is a polynomial in (DEPTH_SHIFT - ln 4u(1 - u))^(-1/2), to 1e-12.
 NORMAL_DEGREE, DEPTH_SHIFT = 28, 6.0
@@ -44,16 +44,6 @@ _SERIES = (
 SERIES = tuple(tuple(map(float, row.split())) for row in _SERIES)
 
 
-def _polynomial(coefficients: Sequence[float | jax.Array], x: jax.Array) -> jax.Array:
-    """Lowest power first. Terms are paired again and again, so that few wait for each other."""
-    terms = list(coefficients)
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :]
-        x = x * x
-    return jnp.asarray(terms[0])
-
-
 @functools.cache
 def _normal_fit() -> np.polynomial.Polynomial:
     from scipy import special  # It is slow to import, and exact paths do without it.
@@ -74,7 +64,7 @@ def normal(uniform: jax.Array, platform: str) -> jax.Array:
     offset, scale = map(float, fit.mapparms())
     depth = -streams.log(4 * uniform * (1 - uniform), platform)
     place = offset + scale / jnp.sqrt(DEPTH_SHIFT + depth)
-    return (2 * uniform - 1) * _polynomial(fit.coef.astype(float).tolist(), place)
+    return (2 * uniform - 1) * polynomial(fit.coef.astype(float).tolist(), place)
 
 
 def _by_sums(uniform: jax.Array, mean: jax.Array, masses: int = SUMMED_MASSES) -> jax.Array:
@@ -92,8 +82,8 @@ def _by_series(uniform: jax.Array, mean: jax.Array, platform: str) -> jax.Array:
     s = finite_once(normal(uniform, platform)) * inverse_root
     first, *others = SERIES
     # The mean is added last, so that a large one costs the rest no digits.
-    beyond_the_mean = mean * s * _polynomial(first[1:], s)
-    corrections = _polynomial([_polynomial(row, s) for row in others], inverse_root**2)
+    beyond_the_mean = mean * s * polynomial(first[1:], s)
+    corrections = polynomial([polynomial(row, s) for row in others], inverse_root**2)
     whole = jnp.floor(mean)
     return jnp.maximum(whole + jnp.floor(mean - whole + beyond_the_mean + corrections), 0)
 

@@ -1,6 +1,7 @@
 """Counter-based random streams, and elementary functions that XLA vectorises."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -124,6 +125,16 @@ def power(base: jax.Array, exponent: jax.Array, platform: str) -> jax.Array:
     )
 
 
+def polynomial(coefficients: Sequence[float | jax.Array], x: jax.Array) -> jax.Array:
+    """Lowest power first. Terms are paired again and again, so that few wait for each other."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [low + high * x for low, high in pairs] + terms[len(terms) // 2 * 2 :]
+        x = x * x
+    return jnp.asarray(terms[0])
+
+
 def sine(angle: jax.Array, quarter_turns: int, platform: str) -> jax.Array:
     """sin(angle + quarter_turns * pi / 2), for 0 or 1. XLA's own is a scalar call on the CPU."""
     if platform != "cpu":
@@ -133,13 +144,7 @@ def sine(angle: jax.Array, quarter_turns: int, platform: str) -> jax.Array:
     for part in _PARTS_OF_PI:
         rest = rest - (half_turns - quarter_turns / 2) * part
     square = rest * rest
-    # Neighbouring terms are paired, again and again, so that few operations wait for each other.
     terms = [(-1) ** (odd // 2) / math.factorial(odd) for odd in range(3, _SINE_DEGREE + 1, 2)]
-    power = square
-    while len(terms) > 1:
-        pairs = zip(terms[::2], terms[1::2], strict=False)
-        terms = [low + high * power for low, high in pairs] + terms[len(terms) // 2 * 2 :]
-        power = power * power
-    value = rest + rest * square * terms[0]
+    value = rest + rest * square * polynomial(terms, square)
     value = jnp.where(value > 1, 1.0, jnp.where(value < -1, -1.0, value))
     return jnp.where(half_turns == 2 * jnp.floor(half_turns * 0.5), value, -value)

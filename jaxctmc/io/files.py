@@ -90,9 +90,8 @@ def check_writable(path: PathLike) -> Path:
 
 
 def _copy_permissions(source: Path, target: Path) -> None:
-    with contextlib.suppress(
-        OSError, AttributeError
-    ):  # Windows has no groups, and a user may be outside this one.
+    # Windows has no groups, and a user may be outside this one.
+    with contextlib.suppress(OSError, AttributeError):
         os.chown(target, -1, source.stat().st_gid)
     with contextlib.suppress(OSError):  # Some file systems have no modes.
         shutil.copymode(source, target)

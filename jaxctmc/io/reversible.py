@@ -63,9 +63,8 @@ def split(channel: Channel, held: frozenset[str] = frozenset()) -> tuple[Channel
             and _vanishes_without(forward, consumed)
         )
         if needs_products or from_reservoir:
-            reverse = Channel(
-                f"{channel.name}.reverse", channel.products, channel.reactants, backward
-            )
+            name = f"{channel.name}.reverse"
+            reverse = Channel(name, channel.products, channel.reactants, backward)
             return channel._replace(propensity=forward), reverse
     return None
 

@@ -240,6 +240,11 @@ def _by_lag(
     return _distinct(labels), lags if np.iterable(own[0].lags) else lags[0]
 
 
+def whole_state(model: Model) -> Asked:
+    """For paths and laws, which are of the state itself. A problem must have some observable."""
+    return Asked(model, (Observable("0", ZERO),), statistics=None, is_single=True)
+
+
 def asked(model: Model, of: Of, is_steady: bool = False) -> Asked:
     of = model.groups if of is None else of
     is_single = isinstance(of, str) or not hasattr(of, "__iter__")

@@ -17,14 +17,14 @@ def _is_timed(trigger: Trigger) -> bool:
 def held(model: Model) -> Model:
     """As it stands at time 0, before any timed event. Its steady state is where paths begin."""
     triggers = tuple(trigger for trigger in model.triggers if not _is_timed(trigger))
-    changing = {*model.flows, *(name for t in triggers for name, _ in t.assignments)}
+    untimed = dataclasses.replace(model, triggers=triggers)
     fixed = {
         name: start
         for name, start in model.dynamic.items()
-        if name not in changing and name not in model.random_starts
+        if name not in untimed.moved_otherwise and name not in model.random_starts
     }
     dynamic = {name: start for name, start in model.dynamic.items() if name not in fixed}
-    timeless = dataclasses.replace(model, triggers=triggers, dynamic=dynamic)
+    timeless = dataclasses.replace(untimed, dynamic=dynamic)
     return timeless.with_symbols({**fixed, TIME_NAME: ZERO}, {})
 
 

@@ -30,6 +30,7 @@ from jaxctmc.symbolic.signs import without_zero_over_zero
 from jaxctmc.symbolic.timing import varies_smoothly
 
 KEPT_MODELS = 32  # In each cache of what is derived from one, which takes longer than a small job.
+_VARYING = "(t)"
 # What may be a species' pattern in a formula, such as A(b!1).B(a!1) or @cell::A().
 _PATTERN = re.compile(r"(?<![\w.])(?:@\w+::?)?\$?(?:\.?\w+\([^()]*\)(?:@\w+)?)+")
 
@@ -46,7 +47,12 @@ def initial(species: str) -> str:
 
 def varying(parameter: str) -> str:
     """The variable that holds a parameter which events assign, or which flows."""
-    return f"{parameter}(t)"
+    return parameter + _VARYING
+
+
+def unvaried(variable: str) -> str:
+    """What the user calls a variable: the inverse of `varying`. A species keeps its name."""
+    return variable.removesuffix(_VARYING)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -116,6 +122,12 @@ class Model:
     def unsteady(self) -> frozenset[str]:
         """The variables that change without an event."""
         return self.changing.union(self.flows)
+
+    @functools.cached_property
+    def moved_otherwise(self) -> frozenset[str]:
+        """The variables that flows or events change."""
+        assigned = (name for trigger in self.triggers for name, _ in trigger.assignments)
+        return frozenset([*self.flows, *assigned])
 
     @functools.cached_property
     def is_flowing(self) -> bool:

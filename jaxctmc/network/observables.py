@@ -228,10 +228,6 @@ class Observable(NamedTuple):
     reaction: int | None = None  # If given, its firings are counted, and the expression is 0.
 
     @property
-    def is_of_one_state(self) -> bool:
-        return self.start is None and not self.lag
-
-    @property
     def is_probability(self) -> bool:
         is_mean = self.start is None and self.partner is None
         return is_mean and self.expression.op in (*COMPARISONS, *LOGIC)

@@ -85,9 +85,7 @@ class Estimate(Result):
         names = {name: name.removeprefix(NESTED) for name in nested}
         data = self.data[list(names)].rename(names)
         data = data.assign(at=self.data["at"]).drop_vars("parameter2", errors="ignore")
-        return Estimate(
-            data, **{f.name: getattr(self, f.name) for f in dataclasses.fields(self)[1:]}
-        )
+        return dataclasses.replace(self, data=data)
 
     @property
     def visits(self) -> pd.DataFrame | None:
@@ -95,9 +93,9 @@ class Estimate(Result):
         if "visit_time" not in self.data:
             return None
         table = pd.DataFrame(self.data["visit_set"].values, columns=self.data["label"].values)
-        return table.assign(**{"(time)": self.data["visit_time"].values}).rename(
-            columns={"(time)": "time"}
-        )
+        times = self.data["visit_time"].values
+        table.insert(len(table.columns), "time", times, allow_duplicates=True)
+        return table
 
     def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """The confidence interval, by Student's t.
@@ -197,11 +195,8 @@ class Estimate(Result):
             data = data.drop_vars("parameter", errors="ignore")
         order = [*self.value.dims, *(c for c in data.coords if c not in self.value.dims)]
         order.sort(key=lambda d: DIMENSIONS.index(d) if d in DIMENSIONS else -1)
-        return (
-            data.expand_dims([d for d in order if d not in data.dims])
-            .to_dataframe(dim_order=order)
-            .reset_index()
-        )
+        data = data.expand_dims([d for d in order if d not in data.dims])
+        return data.to_dataframe(dim_order=order).reset_index()
 
     def _table(self) -> pd.DataFrame:
         table = self.to_dataframe()

@@ -84,9 +84,8 @@ class Fit(FromData):
     def _errors_of(self, table: pd.DataFrame) -> Errors:
         """A wide interval is lopsided, so each end has the error of its own logarithm."""
         relative = (table["stderr"] / table["value"]).clip(upper=1)
-        return {name: relative * table[name] for name in ("value", "low", "high")} | {
-            "stderr": table["stderr"]
-        }
+        errors = {name: relative * table[name] for name in ("value", "low", "high")}
+        return errors | {"stderr": table["stderr"]}
 
     def _as_numbers(self) -> xr.DataArray:
         return self.value
@@ -109,11 +108,8 @@ class Fit(FromData):
 
     def to_dataframe(self) -> pd.DataFrame:
         low, high = self.interval()
-        return (
-            xr.Dataset({"value": self.value, "stderr": self.stderr, "low": low, "high": high})
-            .to_dataframe()
-            .reset_index()
-        )
+        columns = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
+        return xr.Dataset(columns).to_dataframe().reset_index()
 
     def _heading(self) -> str:
         height = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"
@@ -123,4 +119,5 @@ class Fit(FromData):
     def _draw(self, canvas: Canvas) -> None:
         from jaxctmc.results.plots import fits
 
-        (fits.data_over_bands if "band" in self.data else fits.data_over_moments)(canvas, self.data)
+        draw = fits.data_over_bands if "band" in self.data else fits.data_over_moments
+        draw(canvas, self.data)

@@ -98,17 +98,15 @@ class Trajectories(Result):
             return jump_table(self.data)
         if "counts" not in self.data:
             return _long_table(moments_of(self))
-        index = pd.MultiIndex.from_product(
-            [self.counts[d].values for d in self.counts.dims[:-1]], names=self.counts.dims[:-1]
-        )
+        dims = self.counts.dims[:-1]
+        index = pd.MultiIndex.from_product([self.counts[d].values for d in dims], names=dims)
         frames = [
             pd.DataFrame(a.values.reshape(len(index), -1), index, a[a.dims[-1]].values)
             for a in (self.counts, self.derived)
         ]
         table = pd.concat(frames, axis=1)
-        return table.rename(
-            columns={name: f"{name} (species)" for name in index.names}
-        ).reset_index()
+        renamed = {name: f"{name} (species)" for name in index.names}
+        return table.rename(columns=renamed).reset_index()
 
     @property
     def _shows_groups(self) -> bool:

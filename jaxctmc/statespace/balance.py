@@ -117,15 +117,13 @@ def stationary_law(
     if len(space.states) == 1:
         law, solve = np.ones(1), np.zeros_like
     elif dimension < 3 or len(space.states) <= DIRECT_STATES:
-        law, solve = _direct(
-            outflow(space, space.rates), int(np.argmin(np.abs(space.states - near).sum(1)))
-        )
+        nearest = int(np.argmin(np.abs(space.states - near).sum(1)))
+        law, solve = _direct(outflow(space, space.rates), nearest)
     else:
         order = np.lexsort(space.states.T)  # An incomplete factorisation wants neighbours close.
         back = np.argsort(order)
-        ordered, solve_ordered = _iterative(
-            sparse.csc_array(outflow(space, space.rates)[order][:, order])
-        )
+        matrix = sparse.csc_array(outflow(space, space.rates)[order][:, order])
+        ordered, solve_ordered = _iterative(matrix)
         law, solve = ordered[back], lambda source: solve_ordered(source[order])[back]
 
     def slope(rate_slopes: np.ndarray) -> np.ndarray:

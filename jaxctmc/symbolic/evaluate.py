@@ -130,6 +130,11 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
     raise NotImplementedError(op)
 
 
+def at_points(values: Values, index: Any) -> dict[str, Numbers]:
+    """Some entries of the values that are arrays over a sweep. Plain numbers stay as they are."""
+    return {name: value[index] if np.ndim(value) else value for name, value in values.items()}
+
+
 def evaluate(expressions: Iterable[Expr], values: Values, xp: ModuleType = np) -> list:
     """Evaluate with symbols bound to numbers or arrays. NaN and infinity pass in silence."""
 

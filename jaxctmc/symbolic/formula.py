@@ -30,6 +30,7 @@ from jaxctmc.symbolic.laws import LAWS
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[^\W\d]\w*)*")
 _COMPARES = re.compile(r"[<>]|[=!]=|\b(?:lt|gt|leq|geq|eq|neq)\s*\(", re.IGNORECASE)
 _WORDS_BEFORE_A_FORMULA = ("at", "after", "constraint")  # In Antimony.
+_WORDS_OF_THE_LANGUAGE = ("time", "pi", "exponentiale", "avogadro", "true", "false")
 _RECIPROCALS = {
     "sec": "cos",
     "csc": "sin",
@@ -49,11 +50,15 @@ Resolver = Callable[[str], Expr]
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
 
 
-def within_limits(expression: Expr, place: str) -> Expr:
-    if expression.depth > limits.FORMULA_NESTING:
+def _check_nesting(depth: int, place: str) -> None:
+    if depth > limits.FORMULA_NESTING:
         raise ModelError(
             f"The formula of {place} is nested more than {limits.FORMULA_NESTING} levels deep."
         )
+
+
+def within_limits(expression: Expr, place: str) -> Expr:
+    _check_nesting(expression.depth, place)
     if expression.size > limits.FORMULA_TERMS:
         raise ModelError(
             f"The formula of {place} expands to more than {limits.FORMULA_TERMS:,} terms, the "
@@ -92,23 +97,15 @@ def parse(
         raise ModelError(
             f"The formula of {place} is longer than {limits.FORMULA_CHARACTERS:,} characters."
         )
-    if (
-        max(itertools.accumulate((c == "(") - (c == ")") for c in text), default=0)
-        > limits.FORMULA_NESTING
-    ):
-        raise ModelError(
-            f"The formula of {place} is nested more than {limits.FORMULA_NESTING} levels deep."
-        )
+    open_brackets = itertools.accumulate((c == "(") - (c == ")") for c in text)
+    _check_nesting(max(open_brackets, default=0), place)
     aliases: dict[str, str] = {}
     plain = " ".join(text.replace("**", "^").replace("\N{MINUS SIGN}", "-").split())
 
     def disguise(found: re.Match[str]) -> str:
         name = found[0]
         called = found.string[found.end() :].lstrip().startswith("(")
-        if called or (
-            name not in names
-            and name in ("time", "pi", "exponentiale", "avogadro", "true", "false")
-        ):
+        if called or (name in _WORDS_OF_THE_LANGUAGE and name not in names):
             return name
         aliases[f"_{len(aliases)}_"] = name
         return f"_{len(aliases) - 1}_"

@@ -86,9 +86,8 @@ def _described(setting: Any) -> object:
         return setting.name
     if setting is None or isinstance(setting, (numbers.Real, str, np.ndarray)):
         return setting
-    if hasattr(
-        setting, "callback_func"
-    ):  # Python that runs on the host has no trace to tell it by.
+    # Python that runs on the host has no trace to tell it by.
+    if hasattr(setting, "callback_func"):
         return cloudpickle.dumps(setting.callback_func)
     return None  # A custom rule of differentiation shows in the trace of the gradient.
 

@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import agrees, covered, master_equation, network, same_mean, slopes, telegraph
+from support import (
+    agrees,
+    covered,
+    exhaustive,
+    master_equation,
+    network,
+    same_mean,
+    slopes,
+    telegraph,
+)
 
 import jaxctmc as jc
 from jaxctmc import models
@@ -21,7 +30,7 @@ def converted(k1, k2, k3, t=0.5):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", ["exact", exhaustive("batch-means")])
 def test_the_limits_of_both_examples(solver):
     slow = jc.averaged(models.isomerisation(1e-5), [0, 1], solver=solver)
     agrees(jc.expectation(slow, "C", 0.5, paths=50_000, seed=1), 32.968, 0.002)
@@ -245,7 +254,7 @@ def test_a_slow_mode_within_a_fast_class_is_judged():
     assert 1 / result.details["separation"] == pytest.approx(2 * 10 * 0.5 / 1, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Too few samples")
 def test_metastable_cubic_and_the_shared_error_of_simulated_classes():
     agrees(
@@ -257,9 +266,7 @@ def test_metastable_cubic_and_the_shared_error_of_simulated_classes():
         models.isomerisation(1e-5).with_values({"A": 3}), [0, 1], solver="batch-means"
     )
     results = [jc.expectation(slow, "C", 0.5, paths=1e6, seed=seed) for seed in range(100)]
-    assert (
-        covered(results, 0.03 * converted(1, 1.5, 2)) >= 0.87
-    )  # A right interval falls below once in 2,000 tries.
-    assert (
-        np.mean([r.stderr for r in results]) > 1.5 * (0.66 / 1e6) ** 0.5
-    )  # So the shared error is what was tested.
+    # A right interval falls below once in 2,000 tries.
+    assert covered(results, 0.03 * converted(1, 1.5, 2)) >= 0.87
+    # So the shared error is what was tested.
+    assert np.mean([r.stderr for r in results]) > 1.5 * (0.66 / 1e6) ** 0.5

@@ -9,6 +9,7 @@ from support import (
     agrees,
     birth_death_mean,
     covered,
+    exhaustive_but,
     master_equation,
     network,
     reference,
@@ -19,6 +20,7 @@ from support import (
 import jaxctmc as jc
 from jaxctmc import methods, models
 from jaxctmc.algorithms.guided import pieces, stage
+from jaxctmc.execution.run import Run
 
 BIRTHS = models.birth_death()
 
@@ -131,6 +133,19 @@ def test_threads_and_checkpoints_change_nothing(tmp_path):
         assert other.jumps == first.jumps
 
 
+def test_a_slow_machine_ends_the_pilot_early_and_a_resumed_run_keeps_to_that(tmp_path, monkeypatch):
+    def run(seconds_a_jump, checkpoint=None):
+        monkeypatch.setattr(Run, "seconds", property(lambda run: run.jumps * seconds_a_jump))
+        execution = jc.Execution(checkpoint=checkpoint)
+        effort = {"paths": 100_000, "seconds": 600}
+        return guided(jc.sensitivity, DIMERS, "X", 2, execution=execution, **effort)
+
+    slow = run(1.0, tmp_path / "run")
+    assert slow.details["degree"] == 1  # Only later stages fit curved guides.
+    assert run(0.0).details["degree"] > 1
+    np.testing.assert_allclose(run(0.0, tmp_path / "run").value, slow.value, rtol=1e-12)
+
+
 @pytest.mark.slow
 def test_through_events():
     def exact(k, b):
@@ -197,7 +212,9 @@ def test_a_rare_switch_that_no_pilot_sees_is_allowed_for():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", CASES, ids=str)
+@pytest.mark.parametrize(
+    "case", exhaustive_but(CASES, lambda case: case[0] in ("gene_dimer", "switch")), ids=str
+)
 def test_the_reference_values(case):
     """With a fifth of the paths that other methods get, but for the toggle, which gains least."""
     (net, of, time, paths), known = CASES[case], reference(*case)

@@ -92,23 +92,28 @@ def test_no_step_makes_a_count_negative_or_breaks_a_conservation_law(start, expo
     assert _conserves(paths.counts.values, np.array([[1, 0, 1, 2], [0, 1, 1, 0]]), start)
 
 
+MASSES = {"A": 1, "B": 1, "C": 2, "D": 3}
+EXCHANGES = ["A <-> B", "2 A <-> C", "A + B <-> C", "B + C <-> D", "3 B <-> D", "A + D <-> 2 C"]
+ORDERS = np.array([[1, 1], [2, 1], [2, 1], [2, 1], [3, 1], [2, 2]])  # Forth and back.
+
+
 @pytest.mark.slow
-@settings(max_examples=3)
+@settings(max_examples=6)
 @given(st.integers(0, 1000))
 def test_nor_does_a_tolerance_on_a_random_network(seed):
-    random, masses = np.random.default_rng(seed), {"A": 1, "B": 1, "C": 2, "D": 3}
-    exchanges = ["A -> B", "2 A -> C", "A + B -> C", "B + C -> D", "3 B -> D", "A + D -> 2 C"]
-    reactions = []
-    for equation in random.choice(exchanges, 3, replace=False):
-        for left, right in (equation.split(" -> "), equation.split(" -> ")[::-1]):
-            order = sum(int(term[0]) if term[0].isdigit() else 1 for term in left.split(" + "))
-            reactions.append(
-                jc.Reaction(f"{left} -> {right}", random.lognormal() / 1e3 ** (order - 1))
-            )
-    start = random.choice([0, 5, 3000], 4)
-    net = jc.Network(dict(zip(masses, start, strict=True)), {}, reactions)
+    """Three of the exchanges run. The others have rates of 0, so that all share their kernels."""
+    random = np.random.default_rng(seed)
+    runs = random.permutation(len(EXCHANGES)) < 3
+    rates = runs[:, None] * random.lognormal(size=ORDERS.shape) / 1e3 ** (ORDERS - 1)
+    names = [(f"forth{k}", f"back{k}") for k in range(len(EXCHANGES))]
+    start = random.choice([0, 5, 3000], len(MASSES))
+    net = jc.Network(
+        dict(zip(MASSES, start, strict=True)),
+        dict(zip(np.ravel(names).tolist(), rates.ravel(), strict=True)),
+        list(map(jc.Reaction, EXCHANGES, names)),
+    )
     paths = jc.simulate(net, [0.1, 1], 64, method=TauLeap(tolerance=0.25), seed=1)
-    assert _conserves(paths.counts.values, np.array([list(masses.values())]), start)
+    assert _conserves(paths.counts.values, np.array([list(MASSES.values())]), start)
 
 
 @given(st.lists(st.integers(0, 3), max_size=60))

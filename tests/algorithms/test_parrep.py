@@ -101,9 +101,8 @@ def test_parrep_looks_for_other_modes(impatient):
 def test_parrep_lengthens_its_thresholds():
     result = jc.stationary(SLOW_PROTEIN, "Y", method=methods.ParRep(sets="A"), rtol=0.02, seed=1)
     agrees(result, 34.90, 0.011)
-    assert (
-        result.method == "embedded-parrep" and min(result.details["thresholds"]) > 100
-    )  # Y relaxes in 100 steps.
+    assert result.method == "embedded-parrep"
+    assert min(result.details["thresholds"]) > 100  # Y relaxes in 100 steps.
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@ import pytest
 from examples import feedback
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import agrees, network, reference
+from support import agrees, exhaustive, network, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -74,9 +74,9 @@ def test_exact_does_not_guess_between_modes_that_never_meet():
     ("name", "of", "quantity"),
     [
         ("adsorption", "B", "E B(100), eps=0.01"),
-        pytest.param("metastable_linear", "A", "stationary E A", marks=pytest.mark.slow),
-        pytest.param("metastable_linear", "A + B", "stationary E (A+B)", marks=pytest.mark.slow),
-        pytest.param("metastable_linear", "C", "stationary E C", marks=pytest.mark.slow),
+        ("metastable_linear", "A", "stationary E A"),
+        ("metastable_linear", "A + B", "stationary E (A+B)"),
+        exhaustive("metastable_linear", "C", "stationary E C"),
         ("metastable_cubic", "S4", "stationary E S4"),
     ],
 )

@@ -11,14 +11,14 @@ import pytest
 
 import jaxctmc as jc
 from jaxctmc.algorithms import registry
+from jaxctmc.execution import cache
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
 def package(tmp_path):
-    ignored = shutil.ignore_patterns("__pycache__")
-    return Path(shutil.copytree(ROOT / "jaxctmc", tmp_path / "jaxctmc", ignore=ignored))
+    return Path(shutil.copytree(ROOT / "jaxctmc", tmp_path / "jaxctmc"))
 
 
 def run_beside(package, script):
@@ -121,7 +121,9 @@ def test_deleting_a_method_leaves_the_others(deleted, package):
     assert lines == 1
     listing.write_text(text, encoding="utf-8")
     lost = {deleted, *BUILT_ON.get(deleted, ())}
-    run_beside(package, f"lost = {lost}\n{USES_THE_REST}")
+    # What is left compiles to the same kernels, so the copies may share them.
+    sharing = f"from jaxctmc.execution import cache; cache._source = lambda: {cache._source()!r}"
+    run_beside(package, f"{sharing}\nlost = {lost}\n{USES_THE_REST}")
 
 
 def test_a_refusal_names_the_methods_that_apply():

@@ -4,6 +4,7 @@ Those about files are with the readers' tests.
 """
 
 import re
+import time
 import tracemalloc
 
 import numpy as np
@@ -12,8 +13,10 @@ from support import agrees, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
 from jaxctmc.algorithms import dispatch
+from jaxctmc.algorithms.common.forecasts import Patience
 from jaxctmc.execution.blocks import Scheduler
 from jaxctmc.execution.clock import Clock
+from jaxctmc.execution.compiling import meter
 
 
 @pytest.mark.parametrize(("order", "rate"), [(2, 2), (3, 6)])
@@ -242,6 +245,28 @@ def test_a_slow_start_is_not_taken_for_hours_of_jumps(slow_to_start):
     mean = 20 * (1 - np.exp(-5))
     paths = jc.simulate(net, 50, 20_000, seed=1)  # A warning would raise.
     same_mean(paths["X"].values[:, 0], mean)
+
+
+def test_only_real_jumps_are_forecast(slow_to_start, monkeypatch):
+    """Starting a path by `rejection` costs as much as thousands, which is no part of its speed."""
+    forecasts = []
+    monkeypatch.setattr(Patience, "foresee", lambda self, jumps: forecasts.append(jumps or 0))
+    paths = jc.simulate(jc.models.birth_death(), 5, 2000, method="rejection", seed=1)
+    assert max(forecasts) == pytest.approx(paths.jumps, rel=0.3)
+
+
+def test_paths_that_end_at_a_passage_are_not_forecast_to_the_horizon(slow_to_start):
+    """The rate equations settle at 20, and so never get there."""
+    passage = jc.FirstPassage("X >= 22")
+    wait = jc.expectation(jc.models.birth_death(), passage, 1e12, max_jumps=1e12, seed=1)
+    assert 0 < wait.value < 100  # A warning would raise.
+
+
+def test_the_clock_stands_still_during_a_compilation():
+    with meter.running():
+        clock = Clock()
+        time.sleep(0.5)
+        assert clock() < 0.25
 
 
 def test_a_runaway_that_max_jumps_will_stop_is_not_forecast(slow_to_start):

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import agrees, birth_death_mean, network, reference, slopes
+from support import agrees, birth_death_mean, exhaustive_but, network, reference, slopes
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -71,7 +71,9 @@ CASES = {
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few samples")
-@pytest.mark.parametrize("case", CASES, ids=" ".join)
+@pytest.mark.parametrize(
+    "case", exhaustive_but(CASES, lambda case: case[0] != "hill_toggle"), ids=" ".join
+)
 def test_reference_hessians(case):
     net, of, t, paths = CASES[case]
     exact = reference(*case)["hessian"]

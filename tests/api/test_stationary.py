@@ -4,6 +4,7 @@ from support import agrees, covered, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
+from jaxctmc.algorithms.projection import steady
 
 
 @pytest.mark.filterwarnings("ignore::jaxctmc.ResultWarning")
@@ -16,7 +17,21 @@ def test_toggle_on_a_short_budget_is_right_or_warns():
     )
 
 
-@pytest.mark.slow
+def test_a_solve_that_may_fail_gets_only_a_share_of_the_seconds(monkeypatch):
+    solve, limits = steady.solve, []
+
+    def watched(task, settings):
+        limits.append(settings.max_states)
+        return solve(task, settings)
+
+    monkeypatch.setattr(steady, "solve", watched)
+    for seconds in (None, 2, 1e-3):
+        assert jc.stationary(models.birth_death(), "X", seconds=seconds).method == "exact"
+    unhurried, hurried, least = limits
+    assert least <= hurried < unhurried / 5
+
+
+@pytest.mark.exhaustive
 def test_simulation_meets_the_reference():
     exact = reference("adsorption", "E B(100), eps=0.01")
     for method, paths, precision in (
@@ -53,7 +68,7 @@ def test_simulation_meets_the_reference():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("start", [20, 2000])
 def test_coverage(start):
     """Under 91% of 200 happens to a right interval once in 170 tries."""

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from support import shared
+from support import exhaustive, shared
 
 import jaxctmc as jc
 from jaxctmc import cli
@@ -179,7 +179,11 @@ def test_help_imports_no_jax():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "of", "time", "count"),
-    [("vilar", "R", 20, 16), ("repressilator", "PX", 100, 7), ("autoregulation", "P2", 100, 8)],
+    [
+        ("vilar", "R", 20, 16),
+        exhaustive("repressilator", "PX", 100, 7),
+        exhaustive("autoregulation", "P2", 100, 8),
+    ],
 )
 def test_published_models(command, name, of, time, count, tmp_path):
     status, out, _ = command(

@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import agrees, network
+from support import agrees, exhaustive, network
 
 import jaxctmc as jc
 from jaxctmc.api.request import Request
@@ -43,7 +43,9 @@ def mixed():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("over", [None, {"dose": [1, 3], "gap": [1, 0.9]}], ids=["one", "swept"])
+@pytest.mark.parametrize(
+    "over", [exhaustive(None), {"dose": [1, 3], "gap": [1, 0.9]}], ids=["one", "swept"]
+)
 def test_tables_give_the_paths_of_the_events_written_out(over):
     times = [0, 1, 2, 2.5, 3, 5, 6]
     assert triggers(mixed()) <= 9

@@ -4,9 +4,11 @@ import antimony
 import numpy as np
 import pandas as pd
 import pytest
-from support import SHARED, agrees, rates, shared
+from support import SHARED, agrees, exhaustive, rates, shared
 
 import jaxctmc as jc
+from jaxctmc.network.network import definition_of
+from jaxctmc.symbolic.fingerprint import fingerprint
 
 
 def sbml(text):
@@ -167,33 +169,37 @@ def test_derivatives_follow_rules():
     assert (run.derived.sel(quantity="twice") == 2 * run.counts.sel(species="A")).all()
 
 
-CASES = sorted(SHARED.glob("dsmts/*/*.xml")) or [None]
+CASES = sorted(path.parent for path in SHARED.glob("dsmts/*/*results.csv")) or [None]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("path", "method"),
-    # Each model comes in two levels of SBML, which is nothing to a method.
-    [(path, "auto") for path in CASES] + [(path, "rejection") for path in CASES[1::2]],
-    ids=lambda value: getattr(value, "stem", value),
-)
-def test_dsmts(path, method):
-    shared("dsmts")
-    exact, n = pd.read_csv(next(path.parent.glob("*results.csv"))), 10_000
-    run = jc.simulate(jc.load(path), exact["time"], n, method=method, seed=1)
+def distinct_networks(folder):
+    """A case comes in two levels of SBML. Where they read alike, a seed gives the same paths."""
+    networks = {}
+    for path in sorted(folder.glob("*.xml")):
+        definition = definition_of(net := jc.load(path))
+        networks[fingerprint(definition.model.fingerprint, definition.constants)] = net
+    return list(networks.values())
+
+
+def check_moments(run, exact):
     for name in (column[:-5] for column in exact if column.endswith("-mean")):
-        x = (
-            run.counts.sel(species=name)
-            if name in run.counts.species
-            else run.derived.sel(quantity=name)
-        ).values
+        x, n = run[name].values, run.paths
         mean, sd = exact[f"{name}-mean"].values, exact[f"{name}-sd"].values
         assert (x[:, sd == 0] == mean[sd == 0]).all()
         x, mean, sd = x[:, sd > 0], mean[sd > 0], sd[sd > 0]
         assert (np.abs(x.mean(0) - mean) <= 4.5 * sd / n**0.5).all()
-        assert (
-            np.abs(x.var(0, ddof=1) - sd**2) <= 5 * ((x - x.mean(0)) ** 2).std(0) / n**0.5
-        ).all()
+        squares = (x - x.mean(0)) ** 2
+        assert (np.abs(x.var(0, ddof=1) - sd**2) <= 5 * squares.std(0) / n**0.5).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["auto", exhaustive("rejection")])
+@pytest.mark.parametrize("folder", CASES, ids=lambda folder: folder and folder.name)
+def test_dsmts(folder, method):
+    shared("dsmts")
+    exact, networks = pd.read_csv(next(folder.glob("*results.csv"))), distinct_networks(folder)
+    for net in networks if method == "auto" else networks[-1:]:
+        check_moments(jc.simulate(net, exact["time"], 10_000, method=method, seed=1), exact)
 
 
 def test_published_models():

@@ -134,9 +134,7 @@ def test_the_check_finds_labels_that_overlap_or_are_cut():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "kind", [*SMALL, *(pytest.param(kind, marks=pytest.mark.slow) for kind in FITTED | LARGE)]
-)
+@pytest.mark.parametrize("kind", SMALL | FITTED | LARGE)
 def test_no_label_overlaps_or_is_cut(kind, tmp_path):
     folder = os.environ.get("PLOTS", tmp_path)  # Set it to look at them.
     for log in (False, True):

@@ -14,7 +14,7 @@ OFTEN_RACED = ("expectation", "hessian", "distribution")  # With a tolerance or 
 
 
 def _leader(task: Task) -> Task:
-    free = dataclasses.replace(task, any_stepper=True)
+    free = dataclasses.replace(task, is_automatic=True)
     return dispatch.assign(free, dispatch.best_offer(task).name)
 
 

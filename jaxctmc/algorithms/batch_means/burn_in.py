@@ -16,7 +16,7 @@ from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
 from jaxctmc.algorithms.batch_means.excursions import Unsettled
 from jaxctmc.algorithms.batch_means.settings import BatchMeans
-from jaxctmc.algorithms.common.directions import directions, start_score
+from jaxctmc.algorithms.common.directions import directions, is_slope_variable, start_score
 from jaxctmc.algorithms.common.laws import Branching, count_states, species_columns
 from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
@@ -94,7 +94,7 @@ def _after_burn_in(task: Task, settled: _Settled) -> AfterBurnIn:
     problem, order, own = task.problem, task.start_order, task.problem.system()
     system, along = directions(problem, own, blocked_parameters(problem, own, order), order)
     settling = [v for v in relevant(own, problem.expressions) if v in problem.model.variables]
-    slopes = [v for v in system.variables if v.startswith("(d ")]
+    slopes = list(filter(is_slope_variable, system.variables))
     scores = dict(zip(map(start_score, problem.wrt), score_terms(system, along), strict=True))
     for i, j in pairs(len(along)) if order == 2 else ():
         name = start_score(problem.wrt[i], problem.wrt[j])

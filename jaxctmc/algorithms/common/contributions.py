@@ -138,23 +138,42 @@ def is_grouped(problem: Problem) -> bool:
     return bool(problem.statistics or problem.shared_samples)
 
 
+def _summariser(problem: Problem) -> Callable[[Contributions, int], Storable]:
+    """From a block's contributions and its first path to what stands beside a method's summary."""
+    if not is_grouped(problem):
+        return lambda parts, first: Joint.of(parts)
+    pairs = problem.statistics.path_pairs if problem.statistics else []
+    cycle = problem.shared_samples or GROUPS  # Paths that share a start share their group.
+
+    def grouped(parts: Contributions, first: int) -> Grouped:
+        groups = np.arange(first, first + len(parts.values)) % cycle % GROUPS
+        return Grouped.of(parts.with_products(pairs), groups)
+
+    return grouped
+
+
 def accompanied(
-    problem: Problem,
-    sampling: Sampling,
-    contributions: Callable[[np.ndarray], Contributions],
+    problem: Problem, sampling: Sampling, contributions: Callable[[np.ndarray], Contributions]
 ) -> Sampling:
     """The sampling, with what the problem needs beside its summary, if it needs anything."""
     if not (problem.wrt or is_grouped(problem)):
         return sampling
-    own_summary, has_groups = sampling.summarise, is_grouped(problem)
-    pairs = problem.statistics.path_pairs if problem.statistics else []
-    cycle = problem.shared_samples or GROUPS  # Paths that share a start share their group.
+    own, beside = sampling.summarise, _summariser(problem)
+
+    def summarise(rows: np.ndarray, first: int) -> Storable:
+        return Accompanied(own(rows), beside(contributions(rows), first))
+
+    return sampling._replace(summarise=summarise, numbered=True)
+
+
+def of_contributions(
+    problem: Problem, sampling: Sampling, contributions: Callable[[np.ndarray], Contributions]
+) -> Sampling:
+    """As `accompanied`, for derivatives whose own `summarise` takes the contributions too."""
+    own, beside = sampling.summarise, _summariser(problem)
 
     def summarise(rows: np.ndarray, first: int) -> Storable:
         parts = contributions(rows)
-        if not has_groups:
-            return Accompanied(own_summary(rows), Joint.of(parts))
-        groups = np.arange(first, first + len(rows)) % cycle % GROUPS
-        return Accompanied(own_summary(rows), Grouped.of(parts.with_products(pairs), groups))
+        return Accompanied(own(parts), beside(parts, first))
 
     return sampling._replace(summarise=summarise, numbered=True)

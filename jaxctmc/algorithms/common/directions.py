@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 from jaxctmc.algorithms.common.smoothness import influence
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.couplings import original_name
 from jaxctmc.engine.system import System
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.draws import score_of
@@ -19,12 +20,21 @@ def start_score(*keys: str) -> str:
     return f"(score of the start by {' and '.join(keys)})"
 
 
+def _slope_variable(variable: str, key: str) -> str:
+    return f"(d {variable}/{key})"
+
+
+def is_slope_variable(name: str) -> bool:
+    """Whether it carries the derivative of another variable by a parameter."""
+    return name.startswith("(d ")
+
+
 def _with_tangents(system: System, key: str, counts: frozenset[str]) -> tuple[System, Tangents]:
     """Carry along the derivative of each parameter that changes, as one more variable."""
     if not system.triggers and not system.flows:
         return system, {key: ONE}
     influenced = influence(system, key, counts)
-    carried = {name: f"(d {name}/{key})" for name in system.variables if name in influenced}
+    carried = {name: _slope_variable(name, key) for name in system.variables if name in influenced}
     tangents = {key: ONE} | {name: sym(slope) for name, slope in carried.items()}
     triggers = []
     for trigger in system.triggers:
@@ -53,9 +63,7 @@ def directions(
     problem: Problem, system: System, blocked: Collection[str], order: int = 1
 ) -> tuple[System, list[Tangents]]:
     """The direction of each parameter, and the system that carries what they need."""
-    counts = frozenset(
-        name for name in system.variables if name.partition("@")[0] in problem.counts
-    )
+    counts = frozenset(name for name in system.variables if original_name(name) in problem.counts)
     found: dict[str, Tangents] = {key: {} for key in problem.wrt}
     for _ in range(order):  # The second round carries the derivatives of the first's.
         for key in problem.wrt:

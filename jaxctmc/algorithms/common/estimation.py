@@ -15,7 +15,7 @@ from jaxctmc.algorithms.common.estimator import (
     split_choice,
 )
 from jaxctmc.algorithms.common.outputs import freedom_of
-from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.common.targets import Target, blanked
 from jaxctmc.algorithms.method import Answer, Method, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES, NARROW
@@ -30,6 +30,8 @@ JUMPS_A_SECOND = 1.5e8  # Of a small network. Only to size pilots, and to compar
 NANOSECONDS = 1e9  # In a second.
 FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
 FIRST_WALKED_PATHS = 128  # Where each costs its whole time, and no lanes are to be filled.
+# Independent paths show their need well, and a look is cheap, so they overshoot it but little.
+NEED_MARGIN, LEAST_GROWTH = 1.05, 1.1
 MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: about a second.
 # The pilot that splits the paths takes an eighth of them, within these bounds.
 SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
@@ -75,8 +77,7 @@ class _SampledPaths:
         self.shares = _shares(run, task.problem, estimator, self.target, effort)
         self.estimation = Estimation(run, task.problem, estimator)
         self._replicates = task.problem.replicates
-        is_blocked = [any(key in estimator.blocked for key in entry) for entry in entries_of(task)]
-        self._blanks = np.where(is_blocked, np.nan, 1.0)
+        self._task = task
 
     @property
     def size(self) -> int:
@@ -88,8 +89,7 @@ class _SampledPaths:
     def reading(self) -> Reading:
         """With NaN for what cannot be estimated."""
         pooled = _pooled(self.estimation.reading(), self._replicates)
-        value = np.where(np.isfinite(pooled.value), pooled.value * self._blanks, np.nan)
-        return Reading(value, pooled.variance + 0 * value, pooled.support)
+        return blanked(self._task, self.estimation.estimator.blocked, pooled)
 
     def grow_until_supported(self) -> None:
         """A variance has heavier tails than a mean, so the default paths may be too few for it."""
@@ -143,8 +143,8 @@ def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
     return Pace(
         first=first,
         limit=effort.most_paths,
-        margin=1.05,
-        least_growth=1.1,
+        margin=NEED_MARGIN,
+        least_growth=LEAST_GROWTH,
         grain=CPU_LANES if width == 1 and first >= FIRST_PATHS else 1,
         aims_at_cap=True,
     )

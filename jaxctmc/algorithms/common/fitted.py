@@ -17,6 +17,7 @@ INVOLVED = 0.15  # A parameter with a larger power in such a combination is part
 NEAR_ONE = 0.05  # A power this close to 1 is not printed.
 AT_A_BOUND = 1e-3  # On the log scale.
 STREAM = "starts"
+_START = "(start of "
 START_SPREAD = 1.2  # Of further starting points, on the log scale.
 
 
@@ -33,18 +34,21 @@ class Fitted(NamedTuple):
     bands: Bands | None = None
 
 
-class Drawn(NamedTuple):
-    """From a posterior."""
-
+class PosteriorDraws(NamedTuple):
     values: np.ndarray  # (chain, draw, parameter)
     ess: np.ndarray
     rhat: np.ndarray
     bands: Bands
 
 
+def start_key(species: str) -> str:
+    """The constant around which a species' start is drawn, where that is fitted."""
+    return f"{_START}{species})"
+
+
 def plain_name(key: str) -> str:
     """What the user calls something that is fitted."""
-    return key.removeprefix("(start of ").removesuffix(")") if key.startswith("(start") else key
+    return key.removeprefix(_START).removesuffix(")") if key.startswith(_START) else key
 
 
 def log_bounds(task: Task) -> np.ndarray:

@@ -35,6 +35,8 @@ def outlook_of(problem: Problem) -> Outlook | None:
 
     if is_large(problem) or problem.reduction or not math.isfinite(problem.times[-1]):
         return None
+    if problem.has_passages:  # Paths end at a passage that the rate equations may never make.
+        return None
     limit = Limit(
         problem, Order.MEANS, lambda e: [add(*(apply("abs", j.rate) for j in e.system.jumps))]
     )

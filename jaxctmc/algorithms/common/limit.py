@@ -11,7 +11,7 @@ from jaxctmc.statespace.limit.equations import Equations, Order
 from jaxctmc.statespace.limit.field import Formulas
 from jaxctmc.statespace.limit.smoothing import Smoothed
 from jaxctmc.statespace.limit.solver import Accuracy, Solution, Solver
-from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.evaluate import Values, at_points
 from jaxctmc.symbolic.expression import Expr
 
 JOINT_SIZE = 200  # Of the lanes that are solved together, which share the cost of NumPy's calls.
@@ -48,10 +48,8 @@ class Limit:
         self._formulas = Formulas(self.equations, integrands(self.equations))
 
     def _solved(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Solved:
-        given, rounded = (
-            {key: value[lanes.points] if np.ndim(value) else value for key, value in table.items()}
-            for table in (self._problem.given, self._problem.constants)
-        )
+        given = at_points(self._problem.given, lanes.points)
+        rounded = at_points(self._problem.constants, lanes.points)
 
         def constants_of(shocks: Values) -> Values:
             return self._smoothed.constants(given, rounded, {**lanes.shifts, **shocks})

@@ -65,9 +65,7 @@ class Launch(NamedTuple):
     @staticmethod
     def of(problem: Problem, values: np.ndarray) -> "Launch":
         """At some values of what the problem varies."""
-        constants = problem.complete(
-            {**problem.given, **dict(zip(problem.wrt, values, strict=True))}
-        )
+        constants = problem.moved_to(values).constants
         system, shape = problem.system(constants), (problem.points,)
         process = process_of(_plan_of(system), host_device().platform)
         coefficients = tabulate(process.symbols.coefficient, constants, shape)

@@ -19,7 +19,7 @@ from jaxctmc.engine.process import Process
 from jaxctmc.engine.streams import derive
 from jaxctmc.execution.paths import LEAST_TIMES
 from jaxctmc.execution.run import Run
-from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.evaluate import at_points, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME
 
 STREAM = "predictive"
@@ -75,10 +75,9 @@ class Predictive:
         states = self._states(launch, point)
         is_lost = np.isnan(states[..., 0])
         states = np.where(is_lost[..., None], launch.starts[point], states)
-        values = {k: v[point] if np.ndim(v) else v for k, v in launch.constants.items()}
-        values |= dict(
-            zip(launch.process.system.variables, np.moveaxis(states, -1, 0), strict=True)
-        )
+        values = at_points(launch.constants, point)
+        variables = launch.process.system.variables
+        values |= dict(zip(variables, np.moveaxis(states, -1, 0), strict=True))
         values[TIME_NAME] = self._grid
         columns = []
         for offset, scale, draw in self._data.measurements:
@@ -106,13 +105,11 @@ class Predictive:
     def _statistics(self, column: int) -> Iterator[tuple[str, np.ndarray, bool]]:
         """Parts of sums, each with what a large sum means, and whether a small one means any."""
         values = self._data.table.values[:, column]
-        for point, stops in self._data.courses:
-            stops = [
-                s for s in stops if s.time in self._grid and not np.isnan(values[s.rows]).all()
-            ]
-            pool = self._pools[point][
-                :, np.searchsorted(self._grid, [s.time for s in stops]), column
-            ]
+        for point, all_stops in self._data.courses:
+            on_grid = (stop for stop in all_stops if stop.time in self._grid)
+            stops = [stop for stop in on_grid if not np.isnan(values[stop.rows]).all()]
+            places = np.searchsorted(self._grid, [stop.time for stop in stops])
+            pool = self._pools[point][:, places, column]
             if self._data.kind == PATH and stops:
                 seen = np.array([[values[stop.rows[0]] for stop in stops]])
                 yield "values", (self._standardised(pool, seen) ** 2).sum((1, 2)), False
@@ -133,8 +130,10 @@ class Predictive:
             may_be_small = set()
             for what, part, is_two_sided in self._statistics(column):
                 sums[what] = sums.get(what, 0) + part
-                may_be_small |= {what} if is_two_sided else set()
-            for what, (own, *replicates) in ((what, np.cbrt(s)) for what, s in sums.items()):
+                if is_two_sided:
+                    may_be_small.add(what)
+            for what, total in sums.items():
+                own, *replicates = np.cbrt(total)
                 strange = STRANGE * np.std(replicates)
                 is_large = own > max(np.mean(replicates) + strange, *replicates)
                 if is_large or (what in may_be_small and own < np.mean(replicates) - strange):

@@ -25,6 +25,12 @@ def require_parameters(problem: Problem) -> None:
         )
 
 
+def has_score_for_all(problem: Problem) -> bool:
+    """Whether a likelihood ratio can serve every parameter."""
+    has_zero = (problem.wrt_values == 0).any()
+    return not has_zero and not blocked_parameters(problem, problem.system())
+
+
 def influence(system: System, key: str, counts: frozenset[str]) -> set[str]:
     """A constant, and the variables other than counts to which starts, events and flows pass it.
 

@@ -1,6 +1,7 @@
 """The entries of a reading at fixed times, and how their precision is judged."""
 
 import itertools
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,13 @@ def entries_of(task: Task) -> list[tuple[str, ...]]:
         return [()]
     second = [(wrt[i], wrt[j]) for i, j in pairs(len(wrt))] if task.order == 2 else []
     return [*((key,) for key in wrt), *second]
+
+
+def blanked(task: Task, blocked: Collection[str], reading: Reading) -> Reading:
+    """With NaN for what is not finite, and for the derivatives by `blocked` parameters."""
+    is_blocked = np.array([any(key in blocked for key in entry) for entry in entries_of(task)])
+    value = np.where(np.isfinite(reading.value) & ~is_blocked, reading.value, np.nan)
+    return Reading(value, reading.variance + 0 * value, reading.support)
 
 
 def _is_free_of_chance(problem: Problem, formula: Expr) -> bool:

@@ -24,7 +24,7 @@ from jaxctmc.execution.stopping import Pace, Status, spend
 from jaxctmc.execution.summaries import Moments
 from jaxctmc.execution.tracing import Jumps, jumps_of
 from jaxctmc.network.model import KEPT_MODELS, Model
-from jaxctmc.symbolic.evaluate import Values, tabulate
+from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 
 STREAM = "paths"
@@ -60,10 +60,7 @@ def _with_rules(model: Model, rows: np.ndarray, constants: Values, times: np.nda
 
 
 def _quantities(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    constants = {
-        key: value[:: problem.replicates, None] if np.ndim(value) else value
-        for key, value in problem.constants.items()
-    }
+    constants = at_points(problem.constants, np.s_[:: problem.replicates, None])
     return functools.partial(_with_rules, problem.model, constants=constants, times=problem.times)
 
 
@@ -137,8 +134,7 @@ def _draw_jumps(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
         if run.jumps > most:
             raise _too_many_jumps(most)
     jumps = jumps_of(supply, count, model.variables, run.workers.here)
-    points = jumps.task % problem.points
-    constants = {k: v[points] if np.ndim(v) else v for k, v in problem.constants.items()}
+    constants = at_points(problem.constants, jumps.task % problem.points)
     jumps = jumps._replace(state=_with_rules(model, jumps.state, constants, jumps.time))
     return Answer(sampling.plan.stepper.name, Drawn(blocks, jumps=jumps), count)
 

@@ -110,9 +110,7 @@ def _slope_at_zero(observed: _Observed, place: np.ndarray) -> np.ndarray:
 def gradients(problem: Problem, has_noise: bool) -> np.ndarray:
     """By differences, which also serve the times of events and initial counts."""
     observed = _Observed(problem, has_noise)
-    values = np.transpose(
-        [np.broadcast_to(problem.constants[k], problem.points) for k in problem.wrt]
-    )
+    values = problem.wrt_values
     slopes = np.zeros((*values.shape, len(problem.times), len(problem.labels)))
     if values.any():
         slopes[values != 0] = observed.differences(STEP * np.abs(values), is_centred=True)

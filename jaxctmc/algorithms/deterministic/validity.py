@@ -10,6 +10,7 @@ from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.method import Obstacle, Task
 from jaxctmc.algorithms.problem import DELAYS, Problem
 from jaxctmc.errors import SimulationError
+from jaxctmc.network.model import unvaried
 from jaxctmc.statespace.limit.equations import Order, moving_variables
 from jaxctmc.statespace.limit.smoothing import Smoothed
 from jaxctmc.statespace.limit.solver import Accuracy, Solution
@@ -56,7 +57,7 @@ def _shifted_means(names: list[str], watched: set[str], solution: Solution, limi
     if shift <= LARGE_SHIFT:
         return ""
     size = f"about {shift:.0%}" if shift < 1 else "more than its size"
-    return f"noise would move the mean of '{name.removesuffix('(t)')}' by {size}"
+    return f"noise would move the mean of '{unvaried(name)}' by {size}"
 
 
 def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str:

@@ -50,7 +50,7 @@ class Filtering(Method):
         return Effort()  # It stops by itself.
 
     def identity(self, task: Task) -> tuple:
-        return task.settings, task.any_stepper
+        return task.settings, task.is_automatic
 
     def adjusted(self, task: Task) -> Task:
         if task.name == Exact().name:
@@ -68,7 +68,7 @@ class Filtering(Method):
         try:
             return by_exact(task, run)
         except TooManyStates as error:
-            if not task.any_stepper:
+            if not task.is_automatic:
                 raise TooManyStates(
                     f"The method 'exact' needs {error} here. Use 'particle'."
                 ) from None

@@ -109,9 +109,8 @@ def _systematic(weights: jax.Array, count: Array, uniform: jax.Array) -> jax.Arr
     """The parent of each new particle."""
     cumulative = jnp.cumsum(weights)
     places = jnp.minimum(jnp.arange(len(weights)), count - 1)
-    return jnp.searchsorted(cumulative, (places + uniform) / count * cumulative[-1]).astype(
-        jnp.int32
-    )
+    marks = (places + uniform) / count * cumulative[-1]
+    return jnp.searchsorted(cumulative, marks).astype(jnp.int32)
 
 
 def _variance_of_row(state: _Filtering, weights: jax.Array, restarts: Array) -> jax.Array:

@@ -15,20 +15,26 @@ from scipy import sparse
 
 from jaxctmc import limits
 from jaxctmc.algorithms.common.particles import on_host
-from jaxctmc.algorithms.filtering.segments import Ground, Segments, at_point
+from jaxctmc.algorithms.filtering.segments import Ground, Segments
 from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation
 from jaxctmc.algorithms.observations import PATH, Stop
 from jaxctmc.network.model import initial
 from jaxctmc.statespace.scouting import TooMuchWork
 from jaxctmc.statespace.space import TooManyStates
-from jaxctmc.symbolic.evaluate import Values, tabulate
+from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 
 GROWTH = 1.7  # Of a margin.
 TAIL_DEVIATIONS = 8  # Of the number of steps in uniformisation.
 LEAST_LENGTH = 64  # Of the vector, which is padded to a power of two, or one and a half of one.
 ENTRY_JUMPS = 0.2  # An entry of one step costs about so many jumps.
+MOST_WEIGHT_BYTES = 4 * limits.FILE_BYTES  # Of the weights of all cells at one time in all states.
 IMPOSSIBLE = -1e3  # What a row of probability 0 counts for, in a search.
+
+
+class _Series(NamedTuple):
+    term: jax.Array  # The law after so many steps.
+    total: jax.Array
 
 
 def _propagated(
@@ -41,16 +47,15 @@ def _propagated(
 ) -> jax.Array:
     """By uniformisation. `flows` (reaction, state) come from `sources`."""
 
-    def one_step(step: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        power, total = both
+    def one_step(step: jax.Array, series: _Series) -> _Series:
         weight = jnp.exp(step * jnp.log(mean) - mean - lax.lgamma(step + 1.0))
         arriving = (
-            f * power.at[s].get(mode="promise_in_bounds")
+            f * series.term.at[s].get(mode="promise_in_bounds")
             for f, s in zip(flows, sources, strict=True)
         )
-        return sum(arriving, staying * power), total + weight * power
+        return _Series(sum(arriving, staying * series.term), series.total + weight * series.term)
 
-    return lax.fori_loop(0, steps, one_step, (law, jnp.zeros_like(law)))[1]
+    return lax.fori_loop(0, steps, one_step, _Series(law, jnp.zeros_like(law))).total
 
 
 def _padded_length(length: int) -> int:
@@ -101,13 +106,10 @@ class Boxes:
     margins: np.ndarray
     limits: Limits
 
-    def _constants(self, values: np.ndarray) -> Values:
-        problem = self.segments.problem
-        return problem.complete({**problem.given, **dict(zip(problem.wrt, values, strict=True))})
-
     @functools.cached_property
     def _grounds(self) -> list[Ground]:
-        grounds, left, constants = [], self.limits.states, self._constants(self.values)
+        grounds, left = [], self.limits.states
+        constants = self.segments.problem.moved_to(self.values).constants
         for segment in self.segments.all:
             try:
                 grounds.append(self.segments.ground(segment, constants, self.margins, left))
@@ -154,21 +156,20 @@ class Boxes:
         wide = [
             np.concatenate([a, np.zeros((*a.shape[:-1], padding), a.dtype)], -1) for a in arrays
         ]
-        return on_host(_propagated, "uniformisation", *wide, mean, np.int64(steps))[
-            : len(law)
-        ], entries
+        moved = on_host(_propagated, "uniformisation", *wide, mean, np.int64(steps))
+        return moved[: len(law)], entries
 
     def _weights_of_cells(self, values: Values, own: slice, stop: Stop) -> _CellWeights:
-        segments, read = self.segments, symbols_of(self.segments.log_densities)
+        segments, read = self.segments, symbols_of(self.segments.data.log_densities)
         if (known := self._cell_weights.get(stop.rows[0])) is not None:
             return known
         columns = [i for i, name in enumerate(segments.species) if name in read]
         distinct, kinds = np.unique(self._stacked.states[own, columns], axis=0, return_inverse=True)
-        if limits.NUMBER_BYTES * len(distinct) * len(stop.rows) > limits.FILE_BYTES * 4:
+        if limits.NUMBER_BYTES * len(distinct) * len(stop.rows) > MOST_WEIGHT_BYTES:
             raise TooManyStates("too many pairs of a cell and a state")
         of_kinds = dict(zip((segments.species[i] for i in columns), distinct.T, strict=True))
         seen = segments.data.table.values[stop.rows, None]
-        logs = segments.log_weights(at_point(values, own.start) | of_kinds, seen)
+        logs = segments.log_weights(at_points(values, own.start) | of_kinds, seen)
         logs = np.broadcast_to(logs, (len(stop.rows), len(distinct)))
         scales = np.nan_to_num(logs.max(1), neginf=0)
         found = _CellWeights(
@@ -203,9 +204,9 @@ class Boxes:
 
     def evaluated(self, at: np.ndarray, most_entries: float = math.inf) -> Evaluation:
         segments, (states, owners, _, _) = self.segments, self._stacked
-        chain = segments.chain(self._constants(at))
+        chain = segments.chain(segments.problem.moved_to(at).constants)
         points = np.array([segment.point for segment in segments.all])
-        values = at_point(chain.constants, points[owners])
+        values = at_points(chain.constants, points[owners])
         values |= dict(zip(segments.species, states.T, strict=True))
         rates = tabulate(chain.rates, values, (len(states),)).T
         if not ((rates >= 0) & (rates < np.inf)).all():

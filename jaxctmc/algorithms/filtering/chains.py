@@ -7,7 +7,7 @@ not. With a particle filter, a state keeps its estimate, so the law is still exa
 """
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from jaxctmc.errors import needs_extra
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.workers import Cancelled, Done, Worker
+
+if TYPE_CHECKING:
+    from blackjax.mcmc.random_walk import RWState
 
 STREAM = "chains"
 # The fixed law is a mixture of normal ones, with these widths and shares, for heavy tails.
@@ -61,8 +64,8 @@ def _step(
         width = jax.random.choice(of_width, WIDTHS, p=SHARES)
         return tuning.centre + width * tuning.root @ jax.random.normal(of_place, point.shape)
 
-    def log_density(_: object, to: NamedTuple) -> jax.Array:
-        place = _solved(tuning.root, to[0] - tuning.centre)
+    def log_density(_: object, to: "RWState") -> jax.Array:
+        place = _solved(tuning.root, to.position - tuning.centre)
         parts = np.log(SHARES / WIDTHS ** len(point)) - place @ place / (2 * WIDTHS**2)
         return jax.nn.logsumexp(parts)
 
@@ -93,15 +96,16 @@ def _block(
     count: int,
     seed: int,
     chain: int,
-    _: int,
+    _chains: int,
     worker: Worker,
 ) -> Done[np.ndarray]:
-    """The likelihood runs outside the kernel, so each step is taken twice with one key: once to
+    """One chain's steps, as rows of the fields of `Steps`.
+
+    The likelihood runs outside the kernel, so each step is taken twice with one key: once to
     learn the proposal, and once to decide on it.
     """
-    step = functools.partial(
-        on_host, _step, f"{STREAM} {needs_extra('blackjax', 'bayes').__version__}"
-    )
+    version = needs_extra("blackjax", "bayes").__version__
+    step = functools.partial(on_host, _step, f"{STREAM} {version}")
     point, height = last.points[chain, -1], last.heights[chain, -1]
     random, rows, jumps = np.random.default_rng(derive(seed, chain)), [], 0.0
     for _ in range(count):
@@ -125,4 +129,6 @@ def stepped(
     block = functools.partial(_block, density, tuning, ends, count, derive(run.seed, name))
     job = Job(name, block, most=1, width=CPU_LANES, shown=False)
     rows = np.concatenate([done.result for done in run.blocks(job, 0, chains)])
-    return Steps(rows[..., :-3], rows[..., -3], rows[..., -2] > 0, rows[..., -1] > 0)
+    parameters = last.points.shape[-1]
+    heights, is_fixed, is_accepted = np.moveaxis(rows[..., parameters:], -1, 0)
+    return Steps(rows[..., :parameters], heights, is_fixed > 0, is_accepted > 0)

@@ -21,6 +21,7 @@ FIRST_FILTERS = 16
 MOST_JUMPS = 1e10  # Of all filters, unless seconds are given.
 ROUGH_VARIANCE = 4.0  # Of a filter. Above it, a mean of some filters misses its own upper tail.
 ROUGH_SINGLE = 9.0  # That which a single filter can still tell.
+AS_IF_NORMAL = 10**6  # Degrees of freedom, for one evaluation that knows its own error.
 WITNESSES = 128  # Paths, to see whether the model itself fails.
 
 
@@ -123,6 +124,6 @@ def estimated(task: Task, surface: Surface, point: np.ndarray, effort: Effort) -
             f"The filter nearly collapses, most of all at {task.observations.describe(row)}. Its "
             "log-likelihood is then too low, by more than its error shows.",
         )
-    details = likelihood.details() | {"degrees_of_freedom": filters.size - 1 or 10**6}
+    details = likelihood.details() | {"degrees_of_freedom": filters.size - 1 or AS_IF_NORMAL}
     paths = filters.size * details.get("particles", 0)
     return Answer(likelihood.name, reading, paths, details, notes)

@@ -26,10 +26,8 @@ from jaxctmc.execution.settings import Effort
 from jaxctmc.statespace.space import TooManyStates
 
 FURTHER_STARTS = 4  # If the first search ends badly.
-RIVAL_DROP, APART = (
-    2.0,
-    3.0,
-)  # Another peak counts if it is so little lower, and so many errors off.
+# Another peak counts if it is so little lower, and so many errors off.
+RIVAL_DROP, APART = 2.0, 3.0
 REPORTED = Effort(atol=0.3)  # The precision of the log-likelihood at the maximum.
 
 

@@ -15,7 +15,7 @@ from jaxctmc.algorithms.filtering.surface import Surface
 from jaxctmc.engine.streams import derive
 
 STREAM = "search"
-FIRST_SPREAD, WIDEST = 0.4, 1.5  # Standard deviations of a cloud.
+NARROWEST, FIRST_SPREAD, WIDEST = 1e-8, 0.4, 1.5  # Standard deviations of a cloud.
 LEAST_CLOUD, CLOUD_A_PARAMETER, BEST_SHARE = 16, 8, 0.25
 LEARNING = 0.5  # The share of a cloud's covariance that its best points set.
 MOST_CLOUDS, MOST_FITS = 60, 16
@@ -24,6 +24,8 @@ POINTS_A_TERM, LEAST_POINTS = 6, 48  # In each round of fits.
 DESIGN = 1.1  # The spread of those points, in the peak's own standard deviations.
 TRUST, MOST_RESHAPING = 1.5, 4.0  # Of a step in the design's deviations, and of its variances.
 FAR_BELOW = 12.0  # The best. A point so low says little of a quadratic at the top.
+FAR_OUT = 2.0  # Nor does one at so many times the usual distance from the centre.
+CALM_ROUNDS = 2  # In a row, with a short step and no reshaping, for the search to have converged.
 MOST_CUBIC = 6  # Parameters. With more, cubic terms are too many.
 PRECISE = 0.03  # The share of the variance that Monte Carlo may add.
 
@@ -40,7 +42,7 @@ class _Cloud(NamedTuple):
     @property
     def root(self) -> np.ndarray:
         variances, axes = np.linalg.eigh(self.covariance)
-        return axes * np.sqrt(np.clip(variances, 1e-16, WIDEST**2))
+        return axes * np.sqrt(np.clip(variances, NARROWEST**2, WIDEST**2))
 
 
 def _approach(surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool]) -> _Cloud:
@@ -81,7 +83,9 @@ def _monomials(count: int, degree: int) -> list[tuple[int, ...]]:
 def _fitted(places: np.ndarray, heights: np.ndarray, degree: int) -> _Quadratic | None:
     """Cubic terms are fitted only so that a skew does not pull the peak towards the longer tail."""
     count = places.shape[1]
-    is_used = (heights > heights.max() - FAR_BELOW - count) & ((places**2).sum(1) < 4 * count + 8)
+    is_high = heights > heights.max() - FAR_BELOW - count
+    is_near = (places**2).sum(1) < FAR_OUT**2 * (count + 2)
+    is_used = is_high & is_near
     places, heights, monomials = places[is_used], heights[is_used], _monomials(count, degree)
     if len(places) < 2 * len(monomials):
         return None
@@ -135,7 +139,7 @@ def climb(
             point=centre,
             height=float(fit.height + fit.slope @ step - step @ fit.precision @ step / 2),
             precision=back.T @ fit.precision @ back,
-            converged=calm >= 2,
+            converged=calm >= CALM_ROUNDS,
             wobble=root @ wobble @ root.T,
             precision_noise=fit.precision_noise * back.T @ back,
         )

@@ -58,12 +58,8 @@ class Filter:
         by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
         return Schedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
 
-    @functools.cached_property
-    def _log_densities(self) -> list:
-        return [measurement.log_density for measurement in self.data.measurements]
-
     def _filtered(self, launch: Launch, seed: int) -> Evaluation:
-        system, densities = launch.process.system, self._log_densities
+        system, densities = launch.process.system, self.data.log_densities
         names = sorted(symbols_of(densities) - {*system.variables, TIME_NAME, SEEN})
         weighing = Weighing(launch.process, densities, names, self.data.kind == PATH)
         constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))

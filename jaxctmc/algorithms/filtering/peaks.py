@@ -13,6 +13,7 @@ REACH, MOST_MOVES = 1.5, 12  # A search stays within this of where it began, and
 DIFFERENCE = 1e-7
 FIRST_STEP, LEAST_STEP, MOST_DROP = 0.02, 1e-7, 0.05  # For the curvature.
 AT_REST = 0.01  # What one more step of Newton's may gain.
+SEARCH = {"ftol": 1e-12, "maxfun": 200}  # Of one move: to about the heights' rounding.
 LOWEST = -1e12  # In place of minus infinity.
 
 
@@ -65,8 +66,7 @@ def _within_reach(surface: Surface, start: np.ndarray) -> np.ndarray:
         return -here, (here - np.array(beside)) / steps
 
     bounds = optimize.Bounds(low, high)
-    options = {"ftol": 1e-12, "maxfun": 200}
-    return optimize.minimize(depth_and_slope, start, jac=True, bounds=bounds, options=options).x
+    return optimize.minimize(depth_and_slope, start, jac=True, bounds=bounds, options=SEARCH).x
 
 
 def _may_rise(

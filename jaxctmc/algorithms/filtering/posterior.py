@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxctmc.algorithms.common.fitted import Drawn, plain_name
+from jaxctmc.algorithms.common.fitted import PosteriorDraws, plain_name
 from jaxctmc.algorithms.common.predictive import WAVES, Predictive
 from jaxctmc.algorithms.common.scipy_laws import Prior
 from jaxctmc.algorithms.filtering.adaptation import Adaptation
@@ -23,6 +23,8 @@ from jaxctmc.execution.run import Run
 
 STREAM = "posterior"
 FURTHER_STARTS = {False: 3, True: 1}  # From the priors, by whether the likelihood is noisy.
+START_SHARES = (0.1, 0.9)  # They lie between these quantiles.
+BELOW, ABOVE = 0.16, 0.84  # The quantiles at one standard deviation from a normal law's median.
 ROUGH_PEAK = 0.3  # The share of the variance by which its place may be off.
 RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
 INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
@@ -34,21 +36,20 @@ MIXED = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those 
 MOST_THINNING = 8
 
 
-def _log_prior(
-    priors: Sequence[Prior], is_log: np.ndarray, units: np.ndarray, point: np.ndarray
-) -> float:
-    values, total = np.where(is_log, np.exp(point), point * units), point[is_log].sum()
-    for prior, value in zip(priors, values, strict=True):
+def _log_prior(priors: Sequence[Prior], space: Space, point: np.ndarray) -> float:
+    total = point[space.units == 0].sum()  # The Jacobian of the logarithms.
+    for prior, value in zip(priors, space.values(point), strict=True):
         total += prior.law.logpdf(value) if prior.low <= value <= prior.high else -np.inf
     return float(total)
 
 
 def _space(priors: Sequence[Prior]) -> Space:
     is_log = np.array([prior.low >= 0 for prior in priors])
-    units = np.where(is_log, 0, [prior.quantile(0.84) - prior.median for prior in priors])
-    bare = Space(units, units, units)
-    low, high = bare.points(np.transpose([(prior.low, prior.high) for prior in priors]))
-    log_prior = functools.partial(_log_prior, priors, is_log, units)
+    units = np.where(is_log, 0, [prior.quantile(ABOVE) - prior.median for prior in priors])
+    everywhere = np.full_like(units, np.inf)
+    unbounded = Space(units, -everywhere, everywhere)
+    low, high = unbounded.points(np.transpose([(prior.low, prior.high) for prior in priors]))
+    log_prior = functools.partial(_log_prior, priors, unbounded)
     return Space(units, low + INSIDE, high - INSIDE, log_prior)
 
 
@@ -59,8 +60,8 @@ class _Sampler:
         self.surface = Surface(run, likelihood, _space(self._priors))
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._turns = 0
-        quartiles = self._from_priors(np.outer([0.16, 0.84], np.ones(len(self._priors))))
-        self._prior_precision = np.diag((np.ptp(quartiles, axis=0) / 2) ** -2.0)
+        below, above = self._from_priors(np.outer([BELOW, ABOVE], np.ones(len(self._priors))))
+        self._prior_precision = np.diag(((above - below) / 2) ** -2.0)
 
     def _from_priors(self, shares: np.ndarray) -> np.ndarray:
         values = [prior.quantile(own) for prior, own in zip(self._priors, shares.T, strict=True)]
@@ -74,17 +75,13 @@ class _Sampler:
     def _peaks(self) -> list[Peak]:
         """Those that matter, the weightiest first."""
         task, surface, count = self._task, self.surface, len(self._priors)
-        given = surface.space.points(
-            np.array([task.problem.constants[k] for k in task.problem.wrt])
-        )
+        given = surface.space.points(task.problem.wrt_values[0])
         is_inside = (given >= surface.space.low - INSIDE) & (given <= surface.space.high + INSIDE)
-        start = np.where(
-            is_inside & np.isfinite(given), given, self._from_priors(np.full(count, 0.5))
-        )
+        medians = self._from_priors(np.full(count, 0.5))
+        start = np.where(is_inside & np.isfinite(given), given, medians)
         found = [peak_from(surface, surface.space.clipped(start), task.effort, precise=ROUGH_PEAK)]
-        shares = self._random.uniform(
-            0.1, 0.9, (FURTHER_STARTS[surface.likelihood.is_noisy], count)
-        )
+        further = FURTHER_STARTS[surface.likelihood.is_noisy]
+        shares = self._random.uniform(*START_SHARES, (further, count))
         found += further_peaks(surface, self._from_priors(shares), task.effort, precise=ROUGH_PEAK)
 
         def log_mass(peak: Peak) -> float:
@@ -176,7 +173,7 @@ def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
         )
 
 
-def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[Drawn]:
+def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[PosteriorDraws]:
     for package in ("blackjax", "arviz"):  # Before the work, not after it.
         needs_extra(package, "bayes")
     sampler = _Sampler(task, run, likelihood)
@@ -202,5 +199,5 @@ def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[Drawn]:
         "thinning": stride,
         "unit": "evaluations",
     }
-    drawn = Drawn(values, ess, rhat, predictive.bands())
+    drawn = PosteriorDraws(values, ess, rhat, predictive.bands())
     return Answer(likelihood.name, drawn, sampler.surface.evaluations, details, notes)

@@ -43,7 +43,7 @@ def _surface(run: Run, likelihood: Likelihood) -> Surface:
 def by_exact(task: Task, run: Run) -> Answer:
     assert task.observations is not None
     problem, limits = task.problem, Limits(task.settings.max_states, NAMED_ENTRIES)
-    if task.any_stepper:
+    if task.is_automatic:
         limits = Limits(AUTO_STATES, AUTO_ENTRIES[task.question])
     segments = Segments(problem, task.observations)
     values = np.array([problem.constants[key] for key in problem.wrt], float)
@@ -52,21 +52,22 @@ def by_exact(task: Task, run: Run) -> Answer:
         return _of_question(task, run, likelihood)
     likelihood, error = likelihood.with_error(values)
     answer = estimated(task, _surface(run, likelihood), NOWHERE, Effort())
-    return answer._replace(
-        content=answer.content._replace(variance=answer.content.variance + error**2)
-    )
+    reading = answer.content._replace(variance=answer.content.variance + error**2)
+    return answer._replace(content=reading)
 
 
 def by_particles(task: Task, run: Run) -> Answer:
     assert task.observations is not None
     given = task.settings.particles
-    jumps = (
-        FILTER_JUMPS
-        if run.max_jumps == USUAL_MAX_JUMPS and task.question == "fit"
-        else run.max_jumps
-    )
+    is_for_whole_paths = task.question == "fit" and run.max_jumps == USUAL_MAX_JUMPS
+    jumps = FILTER_JUMPS if is_for_whole_paths else run.max_jumps
     likelihood = Filter(
-        task.problem, task.observations, given or CPU_LANES, not given, jumps, jumps
+        task.problem,
+        task.observations,
+        particles=given or CPU_LANES,
+        chooses_particles=not given,
+        max_jumps=jumps,
+        most_jumps=jumps,
     )
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)
@@ -74,6 +75,5 @@ def by_particles(task: Task, run: Run) -> Answer:
         return estimated(task, _surface(run, likelihood), NOWHERE, task.effort)
     surface = _surface(run, dataclasses.replace(likelihood, goal=REPEATED_GOAL))
     surface.tune(NOWHERE)
-    return estimated(
-        task, surface, NOWHERE, DEFAULT_EFFORT if task.effort == Effort() else task.effort
-    )
+    effort = DEFAULT_EFFORT if task.effort == Effort() else task.effort
+    return estimated(task, surface, NOWHERE, effort)

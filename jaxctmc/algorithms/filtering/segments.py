@@ -20,7 +20,7 @@ from jaxctmc.algorithms.problem import Problem
 from jaxctmc.network.model import initial
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, reachable
 from jaxctmc.symbolic.calculus import is_linear
-from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
+from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, sym, symbols_of
 from jaxctmc.symbolic.measurement import SEEN
 
@@ -42,10 +42,6 @@ class Ground(NamedTuple):
     depth: int  # The jumps that it takes to cross the box.
 
 
-def at_point(constants: Values, points: Numbers) -> dict[str, Numbers]:
-    return {key: value[points] if np.ndim(value) else value for key, value in constants.items()}
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Segments:
     problem: Problem
@@ -53,11 +49,8 @@ class Segments:
 
     @functools.cached_property
     def starts(self) -> dict[str, Start]:
-        return {
-            s: start
-            for s, start in (starts_of(self.problem.model) or {}).items()
-            if s in self.species
-        }
+        drawn = starts_of(self.problem.model) or {}
+        return {name: start for name, start in drawn.items() if name in self.species}
 
     @functools.cached_property
     def species(self) -> list[str]:
@@ -80,11 +73,8 @@ class Segments:
     def _exact_columns(self) -> list[int] | None:
         """That of each species, if all are seen exactly."""
         seen = [m.offset if m.draw is None else None for m in self.data.measurements]
-        return (
-            [seen.index(sym(s)) for s in self.species]
-            if set(map(sym, self.species)) <= set(seen)
-            else None
-        )
+        counts = list(map(sym, self.species))
+        return list(map(seen.index, counts)) if set(counts) <= set(seen) else None
 
     def _cut(self, point: int, stops: list[Stop]) -> Iterator[Segment]:
         segment = Segment(point, 0.0, None, [])
@@ -94,7 +84,8 @@ class Segments:
             if self.data.kind == PATH and len(state) and not np.isnan(state).any():
                 yield segment
                 segment = Segment(point, stop.time, state.astype(np.int64), [])
-        yield from [segment] if segment.stops else []
+        if segment.stops:
+            yield segment
 
     @functools.cached_property
     def all(self) -> list[Segment]:
@@ -103,14 +94,10 @@ class Segments:
     def log_weights(self, values: Values, seen: np.ndarray) -> Numbers:
         """Of states among the `values`, for rows (..., column) that broadcast with them."""
         total: Numbers = 0.0
-        for column, density in enumerate(self.log_densities):
+        for column, density in enumerate(self.data.log_densities):
             (own,) = evaluate([density], {**values, SEEN: seen[..., column]})
             total = total + np.where(np.isnan(seen[..., column]), 0.0, own)
         return np.where(total < np.inf, total, -np.inf)
-
-    @functools.cached_property
-    def log_densities(self) -> list:
-        return [measurement.log_density for measurement in self.data.measurements]
 
     def _implied_counts(
         self, segment: Segment, constants: Values
@@ -118,9 +105,8 @@ class Segments:
         """By the place of a species: where a column that follows it alone puts it."""
         rows = np.concatenate([stop.rows for stop in segment.stops])
         moving = frozenset([*self.species, TIME_NAME])
-        for measurement, seen in zip(
-            self.data.measurements, self.data.table.values[rows].T, strict=True
-        ):
+        columns = self.data.table.values[rows].T
+        for measurement, seen in zip(self.data.measurements, columns, strict=True):
             read = measurement.mean.symbols & moving
             if len(read) == 1 and read <= set(self.species) and is_linear(measurement.mean, read):
                 (name,) = read
@@ -154,7 +140,7 @@ class Segments:
     def _leads_to_last_row(self, segment: Segment, chain: Chain, space: Space) -> np.ndarray:
         """All states, unless what can match that row is the same at any values."""
         size, last = len(space.states), segment.stops[-1]
-        is_fixed = symbols_of(self.log_densities).isdisjoint(self.problem.wrt)
+        is_fixed = symbols_of(self.data.log_densities).isdisjoint(self.problem.wrt)
         if self.data.kind != PATH or not is_fixed:
             return np.ones(size, bool)
         values = {**chain.constants, **dict(zip(self.species, space.states.T, strict=True))}
@@ -172,7 +158,7 @@ class Segments:
         return np.isin(np.arange(size), found) if len(matching) else np.arange(size) == 0
 
     def ground(self, segment: Segment, constants: Values, margins: np.ndarray, most: int) -> Ground:
-        chain = self.chain(at_point(constants, segment.point))
+        chain = self.chain(at_points(constants, segment.point))
         box = self._box(segment, chain, margins)
         space = reachable(chain, self._origins(segment, chain, box, most), box[0], box[1], most)
         source, reaction = np.nonzero(space.cut)

@@ -51,7 +51,7 @@ def setup_jumps(problem: Problem) -> float:
 
 
 def _plain(task: Task, run: Run, forecast: Forecast | None = None) -> Estimator:
-    plain = dispatch.assign(dataclasses.replace(task, any_stepper=True), PLAIN[task.question])
+    plain = dispatch.assign(dataclasses.replace(task, is_automatic=True), PLAIN[task.question])
     method = dispatch.method_of(plain)
     assert isinstance(method, SamplingMethod)
     return method.build(plain, run)._replace(forecast=forecast)

@@ -23,6 +23,8 @@ from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 
 STREAM = "guided"
+# In a checkpoint, so that a resumed run fits the same guide.
+TIME_CHOICE = "time for a guided stage"
 FIRST_PIECES = 64
 # A nonlinear outcome may be decided at once, as in a toggle. So of the first grid, one piece in so
 # many comes from halving the first again and again.
@@ -55,7 +57,8 @@ class Choice(NamedTuple):
     tried: list[Design]
 
 
-def _forecast(paths: float, path_cost: float) -> Forecast:
+def _forecast(demand: pricing.Demand, spread: np.ndarray, path_cost: float) -> Forecast:
+    paths = demand.expected(spread, path_cost)
     return Forecast(paths * path_cost / NANOSECONDS * JUMPS_A_SECOND, paths)
 
 
@@ -102,6 +105,7 @@ class Pilot:
         self._ledger = point.ledger
         self._settings = settings
         self._effort = effort
+        self._may_thin = settings.pieces is None
 
     def _stage(self, grid: np.ndarray, paths: int) -> Stage:
         stream = f"{PILOT_STREAM} {STREAM} {paths}"
@@ -131,24 +135,39 @@ class Pilot:
             count = min(count, affordable)
             path_cost = FITTING_COST * pricing.least_cost(ledger, stage.jumps, count)
             as_paths = (STAGE_COST + paths * path_cost) / best.cost if self._thrifty else paths
-            if as_paths > STAGE_SHARE * stage.demand.expected(best.spread):
+            if as_paths > STAGE_SHARE * stage.demand.expected(best.spread, best.cost):
                 return None
         return pieces.respaced(finest.grid, ledger.required, stage.misses_of(finest), count)
 
-    def verdict(self) -> Verdict:
+    def _has_time(self, paths: int, needed: float, left: float) -> bool:
+        """For a further stage, in seconds. Counted work knows nothing of a slow machine."""
+        if not self._effort.seconds or self._settings.pilot is not None:
+            return True
+        choice = f"{TIME_CHOICE} {self._point.place} {paths}"
+        return self._run.remember(choice, lambda: needed < STAGE_SHARE * left)
+
+    def _last_stage(self) -> tuple[Stage, Choice]:
         first_paths, *later = self._stage_paths()
-        may_thin = self._settings.pieces is None
+        began = stage_began = self._run.seconds
         stage = self._stage(first_grid(self._ledger, self._settings.pieces), first_paths)
-        choice = cheapest(stage, may_thin)
+        choice = cheapest(stage, self._may_thin)
         for paths in later:
             if (grid := self._next_grid(stage, choice, paths)) is None:
                 break
+            now = self._run.seconds
+            needed = (now - stage_began) * paths / stage.paths
+            if not self._has_time(paths, needed, left=stage.demand.seconds - (now - began)):
+                break
+            stage_began = now
             stage = self._stage(grid, paths)
-            choice = cheapest(stage, may_thin)
+            choice = cheapest(stage, self._may_thin)
+        return stage, choice
 
+    def verdict(self) -> Verdict:
+        stage, choice = self._last_stage()
         best = choice.best
         demand, plain_cost = stage.demand, pricing.plain_cost(self._ledger, stage.jumps)
-        is_charged = may_thin and self._thrifty  # Not for what the user has asked for.
+        is_charged = self._may_thin and self._thrifty  # Not for what the user has asked for.
         efficiencies = [
             demand.by_target(design.spread).max() * (design.cost if is_charged else plain_cost)
             for design in choice.tried
@@ -160,6 +179,6 @@ class Pilot:
             design=best,
             helps=least_gain * min(efficiencies) < plain_efficiency,
             path_jumps=stage.jumps,
-            guided=_forecast(demand.expected(best.spread), best.cost),
-            plain=_forecast(demand.expected(demand.plain), plain_cost),
+            guided=_forecast(demand, best.spread, best.cost),
+            plain=_forecast(demand, demand.plain, plain_cost),
         )

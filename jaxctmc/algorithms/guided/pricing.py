@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.common.estimation import FIRST_PATHS, JUMPS_A_SECOND
+from jaxctmc.algorithms.common.estimation import FIRST_PATHS, JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.algorithms.guided.guide import Guide, Samples
 from jaxctmc.algorithms.guided.ledger import Ledger, Point
 from jaxctmc.engine.loop import PAUSE_COST
@@ -77,6 +77,7 @@ class Demand(NamedTuple):
     plain: np.ndarray  # The spread without a guide.
     paths: float | None  # If the request fixes the work and not the precision: about so many.
     most_paths: float
+    seconds: float  # This point's share of the deadline.
     is_linear: bool
 
     @staticmethod
@@ -89,7 +90,8 @@ class Demand(NamedTuple):
         value = np.where(spread < plain, samples.guided.mean(0), unguided.mean(0))
         sizes = np.sqrt(value**2 + np.minimum(spread, plain) / len(unguided)) * scales
         largest = np.where(np.isfinite(sizes), sizes, 0).max(-1, keepdims=True) / scales
-        most_jumps = min(effort.deadline * JUMPS_A_SECOND, WORK_CAP) / point.ledger.problem.points
+        points = point.ledger.problem.points
+        most_jumps = min(effort.deadline * JUMPS_A_SECOND, WORK_CAP) / points
         most = min(effort.most_paths, most_jumps / (jumps + PATH_JUMPS))
         if effort.tolerant:
             half_width = np.maximum(effort.atol or 0, (effort.rtol or 0) * largest)
@@ -98,7 +100,12 @@ class Demand(NamedTuple):
         counts = np.isfinite(plain) & (plain > 0) & (half_width > 0)
         allowed = np.where(counts, (half_width / Z95) ** 2, np.inf)
         return Demand(
-            allowed, plain, None if effort.tolerant else most, most, point.ledger.is_linear
+            allowed=allowed,
+            plain=plain,
+            paths=None if effort.tolerant else most,
+            most_paths=most,
+            seconds=effort.deadline / points,
+            is_linear=point.ledger.is_linear,
         )
 
     def by_target(self, spread: np.ndarray) -> np.ndarray:
@@ -113,6 +120,7 @@ class Demand(NamedTuple):
             return max(paths, guarded / self.paths)
         return max(paths, math.sqrt(guarded), FIRST_PATHS)
 
-    def expected(self, spread: np.ndarray) -> float:
+    def expected(self, spread: np.ndarray, path_cost: float) -> float:
         """The paths that the run will take."""
-        return self.paths or min(self.needed(spread), self.most_paths)
+        wanted = self.paths or self.needed(spread)
+        return min(wanted, self.most_paths, self.seconds * NANOSECONDS / path_cost)

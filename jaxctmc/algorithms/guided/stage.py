@@ -142,7 +142,8 @@ class Stage:
         if count // 2 < len(ledger.required) - 1:
             return 0.0
         own, halved = (pricing.least_cost(ledger, self.jumps, n) for n in (count, count // 2))
-        return self.demand.expected(design.spread) * design.cost * (1 - halved / own)
+        paths = self.demand.expected(design.spread, design.cost)
+        return paths * design.cost * (1 - halved / own)
 
     def thinned(self, design: Design, count: int) -> list[Design]:
         """Like a design on the stage's own grid, but with about so many pieces."""

@@ -27,13 +27,6 @@ CHUNK_PATHS = 512
 FEW_SPECIES = 16  # The Jacobian is compiled for each.
 
 
-class _Tally(NamedTuple):
-    """Of the plain samples and the guided ones, as (2, target, 1 + parameter)."""
-
-    sums: jax.Array
-    variances: jax.Array  # In the pilot.
-
-
 class _Fitted(NamedTuple):
     """The arrays of a guide, and the centre for the plain likelihood ratio."""
 
@@ -42,6 +35,14 @@ class _Fitted(NamedTuple):
     levels: Traced
     weights: Traced
     outcomes: Traced
+
+
+class _Tally(NamedTuple):
+    """Arrays are of the plain samples and the guided ones, as (2, target, 1 + parameter)."""
+
+    fitted: _Fitted
+    sums: jax.Array
+    variances: jax.Array  # In the pilot.
 
 
 def pays(problem: Problem, paths: int) -> bool:
@@ -84,20 +85,19 @@ def estimator(
         def fit(rows: Traced) -> _Fitted:
             return _fitted(point, rows, ledger.walks(rows, grid))
 
-        def add_chunk(chunk: jax.Array, state: tuple[_Fitted, _Tally]) -> tuple[_Fitted, _Tally]:
-            fitted, tally = state
+        def add_chunk(chunk: jax.Array, tally: _Tally) -> _Tally:
             rows: Traced = source.rows(values, key, grid, size, chunk * size)
             is_pilot = chunk == 0
-            fitted = jax.lax.cond(is_pilot, fit, lambda _: fitted, rows)
+            fitted = jax.lax.cond(is_pilot, fit, lambda _: tally.fitted, rows)
             samples = _samples(point, fitted, ledger.walks(rows, grid))
             counts = ~is_pilot & ((chunk - 1) * size + jnp.arange(size) < paths)
             sums = tally.sums + jnp.where(counts[:, None, None], samples, 0).sum(1)
-            return fitted, _Tally(sums, jnp.where(is_pilot, samples.var(1), tally.variances))
+            return _Tally(fitted, sums, jnp.where(is_pilot, samples.var(1), tally.variances))
 
         like_rows = jax.ShapeDtypeStruct((size, len(grid), ledger.plan.columns), jnp.float64)
         unfitted = jax.tree.map(jnp.zeros_like, jax.eval_shape(fit, like_rows))
         zeros = jnp.zeros((2, ledger.targets, 1 + len(ledger.problem.wrt)))
-        _, tally = jax.lax.fori_loop(0, chunks + 1, add_chunk, (unfitted, _Tally(zeros, zeros)))
+        tally = jax.lax.fori_loop(0, chunks + 1, add_chunk, _Tally(unfitted, zeros, zeros))
 
         (plain, guided), (plain_variance, variance) = tally.sums / paths, tally.variances
         means = jnp.where(variance < plain_variance, guided, plain)

@@ -13,7 +13,7 @@ from jaxctmc.algorithms.inference.errors import uncertainty_of
 from jaxctmc.algorithms.inference.moments import Moment, moments_of
 from jaxctmc.algorithms.inference.search import Optimum, Search
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Task
-from jaxctmc.algorithms.observations import AVERAGES, PATH, Observations
+from jaxctmc.algorithms.observations import AVERAGES, LEAST_COURSES, PATH, Observations
 from jaxctmc.algorithms.problem import FEATURES
 from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, SimulationError
@@ -23,9 +23,9 @@ from jaxctmc.symbolic.evaluate import tabulate
 from jaxctmc.symbolic.expression import TIME_NAME
 
 SQUARE_ARRAYS = 20  # About how many arrays of moment by moment a fit holds at once.
-LEAST_COURSES = 3  # For their scatter to give an error.
 CLEAR = 4  # Standard errors, by which rows at time 0 must miss the start,
 START_SLACK = 0.1  # and for averages, this share of their largest value besides.
+ROUNDING = 1e-9  # Of the start.
 
 
 def _data_of(task: Task) -> Observations:
@@ -52,10 +52,9 @@ def _doubts_about_the_start(task: Task) -> Iterator[str]:
     for moment in moments_of(data, np.zeros(1), variances=False):
         seen, start = moment.samples, starts[moment.point, moment.column]
         largest = np.nanmax(np.abs(data.table.values[:, moment.column]))
-        allowed = CLEAR * seen.std() / np.sqrt(len(seen)) + START_SLACK * largest * (
-            data.kind == AVERAGES
-        )
-        if abs(seen.mean() - start) > allowed + 1e-9 * abs(start):
+        by_chance = CLEAR * seen.std() / np.sqrt(len(seen))
+        slack = START_SLACK * largest if data.kind == AVERAGES else 0.0
+        if abs(seen.mean() - start) > by_chance + slack + ROUNDING * abs(start):
             name = data.table.names[moment.column]
             yield (
                 f"At time 0, '{name}' has the mean {seen.mean():.4g}, but the model starts at "

@@ -1,6 +1,5 @@
 """The model's moments and their Jacobian, from a batch of paths."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -71,8 +70,7 @@ class Matcher:
 
     def _sampling(self, logs: np.ndarray) -> Sampling:
         """Its blocks give the sums of f, w, f w, g and f f', side by side, with a row a moment."""
-        values = dict(zip(self.problem.wrt, np.exp(logs), strict=True))
-        problem = dataclasses.replace(self.problem, given={**self.problem.given, **values})
+        problem = self.problem.moved_to(np.exp(logs))
         system, along = directions(problem, problem.system(), blocked=())
         recording = Observing(problem)
         observed = recording.observe(problem.expressions)

@@ -103,9 +103,8 @@ class _Errors:
         freedom = np.nanmin(behind, initial=(self._sizes - 1).sum())
         misfit = self._beyond(covariance, (self._sizes - 1).sum() / len(set(self._columns)))
         if (self._sizes >= LEAST_REPLICATES).all():  # Weights from the same scatter (Meier, 1953).
-            covariance *= 1 + 4 * np.mean(1 / (self._sizes - 1)) * max(self._freedom, 0) / len(
-                self._sizes
-            )
+            unfitted_share = max(self._freedom, 0) / len(self._sizes)
+            covariance *= 1 + 4 * np.mean(1 / (self._sizes - 1)) * unfitted_share
         return _Noise(covariance, float(freedom), misfit)
 
     def _pattern(self, scales: np.ndarray) -> str | None:
@@ -115,10 +114,9 @@ class _Errors:
             own = (matcher.points == point) & (self._columns == column)
             residual, seen = self._residual[own], matcher.target[own]
             z = residual / scales[own]
-            if (
-                len(z) < LEAST_TIMES
-                or np.std(residual) + abs(residual.mean()) < VISIBLE * np.abs(seen).max()
-            ):
+            if len(z) < LEAST_TIMES:
+                continue
+            if np.std(residual) + abs(residual.mean()) < VISIBLE * np.abs(seen).max():
                 continue
             roughness = np.mean(np.diff(z, 2) ** 2) / SECOND_DIFFERENCE_VARIANCE
             smoothness = np.mean(z**2) / roughness

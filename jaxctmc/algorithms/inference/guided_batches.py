@@ -71,9 +71,7 @@ class GuidedBatches:
         self._fitted_at = np.full(len(matcher.problem.wrt), np.inf)
 
     def _point(self, logs: np.ndarray) -> Point:
-        values = dict(zip(self._problem.wrt, np.exp(logs), strict=True))
-        moved = dataclasses.replace(self._problem, given={**self._problem.given, **values})
-        constants = moved.constants_at()
+        constants = self._problem.moved_to(np.exp(logs)).constants_at()
         return Point(self._ledger, 0, constants, self._ledger.factors(constants), np.exp(logs))
 
     def _fit_guide(self, logs: np.ndarray) -> None:

@@ -86,9 +86,8 @@ class Search:
         matcher, is_replicated = self._matcher, self._is_replicated
         observed = np.where(is_replicated, np.diag(observed_covariance(matcher.moments)), 0)
         poisson = np.abs(matcher.target) + 1
-        return np.diag(
-            1 / (observed + np.where(is_replicated, LEAST_VARIANCE, poisson) / self._sizes)
-        )
+        least = np.where(is_replicated, LEAST_VARIANCE, poisson) / self._sizes
+        return np.diag(1 / (observed + least))
 
     def _model_weights(self, pair: Pair) -> np.ndarray:
         covariance = sampling_covariance(self._matcher.moments, pair.mean.per_cell)
@@ -124,9 +123,8 @@ class Search:
 
     def _is_spent(self) -> bool:
         run, effort = self._matcher.run, self._effort
-        is_capped = (
-            not (effort.seconds or effort.paths) and run.jumps - self._jumps_before > MOST_JUMPS
-        )
+        has_own_limit = effort.seconds or effort.paths
+        is_capped = not has_own_limit and run.jumps - self._jumps_before > MOST_JUMPS
         return is_capped or run.seconds > effort.deadline
 
     def _guided_paths(self, logs: np.ndarray, weights: np.ndarray, needed: float) -> int | None:
@@ -156,9 +154,8 @@ class Search:
         """The paths of the next batches. A guide may take the place of more."""
         if self._source is not self._matcher:
             return min(math.ceil(paths * min(growth, MARGIN * step.shortfall)), self._most_paths)
-        needed = min(
-            paths * GROWTH ** math.ceil(math.log(step.shortfall, GROWTH)), self._most_paths
-        )
+        growths = math.ceil(math.log(step.shortfall, GROWTH))
+        needed = min(paths * GROWTH**growths, self._most_paths)
         return self._guided_paths(logs, weights, needed) or min(growth * paths, self._most_paths)
 
     def run(self, logs: np.ndarray) -> Optimum:

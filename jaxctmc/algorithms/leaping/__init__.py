@@ -4,11 +4,9 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
-import numpy as np
-
 from jaxctmc.algorithms.common.estimation import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.algorithms.common.forecasts import exact_jumps, outlook_of
-from jaxctmc.algorithms.common.smoothness import blocked_parameters
+from jaxctmc.algorithms.common.smoothness import has_score_for_all
 from jaxctmc.algorithms.leaping.ladder import Ladder
 from jaxctmc.algorithms.leaping.levels import Size
 from jaxctmc.algorithms.leaping.pacing import range_in_window
@@ -16,7 +14,7 @@ from jaxctmc.algorithms.leaping.paths import leap_paths
 from jaxctmc.algorithms.leaping.process import Kind
 from jaxctmc.algorithms.leaping.settings import TauLeap
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Rival, Task
-from jaxctmc.algorithms.problem import DRAWS, FLOWS, SPREADS, STARTS, Problem
+from jaxctmc.algorithms.problem import DRAWS, FLOWS, SPREADS, STARTS
 from jaxctmc.checks import positive
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.execution.faults import Runaway
@@ -42,11 +40,6 @@ def _first_size(task: Task) -> Size:
     return Size(Kind.ADAPTIVE, settings.tolerance or default)
 
 
-def _serves_all_parameters(problem: Problem) -> bool:
-    has_zero = any(np.any(problem.constants[key] == 0) for key in problem.wrt)
-    return not has_zero and not blocked_parameters(problem, problem.system())
-
-
 def _has_large_counts(task: Task) -> bool:
     outlook = outlook_of(task.problem)
     return bool(outlook and outlook.peak >= LEAST_COUNT and outlook.jumps >= LEAST_PATH_JUMPS)
@@ -61,7 +54,7 @@ class _Unbiased:
 
     @functools.cached_property
     def _ladder(self) -> Ladder | None:
-        if not (_serves_all_parameters(self._task.problem) and _has_large_counts(self._task)):
+        if not (has_score_for_all(self._task.problem) and _has_large_counts(self._task)):
             return None
         ladder = Ladder(self._task, self._run, _first_size(self._task), insists=True)
         return ladder if ladder.gains and ladder.may_be_exact else None
@@ -99,8 +92,7 @@ class TauLeaping(Method):
         if any(TIME_NAME in trigger.condition.symbols for trigger in system.triggers):
             return Obstacle("a trigger that varies smoothly with time")
         if FLOWS in problem.features:
-            integrands = [o.expression for o in problem.observables if o.start is not None]
-            formulas = [*(jump.rate for jump in system.jumps), *integrands]
+            formulas = [*(jump.rate for jump in system.jumps), *problem.integrands]
             if any(range_in_window(formula) is None for formula in formulas):
                 return Obstacle("a function of time for which no bound is known")
         return None
@@ -121,7 +113,7 @@ class TauLeaping(Method):
     def offers(self, task: Task) -> Sequence[Offer]:
         if not task.allow_bias or task.problem.reduction or self.obstacle(task):
             return ()
-        if not _serves_all_parameters(task.problem):
+        if not has_score_for_all(task.problem):
             return ()
         if not _has_large_counts(task) or exact_jumps(task) < LEAST_JOB:
             return ()

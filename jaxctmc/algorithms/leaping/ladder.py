@@ -12,11 +12,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.algorithms.common.doubts import doubts_about
-from jaxctmc.algorithms.common.estimation import FIRST_PATHS, NANOSECONDS, with_rare_outcomes
+from jaxctmc.algorithms.common.estimation import (
+    FIRST_PATHS,
+    LEAST_GROWTH,
+    NANOSECONDS,
+    NEED_MARGIN,
+    with_rare_outcomes,
+)
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.jackknife import NORMAL_KURTOSIS
 from jaxctmc.algorithms.common.outputs import Outputs, freedom_of, outputs_of
-from jaxctmc.algorithms.common.targets import Target, entries_of
+from jaxctmc.algorithms.common.targets import Target, blanked
 from jaxctmc.algorithms.leaping.levels import EXACT, LevelMoments, Levels, Size
 from jaxctmc.algorithms.leaping.process import Kind
 from jaxctmc.algorithms.method import Answer, Task
@@ -105,7 +111,7 @@ class Ladder:
 
     def _add(self, size: Size) -> None:
         rung = Rung(self._levels, self._run, size, *(last.size for last in self._rungs[-1:]))
-        rung.sample.extend_to(self._least)
+        self._extend(rung, self._least)
         self._rungs.append(rung)
 
     def _begin(self) -> None:
@@ -134,9 +140,18 @@ class Ladder:
         has_room = ROOM_FOR_JUMPS * self._firings.max() < self._run.max_jumps
         return has_room and FLOWS not in self._task.problem.features
 
-    def _outputs(self, levels: int | None = None) -> Outputs:
-        summaries = [rung.sample.summary for rung in self._rungs[:levels]]
+    def _extend(self, rung: Rung, paths: int) -> None:
+        rung.sample.extend_to(paths)
+        vars(self).pop("_outputs", None)
+
+    def _outputs_of(self, rungs: Sequence[Rung]) -> Outputs:
+        summaries = [rung.sample.summary for rung in rungs]
         return outputs_of(self._task.problem, summaries, [LevelMoments.reading] * len(summaries))
+
+    @functools.cached_property
+    def _outputs(self) -> Outputs:
+        """Each decision reads them many times, so they are kept until a level grows."""
+        return self._outputs_of(self._rungs)
 
     def _squared_gap(self, first: Reading) -> np.ndarray:
         """That of the paths which carry the first level's variance: m4 / m2."""
@@ -150,7 +165,7 @@ class Ladder:
         """Pairs may part ways too rarely to be seen. So a level whose variance few pairs carry
         counts one more, whose copies differ as independent paths do.
         """
-        first, *others = self._outputs().parts
+        first, *others = self._outputs.parts
         squared_gap = self._squared_gap(first)
         parts = [first]
         for rung, part in zip(self._rungs[1:], others, strict=True):
@@ -163,16 +178,13 @@ class Ladder:
         """With NaN for what cannot be estimated."""
         parts = self._parts()
         total = parts[0] if self._is_fixed else functools.reduce(Reading.plus, parts)
-        blocked = self._levels.blocked
-        is_blocked = [not blocked.keys().isdisjoint(entry) for entry in entries_of(self._task)]
-        value = np.where(np.isfinite(total.value) & ~np.array(is_blocked), total.value, np.nan)
-        return Reading(value, total.variance + 0 * value, total.support)
+        return blanked(self._task, self._levels.blocked, total)
 
     def bias(self) -> Reading | None:
         """The estimate less the truth, as the last level shows it."""
         if self.is_exact:
             return None
-        last, halving = self._outputs().parts[-1], 2 ** self._rungs[-1].size.order
+        last, halving = self._outputs.parts[-1], 2 ** self._rungs[-1].size.order
         factor = (halving if self._is_fixed else 1) / (1 - halving) + 0 * self.reading().value
         return Reading(factor * last.value, factor**2 * last.variance, last.support)
 
@@ -188,7 +200,7 @@ class Ladder:
         asked = self._target.allowed(reading, self._task.effort)
         allowed = BIAS_SHARE * np.maximum(asked, Z95 * np.sqrt(reading.variance))
         # The level before the last has a say too, since a mean can pass through 0 by chance.
-        for part, fall in zip(self._outputs().parts[:0:-1], (1, FALL), strict=False):
+        for part, fall in zip(self._outputs.parts[:0:-1], (1, FALL), strict=False):
             if (np.abs(part.value) - CLEAR * np.sqrt(part.variance) > fall * allowed).any():
                 return True
         return False
@@ -232,7 +244,7 @@ class Ladder:
             if len(prices) > 1 and not self.is_exact and not self._is_fixed:
                 prices[-1] = Price(LAST_LEVEL_WEIGHT * prices[-1].variance, prices[-1].cost)
             for rung, paths in zip(self._rungs, _allotted(prices, size), strict=True):
-                rung.sample.extend_to(min(math.ceil(paths / LEAST_PATHS) * LEAST_PATHS, size))
+                self._extend(rung, min(math.ceil(paths / LEAST_PATHS) * LEAST_PATHS, size))
             if (following := self._next_size()) is None:
                 return
             self._add(following)
@@ -255,13 +267,19 @@ class Ladder:
     def answer(self) -> Answer[Reading]:
         task, effort = self._task, self._task.effort
         first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else FIRST_PATHS)
-        pace = Pace(first, effort.most_paths, margin=1.05, least_growth=1.1, grain=LEAST_PATHS)
-        pace = pace._replace(shared=task.problem.shared_samples)
+        pace = Pace(
+            first=first,
+            limit=effort.most_paths,
+            margin=NEED_MARGIN,
+            least_growth=LEAST_GROWTH,
+            grain=LEAST_PATHS,
+            shared=task.problem.shared_samples,
+        )
         notes = spend(self, effort, pace, self._run.clock, progress=self._run.progress).notes
         if not (self.is_exact or self._is_fixed) and self._is_too_biased():
             notes += (f"After {MOST_LEVELS} levels, the bias is not well inside the interval.",)
         reading = with_rare_outcomes(task, self._target, self.reading(), self.size)
         estimator = Estimator(task.name, (), blocked=self._levels.blocked)
         notes += tuple(doubts_about(task, estimator, self._target, reading))
-        means = self._outputs(1 if self._is_fixed else None).means
+        means = self._outputs_of(self._rungs[:1] if self._is_fixed else self._rungs).means
         return Answer(task.name, reading, self.size, self._details(), notes, self.bias(), means)

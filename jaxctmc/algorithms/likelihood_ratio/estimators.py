@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 import numpy as np
 
 from jaxctmc.algorithms.common.arrays import assigned, namespace
-from jaxctmc.algorithms.common.contributions import Contributions, accompanied
+from jaxctmc.algorithms.common.contributions import Contributions, accompanied, of_contributions
 from jaxctmc.algorithms.common.directions import directions, start_score
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.observing import Observing
@@ -119,11 +119,10 @@ def hessian(problem: Problem) -> Estimator:
         second = w[..., i] * w[..., j] + curvatures(rows)
         return Contributions(values.take(rows)[..., None], g, np.concatenate([w, second], -1))
 
-    def summarise(rows: np.ndarray) -> ScoreMoments:
-        parts = contributions(rows)
+    def summarise(parts: Contributions) -> ScoreMoments:
         assert parts.scores is not None
         return ScoreMoments.of(parts.values[..., 0], parts.scores, parts.slopes)
 
     plan = recording.plan(_with_starts(problem, system, names + second_names))
     sampling = problem.sampling(HESSIAN_STREAM, plan, summarise, ScoreMoments.reading)
-    return Estimator("lr", (accompanied(problem, sampling, contributions),), blocked=blocked)
+    return Estimator("lr", (of_contributions(problem, sampling, contributions),), blocked=blocked)

@@ -63,14 +63,13 @@ def _first_thresholds(settings: ParRep, rates: Callable[[], np.ndarray]) -> np.n
     if settings.name == "embedded-parrep":
         steps = [DEFAULT_STEPS if n is None else whole(n, "A threshold in steps") for n in given]
         return np.array(steps, float)
-    return np.array(
-        [
-            DEFAULT_STEPS / max(rates().sum(), LEAST_RATE)
-            if t is None
-            else positive(t, "A threshold")
-            for t in given
-        ]
-    )
+
+    def as_time(threshold: float | None) -> float:
+        if threshold is None:
+            return DEFAULT_STEPS / max(rates().sum(), LEAST_RATE)
+        return positive(threshold, "A threshold")
+
+    return np.array(list(map(as_time, given)))
 
 
 class _Dynamics:
@@ -185,11 +184,8 @@ class _Dynamics:
     def _least_error(self) -> np.ndarray:
         """What the modes that the path may never have seen could add."""
         path, observed, species = self._attempt.path, self._attempt.observed, self._attempt.species
-        if (
-            not observed.effective >= LEAST_EFFECTIVE
-            or path.exits < LEAST_EXITS
-            or path.is_absorbed
-        ):
+        has_enough = observed.effective >= LEAST_EFFECTIVE and path.exits >= LEAST_EXITS
+        if path.is_absorbed or not has_enough:
             raise Unsettled("the path drifts, is absorbed, or left too few sets")
         means = self._attempt.means
         settled = Settled(species.value, species.stderr, species.spread, means)

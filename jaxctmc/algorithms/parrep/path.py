@@ -25,6 +25,7 @@ from jaxctmc.engine.streams import path_key
 from jaxctmc.execution.compiling import compile_for, name_of
 from jaxctmc.execution.faults import Failure, explain
 from jaxctmc.execution.run import Run
+from jaxctmc.network.model import KEPT_MODELS
 from jaxctmc.symbolic.evaluate import Values, tabulate
 
 FIRST_SPAN = 256.0  # Synchronous steps in a piece.
@@ -46,7 +47,7 @@ def _limits(thresholds: Array, steps: Array, time: Array) -> Limits:
     return Limits(thresholds, np.float64(steps), np.float64(time))  # type: ignore[arg-type]
 
 
-@functools.lru_cache(maxsize=32)
+@functools.lru_cache(maxsize=KEPT_MODELS)
 def _kernels(
     process: Process, embedded: bool, fleming_viot: bool, replicas: int, device: jax.Device
 ) -> _Kernels:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.common.contributions import Contributions, accompanied
+from jaxctmc.algorithms.common.contributions import Contributions, of_contributions
 from jaxctmc.algorithms.common.directions import Tangents
 from jaxctmc.algorithms.common.observing import spans_of
 from jaxctmc.algorithms.likelihood_ratio.scores import unseen
@@ -75,9 +75,8 @@ def _as_integral(
     at_start = substitute(f, dict(zip(system.variables, system.starts, strict=True)))
     if not smoothing.by_window:
         return _Integral(_drift(system, f, problem.counts), zeros, times, ones, at_start, ones)
-    reach = np.minimum(
-        times, DEFAULT_WINDOW * times if smoothing.window is None else smoothing.window
-    )
+    window = DEFAULT_WINDOW * times if smoothing.window is None else smoothing.window
+    reach = np.minimum(times, window)
     scale = 0.5 / np.where(reach > 0, reach, 1)
     return _Integral(f, times - reach, times + reach, scale, at_start, ones * (reach == 0))
 
@@ -149,8 +148,9 @@ def derivative_sampling(
             slopes = slopes + parts[:, :, :1, 0] * has_offset[..., None]
         return slopes
 
-    def summarise(rows: np.ndarray) -> Moments:
-        return Moments.of(derivatives(rows))
+    def summarise(parts: Contributions) -> Moments:
+        assert parts.slopes is not None
+        return Moments.of(parts.slopes)
 
     def contributions(rows: np.ndarray) -> Contributions:
         return Contributions(values.take(rows)[..., None], derivatives(rows))
@@ -158,4 +158,4 @@ def derivative_sampling(
     outputs = instants + (offset_slopes if offsets_move else ())
     plan = Plan(system, outputs, dataclasses.replace(recorder, summed=summed), NEXT_REACTION)
     sampling = problem.sampling(STREAM, plan, summarise, lambda summary: _supported(summary, falls))
-    return accompanied(problem, sampling._replace(grid=grid), contributions)
+    return of_contributions(problem, sampling._replace(grid=grid), contributions)

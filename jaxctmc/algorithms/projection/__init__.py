@@ -55,9 +55,8 @@ class _GrowingWork:
             return None
         self._tried = work
         try:
-            answer = Transient(self._task, self._run, self._formulas, UNDER_AUTO).answer(
-                Exact(), work
-            )
+            transient = Transient(self._task, self._run, self._formulas, UNDER_AUTO)
+            answer = transient.answer(Exact(), work)
         except TooMuchWork:
             return None
         except (ModelError, SimulationError):  # More work would not help.
@@ -106,9 +105,8 @@ class Projection(Method):
         if task.problem.reduction or self.obstacle(task):
             return None
         if task.question in STEADY:
-            return steady.GrowingLimit(
-                task, task.question == "stationary" and bool(task.effort.paths)
-            )
+            is_last_resort = task.question == "stationary" and bool(task.effort.paths)
+            return steady.GrowingLimit(task, run, is_last_resort)
         return _GrowingWork(task, run) if task.effort.tolerant and not task.effort.paths else None
 
     def answer(self, task: Task, run: Run) -> Answer:

@@ -51,7 +51,7 @@ def covariances(
 
     by_earlier: dict[int, list[tuple[float, int, int]]] = {}
     for place, pair in enumerate(pairs):
-        earlier, later = sorted(pair[:2], key=lambda i: observables[i].lag)
+        earlier, later = sorted((pair.first, pair.second), key=lambda i: observables[i].lag)
         lag = observables[later].lag - observables[earlier].lag
         by_earlier.setdefault(earlier, []).append((lag, later, place))
     if span := sum(max(own)[0] for own in by_earlier.values()):

@@ -115,9 +115,8 @@ class Passage:
             if start is None:
                 shares[:, o] = is_instant & (times == stretch.begin)
             elif not is_instant and stretch.begin >= start:
-                shares[:, o] = (stretch.end <= times) / (
-                    times - start if observable.per_time else 1
-                )
+                span = times - start if observable.per_time else 1
+                shares[:, o] = (stretch.end <= times) / span
         if not shares.any():
             return None
         constants = stretch.chain.constants

@@ -21,6 +21,7 @@ from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError, shorten
 from jaxctmc.execution.histogram import Law
+from jaxctmc.execution.run import Run
 from jaxctmc.execution.starts import FromLaw
 from jaxctmc.network.model import initial
 from jaxctmc.statespace.equilibrium import Equilibrium, NoUniqueLaw, equilibrium
@@ -28,6 +29,9 @@ from jaxctmc.statespace.scouting import TooMuchWork
 from jaxctmc.statespace.space import Chain, TooManyStates
 
 STATE_JUMPS = 8000  # Finding a state and solving for it, in widening boxes, takes this many jumps.
+# Under `seconds`, a try that fails must leave chains the time to settle. So it takes a share of the
+# time left, but any budget allows for the states of a small network.
+SECONDS_SHARE, LEAST_SECONDS = 0.25, 0.2
 
 
 def _law(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
@@ -122,14 +126,21 @@ class GrowingLimit:
     As a `last_resort`, it waits until the simulation has failed.
     """
 
-    def __init__(self, task: Task, last_resort: bool = False) -> None:
+    def __init__(self, task: Task, run: Run, last_resort: bool = False) -> None:
         self._task = task
+        self._run = run
         self._last_resort = last_resort
         self._tried = 0
 
+    def _jumps_in_time(self) -> float:
+        left = self._task.effort.deadline - self._run.seconds
+        return JUMPS_A_SECOND * max(SECONDS_SHARE * left, LEAST_SECONDS)
+
     def within(self, jumps: float) -> Answer | None:
-        if self._last_resort and jumps < np.inf:
-            return None
+        if jumps < np.inf:
+            if self._last_resort:
+                return None
+            jumps = min(jumps, self._jumps_in_time())
         most = Exact().max_states
         limit = int(min(jumps / STATE_JUMPS, most))
         if limit < min(2 * self._tried, most) or limit <= self._tried:

@@ -12,7 +12,7 @@ from jaxctmc import limits
 from jaxctmc.algorithms.common.doubts import lost_entries
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.laws import Branching, after_time, marginal_of
-from jaxctmc.algorithms.common.targets import Target, certain_means, entries_of
+from jaxctmc.algorithms.common.targets import Target, blanked, certain_means
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.projection.formulas import Formulas
 from jaxctmc.algorithms.projection.opening import Opening
@@ -150,11 +150,11 @@ class Transient:
             allowed = max(self._effort.atol or 0, (self._effort.rtol or 0) * largest)
             return found.lost / max(allowed, 2 * ROUNDING * found.most_states)
         asked = slice(bool(self._task.order), None)
-        value, error, rounding = (part[None, ..., asked] for part in found[:3])
+        parts = found.value, found.error, found.rounding
+        value, error, rounding = (part[None, ..., asked] for part in parts)
         scales = self._target.scales
-        target = self._target._replace(
-            scales=scales[point : point + 1] if len(scales) > 1 else scales
-        )
+        own_scales = scales[point : point + 1] if len(scales) > 1 else scales
+        target = self._target._replace(scales=own_scales)
         allowed = target.allowed(Reading(value, error**2, error), self._effort) / 2
         least = np.maximum(2 * rounding, NEGLIGIBLE)
         return float(np.nan_to_num(error / np.maximum(allowed, least)).max())
@@ -216,9 +216,8 @@ class Transient:
         return Means.known(value, error) if self._task.order else None
 
     def _reading(self, found: list[_Found]) -> Reading:
-        asked, blocked = slice(bool(self._task.order), None), self._formulas.blocked
-        is_blocked = [any(key in blocked for key in entry) for entry in entries_of(self._task)]
+        asked = slice(bool(self._task.order), None)
         value = np.array([at_point.value[..., asked] for at_point in found])
-        value = np.where(np.isfinite(value) & ~np.array(is_blocked), value, np.nan)
-        error = np.array([at_point.error[..., asked] for at_point in found]) + 0 * value
-        return Reading(value, error**2, np.full(value.shape, np.inf))
+        error = np.array([at_point.error[..., asked] for at_point in found])
+        reading = Reading(value, error**2, support=np.full(value.shape, np.inf))
+        return blanked(self._task, self._formulas.blocked, reading)

@@ -76,9 +76,9 @@ class _Kernel:
 
     def _outside(self, memory: jax.Array, row: jax.Array) -> jax.Array:
         """A quantity of the row that has left its bracket, or `RUNNING`."""
-        status = jnp.int32(RUNNING)
+        at, status = self.at, jnp.int32(RUNNING)
         for target in get(self.tables.changes.targets, row):
-            value, low, high = (get(memory, start + target) for start in self.at[:3])
+            value, low, high = (get(memory, part + target) for part in (at.value, at.low, at.high))
             status = jnp.where((value < low) | (value > high), target, status)
         return status
 

@@ -48,9 +48,8 @@ def _split_by_rules(
     if (halves := split(with_ruled)) is None:
         return None
     forward, backward = (h._replace(propensity=substitute(h.propensity, ruled)) for h in halves)
-    return forward._replace(products=channel.products), backward._replace(
-        reactants=channel.products
-    )
+    counted = channel.products
+    return forward._replace(products=counted), backward._replace(reactants=counted)
 
 
 def channels_of(

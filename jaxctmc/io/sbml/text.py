@@ -36,6 +36,7 @@ _DECIMAL = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _DRAW_ANNOTATION = "http://sbml.org/annotations/distribution"
 _DELAY_KIND = re.compile(r"type\s*=\s*(?!none)\w", re.IGNORECASE)
 _LARGEST_INTEGER = 2**31 - 1  # Of libSBML.
+_GENERAL_CODES = 10300  # libSBML's codes below it are for XML, the schema and MathML.
 _HARMLESS = (1015, 10101)  # libSBML's codes for a missing attribute, and for the encoding.
 
 
@@ -244,7 +245,7 @@ def _loses_meaning(error: Sbml) -> bool:
     """A missing attribute leaves the meaning plain. A bad value, formula or duplicate does not."""
     if not error.isError():
         return error.isFatal()
-    is_general = error.getErrorId() < 10300 and error.getErrorId() not in _HARMLESS
+    is_general = error.getErrorId() < _GENERAL_CODES and error.getErrorId() not in _HARMLESS
     is_mathematics = "MathML" in error.getCategoryAsString()
     is_duplicate = re.search(r"[Oo]nly (contain )?one|[Dd]uplicate", error.getShortMessage())
     return bool(is_general or is_mathematics or is_duplicate or "must be a" in error.getMessage())

@@ -27,8 +27,12 @@ MOST_PANELS, MOST_CURVES, MOST_BARS = 12, 10, 30
 RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"
 # In inches: the widths of a lone panel, and of one among others.
 LONE_WIDTH, PANEL_WIDTH, PANEL_HEIGHT = 7.2, 4.6, 3.2
+LONE_MARGIN, SIDE_MARGIN, TOP_MARGIN = 0.6, 1.0, 0.4  # For a heading and a legend.
 DOTS_AN_INCH = 130
-LABEL_CHARACTERS = 30  # That fit along a panel.
+# That fit along a panel: in a label, in the smaller type of a title, and in a name there.
+LABEL_CHARACTERS, TITLE_CHARACTERS, NAME_CHARACTERS = 30, 45, 16
+ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
+LIGHTEST = 0.75  # Of a colour map. Beyond it, a line is lost on white.
 WIDE = 30  # The ratio of an axis's ends from which it may be logarithmic by itself.
 MOST_MINOR_DECADES = 1.5  # A logarithmic axis that spans less gets more labels.
 COLOUR_RANGE = 1e-5  # Of the largest value: a wider logarithmic scale would leave the peaks flat.
@@ -47,11 +51,9 @@ Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
 def short(name: object, length: int = LABEL_CHARACTERS) -> str:
     """Long names mostly differ at their ends, so the middle goes."""
     text, head = " ".join(str(name).split()), length // 3
-    return (
-        text
-        if len(text) <= length
-        else f"{text[:head]}\N{HORIZONTAL ELLIPSIS}{text[head + 1 - length :]}"
-    )
+    if len(text) <= length:
+        return text
+    return f"{text[:head]}{ELLIPSIS}{text[head + 1 - length :]}"
 
 
 def _shared_start(texts: Sequence[str]) -> list[tuple[str, ...]]:
@@ -65,12 +67,11 @@ def shorts(names: Iterable[object], length: int = LABEL_CHARACTERS) -> list[str]
     found = []
     for name, own in zip(whole, cut, strict=True):
         alike = [other for other, its in zip(whole, cut, strict=True) if its == own]
+        if len(set(alike)) == 1:
+            found.append(own)
+            continue
         begins = max(len(_shared_start(alike)) - length // 3, 0)
-        found.append(
-            own
-            if len(set(alike)) == 1
-            else shorten("\N{HORIZONTAL ELLIPSIS}" * (begins > 0) + name[begins:], length)
-        )
+        found.append(shorten(ELLIPSIS + name[begins:] if begins else name, length))
     return found
 
 
@@ -81,13 +82,14 @@ def described(labels: dict) -> str:
         if isinstance(value, str):
             parts.append(short(value))
         else:
-            parts.append(f"{short(name, 16)} = {value:g}" if value < np.inf else "steady state")
-    return shorten(", ".join(parts), 2 * LABEL_CHARACTERS - 15)
+            place = f"{short(name, NAME_CHARACTERS)} = {value:g}"
+            parts.append(place if value < np.inf else "steady state")
+    return shorten(", ".join(parts), TITLE_CHARACTERS)
 
 
 def in_order(count: int) -> list:
     """Colours for the values of a sweep or for times, from dark to light."""
-    return list(mpl.colormaps["viridis"](np.linspace(0, 0.75, count)))
+    return list(mpl.colormaps["viridis"](np.linspace(0, LIGHTEST, count)))
 
 
 def spread_out(count: int, most: int) -> np.ndarray:
@@ -135,10 +137,10 @@ class Canvas:
             return self.given[:count]
         columns = min(count, 2 if count == 4 else 3)
         rows = math.ceil(count / columns)
-        inches = (
-            (LONE_WIDTH, height + 0.6) if count == 1 else (width * columns + 1, height * rows + 0.4)
-        )
-        self.figure.set_size_inches(*inches)
+        if count == 1:
+            self.figure.set_size_inches(LONE_WIDTH, height + LONE_MARGIN)
+        else:
+            self.figure.set_size_inches(width * columns + SIDE_MARGIN, height * rows + TOP_MARGIN)
         return [self.figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
     def head(self, *parts: str) -> None:
@@ -194,11 +196,9 @@ class Canvas:
     ) -> None:
         """`values` are (x, y). A plain `log` is for the colours."""
         is_log = self.log is True and bool((values > 0).any())
-        norm = (
-            colors.LogNorm(max(COLOUR_RANGE * np.nanmax(values), values[values > 0].min()))
-            if is_log
-            else None
-        )
+        norm = None
+        if is_log:
+            norm = colors.LogNorm(max(COLOUR_RANGE * np.nanmax(values), values[values > 0].min()))
         mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, norm=norm)
         bar = axes.figure.colorbar(mesh, ax=axes, label=label)
         if is_log:

@@ -85,7 +85,8 @@ def dashed_sample() -> Line2D:
 def _one_curve(axes: Axes, curve: Bands, colour: object) -> Line2D:
     (along,) = curve.middle.dims
     x, order = curve.middle[along].values, np.argsort(curve.middle[along].values, kind="stable")
-    x, middle, low, high = (np.asarray(part)[order] for part in (x, *curve[:3]))
+    parts = x, curve.middle, curve.low, curve.high
+    x, middle, low, high = (np.asarray(part)[order] for part in parts)
     marker = "o" if len(x) <= MOST_MARKED else ""
     (line,) = axes.plot(x, middle, color=colour, marker=marker, markersize=3.5)
     is_bounded = np.isfinite(low + high)

@@ -27,8 +27,10 @@ from jaxctmc.results.plots.curves import Bands, draw_curves, each_panel, fixed_l
 
 MOST_BAR_TIMES = 4  # With more, a gradient is drawn as curves.
 ROW_INCHES, MARGIN_INCHES = 0.26, 1.3  # Of a panel that lists names.
+LIST_WIDTH = 5.4  # Of that panel, in inches too.
 MOST_WRITTEN = 8  # Parameters of a Hessian whose entries are written out.
 MATRIX_INCHES = 4.6
+DARK = 0.3  # From the middle of the colour map. Beyond it, entries are written in white.
 LOG_RANGE = 1e-3  # A logarithmic scale of signed values is linear below this share of the largest.
 
 
@@ -43,7 +45,7 @@ def _panels(
     absent = [dim for dim in inside if dim not in value.dims]
     value, *sides = (part.expand_dims(absent).transpose(..., *inside) for part in (value, *sides))
     places = each_panel(canvas, value, inside)
-    for axes, place in zip(canvas.panels(len(places), height, 5.4), places, strict=True):
+    for axes, place in zip(canvas.panels(len(places), height, LIST_WIDTH), places, strict=True):
         axes.set_title(described(fixed_labels(value.isel(place), besides=inside)))
         yield axes, value.isel(place), np.array([side.isel(place) for side in sides])
 
@@ -132,9 +134,8 @@ def _write_entries(
 def draw_matrices(canvas: Canvas, value: xr.DataArray, half: xr.DataArray) -> None:
     """Entries whose intervals include 0 are grey, and do not set the scale."""
     height = max(MATRIX_INCHES, MARGIN_INCHES + 0.7 * ROW_INCHES * value.sizes.get("parameter", 1))
-    for axes, part, (widths,) in _panels(
-        canvas, value, [half], ["parameter", "parameter2"], height
-    ):
+    inside = ["parameter", "parameter2"]
+    for axes, part, (widths,) in _panels(canvas, value, [half], inside, height):
         clear = np.ma.masked_where(~(np.abs(part.values) > widths), part.values)
         limit = np.abs(clear.filled(0)).max() or 1
         norm = colors.Normalize(-limit, limit)
@@ -149,5 +150,5 @@ def draw_matrices(canvas: Canvas, value: xr.DataArray, half: xr.DataArray) -> No
         axes.set_xticks(range(len(names)), names, rotation=90 * (len(names) > 3), fontsize=size)
         axes.set_yticks(range(len(names)), names, fontsize=size)
         if len(names) <= MOST_WRITTEN:
-            is_dark = np.abs(np.ma.filled(norm(clear), 0.5) - 0.5) > 0.3
+            is_dark = np.abs(np.ma.filled(norm(clear), 0.5) - 0.5) > DARK
             _write_entries(axes, part.values, widths, is_dark)

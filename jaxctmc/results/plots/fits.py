@@ -48,9 +48,8 @@ def data_over_bands(canvas: Canvas, data: xr.Dataset) -> None:
     for axes, column in _by_column(canvas, data):
         for condition, colour in enumerate(colours):
             _one_condition(axes, column, condition, colour)
-    left_out = f"in {len(colours)} of {len(conditions)} conditions" * (
-        len(colours) < len(conditions)
-    )
+    shows_all = len(colours) == len(conditions)
+    left_out = "" if shows_all else f"in {len(colours)} of {len(conditions)} conditions"
     canvas.head("The data, over the model's central 50% and 95%", left_out)
     if len(conditions) > 1:
         lines = [Line2D([], [], color=colour) for colour in colours]

@@ -37,9 +37,8 @@ def _edges(canvas: Canvas, tables: Sequence[LawTable], column: int) -> np.ndarra
     tail, ends = LOG_TAIL if canvas.log else TAIL, []
     for table in tables:
         counts = table.states[:, column]
-        ends += np.quantile(
-            counts, [tail, 1 - tail], weights=table.probability, method="inverted_cdf"
-        ).tolist()
+        shares, weights = [tail, 1 - tail], table.probability
+        ends += np.quantile(counts, shares, weights=weights, method="inverted_cdf").tolist()
     span = max(ends) - min(ends)
     samples = min(table.trunks * table.m or np.inf for table in tables)
     width = span // int(min(MOST_BINS, LEAST_BINS + np.sqrt(samples))) + 1

@@ -104,9 +104,8 @@ def draw_paths(
     names = mean["species"].values[largest(mean.values, most)].tolist()
     left_out = f"The {len(names)} largest of {len(mean)} species" * (len(names) < len(mean))
     if set(numeric) - {"time"}:
-        draw_curves(
-            canvas, _quantile_bands(paths, names, dashed), "species", "", "median, central 90%"
-        )
+        bands = _quantile_bands(paths, names, dashed)
+        draw_curves(canvas, bands, "species", "", "median, central 90%")
         return canvas.head(left_out)
     canvas.head(left_out, _what_is_shown(paths.paths, dashed is not None))
     panels = canvas.panels(1 if shares_a_panel else len(names), PANEL_INCHES + (len(names) == 1))

@@ -15,7 +15,7 @@ from jaxctmc.statespace.limit.equations import Order
 from jaxctmc.statespace.limit.field import Field, Formulas
 from jaxctmc.statespace.limit.leg import Leg, Tolerances
 from jaxctmc.statespace.limit.pulses import Pulses
-from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.evaluate import Values, at_points
 from jaxctmc.symbolic.expression import TIME_NAME
 from jaxctmc.symbolic.timing import SAME_INSTANT
 
@@ -23,7 +23,7 @@ LEAST_AMOUNT = 1e-3  # Of a molecule, or of the least start: below it, errors ar
 LOOKS = 4  # At the triggers, in each step.
 BLIND_STEPS = 1000  # At least, where a function of time has no known bounds.
 RESTART_STEPS = 20  # What a restart counts for, against the most steps.
-ROUND_STEPS = 20_000
+ROUND_STEPS = 20_000  # Between two forecasts of whether the most steps will do.
 SHOCK = 1e-3  # In standard deviations, for the slopes of starts and events.
 
 Curve = Callable[[np.ndarray | float], np.ndarray]
@@ -46,10 +46,6 @@ class Solution(NamedTuple):
 ConstantsOf = Callable[[Values], Values]  # From shifts of the shocks, to the constants by lane.
 
 
-def _in_lane(constants: Values, lane: int) -> Values:
-    return {key: value[lane] if np.ndim(value) else value for key, value in constants.items()}
-
-
 class Solver:
     def __init__(
         self, formulas: Formulas, constants_of: ConstantsOf, lanes: int, accuracy: Accuracy
@@ -63,7 +59,7 @@ class Solver:
         self._rules = Rules(system)
         self._conditions = self._rules.conditions.bound(constants, lanes)
         lanes_with_events = range(lanes if system.has_events else 0)
-        self._agendas = [Agenda(self._rules, _in_lane(constants, i)) for i in lanes_with_events]
+        self._agendas = [Agenda(self._rules, at_points(constants, i)) for i in lanes_with_events]
         unsteady = system.unsteady | {TIME_NAME}
         self._watches = any(trigger.condition.symbols & unsteady for trigger in system.triggers)
 
@@ -105,7 +101,7 @@ class Solver:
             return x[rows, 0]
 
         def shocked(shock: str, size: float) -> np.ndarray:
-            constants = _in_lane(self._constants_of({shock: size}), lane)
+            constants = at_points(self._constants_of({shock: size}), lane)
             return after(0.0, Agenda(self._rules, constants))
 
         covariances = state[parts.covariances][equations.unpacking]
@@ -129,9 +125,8 @@ class Solver:
         for lane, agenda in enumerate(self._agendas):
             x = field.held[: self._variables, lane : lane + 1]
             before, as_it_was = x.copy(), copy.copy(agenda)
-            targets = {
-                row for event in agenda.settle(x, self._t) for row in self._rules.targets[event]
-            }
+            ran = agenda.settle(x, self._t)
+            targets = {row for event in ran for row in self._rules.targets[event]}
             if self._equations.order > Order.MEANS and not targets.isdisjoint(rows):
                 self._spread_through(as_it_was, before, lane)
             horizon = min(horizon, agenda.next_time(x))
@@ -211,9 +206,8 @@ class Solver:
             warnings.filterwarnings("ignore", "lsoda", UserWarning)  # Its status says the same.
             while True:
                 horizon = self._settle()
-                self._write(
-                    self._still, min(horizon, np.nextafter(with_same_instant(self._t), np.inf))
-                )
+                after_this_instant = np.nextafter(with_same_instant(self._t), np.inf)
+                self._write(self._still, min(horizon, after_this_instant))
                 if self._outputs == len(grid):
                     break
                 self._advance(horizon if horizon <= with_same_instant(last) else last)

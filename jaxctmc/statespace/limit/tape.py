@@ -88,6 +88,3 @@ class BoundTape(NamedTuple):
     def __call__(self, x: np.ndarray, t: Numbers, window_end: Numbers = 0.0) -> np.ndarray:
         """From variables (variable, lane) or (variable, time, lane), to the formulas likewise."""
         return self.tape.run(self.constants, x, t, window_end)
-
-    def in_lane(self, lane: int) -> "BoundTape":
-        return self._replace(constants=self.constants[:, [lane]])
