@@ -26,6 +26,10 @@ from .common import (
 )
 
 CORE = {"lotka_volterra": (4, 16384), "gene_dimer": (5, 16384), "vilar": (20, 1024)}
+ROUNDS = 5
+FEW_PATHS, SMALL_ROUNDS = 100, 101  # A job of milliseconds needs more for a steady median.
+WARMING_ROUNDS = 500  # Of such a job: by then it has earned the narrow kernel that suits it.
+TRIAL_PATHS = 4  # Of a peer, to size its job.
 
 
 def race(
@@ -41,20 +45,19 @@ def race(
     times = np.linspace(0, horizon, points + 1)
     jobs = {"ours": functools.partial(jc.simulate, net, times, paths, seed=1)}
     cold, _ = timed(jobs["ours"])
-    warm, _ = timed(jobs["ours"])
+    is_small = paths <= FEW_PATHS
+    for _ in range(WARMING_ROUNDS if is_small else 1):
+        warm, _ = timed(jobs["ours"])
     counts = {}
     for peer, run in peers.runners(net, horizon, points, source).items():
-        counts[peer] = (
-            paths
-            if paths <= 100
-            else int(np.clip(warm * 4 / timed(functools.partial(run, 4))[0], 8, paths))
-        )
+        as_long = warm * TRIAL_PATHS / timed(functools.partial(run, TRIAL_PATHS))[0]
+        counts[peer] = paths if is_small else int(np.clip(as_long, 2 * TRIAL_PATHS, paths))
         jobs[peer] = functools.partial(run, counts[peer])
     if of:
         jobs["gradient"] = functools.partial(
             jc.sensitivity, net, of, times, method="clr", paths=paths, seed=1
         )
-    results = interleaved(jobs, rounds=5 if paths > 100 else 101)
+    results = interleaved(jobs, rounds=SMALL_ROUNDS if is_small else ROUNDS)
     seconds, ours = results["ours"]
     each = {peer: results[peer][0] / count for peer, count in counts.items()}
     ends = ours.counts.values[:, -1]
@@ -105,9 +108,14 @@ def shapes(lab: Lab) -> None:
         race("1,000 output times", prey, 4, 2048, points=1000),
         race("paths of 20 jumps", jc.models.birth_death(), 8, 200_000, points=1),
         race("very uneven paths", critical, 300, 50_000),
-        *(race(f"{n} paths of 10,000 jumps", prey, 8.4, n) for n in (1, 10, 100)),
     ]
     lab.table("benchmark_shapes", rows)
+
+
+def few(lab: Lab) -> None:
+    prey = jc.models.lotka_volterra()
+    rows = [race(f"{n} paths of 10,000 jumps", prey, 8.4, n) for n in (100, 10, 1)]
+    lab.table("benchmark_few", rows)
 
 
 def large(lab: Lab) -> None:
@@ -148,6 +156,7 @@ if __name__ == "__main__":
         {
             "core": core,
             "shapes": shapes,
+            "few": few,
             "large": large,
             **first_call.PARTS,
             **answers.PARTS,

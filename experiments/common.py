@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import os
 import time
 import warnings
@@ -26,6 +27,12 @@ PUBLISHED = {  # A horizon, and a species to observe.
     "uchl1": (100, "MisP"),
     "schlogl": (10, "X"),
 }
+# For the script of a whole process: its peak memory in GB. getrusage would give its parent's.
+DEFINE_PEAK = """
+import re
+def peak():
+    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
+"""
 
 
 def published_model(name: str) -> jc.Network:
@@ -91,7 +98,8 @@ def run_parts(parts: Mapping[str, Callable[[Lab], None]], description: str | Non
     arguments.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jc.ResultWarning)  # Small sizes support few intervals.
     for name in arguments.parts or parts:
-        parts[name](Lab(arguments.full, arguments.out))
+        seconds, _ = timed(functools.partial(parts[name], Lab(arguments.full, arguments.out)))
+        print(f"\n{name} took {seconds:.0f} s", flush=True)
 
 
 def on_one_core() -> None:

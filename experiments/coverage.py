@@ -141,9 +141,8 @@ def _steady_methods(case: Case) -> Iterator[Method]:
             method=jc.methods.ParRep(name, case.sets),
         )
         yield Method("steady mean", name, call, lambda: case.mean(of, np.inf, **case.metastable))
-    slow = slice(
-        1 if case.fast else 0, None
-    )  # The score of a fast rate, over a slow mixing time, is too noisy to repeat.
+    # The score of a fast rate, over a slow mixing time, is too noisy to repeat.
+    slow = slice(1 if case.fast else 0, None)
     for name in ("auto", "lr", "clr", "elr", "celr"):
         call, efforts = (
             functools.partial(jc.stationary, net, of, case.wrt[slow], method=name),
@@ -373,9 +372,7 @@ def cells(case_index: int, method_index: int, repeats: int) -> list[dict[str, An
         first_seed = ((case_index * 100 + method_index) * 2 + i) * 1000  # No two cells share one.
         if jumps <= MOST_WORK:
             outcomes = [_outcome(case, method, first_seed, **effort)]
-            more = (
-                () if outcomes[0].is_exact else range(1, repeats)
-            )  # An exact answer does not vary.
+            more = () if outcomes[0].is_exact else range(1, repeats)  # Exact answers do not vary.
             outcomes += [_outcome(case, method, first_seed + n, **effort) for n in more]
             row |= _judged(outcomes, np.asarray(method.exact()))
         rows.append(row)

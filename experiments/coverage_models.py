@@ -29,9 +29,8 @@ class Case:
     event: Callable  # For the distribution.
     easy: bool = False
     sets: str | None = None  # Metastable ones, for ParRep.
-    metastable: dict[str, float] = dataclasses.field(
-        default_factory=dict
-    )  # The values that make them so.
+    # The values that make them so.
+    metastable: dict[str, float] = dataclasses.field(default_factory=dict)
     fast: tuple[int, ...] = ()
     goal: Callable | None = None  # Of a passage, if the event holds from the start.
 

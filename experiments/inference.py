@@ -217,4 +217,5 @@ PARTS = {"fit-coverage": fit_coverage, "calibration": calibration}  # They need 
 
 if __name__ == "__main__":
     os.environ["JAXCTMC_CACHE"] = ""  # So that a time includes compiling.
-    run_parts({"published": published, "against_jsmfsb": against_jsmfsb, **PARTS}, __doc__)
+    # The comparison goes first, since `published` would compile its filter for it.
+    run_parts({"against_jsmfsb": against_jsmfsb, "published": published, **PARTS}, __doc__)

@@ -15,19 +15,15 @@ import jaxctmc as jc
 from jaxctmc.network.network import definition_of
 from jaxctmc.symbolic.evaluate import tabulate
 
-from .common import SHARED_MODELS, Lab, interleaved, on_one_core, run_parts
+from .common import DEFINE_PEAK, SHARED_MODELS, Lab, interleaved, on_one_core, run_parts
 from .peers import sbml_text
 
 NETWORKS = SHARED_MODELS.parent / "networks"
 ONE = jc.Execution(threads=1, progress=False)
 ROADRUNNER_SHARE = 0.01  # Of a large network's horizon. It looks at every rate at every jump.
 
-# Whole processes, which print their seconds and their memory. getrusage would give the parent's.
-PRELUDE = """
-import json, re, sys, time
-def peak():
-    return int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) / 1e6
-"""
+# Whole processes, which print their seconds and their memory.
+PRELUDE = f"import json, sys, time{DEFINE_PEAK}"
 FIRST_RESULT = """
 began = time.perf_counter()
 import jaxctmc as jc

@@ -11,14 +11,10 @@ import numpy as np
 import jaxctmc as jc
 from jaxctmc import models
 
-from .common import Lab, interleaved, run_parts
+from .common import DEFINE_PEAK, Lab, interleaved, run_parts
 
-_PREAMBLE = (
-    "import os, resource, sys, time, numpy as np, jaxctmc as jc\nos.environ['JAXCTMC_CACHE'] = ''\n"
-)
-_REPORT = (
-    "\nprint(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)"
-)
+_PREAMBLE = "import os, sys, time, numpy as np, jaxctmc as jc\nos.environ['JAXCTMC_CACHE'] = ''\n"
+_REPORT = f"{DEFINE_PEAK}print(time.perf_counter() - began, peak())"
 
 
 def synthetic(reactions: int) -> jc.Network:
