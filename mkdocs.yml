@@ -27,9 +27,10 @@ plugins:
       handlers:
         python:
           options:
+            docstring_options: {returns_multiple_items: false}
             docstring_section_style: list
             extensions: [tools/docstrings.py]
-            heading_level: 2
+            heading_level: 3
             members_order: alphabetical
             merge_init_into_class: true
             separate_signature: true

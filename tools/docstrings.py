@@ -12,3 +12,10 @@ class Examples(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             obj.docstring.value = re.sub(r"(?m)^Example:$", "Examples:", obj.docstring.value)
+
+
+class WithoutPreface(griffe.Extension):
+    """The package's own docstring would open each section of the API page."""
+
+    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+        pkg.docstring = None
