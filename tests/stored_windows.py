@@ -11,6 +11,7 @@ import math
 from pathlib import Path
 from unittest import mock
 
+from jaxctmc.algorithms.batch_means import simulation
 from jaxctmc.execution.chains import Chains
 
 FILES = sorted((Path(__file__).parent / "stored").glob("windows-*.json"))
@@ -21,6 +22,22 @@ ROUNDING = 1e-9
 NOISY = {"stationary guided": 0.01}
 
 
+def _with_stored_batches(name):
+    """Averages divide by a batch's length, so one that is off by more than rounding is replaced
+    where it is chosen. The last stored window is a batch.
+    """
+    if name not in NOISY:
+        return contextlib.nullcontext()
+    first_length, stored = simulation._first_length, float(WINDOWS[name][-1])
+
+    def snapped(ensemble):
+        length = first_length(ensemble)
+        is_close = math.isclose(length, stored, rel_tol=NOISY[name])
+        return type(length)(stored) if is_close else length
+
+    return mock.patch.object(simulation, "_first_length", snapped)
+
+
 @contextlib.contextmanager
 def with_stored_windows(name):
     """Yields the list of the lengths that are used, for recording."""
@@ -28,10 +45,10 @@ def with_stored_windows(name):
 
     def snapped(chains, window, *more, **named):
         stored = WINDOWS.get(name, [])[len(used) : len(used) + 1]
-        if stored and math.isclose(window, float(stored[0]), rel_tol=NOISY.get(name, ROUNDING)):
+        if stored and math.isclose(window, float(stored[0]), rel_tol=ROUNDING):
             window = type(window)(stored[0])  # A NumPy float prints otherwise than a plain one.
         used.append(float(window))
         return advance(chains, window, *more, **named)
 
-    with mock.patch.object(Chains, "advance", snapped):
+    with mock.patch.object(Chains, "advance", snapped), _with_stored_batches(name):
         yield used
