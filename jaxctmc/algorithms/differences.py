@@ -25,7 +25,7 @@ from jaxctmc.execution.summaries import Moments
 from jaxctmc.network.model import initial
 from jaxctmc.symbolic.calculus import differentiate, split_constant
 from jaxctmc.symbolic.draws import with_draws
-from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
+from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, add, walk
 
 STREAMS = {"irn": "irn", "crn": "crn", "crp": "crp", "cfd": "cfd", "cfd2": "cfd2"}
@@ -182,9 +182,9 @@ def _coupled(recording: Observing, constants: Values, stencil: _Stencil) -> _Cor
         combined = [add(*(rename(f) * w for rename, w in weighted)) for f in problem.expressions]
         columns.append(recording.observe(combined))
     own_constants = {
-        copy_name(key, copy): value[copy::copies] if np.ndim(value) else value
+        copy_name(key, copy): value
         for copy in range(copies)
-        for key, value in constants.items()
+        for key, value in at_points(constants, np.s_[copy::copies]).items()
     }
 
     def sums(rows: np.ndarray) -> list[np.ndarray]:

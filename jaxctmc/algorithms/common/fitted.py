@@ -64,7 +64,7 @@ def first_logs(task: Task) -> np.ndarray:
             f"Cannot fit '{key}' from the value {problem.constants[key]:g}: "
             "start it at a positive guess."
         )
-    return np.clip(np.log([problem.constants[key] for key in problem.wrt]), low, high)
+    return np.clip(np.log(problem.wrt_values[0]), low, high)
 
 
 def further_logs(task: Task, run: Run, count: int) -> np.ndarray:

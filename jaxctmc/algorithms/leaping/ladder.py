@@ -281,5 +281,5 @@ class Ladder:
         reading = with_rare_outcomes(task, self._target, self.reading(), self.size)
         estimator = Estimator(task.name, (), blocked=self._levels.blocked)
         notes += tuple(doubts_about(task, estimator, self._target, reading))
-        means = self._outputs_of(self._rungs[:1] if self._is_fixed else self._rungs).means
+        means = (self._outputs_of(self._rungs[:1]) if self._is_fixed else self._outputs).means
         return Answer(task.name, reading, self.size, self._details(), notes, self.bias(), means)
