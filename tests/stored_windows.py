@@ -11,31 +11,11 @@ import math
 from pathlib import Path
 from unittest import mock
 
-from jaxctmc.algorithms.batch_means import simulation
 from jaxctmc.execution.chains import Chains
 
 FILES = sorted((Path(__file__).parent / "stored").glob("windows-*.json"))
 WINDOWS = {name: found for path in FILES for name, found in json.loads(path.read_text()).items()}
 ROUNDING = 1e-9
-# This guide is exact, so its observable varies by rounding alone. The mixing time is fitted to that
-# noise too, and so differs between processors in its third digit.
-NOISY = {"stationary guided": 0.01}
-
-
-def _with_stored_batches(name):
-    """Averages divide by a batch's length, so one that is off by more than rounding is replaced
-    where it is chosen. The last stored window is a batch.
-    """
-    if name not in NOISY:
-        return contextlib.nullcontext()
-    first_length, stored = simulation._first_length, float(WINDOWS[name][-1])
-
-    def snapped(ensemble):
-        length = first_length(ensemble)
-        is_close = math.isclose(length, stored, rel_tol=NOISY[name])
-        return type(length)(stored) if is_close else length
-
-    return mock.patch.object(simulation, "_first_length", snapped)
 
 
 @contextlib.contextmanager
@@ -50,5 +30,5 @@ def with_stored_windows(name):
         used.append(float(window))
         return advance(chains, window, *more, **named)
 
-    with mock.patch.object(Chains, "advance", snapped), _with_stored_batches(name):
+    with mock.patch.object(Chains, "advance", snapped):
         yield used

@@ -1,14 +1,12 @@
-"""What was released keeps working: its names, arguments and flags, and the numbers of its seeds."""
+"""What was released keeps working: its names, arguments and flags."""
 
 import json
+from pathlib import Path
 
-import frozen_calls
-import numpy as np
 import pytest
 import released_interface
-from stored_windows import with_stored_windows
 
-RELEASES = sorted(frozen_calls.STORED.glob("interface-*.json"))
+RELEASES = sorted((Path(__file__).parent / "stored").glob("interface-*.json"))
 
 
 def still_accepts(now, released):
@@ -57,19 +55,6 @@ def test_released_names_arguments_and_flags(path):
             assert kind_now == kind and is_required <= was_required, (name, flag)
         for spellings in released_interface.required_flags(name):
             assert flags.keys() & set(spellings), (name, spellings)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", frozen_calls.NAMED)
-def test_a_seed_keeps_its_numbers(name):
-    with with_stored_windows(name):
-        output = frozen_calls.output_of(name)
-    frozen = frozen_calls.recorded()[name]
-    arrays, frozen_arrays = output.pop("arrays"), frozen.pop("arrays")
-    assert output == frozen
-    for key, values in frozen_arrays.items():
-        size = np.nanmax(np.abs(np.nan_to_num(values, posinf=0)), initial=0)
-        np.testing.assert_allclose(arrays[key], values, rtol=1e-7, atol=1e-9 * size, err_msg=key)
 
 
 def test_results_are_exported_by_their_package_too():

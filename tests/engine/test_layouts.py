@@ -1,4 +1,3 @@
-import frozen_calls
 import jax
 import numpy as np
 import pytest
@@ -85,12 +84,23 @@ def test_random_networks_keep_their_conservation_laws(sides, method):
         ).all()
 
 
+EVENTFUL = jc.Network(
+    {"X": "negbinomial(20, 3)"},
+    {"k": "lognormal(1, 0.2)"},
+    [
+        jc.Reaction("0 -> X", "k * (1 + sin(time))", delay="uniform(0, 1)", burst="geometric(4)"),
+        jc.Reaction("X -> 0", 0.2),
+    ],
+    [jc.Event("X > 30", {"X": "binomial(X, 0.5)"}, delay=0.1)],
+)
+
+
 def plans():
     gene = Request(jc.models.hill_toggle(), "B", 1, wrt=None)
     timed = Request(many(100, [jc.Event("time > 1", {"X0": 1})]), "X0", 2, wrt="b")
     switch = Request(jc.models.switch(), "C", 1, wrt=None)
     averaged = Request(jc.averaged(jc.models.adsorption(), [0, 1]), "B", 1, wrt=None)
-    eventful = Request(frozen_calls.EVENTFUL, "X", 1)
+    eventful = Request(EVENTFUL, "X", 1)
     samplings = []
     with Run(None, 1, 1e8) as run:
         averaged.problem = averaged.reduction.prepare(averaged.problem, run, horizon=1)
@@ -104,7 +114,7 @@ def plans():
             (switch, "sensitivity", "hybrid"),
             (averaged, "sensitivity", "clr"),
             (eventful, "expectation", "direct"),
-            (Request(frozen_calls.EVENTFUL, jc.Integral("X * time"), 1), "expectation", "direct"),
+            (Request(EVENTFUL, jc.Integral("X * time"), 1), "expectation", "direct"),
         ]:
             task = request.task(question, name, Effort())
             samplings += dispatch.method_of(task).build(task, run).samplings
