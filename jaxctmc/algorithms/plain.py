@@ -5,11 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxctmc.algorithms.common.contributions import Contributions, accompanied
+from jaxctmc.algorithms.common.contributions import accompanied
 from jaxctmc.algorithms.common.estimation import SamplingMethod
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.laws import Branching, count_unbranched
-from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.scored import for_means
 from jaxctmc.algorithms.common.stepping import by_rejection, soonest
 from jaxctmc.algorithms.common.trajectories import draw_paths, whole_paths
 from jaxctmc.algorithms.method import Answer, Obstacle, Offer, Task
@@ -24,14 +24,13 @@ STREAM = "mean"
 
 
 def means(problem: Problem) -> Sampling:
-    recording = Observing(problem)
-    values = recording.observe(problem.expressions)
+    system, recording, contributions = for_means(problem, problem.system())
 
     def summarise(rows: np.ndarray) -> Moments:
-        return Moments.of(values.take(rows)[..., None])  # A mean is a reading of one entry.
+        return Moments.of(contributions(rows).values)
 
-    sampling = problem.sampling(STREAM, recording.plan(problem.system()), summarise)
-    return accompanied(problem, sampling, lambda rows: Contributions(values.take(rows)[..., None]))
+    sampling = problem.sampling(STREAM, recording.plan_with_states(system), summarise)
+    return accompanied(problem, sampling, contributions)
 
 
 def _stepped(sampling: Sampling, task: Task, run: Run) -> Sampling:

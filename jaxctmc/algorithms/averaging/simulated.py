@@ -13,8 +13,8 @@ import numpy as np
 from jaxctmc.algorithms.averaging.laws import Entrance, Law
 from jaxctmc.algorithms.batch_means.batches import SEGMENT_BATCHES, Batches
 from jaxctmc.algorithms.common.mixing import DRIFTING, slowest_correlation, z_score
+from jaxctmc.algorithms.common.scores import score_terms
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_product
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
 from jaxctmc.engine.population import Population
 from jaxctmc.engine.recording import Recording
 from jaxctmc.engine.streams import derive

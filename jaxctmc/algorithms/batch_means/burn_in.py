@@ -19,10 +19,10 @@ from jaxctmc.algorithms.batch_means.settings import BatchMeans
 from jaxctmc.algorithms.common.directions import directions, is_slope_variable, start_score
 from jaxctmc.algorithms.common.laws import Branching, count_states, species_columns
 from jaxctmc.algorithms.common.mixing import relevant
+from jaxctmc.algorithms.common.scores import score_terms, second_score_terms
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.common.steady import UNSETTLED, Steady
 from jaxctmc.algorithms.common.targets import pairs
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms, second_score_terms
 from jaxctmc.algorithms.method import DEFAULT_PATHS, Answer, Task
 from jaxctmc.engine.process import Plan
 from jaxctmc.engine.recording import Columns, Recording

@@ -25,8 +25,8 @@ from jaxctmc.algorithms.common.mixing import (
     slowest_correlation,
     z_score,
 )
+from jaxctmc.algorithms.common.scores import score_terms
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
 from jaxctmc.algorithms.method import Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.checks import whole

@@ -1,15 +1,42 @@
 """Record a problem's observables, and their derivatives, at its times."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.interpreter.program import program_of
+from jaxctmc.engine.process import Plan
 from jaxctmc.engine.recording import FROM_ZERO, Columns, Recording, Spans
+from jaxctmc.engine.system import System
 from jaxctmc.engine.tallies import Term
 from jaxctmc.network.observables import Observable
 from jaxctmc.symbolic.calculus import differentiate
-from jaxctmc.symbolic.expression import ONE, ZERO, Expr
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, sym
+
+# Past either, writing the states out would cost more than a second kernel for the survey does.
+MOST_SHOWN_VARIABLES, MOST_SHOWN_NUMBERS = 32, 2048
+
+
+def runs_of(event: str) -> str:
+    """The variable that counts how often an event has run."""
+    return f"(runs of {event})"
+
+
+def counting_events(system: System, counts: frozenset[str]) -> System:
+    """With a counter for each event that counts trigger."""
+    triggers, counters = [], []
+    for trigger in system.triggers:
+        if not counts.isdisjoint(trigger.condition.symbols):
+            counters.append(name := runs_of(trigger.name))
+            counted = name, apply("at_execution", sym(name)) + 1
+            trigger = trigger._replace(assignments=(*trigger.assignments, counted))
+        triggers.append(trigger)
+    if not counters:
+        return system
+    counting = system.with_variables(dict.fromkeys(counters, ZERO))
+    return dataclasses.replace(counting, triggers=tuple(triggers))
 
 
 def spans_of(problem: Problem, kinds: Sequence[Observable], grid: np.ndarray) -> Spans:
@@ -60,6 +87,19 @@ class Observing(Recording):
         """A column for each list of terms, summed from time 0 until all observables are read."""
         latest = Observable("", ZERO, lag=max(o.lag for o in self.problem.observables))
         return Columns(self.sums(sums).indices, self._spans([latest] * len(sums)))
+
+    def plan_with_states(self, system: System) -> Plan:
+        """A plan that also shows the states, so that its kernel can serve the survey of rare rates.
+
+        The interpreter needs no kernel for that.
+        """
+        problem, plan, size = self.problem, self.plan(system), len(system.variables)
+        is_cheap = size <= MOST_SHOWN_VARIABLES and size * len(problem.grid) <= MOST_SHOWN_NUMBERS
+        if not is_cheap or (problem.points == 1 and not problem.starts and program_of(plan)):
+            return plan
+        system = counting_events(system, problem.counts)
+        self.instants(map(sym, system.variables))
+        return self.plan(system)
 
     def _spans(self, kinds: Sequence[Observable]) -> Spans:
         return spans_of(self.problem, kinds, self.problem.grid)

@@ -19,9 +19,9 @@ from jaxctmc.algorithms.common.arrays import namespace
 from jaxctmc.algorithms.common.directions import Tangents, directions
 from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.scored import direct_slopes
+from jaxctmc.algorithms.common.scores import unseen
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
-from jaxctmc.algorithms.likelihood_ratio.estimators import direct_slopes
-from jaxctmc.algorithms.likelihood_ratio.scores import unseen
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.system import System
 from jaxctmc.engine.tallies import Term

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxctmc.algorithms.common.directions import directions
 from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.scores import score_terms
 from jaxctmc.algorithms.inference.moments import Moment
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_product, centred_ratio
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.execution.blocks import Job

@@ -12,10 +12,10 @@ from jaxctmc.algorithms.common.contributions import Contributions, accompanied
 from jaxctmc.algorithms.common.directions import directions
 from jaxctmc.algorithms.common.estimator import PILOT_STREAM
 from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.scored import direct_slopes
+from jaxctmc.algorithms.common.scores import score_terms
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.leaping.process import Kind, Leaps, size_name
-from jaxctmc.algorithms.likelihood_ratio.estimators import direct_slopes
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
 from jaxctmc.algorithms.likelihood_ratio.summary import score_support
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jaxctmc import limits
 from jaxctmc.algorithms.common.directions import directions
 from jaxctmc.algorithms.common.observing import Observing
+from jaxctmc.algorithms.common.scores import score_terms
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.common.traced import Mean, Point, TracedEstimator, TracedPaths
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_ratio
-from jaxctmc.algorithms.likelihood_ratio.scores import score_terms
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.checks import check_size
 

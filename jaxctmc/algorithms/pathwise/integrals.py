@@ -10,7 +10,7 @@ import numpy as np
 from jaxctmc.algorithms.common.contributions import Contributions, of_contributions
 from jaxctmc.algorithms.common.directions import Tangents
 from jaxctmc.algorithms.common.observing import spans_of
-from jaxctmc.algorithms.likelihood_ratio.scores import unseen
+from jaxctmc.algorithms.common.scores import unseen
 from jaxctmc.algorithms.pathwise.falls import Falls
 from jaxctmc.algorithms.pathwise.recorder import PathDerivative
 from jaxctmc.algorithms.problem import Problem
