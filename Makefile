@@ -3,17 +3,23 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n 2 --dist worksteal
 
-.PHONY: demo test test-slow lint site gallery experiments benchmark
+.PHONY: demo test test-slow release-check lint site gallery experiments benchmark
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxctmc sensitivity vilar --of R --time 10 --paths 16384 --seed 1 --plot sensitivities.png
 	@echo "The plot is in sensitivities.png"
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not release" $(FLAGS)
 
 test-slow: $(VENV)/.dev
-	$(PYTEST) -m slow $(FLAGS)
+	$(PYTEST) -m "slow and not release" $(FLAGS)
+
+release-check: $(VENV)/.dev
+	$(PYTEST) $(FLAGS)
+	.ci/installed 3.11 "" "jax==0.10.0"
+	.ci/installed 3.14 "[bayes,dask]"
+	$(BIN)/python -m experiments --full
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

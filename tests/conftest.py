@@ -1,13 +1,17 @@
 import atexit
 import gc
-import math
 import os
 import shutil
+import sys
 import tempfile
-import time
+import uuid
 
 import pytest
 from hypothesis import settings
+
+# For `make test`, and again for `make test-slow`. Their time follows this count on any machine.
+MOST_KERNELS = 1000
+KERNELS = set()
 
 # Compiling is most of the tests' time, so their workers and subprocesses share what they compile.
 # The first cache is for the kernels, and JAX's own for what tests and `differentiable` compile.
@@ -27,24 +31,41 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-BEGAN = time.monotonic()
+
+def _count_kernels():
+    """Those that a cache holds count too, so that a warm run fails as a cold one would."""
+    assert "jaxctmc.execution.compiling" not in sys.modules, "Other modules have bound its names."
+    from jaxctmc.execution import compiling  # Only now: JAX reads the variables above on import.
+
+    compile_for = compiling.compile_for
+
+    def counting(function, device, arguments, name, *more, **options):
+        KERNELS.add(name or uuid.uuid4().hex)
+        return compile_for(function, device, arguments, name, *more, **options)
+
+    compiling.compile_for = counting
 
 
-def pytest_addoption(parser):
-    parser.addoption("--seconds", type=float, default=math.inf, help="begin no test after these")
-    parser.addoption("--first", type=int, default=0, help="begin at this test, and go round")
+_count_kernels()
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_collection_modifyitems(config, items):
-    for item in items:
-        if item.get_closest_marker("exhaustive"):
-            item.add_marker(pytest.mark.slow)
-    yield  # Tests are chosen by their markers here.
-    first = config.getoption("first") % max(len(items), 1)
-    items[:] = items[first:] + items[:first]
+@pytest.hookimpl(optionalhook=True)
+def pytest_testnodedown(node):
+    KERNELS.update(getattr(node, "workeroutput", {}).get("kernels", ()))
 
 
-def pytest_runtest_setup(item):
-    if time.monotonic() - BEGAN > item.config.getoption("seconds"):
-        pytest.skip("no time is left")
+def pytest_sessionfinish(session):
+    config = session.config
+    if hasattr(config, "workeroutput"):
+        config.workeroutput["kernels"] = list(KERNELS)
+    elif "not release" in config.getoption("markexpr") and len(KERNELS) > MOST_KERNELS:
+        session.exitstatus = session.exitstatus or pytest.ExitCode.TESTS_FAILED
+        config.get_terminal_writer().line(
+            f"\nFAILED: the tests need {len(KERNELS)} kernels, and may have {MOST_KERNELS}. "
+            "Share a model with another test, or mark a test `release`.",
+            red=True,
+        )
+
+
+def pytest_terminal_summary(terminalreporter):
+    terminalreporter.line(f"{len(KERNELS)} kernels")

@@ -21,13 +21,13 @@ def shared(name):
     return SHARED / name
 
 
-def exhaustive(*values, **more):
-    """A case of a slow test, which CI runs only if it has time left."""
-    return pytest.param(*values, marks=pytest.mark.exhaustive, **more)
+def for_release(*values, **more):
+    """A case of a test that only `make release-check` runs."""
+    return pytest.param(*values, marks=pytest.mark.release, **more)
 
 
-def exhaustive_but(cases, is_kept):
-    return [case if is_kept(case) else exhaustive(case) for case in cases]
+def for_release_but(cases, is_kept):
+    return [case if is_kept(case) else for_release(case) for case in cases]
 
 
 def reference(model, quantity):

@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import Z, agrees, exhaustive
+from support import Z, agrees, for_release
 
 import jaxctmc as jc
 from tools.kinds import KINDS, TIME, K, among_bystanders, ask, methods
@@ -14,7 +14,7 @@ from tools.method_table import is_served, method_table
 
 # Compiling is most of a cell's cost. So CI is sure to take each method on one kind, in turn.
 CELLS = [
-    (*method, kind) if row % len(KINDS) == column else exhaustive(*method, kind)
+    (*method, kind) if row % len(KINDS) == column else for_release(*method, kind)
     for column, kind in enumerate(KINDS)
     for row, method in enumerate(methods())
 ]

@@ -4,7 +4,7 @@ from scipy import stats
 from support import (
     agrees,
     covered,
-    exhaustive,
+    for_release,
     master_equation,
     network,
     same_mean,
@@ -30,7 +30,7 @@ def converted(k1, k2, k3, t=0.5):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("solver", ["exact", exhaustive("batch-means")])
+@pytest.mark.parametrize("solver", ["exact", for_release("batch-means")])
 def test_the_limits_of_both_examples(solver):
     slow = jc.averaged(models.isomerisation(1e-5), [0, 1], solver=solver)
     agrees(jc.expectation(slow, "C", 0.5, paths=50_000, seed=1), 32.968, 0.002)
@@ -254,7 +254,7 @@ def test_a_slow_mode_within_a_fast_class_is_judged():
     assert 1 / result.details["separation"] == pytest.approx(2 * 10 * 0.5 / 1, rel=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:Too few samples")
 def test_metastable_cubic_and_the_shared_error_of_simulated_classes():
     agrees(

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import Z, exhaustive, master_equation, network, shared
+from support import Z, for_release, master_equation, network, shared
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -134,7 +134,7 @@ def test_the_collision_probability_of_birth_and_death():
     assert collision_probability(np.array([[births, deaths]]), lattice) == pytest.approx(net @ net)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 def test_the_bound_holds_as_often_as_it_says():
     results = (
         jc.distribution(BIRTH_DEATH, 2, method=methods.Conditional(12, 0.1), paths=1000, seed=seed)
@@ -151,9 +151,9 @@ def test_the_bound_holds_as_often_as_it_says():
 @pytest.mark.parametrize(
     ("name", "t", "species"),
     [
-        exhaustive("vilar", 20, None),
+        for_release("vilar", 20, None),
         ("vilar", 20, "R"),
-        exhaustive("repressilator", 100, ["PX", "PY"]),
+        for_release("repressilator", 100, ["PX", "PY"]),
     ],
 )
 def test_published_models_need_no_tuning(name, t, species):

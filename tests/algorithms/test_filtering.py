@@ -151,7 +151,7 @@ def plague():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 def test_the_plague_in_eyam():
     fit = jc.fit(plague(), shared("data/eyam.csv"), rows="path", seed=1)
     np.testing.assert_allclose(fit.value, [0.0196017, 3.20384], 2e-5)

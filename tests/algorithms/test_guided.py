@@ -9,7 +9,7 @@ from support import (
     agrees,
     birth_death_mean,
     covered,
-    exhaustive_but,
+    for_release_but,
     master_equation,
     network,
     reference,
@@ -213,7 +213,7 @@ def test_a_rare_switch_that_no_pilot_sees_is_allowed_for():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", exhaustive_but(CASES, lambda case: case[0] in ("gene_dimer", "switch")), ids=str
+    "case", for_release_but(CASES, lambda case: case[0] in ("gene_dimer", "switch")), ids=str
 )
 def test_the_reference_values(case):
     """With a fifth of the paths that other methods get, but for the toggle, which gains least."""

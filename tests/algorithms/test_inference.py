@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import Z, birth_death_mean, exhaustive, network
+from support import Z, birth_death_mean, for_release, network
 
 import jaxctmc as jc
 from jaxctmc import models
@@ -71,7 +71,7 @@ def test_fit_says_when_the_model_is_wrong():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "times"),
-    [(models.birth_death(), TIMES), exhaustive(GENE, [1, 2, 4, 6, 10])],
+    [(models.birth_death(), TIMES), for_release(GENE, [1, 2, 4, 6, 10])],
     ids=["birth_death", "gene"],
 )
 def test_stated_errors_are_of_the_right_size(net, times):

@@ -3,7 +3,7 @@ import pytest
 from examples import feedback
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import agrees, exhaustive, network, reference
+from support import agrees, for_release, network, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -76,7 +76,7 @@ def test_exact_does_not_guess_between_modes_that_never_meet():
         ("adsorption", "B", "E B(100), eps=0.01"),
         ("metastable_linear", "A", "stationary E A"),
         ("metastable_linear", "A + B", "stationary E (A+B)"),
-        exhaustive("metastable_linear", "C", "stationary E C"),
+        for_release("metastable_linear", "C", "stationary E C"),
         ("metastable_cubic", "S4", "stationary E S4"),
     ],
 )

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import agrees, birth_death_mean, exhaustive_but, network, reference, slopes
+from support import agrees, birth_death_mean, for_release_but, network, reference, slopes
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -72,7 +72,7 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few samples")
 @pytest.mark.parametrize(
-    "case", exhaustive_but(CASES, lambda case: case[0] != "hill_toggle"), ids=" ".join
+    "case", for_release_but(CASES, lambda case: case[0] != "hill_toggle"), ids=" ".join
 )
 def test_reference_hessians(case):
     net, of, t, paths = CASES[case]

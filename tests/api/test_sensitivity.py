@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from examples import CASES, check_gradient
-from support import agrees, birth_death_mean, covered, exhaustive_but, network, reference, slopes
+from support import agrees, birth_death_mean, covered, for_release_but, network, reference, slopes
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -23,7 +23,7 @@ def test_means_and_centred_gradients(case):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few samples")
 @pytest.mark.parametrize(
-    "case", exhaustive_but(CASES, lambda case: case[0] == "switch"), ids=" ".join
+    "case", for_release_but(CASES, lambda case: case[0] == "switch"), ids=" ".join
 )
 def test_every_unbiased_method(case):
     for method in ("lr", "clr", "lr-cv", "hybrid"):
@@ -100,7 +100,7 @@ def test_rare_events_warn():
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:Too few samples")
 @pytest.mark.parametrize("effort", [{"paths": 4000}, {"rtol": 0.05, "paths": 1e7}], ids=str)
 @pytest.mark.parametrize("method", ["clr", "hybrid", "auto", "auto with a pilot"])

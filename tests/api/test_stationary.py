@@ -31,7 +31,7 @@ def test_a_solve_that_may_fail_gets_only_a_share_of_the_seconds(monkeypatch):
     assert least <= hurried < unhurried / 5
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 def test_simulation_meets_the_reference():
     exact = reference("adsorption", "E B(100), eps=0.01")
     for method, paths, precision in (
@@ -68,7 +68,7 @@ def test_simulation_meets_the_reference():
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 @pytest.mark.parametrize("start", [20, 2000])
 def test_coverage(start):
     """Under 91% of 200 happens to a right interval once in 170 tries."""

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import Z, agrees, exhaustive, network, slopes, telegraph
+from support import Z, agrees, for_release, network, slopes, telegraph
 
 import jaxctmc as jc
 from jaxctmc.algorithms.common.contributions import Contributions, Joint
@@ -199,7 +199,7 @@ def test_a_tolerance_is_that_of_the_statistic_and_threads_change_nothing(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["clr", "cfd", exhaustive("guided"), exhaustive("hybrid")])
+@pytest.mark.parametrize("method", ["clr", "cfd", for_release("guided"), for_release("hybrid")])
 def test_the_error_of_a_relative_gradient_is_its_spread(method):
     """The errors of a mean and of its gradient go together, and mostly cancel."""
     of = "X >= 13" if method in ("clr", "cfd") else "X"

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from support import exhaustive, shared
+from support import for_release, shared
 
 import jaxctmc as jc
 from jaxctmc import cli
@@ -181,8 +181,8 @@ def test_help_imports_no_jax():
     ("name", "of", "time", "count"),
     [
         ("vilar", "R", 20, 16),
-        exhaustive("repressilator", "PX", 100, 7),
-        exhaustive("autoregulation", "P2", 100, 8),
+        for_release("repressilator", "PX", 100, 7),
+        for_release("autoregulation", "P2", 100, 8),
     ],
 )
 def test_published_models(command, name, of, time, count, tmp_path):

@@ -38,7 +38,7 @@ def test_a_telegraph_drives_a_flow_to_its_beta_law():
     assert np.array_equal(sparse.derived.values[:, -1], dense.derived.values[:, -1])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 def test_the_gradient_of_the_beta_law():
     wrt, exact = ["up", "down", "g"], slopes(beta_second_moment, [1.5, 2.0, 0.8])
     agrees(jc.sensitivity(TELEGRAPH, "y^2", 15, wrt, paths=100_000, seed=2), exact, 0.02)

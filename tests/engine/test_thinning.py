@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, stats
-from support import agrees, exhaustive, network, same_law, same_mean, slopes
+from support import agrees, for_release, network, same_law, same_mean, slopes
 
 import jaxctmc as jc
 from jaxctmc.engine import streams, thinning
@@ -58,7 +58,7 @@ def test_a_path_does_not_depend_on_the_grid():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [exhaustive("guided"), "clr"])
+@pytest.mark.parametrize("method", [for_release("guided"), "clr"])
 def test_gradients_by_the_wave_and_the_rates(method):
     found = jc.sensitivity(CYCLING, "X", 10, method=method, paths=60_000, seed=3)
     agrees(found, slopes(cycling_mean, [20, 0.8, 2, 1]), 0.001 if method == "guided" else 0.02)

@@ -4,7 +4,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from support import agrees, exhaustive, network
+from support import agrees, for_release, network
 
 import jaxctmc as jc
 from jaxctmc.api.request import Request
@@ -44,7 +44,7 @@ def mixed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "over", [exhaustive(None), {"dose": [1, 3], "gap": [1, 0.9]}], ids=["one", "swept"]
+    "over", [for_release(None), {"dose": [1, 3], "gap": [1, 0.9]}], ids=["one", "swept"]
 )
 def test_tables_give_the_paths_of_the_events_written_out(over):
     times = [0, 1, 2, 2.5, 3, 5, 6]

@@ -142,7 +142,7 @@ def test_each_format_still_resumes(name, tmp_path, simulated):
     np.testing.assert_allclose(resumed.value, gradient(None).value, rtol=1e-10)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:The checkpoint")
 def test_twenty_kills(tmp_path):
     command = [

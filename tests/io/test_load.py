@@ -4,7 +4,7 @@ import antimony
 import numpy as np
 import pandas as pd
 import pytest
-from support import SHARED, agrees, exhaustive, rates, shared
+from support import SHARED, agrees, for_release, rates, shared
 
 import jaxctmc as jc
 from jaxctmc.network.network import definition_of
@@ -193,7 +193,7 @@ def check_moments(run, exact):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["auto", exhaustive("rejection")])
+@pytest.mark.parametrize("method", ["auto", for_release("rejection")])
 @pytest.mark.parametrize("folder", CASES, ids=lambda folder: folder and folder.name)
 def test_dsmts(folder, method):
     shared("dsmts")
