@@ -77,6 +77,7 @@ class Answer(NamedTuple, Generic[Content]):
     notes: tuple[str, ...] = ()  # They become warnings if the answer is used.
     bias: Reading | None = None  # Of a `Reading`, if it was measured: its value less the truth.
     means: Means | None = None  # Of a `Reading` of derivatives: what they are derivatives of.
+    is_thin: bool = False  # Whether its samples show too little, so that its error is only a bound.
 
 
 class Obstacle(NamedTuple):

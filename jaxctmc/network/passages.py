@@ -17,6 +17,12 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 
+MARK = "(reached "  # How the names of the marks, and of the events that set them, begin.
+
+
+def is_mark(trigger: Trigger) -> bool:
+    return trigger.name.startswith(MARK)
+
 
 def _truth(condition: Expr) -> Expr:
     return condition if condition.op in (*COMPARISONS, *LOGIC) else apply("neq", condition, 0)
@@ -43,7 +49,7 @@ def _stopped(model: Model, is_over: Expr) -> Model:
 
 def _with_marks(model: Model, conditions: Sequence[Expr]) -> tuple[Model, list[Expr]]:
     """An event sets a mark when its condition first holds."""
-    names = [f"(reached {i})" for i in range(len(conditions))]
+    names = [f"{MARK}{i})" for i in range(len(conditions))]
     marks = [apply("gt", sym(name), 0) for name in names]
     markers = (
         Trigger(

@@ -138,18 +138,17 @@ def is_grouped(problem: Problem) -> bool:
     return bool(problem.statistics or problem.shared_samples)
 
 
-def _summariser(problem: Problem) -> Callable[[Contributions, int], Storable]:
-    """From a block's contributions and its first path to what stands beside a method's summary."""
+def beside(problem: Problem, parts: Contributions, first: int) -> Storable:
+    """What stands beside a method's summary, for a block of paths from `first` on."""
     if not is_grouped(problem):
-        return lambda parts, first: Joint.of(parts)
-    pairs = problem.statistics.path_pairs if problem.statistics else []
+        return Joint.of(parts)
     cycle = problem.shared_samples or GROUPS  # Paths that share a start share their group.
+    return Grouped.of(parts, np.arange(first, first + len(parts.values)) % cycle % GROUPS)
 
-    def grouped(parts: Contributions, first: int) -> Grouped:
-        groups = np.arange(first, first + len(parts.values)) % cycle % GROUPS
-        return Grouped.of(parts.with_products(pairs), groups)
 
-    return grouped
+def _summariser(problem: Problem) -> Callable[[Contributions, int], Storable]:
+    pairs = problem.statistics.path_pairs if problem.statistics else []
+    return lambda parts, first: beside(problem, parts.with_products(pairs), first)
 
 
 def accompanied(
@@ -158,10 +157,10 @@ def accompanied(
     """The sampling, with what the problem needs beside its summary, if it needs anything."""
     if not (problem.wrt or is_grouped(problem)):
         return sampling
-    own, beside = sampling.summarise, _summariser(problem)
+    own, other = sampling.summarise, _summariser(problem)
 
     def summarise(rows: np.ndarray, first: int) -> Storable:
-        return Accompanied(own(rows), beside(contributions(rows), first))
+        return Accompanied(own(rows), other(contributions(rows), first))
 
     return sampling._replace(summarise=summarise, numbered=True)
 
@@ -170,10 +169,10 @@ def of_contributions(
     problem: Problem, sampling: Sampling, contributions: Callable[[np.ndarray], Contributions]
 ) -> Sampling:
     """As `accompanied`, for derivatives whose own `summarise` takes the contributions too."""
-    own, beside = sampling.summarise, _summariser(problem)
+    own, other = sampling.summarise, _summariser(problem)
 
     def summarise(rows: np.ndarray, first: int) -> Storable:
         parts = contributions(rows)
-        return Accompanied(own(parts), beside(parts, first))
+        return Accompanied(own(parts), other(parts, first))
 
     return sampling._replace(summarise=summarise, numbered=True)

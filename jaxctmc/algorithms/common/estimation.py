@@ -4,8 +4,6 @@ import dataclasses
 import functools
 import math
 
-import numpy as np
-
 from jaxctmc.algorithms.common.doubts import doubts_about
 from jaxctmc.algorithms.common.estimator import (
     LEAST_PATHS,
@@ -14,17 +12,18 @@ from jaxctmc.algorithms.common.estimator import (
     Estimator,
     split_choice,
 )
-from jaxctmc.algorithms.common.outputs import freedom_of
-from jaxctmc.algorithms.common.targets import Target, blanked
+from jaxctmc.algorithms.common.outputs import Outputs, freedom_of
+from jaxctmc.algorithms.common.rare.fixed_times import Spent, spend_on
+from jaxctmc.algorithms.common.stepping import soonest
+from jaxctmc.algorithms.common.targets import Target
 from jaxctmc.algorithms.method import Answer, Method, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES, NARROW
-from jaxctmc.execution.progress import SAMPLING
-from jaxctmc.execution.readings import STOP_SUPPORT, Means, Reading, widened
+from jaxctmc.execution.readings import STOP_SUPPORT, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import SUPPORT_GROWTH, Pace, Status, spend
+from jaxctmc.execution.stopping import Pace
 
 JUMPS_A_SECOND = 1.5e8  # Of a small network. Only to size pilots, and to compare unlike work.
 NANOSECONDS = 1e9  # In a second.
@@ -32,7 +31,6 @@ FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
 FIRST_WALKED_PATHS = 128  # Where each costs its whole time, and no lanes are to be filled.
 # Independent paths show their need well, and a look is cheap, so they overshoot it but little.
 NEED_MARGIN, LEAST_GROWTH = 1.05, 1.1
-MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: about a second.
 # The pilot that splits the paths takes an eighth of them, within these bounds.
 SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
 
@@ -57,63 +55,28 @@ class SamplingMethod(Method):
         return estimate(task, run, self.build(task, run))
 
 
-def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
-    return by_point.reshape(-1, replicates, *by_point.shape[1:])
-
-
-def _pooled(reading: Reading, replicates: int) -> Reading:
-    """Each replicate has its own tables, so their spread counts the error that its paths share."""
-    if replicates == 1:
-        return reading
-    value, _, support = (_by_replicate(part, replicates) for part in np.broadcast_arrays(*reading))
-    return Reading(value.mean(1), value.var(1, ddof=1) / replicates, support.sum(1))
-
-
 class _SampledPaths:
-    """An estimation as a `Refinable`. Its size is the paths at each point."""
+    """An estimation as an `OwnSample`."""
 
     def __init__(self, task: Task, run: Run, estimator: Estimator, effort: Effort) -> None:
-        self.target = Target.of(task)
-        self.shares = _shares(run, task.problem, estimator, self.target, effort)
+        self._shares = _shares(run, task.problem, estimator, Target.of(task), effort)
         self.estimation = Estimation(run, task.problem, estimator)
-        self._replicates = task.problem.replicates
-        self._task = task
+        self.blocked = estimator.blocked
 
     @property
     def size(self) -> int:
         return self.estimation.paths
 
+    @property
+    def work(self) -> float:
+        return self.estimation.work
+
     def grow_to(self, size: int) -> None:
-        self.estimation.extend_to(size, self.shares)
+        self.estimation.extend_to(size, self._shares)
 
-    def reading(self) -> Reading:
-        """With NaN for what cannot be estimated."""
-        pooled = _pooled(self.estimation.reading(), self._replicates)
-        return blanked(self._task, self.estimation.estimator.blocked, pooled)
-
-    def grow_until_supported(self) -> None:
-        """A variance has heavier tails than a mean, so the default paths may be too few for it."""
-        most = MOST_DEFAULT_GROWTH * self.size
-        while self.size < most and self.estimation.work < MOST_DEFAULT_WORK:
-            reading = self.reading()
-            if not (self.target.thin(reading, STOP_SUPPORT) & (reading.variance > 0)).any():
-                return
-            self.grow_to(SUPPORT_GROWTH * self.size)
-
-    def means(self) -> Means | None:
-        outputs, replicates = self.estimation.outputs(), self._replicates
-        if outputs.means is None or replicates == 1:
-            return outputs.means
-        slopes = functools.reduce(Reading.plus, outputs.parts).value
-        value, slopes = (_by_replicate(part, replicates) for part in (outputs.means.value, slopes))
-        products = (value - value.mean(1, keepdims=True)) * slopes
-        covariance = products.sum(1) / (replicates - 1)
-        return Means(value.mean(1), value.var(1, ddof=1) / replicates, covariance / replicates)
-
-    def status(self, effort: Effort) -> Status:
-        if not effort.tolerant:
-            return Status(work=self.estimation.work)
-        return self.target.status(self.reading(), effort, self.estimation.work)
+    def outputs(self) -> Outputs:
+        outputs = self.estimation.outputs()
+        return outputs._replace(parts=[functools.reduce(Reading.plus, outputs.parts)])
 
 
 def _shares(
@@ -150,18 +113,23 @@ def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
     )
 
 
-def with_rare_outcomes(task: Task, target: Target, reading: Reading, samples: int) -> Reading:
-    """A probability that was seen a few times or never gets the error that allows for that."""
-    if task.order:
-        return reading
-    problem = task.problem
-    is_probability = np.array(
-        [len(own) == 1 and problem.observables[own[0]].is_probability for own in problem.sources]
+def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> Answer[Reading]:
+    target, reading = Target.of(task), spent.reading
+    details = {"unbiased": estimator.unbiased, **estimator.details, **spent.details}
+    if freedom := freedom_of(task.problem, paths):
+        details["degrees_of_freedom"] = freedom
+    sampled = reading._replace(support=spent.support)
+    # Where the user chose the effort, it helps to hear that the error is only a bound.
+    doubts = doubts_about(task, estimator, target, reading if task.has_default_effort else sampled)
+    return Answer(
+        method=estimator.name,
+        content=reading,
+        paths=paths,
+        details=details,
+        notes=(*spent.notes, *doubts),
+        means=spent.means,
+        is_thin=bool((target.thin(sampled, STOP_SUPPORT) & (reading.variance > 0)).any()),
     )
-    is_probability[len(is_probability) - problem.checks :] = False
-    allowing = widened(reading.value, np.sqrt(reading.variance), samples) ** 2
-    variance = np.where(is_probability[:, None] & ~target.certain, allowing, reading.variance)
-    return reading._replace(variance=variance)
 
 
 def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
@@ -170,17 +138,9 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[Reading]:
         effort = dataclasses.replace(effort, paths=max(2, math.ceil(effort.paths / replicates)))
     sampled = _SampledPaths(task, run, estimator, effort)
     pace = _pace(run, estimator, effort)._replace(shared=task.problem.shared_samples)
-    last_look = spend(sampled, effort, pace, run.clock, task.foresee, run.progress)
-    if task.has_default_effort and task.problem.statistics:
-        with run.progress.during(SAMPLING):
-            sampled.grow_until_supported()
-
-    paths = sampled.size * replicates
-    reading = with_rare_outcomes(task, sampled.target, sampled.reading(), paths)
-    details = {"unbiased": estimator.unbiased, **estimator.details}
+    first = estimator.samplings[0]
+    plan = first.plan if first.points == task.problem.points else None
+    spent = spend_on(sampled, task, run, effort, pace, plan, functools.partial(soonest, run=run))
     if len(estimator.samplings) > 1:
-        details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
-    if freedom := freedom_of(task.problem, paths):
-        details["degrees_of_freedom"] = freedom
-    notes = (*last_look.notes, *doubts_about(task, estimator, sampled.target, reading))
-    return Answer(estimator.name, reading, paths, details, notes, means=sampled.means())
+        spent.details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
+    return answer_from(task, estimator, spent, sampled.size * replicates)

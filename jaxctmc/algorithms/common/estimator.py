@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxctmc.algorithms.common.outputs import Outputs, outputs_of
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.process import Plan
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.checkpoint import Json, Storable
 from jaxctmc.execution.readings import Reading
@@ -26,6 +27,9 @@ class Sampler(Protocol):
 
     @property
     def stream(self) -> str: ...
+
+    @property
+    def plan(self) -> Plan: ...
 
     @property
     def points(self) -> int: ...

@@ -23,6 +23,7 @@ Reader = Callable[[Storable], Reading]
 class Outputs(NamedTuple):
     parts: list[Reading]  # What each sampling adds to those before it, with its own error.
     means: Means | None  # If the outputs are derivatives.
+    observed: np.ndarray | None = None  # The means behind statistics, with those of products.
 
 
 def freedom_of(problem: Problem, paths: int) -> int | None:
@@ -77,7 +78,7 @@ def _rounding(problem: Problem, means: Sloped, steps: np.ndarray | float) -> Slo
     return Sloped(*(np.nan_to_num(np.abs(gap)) for gap in gaps))
 
 
-def _of_sources(problem: Problem, by_observable: np.ndarray, reduce: Callable) -> np.ndarray:
+def of_sources(problem: Problem, by_observable: np.ndarray, reduce: Callable) -> np.ndarray:
     """From (..., observable, entry) to (..., output, entry)."""
     return np.stack([reduce(by_observable[..., own, :], -2) for own in problem.sources], -2)
 
@@ -86,12 +87,12 @@ def _reading(problem: Problem, value: np.ndarray, spread: Jackknife, own: Readin
     """The method's `own` reading knows what does not vary at all, and what has yet to be seen."""
     own = Reading(*np.broadcast_arrays(*own))
     counts = (own.variance > 0) | (own.support == UNSEEN)
-    varies = _of_sources(problem, own.variance > 0, np.any)
-    least = _of_sources(problem, np.where(counts, own.support, np.inf), np.min)
-    of_constants = _of_sources(problem, own.support, np.min)
+    varies = of_sources(problem, own.variance > 0, np.any)
+    least = of_sources(problem, np.where(counts, own.support, np.inf), np.min)
+    of_constants = of_sources(problem, own.support, np.min)
     return Reading(
         value + np.where(varies, spread.correction, 0),
-        np.where(varies, spread.variance, _of_sources(problem, own.variance, np.max)),
+        np.where(varies, spread.variance, of_sources(problem, own.variance, np.max)),
         np.where(varies, np.minimum(spread.support, least), of_constants),
     )
 
@@ -122,7 +123,8 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[Reading]) -
         else:
             parts.append(_reading(problem, value, of_value, own))
         before = so_far
-    return Outputs(parts, functools.reduce(Means.plus, means) if means else None)
+    own_means = functools.reduce(Means.plus, means) if means else None
+    return Outputs(parts, own_means, _sum(wholes).value)
 
 
 def outputs_of(

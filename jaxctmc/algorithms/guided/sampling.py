@@ -14,6 +14,7 @@ from jaxctmc.algorithms.guided.pilot import STREAM, supply
 from jaxctmc.algorithms.guided.stage import Design
 from jaxctmc.algorithms.guided.summary import GuidedMoments
 from jaxctmc.engine.loop import CPU_LANES
+from jaxctmc.engine.process import Plan
 from jaxctmc.execution.blocks import Job
 from jaxctmc.execution.checkpoint import Storable
 from jaxctmc.execution.paths import Paths
@@ -81,6 +82,10 @@ class GuidedSampling:
     designs: Sequence[Design]
     jump_cost: float  # With the pieces and the host's part.
     stream: str = STREAM
+
+    @property
+    def plan(self) -> Plan:
+        return self.ledger.plan
 
     @property
     def points(self) -> int:

@@ -4,26 +4,27 @@ Its size is the paths of the first level. Each further level halves the toleranc
 is well inside the interval, or until an exact last level is affordable and removes it.
 """
 
+import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.common.doubts import doubts_about
 from jaxctmc.algorithms.common.estimation import (
     FIRST_PATHS,
     LEAST_GROWTH,
     NANOSECONDS,
     NEED_MARGIN,
-    with_rare_outcomes,
+    answer_from,
 )
 from jaxctmc.algorithms.common.estimator import Estimator
 from jaxctmc.algorithms.common.jackknife import NORMAL_KURTOSIS
-from jaxctmc.algorithms.common.outputs import Outputs, freedom_of, outputs_of
+from jaxctmc.algorithms.common.outputs import Outputs, outputs_of
+from jaxctmc.algorithms.common.rare.fixed_times import spend_on
 from jaxctmc.algorithms.common.targets import Target, blanked
-from jaxctmc.algorithms.leaping.levels import EXACT, LevelMoments, Levels, Size
+from jaxctmc.algorithms.leaping.levels import EXACT, LevelMoments, Levels, Size, leaping
 from jaxctmc.algorithms.leaping.process import Kind
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import FLOWS
@@ -31,9 +32,8 @@ from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.engine.steppers import DIRECT
 from jaxctmc.execution.readings import STOP_SUPPORT, UNSEEN, Z95, Reading
 from jaxctmc.execution.run import Run
-from jaxctmc.execution.sampling import Sample
-from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import Pace, Status, spend
+from jaxctmc.execution.sampling import Sample, Sampling
+from jaxctmc.execution.stopping import Pace
 from jaxctmc.execution.summaries import own_part
 
 MOST_LEVELS = 14
@@ -95,7 +95,7 @@ def _work(prices: Sequence[Price], size: float) -> float:
 
 
 class Ladder:
-    """A `Refinable`. If it `insists`, its last level is exact whatever that costs."""
+    """An `OwnSample`. If it `insists`, its last level is exact whatever that costs."""
 
     def __init__(self, task: Task, run: Run, first: Size, insists: bool = False) -> None:
         self._task, self._run, self._insists = task, run, insists
@@ -207,7 +207,7 @@ class Ladder:
 
     def _final_size(self) -> float:
         effort = self._task.effort
-        need = self.status(effort).need if effort.tolerant else math.inf
+        need = self._target.need(self.reading(), effort) if effort.tolerant else math.inf
         affordable = effort.deadline * NANOSECONDS / self._rungs[0].cost
         return max(min(self.size * need, effort.most_paths, affordable), self.size)
 
@@ -249,20 +249,17 @@ class Ladder:
                 return
             self._add(following)
 
-    def status(self, effort: Effort) -> Status:
-        work = sum(rung.sample.work for rung in self._rungs)
-        if not effort.tolerant:
-            return Status(work=work)
-        return self._target.status(self.reading(), effort, work)
+    @property
+    def work(self) -> float:
+        return sum(rung.sample.work for rung in self._rungs)
 
-    def _details(self) -> dict:
-        levels = [
-            {"kind": rung.size.kind.value, "size": rung.size.value, "paths": rung.sample.paths}
-            for rung in self._rungs
-        ]
-        details = {"unbiased": self.is_exact, "levels": levels}
-        freedom = freedom_of(self._task.problem, self.size)
-        return details | {"degrees_of_freedom": freedom} if freedom else details
+    @property
+    def blocked(self) -> Mapping[str, str]:
+        return self._levels.blocked
+
+    def outputs(self) -> Outputs:
+        outputs = self._outputs_of(self._rungs[:1]) if self._is_fixed else self._outputs
+        return outputs._replace(parts=[self.reading()])
 
     def answer(self) -> Answer[Reading]:
         task, effort = self._task, self._task.effort
@@ -275,11 +272,20 @@ class Ladder:
             grain=LEAST_PATHS,
             shared=task.problem.shared_samples,
         )
-        notes = spend(self, effort, pace, self._run.clock, progress=self._run.progress).notes
+        unrivalled = dataclasses.replace(task, foresee=lambda jumps: None)
+        spent = spend_on(self, unrivalled, self._run, effort, pace, None, self._stepping)
         if not (self.is_exact or self._is_fixed) and self._is_too_biased():
-            notes += (f"After {MOST_LEVELS} levels, the bias is not well inside the interval.",)
-        reading = with_rare_outcomes(task, self._target, self.reading(), self.size)
-        estimator = Estimator(task.name, (), blocked=self._levels.blocked)
-        notes += tuple(doubts_about(task, estimator, self._target, reading))
-        means = (self._outputs_of(self._rungs[:1]) if self._is_fixed else self._outputs).means
-        return Answer(task.name, reading, self.size, self._details(), notes, self.bias(), means)
+            note = f"After {MOST_LEVELS} levels, the bias is not well inside the interval."
+            spent = spent._replace(notes=(*spent.notes, note))
+        levels = [
+            {"kind": rung.size.kind.value, "size": rung.size.value, "paths": rung.sample.paths}
+            for rung in self._rungs
+        ]
+        is_unbiased = self.is_exact and (len(levels) == 1 or not spent.is_forced)
+        estimator = Estimator(task.name, (), is_unbiased, self.blocked, {"levels": levels})
+        return answer_from(task, estimator, spent, self.size)._replace(bias=self.bias())
+
+    def _stepping(self, sampling: Sampling) -> Sampling:
+        """What is rare is weighed on the finest leaps."""
+        sizes = [rung.size for rung in self._rungs if rung.size != EXACT]
+        return leaping(sampling, sizes[-1] if sizes else EXACT)

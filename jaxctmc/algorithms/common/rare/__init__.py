@@ -1,0 +1,314 @@
+"""What hardly ever happens can carry an answer: a mutation, an induction, a leak or a rare draw.
+
+A method's own sample knows nothing of it. So a survey looks for what may be rare, and one
+importance sample, shared by all of that, measures what the method has missed. Each entry of the
+answer is then the more precise of the two: the method's own, with what it may have missed counted
+as error, or that of the importance sample.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.rare import conditions
+from jaxctmc.algorithms.common.rare.biasing import biased_start
+from jaxctmc.algorithms.common.rare.importance import LARGEST_WEIGHT, Findings, ImportanceSample
+from jaxctmc.algorithms.common.rare.screening import candidates, live_jumps
+from jaxctmc.algorithms.common.rare.survey import Stepping, surveyed
+from jaxctmc.algorithms.common.rare.unseen import UNSEEN_PATHS, Unseen, is_thin, of_few_hits
+from jaxctmc.algorithms.common.targets import pairs
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.process import Plan
+from jaxctmc.errors import SimulationError, shorten
+from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.readings import FEW_HITS, UNSEEN, Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.stopping import Pace, Status, spend
+
+SHARE = 0.05  # Of the method's work, for the importance sample, unless that finds an effect.
+LEAST_PATHS, LEAST_AT_A_POINT = 128, 16
+SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
+GROWTH = 4
+# Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
+MOST_WORK, MOST_MULTIPLE = 3e8, 10
+# Bounds on |d ln p / d ln parameter| for an unseen outcome: the second times the root of a path's
+# jumps, for one that many reactions must conspire in, and at least the first.
+LEAST_ELASTICITY, ELASTICITY_A_ROOT = 4.0, 1.0
+
+
+class Sampled(NamedTuple):
+    """A method's own sample. Its reading has the mean first, and then any derivatives."""
+
+    reading: Reading
+    paths: float  # At each point.
+    work: float  # In jumps.
+    observed: np.ndarray | None = None  # The means behind its statistics.
+    covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the mean.
+
+
+class Accounted(NamedTuple):
+    reading: Reading  # Its support counts what the error allows for.
+    covariance: np.ndarray
+    is_forced: np.ndarray  # Where it is that of the importance sample.
+    allowance: np.ndarray  # Of the method's own variance, for what it may have missed.
+
+
+Judge = Callable[[Reading], Status]  # Of a reading, by the tolerance.
+
+
+def _supported(own: Reading, variance: np.ndarray) -> Reading:
+    """A tail that the error allows for needs no samples."""
+    allowed_for = np.nan_to_num(variance / own.variance, nan=1, posinf=np.inf) ** 2
+    support = np.where(allowed_for > 1, np.maximum(own.support, 1) * allowed_for, own.support)
+    return Reading(own.value, variance, support)
+
+
+class RareOutcomes:
+    """For a sample that will have about so many paths. `own` is its plan, if it has but one."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        order: int,
+        run: Run,
+        paths: int,
+        own: Plan | None,
+        stepping: Stepping,
+    ) -> None:
+        self._problem, self._order, self._run = problem, order, run
+        self._survey = survey = surveyed(problem, run, paths, own, stepping)
+        is_live = live_jumps(survey)
+        self._unseen = Unseen(survey, is_live)
+        self._unseen.effects = conditions.effects(survey, run, stepping)
+        self._found = found = candidates(survey, paths, is_live)
+        self._forced: ImportanceSample | None = None
+        self.failure: str | None = None  # Why what is rare could not be weighed.
+        starts = tuple(biased_start(s, survey.mattering, found.rarity) for s in problem.starts)
+        has_rare_start = any(a is not b for a, b in zip(starts, problem.starts, strict=True))
+        if not (has_rare_start or (found.limits > 0).any()):
+            return
+        started = dataclasses.replace(problem, starts=starts) if has_rare_start else problem
+        try:
+            forced = ImportanceSample(started, order, run, survey, found, stepping)
+        except SimulationError as error:
+            self._fail(error)
+            return
+        if has_rare_start or forced.bias.gains.any():
+            self._forced = forced
+            self._grow_to(min(max(LEAST_PATHS // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
+
+    def _fail(self, error: SimulationError) -> None:
+        self._forced = None
+        self.failure = (
+            "A rare reaction or draw may carry the answer, but a path on which one was made to "
+            f"happen failed, so the error is given as infinite. {shorten(str(error), 300)}"
+        )
+
+    def _grow_to(self, paths: float) -> None:
+        assert self._forced is not None
+        if paths > self._forced.sample.paths:
+            vars(self).pop("_findings", None)
+            try:
+                self._forced.sample.extend_to(math.ceil(paths))
+            except SimulationError as error:
+                self._fail(error)
+
+    @functools.cached_property
+    def _findings(self) -> Findings:
+        """With the errors that allow for what the importance sample has not seen in its turn."""
+        assert self._forced is not None
+        found, paths = self._forced.findings(), self._forced.sample.paths
+        reading, mass = found.reading, UNSEEN_PATHS * LARGEST_WEIGHT / paths
+        unseen = self._unseen.error(mass * self._chance_to_change, found.observed, steps=True)
+        unseen = np.maximum(unseen, self._unseen.error(mass, found.observed, steps=False))
+        variance = np.where(is_thin(reading, paths), of_few_hits(reading), reading.variance)
+        variance = variance + (unseen * self._elasticities(self._parameter_hits)) ** 2
+        is_blind = (reading.variance == 0) & (reading.value == 0)
+        return found._replace(reading=_supported(reading, np.where(is_blind, np.inf, variance)))
+
+    @functools.cached_property
+    def _expected(self) -> np.ndarray:
+        """(point, jump): the firings of a path, by the pilot where it knows."""
+        assert self._forced is not None
+        expected = self._survey.integral(self._survey.rates).mean(0)
+        is_jump = self._forced.channels < expected.shape[1]
+        expected[:, self._forced.channels[is_jump]] = self._forced.bias.expected[:, is_jump]
+        return expected
+
+    @property
+    def _chance_to_change(self) -> np.ndarray:
+        """(point, 1, output, 1): at most that of a path on which a jump changes the output."""
+        chances = np.where(self._expected > 0, np.minimum(self._expected, 1), 1)
+        return (chances[:, None] * self._unseen.changing()).max(-1, initial=0)[:, None, :, None]
+
+    @property
+    def _parameter_hits(self) -> np.ndarray:
+        """(point, parameter): the firings of a path that each has a part in."""
+        reads = [
+            [key in jump.rate.symbols for key in self._problem.wrt]
+            for jump in self._survey.system.jumps
+        ]
+        return self._expected @ np.reshape(reads, (self._expected.shape[1], -1))
+
+    def _elasticities(self, hits: np.ndarray | float) -> np.ndarray:
+        """(point, 1, output, entry): from an error of a mean to one of each entry."""
+        problem = self._problem
+        if not self._order:
+            return np.ones(1)
+        bound = np.maximum(
+            LEAST_ELASTICITY * np.minimum(hits, 1), ELASTICITY_A_ROOT * np.sqrt(hits)
+        )
+        first = (bound / problem.scales())[:, None, None] * self._unseen.acts
+        i, j = (
+            np.reshape(pairs(len(problem.wrt)) if self._order == 2 else [], (-1, 2)).astype(int).T
+        )
+        return np.concatenate(
+            [np.ones_like(first[..., :1]), first, first[..., i] * first[..., j]], -1
+        )
+
+    def _own_variance(self, own: Sampled) -> np.ndarray:
+        reading, has_statistics = own.reading, bool(self._problem.statistics)
+        is_exact = (reading.variance == 0) & (reading.value != 0) & (reading.support != UNSEEN)
+        is_exact[..., 0] = False  # A derivative can be one number on every path.
+        thin = is_thin(reading, own.paths) & ~is_exact
+        if not (thin.any() or has_statistics or np.any(self._unseen.effects)):
+            return reading.variance
+        mass, jumps = UNSEEN_PATHS / own.paths, self._survey.path_work / self._problem.points
+        of_steps, of_effects = (self._unseen.error(mass, own.observed, s) for s in (True, False))
+        unseen = np.where(thin | has_statistics, of_steps, of_effects)
+        factors = np.where(
+            thin & (reading.variance > 0), self._elasticities(max(jumps, 1)), self._elasticities(1)
+        )
+        unseen = (unseen * factors) ** 2
+        return np.where(
+            thin,
+            np.maximum(of_few_hits(reading), reading.variance + unseen),
+            reading.variance + unseen,
+        )
+
+    def _allowance(self, paths: float) -> np.ndarray:
+        """It fades as the sample grows large enough to show the rare paths itself."""
+        missed, hits = self._findings.missed, paths * self._findings.chance
+        squares = (missed.value**2 + missed.variance) / np.maximum(hits, 1) * (hits < FEW_HITS)
+        # No score serves some parameters, and their derivatives may still be had by differences.
+        unknown = squares[..., :1] * self._elasticities(1) ** 2
+        return np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
+
+    def accounted(self, own: Sampled) -> Accounted:
+        variance = self._own_variance(own)
+        nothing = np.zeros_like(variance)
+        if self._forced is None:
+            reading = _supported(own.reading, variance + (np.inf if self.failure else 0))
+            return Accounted(reading, own.covariance + nothing, nothing > 0, nothing)
+        forced, allowance = self._findings, self._allowance(own.paths)
+        support = np.where(own.reading.support == UNSEEN, np.inf, own.reading.support)
+        reading = _supported(own.reading._replace(support=support), variance + allowance)
+        is_better = forced.reading.variance < np.nan_to_num(
+            reading.variance, nan=np.inf, posinf=np.inf
+        )
+        takes = is_better & np.isfinite(forced.reading.value)
+        covariance = np.where(takes, forced.covariance, own.covariance) * (takes == takes[..., :1])
+        both = zip(forced.reading, reading, strict=True)
+        return Accounted(
+            Reading(*(np.where(takes, *p) for p in both)), covariance, takes, allowance
+        )
+
+    def _has_effect(self, own: Sampled, scales: np.ndarray) -> bool:
+        """`scales` put the entries on one scale, and are NaN for those that are not asked for."""
+        assert self._forced is not None
+        noise = np.nan_to_num(own.reading.variance * scales**2).max(-1, keepdims=True)
+        if (self._allowance(own.paths) * scales**2 > SIGNIFICANT * noise).any():
+            return True
+        # A leak from a state that few paths visit still carries the derivative by its own rate.
+        jumps, wrt = self._survey.system.jumps, self._problem.wrt
+        leaks = self._found.leaks[:, self._forced.channels]
+        is_moved = [
+            k < len(jumps) and not jumps[k].rate.symbols.isdisjoint(wrt)
+            for k in self._forced.channels
+        ]
+        return bool((leaks & is_moved & (self._forced.sample.summary.hits < FEW_HITS)).any())
+
+    def keep_up(self, own: Sampled, share: float = SHARE) -> None:
+        """Give the importance sample its share of the method's work."""
+        if self._forced is not None:
+            sample = self._forced.sample
+            self._grow_to(min(share * own.work / sample.work * sample.paths, own.paths))
+
+    def left_to_the_method(self, own: Sampled, scales: np.ndarray, effort: Effort) -> Reading:
+        """The reading by which to judge a method that is still at work.
+
+        It need not go on for an entry that the importance sample will give.
+        """
+        self.keep_up(own)
+        if self._forced is not None and effort.seconds and self._has_effect(own, scales):
+            self.keep_up(own, share=1)
+        found = self.accounted(own)
+        is_left = found.is_forced | np.isinf(found.reading.variance) & bool(self.failure)
+        value, variance, support = found.reading
+        return Reading(value, np.where(is_left, 0, variance), np.where(is_left, np.inf, support))
+
+    def finish(
+        self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge, foresee: Callable
+    ) -> tuple[str, ...]:
+        """Once the method has ended, pursue an effect. Gives the notes on a tolerance not met."""
+        self.keep_up(own)
+        most = max(MOST_WORK, MOST_MULTIPLE * own.work)
+        while self._forced and not effort.seconds and self._has_effect(own, scales):
+            sample = self._forced.sample
+            paths = min(GROWTH * sample.paths, own.paths, most / sample.work * sample.paths)
+            if paths < 1.5 * sample.paths:
+                break
+            self._grow_to(paths)
+        if self._forced is None or not effort.tolerant:
+            return ()
+        pace = Pace(first=self._forced.sample.paths, limit=effort.most_paths, aims_at_cap=True)
+        run = self._run
+        return spend(
+            _Pursuit(self, own, judge), effort, pace, run.clock, foresee, run.progress
+        ).notes
+
+    @property
+    def paths(self) -> int:
+        """Of the importance sample."""
+        return self._forced.sample.paths if self._forced else 0
+
+    @property
+    def details(self) -> dict[str, Json]:
+        if self._forced is None:
+            return {}
+        jumps, is_on = self._survey.system.jumps, self._forced.bias.gains.any(0)
+        names = [
+            jumps[k].name if k < len(jumps) else "a draw" for k in self._forced.channels[is_on]
+        ]
+        return {"rare": list(dict.fromkeys(names)) or ["the start"], "forced_paths": self.paths}
+
+
+class _Pursuit:
+    """The importance sample as a `Refinable`, beside a method's own sample that has ended."""
+
+    def __init__(self, rare: RareOutcomes, own: Sampled, judge: Judge) -> None:
+        self._rare, self._own, self._judge = rare, own, judge
+
+    @property
+    def size(self) -> int:
+        return self._rare.paths
+
+    def grow_to(self, size: int) -> None:
+        self._rare._grow_to(size)
+
+    def status(self, effort: Effort) -> Status:
+        forced = self._rare._forced
+        if forced is None:
+            return Status(need=0)
+        found = self._rare.accounted(self._own)
+        value, variance, support = found.reading
+        is_open = found.is_forced | (found.allowance > SIGNIFICANT * variance)
+        left = Reading(value, np.where(is_open, variance, 0), np.where(is_open, support, np.inf))
+        return self._judge(left)._replace(work=forced.sample.work)

@@ -1,0 +1,287 @@
+"""The importance sample: its pilot, its summary, and what it says of the problem's outputs.
+
+Arrays are (point, time, output, entry). The first entry is the mean, and any others are derivatives.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.contributions import Contributions, beside
+from jaxctmc.algorithms.common.outputs import Outputs, of_sources, outputs_of
+from jaxctmc.algorithms.common.rare.baselines import Baselines
+from jaxctmc.algorithms.common.rare.biasing import biased, gain_of, limit_of
+from jaxctmc.algorithms.common.rare.screening import NEVER, Candidates
+from jaxctmc.algorithms.common.rare.survey import Stepping, Survey, mean_without_largest, pilot
+from jaxctmc.algorithms.common.scored import for_gradient, for_hessian, for_means
+from jaxctmc.algorithms.common.smoothness import blocked_parameters
+from jaxctmc.algorithms.common.targets import pairs
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.execution.checkpoint import Storable
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sample, Sampling
+from jaxctmc.execution.summaries import Accompanied, Moments, stored_as
+from jaxctmc.network.observables import Observable
+from jaxctmc.symbolic.expression import sym
+
+STREAM = "forced"
+# The hits that the bias adds to a path: on average over all channels, and at most for one.
+ALL_HITS, OWN_HITS = 1.5, 1.0
+LARGEST_WEIGHT = float(np.exp(ALL_HITS))
+MOST_CHANCE = 0.5  # That a draw gains.
+FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
+PILOT_PATHS, LEAST_AT_A_POINT = 64, 8
+MOST_ROUNDS, SETTLED = 4, 3.0  # The pilot ends once no gain moves by this factor.
+# A network this small biases all its channels, some by 0, so that one kernel serves any values.
+FEW_CHANNELS = 8
+# Baselines are fitted on so many stretches of time, if they have few enough coefficients.
+STRETCHES, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
+
+
+@stored_as("Weighted")
+class Weighted(NamedTuple):
+    """Of samples y times their weights, and of the part from paths with a rare hit."""
+
+    whole: Storable  # Their moments, with what `outputs_of` needs beside them.
+    common: Storable  # The same without that part.
+    rare: Moments
+    sizes: np.ndarray  # The sums of weight times |y|, and times y squared, over that part.
+    hits: np.ndarray  # (point, channel): about how many the bias has caused.
+
+    def merge(self, other: Weighted) -> Weighted:
+        moments = (a.merge(b) for a, b in zip(self[:3], other[:3], strict=True))
+        return Weighted(*moments, self.sizes + other.sizes, self.hits + other.hits)
+
+
+class _Paths(NamedTuple):
+    """A block's rows, as read. Each array begins with (path, point)."""
+
+    parts: Contributions  # With the products that statistics need.
+    weights: np.ndarray  # By time, and so with two more axes of length 1,
+    is_forced: np.ndarray  # as is this.
+    exposures: np.ndarray  # By channel,
+    expected: np.ndarray  # as is this.
+    counts: np.ndarray  # By node and species, for baselines,
+    scores: np.ndarray | None  # and by node and parameter.
+
+
+class Bias(NamedTuple):
+    """The first three are (point, channel)."""
+
+    limits: np.ndarray
+    gains: np.ndarray
+    expected: np.ndarray  # The hits of one path without it.
+    centres: np.ndarray | float = 0.0  # About the means where nothing rare happens.
+    baselines: Baselines | None = None
+
+
+class _Reader:
+    """The biased plan of a problem, and the meaning of its rows."""
+
+    def __init__(self, problem: Problem, order: int, survey: Survey, found: Candidates) -> None:
+        self.problem, self.order = problem, order
+        is_small = found.limits.shape[1] <= FEW_CHANNELS
+        has_rate = [not jump.takes for jump in survey.system.jumps] + [True] * len(found.draws)
+        self.channels = np.flatnonzero(has_rate if is_small else (found.limits > 0).any(0))
+        self.is_draw = self.channels >= len(survey.system.jumps)
+
+        species = sorted(survey.mattering & problem.model.changing & {*survey.system.variables})
+        targets = problem.points * len(problem.times) * len(problem.observables)
+        is_plain = not problem.statistics and not any(o.lag for o in problem.observables)
+        is_cheap = len(species) <= MOST_SPECIES and targets <= MOST_TARGETS
+        self.has_baselines = order == 1 and is_plain and is_cheap and survey.horizon > 0
+        nodes = np.union1d(problem.times, np.linspace(0, problem.times[-1], STRETCHES + 1))
+        self.fine = dataclasses.replace(problem, times=nodes) if self.has_baselines else problem
+        self.ends = np.searchsorted(self.fine.times, problem.times)
+
+        system = problem.system()
+        self.blocked = blocked_parameters(problem, system, max(order, 1))
+        if order == 2:
+            scored = for_hessian(self.fine, system, self.blocked)
+        elif order:
+            scored = for_gradient(self.fine, system, problem.expressions, self.blocked)
+        else:
+            scored = for_means(self.fine, system)
+        self._contributions = scored.contributions
+        shown = [Observable(name, sym(name)) for name in species if self.has_baselines]
+        self._counts = scored.recording.observe([o.expression for o in shown], shown)
+        self.biased = biased(scored, self.channels.tolist(), found.draws)
+
+    def paths(self, rows: np.ndarray) -> _Paths:
+        ends, biased, statistics = self.ends, self.biased, self.problem.statistics
+        at_nodes = self._contributions(rows)
+        values, slopes, scores = (p if p is None else p[:, :, ends] for p in at_nodes[:3])
+        parts = Contributions(values, slopes, scores)
+        log_weight, forced = (
+            columns.take(rows)[:, :, ends].sum(-1)[..., None, None]
+            for columns in (biased.log_weight, biased.forced)
+        )
+        return _Paths(
+            parts=parts.with_products(statistics.path_pairs if statistics else []),
+            weights=np.exp(log_weight),
+            is_forced=forced > 0,
+            exposures=biased.exposures.take(rows[:, :, -1]),
+            expected=biased.expected.take(rows[:, :, -1]),
+            counts=self._counts.take(rows),
+            scores=at_nodes.scores,
+        )
+
+    def summary(self, bias: Bias, rows: np.ndarray, first: int) -> Weighted:
+        paths = self.paths(rows)
+        parts, weights = paths.parts, paths.weights
+        samples = deviations = parts.values - bias.centres
+        if parts.scores is not None:
+            slopes = deviations * parts.scores[..., None, :]
+            slopes = slopes if parts.slopes is None else slopes + parts.slopes
+            samples = np.concatenate([deviations, slopes], -1)
+        whole = np.where(weights > 0, weights * samples, 0)
+        rare = np.where(paths.is_forced, whole, 0)
+        common = whole - rare
+        if bias.baselines is not None and paths.scores is not None:
+            control = bias.baselines.control(paths.counts, paths.scores)
+            whole[..., 1:] -= np.where(weights > 0, weights * control, 0)
+
+        def summarised(weighted: np.ndarray) -> Storable:
+            weighted[..., :1] += bias.centres
+            own = Moments.of(weighted[..., 1:] if self.order else weighted)
+            of_paths = Contributions(weighted[..., :1], weighted[..., 1:] if self.order else None)
+            return Accompanied(own, beside(self.problem, of_paths, first))
+
+        sizes = np.abs(rare), np.where(rare != 0, rare * samples, 0)
+        hits = bias.gains * paths.exposures.sum(0)
+        return Weighted(
+            summarised(whole), summarised(common), Moments.of(rare), np.sum(sizes, 1), hits
+        )
+
+    def sampling(self, stream: str, bias: Bias) -> Sampling:
+        constants = dict(self.problem.constants)
+        for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains)):
+            by_channel = table.T if self.problem.points > 1 else table[0]
+            constants |= dict(zip(map(name_of, self.channels), by_channel, strict=True))
+        sampling = self.fine.sampling(
+            stream, self.biased.plan, functools.partial(self.summary, bias)
+        )
+        return sampling._replace(constants=constants, numbered=True)
+
+
+def _gains(reader: _Reader, is_on: np.ndarray, exposures: np.ndarray, horizon: float) -> np.ndarray:
+    """So that each channel gains about as many hits. One that was never enabled may be always."""
+    longest = exposures.max(0)
+    whole = np.where(reader.is_draw, 1.0, horizon)
+    each = is_on * np.nan_to_num(OWN_HITS / np.where(longest > 0, longest, whole), posinf=0)
+    hits = (each * exposures.mean(0)).sum(1, keepdims=True)
+    gains = each * np.minimum(ALL_HITS / hits, 1)
+    return np.where(reader.is_draw, np.minimum(gains, MOST_CHANCE), gains)
+
+
+def _joined(blocks: list[_Paths]) -> _Paths:
+    def joined(arrays: tuple) -> np.ndarray | None:
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    parts, *others = zip(*blocks, strict=True)
+    return _Paths(Contributions(np.concatenate([p.values for p in parts])), *map(joined, others))
+
+
+def _with_controls(reader: _Reader, bias: Bias, paths: _Paths) -> Bias:
+    """They come from the pilot, so they cannot bias the sample."""
+    is_common = ~paths.is_forced | paths.is_forced.all(0)
+    values = np.nan_to_num(paths.parts.values, posinf=0, neginf=0)
+    origin = np.take_along_axis(values, np.argmax(is_common, 0)[None], 0)[0]
+    centres = origin + ((values - origin) * is_common).sum(0) / is_common.sum(0)
+    if not reader.has_baselines:
+        return bias._replace(centres=centres)
+    outcomes, weights = (values - centres)[..., 0], paths.weights[:, :, -1, 0, 0]
+    baselines = Baselines.fitted(paths.counts, outcomes, weights, reader.ends)
+    return bias._replace(centres=centres, baselines=baselines)
+
+
+def _tuned(reader: _Reader, run: Run, survey: Survey, found: Candidates, step: Stepping) -> Bias:
+    """Each round may enable channels that the one before did not reach."""
+    limits, leaks = found.limits[:, reader.channels], found.leaks[:, reader.channels]
+    is_on = limits > 0
+    is_enabled = np.pad((survey.rates > 0).any((0, 2)), [(0, 0), (0, len(found.draws))], "maximum")
+    whole = np.where(reader.is_draw, 1.0, survey.horizon)
+    gains = _gains(reader, is_on, (is_enabled[:, reader.channels] * whole)[None], survey.horizon)
+    count = max(PILOT_PATHS // reader.problem.points, LEAST_AT_A_POINT)
+    for round_ in range(MOST_ROUNDS):
+        sampling = reader.sampling(f"pilot {STREAM} {round_}", Bias(limits, gains, 0 * gains))
+        sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
+        paths = _joined(pilot(run, sampling, count))
+        weighted, is_exposed = paths.weights[:, :, -1, 0] * paths.expected, paths.exposures > 0
+        fires_anyway = 2 * (is_exposed & (paths.expected > FIRES_ANYWAY)).sum(0) > is_exposed.sum(0)
+        is_common = fires_anyway | (mean_without_largest(weighted) > found.rarity)
+        is_on &= leaks | ~is_common
+        before, gains = gains, _gains(reader, is_on, paths.exposures, survey.horizon)
+        if ((gains <= SETTLED * before) & (before <= SETTLED * gains))[is_on].all():
+            break
+    is_on &= is_exposed.any(0) | leaks
+    bias = Bias(np.where(is_on, limits, NEVER), gains * is_on, weighted.mean(0))
+    return _with_controls(reader, bias, paths)
+
+
+class Findings(NamedTuple):
+    reading: Reading
+    covariance: np.ndarray  # Of each entry's error with that of the mean.
+    observed: np.ndarray | None  # The means behind statistics.
+    missed: Reading  # What a sample without a rare hit leaves out.
+    chance: np.ndarray  # About that of a path which adds to that.
+
+
+def _with_means(outputs: Outputs) -> Reading:
+    (reading,), means = outputs.parts, outputs.means
+    if means is None:
+        return reading
+    of_means = means.value, means.variance, reading.support[..., :1]
+    full = (np.broadcast_to(part, reading.value.shape) for part in reading)
+    return Reading(*(np.concatenate(both, -1) for both in zip(of_means, full, strict=True)))
+
+
+class ImportanceSample:
+    """`problem` has its starts biased already. `stream` tells it from one with another bias."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        order: int,
+        run: Run,
+        survey: Survey,
+        found: Candidates,
+        stepping: Stepping,
+    ) -> None:
+        self._problem = problem
+        reader = _Reader(problem, order, survey, found)
+        self.channels = reader.channels
+        self.bias = _tuned(reader, run, survey, found, stepping)
+        sampling = stepping(reader.sampling(f"{STREAM} below {found.rarity!r}", self.bias))
+        self.sample = Sample(run, sampling.job(run))
+        self.jump_cost = sampling.jump_cost
+        wrt = problem.wrt
+        entries = [(), *([key] for key in wrt)]
+        entries += [(wrt[i], wrt[j]) for i, j in pairs(len(wrt))] if order == 2 else []
+        self._is_blocked = np.array([not reader.blocked.keys().isdisjoint(e) for e in entries])
+
+    def findings(self) -> Findings:
+        problem, summary = self._problem, self.sample.summary
+        outputs, without = (outputs_of(problem, [s], [Moments.reading]) for s in summary[:2])
+        whole, common = _with_means(outputs), _with_means(without)
+        missed = summary.rare.reading()
+        if problem.statistics:
+            gap = np.where(np.isnan(common.value), whole.value, whole.value - common.value)
+            missed = Reading(gap, np.nan_to_num(np.abs(whole.variance - common.variance)), gap)
+        covariance = whole.variance[..., :1]
+        if outputs.means is not None:
+            covariance = np.concatenate([covariance, outputs.means.covariance], -1)
+        unknown = np.where(self._is_blocked, np.nan, 0)
+        sizes, squares = summary.sizes / self.sample.paths
+        return Findings(
+            reading=whole._replace(value=whole.value + unknown),
+            covariance=covariance,
+            observed=outputs.observed,
+            missed=missed._replace(value=missed.value + unknown),
+            chance=of_sources(problem, np.nan_to_num(sizes**2 / squares, nan=1), np.min),
+        )

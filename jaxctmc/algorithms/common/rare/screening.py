@@ -1,0 +1,135 @@
+"""Which reactions and draws may be rare, by a survey. A pilot under bias has the last word."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.rare.survey import Survey, mean_without_largest
+from jaxctmc.engine.system import Jump
+from jaxctmc.symbolic.calculus import split_constant
+from jaxctmc.symbolic.draws import Draw, draws_in, typical
+from jaxctmc.symbolic.evaluate import evaluate, tabulate
+from jaxctmc.symbolic.expression import TIME_NAME, Expr
+from jaxctmc.symbolic.signs import falling_factorials, vanishes_below
+
+# What a sample expects to see fewer times than this is rare, unless a tenth of all paths see it.
+RARE_HITS, MOST_RARE = 50, 0.1
+# A rate is low where it is below the first share of its usual size. It leaks if it is also seen
+# below the second. One that only passes through such values must stay for the third share of time.
+LOW, LEAK, LEAK_TIME = 1e-2, 1e-3, 0.03
+NEVER = -1.0  # A limit that no rate is below. One of 0 would be a threshold for a flow to seek.
+# By law, the place of the argument that is about the chance of a count above 0 while it is small.
+CHANCES = {"bernoulli": 0, "binomial": 1, "poisson": 0, "geometric": 0, "negbinomial": 0}
+TRIALS = ("bernoulli", "binomial")
+
+
+class Candidates(NamedTuple):
+    """Arrays are (point, channel). The channels are all jumps, and then the `draws`."""
+
+    limits: np.ndarray  # A channel is rare while its rate or chance is above 0 and below this.
+    leaks: np.ndarray  # Those that are rare in some states only.
+    draws: tuple[Expr, ...]
+    rarity: float  # The expected hits of one path, below which a channel is rare.
+
+
+def changed_by(jump: Jump) -> list[str]:
+    return [name for name, _ in (*jump.change, *jump.moves)]
+
+
+def live_jumps(survey: Survey) -> np.ndarray:
+    """A mask of those whose reactants can come to be, and whose rate constant is not 0."""
+    system, problem = survey.system, survey.problem
+    is_live = (survey.rates > 0).any((0, 1, 2)) | [bool(jump.takes) for jump in system.jumps]
+    if is_live.all() or problem.tables is not None:
+        return np.ones_like(is_live)
+    given = (name for starts in problem.starts for name in starts.variables)
+    absent = {name for name in problem.counts if not np.any(survey.values[name])}
+    absent -= {*given, *(name for t in system.triggers for name, _ in t.assignments)}
+    silent = np.flatnonzero(~is_live)
+    constants = (split_constant(system.jumps[k].rate, system.moving)[0] for k in silent)
+    needs = {
+        k: {s for s in absent & system.jumps[k].rate.symbols if _needs(system.jumps[k], s)}
+        for k, constant in zip(silent, evaluate(constants, problem.constants), strict=True)
+        if np.any(constant)
+    }
+    found = list(np.flatnonzero(is_live))
+    while found:
+        absent.difference_update(*(changed_by(system.jumps[k]) for k in found))
+        found = [k for k, lacking in needs.items() if not is_live[k] and absent.isdisjoint(lacking)]
+        is_live[found] = True
+    return is_live
+
+
+def _needs(jump: Jump, species: str) -> bool:
+    return vanishes_below(jump.rate, species, 1)
+
+
+def _matters(survey: Survey, k: int) -> bool:
+    jump = survey.system.jumps[k]
+    is_counted = any(o.reaction == k for o in survey.problem.observables)
+    return not jump.takes and (is_counted or bool(jump.sends) or survey.matters(changed_by(jump)))
+
+
+def _without_each_count(survey: Survey, rate: Expr) -> Iterator[np.ndarray]:
+    """The rate (path, point, time) if a species that it reads were absent, or all were."""
+    read = sorted(rate.symbols & survey.problem.counts)
+    for absent in [*([name] for name in read), *[read] * (len(read) > 1)]:
+        values = {**survey.values, **dict.fromkeys(absent, 0.0)}
+        yield tabulate([rate], values, survey.rates.shape[:-1])[..., 0]
+
+
+def _leak_limits(survey: Survey, rarity: float, asked: np.ndarray) -> np.ndarray:
+    """(point, jump): so low that the firings below it are rare. It is 0 where there is no leak."""
+    rates, horizon, system = survey.rates, survey.horizon, survey.system
+    usual = survey.integral(rates**2).sum(0) / survey.integral(rates).sum(0)
+
+    def time_below(limits: np.ndarray) -> np.ndarray:
+        return survey.integral((rates > 0) & (rates < limits[:, None])).mean(0)
+
+    limits = np.fmin(rarity / np.maximum(time_below(LOW * usual), LOW * horizon), LOW * usual)
+    lowest = np.minimum(limits, LEAK * usual)
+    shares = time_below(lowest) / horizon
+    leaks = shares > LEAK_TIME
+    for k in np.flatnonzero(asked if survey.problem.tables is None else ()):
+        rate = system.jumps[k].rate
+        law = split_constant(rate, system.moving)[1]
+        if falling_factorials(law) is not None:
+            continue
+        if TIME_NAME not in rate.symbols:
+            leaks[:, k] |= shares[:, k] > 0
+        for without in _without_each_count(survey, rate):
+            is_low = (without > 0) & (without < lowest[:, k, None])
+            leaks[:, k] |= is_low.mean((0, 2)) > LEAK_TIME
+    return np.where(leaks, limits, 0)
+
+
+def _draws(survey: Survey) -> list[Expr]:
+    """Those of counts, in bursts and assignments that matter."""
+    system = survey.system
+    assigned = [pair for jump in system.jumps for pair in jump.moves]
+    assigned += [pair for trigger in system.triggers for pair in trigger.assignments]
+    nodes = draws_in(value for name, value in assigned if survey.matters([name]))
+    return [node for node in nodes if Draw.of(node).law in CHANCES and not Draw.of(node).bounds]
+
+
+def _is_rare_draw(survey: Survey, draw: Draw, rarity: float) -> np.ndarray:
+    chance = survey.at([typical(draw.arguments[CHANCES[draw.law]])])[..., 0]
+    chance = np.minimum(chance, 1 - chance) if draw.law in TRIALS else chance
+    return ((chance > 0) & (chance < rarity)).mean((0, 2)) > LEAK_TIME
+
+
+def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> Candidates:
+    """For a sample of so many paths."""
+    rarity = min(RARE_HITS / paths, MOST_RARE)
+    jumps = range(len(survey.system.jumps))
+    can_matter = is_live & [survey.horizon > 0 and _matters(survey, k) for k in jumps]
+    is_rare = can_matter & (mean_without_largest(survey.integral(survey.rates)) < rarity)
+    leaks = _leak_limits(survey, rarity, can_matter & ~is_rare.all(0)) * (can_matter & ~is_rare)
+    of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER))
+    draws = _draws(survey)
+    of_draws = [np.where(_is_rare_draw(survey, Draw.of(d), rarity), rarity, NEVER) for d in draws]
+    limits = np.column_stack([of_jumps, *of_draws])
+    return Candidates(limits, np.pad(leaks > 0, [(0, 0), (0, len(draws))]), tuple(draws), rarity)

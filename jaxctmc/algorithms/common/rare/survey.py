@@ -1,0 +1,126 @@
+"""A few paths seen at many times, from which to tell what a sample would hardly ever show."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.algorithms.common.mixing import relevant
+from jaxctmc.algorithms.common.observing import counting_events
+from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.process import Plan
+from jaxctmc.engine.recording import Recording
+from jaxctmc.engine.system import System
+from jaxctmc.execution.run import Run
+from jaxctmc.execution.sampling import Sampling
+from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, sym
+
+STREAM = "survey"
+# One path for so many of the sample's, within these bounds over all points of a sweep.
+FRACTION, LEAST_PATHS, MOST_PATHS = 32, 64, 256
+LEAST_AT_A_POINT = 4
+MOST_TIMES, LEAST_TIMES, MOST_NUMBERS = 48, 4, 2**22
+EARLIEST = 1e-8  # Of the horizon. Half of the times are spread from here, on a logarithmic scale.
+
+Stepping = Callable[[Sampling], Sampling]  # From a sampling by the direct method to the one to run.
+
+
+def pilot(run: Run, sampling: Sampling, paths: int) -> list:
+    """What `summarise` makes of each block. A checkpoint keeps none of it."""
+    job = sampling.job(run)._replace(least_blocks=1, stored=False, shown=False)
+    return [done.result for done in run.blocks(job, 0, paths)]
+
+
+def mean_without_largest(by_path: np.ndarray) -> np.ndarray:
+    """One path that happened on a rare state must not make a rate look common."""
+    return (by_path.sum(0) - by_path.max(0)) / max(len(by_path) - 1, 1)
+
+
+class Survey(NamedTuple):
+    problem: Problem
+    system: System
+    values: Values  # Of all symbols. They broadcast to (path, point, time).
+    spans: np.ndarray  # The stretch before each time, for which it stands.
+    rates: np.ndarray  # (path, point, time, jump)
+    mattering: frozenset[str]  # The variables on which the observables depend.
+    path_work: float  # In jumps, for one path at every point.
+
+    def at(self, formulas: Iterable[Expr]) -> np.ndarray:
+        """(path, point, time, formula)"""
+        return tabulate(formulas, self.values, self.rates.shape[:-1])
+
+    def integral(self, values: np.ndarray) -> np.ndarray:
+        """Over time, from (path, point, time, quantity)."""
+        return np.einsum("nptq,t->npq", values, self.spans)
+
+    @property
+    def horizon(self) -> float:
+        return float(self.spans.sum())
+
+    def matters(self, changed: Iterable[str]) -> bool:
+        return not self.mattering.isdisjoint(changed)
+
+
+def _times(horizon: float, count: int) -> np.ndarray:
+    even = np.linspace(0, horizon, count // 2 + 1)
+    return np.union1d(even, horizon * np.geomspace(EARLIEST, 1, count // 2))
+
+
+def _shows(plan: Plan, system: System) -> bool:
+    """Whether its paths are the system's, and its rows hold their states."""
+    shown = frozenset(plan.outputs)
+    return plan.system.jumps == system.jumps and shown.issuperset(map(sym, system.variables))
+
+
+@functools.lru_cache(maxsize=4)
+def _plan_of_states(system: System, with_rates: bool) -> Plan:
+    recording = Recording.of_states(system)
+    recording.instants(jump.rate for jump in system.jumps if with_rates)
+    return recording.plan(system)
+
+
+def surveyed(
+    problem: Problem, run: Run, paths: int, own: Plan | None, stepping: Stepping
+) -> Survey:
+    """For a sample of so many paths. Its `own` plan serves if it can, which saves a compilation."""
+    system = counting_events(problem.system(), problem.counts)
+    reads_tables = problem.tables is not None  # Only a kernel can then compute the rates.
+    in_all = np.clip(paths * problem.points // FRACTION, LEAST_PATHS, MOST_PATHS)
+    count = int(min(max(in_all // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
+    width = count * problem.points * max(len(system.variables), len(system.jumps))
+    times = _times(problem.grid[-1], int(np.clip(MOST_NUMBERS // width, LEAST_TIMES, MOST_TIMES)))
+
+    sampling = problem.sampling(STREAM, _plan_of_states(system, reads_tables), np.asarray)
+    if own is not None and not reads_tables and _shows(own, system):
+        sampling = sampling._replace(plan=own)
+    else:
+        sampling = stepping(sampling)
+    jumps_before = run.jumps
+    rows = np.concatenate(pilot(run, sampling._replace(grid=times), count))
+
+    column = {output: i for i, output in enumerate(sampling.plan.outputs)}
+    values = {**at_points(problem.constants, np.s_[:, None]), TIME_NAME: times}
+    values |= {name: rows[..., column[sym(name)]] for name in system.variables}
+    formulas = [jump.rate for jump in system.jumps]
+    if reads_tables:
+        rates = rows[..., [column[rate] for rate in formulas]]
+    else:
+        rates = tabulate(formulas, values, rows.shape[:-1])
+    return Survey(
+        problem=problem,
+        system=system,
+        values=values,
+        spans=np.diff(times, prepend=0),
+        rates=np.nan_to_num(rates, posinf=0),
+        mattering=_mattering(problem, system),
+        path_work=(run.jumps - jumps_before) / count,
+    )
+
+
+def _mattering(problem: Problem, system: System) -> frozenset[str]:
+    counted = [system.jumps[o.reaction].rate for o in problem.observables if o.reaction is not None]
+    return frozenset(relevant(system, [*problem.expressions, *counted]))
