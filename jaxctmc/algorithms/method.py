@@ -44,6 +44,8 @@ class Task:
     is_automatic: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
     foresee: Callable[[float], None] = _ignore
+    # The same, where samples show too little, so that only a solve could take over to any gain.
+    foresee_rare: Callable[[float], None] = _ignore
 
     # What only one question has.
     keep: str = "paths"  # Of `simulate`.
@@ -52,6 +54,11 @@ class Task:
     observations: Observations | None = None  # Of the questions about data, as are these two.
     sought: Sought = dataclasses.field(default_factory=Sought)
     rows: str = "auto"  # As the user gave it.
+
+    @property
+    def asks_for_samples(self) -> bool:
+        """Whether the user gave a number of paths."""
+        return bool(self.effort.paths) and not self.has_default_effort
 
     @property
     def order(self) -> int:
@@ -77,7 +84,6 @@ class Answer(NamedTuple, Generic[Content]):
     notes: tuple[str, ...] = ()  # They become warnings if the answer is used.
     bias: Reading | None = None  # Of a `Reading`, if it was measured: its value less the truth.
     means: Means | None = None  # Of a `Reading` of derivatives: what they are derivatives of.
-    is_thin: bool = False  # Whether its samples show too little, so that its error is only a bound.
 
 
 class Obstacle(NamedTuple):
@@ -99,6 +105,8 @@ class Offer(NamedTuple):
 
 class Rival(Protocol):
     """A method that `auto` tries as a simulation proves long."""
+
+    is_solver: ClassVar[bool] = False  # If so, it draws no samples, and misses nothing rare.
 
     def within(self, jumps: float) -> Answer | None:
         """Its answer, if it can give one for about the work of so many jumps."""
@@ -152,5 +160,5 @@ class Method(Protocol):
         return ()
 
     def rival(self, task: Task, run: Run) -> Rival | None:
-        """What `auto` may race against a simulation that has no fixed number of paths."""
+        """What `auto` may race against a simulation, unless the task `asks_for_samples`."""
         return None

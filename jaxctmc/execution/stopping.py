@@ -15,6 +15,7 @@ WORK_CAP = 1e12  # Jumps spent on any tolerance.
 CLEAR_OF_ZERO = 4  # Standard errors.
 HOPELESS = 1e30  # In place of an infinite need.
 SUPPORT_GROWTH = 2  # While the tolerance is met, but by too few samples.
+THIN_FORESIGHT = 16  # Times the work so far: the most that a few samples can foretell.
 LEAST_ROOM = 0.03  # With less time left than this share of that spent, another look gains nothing.
 FLAT = 4  # So many times the work must cut the variance by half as many, or it is at its floor.
 CAP_OVERSHOOT, LEAST_CAPPED_GROWTH = 1.01, 1.05  # So that a look aimed at the cap reaches it.
@@ -191,5 +192,5 @@ def _jumps_to_come(look: Look, effort: Effort) -> float:
     status = look.status
     whole_job = min(status.work * look.growth_to_come, _cap(status, effort))
     if status.is_thin:  # Nothing tells how rare the outcome is that has hardly been seen.
-        whole_job = max(whole_job, status.work * SUPPORT_GROWTH)
+        whole_job = np.clip(whole_job, status.work * SUPPORT_GROWTH, status.work * THIN_FORESIGHT)
     return whole_job - status.work

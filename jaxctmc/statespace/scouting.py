@@ -38,9 +38,9 @@ GROWTH, LEAST_GROWTH = 0.4, 300  # New states: a share of the set, and so many m
 FIRST_STEPS, LEAST_STEPS, MOST_STEPS = 64, 16, 4096
 LEG_NUMBERS = 2.5e7  # Steps times states, all of which an adjoint keeps.
 EASY_TRIES, HARD_TRIES = 2, 4  # Of a leg. With no more the next is longer, and from these shorter.
-# The scout gives each reaction that can fire at least this chance to, for a rare one may matter to
-# a mean. One that a parameter moves gets more, for a derivative sees it even at a rate of 0.
-RARE_CHANCE, MOVED_CHANCE = 1e-5, 1e-2
+# The scout gives each reaction that can fire at least this chance to, for a few rare ones in a row
+# may carry a mean. So it does for one that a parameter moves: a derivative sees a rate of 0 too.
+RARE_CHANCE = 1e-2
 # Fits to timings, in about nanoseconds: to set up a set, and each of its transitions.
 SET_COST, TRANSITION_COST = 6e5, 100
 
@@ -163,7 +163,7 @@ class _Scout:
         chances = RARE_CHANCE * (rates > 0)
         if self._moved:
             is_moved = (chain.at(self._moved, states) != 0) & ~overdraws(chain, states)
-            chances[is_moved & ~is_faulty[:, None]] = MOVED_CHANCE
+            chances[is_moved & ~is_faulty[:, None]] = RARE_CHANCE
         return np.maximum(rates, chances / (len(chain.rates) * self._horizon)), is_faulty
 
     def _ground_under(self, chain: Chain) -> _Ground:

@@ -10,7 +10,7 @@ from jaxctmc.algorithms.problem import EVERYTHING
 from jaxctmc.execution.run import Run
 
 ALWAYS_RACED = ("sensitivity", *registry.STEADY)
-OFTEN_RACED = ("expectation", "hessian", "distribution")  # With a tolerance or `seconds`.
+OFTEN_RACED = ("expectation", "hessian", "distribution")  # Unless only `paths` is given.
 
 
 def _leader(task: Task) -> Task:
@@ -28,7 +28,7 @@ class Auto(Method):
 
     def adjusted(self, task: Task) -> Task:
         dispatch.methods_for(task.question)  # A checkpoint may hold the summaries of any.
-        is_open_ended = task.effort.tolerant or task.effort.seconds
+        is_open_ended = task.effort.tolerant or task.effort.seconds or not task.effort.paths
         if task.question in ALWAYS_RACED or (is_open_ended and task.question in OFTEN_RACED):
             return task
         return _leader(task)

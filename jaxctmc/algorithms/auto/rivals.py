@@ -1,10 +1,12 @@
 """Simulate, unless a rival is sooner. Rivals are asked again as the job proves long."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
 from jaxctmc.algorithms import dispatch, registry
+from jaxctmc.algorithms.common.estimation import JUMPS_A_SECOND
 from jaxctmc.algorithms.common.steady import is_settled
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.execution.run import Run
@@ -13,6 +15,7 @@ from jaxctmc.execution.run import Run
 # the time that it takes to compile and to settle. At fixed times, they are a short job and a share
 # of its compilation, which later calls are spared.
 HEAD_START, FIXED_TIME_HEAD_START = 4.8e8, 4e7
+WITHOUT_TOLERANCE = JUMPS_A_SECOND  # A solve is worth a second, for it has no noise.
 
 
 class _Overtaken(Exception):
@@ -26,23 +29,27 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
     if run.began_in_format_1:
         return simulate(task, run)
 
-    def ask_rivals(jumps: float) -> None:
+    def ask_rivals(jumps: float, only_solvers: bool = False) -> None:
         for rival, phase in rivals:
+            if only_solvers and not rival.is_solver:
+                continue
             with run.progress.during(phase):
                 answer = rival.within(jumps)
             if answer is not None:
                 raise _Overtaken(answer)
 
-    def foresee(more: float) -> None:
-        ask_rivals(run.jumps + more)
+    def foresee(more: float, is_rare: bool = False) -> None:
+        ask_rivals(run.jumps + more, is_rare)
         if_none_is_sooner(more)
 
-    if_none_is_sooner, task = task.foresee, dataclasses.replace(task, foresee=foresee)
+    if_none_is_sooner, foresee_rare = task.foresee, functools.partial(foresee, is_rare=True)
+    task = dataclasses.replace(task, foresee=foresee, foresee_rare=foresee_rare)
     methods = dispatch.candidates(task)
     rivals = [(rival, method.phase) for method in methods if (rival := method.rival(task, run))]
     is_steady = task.question in registry.STEADY
     try:
-        ask_rivals(HEAD_START if is_steady else FIXED_TIME_HEAD_START)
+        at_fixed_times = FIXED_TIME_HEAD_START if task.effort.tolerant else WITHOUT_TOLERANCE
+        ask_rivals(HEAD_START if is_steady else at_fixed_times)
         answer = simulate(task, run)
         if is_steady and not is_settled(answer) and not task.effort.seconds:
             ask_rivals(math.inf)

@@ -19,7 +19,7 @@ from jaxctmc.algorithms.common.targets import Target
 from jaxctmc.algorithms.method import Answer, Method, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES, NARROW
-from jaxctmc.execution.readings import STOP_SUPPORT, Reading
+from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.execution.settings import Effort
@@ -128,7 +128,6 @@ def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> A
         details=details,
         notes=(*spent.notes, *doubts),
         means=spent.means,
-        is_thin=bool((target.thin(sampled, STOP_SUPPORT) & (reading.variance > 0)).any()),
     )
 
 

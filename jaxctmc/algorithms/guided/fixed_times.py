@@ -11,7 +11,7 @@ from jaxctmc.algorithms.guided.ledger import Ledger, Point, ledger_of
 from jaxctmc.algorithms.guided.pilot import Pilot, first_grid
 from jaxctmc.algorithms.guided.sampling import GuidedSampling
 from jaxctmc.algorithms.guided.settings import Guided
-from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.method import Answer, Rival, Task
 from jaxctmc.algorithms.problem import FLOWS, Problem
 from jaxctmc.checks import check_size
 from jaxctmc.engine.loop import CPU_LANES
@@ -89,7 +89,7 @@ def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
     return Estimator(task.name, (sampling,), True, ledger.blocked, details, forecast)
 
 
-class GuidedMean:
+class GuidedMean(Rival):
     """A `Rival` of plain paths. It tries once, when they prove to be more work than its set-up."""
 
     def __init__(self, task: Task, run: Run) -> None:

@@ -14,7 +14,7 @@ from jaxctmc.algorithms.guided.ledger import Ledger
 from jaxctmc.algorithms.guided.poisson import Poisson, Solved
 from jaxctmc.algorithms.guided.settings import Guided
 from jaxctmc.algorithms.guided.stage import MOST_NUMBERS
-from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.method import Answer, Rival, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.execution.run import Run
 from jaxctmc.symbolic.expression import Expr, add, mul, sym
@@ -94,7 +94,7 @@ def guided_steady(task: Task, run: Run) -> Answer[Steady]:
     return answer._replace(method=task.name, details={**answer.details, "degree": guiding.degree})
 
 
-class GuidedSteady:
+class GuidedSteady(Rival):
     """A `Rival` of plain batch means, which takes over once those prove to be a long job."""
 
     def __init__(self, task: Task, run: Run) -> None:

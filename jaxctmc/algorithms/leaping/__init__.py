@@ -45,7 +45,7 @@ def _has_large_counts(task: Task) -> bool:
     return bool(outlook and outlook.peak >= LEAST_COUNT and outlook.jumps >= LEAST_PATH_JUMPS)
 
 
-class _Unbiased:
+class _Unbiased(Rival):
     """A `Rival` whose last level is exact. It runs its pilot once, when the job proves long."""
 
     def __init__(self, task: Task, run: Run) -> None:

@@ -36,8 +36,10 @@ INSTEAD = {
 }
 
 
-class _GrowingWork:
-    """A `Rival` at fixed times. It tries again once it may take twice the work."""
+class _GrowingWork(Rival):
+    """At fixed times. It tries again once it may take twice the work."""
+
+    is_solver = True
 
     def __init__(self, task: Task, run: Run) -> None:
         self._task, self._run = task, run
@@ -48,7 +50,7 @@ class _GrowingWork:
         return Formulas(self._task)
 
     def within(self, jumps: float) -> Answer | None:
-        jumps -= EVENT_JUMPS * self._formulas.system.has_events
+        jumps -= EVENT_JUMPS * (self._formulas.system.has_events and self._task.effort.tolerant)
         work = min(jumps / JUMPS_A_SECOND, self._task.effort.deadline / 2) * NANOSECONDS
         is_large = len(self._formulas.species) > MOST_AUTO_SPECIES
         if work <= 2 * self._tried or self._formulas.blocked or is_large:
@@ -105,9 +107,9 @@ class Projection(Method):
         if task.problem.reduction or self.obstacle(task):
             return None
         if task.question in STEADY:
-            is_last_resort = task.question == "stationary" and bool(task.effort.paths)
+            is_last_resort = task.question == "stationary" and task.asks_for_samples
             return steady.GrowingLimit(task, run, is_last_resort)
-        return _GrowingWork(task, run) if task.effort.tolerant and not task.effort.paths else None
+        return None if task.asks_for_samples else _GrowingWork(task, run)
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question in STEADY:

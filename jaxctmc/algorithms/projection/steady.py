@@ -14,7 +14,7 @@ from jaxctmc.algorithms.common.steady import (
     is_settled,
     without_unknown_slopes,
 )
-from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.method import Answer, Rival, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.algorithms.projection.covariances import covariances
 from jaxctmc.algorithms.projection.settings import Exact
@@ -120,11 +120,13 @@ def solve(task: Task, settings: Exact) -> Answer:
     return without_unknown_slopes(problem, answer)
 
 
-class GrowingLimit:
-    """A `Rival` that tries as many states as the jumps would pay for, at least twice the last.
+class GrowingLimit(Rival):
+    """It tries as many states as the jumps would pay for, at least twice the last.
 
     As a `last_resort`, it waits until the simulation has failed.
     """
+
+    is_solver = True
 
     def __init__(self, task: Task, run: Run, last_resort: bool = False) -> None:
         self._task = task

@@ -20,11 +20,10 @@ from jaxctmc.algorithms.common.rare import conditions
 from jaxctmc.algorithms.common.rare.biasing import biased_start
 from jaxctmc.algorithms.common.rare.importance import LARGEST_WEIGHT, Findings, ImportanceSample
 from jaxctmc.algorithms.common.rare.screening import candidates, live_jumps
-from jaxctmc.algorithms.common.rare.survey import Stepping, surveyed
+from jaxctmc.algorithms.common.rare.survey import Stepping, Survey
 from jaxctmc.algorithms.common.rare.unseen import UNSEEN_PATHS, Unseen, is_thin, of_few_hits
 from jaxctmc.algorithms.common.targets import pairs
-from jaxctmc.algorithms.problem import Problem
-from jaxctmc.engine.process import Plan
+from jaxctmc.algorithms.method import Task
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.execution.checkpoint import Json
 from jaxctmc.execution.readings import FEW_HITS, UNSEEN, Reading
@@ -38,6 +37,9 @@ SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is a
 GROWTH = 4
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
 MOST_WORK, MOST_MULTIPLE = 3e8, 10
+# In jumps: to compile and tune the importance sample, and what a solve may take in place of samples
+# that show too little. They are about three seconds, and half a minute.
+SETUP_WORK, SOLVE_WORK = 4.5e8, 4.5e9
 # Bounds on |d ln p / d ln parameter| for an unseen outcome: the second times the root of a path's
 # jumps, for one that many reactions must conspire in, and at least the first.
 LEAST_ELASTICITY, ELASTICITY_A_ROOT = 4.0, 1.0
@@ -71,19 +73,14 @@ def _supported(own: Reading, variance: np.ndarray) -> Reading:
 
 
 class RareOutcomes:
-    """For a sample that will have about so many paths. `own` is its plan, if it has but one."""
+    """For a sample that will have about so many paths. The problem is that of the survey."""
 
     def __init__(
-        self,
-        problem: Problem,
-        order: int,
-        run: Run,
-        paths: int,
-        own: Plan | None,
-        stepping: Stepping,
+        self, task: Task, run: Run, survey: Survey, paths: int, stepping: Stepping
     ) -> None:
+        problem, order = survey.problem, max(task.order, bool(survey.problem.wrt))
         self._problem, self._order, self._run = problem, order, run
-        self._survey = survey = surveyed(problem, run, paths, own, stepping)
+        self._survey, self._foresee = survey, task.foresee_rare
         is_live = live_jumps(survey)
         self._unseen = Unseen(survey, is_live)
         self._unseen.effects = conditions.effects(survey, run, stepping)
@@ -94,6 +91,7 @@ class RareOutcomes:
         has_rare_start = any(a is not b for a, b in zip(starts, problem.starts, strict=True))
         if not (has_rare_start or (found.limits > 0).any()):
             return
+        self._foresee(SETUP_WORK)
         started = dataclasses.replace(problem, starts=starts) if has_rare_start else problem
         try:
             forced = ImportanceSample(started, order, run, survey, found, stepping)
@@ -129,17 +127,18 @@ class RareOutcomes:
         unseen = self._unseen.error(mass * self._chance_to_change, found.observed, steps=True)
         unseen = np.maximum(unseen, self._unseen.error(mass, found.observed, steps=False))
         variance = np.where(is_thin(reading, paths), of_few_hits(reading), reading.variance)
-        variance = variance + (unseen * self._elasticities(self._parameter_hits)) ** 2
+        hits = self._parameter_hits if self._order else 1
+        variance = variance + (unseen * self._elasticities(hits)) ** 2
         is_blind = (reading.variance == 0) & (reading.value == 0)
         return found._replace(reading=_supported(reading, np.where(is_blind, np.inf, variance)))
 
     @functools.cached_property
     def _expected(self) -> np.ndarray:
         """(point, jump): the firings of a path, by the pilot where it knows."""
-        assert self._forced is not None
         expected = self._survey.integral(self._survey.rates).mean(0)
-        is_jump = self._forced.channels < expected.shape[1]
-        expected[:, self._forced.channels[is_jump]] = self._forced.bias.expected[:, is_jump]
+        if self._forced is not None:
+            is_jump = self._forced.channels < expected.shape[1]
+            expected[:, self._forced.channels[is_jump]] = self._forced.bias.expected[:, is_jump]
         return expected
 
     @property
@@ -148,23 +147,23 @@ class RareOutcomes:
         chances = np.where(self._expected > 0, np.minimum(self._expected, 1), 1)
         return (chances[:, None] * self._unseen.changing()).max(-1, initial=0)[:, None, :, None]
 
-    @property
+    @functools.cached_property
     def _parameter_hits(self) -> np.ndarray:
-        """(point, parameter): the firings of a path that each has a part in."""
-        reads = [
-            [key in jump.rate.symbols for key in self._problem.wrt]
-            for jump in self._survey.system.jumps
-        ]
-        return self._expected @ np.reshape(reads, (self._expected.shape[1], -1))
+        """(point, parameter): how many hits of a path each accounts for."""
+        if self._forced is None:
+            return self._unseen.hits(self._expected, {})
+        draws = self._forced.channels - len(self._survey.system.jumps)
+        of_draws = zip(draws, self._forced.bias.expected.T, strict=True)
+        rare = {self._found.draws[i]: hits for i, hits in of_draws if i >= 0 and hits.all()}
+        return self._unseen.hits(self._expected, rare)
 
     def _elasticities(self, hits: np.ndarray | float) -> np.ndarray:
         """(point, 1, output, entry): from an error of a mean to one of each entry."""
         problem = self._problem
         if not self._order:
             return np.ones(1)
-        bound = np.maximum(
-            LEAST_ELASTICITY * np.minimum(hits, 1), ELASTICITY_A_ROOT * np.sqrt(hits)
-        )
+        bound = np.maximum(LEAST_ELASTICITY, ELASTICITY_A_ROOT * np.sqrt(hits))
+        bound = bound * np.minimum(self._parameter_hits, 1)
         first = (bound / problem.scales())[:, None, None] * self._unseen.acts
         i, j = (
             np.reshape(pairs(len(problem.wrt)) if self._order == 2 else [], (-1, 2)).astype(int).T
@@ -255,12 +254,13 @@ class RareOutcomes:
         return Reading(value, np.where(is_left, 0, variance), np.where(is_left, np.inf, support))
 
     def finish(
-        self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge, foresee: Callable
+        self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge
     ) -> tuple[str, ...]:
         """Once the method has ended, pursue an effect. Gives the notes on a tolerance not met."""
         self.keep_up(own)
         most = max(MOST_WORK, MOST_MULTIPLE * own.work)
         while self._forced and not effort.seconds and self._has_effect(own, scales):
+            self._foresee(0 if effort.tolerant else SOLVE_WORK)
             sample = self._forced.sample
             paths = min(GROWTH * sample.paths, own.paths, most / sample.work * sample.paths)
             if paths < 1.5 * sample.paths:
@@ -269,10 +269,8 @@ class RareOutcomes:
         if self._forced is None or not effort.tolerant:
             return ()
         pace = Pace(first=self._forced.sample.paths, limit=effort.most_paths, aims_at_cap=True)
-        run = self._run
-        return spend(
-            _Pursuit(self, own, judge), effort, pace, run.clock, foresee, run.progress
-        ).notes
+        run, pursuit = self._run, _Pursuit(self, own, judge)
+        return spend(pursuit, effort, pace, run.clock, self._foresee, run.progress).notes
 
     @property
     def paths(self) -> int:

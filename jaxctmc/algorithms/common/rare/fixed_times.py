@@ -8,8 +8,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxctmc.algorithms.common.outputs import Outputs
-from jaxctmc.algorithms.common.rare import RareOutcomes, Sampled
-from jaxctmc.algorithms.common.rare.survey import Stepping
+from jaxctmc.algorithms.common.rare import SOLVE_WORK, RareOutcomes, Sampled
+from jaxctmc.algorithms.common.rare.survey import Stepping, surveyed
 from jaxctmc.algorithms.common.targets import Target, blanked
 from jaxctmc.algorithms.method import Task
 from jaxctmc.engine.process import Plan
@@ -49,7 +49,6 @@ class Spent(NamedTuple):
     support: np.ndarray  # Of the samples alone, without what the error allows for.
     notes: tuple[str, ...]
     details: dict[str, Json]
-    is_forced: bool  # Whether some entry is that of the importance sample.
 
 
 def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
@@ -132,9 +131,8 @@ class _Accounting:
         task, sampled = self._task, self._sampled()
         if self._rare is None:
             paths = self._final_size(sampled)
-            self._rare = RareOutcomes(
-                task.problem, task.order, self._run, paths, self._plan, self._stepping
-            )
+            survey = surveyed(task.problem, self._run, paths, self._plan, self._stepping)
+            self._rare = RareOutcomes(task, self._run, survey, paths, self._stepping)
         if not (effort.tolerant or effort.seconds):
             return Status(work=self._own.work)
         reading = self._rare.left_to_the_method(sampled, self._scales, effort)
@@ -152,7 +150,7 @@ class _Accounting:
     def finished(self, effort: Effort, notes: tuple[str, ...]) -> Spent:
         task, rare, sampled = self._task, self._rare, self._sampled()
         assert rare is not None
-        notes += rare.finish(sampled, self._scales, effort, self._judged, task.foresee)
+        notes += rare.finish(sampled, self._scales, effort, self._judged)
         whole, covariance, is_forced, _ = rare.accounted(sampled)
         reading = self._asked(whole)
         means = self._own.outputs().means
@@ -167,8 +165,11 @@ class _Accounting:
         is_own = ~is_forced & ((sampled.reading.support != UNSEEN) | (not rare.paths))
         support = np.where(is_own, sampled.reading.support, whole.support)
         support = self._asked(whole._replace(support=support)).support
+        is_thin = self._target.thin(reading._replace(support=support), STOP_SUPPORT)
+        if rare.failure or (is_thin & (reading.variance > 0)).any():
+            task.foresee_rare(SOLVE_WORK)
         notes = tuple(dict.fromkeys([*notes, *filter(None, [rare.failure])]))
-        return Spent(reading, means, support, notes, rare.details, bool(is_forced.any()))
+        return Spent(reading, means, support, notes, rare.details)
 
 
 def spend_on(

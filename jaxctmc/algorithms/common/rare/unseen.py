@@ -7,6 +7,7 @@ least what two more paths would do, each a step or two away from the others.
 from __future__ import annotations
 
 import functools
+from collections.abc import Mapping
 
 import numpy as np
 from scipy import special
@@ -17,10 +18,12 @@ from jaxctmc.algorithms.common.rare.survey import Survey
 from jaxctmc.algorithms.common.targets import certain_means
 from jaxctmc.engine.system import Jump
 from jaxctmc.execution.readings import FEW_HITS, UPPER_LEVEL, Z95, Reading
+from jaxctmc.network.model import initial
 from jaxctmc.network.statistics import Sloped
+from jaxctmc.symbolic.calculus import differentiate, step_symbols
 from jaxctmc.symbolic.draws import Draw, with_draws
 from jaxctmc.symbolic.evaluate import evaluate, tabulate
-from jaxctmc.symbolic.expression import Expr, apply, symbols_of
+from jaxctmc.symbolic.expression import ONE, Expr, apply, symbols_of
 from jaxctmc.symbolic.laws import LAWS
 
 UNSEEN_PATHS = 3.689 / Z95  # The upper 95% bound on a Poisson mean that gave 0, as an error.
@@ -121,9 +124,37 @@ class Unseen:
             jumps = (jump for jump in self._live if not reached.isdisjoint(changed_by(jump)))
             formulas = [e for jump in jumps for e in (jump.rate, *jump.when_fired())]
             formulas += [e for trigger in system.triggers for e in trigger.formulas()]
-            read = symbols_of([*own, *formulas, *dict(system.flows).values()])
+            starts = (e for s, e in problem.model.assigned.items() if s in reached)
+            read = symbols_of([*own, *formulas, *dict(system.flows).values(), *starts])
+            read |= set(map(initial, reached))
             by_observable.append([key in read for key in problem.wrt])
         return np.array([np.any([by_observable[o] for o in own], 0) for own in problem.sources])
+
+    def hits(self, expected: np.ndarray, rare_draws: Mapping[Expr, np.ndarray]) -> np.ndarray:
+        """(point, parameter): the firings and rare draws of a path that each accounts for.
+
+        `expected` (point, jump) are all the firings. A leak of 1e-6 beside a rate of 10 has a
+        ten-millionth of them. What acts in any other way counts as one hit at least.
+        """
+        problem, survey, system = self._problem, self._survey, self._survey.system
+        rates = [jump.rate for jump in system.jumps]
+        others = [e for jump in system.jumps for e in jump.when_fired()]
+        others += [e for trigger in system.triggers for e in trigger.formulas()]
+        others += [*dict(system.flows).values(), *system.starts, *problem.expressions]
+        others = with_draws(others, lambda d: d.occasion if d.node in rare_draws else d.node)
+        elsewhere = symbols_of(others) | step_symbols(rates)
+        whole, hits = survey.integral(survey.rates).sum(0), []
+        for key, scale in zip(problem.wrt, problem.scales().T, strict=True):
+            moved = [k for k, rate in enumerate(rates) if key in rate.symbols]
+            shares = np.ones((problem.points, len(moved)))
+            if moved and problem.tables is None:
+                slopes = survey.at(differentiate(rates[k], {key: ONE}) for k in moved)
+                shares = scale[:, None] * survey.integral(np.abs(slopes)).sum(0) / whole[:, moved]
+            own = (expected[:, moved] * np.nan_to_num(shares, nan=1, posinf=1)).sum(1)
+            own = own + sum(n for draw, n in rare_draws.items() if key in draw.symbols)
+            is_unknown = (own == 0) | (key in elsewhere)
+            hits.append(np.where(is_unknown, np.maximum(own, 1), own))
+        return np.transpose(hits)
 
     def changing(self) -> np.ndarray:
         """(output, jump): whether a firing changes what the output reads."""
