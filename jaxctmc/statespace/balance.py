@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +30,14 @@ _PIVOTING = {
     "options": {"SymmetricMode": True},
 }
 Solver = Callable[[np.ndarray], np.ndarray]
+ROUNDING = float(np.finfo(float).eps)
+
+
+class Accuracy(NamedTuple):
+    """Of a solved law."""
+
+    relative: float = ROUNDING  # Of each probability.
+    absolute: float = 0.0  # In all, wherever it may lie.
 
 
 def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
@@ -55,7 +64,7 @@ def _drained(matrix: sparse.csc_array, anchor: int) -> sparse.csc_array:
     return matrix + sparse.csc_array(([matrix[anchor, anchor]], ([anchor], [anchor])), matrix.shape)
 
 
-def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
+def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver, Accuracy]:
     """Draining one state makes the matrix regular. It must be likely, so a first solve finds it."""
     size, diagonal = matrix.shape[0], matrix.diagonal()
     for _ in range(ANCHOR_TRIES):
@@ -71,12 +80,12 @@ def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver]:
             jumps = solve(diagonal, trans="T")
             if not 0 < jumps.min() <= jumps.max() < MOST_JUMPS:
                 break
-            return np.maximum(law, 0) / law.sum(), solve
+            return np.maximum(law, 0) / law.sum(), solve, Accuracy(ROUNDING * jumps.max())
         anchor = int(np.argmax(np.nan_to_num(np.abs(law))))
     raise SimulationError(_ILL_CONDITIONED)
 
 
-def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
+def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, Accuracy]:
     """Krylov iteration under an incomplete factorisation, which takes out the stiffness."""
     size = matrix.shape[0]
     nearby = sparse.csc_array(matrix + sparse.diags_array(ILU_LEAK * matrix.diagonal()))
@@ -104,26 +113,31 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver]:
 
     law = np.maximum(iterate(level), 0)
     # Modes that almost never meet keep the weights that the iteration starts with.
-    if np.abs(iterate(level, level * np.linspace(0, 2, size)) - law).sum() > AGREEMENT:
+    gap = float(np.abs(iterate(level, level * np.linspace(0, 2, size)) - law).sum())
+    if gap > AGREEMENT:
         raise SimulationError(_ILL_CONDITIONED)
-    return law / law.sum(), lambda source: iterate(rough(source)) if source.any() else source
+
+    def solve(source: np.ndarray) -> np.ndarray:
+        return iterate(rough(source)) if source.any() else source
+
+    return law / law.sum(), solve, Accuracy(RESIDUAL, gap)
 
 
 def stationary_law(
     space: Space, dimension: int, near: np.ndarray
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], Accuracy]:
     """The law, and its derivative as a function of the rates' (Hashemi et al., Lemma 3.2)."""
     solve: Solver
     if len(space.states) == 1:
-        law, solve = np.ones(1), np.zeros_like
+        law, solve, accuracy = np.ones(1), np.zeros_like, Accuracy(0.0)
     elif dimension < 3 or len(space.states) <= DIRECT_STATES:
         nearest = int(np.argmin(np.abs(space.states - near).sum(1)))
-        law, solve = _direct(outflow(space, space.rates), nearest)
+        law, solve, accuracy = _direct(outflow(space, space.rates), nearest)
     else:
         order = np.lexsort(space.states.T)  # An incomplete factorisation wants neighbours close.
         back = np.argsort(order)
         matrix = sparse.csc_array(outflow(space, space.rates)[order][:, order])
-        ordered, solve_ordered = _iterative(matrix)
+        ordered, solve_ordered, accuracy = _iterative(matrix)
         law, solve = ordered[back], lambda source: solve_ordered(source[order])[back]
 
     def slope(rate_slopes: np.ndarray) -> np.ndarray:
@@ -132,4 +146,4 @@ def stationary_law(
         change = solve(-(outflow(space, rate_slopes) @ law))
         return change - law * change.sum()
 
-    return law, slope
+    return law, slope, accuracy

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.statespace import lines
-from jaxctmc.statespace.balance import deviation, factorised, outflow, stationary_law
+from jaxctmc.statespace.balance import Accuracy, deviation, factorised, outflow, stationary_law
 from jaxctmc.statespace.rate_equations import attractors
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, keys_of, locate, reachable
 
@@ -23,6 +23,9 @@ HEAVY_SIDE = 1e-4
 CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
 LEAST_LOOK, MOST_LOOK = 1.3, 16
 MOST_CLOSED_SETS = 50
+# A reaction may have so many times more of its firings against the sides than the law has mass.
+FIRINGS_SLACK = 1e3
+TAIL_SHARE = 0.1  # Of a box's width: about how far a tail that has died away within it goes on.
 
 
 class NoUniqueLaw(ModelError):
@@ -33,13 +36,25 @@ class Equilibrium(NamedTuple):
     states: np.ndarray
     probability: np.ndarray
     slope: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
+    accuracy: Accuracy
     reach: np.ndarray | None  # The sorted keys of all states that lead here; None if they were cut.
     boundary_mass: float = 0.0
+    tails: np.ndarray | float = 0.0  # By state: the mass cut off behind it, over its own.
     beyond: np.ndarray | None = None  # Where the rate equations show a mode that was not weighed.
 
     @property
     def likeliest(self) -> np.ndarray:
         return self.states[np.argmax(self.probability)]
+
+    def error(self, measure: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+        """Of the sum of functions (state, function), less their means, under the law or a slope.
+
+        One that is flat within the box may not be beyond it.
+        """
+        sizes, strays = np.abs(measure), np.abs(np.nan_to_num(deviations, posinf=0, neginf=0))
+        lost = (sizes * (self.tails + self.accuracy.absolute)).sum()
+        ranges = np.where(np.ptp(strays, axis=0) > 0, strays.max(0), 1)
+        return lost * ranges + self.accuracy.relative * (sizes @ strays)
 
 
 class _Box(NamedTuple):
@@ -63,15 +78,18 @@ class _Box(NamedTuple):
 class _Boxed(NamedTuple):
     box: _Box
     law: Equilibrium | None  # If it is unique within the box.
-    sides: np.ndarray  # The mass against each, as (low or high, species).
+    sides: np.ndarray  # The weight against each, as (low or high, species).
+    weight: float  # Against any.
 
 
 def _solved(chain: Chain, core: Space, near: np.ndarray) -> lines.Solution:
     if (up := lines.upward_reactions(chain)) is not None:
         return lines.solve_line(chain, core.states, up)
     dimension = np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0
-    law, slope = stationary_law(core, dimension, near)
-    return lines.Solution(law, lambda key: slope(chain.slopes(chain.rates, key, core.states)))
+    law, slope, accuracy = stationary_law(core, dimension, near)
+    return lines.Solution(
+        law, lambda key: slope(chain.slopes(chain.rates, key, core.states)), accuracy
+    )
 
 
 def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
@@ -104,6 +122,13 @@ def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
     return leaks * np.abs(time)[:, None]
 
 
+def _weights(core: Space, law: np.ndarray) -> np.ndarray:
+    """By state. A box must hold what follows a rare reaction, however little mass that has."""
+    firings = law[:, None] * core.rates
+    shares = np.divide(firings, firings.sum(0), out=np.zeros_like(firings), where=firings > 0)
+    return np.maximum(law, shares.max(1, initial=0) / FIRINGS_SLACK)
+
+
 def _in_box(chain: Chain, start: np.ndarray, box: _Box, limit: int, near: np.ndarray) -> _Boxed:
     space = reachable(chain, start, box.low, box.high, limit)
     sets, law = closed_sets(chain, space), None
@@ -113,13 +138,19 @@ def _in_box(chain: Chain, start: np.ndarray, box: _Box, limit: int, near: np.nda
         core = space.restricted(sets[0])
         solution = _solved(chain, core, near)
         mass = _escape(space, sets[0], start)
-        mass[sets[0]] = core.cut * solution.probability[:, None]
-        reach = None if space.cut.any() else keys_of(space.states)
-        law = Equilibrium(core.states, *solution, reach, float(mass.max(1, initial=0).sum()))
+        is_edge, escaped = core.cut.any(1), mass.max(1, initial=0).sum()
+        law = Equilibrium(
+            core.states,
+            *solution,
+            reach=None if space.cut.any() else keys_of(space.states),
+            boundary_mass=float(escaped + solution.probability @ is_edge),
+            tails=is_edge * (1 + TAIL_SHARE * np.ptp(core.states, axis=0).max()) + escaped,
+        )
+        mass[sets[0]] = core.cut * _weights(core, solution.probability)[:, None]
     state, reaction = np.nonzero(mass)
     outside = space.states[state] + chain.changes[reaction]
     sides = [mass[state, reaction] @ is_out for is_out in (outside < box.low, outside > box.high)]
-    return _Boxed(box, law, np.stack(sides))
+    return _Boxed(box, law, np.stack(sides), float(mass.max(1, initial=0).sum()))
 
 
 def _wider_for_mass(boxed: _Boxed, boundary_mass: float) -> _Box:
@@ -154,7 +185,7 @@ def _widened(
         law = boxed.law
         if law is not None:
             near = law.likeliest
-        if law is None or law.boundary_mass > boundary_mass:
+        if law is None or boxed.weight > boundary_mass:
             enough, box = None, _wider_for_mass(boxed, boundary_mass)
             continue
         if enough or law.reach is not None:

@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.statespace.balance import ROUNDING, Accuracy
 from jaxctmc.statespace.space import Chain
 
 
 class Solution(NamedTuple):
     probability: np.ndarray
     slope: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
+    accuracy: Accuracy
 
 
 def upward_reactions(chain: Chain) -> np.ndarray | None:
@@ -34,15 +36,15 @@ def solve_in_order(chain: Chain, states: np.ndarray, up: np.ndarray) -> Solution
         of_logs = np.append(0, np.cumsum((slopes @ up)[:-1] / rises - (slopes @ ~up)[1:] / falls))
         return law * (of_logs - law @ of_logs)
 
-    return Solution(law, slope)
+    return Solution(law, slope, Accuracy(ROUNDING * (len(law) + np.ptp(logs))))
 
 
 def solve_line(chain: Chain, states: np.ndarray, up: np.ndarray) -> Solution:
     """For the same states in any order."""
     order = np.argsort(states @ chain.changes[0])
     back = np.argsort(order)
-    solution = solve_in_order(chain, states[order], up)
-    return Solution(solution.probability[back], lambda key: solution.slope(key)[back])
+    law, slope, accuracy = solve_in_order(chain, states[order], up)
+    return Solution(law[back], lambda key: slope(key)[back], accuracy)
 
 
 def whole_line(chain: Chain, start: np.ndarray, up: np.ndarray, limit: int) -> np.ndarray | None:

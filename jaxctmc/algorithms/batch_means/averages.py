@@ -1,23 +1,37 @@
 """The averages of observables on settled chains, with their gradients by a likelihood ratio."""
 
+import math
+
 import numpy as np
 
 from jaxctmc.algorithms.batch_means.batches import Batches, Spread
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
-from jaxctmc.algorithms.batch_means.excursions import UNSEEN_VISITS, Excursions
+from jaxctmc.algorithms.batch_means.excursions import MIXING_TIMES, UNSEEN_VISITS, Excursions
+from jaxctmc.algorithms.batch_means.rare import RareAtSteadyState
 from jaxctmc.algorithms.batch_means.settings import RATIOS, Ratio
 from jaxctmc.algorithms.batch_means.window_bias import WindowBias
 from jaxctmc.algorithms.common.jackknife import Jackknife
-from jaxctmc.algorithms.common.steady import Steady, entry_scales, moved_outputs, steady_need
+from jaxctmc.algorithms.common.rare import Sampled, foreseen_growth
+from jaxctmc.algorithms.common.steady import Steady, entry_scales, moved_outputs, steady_status
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_product
 from jaxctmc.engine.recording import Columns
 from jaxctmc.execution.blocks import PATH_JUMPS
 from jaxctmc.execution.readings import STOP_SUPPORT, student_quantile
 from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import CLEAR_OF_ZERO, Status
+from jaxctmc.execution.stopping import Status
 
 SUPPORTING_SHARE = 8  # With few groups, one in so many is support enough to stop on.
 SLIGHT_WORK = 5e6  # Jumps. Beside a call's other costs, they go unnoticed.
+# A score spans ln(1 / precision) mixing times and a margin, which is larger where it weighs only
+# the last value.
+ERGODIC_MARGIN, LAST_VALUE_MARGIN = 1, 2.5
+UNSTATED_PRECISION = 0.003  # Assumed under `seconds` or `atol`.
+
+
+def e_foldings(effort: Effort) -> float:
+    """The mixing times after which a path remembers less than the precision asked for."""
+    precision = effort.rtol or (2 / math.sqrt(effort.paths) if effort.paths else UNSTATED_PRECISION)
+    return max(math.log(1 / precision), 0)
 
 
 def _increments(columns: Columns, rows: np.ndarray) -> np.ndarray:
@@ -39,6 +53,7 @@ class Averages(Batches):
         self._ensemble = ensemble
         self._excursions = excursions
         self._problem = problem
+        self.rare: RareAtSteadyState | None = None  # It waits for the first look.
         self._ratio = RATIOS.get(ensemble.task.name, Ratio(is_ergodic=True, is_centred=False))
 
         ensemble.advance(max(length, 2 * ensemble.window), 2)  # More burn-in, and the lead-in.
@@ -105,7 +120,7 @@ class Averages(Batches):
         return self._values.mean(0) / self.size
 
     def steady(self) -> Steady:
-        """With an error that allows for the excursions that the chains may not have seen."""
+        """With an error that allows for the modes that the chains may not have seen."""
         spread = self.spread()
         of_averages = self._excursions.least_error(self._time, self._problem, self._means)
         least = of_averages[:, None] / entry_scales(self._problem)
@@ -142,16 +157,31 @@ class Averages(Batches):
         of_slopes = moved_outputs(self._problem, self._means, self._window_bias.estimate())
         return np.hstack([of_averages, np.abs(of_slopes)])
 
-    def status(self, effort: Effort) -> Status:
-        steady, support = self.steady(), self.support()
-        is_clear = np.nan_to_num(np.abs(steady.value) / steady.stderr, nan=np.inf) > CLEAR_OF_ZERO
-        has_clear_gradient = not self._problem.wrt or is_clear[:, 1:].any(1).all()
+    @property
+    def _work(self) -> float:
+        return self.jumps + PATH_JUMPS * self.size * self._ensemble.count
+
+    def sampled(self, steady: Steady) -> Sampled:
+        assert self.rare is not None
+        return self.rare.sampled(steady, self.support(), self._means, self._time, self._work)
+
+    def _judged(self, steady: Steady, support: np.ndarray, effort: Effort) -> Status:
+        status = steady_status(self._problem, steady, effort, student_quantile(self.groups - 1))
         # While a few chains carry the variance, the large values are mostly yet to come.
         is_thin = (support > 0) & (support < min(STOP_SUPPORT, self.groups / SUPPORTING_SHARE))
-        work = self.jumps + PATH_JUMPS * self.size * self._ensemble.count
-        return Status(
-            need=steady_need(self._problem, steady, effort, student_quantile(self.groups - 1)),
-            is_thin=bool(is_thin.any()) or self._would_outgrow_its_floor(work),
-            looks_like_zero=not (is_clear[:, 0].all() and has_clear_gradient),
-            work=work,
-        )
+        is_thin = bool(is_thin.any()) or self._would_outgrow_its_floor(self._work)
+        return status._replace(is_thin=is_thin, work=self._work)
+
+    def status(self, effort: Effort) -> Status:
+        ensemble, steady = self._ensemble, self.steady()
+        status = self._judged(steady, self.support(), effort)
+        # Only a kernel can read the rates in tables, and nothing is rare where nothing can fire.
+        if self._problem.tables is not None or ensemble.is_frozen:
+            return status
+        if self.rare is None:
+            most = effort.most_paths / (self.size * ensemble.count)
+            growth = foreseen_growth(status, most) if effort.tolerant or effort.seconds else most
+            lengths = min(e_foldings(effort) + LAST_VALUE_MARGIN, MIXING_TIMES)
+            horizon = self._excursions.time_to_forget(ensemble.mixing_time, lengths)
+            self.rare = RareAtSteadyState(ensemble, horizon, self._time * max(growth, 1))
+        return self._judged(*self.rare.left_to_the_chains(self.sampled(steady), effort), effort)

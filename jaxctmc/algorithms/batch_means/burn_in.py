@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
-from jaxctmc.algorithms.batch_means.excursions import Unsettled
+from jaxctmc.algorithms.batch_means.excursions import MIXING_TIMES, Unsettled
 from jaxctmc.algorithms.batch_means.settings import BatchMeans
 from jaxctmc.algorithms.common.directions import directions, is_slope_variable, start_score
 from jaxctmc.algorithms.common.laws import Branching, count_states, species_columns
@@ -38,10 +38,6 @@ from jaxctmc.network.observables import Observable
 from jaxctmc.symbolic.expression import sym
 
 STREAM = "settled"
-# A path leaves one of the settled chains, and runs for so many mixing times. What it then
-# remembers, and what its score misses, is a share exp(-10) of what it began with.
-MIXING_TIMES = 10
-RETURN_TIMES = 3  # Or for so many times what a rare excursion took to end, if that is longer.
 SNAPSHOTS = 16  # Of each path, for a law. They are a mixing time apart.
 
 
@@ -63,7 +59,7 @@ def _settle(ensemble: Ensemble) -> _Settled:
     ensemble.settle()
     excursions = ensemble.explore()
     ensemble.probe()
-    burn_in = max(MIXING_TIMES * ensemble.mixing_time, RETURN_TIMES * excursions.longest)
+    burn_in = excursions.time_to_forget(ensemble.mixing_time)
     task = ensemble.task
     rate = ensemble.last(ensemble.columns.rate).mean()
     task.foresee(rate * burn_in * (task.effort.paths or DEFAULT_PATHS))

@@ -85,7 +85,7 @@ class Ensemble:
     def __init__(self, task: Task, run: Run, label: str = "") -> None:
         self.task = task
         self.run = run
-        self._label = label
+        self.label = label
         # By observable: the area of an excursion that the error allows for, though none was seen.
         self.unexplained: np.ndarray | float = 0.0
         problem = task.problem
@@ -122,7 +122,7 @@ class Ensemble:
     def restated(self, problem: Problem, unexplained: np.ndarray | float) -> Ensemble:
         """These settled chains, going on under other observables with the same steady means."""
         task = dataclasses.replace(self.task, problem=problem)
-        other = Ensemble(task, self.run, f"{self._label}restated ")
+        other = Ensemble(task, self.run, f"{self.label}restated ")
         other.chains.states, other.chains.time = self.chains.states, self.chains.time
         other.window, other._correlation = self.window, self._correlation
         other.unexplained = unexplained
@@ -223,7 +223,7 @@ class Ensemble:
             spread=counts.std(0),
             value=np.nan_to_num(columns.values.take(rows).mean(0)),
         )
-        explorer = Explorer(task, self.run, settled, self.window, self._label)
+        explorer = Explorer(task, self.run, settled, self.window, self.label)
         if task.problem.tables is not None:  # Only the kernel can read such rates.
             return explorer.explore()
         return explorer.explore(
@@ -239,9 +239,7 @@ class Ensemble:
         counts = states[:, [self._system.variables.index(name) for name in self._relevant]]
         steps = min(REACH_FACTOR * np.abs(counts).max(initial=0) + LEAST_REACH, MOST_REACH)
         try:
-            far = scatter(
-                self.run, self._label, self._system, constants, states[-scattered:], steps
-            )
+            far = scatter(self.run, self.label, self._system, constants, states[-scattered:], steps)
         except SimulationError:  # The far states lie outside what the laws were written for.
             return
         states[-scattered:] = far

@@ -1,7 +1,7 @@
 """What a steady-state simulation may never have seen: another mode, or a rare reaction's sequel.
 
 Paths are started there and followed until they return. The area between their observables and the
-steady value is what one such excursion adds to the time integral, which sets a floor on the error.
+steady value is what a visit to a mode adds to the time integral, which sets a floor on the error.
 """
 
 import dataclasses
@@ -38,6 +38,10 @@ FAR = 3  # Standard deviations, or standard errors.
 RARE_FIRINGS = 25  # A reaction that a run expects to see less often is followed on its own.
 MOST_RARE = 16
 UNSEEN_VISITS = 2  # As a standard error: a mode never entered may be entered 3.7 times in as long.
+# A path forgets its start in so many mixing times. What it then remembers, and what its score
+# misses, is a share exp(-10) of what it began with.
+MIXING_TIMES = 10
+RETURN_TIMES = 3  # Or in so many times what a rare excursion took to end, if that is longer.
 
 
 class Unsettled(Exception):
@@ -54,25 +58,27 @@ class Settled(NamedTuple):
 
 
 class Excursions(NamedTuple):
-    """Areas, by observable and excursion."""
-
-    of_modes: np.ndarray
-    of_reactions: np.ndarray  # Each times the root of its reaction's rate.
+    of_modes: np.ndarray  # Areas, by observable and mode.
     longest: float  # The time in which the walkers of each had returned.
 
     def least_error(self, time: float, problem: Problem, means: np.ndarray) -> np.ndarray:
-        """Of each output, over so much time. An area varies like an exponential, hence the 2."""
-        of_modes, of_reactions = (
-            (np.nan_to_num(moved_outputs(problem, means, areas)) ** 2).sum(1)
-            for areas in (self.of_modes, self.of_reactions)
-        )
-        return np.sqrt(of_modes * (UNSEEN_VISITS / time) ** 2 + 2 * of_reactions / time)
+        """Of each output, over so much time."""
+        moves = np.nan_to_num(moved_outputs(problem, means, self.of_modes))
+        return np.sqrt((moves**2).sum(1)) * UNSEEN_VISITS / time
+
+    def time_to_forget(self, mixing_time: float, times: float = MIXING_TIMES) -> float:
+        return max(times * mixing_time, RETURN_TIMES * self.longest)
 
 
 class _Start(NamedTuple):
     states: np.ndarray  # (walker, variable)
     failure: str  # What it means if they do not return.
-    rate: float = 0.0  # Of the reaction that leads there.
+
+
+class _Return(NamedTuple):
+    area: np.ndarray
+    states: np.ndarray  # Some that the walkers passed through.
+    time: float
 
 
 def watched_species(problem: Problem) -> dict[str, Expr]:
@@ -120,13 +126,15 @@ class Explorer:
 
     def explore(self, states: np.ndarray | None = None, time: float = np.inf) -> Excursions:
         """Follow the other modes and, from `states`, the reactions that are rare in `time`."""
-        of_modes = [self._area(start) for start in self._other_modes()]
-        rare = () if states is None else self._rare_reactions(states, time)
-        of_reactions = [np.sqrt(start.rate) * self._area(start) for start in rare]
-        shape = -1, len(self._settled.value)
-        return Excursions(
-            np.reshape(of_modes, shape).T, np.reshape(of_reactions, shape).T, self._longest
-        )
+        of_modes = [self._returned(start).area for start in self._other_modes()]
+        visited = [] if states is None else [(states, time)]
+        met = np.zeros(len(self._system.jumps), bool)
+        for seen, span in visited:  # A rare reaction may open the way to another.
+            for start in self._rare_reactions(seen, span, met):
+                if self._followed < len(of_modes) + MOST_RARE:
+                    back = self._returned(start)
+                    visited.append((back.states, back.time * WALKERS))
+        return Excursions(np.reshape(of_modes, (-1, len(self._settled.value))).T, self._longest)
 
     def _other_modes(self) -> Iterator[_Start]:
         problem, settled, names = self._task.problem, self._settled, list(self._species)
@@ -151,14 +159,17 @@ class Explorer:
                 f"paths started near {place} stay there, so there are other modes",
             )
 
-    def _rare_reactions(self, states: np.ndarray, time: float) -> Iterator[_Start]:
+    def _rare_reactions(self, states: np.ndarray, time: float, met: np.ndarray) -> Iterator[_Start]:
+        """Of those that have not been `met`. All that can fire here are then marked as met."""
         system = self._system
         rates = system.rates_at(states, self._task.problem.constants_at())
         means = rates.mean(0)
         changed = ({**dict(jump.change), **dict(jump.moves)} for jump in system.jumps)
         matters = [not self._species.keys().isdisjoint(names) for names in changed]
-        rare = np.flatnonzero(np.array(matters, bool) & (means > 0) & (means * time < RARE_FIRINGS))
-        for k in rare[np.argsort(-means[rare], kind="stable")][:MOST_RARE]:
+        is_new = np.array(matters, bool) & (means > 0) & ~met
+        rare = np.flatnonzero(is_new & (means * time < RARE_FIRINGS))
+        met |= is_new
+        for k in rare[np.argsort(-means[rare], kind="stable")]:
             jump = system.jumps[k]
             # The states in which it fires, in proportion to its rate there.
             quantiles = (np.arange(WALKERS) + 0.5) / WALKERS * rates[:, k].sum()
@@ -168,7 +179,7 @@ class Explorer:
             after = self._with_bursts(jump, before, after)
             if (after[:, np.flatnonzero(change)] >= 0).all():
                 failure = f"paths do not return after the rare reaction '{shorten(jump.name)}'"
-                yield _Start(after, failure, float(means[k]))
+                yield _Start(after, failure)
 
     def _with_bursts(self, jump: Jump, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         variables = self._system.variables
@@ -183,7 +194,7 @@ class Explorer:
         gap = np.abs(counts.mean(0) - settled.mean)
         return bool((gap <= FAR * error + ROUNDING * settled.mean).all())
 
-    def _area(self, start: _Start) -> np.ndarray:
+    def _returned(self, start: _Start) -> _Return:
         """Follow the walkers for twice as long each time, until they have returned."""
         run, task, problem = self._run, self._task, self._task.problem
         self._followed += 1
@@ -193,15 +204,17 @@ class Explorer:
         )
         jumps_before, budget = run.jumps, max(LEAST_BUDGET, run.jumps)
         area, window = np.zeros_like(self._settled.value), self._window
+        passed = [start.states]
         while run.jumps - jumps_before < budget and window < LONGEST_WAIT:
             try:
                 ends = walkers.advance(window, max_jumps=UNEVEN * budget / WALKERS)[:, -1]
             except Runaway:
                 break
             area += self._integrals.take(ends).mean(0) - self._settled.value * window
+            passed.append(walkers.states)
             if self._have_returned(self._counts.take(ends)):
                 self._longest = max(self._longest, walkers.time)
-                return np.nan_to_num(area)
+                return _Return(np.nan_to_num(area), np.concatenate(passed), walkers.time)
             task.foresee(run.jumps - jumps_before)
             if run.seconds >= task.effort.deadline:
                 break

@@ -5,10 +5,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxctmc.algorithms.batch_means.averages import Averages
+from jaxctmc.algorithms.batch_means.averages import (
+    ERGODIC_MARGIN,
+    LAST_VALUE_MARGIN,
+    Averages,
+    e_foldings,
+)
 from jaxctmc.algorithms.batch_means.ensemble import Ensemble
 from jaxctmc.algorithms.batch_means.excursions import Excursions, Unsettled
 from jaxctmc.algorithms.batch_means.settings import RATIOS
+from jaxctmc.algorithms.common.rare import SOLVE_WORK
 from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, outputs_from, without_unknown_slopes
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.checks import positive
@@ -16,11 +22,7 @@ from jaxctmc.execution.run import Run
 from jaxctmc.execution.stopping import Look, Pace, looks
 
 FIRST_BATCHES, MOST_GROWTH = 4, 4
-# The length of a batch, in mixing times. For a gradient it is ln(1 / precision) plus a margin,
-# which is larger where the score weighs a batch's last value.
-AVERAGE_LENGTH, LEAST_GRADIENT_LENGTH = 2, 3
-ERGODIC_MARGIN, LAST_VALUE_MARGIN = 1, 2.5
-UNSTATED_PRECISION = 0.003  # Assumed under `seconds` or `atol`.
+AVERAGE_LENGTH, LEAST_GRADIENT_LENGTH = 2, 3  # Of a batch, in mixing times.
 
 NEGLIGIBLE_BIAS = 0.5  # In standard errors. Intervals that ignore less still cover 93% of the time.
 BIAS_NOISE = 0.3  # In standard errors: about the most that chance adds to the measured bias.
@@ -37,9 +39,8 @@ def _first_length(ensemble: Ensemble) -> float:
         return positive(task.settings.batch, "batch")
     if not task.problem.wrt:
         return AVERAGE_LENGTH * ensemble.mixing_time
-    precision = effort.rtol or (2 / math.sqrt(effort.paths) if effort.paths else UNSTATED_PRECISION)
     margin = ERGODIC_MARGIN if RATIOS[task.name].is_ergodic else LAST_VALUE_MARGIN
-    return ensemble.mixing_time * max(LEAST_GRADIENT_LENGTH, math.log(1 / precision) + margin)
+    return ensemble.mixing_time * max(LEAST_GRADIENT_LENGTH, e_foldings(effort) + margin)
 
 
 def _longer(length: float, mixing_time: float, excess: float) -> float:
@@ -87,8 +88,13 @@ def _answer(ensemble: Ensemble, averages: Averages, look: Look, is_biased: bool)
     if is_biased:
         steady = steady._replace(stderr=np.hypot(steady.stderr, bias))
     notes += look.notes
+    if averages.rare:
+        steady, of_rare = averages.rare.finished(averages.sampled(steady), ensemble.task.effort)
+        notes += of_rare
     is_rare = (averages.support()[:, 0] < FEW_SUPPORTERS).any()
-    if is_rare and averages.groups >= MANY_GROUPS and not ensemble.is_frozen:
+    is_forced = bool(averages.rare and averages.rare.details)
+    if is_rare and averages.groups >= MANY_GROUPS and not (ensemble.is_frozen or is_forced):
+        ensemble.task.foresee_rare(SOLVE_WORK)
         notes.append(
             "Too few chains support the interval: "
             "it rests on a rare event, seen a handful of times or never."
@@ -100,9 +106,11 @@ def _answer(ensemble: Ensemble, averages: Averages, look: Look, is_biased: bool)
         "batch": averages.length,
         "mixing_time": ensemble.mixing_time,
     }
+    details |= averages.rare.details if averages.rare else {}
     if ensemble.task.problem.wrt:
         details["window_bias"] = float(np.nan_to_num(bias / steady.stderr, posinf=0).max())
-    return Answer(ensemble.task.name, steady, averages.size * ensemble.count, details, tuple(notes))
+    paths = averages.size * ensemble.count
+    return Answer(ensemble.task.name, steady, paths, details, tuple(dict.fromkeys(notes)))
 
 
 def _transient(ensemble: Ensemble, why: Unsettled) -> Answer[Steady]:

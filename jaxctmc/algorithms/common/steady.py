@@ -8,8 +8,9 @@ import numpy as np
 from jaxctmc.algorithms.common.smoothness import ZERO_RATE, blocked_parameters
 from jaxctmc.algorithms.method import Answer
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.execution.readings import Z95
 from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import need_of
+from jaxctmc.execution.stopping import CLEAR_OF_ZERO, Status, need_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,6 +55,17 @@ def steady_need(problem: Problem, steady: Steady, effort: Effort, quantile: floa
     size[:, 1:] = size[:, 1:].max(1, keepdims=True, initial=0)
     allowed = np.maximum(effort.atol or 0, (effort.rtol or 0) * size / scales)
     return need_of(quantile * steady.stderr, allowed)
+
+
+def steady_status(
+    problem: Problem, steady: Steady, effort: Effort, quantile: float = Z95
+) -> Status:
+    is_clear = np.nan_to_num(np.abs(steady.value) / steady.stderr, nan=np.inf) > CLEAR_OF_ZERO
+    has_clear_gradient = not problem.wrt or is_clear[:, 1:].any(1).all()
+    return Status(
+        need=steady_need(problem, steady, effort, quantile),
+        looks_like_zero=not (is_clear[:, 0].all() and has_clear_gradient),
+    )
 
 
 def without_unknown_slopes(problem: Problem, answer: Answer[Steady]) -> Answer[Steady]:

@@ -25,7 +25,8 @@ from jaxctmc.statespace.space import TooManyStates
 
 MOST_WORK = 2000 * NANOSECONDS
 NAMED = Foresight(time_ratio=1.05, optimism=10)
-UNDER_AUTO = Foresight(time_ratio=3, optimism=0.25)  # It has milliseconds, and can take paths.
+# It has milliseconds, and can take paths, which are far less precise than this.
+UNDER_AUTO = Foresight(time_ratio=3, optimism=0.25, rtol=1e-4)
 EVENT_JUMPS = 2e8  # The work of compiling the kernel that runs the events.
 MOST_AUTO_SPECIES = 64  # More seldom fit, and the outlook's work grows as their cube.
 INSTEAD = {
@@ -65,7 +66,6 @@ class _GrowingWork(Rival):
             self._tried = np.inf
             return None
         if answer.notes:  # Paths may still tell something, as of what is infinite only rarely.
-            self._tried = np.inf
             return None
         reason = "auto chose exact: the states are few enough for it to be sooner than paths."
         return answer._replace(details={**answer.details, "reason": reason})

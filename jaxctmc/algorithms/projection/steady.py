@@ -1,5 +1,7 @@
 """The stationary law on a finite projection of the state space, by a sparse solve."""
 
+import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,16 +14,26 @@ from jaxctmc.algorithms.common.steady import (
     UNSETTLED,
     Steady,
     is_settled,
+    steady_need,
     without_unknown_slopes,
 )
 from jaxctmc.algorithms.method import Answer, Rival, Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.algorithms.projection.covariances import covariances
 from jaxctmc.algorithms.projection.settings import Exact
+from jaxctmc.algorithms.projection.tolerance import (
+    DEFAULT_RTOL,
+    MOST_ENLARGEMENTS,
+    NEGLIGIBLE,
+    NORMAL_FREEDOM,
+    smaller,
+)
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError, shorten
 from jaxctmc.execution.histogram import Law
+from jaxctmc.execution.readings import Z95
 from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.starts import FromLaw
 from jaxctmc.network.model import initial
 from jaxctmc.statespace.equilibrium import Equilibrium, NoUniqueLaw, equilibrium
@@ -52,21 +64,50 @@ def _law(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
 
 def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact) -> Steady:
     values = chain.at(problem.expressions, law.states)
-    mean = law.probability @ values
-    columns = [mean]
-    for key in problem.wrt:
-        through_law = law.slope(key) @ (values - mean)
+    mean, slopes = law.probability @ values, list(map(law.slope, problem.wrt))
+    columns, deviations = [mean], values - mean
+    for key, slope in zip(problem.wrt, slopes, strict=True):
         direct = law.probability @ chain.slopes(problem.expressions, key, law.states)
-        columns.append(through_law + direct)
+        columns.append(slope @ deviations + direct)
     value = np.stack(columns, 1)
-    if statistics := problem.statistics:
+    statistics = problem.statistics and problem.statistics.by_covariances()
+    if statistics:
         work = settings.max_states * STATE_JUMPS / JUMPS_A_SECOND * NANOSECONDS
         try:
             of_pairs = covariances(problem, chain, law, statistics.pairs, work)
         except TooMuchWork as error:
             raise TooManyStates(f"The method 'exact' needs {error}. Use 'batch-means'.") from None
-        value = statistics.by_covariances().of_entries(np.vstack([value, of_pairs]))
-    return Steady(value, np.zeros_like(value))
+        products = (deviations[:, f] * deviations[:, g] for f, g, _ in statistics.pairs)
+        value, deviations = np.vstack([value, of_pairs]), np.column_stack([deviations, *products])
+    error = np.stack([law.error(measure, deviations) for measure in (law.probability, *slopes)], 1)
+    if statistics:
+        value, error = statistics.of_entries(value), statistics.bound(value, error)
+    return Steady(value, error)
+
+
+def _refined(
+    task: Task, chain: Chain, start: np.ndarray, settings: Exact
+) -> tuple[Equilibrium, Steady]:
+    """On a larger box, for as long as what is cut off keeps the averages from their tolerance."""
+    problem, effort = task.problem, task.effort
+    if task.has_default_effort or not effort.tolerant:
+        effort = Effort(rtol=DEFAULT_RTOL)
+    law = _law(chain, start, settings)
+    steady = _averages(problem, chain, law, settings)
+    for _ in range(MOST_ENLARGEMENTS):
+        excess = math.sqrt(steady_need(problem, steady, effort, Z95))
+        if excess <= 1 or law.boundary_mass <= NEGLIGIBLE:
+            break
+        uncut = _averages(problem, chain, law._replace(tails=0.0), settings)
+        if not (steady.stderr > 2 * uncut.stderr).any():
+            break
+        settings = dataclasses.replace(settings, boundary_mass=smaller(law.boundary_mass, excess))
+        try:
+            law = _law(chain, start, settings)
+            steady = _averages(problem, chain, law, settings)
+        except (TooManyStates, SimulationError):
+            break
+    return law, steady
 
 
 def _starts(problem: Problem, chain: Chain, law: Equilibrium) -> FromLaw:
@@ -104,7 +145,10 @@ def solve(task: Task, settings: Exact) -> Answer:
     species = relevant(problem.system(), problem.expressions) or [model.species[0]]
     chain = Chain.on(model, species, problem.constants)
     start = np.array([problem.constants[initial(name)] for name in species], np.int64)
-    law = _law(chain, start, settings)
+    if task.question == "stationary":
+        law, steady = _refined(task, chain, start, settings)
+    else:
+        law = _law(chain, start, settings)
 
     details = {"states": len(law.states), "boundary_mass": law.boundary_mass}
     details |= {} if law.beyond is None else UNSETTLED
@@ -115,7 +159,7 @@ def solve(task: Task, settings: Exact) -> Answer:
         joint = Law(law.states, law.probability, law.boundary_mass + doubt)
         marginal = marginal_of(joint, [species.index(name) for name in task.species])
         return Answer(settings.name, marginal, 0, details | Branching()._asdict(), notes)
-    steady = _averages(problem, chain, law, settings)
+    details["degrees_of_freedom"] = NORMAL_FREEDOM
     answer = Answer(settings.name, steady._replace(stderr=steady.stderr + doubt), 0, details, notes)
     return without_unknown_slopes(problem, answer)
 

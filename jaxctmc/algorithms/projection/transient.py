@@ -20,6 +20,13 @@ from jaxctmc.algorithms.projection.passage import Passage
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.algorithms.projection.sweeps import Solution, Sweep
 from jaxctmc.algorithms.projection.timeline import Timeline
+from jaxctmc.algorithms.projection.tolerance import (
+    DEFAULT_RTOL,
+    MOST_ENLARGEMENTS,
+    NEGLIGIBLE,
+    NORMAL_FREEDOM,
+    smaller,
+)
 from jaxctmc.checks import check_size
 from jaxctmc.execution.histogram import Law
 from jaxctmc.execution.readings import Means, Reading
@@ -30,15 +37,8 @@ from jaxctmc.statespace.scouting import SET_COST, Budget, Leg, TooMuchWork, scou
 from jaxctmc.statespace.space import TooManyStates
 from jaxctmc.statespace.uniformisation import cost_of
 
-DEFAULT_RTOL = 1e-6
-MOST_ENLARGEMENTS = 3
 OPENING_SHARE = 1e-3  # Of what may be lost, for the far tail of a start. Derivatives magnify it.
-# An enlargement aims at a tenth of the allowed error. It cuts the lost probability by a factor of
-# at least 100, and at most squares it.
-AIM, LEAST_CUT, LEAST_LOST = 0.1, 1e-2, 1e-250
-NEGLIGIBLE = 1e-70  # An error that meets any tolerance, even one relative to a value of 0.
 ROUNDING = np.finfo(float).eps  # Of each step, relative.
-NORMAL_FREEDOM = 10**9  # The error is no sample's spread, so Student's t does not apply.
 # In passes of the law: each derivative that goes forwards, and each target that goes back.
 DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.4, 2, 3.5
 MATRIX_NUMBERS = 8  # For each entry of the step of the law with its derivatives, as it is built.
@@ -60,6 +60,7 @@ class Foresight(NamedTuple):
 
     time_ratio: float
     optimism: float  # How many times it may be over the budget, and a solve still be tried.
+    rtol: float = DEFAULT_RTOL  # If no tolerance is given.
 
 
 class Transient:
@@ -68,7 +69,7 @@ class Transient:
         self._foresight = foresight
         problem = task.problem
         self._horizon = float(problem.times[-1])
-        self._effort = task.effort if task.effort.tolerant else Effort(rtol=DEFAULT_RTOL)
+        self._effort = task.effort if task.effort.tolerant else Effort(rtol=foresight.rtol)
         forwards = 1 + DERIVATIVE_PASSES * (len(formulas.entries) - 1)
         backwards = ADJOINT_PASSES + TARGET_PASSES * len(problem.times) * len(problem.observables)
         self._adjoint = task.order == 1 and backwards < forwards and not problem.settling
@@ -85,7 +86,7 @@ class Transient:
                 break
         horizon = stretch.end if timeline.has_changes else self._horizon
         passes = (1 + self._sweeps * self._passes) * self._task.problem.points
-        ratio, optimism = self._foresight
+        ratio, optimism, _ = self._foresight
         for outlook in outlooks(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
             if outlook.states > optimism * budget.states:
                 raise TooManyStates(f"more than {budget.states:,} states")
@@ -169,7 +170,7 @@ class Transient:
         for _ in range(MOST_ENLARGEMENTS):
             if (excess := self._excess(found, point)) <= 1:
                 break
-            lost = max(lost * min(max(AIM / excess, lost), LEAST_CUT), LEAST_LOST)
+            lost = smaller(lost, excess)
             try:
                 found = self._solved(timeline, opening, lost, budget)
             except TooManyStates:

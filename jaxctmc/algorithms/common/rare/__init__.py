@@ -35,6 +35,7 @@ SHARE = 0.05  # Of the method's work, for the importance sample, unless that fin
 LEAST_PATHS, LEAST_AT_A_POINT = 128, 16
 SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
 GROWTH = 4
+MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
 MOST_WORK, MOST_MULTIPLE = 3e8, 10
 # In jumps: to compile and tune the importance sample, and what a solve may take in place of samples
@@ -63,6 +64,12 @@ class Accounted(NamedTuple):
 
 
 Judge = Callable[[Reading], Status]  # Of a reading, by the tolerance.
+
+
+def foreseen_growth(first_look: Status, most: float) -> float:
+    """Of a method's sample. As a power of 2, it seldom moves what counts as rare by chance."""
+    growth = 1 if first_look.is_thin else np.clip(first_look.need, 1, MOST_FORESEEN)
+    return float(min(2 ** np.floor(np.log2(growth)), max(most, 1)))
 
 
 def _supported(own: Reading, variance: np.ndarray) -> Reading:
@@ -100,7 +107,7 @@ class RareOutcomes:
             return
         if has_rare_start or forced.bias.gains.any():
             self._forced = forced
-            self._grow_to(min(max(LEAST_PATHS // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
+            self.grow_to(min(max(LEAST_PATHS // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
 
     def _fail(self, error: SimulationError) -> None:
         self._forced = None
@@ -109,7 +116,7 @@ class RareOutcomes:
             f"happen failed, so the error is given as infinite. {shorten(str(error), 300)}"
         )
 
-    def _grow_to(self, paths: float) -> None:
+    def grow_to(self, paths: float) -> None:
         assert self._forced is not None
         if paths > self._forced.sample.paths:
             vars(self).pop("_findings", None)
@@ -238,7 +245,7 @@ class RareOutcomes:
         """Give the importance sample its share of the method's work."""
         if self._forced is not None:
             sample = self._forced.sample
-            self._grow_to(min(share * own.work / sample.work * sample.paths, own.paths))
+            self.grow_to(min(share * own.work / sample.work * sample.paths, own.paths))
 
     def left_to_the_method(self, own: Sampled, scales: np.ndarray, effort: Effort) -> Reading:
         """The reading by which to judge a method that is still at work.
@@ -256,7 +263,7 @@ class RareOutcomes:
     def finish(
         self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge
     ) -> tuple[str, ...]:
-        """Once the method has ended, pursue an effect. Gives the notes on a tolerance not met."""
+        """Once the method has ended, pursue an effect. Gives the notes for the result."""
         self.keep_up(own)
         most = max(MOST_WORK, MOST_MULTIPLE * own.work)
         while self._forced and not effort.seconds and self._has_effect(own, scales):
@@ -265,10 +272,14 @@ class RareOutcomes:
             paths = min(GROWTH * sample.paths, own.paths, most / sample.work * sample.paths)
             if paths < 1.5 * sample.paths:
                 break
-            self._grow_to(paths)
-        if self._forced is None or not effort.tolerant:
-            return ()
-        pace = Pace(first=self._forced.sample.paths, limit=effort.most_paths, aims_at_cap=True)
+            self.grow_to(paths)
+        notes = self._pursued(own, effort, judge) if self._forced and effort.tolerant else ()
+        if self.failure:
+            self._foresee(SOLVE_WORK)
+        return (self.failure,) if self.failure else notes
+
+    def _pursued(self, own: Sampled, effort: Effort, judge: Judge) -> tuple[str, ...]:
+        pace = Pace(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
         run, pursuit = self._run, _Pursuit(self, own, judge)
         return spend(pursuit, effort, pace, run.clock, self._foresee, run.progress).notes
 
@@ -276,6 +287,10 @@ class RareOutcomes:
     def paths(self) -> int:
         """Of the importance sample."""
         return self._forced.sample.paths if self._forced else 0
+
+    @property
+    def work(self) -> float:
+        return self._forced.sample.work if self._forced else 0.0
 
     @property
     def details(self) -> dict[str, Json]:
@@ -288,25 +303,25 @@ class RareOutcomes:
         return {"rare": list(dict.fromkeys(names)) or ["the start"], "forced_paths": self.paths}
 
 
-class _Pursuit:
+class _Pursuit(NamedTuple):
     """The importance sample as a `Refinable`, beside a method's own sample that has ended."""
 
-    def __init__(self, rare: RareOutcomes, own: Sampled, judge: Judge) -> None:
-        self._rare, self._own, self._judge = rare, own, judge
+    rare: RareOutcomes
+    own: Sampled
+    judge: Judge
 
     @property
     def size(self) -> int:
-        return self._rare.paths
+        return self.rare.paths
 
     def grow_to(self, size: int) -> None:
-        self._rare._grow_to(size)
+        self.rare.grow_to(size)
 
     def status(self, effort: Effort) -> Status:
-        forced = self._rare._forced
-        if forced is None:
+        if self.rare.failure:
             return Status(need=0)
-        found = self._rare.accounted(self._own)
+        found = self.rare.accounted(self.own)
         value, variance, support = found.reading
         is_open = found.is_forced | (found.allowance > SIGNIFICANT * variance)
         left = Reading(value, np.where(is_open, variance, 0), np.where(is_open, support, np.inf))
-        return self._judge(left)._replace(work=forced.sample.work)
+        return self.judge(left)._replace(work=self.rare.work)

@@ -52,7 +52,7 @@ def _is_seldom(by_path: np.ndarray) -> bool:
 
 
 def rare_comparisons(survey: Survey) -> list[Expr]:
-    """Not those of a passage, whose effect is known; nor those that only guard against a count of 0."""
+    """Not those of a passage, whose effect is known, nor those that only guard a count of 0."""
     problem, system, found = survey.problem, survey.system, []
     own = [t.condition for t in system.triggers if is_mark(t)] + problem.expressions
     known = {node for formula in own for node in _comparisons(survey, formula)}

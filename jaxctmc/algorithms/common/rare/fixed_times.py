@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from jaxctmc.algorithms.common.outputs import Outputs
-from jaxctmc.algorithms.common.rare import SOLVE_WORK, RareOutcomes, Sampled
+from jaxctmc.algorithms.common.rare import SOLVE_WORK, RareOutcomes, Sampled, foreseen_growth
 from jaxctmc.algorithms.common.rare.survey import Stepping, surveyed
 from jaxctmc.algorithms.common.targets import Target, blanked
 from jaxctmc.algorithms.method import Task
@@ -19,7 +19,6 @@ from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import SUPPORT_GROWTH, Pace, Status, spend
 
-MOST_FORESEEN = 64  # Times the first look's paths. The need that it shows is no surer than that.
 MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: about a second.
 
 
@@ -122,10 +121,7 @@ class _Accounting:
     def _final_size(self, sampled: Sampled) -> int:
         effort = self._task.effort
         status = self._judged(sampled.reading) if effort.tolerant else Status(need=1)
-        growth = 1 if status.is_thin else np.clip(status.need, 1, MOST_FORESEEN)
-        return int(
-            min(self.size * 2 ** np.floor(np.log2(growth)), max(effort.most_paths, self.size))
-        )
+        return int(self.size * foreseen_growth(status, effort.most_paths / self.size))
 
     def status(self, effort: Effort) -> Status:
         task, sampled = self._task, self._sampled()
@@ -166,10 +162,9 @@ class _Accounting:
         support = np.where(is_own, sampled.reading.support, whole.support)
         support = self._asked(whole._replace(support=support)).support
         is_thin = self._target.thin(reading._replace(support=support), STOP_SUPPORT)
-        if rare.failure or (is_thin & (reading.variance > 0)).any():
+        if (is_thin & (reading.variance > 0)).any():
             task.foresee_rare(SOLVE_WORK)
-        notes = tuple(dict.fromkeys([*notes, *filter(None, [rare.failure])]))
-        return Spent(reading, means, support, notes, rare.details)
+        return Spent(reading, means, support, tuple(dict.fromkeys(notes)), rare.details)
 
 
 def spend_on(

@@ -1,6 +1,6 @@
 """The importance sample: its pilot, its summary, and what it says of the problem's outputs.
 
-Arrays are (point, time, output, entry). The first entry is the mean, and any others are derivatives.
+Arrays are (point, time, output, entry). The first entry is the mean, and others are derivatives.
 """
 
 from __future__ import annotations

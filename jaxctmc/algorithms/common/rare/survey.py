@@ -49,6 +49,19 @@ class Survey(NamedTuple):
     mattering: frozenset[str]  # The variables on which the observables depend.
     path_work: float  # In jumps, for one path at every point.
 
+    @staticmethod
+    def of_chains(problem: Problem, states: np.ndarray) -> Survey:
+        """From steady states (chain, time, variable), of which the system's come first."""
+        system, count = problem.system(), MOST_NUMBERS // max(len(problem.system().jumps), 1)
+        states = states[: max(count // MOST_TIMES, LEAST_PATHS), -MOST_TIMES:]
+        values = {name: states[:, None, :, i] for i, name in enumerate(system.variables)}
+        values |= at_points(problem.constants, np.s_[:, None])
+        shape = len(states), 1, states.shape[1]
+        rates = np.nan_to_num(tabulate([j.rate for j in system.jumps], values, shape), posinf=0)
+        spans = np.full(shape[-1], problem.times[-1] / shape[-1])
+        work = float(rates.sum(-1).mean() * problem.times[-1])
+        return Survey(problem, system, values, spans, rates, _mattering(problem, system), work)
+
     def at(self, formulas: Iterable[Expr]) -> np.ndarray:
         """(path, point, time, formula)"""
         return tabulate(formulas, self.values, self.rates.shape[:-1])

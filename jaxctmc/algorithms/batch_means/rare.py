@@ -1,0 +1,81 @@
+"""What is rare at a steady state: that of a fixed time, on paths that leave the settled chains."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxctmc.algorithms.batch_means.ensemble import Ensemble
+from jaxctmc.algorithms.common.rare import RareOutcomes, Sampled
+from jaxctmc.algorithms.common.rare.survey import Survey, surveyed
+from jaxctmc.algorithms.common.steady import Steady, entry_scales, steady_status
+from jaxctmc.algorithms.common.stepping import soonest
+from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.readings import Reading
+from jaxctmc.execution.sampling import Sampling
+from jaxctmc.execution.settings import Effort
+from jaxctmc.execution.starts import FromSample
+from jaxctmc.execution.stopping import Status
+
+
+def _steady(reading: Reading, covariance: np.ndarray | float = 0.0) -> Steady:
+    value, variance, _ = (part[0, 0] for part in reading)
+    covariance = np.broadcast_to(covariance, reading.value.shape)[0, 0]
+    return Steady(value, np.sqrt(variance), covariance=covariance)
+
+
+class RareAtSteadyState:
+    """For averages over about so much `time` in all. In the `horizon`, a path forgets its start."""
+
+    def __init__(self, ensemble: Ensemble, horizon: float, time: float) -> None:
+        task, run, self._horizon = ensemble.task, ensemble.run, horizon
+        self._problem = problem = task.problem
+        variables = problem.system().variables
+        given = [i for i, name in enumerate(variables) if name in problem.model.variables]
+        chains = FromSample(
+            variables=tuple(variables[i] for i in given),
+            states=ensemble.chains.states[:, given],
+            members=np.arange(ensemble.count)[None],
+        )
+        later = dataclasses.replace(problem, times=np.array([horizon]), starts=(chains,))
+        later = later.without_own_starts(chains.variables)
+        paths = max(round(time / horizon), 2)
+
+        def stepping(sampling: Sampling) -> Sampling:
+            stream = f"{ensemble.label}{sampling.stream} up to {horizon!r}"
+            return soonest(sampling._replace(stream=stream), run)
+
+        if problem.model.triggers:  # The chains do not count how often each has run.
+            survey = surveyed(later, run, paths, None, stepping)
+        else:
+            survey = Survey.of_chains(later, ensemble.columns.variables.take(ensemble.rows))
+        self._rare = RareOutcomes(task, run, survey, paths, stepping)
+        self._scales = entry_scales(problem)[None, None, None]
+
+    def sampled(
+        self, own: Steady, support: np.ndarray, means: np.ndarray, time: float, work: float
+    ) -> Sampled:
+        """The averages over so much time, as if they came from paths up to the horizon."""
+        parts = own.value, own.stderr**2, support
+        reading = Reading(*(part[None, None] for part in parts))
+        return Sampled(
+            reading, time / self._horizon, work, means[None, None, :, None], own.covariance
+        )
+
+    def left_to_the_chains(self, own: Sampled, effort: Effort) -> tuple[Steady, np.ndarray]:
+        """What they must still make precise, and its support."""
+        reading = self._rare.left_to_the_method(own, self._scales, effort)
+        return _steady(reading), reading.support[0, 0]
+
+    def finished(self, own: Sampled, effort: Effort) -> tuple[Steady, tuple[str, ...]]:
+        """With the notes."""
+
+        def judged(reading: Reading) -> Status:
+            return steady_status(self._problem, _steady(reading), effort)
+
+        notes = self._rare.finish(own, self._scales, effort, judged)
+        found = self._rare.accounted(own)
+        return _steady(found.reading, found.covariance), notes
+
+    @property
+    def details(self) -> dict[str, Json]:
+        return self._rare.details
