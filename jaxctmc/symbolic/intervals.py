@@ -32,7 +32,7 @@ _RISING = (*ROUNDINGS, "sign", "exp", "sinh", "tanh", "arctan", "arcsinh")
 _RISING_FROM_ZERO = ("sqrt", "ln")
 
 
-class _Unbounded(Exception):
+class Unbounded(Exception):
     """No bound is known for an operation."""
 
 
@@ -70,7 +70,7 @@ def _power(op: str, base: Interval, exponent: Interval) -> Interval:
     if base.low is base.high:
         return _spanning(*(apply(op, base.low, end) for end in exponent))
     if exponent.low is not exponent.high:
-        raise _Unbounded
+        raise Unbounded
     low, high = _spanning(*(apply(op, point, exponent.low) for point in _turning_points(base)))
     if is_small_power(exponent.low):
         return Interval(low, high)
@@ -87,7 +87,7 @@ def _wave(node: Expr, angle: Interval) -> Interval:
 
 def _check_truths(nodes: tuple[Expr, ...]) -> None:
     if any(TIME_NAME in n.symbols and n.op not in (*COMPARISONS, *LOGIC) for n in nodes):
-        raise _Unbounded
+        raise Unbounded
 
 
 def _choice(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
@@ -98,7 +98,8 @@ def _choice(condition: Interval, then: Interval, otherwise: Interval) -> Interva
     return Interval(*(where(condition.low, a, where(condition.high, ab, b)) for a, ab, b in ends))
 
 
-def _interval(node: Expr, args: list[Interval]) -> Interval:
+def interval_of(node: Expr, args: list[Interval]) -> Interval:
+    """From those of its arguments."""
     if not args:
         return Interval(TIME, WINDOW_END) if node is TIME else Interval(node, node)
     op, first = node.op, args[0]
@@ -137,12 +138,12 @@ def _interval(node: Expr, args: list[Interval]) -> Interval:
         case "where":
             _check_truths(node.args[:1])
             return _choice(*args)
-    raise _Unbounded
+    raise Unbounded
 
 
 def bounds_in_window(formula: Expr) -> Interval | None:
     """None if no bound is known."""
     try:
-        return fold([formula], _interval, lambda node: TIME_NAME not in node.symbols)[0]
-    except _Unbounded:
+        return fold([formula], interval_of, lambda node: TIME_NAME not in node.symbols)[0]
+    except Unbounded:
         return None

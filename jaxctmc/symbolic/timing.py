@@ -38,7 +38,8 @@ class Switch(NamedTuple):
     periodic: bool
 
 
-def _as_pieces(node: Expr, args: list[Expr]) -> Expr:
+def as_pieces(node: Expr, args: list[Expr]) -> Expr:
+    """With abs, min and max as choices by a comparison."""
     if args and node.op == "abs":
         return where(apply("lt", args[0], 0), -args[0], args[0])
     if args and node.op in ("min", "max"):
@@ -121,7 +122,7 @@ def _analysed(expression: Expr, unsteady: Set[str]) -> tuple[Expr, Line, list[Sw
         decided = _decided_by_crossing(node, switch)
         return decided, (ZERO, decided)
 
-    ((exact, line),) = fold(fold([expression], _as_pieces, _timeless), visit, _timeless)
+    ((exact, line),) = fold(fold([expression], as_pieces, _timeless), visit, _timeless)
     return exact, line, found
 
 
@@ -151,7 +152,7 @@ def read_from(clock: Expr, expression: Expr, unsteady: Set[str]) -> Expr:
             return substitute(node, {TIME_NAME: clock}), line
         return rebuild(node, [arg for arg, _ in args]), line
 
-    ((mixed, line),) = fold(fold([expression], _as_pieces, _timeless), visit, _timeless)
+    ((mixed, line),) = fold(fold([expression], as_pieces, _timeless), visit, _timeless)
     return substitute(expression, {TIME_NAME: clock}) if _is_flat(line) else mixed
 
 

@@ -47,7 +47,7 @@ def outlook_of(problem: Problem) -> Outlook | None:
         return None
     is_count = [name in problem.counts for name in limit.equations.moving]
     return Outlook(
-        jumps=float(np.concatenate([solution.sums[0, 0] for solution in solutions]).mean()),
+        jumps=float(np.concatenate([solution.sums[0, 0, 0] for solution in solutions]).mean()),
         peak=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
     )
 

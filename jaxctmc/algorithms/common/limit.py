@@ -8,19 +8,20 @@ import numpy as np
 
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.statespace.limit.equations import Equations, Order
-from jaxctmc.statespace.limit.field import Formulas
 from jaxctmc.statespace.limit.smoothing import Smoothed
-from jaxctmc.statespace.limit.solver import Accuracy, Solution, Solver
-from jaxctmc.symbolic.evaluate import Values, at_points
-from jaxctmc.symbolic.expression import Expr
+from jaxctmc.statespace.limit.solver import Accuracy, Program, Solution, Solver
+from jaxctmc.statespace.limit.tape import Direction
+from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
+from jaxctmc.symbolic.expression import Expr, sym
 
 JOINT_SIZE = 200  # Of the lanes that are solved together, which share the cost of NumPy's calls.
-PAIR = 2  # Lanes that stay together: with the same steps, their errors cancel in a difference.
+PAIR = 2  # Lanes that stay together: with the same steps, they can be compared closely.
 
 
 class Lanes(NamedTuple):
     points: np.ndarray  # Of the sweep.
-    shifts: Values = {}  # Of some constants, in each lane.
+    by: np.ndarray | None = None  # For derivatives, each lane's place among the problem's `wrt`,
+    shifts: np.ndarray | None = None  # and what is added to that constant.
 
 
 class Solved(NamedTuple):
@@ -34,36 +35,57 @@ class Solved(NamedTuple):
         return self.solution.inputs.shape[-1]
 
 
+def _seed(key: str) -> str:
+    """The constant that is 1 in the lanes that are differentiated by this one."""
+    return f"(seed {key})"
+
+
 class Limit:
     """`integrands` gives the formulas to integrate along the way."""
 
     def __init__(
-        self, problem: Problem, order: Order, integrands: Callable[[Equations], Sequence[Expr]]
+        self,
+        problem: Problem,
+        order: Order,
+        integrands: Callable[[Equations], Sequence[Expr]],
+        differentiates: bool = False,
     ) -> None:
         self._problem = problem
-        self._smoothed = Smoothed.of(problem.model)
-        given = self._smoothed.constants(problem.given, problem.constants, {})
-        system = dataclasses.replace(problem, model=self._smoothed.model).system(given)
-        self.equations = Equations(self._smoothed, system, order)
-        self._formulas = Formulas(self.equations, integrands(self.equations))
+        self._smoothed = smoothed = Smoothed.of(problem.model)
+        given = smoothed.constants(problem.given, problem.constants, {})
+        system = dataclasses.replace(problem, model=smoothed.model).system(given)
+        seeds = {key: sym(_seed(key)) for key in problem.wrt}
+        self._tangents = smoothed.with_starts(seeds, problem.given) if differentiates else {}
+        self._direction = Direction("derivative", frozenset(self._tangents))
+        directions = [self._direction] * differentiates
+        self.equations = Equations(smoothed, system, order, problem.integrands, directions)
+        self._program = Program(self.equations, integrands(self.equations), problem.given)
 
     def _solved(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Solved:
-        given = at_points(self._problem.given, lanes.points)
-        rounded = at_points(self._problem.constants, lanes.points)
-
-        def constants_of(shocks: Values) -> Values:
-            return self._smoothed.constants(given, rounded, {**lanes.shifts, **shocks})
-
-        solver = Solver(self._formulas, constants_of, len(lanes.points), accuracy)
-        return Solved(solver.solve(grid), constants_of({}))
+        problem = self._problem
+        given = at_points(problem.given, lanes.points)
+        rounded = at_points(problem.constants, lanes.points)
+        if lanes.by is None:
+            constants = self._smoothed.constants(given, rounded, {})
+            sizes = np.ones(len(lanes.points))
+        else:
+            seeds = {key: 1.0 * (lanes.by == i) for i, key in enumerate(problem.wrt)}
+            shifts = {key: seed * lanes.shifts for key, seed in seeds.items()}
+            constants = self._smoothed.constants(given, rounded, shifts)
+            known = constants | {_seed(key): seed for key, seed in seeds.items()}
+            tangents = evaluate(self._tangents.values(), known)
+            constants.update(zip(map(self._direction.of, self._tangents), tangents, strict=True))
+            sizes = np.abs(problem.wrt_values[lanes.points, lanes.by])
+        return Solved(Solver(self._program, constants, sizes, accuracy).solve(grid), constants)
 
     def solve(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Iterator[Solved]:
         """The lanes in order, some at a time."""
-        count = max(JOINT_SIZE // self._formulas.size // PAIR, 1) * PAIR
+        size = self._program.formulas.size * self.equations.jet
+        count = max(JOINT_SIZE // size // PAIR, 1) * PAIR
         for at in range(0, len(lanes.points), count):
-            some = slice(at, at + count)
-            shifts = {key: shift[some] for key, shift in lanes.shifts.items()}
-            yield self._solved(Lanes(lanes.points[some], shifts), grid, accuracy)
+            some = lanes.points[at : at + count]
+            rest = (None if part is None else part[at : at + count] for part in lanes[1:])
+            yield self._solved(Lanes(some, *rest), grid, accuracy)
 
 
 def sampled_points(problem: Problem, most: int) -> Lanes:

@@ -34,20 +34,23 @@ class Deterministic(Method):
         return Obstacle(SPREADS) if SPREADS in problem.features else None
 
     def answer(self, task: Task, run: Run) -> Answer:
-        from jaxctmc.algorithms.deterministic import answers, validity
+        from jaxctmc.algorithms.deterministic import answers, gradients, validity
 
-        has_noise = task.name == "lna"
+        problem, has_noise = task.problem, task.name == "lna"
         content: Drawn | Reading
-        means = Means.known(answers.means(task.problem, has_noise), np.nan) if task.order else None
+        notes: list[str] = []
+        means = None
         if task.question == "simulate":
-            content = answers.trajectories(task.problem, has_noise)
+            content = answers.trajectories(problem, has_noise)
         else:
-            answer = answers.gradients if task.order else answers.means
-            value = answer(task.problem, has_noise)
+            value = answers.means(problem, has_noise)
+            if task.order:
+                means = Means.known(value, np.nan)
+                value, notes = gradients.gradients(problem, has_noise, value[..., 0])
             content = Reading(value, np.full_like(value, np.nan), np.zeros_like(value))
         details = {"approximate": True, "unbiased": False, "deterministic": True}
-        notes = tuple(validity.doubts_about(task))
-        return Answer(task.name, content, 0, details, notes, means=means)
+        notes += validity.doubts_about(task)
+        return Answer(task.name, content, 0, details, tuple(notes), means=means)
 
 
 METHOD = Deterministic()

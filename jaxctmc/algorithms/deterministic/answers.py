@@ -1,4 +1,4 @@
-"""Paths, means and gradients from the solved equations."""
+"""Paths and means from the solved equations."""
 
 import dataclasses
 
@@ -15,9 +15,6 @@ from jaxctmc.statespace.limit.solver import Accuracy
 from jaxctmc.symbolic.expression import Expr, sym
 
 ACCURACY = Accuracy(tolerance=1e-9, most_steps=2_000_000)
-STEP = 1e-5  # Of a parameter, for centred differences. They then err by about 1e-8.
-# A constant of 0 has no scale, so its step shrinks until the slope stands still.
-STEPS_FROM_ZERO, SETTLED = 10.0 ** -np.arange(2, 25, 2), 1e-4
 
 
 def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
@@ -32,10 +29,10 @@ def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
     )
 
 
-class _Observed:
-    """A problem's outputs, as (lane, time, output)."""
+class Observed:
+    """A problem's outputs, as (lane, time, output, jet)."""
 
-    def __init__(self, problem: Problem, has_noise: bool) -> None:
+    def __init__(self, problem: Problem, has_noise: bool, differentiates: bool = False) -> None:
         if problem.statistics:
             problem = _with_covariances(problem, problem.statistics)
         self._problem, self._has_noise = problem, has_noise
@@ -44,12 +41,15 @@ class _Observed:
             problem,
             Order.COVARIANCES if has_noise else Order.MEANS,
             lambda equations: [self._formula(equations, o) for o in self._integrated],
+            differentiates,
         )
-        equations = self._limit.equations
+        self.equations = equations = self._limit.equations
         self._tape = equations.tape([self._formula(equations, o) for o in problem.observables])
 
     def _formula(self, equations: Equations, observable: Observable) -> Expr:
         formula = observable.expression
+        if observable.start is not None:
+            formula = equations.locked[formula]
         if observable.partner is not None:
             return equations.covariance(formula, observable.partner)
         return formula + equations.curvature(formula) if self._has_noise else formula
@@ -58,67 +58,24 @@ class _Observed:
         problem, solution = self._problem, solved.solution
         ends = np.searchsorted(problem.grid, problem.times)
         tape = self._tape.bound(solved.constants, solved.lanes)
-        values = tape(solution.inputs[:, ends], problem.times[:, None])
+        values = tape(solution.inputs[:, :, ends], problem.times[:, None])
         places = [i for i, o in enumerate(problem.observables) if o.start is not None]
-        for place, observable, sums in zip(places, self._integrated, solution.sums, strict=False):
-            before = (
-                sums[np.searchsorted(problem.grid, observable.start)] if observable.start else 0
-            )
-            spans = (problem.times - observable.start)[:, None] if observable.per_time else 1
-            values[place] = (sums[ends] - before) / spans
-        if problem.statistics:
-            return problem.statistics.of_entries(values.T[..., None])[..., 0]
-        return values.T
+        for i, (place, observable) in enumerate(zip(places, self._integrated, strict=True)):
+            sums, start = solution.sums[:, i], observable.start
+            before = sums[:, [np.searchsorted(problem.grid, start)]] if start else 0
+            spans = (problem.times - start)[:, None] if observable.per_time else 1
+            values[:, place] = (sums[:, ends] - before) / spans
+        return problem.statistics.of_entries(values.T) if problem.statistics else values.T
 
     def __call__(self, lanes: Lanes) -> np.ndarray:
         solved = self._limit.solve(lanes, self._problem.grid, ACCURACY)
-        return np.concatenate(list(map(self._read, solved)))
-
-    def differences(self, steps: np.ndarray, is_centred: bool) -> np.ndarray:
-        """By each constant that has a step in (point, parameter), in that order."""
-        points, entries = np.nonzero(steps)
-        sizes = steps[points, entries]
-        sides = np.array([0.5, -0.5] if is_centred else [1.0, 0.0])
-        shifts = {
-            key: np.outer(np.where(entries == entry, sizes, 0), sides).ravel()
-            for entry, key in enumerate(self._problem.wrt)
-        }
-        values = self(Lanes(np.repeat(points, len(sides)), shifts))
-        return (values[::2] - values[1::2]) / sizes[:, None, None]
+        with np.errstate(all="ignore"):
+            return np.concatenate(list(map(self._read, solved)))
 
 
 def means(problem: Problem, has_noise: bool) -> np.ndarray:
     """As a reading's value."""
-    return _Observed(problem, has_noise)(Lanes(np.arange(problem.points)))[..., None]
-
-
-def _slope_at_zero(observed: _Observed, place: np.ndarray) -> np.ndarray:
-    """NaN where it never stands still."""
-    slope = observed.differences(place * STEPS_FROM_ZERO[0], is_centred=False)[0]
-    found = np.full_like(slope, np.nan)
-    for step in STEPS_FROM_ZERO[1:]:
-        before, slope = slope, observed.differences(place * step, is_centred=False)[0]
-        # A step that is lost in rounding gives 0, which proves nothing unless all steps do.
-        is_lost = (slope == 0) & (step < STEPS_FROM_ZERO[1])
-        stands = (np.abs(slope - before) <= SETTLED * np.abs(slope)) & ~is_lost
-        found = np.where(np.isnan(found) & stands, slope, found)
-        if not np.isnan(found).any():
-            break
-    return found
-
-
-def gradients(problem: Problem, has_noise: bool) -> np.ndarray:
-    """By differences, which also serve the times of events and initial counts."""
-    observed = _Observed(problem, has_noise)
-    values = problem.wrt_values
-    slopes = np.zeros((*values.shape, len(problem.times), len(problem.labels)))
-    if values.any():
-        slopes[values != 0] = observed.differences(STEP * np.abs(values), is_centred=True)
-    for point, entry in np.argwhere(values == 0):
-        place = np.zeros(values.shape)
-        place[point, entry] = 1
-        slopes[point, entry] = _slope_at_zero(observed, place)
-    return np.moveaxis(slopes, 1, -1)
+    return Observed(problem, has_noise)(Lanes(np.arange(problem.points)))
 
 
 def trajectories(problem: Problem, has_noise: bool) -> Drawn:

@@ -1,7 +1,7 @@
 """Where the limit of large counts holds. On a linear network its means are exact at any count."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 
 import numpy as np
 
@@ -50,9 +50,9 @@ def obstacle_to_noise(problem: Problem) -> Obstacle | None:
 
 
 def _shifted_means(names: list[str], watched: set[str], solution: Solution, limit: Limit) -> str:
-    means = np.abs(solution.inputs[limit.equations.rows])
+    means = np.abs(solution.inputs[0, limit.equations.rows])
     scales = np.maximum(means, LEAST_SCALE * solution.peaks[:, None])
-    shifts = np.where(scales > 0, np.abs(solution.corrections) / scales, 0).max((1, 2))
+    shifts = np.where(scales > 0, np.abs(solution.corrections[0]) / scales, 0).max((1, 2))
     shift, name = max(((s, n) for s, n in zip(shifts, names, strict=True) if n in watched))
     if shift <= LARGE_SHIFT:
         return ""
@@ -68,6 +68,20 @@ def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str
         return ""
     above = math.floor(peak) + 1
     return f"'{name}' stays below {above}, and acts through a nonlinear law or a threshold"
+
+
+def _why(problem: Problem, corrected: set[str], suspects: Set[str]) -> str | None:
+    """Whether a suspect is scarce, or noise moves a corrected mean. None if the equations fail."""
+    limit = Limit(problem, Order.CORRECTIONS if corrected else Order.MEANS, lambda _: ())
+    moving, why = limit.equations.moving, ""
+    try:
+        for solution, _ in limit.solve(sampled_points(problem, MOST_POINTS), problem.grid, ROUGH):
+            why = why or _low_counts(moving, set(problem.model.changing & suspects), solution)
+            if corrected:
+                why = why or _shifted_means(moving, corrected, solution, limit)
+    except SimulationError:
+        return None
+    return why
 
 
 def doubts_about(task: Task) -> Iterator[str]:
@@ -87,15 +101,11 @@ def doubts_about(task: Task) -> Iterator[str]:
     if not bent:
         return
     is_corrected = len(moving) <= MOST_CORRECTED and not obstacle_to_noise(problem)
-    suspects = model.changing & (step_symbols(bent) if is_corrected else symbols_of(bent))
-    limit = Limit(problem, Order.CORRECTIONS if is_corrected else Order.MEANS, lambda _: ())
-    why = ""
-    try:
-        for solution, _ in limit.solve(sampled_points(problem, MOST_POINTS), problem.grid, ROUGH):
-            why = why or _low_counts(moving, set(suspects), solution)
-            if is_corrected:
-                why = why or _shifted_means(moving, watched, solution, limit)
-    except SimulationError:
-        why = "its fluctuations grow without bound"
-    if why:
+    stepped = step_symbols(bent)
+    why = _why(problem, watched, stepped) if is_corrected else None
+    # The expansion fails at a threshold beyond which a law has an infinite slope, at any count.
+    if not is_corrected or (why is None and stepped):
+        why = _why(problem, set(), symbols_of(bent))
+    if why != "":
+        why = why or "its fluctuations grow without bound"
         yield f"Counts are too low for '{task.name}': {why}. {ADVICE}"

@@ -2,8 +2,10 @@
 
 With drift f, its Jacobian J and the diffusion matrix D, the means follow x' = f and the covariances
 C' = J C + C J^T + D. The next term of the means (Grima, 2010) tells whether counts are too low.
+Derivatives by a parameter follow the derivative of these equations: the forward sensitivities.
 """
 
+import dataclasses
 import enum
 import functools
 import itertools
@@ -14,9 +16,9 @@ import numpy as np
 from scipy import sparse
 
 from jaxctmc.engine.system import CLOCK, System, clocked
-from jaxctmc.network.model import Model
+from jaxctmc.statespace.limit.modes import Modes
 from jaxctmc.statespace.limit.smoothing import Smoothed
-from jaxctmc.statespace.limit.tape import Tape
+from jaxctmc.statespace.limit.tape import LAG, Direction, Tape
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, apply, fold, rebuild, sym, where
 
@@ -32,6 +34,7 @@ class Order(enum.IntEnum):
 class _Flux(NamedTuple):
     rate: Expr
     change: Change
+    shortfall: Expr = ZERO  # What the propensity adds to the rate, at the next order.
 
 
 class _Noise(NamedTuple):
@@ -74,35 +77,64 @@ class Parts(NamedTuple):
 
 
 class Equations:
-    """Tapes read `inputs`: the system's variables, and then the covariances."""
+    """Tapes read `inputs`: the system's variables with the modes, and then the covariances.
 
-    def __init__(self, smoothed: Smoothed, system: System, order: Order) -> None:
-        self.smoothed, self.system, self.order = smoothed, system, order
+    `directions` is empty, or holds the one along which a lane's derivatives are taken.
+    """
+
+    def __init__(
+        self,
+        smoothed: Smoothed,
+        system: System,
+        order: Order,
+        integrands: Sequence[Expr],
+        directions: Sequence[Direction],
+    ) -> None:
+        self.smoothed, self.order, self.directions = smoothed, order, directions
+        self.jet = 2 ** len(directions)
         self.moving = moving_variables(smoothed)
         self._place = {name: i for i, name in enumerate(self.moving)}
+        self.modes = modes = Modes(system.unsteady)
+        conditions = modes.lock_conditions(trigger.condition for trigger in system.triggers)
+        self.trigger_modes = len(modes)  # They come first.
+        self.fluxes, self._noises = self._terms(system)
+        is_timed = CLOCK in system.variables
+        timed = (clocked(f, system.unsteady) if is_timed else f for f in integrands)
+        self.locked = dict(zip(integrands, modes.lock(timed), strict=True))
+        triggers = zip(system.triggers, conditions, strict=True)
+        self.system = system = dataclasses.replace(
+            system.with_variables(dict.fromkeys([LAG, *(m.variable for m in modes.all)], ZERO)),
+            triggers=tuple(trigger._replace(condition=locked) for trigger, locked in triggers),
+        )
         index = {name: i for i, name in enumerate(system.variables)}
         self.rows = np.array([index[name] for name in self.moving], int)
+        self.mode_rows = np.array([index[mode.variable] for mode in modes.all], int)
+        self.lag_row = index[LAG]
         self.upper = np.triu_indices(len(self.moving) * (order > Order.MEANS))
         self._pair = {(i, j): at for at, (i, j) in enumerate(np.transpose(self.upper).tolist())}
         self.inputs = [*system.variables, *(f"(covariance {i})" for i in range(len(self._pair)))]
-        self.fluxes, self._noises = self._terms(smoothed.model)
 
-    def _terms(self, model: Model) -> tuple[list[_Flux], list[_Noise]]:
-        fluxes = [_Flux(flow, {self._place[name]: 1.0}) for name, flow in self.system.flows]
+    def _terms(self, system: System) -> tuple[list[_Flux], list[_Noise]]:
+        model, lock = self.smoothed.model, self.modes.lock
+        fluxes = [_Flux(lock([flow])[0], {self._place[name]: 1.0}) for name, flow in system.flows]
         noises = []
-        rates = fold([jump.rate for jump in self.system.jumps], _with_safe_powers)
+        rates = fold(lock(jump.rate for jump in system.jumps), _with_safe_powers)
         for k, rate in enumerate(rates):
             change = {self._place[name]: float(step) for name, step in model.changes[k]}
-            size = apply("abs", rate)
+            size, shortfall = apply("abs", rate), self.smoothed.shortfalls.get(k, ZERO)
             if (burst := self.smoothed.bursts.get(k)) is None:
-                fluxes.append(_Flux(rate, change))
+                fluxes.append(_Flux(rate, change, shortfall))
                 noises.append(_Noise(size, change, change))
                 continue
+            (burst,) = lock([burst])
             consumed = {i: step for i, step in change.items() if step < 0}
             made = {i: step for i, step in change.items() if step > 0}
             slopes = (differentiate(burst, {shock: ONE}) for shock in self.smoothed.shocks)
             mean_square = add(burst * burst, *(slope * slope for slope in slopes))
-            fluxes += [_Flux(rate, consumed), _Flux(rate * burst, made)]
+            fluxes += [
+                _Flux(rate, consumed, shortfall),
+                _Flux(rate * burst, made, shortfall * burst),
+            ]
             noises += [
                 _Noise(size, consumed, consumed),
                 _Noise(size * burst, consumed, made),
@@ -111,7 +143,8 @@ class Equations:
             ]
         return fluxes, noises
 
-    def _slopes(self, formula: Expr) -> dict[int, Expr]:
+    def gradient(self, formula: Expr) -> dict[int, Expr]:
+        """By the place among `moving`, where it is not 0."""
         read = sorted(self._place[name] for name in formula.symbols if name in self._place)
         slopes = {i: differentiate(formula, {self.moving[i]: ONE}) for i in read}
         return {i: slope for i, slope in slopes.items() if slope is not ZERO}
@@ -121,24 +154,20 @@ class Equations:
 
     def covariance(self, first: Expr, second: Expr) -> Expr:
         """Of two formulas, to first order."""
-        pairs = itertools.product(self._slopes(first).items(), self._slopes(second).items())
+        pairs = itertools.product(self.gradient(first).items(), self.gradient(second).items())
         return add(*(a * b * self._covariance(i, j) for (i, a), (j, b) in pairs))
 
     def curvature(self, formula: Expr) -> Expr:
         """What the covariances add to a formula's mean. For a quadratic one, that is all."""
         terms = (
             second * self._covariance(i, j) * 0.5
-            for i, slope in self._slopes(formula).items()
-            for j, second in self._slopes(slope).items()
+            for i, slope in self.gradient(formula).items()
+            for j, second in self.gradient(slope).items()
         )
         return add(*terms)
 
-    def within_pieces(self, formula: Expr) -> Expr:
-        is_timed = CLOCK in self.system.variables
-        return clocked(formula, self.system.unsteady) if is_timed else formula
-
     def tape(self, formulas: Sequence[Expr]) -> Tape:
-        return Tape(formulas, self.inputs)
+        return Tape(formulas, self.inputs, self.directions)
 
     @functools.cached_property
     def changes(self) -> sparse.csr_array:
@@ -150,7 +179,7 @@ class Equations:
     def slopes(self) -> list[tuple[int, int, Expr]]:
         """Each with its flux and its variable."""
         rates = enumerate(flux.rate for flux in self.fluxes)
-        return [(k, i, slope) for k, rate in rates for i, slope in self._slopes(rate).items()]
+        return [(k, i, slope) for k, rate in rates for i, slope in self.gradient(rate).items()]
 
     def noise_formulas(self) -> list[list[Expr]]:
         """What the equations beyond the means read: slopes, noises and curvatures."""
@@ -160,7 +189,7 @@ class Equations:
         return [
             [slope for _, _, slope in self.slopes],
             [noise.rate for noise in self._noises],
-            [self.curvature(flux.rate) for flux in corrected],
+            [self.curvature(flux.rate) + flux.shortfall for flux in corrected],
         ]
 
     @functools.cached_property

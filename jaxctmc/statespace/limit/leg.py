@@ -9,11 +9,12 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.statespace.limit.field import Field
 
 DENSE_SIZE = 500  # Up to here LSODA, which is far quicker a step but holds its Jacobian whole.
+MOST_STALLED = 300  # Steps in a row that are too short to move the clock, as at a pole.
 
 
 class Tolerances(NamedTuple):
     rtol: float
-    atol: float
+    atol: np.ndarray  # The solver reads it at each step, so it may grow during a leg.
     max_step: float
 
 
@@ -25,19 +26,15 @@ class Leg:
     def __init__(
         self, field: Field, begin: float, state: np.ndarray, end: float, tolerances: Tolerances
     ) -> None:
-        self._begin, self.end = begin, end
+        self._begin, self.end, self._stalled = begin, end, 0
         is_dense = len(state) <= DENSE_SIZE
-
-        def jacobian(t: float, state: np.ndarray) -> object:
-            matrix = field.jacobian(begin + t, state)
-            return matrix.toarray() if is_dense else matrix
-
+        jacobian = field.dense_jacobian if is_dense else field.jacobian
         self._solver = (integrate.LSODA if is_dense else integrate.BDF)(
             lambda t, state: field.slope(begin + t, state),
             0.0,
             state.copy(),
             end - begin,
-            jac=jacobian,
+            jac=lambda t, state: jacobian(begin + t, state),
             **tolerances._asdict(),
         )
 
@@ -49,7 +46,9 @@ class Leg:
         """Gives the time reached."""
         solver, before = self._solver, self._begin + self._solver.t
         solver.step()
-        if solver.status == "failed" or not np.isfinite(solver.y).all():
+        self._stalled = self._stalled + 1 if solver.t == solver.t_old else 0
+        has_failed = solver.status == "failed" or self._stalled > MOST_STALLED
+        if has_failed or not np.isfinite(solver.y).all():
             raise SimulationError(
                 f"The rate equations cannot be solved past time {before:.6g}: they blow up, or a "
                 "rate is not finite there."

@@ -1,6 +1,9 @@
 """Formulas that a solver evaluates thousands of times, in a few NumPy calls however many they are.
 
 Operations of one kind at one depth are done together.
+
+A tape also takes derivatives, in forward mode. Each `Direction` doubles the *jet*, the first axis
+of its inputs and results: the first half is as before, and the second is the derivative of that.
 """
 
 from collections.abc import Hashable, Sequence
@@ -8,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.evaluate import (
     Numbers,
     Values,
@@ -18,6 +22,19 @@ from jaxctmc.symbolic.evaluate import (
 )
 from jaxctmc.symbolic.expression import TIME, TIME_NAME, Expr, sym, walk
 from jaxctmc.symbolic.intervals import WINDOW_END
+
+LAG = "(lag)"  # A variable of value 0. Its derivative is that of the time of an instant.
+
+
+class Direction(NamedTuple):
+    """All variables have a derivative along it, and so do some constants."""
+
+    name: str
+    constants: frozenset[str]
+
+    def of(self, symbol: str) -> str:
+        """The symbol that holds another's derivative."""
+        return f"({self.name} {symbol})"
 
 
 class _Batch(NamedTuple):
@@ -44,7 +61,23 @@ def _computed(batch: _Batch, slots: np.ndarray) -> np.ndarray:
 
 
 class Tape:
-    def __init__(self, formulas: Sequence[Expr], variables: Sequence[str]) -> None:
+    """If given, `smooth` are differentiated in place of the formulas."""
+
+    def __init__(
+        self,
+        formulas: Sequence[Expr],
+        variables: Sequence[str],
+        directions: Sequence[Direction] = (),
+        smooth: Sequence[Expr] | None = None,
+    ) -> None:
+        smooth = formulas if smooth is None else smooth
+        for direction in directions:
+            tangents = {s: sym(direction.of(s)) for s in (*variables, *direction.constants)}
+            tangents[TIME_NAME] = sym(direction.of(LAG))
+            slopes = [differentiate(formula, tangents) for formula in smooth]
+            formulas, smooth = [*formulas, *slopes], [*smooth, *slopes]
+            variables = [*variables, *map(direction.of, variables)]
+        self._jet = 2 ** len(directions)
         moving = frozenset(variables) | {TIME_NAME}
         self._inputs = [*map(sym, variables), TIME, WINDOW_END]
 
@@ -66,16 +99,20 @@ class Tape:
             slot |= {node: first + i for i, node in enumerate(batch)}
             self._batches.append(_Batch(batch[0], arguments.T.copy(), slice(first, len(slot))))
         self._slots = len(slot)
-        self._results = np.array([slot[formula] for formula in formulas], int)
+        self._results = np.array([slot[formula] for formula in formulas], int).reshape(
+            self._jet, -1
+        )
 
     def bound(self, constants: Values, lanes: int) -> "BoundTape":
         return BoundTape(self, tabulate(self._constants, constants, (lanes,)).T)
 
     def run(self, constants: np.ndarray, x: np.ndarray, t: Numbers, end: Numbers) -> np.ndarray:
-        slots, inputs = np.empty((self._slots, *x.shape[1:])), len(self._inputs)
-        slots[: len(x)] = x
+        shape, inputs = x.shape[2:], len(self._inputs)
+        slots = np.empty((self._slots, *shape))
+        slots[: inputs - 2] = x[: self._jet].reshape(inputs - 2, *shape)
         slots[inputs - 2], slots[inputs - 1] = t, end
-        slots[inputs : inputs + len(constants)] = constants if x.ndim == 2 else constants[:, None]
+        spread = constants.reshape(len(constants), *[1] * (len(shape) - 1), shape[-1])
+        slots[inputs : inputs + len(constants)] = spread
         for batch in self._batches:
             slots[batch.results] = _computed(batch, slots)
         return slots[self._results]
@@ -86,5 +123,12 @@ class BoundTape(NamedTuple):
     constants: np.ndarray  # (constant, lane)
 
     def __call__(self, x: np.ndarray, t: Numbers, window_end: Numbers = 0.0) -> np.ndarray:
-        """From variables (variable, lane) or (variable, time, lane), to the formulas likewise."""
+        """From variables (jet, variable, ..., lane) to the formulas likewise."""
         return self.tape.run(self.constants, x, t, window_end)
+
+
+def jet_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """Of matrices on the last two axes, in jets of at most one direction."""
+    product = a[:1] @ b
+    product[1:] += a[1:] @ b[:1]
+    return product
