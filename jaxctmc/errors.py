@@ -10,6 +10,10 @@ from types import ModuleType
 from typing import Any
 
 FOR_FAST_REACTIONS = "jc.averaged (--fast) treats fast reactions."  # Advice in messages.
+FOR_ENDLESS_PASSAGE = (
+    "Ask for the chance to have passed by a time, with Reached, or for the mean of a wait that is "
+    "cut off, with FirstPassage(condition, cap=...)."
+)
 FOR_LARGE_COUNTS = (
     "For large counts, method='tau-leap' is far sooner and measures its bias, and 'ode' and 'lna' "
     "solve their limit."

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from jaxctmc.algorithms import dispatch, registry
@@ -37,8 +37,9 @@ class Running(NamedTuple):
 
 
 @contextlib.contextmanager
-def _opened(task: Task, running: Running) -> Iterator[Run]:
-    with Run(running.execution, running.seed, running.max_jumps, lambda: identify(task)) as run:
+def _opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterator[Run]:
+    identity = functools.partial(identify, task, others)
+    with Run(running.execution, running.seed, running.max_jumps, identity) as run:
         try:
             for note in task.notes:
                 run.note(note)
@@ -98,15 +99,36 @@ def answered(task: Task, running: Running) -> tuple[Answer, Record]:
         return answer, _record(run, answer)
 
 
-def _together(answers: Sequence[Answer]) -> Answer:
-    """Details that all share stay as they are. Those of each point are under "points"."""
+def _together(answers: Sequence[Answer], key: str) -> Answer:
+    """Details that all share stay as they are. Those of each are listed under the key."""
     each = [{"method": answer.method, **answer.details} for answer in answers]
     details = {k: v for k, v in answers[0].details.items() if all(d.get(k) == v for d in each)}
-    for key, worst in (("degrees_of_freedom", min), ("settled", all), ("unbiased", all)):
-        if known := [own[key] for own in each if key in own]:
-            details[key] = worst(known)
+    for name, worst in (("degrees_of_freedom", min), ("settled", all), ("unbiased", all)):
+        if known := [own[name] for own in each if name in own]:
+            details[name] = worst(known)
     method = " and ".join(dict.fromkeys(answer.method for answer in answers))
-    return Answer(method, None, max(a.paths for a in answers), details | {"points": each})
+    return Answer(method, None, max(a.paths for a in answers), details | {key: each})
+
+
+def _in_turn(tasks: Iterable[Task], run: Run, kind: str, wheres: Sequence[str]) -> list[Answer]:
+    """Each has its share of the seconds."""
+    answers = []
+    for i, (task, where) in enumerate(zip(tasks, wheres, strict=True)):
+        seconds = task.effort.seconds and task.effort.seconds * (i + 1) / len(wheres)
+        own = dataclasses.replace(task, effort=dataclasses.replace(task.effort, seconds=seconds))
+        with run.part(f"{kind} {i}"), run.progress.within(f"{i + 1} of {len(wheres)}"):
+            answers.append(_answer(own, run, where))
+    return answers
+
+
+def answered_in_parts(tasks: Sequence[Task], running: Running) -> tuple[list[Answer], Record]:
+    """Several questions in one run."""
+    if len(tasks) == 1:
+        answer, record = answered(tasks[0], running)
+        return [answer], record
+    with _opened(tasks[0], running, tasks[1:]) as run:
+        answers = _in_turn(tasks, run, "part", [""] * len(tasks))
+        return answers, _record(run, _together(answers, "parts"))
 
 
 def answered_by_point(
@@ -114,14 +136,10 @@ def answered_by_point(
 ) -> tuple[list[Answer], Record]:
     """For methods that take one point of a sweep at a time. `points` describe those, if any."""
     if not points:
-        answer, record = answered(task, running)
-        return [answer], record
-    answers = []
+        return answered_in_parts([task], running)
+    tasks = (
+        dataclasses.replace(task, problem=task.problem.at_point(i)) for i in range(len(points))
+    )
     with _opened(task, running) as run:
-        for point, description in enumerate(points):
-            seconds = task.effort.seconds and task.effort.seconds * (point + 1) / len(points)
-            effort = dataclasses.replace(task.effort, seconds=seconds)
-            own = dataclasses.replace(task, problem=task.problem.at_point(point), effort=effort)
-            with run.part(f"point {point}"), run.progress.within(f"{point + 1} of {len(points)}"):
-                answers.append(_answer(own, run, f"At {description}: "))
-        return answers, _record(run, _together(answers))
+        answers = _in_turn(tasks, run, "point", [f"At {point}: " for point in points])
+        return answers, _record(run, _together(answers, "points"))

@@ -1,6 +1,7 @@
 """Means, gradients and Hessians at fixed times."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from operator import methodcaller
 
 import numpy as np
 import xarray as xr
@@ -10,16 +11,16 @@ from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.common.targets import pairs
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.algorithms.problem import SPREADS, Subject
-from jaxctmc.api.answering import Record, Running, answered
+from jaxctmc.api.answering import Record, Running, answered_in_parts
+from jaxctmc.api.passages import joined, parts_of
 from jaxctmc.api.request import Choice, Names, Request, Sweep, Times
 from jaxctmc.api.starts import Start
-from jaxctmc.errors import ModelError, shorten, warn
+from jaxctmc.errors import ModelError
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.network.observables import Of
 from jaxctmc.results.estimate import NESTED, Estimate, mean_fields
 
-UNCUT = 1e-6  # A smaller share of paths that have yet to pass is not worth a warning.
 Entries = int | slice | np.ndarray
 
 
@@ -46,27 +47,17 @@ def _arrays(
     return _labelled(request, fields, entries, *dims)
 
 
-def _percent(share: float) -> str:
-    return f"{share:.0%}" if share >= 0.01 else f"{100 * share:.1g}%"
-
-
-def _cut_passages(request: Request, answer: Answer[Reading]) -> Iterator[str]:
-    means, last = answer.means or answer.content, request.problem.times[-1]
-    for output, condition in enumerate(request.asked.timed_conditions, request.outputs):
-        if (cut := 1 - means.value[:, -1, output].min()) > UNCUT:
-            yield (
-                f"By time {last:g}, {_percent(cut)} of paths have not reached "
-                f"'{shorten(condition)}'. They count as {last:g}, so the mean passage time is "
-                "longer than this. Give a later time."
-            )
-
-
-def _answered(request: Request, task: Task, running: Running) -> tuple[Answer[Reading], Record]:
-    answer, record = answered(task, running)
-    for note in _cut_passages(request, answer):
-        warn(note)
-        record["notes"] += (note,)
-    return answer, record
+def _answered(
+    request: Request, start: Start, running: Running, task_of: Callable[[Request], Task]
+) -> tuple[Answer[Reading], Record]:
+    times = request.problem.times
+    parts = parts_of(request.asked, request.problem.labels, times)
+    is_whole = len(parts) == 1 and np.array_equal(parts[0].times, times)
+    requests = [request] if is_whole else [request.about(part.items, part.times) for part in parts]
+    for each in requests:
+        each.start_from(start)
+    answers, record = answered_in_parts(list(map(task_of, requests)), running)
+    return answers[0] if is_whole else joined(parts, answers, len(times)), record
 
 
 def expectation(
@@ -94,11 +85,12 @@ def expectation(
             or `Reached`; or a list of these, or a dict of them by label. None stands for the groups
             of a `.net` file.
         time: A time, or a sorted list of times.
-        method: A name, or settings from `jc.methods`. `auto` starts Gillespie's `direct`, and
-            without `paths` it turns to `guided`, `exact` or an unbiased `tau-leap` where they
-            are sooner.
+        method: A name, or settings from `jc.methods`. `auto` takes `exact` where that is
+            quick, or where samples show too little. Otherwise it starts Gillespie's `direct`, and
+            under a tolerance turns to `guided` or an unbiased `tau-leap` where they are sooner.
         allow_bias: Whether `auto` may take `tau-leap` without an exact last level.
-        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        paths: How many to run; `auto` then samples. If no effort is given, a sampler takes 10,000.
+            Work ends at the first limit met.
         rtol: The half-width of the 95% interval to reach, relative to the value.
         atol: The same, absolute.
         seconds: The time to spend, compilation excluded.
@@ -119,10 +111,9 @@ def expectation(
         20
     """
     request = Request(net, of, time, over)
-    request.start_from(start)
-    effort = Effort(paths, rtol, atol, seconds)
-    task = request.task("expectation", method, effort, allow_bias=allow_bias)
-    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
+    effort, running = Effort(paths, rtol, atol, seconds), Running(execution, seed, max_jumps)
+    task_of = methodcaller("task", "expectation", method, effort, allow_bias=allow_bias)
+    answer, record = _answered(request, start, running, task_of)
     return Estimate(xr.Dataset(_arrays(request, answer, 0)), **record)
 
 
@@ -154,11 +145,12 @@ def sensitivity(
         time: A time, or a sorted list of times.
         wrt: The names of parameters, or of species for their initial counts; by default all
             parameters.
-        method: A name, or settings from `jc.methods`. `auto` takes the unbiased method that is
-            soonest by counted work: mostly `guided`, or under a tolerance `exact`.
+        method: A name, or settings from `jc.methods`. `auto` takes `exact` where that is
+            quick, and otherwise the unbiased method that is soonest by counted work.
         allow_bias: Whether `auto` may also take finite differences, or `tau-leap` without an
             exact last level.
-        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        paths: How many to run; `auto` then samples. If no effort is given, a sampler takes 10,000.
+            Work ends at the first limit met.
         rtol: The half-width of the 95% interval to reach, relative to the largest entry by the
             logarithms of the parameters.
         atol: The same, absolute.
@@ -182,10 +174,9 @@ def sensitivity(
     """
     request = Request(net, of, time, over, wrt)
     require_parameters(request.problem)
-    request.start_from(start)
-    effort = Effort(paths, rtol, atol, seconds)
-    task = request.task("sensitivity", method, effort, allow_bias=allow_bias)
-    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
+    effort, running = Effort(paths, rtol, atol, seconds), Running(execution, seed, max_jumps)
+    task_of = methodcaller("task", "sensitivity", method, effort, allow_bias=allow_bias)
+    answer, record = _answered(request, start, running, task_of)
     arrays = _arrays(request, answer, slice(None), "parameter")
     return Estimate(xr.Dataset(arrays | {"at": request.parameter_values()}), **record)
 
@@ -217,10 +208,11 @@ def hessian(
         time: A time, or a sorted list of times.
         wrt: The names of parameters, or of species for their initial counts; by default all
             parameters.
-        method: A name, or settings from `jc.methods`. `auto` is the unbiased `lr` or, under a
-            tolerance, `exact` where that is sooner.
+        method: A name, or settings from `jc.methods`. `auto` takes `exact` where that is
+            quick, and otherwise the unbiased `lr`.
         allow_bias: Whether `auto` takes `cfd2` in place of `lr`. It is far more precise.
-        paths: How many to run; 10,000 if no effort is given. Work ends at the first limit met.
+        paths: How many to run; `auto` then samples. If no effort is given, a sampler takes 10,000.
+            Work ends at the first limit met.
         rtol: The half-width of the 95% interval to reach, relative to the largest entry by the
             logarithms of the parameters.
         atol: The same, absolute.
@@ -245,17 +237,15 @@ def hessian(
     if request.problem.statistics:
         raise ModelError(f"jc.hessian does not apply to {SPREADS}. Use jc.sensitivity.")
     require_parameters(request.problem)
-    request.start_from(start)
     count = len(request.problem.wrt)
     if count > limits.HESSIAN_PARAMETERS:
         raise ModelError(
             f"A Hessian in {count} parameters is past the limit of {limits.HESSIAN_PARAMETERS}. "
             "Name those that matter in wrt."
         )
-    task = request.task(
-        "hessian", method, Effort(paths, rtol, atol, seconds), allow_bias=allow_bias
-    )
-    answer, record = _answered(request, task, Running(execution, seed, max_jumps))
+    effort, running = Effort(paths, rtol, atol, seconds), Running(execution, seed, max_jumps)
+    task_of = methodcaller("task", "hessian", method, effort, allow_bias=allow_bias)
+    answer, record = _answered(request, start, running, task_of)
 
     places = np.zeros((count, count), int)  # Of each second derivative in the reading.
     for entry, (i, j) in enumerate(pairs(count), start=count):

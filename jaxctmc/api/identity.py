@@ -1,6 +1,7 @@
 """The identity of a request, by which a checkpoint knows it. What it hashes must never change."""
 
 import hashlib
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from jaxctmc.symbolic.expression import walk
 from jaxctmc.symbolic.fingerprint import fingerprint
 
 
-def identify(task: Task) -> Identity:
+def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
+    """`others` are answered after it, in the same run."""
     problem = task.problem
     digest = fingerprint(
         problem.model.fingerprint,
@@ -26,6 +28,7 @@ def identify(task: Task) -> Identity:
         problem.wrt,
         _settings(task),
         *_later_parts(problem),
+        *(identify(other).digests[2] for other in others),
     )
     return Identity({1: _format_1_digest(task), 2: digest}, _format_1_doubt(task))
 

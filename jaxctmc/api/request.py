@@ -7,7 +7,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -42,7 +42,7 @@ _RESERVED = """
 """.split()  # noqa: SIM905
 
 
-def checked_times(times: Times) -> np.ndarray:
+def checked_times(times: Times, may_be_endless: bool = False) -> np.ndarray:
     given: Any = list(times) if isinstance(times, Iterator) else times
     count = len(given) if isinstance(given, Sequence) else getattr(given, "size", 1)
     if count > limits.OUTPUT_TIMES:  # Asked first, since a long range would take long to convert.
@@ -53,7 +53,8 @@ def checked_times(times: Times) -> np.ndarray:
         raise ModelError(
             f"Times must be a number or a list of numbers, not {shorten(repr(times))}."
         ) from None
-    if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
+    is_valid = np.isfinite(values) | (may_be_endless & (values == np.inf))
+    if values.ndim > 1 or not len(values) or not is_valid.all():
         raise ModelError("Times must be a finite number, or a flat list of at least one.")
     if values.min() < 0:
         raise ModelError(
@@ -146,7 +147,7 @@ class Request:
         model = definition.model
         self.asked = whole_state(model) if of is WHOLE_STATE else asked(model, of, is_steady)
         found = self.asked.observables
-        moments = checked_times(times)
+        moments = checked_times(times, may_be_endless=bool(self.asked.timed_conditions))
         for observable in found:
             _check_start(observable, moments[0])
         names = listed(wrt, default=definition.parameters)
@@ -217,6 +218,11 @@ class Request:
             ", ".join(f"{name} = {value:g}" for name, value in zip(self.sweep, point, strict=True))
             for point in values
         ]
+
+    def about(self, of: Of, times: Times) -> Request:
+        """The same request about other observables and times."""
+        wrt = cast(Sequence[str], self.labels["parameter"])
+        return Request(self.reduction or self.network, of, times, self.sweep, wrt)
 
     def reserve(self, *names: str) -> None:
         """Refuse a sweep of a name that this result needs for itself."""

@@ -22,7 +22,7 @@ OBSERVABLES = {
     "Correlation": "f, g",
     "Autocorrelation": "f, lags=0:10:11",
     "Reached": "condition",
-    "FirstPassage": "condition",
+    "FirstPassage": "condition, cap=inf",
     "Firings": "reaction",
 }
 
@@ -113,7 +113,7 @@ def _call(kind: str, text: str) -> Any:
         return jc.Firings(int(text) if text.strip().isdecimal() else text.strip())
     formulas, named = [], {}
     for argument in names([text]) or ():
-        if keyword := re.fullmatch(r"(start|lags)\s*=(?!=)\s*\[?(.*?)\]?", argument):
+        if keyword := re.fullmatch(r"(start|lags|cap)\s*=(?!=)\s*\[?(.*?)\]?", argument):
             values = numbers([keyword[2]], keyword[1])
             named[keyword[1]] = single(values) if "[" not in argument else values
         else:

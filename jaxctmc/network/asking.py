@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.checks import real
+from jaxctmc.checks import positive, real
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.model import Model
 from jaxctmc.network.observables import (
@@ -52,12 +53,18 @@ class Asked(NamedTuple):
     timed_conditions: tuple[str, ...] = ()
     # If all are autocorrelations at the same lags, the labels without the lags; and the lags.
     by_lag: tuple[list[str], float | list[float]] | None = None
+    items: tuple[tuple[Item, range], ...] = ()  # Each with the places of its outputs.
 
 
-def _quantities(item: Item) -> list[Quantity]:
+def quantities_in(item: Item) -> list[Quantity]:
     if isinstance(item, _OF_TWO):
         return [item.f, item.g]
     return [item.f] if isinstance(item, (*_OF_ONE, Autocorrelation)) else [item]
+
+
+def cap_of(passage: FirstPassage) -> float:
+    is_endless = passage.cap is None or passage.cap == math.inf
+    return math.inf if is_endless else positive(passage.cap, "cap")
 
 
 def _label(formula: Formula) -> str:
@@ -82,7 +89,7 @@ class _Parser:
         self._pairs: dict[tuple[int, int], int | None] = {}  # The place of each one's product.
         self._parsed: dict[int, Expr] = {}  # By the identity of each formula.
 
-        quantities = [quantity for item in items for quantity in _quantities(item)]
+        quantities = [quantity for item in items for quantity in quantities_in(item)]
         self.passages = [q for q in quantities if isinstance(q, (Reached, FirstPassage))]
         conditions = list(dict.fromkeys(self._formula(p.condition) for p in self.passages))
         self.model, self._has_held = model, {}
@@ -126,7 +133,8 @@ class _Parser:
                 f"{kind} needs a start and a time. For a passage from the steady state, use "
                 "jc.expectation with start='stationary' (--start stationary)."
             )
-        label = f"{kind}({_label(item.condition)})"
+        cap = cap_of(item) if isinstance(item, FirstPassage) else math.inf
+        label = f"{kind}({_label(item.condition)}{f', cap={cap:g}' * math.isfinite(cap)})"
         has_held = self._has_held[self._formula(item.condition)]
         if isinstance(item, Reached):
             return Observable(label, has_held)
@@ -180,7 +188,7 @@ class _Parser:
         return Statistic(label, formula, tuple(reads), is_correlation=True)
 
     def _spread(self, item: Variance | Fano | CV | Covariance | Correlation) -> Statistic:
-        parts = [self._observable(quantity) for quantity in _quantities(item)]
+        parts = [self._observable(quantity) for quantity in quantities_in(item)]
         label = f"{type(item).__name__}({', '.join(part.label for part in parts)})"
         if isinstance(item, Correlation):
             return self._correlation(label, *parts)
@@ -257,7 +265,12 @@ def asked(model: Model, of: Of, is_steady: bool = False) -> Asked:
             "Give at least one observable (--of): a species, a formula or a function (x, p)."
         )
     parser = _Parser(model, items, is_steady)
-    found = [s for pair in zip(items, names, strict=True) for s in parser.statistics_of(*pair)]
+    found: list[Statistic] = []
+    places = []
+    for item, name in zip(items, names, strict=True):
+        first = len(found)
+        found += parser.statistics_of(item, name)
+        places.append(range(first, len(found)))
     conditions = parser.timed_conditions()
     found += [s for c in conditions for s in parser.statistics_of(Reached(c))]
     labels = _distinct([statistic.label for statistic in found])
@@ -276,4 +289,5 @@ def asked(model: Model, of: Of, is_steady: bool = False) -> Asked:
         has_passages=bool(parser.passages),
         timed_conditions=tuple(map(_label, conditions)),
         by_lag=_by_lag(items, names),
+        items=tuple(zip(items, places, strict=True)),
     )

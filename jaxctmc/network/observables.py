@@ -69,22 +69,24 @@ class Reached:
 
 @dataclasses.dataclass(frozen=True)
 class FirstPassage:
-    """An observable: the first time at which a condition holds, or the time asked for if sooner.
+    """An observable: the first time at which a condition holds.
 
-    It warns if some paths have not got there by the last time. A path ends once nothing else is
-    asked of it, so a generous time costs little.
+    Paths run on until they pass, whatever time is asked for, which may be `np.inf`. If some never
+    do, the call is refused.
 
     Args:
         condition: A formula, like `"P >= 100"`, or a function `(x, p)`.
+        cap: If given, a path that has not passed by this time counts as this time.
 
     Example:
         >>> import jaxctmc as jc
-        >>> wait = jc.expectation(jc.models.birth_death(), jc.FirstPassage("X >= 1"), 1e6, seed=1)
+        >>> wait = jc.expectation(jc.models.birth_death(), jc.FirstPassage("X >= 1"), float("inf"))
         >>> round(float(wait), 1)
         0.5
     """
 
     condition: Formula
+    cap: float | None = None
 
 
 @dataclasses.dataclass(frozen=True)

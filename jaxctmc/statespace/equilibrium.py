@@ -10,21 +10,15 @@ from scipy.sparse import csgraph
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.statespace import lines
 from jaxctmc.statespace.balance import Accuracy, deviation, factorised, outflow, stationary_law
+from jaxctmc.statespace.boxes import MOST_WIDENINGS, Box, weight_by_firings
 from jaxctmc.statespace.rate_equations import attractors
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, keys_of, locate, reachable
 
-UNBOUNDED = 2**60  # As the side of a box.
-LEAST_MARGIN, MARGIN_SPREADS = 24, 6  # Of a first box around a count, whose spread is its root.
-MOST_WIDENINGS = 100
-# A side moves out by half the width if more than this much mass is against it, else by a fifth.
-HEAVY_SIDE = 1e-4
 # A box that holds the mass is widened once more, by a factor within these, to fill most of so many
 # states: a second mode may hide beyond a deep valley.
 CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
 LEAST_LOOK, MOST_LOOK = 1.3, 16
 MOST_CLOSED_SETS = 50
-# A reaction may have so many times more of its firings against the sides than the law has mass.
-FIRINGS_SLACK = 1e3
 TAIL_SHARE = 0.1  # Of a box's width: about how far a tail that has died away within it goes on.
 
 
@@ -57,29 +51,10 @@ class Equilibrium(NamedTuple):
         return lost * ranges + self.accuracy.relative * (sizes @ strays)
 
 
-class _Box(NamedTuple):
-    low: np.ndarray
-    high: np.ndarray
-
-    @staticmethod
-    def around(states: np.ndarray) -> "_Box":
-        margin = np.maximum(LEAST_MARGIN, MARGIN_SPREADS * np.sqrt(states)).astype(np.int64)
-        return _Box(np.maximum(states - margin, 0).min(0), (states + margin).max(0))
-
-    @property
-    def width(self) -> np.ndarray:
-        return self.high - self.low + 1
-
-    def grown(self, down: np.ndarray, up: np.ndarray) -> "_Box":
-        low, high = np.maximum(self.low - down, 0), np.minimum(self.high + up, UNBOUNDED)
-        return _Box(low.astype(np.int64), high.astype(np.int64))
-
-
 class _Boxed(NamedTuple):
-    box: _Box
     law: Equilibrium | None  # If it is unique within the box.
-    sides: np.ndarray  # The weight against each, as (low or high, species).
-    weight: float  # Against any.
+    states: np.ndarray
+    cut: np.ndarray  # (state, reaction): the weight against the sides.
 
 
 def _solved(chain: Chain, core: Space, near: np.ndarray) -> lines.Solution:
@@ -122,14 +97,7 @@ def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
     return leaks * np.abs(time)[:, None]
 
 
-def _weights(core: Space, law: np.ndarray) -> np.ndarray:
-    """By state. A box must hold what follows a rare reaction, however little mass that has."""
-    firings = law[:, None] * core.rates
-    shares = np.divide(firings, firings.sum(0), out=np.zeros_like(firings), where=firings > 0)
-    return np.maximum(law, shares.max(1, initial=0) / FIRINGS_SLACK)
-
-
-def _in_box(chain: Chain, start: np.ndarray, box: _Box, limit: int, near: np.ndarray) -> _Boxed:
+def _in_box(chain: Chain, start: np.ndarray, box: Box, limit: int, near: np.ndarray) -> _Boxed:
     space = reachable(chain, start, box.low, box.high, limit)
     sets, law = closed_sets(chain, space), None
     if len(sets) > 1:
@@ -146,20 +114,12 @@ def _in_box(chain: Chain, start: np.ndarray, box: _Box, limit: int, near: np.nda
             boundary_mass=float(escaped + solution.probability @ is_edge),
             tails=is_edge * (1 + TAIL_SHARE * np.ptp(core.states, axis=0).max()) + escaped,
         )
-        mass[sets[0]] = core.cut * _weights(core, solution.probability)[:, None]
-    state, reaction = np.nonzero(mass)
-    outside = space.states[state] + chain.changes[reaction]
-    sides = [mass[state, reaction] @ is_out for is_out in (outside < box.low, outside > box.high)]
-    return _Boxed(box, law, np.stack(sides), float(mass.max(1, initial=0).sum()))
+        weights = np.maximum(solution.probability, weight_by_firings(core, solution.probability))
+        mass[sets[0]] = core.cut * weights[:, None]
+    return _Boxed(law, space.states, mass)
 
 
-def _wider_for_mass(boxed: _Boxed, boundary_mass: float) -> _Box:
-    width, sides = boxed.box.width, boxed.sides
-    steps = np.where(sides > HEAVY_SIDE, width // 2 + 1, width // 5 + 1)
-    return boxed.box.grown(*steps * (sides > boundary_mass / sides.size))
-
-
-def _wider_for_a_look(chain: Chain, box: _Box, states: int) -> _Box | None:
+def _wider_for_a_look(chain: Chain, box: Box, states: int) -> Box | None:
     """As wide as is cheap, if that is wide enough to be worth it."""
     dimension = np.linalg.matrix_rank(chain.changes)
     factor = min(MOST_LOOK, (CHEAP_SHARE * CHEAP_STATES / states) ** (1 / dimension))
@@ -170,11 +130,11 @@ def _wider_for_a_look(chain: Chain, box: _Box, states: int) -> _Box | None:
 
 
 def _widened(
-    chain: Chain, start: np.ndarray, box: _Box, limit: int, boundary_mass: float
-) -> tuple[Equilibrium, _Box]:
+    chain: Chain, start: np.ndarray, box: Box, limit: int, boundary_mass: float
+) -> tuple[Equilibrium, Box]:
     """Widen a box on each side where mass gathers, until almost none does."""
     near = start
-    enough: tuple[Equilibrium, _Box] | None = None  # Kept during the one further look.
+    enough: tuple[Equilibrium, Box] | None = None  # Kept during the one further look.
     for _ in range(MOST_WIDENINGS):
         try:
             boxed = _in_box(chain, start, box, min(limit, CHEAP_STATES) if enough else limit, near)
@@ -185,8 +145,8 @@ def _widened(
         law = boxed.law
         if law is not None:
             near = law.likeliest
-        if law is None or boxed.weight > boundary_mass:
-            enough, box = None, _wider_for_mass(boxed, boundary_mass)
+        if law is None or boxed.cut.max(1, initial=0).sum() > boundary_mass:
+            enough, box = None, box.widened(chain, boxed.states, boxed.cut, boundary_mass)
             continue
         if enough or law.reach is not None:
             return law, box
@@ -202,14 +162,14 @@ def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: floa
     up = lines.upward_reactions(chain)
     if up is not None and (line := lines.whole_line(chain, start, up, limit)) is not None:
         return Equilibrium(line, *lines.solve_in_order(chain, line, up), np.sort(keys_of(line)))
-    law, box = _widened(chain, start, _Box.around(start[None]), limit, boundary_mass)
+    law, box = _widened(chain, start, Box.around(start[None]), limit, boundary_mass)
     if law.reach is not None:
         return law
     found = attractors(chain, start)
     outside = found.states[((found.states < box.low) | (found.states > box.high)).any(1)]
     if not len(outside):
         return law
-    box = _Box.around(np.vstack([start, law.likeliest, found.states]))
+    box = Box.around(np.vstack([start, law.likeliest, found.states]))
     try:
         wider, _ = _widened(chain, start, box, limit, boundary_mass)
     except (TooManyStates, SimulationError):

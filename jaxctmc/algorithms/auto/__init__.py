@@ -1,10 +1,12 @@
 """`auto`: the choice among what the other methods offer. It knows none of them by name."""
 
 import dataclasses
+import functools
 
 from jaxctmc.algorithms import dispatch, registry
 from jaxctmc.algorithms.auto.gradients import choose_gradient
 from jaxctmc.algorithms.auto.rivals import race
+from jaxctmc.algorithms.common.horizons import until_passed
 from jaxctmc.algorithms.method import Answer, Method, Task
 from jaxctmc.algorithms.problem import EVERYTHING
 from jaxctmc.execution.run import Run
@@ -40,7 +42,8 @@ class Auto(Method):
         return dispatch.method_of(leader).identity(leader)
 
     def answer(self, task: Task, run: Run) -> Answer:
-        return race(task, run, choose_gradient if task.question == "sensitivity" else _by_leader)
+        by_contest = functools.partial(until_passed, choose_gradient)
+        return race(task, run, by_contest if task.question == "sensitivity" else _by_leader)
 
 
 METHOD = Auto()

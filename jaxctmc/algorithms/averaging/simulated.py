@@ -26,7 +26,8 @@ from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import Pace, Status, need_of, spend
 from jaxctmc.execution.workers import Worker
-from jaxctmc.statespace.equilibrium import UNBOUNDED, closed_sets
+from jaxctmc.statespace.boxes import UNBOUNDED
+from jaxctmc.statespace.equilibrium import closed_sets
 from jaxctmc.statespace.rate_equations import attractors
 from jaxctmc.statespace.space import Chain, TooManyStates, keys_of, reachable
 from jaxctmc.symbolic.expression import ONE, ZERO

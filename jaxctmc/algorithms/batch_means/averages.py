@@ -168,8 +168,8 @@ class Averages(Batches):
     def _judged(self, steady: Steady, support: np.ndarray, effort: Effort) -> Status:
         status = steady_status(self._problem, steady, effort, student_quantile(self.groups - 1))
         # While a few chains carry the variance, the large values are mostly yet to come.
-        is_thin = (support > 0) & (support < min(STOP_SUPPORT, self.groups / SUPPORTING_SHARE))
-        is_thin = bool(is_thin.any()) or self._would_outgrow_its_floor(self._work)
+        thin = (support > 0) & (support < min(STOP_SUPPORT, self.groups / SUPPORTING_SHARE))
+        is_thin = bool(thin.any()) or self._would_outgrow_its_floor(self._work)
         return status._replace(is_thin=is_thin, work=self._work)
 
     def status(self, effort: Effort) -> Status:

@@ -12,6 +12,7 @@ from jaxctmc.algorithms.common.estimator import (
     Estimator,
     split_choice,
 )
+from jaxctmc.algorithms.common.horizons import until_passed
 from jaxctmc.algorithms.common.outputs import Outputs, freedom_of
 from jaxctmc.algorithms.common.rare.fixed_times import Spent, spend_on
 from jaxctmc.algorithms.common.stepping import soonest
@@ -52,7 +53,7 @@ class SamplingMethod(Method):
         return self.build(task, run)
 
     def answer(self, task: Task, run: Run) -> Answer:
-        return estimate(task, run, self.build(task, run))
+        return until_passed(lambda own, run: estimate(own, run, self.build(own, run)), task, run)
 
 
 class _SampledPaths:

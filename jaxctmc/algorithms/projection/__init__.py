@@ -11,6 +11,7 @@ from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Rival, Ta
 from jaxctmc.algorithms.problem import MOVING_STARTS, PASSAGES, PATH_PRODUCTS, SPREADS, STARTS
 from jaxctmc.algorithms.projection import steady
 from jaxctmc.algorithms.projection.formulas import Formulas
+from jaxctmc.algorithms.projection.mean_passage import EndlessPassage, mean_passage
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.algorithms.projection.timeline import obstacle_in_events
 from jaxctmc.algorithms.projection.transient import Foresight, Transient
@@ -37,6 +38,21 @@ INSTEAD = {
 }
 
 
+def _within(task: Task, run: Run, formulas: Formulas, foresight: Foresight, work: float) -> Answer:
+    """At fixed times, or up to a passage. `work` is in about nanoseconds."""
+    settings = task.settings or Exact()
+    if np.isfinite(task.problem.times[-1]):
+        return Transient(task, run, formulas, foresight).answer(settings, work)
+    states = work / NANOSECONDS * JUMPS_A_SECOND / steady.STATE_JUMPS / task.problem.points
+    limited = Exact(max(int(min(states, settings.max_states)), 1), settings.boundary_mass)
+    try:
+        return mean_passage(task, run, formulas, limited)
+    except TooManyStates:
+        if limited.max_states < settings.max_states:
+            raise TooMuchWork("too many states") from None
+        raise
+
+
 class _GrowingWork(Rival):
     """At fixed times. It tries again once it may take twice the work."""
 
@@ -58,8 +74,9 @@ class _GrowingWork(Rival):
             return None
         self._tried = work
         try:
-            transient = Transient(self._task, self._run, self._formulas, UNDER_AUTO)
-            answer = transient.answer(Exact(), work)
+            answer = _within(self._task, self._run, self._formulas, UNDER_AUTO, work)
+        except EndlessPassage:
+            raise
         except TooMuchWork:
             return None
         except (ModelError, SimulationError):  # More work would not help.
@@ -116,8 +133,7 @@ class Projection(Method):
             return steady.solve(task, task.settings)
         advice = "Use 'auto'." if task.problem.features else f"Use {INSTEAD[task.question]}."
         try:
-            transient = Transient(task, run, Formulas(task), NAMED)
-            return transient.answer(task.settings, MOST_WORK)
+            return _within(task, run, Formulas(task), NAMED, MOST_WORK)
         except TooMuchWork as error:
             raise TooManyStates(
                 f"The method 'exact' needs {error} here: its work is the states, times the "

@@ -75,8 +75,8 @@ def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact)
         work = settings.max_states * STATE_JUMPS / JUMPS_A_SECOND * NANOSECONDS
         try:
             of_pairs = covariances(problem, chain, law, statistics.pairs, work)
-        except TooMuchWork as error:
-            raise TooManyStates(f"The method 'exact' needs {error}. Use 'batch-means'.") from None
+        except TooMuchWork as what:
+            raise TooManyStates(f"The method 'exact' needs {what}. Use 'batch-means'.") from None
         products = (deviations[:, f] * deviations[:, g] for f, g, _ in statistics.pairs)
         value, deviations = np.vstack([value, of_pairs]), np.column_stack([deviations, *products])
     error = np.stack([law.error(measure, deviations) for measure in (law.probability, *slopes)], 1)

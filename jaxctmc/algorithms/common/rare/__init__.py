@@ -219,6 +219,9 @@ class RareOutcomes:
         is_better = forced.reading.variance < np.nan_to_num(
             reading.variance, nan=np.inf, posinf=np.inf
         )
+        if checks := self._problem.checks:  # One path that has not passed refutes the horizon.
+            is_cut = forced.missed.value[..., -checks:, :1] < 0
+            is_better[..., -checks:, :1] = is_cut & (own.reading.value[..., -checks:, :1] == 1)
         takes = is_better & np.isfinite(forced.reading.value)
         covariance = np.where(takes, forced.covariance, own.covariance) * (takes == takes[..., :1])
         both = zip(forced.reading, reading, strict=True)

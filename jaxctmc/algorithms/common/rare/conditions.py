@@ -66,7 +66,7 @@ def rare_comparisons(survey: Survey) -> list[Expr]:
             holds = survey.at([node])[..., 0] > 0
             gained = survey.at([_turned(jump.rate, {node: apply("not", node)})])[..., 0]
             changes_little = not (gained > survey.at([jump.rate])[..., 0]).any()
-            if not changes_little and any(_is_seldom(side.any(-1)) for side in (holds, ~holds)):
+            if not changes_little and any(_is_seldom(side.max(-1)) for side in (holds, ~holds)):
                 found.append(node)
     return [node for node in dict.fromkeys(found) if node not in known and not draws_in([node])]
 

@@ -48,6 +48,7 @@ class Spent(NamedTuple):
     support: np.ndarray  # Of the samples alone, without what the error allows for.
     notes: tuple[str, ...]
     details: dict[str, Json]
+    is_forced: bool  # Whether some entry is that of the importance sample.
 
 
 def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
@@ -164,7 +165,8 @@ class _Accounting:
         is_thin = self._target.thin(reading._replace(support=support), STOP_SUPPORT)
         if (is_thin & (reading.variance > 0)).any():
             task.foresee_rare(SOLVE_WORK)
-        return Spent(reading, means, support, tuple(dict.fromkeys(notes)), rare.details)
+        notes = tuple(dict.fromkeys(notes))
+        return Spent(reading, means, support, notes, rare.details, bool(is_forced.any()))
 
 
 def spend_on(

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,8 +54,14 @@ class Weighted(NamedTuple):
     hits: np.ndarray  # (point, channel): about how many the bias has caused.
 
     def merge(self, other: Weighted) -> Weighted:
-        moments = (a.merge(b) for a, b in zip(self[:3], other[:3], strict=True))
-        return Weighted(*moments, self.sizes + other.sizes, self.hits + other.hits)
+        whole, common = self.whole.merge(other.whole), self.common.merge(other.common)
+        return Weighted(
+            whole,
+            common,
+            self.rare.merge(other.rare),
+            self.sizes + other.sizes,
+            self.hits + other.hits,
+        )
 
 
 class _Paths(NamedTuple):
@@ -115,8 +121,8 @@ class _Reader:
     def paths(self, rows: np.ndarray) -> _Paths:
         ends, biased, statistics = self.ends, self.biased, self.problem.statistics
         at_nodes = self._contributions(rows)
-        values, slopes, scores = (p if p is None else p[:, :, ends] for p in at_nodes[:3])
-        parts = Contributions(values, slopes, scores)
+        slopes, scores = (p if p is None else p[:, :, ends] for p in at_nodes[1:3])
+        parts = Contributions(at_nodes.values[:, :, ends], slopes, scores)
         log_weight, forced = (
             columns.take(rows)[:, :, ends].sum(-1)[..., None, None]
             for columns in (biased.log_weight, biased.forced)
@@ -162,7 +168,7 @@ class _Reader:
         constants = dict(self.problem.constants)
         for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains)):
             by_channel = table.T if self.problem.points > 1 else table[0]
-            constants |= dict(zip(map(name_of, self.channels), by_channel, strict=True))
+            constants |= dict(zip(map(name_of, self.channels.tolist()), by_channel, strict=True))
         sampling = self.fine.sampling(
             stream, self.biased.plan, functools.partial(self.summary, bias)
         )
@@ -180,7 +186,7 @@ def _gains(reader: _Reader, is_on: np.ndarray, exposures: np.ndarray, horizon: f
 
 
 def _joined(blocks: list[_Paths]) -> _Paths:
-    def joined(arrays: tuple) -> np.ndarray | None:
+    def joined(arrays: tuple) -> Any:
         return None if arrays[0] is None else np.concatenate(arrays)
 
     parts, *others = zip(*blocks, strict=True)

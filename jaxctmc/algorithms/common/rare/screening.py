@@ -42,7 +42,9 @@ def changed_by(jump: Jump) -> list[str]:
 def live_jumps(survey: Survey) -> np.ndarray:
     """A mask of those whose reactants can come to be, and whose rate constant is not 0."""
     system, problem = survey.system, survey.problem
-    is_live = (survey.rates > 0).any((0, 1, 2)) | [bool(jump.takes) for jump in system.jumps]
+    is_live = np.logical_or(
+        (survey.rates > 0).any((0, 1, 2)), [bool(j.takes) for j in system.jumps]
+    )
     if is_live.all() or problem.tables is not None:
         return np.ones_like(is_live)
     given = (name for starts in problem.starts for name in starts.variables)

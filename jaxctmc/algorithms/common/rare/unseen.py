@@ -99,7 +99,7 @@ class Unseen:
     def _steps(self) -> np.ndarray:
         """(point, time, observable). An integral's lasts for as long as paths keep moving."""
         problem, survey = self._problem, self._survey
-        moving = survey.integral(survey.rates.any(-1, keepdims=True)).mean(0)
+        moving = survey.integral(survey.rates.sum(-1, keepdims=True) > 0).mean(0)
         steps = np.ones((problem.points, len(problem.times), len(problem.observables)))
         for o, (observable, f) in enumerate(
             zip(problem.observables, problem.expressions, strict=True)

@@ -1,0 +1,103 @@
+"""`exact` for a mean passage time: the sum of the times spent in the states before the passage."""
+
+import math
+
+import numpy as np
+
+from jaxctmc.algorithms.common.doubts import lost_entries
+from jaxctmc.algorithms.common.estimator import Estimator
+from jaxctmc.algorithms.common.targets import blanked
+from jaxctmc.algorithms.method import Answer, Task
+from jaxctmc.algorithms.projection.formulas import Entry, Formulas, splits
+from jaxctmc.algorithms.projection.opening import Opening
+from jaxctmc.algorithms.projection.settings import Exact
+from jaxctmc.algorithms.projection.timeline import Timeline
+from jaxctmc.algorithms.projection.tolerance import NORMAL_FREEDOM
+from jaxctmc.errors import FOR_ENDLESS_PASSAGE, SimulationError
+from jaxctmc.execution.readings import Means, Reading
+from jaxctmc.execution.run import Run
+from jaxctmc.statespace.absorption import Absorption, absorption
+from jaxctmc.statespace.balance import outflow
+from jaxctmc.statespace.space import Chain
+from jaxctmc.statespace.uniformisation import StateSet, carried
+
+# Of the probability that may be lost: one path that is lost takes the whole wait with it.
+LOST_SHARE = 1e-3
+
+
+class EndlessPassage(SimulationError):
+    """Some paths never pass, so the mean is infinite."""
+
+
+def _times(
+    formulas: Formulas, chain: Chain, opening: Opening, found: Absorption
+) -> dict[Entry, np.ndarray]:
+    """By state, with their derivatives. One that opens a way which is closed is NaN."""
+    space = found.space
+    times: dict[Entry, np.ndarray] = {}
+    places = StateSet(space.states).find(opening.states)
+    starts = carried(opening.measures, places, len(space.states))
+    for entry, source in zip(formulas.entries, starts, strict=True):
+        for of_rates, of_times in splits(entry):
+            if own := formulas.slopes.get(of_rates):
+                slopes = np.zeros_like(space.rates)
+                slopes[:, own.reactions] = chain.at(own.formulas, space.states)
+                slopes[(space.rates == 0) & (slopes != 0)] = np.nan
+                exits = np.where(space.targets < 0, slopes, 0).sum(1)
+                source = source - outflow(space, slopes) @ times[of_times] - exits * times[of_times]
+        times[entry] = found.solve(source)
+    return times
+
+
+def _at(formulas: Formulas, run: Run, point: int, settings: Exact) -> tuple[np.ndarray, Absorption]:
+    """The values and the errors, by entry."""
+    problem = formulas.problem
+    constants = problem.constants_at(point)
+    opening = Opening.of(formulas, Timeline(formulas, constants, run).start, point)
+    chain, allowed = formulas.chain(constants), LOST_SHARE * settings.boundary_mass
+    found = absorption(
+        chain,
+        opening.states,
+        opening.measures[0],
+        lambda states: chain.at(problem.expressions[-1:], states)[:, 0] != 0,
+        settings.max_states,
+        allowed,
+    )
+    if found.never > allowed:
+        raise EndlessPassage(
+            f"With a probability of at least {found.never:.2g} a path never passes, so the mean "
+            f"passage time is infinite. {FOR_ENDLESS_PASSAGE}"
+        )
+    times = _times(formulas, chain, opening, found)
+    scales = [abs(constants[key]) or 1.0 for key in problem.wrt]
+    values = [own.sum() for own in times.values()]
+    of_mean = (found.lost + opening.lost) * 2 * found.longest + found.rounding * values[0]
+    sizes = np.array([np.abs(own).sum() for own in times.values()])
+    errors = of_mean / np.array([math.prod(scales[i] for i in entry) for entry in times])
+    errors = errors + np.nan_to_num(sizes * of_mean / values[0]) * (np.arange(len(sizes)) > 0)
+    return np.array([values, errors]), found
+
+
+def mean_passage(task: Task, run: Run, formulas: Formulas, settings: Exact) -> Answer:
+    """Its last output is the chance to have passed, and the others are all the one time."""
+    problem = task.problem
+    numbers, found = zip(
+        *(_at(formulas, run, i, settings) for i in range(problem.points)), strict=True
+    )
+    shape = 2, problem.points, 1, len(problem.labels), len(formulas.entries)
+    value, error = np.array(np.broadcast_to(np.swapaxes(numbers, 0, 1)[:, :, None, None], shape))
+    value[:, :, -1], error[:, :, -1] = np.eye(1, shape[-1]), 0
+    asked = np.s_[..., bool(task.order) :]
+    reading = Reading(value[asked], error[asked] ** 2, np.full_like(value[asked], np.inf))
+    reading = blanked(task, formulas.blocked, reading)
+    details = {
+        "states": max(len(each.space.states) for each in found),
+        "boundary_mass": float(max(each.lost for each in found)),
+        "unbiased": True,
+        "degrees_of_freedom": NORMAL_FREEDOM,
+    }
+    notes = tuple(
+        lost_entries(task, Estimator(settings.name, (), blocked=formulas.blocked), reading)
+    )
+    means = Means.known(value[..., :1], error[..., :1]) if task.order else None
+    return Answer(settings.name, reading, 0, details, notes, means=means)
