@@ -124,13 +124,25 @@ PUBLISHED = {  # Numbers in BioModels, with a horizon and two values of molecule
 HELD = {47: ["CaER"]}  # It starts at 0 and is drawn on, so as a count it is refused.
 
 
+def _at_large_counts(file: Path) -> str:
+    """Its SBML, with A^2 for the A (A - 1) of a reaction that takes two A."""
+    import libsbml
+
+    document = libsbml.readSBML(str(file))
+    for reaction in document.getModel().getListOfReactions():
+        for name in (r.species for r in reaction.getListOfReactants() if r.stoichiometry == 2):
+            law = reaction.getKineticLaw()
+            law.setFormula(law.getFormula().replace(f"({name} - 1)", name))
+    return libsbml.writeSBMLToString(document)
+
+
 def by_roadrunner(
     file: Path, net: jc.Network, horizon: float, options: dict[str, Any]
 ) -> tuple[list[str], np.ndarray]:
     """The names of what changes, and its solution at 21 times, in molecules."""
     import roadrunner
 
-    model, peer = definition_of(net).model, roadrunner.RoadRunner(str(file))
+    model, peer = definition_of(net).model, roadrunner.RoadRunner(_at_large_counts(file))
     peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-14
     peer.integrator.maximum_num_steps = 10**6
     flowing = [name for name in model.derived if name not in model.rules]

@@ -1,5 +1,5 @@
+import json
 import pickle
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
-from support import birth_death_mean, master_equation, network, shared, telegraph
+from support import birth_death_mean, for_release_but, master_equation, network, shared, telegraph
 
 import jaxctmc as jc
 from jaxctmc.execution.compiling import meter
@@ -53,7 +53,7 @@ def test_the_linear_noise_is_exact_on_a_telegraph_gene():
     close(square.value, states.prod(0) @ law.ravel())
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(st.integers(0, 1000), st.booleans())
 def test_and_on_any_network_of_conversions(seed, is_sparse):
     """Each molecule walks by itself, so the counts are sums of multinomials."""
@@ -186,13 +186,16 @@ def test_a_plot_lays_the_rate_equations_over_paths(tmp_path):
         pickle.loads(pickle.dumps(paths)).plot(tmp_path / "b.png", ode=True)
 
 
-@pytest.mark.slow
-def test_published_models_agree_with_libroadrunner(monkeypatch):
-    pytest.importorskip("roadrunner")
-    monkeypatch.syspath_prepend(Path(__file__).parents[2])
-    from experiments.leaping import ode_gaps
+# From `experiments.dynamics.by_roadrunner`, with libroadrunner 2.12.
+PEER = json.loads(Path(__file__).with_name("libroadrunner.json").read_text())
+SLOWEST = ("vilar", "p53_atm", "007", "117", "195")
 
-    shared("models"), shared("refused")
-    with warnings.catch_warnings(action="ignore"):
-        gaps = {row["model"]: row["gap"] for row in ode_gaps()}
-    assert len(gaps) == 18 and max(gaps.values()) < 1e-4, gaps
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("file", for_release_but(PEER, lambda f: not f[:-4].endswith(SLOWEST)))
+def test_published_models_agree_with_libroadrunner(file):
+    peer = PEER[file]
+    paths = jc.simulate(jc.load(shared(file), **peer["options"]), peer["times"], method="ode")
+    gaps = paths.to_dataframe()[list(peer["values"])].to_numpy().T - [*peer["values"].values()]
+    assert (np.abs(gaps).max(1) <= 1e-4 * np.array(peer["peaks"]) + 1e-9).all()

@@ -7,14 +7,11 @@ from jaxctmc import methods, models
 from jaxctmc.algorithms.projection import steady
 
 
-@pytest.mark.filterwarnings("ignore::jaxctmc.ResultWarning")
-def test_toggle_on_a_short_budget_is_right_or_warns():
+@pytest.mark.slow
+def test_a_toggle_that_starts_in_one_mode_has_the_mean_of_both():
     net = models.toggle().with_values({"A": 50})
-    result = jc.stationary(net, "A", method="batch-means", seconds=0.1, seed=1)
-    assert (
-        result.notes
-        or abs(result.value - jc.stationary(net, "A", method="exact").value) < 4.5 * result.stderr
-    )
+    exact = jc.stationary(net, "A", method="exact").value
+    agrees(jc.stationary(net, "A", method="batch-means", rtol=0.03, seed=1), exact, 0.03)
 
 
 def test_a_solve_that_may_fail_gets_only_a_share_of_the_seconds(monkeypatch):

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,7 +13,7 @@ from jaxctmc.symbolic.evaluate import Values
 from jaxctmc.symbolic.expression import ZERO, Expr
 
 Product = Callable[[sparse.csr_array, np.ndarray], np.ndarray]
-Matrix = np.ndarray | sparse.sparray
+Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
 def finite(values: np.ndarray) -> np.ndarray:
