@@ -90,7 +90,7 @@ def summary(table: pd.DataFrame, keys: list[str]) -> Iterable[Row]:
 
 
 def differential(lab: Lab) -> None:
-    wanted, each, rows = lab.size(100, 2000), lab.size(3, 10), []
+    wanted, each, rows = lab.size(100, 2000), lab.size(5, 20), []
     workers, seeds = os.cpu_count() or 1, itertools.count(FIRST_SEED)
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(workers, context) as pool:

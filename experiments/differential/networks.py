@@ -6,6 +6,7 @@ Each rate is written twice: as a formula for the package, and as a function for 
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -46,6 +47,7 @@ class Structure:
     reactions: list[Reaction]
     kinds: dict[str, str]  # Of the parameters, as keys of `RANGES`.
     event: Event | None = None
+    wrt: str = ""  # The parameter of its gradients. One serves them all, to save compiling.
 
     @property
     def counts(self) -> list[str]:
@@ -158,6 +160,17 @@ def _add_features(net: Structure, random: np.random.Generator) -> None:
             net.starts[net.event.species] = 0
 
 
+def _acting(net: Structure) -> list[str]:
+    """The parameters that may move the last species smoothly."""
+    names = {net.counts[-1]}
+    for _ in net.starts:
+        acting = [r for r in net.reactions if not names.isdisjoint(r.change)]
+        names |= {name for r in acting for name in re.findall(r"\w+", f"{r.rate.text} {r.burst}")}
+        names |= {"w" for r in acting if r.driver == "cycle"}
+    names |= {str(net.starts[s]) for s in names & {*net.starts} if net.is_timed}
+    return [name for name, kind in net.kinds.items() if name in names and kind != "count"]
+
+
 def structure(random: np.random.Generator) -> Structure:
     size = int(random.integers(1, 4))
     switches = ["G", "H"][: random.integers(size == 3, size)]
@@ -169,4 +182,5 @@ def structure(random: np.random.Generator) -> Structure:
     for s in counts:
         net.reactions += [_production(net, s, random), *_losses(net, s, random)]
     _add_features(net, random)
+    net.wrt = str(random.choice(_acting(net)))
     return net

@@ -81,7 +81,7 @@ def _moment(net: Structure, kind: str, values: Values, random: np.random.Generat
     s, is_steady, wrt, step = net.counts[-1], kind.startswith("steady"), None, None
     moved = dict(values)
     if kind.endswith("gradient"):
-        wrt = str(random.choice([name for name, of in net.kinds.items() if of != "count"]))
+        wrt = net.wrt
         moved[wrt] += 1j * (step := STEP * values[wrt])
     chain = Oracle(net, moved, np.inf if is_steady else HORIZON)
     law = chain.steady() if is_steady else chain.advanced(chain.start(), 0)
