@@ -107,6 +107,9 @@ class Rival(Protocol):
     """A method that `auto` tries as a simulation proves long."""
 
     is_solver: ClassVar[bool] = False  # If so, it draws no samples, and misses nothing rare.
+    only_if_rare: ClassVar[bool] = (
+        False  # If so, it waits until samples show too little, then leads.
+    )
 
     def within(self, jumps: float) -> Answer | None:
         """Its answer, if it can give one for about the work of so many jumps."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 UPPER_LEVEL = 0.975  # Of a 95% interval.
 Z95 = 1.959963984540054  # The normal quantile at that level.
+NORMAL_FREEDOM = 10**9  # For an error that is no sample's spread: Student's t does not apply.
 SUPPORT = 10  # Fewer effective samples than this cannot support an interval.
 STOP_SUPPORT = 25  # Stopping on fewer effective samples than this would favour lucky runs.
 UNSEEN = -1.0  # The support of an entry that rests on a reaction which has yet to fire.

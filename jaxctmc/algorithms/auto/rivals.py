@@ -29,10 +29,11 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
     if run.began_in_format_1:
         return simulate(task, run)
 
-    def ask_rivals(jumps: float, only_solvers: bool = False) -> None:
-        for rival, phase in rivals:
-            if only_solvers and not rival.is_solver:
-                continue
+    def ask_rivals(jumps: float, is_rare: bool = False) -> None:
+        asked = [
+            (r, phase) for r, phase in rivals if (r.is_solver if is_rare else not r.only_if_rare)
+        ]
+        for rival, phase in sorted(asked, key=lambda pair: not pair[0].only_if_rare):
             with run.progress.during(phase):
                 answer = rival.within(jumps)
             if answer is not None:

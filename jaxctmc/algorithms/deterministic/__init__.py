@@ -1,9 +1,12 @@
 """`ode` and `lna`: the rate equations, and the linear noise approximation around them."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxctmc.algorithms.common.trajectories import Drawn
-from jaxctmc.algorithms.method import Answer, Method, Obstacle, Task
+from jaxctmc.algorithms.deterministic.closed import ClosedMoments
+from jaxctmc.algorithms.method import Answer, Method, Obstacle, Rival, Task
 from jaxctmc.algorithms.problem import DELAYS, FEATURES, SPREADS
 from jaxctmc.execution.progress import SOLVING
 from jaxctmc.execution.readings import Means, Reading
@@ -32,6 +35,11 @@ class Deterministic(Method):
         if task.name == "lna":
             return obstacle_to_noise(problem)
         return Obstacle(SPREADS) if SPREADS in problem.features else None
+
+    def rival(self, task: Task, run: Run) -> Rival | None:
+        own = dataclasses.replace(task, name="lna" if task.problem.statistics else "ode")
+        is_served = task.question in ("expectation", "sensitivity") and not task.problem.reduction
+        return ClosedMoments(own) if is_served and not task.asks_for_samples else None
 
     def answer(self, task: Task, run: Run) -> Answer:
         from jaxctmc.algorithms.deterministic import answers, gradients, validity

@@ -67,15 +67,15 @@ class Observed:
             values[:, place] = (sums[:, ends] - before) / spans
         return problem.statistics.of_entries(values.T) if problem.statistics else values.T
 
-    def __call__(self, lanes: Lanes) -> np.ndarray:
-        solved = self._limit.solve(lanes, self._problem.grid, ACCURACY)
+    def __call__(self, lanes: Lanes, accuracy: Accuracy) -> np.ndarray:
+        solved = self._limit.solve(lanes, self._problem.grid, accuracy)
         with np.errstate(all="ignore"):
             return np.concatenate(list(map(self._read, solved)))
 
 
-def means(problem: Problem, has_noise: bool) -> np.ndarray:
+def means(problem: Problem, has_noise: bool, accuracy: Accuracy = ACCURACY) -> np.ndarray:
     """As a reading's value."""
-    return Observed(problem, has_noise)(Lanes(np.arange(problem.points)))
+    return Observed(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
 
 
 def trajectories(problem: Problem, has_noise: bool) -> Drawn:

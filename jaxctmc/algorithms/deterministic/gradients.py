@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxctmc.algorithms.common.limit import Lanes
 from jaxctmc.algorithms.common.smoothness import influence
-from jaxctmc.algorithms.deterministic.answers import Observed
+from jaxctmc.algorithms.deterministic.answers import ACCURACY, Observed
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.statespace.limit.equations import Equations
+from jaxctmc.statespace.limit.solver import Accuracy
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of, walk
 
@@ -48,12 +49,14 @@ def _shifts(problem: Problem, equations: Equations) -> np.ndarray:
     return np.where(values == 0, from_zero, ASIDE * values * np.array([1, -1]))
 
 
-def gradients(problem: Problem, has_noise: bool, means: np.ndarray) -> tuple[np.ndarray, list[str]]:
+def gradients(
+    problem: Problem, has_noise: bool, means: np.ndarray, accuracy: Accuracy = ACCURACY
+) -> tuple[np.ndarray, list[str]]:
     """As (point, time, output, parameter), with a note for each parameter by which one is NaN."""
     observed = Observed(problem, has_noise, differentiates=True)
     shifts = _shifts(problem, observed.equations)
     points, by, _ = np.indices(shifts.shape).reshape(3, -1)
-    found = observed(Lanes(points, by, shifts.ravel()))
+    found = observed(Lanes(points, by, shifts.ravel()), accuracy)
     # (side, point, time, output, parameter)
     values, slopes = found.reshape(*shifts.shape, *found.shape[1:]).transpose(5, 2, 0, 3, 4, 1)
     parameters = problem.wrt_values[:, None, None]

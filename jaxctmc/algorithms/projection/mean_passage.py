@@ -12,9 +12,8 @@ from jaxctmc.algorithms.projection.formulas import Entry, Formulas, splits
 from jaxctmc.algorithms.projection.opening import Opening
 from jaxctmc.algorithms.projection.settings import Exact
 from jaxctmc.algorithms.projection.timeline import Timeline
-from jaxctmc.algorithms.projection.tolerance import NORMAL_FREEDOM
 from jaxctmc.errors import FOR_ENDLESS_PASSAGE, SimulationError
-from jaxctmc.execution.readings import Means, Reading
+from jaxctmc.execution.readings import NORMAL_FREEDOM, Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.statespace.absorption import Absorption, absorption
 from jaxctmc.statespace.balance import outflow

@@ -25,13 +25,12 @@ from jaxctmc.algorithms.projection.tolerance import (
     DEFAULT_RTOL,
     MOST_ENLARGEMENTS,
     NEGLIGIBLE,
-    NORMAL_FREEDOM,
     smaller,
 )
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError, shorten
 from jaxctmc.execution.histogram import Law
-from jaxctmc.execution.readings import Z95
+from jaxctmc.execution.readings import NORMAL_FREEDOM, Z95
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.starts import FromLaw

@@ -6,7 +6,6 @@ MOST_ENLARGEMENTS = 3
 # at least 100, and at most squares it.
 AIM, LEAST_CUT, LEAST_LOST = 0.1, 1e-2, 1e-250
 NEGLIGIBLE = 1e-70  # An error that meets any tolerance, even one relative to a value of 0.
-NORMAL_FREEDOM = 10**9  # The error is no sample's spread, so Student's t does not apply.
 
 
 def smaller(lost: float, excess: float) -> float:

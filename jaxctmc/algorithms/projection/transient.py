@@ -24,12 +24,11 @@ from jaxctmc.algorithms.projection.tolerance import (
     DEFAULT_RTOL,
     MOST_ENLARGEMENTS,
     NEGLIGIBLE,
-    NORMAL_FREEDOM,
     smaller,
 )
 from jaxctmc.checks import check_size
 from jaxctmc.execution.histogram import Law
-from jaxctmc.execution.readings import Means, Reading
+from jaxctmc.execution.readings import NORMAL_FREEDOM, Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.statespace.outlook import outlooks

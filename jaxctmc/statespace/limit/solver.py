@@ -38,6 +38,7 @@ Curve = Callable[[np.ndarray | float], np.ndarray]
 class Accuracy(NamedTuple):
     tolerance: float  # Relative, on one step.
     most_steps: int
+    least_amount: float = LEAST_AMOUNT
 
 
 class Solution(NamedTuple):
@@ -87,7 +88,7 @@ class Solver:
         self._start(program.starts, constants)
         self._peaks = self._state[0, formulas.parts.means].copy()
         starts = np.abs(self._peaks[np.abs(self._peaks) > LEAST_START])
-        self._least = accuracy.tolerance * LEAST_AMOUNT * starts.min(initial=1)
+        self._least = accuracy.tolerance * accuracy.least_amount * starts.min(initial=1)
         self._atol = np.full_like(self._flat, self._least)
         self._field.by_lane(self._atol)[1:] /= np.maximum(sizes, 1)
         self._grid = np.zeros(0)
