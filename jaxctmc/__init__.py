@@ -41,6 +41,7 @@ _HOMES = {
     "api.fixed_times": ("expectation", "hessian", "sensitivity"),
     "api.likelihood": ("loglikelihood", "posterior"),
     "api.simulate": ("simulate",),
+    "api.starts": ("StartAt",),
     "api.stationary": ("stationary",),
 }
 __all__ = [
@@ -65,6 +66,7 @@ __all__ = [
     "Reaction",
     "ResultWarning",
     "SimulationError",
+    "StartAt",
     "TimeAverage",
     "Trajectories",
     "Variance",
@@ -94,6 +96,7 @@ if TYPE_CHECKING:
     from jaxctmc.api.fixed_times import expectation, hessian, sensitivity
     from jaxctmc.api.likelihood import loglikelihood, posterior
     from jaxctmc.api.simulate import simulate
+    from jaxctmc.api.starts import StartAt
     from jaxctmc.api.stationary import stationary
     from jaxctmc.errors import ModelError, ResultWarning, SimulationError
     from jaxctmc.execution.settings import Execution

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxctmc.algorithms.method import Answer
 from jaxctmc.api.answering import Running, answered_by_point
+from jaxctmc.api.endings import marks
 from jaxctmc.api.request import WHOLE_STATE, Choice, Names, Request, Sweep, Times, listed
-from jaxctmc.api.starts import STATIONARY, Start
+from jaxctmc.api.starts import STATIONARY, Start, time_of
 from jaxctmc.api.stationary import ANY_TIME, check_steady
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError
@@ -100,4 +101,6 @@ def distribution(
     answers, record = answered_by_point(task, Running(execution, seed, max_jumps), request.points)
     tables = [table for answer in answers for table in _tables(answer, times)]
     places = request.labelled(np.arange(len(tables)).reshape(-1, times), "time")
+    if not is_steady:
+        record["details"] |= marks(request.problem.model, time_of(start))
     return Distribution(dataset(tables, places, names), **record)

@@ -15,14 +15,15 @@ from jaxctmc import limits
 from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.method import Settings, Task
 from jaxctmc.algorithms.problem import PASSAGES, PATH_PRODUCTS, Problem, Reduction, Subject
-from jaxctmc.api.starts import Start, with_start
+from jaxctmc.api.starts import Start, time_of, with_start
 from jaxctmc.checks import check_size, real
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.execution.settings import Effort
 from jaxctmc.network.asking import asked, whole_state
+from jaxctmc.network.beginnings import from_time
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import initial
-from jaxctmc.network.network import Network, definition_of
+from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable, Of
 
 if TYPE_CHECKING:
@@ -146,7 +147,7 @@ class Request:
         definition = definition_of(self.network)
         model = definition.model
         self.asked = whole_state(model) if of is WHOLE_STATE else asked(model, of, is_steady)
-        found = self.asked.observables
+        self._of, found = of, self.asked.observables
         moments = checked_times(times, may_be_endless=bool(self.asked.timed_conditions))
         for observable in found:
             _check_start(observable, moments[0])
@@ -235,8 +236,19 @@ class Request:
             return
         if self.reduction:
             raise ModelError(f"start= does not apply to {self.reduction.description}.")
-        own = definition_of(self.network).model.with_counts_given(self._swept)
-        self.problem, self._notes = with_start(self.problem, own, start, self._swept, shows_all)
+        if time := time_of(start):
+            self._count_time_from(time)
+        found = with_start(self.problem, self.network, start, self._swept, shows_all)
+        self.problem, self._notes = found
+
+    def _count_time_from(self, time: float) -> None:
+        was, before = definition_of(self.network), self.problem
+        self.network = network_of(Definition(from_time(was.model, time), was.parameters, was.given))
+        later = self.about(self._of, before.times)
+        self.problem = later.problem
+        if before.observables is not self.asked.observables:  # Those of a law, which are species.
+            self.problem = dataclasses.replace(self.problem, observables=before.observables)
+        self.asked = later.asked
 
     def refuse_reduction(self, function: str, instead: str) -> None:
         if self.reduction is not None:

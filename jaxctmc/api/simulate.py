@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxctmc.algorithms.common.trajectories import Drawn, path_bytes
 from jaxctmc.algorithms.problem import Problem, Subject
-from jaxctmc.api.answering import Running, answered
+from jaxctmc.api.answering import DEFAULT_MAX_JUMPS, Running, answered
+from jaxctmc.api.endings import HIDDEN, State, marks, with_rerun
 from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times
-from jaxctmc.api.starts import Start
+from jaxctmc.api.starts import Start, time_of
 from jaxctmc.checks import check_size, one_of
 from jaxctmc.errors import ModelError, ResultWarning
 from jaxctmc.execution.settings import Effort, Execution
@@ -67,6 +68,22 @@ def _rate_equations(net: Network, horizon: float, over: Sweep) -> Trajectories:
         return simulate(net, np.linspace(0, horizon, CURVE_TIMES), method="ode", over=over)
 
 
+def last_states(
+    net: Subject,
+    times: Times,
+    paths: int,
+    method: Choice,
+    seed: int,
+    start: Start = None,
+    max_jumps: float = DEFAULT_MAX_JUMPS,
+) -> State:
+    """Of the paths that `simulate` gives, with all that its result does not show."""
+    request = Request(net, WHOLE_STATE, times)
+    request.start_from(start, shows_all=True)
+    task = request.task("simulate", method, Effort(paths), keep="state")
+    return answered(task, Running(None, seed, max_jumps))[0].content.state or {}
+
+
 def simulate(
     net: Subject,
     times: Times,
@@ -98,7 +115,7 @@ def simulate(
         seconds: The time to spend, compilation excluded.
         over: Values to sweep, by the name of a parameter or species. Each adds a dimension.
         start: Where paths are at time 0: `"stationary"`, a `Distribution`, or the last states of
-            `Trajectories`. By default, at the model's initial counts.
+            `Trajectories`; or a `StartAt`. By default, at the model's initial counts.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
         max_jumps: A path that makes more is taken for a runaway, and raises an error.
         execution: Threads, devices, a cluster or a checkpoint.
@@ -139,7 +156,15 @@ def simulate(
         species = len(problem.model.species)
         return data.merge(jump_arrays(jumps, problem.system(), species, problem.points))
 
+    @functools.cache  # Or each run in a chain would repeat all before it.
+    def rerun(count: int, name: str) -> State:
+        own = name if isinstance(method, str) else method
+        return last_states(net, problem.times, count, own, record["seed"], start, max_jumps)
+
+    record["details"] |= marks(problem.model, time_of(start))
     result = Trajectories(labelled_on_demand(labelled), **record)
+    if HIDDEN in result.details:
+        with_rerun(result, rerun)
     if start is not None:
         return result
     solve = functools.partial(_rate_equations, request.network, problem.times[-1], request.sweep)

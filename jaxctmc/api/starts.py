@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Set
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -13,11 +13,15 @@ from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.common.steady import is_settled
 from jaxctmc.algorithms.method import Task
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.api.endings import CLOCK_AT_START, HIDDEN, UNDER_WAY, State, check_queues, whole_state
+from jaxctmc.checks import real
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.starts import FromLaw, FromSample
-from jaxctmc.network.beginnings import held
+from jaxctmc.execution.under_way import PREFIX
+from jaxctmc.network.beginnings import held, input_variables, reads_time
 from jaxctmc.network.model import Model, initial, unvaried, varying
+from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.trajectories import Trajectories
 from jaxctmc.symbolic.expression import sym
@@ -26,7 +30,40 @@ if TYPE_CHECKING:
     from jaxctmc.results.distribution import Distribution
 
 STATIONARY = "stationary"
-Start: TypeAlias = "str | Trajectories | Distribution | None"
+Start: TypeAlias = "str | Trajectories | Distribution | StartAt | None"
+
+
+@dataclasses.dataclass(frozen=True)
+class StartAt:
+    """A `start=` that says what time it then is in the model.
+
+    The model's timed events up to that time have run, and its inputs and rates go on from there.
+    The times that are asked for still count from the start.
+
+    Args:
+        states: `Trajectories`, whose last states are taken, or a `Distribution`.
+        time: The model's time. With 0, its schedule begins again.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> net = jc.models.birth_death()
+        >>> start = jc.StartAt(jc.simulate(net, 5, paths=100, seed=1), time=5)
+        >>> start.time
+        5.0
+    """
+
+    states: Trajectories | Distribution
+    time: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "time", real(self.time, "The time of a start"))
+        if not 0 <= self.time < np.inf:
+            raise ModelError(f"The time of a start must be 0 or more, not {self.time:g}.")
+
+
+def time_of(start: Start) -> float | None:
+    """In the model, if it is given."""
+    return start.time if isinstance(start, StartAt) else None
 
 
 def check_one_law(problem: Problem) -> None:
@@ -42,22 +79,32 @@ def check_one_law(problem: Problem) -> None:
         )
 
 
-def _from_paths(model: Model, paths: Trajectories) -> FromSample:
+def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
+    """`kept` are the variables that go on from where they were."""
     if "counts" not in paths.data:
         raise ModelError("start= needs the paths themselves, and this result kept only moments.")
     counts, derived = (part.isel(time=-1) for part in (paths.counts, paths.derived))
     if counts.ndim > 2:
         raise ModelError("start= takes the paths of one point, and these are of a sweep.")
-    rules = [name for name in derived["quantity"].values if varying(name) in model.dynamic]
-    variables = (*map(str, counts["species"].values), *map(varying, rules))
-    states = np.hstack([counts.values.round(), derived.sel(quantity=rules).values])
-    return FromSample(variables, states, np.arange(len(states))[:, None])
+    state = dict(zip(map(str, counts["species"].values), counts.values.round().T, strict=True))
+    hidden = kept & set(paths.details.get(HIDDEN, ()))
+    if hidden:
+        whole = whole_state(paths, state, net)
+        state |= {v: whole[v] for v in whole if v in hidden or v.startswith(PREFIX)}
+    dynamic = definition_of(net).model.dynamic
+    rules = (name for name in derived["quantity"].values if varying(name) in dynamic)
+    return state | {varying(name): derived.sel(quantity=name).values for name in rules}
 
 
 def _from_law(law: Distribution) -> FromLaw | FromSample:
     from jaxctmc.results.distribution import only_table
 
     table = only_table(law, "start=")
+    if UNDER_WAY in law.details.get(HIDDEN, ()):
+        raise ModelError(
+            "A law holds nothing of what is delayed and still under way. Start from the paths of "
+            "jc.simulate."
+        )
     if table.lost == np.inf:
         raise ModelError("This law is of no steady state, and its error is infinite.")
     states = table.states.astype(float)
@@ -66,35 +113,70 @@ def _from_law(law: Distribution) -> FromLaw | FromSample:
     return FromSample(tuple(law.species), states, table.members())
 
 
-def _given_starts(model: Model, start: object) -> FromLaw | FromSample:
+def _check_clock(model: Model, start: Trajectories | Distribution) -> None:
+    """A schedule that has partly run may go on, or begin again."""
+    if CLOCK_AT_START not in start.details or not reads_time(model):
+        return
+    end = start.details[CLOCK_AT_START] + start.data["time"].values.max()
+    if 0 < end < np.inf:
+        raise ModelError(
+            f"The model depends on time, and the start is from time {end:.15g}. To go on from "
+            f"then, give start=jc.StartAt(..., {end:.15g}) (--start FILE@{end:.15g}). To begin the "
+            "schedule again, with its doses and inputs, give jc.StartAt(..., 0)."
+        )
+
+
+def _given_starts(
+    problem: Problem, net: Network, start: object, mattering: list[str]
+) -> tuple[FromLaw | FromSample, list[str]]:
+    """With what to warn of."""
     from jaxctmc.results.distribution import Distribution
 
+    model, time = definition_of(net).model, start.time if isinstance(start, StartAt) else None
+    start = start.states if isinstance(start, StartAt) else start
     if not isinstance(start, (Trajectories, Distribution)):
         raise ModelError(
             f"start= takes '{STATIONARY}', the result of jc.simulate or that of jc.distribution, "
             f"not {shorten(repr(start))}. For other initial counts, use net.with_values."
         )
-    starts = _from_paths(model, start) if isinstance(start, Trajectories) else _from_law(start)
-    for name in (name for name in starts.variables if name not in model.variables):
-        raise unknown("species", name, model.species, "start=")
-    return starts
-
-
-def _left_out(model: Model, mattering: list[str], starts: FromLaw | FromSample) -> Iterator[str]:
-    changing = model.changing | held(model).dynamic.keys()
-    if lacking := [v for v in mattering if v in changing and v not in starts.variables]:
-        names = shorten(", ".join(map(unvaried, lacking)))
-        yield f"The start says nothing of {names}, which so begins as the model says."
-    if model.has_delays:
-        yield "The start holds nothing that is delayed and still under way."
+    # Where the schedule begins again, so does what only timed events set.
+    going_on = model if time else held(model)
+    kept = going_on.changing | going_on.moved_otherwise | going_on.random_starts.keys()
+    kept |= set(start.details.get(HIDDEN, ())) & model.dynamic.keys() if time else set()
+    kept -= input_variables(model)
+    starts: FromLaw | FromSample
+    if isinstance(start, Trajectories):
+        state = _from_paths(net, start, kept | {UNDER_WAY})
+        check_queues(state, problem)
+        states = np.column_stack(list(state.values()))
+        starts = FromSample(tuple(state), states, np.arange(len(states))[:, None])
+    else:
+        starts = _from_law(start)
+    if time is None:
+        _check_clock(model, start)
+    for name in (v for v in starts.variables if not v.startswith(PREFIX)):
+        if name not in model.variables:
+            raise unknown("species", name, model.species, "start=")
+    lacking = [name for name in mattering if name in kept and name not in starts.variables]
+    names = shorten(", ".join(map(unvaried, lacking)))
+    if lacking and isinstance(start, Distribution):
+        raise ModelError(
+            f"The law in start= says nothing of {names}, on which the answer depends. Give the "
+            f"joint law of all species, the paths of jc.simulate, or start='{STATIONARY}'."
+        )
+    # Paths lack only what their own model did not have.
+    note = f"The start says nothing of {names}, which so begins as the model says."
+    return starts, [note] * bool(lacking)
 
 
 def with_start(
-    problem: Problem, model: Model, start: Start, swept: list[str], shows_all: bool
+    problem: Problem, net: Network, start: Start, swept: list[str], shows_all: bool
 ) -> tuple[Problem, list[str]]:
-    """The problem, and what to warn of. `model` is the network's own, which no passage stops."""
+    """The problem, and what to warn of. The network's own model is stopped by no passage."""
+    model = definition_of(net).model.with_counts_given(swept)
     asked = map(sym, model.variables) if shows_all else problem.expressions
-    mattering, notes = relevant(problem.system(), asked), []
+    mattering = relevant(problem.system(), asked)
+    notes: list[str] = []
     if isinstance(start, str) and start == STATIONARY:
         before = held(model)
         variables = tuple(name for name in mattering if name in before.variables)
@@ -105,8 +187,8 @@ def with_start(
         check_one_law(settling)
         problem = dataclasses.replace(problem, settling=settling)
     else:
-        starts = _given_starts(model, start)
-        variables, notes = starts.variables, list(_left_out(model, mattering, starts))
+        starts, notes = _given_starts(problem, net, start, mattering)
+        variables = starts.variables
         problem = dataclasses.replace(problem, starts=(starts,))
         for name in (s for s in variables if initial(s) in (*swept, *problem.wrt)):
             raise ModelError(f"start= gives the count of '{name}', so that cannot be varied too.")

@@ -57,7 +57,10 @@ Over = Annotated[
 ]
 Start = Annotated[
     str | None,
-    option("Start from 'stationary', or from paths or a law saved as .nc.", metavar="FROM"),
+    option(
+        "'stationary', or paths or a law saved as .nc; FILE@T at the model's time T.",
+        metavar="FROM",
+    ),
 ]
 Relative = Annotated[bool, option("Give d ln value / d ln parameter.", None, "--relative")]
 Fast = Annotated[

@@ -136,6 +136,9 @@ def observed(texts: list[str] | None) -> Any:
 def start_of(text: str | None) -> Any:
     if text is None or text == "stationary":
         return text
+    file, _, time = text.rpartition("@")
+    if file.lower().endswith(".nc"):
+        return jc.StartAt(start_of(file), number(time, "--start"))
     if Path(text).suffix.lower() != ".nc":
         raise ModelError(f"--start takes 'stationary' or a result saved as .nc, not '{text}'.")
     return jc.load_result(text)

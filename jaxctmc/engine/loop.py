@@ -19,6 +19,7 @@ from jaxctmc.engine.events import item_widths
 from jaxctmc.engine.layouts import PyTree
 from jaxctmc.engine.pauses import BLOCKED, DUE, INVALID, RUNAWAY, STALLED, WAITING
 from jaxctmc.engine.process import Given, Path, Process, Walking
+from jaxctmc.engine.queues import loaded
 from jaxctmc.engine.scope import select
 from jaxctmc.engine.streams import U64, path_key
 
@@ -79,6 +80,8 @@ class Block(NamedTuple):
     room: PyTree = ()  # If anything is delayed, an array as long as a queue.
     # If true, a runaway is given up, and its rows stay as they are. Rows then end with the jumps.
     forgives: bool = ()  # type: ignore[assignment]  # By default it is no leaf of the tree.
+    # If paths start with anything under way: for each queue, its items (part, slot, point).
+    under_way: tuple[Array, ...] = ()
 
     @property
     def has_own_coefficients(self) -> bool:
@@ -175,6 +178,18 @@ def failed(carry: Carry) -> jax.Array:
     return (carry.task >= 0) & (carry.path.chosen <= INVALID)
 
 
+def _with_under_way(block: Block, path: Path, task: jax.Array, is_new: jax.Array) -> Path:
+    """Each task is a point of its own."""
+
+    def load(path: Path) -> Path:
+        items = (table[..., jnp.maximum(task, 0)] for table in block.under_way)
+        queues = zip(path.pending, path.stores, items, strict=True)
+        pending, stores = zip(*(loaded(*queue, is_new) for queue in queues), strict=True)
+        return path._replace(pending=pending, stores=stores)
+
+    return lax.cond(is_new.any(), load, lambda same: same, path)
+
+
 def _refilled(process: Process, block: Block, carry: Carry) -> _Lanes:
     """Hand the next tasks to the empty lanes, in order."""
 
@@ -198,7 +213,10 @@ def _refilled(process: Process, block: Block, carry: Carry) -> _Lanes:
     else:
         is_wanted = (carry.task < 0).any() & (carry.started < block.tasks)
         lanes = lax.cond(is_wanted, refill, lambda same: same, lanes)
-    return lanes._replace(path=lanes.path._replace(stores=carry.path.stores))
+    path = lanes.path._replace(stores=carry.path.stores)
+    if block.under_way:
+        path = _with_under_way(block, path, lanes.task, lanes.task != carry.task)
+    return lanes._replace(path=path)
 
 
 def _settled(process: Process, path: Path, given: Given, active: jax.Array) -> Path:
@@ -271,6 +289,8 @@ def after_burst(process: Process, block: Block, carry: Carry, ready: Ready, path
     row = jnp.where(arrived, lanes.task * block.times + carry.output, nowhere)
     read = process.lanes(process.read, block.has_own_coefficients)
     columns = read(path._replace(stores=()), given)
+    if process.plan.slots:
+        columns = jnp.vstack([columns, process.queued(path)])
     if block.forgives:
         columns = jnp.vstack([columns, path.jumps])
     rows = carry.rows.at[row].set(columns.T, mode="drop")

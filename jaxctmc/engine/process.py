@@ -36,11 +36,13 @@ class Plan:
     outputs: tuple[Expr, ...]
     recorder: Recorder = dataclasses.field(default_factory=Tallies)
     stepper: Scheme = DIRECT
+    slots: int = 0  # If given, queues have so many, and a row ends with all that they hold.
 
     @property
     def columns(self) -> int:
         copies = cast(Driving, self.stepper).copies if self.has_own_process else 1
-        return copies * (len(self.outputs) + self.recorder.columns)
+        queued = self.slots and self.slots * sum(events.item_widths(self.system))
+        return copies * (len(self.outputs) + self.recorder.columns) + queued
 
     @property
     def has_own_process(self) -> bool:
@@ -84,7 +86,8 @@ class Plan:
         """Every cache of kernels, here or on a worker, tells plans apart by this."""
         recorder = type(self.recorder).__qualname__, self.recorder
         stepper = type(self.stepper).__qualname__, self.stepper
-        return fingerprint(self.system.fingerprint, self.outputs, recorder, stepper)
+        slots = [self.slots] * bool(self.slots)
+        return fingerprint(self.system.fingerprint, self.outputs, recorder, stepper, *slots)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self.fingerprint == other.fingerprint
@@ -279,6 +282,10 @@ class Process:
     def _queues(self, path: Path) -> list[Queue]:
         parts = zip(self.system.delayed, path.pending, path.stores, strict=True)
         return [Queue(p, store, delayed.is_in_order, self.platform) for delayed, p, store in parts]
+
+    def queued(self, path: Path) -> jax.Array:
+        """The items of all queues, as (column, lane)."""
+        return jnp.concatenate([part for queue in self._queues(path) for part in queue.items()])
 
     def step_lanes(self, path: Path, given: Given, own_coefficients: bool) -> Path:
         """A `step` in every lane, and what its jump adds to the queues or takes from them."""

@@ -36,6 +36,16 @@ class Pending(NamedTuple):
         return Pending(jnp.full_like(like, jnp.inf), zero, zero, jnp.zeros_like(like))
 
 
+def loaded(
+    pending: Pending, store: Store, items: jax.Array, lanes: jax.Array
+) -> tuple[Pending, Store]:
+    """Some empty lanes take sorted items (part, slot, lane). So sorted, they suit any queue."""
+    size, slots = jnp.isfinite(items[0]).sum(0, dtype=jnp.int32), items.shape[1]
+    pairs = zip(store, items, strict=True)
+    store = tuple(old.at[:slots].set(jnp.where(lanes, new, old[:slots])) for old, new in pairs)
+    return select(lanes, pending._replace(due=items[0, 0], size=size), pending), store
+
+
 def _read(store: Store, slot: jax.Array) -> Item:
     lane = jnp.arange(len(slot), dtype=jnp.int32)
     return tuple(array.at[slot, lane].get(mode="promise_in_bounds") for array in store)
@@ -140,6 +150,12 @@ class Queue:
     @property
     def first(self) -> Item:
         return _read(self.store, self.pending.head)
+
+    def items(self) -> Store:
+        """The store, with infinite times in its empty slots."""
+        slots = jnp.arange(len(self.store[0]))[:, None]
+        places = (slots - self.pending.head) & self._last_slot if self.is_in_order else slots
+        return jnp.where(places < self.pending.size, self.store[0], jnp.inf), *self.store[1:]
 
     def cleared(self, lanes: jax.Array) -> "Queue":
         return self._with(size=jnp.where(lanes, 0, self.pending.size))

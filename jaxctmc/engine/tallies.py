@@ -60,6 +60,9 @@ class Tallies:
     def expressions(self) -> Iterable[Expr]:
         return (e for _, t in self.terms for e in (t.flow, t.jump, t.weight, t.level))
 
+    def integrands(self) -> Iterable[Expr]:
+        return (term.flow for _, term in self.terms)
+
     def cost(self, reactions: int) -> float:
         return TERM_COST * len(self.terms)
 

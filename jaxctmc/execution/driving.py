@@ -180,6 +180,7 @@ class Driver:
             tasks=np.int32(1),
             starts=self._own_column(block.starts, lead),
             coefficients=self._own_column(block.coefficients, lead),
+            under_way=tuple(table[..., [lead]] for table in block.under_way),
         )
         process = process_of(self._process.plan, host.platform)
         try:

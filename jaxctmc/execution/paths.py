@@ -1,6 +1,7 @@
 """Ranges of numbered paths as blocks for the kernel."""
 
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from jaxctmc.engine.population import Population
 from jaxctmc.engine.process import Plan, Process, process_of
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import SimulationError
-from jaxctmc.execution import interpreting
+from jaxctmc.execution import interpreting, under_way
 from jaxctmc.execution.driving import Driver, Tables
 from jaxctmc.execution.faults import FAILURE, REPLAY, Failure, QueueFull
 from jaxctmc.execution.starts import Starts
@@ -124,7 +125,7 @@ class Paths:
             grid=_padded(self.grid, LEAST_TIMES),
             times=np.int32(len(self.grid)),
             max_jumps=np.uint64(self.max_jumps),
-            room=loop.room_for(process, _slots.get(self.plan, FIRST_SLOTS)),
+            room=loop.room_for(process, self.plan.slots or _slots.get(self.plan, FIRST_SLOTS)),
         )
 
     def started(self, process: Process, first: int, count: int, worker: Worker) -> Done[loop.Block]:
@@ -134,11 +135,14 @@ class Paths:
             return Done(block, 0)
         variables, jumps = self.plan.system.variables, 0
         states = np.tile(block.starts[:, None, : self.points], (1, count, 1))
-        share = self.points // len(self.starts)
+        share, queued = self.points // len(self.starts), []
         for place, starts in enumerate(self.starts):
             drawn = starts.draw(derive(self.seed, STARTS_STREAM, place), first, count, worker)
             jumps += drawn.jumps
             values = dict(zip(starts.variables, drawn.result.T[..., None], strict=True))
+            if self._has_queued:  # Earlier paths, which serve all points.
+                tasks = {name: np.repeat(value, self.points) for name, value in values.items()}
+                queued = under_way.as_tables(self.plan.system, tasks)
             for row, name in enumerate(map(original_name, variables)):
                 if name in values:
                     states[row, :, place * share : (place + 1) * share] = values[name]
@@ -147,7 +151,25 @@ class Paths:
             coefficients = _padded(np.tile(coefficients[:, : self.points], count), least)
         by_task = _padded(states.reshape(len(variables), -1), least)
         own = block._replace(points=block.tasks, starts=by_task, coefficients=coefficients)
-        return Done(own, jumps)
+        return Done(self._with_queued(process, own, queued) if queued else own, jumps)
+
+    @functools.cached_property
+    def _has_queued(self) -> bool:
+        names = (name for starts in self.starts for name in starts.variables)
+        return any(name.startswith(under_way.PREFIX) for name in names)
+
+    def _with_queued(
+        self, process: Process, block: loop.Block, tables: list[np.ndarray]
+    ) -> loop.Block:
+        slots = _padded_size(max(table.shape[1] for table in tables), FIRST_SLOTS)
+        tables = [
+            np.pad(t, [(0, 0), (0, slots - t.shape[1]), (0, 0)], constant_values=np.inf)
+            for t in tables
+        ]
+        if self.plan.slots and slots > self.plan.slots:
+            raise QueueFull("The start has more under way than the plan can show.")
+        room = loop.room_for(process, max(slots, len(block.room)))
+        return block._replace(under_way=tuple(_padded(t, LEAST_POINTS) for t in tables), room=room)
 
     def run(self, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
         """Paths from the system's start, as rows (path, point, time, column)."""
@@ -175,7 +197,8 @@ class Paths:
         else:
             most = self.most_paths(worker.platform)
         if self.starts:
-            most = min(most, max(_members(worker.platform) // self.points, 1))
+            members = LEAST_POINTS if self._has_queued else _members(worker.platform)
+            most = min(most, max(members // self.points, 1))
         rows, jumps = _in_pieces(piece, count, most)
         return Done(rows.reshape(count, self.points, len(self.grid), -1), jumps)
 
@@ -229,7 +252,8 @@ class Paths:
                 try:
                     return Driver(process, block, rows, worker, self.tables, widths).run()
                 except SimulationError as error:
-                    if not isinstance(error, QueueFull) or len(block.room) >= limits.UNDER_WAY:
+                    can_grow = len(block.room) < limits.UNDER_WAY and not self.plan.slots
+                    if not (isinstance(error, QueueFull) and can_grow):
                         self._add_replay(error, block)
                         raise
                     # The same paths are run again, with more room.
@@ -239,7 +263,7 @@ class Paths:
     def _add_replay(self, error: SimulationError, block: loop.Block) -> None:
         """The variables of a process that reads tables mean nothing to a user."""
         failure = vars(error).pop(FAILURE, None)
-        if failure is None or self.tables is not None:
+        if failure is None or self.tables is not None or block.under_way:
             return
         task, point = failure.task, failure.task % self.points
         constants = {k: np.broadcast_to(v, self.points)[point] for k, v in self.constants.items()}

@@ -40,6 +40,7 @@ _STEPPED = {
     "argmax",
     "argmin",
 }
+_ASIDE, _MEETING = 1e-15, 1e-13  # So near a threshold, a continuous function differs by less.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -188,6 +189,39 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
     return [read(v) for v in jaxpr.outvars]
 
 
+def _is_continuous(call: Any) -> bool:
+    """Whether it is a function of one variable, like `jax.nn.elu`, that compares that with numbers
+    and has no jump at any of them.
+    """
+    import jax
+    from jax.extend import core
+
+    inner = call.params["jaxpr"]
+    places = [i for i, v in enumerate(call.invars) if not hasattr(v, "val")]
+    if len(places) != 1 or len(call.outvars) != 1:
+        return False
+    x = inner.jaxpr.invars[places[0]]
+    if x.aval.dtype != np.float64 or x.aval.shape != call.outvars[0].aval.shape:
+        return False
+    tests = [
+        e
+        for e in inner.jaxpr.eqns
+        if e.primitive.name in _STEPPED and e.invars[0] is x and hasattr(e.invars[-1], "val")
+    ]
+    others = inner.jaxpr.replace(eqns=[e for e in inner.jaxpr.eqns if e not in tests])
+    if not tests or _reaches_step(others, {x}):
+        return False
+
+    def at(value: float) -> np.ndarray:
+        args = [v.val if hasattr(v, "val") else np.full(x.aval.shape, value) for v in call.invars]
+        with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            return np.asarray(core.jaxpr_as_fun(inner)(*args)[0], float)
+
+    levels = (float(test.invars[-1].val) for test in tests)
+    sides = ((at(c), at(c + side * (1 + abs(c)))) for c in levels for side in (-_ASIDE, _ASIDE))
+    return all(np.allclose(on, beside, _MEETING, _MEETING) for on, beside in sides)
+
+
 def _reaches_step(jaxpr: Any, tainted: set) -> bool:
     """Whether a tainted variable may reach a comparison or a rounding. It errs towards yes."""
     for equation in jaxpr.eqns:
@@ -195,6 +229,11 @@ def _reaches_step(jaxpr: Any, tainted: set) -> bool:
         if not any(hit):
             continue
         name = equation.primitive.name
+        if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
+            continue  # It only asks for NaN.
+        if name in ("jit", "pjit") and _is_continuous(equation):
+            tainted.update(equation.outvars)
+            continue
         if name in _STEPPED or (
             name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f"
         ):

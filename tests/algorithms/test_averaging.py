@@ -270,3 +270,32 @@ def test_metastable_cubic_and_the_shared_error_of_simulated_classes():
     assert covered(results, 0.03 * converted(1, 1.5, 2)) >= 0.87
     # So the shared error is what was tested.
     assert np.mean([r.stderr for r in results]) > 1.5 * (0.66 / 1e6) ** 0.5
+
+
+def sites(count, trapping=(1e6, 1e14), slow=(("A -> V + P", 1),)):
+    fast = [(equation, 1e6) for equation in ("V -> A", "A -> V", "V -> B", "B -> V")]
+    fast += zip(("A -> I", "I -> A"), trapping, strict=True)
+    reactions = [jc.Reaction(equation, rate) for equation, rate in (*fast, *slow)]
+    return jc.Network({"V": count, "A": 0, "B": 0, "I": 0, "P": 0}, {}, reactions)
+
+
+@pytest.mark.slow
+def test_a_simulated_class_settles_on_each_of_its_time_scales():
+    agrees(jc.expectation(jc.averaged(sites(500), range(6)), "P", 1, seed=1), 500 / 3, 0.01)
+
+
+@pytest.mark.release
+def test_a_class_that_simulation_cannot_settle_is_refused():
+    for net, message in (
+        (sites(500, (1e14, 1e14)), "too stiff.*out of fast="),
+        (sites(500, slow=[("I -> V + P", 1e8)]), "depends on 'I'.*solver='exact'"),
+    ):
+        with pytest.raises(jc.SimulationError, match=message):
+            jc.expectation(jc.averaged(net, range(6), solver="batch-means"), "P", 1, seed=1)
+
+
+@pytest.mark.slow
+def test_reactions_with_a_rate_of_zero():
+    net = sites(6, (0, 1e6), [("A -> V + P", 1), ("B -> P", 0)])
+    net = net.with_reactions(add=[jc.Reaction("V -> 0", propensity="0 * 1")])
+    agrees(jc.expectation(jc.averaged(net, range(6)), "P", 1, seed=1), 2, 0.02)

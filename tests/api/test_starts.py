@@ -133,8 +133,10 @@ def test_a_law_as_a_start(tmp_path):
     mean = jc.expectation(BIRTHS, "X", 1, start=law, rtol=1e-6)
     assert mean.method == "exact" and float(mean) == pytest.approx(birth_death_mean(6, 1, 2))
     gene = telegraph(1, 3, 12, 1)
-    with pytest.warns(jc.ResultWarning, match="says nothing of Off, On"):
-        jc.expectation(gene, "M", 1, start=jc.distribution(gene, "stationary", "M"), method="exact")
+    for time in ("stationary", 2):
+        marginal = jc.distribution(gene, time, "M", method="exact")
+        with pytest.raises(jc.ModelError, match="says nothing of Off, On"):
+            jc.expectation(gene, "M", 1, start=marginal)
 
 
 def test_blocks_and_checkpoints_change_nothing(tmp_path):

@@ -139,7 +139,7 @@ class FastClasses:
                 return law
         wrt = [key for key in self._wrt if key in read]
         tracked = [*map(sym, chain.species), *self.split.weights[p].values()]
-        law = self._solved(Entrance(chain, state, coset, wrt, tracked))
+        law = self._solved(Entrance(chain, state, coset, wrt, tracked, self.split.slow_symbols))
         for i, other in enumerate(known):  # It may be a known class, entered by another way.
             if law.reach is None or other.reach is None:
                 continue
@@ -186,6 +186,8 @@ class FastClasses:
         part, states = self.split.parts[source.part], source.law.states
         weights, after = source.chain.at([weight], states)[:, 0], states + part.changes[k]
         overdraws = (weights != 0) & (after[:, : part.own] < 0).any(1)
+        if overdraws.any() and self.split.is_off(k, source.chain.constants):
+            return []
         if overdraws.any() or not np.isfinite(weights).all() or weights.min() < 0 < weights.max():
             raise SimulationError(
                 f"Reaction '{self.split.model.channels[k].name}' has a bad propensity, or would "

@@ -44,6 +44,7 @@ class Entrance(NamedTuple):
     coset: tuple[int, ...]
     wrt: list[str]
     tracked: list[Expr]  # The averages that the slow process will read.
+    read: frozenset[str]  # The symbols of all slow rates.
 
 
 class Solver(Protocol):

@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxctmc.algorithms.averaging.laws import Entrance, Law
+from jaxctmc.algorithms.averaging.relaxation import can_fire, slowest_time
 from jaxctmc.algorithms.batch_means.batches import SEGMENT_BATCHES, Batches
 from jaxctmc.algorithms.common.mixing import DRIFTING, slowest_correlation, z_score
 from jaxctmc.algorithms.common.scores import score_terms
@@ -100,7 +101,18 @@ class _ClassChains:
             counts = self.counts(self.advance(window, BURN_IN_WINDOWS))
             trend = z_score(counts[:, -1] - counts[:, BURN_IN_WINDOWS // 2 - 1])
             if slowest_correlation(counts) < MIXED and trend < DRIFTING:
-                return window
+                states = counts[:, -1].astype(np.int64)
+                needed = slowest_time(self._chain, states) * -np.log(MIXED)
+                if window >= needed:
+                    return window
+                pace = self._chain.at(self._chain.rates, states).sum()
+                if pace * needed * BURN_IN_WINDOWS > BURN_IN_JUMPS:
+                    raise SimulationError(
+                        f"The fast reactions on {', '.join(self._chain.species)} are themselves "
+                        "too stiff to simulate. Leave the slowest of them out of fast=, or use "
+                        "solver='exact'."
+                    )
+                window = max(window, needed / 2)
             if self.jumps > BURN_IN_JUMPS:
                 raise SimulationError(
                     f"The fast reactions on {', '.join(self._chain.species)} reach no equilibrium; "
@@ -166,6 +178,13 @@ class BatchMeansSolver:
         for j, key in enumerate(entrance.wrt):
             score = scores[..., j]  # It weighs the indicator of its sample's state, which is 1.
             slopes[key] = mean_by_state(centred_product(score, 1, score.mean(1)[:, None]).ravel())
+        is_made = (entrance.chain.changes[can_fire(entrance.chain, states[examples])] > 0).any(0)
+        is_unseen = is_made & ~states.any(0)
+        for name in entrance.read.intersection(np.array(entrance.chain.species)[is_unseen]):
+            raise SimulationError(
+                f"A slow reaction depends on '{name}', which the fast ones make too seldom for "
+                "their simulation to show. Use solver='exact', or treat that reaction as fast."
+            )
         has_other_mode = reach is None and _misses_a_mode(entrance.chain, start, states)
         return Law(
             states[examples], mean_by_state(None), slopes, reach, chains.jumps, has_other_mode

@@ -14,8 +14,8 @@ from jaxctmc.errors import ModelError
 from jaxctmc.network.model import Model, initial
 from jaxctmc.network.structure import change_matrix, echelon
 from jaxctmc.statespace.space import Chain
-from jaxctmc.symbolic.calculus import factors, product
-from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.calculus import factors, product, split_constant
+from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import ONE, Expr, add, mul, sym, symbols_of
 from jaxctmc.symbolic.signs import vanishes_below
 
@@ -130,6 +130,7 @@ class Split:
         groups.sort(key=lambda group: min(map(model.species.index, group & quick)))
         self.parts = [_part(model, fast, group, quick) for group in groups]
         self.rate_symbols = symbols_of(channel.propensity for channel in model.channels)
+        self.slow_symbols = symbols_of(model.channels[k].propensity for k in self.slow)
         # For each subnetwork, the constants that its rates read.
         self.constants = [
             sorted(symbols_of(model.channels[k].propensity for k in part.reactions) - self._counts)
@@ -175,6 +176,11 @@ class Split:
             means = (self.lookup(Column(p, "mean", factor)) for p, factor in term.fast.items())
             terms.append(mul(term.slow, *means))
         return add(*terms)
+
+    def is_off(self, k: int, constants: Values) -> bool:
+        """Whether a reaction's rate constant is 0."""
+        constant, _ = split_constant(self.model.channels[k].propensity, self._counts)
+        return bool(evaluate([constant], constants)[0] == 0)
 
     def slow_rate(self, k: int) -> Expr:
         return self.average(self.model.channels[k].propensity)

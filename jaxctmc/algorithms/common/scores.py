@@ -2,24 +2,32 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from jaxctmc.algorithms.common.directions import EVENT_DRAWS, Tangents
 from jaxctmc.engine.system import FIRINGS, System
 from jaxctmc.engine.tallies import Term
 from jaxctmc.symbolic.calculus import differentiate, split_constant
 from jaxctmc.symbolic.draws import score_of
-from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, where
+from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO, Expr, apply, where
 
-UNDERFLOWING = 1e-250  # A rate that has decayed to 0 may leave a slope of this size for a while.
+UNDERFLOWING = 1e-234  # Added to this, the slope that a rate leaves as it decays to 0 is lost.
 
 
-def unseen(rate: Expr, slope: Expr) -> Expr:
-    """NaN where a rate of 0 has a slope: no path shows what that reaction would do."""
+def unseen(rate: Expr, slope: Expr, flows: Iterable[tuple[str, Expr]] = ()) -> Expr:
+    """NaN where a rate of 0 has a slope: no path shows what that reaction would do.
+
+    A rate that only touches 0, as 1 + cos(time) does, is there for no time and hides nothing.
+    """
     if slope is ZERO:
         return ZERO
-    has_slope = apply("not", apply("lt", apply("abs", slope), UNDERFLOWING))
-    return where(apply("and", apply("eq", rate, 0), has_slope), math.nan, 0)
+    in_time = {TIME_NAME: ONE, **dict(flows)}
+    speed = differentiate(rate, in_time)
+    changes = (change for change in (speed, differentiate(speed, in_time)) if change is not ZERO)
+    # With `<`, the steps of a flow would seek each time at which the slope passes 0.
+    has_slope = apply("neq", slope + UNDERFLOWING, UNDERFLOWING)
+    stays = (apply("eq", change, 0) for change in changes)
+    return where(apply("and", apply("eq", rate, 0), has_slope, *stays), math.nan, 0)
 
 
 def _of_draws(system: System, tangents: Tangents) -> Iterator[Term]:
@@ -51,7 +59,7 @@ def score_terms(system: System, along: Sequence[Tangents]) -> list[list[Term]]:
             if weight := weight_of(constant, j):
                 scores[j].append(Term(flow=-jump.rate, reaction=k, jump=ONE, weight=weight))
             if (slope := differentiate(law, along[j])) is not ZERO:
-                flow = unseen(law, slope) - constant * slope
+                flow = unseen(law, slope, system.flows) - constant * slope
                 scores[j].append(Term(flow=flow, reaction=k, jump=slope / law))
     for terms, tangents in zip(scores, along, strict=True):
         terms += _of_draws(system, tangents)
@@ -67,5 +75,6 @@ def second_score_terms(system: System, first: Tangents, second: Tangents) -> lis
         by_both = differentiate(by_first, second)
         if by_both is not ZERO or (by_first is not ZERO and by_second is not ZERO):
             of_logarithm = (by_both - by_first * by_second / rate) / rate
-            terms.append(Term(flow=unseen(rate, by_both) - by_both, reaction=k, jump=of_logarithm))
+            flow = unseen(rate, by_both, system.flows) - by_both
+            terms.append(Term(flow=flow, reaction=k, jump=of_logarithm))
     return terms

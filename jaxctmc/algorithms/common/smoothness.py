@@ -8,6 +8,7 @@ from jaxctmc.engine.system import System
 from jaxctmc.errors import ModelError
 from jaxctmc.network.model import initial
 from jaxctmc.symbolic.calculus import step_symbols
+from jaxctmc.symbolic.continuity import jump_symbols
 from jaxctmc.symbolic.draws import Draw, draws_in, without_draws
 from jaxctmc.symbolic.expression import ZERO, Expr, symbols_of
 
@@ -97,7 +98,9 @@ def blocked_parameters(problem: Problem, system: System, order: int = 1) -> dict
         causes["it sets the size of a burst"] = _outright(moves)
         causes |= _causes_in_draws_and_delays(system, order)
         formulas = without_draws(formulas)
-    causes["it stands in a comparison or a rounding"] = step_symbols(formulas)
+    causes["it stands in a comparison or a rounding"] = jump_symbols(
+        formulas, problem.constants, problem.wrt
+    )
     blocked: dict[str, str] = {}
     for key in problem.wrt:
         reached = influence(system, key, counts)

@@ -16,13 +16,15 @@ from jaxctmc.engine.process import Plan
 from jaxctmc.engine.system import System
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.blocks import Job
-from jaxctmc.execution.faults import REPLAY, Runaway
+from jaxctmc.execution.faults import REPLAY, QueueFull, Runaway
+from jaxctmc.execution.paths import FIRST_SLOTS, PADDING_STEP
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.sampling import Sample, Sampling
 from jaxctmc.execution.settings import MOST_PATHS, Effort
 from jaxctmc.execution.stopping import Pace, Status, spend
 from jaxctmc.execution.summaries import Moments
 from jaxctmc.execution.tracing import Jumps, jumps_of
+from jaxctmc.execution.under_way import as_variables
 from jaxctmc.network.model import KEPT_MODELS, Model
 from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
@@ -39,6 +41,7 @@ class Drawn(NamedTuple):
     moments: Moments | None = None
     covariance: np.ndarray | None = None  # (point, time, species, species)
     jumps: Jumps | None = None  # Their states are quantities too.
+    state: dict[str, np.ndarray] | None = None  # At the last time, with what is under way.
 
 
 def path_bytes(problem: Problem) -> float:
@@ -139,7 +142,29 @@ def _draw_jumps(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     return Answer(sampling.plan.stepper.name, Drawn(blocks, jumps=jumps), count)
 
 
+def _draw_last_state(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
+    """A path with delays does not depend on the grid, so it is shown at the last time alone."""
+    variables, count, plan = task.problem.model.variables, task.effort.paths or 1, sampling.plan
+    supply, slots = sampling.supply(run), FIRST_SLOTS * bool(plan.system.delayed)
+    while True:
+        showing = dataclasses.replace(plan, slots=slots)
+        paths = dataclasses.replace(supply, plan=showing, grid=supply.grid[-1 if slots else 0 :])
+        try:
+            rows = run.here(functools.partial(paths.run, 0, count))[:, 0, -1]
+            break
+        except QueueFull:
+            if slots >= limits.UNDER_WAY:
+                raise
+            slots *= PADDING_STEP
+    state = dict(zip(variables, rows.T, strict=False))
+    if slots:
+        state |= as_variables(plan.system, rows[:, len(variables) :], supply.grid[-1])
+    return Answer(plan.stepper.name, Drawn(state=state), count)
+
+
 def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
+    if task.keep == "state":
+        return _draw_last_state(task, run, sampling)
     if task.keep == "jumps":
         return _draw_jumps(task, run, sampling)
     effort = task.effort

@@ -21,6 +21,7 @@ from jaxctmc.engine.process import Given, Path, Plan, Process
 from jaxctmc.engine.scope import Scope, State, once, select
 from jaxctmc.engine.steppers import DIRECT, Move, Position, Words
 from jaxctmc.engine.system import UNTIL
+from jaxctmc.engine.tallies import Tallies
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, sym
 
@@ -90,7 +91,10 @@ class Flowing(Process):
         system = plan.system
         self._flows = dict(system.flows)
         moving = {*self._flows, TIME_NAME}
-        formulas = [*system.continuous_formulas(), *plan.recorder.expressions()]
+        recorder = plan.recorder
+        # What a sum gains at a jump is not integrated, so its poles need not shorten the steps.
+        summed = recorder.integrands() if isinstance(recorder, Tallies) else recorder.expressions()
+        formulas = [*system.continuous_formulas(), *summed]
         self._paces = features.paces(formulas, moving)
         self._thresholds = features.thresholds(formulas, moving)
         self._relaxations = [differentiate(e, {name: ONE}) for name, e in self._flows.items()]
