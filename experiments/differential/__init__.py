@@ -92,6 +92,7 @@ def summary(table: pd.DataFrame, keys: list[str]) -> Iterable[Row]:
 def differential(lab: Lab) -> None:
     wanted, each, rows = lab.size(100, 2000), lab.size(5, 20), []
     workers, seeds = os.cpu_count() or 1, itertools.count(FIRST_SEED)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # The workers already take every core.
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(workers, context) as pool:
         jobs = [pool.submit(answers, next(seeds), each) for _ in range(2 * workers)]

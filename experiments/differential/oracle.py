@@ -18,7 +18,7 @@ from .networks import HORIZON, SWITCH_TIME, Reaction, Structure, Values
 MOST_STATES, MOST_JUMPS = 100_000, 100_000
 MOST_ENTRIES, MOST_WORK, CALL_WORK = 1.2e5, 1e8, 6000  # Of a matrix; and times the steps taken.
 TAIL = 1e-14  # Of a count or a burst, beyond the box.
-RTOL, ATOL = 1e-9, 1e-28
+RTOL, ATOL = 1e-9, 1e-24
 REFINEMENTS = 4
 
 

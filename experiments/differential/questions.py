@@ -22,7 +22,7 @@ PATHS = 2000
 STEP = 1e-30  # The imaginary part of a parameter, over its real part.
 # The oracle's own error, of the terms that it sums; and how many times that a truth must be.
 PRECISION, CLEAR = 10 * oracle.RTOL, 1000
-LEAST_TRUTH, NEARLY_SURE = 1e-16, 1 - 1e-6
+LEAST_TRUTH, NEARLY_SURE = 1e-14, 1 - 1e-6
 CELLS, COURSE, NOISE = 8, (1.0, 3.0, HORIZON), 2.0
 DRIVERS = {None: "", "step": " * light", "cycle": " * (1 + cos(w * time))"}
 

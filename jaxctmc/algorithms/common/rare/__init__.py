@@ -35,6 +35,9 @@ SHARE = 0.05  # Of the method's work, for the importance sample, unless that fin
 LEAST_PATHS, LEAST_AT_A_POINT = 128, 16
 SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
 GROWTH = 4
+# A method's sample that varies so many times more than the importance sample foretells has seen
+# something else. A rare hit is no excuse if it was to be expected fewer times than the second.
+SURPRISE, UNLIKELY_HITS = 25, 0.02
 MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
 MOST_WORK, MOST_MULTIPLE = 3e8, 10
@@ -207,6 +210,17 @@ class RareOutcomes:
         unknown = squares[..., :1] * self._elasticities(1) ** 2
         return np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
 
+    def _forced_beside(self, own: Sampled) -> Reading:
+        """The importance sample's reading, allowing for what only the method's sample has seen."""
+        found, variance = self._findings, own.reading.variance
+        missed, hits = found.missed, own.paths * found.chance
+        of_hits = (missed.value**2 + missed.variance) / hits * (hits > UNLIKELY_HITS)
+        foretold = found.usual_variance / own.paths + np.nan_to_num(of_hits)
+        unseen = np.where(variance > SURPRISE * foretold, variance, 0) * own.paths / self.paths
+        return _supported(
+            found.reading, found.reading.variance + UNSEEN_PATHS * LARGEST_WEIGHT * unseen
+        )
+
     def accounted(self, own: Sampled) -> Accounted:
         variance = self._own_variance(own)
         nothing = np.zeros_like(variance)
@@ -214,6 +228,7 @@ class RareOutcomes:
             reading = _supported(own.reading, variance + (np.inf if self.failure else 0))
             return Accounted(reading, own.covariance + nothing, nothing > 0, nothing)
         forced, allowance = self._findings, self._allowance(own.paths)
+        forced = forced._replace(reading=self._forced_beside(own))
         support = np.where(own.reading.support == UNSEEN, np.inf, own.reading.support)
         reading = _supported(own.reading._replace(support=support), variance + allowance)
         is_better = forced.reading.variance < np.nan_to_num(
@@ -234,6 +249,8 @@ class RareOutcomes:
         assert self._forced is not None
         noise = np.nan_to_num(own.reading.variance * scales**2).max(-1, keepdims=True)
         if (self._allowance(own.paths) * scales**2 > SIGNIFICANT * noise).any():
+            return True
+        if (self.accounted(own).is_forced & np.isfinite(scales)).any():
             return True
         # A leak from a state that few paths visit still carries the derivative by its own rate.
         jumps, wrt = self._survey.system.jumps, self._problem.wrt

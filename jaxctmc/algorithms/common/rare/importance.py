@@ -236,6 +236,7 @@ class Findings(NamedTuple):
     observed: np.ndarray | None  # The means behind statistics.
     missed: Reading  # What a sample without a rare hit leaves out.
     chance: np.ndarray  # About that of a path which adds to that.
+    usual_variance: np.ndarray  # Of one path without a rare hit.
 
 
 def _with_means(outputs: Outputs) -> Reading:
@@ -290,4 +291,5 @@ class ImportanceSample:
             observed=outputs.observed,
             missed=missed._replace(value=missed.value + unknown),
             chance=of_sources(problem, np.nan_to_num(sizes**2 / squares, nan=1), np.min),
+            usual_variance=np.nan_to_num(common.variance) * self.sample.paths,
         )
