@@ -29,7 +29,7 @@ def test_passage_is_seen_between_the_output_times(method):
     ever = jc.expectation(BIRTHS, jc.Reached(FULL), [0, 3], method=method, paths=40_000, seed=1)
     agrees(ever, [0, reached(*AT)], 0.02)
     assert reached(*AT) > 4 * stats.poisson.sf(TOP - 1, 4 * (1 - np.exp(-3)))
-    wait = jc.expectation(BIRTHS, jc.FirstPassage(FULL), 1e6, method=method, seed=1)
+    wait = jc.expectation(BIRTHS, jc.FirstPassage(FULL), 1, method=method, seed=1)
     agrees(wait, passage_time(*AT), 0.01)
     assert wait.jumps < 1e6  # Paths end at their passage.
 
@@ -38,7 +38,7 @@ def test_passage_is_seen_between_the_output_times(method):
 def test_gradients(method):
     effort = {"method": method, "paths": 200_000, "seed": 1}
     agrees(jc.sensitivity(BIRTHS, jc.Reached(FULL), 3, **effort), slopes(reached, AT), 0.03)
-    wait = jc.sensitivity(BIRTHS, jc.FirstPassage(FULL), 1e6, **effort)
+    wait = jc.sensitivity(BIRTHS, jc.FirstPassage(FULL), np.inf, **effort)
     agrees(wait, slopes(passage_time, AT), 0.03)
 
 
@@ -54,7 +54,7 @@ def test_beside_other_observables_paths_go_on():
 def test_two_passages_with_their_gradients_and_spread():
     first = jc.FirstPassage("X >= 1")
     of = [jc.FirstPassage(FULL), first, jc.CV(first)]
-    result = jc.expectation(BIRTHS, of, 1e6, paths=40_000, seed=1)
+    result = jc.expectation(BIRTHS, of, np.inf, paths=40_000, seed=1)
     for label, exact in zip(
         result.value["observable"].values, (passage_time(*AT), 0.25, 1), strict=True
     ):
@@ -81,20 +81,53 @@ def test_conditions_on_time_flows_and_delayed_counts():
     agrees(jc.expectation(births, in_window, 5, seed=1), np.exp(-1), 0.02)
 
 
-def test_cut_paths_warn_and_count_as_the_time():
-    births = network({"X": 0}, {"k": 1}, ("0 -> X", "k"))
-    for entry, exact in ((jc.expectation, 1 - np.exp(-1)), (jc.sensitivity, 2 * np.exp(-1) - 1)):
-        with pytest.warns(jc.ResultWarning, match=r"By time 1, 3\d% of paths have not reached"):
-            result = entry(births, jc.FirstPassage("X >= 1"), 1, paths=40_000, seed=1)
-        agrees(result, exact, 0.02)
-        assert result.value.size == 1 and len(result.notes) == 1
+@pytest.mark.parametrize("paths", [None, 40_000])
+def test_a_cap_cuts_the_wait_and_the_time_does_not(paths):
+    first = "X >= 1"
+    of = {"cut": jc.FirstPassage(first, cap=0.25), "count": "X", "whole": jc.FirstPassage(first)}
+    result = jc.expectation(BIRTHS, of, [0.1, 3], paths=paths, seed=1)
+    exact = [[(1 - np.exp(-1)) / 4] * 2, 4 * (1 - np.exp([-0.1, -3])), [0.25] * 2]
+    for label, own in zip(of, exact, strict=True):
+        agrees(result[label], own, 0.01)
+    assert (result.method == "exact") == (paths is None) and not result.notes
 
 
-def test_a_rare_extinction_before_the_passage_warns():
+def test_a_long_wait_with_its_derivatives_by_a_solve():
+    law = stats.poisson(10)
+    steps = law.cdf(np.arange(36)) / (10 * law.pmf(np.arange(36)))
+    waits = jc.expectation(
+        BIRTHS.with_values(birth=10), jc.FirstPassage("X >= 36"), 100, over={"X": [0, 35]}
+    )
+    agrees(waits, [steps.sum(), steps[-1]], 1e-4)
+    second = jc.hessian(BIRTHS, jc.FirstPassage(FULL), np.inf)
+    agrees(second, slopes(lambda *at: slopes(passage_time, np.array(at)), AT), 1e-6, bias=1e-4)
+
+
+@pytest.mark.parametrize("paths", [None, 4000])
+def test_paths_that_never_pass_are_refused(paths):
     growth = network({"X": 3}, {}, ("X -> 2 X", "10 * X"), ("X -> 0", "X"))
-    with pytest.warns(jc.ResultWarning) as caught:
-        jc.expectation(growth, jc.FirstPassage("X >= 20"), 100, seed=1)
-    assert any("% of paths have not reached" in str(warning.message) for warning in caught)
+    with pytest.raises(jc.SimulationError, match=r"pass.*Reached.*cap="):
+        jc.expectation(growth, jc.FirstPassage("X >= 20"), 100, paths=paths, seed=1)
+
+
+@pytest.mark.slow
+def test_a_rare_trap_carries_the_wait():
+    trap = network(
+        {"A": 1, "T": 0, "B": 0},
+        {},
+        ("A -> B", "A"),
+        ("A -> T", "1e-7 * A"),
+        ("T -> B", "1e-8 * T"),
+    )
+    for paths in (None, 4000):
+        agrees(
+            jc.expectation(trap, jc.FirstPassage("B >= 1"), np.inf, paths=paths, seed=1), 11, 0.05
+        )
+
+
+def test_a_passage_out_of_reach_is_refused_soon():
+    with pytest.raises(jc.SimulationError, match=r"do not pass.*Reached.*cap="):
+        jc.expectation(BIRTHS, jc.FirstPassage("X >= 100"), np.inf, max_jumps=1e5, seed=1)
 
 
 def test_a_parameter_of_the_condition_has_no_silent_derivative():
@@ -108,6 +141,9 @@ def test_a_parameter_of_the_condition_has_no_silent_derivative():
     ("call", "message"),
     [
         (lambda: jc.stationary(BIRTHS, jc.Reached(FULL)), "start='stationary'"),
+        (lambda: jc.expectation(BIRTHS, [jc.FirstPassage(FULL), "X"], np.inf), "finite time"),
+        (lambda: jc.expectation(BIRTHS, jc.Covariance(jc.FirstPassage(FULL), "X"), 1), "same cap"),
+        (lambda: jc.expectation(BIRTHS, jc.FirstPassage(FULL, cap=-1), 1), "cap"),
         (lambda: jc.expectation(BIRTHS, jc.Reached(FULL), 1, method="tau-leap"), "every jump"),
         (lambda: jc.expectation(BIRTHS, [jc.Reached(FULL), "X"], 1, method="exact"), "all that is"),
         (
