@@ -257,6 +257,7 @@ def _fit(case: Case, seed: int, execution: jc.Execution) -> jc.Fit:
         case.network,
         pd.concat(frames, ignore_index=True),
         case.wrt[:1],
+        method="moments",
         seed=seed,
         execution=execution,
     )

@@ -144,7 +144,10 @@ DESIGNS = [
     ),
     Design("moments, no replicates", GENE, lambda s: _correlated(s, 1, 12), {"paths": 2048}),
     Design(
-        "moments, 40 linked cells", BIRTHS, lambda s: _courses(BIRTHS, s, 40, [1, 1.5, 2, 3, 6])
+        "moments, 40 linked cells",
+        BIRTHS,
+        lambda s: _courses(BIRTHS, s, 40, [1, 1.5, 2, 3, 6]),
+        {"method": "moments"},
     ),
     Design("exact, cells", BIRTHS, _cells, {"method": "exact"}),
     *(

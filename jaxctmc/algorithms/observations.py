@@ -69,14 +69,30 @@ class Observations:
             course.stops.append(Stop(float(table.times[own[0]]), own, counts))
         return list(courses.values())
 
+    @functools.cached_property
+    def distinct_rows(self) -> np.ndarray:
+        """In the order of the courses and their stops, as are the `repeats` of each."""
+        return np.concatenate([stop.rows for course in self.courses for stop in course.stops])
+
+    @functools.cached_property
+    def repeats(self) -> np.ndarray:
+        return np.concatenate([stop.repeats for course in self.courses for stop in course.stops])
+
+    @functools.cached_property
+    def independent_parts(self) -> np.ndarray:
+        """Where each course begins among the distinct rows. A cell is a part by itself."""
+        if self.kind != PATH:
+            return np.arange(len(self.repeats))
+        return np.cumsum([0, *(len(course.stops) for course in self.courses[:-1])])
+
     def describe(self, row: int) -> str:
         """For a message."""
         table = self.table
         seen = np.flatnonzero(~np.isnan(table.values[row]))
         values = ", ".join(f"{table.names[j]} = {table.values[row, j]:.6g}" for j in seen)
         assert table.lines is not None
-        line = table.lines[row, seen[0]]
-        return f"time {table.times[row]:g}, where {values} (row {line} of {table.source})"
+        line, time = table.lines[row, seen[0]], table.origin + table.times[row]
+        return f"time {time:g}, where {values} (row {line} of {table.source})"
 
 
 class Sought(NamedTuple):

@@ -11,7 +11,6 @@ from jaxctmc.algorithms.method import Task
 from jaxctmc.algorithms.observations import (
     AVERAGES,
     CELLS,
-    LEAST_COURSES,
     PATH,
     Observations,
     Sought,
@@ -19,6 +18,8 @@ from jaxctmc.algorithms.observations import (
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.counts import check_counts
 from jaxctmc.api.request import Choice, assigned
+from jaxctmc.api.rows import kind_of, links_in, numbered
+from jaxctmc.api.time_zero import check_start, from_origin
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.execution.settings import Effort
@@ -33,7 +34,6 @@ from jaxctmc.symbolic.expression import apply, num, sym, symbols_of
 from jaxctmc.symbolic.measurement import Measurement
 
 Observed = Mapping[str, Formula] | None
-LEAST_CELLS = 10  # At one time, for `auto` to take whole numbers for cells and match variances.
 # A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
 START_SPREAD = 0.5
 
@@ -44,6 +44,7 @@ class HowToRead(NamedTuple):
     rows: str
     observed: Observed
     decimal: str | None
+    t0: float | None
     by_likelihood: bool  # If so, no row is an average.
 
 
@@ -76,42 +77,22 @@ def _read(definition: Definition, data: Source, how: HowToRead) -> Table:
     )
     for name in (name for name in own if name not in table.names):
         raise ModelError(f"observed= names '{name}', but {table.source} has no values under that.")
-    return table
-
-
-def _linked_units(table: Table, points: np.ndarray) -> np.ndarray | None:
-    """If a column `path` shows that rows are of one cell at several times."""
-    assert table.units is not None
-    units = _numbered([points, table.units], len(points))
-    return units if table.is_linked and units.max() + 1 < len(units) else None
-
-
-def _kind(table: Table, model: Model, points: np.ndarray, by_likelihood: bool) -> str:
-    later = table.times > 0
-    _, replicates = np.unique(np.c_[points, table.times][later], axis=0, return_counts=True)
-    most = replicates.max(initial=1)
-    if by_likelihood:
-        return CELLS if most > 1 and _linked_units(table, points) is None else PATH
-    counts = table.values[:, [name in model.counts for name in table.names]]
-    is_whole = table.is_of_counts if table.is_summary else not np.nansum(counts % 1)
-    return CELLS if most >= LEAST_CELLS and is_whole else AVERAGES
-
-
-def _numbered(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
-    """Rows with the same values get one number."""
-    return np.unique(np.column_stack([np.zeros(rows), *columns]), axis=0, return_inverse=True)[1]
+    return from_origin(table, how.t0)
 
 
 def _courses(table: Table, points: np.ndarray) -> np.ndarray:
     assert table.units is not None
-    courses = _numbered([points, table.units], len(points))
+    courses = numbered([points, table.units], len(points))
+    if courses.max() + 1 == len(points) and not (table.is_linked or table.names_individuals):
+        courses = points  # Such labels only number the rows.
     _, rows, repeats = np.unique(
         np.c_[courses, table.times], axis=0, return_index=True, return_counts=True
     )
     for row in rows[repeats > 1]:
         raise ModelError(
-            f"{table.source} has several rows at time {table.times[row]:g}, so it is not one time "
-            "course. Tell the courses apart by a column 'path', or give rows='cells'."
+            f"{table.source} has several rows at time {table.origin + table.times[row]:g}, so it "
+            "is not one time course. Tell the courses apart by a column 'path', or give "
+            "rows='cells'."
         )
     return courses
 
@@ -188,6 +169,7 @@ class Data:
         examples = np.unique(self.observations.points, return_index=True)[1]
         self._conditions = {key: values[examples] for key, values in self._by_row.items()}
         self.problem = self._problem(definition, table, self.observations.measurements, keys)
+        check_start(self.problem, self.observations)
 
     def _keys(self, table: Table) -> list[str]:
         keys = list(map(definition_of(self.network).key_of, self.names))
@@ -200,18 +182,21 @@ class Data:
     def _observations(self, table: Table, definition: Definition, how: HowToRead) -> Observations:
         model, rows = definition.model, len(table.times)
         measurements = _measurements(table, model, how.observed)
-        points = _numbered(list(self._by_row.values()), rows)
+        points = numbered(list(self._by_row.values()), rows)
         is_strict = how.by_likelihood or how.rows == PATH or any(m.draw for m in measurements)
-        kind = _kind(table, model, points, is_strict) if how.rows == "auto" else how.rows
+        kind, links = how.rows, None
+        if kind == "auto":
+            links = links_in(table, points)
+            kind = kind_of(table, measurements, definition, points, links, is_strict)
         self.notes += check_counts(table, measurements, model, kind, is_strict)
         units = np.arange(rows)
         if kind == PATH:
             units = _courses(table, points)
             seen = _seen_starts(table, measurements, units, definition)
             self._has_seen_starts, self._by_row = bool(seen), seen | self._by_row
-            points = _numbered(list(self._by_row.values()), rows)
-        elif how.rows == "auto" and (linked := _linked_units(table, points)) is not None:
-            units = linked if linked.max() + 1 >= LEAST_COURSES * (points.max() + 1) else units
+            points = numbered(list(self._by_row.values()), rows)
+        elif links and links.units.max() + 1 >= 2 * (points.max() + 1):
+            units = links.units
         is_plain = kind != PATH and not (self._by_row or how.observed)
         return Observations(table, kind, measurements, points, units, is_plain)
 

@@ -10,7 +10,7 @@ from jaxctmc.algorithms.common.smoothness import require_parameters
 from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
-from jaxctmc.api.predicted import predicted
+from jaxctmc.api.predicted import by_the_tables_clock, predicted
 from jaxctmc.api.request import Choice, Names, listed
 from jaxctmc.api.simulate import simulate
 from jaxctmc.checks import real, whole
@@ -72,6 +72,7 @@ def fit(
     method: Choice = "auto",
     bounds: Bounds = None,
     starts: int | None = None,
+    t0: float | None = None,
     decimal: str | None = None,
     paths: int | None = None,
     seconds: float | None = None,
@@ -88,13 +89,15 @@ def fit(
         parameters: The names of those to fit, or of species for their starts; by default all
             parameters. A mapping also gives starting values, and may add a level of noise.
         rows: Independent `cells`; a `path` through time, or several that a column tells apart; or
-            `averages`. `auto` takes replicated whole numbers for cells.
+            `averages`. `auto` takes whole numbers for a path, or if many are replicated for cells.
         observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
             Any other column is a species or a rule, seen exactly.
-        method: `moments`, or a likelihood: `exact` or `particle`. `auto` takes a likelihood for
-            paths and for noisy data, and `exact` where that is affordable.
+        method: `moments`, or a likelihood: `exact` or `particle`. `auto` takes `exact` for all but
+            averages, where it is affordable and `paths` is not given.
         bounds: The least and the largest value of some parameters, like `{"k": (0.1, None)}`.
-        starts: From how many points to search. By default, more follow if the first ends badly.
+        starts: The least number of searches; 1 allows no more. By default, it chooses.
+        t0: The time of the table at which the model starts. By default it is 0, unless the first
+            row comes later than the rows span: then it must be given.
         decimal: The decimal mark, where the table leaves it open.
         paths: The most in one batch of `moments`. The fit stops by itself.
         seconds: The most time to spend, compilation excluded.
@@ -116,7 +119,7 @@ def fit(
         net = with_parameters(net, parameters, observed).with_values(parameters)
     by_likelihood = dispatch.name_of("fit", method) not in ("auto", "moments")
     names = None if parameters is None else listed(parameters, ())  # type: ignore[arg-type]
-    read = Data(net, data, names, HowToRead(rows, observed, decimal, by_likelihood))
+    read = Data(net, data, names, HowToRead(rows, observed, decimal, t0, by_likelihood))
     require_parameters(read.problem)
     count = None if starts is None else whole(starts, "starts", most=MOST_STARTS)
     sought = Sought(_checked_bounds(bounds, read), count)
@@ -125,7 +128,15 @@ def fit(
 
     fitted, table = answer.content, read.observations.table
     network = read.network_at(fitted.value)
-    arrays = {"value": ("parameter", fitted.value), "stderr": ("parameter", fitted.stderr)}
+    arrays: dict[str, tuple] = {
+        "value": ("parameter", fitted.value),
+        "stderr": ("parameter", fitted.stderr),
+    }
+    if fitted.others:
+        values, errors, drops = map(np.array, zip(*fitted.others, strict=True))
+        dims = "other", "parameter"
+        arrays |= {"other_value": (dims, values), "other_stderr": (dims, errors)}
+        arrays["other_drop"] = "other", drops
     parts = [xr.Dataset(arrays, {"parameter": read.names})]
     if fitted.bands is not None:
         parts.append(predicted(read, fitted.bands))
@@ -136,4 +147,4 @@ def fit(
         record["jumps"] += curve.jumps
         record["seconds"] += curve.seconds
         parts += [_observed(table, read.problem.times), _curves(curve, table.names)]
-    return Fit(xr.merge(parts, join="exact"), **read.completed(record), fitted=network)
+    return Fit(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)

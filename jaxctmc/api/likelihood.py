@@ -9,7 +9,7 @@ from jaxctmc.algorithms.common.scipy_laws import Prior
 from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
-from jaxctmc.api.predicted import predicted
+from jaxctmc.api.predicted import by_the_tables_clock, predicted
 from jaxctmc.api.request import Choice
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
@@ -30,6 +30,7 @@ def loglikelihood(
     rows: str = "auto",
     observed: Observed = None,
     method: Choice = "auto",
+    t0: float | None = None,
     decimal: str | None = None,
     atol: float | None = None,
     seconds: float | None = None,
@@ -43,11 +44,13 @@ def loglikelihood(
         net: A network.
         data: A CSV, TSV or xlsx file, or a DataFrame, as for `fit`.
         rows: A `path` through time, or several that a column tells apart; or independent `cells`.
-            `auto` takes replicates for cells, unless a column `path` links them.
+            `auto` takes replicates for cells, unless their labels link them through time.
         observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
             Any other column is a species or a rule, seen exactly.
         method: A name, or settings from `jc.methods`. `auto` is `exact` where that is affordable,
             and otherwise `particle`.
+        t0: The time of the table at which the model starts. By default it is 0, unless the first
+            row comes later than the rows span: then it must be given.
         decimal: The decimal mark, where the table leaves it open.
         atol: The half-width of the 95% interval that particle filters are to reach; by default
             0.2, or that of one filter if its particles are given.
@@ -66,7 +69,7 @@ def loglikelihood(
         -5.7
     """
     net = checked_network(net, "loglikelihood")
-    read = Data(net, data, (), HowToRead(rows, observed, decimal, by_likelihood=True))
+    read = Data(net, data, (), HowToRead(rows, observed, decimal, t0, by_likelihood=True))
     task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
     answer, record = answered(task, Running(execution, seed, max_jumps))
     value, variance, _ = answer.content
@@ -84,6 +87,7 @@ def posterior(
     method: Choice = "auto",
     draws: int = 4000,
     chains: int = 4,
+    t0: float | None = None,
     decimal: str | None = None,
     seconds: float | None = None,
     seed: int | None = None,
@@ -98,13 +102,15 @@ def posterior(
         priors: A continuous law for each parameter to estimate, like `{"k": "loguniform(0.1, 9)"}`.
             It may also name a species for its start, or a level of noise.
         rows: A `path` through time, or several that a column tells apart; or independent `cells`.
-            `auto` takes replicates for cells, unless a column `path` links them.
+            `auto` takes replicates for cells, unless their labels link them through time.
         observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
             Any other column is a species or a rule, seen exactly.
         method: That of the likelihood. `auto` is `exact` where that is affordable, and otherwise
             `particle`, for particle marginal Metropolis-Hastings (Andrieu et al., 2010).
         draws: How many to keep, in all chains together. Chains that mix slowly run longer.
         chains: How many to run.
+        t0: The time of the table at which the model starts. By default it is 0, unless the first
+            row comes later than the rows span: then it must be given.
         decimal: The decimal mark, where the table leaves it open.
         seconds: The most time to spend, compilation excluded.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
@@ -128,7 +134,7 @@ def posterior(
     model = definition_of(net).model
     laws = {name: Prior.of(model, name, law) for name, law in priors.items()}
     net = with_parameters(net, {name: law.median for name, law in laws.items()}, observed)
-    read = Data(net, data, list(laws), HowToRead(rows, observed, decimal, by_likelihood=True))
+    read = Data(net, data, list(laws), HowToRead(rows, observed, decimal, t0, by_likelihood=True))
     chains = whole(chains, "chains", most=MOST_CHAINS)
     sought = Sought(
         priors=dict(zip(read.problem.wrt, (law.draw for law in laws.values()), strict=True)),
@@ -146,4 +152,4 @@ def posterior(
     }
     parts = xr.Dataset(arrays, {"parameter": read.names}), predicted(read, drawn.bands)
     network = read.network_at(drawn.values.mean((0, 1)))
-    return Posterior(xr.merge(parts, join="exact"), **read.completed(record), fitted=network)
+    return Posterior(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)

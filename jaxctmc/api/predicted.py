@@ -1,6 +1,7 @@
 """The data beside a fitted model's predictive bands, labelled for a result."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -28,3 +29,10 @@ def predicted(data: Data, bands: Bands) -> xr.Dataset:
         "quantile": list(QUANTILES),
     }
     return xr.Dataset(arrays, labels)
+
+
+def by_the_tables_clock(data: Data, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """A result's arrays, whose times so far run from the model's start."""
+    merged, origin = xr.merge(parts, join="exact"), data.observations.table.origin
+    times = (name for name in ("time", "curve_time", "row_time") if name in merged)
+    return merged.assign({name: merged[name] + origin for name in times})

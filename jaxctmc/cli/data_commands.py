@@ -11,6 +11,11 @@ from jaxctmc.cli import values
 if TYPE_CHECKING:
     from jaxctmc.results.base import Result
 
+T0 = Annotated[
+    float | None,
+    o.option("The time of the table at which the model starts.", None, "--t0", metavar="TIME"),
+]
+
 
 def fit(
     net: "jc.Network",
@@ -36,6 +41,7 @@ def fit(
     starts: Annotated[
         int | None, typer.Option(help="From how many points to search.", metavar="N")
     ] = None,
+    t0: T0 = None,
     decimal: o.Decimal = None,
     paths: o.Paths = None,
     seconds: o.Seconds = None,
@@ -52,6 +58,7 @@ def fit(
         method=values.filtering(method, particles),
         bounds=values.bounds(bounds),
         starts=starts,
+        t0=t0,
         decimal=decimal,
         paths=paths,
         seconds=seconds,
@@ -67,6 +74,7 @@ def loglikelihood(
     observed: o.Observed = None,
     method: Annotated[str, o.method_option("loglikelihood")] = "auto",
     particles: o.Particles = None,
+    t0: T0 = None,
     decimal: o.Decimal = None,
     atol: o.Atol = None,
     seconds: o.Seconds = None,
@@ -80,6 +88,7 @@ def loglikelihood(
         rows=rows,
         observed=values.laws(observed),
         method=values.filtering(method, particles),
+        t0=t0,
         decimal=decimal,
         atol=atol,
         seconds=seconds,
@@ -110,6 +119,7 @@ def posterior(
     predictive: Annotated[
         bool, typer.Option("--predictive", help="Let --plot show the data, not the pairs.")
     ] = False,
+    t0: T0 = None,
     decimal: o.Decimal = None,
     seconds: o.Seconds = None,
     max_jumps: o.ParticleJumps = 1e6,
@@ -125,6 +135,7 @@ def posterior(
         method=values.filtering(method, particles),
         draws=draws,
         chains=chains,
+        t0=t0,
         decimal=decimal,
         seconds=seconds,
         max_jumps=max_jumps,

@@ -15,7 +15,7 @@ from jaxctmc.io import storage
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import Result
 from jaxctmc.results.estimate import check_level
-from jaxctmc.results.printing import Errors
+from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
     from jaxctmc.results.plots.canvas import Canvas
@@ -56,6 +56,8 @@ class Fit(FromData):
         stderr: Its standard error, which is infinite if the data leave it open.
         loglikelihood: At the estimate, unless moments were matched.
         network: The network at the estimate.
+        maxima: A table of the estimate and of each other maximum that the data support as well.
+            Its `drop` is that of the log-likelihood, or half the rise in chi-squared.
 
     Example:
         >>> import pandas as pd, jaxctmc as jc
@@ -77,6 +79,18 @@ class Fit(FromData):
     def loglikelihood(self) -> float | None:
         return self.details.get("loglikelihood")
 
+    @property
+    def maxima(self) -> pd.DataFrame:
+        found = [self.data[["value", "stderr"]].assign(drop=0.0)]
+        for i in range(self.data.sizes.get("other", 0)):
+            other = self.data.isel(other=i)
+            found.append(xr.Dataset({name: other[f"other_{name}"] for name in found[0]}))
+        return xr.concat(found, "maximum").to_dataframe(["maximum", "parameter"]).reset_index()
+
+    def _blocks(self) -> list[Block]:
+        others = self.maxima.query("maximum > 0") if "other" in self.data.dims else None
+        return super()._blocks() + ([] if others is None else ["Other maxima", others])
+
     def __getitem__(self, name: str) -> xr.DataArray:
         """The estimate of one parameter."""
         return self._of_parameter(self.value, name)
@@ -84,7 +98,9 @@ class Fit(FromData):
     def _errors_of(self, table: pd.DataFrame) -> Errors:
         """A wide interval is lopsided, so each end has the error of its own logarithm."""
         relative = (table["stderr"] / table["value"]).clip(upper=1)
-        errors = {name: relative * table[name] for name in ("value", "low", "high")}
+        errors = {
+            name: relative * table[name] for name in ("value", "low", "high") if name in table
+        }
         return errors | {"stderr": table["stderr"]}
 
     def _as_numbers(self) -> xr.DataArray:

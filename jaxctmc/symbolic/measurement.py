@@ -45,6 +45,13 @@ class Measurement(NamedTuple):
         return self.offset + self.scale * LAWS[self.draw.law].mean(*self.draw.arguments)
 
     @property
+    def variance(self) -> Expr:
+        """Of its noise, in a given state."""
+        if self.draw is None:
+            return ZERO
+        return self.scale * self.scale * LAWS[self.draw.law].variance(*self.draw.arguments)
+
+    @property
     def formulas(self) -> list[Expr]:
         return [self.offset, self.scale, *(self.draw.arguments if self.draw else ())]
 

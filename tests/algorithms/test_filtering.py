@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from support import Z, birth_death_mean, master_equation, network, shared, telegraph
 
 import jaxctmc as jc
@@ -78,7 +78,7 @@ def test_counts_far_from_the_model_keep_their_digits(rows):
     course = pd.DataFrame({"time": np.cumsum(spans), "X": counts})
     steps = zip(spans, [0, *counts], counts, strict=False)
     exact = sum(np.log(transitions(span)[int(a), int(b)]) for span, a, b in steps)
-    assert float(jc.loglikelihood(BIRTHS, course).value) == pytest.approx(exact, abs=1e-5)
+    assert float(jc.loglikelihood(BIRTHS, course, t0=0).value) == pytest.approx(exact, abs=1e-5)
 
 
 @pytest.mark.slow
@@ -126,7 +126,7 @@ def test_a_likelihood_of_zero_names_its_row():
 
 
 @pytest.mark.slow
-def test_particles_serve_events_and_those_that_explode_weigh_nothing():
+def test_particles_serve_events_and_those_that_explode_are_accounted_for():
     dosed = network(
         {"X": 0}, {}, ("X -> 0", "X"), events=[jc.Event("time >= 1", {"X": "poisson(20)"})]
     )
@@ -136,10 +136,11 @@ def test_particles_serve_events_and_those_that_explode_weigh_nothing():
     assert abs(found.value - stats.poisson.logpmf(6, 20 / np.e)) < Z * found.stderr
     branching = network({"X": 1}, {}, ("X -> 2 X", "2 * X"), ("X -> 0", "X"))
     extinct = pd.DataFrame({"time": [100], "X": [0]})
-    found = jc.loglikelihood(
-        branching, extinct, method="particle", atol=0.03, max_jumps=2000, seed=1
-    )
-    assert abs(found.value - np.log(0.5)) < Z * found.stderr
+    with pytest.warns(jc.ResultWarning, match="dropped, and could add up to 0.[67]"):
+        found = jc.loglikelihood(
+            branching, extinct, method="particle", atol=0.03, max_jumps=2000, seed=1
+        )
+    assert abs(found.value - np.log(0.5)) < Z * 0.03 / 1.96 and 0.3 < found.stderr < 0.4
 
 
 def plague():
@@ -225,7 +226,7 @@ def test_a_maximum_with_its_error_and_with_bounds():
 
 @pytest.mark.slow
 def test_a_fit_tells_apart_what_is_open_what_is_wrong_and_what_is_stuck():
-    with pytest.warns(jc.ResultWarning, match="cannot identify birth"):
+    with pytest.warns(jc.ResultWarning, match="cannot identify (birth|death)"):
         assert np.isinf(jc.fit(BIRTHS, CELLS, method="exact", seed=1).stderr).all()
     bursty = CELLS.assign(X=4 * np.random.default_rng(1).poisson(2, 60))
     with pytest.warns(jc.ResultWarning, match=r"does not fit the data \(the \w+ of 'X'"):
@@ -279,11 +280,15 @@ def test_chains_resume_and_go_on_whatever_the_threads(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_chains_on_two_peaks_warn(monkeypatch):
-    monkeypatch.setattr(posterior, "MOST_THINNING", 1)
+def test_chains_weigh_two_peaks_and_warn_if_they_do_not_mix(monkeypatch):
     monkeypatch.setattr(posterior, "FURTHER_STARTS", {False: 8})
     net = network({"X": 0}, {"k": 2.0}, ("0 -> X", "k^2"))
     cells = pd.DataFrame({"time": 1.0, "X": np.random.default_rng(1).poisson(9, 5000)})
+    found = jc.posterior(net, cells, {"k": "normal(0.5, 2)"}, draws=1200, seed=1)
+    share = special.expit(np.sqrt(cells["X"].mean()) / 4)
+    assert abs((found.draws > 0).mean() - share) < Z * 0.5 / np.sqrt(found.ess.item()) < 0.14
+    monkeypatch.setattr(posterior, "MOST_THINNING", 1)
+    monkeypatch.setattr(posterior._Sampler, "_parts", lambda *_: [])
     with pytest.warns(jc.ResultWarning, match="have not mixed"):
         jc.posterior(net, cells, {"k": "uniform(-5, 5)"}, draws=400, seed=1)
 

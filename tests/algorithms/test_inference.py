@@ -32,6 +32,7 @@ def test_fit_recovers_birth_and_death(tmp_path):
     fit = jc.fit(
         models.birth_death().with_values({"birth": 6, "death": 0.033}),
         tmp_path / "cells.csv",
+        method="moments",
         seed=1,
     )
     assert (np.abs(fit.value - [2, 0.1]) < Z * fit.stderr).all() and (
@@ -63,7 +64,7 @@ def test_fit_to_averages_and_what_they_cannot_identify():
 def test_fit_says_when_the_model_is_wrong():
     data = cells(models.birth_death(), TIMES, 1)
     with pytest.warns(jc.ResultWarning, match="does not fit"):
-        jc.fit(models.birth_death(), data.assign(X=3 * data["X"]), paths=4096, seed=1)
+        jc.fit(models.birth_death(), data.assign(X=3 * data["X"]), paths=4096, starts=1, seed=1)
     with pytest.raises(jc.ModelError, match="positive guess"):
         jc.fit(models.birth_death().with_values({"birth": 0}), data)
 
@@ -82,7 +83,7 @@ def test_stated_errors_are_of_the_right_size(net, times):
     for seed in range(40):
         data = cells(net, times, seed).astype(float)
         data.iloc[::7, 0] = np.nan
-        fit = jc.fit(start, data, seed=1000 + seed)
+        fit = jc.fit(start, data, method="moments", starts=1, seed=1000 + seed)
         scores.append(((fit.value - truth) / fit.stderr).values)
         seconds.append(fit.seconds)
     spread = np.sqrt(np.mean(np.square(scores), 0))
@@ -99,7 +100,9 @@ def test_guided_batches_give_the_same_fit_from_fewer_paths(monkeypatch):
     for jumps in (np.inf, 0):
         monkeypatch.setattr(search, "setup_jumps", lambda problem, jumps=jumps: jumps)
         monkeypatch.setattr(guided_batches, "plain_cost", lambda *_: 1e4)  # As if paths were long.
-        fits.append(jc.fit(net.with_values({"birth": 3}), cells, seed=1))
+        fits.append(
+            jc.fit(net.with_values({"birth": 3}), cells, method="moments", starts=1, seed=1)
+        )
     plain, guided = fits
     assert (abs(guided.value - plain.value) < 0.6 * plain.stderr).all()
     np.testing.assert_allclose(guided.stderr, plain.stderr, rtol=0.1)
@@ -118,7 +121,10 @@ def test_every_layout_gives_the_fit_of_the_clean_table():
         clean.value_counts().rename("cells").reset_index(),
         clean.groupby("time")["X"].agg(["mean", "std", "size"]).rename(columns={"size": "n"}),
     ]
-    fits = [jc.fit(models.birth_death(), table, paths=2048, seed=1) for table in (clean, *layouts)]
+    fits = [
+        jc.fit(models.birth_death(), table, paths=2048, starts=1, seed=1)
+        for table in (clean, *layouts)
+    ]
     assert "Read 60 cells at 2 times, with 1 column (X) and 1 condition." in repr(fits[0])
     for fit in fits[1:-1]:
         np.testing.assert_allclose([fit.value, fit.stderr], [fits[0].value, fits[0].stderr], 1e-6)
@@ -129,11 +135,10 @@ def test_every_layout_gives_the_fit_of_the_clean_table():
 def test_conditions_and_a_fitted_start():
     net = models.birth_death().with_values({"X": 8})
     frames = [cells(net.with_values({"birth": b}), [0, 2, 10], b).assign(birth=b) for b in (1, 5)]
-    with pytest.warns(jc.ResultWarning) as caught:
+    with pytest.raises(jc.ModelError, match=r"^8, in row 2 .* the model has 0. Set X\(0\)"):
         jc.fit(models.birth_death(), pd.concat(frames), paths=2048, seed=1)
-    assert "'X' has the mean 8, but the model starts at 0" in str(caught[0].message)
     later = pd.concat(frames).query("time > 0")
-    fit = jc.fit(models.birth_death(), later, {"death": 0.3, "X": 4}, seed=1)
+    fit = jc.fit(models.birth_death(), later, {"death": 0.3, "X": 4}, method="moments", seed=1)
     assert (abs(fit.value - [0.1, 8]) < Z * fit.stderr).all() and (fit.stderr < [0.005, 0.2]).all()
 
 
@@ -155,6 +160,6 @@ def test_values_that_are_no_counts_are_named(values, message):
 def test_averages_that_rise_and_fall_do_not_fit(values):
     data = pd.DataFrame({"time": np.arange(1, len(values) + 1), "X": values})
     with pytest.warns(jc.ResultWarning) as caught:
-        jc.fit(models.birth_death(), data, paths=1024, seed=1)
+        jc.fit(models.birth_death(), data, starts=1, paths=1024, seed=1)
     messages = " ".join(str(warning.message) for warning in caught)
     assert "does not fit" in messages and "identify" not in messages

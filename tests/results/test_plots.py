@@ -67,7 +67,7 @@ SMALL = {
     "many laws": lambda: jc.distribution(BIRTHS, range(31), method="exact"),
 }
 FITTED = {
-    "fit": lambda: jc.fit(BIRTHS, courses(), ["birth"], method="moments", seed=1),
+    "fit": lambda: jc.fit(BIRTHS, courses(), ["birth"], rows="averages", seed=1),
     "likely fit": lambda: jc.fit(BIRTHS, courses(), ["birth"], rows="path", method="exact", seed=1),
     "posterior": lambda: jc.posterior(
         BIRTHS,

@@ -26,12 +26,19 @@ class Bands(NamedTuple):
     values: np.ndarray  # (point, time, column, quantile)
 
 
+class Maximum(NamedTuple):
+    value: np.ndarray
+    stderr: np.ndarray
+    drop: float  # Of the log-likelihood from the highest, or half the rise in chi-squared.
+
+
 class Fitted(NamedTuple):
     """By parameter."""
 
     value: np.ndarray
     stderr: np.ndarray
     bands: Bands | None = None
+    others: tuple[Maximum, ...] = ()  # Those that the data support about as well.
 
 
 class PosteriorDraws(NamedTuple):
@@ -67,11 +74,11 @@ def first_logs(task: Task) -> np.ndarray:
     return np.clip(np.log(problem.wrt_values[0]), low, high)
 
 
-def further_logs(task: Task, run: Run, count: int) -> np.ndarray:
-    """Starting points: between a parameter's bounds if it has both, and else around the first."""
+def further_logs(task: Task, run: Run, count: int, centre: np.ndarray) -> np.ndarray:
+    """Starting points: between a parameter's bounds if it has both, and else around a centre."""
     random, (low, high) = np.random.default_rng(derive(run.seed, STREAM)), log_bounds(task)
     shape = count, len(low)
-    around = np.clip(first_logs(task) + START_SPREAD * random.normal(size=shape), low, high)
+    around = np.clip(centre + START_SPREAD * random.normal(size=shape), low, high)
     return np.where(
         np.isfinite(high - low), low + (high - low) * random.uniform(size=shape), around
     )
@@ -109,10 +116,7 @@ class Verdict(NamedTuple):
     open_directions: np.ndarray
     converged: bool
     misfit: str | None  # How the data contradict the model, if they do.
-
-    @property
-    def is_sound(self) -> bool:
-        return self.converged and not self.misfit and not len(self.open_directions)
+    others: tuple[Maximum, ...]
 
     def doubts(self, task: Task) -> Iterator[str]:
         """Far from a good fit all is flat, so only one that has arrived can leave anything open."""
@@ -122,14 +126,20 @@ class Verdict(NamedTuple):
                 yield f"'{name}' ended at its bound, {np.exp(log):.4g}, so no interval holds."
         if not self.converged:
             yield (
-                "The search is stuck: it had not converged when its budget ran out. "
+                "The search is stuck: it did not end at a maximum. "
                 "Start again from .network or from another guess, or give more seconds."
             )
-        if self.misfit:
+        for other in self.others:
+            both = zip(names, other.value, strict=True)
+            place = ", ".join(f"{name} = {value:.3g}" for name, value in both)
+            yield f"Another maximum fits about as well, at {place}. The errors hold for each alone."
+        if self.misfit and self.converged:
             yield (
                 f"The model does not fit the data ({self.misfit}), so the errors are too small. "
                 "If it should, try other starting values, or more starts."
             )
+        elif self.misfit:
+            yield f"Where it ended, the model does not fit the data ({self.misfit})."
         for direction in self.open_directions if self.converged and not self.misfit else ():
             yield (
                 f"The data cannot identify {_as_product(direction, names)}: "

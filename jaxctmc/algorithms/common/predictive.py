@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,7 @@ from jaxctmc.engine.process import Process
 from jaxctmc.engine.streams import derive
 from jaxctmc.execution.paths import LEAST_TIMES
 from jaxctmc.execution.run import Run
-from jaxctmc.symbolic.evaluate import at_points, evaluate
+from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME
 
 STREAM = "predictive"
@@ -40,6 +41,26 @@ def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array)
     return followed.rows[..., :-1], jnp.asarray(followed.jumps)
 
 
+class Wave(NamedTuple):
+    """As many paths as there are lanes."""
+
+    values: Values  # Of all symbols. They broadcast to (path, time).
+    is_lost: np.ndarray  # Where a path has run out of jumps, and its values mean nothing.
+
+
+def wave(run: Run, launch: Launch, point: int, times: np.ndarray, seed: int, most: int) -> Wave:
+    """A path may make at `most` so many jumps."""
+    process, start = launch.process, launch.starts[point]
+    setting = Setting(np.uint64(seed), launch.coefficients[point], np.uint64(most), np.True_)
+    kernel, identity = functools.partial(_wave, process), f"{STREAM} {process.plan.fingerprint}"
+    states, jumps = on_host(kernel, identity, setting, start, padded(times, LEAST_TIMES))
+    run.jumps += int(jumps)
+    is_lost = np.isnan(states[:, : len(times), 0])
+    states = np.where(is_lost[..., None], start, states[:, : len(times)])
+    variables = dict(zip(process.system.variables, np.moveaxis(states, -1, 0), strict=True))
+    return Wave(at_points(launch.constants, point) | variables | {TIME_NAME: times}, is_lost)
+
+
 class Predictive:
     """`values` has a row for each set of the parameters' values, which take turns."""
 
@@ -58,27 +79,16 @@ class Predictive:
             for point in range(self._problem.points)
         ]
 
-    def _states(self, launch: Launch, point: int) -> np.ndarray:
-        seed = self._random.integers(2**63, dtype=np.uint64)
-        wave, grid = functools.partial(_wave, launch.process), padded(self._grid, LEAST_TIMES)
-        most = min(MOST_JUMPS, self._run.max_jumps)
+    def _wave(self, launch: Launch, point: int) -> Wave:
+        seed, most = int(self._random.integers(2**63)), min(MOST_JUMPS, self._run.max_jumps)
         while True:
-            setting = Setting(seed, launch.coefficients[point], np.uint64(self._jumps), np.True_)
-            identity = f"{STREAM} {launch.process.plan.fingerprint}"
-            states, jumps = on_host(wave, identity, setting, launch.starts[point], grid)
-            self._run.jumps += int(jumps)
-            if np.isnan(states[:, -1, 0]).mean() < 1 / 2 or self._jumps >= most:
-                return states[:, : len(self._grid)]
+            found = wave(self._run, launch, point, self._grid, seed, self._jumps)
+            if found.is_lost[:, -1].mean() < 1 / 2 or self._jumps >= most:
+                return found
             self._jumps = min(self._jumps * MORE_JUMPS, most)
 
     def _measured(self, launch: Launch, point: int) -> np.ndarray:
-        states = self._states(launch, point)
-        is_lost = np.isnan(states[..., 0])
-        states = np.where(is_lost[..., None], launch.starts[point], states)
-        values = at_points(launch.constants, point)
-        variables = launch.process.system.variables
-        values |= dict(zip(variables, np.moveaxis(states, -1, 0), strict=True))
-        values[TIME_NAME] = self._grid
+        values, is_lost = self._wave(launch, point)
         columns = []
         for offset, scale, draw in self._data.measurements:
             shares = self._random.uniform(size=is_lost.shape)
@@ -120,11 +130,14 @@ class Predictive:
                 cells = self._random.permutation(np.repeat(values[stop.rows], stop.repeats))
                 cells = cells[~np.isnan(cells)][: len(pool) // POOL_A_CELL]
                 z = self._standardised(pool[:, [at]], cells[:, None])[..., 0]
-                yield "means", len(cells) * z.mean(1) ** 2, False
-                yield "spreads", len(cells) * ((z**2).mean(1) - 1) ** 2, False
+                # Cells that vary more than the model's have a mean that varies more too.
+                yield "means", len(cells) * z.mean(1) ** 2 / np.maximum(z.var(1), 1), False
+                if len(cells) > 1:
+                    yield "variances", len(cells) * (z.var(1, ddof=1) - 1) ** 2, False
 
     def misfit(self) -> str | None:
-        """How the data are unlike all replicates, if they are."""
+        """How the data are most unlike all replicates, if they are."""
+        found = []
         for column, name in enumerate(self._data.table.names):
             sums: dict[str, np.ndarray] = {}
             may_be_small = set()
@@ -134,8 +147,9 @@ class Predictive:
                     may_be_small.add(what)
             for what, total in sums.items():
                 own, *replicates = np.cbrt(total)
-                strange = STRANGE * np.std(replicates)
-                is_large = own > max(np.mean(replicates) + strange, *replicates)
-                if is_large or (what in may_be_small and own < np.mean(replicates) - strange):
-                    return f"the {what} of '{name}' are unlike those of {REPLICATES} simulations"
-        return None
+                z = (own - np.mean(replicates)) / np.std(replicates)
+                if (z > STRANGE and own > max(replicates)) or (
+                    what in may_be_small and z < -STRANGE
+                ):
+                    found.append((abs(z), f"the {what} of '{name}'"))
+        return f"{max(found)[1]} are unlike those of {REPLICATES} simulations" if found else None

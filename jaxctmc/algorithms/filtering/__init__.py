@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 
+from jaxctmc.algorithms import dispatch
 from jaxctmc.algorithms.filtering.settings import Particle
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Task
 from jaxctmc.algorithms.observations import AVERAGES
@@ -44,7 +45,12 @@ class Filtering(Method):
         return _obstacle_to_exact(task) if task.name == Exact().name else None
 
     def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("particle" if _obstacle_to_exact(task) else "exact", rank=1)]
+        if self.obstacle(dataclasses.replace(task, name=Particle().name)):
+            return [Offer("particle", rank=-1)]  # If nothing else serves, the refusal says why.
+        return [
+            Offer("particle", rank=1),
+            *[Offer("exact", rank=3)] * (not _obstacle_to_exact(task)),
+        ]
 
     def default_effort(self, task: Task) -> Effort:
         return Effort()  # It stops by itself.
@@ -61,20 +67,25 @@ class Filtering(Method):
         return dataclasses.replace(task, settings=Particle(particles))
 
     def answer(self, task: Task, run: Run) -> Answer:
+        from jaxctmc.algorithms.filtering.estimates import Impossible
         from jaxctmc.algorithms.filtering.questions import by_exact, by_particles
 
         if task.name == Particle().name:
             return by_particles(task, run)
+        others = (offer for offer in dispatch.offers(task) if offer.name != task.name)
+        second = max(others, key=lambda offer: offer.rank).name
+        has_quick_second = task.is_automatic and second not in self.settings
         try:
-            return by_exact(task, run)
+            return by_exact(task, run, has_quick_second)
         except TooManyStates as error:
             if not task.is_automatic:
                 raise TooManyStates(
                     f"The method 'exact' needs {error} here. Use 'particle'."
                 ) from None
-        return by_particles(
-            dataclasses.replace(task, name=Particle().name, settings=Particle()), run
-        )
+        except Impossible:
+            if not has_quick_second:  # Moments can bear a miscounted cell.
+                raise
+        return dispatch.perform(dispatch.assign(task, second), run)
 
 
 METHOD = Filtering()

@@ -3,13 +3,18 @@
 import math
 
 import numpy as np
+from scipy import special
 
+from jaxctmc.algorithms.common.particles import padded
 from jaxctmc.algorithms.filtering.chains import Steps, Tuning
+from jaxctmc.algorithms.filtering.ridges import Part
 
 PEAK_WEIGHT = 10  # For each parameter: the accepted steps that the peak's own shape counts for.
 BEST_STRIDE = 2.38  # Over the root of the parameters, on a normal law (Roberts and others, 1997).
 WALK_ACCEPTANCE = 0.25  # What that stride gives.
 LOW_SHARE, HIGH_SHARE = 0.25, 0.85  # Of the steps that the fixed law proposes.
+LEARNED_SHARE = 0.15  # Of the fixed law, where peaks or a ridge give it other components.
+LEAST_COMPONENTS = 8
 POOR_ACCEPTANCE = 0.08  # Below it, that law fits too poorly for the high share.
 
 
@@ -18,9 +23,13 @@ def _covariance(points: np.ndarray) -> np.ndarray:
 
 
 class Adaptation:
-    """It starts from a peak's place and covariance, which the steps come to outweigh."""
+    """It starts from a peak's place and covariance, which the steps come to outweigh.
 
-    def __init__(self, peak: np.ndarray, covariance: np.ndarray) -> None:
+    The `parts` of a posterior that one normal law would not cover stay as they are.
+    """
+
+    def __init__(self, peak: np.ndarray, covariance: np.ndarray, parts: list[Part]) -> None:
+        self._parts = parts
         self._peak, self._peak_covariance = peak, covariance
         self._centre = peak
         self._overall = covariance  # For the fixed law, which must span all peaks.
@@ -31,9 +40,21 @@ class Adaptation:
 
     @property
     def tuning(self) -> Tuning:
-        fixed = np.linalg.cholesky(self._overall)
-        walk = np.linalg.cholesky(self._stride**2 * self._within_chains)
-        return Tuning(self._centre, fixed, walk, np.array(self._fixed_share))
+        centres, covariances, masses = zip(
+            Part(self._centre, self._overall, 0.0), *self._parts, strict=True
+        )
+        shares = np.ones(1)
+        if self._parts:
+            shares = np.r_[LEARNED_SHARE, (1 - LEARNED_SHARE) * special.softmax(masses[1:])]
+        roots = padded(np.linalg.cholesky(covariances), LEAST_COMPONENTS)
+        return Tuning(
+            shares=np.pad(shares, (0, len(roots) - len(shares))),
+            centres=padded(np.array(centres), LEAST_COMPONENTS),
+            roots=roots,
+            inverse_roots=np.linalg.inv(roots),
+            walk=np.linalg.cholesky(self._stride**2 * self._within_chains),
+            fixed_share=np.array(self._fixed_share),
+        )
 
     def learn(self, steps: Steps, forgets: bool) -> None:
         """If it `forgets`, earlier steps no longer shape the proposals."""

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Trace
 from jaxctmc.engine import streams
 from jaxctmc.engine.loop import Array
 from jaxctmc.engine.population import Population, Setting, follow
 from jaxctmc.engine.process import Process
 from jaxctmc.engine.streams import U64
-from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr
 from jaxctmc.symbolic.measurement import SEEN
 
@@ -57,6 +57,7 @@ class Weighing(NamedTuple):
 
     process: Process
     log_densities: Sequence[Expr]
+    moments: Sequence[tuple[Expr, Expr]]  # The mean and the variance of each column, in a state.
     constants: Sequence[str]
     resamples: bool
 
@@ -78,6 +79,7 @@ class _Filtering(NamedTuple):
     influence: jax.Array  # Of each particle on the estimate, over the rows of a course of cells.
     least_matches: jax.Array
     found: Evaluation
+    trace: Trace
 
 
 def _moved(
@@ -95,12 +97,27 @@ def _moved(
     return _Cloud(states, cloud.is_alive & arrived, steps, time, cloud.jumps + jumps, failed)
 
 
-def _log_weights(weighing: Weighing, cloud: _Cloud, constants: Array, seen: Array) -> jax.Array:
+def _values(weighing: Weighing, cloud: _Cloud, constants: Array) -> dict[str, Array]:
     values = dict(zip(weighing.process.system.variables, cloud.states.T, strict=True))
-    values |= dict(zip(weighing.constants, constants, strict=True)) | {TIME_NAME: cloud.time}
+    return values | dict(zip(weighing.constants, constants, strict=True)) | {TIME_NAME: cloud.time}
+
+
+def _residuals(weighing: Weighing, cloud: _Cloud, values: Values, seen: Array) -> jax.Array:
+    def average(of_each: Array) -> jax.Array:
+        return jnp.where(cloud.is_alive, of_each, 0.0).sum() / cloud.is_alive.sum()
+
+    found = []
+    for formulas, value in zip(weighing.moments, seen, strict=True):
+        means, noises = evaluate(formulas, values, jnp)
+        centre = average(means)
+        found.append((value - centre) / jnp.sqrt(average((means - centre) ** 2 + noises)))
+    return jnp.stack(found)
+
+
+def _log_weights(weighing: Weighing, cloud: _Cloud, values: Values, seen: Array) -> jax.Array:
     total = jnp.where(cloud.is_alive, 0.0, -jnp.inf)
     for density, value in zip(weighing.log_densities, seen, strict=True):
-        (own,) = evaluate([density], values | {SEEN: value}, jnp)
+        (own,) = evaluate([density], {**values, SEEN: value}, jnp)
         total += jnp.where(jnp.isnan(value), 0.0, own)
     return jnp.where(total < jnp.inf, total, -jnp.inf)
 
@@ -159,6 +176,8 @@ class _Filter(NamedTuple):
     def start(self) -> _Filtering:
         room, zero = len(self.sizes.room), jnp.float64(0)
         states = jnp.zeros((room, self.tables.starts.shape[1]))
+        values = self.schedule.values
+        unreached = jnp.full(len(values), zero - jnp.inf)
         return _Filtering(
             row=jnp.int32(0),
             cloud=_Cloud(states, self._exists, jnp.zeros(room), zero, zero, jnp.bool_(False)),
@@ -167,6 +186,7 @@ class _Filter(NamedTuple):
             influence=jnp.zeros(room),
             least_matches=zero + jnp.inf,
             found=Evaluation(zero, zero, zero, zero + NO_ROW, zero, zero, zero),
+            trace=Trace(unreached, unreached, jnp.ones(len(values)), jnp.full(values.shape, zero)),
         )
 
     def _at_row(self, cloud: _Cloud, row: jax.Array) -> _Cloud:
@@ -211,21 +231,26 @@ class _Filter(NamedTuple):
     def one_row(self, state: _Filtering) -> _Filtering:
         schedule, count, row, found = self.schedule, self.sizes.particles, state.row, state.found
         cloud = self._at_row(state.cloud, row)
-        constants = self.tables.constants[schedule.points[row]]
-        logs = _log_weights(self.weighing, cloud, constants, schedule.values[row])
+        values = _values(self.weighing, cloud, self.tables.constants[schedule.points[row]])
+        logs = _log_weights(self.weighing, cloud, values, schedule.values[row])
         weighed = _weighed(logs, cloud.is_alive, count, schedule.repeats[row])
+        dropped, residuals = 1 - cloud.is_alive.sum() / jnp.float64(count), jnp.zeros(())
+        if self.weighing.resamples:
+            residuals = _residuals(self.weighing, cloud, values, schedule.values[row])
+        new = weighed.gain / schedule.repeats[row], logs.max(), dropped, residuals
+        trace = Trace(*(old.at[row].set(own) for old, own in zip(state.trace, new, strict=True)))
 
         is_weakest = weighed.matches < state.least_matches
         found = found._replace(
             value=found.value + weighed.gain,
             softened=found.softened + weighed.softened_gain,
             weakest=jnp.where(is_weakest, row, found.weakest),
-            runaways=jnp.where(is_weakest, 1 - cloud.is_alive.sum() / count, found.runaways),
+            runaways=jnp.where(is_weakest, dropped, found.runaways),
             typical_jumps=jnp.fmax(found.typical_jumps, weighed.weights @ cloud.steps),
             jumps=cloud.jumps,
         )
         least_matches = jnp.minimum(weighed.matches, state.least_matches)
-        state = state._replace(cloud=cloud, found=found, least_matches=least_matches)
+        state = state._replace(cloud=cloud, found=found, least_matches=least_matches, trace=trace)
         onward = self._resampled if self.weighing.resamples else self._with_influence
         return onward(state, weighed.weights)._replace(row=row + 1)
 
@@ -237,7 +262,9 @@ def _survives(cloud: _Cloud) -> jax.Array:
     return cloud.is_alive.any() & ~cloud.failed
 
 
-def filtered(weighing: Weighing, schedule: Schedule, tables: Tables, sizes: Sizes) -> Evaluation:
+def filtered(
+    weighing: Weighing, schedule: Schedule, tables: Tables, sizes: Sizes
+) -> tuple[Evaluation, Trace]:
     """Its `weakest` is a place in the schedule. If a path fails, it is -1."""
     steps = _Filter(weighing, schedule, tables, sizes)
     end = lax.while_loop(steps.goes_on, steps.one_row, steps.start())
@@ -245,9 +272,10 @@ def filtered(weighing: Weighing, schedule: Schedule, tables: Tables, sizes: Size
     found, is_whole = end.found, _survives(end.cloud)
     of_last_row = -jnp.log1p(-jnp.minimum(end.unevenness, MOST_KINSHIP))
     of_last_cells = end.influence @ end.influence
-    return found._replace(
+    found = found._replace(
         weakest=jnp.where(end.cloud.failed, NO_ROW, found.weakest),
         value=jnp.where(is_whole, found.value, -jnp.inf),
         softened=found.softened + UNREACHED * (schedule.count - end.row + ~is_whole),
         variance=found.variance + (of_last_row + of_last_cells),
     )
+    return found, end.trace

@@ -7,14 +7,11 @@ import functools
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from scipy import sparse
+from scipy import sparse, special
 
 from jaxctmc import limits
-from jaxctmc.algorithms.common.particles import on_host
+from jaxctmc.algorithms.filtering.propagation import Series, Uniformised
 from jaxctmc.algorithms.filtering.segments import Ground, Segments
 from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation
 from jaxctmc.algorithms.observations import PATH, Stop
@@ -25,42 +22,13 @@ from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 
 GROWTH = 1.7  # Of a margin.
-TAIL_DEVIATIONS = 8  # Of the number of steps in uniformisation.
-LEAST_LENGTH = 64  # Of the vector, which is padded to a power of two, or one and a half of one.
+FIRST_TAIL = 25.0  # Of the series, as in `Series`.
+FAINT = -600.0  # A row with a smaller log-likelihood is computed again, in logarithms.
+ROUND_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
 ENTRY_JUMPS = 0.2  # An entry of one step costs about so many jumps.
 MOST_WEIGHT_BYTES = 4 * limits.FILE_BYTES  # Of the weights of all cells at one time in all states.
-IMPOSSIBLE = -1e3  # What a row of probability 0 counts for, in a search.
-
-
-class _Series(NamedTuple):
-    term: jax.Array  # The law after so many steps.
-    total: jax.Array
-
-
-def _propagated(
-    law: jax.Array,
-    staying: jax.Array,
-    flows: jax.Array,
-    sources: jax.Array,
-    mean: jax.Array,
-    steps: jax.Array,
-) -> jax.Array:
-    """By uniformisation. `flows` (reaction, state) come from `sources`."""
-
-    def one_step(step: jax.Array, series: _Series) -> _Series:
-        weight = jnp.exp(step * jnp.log(mean) - mean - lax.lgamma(step + 1.0))
-        arriving = (
-            f * series.term.at[s].get(mode="promise_in_bounds")
-            for f, s in zip(flows, sources, strict=True)
-        )
-        return _Series(sum(arriving, staying * series.term), series.total + weight * series.term)
-
-    return lax.fori_loop(0, steps, one_step, _Series(law, jnp.zeros_like(law))).total
-
-
-def _padded_length(length: int) -> int:
-    power = max(2 ** math.ceil(math.log2(length)), LEAST_LENGTH)
-    return power * 3 // 4 if LEAST_LENGTH < length <= power * 3 // 4 else power
+KEPT = ("_grounds", "_stacked", "_cell_weights", "_wider")
+IMPOSSIBLE = -1e6  # What a row of probability 0 counts for, in a search.
 
 
 class Limits(NamedTuple):
@@ -97,6 +65,26 @@ class _CellWeights(NamedTuple):
     log_scales: np.ndarray
 
 
+class Round(NamedTuple):
+    """The next stop of each segment that has one. The first four are by row."""
+
+    rows: np.ndarray
+    repeats: np.ndarray
+    owners: np.ndarray  # Its segment.
+    logs: np.ndarray
+    entries: float
+    # (segment, cause): the log probability that was lost on the way, at the edge of each species
+    # and last by the series. On a time course it is that given the rows before.
+    lost: np.ndarray | None
+
+
+def _log_sums(logs: np.ndarray, firsts: np.ndarray) -> np.ndarray:
+    """Along the first axis, within each segment."""
+    scales = np.nan_to_num(np.maximum.reduceat(logs, firsts[:-1]), neginf=0)
+    scaled = np.exp(logs - np.repeat(scales, np.diff(firsts), 0))
+    return np.log(np.add.reduceat(scaled, firsts[:-1])) + scales
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Boxes:
     """The states that can be reached at some `values`, within margins around the data."""
@@ -105,6 +93,7 @@ class Boxes:
     values: np.ndarray
     margins: np.ndarray
     limits: Limits
+    tail: float = FIRST_TAIL
 
     @functools.cached_property
     def _grounds(self) -> list[Ground]:
@@ -127,42 +116,47 @@ class Boxes:
         """By a stop's first row; kept only if no parameter that varies enters them."""
         return {}
 
+    @functools.cached_property
+    def _wider(self) -> dict[bytes, Boxes]:
+        """By their margins."""
+        return {}
+
     def _start(self, values: Values) -> np.ndarray:
         segments, (states, owners, _, _) = self.segments, self._stacked
-        drawn = np.ones(len(states))
+        drawn = np.zeros(len(states))
         is_first = np.array([segment.start is None for segment in segments.all])
         for name, counts in zip(segments.species, states.T, strict=True):
-            start = segments.starts.get(name)
-            drawn *= start.chances(counts, values) if start else counts == values[initial(name)]
+            if start := segments.starts.get(name):
+                drawn += start.log_chances(counts, values)
+            else:
+                drawn += np.log(1.0 * (counts == values[initial(name)]))
         seen = np.array([states[0] if s.start is None else s.start for s in segments.all])
-        return np.where(is_first[owners], drawn, (states == seen[owners]).all(1))
+        return np.where(is_first[owners], drawn, np.log(1.0 * (states == seen[owners]).all(1)))
 
-    def _moved(
-        self, law: np.ndarray, rates: np.ndarray, spans: np.ndarray, most: float
-    ) -> tuple[np.ndarray, float]:
-        """Each state by its own span of time. Also gives the entries that this took."""
-        sources, leaving = self._stacked.sources, rates.sum(0) * spans
-        if not (mean := leaving.max()):
-            return law, 0.0
-        # Data far from the model need more jumps than its rates make likely.
-        depth = max(ground.depth for ground in self._grounds)
-        steps = math.ceil(mean + TAIL_DEVIATIONS * math.sqrt(mean)) + depth + TAIL_DEVIATIONS
-        entries = steps * (1.0 + len(rates)) * len(law)
-        if entries > most:
-            raise TooMuchWork("too many steps")
-        flows = np.where(sources < 0, 0, np.take_along_axis(rates, sources, 1) * spans / mean)
-        padding = _padded_length(len(law)) - len(law)
-        arrays = law, 1 - leaving / mean, flows, np.maximum(sources, 0)
-        wide = [
-            np.concatenate([a, np.zeros((*a.shape[:-1], padding), a.dtype)], -1) for a in arrays
-        ]
-        moved = on_host(_propagated, "uniformisation", *wide, mean, np.int64(steps))
-        return moved[: len(law)], entries
+    def _lost_at_start(self, values: Values) -> np.ndarray:
+        segments, firsts = self.segments, self._stacked.firsts
+        lost = np.full((len(segments.all), len(segments.species) + 1), -np.inf)
+        boxes, values = (
+            np.array([g.open_box for g in self._grounds]),
+            at_points(values, firsts[:-1]),
+        )
+        for name, start in segments.starts.items():
+            i = segments.species.index(name)
+            lost[:, i] = start.log_outside(boxes[:, 0, i], boxes[:, 1, i], values)
+        lost[[segment.start is not None for segment in segments.all]] = -np.inf
+        return lost
 
-    def _weights_of_cells(self, values: Values, own: slice, stop: Stop) -> _CellWeights:
+    def _lost_within(self, span: Uniformised, law: np.ndarray) -> np.ndarray:
+        exits, firings = np.concatenate([g.exits for g in self._grounds]), span.log_firings(law)
+        by_state = np.logaddexp.reduce(np.where(exits, firings.T[..., None], -np.inf), 1)
+        lost = _log_sums(by_state, self._stacked.firsts)
+        return np.column_stack([lost, np.full(len(lost), span.log_remainder)])
+
+    def _log_weights_of_cells(
+        self, values: Values, own: slice, stop: Stop
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's kind by what is measured, and the weights (row, kind)."""
         segments, read = self.segments, symbols_of(self.segments.data.log_densities)
-        if (known := self._cell_weights.get(stop.rows[0])) is not None:
-            return known
         columns = [i for i, name in enumerate(segments.species) if name in read]
         distinct, kinds = np.unique(self._stacked.states[own, columns], axis=0, return_inverse=True)
         if limits.NUMBER_BYTES * len(distinct) * len(stop.rows) > MOST_WEIGHT_BYTES:
@@ -170,22 +164,33 @@ class Boxes:
         of_kinds = dict(zip((segments.species[i] for i in columns), distinct.T, strict=True))
         seen = segments.data.table.values[stop.rows, None]
         logs = segments.log_weights(at_points(values, own.start) | of_kinds, seen)
-        logs = np.broadcast_to(logs, (len(stop.rows), len(distinct)))
+        return kinds.ravel(), np.broadcast_to(logs, (len(stop.rows), len(distinct)))
+
+    def _weights_of_cells(self, values: Values, own: slice, stop: Stop) -> _CellWeights:
+        if (known := self._cell_weights.get(stop.rows[0])) is not None:
+            return known
+        kinds, logs = self._log_weights_of_cells(values, own, stop)
         scales = np.nan_to_num(logs.max(1), neginf=0)
-        found = _CellWeights(
-            kinds.ravel(), sparse.csr_array(np.exp(logs - scales[:, None])), scales
-        )
-        if read.isdisjoint(segments.problem.wrt):
+        found = _CellWeights(kinds, sparse.csr_array(np.exp(logs - scales[:, None])), scales)
+        if symbols_of(self.segments.data.log_densities).isdisjoint(self.segments.problem.wrt):
             self._cell_weights[stop.rows[0]] = found
         return found
 
-    def _of_cells(self, law: np.ndarray, values: Values, stops: dict[int, Stop]) -> np.ndarray:
+    def _of_cells(
+        self, law: np.ndarray, values: Values, stops: dict[int, Stop], in_logs: bool
+    ) -> np.ndarray:
         """The log-likelihood of each row of some segments' stops."""
         logs, firsts = [], self._stacked.firsts
         for segment, stop in stops.items():
             own = slice(firsts[segment], firsts[segment + 1])
-            kinds, matrix, scales = self._weights_of_cells(values, own, stop)
-            logs.append(np.log(matrix @ np.bincount(kinds, law[own])) + scales)
+            if in_logs:
+                kinds, weights = self._log_weights_of_cells(values, own, stop)
+                by_kind = np.full(weights.shape[1], -np.inf)
+                np.logaddexp.at(by_kind, kinds, law[own])
+                logs.append(special.logsumexp(weights + by_kind, 1))
+            else:
+                kinds, matrix, scales = self._weights_of_cells(values, own, stop)
+                logs.append(np.log(matrix @ np.bincount(kinds, np.exp(law[own]))) + scales)
         return np.concatenate(logs)
 
     def _conditioned(
@@ -195,55 +200,101 @@ class Boxes:
         table, (_, owners, firsts, _) = self.segments.data.table, self._stacked
         seen = np.full((len(firsts) - 1, len(table.names)), np.nan)
         seen[list(stops)] = table.values[[stop.rows[0] for stop in stops.values()]]
-        logs = np.log(law) + self.segments.log_weights(values, seen[owners])
-        scales = np.nan_to_num(np.maximum.reduceat(logs, firsts[:-1]), neginf=0)
-        weighed = np.exp(logs - scales[owners])
-        sums = np.add.reduceat(weighed, firsts[:-1])
-        law = np.where(sums[owners] > 0, weighed / sums[owners], law)
-        return (np.log(sums) + scales)[list(stops)], law
+        logs = law + self.segments.log_weights(values, seen[owners])
+        sums = _log_sums(logs, firsts)
+        return sums[list(stops)], np.where(sums[owners] > -np.inf, logs - sums[owners], law)
 
-    def evaluated(self, at: np.ndarray, most_entries: float = math.inf) -> Evaluation:
-        segments, (states, owners, _, _) = self.segments, self._stacked
+    def _rounds(self, at: np.ndarray, most: float, in_logs: bool, accounts: bool) -> list[Round]:
+        segments, (states, owners, _, sources) = self.segments, self._stacked
         chain = segments.chain(segments.problem.moved_to(at).constants)
         points = np.array([segment.point for segment in segments.all])
         values = at_points(chain.constants, points[owners])
         values |= dict(zip(segments.species, states.T, strict=True))
         rates = tabulate(chain.rates, values, (len(states),)).T
         if not ((rates >= 0) & (rates < np.inf)).all():
-            return Evaluation(-np.inf, -np.inf)
+            return []
         law, now = self._start(values), np.array([segment.begin for segment in segments.all])
-        by_round, rows, repeats, work = [], [], [], 0.0
+        series = Series(self.tail, max(ground.depth for ground in self._grounds), in_logs)
+        rounds: list[Round] = []
         for turn in range(max(len(segment.stops) for segment in segments.all)):
             stops = {i: s.stops[turn] for i, s in enumerate(segments.all) if turn < len(s.stops)}
             before, now = now, now.copy()
             now[list(stops)] = [stop.time for stop in stops.values()]
-            left = min(most_entries, self.limits.entries) - work
-            law, entries = self._moved(law, rates, (now - before)[owners], left)
-            values[TIME_NAME], work = now[owners], work + entries
+            span, lost = Uniformised(rates * (now - before)[owners], sources, series), None
+            if (most := most - span.entries) < 0:
+                raise TooMuchWork("too many steps")
+            if accounts:
+                lost = self._lost_within(span, law)
+                lost = lost if turn else np.logaddexp(lost, self._lost_at_start(values))
+            law, values[TIME_NAME] = span.moved(law), now[owners]
             if segments.data.kind == PATH:
                 logs, law = self._conditioned(law, values, stops)
             else:
-                logs = self._of_cells(law, values, stops)
-            by_round.append(logs)
-            rows += [stop.rows for stop in stops.values()]
-            repeats += [stop.repeats for stop in stops.values()]
-        logs, counts = np.concatenate(by_round), np.concatenate(repeats)
-        is_possible = logs > -np.inf
-        return Evaluation(
-            value=float(counts @ np.where(is_possible, logs, -np.inf)),
-            softened=float(counts @ np.where(is_possible, logs, IMPOSSIBLE)),
-            weakest=NO_ROW if is_possible.all() else np.concatenate(rows)[np.argmin(is_possible)],
-            jumps=work * ENTRY_JUMPS,
-        )
+                logs = self._of_cells(law, values, stops, in_logs)
+            by_stop = [(s.rows, s.repeats, np.full(len(s.rows), i)) for i, s in stops.items()]
+            rows, repeats, of_rows = map(np.concatenate, zip(*by_stop, strict=True))
+            rounds.append(Round(rows, repeats, of_rows, logs, span.entries, lost))
+        return rounds
 
-    def wider(self, values: np.ndarray, species: np.ndarray) -> Boxes:
-        margins = np.where(species, GROWTH * self.margins, self.margins)
-        return Boxes(self.segments, values, margins, self.limits)
+    def rounds(self, at: np.ndarray, most: float = math.inf, accounts: bool = False) -> list[Round]:
+        """There are none if a rate is not valid. If it `accounts`, they say what was lost."""
+        most = min(most, self.limits.entries)
+        if self.tail < -FAINT:
+            plain = self._rounds(at, most, False, accounts)
+            if all(own.logs.min() > FAINT for own in plain) or self.lacks_states(at, plain):
+                return plain
+        return self._rounds(at, most, True, accounts)
+
+    def lacks_states(self, at: np.ndarray, rounds: list[Round]) -> bool:
+        """Whether no state at all can give the first row that had no chance."""
+        segments = self.segments
+        for turn, own in enumerate(rounds):
+            for i in np.flatnonzero(own.logs == -np.inf)[:1]:
+                segment, ground = segments.all[own.owners[i]], self._grounds[own.owners[i]]
+                given = at_points(segments.problem.moved_to(at).constants, segment.point)
+                constants, states = segments.chain(given).constants, ground.space.states
+                return not segments.matches(
+                    segment.stops[turn], own.rows[i], constants, states
+                ).any()
+        return False
+
+    def evaluated(self, at: np.ndarray, most_entries: float = math.inf) -> Evaluation:
+        return summed(self.rounds(at, most_entries))
+
+    def wider(self, values: np.ndarray, growths: np.ndarray) -> Boxes:
+        """By so many steps for each species."""
+        margins = self.margins * GROWTH**growths
+        new = dataclasses.replace(self, values=values, margins=margins)
+        known = self._wider.setdefault(margins.tobytes(), new) if growths.any() else self
+        return known.solved_with(self.limits, self.tail)
+
+    def solved_with(self, limits: Limits, tail: float) -> Boxes:
+        """The same states, which take long to find."""
+        if (limits, tail) == (self.limits, self.tail):
+            return self
+        other = dataclasses.replace(self, limits=limits, tail=tail)
+        vars(other).update({name: getattr(self, name) for name in KEPT})
+        return other
 
     @property
     def is_cramped(self) -> np.ndarray:
-        return np.any([ground.is_cramped for ground in self._grounds], 0)
+        """By species: whether a box may cut off a way to the data."""
+        is_drawn = [name in self.segments.starts for name in self.segments.species]
+        return np.concatenate([g.exits for g in self._grounds]).any((0, 1)) | np.array(is_drawn)
 
     @property
     def size(self) -> int:
         return len(self._stacked.states)
+
+
+def summed(rounds: list[Round]) -> Evaluation:
+    if not rounds:
+        return Evaluation(-np.inf, -np.inf)
+    rows, repeats, _, logs = map(np.concatenate, zip(*(own[:4] for own in rounds), strict=True))
+    is_possible = logs > -np.inf
+    return Evaluation(
+        value=float(repeats @ np.where(is_possible, logs, -np.inf)),
+        softened=float(repeats @ np.where(is_possible, logs, IMPOSSIBLE)),
+        weakest=NO_ROW if is_possible.all() else rows[np.argmin(is_possible)],
+        jumps=sum(own.entries * ENTRY_JUMPS + ROUND_JUMPS for own in rounds),
+    )

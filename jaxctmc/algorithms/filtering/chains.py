@@ -27,15 +27,20 @@ if TYPE_CHECKING:
     from blackjax.mcmc.random_walk import RWState
 
 STREAM = "chains"
-# The fixed law is a mixture of normal ones, with these widths and shares, for heavy tails.
+# A component of the fixed law mixes normal ones of these widths and shares, for heavy tails.
 WIDTHS, SHARES = np.array([1.1, 2.0, 5.0]), np.array([0.82, 0.15, 0.03])
 ALWAYS = 1e300  # A height at which any proposal is taken.
 
 
 class Tuning(NamedTuple):
-    centre: np.ndarray
-    root: np.ndarray  # Of the fixed law's covariance,
-    walk: np.ndarray  # and of a walk's.
+    """The first four are by component of the fixed law."""
+
+    shares: np.ndarray
+    centres: np.ndarray
+    roots: np.ndarray  # Of the covariances, lower triangular.
+    # A kernel that calls LAPACK cannot be loaded before JAX has set that up.
+    inverse_roots: np.ndarray
+    walk: np.ndarray  # The root of a walk's covariance.
     fixed_share: np.ndarray
 
 
@@ -60,14 +65,17 @@ def _step(
     state = walks.RWState(point, height)
 
     def draw(key: jax.Array) -> jax.Array:
-        of_width, of_place = jax.random.split(key)
+        of_part, of_width, of_place = jax.random.split(key, 3)
+        part = jax.random.choice(of_part, len(tuning.shares), p=tuning.shares)
         width = jax.random.choice(of_width, WIDTHS, p=SHARES)
-        return tuning.centre + width * tuning.root @ jax.random.normal(of_place, point.shape)
+        place = width * jax.random.normal(of_place, point.shape)
+        return tuning.centres[part] + tuning.roots[part] @ place
 
     def log_density(_: object, to: "RWState") -> jax.Array:
-        place = _solved(tuning.root, to.position - tuning.centre)
-        parts = np.log(SHARES / WIDTHS ** len(point)) - place @ place / (2 * WIDTHS**2)
-        return jax.nn.logsumexp(parts)
+        places = (tuning.inverse_roots * (to.position - tuning.centres)[:, None]).sum(2)
+        scales = jnp.log(tuning.shares) - jnp.log(jnp.diagonal(tuning.roots, 0, 1, 2)).sum(1)
+        squares = (places**2).sum(1, keepdims=True) / (2 * WIDTHS**2)
+        return jax.nn.logsumexp(scales[:, None] + np.log(SHARES / WIDTHS ** len(point)) - squares)
 
     def walk(key: jax.Array, _: jax.Array) -> jax.Array:
         return tuning.walk @ jax.random.normal(key, point.shape)
@@ -79,14 +87,6 @@ def _step(
         lambda: walks.build_additive_step()(moving, state, lambda _: proposed, walk),
     )
     return state.position, state.logdensity, is_fixed, info.is_accepted
-
-
-def _solved(lower: np.ndarray, vector: jax.Array) -> jax.Array:
-    """By substitution. A kernel that calls LAPACK cannot be loaded before JAX has set that up."""
-    solution = jnp.zeros_like(vector)
-    for i in range(len(vector)):
-        solution = solution.at[i].set((vector[i] - lower[i] @ solution) / lower[i, i])
-    return solution
 
 
 def _block(

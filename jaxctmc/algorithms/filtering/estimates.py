@@ -2,25 +2,27 @@
 
 import contextlib
 import functools
-import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxctmc.algorithms.common.particles import Launch
-from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, is_hopeless
+from jaxctmc.algorithms.filtering.exact import Projected
+from jaxctmc.algorithms.filtering.particle import Filter
+from jaxctmc.algorithms.filtering.repeats import FIRST_FILTERS, Filters
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Likelihood, Surface
 from jaxctmc.algorithms.method import Answer, Task
-from jaxctmc.errors import SimulationError
+from jaxctmc.algorithms.observations import PATH
+from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.execution.faults import Runaway
 from jaxctmc.execution.paths import Paths
 from jaxctmc.execution.readings import Z95, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
-from jaxctmc.execution.stopping import Pace, Status, spend
+from jaxctmc.execution.stopping import Pace, spend
 
-FIRST_FILTERS = 16
-MOST_JUMPS = 1e10  # Of all filters, unless seconds are given.
-ROUGH_VARIANCE = 4.0  # Of a filter. Above it, a mean of some filters misses its own upper tail.
-ROUGH_SINGLE = 9.0  # That which a single filter can still tell.
+INTOLERABLE = 1.0  # A log-likelihood that may be too low by more, for a known cause, is refused.
+NOTABLE = 0.2  # From here on, what it may have missed is named if that is most of the error.
 AS_IF_NORMAL = 10**6  # Degrees of freedom, for one evaluation that knows its own error.
 WITNESSES = 128  # Paths, to see whether the model itself fails.
 
@@ -34,16 +36,24 @@ def _raise_if_paths_fail(task: Task, run: Run, values: np.ndarray) -> None:
         run.here(functools.partial(paths.run, 0, WITNESSES))
 
 
-def _cause(task: Task, surface: Surface, point: np.ndarray, found: Evaluation) -> str:
+class Impossible(SimulationError):
+    """No values were found that give the data a chance."""
+
+
+def _cause(
+    task: Task, run: Run, likelihood: Likelihood, values: np.ndarray, found: Evaluation
+) -> str:
     """Of a likelihood of 0."""
-    assert task.observations is not None
-    likelihood, row = surface.likelihood, int(found.weakest)
+    data, row = task.observations, int(found.weakest)
+    assert data is not None
     if row == NO_ROW:
-        _raise_if_paths_fail(task, surface.run, surface.space.values(point))
+        _raise_if_paths_fail(task, run, values)
         return "A rate is negative or not finite, or the rates are too fast for the method."
-    where = task.observations.describe(row)
+    where, advice = data.describe(row), ""
+    if data.kind == PATH and task.rows == "auto" and task.question == "fit" and not data.is_noisy:
+        advice = " If the rows are no time course of exact counts, give rows='averages' or 'cells'."
     if not likelihood.is_noisy:
-        return f"The model cannot give what is seen at {where}."
+        return f"The model cannot give what is seen at {where}.{advice}"
     if found.runaways == 1:
         return (
             f"The filter collapsed at {where}: every particle ran away before it. If the model "
@@ -52,6 +62,7 @@ def _cause(task: Task, surface: Surface, point: np.ndarray, found: Evaluation) -
     return (
         f"The filter collapsed at {where}: none of {likelihood.details()['particles']:,} particles "
         "matches it. For exact counts use method='exact'; if they are noisy, say how in observed=."
+        + advice
     )
 
 
@@ -60,70 +71,89 @@ def _first(found: Evaluation) -> Evaluation:
 
 
 def require_a_chance(task: Task, surface: Surface, point: np.ndarray) -> None:
-    found = surface.at(
-        np.repeat(point[None], FIRST_FILTERS if surface.likelihood.is_noisy else 1, 0)
-    )
+    likelihood, values = surface.likelihood, surface.space.values(point)
+    found = surface.at(np.repeat(point[None], FIRST_FILTERS if likelihood.is_noisy else 1, 0))
     if not np.isfinite(found.value).any():
-        cause = _cause(task, surface, point, _first(found))
-        raise SimulationError(f"No values were found that give the data a chance. {cause}")
+        cause = _cause(task, surface.run, likelihood, values, _first(found))
+        raise Impossible(f"No values were found that give the data a chance. {cause}")
 
 
-class _Filters:
-    """Independent filters as a `Refinable`. Their likelihoods are unbiased, so their mean is."""
-
-    def __init__(self, surface: Surface, point: np.ndarray) -> None:
-        self._surface, self._point = surface, point
-        self.found = Evaluation(*np.zeros((len(Evaluation._fields), 0)))
-
-    @property
-    def size(self) -> int:
-        return np.size(self.found.value)
-
-    def grow_to(self, size: int) -> None:
-        more = self._surface.at(np.repeat(self._point[None], size - self.size, 0))
-        self.found = Evaluation(*np.hstack([self.found, more]))
-
-    @property
-    def spread(self) -> float:
-        """The variance of one filter's logarithm, among those that did not collapse."""
-        logs = np.asarray(self.found.value)
-        logs = logs[np.isfinite(logs)]
-        return float(logs.var(ddof=1) if len(logs) > 1 else np.max(self.found.variance))
-
-    def reading(self) -> Reading:
-        value = np.logaddexp.reduce(self.found.value) - math.log(self.size)
-        variance = np.exp(self.found.value - value).var(ddof=1) if self.size > 1 else self.spread
-        return Reading(value, np.where(value > -np.inf, variance / self.size, np.nan), np.zeros(()))
-
-    def status(self, effort: Effort) -> Status:
-        work, (value, variance, _) = float(np.sum(self.found.jumps)), self.reading()
-        if self.size < FIRST_FILTERS:
-            return Status(work=work, is_exhausted=is_hopeless(self.found))
-        need = Z95**2 * variance / effort.atol**2 if effort.atol else math.inf
-        is_spent = work > MOST_JUMPS and not effort.seconds
-        return Status(
-            float(need),
-            work=work,
-            is_exhausted=bool(value == -np.inf or self.spread > ROUGH_SINGLE or is_spent),
+def require_few_dropped(filters: Filters, likelihood: Filter) -> None:
+    if filters.dropped > INTOLERABLE:
+        raise SimulationError(
+            f"Particles that make over {likelihood.max_jumps:,} jumps between two rows are "
+            f"dropped, and could raise the log-likelihood by {filters.dropped:.2g}. Raise "
+            "max_jumps, or if the model explodes, bound its growth."
         )
 
 
-def estimated(task: Task, surface: Surface, point: np.ndarray, effort: Effort) -> Answer[Reading]:
-    """Without an effort, by one evaluation."""
+def _doubts(task: Task, filters: Filters, likelihood: Filter) -> Iterator[str]:
+    """Its error allows for each of them."""
     assert task.observations is not None
-    filters, likelihood = _Filters(surface, point), surface.likelihood
-    is_repeated = likelihood.is_noisy and effort != Effort()
-    pace = Pace(first=2, grain=2) if is_repeated else Pace(1, limit=1)
-    notes = spend(filters, effort if is_repeated else Effort(), pace, surface.run.clock).notes
-    reading, found = filters.reading(), filters.found
-    if reading.value == -np.inf:
-        notes = (_cause(task, surface, point, _first(found)),)
-    elif filters.spread > (ROUGH_VARIANCE if is_repeated else ROUGH_SINGLE):
-        row = int(np.bincount(np.asarray(found.weakest, int).clip(0)).argmax())
-        notes = (
-            f"The filter nearly collapses, most of all at {task.observations.describe(row)}. Its "
-            "log-likelihood is then too low, by more than its error shows.",
+    dropped, unseen, _, row = filters.shortfall
+    where, least = task.observations.describe(row), max(NOTABLE, Z95 * filters.noise**0.5)
+    if dropped > least:
+        yield (
+            f"Particles that make over {likelihood.max_jumps:,} jumps between two rows were "
+            f"dropped, and could add up to {dropped:.2g}. The error allows for that."
         )
+    if filters.is_rough:
+        yield f"The filter nearly collapses, most of all at {where}, so its error is wide."
+    elif unseen > max(least, INTOLERABLE) and filters.size > 1:
+        yield (
+            f"No particle explains the data well, least of all at {where}. Paths too rare to be "
+            f"sampled could add up to {unseen:.2g}, and the error allows for that."
+        )
+
+
+def _by_filters(
+    task: Task, run: Run, likelihood: Filter, values: np.ndarray, effort: Effort
+) -> Answer[Reading]:
+    assert task.observations is not None
+    filters, is_repeated = Filters(run, likelihood, values), effort != Effort()
+    filters.grow_to(1 + is_repeated)
+    if filters.value > -np.inf:
+        require_few_dropped(filters, likelihood)
+    pace = Pace(first=2, grain=2)
+    notes = spend(filters, effort, pace, run.clock).notes if is_repeated else ()
+    if filters.value == -np.inf:
+        notes = (_cause(task, run, likelihood, values, _first(filters.found)),)
+    else:
+        require_few_dropped(filters, likelihood)
+        _, unseen, _, row = filters.shortfall
+        if (
+            is_repeated
+            and unseen > INTOLERABLE
+            and unseen**2 > filters.noise
+            and filters.rare_jumps
+        ):
+            raise SimulationError(
+                f"The data at {task.observations.describe(row)} may come from "
+                f"{shorten(' or '.join(filters.rare_jumps))}, which is too rare for "
+                f"{filters.particles:,} particles to show, and could raise the log-likelihood by "
+                f"{unseen:.2g}. Use method='exact' if it applies, or start the model after it."
+            )
+        notes = tuple(_doubts(task, filters, likelihood)) or notes
     details = likelihood.details() | {"degrees_of_freedom": filters.size - 1 or AS_IF_NORMAL}
-    paths = filters.size * details.get("particles", 0)
-    return Answer(likelihood.name, reading, paths, details, notes)
+    return Answer(likelihood.name, filters.reading(), filters.particles, details, notes)
+
+
+def _by_projection(
+    task: Task, run: Run, likelihood: Projected, values: np.ndarray
+) -> Answer[Reading]:
+    likelihood, found = likelihood.with_error(values)
+    run.jumps += int(found.jumps)
+    notes = () if found.value > -np.inf else (_cause(task, run, likelihood, values, found),)
+    reading = Reading(np.array(found.value), np.array(found.variance), np.zeros(()))
+    details = likelihood.details() | {"degrees_of_freedom": AS_IF_NORMAL}
+    return Answer(likelihood.name, reading, 0, details, notes)
+
+
+def estimated(
+    task: Task, run: Run, likelihood: Likelihood, values: np.ndarray, effort: Effort
+) -> Answer[Reading]:
+    """Without an effort, by one filter."""
+    if isinstance(likelihood, Projected):
+        return _by_projection(task, run, likelihood, values)
+    assert isinstance(likelihood, Filter)
+    return _by_filters(task, run, likelihood.unlimited, values, effort)

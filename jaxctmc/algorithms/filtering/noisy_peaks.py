@@ -5,12 +5,11 @@ differ little, quadratics are fitted to ever more points around the peak.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.filtering.peaks import Peak
+from jaxctmc.algorithms.common.maxima import Peak
 from jaxctmc.algorithms.filtering.surface import Surface
 from jaxctmc.engine.streams import derive
 
@@ -27,7 +26,7 @@ FAR_BELOW = 12.0  # The best. A point so low says little of a quadratic at the t
 FAR_OUT = 2.0  # Nor does one at so many times the usual distance from the centre.
 CALM_ROUNDS = 2  # In a row, with a short step and no reshaping, for the search to have converged.
 MOST_CUBIC = 6  # Parameters. With more, cubic terms are too many.
-PRECISE = 0.03  # The share of the variance that Monte Carlo may add.
+PRECISE, ROUGH = 0.03, 0.3  # Shares of the variance that Monte Carlo may add.
 
 
 class _Cloud(NamedTuple):
@@ -45,7 +44,7 @@ class _Cloud(NamedTuple):
         return axes * np.sqrt(np.clip(variances, NARROWEST**2, WIDEST**2))
 
 
-def _approach(surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool]) -> _Cloud:
+def _approach(surface: Surface, start: np.ndarray) -> _Cloud:
     count = len(start)
     cloud = _Cloud(start, FIRST_SPREAD**2 * np.eye(count))
     for _ in range(MOST_CLOUDS):
@@ -56,13 +55,13 @@ def _approach(surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool
         moves = best - cloud.centre
         covariance = (1 - LEARNING) * cloud.covariance + LEARNING * moves.T @ moves / len(best)
         cloud = _Cloud(best.mean(0), covariance)
-        if is_overdue() or not heights.max() - np.median(heights) > NEAR * count:
+        if surface.is_overdue() or not heights.max() - np.median(heights) > NEAR * count:
             break
         surface.tune(best[0], is_final=False)
     return cloud
 
 
-class _Quadratic(NamedTuple):
+class Quadratic(NamedTuple):
     """In the coordinates in which a cloud is round."""
 
     height: float
@@ -80,7 +79,7 @@ def _monomials(count: int, degree: int) -> list[tuple[int, ...]]:
     return list(itertools.chain.from_iterable(by_degree))
 
 
-def _fitted(places: np.ndarray, heights: np.ndarray, degree: int) -> _Quadratic | None:
+def quadratic_through(places: np.ndarray, heights: np.ndarray, degree: int) -> Quadratic | None:
     """Cubic terms are fitted only so that a skew does not pull the peak towards the longer tail."""
     count = places.shape[1]
     is_high = heights > heights.max() - FAR_BELOW - count
@@ -99,15 +98,22 @@ def _fitted(places: np.ndarray, heights: np.ndarray, degree: int) -> _Quadratic 
     upper[i, j] = weights[quadratic]
     of_squares = 2 * np.diagonal(noise)[quadratic][i == j].mean() ** 0.5
     precision = -(upper + upper.T)
-    return _Quadratic(weights[0], weights[linear], precision, noise[linear, linear], of_squares)
+    return Quadratic(weights[0], weights[linear], precision, noise[linear, linear], of_squares)
 
 
-def climb(
-    surface: Surface, start: np.ndarray, is_overdue: Callable[[], bool], precise: float = PRECISE
-) -> Peak:
-    count = len(start)
-    surface.tune(start, is_final=False)
-    cloud = _approach(surface, start, is_overdue)
+def _around(peak: Peak) -> _Cloud:
+    strengths, axes = np.linalg.eigh(peak.precision)
+    return _Cloud(peak.point, DESIGN**2 * axes / (np.maximum(strengths, 0) + WIDEST**-2) @ axes.T)
+
+
+def climb(surface: Surface, start: np.ndarray | Peak, precise: float) -> Peak:
+    """From a point, or from a peak that is known roughly."""
+    if isinstance(start, Peak):
+        cloud = _around(start)
+    else:
+        surface.tune(start, is_final=False)
+        cloud = _approach(surface, start)
+    count = len(cloud.centre)
     surface.tune(cloud.centre)
     degree = 3 if count <= MOST_CUBIC and precise <= PRECISE else 2
     batch = max(POINTS_A_TERM * len(_monomials(count, degree)), LEAST_POINTS)
@@ -117,7 +123,7 @@ def climb(
         new, root = cloud.points(surface, batch), cloud.root
         points, heights = np.vstack([points, new]), np.r_[heights, surface.at(new).softened]
         back = np.linalg.inv(root)
-        if (fit := _fitted((points - cloud.centre) @ back.T, heights, degree)) is None:
+        if (fit := quadratic_through((points - cloud.centre) @ back.T, heights, degree)) is None:
             cloud = _Cloud(points[np.argmax(heights)], cloud.covariance / MOST_RESHAPING)
             continue
         strengths, axes = np.linalg.eigh(fit.precision)
@@ -146,6 +152,6 @@ def climb(
         cloud = _Cloud(centre, root @ (axes * kept @ axes.T) @ root.T)
         is_precise = (np.diag(wobble) / np.diag(response)).max() < precise
         is_precise &= fit.precision_noise**2 < precise * max(strengths.max(), 1 / DESIGN**2) ** 2
-        if is_overdue() or (peak.converged and is_precise):
+        if surface.is_overdue() or (peak.converged and is_precise):
             break
     return peak

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 from typing import ClassVar
 
@@ -11,13 +12,13 @@ import numpy as np
 
 from jaxctmc.algorithms.common.particles import Launch, on_host, padded
 from jaxctmc.algorithms.filtering.bootstrap import Schedule, Sizes, Tables, Weighing, filtered
-from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, is_hopeless
+from jaxctmc.algorithms.filtering.surface import NO_ROW, Evaluation, Surface, Trace, is_hopeless
 from jaxctmc.algorithms.observations import PATH, Observations
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.errors import ModelError
 from jaxctmc.symbolic.evaluate import tabulate
-from jaxctmc.symbolic.expression import TIME_NAME, sym, symbols_of
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, sym, symbols_of
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.measurement import SEEN
 
@@ -25,6 +26,7 @@ LEAST_ROOM, LEAST_ROWS, LEAST_POINTS = 512, 64, 1  # Sizes rise in steps, so few
 MOST_PARTICLES = 2**18
 MOST_WORK = 3e8  # Of one filter that chooses its own particles, in jumps.
 ROW_JUMPS = 10  # Weighing and resampling a particle cost about so many.
+CALL_JUMPS = 2e4  # And what the host does for a filter.
 TRIALS = 16  # Filters, to judge a number of particles.
 GOAL = 1.0  # For the estimate's variance, at which a chain does best (Doucet et al., 2015).
 CLOSE_ENOUGH, MOST_GROWTH = 1.4, 8
@@ -47,21 +49,22 @@ class Filter:
     is_noisy: ClassVar[bool] = True
 
     @functools.cached_property
-    def _rows(self) -> np.ndarray:
-        return np.concatenate([stop.rows for course in self.data.courses for stop in course.stops])
-
-    @functools.cached_property
     def _schedule(self) -> Schedule:
-        table, rows, courses = self.data.table, self._rows, self.data.courses
-        repeats = np.concatenate([stop.repeats for course in courses for stop in course.stops])
+        table, rows, courses = self.data.table, self.data.distinct_rows, self.data.courses
+        repeats = self.data.repeats
         restarts = np.isin(rows, [course.stops[0].rows[0] for course in courses])
         by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
         return Schedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
 
-    def _filtered(self, launch: Launch, seed: int) -> Evaluation:
+    @functools.cached_property
+    def _moments(self) -> list[tuple[Expr, Expr]]:
+        return [(m.mean, m.variance) for m in self.data.measurements]
+
+    def _filtered(self, launch: Launch, seed: int) -> tuple[Evaluation, Trace]:
         system, densities = launch.process.system, self.data.log_densities
-        names = sorted(symbols_of(densities) - {*system.variables, TIME_NAME, SEEN})
-        weighing = Weighing(launch.process, densities, names, self.data.kind == PATH)
+        read = symbols_of([*densities, *itertools.chain(*self._moments)])
+        names = sorted(read - {*system.variables, TIME_NAME, SEEN})
+        weighing = Weighing(launch.process, densities, self._moments, names, self.data.kind == PATH)
         constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
         by_point = launch.starts, launch.coefficients, constants
         tables = Tables(*(padded(array, LEAST_POINTS) for array in by_point))
@@ -72,15 +75,18 @@ class Filter:
             functools.partial(filtered, weighing), identity, self._schedule, tables, sizes
         )
 
+    def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, Trace]:
+        numbers, trace = self._filtered(Launch.of(self.problem, values), seed)
+        found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
+        work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
+        weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
+        return found._replace(weakest=weakest, jumps=work), Trace(*(a[: len(rows)] for a in trace))
+
     def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
         try:
-            launch = Launch.of(self.problem, values)
+            return self.traced(values, seed)[0]
         except ModelError:  # Such as a probability above 1.
             return Evaluation(-np.inf, -np.inf)
-        found = Evaluation(*map(float, self._filtered(launch, seed)))
-        work = found.jumps + ROW_JUMPS * self.particles * len(self._rows)
-        weakest = NO_ROW if found.weakest == NO_ROW else self._rows[int(found.weakest)]
-        return found._replace(weakest=weakest, jumps=work)
 
     def _with_jumps_for(self, trials: Evaluation) -> Filter:
         typical = float(np.max(trials.typical_jumps))
@@ -89,12 +95,15 @@ class Filter:
         return self if is_near or not typical else dataclasses.replace(self, max_jumps=int(wanted))
 
     def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Filter:
-        glance = surface.at(np.repeat(points[:1], 2, 0), self)
+        # Long paths may match better than those that the limit so far has let through.
+        glance = surface.at(np.vstack([points[:1], points]), self.unlimited if is_final else self)
         # Only a search has met better points than those at which particles run away.
         tuned = self._with_jumps_for(glance) if self.problem.wrt else self
-        if not (is_final and self.chooses_particles) or is_hopeless(glance):
+        if not (is_final and self.chooses_particles) or is_hopeless(
+            Evaluation(*np.array(glance)[:, :2])
+        ):
             return tuned
-        while True:
+        while not surface.is_overdue():
             trials = surface.at(np.repeat(points[:1], TRIALS, 0), tuned)
             is_finite = np.isfinite(trials.value).all()
             excess = np.var(trials.value, ddof=1) / self.goal if is_finite else math.inf
@@ -103,6 +112,12 @@ class Filter:
                 return tuned
             waves = math.ceil(tuned.particles * min(excess, MOST_GROWTH, room) / CPU_LANES)
             tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)
+        return tuned
+
+    @property
+    def unlimited(self) -> Filter:
+        """One that drops a particle only at the user's own limit on jumps."""
+        return dataclasses.replace(self, max_jumps=self.most_jumps)
 
     def as_it_is(self) -> Filter:
         return dataclasses.replace(self, chooses_particles=False, most_jumps=self.max_jumps)

@@ -1,12 +1,12 @@
 """The highest point of a likelihood or a posterior, and the curvature there."""
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import optimize
 
+from jaxctmc.algorithms.common.maxima import Peak
 from jaxctmc.algorithms.filtering.surface import Surface
 
 REACH, MOST_MOVES = 1.5, 12  # A search stays within this of where it began, and then begins anew.
@@ -14,20 +14,8 @@ DIFFERENCE = 1e-7
 FIRST_STEP, LEAST_STEP, MOST_DROP = 0.02, 1e-7, 0.05  # For the curvature.
 AT_REST = 0.01  # What one more step of Newton's may gain.
 SEARCH = {"ftol": 1e-12, "maxfun": 200}  # Of one move: to about the heights' rounding.
+FOUND_AGAIN = 1.0  # Standard errors from a known peak, at which a search is taken to end there.
 LOWEST = -1e12  # In place of minus infinity.
-
-
-class Peak(NamedTuple):
-    point: np.ndarray
-    height: float
-    precision: np.ndarray  # Minus the Hessian.
-    converged: bool
-    wobble: np.ndarray | float = 0.0  # The covariance that Monte Carlo adds to the point.
-    precision_noise: np.ndarray | float = 0.0
-
-    def is_apart_from(self, other: "Peak", deviations: float) -> bool:
-        gap = self.point - other.point
-        return min(gap @ self.precision @ gap, gap @ other.precision @ gap) > deviations**2
 
 
 def _heights(surface: Surface, points: np.ndarray) -> np.ndarray:
@@ -55,8 +43,18 @@ def _derivatives(surface: Surface, point: np.ndarray) -> tuple[np.ndarray, np.nd
     return (above - below) / (2 * steps) - precision @ (point - centre), precision
 
 
-def _within_reach(surface: Surface, start: np.ndarray) -> np.ndarray:
-    """By L-BFGS-B."""
+def _peak_at(point: np.ndarray, known: Sequence[Peak]) -> Peak | None:
+    for peak in known:
+        gap = point - peak.point
+        if peak.converged and gap @ peak.precision @ gap + gap @ gap < FOUND_AGAIN**2:
+            return None if len(peak.open_directions) else peak
+    return None
+
+
+def _within_reach(
+    surface: Surface, start: np.ndarray, ends: Callable[[np.ndarray], object]
+) -> np.ndarray:
+    """By L-BFGS-B, unless it `ends` sooner."""
     space = surface.space
     low, high = space.clipped(start - REACH), space.clipped(start + REACH)
 
@@ -65,8 +63,14 @@ def _within_reach(surface: Surface, start: np.ndarray) -> np.ndarray:
         here, *beside = _heights(surface, point + np.vstack([0 * steps, np.diag(steps)]))
         return -here, (here - np.array(beside)) / steps
 
+    def look(point: np.ndarray) -> None:
+        if ends(point):
+            raise StopIteration
+
     bounds = optimize.Bounds(low, high)
-    return optimize.minimize(depth_and_slope, start, jac=True, bounds=bounds, options=SEARCH).x
+    return optimize.minimize(
+        depth_and_slope, start, jac=True, bounds=bounds, callback=look, options=SEARCH
+    ).x
 
 
 def _may_rise(
@@ -79,13 +83,18 @@ def _may_rise(
     return float(((axes.T @ slope[is_free]) ** 2 / (np.abs(strengths) + 1)).sum() / 2)
 
 
-def climb(surface: Surface, point: np.ndarray, is_overdue: Callable[[], bool]) -> Peak:
+def climb(surface: Surface, point: np.ndarray, known: Sequence[Peak] = ()) -> Peak:
     """On a likelihood without noise."""
     surface.tune(point, is_final=False)
     for _ in range(MOST_MOVES):
-        before, point = point, _within_reach(surface, point)
+        before, point = (
+            point,
+            _within_reach(surface, point, lambda at: surface.is_overdue() or _peak_at(at, known)),
+        )
+        if peak := _peak_at(point, known):
+            return peak
         has_arrived = np.abs(point - before).max() < REACH * (1 - 1e-9)
-        if is_overdue() or (not surface.tune(point, is_final=has_arrived) and has_arrived):
+        if surface.is_overdue() or (not surface.tune(point, is_final=has_arrived) and has_arrived):
             break
     slope, precision = _derivatives(surface, point)
     height = float(surface.at(point[None]).value[0])

@@ -1,5 +1,6 @@
 """A posterior: find its peak, tune the chains there, and run them until they have mixed."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -7,25 +8,28 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxctmc.algorithms.common.fitted import PosteriorDraws, plain_name
+from jaxctmc.algorithms.common.maxima import MOST_EXCHANGES, ROUGHNESS, Peak, exchanged
 from jaxctmc.algorithms.common.predictive import WAVES, Predictive
 from jaxctmc.algorithms.common.scipy_laws import Prior
 from jaxctmc.algorithms.filtering.adaptation import Adaptation
 from jaxctmc.algorithms.filtering.chains import Steps, Tuning, stepped
-from jaxctmc.algorithms.filtering.estimates import require_a_chance
-from jaxctmc.algorithms.filtering.maximum import further_peaks, peak_from
-from jaxctmc.algorithms.filtering.peaks import Peak
+from jaxctmc.algorithms.filtering.estimates import estimated, require_a_chance
+from jaxctmc.algorithms.filtering.maximum import Heights
+from jaxctmc.algorithms.filtering.ridges import Part, along_ridge
 from jaxctmc.algorithms.filtering.surface import Likelihood, Space, Surface
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import needs_extra
 from jaxctmc.execution.progress import SAMPLING
 from jaxctmc.execution.run import Run
+from jaxctmc.execution.settings import Effort
+from jaxctmc.statespace.space import TooManyStates
 
 STREAM = "posterior"
 FURTHER_STARTS = {False: 3, True: 1}  # From the priors, by whether the likelihood is noisy.
 START_SHARES = (0.1, 0.9)  # They lie between these quantiles.
 BELOW, ABOVE = 0.16, 0.84  # The quantiles at one standard deviation from a normal law's median.
-ROUGH_PEAK = 0.3  # The share of the variance by which its place may be off.
+CHECKED = Effort(atol=1.0)  # Filters at the peak, to see what they miss.
 RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
 INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
 ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
@@ -57,9 +61,10 @@ class _Sampler:
     def __init__(self, task: Task, run: Run, likelihood: Likelihood) -> None:
         self._task, self._run = task, run
         self._priors = [Prior.from_draw(task.sought.priors[key]) for key in task.problem.wrt]
-        self.surface = Surface(run, likelihood, _space(self._priors))
+        self.surface = Surface(run, likelihood, _space(self._priors), task.effort.deadline)
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._turns = 0
+        self._ends: list[np.ndarray] = []  # Of the parts of a ridge, the outermost.
         below, above = self._from_priors(np.outer([BELOW, ABOVE], np.ones(len(self._priors))))
         self._prior_precision = np.diag(((above - below) / 2) ** -2.0)
 
@@ -79,20 +84,46 @@ class _Sampler:
         is_inside = (given >= surface.space.low - INSIDE) & (given <= surface.space.high + INSIDE)
         medians = self._from_priors(np.full(count, 0.5))
         start = np.where(is_inside & np.isfinite(given), given, medians)
-        found = [peak_from(surface, surface.space.clipped(start), task.effort, precise=ROUGH_PEAK)]
+        objective = Heights(task, surface)
+        found = [objective.climb(surface.space.clipped(start), [])]
         further = FURTHER_STARTS[surface.likelihood.is_noisy]
-        shares = self._random.uniform(*START_SHARES, (further, count))
-        found += further_peaks(surface, self._from_priors(shares), task.effort, precise=ROUGH_PEAK)
+        starts = list(self._from_priors(self._random.uniform(*START_SHARES, (further, count))))
+        if count > 1:
+            mirrors = surface.space.clipped(exchanged(found[0].point))
+            rises = objective.heights(mirrors, found[0]) - found[0].height
+            starts += list(mirrors[rises > -2 * ROUGHNESS][:MOST_EXCHANGES])
+        for start in starts:
+            with contextlib.suppress(TooManyStates):  # Far from the data, the states are many.
+                if not surface.is_overdue():
+                    found.append(objective.climb(start, found))
 
         def log_mass(peak: Peak) -> float:
-            return peak.height + np.linalg.slogdet(self._covariance(peak)).logabsdet / 2
+            return self._part(peak).log_mass
 
         kept: list[Peak] = []
         for peak in sorted(found, key=log_mass, reverse=True):
             matters = not kept or log_mass(peak) > log_mass(kept[0]) + math.log(RIVAL_MASS)
             if matters and all(peak.is_apart_from(other, APART) for other in kept):
                 kept.append(peak)
+        surface.likelihood = objective.tuned[kept[0]]
         return kept
+
+    def _part(self, peak: Peak) -> Part:
+        covariance = self._covariance(peak)
+        return Part(peak.point, covariance, peak.height + np.linalg.slogdet(covariance)[1] / 2)
+
+    def _parts(self, peaks: list[Peak]) -> list[Part]:
+        """Those of a ridge, or else the peaks if there are several."""
+        parts = list(map(self._part, peaks))
+        if ridge := along_ridge(self.surface, parts[0], self._prior_precision, self._random):
+            centres = np.array([part.centre for part in ridge])
+            self._ends = list(centres[np.unique([centres.argmin(0), centres.argmax(0)])])
+            self.surface.tune(np.vstack([peaks[0].point, *self._ends]))
+            others = (
+                part for part in parts[1:] if not any(own.holds(part.centre) for own in ridge)
+            )
+            return [*ridge, *others]
+        return parts if len(parts) > 1 else []
 
     def _at(self, points: np.ndarray) -> Steps:
         heights = np.asarray(self.surface.at(points).value)[:, None]
@@ -122,14 +153,17 @@ class _Sampler:
         else:
             central = points[np.argmax(steps.heights)]
         outer = points[np.r_[points.argmin(0), points.argmax(0)]]
-        has_changed = self.surface.tune(np.vstack([central, outer]))
+        has_changed = self.surface.tune(np.vstack([central, outer, *self._ends]))
         return self._at(steps.points[:, -1]) if has_changed else steps
 
     def warm_up(self) -> tuple[Steps, Tuning]:
         peaks = self._peaks()
         self.surface.tune(peaks[0].point)
         require_a_chance(self._task, self.surface, peaks[0].point)
-        adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]))
+        if self.surface.likelihood.is_noisy:  # It refuses if particles miss what may matter.
+            values = self.surface.space.values(peaks[0].point)
+            estimated(self._task, self._run, self.surface.likelihood, values, CHECKED)
+        adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]), self._parts(peaks))
         last = self._scattered(peaks)
         for turn in range(WARM_ROUNDS):
             self._run.progress.show("rounds of tuning", turn, WARM_ROUNDS)

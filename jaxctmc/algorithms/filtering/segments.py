@@ -1,7 +1,7 @@
 """The states on which the exact likelihood is computed.
 
 A time course is cut wherever a row fixes the whole state. Each *segment* has a box around its own
-data, and of that only the states that lie on a way from its start to its last row.
+data, and of that only the states that lie on a way from its start to its last row or to an exit.
 """
 
 import dataclasses
@@ -38,7 +38,9 @@ class Ground(NamedTuple):
     """Of one segment."""
 
     space: Space
-    is_cramped: np.ndarray  # By species: whether its box cuts off a way.
+    # (state, reaction, species): where a path leaves the box, and might still give the data.
+    exits: np.ndarray
+    open_box: np.ndarray  # (side, species). It has no end where the data cannot be given beyond.
     depth: int  # The jumps that it takes to cross the box.
 
 
@@ -126,6 +128,22 @@ class Segments:
         room = margins * (LEAST_MARGIN + np.sqrt(high))
         return np.array([np.maximum(np.floor(low - room), 0), np.ceil(high + room)], np.int64)
 
+    def _limits(self, segment: Segment) -> np.ndarray:
+        """(side, species). One that only rises or falls cannot pass what is seen of it last."""
+        is_course, changes = self.data.kind == PATH, self._reactions.changes
+        rows = np.concatenate([stop.rows for stop in segment.stops[-1 if is_course else 0 :]])
+        limits = np.outer([-np.inf, np.inf], np.ones(len(self.species)))
+        for measurement, seen in zip(
+            self.data.measurements, self.data.table.values[rows].T, strict=True
+        ):
+            count = measurement.offset
+            if measurement.draw or count.op != "sym" or np.isnan(seen).any():
+                continue
+            for i in (i for i, name in enumerate(self.species) if name == count.value):
+                limits[0, i] = seen.min() if (changes[:, i] <= 0).all() else -np.inf
+                limits[1, i] = seen.max() if (changes[:, i] >= 0).all() else np.inf
+        return limits
+
     def _origins(self, segment: Segment, chain: Chain, box: np.ndarray, most: int) -> np.ndarray:
         if segment.start is not None:
             return segment.start[None]
@@ -137,33 +155,37 @@ class Segments:
             raise TooManyStates(f"more than {most:,} states")
         return np.stack(np.meshgrid(*ranges), -1).reshape(-1, len(ranges))
 
-    def _leads_to_last_row(self, segment: Segment, chain: Chain, space: Space) -> np.ndarray:
-        """All states, unless what can match that row is the same at any values."""
+    def matches(self, stop: Stop, row: int, constants: Values, states: np.ndarray) -> np.ndarray:
+        """Which states can give a row."""
+        values = {**constants, **dict(zip(self.species, states.T, strict=True))}
+        logs = self.log_weights(values | {TIME_NAME: stop.time}, self.data.table.values[row])
+        return np.broadcast_to(logs, len(states)) > -np.inf
+
+    def _leads_on(
+        self, segment: Segment, chain: Chain, space: Space, is_exit: np.ndarray
+    ) -> np.ndarray:
+        """All states, unless what can match the last row is the same at any values."""
         size, last = len(space.states), segment.stops[-1]
         is_fixed = symbols_of(self.data.log_densities).isdisjoint(self.problem.wrt)
         if self.data.kind != PATH or not is_fixed:
             return np.ones(size, bool)
-        values = {**chain.constants, **dict(zip(self.species, space.states.T, strict=True))}
-        logs = self.log_weights(
-            values | {TIME_NAME: last.time}, self.data.table.values[last.rows[0]]
+        ends = np.flatnonzero(
+            self.matches(last, last.rows[0], chain.constants, space.states) | is_exit
         )
-        matching = np.flatnonzero(np.broadcast_to(logs, size) > -np.inf)
         source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
-        back = (
-            np.r_[space.targets[source, reaction], np.full(len(matching), size)],
-            np.r_[source, matching],
-        )
+        back = np.r_[space.targets[source, reaction], np.full(len(ends), size)], np.r_[source, ends]
         graph = sparse.csr_array((np.ones(len(back[0])), back), (size + 1, size + 1))
         found = csgraph.breadth_first_order(graph, size, return_predecessors=False)
-        return np.isin(np.arange(size), found) if len(matching) else np.arange(size) == 0
+        return np.isin(np.arange(size), found) if len(ends) else np.arange(size) == 0
 
     def ground(self, segment: Segment, constants: Values, margins: np.ndarray, most: int) -> Ground:
-        chain = self.chain(at_points(constants, segment.point))
-        box = self._box(segment, chain, margins)
+        chain, limits = self.chain(at_points(constants, segment.point)), self._limits(segment)
+        box = np.clip(self._box(segment, chain, margins), *limits).astype(np.int64)
         space = reachable(chain, self._origins(segment, chain, box, most), box[0], box[1], most)
-        source, reaction = np.nonzero(space.cut)
-        beyond = space.states[source] + chain.changes[reaction]
-        is_cramped = ((beyond < box[0]) | (beyond > box[1])).any(0)
-        is_cramped |= [name in self.starts and segment.start is None for name in self.species]
-        space = space.restricted(self._leads_to_last_row(segment, chain, space))
-        return Ground(space, is_cramped, int(np.ptp(space.states, axis=0).sum()))
+        beyond = space.states[:, None] + chain.changes
+        may_return = space.cut & ((beyond >= limits[0]) & (beyond <= limits[1])).all(-1)
+        exits = may_return[..., None] & ((beyond < box[0]) | (beyond > box[1]))
+        kept = self._leads_on(segment, chain, space, exits.any((1, 2)))
+        open_box = np.where(box == limits, np.array([[0], [np.inf]]), box)
+        space = space.restricted(kept)
+        return Ground(space, exits[kept], open_box, int(np.ptp(space.states, axis=0).sum()))

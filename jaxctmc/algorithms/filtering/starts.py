@@ -39,14 +39,23 @@ class Start(NamedTuple):
         law = frozen(self.draw, constants)
         return law.mean() - REACH * law.std(), law.mean() + REACH * law.std()
 
-    def chances(self, counts: np.ndarray, constants: Values) -> np.ndarray:
+    def log_chances(self, counts: np.ndarray, constants: Values) -> np.ndarray:
         law = frozen(self.draw, constants)
         if self.draw.law in WHOLE_LAWS:
-            return law.pmf(counts)
-        below = np.where(counts > 0, counts - 0.5, -np.inf)
+            return law.logpmf(counts)
+        below, above = np.where(counts > 0, counts - 0.5, -np.inf), counts + 0.5
         # Each tail keeps its digits on its own side.
-        return np.maximum(
-            law.cdf(counts + 0.5) - law.cdf(below), law.sf(below) - law.sf(counts + 0.5)
+        is_low = law.cdf(above) < 0.5
+        outer = np.where(is_low, law.logcdf(above), law.logsf(below))
+        inner = np.where(is_low, law.logcdf(below), law.logsf(above))
+        return np.where(outer > inner, outer + np.log(-np.expm1(inner - outer)), -np.inf)
+
+    def log_outside(self, low: np.ndarray, high: np.ndarray, constants: Values) -> np.ndarray:
+        """Of the chance of a count below the one or above the other."""
+        law = frozen(self.draw, constants)
+        gap = 1 if self.draw.law in WHOLE_LAWS else 0.5
+        return np.logaddexp(
+            np.where(low > 0, law.logcdf(low - gap), -np.inf), law.logsf(high + 1 - gap)
         )
 
 

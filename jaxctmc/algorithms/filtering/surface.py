@@ -15,7 +15,7 @@ from jaxctmc.execution.run import Run
 from jaxctmc.execution.workers import Cancelled, Done, Worker
 from jaxctmc.symbolic.evaluate import Numbers
 
-STREAM = "likelihood"
+STREAM = "filters"
 NO_ROW = -1
 HOPELESS_RANGE = 100.0  # Of log-likelihoods. So far out, it shrinks only as ln(particles).
 
@@ -31,6 +31,15 @@ class Evaluation(NamedTuple):
     runaways: Numbers = 0.0  # The share of particles that were dropped there.
     typical_jumps: Numbers = 0.0  # Between two observations, where they are the most.
     jumps: Numbers = 0.0
+
+
+class Trace(NamedTuple):
+    """What a filter found at each row, in the order of the courses and their times."""
+
+    logs: Numbers  # Of the mean weight,
+    best: Numbers  # and of the largest.
+    dropped: Numbers  # The share of particles that ran out of jumps.
+    residuals: Numbers  # (row, column): the data less the particles' forecast, in its deviations.
 
 
 def is_hopeless(filters: Evaluation) -> bool:
@@ -108,9 +117,12 @@ def _block(
 class Surface:
     """Every evaluation has random numbers of its own, by its place in the order of all."""
 
-    def __init__(self, run: Run, likelihood: Likelihood, space: Space) -> None:
+    def __init__(self, run: Run, likelihood: Likelihood, space: Space, deadline: float) -> None:
         self.run, self.likelihood, self.space = run, likelihood, space
-        self.evaluations = 0
+        self.evaluations, self._deadline = 0, deadline
+
+    def is_overdue(self) -> bool:
+        return self.run.seconds > self._deadline
 
     @property
     def density(self) -> Density:

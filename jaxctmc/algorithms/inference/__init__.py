@@ -1,31 +1,27 @@
 """Fits to data, by matching means and variances."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.algorithms.common.fitted import Fitted, Verdict, first_logs, further_logs, log_bounds
+from jaxctmc.algorithms.common.approach import Approach
+from jaxctmc.algorithms.common.fitted import Fitted, first_logs
+from jaxctmc.algorithms.common.maxima import maxima
 from jaxctmc.algorithms.common.predictive import Predictive
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.inference.batches import Matcher
-from jaxctmc.algorithms.inference.errors import uncertainty_of
 from jaxctmc.algorithms.inference.moments import Moment, moments_of
-from jaxctmc.algorithms.inference.search import Optimum, Search
+from jaxctmc.algorithms.inference.objective import Distance
 from jaxctmc.algorithms.method import Answer, Method, Obstacle, Offer, Task
 from jaxctmc.algorithms.observations import AVERAGES, LEAST_COURSES, PATH, Observations
 from jaxctmc.algorithms.problem import FEATURES
 from jaxctmc.checks import check_size
-from jaxctmc.errors import ModelError, SimulationError
+from jaxctmc.errors import ModelError
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
-from jaxctmc.symbolic.evaluate import tabulate
-from jaxctmc.symbolic.expression import TIME_NAME
 
 SQUARE_ARRAYS = 20  # About how many arrays of moment by moment a fit holds at once.
-CLEAR = 4  # Standard errors, by which rows at time 0 must miss the start,
-START_SLACK = 0.1  # and for averages, this share of their largest value besides.
-ROUNDING = 1e-9  # Of the start.
 
 
 def _data_of(task: Task) -> Observations:
@@ -41,43 +37,6 @@ def _moments(task: Task) -> list[Moment]:
     return moments
 
 
-def _doubts_about_the_start(task: Task) -> Iterator[str]:
-    """Rows at time 0 are not matched where the start is given, so they are held against it."""
-    problem, data = task.problem, _data_of(task)
-    if problem.times[0] == 0:
-        return
-    system, shape = problem.system(), (problem.points,)
-    state = dict(zip(system.variables, system.start(problem.constants, shape).T, strict=True))
-    starts = tabulate(problem.expressions, problem.constants | state | {TIME_NAME: 0.0}, shape)
-    for moment in moments_of(data, np.zeros(1), variances=False):
-        seen, start = moment.samples, starts[moment.point, moment.column]
-        largest = np.nanmax(np.abs(data.table.values[:, moment.column]))
-        by_chance = CLEAR * seen.std() / np.sqrt(len(seen))
-        slack = START_SLACK * largest if data.kind == AVERAGES else 0.0
-        if abs(seen.mean() - start) > by_chance + slack + ROUNDING * abs(start):
-            name = data.table.names[moment.column]
-            yield (
-                f"At time 0, '{name}' has the mean {seen.mean():.4g}, but the model starts at "
-                f"{start:.4g}, which throws the fit off. Set the start, or name the species among "
-                "the parameters, or give it a law such as poisson(m0) and fit m0."
-            )
-            return
-
-
-def _best_optimum(task: Task, run: Run, matcher: Matcher) -> Optimum:
-    def search() -> Search:
-        return Search(matcher, _data_of(task).kind != AVERAGES, task.effort, log_bounds(task))
-
-    found = [search().run(first_logs(task))]
-    for start in further_logs(task, run, (task.sought.starts or 1) - 1):
-        try:
-            found.append(search().run(start))
-        except SimulationError:  # From a poor start, the model may run away.
-            continue
-    weights = search().first_weights()  # The same for all.
-    return min(found, key=lambda o: o.pair.first.residual @ weights @ o.pair.second.residual)
-
-
 class MomentMatching(Method):
     serves = FEATURES
 
@@ -85,13 +44,29 @@ class MomentMatching(Method):
         data = _data_of(task)
         if data.is_noisy:
             return Obstacle("measurements with a law of their own")
-        if data.kind == PATH and len(data.courses) < LEAST_COURSES:
-            return Obstacle(f"fewer than {LEAST_COURSES} time courses")
+        if data.kind == PATH and len(data.courses) < LEAST_COURSES * task.problem.points:
+            guessed = ", as these rows seem to be unless you give rows='averages'"
+            what = f"fewer than {LEAST_COURSES} time courses for each condition and start"
+            return Obstacle(what + guessed * (task.rows == "auto"))
         return None
 
     def offers(self, task: Task) -> Sequence[Offer]:
-        data = _data_of(task)
-        return [Offer("moments", rank=0 if data.is_noisy or data.kind == PATH else 2)]
+        """It stands between an exact likelihood and one by particles, unless paths are given."""
+        data, problem = _data_of(task), task.problem
+        if (
+            self.obstacle(task)
+            or task.rows == PATH
+            or blocked_parameters(problem, problem.system())
+        ):
+            return [Offer("moments", rank=0)]
+        most = (
+            2
+            * len(np.unique(np.c_[data.points, data.table.times], axis=0))
+            * len(data.measurements)
+        )
+        if most < len(problem.wrt):  # Only a likelihood sees more than means and variances.
+            return [Offer("moments", rank=0)]
+        return [Offer("moments", rank=4 if task.effort.paths else 2)]
 
     def identity(self, task: Task) -> tuple:
         return ()
@@ -112,21 +87,22 @@ class MomentMatching(Method):
     def answer(self, task: Task, run: Run) -> Answer:
         data, problem = _data_of(task), task.problem
         matcher = Matcher(run, problem, _moments(task))
-        optimum = _best_optimum(task, run, matcher)
-        found = uncertainty_of(optimum, matcher, data)
-        verdict = Verdict(optimum.logs, found.open_directions, optimum.converged, found.misfit)
-        values = np.exp(optimum.logs)
+        approach = Approach(task, run)
+        objective = Distance(task, matcher, approach)
+        best, values, stderr, verdict, searches = maxima(task, run, objective, approach)
+        optimum, found = best.optimum, best.uncertainty
         bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
         return Answer(
             method="means and variances" if matcher.is_variance.any() else "means",
-            content=Fitted(values, values * found.log_stderr, bands),
+            content=Fitted(values, stderr, bands, verdict.others),
             paths=matcher.paths,
             details={
                 "degrees_of_freedom": found.freedom,
                 "misfit": found.chi_squared,
                 "converged": optimum.converged,
+                "starts": searches,
             },
-            notes=(*_doubts_about_the_start(task), *verdict.doubts(task)),
+            notes=tuple(verdict.doubts(task)),
         )
 
 

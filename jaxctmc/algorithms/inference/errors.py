@@ -26,6 +26,7 @@ SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
 class Uncertainty(NamedTuple):
     log_stderr: np.ndarray
     open_directions: np.ndarray  # In log parameters, as rows.
+    precision: np.ndarray  # Of those.
     chi_squared: float
     freedom: float  # For the intervals.
     misfit: str | None
@@ -58,7 +59,8 @@ class _Errors:
         correlated = matcher.times[:, None] == matcher.times if self._are_cells else 1
         self.of_simulation = self._batch.per_path * correlated / (2 * optimum.paths)
         noise = optimum.pair.jacobian_noise(weights) / self._scatter
-        self.open_directions, inverse = split_information(curvature / self._scatter - noise, noise)
+        self.precision = curvature / self._scatter
+        self.open_directions, inverse = split_information(self.precision - noise, noise)
         # Of the estimate to the moments.
         self.response = inverse @ jacobian.T @ weights / self._scatter
 
@@ -71,7 +73,15 @@ class _Errors:
     def _of_cells(self) -> _Noise:
         misfit, size, freedom = None, self.chi_squared, self._freedom
         if freedom > 0 and special.chdtrc(freedom, size / MISFIT_MARGIN) < FALSE_ALARMS:
-            misfit = f"chi-squared {size:.0f} on {freedom} degrees of freedom"
+            # The fit shares a misfit out among the moments, so each is held to its data's scatter.
+            moments, variances = self._matcher.moments, np.diag(np.linalg.inv(self._weights))
+            seen = np.diag(observed_covariance(moments))
+            worst = moments[np.argmax(self._residual**2 / np.maximum(seen, variances))]
+            what = "mean" if worst.centre is None else "variance"
+            misfit = (
+                f"chi-squared {size:.0f} on {freedom} degrees of freedom, most of all by the "
+                f"{what} of '{self._data.table.names[worst.column]}'"
+            )
         return _Noise(np.linalg.inv(self._weights), len(self._data.units), misfit)
 
     def _beyond(self, covariance: np.ndarray, freedom: float) -> str | None:
@@ -88,6 +98,10 @@ class _Errors:
         """Rows of one cell are correlated in ways that only the cells themselves show."""
         covariance = observed_covariance(self._matcher.moments, self._data.units)
         freedom = max(len(np.unique(self._data.units)) - self._matcher.problem.points, 1)
+        if freedom < LEAST_REPLICATES:  # So few may agree by chance, over all times.
+            apart = observed_covariance(self._matcher.moments)
+            sizes = (np.trace(self.response @ c @ self.response.T) for c in (covariance, apart))
+            covariance = covariance if next(sizes) > next(sizes) else apart
         return _Noise(covariance, freedom, self._beyond(covariance, freedom))
 
     def _of_replicates(self) -> _Noise:
@@ -154,5 +168,10 @@ def uncertainty_of(optimum: Optimum, matcher: Matcher, data: Observations) -> Un
     variances = np.diag(response @ (noise.covariance + errors.of_simulation) @ response.T)
     log_stderr = np.where(is_left_open(errors.open_directions), np.inf, np.sqrt(variances))
     return Uncertainty(
-        log_stderr, errors.open_directions, errors.chi_squared, noise.freedom, noise.misfit
+        log_stderr,
+        errors.open_directions,
+        errors.precision,
+        errors.chi_squared,
+        noise.freedom,
+        noise.misfit,
     )

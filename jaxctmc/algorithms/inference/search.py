@@ -16,11 +16,13 @@ from jaxctmc.algorithms.inference.moments import (
 )
 from jaxctmc.execution.settings import Effort
 
-FIRST_PATHS, MOST_PATHS = 1024, 2**18  # In a batch.
+FIRST_PATHS, ROUGH_PATHS, MOST_PATHS = 1024, 4096, 2**18  # In a batch.
 MOST_STEPS, MOST_JUMPS = 150, 5e9  # The jumps only if no effort is given.
+ROUGH_STEPS, WANDERING = 40, 20  # After the second, noise may be why it has not arrived.
 TRUST = 0.5  # The longest step.
 DAMPINGS = np.geomspace(1, 1e14, 60)  # Tried in turn, until a step is within that.
 SHORT_STEP = 0.02  # One this short has arrived, whatever the errors.
+SMALL_OFFSET = 0.1
 WOBBLES = 6  # Noise alone makes steps of about so many times its variance.
 PRECISE = 0.02  # The share of the variance, and of the curvature, that Monte Carlo may add.
 NOISY = 0.3  # Above this share of the curvature, steps go astray.
@@ -37,11 +39,15 @@ class Optimum(NamedTuple):
     weights: np.ndarray
     paths: int  # In a batch.
     converged: bool
+    is_precise: bool = False  # Whether more paths would change nothing.
 
 
 class _Step(NamedTuple):
     change: np.ndarray
-    distance: float  # In squared standard errors.
+    # The next three are of the whole step, which no trust region has cut short.
+    length: float
+    distance: float  # In squared standard errors, which a bad fit does not widen.
+    offset: float  # The same, but by the scatter that would remain (Bates and Watts, 1981).
     noise: float  # What Monte Carlo adds to the curvature, as a share of it,
     wobble: float  # and to the variance of the estimate.
 
@@ -52,7 +58,9 @@ class _Step(NamedTuple):
 
     @property
     def has_arrived(self) -> bool:
-        return self.distance < 1 + WOBBLES * self.wobble or np.abs(self.change).max() < SHORT_STEP
+        is_nothing_to_gain = self.length < TRUST and self.offset < SMALL_OFFSET
+        is_within_errors = self.distance < 1 + WOBBLES * self.wobble
+        return is_within_errors or is_nothing_to_gain or self.length < SHORT_STEP
 
 
 def _damped_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
@@ -66,20 +74,30 @@ def _damped_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
 
 class Search:
     def __init__(
-        self, matcher: Matcher, are_cells: bool, effort: Effort, bounds: np.ndarray
+        self, matcher: Matcher, are_cells: bool, effort: Effort, bounds: np.ndarray, is_rough: bool
     ) -> None:
         self._low, self._high = bounds  # Of the logarithms.
         self._matcher = matcher
         self._are_cells = are_cells
         self._effort = effort
         self._most_paths = effort.paths or MOST_PATHS
+        self._is_rough = is_rough and self._most_paths > ROUGH_PATHS
+        if self._is_rough:
+            self._most_paths = ROUGH_PATHS
         self._sizes = np.array([len(moment.rows) for moment in matcher.moments])
         self._is_replicated = self._sizes >= LEAST_REPLICATES
         self._source: Matcher | GuidedBatches = matcher
         # Guides serve one point, and no time 0.
-        self._has_tried_guide = matcher.problem.points > 1 or not matcher.problem.times[0]
+        self._has_tried_guide = (
+            self._is_rough or matcher.problem.points > 1 or not matcher.problem.times[0]
+        )
         self._jumps_before = matcher.run.jumps
         self._path_noises: list[float] = []
+
+    @property
+    def knows_scale(self) -> bool:
+        """Whether the first weights are those of the data's errors, and not only in proportion."""
+        return self._are_cells or bool(self._is_replicated.all())
 
     def first_weights(self) -> np.ndarray:
         """Far from the fit the model's spread means little, so the data's own sets them."""
@@ -100,16 +118,21 @@ class Search:
         gradient = (a.jacobian.T @ weights @ b.residual + b.jacobian.T @ weights @ a.residual) / 2
         curvature = jacobian.T @ weights @ jacobian
         is_free = np.where(gradient > 0, logs > self._low, logs < self._high)
-        change = _damped_step(gradient * is_free, curvature * np.outer(is_free, is_free))
-        scatter = 1.0
+        scatter, freedom = 1.0, max(moments - parameters, 1)
+        misfit = a.residual @ weights @ b.residual
         if not self._are_cells:
-            misfit = a.residual @ weights @ b.residual
-            scatter = max(misfit / max(moments - parameters, 1), LEAST_SCATTER)
+            scatter = max(misfit / freedom, LEAST_SCATTER)
+        scale = min(scatter, 1)  # No average is taken to scatter more than one cell.
+        slope, bend = gradient * is_free / scale, curvature * np.outer(is_free, is_free) / scale
+        whole = np.linalg.solve(bend + DAMPINGS[0] * np.eye(parameters), slope)
+        gain = slope @ whole
         inverse = np.linalg.inv(curvature + np.eye(parameters))
         share = pair.noise_share(inverse @ jacobian.T @ weights)
         return _Step(
-            change=change,
-            distance=change @ curvature @ change / (parameters * scatter),
+            change=_damped_step(slope, bend),
+            length=np.abs(whole).max(),
+            distance=gain / parameters,
+            offset=gain / parameters / max((misfit / scale - gain) / freedom, 1),
             noise=np.einsum("ij,ji", inverse, pair.jacobian_noise(weights)),
             wobble=share * self._sizes.mean() / (2 * paths * scatter),
         )
@@ -158,11 +181,13 @@ class Search:
         needed = min(paths * GROWTH**growths, self._most_paths)
         return self._guided_paths(logs, weights, needed) or min(growth * paths, self._most_paths)
 
-    def run(self, logs: np.ndarray) -> Optimum:
-        paths = min(FIRST_PATHS, self._most_paths)
-        weights = self.first_weights()
+    def run(self, logs: np.ndarray, rough: Optimum | None = None) -> Optimum:
+        """It may go on from where a `rough` search has converged."""
+        paths, weights = min(FIRST_PATHS, self._most_paths), self.first_weights()
         is_near, calm_steps = False, 0
-        for _ in range(MOST_STEPS):
+        if rough:
+            paths, weights, is_near = rough.paths, rough.weights, True
+        for turn in range(ROUGH_STEPS if self._is_rough else MOST_STEPS):
             pair = self._source.pair(logs, paths)
             step = self._smoothed(self._step(pair, weights, paths, logs), paths)
             logs = np.clip(logs + step.change, self._low, self._high)
@@ -171,13 +196,14 @@ class Search:
                 is_precise = step.shortfall < 1 or paths >= self._most_paths
                 calm_steps = calm_steps + 1 if is_near and is_precise else 0
                 if calm_steps == CALM_STEPS:
-                    return Optimum(logs, pair, weights, paths, converged=True)
+                    is_final = step.shortfall < 1 or not self._is_rough
+                    return Optimum(logs, pair, weights, paths, True, is_final)
                 if is_near and not is_precise:
                     growth = GROWTH
                 is_near = True
                 if self._are_cells or not self._is_replicated.all():
                     weights = self._model_weights(pair)
-            elif is_near and step.noise > NOISY:
+            elif (is_near or turn >= WANDERING) and step.noise > NOISY:
                 growth = 2
             if growth > 1:
                 paths = self._grown(paths, growth, step, logs, weights)

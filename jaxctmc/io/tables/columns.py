@@ -34,11 +34,10 @@ _WITH_SERIAL = (
 _RUN_ON_SERIAL = re.compile(r"(?P<name>.*?)(?P<serial>\d+)")
 _LOGARITHM = re.compile(r"(?i)(?<![a-z])(?:log(?:2|10|1p)?|ln)(?![a-z])")
 LINKING = {"path", "pathid", "trajectory", "track", "trackid", "course", "series"}
-_IDS = {
-    *LINKING,
-    *("replicate", "rep", "cell", "cellid", "id", "index", "well", "run", "sample", "trial"),
-    *("subject", "mouse", "animal"),
-}
+INDIVIDUAL = re.compile(
+    r"(?:cell|subject|mouse|animal|patient|individual|culture)(?:id|no|number)?"
+)
+_IDS = {*LINKING, "replicate", "rep", "id", "index", "well", "run", "sample", "trial"}
 VALUE_WORDS = {"value", "values", "count", "counts", "measurement", "amount", "molecules", "copies"}
 FREQUENCY_WORDS = {"frequency", "freq", "cells", "ncells", "count", "counts", "n"}
 
@@ -150,7 +149,7 @@ def column_of(cell: object, vocabulary: Vocabulary, source: str) -> Column:
         return Column(Role.VALUE, name)
     if key(cell) in _STATISTIC_OF:
         return Column(Role.VALUE, None, _STATISTIC_OF[key(cell)])
-    return Column(Role.ID if key(cell) in _IDS else Role.OTHER)
+    return Column(Role.ID if key(cell) in _IDS or INDIVIDUAL.fullmatch(key(cell)) else Role.OTHER)
 
 
 def numbered(cell: object) -> tuple[str, int] | None:

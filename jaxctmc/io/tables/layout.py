@@ -36,6 +36,8 @@ class Layout:
         self._check_repeats()
         others = self.places(Role.OTHER)
         self.splitting = {j: groups for j in others if (groups := self._splits_rows(j))}
+        # The columns that tell apart the rows of one time.
+        self.labelling = self.places(Role.ID) or [j for j in others if self._labels_rows(j)][:1]
 
     def _with_role(self, role: Role) -> dict[int, Column]:
         return {j: column for j, column in enumerate(self.columns) if column.role == role}
@@ -165,6 +167,17 @@ class Layout:
         is_label = not self._holds_numbers(j) or len(levels) ** 2 <= len(pairs)
         has_few = 1 < len(levels) <= len(pairs) / 2
         return len(levels) if has_few and varies_within_a_time and is_label else 0
+
+    def _labels_rows(self, j: int) -> bool:
+        """Whether each of its levels has one row at each time, and most recur."""
+        kept = [
+            j,
+            *(i for role in (Role.TIME, Role.CONDITION, Role.NAMES) for i in self.places(role)),
+        ]
+        rows = list(zip(*(map(tidy, self._grid.column(i)) for i in kept), strict=True))
+        levels, moments = {row[0] for row in rows}, {row[1:] for row in rows}
+        is_grid = len(levels) * len(moments) <= 2 * len(rows)
+        return is_grid and len(set(rows)) == len(rows) > max(len(moments), len(levels))
 
     def doubts(self) -> Iterator[str]:
         for j in self.places(Role.OTHER):

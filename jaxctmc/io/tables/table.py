@@ -11,7 +11,7 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, unknown, warn
 from jaxctmc.io.tables.cells import decimal_mark, key, number, tidy, without_units
-from jaxctmc.io.tables.columns import LINKING, Role, Vocabulary
+from jaxctmc.io.tables.columns import INDIVIDUAL, LINKING, Role, Vocabulary
 from jaxctmc.io.tables.grid import Grid, Line
 from jaxctmc.io.tables.layout import Layout
 
@@ -28,7 +28,9 @@ class Table(NamedTuple):
     source: str = "the table"
     conditions: Mapping[str, np.ndarray] = {}  # By a parameter or a start, as A(0).
     units: np.ndarray | None = None  # Rows with one number have the same ID, or replicate's column.
-    is_linked: bool = False  # Whether the header says that those are one time course.
+    is_linked: bool = False  # Whether the header says that those are one time course,
+    names_individuals: bool = False  # or that they are of one cell or animal.
+    origin: float = 0.0  # The file's own time at which `times` are 0.
     # If the file has only means and spreads, the rows are made up to have those.
     is_summary: bool = False
     is_of_counts: bool = False  # Whether such a summary is one that whole numbers can give.
@@ -152,7 +154,7 @@ class _Reader:
         if not entries and not (tidy(time) and (long_name or is_melted)):
             return
         at = self._checked(line, time)
-        labels = tuple(tidy(line.cells[j]) for j in self.places[Role.ID])
+        labels = tuple(tidy(line.cells[j]) for j in self._layout.labelling)
         group: Hashable = line.number
         turn = 0
         if (long_name or is_melted) and not self.places[Role.FREQUENCY]:
@@ -231,6 +233,7 @@ def table_of(grid: Grid, vocabulary: Vocabulary, source: str, decimal: str | Non
     units = np.array([numbers.setdefault(row.unit, len(numbers)) for row in keys])
     by_condition = np.array([row.conditions for row in keys])[kept].T
     conditions = [str(layout.columns[j].name) for j in reader.places[Role.CONDITION]]
+    labels = [key(grid.header[j]) for j in layout.labelling]
     return Table(
         times=np.array([row.time for row in keys])[kept],
         names=names,
@@ -239,7 +242,8 @@ def table_of(grid: Grid, vocabulary: Vocabulary, source: str, decimal: str | Non
         source=source,
         conditions=dict(zip(conditions, by_condition, strict=True)),
         units=units[kept],
-        is_linked=any(key(grid.header[j]) in LINKING for j in reader.places[Role.ID]),
+        is_linked=not LINKING.isdisjoint(labels),
+        names_individuals=any(map(INDIVIDUAL.fullmatch, labels)),
         is_summary=layout.is_summary,
         is_of_counts=is_of_counts,
         notes=notes,
