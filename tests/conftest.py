@@ -10,7 +10,7 @@ import pytest
 from hypothesis import settings
 
 # For `make test`, and again for `make test-slow`. Their time follows this count on any machine.
-MOST_KERNELS = 1000
+MOST_KERNELS = 400
 KERNELS = set()
 
 # Compiling is most of the tests' time, so their workers and subprocesses share what they compile.
@@ -47,6 +47,13 @@ def _count_kernels():
 
 
 _count_kernels()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):  # Each has a model of its own to compile.
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -12,9 +12,12 @@ from tools.kinds import KINDS, TIME, K, among_bystanders, ask, methods
 from tools.manual import DOCS
 from tools.method_table import is_served, method_table
 
-# Compiling is most of a cell's cost. So CI is sure to take each method on one kind, in turn.
+# Compiling is most of a cell's cost. So CI takes only the methods of gradients, each on one
+# kind, in turn. The others have their own tests there.
 CELLS = [
-    (*method, kind) if row % len(KINDS) == column else for_release(*method, kind)
+    (*method, kind)
+    if method[0] == "sensitivity" and row % len(KINDS) == column
+    else for_release(*method, kind)
     for column, kind in enumerate(KINDS)
     for row, method in enumerate(methods())
 ]

@@ -8,7 +8,7 @@ import pytest
 NOTEBOOK = Path(__file__).parents[1] / "docs/everyday.ipynb"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_notebook_shows_each_figure_once_with_tables_and_progress(tmp_path, monkeypatch):
     import nbformat  # The quick tests do without these.
     from nbclient import NotebookClient

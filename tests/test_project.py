@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import for_release_but
 
 import jaxctmc as jc
 from jaxctmc.algorithms import registry
@@ -15,10 +16,8 @@ from jaxctmc.results.base import Result
 from tools import manual
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    ROOT / "README.md",
-    *(pytest.param(page, marks=pytest.mark.slow) for page in sorted(ROOT.glob("docs/*.md"))),
-]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+IN_CI = ("README", "large-counts", "models")  # The other pages' examples take minutes in all.
 
 
 def words_of(printed, number=float):
@@ -32,10 +31,18 @@ def roughly(word):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_examples_and_links(page, tmp_path, monkeypatch):
+def test_links(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert all((page.parent / link).exists() for link in links)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", for_release_but(PAGES, lambda page: page.stem in IN_CI), ids=lambda page: page.stem
+)
+def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {}
-    assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
     outputs = {example["code"]: example["output"] for example in manual.EXAMPLE.finditer(text)}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
         if language == "python":

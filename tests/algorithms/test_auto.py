@@ -12,7 +12,7 @@ from jaxctmc.algorithms.pathwise.falls import Falls
 BY_RATES = [0.56804, 11.383, 3388.0, -4.5217, -55.726, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_auto_simulates_a_model_with_events():
     net = network({"X": 0}, {}, ("0 -> X", 1), events=[jc.Event("X >= 4", {"X": 0})])
     agrees(jc.stationary(net, "X", rtol=0.005, seed=1), 1.5, 0.003)
@@ -27,7 +27,7 @@ def test_the_default_takes_exact_where_it_is_sooner(monkeypatch):
     agrees(loose, tight.value, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("stage", ["pilot", "answer"])
 def test_auto_checks_a_pathwise_method_against_its_pilot(stage, monkeypatch):
     """Without its floors the pathwise derivative is wrong, and looks far more precise than any
@@ -53,7 +53,7 @@ def test_auto_picks_by_pilot_and_says_why():
     agrees(tight, BY_RATES, 0.003)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_long_job_goes_to_the_winner_of_a_contest(monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(gradients, "SMALL_JOB", 0)

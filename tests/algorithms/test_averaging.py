@@ -15,7 +15,7 @@ from support import (
 import jaxctmc as jc
 from jaxctmc import models
 
-SOLVERS = ["exact", pytest.param("batch-means", marks=pytest.mark.slow)]
+SOLVERS = ["exact", pytest.param("batch-means", marks=pytest.mark.release)]
 ADSORPTION = {
     "alpha1": 12.244,
     "alpha2": -8.163,
@@ -49,7 +49,7 @@ def test_the_limits_of_both_examples(solver):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_steady_state_differences_and_ergodic_ratios():
     slow = jc.averaged(models.adsorption(1e-4), [0, 1])
     result = jc.stationary(slow, "B", list(ADSORPTION), rtol=0.02, seed=1)
@@ -76,7 +76,7 @@ def test_steady_state_differences_and_ergodic_ratios():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_trajectories_draw_fast_species():
     slow = jc.averaged(models.isomerisation(1e-5), [0, 1])
     counts = jc.simulate(slow, [0, 0.5], 20_000, seed=1).counts.values
@@ -86,7 +86,7 @@ def test_trajectories_draw_fast_species():
     same_mean((counts[:, 0, 1] - 40) ** 2, 24)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_enzyme_kinetics_with_few_molecules(solver):
     def exact(on, cat):
@@ -120,7 +120,7 @@ def test_enzyme_kinetics_with_few_molecules(solver):
     assert jc.simulate(slow, [1, 30], seed=1).counts.min() == 0
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_fast_dimerisation():
     def monomers(total):
         d = np.arange(11)[:, None]
@@ -145,7 +145,7 @@ def test_fast_dimerisation():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_unbounded_independent_classes_drive_a_nonlinear_reaction(solver):
     fast = ("0 -> X", "1e5 * b"), ("X -> 0", "1e5 * X"), ("0 -> Y", "2e5"), ("Y -> 0", "1e5 * Y")
@@ -160,6 +160,7 @@ def test_unbounded_independent_classes_drive_a_nonlinear_reaction(solver):
     assert result.details["classes"] == 2
 
 
+@pytest.mark.release
 def test_classes_that_conservation_laws_do_not_tell_apart():
     """Fast pairs keep the parity of X. A slow birth flips it, so the chance of odd is known."""
     net = network({"X": 0}, {}, ("0 -> 2 X", 1e5), ("2 X -> 0", "1e4 * X * (X - 1)"), ("0 -> X", 1))
@@ -170,7 +171,7 @@ def test_classes_that_conservation_laws_do_not_tell_apart():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_slow_reaction_that_leads_to_several_classes():
     """A and B mix only while C is 0, so making C freezes a binomial split."""
     net = network(
@@ -197,7 +198,7 @@ def test_the_error_falls_with_eps():
     assert gaps[0] / gaps[1] == pytest.approx(4, rel=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_poor_and_impossible_splits():
     with pytest.warns(jc.ResultWarning, match="separation is poor"):
         jc.expectation(jc.averaged(models.isomerisation(0.2), [0, 1]), "C", 0.5, seed=1)
@@ -223,7 +224,7 @@ def test_poor_and_impossible_splits():
         jc.expectation(jc.averaged(models.switch(), [0, 1]), "C", 1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_noise_of_a_fast_promoter_is_judged():
     """Bursts add 2 v koff / (kon + koff)^2 to the variance of a Poisson count of transcripts."""
     with pytest.warns(
@@ -243,6 +244,7 @@ def test_the_noise_of_a_fast_promoter_is_judged():
         )
 
 
+@pytest.mark.release
 def test_a_slow_mode_within_a_fast_class_is_judged():
     """Three states, of which the two that differ in their rate of production meet only through the
     rare middle one.

@@ -36,7 +36,7 @@ def test_likelihood_ratios(method, rtol):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("net", "message"),
     [
@@ -64,6 +64,7 @@ def test_no_narrow_interval_around_a_transient(net, message, monkeypatch):
         assert np.isinf(jc.stationary(net, "A", method="batch-means", seed=1).stderr)
 
 
+@pytest.mark.release
 def test_variance_against_the_horizon():
     def variance(name, batch):
         result = jc.stationary(
@@ -81,13 +82,13 @@ def test_variance_against_the_horizon():
     ) > 30 * variance("lr", 40)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("net", "method"),
     [
         (feedback(), "batch-means"),
-        pytest.param(jc.averaged(PROMOTER, [0, 1]), "auto", marks=pytest.mark.slow),
-        pytest.param(PROMOTER, "auto", marks=pytest.mark.slow),
+        pytest.param(jc.averaged(PROMOTER, [0, 1]), "auto", marks=pytest.mark.release),
+        pytest.param(PROMOTER, "auto", marks=pytest.mark.release),
     ],
     ids=["chains", "averaged", "two species"],
 )
@@ -108,6 +109,7 @@ def test_a_rare_burst_is_waited_for():
     )
 
 
+@pytest.mark.slow
 def test_a_rare_reaction_with_no_way_back_warns(impatient):
     net = network(
         {"A": 1, "X": 0}, {}, ("A -> 0", "1e-12 * A"), ("0 -> X", "5 * A + 1"), ("X -> 0", "X")
@@ -116,7 +118,7 @@ def test_a_rare_reaction_with_no_way_back_warns(impatient):
         assert np.isinf(jc.stationary(net, "X", method="batch-means", seed=1).stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_window_of_a_gradient_grows_until_its_bias_is_negligible():
     result = jc.stationary(telegraph(0.5, 0.5, 20, 1), "M", method="celr", rtol=0.02, seed=1)
     agrees(result.sensitivity, BURSTY_GRADIENT, 0.011)
@@ -136,7 +138,7 @@ def test_the_bias_of_a_given_window_is_measured_and_counted():
     ) == pytest.approx(bias, rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_coverage_of_a_bursty_gradient():
     """Under 89% of 200 happens to an interval that covers 94% once in 400 tries. It was 42%."""
     results = [

@@ -31,7 +31,7 @@ def check(result, exact):
     assert ((estimate - exact) ** 2).sum() < result.error_bound(1 - 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "method",
     [
@@ -51,6 +51,7 @@ def test_one_species(method):
     check(jc.distribution(BIRTH_DEATH, 2, method=method, paths=50_000, seed=1), BIRTH_DEATH_LAW)
 
 
+@pytest.mark.slow
 def test_joint_law_marginals_and_events():
     net = network(
         {"A": 0, "B": 0}, {}, ("0 -> A", "20 / (1 + B)"), ("A -> B", "A"), ("B -> 0", "B")
@@ -82,7 +83,7 @@ def test_joint_law_marginals_and_events():
         assert abs(found.value - value) < Z * found.stderr < 0.1 * value
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["classical", "conditional"])
 def test_the_error_of_a_rare_event_allows_for_it(method):
     law = jc.distribution(
@@ -95,7 +96,7 @@ def test_the_error_of_a_rare_event_allows_for_it(method):
     assert law.probability_of(99) == pytest.approx((0, -np.log(0.025) / 2000 / 1.96), rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_events_across_the_branch_point():
     events = [
         jc.Event("time >= 1", {"X": "X + 10", "k": 8}),
@@ -111,7 +112,7 @@ def test_events_across_the_branch_point():
     check(law, stats.poisson.pmf(np.arange(90) - 30, 12))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_concentrated_law_promises_no_gain():
     law = jc.distribution(network({"X": 3}, {}, ("X -> 0", "X")), 6, seed=1)
     assert law.method == "classical" and law.gain == 1
@@ -147,7 +148,7 @@ def test_the_bound_holds_as_often_as_it_says():
     assert 0.92 <= held <= 0.99
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "t", "species"),
     [

@@ -151,6 +151,7 @@ def _epidemic(infected):
     return network(species, {}, ("S + I -> 2 I", "2e-6 * S * I"), ("I -> R", "I"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["ode", "lna"])
 def test_low_counts_warn_only_where_they_matter(method):
     with pytest.warns(jc.ResultWarning, match="Counts are too low.*move the mean"):
@@ -176,6 +177,7 @@ def test_refusals_and_failures():
         jc.simulate(network({"X": 10}, {}, ("2 X -> 3 X", "X^2")), 1, method="ode")
 
 
+@pytest.mark.slow
 def test_a_plot_lays_the_rate_equations_over_paths(tmp_path):
     paths = jc.simulate(BIRTH_DEATH, range(20), over={"birth": [1, 5]}, seed=1)
     (axes,) = paths.plot(tmp_path / "a.png", ode=True).axes

@@ -71,6 +71,7 @@ def test_a_noisy_course_from_a_random_start():
     assert abs(found.value - exact) < Z * found.stderr < 0.05
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.lists(st.tuples(st.floats(0.1, 8), st.integers(0, 40)), min_size=1, max_size=4))
 def test_counts_far_from_the_model_keep_their_digits(rows):
@@ -81,7 +82,7 @@ def test_counts_far_from_the_model_keep_their_digits(rows):
     assert float(jc.loglikelihood(BIRTHS, course, t0=0).value) == pytest.approx(exact, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_cells_under_conditions_with_a_hidden_promoter():
     cells = pd.DataFrame(
         {"time": [1, 1, 1, 3, 3, 3], "v": [10, 10, 20, 10, 10, 20], "M": [0, 0, 9, 4, 1, 7]}
@@ -116,6 +117,7 @@ def test_one_filter_knows_its_own_error(rows):
         assert abs(ratios.mean() - 1) < Z * stats.sem(ratios) < 0.06
 
 
+@pytest.mark.slow
 def test_a_likelihood_of_zero_names_its_row():
     decay = network({"X": 9}, {}, ("X -> 0", "X"))
     rising = pd.DataFrame({"time": [1, 2], "X": [3, 5]})
@@ -164,7 +166,7 @@ def test_the_plague_in_eyam():
     assert (abs(found.stderr / sd - 1) < Z / np.sqrt(2 * found.ess)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_likelihood_of_predators_and_prey():
     net = network(
         {"A": "poisson(50)", "B": "poisson(100)"},
@@ -187,7 +189,7 @@ def noisy_courses(seed=1):
     return frame.assign(y=np.random.default_rng(seed).normal(frame.pop("X"), 2))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_both_likelihoods_fit_a_rate_a_start_and_a_noise_level_over_conditions(tmp_path):
     starts, seen = {"death": 0.3, "X": 20, "sigma": 1}, {"y": "normal(X, sigma)"}
     exact = jc.fit(BIRTHS, noisy_courses(), starts, observed=seen, seed=1)
@@ -206,6 +208,7 @@ def test_both_likelihoods_fit_a_rate_a_start_and_a_noise_level_over_conditions(t
 CELLS = pd.DataFrame({"time": 5.0, "X": np.random.default_rng(1).poisson(8, 60)})
 
 
+@pytest.mark.slow
 def test_a_maximum_with_its_error_and_with_bounds():
     unit = birth_death_mean(1, 0.1, 5)
     fit = jc.fit(BIRTHS, CELLS, "birth", method="exact", seed=1)
@@ -224,7 +227,7 @@ def test_a_maximum_with_its_error_and_with_bounds():
             )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_fit_tells_apart_what_is_open_what_is_wrong_and_what_is_stuck():
     with pytest.warns(jc.ResultWarning, match="cannot identify (birth|death)"):
         assert np.isinf(jc.fit(BIRTHS, CELLS, method="exact", seed=1).stderr).all()
@@ -265,7 +268,7 @@ def test_a_posterior_against_quadrature(method, tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_chains_resume_and_go_on_whatever_the_threads(tmp_path, monkeypatch):
     def sampled(draws, **execution):
         options = {"draws": draws, "chains": 2, "seed": 1, "execution": jc.Execution(**execution)}

@@ -69,6 +69,7 @@ def test_a_wrong_guide_costs_only_variance(distortion, monkeypatch):
     assert result.details["pieces"] == 8
 
 
+@pytest.mark.release
 def test_each_point_of_a_sweep_has_its_own_guide():
     deaths = np.array([0.01, 0.1, 3])
     result = guided(jc.expectation, BIRTHS, "X", 5, over={"death": deaths}, paths=2000)
@@ -76,6 +77,7 @@ def test_each_point_of_a_sweep_has_its_own_guide():
         agrees(result.data.isel(death=i), exact, 0.002)
 
 
+@pytest.mark.release
 @settings(max_examples=15)
 @given(st.floats(2, 50), st.floats(0.1, 20), st.floats(1, 5), st.integers(0, 100))
 def test_any_birth_and_death(birth, death, time, start):
@@ -93,6 +95,7 @@ def test_any_new_grid_keeps_the_required_nodes(misses, count):
     assert len(new) - 1 <= max(count, 2)
 
 
+@pytest.mark.slow
 def test_a_remainder_of_zero_is_exact_and_does_not_warn():
     arrivals = network({"X": 0}, {"k": 3}, ("0 -> X", "k"))
     mean = guided(jc.expectation, arrivals, "X", 2, rtol=1e-6)
@@ -105,6 +108,7 @@ def test_a_rate_of_zero_has_no_derivative():
     assert np.isnan(result.value[0]) and np.isfinite(result.value[1])
 
 
+@pytest.mark.slow
 def test_a_rate_that_never_fires_warns():
     """The guide's guess alone would be far off, with no variance at all."""
     with pytest.warns(jc.ResultWarning, match="Too few samples"):
@@ -146,7 +150,7 @@ def test_a_slow_machine_ends_the_pilot_early_and_a_resumed_run_keeps_to_that(tmp
     np.testing.assert_allclose(run(0.0, tmp_path / "run").value, slow.value, rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_through_events():
     def exact(k, b):
         before = birth_death_mean(b, k, 1)
@@ -157,7 +161,7 @@ def test_through_events():
     agrees(guided(jc.sensitivity, net, "X", 2, paths=8000), slopes(exact, np.array([0.5, 8])), 2e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_reset_that_the_adjoint_knows_nothing_of():
     reset = jc.Event("X >= 4", {"X": 0})
     net = network({"X": 0}, {"k": 2}, ("0 -> X", "k"), events=[reset])
@@ -168,14 +172,14 @@ def test_a_reset_that_the_adjoint_knows_nothing_of():
     agrees(guided(jc.sensitivity, net, "X", 1, paths=1e5), slopes(exact, np.array([2.0])), 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_leaky_promoter_and_a_threshold():
     agrees(guided(jc.sensitivity, LEAKY, "M", 5, "koff", paths=50_000), BY_KOFF, 0.003)
     exact = slopes(lambda b, c: dimer_law(b, c)[21:].sum(), np.array([20, 0.1]))
     agrees(guided(jc.sensitivity, DIMERS, "X > 20", 2, paths=1e5), exact, 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_weights_that_read_the_state_gain_on_a_toggle():
     net, linear = models.hill_toggle(), methods.Guided(pilot=128)
     curved = guided(jc.sensitivity, net, "B", 5, "alpha", paths=80_000)
@@ -184,7 +188,7 @@ def test_weights_that_read_the_state_gain_on_a_toggle():
     agrees(curved, -5.6038, 0.005)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rare_switch_that_no_pilot_sees_is_allowed_for():
     """Each switch adds far more than the guide, which was fitted to none, expects."""
     net = telegraph(2e-3, 0.1, 100, 1, leak=5)
@@ -211,7 +215,7 @@ def test_a_rare_switch_that_no_pilot_sees_is_allowed_for():
     assert np.mean(is_honest) > 0.88
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "case", for_release_but(CASES, lambda case: case[0] in ("gene_dimer", "switch")), ids=str
 )

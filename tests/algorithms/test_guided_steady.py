@@ -20,7 +20,7 @@ def test_a_linear_mean_is_exact_and_its_gradient_precise():
     assert (result.method, result.details["degree"], result.notes) == ("guided", 1, ())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_curved_guide_gains_on_dimers():
     exact = jc.stationary(DIMERS, "X", "b", method="exact")
     result = guided(DIMERS, "X", "b", paths=4096)
@@ -29,7 +29,7 @@ def test_a_curved_guide_gains_on_dimers():
     assert result.details["degree"] > 1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_wrong_guide_costs_only_variance(monkeypatch):
     def wrong(self):
         (guide,) = self._of_degree(1)
@@ -42,20 +42,20 @@ def test_a_wrong_guide_costs_only_variance(monkeypatch):
     agrees(result.sensitivity, exact.sensitivity.value, 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rare_burst_that_the_pilot_never_sees_is_in_the_error():
     result = guided(telegraph(1e-6, 1, 1e4, 1, leak=5), "M", paths=1024)
     agrees(result, 5.01, 0.2)
     assert result.stderr > 0.005
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_second_mode_is_not_hidden():
     with pytest.warns(jc.ResultWarning, match="other modes"):
         assert np.isinf(guided(feedback(), "X").stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_events_leave_it_plain():
     net = network({"X": 0}, {}, ("0 -> X", 1), events=[jc.Event("X >= 4", {"X": 0})])
     result = guided(net, "X", rtol=0.005)
@@ -63,7 +63,7 @@ def test_events_leave_it_plain():
     assert result.details["degree"] == 0
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_default_changes_over_once_plain_chains_prove_long(monkeypatch, tmp_path):
     monkeypatch.setattr("jaxctmc.algorithms.projection.steady.STATE_JUMPS", 1e30)
     monkeypatch.setattr(steady, "setup_jumps", lambda problem: 1e6)

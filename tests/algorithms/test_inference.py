@@ -47,6 +47,7 @@ def test_fit_recovers_birth_and_death(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_fit_to_averages_and_what_they_cannot_identify():
     times = np.arange(2, 42, 4)
     noise = np.random.default_rng(1).normal(size=10) * np.sqrt(
@@ -61,6 +62,7 @@ def test_fit_to_averages_and_what_they_cannot_identify():
     assert np.isinf(fit.stderr[:2]).all() and abs(fit.value[2] - 0.1) < Z * fit.stderr[2] < 0.04
 
 
+@pytest.mark.slow
 def test_fit_says_when_the_model_is_wrong():
     data = cells(models.birth_death(), TIMES, 1)
     with pytest.warns(jc.ResultWarning, match="does not fit"):
@@ -69,7 +71,7 @@ def test_fit_says_when_the_model_is_wrong():
         jc.fit(models.birth_death().with_values({"birth": 0}), data)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("net", "times"),
     [(models.birth_death(), TIMES), for_release(GENE, [1, 2, 4, 6, 10])],
@@ -91,7 +93,7 @@ def test_stated_errors_are_of_the_right_size(net, times):
     assert ((spread > 0.6) & (spread < 1.45)).all()  # Four standard deviations for 40 repeats.
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_guided_batches_give_the_same_fit_from_fewer_paths(monkeypatch):
     net, times = models.birth_death(), [5, 30]
     counts = jc.simulate(net, times, 4000, seed=1).to_dataframe()
@@ -109,6 +111,7 @@ def test_guided_batches_give_the_same_fit_from_fewer_paths(monkeypatch):
     assert guided.paths < plain.paths / 5
 
 
+@pytest.mark.slow
 def test_every_layout_gives_the_fit_of_the_clean_table():
     clean = cells(models.birth_death(), [2, 10], 1, 30)
     numbered = clean.assign(replicate=clean.groupby("time").cumcount())
@@ -131,7 +134,7 @@ def test_every_layout_gives_the_fit_of_the_clean_table():
     assert (abs(fits[-1].value - fits[0].value) < 0.5 * fits[0].stderr).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_conditions_and_a_fitted_start():
     net = models.birth_death().with_values({"X": 8})
     frames = [cells(net.with_values({"birth": b}), [0, 2, 10], b).assign(birth=b) for b in (1, 5)]

@@ -34,6 +34,7 @@ def within_errors(estimate, exact, stderr):
     assert (abs(estimate.value - exact) <= Z * estimate.stderr).all(), (estimate, exact)
 
 
+@pytest.mark.slow
 def test_levels_remove_a_bias_of_many_errors():
     exact = birth_death_mean(1e8, 1, 1)
     mean = jc.expectation(birth_death(1e8), "X", 1, method="tau-leap", atol=400, seed=1)
@@ -43,7 +44,7 @@ def test_levels_remove_a_bias_of_many_errors():
     assert sizes == [0.1 / 2**level for level in range(len(sizes))] and len(sizes) > 4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_fixed_step_is_eulers_and_reports_its_bias(tmp_path):
     def by_euler(step):
         return 1e6 + 1e6 * (1 - step) ** (2 / step)
@@ -58,6 +59,7 @@ def test_a_fixed_step_is_eulers_and_reports_its_bias(tmp_path):
     assert not stored.unbiased and stored.bias == mean.bias and "bias" in stored.to_dataframe()
 
 
+@pytest.mark.slow
 def test_where_leaps_save_nothing_the_only_level_is_exact():
     mean = jc.expectation(birth_death(3), "X", 2, method="tau-leap", seed=1)
     agrees(mean, birth_death_mean(3, 1, 2), 0.01)
@@ -78,7 +80,7 @@ def _conserves(counts, laws, start):
     return (counts >= 0).all() and (counts @ laws.T == laws @ start).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=30)
 @given(
     st.lists(st.integers(0, 3000) | st.integers(0, 30), min_size=4, max_size=4),
@@ -97,7 +99,7 @@ EXCHANGES = ["A <-> B", "2 A <-> C", "A + B <-> C", "B + C <-> D", "3 B <-> D", 
 ORDERS = np.array([[1, 1], [2, 1], [2, 1], [2, 1], [3, 1], [2, 2]])  # Forth and back.
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=6)
 @given(st.integers(0, 1000))
 def test_nor_does_a_tolerance_on_a_random_network(seed):
@@ -124,7 +126,7 @@ def test_groups_of_any_size_are_summed(owners):
     np.testing.assert_array_equal(Groups(owners, 4).sums(jnp.array(rows)), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_large_count_at_rest_keeps_its_variance():
     """The usual rule lets leaps outlast the relaxation there."""
     paths = jc.simulate(birth_death(1e8, 1e8), 12, 40_000, method="tau-leap", seed=1)
@@ -132,7 +134,7 @@ def test_a_large_count_at_rest_keeps_its_variance():
     assert paths.approximate and paths.details["bias"] < 0.05 and "Halved leaps" in repr(paths)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_paths_shorten_their_leaps_until_the_bias_is_small():
     paths = jc.simulate(birth_death(1e10), 1, 2000, method="tau-leap", seed=1)
     same_mean(paths.counts.values, birth_death_mean(1e10, 1, 1))
@@ -141,7 +143,7 @@ def test_paths_shorten_their_leaps_until_the_bias_is_small():
     assert gap > 5 and coarse.details["bias"] == pytest.approx(gap, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_law_by_leaps():
     law = jc.distribution(birth_death(5000), 2, method="tau-leap", paths=20_000, seed=1)
     exact = stats.poisson(birth_death_mean(5000, 1, 2)).sf(4380)
@@ -159,7 +161,7 @@ DIMERS = network(
 )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_exact_last_level_leaves_no_bias_in_means_or_gradients():
     counts, law = np.arange(1200), _dimer_law(1000, 1e-3, 1)
     rough = TauLeap(tolerance=0.25)
@@ -172,21 +174,21 @@ def test_an_exact_last_level_leaves_no_bias_in_means_or_gradients():
     assert gradient.unbiased and len(gradient.details["levels"]) > 2
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_epidemic_dies_out_as_often_as_it_should():
     net = network({"S": 1e6, "I": 2, "R": 0}, {}, ("S + I -> 2 I", "2e-6 * S * I"), ("I -> R", "I"))
     died = jc.expectation(net, "R < 1000", 40, method="tau-leap", atol=0.015, seed=1)
     agrees(died, 1 / 4, 0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rate_that_falls_to_zero_at_a_limit_is_not_leaped_past_it():
     net = network({"X": 0}, {"N": 1e6}, ("0 -> X", "N - X"))
     paths = jc.simulate(net, 12, 4000, method="tau-leap", seed=1)
     same_law(1e6 - paths.counts.values.ravel(), stats.binom(10**6, np.exp(-12)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_events_are_met_at_their_times_and_thresholds():
     events = [
         jc.Event("X >= 100000", {"met": "time", "at": "X"}),
@@ -202,7 +204,7 @@ def test_events_are_met_at_their_times_and_thresholds():
     assert (mean.stderr / mean.value < 1e-4).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_smooth_rates_and_a_brief_pulse():
     law = "k * (1 + 0.8 * sin(2 * time)) + pulse * exp(-((time - 7) / 0.001)^2)"
     net = network({"X": 0}, {"k": 2e4, "pulse": 0.0}, ("0 -> X", law), ("X -> 0", "X"))
@@ -212,7 +214,7 @@ def test_smooth_rates_and_a_brief_pulse():
     assert not mean.unbiased
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_threads_and_a_checkpoint_change_nothing(tmp_path):
     def mean(**execution):
         options = {"method": "tau-leap", "atol": 100, "seed": 1}
@@ -225,7 +227,7 @@ def test_threads_and_a_checkpoint_change_nothing(tmp_path):
         assert (other.value, other.bias, other.details) == (first.value, first.bias, first.details)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_auto_leaps_with_bias_only_if_allowed(monkeypatch):
     large = birth_death(1e7)
     mean = jc.expectation(large, "X", 1, allow_bias=True, atol=200, seed=1)
@@ -253,7 +255,7 @@ def test_a_run_of_hours_says_so(options, monkeypatch):
         jc.expectation(net, "X", 1, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_endless_growth_is_an_error():
     with pytest.raises(jc.SimulationError, match="grows without bound"):
         jc.simulate(network({"X": 100}, {}, ("X -> 2 X", "X")), 100, method="tau-leap")

@@ -17,9 +17,9 @@ SLOW_PROTEIN = network(
 )
 PARREPS = [
     ("embedded-parrep", "fleming-viot"),
-    pytest.param("embedded-parrep", "rejection", marks=pytest.mark.slow),
-    pytest.param("parrep", "fleming-viot", marks=pytest.mark.slow),
-    pytest.param("parrep", "rejection", marks=pytest.mark.slow),
+    pytest.param("embedded-parrep", "rejection", marks=pytest.mark.release),
+    pytest.param("parrep", "fleming-viot", marks=pytest.mark.release),
+    pytest.param("parrep", "rejection", marks=pytest.mark.release),
 ]
 
 
@@ -74,6 +74,7 @@ def test_parrep_exit_laws(name, resampling):
     ) == pytest.approx(1)
 
 
+@pytest.mark.release
 def test_parrep_with_a_function_for_its_sets_warns_of_absorption():
     method = methods.ParRep(sets=lambda x, p: (x["A"] + x["B"], x["C"]))
     with pytest.warns(jc.ResultWarning, match="No steady state"):
@@ -82,7 +83,7 @@ def test_parrep_with_a_function_for_its_sets_warns_of_absorption():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_parrep_looks_for_other_modes(impatient):
     switching = ("A -> B", "1e-3 * A"), ("B -> A", "1e-3 * B")
     net = network(
@@ -97,7 +98,7 @@ def test_parrep_looks_for_other_modes(impatient):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_parrep_lengthens_its_thresholds():
     result = jc.stationary(SLOW_PROTEIN, "Y", method=methods.ParRep(sets="A"), rtol=0.02, seed=1)
     agrees(result, 34.90, 0.011)
@@ -105,7 +106,7 @@ def test_parrep_lengthens_its_thresholds():
     assert min(result.details["thresholds"]) > 100  # Y relaxes in 100 steps.
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_parrep_counts_the_bias_of_given_thresholds():
     with pytest.warns(jc.ResultWarning, match=r"too short.*decorrelation=\d{3}"):
         result = jc.stationary(
@@ -114,7 +115,7 @@ def test_parrep_counts_the_bias_of_given_thresholds():
     assert 5 < abs(result.value - 34.90) < 2 * result.stderr < 30
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_parrep_warns_early_of_sets_that_are_not_metastable():
     with pytest.warns(jc.ResultWarning, match="not metastable"):
         result = jc.stationary(models.adsorption(), "B", method="embedded-parrep", seed=1)

@@ -24,7 +24,7 @@ def mean_of_gene(koff, t=3):
     return 20 * (on * (1 - np.exp(-t)) + (1 - on) * (np.exp(-t) - np.exp(-rate * t)) / koff)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["hybrid", "pathwise"])
 def test_a_leaky_promoter(method):
     result = jc.sensitivity(LEAKY, "M", 5, "koff", method=method, paths=200_000, seed=1)
@@ -32,7 +32,7 @@ def test_a_leaky_promoter(method):
     assert result.method == method and result.unbiased and result.details["floored"] == ["0 -> M"]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("law", "koff"),
     [
@@ -52,7 +52,7 @@ def test_other_ways_to_be_nearly_off(law, koff):
     agrees(result, slopes(mean_of_gene, np.array([koff])), 0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_fall_in_many_small_steps():
     """A repressor builds up far sooner than the repressed reaction fires, halving its rate with
     each molecule.
@@ -78,7 +78,7 @@ def test_a_fall_in_many_small_steps():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_each_point_of_a_sweep_has_its_own_floor():
     sizes = np.array([2, 20, 200])
     result = jc.sensitivity(
@@ -87,13 +87,13 @@ def test_each_point_of_a_sweep_has_its_own_floor():
     agrees(result.data[["value", "stderr"]] / sizes, np.full(3, BY_KOFF / 20), 0.04)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_forcing_gives_the_wrong_number_and_says_so():
     result = jc.sensitivity(LEAKY, "M", 5, "koff", method=methods.Pathwise(force=True), seed=1)
     assert not result.unbiased and abs(result.value - BY_KOFF) > 20 * result.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("law", ["rare", "rare + B"])
 def test_a_reaction_too_rare_to_fire_warns(law):
     reactions = ("0 -> A", law), ("A -> 0", "A"), ("0 -> B", "k")
@@ -102,7 +102,7 @@ def test_a_reaction_too_rare_to_fire_warns(law):
         jc.sensitivity(net, "A + B", 1, method="pathwise", seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("net", "of", "t"), [(models.gene_dimer(2), "D", 30), (models.mrna(), "P", 30)]
 )
@@ -114,7 +114,7 @@ def test_ordinary_models_get_no_floor(net, of, t):
         assert "floored" not in result.details
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_hybrid_where_another_reaction_switches_off_a_hill_law():
     def exact(v, half, n, d):
         reactions = [

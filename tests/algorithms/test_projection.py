@@ -46,6 +46,7 @@ def test_exact_finds_a_mode_beyond_a_deep_valley():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "message"),
     [
@@ -109,10 +110,11 @@ def test_either_mode_may_hold_the_mass(basal, gain, fraction):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "place"),
     [
-        pytest.param(feedback(2, 4e6, 1e6), r"X = 39\d{5}", marks=pytest.mark.slow),
+        pytest.param(feedback(2, 4e6, 1e6), r"X = 39\d{5}", marks=pytest.mark.release),
         (network({"X": 0}, {}, ("0 -> X", "10 + 1e-4 * X^2"), ("X -> 0", "X")), r"X = \d{5}"),
     ],
     ids=["too far", "explosion"],
@@ -122,7 +124,7 @@ def test_exact_warns_of_what_it_cannot_weigh(net, place):
         assert np.isinf(jc.stationary(net, "X").stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_mode_that_cannot_be_reached_does_not_count():
     net = network({"X": 0}, {}, ("0 -> X", "piecewise(3, X < 40, 0, X < 50, 500)"), ("X -> 0", "X"))
     assert float(jc.stationary(net, "X").value) == pytest.approx(3)

@@ -128,6 +128,7 @@ def test_a_conserved_total_does_not_flicker_at_its_threshold():
     assert mean(net, "Y", 30) == 1
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     ("law", "made"),
@@ -212,6 +213,7 @@ def test_by_thresholds_in_a_rate(method):
     close(before_the_end, -1)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     ("trigger", "when", "lateness"),

@@ -111,7 +111,7 @@ BUILT_ON = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("deleted", [entry.module for entry in registry.REGISTRY])
 def test_deleting_a_method_leaves_the_others(deleted, package):
     home = package / "algorithms" / deleted

@@ -158,6 +158,7 @@ def test_through_timed_events():
     matches(solved(jc.sensitivity, net, "X", [1, 2]), slopes(exact, np.array([0.5, 8])).T)
 
 
+@pytest.mark.slow
 def test_a_rate_that_is_switched_in_time():
     net = network({"X": 0}, {"b": 8}, ("0 -> X", "piecewise(b, time > 1, 0)"), ("X -> 0", "X"))
     matches(solved(jc.expectation, net, "X", [1, 3]), [0, birth_death_mean(8, 1, 2)])
@@ -181,6 +182,7 @@ def test_a_law_that_would_go_negative_is_an_error():
         solved(jc.expectation, network({"X": 3}, {}, ("X -> 0", 1)), "X", 5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("entry", [jc.expectation, jc.sensitivity, jc.hessian])
 def test_the_default_solves_for_a_precision_and_not_for_paths(entry):
     precise = entry(DIMERS, "X", 2, rtol=1e-4, seed=1)

@@ -21,7 +21,7 @@ def test_grad_is_unbiased_under_jit_and_vmap():
     assert (samples.std(0) / 50**0.5 < 0.03 * np.abs(samples.mean(0))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_jacobians_second_derivatives_and_failures():
     f, key = (
         jc.differentiable(
@@ -42,7 +42,7 @@ def test_jacobians_second_derivatives_and_failures():
     assert np.isnan(jax.tree.leaves(jax.value_and_grad(drained)({"k": 1.0}, key))).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_guide_follows_the_values_and_takes_most_of_the_variance():
     def gradients(method):
         f = jc.differentiable(models.birth_death(), "X", 5, paths=1500, method=method)

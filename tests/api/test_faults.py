@@ -48,6 +48,7 @@ def test_bad_propensities(law, shown):
         jc.simulate(network({"A": 0}, {}, ("0 -> A", law), ("A -> 0", "0.01 * A")), 100, seed=1)
 
 
+@pytest.mark.slow
 def test_a_rate_follows_species_that_are_not_its_reactants():
     net = network({"A": 10, "B": 0}, {}, ("0 -> B", "A"), ("A -> 0", "A"))
     agrees(
@@ -76,7 +77,7 @@ def test_awkward_names_and_exact_division():
     agrees(jc.expectation(net, "X - 49", 2, seed=1), 2, 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["clr", "lr-cv", "pathwise", "cfd"])
 @pytest.mark.filterwarnings("ignore:Too few samples")
 def test_extinction_gives_no_nan(method):
@@ -104,15 +105,17 @@ def test_forms_of_times():
         assert (jc.simulate(net, times, 50, seed=1).counts.values == base[:, picks]).all()
 
 
+@pytest.mark.slow
 def test_an_output_holds_the_state_before_a_later_jump():
     net = network({"A": 1}, {}, ("A -> 0", "piecewise(1e9 * A, time > 1, 0)"))
     assert (jc.simulate(net, [1, 1.000001], seed=1).counts.values[..., 0] == [1, 0]).all()
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("equation", "times"),
     [
-        pytest.param("A -> 2 A", np.linspace(0, 1000, 50), marks=pytest.mark.slow),
+        pytest.param("A -> 2 A", np.linspace(0, 1000, 50), marks=pytest.mark.release),
         ("2 A -> 3 A", 1000),
     ],
 )
@@ -121,6 +124,7 @@ def test_runaways_name_max_jumps(equation, times):
         jc.simulate(jc.Network({"A": 2}, {}, [jc.Reaction(equation, 1)]), times, seed=1)
 
 
+@pytest.mark.slow
 def test_a_stalled_clock():
     with pytest.raises(jc.SimulationError, match="stalled"):
         jc.simulate(
@@ -128,6 +132,7 @@ def test_a_stalled_clock():
         )
 
 
+@pytest.mark.slow
 def test_memory_does_not_follow_the_paths():
     def peak(paths):
         tracemalloc.start()
@@ -145,7 +150,7 @@ def test_memory_does_not_follow_the_paths():
     assert peak(10**7)[0] < 1.5 * peak(3 * 10**6)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["clr", "hybrid"])
 @pytest.mark.parametrize("law", ["leak", "leak + A"])
 def test_a_rate_of_zero(method, law):
@@ -156,7 +161,7 @@ def test_a_rate_of_zero(method, law):
     agrees(result.data.isel(parameter=1), 1 + 0.5 * ("A" in law), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_differences_serve_zero_rates_and_initial_counts():
     net = jc.load("=> A; leak; A => ; A; A = 2 * n; n = 5; leak = 0")
     result = jc.sensitivity(net, "A", 1, ["leak", "n", "A"], allow_bias=True, paths=200_000, seed=1)
@@ -166,6 +171,7 @@ def test_differences_serve_zero_rates_and_initial_counts():
         assert np.isnan(jc.sensitivity(net, "A", 1, "n", seed=1).value)
 
 
+@pytest.mark.slow
 def test_a_hill_exponent_from_zero():
     def exact(n):
         return master_equation((30,), (0,), [((1,), lambda a: 5 / (1 + a**n))], 2) @ np.arange(30)

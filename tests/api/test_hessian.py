@@ -10,11 +10,10 @@ from jaxctmc import methods, models
     "method",
     [
         "lr",
-        "crn",
-        "cfd2",
+        pytest.param("cfd2", marks=pytest.mark.slow),
         *(
-            pytest.param(name, marks=pytest.mark.slow)
-            for name in ("irn", "crp", "cfd2 by next reaction")
+            pytest.param(name, marks=pytest.mark.release)
+            for name in ("irn", "crn", "crp", "cfd2 by next reaction")
         ),
     ],
 )
@@ -47,7 +46,7 @@ def test_whole_hessians(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_second_derivatives_across_an_assigned_parameter():
     net = network(
         {"X": 0}, {"k": 1.5}, ("0 -> X", "k"), events=[jc.Event("time >= 1", {"k": "k^2"})]
@@ -69,7 +68,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.filterwarnings("ignore:Too few samples")
 @pytest.mark.parametrize(
     "case", for_release_but(CASES, lambda case: case[0] != "hill_toggle"), ids=" ".join

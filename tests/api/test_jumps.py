@@ -11,7 +11,7 @@ import jaxctmc as jc
 
 GENE = telegraph(1, 1, 10, 1)
 TIMES = [0, 0.7, 1.5, 4]
-SLOW = pytest.mark.slow
+RELEASE = pytest.mark.release
 EVENTFUL = jc.Network(
     {"X": "poisson(3)"},
     {"k": 4},
@@ -26,14 +26,15 @@ FLOWING = jc.Network(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("net", "more"),
     [
         (GENE, {}),
         (EVENTFUL, {}),
-        pytest.param(GENE, {"method": "next-reaction"}, marks=SLOW),
-        pytest.param(GENE, {"start": "stationary"}, marks=SLOW),
-        pytest.param(FLOWING, {}, marks=SLOW),
+        pytest.param(GENE, {"method": "next-reaction"}, marks=RELEASE),
+        pytest.param(GENE, {"start": "stationary"}, marks=RELEASE),
+        pytest.param(FLOWING, {}, marks=RELEASE),
     ],
     ids=["plain", "eventful", "next reaction", "steady start", "flowing"],
 )
@@ -56,6 +57,7 @@ def test_each_row_names_what_changed_it():
     assert {name: changes[name].tolist() for name in expected} == expected
 
 
+@pytest.mark.release
 def test_waiting_times_a_sweep_and_a_file(tmp_path):
     net = network({"X": 0}, {"k": 1}, ("0 -> X", "k"))
     kept = jc.simulate(net, 1000, keep="jumps", over={"k": [5, 20]}, seed=1)
@@ -90,12 +92,15 @@ def failure_of(call):
 OVERDRAWN = network({"X": 5}, {"k": 1}, ("0 -> X", "1.5"), ("X -> 0", "k"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [
         lambda: jc.simulate(OVERDRAWN, 50, seed=1),
         lambda: jc.expectation(OVERDRAWN, jc.Integral("X"), 50, over={"k": [0, 1]}, seed=1),
-        pytest.param(lambda: jc.stationary(OVERDRAWN.with_values(k=2), "X", paths=999), marks=SLOW),
+        pytest.param(
+            lambda: jc.stationary(OVERDRAWN.with_values(k=2), "X", paths=999), marks=RELEASE
+        ),
     ],
     ids=["interpreted", "swept", "chains"],
 )
@@ -107,7 +112,7 @@ def test_an_error_carries_the_path_up_to_its_fault(call):
     assert f"at time {table['time'].iloc[-1]:.6g}" in str(error) and error.path is error.path
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_runaway_is_shown_on_a_grid(tmp_path):
     growth = jc.models.linear_growth()
     error = failure_of(lambda: jc.simulate(growth, 99, 20, max_jumps=3e6, seed=1))

@@ -24,7 +24,7 @@ def test_the_stationary_law_is_solved_where_that_is_cheap():
     np.testing.assert_allclose(law.probability[:45], telegraph_law(np.arange(45)), rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_stationary_law_by_simulation():
     law = jc.distribution(GENE, "stationary", ["On", "M"], method="batch-means", seed=1)
     counts = law["M"]
@@ -33,7 +33,7 @@ def test_the_stationary_law_by_simulation():
     agrees(law.probability_of("On == 1"), 0.25, 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_species_that_only_piles_up_is_ignored_unless_asked_for():
     net = network({"X": 0, "Y": 0}, {}, ("0 -> X", "3"), ("X -> Y", "X"))
     law = jc.distribution(net, "stationary", "X")
@@ -71,7 +71,7 @@ def test_a_tolerance_holds_at_each_time():
     assert 1.96 * late.stderr.max() <= 0.05 * late.probability.max()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_sweep_of_steady_states(tmp_path):
     over = {"birth": [1, 4], "death": [0.5, 1]}
     exact = np.divide.outer(*over.values())
@@ -95,7 +95,8 @@ def test_a_warning_names_its_point():
         jc.stationary(BIRTHS.with_values(X=3), "X", over={"birth": [0, 1]})
 
 
-@pytest.mark.parametrize("method", ["lr", "exact", pytest.param("cfd2", marks=pytest.mark.slow)])
+@pytest.mark.release
+@pytest.mark.parametrize("method", ["lr", "exact", pytest.param("cfd2", marks=pytest.mark.release)])
 def test_a_sweep_of_hessians(method):
     net = network({"X": 0}, {"a": 1, "b": 1}, ("0 -> X", "a^2 * b"))
     result = jc.hessian(net, "X", 1, over={"a": [1, 2]}, method=method, paths=200_000, seed=1)

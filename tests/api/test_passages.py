@@ -34,7 +34,8 @@ def test_passage_is_seen_between_the_output_times(method):
     assert wait.jumps < 1e6  # Paths end at their passage.
 
 
-@pytest.mark.parametrize("method", ["clr", "exact", pytest.param("cfd", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["clr", "exact", pytest.param("cfd", marks=pytest.mark.release)])
 def test_gradients(method):
     effort = {"method": method, "paths": 200_000, "seed": 1}
     agrees(jc.sensitivity(BIRTHS, jc.Reached(FULL), 3, **effort), slopes(reached, AT), 0.03)
@@ -42,6 +43,7 @@ def test_gradients(method):
     agrees(wait, slopes(passage_time, AT), 0.03)
 
 
+@pytest.mark.slow
 def test_beside_other_observables_paths_go_on():
     of = [jc.Reached(FULL), "X", jc.Reached(lambda x, p: x["X"] >= TOP)]
     result = jc.expectation(BIRTHS, of, 3, paths=40_000, seed=1)
@@ -50,7 +52,7 @@ def test_beside_other_observables_paths_go_on():
     assert result.value[2] == result.value[0]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_two_passages_with_their_gradients_and_spread():
     first = jc.FirstPassage("X >= 1")
     of = [jc.FirstPassage(FULL), first, jc.CV(first)]
@@ -64,12 +66,13 @@ def test_two_passages_with_their_gradients_and_spread():
     agrees(gradient[f"FirstPassage({FULL})"], slopes(passage_time, AT), 0.03)
 
 
+@pytest.mark.release
 def test_a_state_that_an_event_leaves_at_once_counts():
     net = network({"X": 0}, {}, ("0 -> X", "2"), events=[jc.Event("X >= 5", {"X": 0})])
     agrees(jc.expectation(net, jc.FirstPassage("X >= 5"), 1e3, seed=1), 2.5, 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_conditions_on_time_flows_and_delayed_counts():
     growing = jc.Network({"X": 0}, {"V": 1}, [jc.Reaction("0 -> X", 1)], rate_rules={"V": "V"})
     either = jc.expectation(growing, jc.FirstPassage("V >= 2 || X >= 1"), 1e3, seed=1)
@@ -130,6 +133,7 @@ def test_a_passage_out_of_reach_is_refused_soon():
         jc.expectation(BIRTHS, jc.FirstPassage("X >= 100"), np.inf, max_jumps=1e5, seed=1)
 
 
+@pytest.mark.slow
 def test_a_parameter_of_the_condition_has_no_silent_derivative():
     net = network({"X": 0}, {"k": 1, "top": 2.5}, ("0 -> X", "k"))
     with pytest.warns(jc.ResultWarning, match="by 'top' is NaN"):

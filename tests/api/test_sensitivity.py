@@ -7,7 +7,7 @@ import jaxctmc as jc
 from jaxctmc import methods, models
 
 QUICK = [
-    pytest.param(case, marks=[pytest.mark.slow] if case[0] == "mrna" else [])
+    pytest.param(case, marks=[] if case[0] in ("birth_death", "switch") else [pytest.mark.release])
     for case in CASES
     if case[0] in ("birth_death", "switch", "mrna") or case[1] in ("E D(5)", "E B(5)")
 ]
@@ -30,7 +30,7 @@ def test_every_unbiased_method(case):
         check_gradient(case, method)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "method", ["lr", "lr-cv", "irn", "crn", "crp", "cfd", "pathwise", "rpd", "hybrid", "rpd-hybrid"]
 )
@@ -62,7 +62,7 @@ def test_all_kinds_of_observable(method):
     assert result.unbiased == (method in ("lr", "lr-cv", "pathwise", "hybrid"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("step", [0.4, 0.2])
 def test_biased_methods_have_their_stated_order(step):
     """For pure birth the exact mean is exp(theta t), so each bias is known: of order step, step^2
@@ -120,6 +120,7 @@ def test_coverage(method, effort, monkeypatch):
     assert 0.92 <= rates.mean() <= 0.98
 
 
+@pytest.mark.slow
 def test_a_repeated_time_beside_a_late_integral():
     """The grid then has as many times as the request, but not the same ones."""
     observed = ["X", jc.Integral("X", start=0.5)]

@@ -33,6 +33,7 @@ def test_joint_law_against_the_master_equation(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_seed_fixes_each_path(method, monkeypatch):
     def counts(times, paths, **execution):
@@ -82,7 +83,7 @@ def test_moments_are_those_of_the_paths():
         _ = light.counts
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_sweeps_add_dimensions():
     over = {"birth": [1, 2, 4], "X": [0, 30]}
     exact = birth_death_mean(np.array([[1], [2], [4]]), 0.1, 5, np.array([0, 30]))

@@ -20,6 +20,7 @@ BURSTS = jc.Network(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "exact"])
 def test_the_response_to_a_step_from_the_steady_state(method):
     effort = {"start": "stationary", "method": method, "paths": 40_000, "seed": 1}
@@ -30,7 +31,7 @@ def test_the_response_to_a_step_from_the_steady_state(method):
     agrees(jc.sensitivity(STEP, "X", TIMES, "death", **effort), BY_DEATH, 0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_paths_laws_and_sweeps_from_the_steady_state():
     paths = jc.simulate(
         BIRTHS, [0, 0.5], 20_000, start="stationary", over={"birth": [2, 9]}, seed=1
@@ -44,7 +45,7 @@ def test_paths_laws_and_sweeps_from_the_steady_state():
         agrees(law.probability_of("X <= 8"), stats.poisson.cdf(8, RESPONSE[-1]), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_steady_state_that_must_be_sampled():
     paths = jc.simulate(BURSTS, [0, 1], 20_000, start="stationary", seed=1)
     assert paths.details["start"] == "batch-means"
@@ -56,7 +57,7 @@ def test_a_steady_state_that_must_be_sampled():
     agrees(curvature.sensitivity.relative(), [1, -1], 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_sampled_steady_start_weighs_a_state_that_is_rarely_entered():
     """The chains see no switch at first, and yet the gene is on for a tenth of the time."""
     gene = telegraph(1e-4, 9e-4, 2, 1).with_reactions(
@@ -67,7 +68,7 @@ def test_a_sampled_steady_start_weighs_a_state_that_is_rarely_entered():
     agrees(on["On"], 0.1, 0.06)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_flows_and_triggers_go_on_from_the_steady_state():
     flowing = telegraph(1, 3, 0, 1).with_reactions(remove=["0 -> M", "M -> 0"])
     flowing = jc.Network(
@@ -81,6 +82,7 @@ def test_flows_and_triggers_go_on_from_the_steady_state():
     agrees(by_a, 0.25, 0.01)
 
 
+@pytest.mark.slow
 def test_each_path_goes_on_from_its_last_state():
     """Both calls have one seed, and must not share their random numbers."""
     earlier = jc.simulate(BIRTHS, [0.2, 1], 3000, seed=1)
@@ -95,7 +97,7 @@ def test_each_path_goes_on_from_its_last_state():
         agrees(by_birth, 1 - np.exp(-1), 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trigger_that_holds_has_already_fired():
     net = network(
         {"X": 0, "N": 0}, {}, ("0 -> X", "5"), events=[jc.Event("X >= 1", {"N": "N + 1"})]
@@ -104,7 +106,7 @@ def test_a_trigger_that_holds_has_already_fired():
     assert (later["N"] == 1).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["paths", "classical", "conditional"])
 def test_the_error_of_a_sampled_start_is_part_of_the_answers(method):
     def errors(seed):
@@ -169,7 +171,7 @@ def test_refusals(arguments, message):
         jc.expectation(BIRTHS, "X", 1, **arguments())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_start_needs_a_steady_state(monkeypatch):
     monkeypatch.setattr("jaxctmc.algorithms.batch_means.ensemble.GROWING_CAP", 1e6)
     monkeypatch.setattr("jaxctmc.algorithms.projection.steady.STATE_JUMPS", 1e5)

@@ -52,7 +52,7 @@ def test_spreads_at_a_time(method):
 
 @pytest.mark.parametrize(
     "method",
-    ["clr", "exact", "lna", pytest.param("lr", marks=pytest.mark.slow)],
+    ["clr", "exact", "lna", pytest.param("lr", marks=pytest.mark.release)],
 )
 def test_gradients_at_a_time(method):
     paths = 300_000 if method == "clr" else 1_000_000
@@ -64,7 +64,7 @@ def test_gradients_at_a_time(method):
         each_agrees(result.relative(), RELATIVE[:3], 0.05 if method == "clr" else 0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_gradients_by_the_hybrid():
     def variance(birth, death):
         return birth / death * (1 - np.exp(-5 * death))
@@ -74,7 +74,7 @@ def test_gradients_by_the_hybrid():
     agrees(gradient.relative(), slopes(variance, at) * at / variance(*at), 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_difference_is_that_of_the_statistic_even_where_counts_are_large():
     """Mixing the moments of its two points would be off by the square of the mean's change."""
     net = BIRTHS.with_values(birth=1000, X=10_000)
@@ -92,7 +92,7 @@ def test_the_steady_state(method):
     each_agrees(result.relative(), RELATIVE, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_by_parrep():
     slow_gene = telegraph(0.05, 0.05, 100, 5)
     method = jc.methods.ParRep(sets="On", replicas=16)
@@ -100,13 +100,13 @@ def test_by_parrep():
     agrees(result, spreads(0.05, 0.05, 100, 5)[1], 0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_by_leaps():
     abundant = BIRTHS.with_values(birth=1e7, death=1)
     agrees(jc.expectation(abundant, jc.Fano("X"), 3, method="tau-leap", rtol=0.03, seed=1), 1, 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_on_an_averaged_process():
     process = jc.averaged(jc.models.isomerisation(eps=1e-6), fast=[0, 1])
     chance = 0.4 * np.exp(-0.8 * 0.5)  # That a molecule is a B. Most of its variance is fast.
@@ -114,7 +114,7 @@ def test_on_an_averaged_process():
     agrees(result, 100 * chance * (1 - chance), 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["exact", "batch-means"])
 def test_autocorrelation_at_the_steady_state(method):
     lags, net = np.array([0.5, 2]), BIRTHS.with_values(birth=5, death=1)
@@ -139,7 +139,7 @@ def test_autocorrelation_at_a_time_and_among_other_observables():
     agrees(result["X"], mean(times), 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_spread_of_what_a_path_does():
     """Births are a Poisson process, whose integral has the variance k t^3 / 3."""
     net = network({"X": 0}, {"k": 3}, ("0 -> X", "k"))
@@ -165,6 +165,7 @@ def test_the_error_shows_the_digits_that_a_large_mean_takes(count, precision):
     assert float(jc.stationary(refilled, jc.Variance("X"))) == pytest.approx(10)
 
 
+@pytest.mark.slow
 def test_a_variance_that_rests_on_a_few_paths_warns():
     """The mean is well supported, and so is the mean square."""
     net = network({"X": 10_000}, {}, ("0 -> X", "100"), ("0 -> 200 X", "3e-4"))
@@ -175,6 +176,7 @@ def test_a_variance_that_rests_on_a_few_paths_warns():
     agrees(by_default, 100 + 3e-4 * 200**2, 0.03)
 
 
+@pytest.mark.slow
 def test_what_is_not_defined():
     at_start = jc.expectation(BIRTHS, [jc.Variance("X"), jc.Fano("X")], [0, 1], seed=1)
     np.testing.assert_array_equal(at_start.value.sel(time=0), [0, np.nan])
@@ -198,7 +200,7 @@ def test_a_tolerance_is_that_of_the_statistic_and_threads_change_nothing(tmp_pat
         jc.expectation(GENE, jc.CV("M"), LATE, execution=jc.Execution(checkpoint=tmp_path / "a"))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["clr", "cfd", for_release("guided"), for_release("hybrid")])
 def test_the_error_of_a_relative_gradient_is_its_spread(method):
     """The errors of a mean and of its gradient go together, and mostly cancel."""
@@ -221,6 +223,7 @@ def test_the_error_of_a_relative_gradient_is_its_spread(method):
     assert abs(np.log(spread / stderr)) < Z / np.sqrt(2 * 59)
 
 
+@pytest.mark.slow
 def test_a_relative_gradient_is_saved(tmp_path):
     gradient = jc.sensitivity(
         BIRTHS, ["X", "X^2"], [1, 5], over={"birth": [1, 2]}, paths=2000, seed=1

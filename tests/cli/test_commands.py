@@ -47,7 +47,7 @@ def test_show(command, tmp_path):
     }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_an_input_from_a_file(command, tmp_path):
     (tmp_path / "birth.csv").write_text("day,rate\n0,0\n1,0\n2,9\n")
     status, out, _ = command("show birth_death --input birth=birth.csv --json")
@@ -82,6 +82,7 @@ def test_sensitivity_ranks_and_marks(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "rows"),
     [
@@ -176,7 +177,7 @@ def test_help_imports_no_jax():
     }
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("name", "of", "time", "count"),
     [
@@ -199,6 +200,7 @@ def test_published_models(command, name, of, time, count, tmp_path):
     )
 
 
+@pytest.mark.release
 def test_large_counts(command, tmp_path):
     status, out, _ = command("expectation birth_death --of Variance(X) --time 200 --method lna")
     assert status == 0 and "(approximate) by lna" in out and out.split()[-1] == "20"
@@ -211,7 +213,7 @@ def test_large_counts(command, tmp_path):
     assert row["bias"] == pytest.approx(1e7 * (2.718282**-0.5 - 0.95**10), rel=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_from_a_table_to_a_posterior(command, tmp_path):
     (tmp_path / "course.csv").write_text("hours;y\n2;3,1\n5;9,4\n7;8,8\n10;12,9\n")
     data = "birth_death course.csv --seed 1 --observed"
@@ -231,6 +233,7 @@ def table_of(command, *words):
     return json.loads(out)["table"]
 
 
+@pytest.mark.release
 def test_observables_are_written_as_in_python(command):
     of = [
         "Fano(X)",
@@ -257,6 +260,7 @@ class Word:
         return self.text
 
 
+@pytest.mark.slow
 def test_starts_steps_laws_and_relative_effects(command, tmp_path):
     step = "expectation birth_death --of X --time 0,15 --step birth=4@5 --method exact"
     response = [20, 40 - 20 * 0.36787944]
@@ -282,6 +286,7 @@ def test_starts_steps_laws_and_relative_effects(command, tmp_path):
         assert status == 2 and cause in err
 
 
+@pytest.mark.slow
 def test_jumps_and_the_path_that_failed(command, tmp_path):
     table = table_of(command, "simulate birth_death --time 5 --jumps")
     assert [row["reaction"] for row in table[:2]] == ["(start)", "0 -> X"]

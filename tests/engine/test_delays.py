@@ -29,7 +29,7 @@ def test_a_delayed_birth_is_poisson():
     assert np.array_equal(jc.simulate(FIXED, 5, 99, seed=1).counts.values[:, 0, 0], counts[:99, 2])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_its_gradient_is_never_partial_in_silence():
     with pytest.warns(jc.ResultWarning, match="by 'tau' is NaN: it sets the length of a delay"):
         found = jc.sensitivity(FIXED, "X", 5, paths=40_000, seed=2)
@@ -48,6 +48,7 @@ def test_random_delays_overtake_each_other_and_have_a_score():
     agrees(jc.sensitivity(net, "X", 3, paths=60_000, seed=5), [arrived(1.5), by_tau], 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "next-reaction"])
 def test_what_is_consumed_leaves_at_once_and_a_catalyst_stays(method):
     convert = jc.Reaction("A + E -> E + B", rate=0.5, delay=2, burst=3)
@@ -58,7 +59,7 @@ def test_what_is_consumed_leaves_at_once_and_a_catalyst_stays(method):
     assert np.array_equal(counts[:, 1, 2], 3 * (10 - counts[:, 0, 0]))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("rule", [{}, {"k": 0}])
 def test_delays_beside_smooth_rates_flows_and_timed_events(rule):
     birth = jc.Reaction("0 -> X", propensity="k * (1 + sin(time))", delay=1.5)
@@ -68,7 +69,7 @@ def test_delays_beside_smooth_rates_flows_and_timed_events(rule):
     same_law(jc.simulate(net, 6, 50_000, seed=7).counts.values, stats.poisson(made))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_full_queue_grows_and_at_the_limit_raises(monkeypatch):
     busy = FIXED.with_values({"k": 1000})
     same_mean(jc.simulate(busy, 2, 300, seed=8).counts.values[:, 0, 0], 500)
@@ -99,6 +100,7 @@ def _pushed_and_popped(queue, delays, pops):
     return queue.popped(pops & (queue.pending.size > 0)), queue.pending.due, queue.first[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cpu", "gpu"])
 @settings(max_examples=30)
 @given(st.lists(st.tuples(*[st.integers(-5, 20)] * 2, *[st.booleans()] * 2), max_size=15))
@@ -116,6 +118,7 @@ def test_a_heap_gives_each_lane_its_earliest(platform, operations):
                 waiting.remove(min(waiting))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [16, 512], ids=["scanned", "heap"])
 @settings(max_examples=30)
 @given(st.lists(st.tuples(*[st.integers(-10, 20)] * 2), max_size=15))
@@ -136,7 +139,7 @@ def test_a_reactions_queue_is_due_at_its_earliest(slots, operations):
             assert queue.pending.due[lane] == min(waiting, default=np.inf)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_rules_of_sbml_for_delayed_events():
     def counting(name, trigger, **more):
         return jc.Event(trigger, {name: f"{name} + 1"}, **more)
@@ -179,6 +182,7 @@ def test_the_rules_of_sbml_for_delayed_events():
     assert {name: counts.sel(species=name).values.tolist() for name in expected} == expected
 
 
+@pytest.mark.slow
 def test_a_dose_two_hours_after_a_count_crosses():
     net = jc.load(
         "J: => X; 3; K: Y => ; Y; X = 0; Y = 1; Dose = 0; Calm = 0; species Dose, Calm;"

@@ -49,7 +49,7 @@ def drawn(law, arguments, count=100_000):
         return np.array([sample(*map(jnp.float64, case)) for case in arguments])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("law", LAWS)
 def test_each_law(law):
     arguments, exact = zip(*LAWS[law], strict=True)
@@ -60,6 +60,7 @@ def test_each_law(law):
     assert np.isnan(invalid).all()
 
 
+@pytest.mark.slow
 def test_certain_outcomes():
     cases = [(0, 0.3), (7, 0), (7, 1), (1e6, 1), (2.5, 0.5)]
     np.testing.assert_equal(drawn("binomial", cases, 9).max(1), [0, 0, 7, 1e6, np.nan])
@@ -72,6 +73,7 @@ def test_geometric_bursts_settle_to_a_negative_binomial():
     same_law(counts, stats.nbinom(2, 1 / 5))
 
 
+@pytest.mark.slow
 def test_the_gradient_by_a_burst_size():
     def square(k, b, g):
         return stats.nbinom(k / g, 1 / (1 + b)).moment(2)
@@ -80,6 +82,7 @@ def test_the_gradient_by_a_burst_size():
     agrees(jc.sensitivity(BURSTS, "P^2", 12, paths=600_000, seed=2), exact, 0.015)
 
 
+@pytest.mark.release
 def test_a_gradient_from_a_few_large_bursts_warns():
     rare = BURSTS.with_values({"k": 0.05, "b": 20})
     with pytest.warns(jc.ResultWarning, match="Too few samples"):
@@ -88,7 +91,7 @@ def test_a_gradient_from_a_few_large_bursts_warns():
     assert sum(any("'b'" in note or "more" in note for note in f.notes) for f in found) > 40
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_bursts_at_steady_state_and_by_differences():
     steady = jc.stationary(BURSTS, "P", ["k", "b", "g"], rtol=0.02, seed=3)
     agrees(steady, 8, 0.005)
@@ -96,7 +99,7 @@ def test_bursts_at_steady_state_and_by_differences():
     agrees(jc.sensitivity(BURSTS, "P", 12, method="cfd", paths=200_000, seed=4), [4, 2, -8], 0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rare_huge_burst_is_not_left_out_of_a_steady_state():
     net = BURSTS.with_reactions(add=[jc.Reaction("0 -> P", rate=2e-6, burst="geometric(2e5)")])
     found = jc.stationary(net, "P", paths=5000, seed=5)
@@ -115,7 +118,7 @@ def test_random_starts_and_parameters():
     assert CELLS.species["M"] == 5 and list(CELLS.parameters) == ["m0", "mu", "top"]
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_gradients_by_the_laws_of_starts():
     def mean(m0, mu, top):
         return m0 * stats.lognorm(0.4, scale=np.exp(mu)).expect(lambda g: np.exp(-g)) * top / 2
@@ -128,14 +131,14 @@ def test_gradients_by_the_laws_of_starts():
         jc.stationary(CELLS, "M")
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_count_that_is_given_is_no_longer_drawn():
     fixed = jc.simulate(CELLS.with_values({"M": 7}), 0, 20, seed=1).counts.values
     assert (fixed[:, 0, :2] == [7, 43]).all()
     assert set(CELLS.with_values({"M": 7})._definition.model.random_starts) == {"g(t)", "u(t)"}
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_score_of_every_law():
     draws = {
         "normal(a, b)": lambda a, b: a * a + b * b,
@@ -158,7 +161,7 @@ def test_the_score_of_every_law():
     agrees(found, exact, 0.015)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_laws_of_sbml_with_their_bounds():
     laws = {
         "normal(0, 1, 0.5, 2)": stats.truncnorm(0.5, 2),
@@ -195,7 +198,7 @@ def test_misplaced_and_invalid_draws(build, complaint):
         build()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_draws_that_are_no_counts():
     with pytest.raises(jc.SimulationError, match="start of 'X' was drawn as a number that is not"):
         jc.simulate(jc.Network({"X": "normal(9, 1)"}), 1, 2)

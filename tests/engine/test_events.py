@@ -13,6 +13,7 @@ def xs(net, times, **more):
     return jc.simulate(net, times, 200, seed=1, **more).counts.sel(species="X").values
 
 
+@pytest.mark.slow
 def test_the_instant_of_a_trigger():
     net = ticking(
         *(
@@ -23,7 +24,7 @@ def test_the_instant_of_a_trigger():
     assert (xs(net, [1.999, 2, 2.001]) == [0, 101, 111]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("trigger", "firings"),
     [
@@ -40,6 +41,7 @@ def test_trigger_times_do_not_hang_on_rounding(trigger, firings):
     assert (xs(ticking(jc.Event(trigger, {"X": "X + 1"})), [0.3, 1.05, 10.05]) == firings).all()
 
 
+@pytest.mark.release
 def test_an_assignment_reads_the_instant_of_its_trigger():
     net = ticking(jc.Event("time % 0.1 == 0", {"X": "floor(time / 0.1)"}))
     assert (xs(net, np.arange(60) / 10 + 0.05) == np.arange(60)).all()
@@ -60,7 +62,7 @@ def flickering(flickers, **settings):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("settings", "x"),
     [({}, 333), ({"values_from_trigger_time": True}, 3), ({"persistent": False}, 0)],
@@ -70,7 +72,7 @@ def test_an_event_runs_once_for_each_triggering(settings, x):
     assert (xs(flickering(3, **settings), 1) == x).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_each_triggering_keeps_its_values():
     events = [
         jc.Event("time >= 1 && flag == 0 && n < 3", {"flag": 1, "n": "n + 1"}, priority=4),
@@ -109,6 +111,7 @@ def test_priorities_persistence_and_the_time_of_values():
     same_mean(x[:, 2], 1.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["direct", "next-reaction", "rejection"])
 def test_state_triggers_fire_each_time(method):
     net = ticking(jc.Event("Y >= 3", {"Y": 0, "X": "X + 1"}))
@@ -117,7 +120,7 @@ def test_state_triggers_fire_each_time(method):
     same_mean(counts @ [3, 1], 10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["direct", "next-reaction", "rejection"])
 def test_periodic_rates_across_silent_spells(method):
     net = network(
@@ -133,7 +136,7 @@ def test_periodic_rates_across_silent_spells(method):
     assert (sparse[:, 0] == sparse[:, 1]).all() and (sparse == dense[:, [2, 6, 13]]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", ["clr", "hybrid"])
 def test_gradients_pass_through_assigned_parameters(method):
     events = [jc.Event("time >= when", {"k": "2 * k + extra", "X": "X + dose"})]
@@ -150,12 +153,14 @@ def test_gradients_pass_through_assigned_parameters(method):
     agrees(result.data.isel(parameter=[0, 1]), [5, 2], 0.02)
 
 
+@pytest.mark.release
 def test_differences_serve_times_and_doses():
     events = [jc.Event("time >= when", {"k": "2 * k + 1", "X": "X + dose"})]
     net = network({"X": 0}, {"k": 3, "when": 1, "dose": 5}, ("0 -> X", "k"), events=events)
     agrees(jc.sensitivity(net, "X", 3, method="cfd", paths=100_000, seed=1), [5, -4, 1], 0.02)
 
 
+@pytest.mark.slow
 def test_events_that_go_wrong():
     with pytest.raises(jc.SimulationError, match="each other off"):
         xs(ticking(jc.Event("X == 0", {"X": 1}), jc.Event("X == 1", {"X": 0})), 1)
@@ -164,7 +169,7 @@ def test_events_that_go_wrong():
             xs(ticking(jc.Event("time > 1", {"X": "dose"}), dose=dose), 2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_irradiation_damages_dna_only_after_it_starts():
     run = jc.simulate(jc.load(shared("models/p53_atm.xml")), [3600, 3660], 128, seed=1)
     damage = run.counts.sel(species="damDNA").values

@@ -47,6 +47,7 @@ def test_the_gradient_of_the_beta_law():
     agrees(steady.sensitivity, exact, 0.02)
 
 
+@pytest.mark.release
 def test_growth_and_division_settle_to_a_poisson_law():
     ages = np.array([0.001, 1, 3.999])
     paths = jc.simulate(DIVIDING, 80 + ages, 20_000, seed=4)
@@ -58,7 +59,7 @@ def test_growth_and_division_settle_to_a_poisson_law():
         same_law(counts, stats.poisson(3 * (4 + age)))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_gradient_of_a_dividing_cell():
     with pytest.warns(jc.ResultWarning, match="by 'T' is NaN: .*trigger.*cfd"):
         found = jc.sensitivity(DIVIDING, "P", 42, ["k", "T"], paths=20_000, seed=5)
@@ -67,6 +68,7 @@ def test_the_gradient_of_a_dividing_cell():
     agrees(coupled, 3 * (1 - 2.0**-10 - 10), 0.01)  # The mean is k (T (1 - 2^-n) + t - n T).
 
 
+@pytest.mark.slow
 def test_a_brief_crossing_is_not_stepped_over():
     net = jc.Network(
         {"Peaks": 0},
@@ -78,7 +80,7 @@ def test_a_brief_crossing_is_not_stepped_over():
     assert found == pytest.approx([3, 4 * np.pi + np.arcsin(0.9999), 10 - np.sin(40) / 4], 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_counts_are_kept_and_rates_follow_a_growing_volume():
     net = jc.load(
         "compartment V = 2; V' = mu * V; mu = 0.5; species A in V, B in V, $C in V; A = 10; B = 0;"
@@ -91,7 +93,7 @@ def test_counts_are_kept_and_rates_follow_a_growing_volume():
     assert paths.derived_mean.sel(quantity="C").item() == pytest.approx(molecules, 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_events_on_volumes_and_concentrations():
     """The values are libroadrunner's. A concentration is set in the volume before the event."""
     net = jc.load(
@@ -116,7 +118,7 @@ def test_published_models_with_rules_and_delays_are_read(number, tmp_path):
     assert back._definition.model.flows == net._definition.model.flows
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_model_without_counts(tmp_path):
     net = jc.load(shared("refused/BIOMD0000000127.xml"))
     paths = jc.simulate(net, [0, 40], 2, seed=1)
@@ -124,6 +126,7 @@ def test_a_model_without_counts(tmp_path):
     assert "v" in repr(paths) and list(paths.to_dataframe())[:2] == ["path", "time"]
 
 
+@pytest.mark.slow
 def test_flows_that_cannot_go_on():
     def flowing(rule):
         return jc.Network({"X": 0}, {"y": 1.0}, rate_rules={"y": rule})
@@ -144,6 +147,7 @@ KICKED = jc.Network(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(*[st.sampled_from([0, 0.1, 0.5, 1, 2, 10])] * 3)
 @example(1, 0, 1)  # A step of 1 would pass for exact.
@@ -161,7 +165,7 @@ def test_flows_against_scipy_at_round_numbers(a, b, c):
     assert found.derived.values.ravel() == pytest.approx(state, 2e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_flow_that_leaves_a_threshold_and_one_that_stops_at_it():
     net = jc.Network(
         {"Bounces": 0, "X": 0},
@@ -177,7 +181,7 @@ def test_a_flow_that_leaves_a_threshold_and_one_that_stops_at_it():
     same_mean(paths.counts.values[:, 0, 1], 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_steady_states_of_flows_that_rest_or_cycle():
     births = ("0 -> X", "y"), ("X -> 0", "X")
     resting = network({"X": 0}, {"y": 0}, *births, rate_rules={"y": "(2 - y) / 30"})

@@ -95,6 +95,7 @@ def test_a_long_job_soon_turns_to_its_own_width(widths_used):
     assert widths_used[0] == 128 and widths_used.count(128) <= slices + 1 and widths_used[-1] == 1
 
 
+@pytest.mark.slow
 def test_every_operation():
     species = {"A": 4, "B": 4} | {f"C{i}": 0 for i in range(len(LAWS))}
     walks = [(f"0 -> {s}", 4) for s in "AB"] + [(f"{s} -> 0", s) for s in "AB"]
@@ -103,6 +104,7 @@ def test_every_operation():
     assert (assert_same_paths(net, [3, 6], 200).mean > 0).all()
 
 
+@pytest.mark.slow
 def test_steps_of_any_size_and_far_apart():
     steps = [1, 7, 8, 9, 1000] * 8
     births = [(f"0 -> {n} {'AB'[i % 3 == 0]}", 1) for i, n in enumerate(steps)]
@@ -110,7 +112,7 @@ def test_steps_of_any_size_and_far_apart():
     assert_same_paths(network({"A": 10**6, "B": 0}, {}, *births, *deaths), [1, 2], 50)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=12)
 @given(
     st.lists(
@@ -138,6 +140,7 @@ def test_paths_do_not_depend_on_slices_or_hand_overs(monkeypatch):
     same_mean(whole.counts[:, -1, 0] == 0, 39 / 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("paths", [1, 7])
 def test_a_few_long_paths_go_to_a_kernel_of_their_own(monkeypatch, paths):
     net = jc.models.birth_death()
@@ -151,7 +154,7 @@ def test_a_few_long_paths_go_to_a_kernel_of_their_own(monkeypatch, paths):
     assert handed_over.data.identical(interpreted.data)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_block_longer_than_the_buffer_and_a_grid_past_the_limit():
     net = jc.models.birth_death()
     longest, too_long = (np.linspace(0, 5, n) for n in (job.TIMES - 1, job.TIMES))
@@ -162,6 +165,7 @@ def test_a_block_longer_than_the_buffer_and_a_grid_past_the_limit():
     assert (dense[:3] == jc.simulate(net, too_long, 3, seed=1).counts[:, -1]).all()
 
 
+@pytest.mark.slow
 def test_observables_are_computed_on_the_host():
     of = ["M / 3 + P * time", "M > theta1 / 40", "1"]
     with interpreter_only():
@@ -171,6 +175,7 @@ def test_observables_are_computed_on_the_host():
     np.testing.assert_allclose(ours.value, theirs.value, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_what_it_lacks_goes_to_a_kernel_of_its_own():
     net = network({"X": 0}, {}, ("0 -> X", "2 + 0.001 * sin(X)"))
     with interpreter_only(), pytest.raises(AssertionError, match="not interpreted"):

@@ -48,7 +48,7 @@ def test_tables_give_the_exact_means_events_and_gradient():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_tables_report_faults_and_sweep():
     net = many(100)
     agrees(
@@ -60,7 +60,7 @@ def test_tables_report_faults_and_sweep():
         jc.simulate(net.with_values({"b": -1}), 1, seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=4)
 @given(
     st.lists(
@@ -121,7 +121,7 @@ def plans():
     return samplings
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_every_kernel_lowers_for_cuda():
     def check(function, *args):
         text = jax.export.export(jax.jit(function), platforms=["cuda"])(*args).mlir_module()
@@ -164,7 +164,7 @@ def test_every_kernel_lowers_for_cuda():
             check(replicas, np.arange(8, dtype=np.uint64), np.ones(3))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_tables_read_products_of_constants():
     net = network(
         {"Y": 0, **{f"X{i}": 0 for i in range(160)}},

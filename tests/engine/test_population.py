@@ -42,6 +42,7 @@ def scanned():
     return lambda max_jumps: jax.tree.map(np.asarray, run(np.array([2.0, 4.0, 9.0]), max_jumps))
 
 
+@pytest.mark.slow
 def test_a_scan_of_advances_has_the_law_of_one_path(scanned):
     states, failed = scanned(1000)
     assert not failed.any()

@@ -30,6 +30,7 @@ def _uniforms(key):
     return np.array(streams.uniform(streams.threefry(np.uint64(key), counters)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", MEANS)
 def test_counts_from_a_stream_fit_the_law(mean):
     counts = _poisson(_uniforms(MEANS.index(mean))[None], mean)[0]

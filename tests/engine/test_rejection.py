@@ -75,6 +75,7 @@ def test_the_tree_holds_each_rate_once_with_all_its_factors(rates, one, share_of
         )
 
 
+@pytest.mark.slow
 def test_laws_integrals_and_scores_against_the_master_equation():
     def exact(k, half, n, q):
         reactions = [
@@ -105,6 +106,7 @@ def test_laws_integrals_and_scores_against_the_master_equation():
         assert not memory_copies()  # One would make every jump cost the whole network.
 
 
+@pytest.mark.slow
 def test_a_hub_a_group_and_a_long_reaction():
     """Each X is made at a rate in the hub H or in the sum of the G, and counts its integral."""
     group = " + ".join(f"{1 + i % 2} * G{i}" for i in range(6))
@@ -126,6 +128,7 @@ def test_a_hub_a_group_and_a_long_reaction():
     same_mean(counts[:, 7:457].sum(1), of_hub.sum())
 
 
+@pytest.mark.release
 def test_a_fast_reaction_that_runs_out_and_a_rare_one():
     net = network(
         {"A": 50, "B": 0, "R": 0}, {}, ("A -> B", "1e12 * A"), ("0 -> R", "1e-4 * B / (1 + A)")
@@ -133,7 +136,7 @@ def test_a_fast_reaction_that_runs_out_and_a_rare_one():
     agrees(jc.expectation(net, "R", 10, method="rejection", paths=40_000, seed=1), 0.05, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("law", "shown"), [("2.5 - A", "-0.5"), ("sqrt(2.5 - A)", "nan"), ("1 / (3 - A)", "inf")]
 )
@@ -143,7 +146,7 @@ def test_bad_rates_are_named(law, shown):
         jc.simulate(net, 100, method="rejection", seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_runaways_and_bad_assignments_are_named():
     growth = network({"A": 2}, {"n": 0}, ("A -> 2 A", "A"), events=[jc.Event("A > 9", {"A": "n"})])
     with pytest.raises(jc.SimulationError, match="set 'A' to the negative count -1"):
@@ -152,7 +155,7 @@ def test_runaways_and_bad_assignments_are_named():
         jc.simulate(growth.with_values({"n": 10}), 50, method="rejection", max_jumps=1e5, seed=1)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_trigger_reads_a_group():
     names = [f"G{i}" for i in range(40)]
     reset = jc.Event(" + ".join(names) + " >= 5", {"X": "X + 1", "G0": "G0 - 5"})
@@ -162,7 +165,7 @@ def test_a_trigger_reads_a_group():
     same_mean(counts[:, :2] @ [5, 1], 20)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_scores_pass_through_events_and_sweeps():
     net = padded(
         {"X": 0},
@@ -180,7 +183,7 @@ def test_scores_pass_through_events_and_sweeps():
     agrees(gradient, [slopes(exact, np.array([2, g])) for g in (0.5, 1)], 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=5)
 @given(
     st.lists(
@@ -212,21 +215,21 @@ def births(*more):
     return padded({"X": 0}, {"k": 2.0}, ("0 -> X", "k"), *more)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_auto_counts_the_work():
     assert jc.simulate(jc.models.gene_dimer(), 1, 2).method == "direct"
     assert jc.simulate(births(), 1, 2).method == "rejection"
     assert jc.simulate(births(), 1, 2, method="direct").method == "direct"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_auto_leaves_rejection_where_every_jump_changes_every_rate():
     laws = [(f"0 -> X{i} + H", f"2 + sin(H + {i})") for i in range(200)]
     net = network({"H": 0, **{f"X{i}": 0 for i in range(200)}}, {}, *laws)
     assert jc.simulate(net, 0.01, 2).method == "direct"
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_checkpoint_keeps_to_the_method_that_began_it(tmp_path, monkeypatch):
     def moments(paths, **where):
         execution = jc.Execution(**where)

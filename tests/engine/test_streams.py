@@ -40,6 +40,7 @@ def test_neighbouring_numbers_are_independent(lag):
         assert stats.chisquare(np.bincount(cells.astype(int), minlength=4096)).pvalue > 1e-5
 
 
+@pytest.mark.slow
 def test_elementary_functions():
     x = np.concatenate([np.geomspace(1e-300, 1e300, 9999), 1 - np.geomspace(1e-16, 0.5, 999)])
     with jax.enable_x64(True):

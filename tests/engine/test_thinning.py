@@ -57,14 +57,14 @@ def test_a_path_does_not_depend_on_the_grid():
     assert np.array_equal(sparse.counts.values[:, -1], dense.counts.values[:, -1])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("method", [for_release("guided"), "clr"])
 def test_gradients_by_the_wave_and_the_rates(method):
     found = jc.sensitivity(CYCLING, "X", 10, method=method, paths=60_000, seed=3)
     agrees(found, slopes(cycling_mean, [20, 0.8, 2, 1]), 0.001 if method == "guided" else 0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_pulses_thresholds_and_steep_laws():
     names = [f"X{i}" for i in range(len(BIRTHS))]
     for chosen in (slice(-1), slice(None)):  # By thinning, and then by integrating.
@@ -86,6 +86,7 @@ def test_a_rate_that_turns_negative_is_named_but_not_before_it_does():
         jc.simulate(net, 3, 200, seed=1)
 
 
+@pytest.mark.slow
 def test_a_broken_bound_is_an_error(monkeypatch):
     monkeypatch.setattr(thinning, "bounds_in_window", lambda rate: Interval(rate, rate))
     with pytest.raises(jc.SimulationError, match="passed the bound"):
@@ -124,7 +125,7 @@ def test_the_fast_sine(quarter_turns):
     assert np.abs(found - (np.cos if quarter_turns else np.sin)(angles)).max() < 1e-15
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("between", ["linear", "step"])
 def test_a_year_of_daily_values(between):
     days, values = np.arange(1, 366), np.random.default_rng(0).integers(0, 3, 365) / 2

@@ -42,7 +42,7 @@ def mixed():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "over", [for_release(None), {"dose": [1, 3], "gap": [1, 0.9]}], ids=["one", "swept"]
 )
@@ -55,6 +55,7 @@ def test_tables_give_the_paths_of_the_events_written_out(over):
         assert jc.simulate(mixed(), times, 300, seed=1, over=over).data.identical(tabled.data)
 
 
+@pytest.mark.slow
 def test_a_thousand_doses_are_one_event_and_each_runs_once():
     doses = [jc.Event(f"time == {(i + 1) / 100}", {"Y": f"Y + {i % 9}"}) for i in range(1000)]
     net = dosed(doses)
@@ -73,9 +74,10 @@ def test_times_whose_order_may_change_are_not_tabled():
     assert triggers(net.with_values({"t0": 2 * (1 + 1e-15)})) == 4
 
 
+@pytest.mark.release
 @pytest.mark.parametrize(
     "method",
-    ["clr", *(pytest.param(m, marks=pytest.mark.slow) for m in ("cfd", "guided", "exact"))],
+    ["clr", *(pytest.param(m, marks=pytest.mark.release) for m in ("cfd", "guided", "exact"))],
 )
 def test_the_gradient_by_what_a_table_assigns(method):
     net = dosed([jc.Event(f"time >= {i}", {"b": f"{i} * u"}) for i in range(1, 7)], u=2)
@@ -85,6 +87,7 @@ def test_the_gradient_by_what_a_table_assigns(method):
     agrees(jc.sensitivity(net, "X", 7, "u", method=method, paths=40_000, seed=1), exact, 0.03)
 
 
+@pytest.mark.release
 def test_a_bad_assignment_names_its_table_and_time():
     net = dosed([jc.Event(f"time >= {i}", {"Y": "Y - 1"}, name=f"take{i}") for i in range(1, 7)])
     with pytest.raises(jc.SimulationError, match="'take1 ... take6' set 'Y' to .* -1 at time 4"):

@@ -177,7 +177,7 @@ def compilations(code, folder):
     return int(subprocess.check_output(words, env=environment, text=True).split()[-1])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_after_any_model_a_new_one_compiles_nothing_whatever_its_paths(tmp_path):
     first = "jc.simulate(jc.models.birth_death(), 5, 300)"
     with concurrent.futures.ThreadPoolExecutor(3) as pool:  # They race for the same entry.

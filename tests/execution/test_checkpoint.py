@@ -52,7 +52,7 @@ def test_resuming_adds_only_new_paths(tmp_path, simulated):
     np.testing.assert_allclose(more.value, gradient(None, 10_000, first.seed).value, rtol=1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     "call",
     [

@@ -50,6 +50,7 @@ def supply(times):
     return Paths(sampling.plan, sampling.constants, sampling.grid, seed=1)
 
 
+@pytest.mark.slow
 def test_a_gpu_s_kernel_draws_the_cpu_s_paths_and_few_paths_stay_on_the_cpu(kernels):
     net = jc.models.birth_death()
     few = jc.simulate(net, [1, 300], 10, seed=1)
@@ -72,6 +73,7 @@ def test_lanes_fit_the_job_and_the_device():
     ]
 
 
+@pytest.mark.slow
 def test_a_cpu_worker_takes_a_block_that_was_cut_for_a_gpu():
     source = supply(np.linspace(0, 1, 1000))
     count = source.most_paths() // 2 * 2 + 100
@@ -82,7 +84,7 @@ def test_a_cpu_worker_takes_a_block_that_was_cut_for_a_gpu():
     assert (followed.reshape(whole.shape) == whole).all()
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_distributions_and_chains_get_blocks_for_the_device(kernels, monkeypatch):
     def follow(source, population, *args, real=Paths.follow, **more):
         if len(population.states) > paths.CPU_MEMBERS:
@@ -97,7 +99,7 @@ def test_distributions_and_chains_get_blocks_for_the_device(kernels, monkeypatch
         jc.stationary(net, "X", method=jc.methods.BatchMeans(chains=30_000), **how)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_runaway_on_a_gpu_is_scouted_on_the_cpu(kernels, monkeypatch):
     monkeypatch.setattr(paths, "FEW_PATHS", 0)
     monkeypatch.setattr(driving, "GPU_SCOUT_JUMPS", 1000)
@@ -143,7 +145,7 @@ def test_the_check_needs_a_gpu():
         gpu_check.check(10_000)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_check_tells_a_device_that_differs(monkeypatch, capsys):
     monkeypatch.setattr(gpu_check, "_gpu", devices.host_device)
     assert gpu_check.check(8192) and capsys.readouterr().out.count("agrees") == 2

@@ -34,6 +34,7 @@ nests = st.recursive(
 )
 
 
+@pytest.mark.slow
 @given(nests, nests)
 def test_fingerprints_differ_as_their_parts_do(first, second):
     assert (fingerprint(first) == fingerprint(second)) == (first == second)
@@ -66,7 +67,7 @@ def births(table, nested):
     return network({"X": 0}, {}, ("0 -> X", lambda x, p: inner(x["X"])))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_python_rate_keeps_the_values_that_it_was_built_with(nested):
     table = np.array([3.0, 1.0])
@@ -103,7 +104,7 @@ def dosed(**settings):
     return network({"X": 0}, {}, ("0 -> X", 1), events=[jc.Event("X > 1", {"X": 0}, **settings)])
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("before", "after"),
     [

@@ -21,7 +21,7 @@ def lines(monkeypatch, capsys):
     return shown
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_phase_the_precision_and_the_time_left(lines, monkeypatch):
     monkeypatch.setenv("JAXCTMC_CACHE", "")
     reactions = [jc.Reaction("0 -> Shown", "k"), jc.Reaction("2 Shown -> 0", "c")]

@@ -45,7 +45,7 @@ def assert_same(found):
     np.testing.assert_allclose(found[1], slopes, rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_threads_and_devices():
     assert_same(answers(threads=2))
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
@@ -58,7 +58,7 @@ def test_threads_and_devices():
     assert found[2] == 4
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_many_workers_get_blocks_longer_than_the_buffer(monkeypatch):
     def mean():
         return float(jc.expectation(jc.models.birth_death(), "X", 1, paths=5e6, seed=1).value)
@@ -77,7 +77,7 @@ def test_a_process_pool():
         assert_same(answers(executor=pool))
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_dask_with_a_python_propensity_and_a_killed_worker():
     net = network(
         {"X": 0},
@@ -137,7 +137,7 @@ def running_on(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_worker_tells_nested_constants_apart(one_worker):
     def births(rate):
         table = np.array([rate, 0.0])
@@ -154,7 +154,7 @@ def test_a_worker_tells_nested_constants_apart(one_worker):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @pytest.mark.parametrize(
     ("error", "message"),
     [(KeyboardInterrupt, None), (jc.SimulationError, "cancelled from outside")],
@@ -184,7 +184,7 @@ def test_cancelled_blocks_free_the_cluster(error, message, one_worker, monkeypat
     assert one_worker.submit(abs, -1, pure=False).result(timeout=120) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_jax_without_the_experimental_tag_or_option(monkeypatch):
     monkeypatch.setitem(sys.modules, "jax.experimental.xla_metadata", None)
     monkeypatch.setattr("jaxctmc.execution.compiling.CPU_OPTIONS", {"xla_cpu_no_such_thing": 1})

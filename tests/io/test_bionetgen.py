@@ -78,6 +78,7 @@ def test_laws(line, rate):
     assert rates_at_start(jc.load(with_reaction(line)))[3] == pytest.approx(rate)
 
 
+@pytest.mark.slow
 def test_a_species_goes_by_its_pattern():
     complex_ = "A(b!1,s~0).B(a!1)"
     net = jc.load(NET, constant=["A(b,s~0)"]).with_values({complex_: 7, "$B(a)": 1})
@@ -200,7 +201,7 @@ def test_the_command_line_takes_the_groups(tmp_path):
     assert "Total" in printed and " 100 " in printed
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_published_network_keeps_its_receptors():
     net = jc.load(shared("networks/egfr_net.net"))
     assert (len(net.species), len(net.reactions), len(net.parameters)) == (356, 3749, 43)

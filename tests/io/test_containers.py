@@ -285,6 +285,7 @@ def test_an_annotation_that_bears_on_the_dynamics_is_not_ignored(annotation, mes
         jc.load(edited(DECAY, before, f"<annotation>{annotation}</annotation>{before}"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "method"),
     [

@@ -160,6 +160,7 @@ def test_reversible_laws(law, halves):
     )
 
 
+@pytest.mark.slow
 def test_derivatives_follow_rules():
     net = jc.load("A => ; k * A; k := ln(2) / half; half = 2; A = 100; twice := 2 * A")
     agrees(

@@ -66,6 +66,7 @@ def test_awkward_names_and_numbers(suffix, tmp_path):
     assert back.events[0].assignments == AWKWARD.events[0].assignments
 
 
+@pytest.mark.release
 @BOTH
 @pytest.mark.parametrize(
     "name",
@@ -172,7 +173,7 @@ def test_an_edited_burst_is_read_as_its_events(tmp_path):
         net.with_reactions([both], species={"Q": 0}).save(path)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_the_laws_that_sbml_lacks_mean_the_same_to_other_tools(tmp_path):
     laws = {
         "geometric(3)": stats.geom(0.25, -1),

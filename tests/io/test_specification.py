@@ -286,6 +286,7 @@ def test_many_reactions_without_a_parameter():
     )
 
 
+@pytest.mark.slow
 def test_a_network_is_rebuilt_from_its_fields():
     text = sbml("J: $S => A; k * S; K: A => $W; (A % 7 + k) * A; k = 2; S = 3; A = 0; W = 0")
     net = jc.load(text.replace("</kineticLaw>", LOCAL.replace('"q"', '"k"')))
@@ -307,6 +308,7 @@ def test_labels_by_a_mapping():
     assert math.isclose(result.value.sel(observable="area"), 2)
 
 
+@pytest.mark.slow
 def test_a_concentration_is_set_in_the_volume_of_that_moment():
     net = jc.load(
         "compartment c; c := v; v = 2; species S in c; S = 0; => Y; 1; Y = 0\n"

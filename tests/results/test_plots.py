@@ -170,6 +170,7 @@ def test_kept_jumps_are_all_drawn(tmp_path):
     np.testing.assert_array_equal(axes.lines[0].get_xdata(), [*first["time"], 3])
 
 
+@pytest.mark.slow
 def test_sizes_get_panels_and_a_sweep_is_laid_over(tmp_path):
     large, small = result_of("curves").plot(tmp_path / "a.png").axes
     assert (large.get_ylabel()[:2], len(large.lines), len(small.lines)) == ("M\n", 1, 2)
@@ -179,6 +180,7 @@ def test_sizes_get_panels_and_a_sweep_is_laid_over(tmp_path):
     assert result_of("sweep").plot(tmp_path / "a.png").axes[0].get_xscale() == "log"
 
 
+@pytest.mark.slow
 def test_a_hessians_noise_is_grey(tmp_path):
     hessian = result_of("hessian")
     (image,) = hessian.plot(tmp_path / "a.png").axes[0].images
@@ -197,6 +199,7 @@ def test_logarithmic_axes_and_colours(tmp_path):
     assert isinstance(mesh.norm, LogNorm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SMALL)
 def test_the_users_own_axes_are_drawn_in(kind):
     figure, (own, other) = pyplot.subplots(1, 2, figsize=(9, 3))
