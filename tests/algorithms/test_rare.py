@@ -160,10 +160,19 @@ def test_samples_that_show_too_little_turn_to_a_solve():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kon", [1e-6, 1e-4, 1e-3])
+def test_an_effect_that_soon_fades_is_in_the_error(kon):
+    net, mean = telegraph(kon, 5, 2e4, 5, leak=1), (1 + 2e4 * kon / (5 + kon)) / 5
+    for seed in range(3):
+        agrees(jc.expectation(net, "M", 400, paths=1000, seed=seed), mean, 25)
+
+
+@pytest.mark.slow
 def test_a_rare_reaction_at_a_steady_state():
-    net = telegraph(1e-7, 0.5, 2000, 1, leak=1e-3)
-    mean = 1e-3 + 2000 * 1e-7 / 0.5
-    agrees(jc.stationary(net, "M", method="batch-means", rtol=0.1, seed=1), mean, 0.06)
+    net, mean = telegraph(1e-7, 0.5, 2000, 1, leak=1), 2000 * 1e-7 / 0.5
+    result = jc.stationary(net, ["On", jc.Fano("M")], method="batch-means", rtol=0.2, seed=1)
+    agrees(result["On"], 2e-7, 0.11)
+    agrees(result["Fano(M)"], 1 + mean * 2000 / 1.5 / (1 + mean), 0.11)
 
 
 @pytest.mark.slow

@@ -106,7 +106,7 @@ def test_a_long_wait_with_its_derivatives_by_a_solve():
     agrees(second, slopes(lambda *at: slopes(passage_time, np.array(at)), AT), 1e-6, bias=1e-4)
 
 
-@pytest.mark.parametrize("paths", [None, 4000])
+@pytest.mark.parametrize("paths", [None, 40_000])
 def test_paths_that_never_pass_are_refused(paths):
     growth = network({"X": 3}, {}, ("X -> 2 X", "10 * X"), ("X -> 0", "X"))
     with pytest.raises(jc.SimulationError, match=r"pass.*Reached.*cap="):

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxctmc.algorithms.common.rare import conditions
 from jaxctmc.algorithms.common.rare.biasing import biased_start
+from jaxctmc.algorithms.common.rare.excursions import Excursions
 from jaxctmc.algorithms.common.rare.importance import LARGEST_WEIGHT, Findings, ImportanceSample
 from jaxctmc.algorithms.common.rare.screening import candidates, live_jumps
 from jaxctmc.algorithms.common.rare.survey import Stepping, Survey
@@ -96,6 +97,7 @@ class RareOutcomes:
         self._unseen.effects = conditions.effects(survey, run, stepping)
         self._found = found = candidates(survey, paths, is_live)
         self._forced: ImportanceSample | None = None
+        self._excursions: Excursions | None = None
         self.failure: str | None = None  # Why what is rare could not be weighed.
         starts = tuple(biased_start(s, survey.mattering, found.rarity) for s in problem.starts)
         has_rare_start = any(a is not b for a, b in zip(starts, problem.starts, strict=True))
@@ -108,6 +110,7 @@ class RareOutcomes:
         except SimulationError as error:
             self._fail(error)
             return
+        self._excursions = forced.bias.excursions
         if has_rare_start or forced.bias.gains.any():
             self._forced = forced
             self.grow_to(min(max(LEAST_PATHS // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
@@ -139,8 +142,18 @@ class RareOutcomes:
         variance = np.where(is_thin(reading, paths), of_few_hits(reading), reading.variance)
         hits = self._parameter_hits if self._order else 1
         variance = variance + (unseen * self._elasticities(hits)) ** 2
+        variance = variance + self._in_excursions(1, found.observed)
         is_blind = (reading.variance == 0) & (reading.value == 0)
         return found._replace(reading=_supported(reading, np.where(is_blind, np.inf, variance)))
+
+    def _in_excursions(self, share: float, observed: np.ndarray | None) -> np.ndarray | float:
+        """The variance that allows for paths at a peak, if one path is a share of a sample."""
+        if self._excursions is None:
+            return 0.0
+        sizes, weight = self._excursions
+        mass = UNSEEN_PATHS * (np.minimum(weight / self.paths, share) if self._forced else share)
+        error = self._unseen.error_at(sizes, mass, observed)
+        return np.nan_to_num((error * self._elasticities(1, weight[..., 0, 0])) ** 2)
 
     @functools.cached_property
     def _expected(self) -> np.ndarray:
@@ -167,13 +180,16 @@ class RareOutcomes:
         rare = {self._found.draws[i]: hits for i, hits in of_draws if i >= 0 and hits.all()}
         return self._unseen.hits(self._expected, rare)
 
-    def _elasticities(self, hits: np.ndarray | float) -> np.ndarray:
-        """(point, 1, output, entry): from an error of a mean to one of each entry."""
+    def _elasticities(self, hits: np.ndarray | float, chance: np.ndarray | float = 1) -> np.ndarray:
+        """(point, 1, output, entry): from an error of a mean to one of each entry.
+
+        It is that of paths of some chance, of which a parameter can cause no more than its hits.
+        """
         problem = self._problem
         if not self._order:
             return np.ones(1)
         bound = np.maximum(LEAST_ELASTICITY, ELASTICITY_A_ROOT * np.sqrt(hits))
-        bound = bound * np.minimum(self._parameter_hits, 1)
+        bound = bound * np.minimum(self._parameter_hits / chance, 1)
         first = (bound / problem.scales())[:, None, None] * self._unseen.acts
         i, j = (
             np.reshape(pairs(len(problem.wrt)) if self._order == 2 else [], (-1, 2)).astype(int).T
@@ -202,13 +218,14 @@ class RareOutcomes:
             reading.variance + unseen,
         )
 
-    def _allowance(self, paths: float) -> np.ndarray:
+    def _allowance(self, own: Sampled) -> np.ndarray:
         """It fades as the sample grows large enough to show the rare paths itself."""
-        missed, hits = self._findings.missed, paths * self._findings.chance
+        missed, hits = self._findings.missed, own.paths * self._findings.chance
         squares = (missed.value**2 + missed.variance) / np.maximum(hits, 1) * (hits < FEW_HITS)
         # No score serves some parameters, and their derivatives may still be had by differences.
         unknown = squares[..., :1] * self._elasticities(1) ** 2
-        return np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
+        squares = np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
+        return squares + self._in_excursions(1 / own.paths, own.observed)
 
     def _forced_beside(self, own: Sampled) -> Reading:
         """The importance sample's reading, allowing for what only the method's sample has seen."""
@@ -225,9 +242,10 @@ class RareOutcomes:
         variance = self._own_variance(own)
         nothing = np.zeros_like(variance)
         if self._forced is None:
-            reading = _supported(own.reading, variance + (np.inf if self.failure else 0))
+            unseen = np.inf if self.failure else self._in_excursions(1 / own.paths, own.observed)
+            reading = _supported(own.reading, variance + unseen)
             return Accounted(reading, own.covariance + nothing, nothing > 0, nothing)
-        forced, allowance = self._findings, self._allowance(own.paths)
+        forced, allowance = self._findings, self._allowance(own)
         forced = forced._replace(reading=self._forced_beside(own))
         support = np.where(own.reading.support == UNSEEN, np.inf, own.reading.support)
         reading = _supported(own.reading._replace(support=support), variance + allowance)
@@ -248,7 +266,7 @@ class RareOutcomes:
         """`scales` put the entries on one scale, and are NaN for those that are not asked for."""
         assert self._forced is not None
         noise = np.nan_to_num(own.reading.variance * scales**2).max(-1, keepdims=True)
-        if (self._allowance(own.paths) * scales**2 > SIGNIFICANT * noise).any():
+        if (self._allowance(own) * scales**2 > SIGNIFICANT * noise).any():
             return True
         if (self.accounted(own).is_forced & np.isfinite(scales)).any():
             return True

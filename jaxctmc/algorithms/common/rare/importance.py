@@ -15,6 +15,7 @@ from jaxctmc.algorithms.common.contributions import Contributions, beside
 from jaxctmc.algorithms.common.outputs import Outputs, of_sources, outputs_of
 from jaxctmc.algorithms.common.rare.baselines import Baselines
 from jaxctmc.algorithms.common.rare.biasing import biased, gain_of, limit_of
+from jaxctmc.algorithms.common.rare.excursions import Excursions, record_powers
 from jaxctmc.algorithms.common.rare.screening import NEVER, Candidates
 from jaxctmc.algorithms.common.rare.survey import Stepping, Survey, mean_without_largest, pilot
 from jaxctmc.algorithms.common.scored import for_gradient, for_hessian, for_means
@@ -72,6 +73,7 @@ class _Paths(NamedTuple):
     is_forced: np.ndarray  # as is this.
     exposures: np.ndarray  # By channel,
     expected: np.ndarray  # as is this.
+    powers: np.ndarray  # For `Excursions`.
     counts: np.ndarray  # By node and species, for baselines,
     scores: np.ndarray | None  # and by node and parameter.
 
@@ -84,6 +86,7 @@ class Bias(NamedTuple):
     expected: np.ndarray  # The hits of one path without it.
     centres: np.ndarray | float = 0.0  # About the means where nothing rare happens.
     baselines: Baselines | None = None
+    excursions: Excursions | None = None
 
 
 class _Reader:
@@ -116,6 +119,7 @@ class _Reader:
         self._contributions = scored.contributions
         shown = [Observable(name, sym(name)) for name in species if self.has_baselines]
         self._counts = scored.recording.observe([o.expression for o in shown], shown)
+        self._powers = record_powers(problem, scored.recording)
         self.biased = biased(scored, self.channels.tolist(), found.draws)
 
     def paths(self, rows: np.ndarray) -> _Paths:
@@ -133,6 +137,7 @@ class _Reader:
             is_forced=forced > 0,
             exposures=biased.exposures.take(rows[:, :, -1]),
             expected=biased.expected.take(rows[:, :, -1]),
+            powers=self._powers.take(rows[:, :, -1]),
             counts=self._counts.take(rows),
             scores=at_nodes.scores,
         )
@@ -220,13 +225,15 @@ def _tuned(reader: _Reader, run: Run, survey: Survey, found: Candidates, step: S
         paths = _joined(pilot(run, sampling, count))
         weighted, is_exposed = paths.weights[:, :, -1, 0] * paths.expected, paths.exposures > 0
         fires_anyway = 2 * (is_exposed & (paths.expected > FIRES_ANYWAY)).sum(0) > is_exposed.sum(0)
-        is_common = fires_anyway | (mean_without_largest(weighted) > found.rarity)
+        is_often = mean_without_largest(weighted) > found.rarity
+        is_common = fires_anyway | is_often & ~found.is_brief[:, reader.channels]
         is_on &= leaks | ~is_common
         before, gains = gains, _gains(reader, is_on, paths.exposures, survey.horizon)
         if ((gains <= SETTLED * before) & (before <= SETTLED * gains))[is_on].all():
             break
     is_on &= is_exposed.any(0) | leaks
     bias = Bias(np.where(is_on, limits, NEVER), gains * is_on, weighted.mean(0))
+    bias = bias._replace(excursions=Excursions.of(survey, paths.powers, paths.weights[:, :, -1, 0]))
     return _with_controls(reader, bias, paths)
 
 

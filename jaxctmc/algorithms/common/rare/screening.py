@@ -31,6 +31,7 @@ class Candidates(NamedTuple):
 
     limits: np.ndarray  # A channel is rare while its rate or chance is above 0 and below this.
     leaks: np.ndarray  # Those that are rare in some states only.
+    is_brief: np.ndarray  # Those that may fire often enough, but whose effect is seldom seen.
     draws: tuple[Expr, ...]
     rarity: float  # The expected hits of one path, below which a channel is rare.
 
@@ -108,6 +109,25 @@ def _leak_limits(survey: Survey, rarity: float, asked: np.ndarray) -> np.ndarray
     return np.where(leaks, limits, 0)
 
 
+def _has_brief_effect(survey: Survey, rarity: float) -> np.ndarray:
+    """(point, jump): whether it fires late in the time, and changes a count that hardly moves.
+
+    A promoter that is on for a moment in every few paths is as seldom on at an output time.
+    """
+    problem, jumps = survey.problem, survey.system.jumps
+    is_late = survey.spans.cumsum() > survey.horizon / 2
+    is_brief = np.zeros((problem.points, len(jumps)), bool)
+    if survey.is_steady or all(o.start is not None for o in problem.observables):
+        return is_brief
+    is_still = {}
+    for name in survey.mattering & problem.counts & {*survey.system.variables}:
+        counts = survey.values[name][:, :, is_late]
+        is_still[name] = (counts != np.median(counts, (0, 2), keepdims=True)).mean((0, 2)) < rarity
+    for k, jump in enumerate(jumps):
+        is_brief[:, k] = np.any([is_still[s] for s in changed_by(jump) if s in is_still], 0)
+    return is_brief & (np.median(survey.rates[:, :, is_late].max(2), 0) > 0)
+
+
 def _draws(survey: Survey) -> list[Expr]:
     """Those of counts, in bursts and assignments that matter."""
     system = survey.system
@@ -129,9 +149,12 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> Candidates:
     jumps = range(len(survey.system.jumps))
     can_matter = is_live & [survey.horizon > 0 and _matters(survey, k) for k in jumps]
     is_rare = can_matter & (mean_without_largest(survey.integral(survey.rates)) < rarity)
+    is_brief = can_matter & _has_brief_effect(survey, rarity)
+    is_rare |= is_brief
     leaks = _leak_limits(survey, rarity, can_matter & ~is_rare.all(0)) * (can_matter & ~is_rare)
     of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER))
     draws = _draws(survey)
     of_draws = [np.where(_is_rare_draw(survey, Draw.of(d), rarity), rarity, NEVER) for d in draws]
     limits = np.column_stack([of_jumps, *of_draws])
-    return Candidates(limits, np.pad(leaks > 0, [(0, 0), (0, len(draws))]), tuple(draws), rarity)
+    leaks, is_brief = (np.pad(mask, [(0, 0), (0, len(draws))]) for mask in (leaks > 0, is_brief))
+    return Candidates(limits, leaks, is_brief, tuple(draws), rarity)

@@ -48,6 +48,7 @@ class Survey(NamedTuple):
     rates: np.ndarray  # (path, point, time, jump)
     mattering: frozenset[str]  # The variables on which the observables depend.
     path_work: float  # In jumps, for one path at every point.
+    is_steady: bool = False  # If so, the method averages over all times.
 
     @staticmethod
     def of_chains(problem: Problem, states: np.ndarray) -> Survey:
@@ -60,7 +61,9 @@ class Survey(NamedTuple):
         rates = np.nan_to_num(tabulate([j.rate for j in system.jumps], values, shape), posinf=0)
         spans = np.full(shape[-1], problem.times[-1] / shape[-1])
         work = float(rates.sum(-1).mean() * problem.times[-1])
-        return Survey(problem, system, values, spans, rates, _mattering(problem, system), work)
+        return Survey(
+            problem, system, values, spans, rates, _mattering(problem, system), work, True
+        )
 
     def at(self, formulas: Iterable[Expr]) -> np.ndarray:
         """(path, point, time, formula)"""
@@ -123,12 +126,16 @@ def surveyed(
         rates = rows[..., [column[rate] for rate in formulas]]
     else:
         rates = tabulate(formulas, values, rows.shape[:-1])
+    rates, spans = np.nan_to_num(rates, posinf=0), np.diff(times, prepend=0)
+    if len(times) > 1:  # The start stands for the wait until a first jump.
+        spans[0] = min(spans[1], 1 / rates[:, :, 0].sum(-1).mean())
+        spans[1] -= spans[0]
     return Survey(
         problem=problem,
         system=system,
         values=values,
-        spans=np.diff(times, prepend=0),
-        rates=np.nan_to_num(rates, posinf=0),
+        spans=spans,
+        rates=rates,
         mattering=_mattering(problem, system),
         path_work=(run.jumps - jumps_before) / count,
     )

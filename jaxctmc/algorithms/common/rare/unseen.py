@@ -188,9 +188,16 @@ class Unseen:
 
         `means` are those behind the statistics. Without `steps`, only the `effects` count.
         """
+        return self.error_at(np.maximum(self._steps if steps else 0, self.effects), mass, means)
+
+    def error_at(
+        self, sizes: np.ndarray, mass: np.ndarray | float, means: np.ndarray | None
+    ) -> np.ndarray:
+        """The same, for paths that lie so far (point, time, observable) from the others."""
         problem = self._problem
-        shape = problem.points, len(problem.times), len(problem.observables)
-        sizes = np.maximum(self._steps if steps else np.zeros(shape), self.effects)
+        sizes = np.broadcast_to(
+            sizes, (problem.points, len(problem.times), len(problem.observables))
+        )
         if not problem.statistics:
             return mass * sizes[..., None]
         assert means is not None
