@@ -291,7 +291,7 @@ class RareOutcomes:
         It need not go on for an entry that the importance sample will give.
         """
         self.keep_up(own)
-        if self._forced is not None and effort.seconds and self._has_effect(own, scales):
+        if self._forced is not None and self._has_effect(own, scales):
             self.keep_up(own, share=1)
         found = self.accounted(own)
         is_left = found.is_forced | np.isinf(found.reading.variance) & bool(self.failure)

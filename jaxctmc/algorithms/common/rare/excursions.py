@@ -45,5 +45,5 @@ class Excursions(NamedTuple):
         else:
             usual = peaks.min(0)
         excess = np.maximum(peaks - usual, 0) * (weights > 0)
-        weight = np.nan_to_num((weights * excess).max(0) / excess.max(0)).max(-1)
+        weight = np.nan_to_num((weights * excess**2).max(0) / excess.max(0) ** 2).max(-1)
         return Excursions(excess.max(0)[:, None], weight[:, None, None, None])
