@@ -165,8 +165,12 @@ def _given_starts(
             f"joint law of all species, the paths of jc.simulate, or start='{STATIONARY}'."
         )
     # Paths lack only what their own model did not have.
-    note = f"The start says nothing of {names}, which so begins as the model says."
-    return starts, [note] * bool(lacking)
+    notes = [f"The start says nothing of {names}, which so begins as the model says."] * bool(
+        lacking
+    )
+    if model.has_delays and UNDER_WAY not in start.details.get(HIDDEN, ()):
+        notes.append("The start holds nothing that is delayed and still under way.")
+    return starts, notes
 
 
 def with_start(

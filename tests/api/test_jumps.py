@@ -50,6 +50,7 @@ def test_the_jumps_are_those_of_the_seeds_own_paths(net, more):
         np.testing.assert_array_equal(rows[species].iloc[latest], paths.counts[path])
 
 
+@pytest.mark.slow
 def test_each_row_names_what_changed_it():
     table = jc.simulate(EVENTFUL, 4, 40, keep="jumps", seed=1).to_dataframe()
     changes = table.groupby("path")["X"].diff().groupby(table["reaction"]).unique()

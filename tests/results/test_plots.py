@@ -163,6 +163,7 @@ def test_few_paths_are_steps_and_many_have_quantile_bands(tmp_path):
     assert (many.mean - many.std).sel(species="M").min() < 0  # Where a symmetric band would go.
 
 
+@pytest.mark.slow
 def test_kept_jumps_are_all_drawn(tmp_path):
     paths = result_of("jumps")
     (axes,) = paths.plot(tmp_path / "a.png", species="M").axes
