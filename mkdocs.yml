@@ -59,6 +59,7 @@ nav:
   - Methods:
       - Which serves what: methods.md
       - Exact answers: exact.md
+      - Rare outcomes: rare.md
       - The guided estimator: guided.md
       - Large counts: large-counts.md
       - Stiff networks: stiff-networks.md

@@ -33,7 +33,7 @@ WIDE_STEP = (
     0.4  # Of the differences under `rtol`, which most of them cannot afford at their default step.
 )
 INFINITELY_FAST = 1e7
-ANY_PASSAGE = 1e6  # A time by which every path has passed.
+DEFAULT_PATHS = 10_000  # Given where `auto` would otherwise solve.
 SIZING_SEED = 10**9  # Outside the seeds of the repeats.
 STEADY_RTOL = {
     False: 0.01,
@@ -211,7 +211,8 @@ def _everyday_methods(case: Case) -> Iterator[Method]:
             "steady relative Fano", "celr", call, lambda: case.relative(at_last), ("rtol",)
         )
     for name in ("auto", "hybrid"):
-        call = partial(_relative, partial(jc.sensitivity, net, of, time, wrt, method=name))
+        sampled = partial(jc.sensitivity, net, of, time, wrt, method=name, paths=DEFAULT_PATHS)
+        call = partial(_relative, sampled)
         exact = partial(case.relative, partial(case.mean, of, time))
         yield Method("relative gradient", name, call, exact, ("default",))
     call = partial(jc.distribution, net, "stationary", method="batch-means", paths=1000)
@@ -219,14 +220,14 @@ def _everyday_methods(case: Case) -> Iterator[Method]:
     yield Method("steady probability", "batch-means", call, exact, ("default",))
     passages = {
         "Reached": (jc.Reached(goal), time, case.reached),
-        "FirstPassage": (jc.FirstPassage(goal), ANY_PASSAGE, case.passage_time),
+        "FirstPassage": (jc.FirstPassage(goal), np.inf, case.passage_time),
     }
     for question, (observable, horizon, exact) in passages.items():
         call = partial(jc.expectation, net, observable, horizon, method="direct")
         yield Method(question, "direct", call, exact)
         call = partial(jc.sensitivity, net, observable, horizon, wrt, method="clr")
         yield Method(f"{question} gradient", "clr", call, partial(case.slopes, exact))
-    call = partial(jc.sensitivity, net, of, time, wrt, start="stationary")
+    call = partial(jc.sensitivity, net, of, time, wrt, start="stationary", paths=DEFAULT_PATHS)
     exact = partial(case.slopes, mean_from_settled)
     yield Method("gradient from a steady start", "auto", call, exact, ("default",))
     yield Method(
