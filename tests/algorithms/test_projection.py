@@ -22,7 +22,7 @@ def test_exact_with_truncation_and_a_sink():
     result = jc.stationary(net, ["X", "d * X^2"], ["b", "d"])
     assert (
         result.method == "exact"
-        and not result.stderr.any()
+        and (result.stderr < 1e-9 * result.value).all()
         and result.details["boundary_mass"] < 1e-9
     )
     np.testing.assert_allclose(result.value, [300, 9030], rtol=1e-7)

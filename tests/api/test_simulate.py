@@ -106,6 +106,7 @@ def test_efforts():
         net,
         ["X", jc.TimeAverage("X", start=1), jc.Integral(lambda x, p: x["X"] * p["death"])],
         [2, 5],
+        method="direct",
         rtol=0.005,
         seed=1,
     )
@@ -118,7 +119,7 @@ def test_efforts():
         "observable",
         "time",
     )
-    timed = jc.expectation(net, "X", 5, seconds=0.3, seed=1)
+    timed = jc.expectation(net, "X", 5, method="direct", seconds=0.3, seed=1)
     assert float(timed.value) == pytest.approx(
         float(jc.expectation(net, "X", 5, paths=timed.paths, seed=1).value), rel=1e-12
     )

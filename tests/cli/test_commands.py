@@ -61,7 +61,7 @@ def test_an_input_from_a_file(command, tmp_path):
 
 def test_sensitivity_ranks_and_marks(command, tmp_path):
     status, out, _ = command(
-        "sensitivity switch --of B --time 1 --seed 1 --plot p.png --out r.nc --wrt "
+        "sensitivity switch --of B --time 1 --seed 1 --paths 1e4 --plot p.png --out r.nc --wrt "
         "theta1,theta2,theta3"
     )
     assert status == 0 and [line.split()[2] for line in out.splitlines()[3:]] == [
@@ -71,7 +71,7 @@ def test_sensitivity_ranks_and_marks(command, tmp_path):
     ]
     assert (
         jc.load_result("r.nc").data.identical(
-            jc.sensitivity(jc.models.switch(), "B", 1, seed=1).data
+            jc.sensitivity(jc.models.switch(), "B", 1, paths=1e4, seed=1).data
         )
         and (tmp_path / "p.png").exists()
     )

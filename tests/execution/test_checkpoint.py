@@ -30,12 +30,14 @@ def gradient(path, paths=6000, seed=1, net=None):
 
 @pytest.fixture
 def simulated(monkeypatch):
+    """The sizes of the blocks that are run, but for the survey's, which no checkpoint keeps."""
     counts, run = [], Paths.run
-    monkeypatch.setattr(
-        Paths,
-        "run",
-        lambda self, first, count, worker: counts.append(count) or run(self, first, count, worker),
-    )
+
+    def counted(paths, first, count, worker):
+        counts.extend([count] * (len(paths.grid) == 1))
+        return run(paths, first, count, worker)
+
+    monkeypatch.setattr(Paths, "run", counted)
     return counts
 
 

@@ -301,10 +301,8 @@ def test_a_network_is_rebuilt_from_its_fields():
 
 def test_labels_by_a_mapping():
     result = jc.expectation(jc.models.mrna(), {"M": "2 * P", "area": jc.Integral("1")}, 2, seed=1)
-    assert (
-        result.value.sel(observable="M")
-        == 2 * jc.expectation(jc.models.mrna(), "P", 2, seed=1).value
-    )
+    protein = jc.expectation(jc.models.mrna(), "P", 2, seed=1)
+    assert math.isclose(result.value.sel(observable="M"), 2 * protein.value)
     assert math.isclose(result.value.sel(observable="area"), 2)
 
 

@@ -29,6 +29,7 @@ class RareAtSteadyState:
     def __init__(self, ensemble: Ensemble, horizon: float, time: float) -> None:
         task, run, self._horizon = ensemble.task, ensemble.run, horizon
         self._problem = problem = task.problem
+        self._chains = ensemble.count
         variables = problem.system().variables
         given = [i for i, name in enumerate(variables) if name in problem.model.variables]
         chains = FromSample(
@@ -58,7 +59,12 @@ class RareAtSteadyState:
         parts = own.value, own.stderr**2, support
         reading = Reading(*(part[None, None] for part in parts))
         return Sampled(
-            reading, time / self._horizon, work, means[None, None, :, None], own.covariance
+            reading,
+            time / self._horizon,
+            work,
+            means[None, None, :, None],
+            own.covariance,
+            self._chains,
         )
 
     def left_to_the_chains(self, own: Sampled, effort: Effort) -> tuple[Steady, np.ndarray]:

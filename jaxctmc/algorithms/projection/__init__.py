@@ -30,6 +30,7 @@ NAMED = Foresight(time_ratio=1.05, optimism=10)
 UNDER_AUTO = Foresight(time_ratio=3, optimism=0.25, rtol=1e-4)
 EVENT_JUMPS = 2e8  # The work of compiling the kernel that runs the events.
 MOST_AUTO_SPECIES = 64  # More seldom fit, and the outlook's work grows as their cube.
+VAGUE, SLIGHT = 1e-2, 1e-6  # An error above both, relative and absolute, is no better than paths'.
 INSTEAD = {
     "expectation": "'guided' or 'direct'",
     "sensitivity": "'guided' or 'clr'",
@@ -51,6 +52,14 @@ def _within(task: Task, run: Run, formulas: Formulas, foresight: Foresight, work
         if limited.max_states < settings.max_states:
             raise TooMuchWork("too many states") from None
         raise
+
+
+def _is_lost_in_rounding(task: Task, answer: Answer) -> bool:
+    """A variance is a difference of large numbers, and every step of a solve rounds them."""
+    if not task.problem.statistics or task.order:
+        return False
+    value, variance, _ = answer.content
+    return bool((np.sqrt(variance) > np.maximum(VAGUE * np.abs(value), SLIGHT)).any())
 
 
 class _GrowingWork(Rival):
@@ -82,7 +91,8 @@ class _GrowingWork(Rival):
         except (ModelError, SimulationError):  # More work would not help.
             self._tried = np.inf
             return None
-        if answer.notes:  # Paths may still tell something, as of what is infinite only rarely.
+        # Paths may still tell something, as of what is infinite only rarely.
+        if answer.notes or _is_lost_in_rounding(self._task, answer):
             return None
         reason = "auto chose exact: the states are few enough for it to be sooner than paths."
         return answer._replace(details={**answer.details, "reason": reason})

@@ -58,6 +58,7 @@ class Sampled(NamedTuple):
     work: float  # In jumps.
     observed: np.ndarray | None = None  # The means behind its statistics.
     covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the mean.
+    groups: int | None = None  # What its support counts, if not paths.
 
 
 class Accounted(NamedTuple):
@@ -202,7 +203,7 @@ class RareOutcomes:
         reading, has_statistics = own.reading, bool(self._problem.statistics)
         is_exact = (reading.variance == 0) & (reading.value != 0) & (reading.support != UNSEEN)
         is_exact[..., 0] = False  # A derivative can be one number on every path.
-        thin = is_thin(reading, own.paths) & ~is_exact
+        thin = is_thin(reading, own.groups or own.paths) & ~is_exact
         if not (thin.any() or has_statistics or np.any(self._unseen.effects)):
             return reading.variance
         mass, jumps = UNSEEN_PATHS / own.paths, self._survey.path_work / self._problem.points
