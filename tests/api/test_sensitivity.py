@@ -92,7 +92,7 @@ def test_rare_events_warn():
     with pytest.warns(jc.ResultWarning, match="Too few samples"):
         jc.expectation(models.birth_death(), "X > 35", 50, paths=3000, seed=1)
     net = network({"X": 0}, {"k": 1, "rare": 1e-7}, ("0 -> X", "k"), ("0 -> X", "rare"))
-    agrees(jc.sensitivity(net, "X", 1, paths=10_000, seed=1), [1, 1], 0.05)
+    agrees(jc.sensitivity(net, "X", 1, "rare", paths=10_000, seed=1), 1, 0.05)
 
 
 @pytest.mark.release
