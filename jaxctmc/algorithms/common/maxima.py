@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -30,6 +30,7 @@ from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.execution.run import Run
 
 RIVAL_DROP, APART = 3.0, 3.0  # Another maximum counts if it is so little lower, so many errors off.
+FOUND_AGAIN = 1.5  # Standard errors. No other maximum within twice that would be reported.
 TIE = 1e-3  # Of two peaks that are so nearly level, the one that was found first is preferred.
 ROUGHNESS = 5.0  # By which the height at the end of a rough search may be off.
 COSTLY = 10  # Times the jumps of a path at a good point. No search starts from more.
@@ -37,10 +38,10 @@ STRIDES = np.array([1, 2, 3, 4.5, 6, 8, 11])  # Along a plateau, on the log scal
 EDGE = 2.0  # A plateau ends where the height has dropped by this.
 MOST_EXCHANGES, MOST_EXCHANGED = 3, 28  # Searches from exchanges, and the pairs that are tried.
 CHEAP_STARTS, FURTHER_STARTS = 3, 3  # Random ones: if searches are cheap, and after a bad end.
-CHEAP_JUMPS = 3e7  # Of the first search. If so, others are tried even where they promise little.
-MOST_SEARCHES = {True: 20, False: 8}  # By whether they are cheap.
+CHEAP_JUMPS = 4e7  # Until searches have taken so many, more are tried though they promise little.
+MOST_SEARCHES = 16
 # Further searches may take these jumps, or so many times those of the first.
-FREE_JUMPS, MORE_JUMPS = 2e9, 4
+FREE_JUMPS, MORE_JUMPS = 1e9, 4
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,6 +74,15 @@ class Peak:
 
 
 P = TypeVar("P", bound=Peak)
+
+
+def peak_at(point: np.ndarray, known: Sequence[P]) -> P | None:
+    """That at which a search from a point is sure to end, if there is one."""
+    for peak in known:
+        gap, is_plain = point - peak.point, peak.converged and not len(peak.open_directions)
+        if is_plain and gap @ peak.precision @ gap + gap @ gap < FOUND_AGAIN**2:
+            return peak
+    return None
 
 
 class Objective(Protocol[P]):
@@ -118,7 +128,11 @@ class _Search(Generic[P]):
         self._task, self._run, self._objective, self._approach = task, run, objective, approach
         self._bounds = log_bounds(task)
         self.found: list[P] = []  # The highest first.
-        self.searches, self._is_cheap = 0, False
+        self.searches, self._first_jump = 0, 0
+
+    @property
+    def _is_cheap(self) -> bool:
+        return self._run.jumps - self._first_jump < CHEAP_JUMPS
 
     def _climb(self, start: np.ndarray) -> None:
         self.searches += 1
@@ -152,12 +166,11 @@ class _Search(Generic[P]):
 
     def _further_starts(self, spare: list[np.ndarray]) -> Iterator[np.ndarray]:
         """Each depends on what the searches before it have found."""
-        is_cheap = self._is_cheap
         randoms = further_logs(
             self._task, self._run, CHEAP_STARTS + FURTHER_STARTS, self.found[0].point
         )
         starts = iter([*spare, *randoms])
-        wanted, explored = (len(spare) + CHEAP_STARTS) * is_cheap, None
+        wanted, explored = len(spare) + CHEAP_STARTS, None
         while True:
             best = self.found[0]
             if best.height > -np.inf and (not explored or best.height > explored.height + EDGE / 2):
@@ -168,9 +181,11 @@ class _Search(Generic[P]):
                         break
                 else:
                     yield from self._exchanges(best)
-            elif (wanted <= 0 and self._is_sound()) or (other := next(starts, None)) is None:
+                continue
+            is_content = not (wanted > 0 and self._is_cheap) and self._is_sound()
+            if is_content or (other := next(starts, None)) is None:
                 return
-            elif is_cheap:
+            if self._is_cheap:
                 wanted -= 1
                 yield other
             else:
@@ -193,12 +208,9 @@ class _Search(Generic[P]):
     def explore(self) -> None:
         task, run, count = self._task, self._run, self._task.sought.starts
         first, *spare = self._first_starts()
-        jumps_before = run.jumps
+        self._first_jump = run.jumps
         self._climb(first)
-        self._is_cheap = run.jumps - jumps_before < CHEAP_JUMPS
-        starts: Iterator[np.ndarray] = itertools.islice(
-            self._further_starts(spare), MOST_SEARCHES[self._is_cheap]
-        )
+        starts: Iterator[np.ndarray] = itertools.islice(self._further_starts(spare), MOST_SEARCHES)
         last_jump = run.jumps + max(FREE_JUMPS, MORE_JUMPS * run.jumps)
         if count is not None:
             asked = further_logs(task, run, count - 1, first_logs(task))

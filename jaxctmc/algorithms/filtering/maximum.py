@@ -35,7 +35,7 @@ class Heights:
 
     def _from(self, start: np.ndarray, known: Sequence[Peak]) -> Peak:
         if self._first.is_noisy:
-            return noisy_peaks.climb(self._surface, start, noisy_peaks.ROUGH)
+            return noisy_peaks.climb(self._surface, start, noisy_peaks.ROUGH, known)
         return peaks.climb(self._surface, start, known)
 
     def climb(self, start: np.ndarray, known: Sequence[Peak]) -> Peak:

@@ -5,11 +5,12 @@ differ little, quadratics are fitted to ever more points around the peak.
 """
 
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.common.maxima import Peak
+from jaxctmc.algorithms.common.maxima import Peak, peak_at
 from jaxctmc.algorithms.filtering.surface import Surface
 from jaxctmc.engine.streams import derive
 
@@ -44,7 +45,7 @@ class _Cloud(NamedTuple):
         return axes * np.sqrt(np.clip(variances, NARROWEST**2, WIDEST**2))
 
 
-def _approach(surface: Surface, start: np.ndarray) -> _Cloud:
+def _approach(surface: Surface, start: np.ndarray, known: Sequence[Peak]) -> _Cloud:
     count = len(start)
     cloud = _Cloud(start, FIRST_SPREAD**2 * np.eye(count))
     for _ in range(MOST_CLOUDS):
@@ -55,7 +56,8 @@ def _approach(surface: Surface, start: np.ndarray) -> _Cloud:
         moves = best - cloud.centre
         covariance = (1 - LEARNING) * cloud.covariance + LEARNING * moves.T @ moves / len(best)
         cloud = _Cloud(best.mean(0), covariance)
-        if surface.is_overdue() or not heights.max() - np.median(heights) > NEAR * count:
+        is_near = not heights.max() - np.median(heights) > NEAR * count
+        if is_near or surface.is_overdue() or peak_at(cloud.centre, known):
             break
         surface.tune(best[0], is_final=False)
     return cloud
@@ -106,20 +108,26 @@ def _around(peak: Peak) -> _Cloud:
     return _Cloud(peak.point, DESIGN**2 * axes / (np.maximum(strengths, 0) + WIDEST**-2) @ axes.T)
 
 
-def climb(surface: Surface, start: np.ndarray | Peak, precise: float) -> Peak:
+def climb(
+    surface: Surface, start: np.ndarray | Peak, precise: float, known: Sequence[Peak] = ()
+) -> Peak:
     """From a point, or from a peak that is known roughly."""
     if isinstance(start, Peak):
         cloud = _around(start)
     else:
         surface.tune(start, is_final=False)
-        cloud = _approach(surface, start)
+        cloud = _approach(surface, start, known)
     count = len(cloud.centre)
+    if again := peak_at(cloud.centre, known):
+        return again
     surface.tune(cloud.centre)
     degree = 3 if count <= MOST_CUBIC and precise <= PRECISE else 2
     batch = max(POINTS_A_TERM * len(_monomials(count, degree)), LEAST_POINTS)
     points, heights = np.zeros((0, count)), np.zeros(0)
     peak, calm = Peak(cloud.centre, -np.inf, np.linalg.inv(cloud.root @ cloud.root.T), False), 0
     for _ in range(MOST_FITS):
+        if again := peak_at(cloud.centre, known):
+            return again
         new, root = cloud.points(surface, batch), cloud.root
         points, heights = np.vstack([points, new]), np.r_[heights, surface.at(new).softened]
         back = np.linalg.inv(root)

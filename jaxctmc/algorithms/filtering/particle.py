@@ -31,7 +31,7 @@ TRIALS = 16  # Filters, to judge a number of particles.
 GOAL = 1.0  # For the estimate's variance, at which a chain does best (Doucet et al., 2015).
 CLOSE_ENOUGH, MOST_GROWTH = 1.4, 8
 # A particle with so many times the jumps of those that match the data is dropped.
-JUMP_MARGIN, LEAST_JUMPS = 30, 2**12
+JUMP_MARGIN, LEAST_JUMPS = 30, 2**9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import optimize
 
-from jaxctmc.algorithms.common.maxima import Peak
+from jaxctmc.algorithms.common.maxima import Peak, peak_at
 from jaxctmc.algorithms.filtering.surface import Surface
 
 REACH, MOST_MOVES = 1.5, 12  # A search stays within this of where it began, and then begins anew.
@@ -14,7 +14,6 @@ DIFFERENCE = 1e-7
 FIRST_STEP, LEAST_STEP, MOST_DROP = 0.02, 1e-7, 0.05  # For the curvature.
 AT_REST = 0.01  # What one more step of Newton's may gain.
 SEARCH = {"ftol": 1e-12, "maxfun": 200}  # Of one move: to about the heights' rounding.
-FOUND_AGAIN = 1.0  # Standard errors from a known peak, at which a search is taken to end there.
 LOWEST = -1e12  # In place of minus infinity.
 
 
@@ -41,14 +40,6 @@ def _derivatives(surface: Surface, point: np.ndarray) -> tuple[np.ndarray, np.nd
         across = above[i] + below[i] + above[j] + below[j] - both - 2 * middle
         precision[i, j] = precision[j, i] = across / (2 * steps[i] * steps[j])
     return (above - below) / (2 * steps) - precision @ (point - centre), precision
-
-
-def _peak_at(point: np.ndarray, known: Sequence[Peak]) -> Peak | None:
-    for peak in known:
-        gap = point - peak.point
-        if peak.converged and gap @ peak.precision @ gap + gap @ gap < FOUND_AGAIN**2:
-            return None if len(peak.open_directions) else peak
-    return None
 
 
 def _within_reach(
@@ -89,9 +80,9 @@ def climb(surface: Surface, point: np.ndarray, known: Sequence[Peak] = ()) -> Pe
     for _ in range(MOST_MOVES):
         before, point = (
             point,
-            _within_reach(surface, point, lambda at: surface.is_overdue() or _peak_at(at, known)),
+            _within_reach(surface, point, lambda at: surface.is_overdue() or peak_at(at, known)),
         )
-        if peak := _peak_at(point, known):
+        if peak := peak_at(point, known):
             return peak
         has_arrived = np.abs(point - before).max() < REACH * (1 - 1e-9)
         if surface.is_overdue() or (not surface.tune(point, is_final=has_arrived) and has_arrived):

@@ -19,6 +19,7 @@ FALSE_ALARMS, MISFIT_MARGIN = 1e-3, 1.5
 SMOOTH_ALARMS = 0.01  # The chance of residuals that follow a curve so closely.
 SMOOTH, POOR = 1.5, 0.5  # Or their variance over their roughness, and over the data's own.
 VISIBLE = 0.05  # Of the data's largest value. A smaller residual is no misfit.
+UNLINKED_SHARE = 0.01  # Of the variance of averages that follow the same cells through time.
 LEAST_TIMES = 4
 SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
 
@@ -99,9 +100,7 @@ class _Errors:
         covariance = observed_covariance(self._matcher.moments, self._data.units)
         freedom = max(len(np.unique(self._data.units)) - self._matcher.problem.points, 1)
         if freedom < LEAST_REPLICATES:  # So few may agree by chance, over all times.
-            apart = observed_covariance(self._matcher.moments)
-            sizes = (np.trace(self.response @ c @ self.response.T) for c in (covariance, apart))
-            covariance = covariance if next(sizes) > next(sizes) else apart
+            covariance = self._widest(covariance, observed_covariance(self._matcher.moments))
         return _Noise(covariance, freedom, self._beyond(covariance, freedom))
 
     def _of_replicates(self) -> _Noise:
@@ -140,6 +139,27 @@ class _Errors:
                 return f"'{self._data.table.names[column]}' strays from it along a curve of its own"
         return None
 
+    def _widest(self, *covariances: np.ndarray) -> np.ndarray:
+        return max(covariances, key=lambda own: np.trace(self.response @ own @ self.response.T))
+
+    def _restricted(self, weights: np.ndarray) -> tuple[float, float]:
+        """The restricted log-likelihood of the residuals, and the scatter that maximises it."""
+        jacobian, residual = self._batch.jacobian, self._residual
+        curvature = jacobian.T @ weights @ jacobian + np.eye(jacobian.shape[1]) * LEAST_SCATTER
+        slope = jacobian.T @ weights @ residual
+        left = residual @ weights @ residual - slope @ np.linalg.solve(curvature, slope)
+        scatter = max(left / self._freedom, LEAST_SCATTER)
+        volumes = np.linalg.slogdet(weights)[1] - np.linalg.slogdet(curvature)[1]
+        return (volumes - self._freedom * np.log(scatter)) / 2, scatter
+
+    def _if_followed(self, shape: np.ndarray) -> np.ndarray:
+        """The covariance if all times are of the same cells. It is 0 if the residuals deny that."""
+        points = self._matcher.points
+        linked = self._batch.per_cell * (points[:, None] == points)
+        weights = np.linalg.inv(linked + UNLINKED_SHARE * np.diag(np.diag(shape)))
+        (own, scatter), (apart, _) = self._restricted(weights), self._restricted(self._weights)
+        return scatter * np.linalg.inv(weights) * (own > apart)
+
     def _of_single_averages(self) -> _Noise:
         shape = np.linalg.inv(self._weights)
         scales, columns = np.sqrt(np.diag(shape)), np.unique(self._columns)
@@ -152,6 +172,8 @@ class _Errors:
             pooled = membership @ (sums / counts) @ membership.T * len(z) / self._freedom
             covariance = pooled * np.outer(scales, scales) * self._is_together
             freedom = self._freedom // len(columns)
+        if self._freedom > 0:
+            covariance = self._widest(covariance, self._if_followed(shape))
         return _Noise(covariance, freedom, self._pattern(scales))
 
     def noise(self) -> _Noise:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxctmc.algorithms.common.approach import Approach
 from jaxctmc.algorithms.common.fitted import log_bounds
-from jaxctmc.algorithms.common.maxima import COSTLY, Peak
+from jaxctmc.algorithms.common.maxima import COSTLY, Peak, peak_at
 from jaxctmc.algorithms.inference.batches import Matcher, Pair
 from jaxctmc.algorithms.inference.errors import Uncertainty, uncertainty_of
 from jaxctmc.algorithms.inference.search import FIRST_PATHS, LEAST_SCATTER, Optimum, Search
@@ -71,7 +71,8 @@ class Distance:
     def climb(self, start: np.ndarray, known: list[MomentPeak]) -> MomentPeak:
         if known and not self._is_affordable(start, known[0]):
             return known[0]
-        return self._peak(self._search(is_rough=True).run(start))
+        optimum = self._search(is_rough=True).run(start, ends=lambda logs: peak_at(logs, known))
+        return peak_at(optimum.logs, known) or self._peak(optimum)
 
     def refined(self, peak: MomentPeak) -> MomentPeak:
         if peak.optimum.is_precise or self._matcher.run.seconds > self._task.effort.deadline:

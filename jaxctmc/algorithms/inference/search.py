@@ -1,6 +1,7 @@
 """The search behind a fit: damped Gauss-Newton steps on noisy moments, in log parameters."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -181,8 +182,13 @@ class Search:
         needed = min(paths * GROWTH**growths, self._most_paths)
         return self._guided_paths(logs, weights, needed) or min(growth * paths, self._most_paths)
 
-    def run(self, logs: np.ndarray, rough: Optimum | None = None) -> Optimum:
-        """It may go on from where a `rough` search has converged."""
+    def run(
+        self,
+        logs: np.ndarray,
+        rough: Optimum | None = None,
+        ends: Callable[[np.ndarray], object] = lambda _: False,
+    ) -> Optimum:
+        """It may go on from where a `rough` search has converged, and it stops where it `ends`."""
         paths, weights = min(FIRST_PATHS, self._most_paths), self.first_weights()
         is_near, calm_steps = False, 0
         if rough:
@@ -207,7 +213,7 @@ class Search:
                 growth = 2
             if growth > 1:
                 paths = self._grown(paths, growth, step, logs, weights)
-            if self._is_spent():
+            if self._is_spent() or ends(logs):
                 break
         is_close = is_near and step.distance < 2 + WOBBLES * step.wobble
         return Optimum(logs, pair, weights, paths, converged=bool(is_close))
