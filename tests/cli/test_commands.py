@@ -219,7 +219,7 @@ def test_from_a_table_to_a_posterior(command, tmp_path):
     data = "birth_death course.csv --seed 1 --observed"
     status, out, _ = command(f"fit {data} y=normal(X,1) --parameters birth=1 --bounds birth=0.1:")
     assert status == 0 and "Read 1 time course" in out and "Log-likelihood -8.17" in out
-    assert "by particle" in command(f"loglikelihood {data} y=normal(X,1) --particles 500")[1]
+    assert "by particle" in command(f"loglikelihood {data} y=normal(X,1) --particles 500 --t0 1")[1]
     priors = "--prior birth=gamma(2,1) --prior s=uniform(0.5,2) --draws 400"
     files = "--out posterior.nc --plot data.png --predictive"
     status, out, _ = command(f"posterior {data} y=normal(X,s) {priors} {files}")
