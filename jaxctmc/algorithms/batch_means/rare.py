@@ -46,7 +46,8 @@ class RareAtSteadyState:
             return soonest(sampling._replace(stream=stream), run)
 
         if problem.model.triggers:  # The chains do not count how often each has run.
-            survey = surveyed(later, run, paths, None, stepping)._replace(is_steady=True)
+            each = horizon * ensemble.last(ensemble.columns.rate).mean()
+            survey = surveyed(later, run, paths, each, None, stepping)._replace(is_steady=True)
         else:
             survey = Survey.of_chains(later, ensemble.columns.variables.take(ensemble.rows))
         self._rare = RareOutcomes(task, run, survey, paths, stepping)

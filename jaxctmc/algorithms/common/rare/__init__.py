@@ -33,15 +33,15 @@ from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import Pace, Status, spend
 
 SHARE = 0.05  # Of the method's work, for the importance sample, unless that finds an effect.
-LEAST_PATHS, LEAST_AT_A_POINT = 128, 16
 SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
-GROWTH = 4
+COMMON_WEIGHT = 0.5  # An excursion of more weight is seen as well by the method's own paths.
+GROWTH, LEAST_GROWTH = 4, 1.5
 # A method's sample that varies so many times more than the importance sample foretells has seen
 # something else. A rare hit is no excuse if it was to be expected fewer times than the second.
 SURPRISE, UNLIKELY_HITS = 25, 0.02
 MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
-MOST_WORK, MOST_MULTIPLE = 3e8, 10
+MOST_WORK, MOST_MULTIPLE = 1e9, 10
 # In jumps: to compile and tune the importance sample, and what a solve may take in place of samples
 # that show too little. They are about three seconds, and half a minute.
 SETUP_WORK, SOLVE_WORK = 4.5e8, 4.5e9
@@ -107,14 +107,14 @@ class RareOutcomes:
         self._foresee(SETUP_WORK)
         started = dataclasses.replace(problem, starts=starts) if has_rare_start else problem
         try:
-            forced = ImportanceSample(started, order, run, survey, found, stepping)
+            forced = ImportanceSample(started, order, run, survey, found, stepping, SHARE * paths)
         except SimulationError as error:
             self._fail(error)
             return
         self._excursions = forced.bias.excursions
         if has_rare_start or forced.bias.gains.any():
             self._forced = forced
-            self.grow_to(min(max(LEAST_PATHS // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
+            self.grow_to(min(forced.first_paths, max(paths, 2)))
 
     def _fail(self, error: SimulationError) -> None:
         self._forced = None
@@ -230,7 +230,8 @@ class RareOutcomes:
 
     def _forced_beside(self, own: Sampled) -> Reading:
         """The importance sample's reading, allowing for what only the method's sample has seen."""
-        found, variance = self._findings, own.reading.variance
+        found = self._findings
+        variance = np.where(own.reading.support == UNSEEN, 0, own.reading.variance)
         missed, hits = found.missed, own.paths * found.chance
         of_hits = (missed.value**2 + missed.variance) / hits * (hits > UNLIKELY_HITS)
         foretold = found.usual_variance / own.paths + np.nan_to_num(of_hits)
@@ -266,8 +267,12 @@ class RareOutcomes:
     def _has_effect(self, own: Sampled, scales: np.ndarray) -> bool:
         """`scales` put the entries on one scale, and are NaN for those that are not asked for."""
         assert self._forced is not None
-        noise = np.nan_to_num(own.reading.variance * scales**2).max(-1, keepdims=True)
-        if (self._allowance(own) * scales**2 > SIGNIFICANT * noise).any():
+        variance = np.where(own.reading.support == UNSEEN, 0, self._own_variance(own))
+        noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
+        allowance = self._allowance(own)
+        if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
+            allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
+        if (allowance * scales**2 > SIGNIFICANT * noise).any():
             return True
         if (self.accounted(own).is_forced & np.isfinite(scales)).any():
             return True
@@ -283,8 +288,7 @@ class RareOutcomes:
     def keep_up(self, own: Sampled, share: float = SHARE) -> None:
         """Give the importance sample its share of the method's work."""
         if self._forced is not None:
-            sample = self._forced.sample
-            self.grow_to(min(share * own.work / sample.work * sample.paths, own.paths))
+            self.grow_to(min(share * own.work / self.work * self.paths, own.paths))
 
     def left_to_the_method(self, own: Sampled, scales: np.ndarray, effort: Effort) -> Reading:
         """The reading by which to judge a method that is still at work.
@@ -307,9 +311,8 @@ class RareOutcomes:
         most = max(MOST_WORK, MOST_MULTIPLE * own.work)
         while self._forced and not effort.seconds and self._has_effect(own, scales):
             self._foresee(0 if effort.tolerant else SOLVE_WORK)
-            sample = self._forced.sample
-            paths = min(GROWTH * sample.paths, own.paths, most / sample.work * sample.paths)
-            if paths < 1.5 * sample.paths:
+            paths = min(GROWTH * self.paths, own.paths, most / self.work * self.paths)
+            if paths < LEAST_GROWTH * self.paths:
                 break
             self.grow_to(paths)
         notes = self._pursued(own, effort, judge) if self._forced and effort.tolerant else ()
@@ -329,7 +332,8 @@ class RareOutcomes:
 
     @property
     def work(self) -> float:
-        return self._forced.sample.work if self._forced else 0.0
+        """In plain jumps."""
+        return self._forced.cost * self._forced.sample.work if self._forced else 0.0
 
     @property
     def details(self) -> dict[str, Json]:

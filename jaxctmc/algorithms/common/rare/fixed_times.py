@@ -128,7 +128,8 @@ class _Accounting:
         task, sampled = self._task, self._sampled()
         if self._rare is None:
             paths = self._final_size(sampled)
-            survey = surveyed(task.problem, self._run, paths, self._plan, self._stepping)
+            each = sampled.work / sampled.paths
+            survey = surveyed(task.problem, self._run, paths, each, self._plan, self._stepping)
             self._rare = RareOutcomes(task, self._run, survey, paths, self._stepping)
         if not (effort.tolerant or effort.seconds):
             return Status(work=self._own.work)

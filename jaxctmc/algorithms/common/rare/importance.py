@@ -17,11 +17,18 @@ from jaxctmc.algorithms.common.rare.baselines import Baselines
 from jaxctmc.algorithms.common.rare.biasing import biased, gain_of, limit_of
 from jaxctmc.algorithms.common.rare.excursions import Excursions, record_powers
 from jaxctmc.algorithms.common.rare.screening import NEVER, Candidates
-from jaxctmc.algorithms.common.rare.survey import Stepping, Survey, mean_without_largest, pilot
+from jaxctmc.algorithms.common.rare.survey import (
+    Stepping,
+    Survey,
+    affordable,
+    mean_without_largest,
+    pilot,
+)
 from jaxctmc.algorithms.common.scored import for_gradient, for_hessian, for_means
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.common.targets import pairs
 from jaxctmc.algorithms.problem import Problem
+from jaxctmc.engine.steppers import DIRECT
 from jaxctmc.execution.checkpoint import Storable
 from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.run import Run
@@ -36,7 +43,7 @@ ALL_HITS, OWN_HITS = 1.5, 1.0
 LARGEST_WEIGHT = float(np.exp(ALL_HITS))
 MOST_CHANCE = 0.5  # That a draw gains.
 FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
-PILOT_PATHS, LEAST_AT_A_POINT = 64, 8
+PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
 MOST_ROUNDS, SETTLED = 4, 3.0  # The pilot ends once no gain moves by this factor.
 # A network this small biases all its channels, some by 0, so that one kernel serves any values.
 FEW_CHANNELS = 8
@@ -211,14 +218,15 @@ def _with_controls(reader: _Reader, bias: Bias, paths: _Paths) -> Bias:
     return bias._replace(centres=centres, baselines=baselines)
 
 
-def _tuned(reader: _Reader, run: Run, survey: Survey, found: Candidates, step: Stepping) -> Bias:
+def _tuned(
+    reader: _Reader, run: Run, survey: Survey, found: Candidates, step: Stepping, count: int
+) -> Bias:
     """Each round may enable channels that the one before did not reach."""
     limits, leaks = found.limits[:, reader.channels], found.leaks[:, reader.channels]
     is_on = limits > 0
     is_enabled = np.pad((survey.rates > 0).any((0, 2)), [(0, 0), (0, len(found.draws))], "maximum")
     whole = np.where(reader.is_draw, 1.0, survey.horizon)
     gains = _gains(reader, is_on, (is_enabled[:, reader.channels] * whole)[None], survey.horizon)
-    count = max(PILOT_PATHS // reader.problem.points, LEAST_AT_A_POINT)
     for round_ in range(MOST_ROUNDS):
         sampling = reader.sampling(f"pilot {STREAM} {round_}", Bias(limits, gains, 0 * gains))
         sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
@@ -256,7 +264,7 @@ def _with_means(outputs: Outputs) -> Reading:
 
 
 class ImportanceSample:
-    """`problem` has its starts biased already. `stream` tells it from one with another bias."""
+    """`problem` has its starts biased already. It may take the work of `budget` plain paths."""
 
     def __init__(
         self,
@@ -266,14 +274,27 @@ class ImportanceSample:
         survey: Survey,
         found: Candidates,
         stepping: Stepping,
+        budget: float,
     ) -> None:
         self._problem = problem
         reader = _Reader(problem, order, survey, found)
         self.channels = reader.channels
-        self.bias = _tuned(reader, run, survey, found, stepping)
+        unbiased = Bias(*np.zeros((3, problem.points, len(self.channels))))
+        # Of one of its jumps, over that of a plain one.
+        self.cost = max(
+            reader.sampling(STREAM, unbiased).jump_cost / DIRECT.cost(len(survey.system.jumps)), 1
+        )
+
+        def paid_for(wanted: int, least: int) -> int:
+            each = self.cost * survey.path_work / problem.points
+            in_all = affordable(wanted, budget * problem.points / self.cost / 2, each)
+            return max(in_all // problem.points, least)
+
+        self.first_paths = paid_for(FIRST_PATHS, 2 * LEAST_AT_A_POINT)
+        count = paid_for(PILOT_PATHS, LEAST_AT_A_POINT)
+        self.bias = _tuned(reader, run, survey, found, stepping, count)
         sampling = stepping(reader.sampling(f"{STREAM} below {found.rarity!r}", self.bias))
         self.sample = Sample(run, sampling.job(run))
-        self.jump_cost = sampling.jump_cost
         wrt = problem.wrt
         entries = [(), *([key] for key in wrt)]
         entries += [(wrt[i], wrt[j]) for i, j in pairs(len(wrt))] if order == 2 else []

@@ -23,6 +23,8 @@ STREAM = "survey"
 # One path for so many of the sample's, within these bounds over all points of a sweep.
 FRACTION, LEAST_PATHS, MOST_PATHS = 32, 64, 256
 LEAST_AT_A_POINT = 4
+# Work of so many jumps goes unnoticed. Beyond it, a least number of paths may fall to a share.
+SLIGHT_WORK, LEAST_SHARE = 2e6, 1 / 4
 MOST_TIMES, LEAST_TIMES, MOST_NUMBERS = 48, 4, 2**22
 EARLIEST = 1e-8  # Of the horizon. Half of the times are spread from here, on a logarithmic scale.
 
@@ -33,6 +35,11 @@ def pilot(run: Run, sampling: Sampling, paths: int) -> list:
     """What `summarise` makes of each block. A checkpoint keeps none of it."""
     job = sampling.job(run)._replace(least_blocks=1, stored=False, shown=False)
     return [done.result for done in run.blocks(job, 0, paths)]
+
+
+def affordable(wanted: int, paths: float, path_work: float) -> int:
+    """Of some paths that are wanted, as many as a budget of `paths` or a slight work pays for."""
+    return int(np.clip(max(paths, SLIGHT_WORK / max(path_work, 1)), LEAST_SHARE * wanted, wanted))
 
 
 def mean_without_largest(by_path: np.ndarray) -> np.ndarray:
@@ -100,12 +107,13 @@ def _plan_of_states(system: System, with_rates: bool) -> Plan:
 
 
 def surveyed(
-    problem: Problem, run: Run, paths: int, own: Plan | None, stepping: Stepping
+    problem: Problem, run: Run, paths: int, path_work: float, own: Plan | None, stepping: Stepping
 ) -> Survey:
     """For a sample of so many paths. Its `own` plan serves if it can, which saves a compilation."""
     system = counting_events(problem.system(), problem.counts)
     reads_tables = problem.tables is not None  # Only a kernel can then compute the rates.
-    in_all = np.clip(paths * problem.points // FRACTION, LEAST_PATHS, MOST_PATHS)
+    least = affordable(LEAST_PATHS, 0, path_work / problem.points)
+    in_all = np.clip(paths * problem.points // FRACTION, least, MOST_PATHS)
     count = int(min(max(in_all // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
     width = count * problem.points * max(len(system.variables), len(system.jumps))
     times = _times(problem.grid[-1], int(np.clip(MOST_NUMBERS // width, LEAST_TIMES, MOST_TIMES)))
@@ -115,7 +123,6 @@ def surveyed(
         sampling = sampling._replace(plan=own)
     else:
         sampling = stepping(sampling)
-    jumps_before = run.jumps
     rows = np.concatenate(pilot(run, sampling._replace(grid=times), count))
 
     column = {output: i for i, output in enumerate(sampling.plan.outputs)}
@@ -137,7 +144,7 @@ def surveyed(
         spans=spans,
         rates=rates,
         mattering=_mattering(problem, system),
-        path_work=(run.jumps - jumps_before) / count,
+        path_work=path_work,
     )
 
 
