@@ -110,7 +110,7 @@ def _leak_limits(survey: Survey, rarity: float, asked: np.ndarray) -> np.ndarray
 
 
 def _has_brief_effect(survey: Survey, rarity: float) -> np.ndarray:
-    """(point, jump): whether it fires late in the time, and changes a count that hardly moves.
+    """(point, jump): whether it fires seldom and late, and changes a count that hardly moves.
 
     A promoter that is on for a moment in every few paths is as seldom on at an output time.
     """
@@ -125,7 +125,8 @@ def _has_brief_effect(survey: Survey, rarity: float) -> np.ndarray:
         is_still[name] = (counts != np.median(counts, (0, 2), keepdims=True)).mean((0, 2)) < rarity
     for k, jump in enumerate(jumps):
         is_brief[:, k] = np.any([is_still[s] for s in changed_by(jump) if s in is_still], 0)
-    return is_brief & (np.median(survey.rates[:, :, is_late].max(2), 0) > 0)
+    is_seldom = survey.integral(survey.rates).mean(0) < RARE_HITS
+    return is_brief & is_seldom & (np.median(survey.rates[:, :, is_late].max(2), 0) > 0)
 
 
 def _draws(survey: Survey) -> list[Expr]:
