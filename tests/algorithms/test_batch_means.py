@@ -97,7 +97,7 @@ def test_chains_start_at_the_other_mode_too(net, method, impatient):
         assert np.isinf(jc.stationary(net, "X", method=method, seed=1).stderr)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rare_burst_is_waited_for():
     """A run that stopped on what it saw would see none, and answer 10."""
     agrees(

@@ -140,7 +140,7 @@ def test_hybrid_where_another_reaction_switches_off_a_hill_law():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_pathwise_is_refused_on_the_switch_and_wrong_if_forced():
     with pytest.raises(jc.ModelError, match="may switch off.*'hybrid'"):
         jc.sensitivity(models.switch(), "C", 10, method="pathwise")

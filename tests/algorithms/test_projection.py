@@ -100,7 +100,7 @@ def test_exact_follows_the_drift_beyond_its_box(method):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.release
 @settings(max_examples=15)
 @given(st.floats(0.5, 5), st.integers(300, 20_000), st.floats(0.15, 0.5))
 def test_either_mode_may_hold_the_mass(basal, gain, fraction):

@@ -181,7 +181,7 @@ def test_a_hill_exponent_from_zero():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("law", ["k * (A < gate)", "k * floor(gate)", "k * ceil(A / gate + 1)"])
+@pytest.mark.parametrize("law", ["k * (A < gate)", "k * floor(5 * gate)", "k * ceil(A / gate + 1)"])
 def test_steps_get_nan_through_rules(law):
     with pytest.warns(jc.ResultWarning, match="'c' is NaN.*comparison or a rounding"):
         result = jc.sensitivity(

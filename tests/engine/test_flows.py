@@ -31,7 +31,7 @@ def beta_second_moment(up, down, g):
     return stats.beta(up / g, down / g).moment(2)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_telegraph_drives_a_flow_to_its_beta_law():
     sparse, dense = (jc.simulate(TELEGRAPH, t, 20_000, seed=1) for t in (25, [0.3, 7, 25]))
     same_law(sparse.derived.values[:, 0, 0], stats.beta(1.5 / 0.8, 2 / 0.8))
