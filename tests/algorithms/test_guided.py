@@ -109,12 +109,11 @@ def test_a_rate_of_zero_has_no_derivative():
 
 
 @pytest.mark.slow
-def test_a_rate_that_never_fires_warns():
+def test_a_rate_that_never_fires():
     """The guide's guess alone would be far off, with no variance at all."""
-    with pytest.warns(jc.ResultWarning, match="Too few samples"):
-        net = DIMERS.with_values({"b": 1e-9, "X": 30})
-        result = guided(jc.sensitivity, net, "X^2", 2, "b", paths=2000)
-    assert result.stderr > 0.5 * abs(result.value)
+    arguments = DIMERS.with_values({"b": 1e-9, "X": 30}), "X^2", 2, "b"
+    exact = jc.sensitivity(*arguments, method="exact").value
+    agrees(jc.sensitivity(*arguments, method="guided", paths=8000, seed=1), exact, 0.1)
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,7 @@ def gradient(path, paths=6000, seed=1, net=None):
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The sizes of the blocks that are run, but for the survey's, which no checkpoint keeps."""
+    """The sizes of the blocks that are run, but for the survey's, which no released checkpoint has."""
     counts, run = [], Paths.run
 
     def counted(paths, first, count, worker):

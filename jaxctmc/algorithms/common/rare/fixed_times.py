@@ -162,6 +162,10 @@ class _Accounting:
             means = _pooled_means(means, whole.value[..., 1:], task.problem.replicates)
         is_own = ~is_forced & ((sampled.reading.support != UNSEEN) | (not rare.paths))
         support = np.where(is_own, sampled.reading.support, whole.support)
+        # A derivative that no path moves, beside others that vary, is most likely just 0.
+        varies = sampled.reading.variance > 0
+        is_idle = ~varies & varies[..., 1:].any(-1, keepdims=True) & (support != UNSEEN)
+        support = np.where(is_idle, np.inf, support)
         support = self._asked(whole._replace(support=support)).support
         is_thin = self._target.thin(reading._replace(support=support), STOP_SUPPORT)
         if (is_thin & (reading.variance > 0)).any():

@@ -148,7 +148,9 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> Candidates:
     """For a sample of so many paths."""
     rarity = min(RARE_HITS / paths, MOST_RARE)
     jumps = range(len(survey.system.jumps))
-    can_matter = is_live & [survey.horizon > 0 and _matters(survey, k) for k in jumps]
+    can_matter = is_live & np.array(
+        [survey.horizon > 0 and _matters(survey, k) for k in jumps], bool
+    )
     is_rare = can_matter & (mean_without_largest(survey.integral(survey.rates)) < rarity)
     is_brief = can_matter & _has_brief_effect(survey, rarity)
     is_rare |= is_brief

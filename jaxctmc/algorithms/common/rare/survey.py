@@ -31,9 +31,9 @@ EARLIEST = 1e-8  # Of the horizon. Half of the times are spread from here, on a 
 Stepping = Callable[[Sampling], Sampling]  # From a sampling by the direct method to the one to run.
 
 
-def pilot(run: Run, sampling: Sampling, paths: int) -> list:
-    """What `summarise` makes of each block. A checkpoint keeps none of it."""
-    job = sampling.job(run)._replace(least_blocks=1, stored=False, shown=False)
+def pilot(run: Run, sampling: Sampling, paths: int, stored: bool = False) -> list:
+    """What `summarise` makes of each block."""
+    job = sampling.job(run)._replace(least_blocks=1, stored=stored, shown=False)
     return [done.result for done in run.blocks(job, 0, paths)]
 
 
@@ -118,19 +118,25 @@ def surveyed(
     width = count * problem.points * max(len(system.variables), len(system.jumps))
     times = _times(problem.grid[-1], int(np.clip(MOST_NUMBERS // width, LEAST_TIMES, MOST_TIMES)))
 
-    sampling = problem.sampling(STREAM, _plan_of_states(system, reads_tables), np.asarray)
+    sampling = problem.sampling(
+        f"{STREAM} at {len(times)} times", _plan_of_states(system, reads_tables), np.asarray
+    )
     if own is not None and not reads_tables and _shows(own, system):
         sampling = sampling._replace(plan=own)
     else:
         sampling = stepping(sampling)
-    rows = np.concatenate(pilot(run, sampling._replace(grid=times), count))
-
-    column = {output: i for i, output in enumerate(sampling.plan.outputs)}
-    values = {**at_points(problem.constants, np.s_[:, None]), TIME_NAME: times}
-    values |= {name: rows[..., column[sym(name)]] for name in system.variables}
     formulas = [jump.rate for jump in system.jumps]
+    column = {output: i for i, output in enumerate(sampling.plan.outputs)}
+    kept = [column[f] for f in (*map(sym, system.variables), *(formulas if reads_tables else ()))]
+    sampling = sampling._replace(
+        grid=times, summarise=functools.partial(np.take, indices=kept, axis=-1)
+    )
+    rows = np.concatenate(pilot(run, sampling, count, stored=not reads_tables))
+
+    values = {**at_points(problem.constants, np.s_[:, None]), TIME_NAME: times}
+    values |= {name: rows[..., i] for i, name in enumerate(system.variables)}
     if reads_tables:
-        rates = rows[..., [column[rate] for rate in formulas]]
+        rates = rows[..., len(system.variables) :]
     else:
         rates = tabulate(formulas, values, rows.shape[:-1])
     rates, spans = np.nan_to_num(rates, posinf=0), np.diff(times, prepend=0)
