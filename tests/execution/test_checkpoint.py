@@ -30,11 +30,11 @@ def gradient(path, paths=6000, seed=1, net=None):
 
 @pytest.fixture
 def simulated(monkeypatch):
-    """The sizes of the blocks that are run, but for the survey's, which no released checkpoint has."""
+    """The sizes of the blocks that are run. Those of the survey, with its many times, are 0."""
     counts, run = [], Paths.run
 
     def counted(paths, first, count, worker):
-        counts.extend([count] * (len(paths.grid) == 1))
+        counts.append(count * (len(paths.grid) == 1))
         return run(paths, first, count, worker)
 
     monkeypatch.setattr(Paths, "run", counted)
@@ -140,7 +140,7 @@ def test_a_full_disk(tmp_path, monkeypatch, simulated):
 @pytest.mark.parametrize("name", ["checkpoint-1", "checkpoint-2"])
 def test_each_format_still_resumes(name, tmp_path, simulated):
     resumed = gradient(shutil.copy(STORED / name, tmp_path))
-    assert not simulated
+    assert not any(simulated)
     np.testing.assert_allclose(resumed.value, gradient(None).value, rtol=1e-10)
 
 
