@@ -44,7 +44,7 @@ class Task:
     is_automatic: bool = False  # Whether the name was not the user's word, so that a kin may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
     foresee: Callable[[float], None] = _ignore
-    # The same, where samples show too little, so that only a solve could take over to any gain.
+    # Where samples show too little, it calls this with the jumps that a solve would be worth.
     foresee_rare: Callable[[float], None] = _ignore
 
     # What only one question has.

@@ -58,7 +58,7 @@ def _watched(task: Task, run: Run) -> Task:
     run.scheduler.when_slow = patience.foresee
     if run.max_jumps > DEFAULT_MAX_JUMPS:  # Even the first block may then take hours.
         patience.foresee(None)
-    return dataclasses.replace(task, foresee=patience.foresee, foresee_rare=patience.foresee)
+    return dataclasses.replace(task, foresee=patience.foresee)
 
 
 def _apart_from_its_start(problem: Problem, run: Run) -> contextlib.AbstractContextManager:

@@ -13,7 +13,7 @@ from jaxctmc import limits
 from jaxctmc.checks import whole
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import ModelError, warn
-from jaxctmc.execution.blocks import Job, Scheduler
+from jaxctmc.execution.blocks import PATH_JUMPS, Job, Scheduler
 from jaxctmc.execution.checkpoint import Checkpoint, Identity, Json
 from jaxctmc.execution.clock import Clock
 from jaxctmc.execution.progress import PILOT, Progress
@@ -50,6 +50,7 @@ class Run:
         self.progress = Progress(execution.progress, self.clock)
         self.scheduler = Scheduler(self.workers, self.checkpoint, self.progress, self.clock)
         self.jumps = 0
+        self.path_work = 0  # That of starting and ending paths, in jumps.
         self.notes: list[str] = []
         self._choices: dict[str, Json] = {}
         self._part = ""  # What goes before the names of jobs and choices.
@@ -135,6 +136,7 @@ class Run:
         for done in self.scheduler.blocks(job._replace(name=self._part + job.name), first, count):
             self.jumps += done.jumps
             yield done
+        self.path_work += PATH_JUMPS * count * job.width
 
     def here(self, work: Callable[[Worker], Done[Result]]) -> Result:
         """Do a small piece of work in this thread, without the checkpoint."""

@@ -9,12 +9,17 @@ from scipy.sparse import csgraph
 
 from jaxctmc.errors import SimulationError
 from jaxctmc.statespace.balance import ROUNDING, Solver, factorised, outflow
-from jaxctmc.statespace.boxes import MOST_WIDENINGS, Box, weight_by_firings
+from jaxctmc.statespace.boxes import FIRINGS_SLACK, MOST_WIDENINGS, Box
+from jaxctmc.statespace.rate_equations import attractors
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, reachable
 from jaxctmc.statespace.uniformisation import StateSet, carried
 
 MOST_JUMPS = 1e13  # Over more, rounding would absorb a fair share of what the goal does.
 FEW_DIMENSIONS, MOST_IN_MORE = 2, 60_000  # Beyond these states, a factorisation fills in too much.
+
+
+class TooSlow(SimulationError):
+    """From some state, absorption takes more jumps than rounding allows."""
 
 
 class Absorption(NamedTuple):
@@ -49,7 +54,7 @@ def _solver(space: Space) -> tuple[Solver, float, float]:
     except RuntimeError:  # Singular to rounding.
         jumps = np.array([np.inf])
     if not 0 < jumps.min() <= jumps.max() < MOST_JUMPS:
-        raise SimulationError(f"The passage takes more than {MOST_JUMPS:.0e} jumps.")
+        raise TooSlow(f"more than {MOST_JUMPS:.0e} jumps")
     return solve, float(solve(np.ones(len(jumps)), trans="T").max()), ROUNDING * jumps.max()
 
 
@@ -64,7 +69,9 @@ def absorption(
     """From a law on some states, in a box that loses no more than is allowed."""
     if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > FEW_DIMENSIONS:
         limit = min(limit, MOST_IN_MORE)
-    box = Box.around(starts)
+    modes = attractors(chain, starts[np.argmax(law)])  # A path that strays to one may stay long.
+    modes = modes.states[int(modes.escapes) :]
+    box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
     for _ in range(MOST_WIDENINGS):
         whole = reachable(chain, starts, box.low, box.high, limit)
         start = carried(law, StateSet(whole.states).find(starts), len(whole.states))
@@ -75,7 +82,9 @@ def absorption(
         solve, longest, rounding = _solver(space)
         times = np.abs(solve(start[is_open]))
         firings, is_cut = times[:, None] * space.rates, whole.cut[is_open]
-        weights = is_cut * np.maximum(firings, weight_by_firings(space, times)[:, None])
+        # What follows a rare reaction must be held as surely as what follows a common one.
+        fired = firings.sum(0)
+        weights = is_cut * firings / min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
         never = firings[np.append(is_stuck, False)[whole.targets[is_open]]].sum()
         never += start[is_stuck].sum()
         if weights.sum() <= allowed or never > allowed:

@@ -12,6 +12,7 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.statespace.space import Space
 
 DIRECT_STATES = 8000  # Above this, in three dimensions or more, a factorisation fills in too much.
+THIN = 64  # A space with so few states across its longest side hardly does.
 RESIDUAL = 1e-8  # Rounding in a stiff matrix allows little less.
 MOST_JUMPS = 1e12  # To drain the chain. Over more, rounding would leak as much as the drain does.
 ANCHOR_TRIES = 6
@@ -130,7 +131,9 @@ def stationary_law(
     solve: Solver
     if len(space.states) == 1:
         law, solve, accuracy = np.ones(1), np.zeros_like, Accuracy(0.0)
-    elif dimension < 3 or len(space.states) <= DIRECT_STATES:
+    elif dimension < 3 or len(space.states) <= max(
+        DIRECT_STATES, THIN * np.ptp(space.states, 0).max()
+    ):
         nearest = int(np.argmin(np.abs(space.states - near).sum(1)))
         law, solve, accuracy = _direct(outflow(space, space.rates), nearest)
     else:

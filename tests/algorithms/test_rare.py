@@ -113,6 +113,23 @@ def test_no_tolerance_is_met_before_they_are_weighed():
         agrees(jc.expectation(net, "P", 5, method="direct", rtol=0.05, seed=seed), exact, 0.026)
 
 
+@pytest.mark.slow
+def test_a_rare_step_from_a_state_that_lasts_a_moment():
+    steps = {
+        "Off -> A": 0.1,
+        "A -> Off": 1e4,
+        "A -> B": 1,
+        "B -> Off": 1,
+        "B -> On": 1,
+        "On -> Off": 0.1,
+    }
+    reactions = [jc.Reaction(equation, rate) for equation, rate in (steps | {"P -> 0": 1}).items()]
+    reactions.append(jc.Reaction("0 -> P", propensity="5 + 3000 * On"))
+    net = jc.Network({"Off": 1, "A": 0, "B": 0, "On": 0, "P": 0}, {}, reactions)
+    for seed in range(6):
+        agrees(jc.expectation(net, jc.Variance("P"), 5, paths=2000, seed=seed), 112.47, 0.4)
+
+
 def test_what_has_no_effect_costs_under_a_tenth():
     harmless = INDUCED.with_values(v=1)
     with_it, without = (
@@ -196,5 +213,6 @@ def test_the_error_of_a_steady_solve_covers_what_is_cut_off():
         exact = stats.poisson.sf(top - 1, 20)
         assert abs(result.value - exact) <= result.stderr + 1e-9 * exact
         assert result.stderr < max(1e-6 * exact, 1e-60)
+    agrees(jc.stationary(net.with_values(birth=0.5), "exp(2 * X)"), np.exp(5 * np.expm1(2)), 1e-5)
     loose = jc.stationary(net, "X", method=jc.methods.Exact(max_states=50, boundary_mass=0.01))
     assert 1e-9 < abs(loose.value - 20) < loose.stderr < 0.1

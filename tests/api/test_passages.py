@@ -128,9 +128,30 @@ def test_a_rare_trap_carries_the_wait():
         )
 
 
+def test_a_start_that_has_passed():
+    waits = jc.sensitivity(BIRTHS, jc.FirstPassage(FULL), np.inf, over={"X": [0, TOP]})
+    agrees(waits, [slopes(passage_time, AT), [0, 0]], 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("start", "reactions"),
+    [
+        ({"W": 5, "X": 0}, [("W -> X", "1e-13 * W"), ("X -> 2 X", "2 * X * max(0, 1 - X / 145)")]),
+        ({"W": 0, "X": 1}, [("X -> 2 X", "3 * X^2 / (X + 80) * (1 - X / 800)")]),
+    ],
+    ids=["a rare mutant", "an escape"],
+)
+def test_a_plateau_that_hardly_a_path_reaches_is_not_left_out(start, reactions):
+    net = network(start, {}, ("W -> 0", "W"), ("X -> 0", "X"), *reactions)
+    with pytest.raises(jc.SimulationError, match=r"however seldom.*cap="):
+        jc.expectation(net, jc.FirstPassage("W + X == 0"), np.inf)
+
+
 def test_a_passage_out_of_reach_is_refused_soon():
     with pytest.raises(jc.SimulationError, match=r"do not pass.*Reached.*cap="):
-        jc.expectation(BIRTHS, jc.FirstPassage("X >= 100"), np.inf, max_jumps=1e5, seed=1)
+        jc.expectation(
+            BIRTHS, jc.FirstPassage("X >= 100"), np.inf, paths=100, max_jumps=1e5, seed=1
+        )
 
 
 @pytest.mark.slow

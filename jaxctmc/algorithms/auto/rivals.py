@@ -1,7 +1,6 @@
 """Simulate, unless a rival is sooner. Rivals are asked again as the job proves long."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 
@@ -39,11 +38,14 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
             if answer is not None:
                 raise _Overtaken(answer)
 
-    def foresee(more: float, is_rare: bool = False) -> None:
-        ask_rivals(run.jumps + more, is_rare)
+    def foresee(more: float) -> None:
+        ask_rivals(run.jumps + more)
         if_none_is_sooner(more)
 
-    if_none_is_sooner, foresee_rare = task.foresee, functools.partial(foresee, is_rare=True)
+    def foresee_rare(more: float) -> None:
+        ask_rivals(run.jumps + more, is_rare=True)
+
+    if_none_is_sooner = task.foresee
     task = dataclasses.replace(task, foresee=foresee, foresee_rare=foresee_rare)
     methods = dispatch.candidates(task)
     rivals = [(rival, method.phase) for method in methods if (rival := method.rival(task, run))]

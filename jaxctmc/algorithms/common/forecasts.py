@@ -75,7 +75,7 @@ class Patience:
     def _seconds_a_jump(self) -> float:
         """The run's speed over all its time is only a bound: most of that may have been setup."""
         run, first = self._run, self._first_look
-        now = _Look(run.seconds, run.jumps)
+        now = _Look(run.seconds, run.jumps + run.path_work)
         if first and now.jumps > first.jumps and now.seconds > first.seconds + TIMED_SECONDS:
             likely = (now.seconds - first.seconds) / (now.jumps - first.jumps)
         else:

@@ -15,7 +15,7 @@ from jaxctmc.algorithms.projection.timeline import Timeline
 from jaxctmc.errors import FOR_ENDLESS_PASSAGE, SimulationError
 from jaxctmc.execution.readings import NORMAL_FREEDOM, Means, Reading
 from jaxctmc.execution.run import Run
-from jaxctmc.statespace.absorption import Absorption, absorption
+from jaxctmc.statespace.absorption import Absorption, TooSlow, absorption
 from jaxctmc.statespace.balance import outflow
 from jaxctmc.statespace.space import Chain
 from jaxctmc.statespace.uniformisation import StateSet, carried
@@ -25,7 +25,7 @@ LOST_SHARE = 1e-3
 
 
 class EndlessPassage(SimulationError):
-    """Some paths never pass, so the mean is infinite."""
+    """Some paths never pass, or as good as never. No sample would do better."""
 
 
 def _times(
@@ -33,6 +33,8 @@ def _times(
 ) -> dict[Entry, np.ndarray]:
     """By state, with their derivatives. One that opens a way which is closed is NaN."""
     space = found.space
+    if not len(space.states):
+        return dict.fromkeys(formulas.entries, np.zeros(0))
     times: dict[Entry, np.ndarray] = {}
     places = StateSet(space.states).find(opening.states)
     starts = carried(opening.measures, places, len(space.states))
@@ -54,14 +56,19 @@ def _at(formulas: Formulas, run: Run, point: int, settings: Exact) -> tuple[np.n
     constants = problem.constants_at(point)
     opening = Opening.of(formulas, Timeline(formulas, constants, run).start, point)
     chain, allowed = formulas.chain(constants), LOST_SHARE * settings.boundary_mass
-    found = absorption(
-        chain,
-        opening.states,
-        opening.measures[0],
-        lambda states: chain.at(problem.expressions[-1:], states)[:, 0] != 0,
-        settings.max_states,
-        allowed,
-    )
+
+    def is_goal(states: np.ndarray) -> np.ndarray:
+        return chain.at(problem.expressions[-1:], states)[:, 0] != 0
+
+    try:
+        found = absorption(
+            chain, opening.states, opening.measures[0], is_goal, settings.max_states, allowed
+        )
+    except TooSlow as cause:
+        raise EndlessPassage(
+            f"From a state that paths can reach, however seldom, the passage takes {cause}. "
+            f"{FOR_ENDLESS_PASSAGE}"
+        ) from None
     if found.never > allowed:
         raise EndlessPassage(
             f"With a probability of at least {found.never:.2g} a path never passes, so the mean "

@@ -62,7 +62,8 @@ def _law(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
 
 
 def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact) -> Steady:
-    values = chain.at(problem.expressions, law.states)
+    # Far out, an observable may overflow where the probability has underflowed.
+    values = np.where(law.probability[:, None] > 0, chain.at(problem.expressions, law.states), 0)
     mean, slopes = law.probability @ values, list(map(law.slope, problem.wrt))
     columns, deviations = [mean], values - mean
     for key, slope in zip(problem.wrt, slopes, strict=True):
@@ -81,7 +82,7 @@ def _averages(problem: Problem, chain: Chain, law: Equilibrium, settings: Exact)
     error = np.stack([law.error(measure, deviations) for measure in (law.probability, *slopes)], 1)
     if statistics:
         value, error = statistics.of_entries(value), statistics.bound(value, error)
-    return Steady(value, error)
+    return Steady(value, np.where(np.isnan(value), np.nan, error))
 
 
 def _refined(

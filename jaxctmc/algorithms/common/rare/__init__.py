@@ -323,7 +323,13 @@ class RareOutcomes:
     def _pursued(self, own: Sampled, effort: Effort, judge: Judge) -> tuple[str, ...]:
         pace = Pace(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
         run, pursuit = self._run, _Pursuit(self, own, judge)
-        return spend(pursuit, effort, pace, run.clock, self._foresee, run.progress).notes
+
+        def foresee(jumps: float) -> None:
+            self._foresee(jumps)
+            if run.scheduler.when_slow:
+                run.scheduler.when_slow(jumps)
+
+        return spend(pursuit, effort, pace, run.clock, foresee, run.progress).notes
 
     @property
     def paths(self) -> int:

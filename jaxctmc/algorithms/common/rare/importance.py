@@ -42,6 +42,7 @@ STREAM = "forced"
 ALL_HITS, OWN_HITS = 1.5, 1.0
 LARGEST_WEIGHT = float(np.exp(ALL_HITS))
 MOST_CHANCE = 0.5  # That a draw gains.
+FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so twice as long.
 FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
 PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
 MOST_ROUNDS, SETTLED = 4, 3.0  # The pilot ends once no gain moves by this factor.
@@ -188,10 +189,16 @@ class _Reader:
 
 
 def _gains(reader: _Reader, is_on: np.ndarray, exposures: np.ndarray, horizon: float) -> np.ndarray:
-    """So that each channel gains about as many hits. One that was never enabled may be always."""
-    longest = exposures.max(0)
+    """So that no path gains much over one hit from a channel, by the `exposures` of all rounds.
+
+    A few paths tell little of the longest exposure, and too large a gain gives heavy tails.
+    """
+    longest = exposures.max(0) * (1 + FEW_EXPOSED / (exposures > 0).sum(0))
     whole = np.where(reader.is_draw, 1.0, horizon)
-    each = is_on * np.nan_to_num(OWN_HITS / np.where(longest > 0, longest, whole), posinf=0)
+    longest = np.where(
+        longest > 0, np.where(reader.is_draw, longest, np.minimum(longest, whole)), whole
+    )
+    each = is_on * np.nan_to_num(OWN_HITS / longest, posinf=0)
     hits = (each * exposures.mean(0)).sum(1, keepdims=True)
     gains = each * np.minimum(ALL_HITS / hits, 1)
     return np.where(reader.is_draw, np.minimum(gains, MOST_CHANCE), gains)
@@ -227,6 +234,7 @@ def _tuned(
     is_enabled = np.pad((survey.rates > 0).any((0, 2)), [(0, 0), (0, len(found.draws))], "maximum")
     whole = np.where(reader.is_draw, 1.0, survey.horizon)
     gains = _gains(reader, is_on, (is_enabled[:, reader.channels] * whole)[None], survey.horizon)
+    exposures = np.zeros((0, *gains.shape))
     for round_ in range(MOST_ROUNDS):
         sampling = reader.sampling(f"pilot {STREAM} {round_}", Bias(limits, gains, 0 * gains))
         sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
@@ -236,10 +244,11 @@ def _tuned(
         is_often = mean_without_largest(weighted) > found.rarity
         is_common = fires_anyway | is_often & ~found.is_brief[:, reader.channels]
         is_on &= leaks | ~is_common
-        before, gains = gains, _gains(reader, is_on, paths.exposures, survey.horizon)
+        exposures = np.concatenate([exposures, paths.exposures])
+        before, gains = gains, _gains(reader, is_on, exposures, survey.horizon)
         if ((gains <= SETTLED * before) & (before <= SETTLED * gains))[is_on].all():
             break
-    is_on &= is_exposed.any(0) | leaks
+    is_on &= (exposures > 0).any(0) | leaks
     bias = Bias(np.where(is_on, limits, NEVER), gains * is_on, weighted.mean(0))
     bias = bias._replace(excursions=Excursions.of(survey, paths.powers, paths.weights[:, :, -1, 0]))
     return _with_controls(reader, bias, paths)
