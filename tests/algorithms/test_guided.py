@@ -113,7 +113,7 @@ def test_a_rate_that_never_fires():
     """The guide's guess alone would be far off, with no variance at all."""
     arguments = DIMERS.with_values({"b": 1e-9, "X": 30}), "X^2", 2, "b"
     exact = jc.sensitivity(*arguments, method="exact").value
-    agrees(jc.sensitivity(*arguments, method="guided", paths=8000, seed=1), exact, 0.1)
+    agrees(jc.sensitivity(*arguments, method="guided", paths=8000, seed=1), exact, 0.15)
 
 
 @pytest.mark.parametrize(

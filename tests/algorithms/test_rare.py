@@ -126,8 +126,8 @@ def test_a_rare_step_from_a_state_that_lasts_a_moment():
     reactions = [jc.Reaction(equation, rate) for equation, rate in (steps | {"P -> 0": 1}).items()]
     reactions.append(jc.Reaction("0 -> P", propensity="5 + 3000 * On"))
     net = jc.Network({"Off": 1, "A": 0, "B": 0, "On": 0, "P": 0}, {}, reactions)
-    for seed in range(6):
-        agrees(jc.expectation(net, jc.Variance("P"), 5, paths=2000, seed=seed), 112.47, 0.4)
+    for seed in range(3):
+        agrees(jc.expectation(net, jc.Variance("P"), 5, paths=20_000, seed=seed), 112.47, 0.2)
 
 
 def test_what_has_no_effect_costs_under_a_tenth():
