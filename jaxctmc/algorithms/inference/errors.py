@@ -71,18 +71,21 @@ class _Errors:
         self._groups = matcher.points * (matcher.times.max() + 1) + matcher.times
         self._is_together = self._groups[:, None] == self._groups
 
+    def _worst(self) -> str:
+        """A fit may match a mean or a variance at the cost of the other, so both are shown."""
+        worst = np.argmax(self._residual**2 * np.diag(self._weights))
+        is_own = self._is_together[worst] & (self._columns == self._columns[worst])
+        seen, gaps = self._matcher.target[is_own], self._batch.residual[is_own]
+        fitted = seen + gaps - np.array([0, gaps[0] ** 2])[: len(seen)]  # About its own mean.
+        what = "the mean and the variance" if len(seen) > 1 else "the mean"
+        of_data, of_model = (" and ".join(f"{x:.3g}" for x in own) for own in (seen, fitted))
+        name = self._data.table.names[self._columns[worst]]
+        return f"at worst, {of_data} for {what} of '{name}', where the model has {of_model}"
+
     def _of_cells(self) -> _Noise:
         misfit, size, freedom = None, self.chi_squared, self._freedom
         if freedom > 0 and special.chdtrc(freedom, size / MISFIT_MARGIN) < FALSE_ALARMS:
-            # The fit shares a misfit out among the moments, so each is held to its data's scatter.
-            moments, variances = self._matcher.moments, np.diag(np.linalg.inv(self._weights))
-            seen = np.diag(observed_covariance(moments))
-            worst = moments[np.argmax(self._residual**2 / np.maximum(seen, variances))]
-            what = "mean" if worst.centre is None else "variance"
-            misfit = (
-                f"chi-squared {size:.0f} on {freedom} degrees of freedom, most of all by the "
-                f"{what} of '{self._data.table.names[worst.column]}'"
-            )
+            misfit = f"chi-squared {size:.0f} on {freedom} degrees of freedom; {self._worst()}"
         return _Noise(np.linalg.inv(self._weights), len(self._data.units), misfit)
 
     def _beyond(self, covariance: np.ndarray, freedom: float) -> str | None:
