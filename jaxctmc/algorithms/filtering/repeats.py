@@ -108,8 +108,9 @@ class Filters:
     @functools.cached_property
     def rare_jumps(self) -> list[str]:
         """The reactions and draws that these particles would hardly ever show."""
+        each = float(np.mean(self.found.jumps)) / self._particles
         try:
-            survey = surveyed(self._problem, self._run, CPU_LANES, None, lambda own: own)
+            survey = surveyed(self._problem, self._run, CPU_LANES, each, None, lambda own: own)
         except SimulationError:  # A path ran away, so nothing can be ruled out.
             return ["a reaction"]
         limits = candidates(survey, self.particles, live_jumps(survey)).limits
