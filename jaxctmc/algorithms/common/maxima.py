@@ -128,7 +128,7 @@ class _Search(Generic[P]):
         self._task, self._run, self._objective, self._approach = task, run, objective, approach
         self._bounds = log_bounds(task)
         self.found: list[P] = []  # The highest first.
-        self.searches, self._first_jump = 0, 0
+        self.searches, self._first_jump, self._is_spent = 0, 0, False
 
     @property
     def _is_cheap(self) -> bool:
@@ -217,7 +217,8 @@ class _Search(Generic[P]):
             starts = itertools.chain(asked, starts)
         while count != 1 and run.seconds <= task.effort.deadline:
             is_asked = count is not None and self.searches < count
-            if (run.jumps > last_jump and not is_asked) or (start := next(starts, None)) is None:
+            self._is_spent = run.jumps > last_jump and not is_asked
+            if self._is_spent or (start := next(starts, None)) is None:
                 return
             # From a poor start, the model may run away, or have too many states.
             with contextlib.suppress(ModelError, SimulationError):
@@ -262,7 +263,9 @@ class _Search(Generic[P]):
         directions, value = self._open_directions(best), np.exp(best.point)
         stderr = np.where(is_left_open(directions), np.inf, value * best.log_stderr)
         misfit = self._objective.misfit(best)
-        verdict = Verdict(best.point, directions, best.converged, misfit, others)
+        # A plateau whose edges were not all searched may lie far below a maximum.
+        converged = best.converged and not (self._is_spent and len(directions))
+        verdict = Verdict(best.point, directions, bool(converged), misfit, others)
         return Maxima(best, value, stderr, verdict, self.searches)
 
 

@@ -92,7 +92,7 @@ def maximise(task: Task, run: Run, likelihood: Likelihood) -> Answer[Fitted]:
     details = {
         **surface.likelihood.details(),
         "degrees_of_freedom": max(seen - len(low), 1),
-        "converged": bool(best.converged),
+        "converged": verdict.converged,
         "loglikelihood": float(height.content.value),
         "loglikelihood_stderr": float(np.sqrt(height.content.variance)),
         "starts": searches,

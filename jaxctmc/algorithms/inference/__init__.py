@@ -90,7 +90,7 @@ class MomentMatching(Method):
         approach = Approach(task, run)
         objective = Distance(task, matcher, approach)
         best, values, stderr, verdict, searches = maxima(task, run, objective, approach)
-        optimum, found = best.optimum, best.uncertainty
+        found = best.uncertainty
         bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
         return Answer(
             method="means and variances" if matcher.is_variance.any() else "means",
@@ -99,7 +99,7 @@ class MomentMatching(Method):
             details={
                 "degrees_of_freedom": found.freedom,
                 "misfit": found.chi_squared,
-                "converged": optimum.converged,
+                "converged": verdict.converged,
                 "starts": searches,
             },
             notes=tuple(verdict.doubts(task)),
