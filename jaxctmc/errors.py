@@ -40,7 +40,7 @@ class SimulationError(RuntimeError):
     Example:
         >>> import jaxctmc as jc
         >>> try:
-        ...     jc.expectation(jc.models.birth_death(), "X", 1000, max_jumps=100)
+        ...     jc.expectation(jc.models.birth_death(), "X", 1000, paths=10, max_jumps=100)
         ... except jc.SimulationError as error:
         ...     print(str(error)[:29])
         A path passed max_jumps = 100

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import master_equation
+from support import for_release, master_equation
 
 from experiments import differential
 from experiments.differential.networks import structure
@@ -12,7 +12,11 @@ from experiments.differential.oracle import Oracle
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "kinds"),
-    [(7, ("mean", "gradient", "passage", "steady variance", "likelihood")), (11, ("variance",))],
+    [
+        (7, ("mean", "gradient", "likelihood")),
+        for_release(7, ("passage", "steady variance")),
+        for_release(11, ("variance",)),
+    ],
 )
 def test_no_answer_is_wrong(seed, kinds):
     rows = differential.answers(seed, 3, kinds)
@@ -21,6 +25,7 @@ def test_no_answer_is_wrong(seed, kinds):
     assert np.median([row["relative"] for row in rows]) < 0.1
 
 
+@pytest.mark.slow
 def test_the_oracle_agrees_with_a_matrix_exponential():
     net = structure(np.random.default_rng(7))
     values = dict.fromkeys(net.kinds, 0.7)

@@ -108,7 +108,8 @@ class Estimate(Result):
 
         Example:
             >>> import jaxctmc as jc
-            >>> low, high = jc.expectation(jc.models.birth_death(), "X", 99, seed=1).interval(0.999)
+            >>> mean = jc.expectation(jc.models.birth_death(), "X", 99, paths=1000, seed=1)
+            >>> low, high = mean.interval(0.999)
             >>> bool(low < 20 < high)
             True
         """

@@ -107,6 +107,7 @@ def test_paths_weigh_them(case, precision):
     assert result.details["rare"]
 
 
+@pytest.mark.slow
 def test_no_tolerance_is_met_before_they_are_weighed():
     net, exact = INDUCED.with_values(k=2e-4), induced(2e-4, 2000)[0]
     for seed in range(6):
@@ -130,6 +131,7 @@ def test_a_rare_step_from_a_state_that_lasts_a_moment():
         agrees(jc.expectation(net, jc.Variance("P"), 5, paths=20_000, seed=seed), 112.47, 0.2)
 
 
+@pytest.mark.slow
 def test_what_has_no_effect_costs_under_a_tenth():
     harmless = INDUCED.with_values(v=1)
     with_it, without = (
@@ -141,7 +143,7 @@ def test_what_has_no_effect_costs_under_a_tenth():
     assert with_it.jumps < 1.1 * without.jumps and with_it.stderr < 1.05 * without.stderr
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_sweep_from_never_to_often():
     rates = [0, 1e-9, 1e-5, 1e-3, 0.1]
     result = jc.expectation(INDUCED, "P", 5, over={"k": rates}, paths=4000, seed=1)
@@ -177,14 +179,14 @@ def test_samples_that_show_too_little_turn_to_a_solve():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kon", [1e-6, 1e-4, 1e-3])
+@pytest.mark.parametrize("kon", [for_release(1e-6), 1e-4, 1e-3])
 def test_an_effect_that_soon_fades_is_in_the_error(kon):
     net, mean = telegraph(kon, 5, 2e4, 5, leak=1), (1 + 2e4 * kon / (5 + kon)) / 5
     for seed in range(3):
         agrees(jc.expectation(net, "M", 400, paths=1000, seed=seed), mean, 25)
 
 
-@pytest.mark.slow
+@pytest.mark.release
 def test_a_rare_reaction_at_a_steady_state():
     net, mean = telegraph(1e-7, 0.5, 2000, 1, leak=1), 2000 * 1e-7 / 0.5
     result = jc.stationary(net, ["On", jc.Fano("M")], method="batch-means", rtol=0.2, seed=1)

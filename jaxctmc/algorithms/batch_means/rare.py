@@ -29,7 +29,7 @@ class RareAtSteadyState:
     def __init__(self, ensemble: Ensemble, horizon: float, time: float) -> None:
         task, run, self._horizon = ensemble.task, ensemble.run, horizon
         self._problem = problem = task.problem
-        self._chains = ensemble.count
+        self._chains, self._mixing_time = ensemble.count, ensemble.mixing_time
         variables = problem.system().variables
         given = [i for i, name in enumerate(variables) if name in problem.model.variables]
         chains = FromSample(
@@ -66,6 +66,7 @@ class RareAtSteadyState:
             means[None, None, :, None],
             own.covariance,
             self._chains,
+            states_a_path=max(self._horizon / (2 * self._mixing_time), 1),
         )
 
     def left_to_the_chains(self, own: Sampled, effort: Effort) -> tuple[Steady, np.ndarray]:

@@ -59,6 +59,7 @@ class Sampled(NamedTuple):
     observed: np.ndarray | None = None  # The means behind its statistics.
     covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the mean.
     groups: int | None = None  # What its support counts, if not paths.
+    states_a_path: float = 1.0  # The independent states that a time average sees in one's time.
 
 
 class Accounted(NamedTuple):
@@ -206,7 +207,8 @@ class RareOutcomes:
         thin = is_thin(reading, own.groups or own.paths) & ~is_exact
         if not (thin.any() or has_statistics or np.any(self._unseen.effects)):
             return reading.variance
-        mass, jumps = UNSEEN_PATHS / own.paths, self._survey.path_work / self._problem.points
+        mass = UNSEEN_PATHS / (own.paths * own.states_a_path)
+        jumps = self._survey.path_work / self._problem.points
         of_steps, of_effects = (self._unseen.error(mass, own.observed, s) for s in (True, False))
         unseen = np.where(thin | has_statistics, of_steps, of_effects)
         factors = np.where(
