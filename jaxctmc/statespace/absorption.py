@@ -69,8 +69,8 @@ def absorption(
     """From a law on some states, in a box that loses no more than is allowed."""
     if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > FEW_DIMENSIONS:
         limit = min(limit, MOST_IN_MORE)
-    modes = attractors(chain, starts[np.argmax(law)])  # A path that strays to one may stay long.
-    modes = modes.states[int(modes.escapes) :]
+    found = attractors(chain, starts[np.argmax(law)])  # A path that strays to one may stay long.
+    modes = found.states[int(found.escapes) :]
     box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
     for _ in range(MOST_WIDENINGS):
         whole = reachable(chain, starts, box.low, box.high, limit)
