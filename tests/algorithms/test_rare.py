@@ -91,18 +91,18 @@ def test_the_default_solves_them(case):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("case", "precision"),
+    ("case", "paths", "precision"),
     [
-        ("induction", 0.02),
-        ("two hits", 0.03),
-        ("invasion", 0.12),
-        for_release("leak", 0.2),
-        for_release("mutation", 0.15),
+        ("induction", 10_000, 0.02),
+        ("two hits", 10_000, 0.03),
+        ("invasion", 150_000, 0.05),
+        for_release("leak", 40_000, 0.12),
+        for_release("mutation", 10_000, 0.15),
     ],
 )
-def test_paths_weigh_them(case, precision):
+def test_paths_weigh_them(case, paths, precision):
     entry, net, of, time, more, exact = CASES[case]
-    result = entry(net, of, time, **more, paths=10_000, seed=1)
+    result = entry(net, of, time, **more, paths=paths, seed=1)
     agrees(result, exact, precision)
     assert result.details["rare"]
 

@@ -122,7 +122,7 @@ def test_a_rare_trap_carries_the_wait():
         ("A -> T", "1e-7 * A"),
         ("T -> B", "1e-8 * T"),
     )
-    for paths in (None, 4000):
+    for paths in (None, 16_000):
         agrees(
             jc.expectation(trap, jc.FirstPassage("B >= 1"), np.inf, paths=paths, seed=1), 11, 0.05
         )
