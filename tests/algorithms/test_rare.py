@@ -195,9 +195,10 @@ def test_a_rare_reaction_at_a_steady_state():
 
 
 @pytest.mark.slow
-def test_a_leak_at_a_steady_state():
-    result = jc.stationary(BURSTY, "M", wrt="l", rtol=0.2, seed=1)
-    agrees(result.sensitivity, 4, 0.11)
+@pytest.mark.parametrize("rtol", [0.2, for_release(0.05)])
+def test_a_leak_at_a_steady_state(rtol):
+    result = jc.stationary(BURSTY, "M", wrt="l", rtol=rtol, seed=1)
+    agrees(result.sensitivity, 4, 0.55 * rtol)
     agrees(result, 10, 0.02)
 
 

@@ -234,9 +234,8 @@ class RareOutcomes:
         """The importance sample's reading, allowing for what only the method's sample has seen."""
         found = self._findings
         variance = np.where(own.reading.support == UNSEEN, 0, own.reading.variance)
-        missed, hits = found.missed, own.paths * found.chance
-        of_hits = (missed.value**2 + missed.variance) / hits * (hits > UNLIKELY_HITS)
-        foretold = found.usual_variance / own.paths + np.nan_to_num(of_hits)
+        may_have_hits = own.paths * found.chance > UNLIKELY_HITS
+        foretold = (found.usual_variance + may_have_hits * found.rare_variance) / own.paths
         unseen = np.where(variance > SURPRISE * foretold, variance, 0) * own.paths / self.paths
         return _supported(
             found.reading, found.reading.variance + UNSEEN_PATHS * LARGEST_WEIGHT * unseen

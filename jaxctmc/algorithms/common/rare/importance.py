@@ -260,7 +260,8 @@ class Findings(NamedTuple):
     observed: np.ndarray | None  # The means behind statistics.
     missed: Reading  # What a sample without a rare hit leaves out.
     chance: np.ndarray  # About that of a path which adds to that.
-    usual_variance: np.ndarray  # Of one path without a rare hit.
+    usual_variance: np.ndarray  # Of one path without a rare hit,
+    rare_variance: np.ndarray  # and what such hits add to that of a plain path.
 
 
 def _with_means(outputs: Outputs) -> Reading:
@@ -322,11 +323,14 @@ class ImportanceSample:
             covariance = np.concatenate([covariance, outputs.means.covariance], -1)
         unknown = np.where(self._is_blocked, np.nan, 0)
         sizes, squares = summary.sizes / self.sample.paths
+        chance = of_sources(problem, np.nan_to_num(sizes**2 / squares, nan=1), np.min)
+        of_statistics = (missed.value**2 + missed.variance) / chance
         return Findings(
             reading=whole._replace(value=whole.value + unknown),
             covariance=covariance,
             observed=outputs.observed,
             missed=missed._replace(value=missed.value + unknown),
-            chance=of_sources(problem, np.nan_to_num(sizes**2 / squares, nan=1), np.min),
+            chance=chance,
             usual_variance=np.nan_to_num(common.variance) * self.sample.paths,
+            rare_variance=np.nan_to_num(of_statistics if problem.statistics else squares),
         )
