@@ -61,7 +61,7 @@ class StartAt:
             raise ModelError(f"The time of a start must be 0 or more, not {self.time:g}.")
 
 
-def time_of(start: Start) -> float | None:
+def time_of(start: object) -> float | None:
     """In the model, if it is given."""
     return start.time if isinstance(start, StartAt) else None
 
@@ -132,7 +132,7 @@ def _given_starts(
     """With what to warn of."""
     from jaxctmc.results.distribution import Distribution
 
-    model, time = definition_of(net).model, start.time if isinstance(start, StartAt) else None
+    model, time = definition_of(net).model, time_of(start)
     start = start.states if isinstance(start, StartAt) else start
     if not isinstance(start, (Trajectories, Distribution)):
         raise ModelError(

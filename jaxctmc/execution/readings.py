@@ -58,6 +58,13 @@ def student_quantile(freedom: float) -> float:
     return float(special.stdtrit(freedom, UPPER_LEVEL))
 
 
+def missed_hits(hits: np.ndarray) -> np.ndarray:
+    """How far the upper 95% bound on a Poisson mean lies above a count."""
+    from scipy import special
+
+    return special.gammaincinv(hits + 1, UPPER_LEVEL) - hits
+
+
 def widened(probability: ArrayLike, stderr: ArrayLike, samples: int) -> np.ndarray:
     """The error of a probability, raised where it or its complement rests on few hits.
 
@@ -72,6 +79,5 @@ def widened(probability: ArrayLike, stderr: ArrayLike, samples: int) -> np.ndarr
         # The branches of one trunk count as less than one hit each.
         hits = np.where(is_seen, (rare / stderr) ** 2, 0)
         weight = np.where(is_seen, rare / hits, 1 / samples)
-    missed_hits = special.gammaincinv(hits + 1, UPPER_LEVEL) - hits
-    allowance = weight * missed_hits / special.ndtri(UPPER_LEVEL)
+    allowance = weight * missed_hits(hits) / special.ndtri(UPPER_LEVEL)
     return np.where(hits < FEW_HITS, np.maximum(allowance, stderr), stderr)

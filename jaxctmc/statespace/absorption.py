@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.statespace.balance import ROUNDING, Solver, factorised, outflow
+from jaxctmc.statespace.balance import ROUNDING, Solver, can_reach, factorised, outflow
 from jaxctmc.statespace.boxes import FIRINGS_SLACK, MOST_WIDENINGS, Box
 from jaxctmc.statespace.rate_equations import attractors
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, reachable
@@ -31,15 +30,6 @@ class Absorption(NamedTuple):
     rounding: float  # Relative.
     lost: float  # The probability to leave the box first,
     never: float  # and that to end where the goal is out of reach.
-
-
-def _can_reach(space: Space, is_goal: np.ndarray) -> np.ndarray:
-    source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
-    size, goals = len(is_goal), np.flatnonzero(is_goal)
-    ends = np.append(space.targets[source, reaction], np.full(len(goals), size))
-    back = sparse.csr_array((np.ones(len(ends)), (ends, np.append(source, goals))), (size + 1,) * 2)
-    found = csgraph.breadth_first_order(back, size, return_predecessors=False)
-    return np.isin(np.arange(size), found)
 
 
 def _solver(space: Space) -> tuple[Solver, float, float]:
@@ -76,7 +66,7 @@ def absorption(
         whole = reachable(chain, starts, box.low, box.high, limit)
         start = carried(law, StateSet(whole.states).find(starts), len(whole.states))
         has_passed = is_goal(whole.states)
-        is_stuck = ~_can_reach(whole, has_passed | whole.cut.any(1))
+        is_stuck = ~can_reach(whole, has_passed | whole.cut.any(1))
         is_open = ~has_passed & ~is_stuck
         space = whole.restricted(is_open)
         solve, longest, rounding = _solver(space)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import linalg
+from scipy.sparse import csgraph, linalg
 
 from jaxctmc.errors import SimulationError
 from jaxctmc.statespace.space import Space
@@ -48,6 +48,16 @@ def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
     rows = np.concatenate([space.targets[source, reaction], source])
     columns = np.concatenate([source, source])
     return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
+
+
+def can_reach(space: Space, is_goal: np.ndarray) -> np.ndarray:
+    """A mask of the states from which some way leads to a goal."""
+    source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
+    size, goals = len(is_goal), np.flatnonzero(is_goal)
+    ends = np.append(space.targets[source, reaction], np.full(len(goals), size))
+    back = sparse.csr_array((np.ones(len(ends)), (ends, np.append(source, goals))), (size + 1,) * 2)
+    found = csgraph.breadth_first_order(back, size, return_predecessors=False)
+    return np.isin(np.arange(size), found)
 
 
 def factorised(matrix: sparse.csc_array) -> Callable[..., np.ndarray]:

@@ -134,15 +134,18 @@ class Filters:
             return found
         return self._shortfall(False)
 
+    @property
+    def _surplus(self) -> float:
+        """Paths that no particle took may also match nothing at all."""
+        return RULE_OF_THREE * self._data.repeats.sum() / self.particles
+
     def reading(self) -> Reading:
         if self.value == -np.inf:
             return Reading(np.array(-np.inf), np.array(np.inf), np.zeros(()))
         # The logarithm of an unbiased estimate is low by half its variance.
         rough = self._spreads[self._spreads > ROUGH_VARIANCE].sum()
         variance = self.noise + (max(self.noise, rough) / 2) ** 2
-        # Paths that no particle took may also match nothing at all.
-        surplus = RULE_OF_THREE * self._data.repeats.sum() / self.particles
-        allowance = max(self.shortfall.unseen + self.shortfall.dropped, surplus) / Z95
+        allowance = max(self.shortfall.unseen + self.shortfall.dropped, self._surplus) / Z95
         return Reading(np.array(self.value), np.array(max(variance, allowance**2)), np.zeros(()))
 
     def status(self, effort: Effort) -> Status:
@@ -154,8 +157,7 @@ class Filters:
         need = math.inf
         if effort.atol:
             need = Z95**2 * self.noise / effort.atol**2
-            surplus = RULE_OF_THREE * self._data.repeats.sum() / self.particles
-            unseen = max(self.shortfall.odds, surplus) / effort.atol
+            unseen = max(self.shortfall.odds, self._surplus) / effort.atol
             need = max(need, unseen) if unseen * work < UNSEEN_JUMPS else need
         is_spent = work > MOST_JUMPS and not effort.seconds
         return Status(need, work=work, is_exhausted=is_spent or self._spreads.max() > ROUGH_SINGLE)

@@ -10,14 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.filtering.starts import Start, starts_of
 from jaxctmc.algorithms.observations import PATH, Observations, Stop
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.network.model import initial
+from jaxctmc.statespace.balance import can_reach
 from jaxctmc.statespace.space import Chain, Space, TooManyStates, reachable
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate
@@ -169,14 +168,8 @@ class Segments:
         is_fixed = symbols_of(self.data.log_densities).isdisjoint(self.problem.wrt)
         if self.data.kind != PATH or not is_fixed:
             return np.ones(size, bool)
-        ends = np.flatnonzero(
-            self.matches(last, last.rows[0], chain.constants, space.states) | is_exit
-        )
-        source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
-        back = np.r_[space.targets[source, reaction], np.full(len(ends), size)], np.r_[source, ends]
-        graph = sparse.csr_array((np.ones(len(back[0])), back), (size + 1, size + 1))
-        found = csgraph.breadth_first_order(graph, size, return_predecessors=False)
-        return np.isin(np.arange(size), found) if len(ends) else np.arange(size) == 0
+        is_end = self.matches(last, last.rows[0], chain.constants, space.states) | is_exit
+        return can_reach(space, is_end) if is_end.any() else np.arange(size) == 0
 
     def ground(self, segment: Segment, constants: Values, margins: np.ndarray, most: int) -> Ground:
         chain, limits = self.chain(at_points(constants, segment.point)), self._limits(segment)

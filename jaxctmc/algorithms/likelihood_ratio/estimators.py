@@ -46,8 +46,9 @@ def gradient(problem: Problem, kind: str) -> Estimator:
 
 
 def hessian(problem: Problem) -> Estimator:
-    blocked = blocked_parameters(problem, problem.system(), order=2)
-    system, recording, contributions = for_hessian(problem, problem.system(), blocked)
+    system = problem.system()
+    blocked = blocked_parameters(problem, system, order=2)
+    system, recording, contributions = for_hessian(problem, system, blocked)
     plan = recording.plan_with_states(system)
     sampling = problem.sampling(HESSIAN_STREAM, plan, _summary, ScoreMoments.reading)
     return Estimator("lr", (of_contributions(problem, sampling, contributions),), blocked=blocked)

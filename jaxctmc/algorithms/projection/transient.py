@@ -31,13 +31,13 @@ from jaxctmc.execution.histogram import Law
 from jaxctmc.execution.readings import NORMAL_FREEDOM, Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
+from jaxctmc.statespace.balance import ROUNDING
 from jaxctmc.statespace.outlook import outlooks
 from jaxctmc.statespace.scouting import SET_COST, Budget, Leg, TooMuchWork, scout
 from jaxctmc.statespace.space import TooManyStates
 from jaxctmc.statespace.uniformisation import cost_of
 
 OPENING_SHARE = 1e-3  # Of what may be lost, for the far tail of a start. Derivatives magnify it.
-ROUNDING = np.finfo(float).eps  # Of each step, relative.
 # In passes of the law: each derivative that goes forwards, and each target that goes back.
 DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.4, 2, 3.5
 MATRIX_NUMBERS = 8  # For each entry of the step of the law with its derivatives, as it is built.

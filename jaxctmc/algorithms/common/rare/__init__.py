@@ -95,8 +95,7 @@ class RareOutcomes:
         self._problem, self._order, self._run = problem, order, run
         self._survey, self._foresee = survey, task.foresee_rare
         is_live = live_jumps(survey)
-        self._unseen = Unseen(survey, is_live)
-        self._unseen.effects = conditions.effects(survey, run, stepping)
+        self._unseen = Unseen(survey, is_live, conditions.effects(survey, run, stepping))
         self._found = found = candidates(survey, paths, is_live)
         self._forced: ImportanceSample | None = None
         self._excursions: Excursions | None = None
@@ -270,12 +269,12 @@ class RareOutcomes:
         assert self._forced is not None
         variance = np.where(own.reading.support == UNSEEN, 0, self._own_variance(own))
         noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
-        allowance = self._allowance(own)
+        _, _, is_forced, allowance = self.accounted(own)
         if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
             allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
         if (allowance * scales**2 > SIGNIFICANT * noise).any():
             return True
-        if (self.accounted(own).is_forced & np.isfinite(scales)).any():
+        if (is_forced & np.isfinite(scales)).any():
             return True
         # A leak from a state that few paths visit still carries the derivative by its own rate.
         jumps, wrt = self._survey.system.jumps, self._problem.wrt

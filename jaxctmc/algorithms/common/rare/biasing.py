@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.common.rare.screening import CHANCES, TRIALS
+from jaxctmc.algorithms.common.rare.screening import CHANCES, TRIALS, reactants_at_hand
 from jaxctmc.algorithms.common.scored import Scored
 from jaxctmc.engine.process import Plan
 from jaxctmc.engine.recording import Columns
@@ -67,8 +67,7 @@ def _can_fire(jump: Jump) -> Expr:
     if TIME_NAME not in jump.rate.symbols:
         return _is_positive(jump.rate)
     steady = (f for f, divides in factors(jump.rate) if TIME_NAME not in f.symbols and not divides)
-    at_hand = (apply("geq", sym(name), -n) for name, n in jump.change if n < 0)
-    return apply("and", apply("neq", mul(*steady), 0), *at_hand)
+    return apply("and", apply("neq", mul(*steady), 0), *reactants_at_hand(jump))
 
 
 def _raised(jump: Jump, k: int) -> tuple[Jump, _Sums]:

@@ -11,7 +11,7 @@ import dataclasses
 import numpy as np
 
 from jaxctmc.algorithms.common.observing import runs_of
-from jaxctmc.algorithms.common.rare.screening import changed_by
+from jaxctmc.algorithms.common.rare.screening import changed_by, reactants_at_hand
 from jaxctmc.algorithms.common.rare.survey import Stepping, Survey, pilot
 from jaxctmc.algorithms.common.scored import for_means
 from jaxctmc.engine.system import Jump, System
@@ -82,8 +82,7 @@ def _with_turns(system: System, comparisons: list[Expr]) -> System:
     jumps = []
     for jump in system.jumps:
         rate = _turned(jump.rate, replaced)
-        at_hand = [apply("geq", sym(name), -n) for name, n in jump.change if n < 0]
-        guarded = where(apply("and", apply("gt", rate, 0), *at_hand), rate, 0)
+        guarded = where(apply("and", apply("gt", rate, 0), *reactants_at_hand(jump)), rate, 0)
         jumps.append(jump if rate is jump.rate else jump._replace(rate=guarded))
     for node, flag in flags.items():
         moving = (j.rate for j in system.jumps if not node.symbols.isdisjoint(changed_by(j)))

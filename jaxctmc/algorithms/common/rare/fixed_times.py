@@ -14,6 +14,7 @@ from jaxctmc.algorithms.common.targets import Target, blanked
 from jaxctmc.algorithms.method import Task
 from jaxctmc.engine.process import Plan
 from jaxctmc.execution.checkpoint import Json
+from jaxctmc.execution.progress import SAMPLING
 from jaxctmc.execution.readings import STOP_SUPPORT, UNSEEN, Means, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
@@ -187,5 +188,6 @@ def spend_on(
     accounting = _Accounting(task, run, own, plan, stepping)
     notes = spend(accounting, effort, pace, run.clock, task.foresee, run.progress).notes
     if task.has_default_effort and task.problem.statistics:
-        accounting.grow_until_supported()
+        with run.progress.during(SAMPLING):
+            accounting.grow_until_supported()
     return accounting.finished(effort, notes)

@@ -12,7 +12,7 @@ from jaxctmc.engine.system import Jump
 from jaxctmc.symbolic.calculus import split_constant
 from jaxctmc.symbolic.draws import Draw, draws_in, typical
 from jaxctmc.symbolic.evaluate import evaluate, tabulate
-from jaxctmc.symbolic.expression import TIME_NAME, Expr
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym
 from jaxctmc.symbolic.signs import falling_factorials, vanishes_below
 
 # What a sample expects to see fewer times than this is rare, unless a tenth of all paths see it.
@@ -38,6 +38,11 @@ class Candidates(NamedTuple):
 
 def changed_by(jump: Jump) -> list[str]:
     return [name for name, _ in (*jump.change, *jump.moves)]
+
+
+def reactants_at_hand(jump: Jump) -> list[Expr]:
+    """The conditions under which it makes no count negative."""
+    return [apply("geq", sym(name), -n) for name, n in jump.change if n < 0]
 
 
 def live_jumps(survey: Survey) -> np.ndarray:

@@ -60,7 +60,8 @@ class Survey(NamedTuple):
     @staticmethod
     def of_chains(problem: Problem, states: np.ndarray) -> Survey:
         """From steady states (chain, time, variable), of which the system's come first."""
-        system, count = problem.system(), MOST_NUMBERS // max(len(problem.system().jumps), 1)
+        system = problem.system()
+        count = MOST_NUMBERS // max(len(system.jumps), 1)
         states = states[: max(count // MOST_TIMES, LEAST_PATHS), -MOST_TIMES:]
         values = {name: states[:, None, :, i] for i, name in enumerate(system.variables)}
         values |= at_points(problem.constants, np.s_[:, None])

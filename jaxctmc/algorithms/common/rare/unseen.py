@@ -10,14 +10,13 @@ import functools
 from collections.abc import Mapping
 
 import numpy as np
-from scipy import special
 
 from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.common.rare.screening import changed_by
 from jaxctmc.algorithms.common.rare.survey import Survey
 from jaxctmc.algorithms.common.targets import certain_means
 from jaxctmc.engine.system import Jump
-from jaxctmc.execution.readings import FEW_HITS, UPPER_LEVEL, Z95, Reading
+from jaxctmc.execution.readings import FEW_HITS, Z95, Reading, missed_hits
 from jaxctmc.network.model import initial
 from jaxctmc.network.statistics import Sloped
 from jaxctmc.symbolic.calculus import differentiate, step_symbols
@@ -40,7 +39,7 @@ def is_thin(reading: Reading, paths: float) -> np.ndarray:
 def of_few_hits(reading: Reading) -> np.ndarray:
     """The variance whose interval reaches the exact bound on a Poisson count of the support."""
     hits = np.clip(reading.support, 1, FEW_HITS)
-    missed = special.gammaincinv(hits + 1, UPPER_LEVEL) - hits
+    missed = missed_hits(hits)
     return reading.variance * np.where(reading.support > 0, (missed / Z95) ** 2 / hits, 1)
 
 
@@ -50,11 +49,11 @@ def _large(draw: Draw) -> Expr:
 
 
 class Unseen:
-    def __init__(self, survey: Survey, is_live: np.ndarray) -> None:
+    def __init__(self, survey: Survey, is_live: np.ndarray, effects: np.ndarray | float) -> None:
         self._survey, self._problem = survey, survey.problem
         self._live = [j for j, live in zip(survey.system.jumps, is_live, strict=True) if live]
         # (point, time, observable): those of events and thresholds, which count in every error.
-        self.effects: np.ndarray | float = 0.0
+        self.effects = effects
 
     @functools.cached_property
     def _states(self) -> dict[str, np.ndarray]:
