@@ -1,6 +1,5 @@
 """Text from files as people save them, and atomic writing."""
 
-import codecs
 import contextlib
 import gzip
 import os
@@ -11,17 +10,13 @@ import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
+import charset_normalizer
+
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, unknown
 
 PathLike = str | os.PathLike[str]
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]  # Among more, short files are misread.
 
 
 def check_path(path: PathLike) -> Path:
@@ -55,28 +50,13 @@ def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
 
 
 def decode(data: bytes, path: PathLike) -> str:
-    """Decode by the byte-order mark, else by the XML declaration, else as UTF-8 or Windows-1252."""
-    candidates = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    head = data[:200]
-    if not candidates and head.count(0) > len(head) // 4:
-        candidates = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
-    if not candidates:
-        declared = re.match(rb"\s*<\?xml[^>]*encoding\s*=\s*[\"']([\w.-]+)", head)
-        name = declared[1].decode() if declared else "utf-8"
-        candidates = ["utf-8" if name.lower().startswith("utf") else name, "cp1252", "latin-1"]
-    for encoding in candidates:
-        with contextlib.suppress(UnicodeError, LookupError):
-            text = data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\0")
-            break
-    else:
-        raise ModelError(
-            f"The file '{path}' is cut off or damaged: it is not valid {candidates[0].upper()}."
-        )
-    if not text.strip():
+    """A file's text, with every line ended by a line feed."""
+    match = charset_normalizer.from_bytes(data, cp_isolation=ENCODINGS).best()
+    if match is None or "\0" in (text := str(match).rstrip("\x1a\0")):
+        advice = "Unpack this zip archive." if data.startswith(b"PK") else "Save it as UTF-8."
+        raise ModelError(f"The file '{path}' is not a text file, or is cut off. {advice}")
+    if not text or text.isspace():
         raise ModelError(f"The file '{path}' is empty.")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        archive = " It is a zip archive: unpack it first." if data.startswith(b"PK") else ""
-        raise ModelError(f"The file '{path}' is not a text file.{archive}")
     return re.sub(r"\r+\n?", "\n", text)
 
 
