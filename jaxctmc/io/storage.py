@@ -19,6 +19,7 @@ _PLAIN_FIELDS = (
     "notes",
     "patterns",
     "groups",
+    "time_unit",
 )
 
 

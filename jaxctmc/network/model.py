@@ -78,6 +78,7 @@ class Model:
     groups: tuple[str, ...] = ()
     # Rate rules: the rate of change of some of `dynamic`.
     flows: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
+    time_unit: float | None = None  # In seconds, if its file declares one.
 
     @functools.cached_property
     def counts(self) -> frozenset[str]:

@@ -186,3 +186,17 @@ def test_the_laws_that_sbml_lacks_mean_the_same_to_other_tools(tmp_path):
     drawn = jc.simulate(foreign, 0, 20_000, seed=1).derived.values[:, 0].T
     for samples, law in zip(drawn, laws.values(), strict=True):
         same_law(samples, law)
+
+
+@BOTH
+@pytest.mark.parametrize(
+    ("unit", "seconds"),
+    [("", None), ("unit time_unit = 60 second", 60), ("unit time_unit = second", 1)],
+)
+def test_the_unit_of_time_is_kept(unit, seconds, suffix, tmp_path):
+    net = jc.load(f"A => ; A; A = 1; {unit}")
+    stored = json.loads(json.dumps(storage.store(net)))
+    for copy in (net, again(net, tmp_path / f"m.{suffix}"), storage.restore(stored)):
+        assert copy._definition.model.time_unit == seconds
+    del stored["plain"]["time_unit"]
+    assert storage.restore(stored)._definition.model.time_unit is None

@@ -13,6 +13,7 @@ from jaxctmc.io.sbml.notes import notes_on
 from jaxctmc.io.sbml.reactions import channels_of
 from jaxctmc.io.sbml.stages import folded
 from jaxctmc.io.sbml.support import refuse_unsupported
+from jaxctmc.io.sbml.units import time_unit
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import Model, initial, varying
 from jaxctmc.network.validity import check_model
@@ -57,6 +58,7 @@ def _model(elements: Elements, meanings: Meanings, reading: Reading) -> Model:
         flows=flows_of(elements, meanings),
         aliases=elements.aliases,
         round_amounts=reading.round_amounts,
+        time_unit=time_unit(elements.sbml),
     )
 
 

@@ -1,5 +1,6 @@
-"""The molecules in a unit of amount, as a file declares it."""
+"""The molecules in a unit of amount and the seconds in one of time, as a file declares them."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from jaxctmc.errors import ModelError, shorten
@@ -16,22 +17,33 @@ class Unit(NamedTuple):
     is_stated: bool
 
 
-def _unit(sbml: Sbml, name: str) -> Unit:
+def _size(sbml: Sbml, name: str, bases: Mapping[str, float]) -> float | None:
+    """Of a unit that is a multiple of one of the `bases`."""
     import libsbml
 
     definition = sbml.getUnitDefinition(name)
     if definition is None:
-        is_default = name == _DEFAULT and sbml.getLevel() < 3
-        return Unit(AVOGADRO, False) if is_default else Unit(_MOLECULES.get(name), True)
-    molecules = 1.0
+        return bases.get(name)
+    size = 1.0
     for unit in definition.getListOfUnits():
-        base = _MOLECULES.get(libsbml.UnitKind_toString(unit.getKind()))
+        base = bases.get(libsbml.UnitKind_toString(unit.getKind()))
         is_plain = not unit.isSetExponent() or unit.getExponentAsDouble() == 1
         if base is None or not is_plain:
-            return Unit(None, True)
+            return None
         multiplier = unit.getMultiplier() if unit.isSetMultiplier() else 1.0
-        molecules *= base * multiplier * float(f"1e{unit.getScale() if unit.isSetScale() else 0}")
-    return Unit(molecules if 0 < molecules < float("inf") else None, True)
+        size *= base * multiplier * float(f"1e{unit.getScale() if unit.isSetScale() else 0}")
+    return size if definition.getNumUnits() and 0 < size < float("inf") else None
+
+
+def _unit(sbml: Sbml, name: str) -> Unit:
+    if name == _DEFAULT and sbml.getLevel() < 3 and sbml.getUnitDefinition(name) is None:
+        return Unit(AVOGADRO, False)
+    return Unit(_size(sbml, name, _MOLECULES), True)
+
+
+def time_unit(sbml: Sbml) -> float | None:
+    """In seconds. Level 2's default is no declaration: many files that leave it are in hours."""
+    return _size(sbml, sbml.getTimeUnits() if sbml.getLevel() > 2 else "time", {"second": 1.0})
 
 
 def units_of_amounts(sbml: Sbml) -> dict[str, Unit]:

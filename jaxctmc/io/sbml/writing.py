@@ -21,6 +21,7 @@ _DISTRIB = (
     ' xmlns:distrib="http://www.sbml.org/sbml/level3/version1/distrib/version1"'
     ' distrib:required="true"'
 )
+_TIME_UNIT = "time_unit"  # Antimony knows it by this name.
 
 
 def _flag(value: bool) -> str:
@@ -49,7 +50,7 @@ class Writer:
     def __init__(self, definition: Definition, reserved: Collection[str] = ()) -> None:
         self._definition = definition = unfolded(definition)
         self._model = model = definition.model
-        self._new_id = Ids({*reserved, *(MARK + law for law in OWN_LAWS)}).new
+        self._new_id = Ids({*reserved, _TIME_UNIT, *(MARK + law for law in OWN_LAWS)}).new
         self._variables = frozenset(model.variables)
         # Parameters that follow others. Sizes are left out, since laws hold them as numbers.
         listed = {*model.species, *definition.parameters, *model.rules, *model.aliases}
@@ -147,6 +148,13 @@ class Writer:
         for law in filter(laws.__contains__, OWN_LAWS):
             yield from _within("functionDefinition", [law_definition(law)], f'id="{MARK}{law}"')
 
+    def _time_unit(self) -> Iterator[str]:
+        if (seconds := self._model.time_unit) is not None:
+            unit = f'<unit kind="second" exponent="1" scale="0" multiplier="{seconds!r}"/>'
+            yield from _within(
+                "unitDefinition", _within("listOfUnits", [unit]), f'id="{_TIME_UNIT}"'
+            )
+
     def _side(self, side: Side) -> Iterator[str]:
         for species, n in side:
             reference = f'species="{self.ids[species]}" stoichiometry="{n}" constant="true"'
@@ -204,6 +212,7 @@ class Writer:
         compartment = f'id="{self._compartment}" spatialDimensions="3" size="1" constant="true"'
         lists = [
             *_within("listOfFunctionDefinitions", self._functions()),
+            *_within("listOfUnitDefinitions", self._time_unit()),
             *_within("listOfCompartments", [f"<compartment {compartment}/>"]),
             *_within("listOfSpecies", self._species()),
             *_within("listOfParameters", self._parameters()),
@@ -213,6 +222,7 @@ class Writer:
             *_within("listOfEvents", events),
         ]
         name = identifying(self._new_id(f"{model.name}_model"), model.name)
-        body = _within("model", lists, f'{name} substanceUnits="item" extentUnits="item"')
+        timed = "" if model.time_unit is None else f' timeUnits="{_TIME_UNIT}"'
+        body = _within("model", lists, f'{name} substanceUnits="item" extentUnits="item"{timed}')
         head = _HEAD.format(_DISTRIB if model.random_formulas else "")
         return "\n".join([head, *body, "</sbml>\n"])
