@@ -204,10 +204,17 @@ class Problem:
 
     def system(self, constants: Values | None = None) -> System:
         """It leaves out the checks that `constants`, by default its own, make needless."""
-        # Derivatives and fits move their parameters, and the initial counts that follow from them.
-        varied = {*self.wrt, *map(initial, self.model.assigned)} if self.wrt else set()
         constants = self.constants if constants is None else constants
-        return lower(self.model, constants, self.integrands, varied)
+        return lower(self.model, constants, self.integrands, self._varied)
+
+    def limit_system(self, constants: Values) -> System:
+        """That of the rate equations, in which counts pass their thresholds smoothly."""
+        return lower(self.model, constants, self.integrands, self._varied, counts_jump=False)
+
+    @property
+    def _varied(self) -> set[str]:
+        """Derivatives and fits move their parameters, and the initial counts that follow them."""
+        return {*self.wrt, *map(initial, self.model.assigned)} if self.wrt else set()
 
     def in_system(self, expression: Expr) -> Expr:
         """A formula of the model's species, in the system's variables."""

@@ -4,7 +4,16 @@ import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from typing import NamedTuple
 
-from jaxctmc.engine.system import CLOCK, FIRINGS, INSTANT, OCCASIONS, UNTIL, Jump, System
+from jaxctmc.engine.system import (
+    CLOCK,
+    FIRINGS,
+    INSTANT,
+    OCCASIONS,
+    UNTIL,
+    Jump,
+    System,
+    Thresholds,
+)
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.calculus import split_constant
 from jaxctmc.symbolic.expression import (
@@ -103,15 +112,24 @@ def _copied_trigger(trigger: Trigger, copy: int, rename: Renaming) -> Trigger:
     return renamed._replace(name=copy_name(trigger.name, copy), assignments=assignments)
 
 
+def _copied_table(table: Thresholds, copy: int, rename: Renaming, earlier: int) -> Thresholds:
+    """`earlier` triggers stand before those of the copy."""
+    names = (copy_name(name, copy) for name in table.variables)
+    quantity, levels = rename(table.quantity), rename(table.levels)
+    return Thresholds(earlier + table.trigger, quantity, table.op, levels, table.direction, *names)
+
+
 def couple(systems: Sequence[System], own_constants: bool) -> System:
     """Two or four systems with the same reactions, jumping together as often as they can."""
     renames = [renaming(system, copy, own_constants) for copy, system in enumerate(systems)]
     starts: dict[str, Expr] = {}
     guarded, triggers, turns, switches, ready, flows = [], [], [], [], [], []
+    thresholds: list[Thresholds] = []
     for copy, (system, rename) in enumerate(zip(systems, renames, strict=True)):
         for name, start in zip(system.variables, system.starts, strict=True):
             starts[copy_name(name, copy)] = rename(start)
         guarded += [copy_name(name, copy) for name in system.guarded]
+        thresholds += [_copied_table(t, copy, rename, len(triggers)) for t in system.thresholds]
         triggers += [_copied_trigger(trigger, copy, rename) for trigger in system.triggers]
         turns += list(map(rename, system.turns))
         switches += [
@@ -129,6 +147,7 @@ def couple(systems: Sequence[System], own_constants: bool) -> System:
         guarded=tuple(guarded),
         triggers=tuple(triggers),
         turns=tuple(turns),
+        thresholds=tuple(thresholds),
         switches=tuple(switches),
         ready=mul(*ready),
         flows=tuple(flows),

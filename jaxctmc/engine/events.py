@@ -1,5 +1,6 @@
 """What happens to a path at one instant: a piece of time ends, and events fire in cascade."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxctmc import limits
 from jaxctmc.engine.queues import Queue
-from jaxctmc.engine.scope import Scope, select
+from jaxctmc.engine.scope import Scope, once, select
 from jaxctmc.engine.streams import U64, threefry, uniform
-from jaxctmc.engine.system import CLOCK, INSTANT, TINY, UNTIL, System, armed, occasions
+from jaxctmc.engine.system import CLOCK, INSTANT, TINY, UNTIL, System, Thresholds, armed, occasions
+from jaxctmc.engine.thresholds import Next, Ranges, located
+from jaxctmc.errors import ModelError
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr, fold, sym, walk
@@ -31,7 +35,7 @@ class _Waiting(NamedTuple):
 
 class _Cascade(NamedTuple):
     values: Values
-    waiting: list[_Waiting | Queue]
+    waiting: list[_Waiting | Queue | Ranges]
     fired: jax.Array  # The lanes in which the last round ran an event.
     overflowed: jax.Array
     rounds: jax.Array
@@ -47,12 +51,22 @@ def has_risen(trigger: Trigger, scope: Scope) -> jax.Array:
     return (scope(trigger.condition) != 0) & (scope(sym(armed(trigger))) == 0)
 
 
+def check_size(system: System) -> None:
+    if (count := len(system.triggers)) > limits.COMPILED_EVENTS:
+        raise ModelError(
+            f"This run would compile {count:,} events one by one, and the limit is "
+            f"{limits.COMPILED_EVENTS}. Events go into a table if they have no delay, priority or "
+            "draw, and compare time, or one sum or product of counts, with a constant."
+        )
+
+
 def assigned_variables(system: System) -> list[str]:
     names = [
         name
         for t in system.triggers
         for name in (armed(t), *(target for target, _ in t.assignments))
     ]
+    names += [name for table in system.thresholds for name in table.variables]
     if_present = (*map(occasions, system.triggers), CLOCK, UNTIL, INSTANT)
     present = frozenset(system.variables)
     return list(dict.fromkeys(names + [name for name in if_present if name in present]))
@@ -106,10 +120,14 @@ def _is_evaluated_whole(node: Expr) -> bool:
     return node.op == "at_execution" or not is_mixed
 
 
+def _is_set_by_events(system: System, formula: Expr) -> bool:
+    return any(name in formula.symbols for t in system.triggers for name, _ in t.assignments)
+
+
 def _queue_length(system: System, trigger: Trigger) -> int:
     """An event can be triggered again while it waits only if events set what its trigger reads."""
-    assigned = {name for other in system.triggers for name, _ in other.assignments}
-    return MAX_WAITING if trigger.persistent and trigger.condition.symbols & assigned else 1
+    is_set = _is_set_by_events(system, trigger.condition)
+    return MAX_WAITING if trigger.persistent and is_set else 1
 
 
 def _enqueued(
@@ -125,7 +143,11 @@ def _enqueued(
     return _Waiting(executions + rises, saved)
 
 
-def _dequeued(waiting: _Waiting, runs: jax.Array) -> _Waiting:
+def _dequeued(waiting: _Waiting | Queue | Next, runs: jax.Array) -> _Waiting | Queue | Ranges:
+    if isinstance(waiting, Queue):
+        return waiting.popped(runs)
+    if isinstance(waiting, Next):
+        return waiting.after(runs)
     saved = [
         jnp.where(runs, jnp.roll(queue, -1, 0), queue) if len(queue) > 1 else queue
         for queue in waiting.saved
@@ -178,16 +200,21 @@ class Instant(NamedTuple):
         if not system.triggers:
             return Settled(values, queues, jnp.zeros_like(due))
 
-        def empty(trigger: Trigger) -> _Waiting:
+        tables = {table.trigger: table for table in system.thresholds}
+
+        def empty(i: int, trigger: Trigger) -> _Waiting | Ranges:
+            if i in tables:
+                slots = MAX_WAITING if _is_set_by_events(system, tables[i].quantity) else 1
+                return Ranges.empty(slots, len(saved_parts(trigger)), t.shape)
             queue = jnp.zeros((_queue_length(system, trigger), *t.shape))
             return _Waiting(jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger)))
 
         places = {d.name: i for i, d in enumerate(system.delayed) if d.arrival is None}
         waiting = [
-            queues[places[trigger.name]] if trigger.name in places else empty(trigger)
-            for trigger in system.triggers
+            queues[places[trigger.name]] if trigger.name in places else empty(i, trigger)
+            for i, trigger in enumerate(system.triggers)
         ]
-        limit = MAX_CASCADE + len(system.triggers)
+        limit = MAX_CASCADE + len(system.triggers) + sum(table.size for table in tables.values())
         end_of_cascade = lax.while_loop(
             lambda cascade: cascade.fired.any() & (cascade.rounds < limit),
             self._after_one_event,
@@ -215,8 +242,28 @@ class Instant(NamedTuple):
         saved = tuple(map(scope, saved_parts(trigger)))
         return queue.pushed(rises, self.t, scope(trigger.delay), saved)
 
-    def _ready(self, waiting: _Waiting | Queue) -> _Waiting:
+    def _next_in_table(
+        self, table: Thresholds, ranges: Ranges, values: Values, scope: Scope, rounds: jax.Array
+    ) -> tuple[Next, jax.Array]:
+        """It brings the table's `values` up to date. The second are the lanes that overflow."""
+        trigger, before = self.system.triggers[table.trigger], dict(values)
+        found = located(table, functools.partial(scope.entry, table.levels), scope(table.quantity))
+        has_moved = self.due & (scope(trigger.condition) != 0)
+        values.update(select(has_moved, found, {name: values[name] for name in found}))
+        if not trigger.persistent:
+            ranges = ranges.within(values[table.first], values[table.end])
+        saved = list(map(scope, saved_parts(trigger)))
+        ranges, overflows = ranges.with_risen(table, before, values, rounds, saved)
+        turn = functools.partial(scope.entry, self.system.turns[table.trigger])
+        next_event = ranges.next(table.direction, turn)
+        values[table.member] = next_event.of_chosen(next_event.places)
+        return next_event, overflows
+
+    def _ready(self, waiting: _Waiting | Queue | Next) -> _Waiting:
         """Of a delayed event, the first execution, if its time has come."""
+        if isinstance(waiting, Next):
+            saved = [waiting.of_chosen(part)[None] for part in waiting.ranges.saved]
+            return _Waiting(waiting.chosen.any(0).astype(jnp.int32), saved)
         if not isinstance(waiting, Queue):
             return waiting
         time, *saved = waiting.first
@@ -242,15 +289,21 @@ class Instant(NamedTuple):
             first = jnp.where(wins, i, first)
             best = jnp.where(wins, priority, best)
             best_lot = jnp.where(wins, lot, best_lot)
-        return first
+        return once(first)
 
     def _after_one_event(self, cascade: _Cascade) -> _Cascade:
         triggers, due = self.system.triggers, self.due
         scope = self.scope_of(cascade.values)
         values = dict(cascade.values)
         overflowed = cascade.overflowed
-        waiting: list[_Waiting | Queue] = []
-        for trigger, before in zip(triggers, cascade.waiting, strict=True):
+        tables = {table.trigger: table for table in self.system.thresholds}
+        waiting: list[_Waiting | Queue | Next] = []
+        for i, (trigger, before) in enumerate(zip(triggers, cascade.waiting, strict=True)):
+            if isinstance(before, Ranges):
+                found = self._next_in_table(tables[i], before, values, scope, cascade.rounds)
+                waiting.append(found[0])
+                overflowed |= found[1]
+                continue
             holds = jnp.asarray(scope(trigger.condition)) != 0
             rises = due & has_risen(trigger, scope)
             was = values[armed(trigger)]
@@ -264,7 +317,11 @@ class Instant(NamedTuple):
             if before.saved:
                 overflowed |= after.executions > len(before.saved[0])
 
-        ready = list(map(self._ready, waiting))
+        if tables:  # Their turns and assignments are those of the members just found.
+            scope = self.scope_of(
+                cascade.values | {t.member: values[t.member] for t in tables.values()}
+            )
+        ready, left = list(map(self._ready, waiting)), []
         first = self._next_event(ready, scope, cascade.rounds)
         for i, (trigger, own) in enumerate(zip(triggers, waiting, strict=True)):
             runs = first == i
@@ -272,8 +329,6 @@ class Instant(NamedTuple):
                 values[name] = jnp.where(runs, value, values[name])
             if occasions(trigger) in values:
                 values[occasions(trigger)] += runs
-            waiting[i] = own.popped(runs) if isinstance(own, Queue) else _dequeued(own, runs)
+            left.append(_dequeued(own, runs))
         fired = first >= 0
-        return _Cascade(
-            self._retimed(values, fired), waiting, fired, overflowed, cascade.rounds + 1
-        )
+        return _Cascade(self._retimed(values, fired), left, fired, overflowed, cascade.rounds + 1)

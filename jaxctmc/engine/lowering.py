@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from jaxctmc.engine.chance import with_chance
 from jaxctmc.engine.system import CLOCK, INSTANT, TINY, UNTIL, Jump, System, armed, clocked
+from jaxctmc.engine.thresholds import add_family, families_of
 from jaxctmc.engine.timetable import Track, timetable, tracks_of
 from jaxctmc.network.model import KEPT_MODELS, Model, initial
 from jaxctmc.network.reaction import Side, Trigger
@@ -159,21 +160,33 @@ def _lowered(trigger: Trigger, index: int, unsteady: Set[str]) -> Trigger:
 
 
 def lower(
-    model: Model, constants: Values, integrands: Iterable[Expr] = (), varied: Set[str] = frozenset()
+    model: Model,
+    constants: Values,
+    integrands: Iterable[Expr] = (),
+    varied: Set[str] = frozenset(),
+    counts_jump: bool = True,
 ) -> System:
     """The system of a model, without the checks that its form and its constants make needless.
 
-    The order of its timed events is fixed too, but for those that read the `varied` constants.
+    The order of the times and thresholds of its events is fixed too, but for those that read the
+    `varied` constants. Thresholds go into tables only if `counts_jump`, as in no rate equations.
     """
     signs = _signs(_rates(model).constants, constants)
-    return _lower(model, signs, tracks_of(model, constants, varied), tuple(integrands))
+    families = families_of(model, constants, varied) if counts_jump else ()
+    return _lower(model, signs, tracks_of(model, constants, varied), families, tuple(integrands))
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
 def _lower(
-    model: Model, signs: tuple[int, ...], tracks: tuple[Track, ...], integrands: tuple[Expr, ...]
+    model: Model,
+    signs: tuple[int, ...],
+    tracks: tuple[Track, ...],
+    families: tuple[tuple[int, ...], ...],
+    integrands: tuple[Expr, ...],
 ) -> System:
-    events = timetable(model, tracks)
+    events = timetable(model, tracks, (i for family in families for i in family))
+    for family in families:
+        add_family(events, model, family)
     unsteady = model.unsteady
     triggers = tuple(_lowered(trigger, i, unsteady) for i, trigger in enumerate(events.triggers))
     formulas = [
@@ -191,7 +204,7 @@ def _lower(
     starts = {species: sym(initial(species)) for species in model.species}
     starts |= {name: typical(start) for name, start in model.dynamic.items()}
     starts |= {armed(trigger): num(trigger.initial_value) for trigger in triggers}
-    starts |= dict.fromkeys(events.counters, ZERO)
+    starts |= events.starts
     if timed:
         starts |= {CLOCK: ZERO, UNTIL: num(TINY), INSTANT: ONE}
     rates, constants = _rates(model)
@@ -202,7 +215,8 @@ def _lower(
         jumps=tuple(_in_stages(model, _jumps(model, rates, sign))),
         guarded=_guarded(model, rates),
         triggers=triggers,
-        turns=tuple(events.turns) if tracks else (),
+        turns=tuple(events.turns) if tracks or families else (),
+        thresholds=tuple(events.thresholds),
         switches=tuple(piece_ends),
         flows=tuple((name, clocked(flow, unsteady)) for name, flow in model.flows.items()),
     )

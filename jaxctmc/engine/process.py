@@ -142,6 +142,7 @@ def _with_queues(path: Path, queues: Sequence[Queue]) -> Path:
 class Process:
     def __init__(self, plan: Plan, platform: str) -> None:
         system = plan.system
+        events.check_size(system)
         self.plan = plan
         self.system = system
         self.platform = platform
@@ -262,8 +263,9 @@ class Process:
 
         # An event comes before the rates of the state that sets it off.
         counts_hold = self.layout.all_hold(self._guarded_counts, scope, wait)
-        for trigger in self._watched:
-            outcome = outcome.held(events.has_risen(trigger, scope) & counts_hold, DUE)
+        if self._watched:
+            risen = (events.has_risen(trigger, scope) for trigger in self._watched)
+            outcome = outcome.held(functools.reduce(jnp.logical_or, risen) & counts_hold, DUE)
         if self._may_block:
             outcome = outcome.held(scope(self.system.ready) == 0, BLOCKED)
         return outcome

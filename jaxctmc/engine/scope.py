@@ -105,11 +105,10 @@ class Scope:
         counts = jnp.asarray(self.x).at[rows].get(mode="promise_in_bounds")
         return total([(counts.T * np.array(weights, float)).sum(-1), *map(self, found.others)])
 
-    def _entry(self, node: Expr) -> jax.Array:
+    def entry(self, node: Expr, place: jax.Array) -> jax.Array:
         """Only events read tables, and they see all lanes at once."""
-        place, *entries = node.args
-        rows = jnp.asarray(np.array([self.symbols.coefficient[e] for e in entries], np.int32))
-        row = rows.at[self(place).astype(jnp.int32)].get(mode="clip")
+        rows = jnp.asarray(np.array([self.symbols.coefficient[e] for e in node.args[1:]], np.int32))
+        row = rows.at[jnp.maximum(place, 0).astype(jnp.int32)].get(mode="clip")
         coefficients = self.coefficients
         table = coefficients[-1] if isinstance(coefficients, tuple) else coefficients
         lane = (jnp.arange(len(row)),) if table.ndim > 1 else ()
@@ -122,7 +121,7 @@ class Scope:
         if node in symbols.coefficient:
             return self.coefficients[symbols.coefficient[node]]
         if node.op == "entry":
-            return self._entry(node)
+            return self.entry(node, self(node.args[0]))
         if node.op == "sym":
             return self.x[symbols.variable[node.value]]
         if found := self._long_sum(node):

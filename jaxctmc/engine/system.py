@@ -23,6 +23,7 @@ INSTANT = "(instant)"  # 1 while the piece is an instant.
 OCCASIONS = "(occasions "  # How the names of the counters of its draws begin.
 FIRINGS = f"{OCCASIONS}of jumps)"
 FRESH = "(fresh)"  # 1 until the starts have been drawn.
+IN_TABLE = "(in table: "  # How the names of the variables of `Thresholds` begin.
 TINY = 1e-300  # Positive, and below any time or rate of interest.
 
 
@@ -48,6 +49,30 @@ class Delayed(NamedTuple):
     is_in_order: bool  # Whether they fall due in the order in which they come.
     senders: tuple[int, ...] = ()  # Of a reaction, the jumps that add to the queue,
     arrival: int | None = None  # and the one that takes from it.
+
+
+class Thresholds(NamedTuple):
+    """The table behind a trigger that stands for many of the form `quantity op threshold`."""
+
+    trigger: int  # Its place among the system's.
+    quantity: Expr
+    op: str
+    levels: Expr  # The `member`'s entry among the thresholds, which ascend.
+    direction: int  # 1 if the events stand in the model in that order, -1 if reversed, or else 0.
+    # Its variables: the place of the event that is to run,
+    member: str
+    below: str  # the thresholds around the quantity,
+    above: str
+    first: str  # and the range of the places whose triggers hold.
+    end: str
+
+    @property
+    def size(self) -> int:
+        return len(self.levels.args) - 1
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return self.member, self.below, self.above, self.first, self.end
 
 
 def is_shown(variable: str) -> bool:
@@ -76,6 +101,7 @@ class System:
     triggers: tuple[Trigger, ...] = ()
     # If given, the order in which events without priorities run. By default, it is theirs here.
     turns: tuple[Expr, ...] = ()
+    thresholds: tuple[Thresholds, ...] = ()
     switches: tuple[Switch, ...] = ()
     ready: Expr = ONE  # Where this is 0, a path waits for the host to fill in tables.
     flows: tuple[tuple[str, Expr], ...] = ()  # Variables with their rates of change.
@@ -91,6 +117,7 @@ class System:
         for trigger in self.triggers:
             yield from trigger.formulas()
         yield from self.turns
+        yield from (table.levels for table in self.thresholds)
         for switch in self.switches:
             yield from (switch.slope, switch.intercept)
         yield from dict(self.flows).values()

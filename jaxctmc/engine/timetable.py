@@ -7,11 +7,12 @@ a path looks at only its next event.
 
 import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence, Set
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.engine.system import Thresholds
 from jaxctmc.network.model import KEPT_MODELS, Model
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.draws import is_random
@@ -33,6 +34,8 @@ LEAST_EVENTS = 4  # In a track. Fewer compile sooner as they are.
 APART = 1 + 1e-12  # The least ratio of two times that are surely not one instant.
 OPENING, CLOSING = ("geq", "gt", "eq"), ("leq", "lt")  # In `time op moment`.
 
+Entry = Callable[[Sequence[Expr | float]], Expr]  # From a table to the entry of the event at hand.
+
 
 class Track(NamedTuple):
     events: tuple[int, ...]  # Places among the model's.
@@ -49,10 +52,11 @@ class _Timed(NamedTuple):
     end: Expr | None = None
 
 
-class Timetable(NamedTuple):
+class EventTable(NamedTuple):
     triggers: list[Trigger]
     turns: list[Expr]  # Of events at one instant, the one with the lowest runs first.
-    counters: list[str]  # The new variables, which start at 0.
+    starts: dict[str, Expr]  # Of the new variables.
+    thresholds: list[Thresholds]
 
 
 def _moving(model: Model) -> frozenset[str]:
@@ -151,43 +155,50 @@ def _shapes(formulas: Sequence[Expr], moving: Set[str]) -> list[Hashable]:
     return fold(formulas, shape_of, is_constant)
 
 
-def _as_one(formulas: Sequence[Expr], counter: Expr, moving: Set[str]) -> Expr:
-    """Of some formulas of one shape, the one at the counter's place."""
+def _as_one(formulas: Sequence[Expr], entry: Entry, moving: Set[str]) -> Expr:
+    """Of some formulas of one shape, that of the event at hand."""
     first = formulas[0]
     if all(formula is first for formula in formulas):
         return first
     if moving.isdisjoint(first.symbols):
-        return _entry(counter, formulas)
+        return entry(formulas)
     by_argument = zip(*(formula.args for formula in formulas), strict=True)
-    return Expr(first.op, tuple(_as_one(a, counter, moving) for a in by_argument), first.value)
+    return Expr(first.op, tuple(_as_one(a, entry, moving) for a in by_argument), first.value)
 
 
-def _assignment(name: str, events: Sequence[Trigger], counter: Expr, moving: Set[str]) -> Expr:
-    """What the event at the counter's place makes of a variable, which it may leave alone."""
+def _assignment(name: str, events: Sequence[Trigger], entry: Entry, moving: Set[str]) -> Expr:
+    """What the event at hand makes of a variable, which it may leave alone."""
     untouched = apply("at_execution", sym(name))
     formulas = [dict(event.assignments).get(name, untouched) for event in events]
     shapes = _shapes(formulas, moving)
     kinds = {shape: kind for kind, shape in enumerate(dict.fromkeys(shapes))}
-    kind_now = _entry(counter, [kinds[shape] for shape in shapes])
+    kind_now = entry([kinds[shape] for shape in shapes])
     value = None
     for shape, kind in kinds.items():
         example = formulas[shapes.index(shape)]
         alike = [f if own == shape else example for f, own in zip(formulas, shapes, strict=True)]
-        of_kind = _as_one(alike, counter, moving)
+        of_kind = _as_one(alike, entry, moving)
         value = of_kind if value is None else where(apply("eq", kind_now, kind), of_kind, value)
     assert value is not None
     return value
 
 
+def merged_assignments(
+    model: Model, events: Sequence[Trigger], entry: Entry
+) -> tuple[tuple[str, Expr], ...]:
+    targets = dict.fromkeys(name for event in events for name, _ in event.assignments)
+    return tuple((name, _assignment(name, events, entry, _moving(model))) for name in targets)
+
+
 def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
     events = [model.triggers[i] for i in track.events]
     timed = [_timed_events(model)[i] for i in track.events]
+    assignments: tuple[tuple[str, Expr], ...] = ()
     if track.closes:
-        op, moments, assignments = "geq", [event.end for event in timed if event.end], []
+        op, moments = "geq", [event.end for event in timed if event.end]
     else:
         op, moments = timed[0].op, [event.moment for event in timed]
-        targets = dict.fromkeys(name for event in events for name, _ in event.assignments)
-        assignments = [(n, _assignment(n, events, counter, _moving(model))) for n in targets]
+        assignments = merged_assignments(model, events, functools.partial(_entry, counter))
     return Trigger(
         name=f"{events[0].name} ... {events[-1].name}",
         condition=apply(op, TIME, _entry(counter, [*moments, num(math.inf)])),
@@ -199,14 +210,14 @@ def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
     )
 
 
-def timetable(model: Model, tracks: Sequence[Track]) -> Timetable:
+def timetable(model: Model, tracks: Sequence[Track], left_out: Iterable[int]) -> EventTable:
     """The model's events, with those of each track as one."""
-    tabled = {i for track in tracks for i in track.events}
+    tabled = {i for track in tracks for i in track.events}.union(left_out)
     others = [i for i in range(len(model.triggers)) if i not in tabled]
-    table = Timetable([model.triggers[i] for i in others], list(map(num, others)), [])
+    table = EventTable([model.triggers[i] for i in others], list(map(num, others)), {}, [])
     for number, track in enumerate(tracks):
         counter = sym(f"(events run {number})")
         table.triggers.append(_merged(model, track, counter))
         table.turns.append(_entry(counter, track.events))
-        table.counters.append(counter.value)
+        table.starts[counter.value] = num(0)
     return table

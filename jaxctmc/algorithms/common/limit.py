@@ -53,7 +53,7 @@ class Limit:
         self._problem = problem
         self._smoothed = smoothed = Smoothed.of(problem.model)
         given = smoothed.constants(problem.given, problem.constants, {})
-        system = dataclasses.replace(problem, model=smoothed.model).system(given)
+        system = dataclasses.replace(problem, model=smoothed.model).limit_system(given)
         seeds = {key: sym(_seed(key)) for key in problem.wrt}
         self._tangents = smoothed.with_starts(seeds, problem.given) if differentiates else {}
         self._direction = Direction("derivative", frozenset(self._tangents))

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxctmc.engine.system import OCCASIONS, TINY, System
+from jaxctmc.engine.system import IN_TABLE, OCCASIONS, TINY, System
 from jaxctmc.symbolic.expression import Expr, symbols_of
 
 COLLINEAR = 1e-7  # Directions with less of the spread than this are conservation laws.
@@ -58,6 +58,6 @@ def relevant(system: System, expressions: Iterable[Expr]) -> list[str]:
             return [
                 name
                 for name in system.variables
-                if name in found and not name.startswith(OCCASIONS)
+                if name in found and not name.startswith((OCCASIONS, IN_TABLE))
             ]
         found |= new

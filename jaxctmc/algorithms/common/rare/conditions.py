@@ -14,13 +14,16 @@ from jaxctmc.algorithms.common.observing import runs_of
 from jaxctmc.algorithms.common.rare.screening import changed_by, reactants_at_hand
 from jaxctmc.algorithms.common.rare.survey import Stepping, Survey, pilot
 from jaxctmc.algorithms.common.scored import for_means
-from jaxctmc.engine.system import Jump, System
+from jaxctmc.engine.system import Jump, System, armed
+from jaxctmc.engine.thresholds import member_of
 from jaxctmc.errors import SimulationError
 from jaxctmc.execution.run import Run
 from jaxctmc.network.passages import is_mark
+from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.draws import draws_in
 from jaxctmc.symbolic.expression import (
     COMPARISONS,
+    ONE,
     ZERO,
     Expr,
     add,
@@ -35,6 +38,7 @@ from jaxctmc.symbolic.expression import (
 STREAM = "turned"
 LEAST_SEEN = 3  # Paths of the survey. What fewer show may be rare.
 PATHS, LEAST_AT_A_POINT = 128, 8
+MOST_MEMBERS = 12
 TURN_RATE, TURNED = "(rate of turning)", "(comparisons turned)"
 
 
@@ -51,12 +55,34 @@ def _is_seldom(by_path: np.ndarray) -> bool:
     return bool((by_path.sum(0) < min(LEAST_SEEN, len(by_path))).any())
 
 
+def _unseen_members(survey: Survey, system: System) -> list[Trigger]:
+    """Of each table of events, those nearest to the paths that hardly any of them has passed."""
+    found = []
+    for table in system.thresholds:
+        merged, ends = system.triggers[table.trigger], survey.values[table.end]
+        if not survey.matters(name for name, _ in merged.assignments):
+            continue
+        places = np.arange(table.size)
+        has_passed = (ends.min(2)[..., None] <= places) & (places < ends.max(2)[..., None])
+        unseen = places[[_is_seldom(has_passed[..., place]) for place in places]]
+        nearest = unseen[np.argsort(np.abs(unseen - np.median(ends)))[:MOST_MEMBERS]]
+        found += [member_of(table, merged, place) for place in nearest]
+    return found
+
+
+def _with_events(system: System, events: list[Trigger]) -> System:
+    system = system.with_variables({armed(event): ONE for event in events})
+    turns = system.turns + (ZERO,) * len(events)
+    return dataclasses.replace(system, triggers=(*system.triggers, *events), turns=turns)
+
+
 def rare_comparisons(survey: Survey) -> list[Expr]:
     """Not those of a passage, whose effect is known, nor those that only guard a count of 0."""
     problem, system, found = survey.problem, survey.system, []
     own = [t.condition for t in system.triggers if is_mark(t)] + problem.expressions
     known = {node for formula in own for node in _comparisons(survey, formula)}
-    for trigger in system.triggers:
+    tabled = {table.trigger for table in system.thresholds}
+    for trigger in (t for i, t in enumerate(system.triggers) if i not in tabled):
         runs = survey.values.get(runs_of(trigger.name))
         matters = survey.matters(name for name, _ in trigger.assignments[:-1])
         if runs is not None and matters and _is_seldom(runs[..., -1] > 0):
@@ -99,11 +125,12 @@ def effects(survey: Survey, run: Run, stepping: Stepping) -> np.ndarray | float:
     problem = survey.problem
     if problem.tables is not None or not survey.horizon:
         return 0.0
-    if not (comparisons := rare_comparisons(survey)):
+    members = _unseen_members(survey, problem.system())
+    comparisons = list(dict.fromkeys([*rare_comparisons(survey), *(m.condition for m in members)]))
+    if not comparisons:
         return 0.0
-    system, recording, contributions = for_means(
-        problem, _with_turns(problem.system(), comparisons)
-    )
+    turning = _with_turns(_with_events(problem.system(), members), comparisons)
+    system, recording, contributions = for_means(problem, turning)
     turned = recording.instants([sym(TURNED)])
 
     def read(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
