@@ -34,6 +34,7 @@ from jaxctmc.execution.stopping import Pace, Status, spend
 
 SHARE = 0.05  # Of the method's work, for the importance sample, unless that finds an effect.
 SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
+DISAGREEMENT = 3.5  # Standard errors between the two samples, from which the method's is in doubt.
 COMMON_WEIGHT = 0.5  # An excursion of more weight is seen as well by the method's own paths.
 GROWTH, LEAST_GROWTH = 4, 1.5
 # A method's sample that varies so many times more than the importance sample foretells has seen
@@ -227,7 +228,10 @@ class RareOutcomes:
         # No score serves some parameters, and their derivatives may still be had by differences.
         unknown = squares[..., :1] * self._elasticities(1) ** 2
         squares = np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
-        return squares + self._in_excursions(1 / own.paths, own.observed)
+        forced = self._findings.reading
+        gaps = (forced.value - own.reading.value) ** 2
+        disagree = gaps > DISAGREEMENT**2 * (forced.variance + own.reading.variance + squares)
+        return np.where(disagree, gaps, squares) + self._in_excursions(1 / own.paths, own.observed)
 
     def _forced_beside(self, own: Sampled) -> Reading:
         """The importance sample's reading, allowing for what only the method's sample has seen."""

@@ -61,6 +61,7 @@ class Weighted(NamedTuple):
     rare: Moments
     sizes: np.ndarray  # The sums of weight times |y|, and times y squared, over that part.
     hits: np.ndarray  # (point, channel): about how many the bias has caused.
+    scores: np.ndarray  # The sums of weight times score over that part, with 0 for the mean.
 
     def merge(self, other: Weighted) -> Weighted:
         whole, common = self.whole.merge(other.whole), self.common.merge(other.common)
@@ -70,6 +71,7 @@ class Weighted(NamedTuple):
             self.rare.merge(other.rare),
             self.sizes + other.sizes,
             self.hits + other.hits,
+            self.scores + other.scores,
         )
 
 
@@ -154,7 +156,9 @@ class _Reader:
         paths = self.paths(rows)
         parts, weights = paths.parts, paths.weights
         samples = deviations = parts.values - bias.centres
+        scores = np.zeros_like(weights)
         if parts.scores is not None:
+            scores = np.concatenate([scores, parts.scores[..., None, :]], -1)
             slopes = deviations * parts.scores[..., None, :]
             slopes = slopes if parts.slopes is None else slopes + parts.slopes
             samples = np.concatenate([deviations, slopes], -1)
@@ -173,8 +177,9 @@ class _Reader:
 
         sizes = np.abs(rare), np.where(rare != 0, rare * samples, 0)
         hits = bias.gains * paths.exposures.sum(0)
+        scores = np.where(paths.is_forced & (weights > 0), weights * scores, 0).sum(0)
         return Weighted(
-            summarised(whole), summarised(common), Moments.of(rare), np.sum(sizes, 1), hits
+            summarised(whole), summarised(common), Moments.of(rare), np.sum(sizes, 1), hits, scores
         )
 
     def sampling(self, stream: str, bias: Bias) -> Sampling:
@@ -310,6 +315,13 @@ class ImportanceSample:
         entries += [(wrt[i], wrt[j]) for i, j in pairs(len(wrt))] if order == 2 else []
         self._is_blocked = np.array([not reader.blocked.keys().isdisjoint(e) for e in entries])
 
+    def _about_the_mean(self, missed: Reading, whole: Reading) -> Reading:
+        """The scores of the rare paths alone have no mean of 0, so the pilot's centre matters."""
+        scores = self.sample.summary.scores / self.sample.paths
+        value = missed.value - (whole.value[..., :1] - self.bias.centres) * scores
+        variance = missed.variance + whole.variance[..., :1] * scores**2
+        return missed._replace(value=value, variance=variance)
+
     def findings(self) -> Findings:
         problem, summary = self._problem, self.sample.summary
         outputs, without = (outputs_of(problem, [s], [Moments.reading]) for s in summary[:2])
@@ -318,6 +330,8 @@ class ImportanceSample:
         if problem.statistics:
             gap = np.where(np.isnan(common.value), whole.value, whole.value - common.value)
             missed = Reading(gap, np.nan_to_num(np.abs(whole.variance - common.variance)), gap)
+        else:
+            missed = self._about_the_mean(missed, whole)
         covariance = whole.variance[..., :1]
         if outputs.means is not None:
             covariance = np.concatenate([covariance, outputs.means.covariance], -1)
