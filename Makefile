@@ -46,4 +46,6 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.test $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: $(VENV)/.installed
 	$(BIN)/pip install -q -e ".[$*]"
+# The tests use only its Perl program, and not the notebook server and the simulators that it asks for.
+	$(BIN)/pip install -q --no-deps bionetgen
 	touch $@

@@ -16,10 +16,12 @@ from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.failures import failed_path
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
-from jaxctmc.errors import FAILED_PATH, SimulationError
+from jaxctmc.errors import FAILED_PATH, ModelError, SimulationError, shorten
 from jaxctmc.execution.faults import REPLAY
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Execution
+from jaxctmc.network.model import Model
+from jaxctmc.network.network import definition_of
 from jaxctmc.symbolic.fingerprint import fingerprint
 
 DEFAULT_MAX_JUMPS = 1e8
@@ -36,10 +38,26 @@ class Running(NamedTuple):
     max_jumps: float = DEFAULT_MAX_JUMPS
 
 
+def _refuse_fast_reactions(model: Model, question: str) -> None:
+    """If all reactions are fast, their steady state is still that of the network as written."""
+    are_all_fast = len(model.fast) == len(model.reactions)
+    if not (are_all_fast and question in registry.STEADY):
+        instead = "jc.stationary" if are_all_fast else "jc.averaged(net) (--fast auto)"
+        raise ModelError(
+            f"The reaction '{shorten(model.fast[0])}' is flagged fast=\"true\", so it is always at "
+            f"equilibrium. Use {instead}; or, for the speed of its law, take the flag out of the "
+            "file."
+        )
+
+
 @contextlib.contextmanager
 def _opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterator[Run]:
+    model = definition_of(task.network).model
+    if model.fast and task.reduction is None:
+        _refuse_fast_reactions(model, task.question)
     identity = functools.partial(identify, task, others)
     with Run(running.execution, running.seed, running.max_jumps, identity) as run:
+        run.notes += map(str, model.notes)  # Loading has warned of them.
         try:
             for note in task.notes:
                 run.note(note)

@@ -57,7 +57,7 @@ def _labels(problem: Problem, drawn: Drawn, paths: int) -> dict[str, ArrayLike]:
         **({} if drawn.blocks is None else {"path": np.arange(max(paths, 1))}),
         "time": problem.times,
         "species": species,
-        "quantity": np.array(problem.model.derived, str),
+        "quantity": np.array(problem.model.quantities, str),
         **({} if drawn.covariance is None else {"species2": species}),
     }
 

@@ -91,7 +91,7 @@ def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
     if hidden:
         whole = whole_state(paths, state, net)
         state |= {v: whole[v] for v in whole if v in hidden or v.startswith(PREFIX)}
-    dynamic = definition_of(net).model.dynamic
+    dynamic = definition_of(net).model.dynamic.keys() - paths.details.get(HIDDEN, ())
     rules = (name for name in derived["quantity"].values if varying(name) in dynamic)
     return state | {varying(name): derived.sel(quantity=name).values for name in rules}
 

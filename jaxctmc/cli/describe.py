@@ -39,7 +39,7 @@ def _sections(net: Network) -> dict[str, Section]:
     reactions = [
         {"name": channel.name, "equation": channel.equation, "propensity": reaction.propensity}
         | _if_given(delay=reaction.delay, burst=reaction.burst)
-        for channel, reaction in zip(model.channels, shown.reactions(), strict=True)
+        for channel, reaction in zip(model.reactions, shown.reactions(), strict=True)
     ]
     events = [
         {
@@ -61,6 +61,7 @@ def _sections(net: Network) -> dict[str, Section]:
         "rules": {name: shown.text(e) for name, e in model.rules.items() if name not in inputs},
         **_if_given(
             inputs=list(inputs),
+            constraints=[shown.text(condition) for condition in model.constraints.values()],
             rate_rules={shown.text(sym(name)): shown.text(e) for name, e in model.flows.items()},
             random_starts={
                 shown.text(sym(name)): shown.start(name) for name in model.random_starts

@@ -13,6 +13,7 @@ from jaxctmc.engine.loop import STALL_RESOLUTION
 from jaxctmc.engine.pauses import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.engine.system import System, is_shown
 from jaxctmc.errors import FOR_FAST_REACTIONS, FOR_LARGE_COUNTS, SimulationError, shorten
+from jaxctmc.network.reaction import CONSTRAINT, violation
 from jaxctmc.symbolic.draws import draws_in
 
 STATE_CHARACTERS = 200
@@ -185,6 +186,8 @@ def _bad_rate(system: System, failure: Failure) -> str:
     is_valid = np.isfinite(rates) & (rates >= 0)
     k = int(np.argmax(np.where(is_valid, rates, np.inf)))  # If all are, their sum overflowed.
     jump = system.jumps[k]
+    if jump.name.startswith(CONSTRAINT):
+        return str(violation(jump.name, failure.place(jump.rate.symbols)))
     if rates[k] < 0:
         advice = "If it is a net rate, write each direction as a reaction."
     else:

@@ -6,10 +6,12 @@ import threading
 import unicodedata
 from collections.abc import Iterable
 from types import ModuleType
+from xml.etree import ElementTree
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.symbolic.formula import unchained
+from jaxctmc.io.formats import refuse_other_text
+from jaxctmc.symbolic.formula import mixes_or_with_and, unchained, without_rationals
 
 # Comments, notes and strings.
 _PROSE = re.compile(r'(?s)(/\*.*?\*/|```.*?```|(?://|#)[^\n]*|"[^"\n]*")')
@@ -72,6 +74,11 @@ def _check(code: str, source: str) -> None:
         raise ModelError(
             f"A bare 'log' in {source} is ambiguous; write ln(x), log10(x) or log(base, x)."
         )
+    if (at := mixes_or_with_and(code)) is not None:
+        raise ModelError(
+            f"Line {code.count(chr(10), 0, at) + 1} of {source} has a || b && c, which Antimony "
+            "reads as (a || b) && c, unlike most languages. Write the brackets that you mean."
+        )
     if len(re.findall("[-=]>", code)) > limits.ANTIMONY_REACTIONS:
         raise ModelError(
             f"{source} has more than {limits.ANTIMONY_REACTIONS:,} reactions, the limit for "
@@ -124,7 +131,8 @@ def to_sbml(text: str, source: str) -> str:
     _check(code, source)
     with _lock:
         antimony.clearPreviousLoads()
-        if antimony.loadAntimonyString(unchained(code)) < 0:
+        if antimony.loadAntimonyString(without_rationals(unchained(code))) < 0:
+            refuse_other_text(code, source)
             raise _refusal(antimony.getLastError(), text, source)
         return antimony.getSBMLString(antimony.getMainModuleName())
 
@@ -145,8 +153,35 @@ def reserved(names: Iterable[str]) -> set[str]:
         return among([name for name in set(names) if name.isascii() and name.isidentifier()])
 
 
+def _operator(element: ElementTree.Element) -> str:
+    return element[0].tag if element.tag == "apply" else ""
+
+
+def _wrap(call: ElementTree.Element, place: int) -> None:
+    """In a sum of one term, which Antimony writes as `plus(term)`."""
+    term, call[place] = call[place], ElementTree.Element("apply")
+    call[place].extend([ElementTree.Element("plus"), term])
+
+
+def _bracketed(math: re.Match[str]) -> str:
+    """Antimony's writer drops the brackets of `(k^2)^3` and `(-2)^2`, and fails on `exp(1/2)`."""
+    root = ElementTree.fromstring(f"<math>{math[2]}</math>")
+    for call in list(root.iter("apply")):
+        operator = _operator(call)
+        for place, argument in enumerate(call[1:], 1):
+            is_negative = (argument.text or "").startswith("-")
+            is_fraction = [part.tag for part in argument] == ["divide", "cn", "cn"]
+            if operator == "power" and (_operator(argument) == "power" or is_negative):
+                _wrap(call, place)
+            elif is_fraction and len(call) == 2:
+                _wrap(argument, 1)
+    return f"{math[1]}{ElementTree.tostring(root[0], 'unicode')}</math>"
+
+
 def from_sbml(xml: str) -> str:
+    """Of SBML that this library wrote."""
     antimony = _library()
+    xml = re.sub("(<math [^>]*>)(.*?)</math>", _bracketed, xml)
     with _lock:
         antimony.clearPreviousLoads()
         if antimony.loadSBMLString(xml) < 0:

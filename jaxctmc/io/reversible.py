@@ -1,6 +1,7 @@
 """Split a net rate law into its two directions, since one net rate loses the noise."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 from jaxctmc.network.reaction import Channel
 from jaxctmc.symbolic.calculus import factors, product
@@ -30,18 +31,44 @@ def _signed_terms(expression: Expr) -> tuple[list[Expr], list[Expr]]:
     return [expression], []
 
 
-def _differences(law: Expr) -> Iterator[tuple[Expr, list[Expr], list[Expr]]]:
-    """Each way to write a law as a factor times a difference: it, and the terms of either sign."""
+class Difference(NamedTuple):
+    """A law as a common factor times a bracket, whose terms are added or subtracted."""
+
+    common: Expr
+    bracket: Expr
+    added: list[Expr]
+    subtracted: list[Expr]
+
+    @property
+    def gain(self) -> Expr:
+        return add(*self.added)
+
+    @property
+    def loss(self) -> Expr:
+        return add(*self.subtracted)
+
+    @property
+    def forward(self) -> Expr:
+        return mul(self.common, self.gain)
+
+    @property
+    def backward(self) -> Expr:
+        return mul(self.common, self.loss)
+
+
+def differences(law: Expr) -> Iterator[Difference]:
+    """Each way to write a law as one."""
     flipped = _has_minus(factors(law))
     found = _unsigned(factors(law))
     for i, (factor, divides) in enumerate(found):
         if not divides and factor.op == "add":
             added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]
             if added and subtracted:
-                yield product(found[:i] + found[i + 1 :]), added, subtracted
+                common = product(found[:i] + found[i + 1 :])
+                yield Difference(common, -factor if flipped else factor, added, subtracted)
 
 
-def _vanishes_without(expression: Expr, names: Iterable[str]) -> bool:
+def vanishes_without(expression: Expr, names: Iterable[str]) -> bool:
     return substitute(expression, dict.fromkeys(names, ZERO)) is ZERO
 
 
@@ -53,31 +80,17 @@ def split(channel: Channel, held: frozenset[str] = frozenset()) -> tuple[Channel
     """
     consumed = dict(channel.reactants)
     made = {species for species, n in channel.products if n > consumed.get(species, 0)}
-    for common, added, subtracted in _differences(channel.propensity):
-        forward, backward = mul(common, add(*added)), mul(common, add(*subtracted))
+    for law in differences(channel.propensity):
+        forward, backward = law.forward, law.backward
         # The term itself must vanish: in k * P * (P - 1) only the common factor would.
-        needs_products = _vanishes_without(add(*subtracted), made)
+        needs_products = vanishes_without(law.loss, made)
         from_reservoir = (
             made <= held
             and backward.symbols.isdisjoint(consumed)
-            and _vanishes_without(forward, consumed)
+            and vanishes_without(forward, consumed)
         )
         if needs_products or from_reservoir:
             name = f"{channel.name}.reverse"
             reverse = Channel(name, channel.products, channel.reactants, backward)
             return channel._replace(propensity=forward), reverse
     return None
-
-
-def is_net_rate(law: Expr, species: frozenset[str]) -> bool:
-    """Whether a law subtracts one rate from another, each with a parameter of its own.
-
-    Differences that count something are not: `A - 1`, free sites `N - A`, or a fraction `1 - p`.
-    """
-    for _, added, subtracted in _differences(law):
-        gain, loss = add(*added), add(*subtracted)
-        is_fraction = gain.op == "num" and loss.symbols.isdisjoint(species)
-        is_excess = gain.symbols and gain.symbols <= species and loss.symbols.isdisjoint(species)
-        if loss.symbols - species and not is_fraction and not is_excess:
-            return True
-    return False

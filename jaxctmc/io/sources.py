@@ -1,5 +1,7 @@
 """Where a model's text is: in a file, in a COMBINE archive, or given outright."""
 
+import dataclasses
+import functools
 import io
 import os
 import posixpath
@@ -8,9 +10,9 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
 from urllib.parse import unquote
 from xml.etree import ElementTree
+from xml.parsers import expat
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten, unknown
@@ -18,17 +20,50 @@ from jaxctmc.io.files import PathLike, decode, read_bytes
 
 # A line break, an arrow or a tag shows that a string is a model, and not the name of a file.
 _MODEL_TEXT = re.compile("\n|[-=]>|[:'] ?=|=.*;|<sbml|[\u2190-\u21ff\u27f6].*;")
+_XML = re.compile(rb"[\s\0\xef\xbb\xbf\xfe\xff]*+<")  # After any byte-order mark.
 _ZIP_MARK = b"PK"
+_URI = re.compile(r"(?!file:)[a-z][a-z+.-]+:", re.IGNORECASE)
 _MANIFEST = "manifest.xml"
-_MODEL_SUFFIXES = (".xml", ".sbml", ".ant", ".net")  # In an archive without a manifest.
+_MODEL_SUFFIXES = (".xml", ".sbml", ".ant", ".net", ".bngl")  # In an archive without a manifest.
 _ZIP_FAULTS = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError, OSError)
 
 
-class Source(NamedTuple):
-    text: str
+@dataclasses.dataclass(frozen=True)
+class Source:
+    data: bytes
     label: str  # For messages.
     name: str
     beside: Callable[[str], "Source"]  # Opens a file that it names by a relative path.
+    # In an archive: its SED-ML files, and whether the user named this model.
+    experiments: Callable[[], list["Source"]] = list
+    is_named: bool = False
+
+    @property
+    def is_xml(self) -> bool:
+        return _XML.match(self.data) is not None
+
+    @functools.cached_property
+    def text(self) -> str:
+        return decode(self.data, self.label.strip("'"))
+
+
+def parse_xml(source: Source) -> ElementTree.Element:
+    """Of a small file that goes with a model."""
+
+    def refuse_entity(*_: object) -> None:
+        raise ModelError(f"{source.label} declares an XML entity; entities are not read.")
+
+    builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
+    parser.StartElementHandler = lambda tag, attributes: builder.start(
+        tag.split(":")[-1], attributes
+    )
+    parser.EndElementHandler = lambda tag: builder.end(tag.split(":")[-1])
+    parser.EntityDeclHandler = refuse_entity
+    try:
+        parser.Parse(source.data.lstrip(), True)
+    except (expat.ExpatError, LookupError) as error:
+        raise ModelError(f"{source.label} is a damaged {source.name}: {error}.") from None
+    return builder.close()
 
 
 def _inside(location: str, label: str) -> str:
@@ -55,12 +90,16 @@ class _Archive:
         if len(self._zip.infolist()) > limits.ARCHIVE_FILES:
             raise ModelError(f"{self._label} holds over {limits.ARCHIVE_FILES:,} files, the limit.")
         files = (info for info in self._zip.infolist() if not info.is_dir())
-        self._members = {_inside(info.filename, self._label): info for info in files}
+        self._members = {self._member(info.filename): info for info in files}
+
+    def _member(self, location: str) -> str:
+        """A path from the root of the archive, which some tools begin with a slash."""
+        return _inside(location.lstrip("/\\"), self._label)
 
     def _damaged(self) -> ModelError:
         return ModelError(f"{self._label} is cut off or damaged.")
 
-    def _text(self, member: str) -> str:
+    def _bytes(self, member: str) -> bytes:
         if member not in self._members:
             raise unknown("file", member, self._members, f"the archive '{self._path}'")
         info = self._members[member]
@@ -75,44 +114,57 @@ class _Archive:
             )
         try:
             with self._zip.open(info) as stream:
-                data = stream.read(limits.MODEL_BYTES)
+                return stream.read(limits.MODEL_BYTES)
         except _ZIP_FAULTS:
             raise self._damaged() from None
-        return decode(data, f"{self._path}/{member}")
 
     def source(self, location: str) -> Source:
-        member = _inside(location, self._label)
+        member = self._member(location)
         folder = posixpath.dirname(member)
         return Source(
-            text=self._text(member),
+            data=self._bytes(member),
             label=f"'{self._path}/{member}'",
             name=PurePosixPath(member).name.split(".")[0],
             beside=lambda other: self.source(posixpath.join(folder, other)),
+            experiments=self._experiments,
         )
 
+    def _listed(self, kind: str) -> dict[str, bool]:
+        """The files of a format in the manifest, and whether each is a master.
+
+        A URN or a URL there names something outside the archive, which is never fetched.
+        """
+        if _MANIFEST not in self._members:
+            return {}
+        listed: dict[str, bool] = {}
+        for content in parse_xml(self.source(_MANIFEST)).iterfind("content"):
+            location = content.get("location", "")
+            if kind in content.get("format", "").lower() and not _URI.match(location):
+                member = self._member(location.removeprefix("file:"))
+                member = member if member in self._members else unquote(member)
+                listed[member] = listed.get(member) or content.get("master") in ("true", "1")
+        return listed
+
     def _listed_models(self) -> list[str]:
-        """The SBML files of the manifest; only the masters, if any of them is one."""
-        text = self._text(_MANIFEST)
-        if "<!ENTITY" in text:
-            raise ModelError(f"{self._label} declares an XML entity; entities are not read.")
-        try:
-            contents = ElementTree.fromstring(text.strip()).iterfind("{*}content")
-        except ElementTree.ParseError as error:
-            raise ModelError(f"{self._label} has a damaged manifest: {error}.") from None
-        models = [content for content in contents if "sbml" in content.get("format", "").lower()]
-        masters = [content for content in models if content.get("master") in ("true", "1")]
-        locations = (content.get("location", "").lstrip("/") for content in masters or models)
-        members = (_inside(location, self._label) for location in locations)
-        return list(dict.fromkeys(m if m in self._members else unquote(m) for m in members))
+        """Only the masters, if any of them is one."""
+        models = self._listed("sbml")
+        return [member for member, is_master in models.items() if is_master] or list(models)
+
+    def _experiments(self) -> list[Source]:
+        listed = {**self._listed("sed-ml"), **self._listed("sedml")}
+        visible = (m for m in self._members if not PurePosixPath(m).name.startswith("."))
+        found = [m for m in visible if m in listed or m.lower().endswith(".sedml")]
+        return list(map(self.source, [m for m in found if listed.get(m)] or found))
 
     def _likely_models(self) -> list[str]:
         paths = map(PurePosixPath, self._members)
         visible = (p for p in paths if not p.name.startswith(".") and p.name != _MANIFEST)
-        return [str(path) for path in visible if path.suffix.lower() in _MODEL_SUFFIXES]
+        experiments = self._listed("sed-ml")
+        models = (str(path) for path in visible if path.suffix.lower() in _MODEL_SUFFIXES)
+        return [member for member in models if member not in experiments]
 
     def model(self) -> Source:
-        models = self._listed_models() if _MANIFEST in self._members else []
-        models = models or self._likely_models()
+        models = self._listed_models() or self._likely_models()
         if not models:
             raise ModelError(f"{self._label} holds no model.")
         if len(models) > 1:
@@ -127,9 +179,7 @@ def _given(text: str) -> Source:
     def refuse(other: str) -> Source:
         raise ModelError(f"The text given needs '{shorten(other)}'. Load it from its file.")
 
-    return Source(
-        decode(text.encode(errors="replace"), "<text>"), "the text given", "model", refuse
-    )
+    return Source(text.encode(errors="replace"), "the text given", "model", refuse)
 
 
 def _file(path: PathLike) -> Source:
@@ -137,7 +187,7 @@ def _file(path: PathLike) -> Source:
     if data.startswith(_ZIP_MARK) and data[len(_ZIP_MARK) :][:1] < b"\t":
         return _Archive(data, path).model()
     return Source(
-        text=decode(data, path),
+        data=data,
         label=f"'{path}'",
         name=file.name.split(".")[0],
         beside=lambda other: _file(file.parent / _inside(other, f"'{path}'")),
@@ -153,5 +203,6 @@ def source_of(path: PathLike) -> Source:
     for outer in Path(path).parents:
         if os.path.isfile(os.path.expanduser(outer)):
             archive = _Archive(read_bytes(outer, limits.MODEL_BYTES), outer)
-            return archive.source(Path(path).relative_to(outer).as_posix())
+            member = archive.source(Path(path).relative_to(outer).as_posix())
+            return dataclasses.replace(member, is_named=True)
     return _file(path)

@@ -20,6 +20,7 @@ _PLAIN_FIELDS = (
     "patterns",
     "groups",
     "time_unit",
+    "fast",
 )
 
 

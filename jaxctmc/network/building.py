@@ -172,9 +172,11 @@ def edited(
     definition = definition.with_values(known)
     model = definition.model
     removed = set(model.reaction_indices(remove))
+    removed_names = {model.channels[k].name for k in removed}
     bare = dataclasses.replace(
         _with_quantities(model, new_species, new_parameters),
         channels=tuple(channel for k, channel in enumerate(model.channels) if k not in removed),
+        fast=tuple(name for name in model.fast if name not in removed_names),
         patterns=model.patterns
         and {**model.patterns, **{key: key for key in new_species if key not in restarted}},
     )
@@ -193,7 +195,8 @@ def _with_channels(model: Model, reactions: list[Reaction]) -> tuple[Channel, ..
     if twice := [name for name in named if uses[name] > 1]:
         raise ModelError(f"Two reactions are named '{twice[0]}'.")
     ways = (way for reaction in reactions for way in directions(reaction))
-    return (*model.channels, *(_channel(model, way) for way in ways))
+    checks = model.channels[len(model.reactions) :]
+    return (*model.reactions, *(_channel(model, way) for way in ways), *checks)
 
 
 def _optional(model: Model, formula: Formula | None, place: str) -> Expr | None:

@@ -79,11 +79,29 @@ class Model:
     # Rate rules: the rate of change of some of `dynamic`.
     flows: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
     time_unit: float | None = None  # In seconds, if its file declares one.
+    fast: tuple[str, ...] = ()  # The reactions that its file wants held at equilibrium.
 
     @functools.cached_property
     def counts(self) -> frozenset[str]:
         """The species, as a set."""
         return frozenset(self.species)
+
+    @functools.cached_property
+    def reactions(self) -> tuple[Channel, ...]:
+        """The channels without the checks of constraints, which come last."""
+        return tuple(channel for channel in self.channels if channel.constraint is None)
+
+    @functools.cached_property
+    def constraints(self) -> dict[str, Expr]:
+        """What must hold all along a path, by the name of its channel."""
+        return {c.name: c.constraint for c in self.channels if c.constraint is not None}
+
+    @functools.cached_property
+    def quantities(self) -> tuple[str, ...]:
+        """What paths show besides counts: `derived`, and the parameters that events set."""
+        named = (name for name in map(unvaried, self.dynamic) if name in self.meanings)
+        assigned = (name for name in named if name.rpartition(".")[0] not in self.inputs)
+        return tuple(dict.fromkeys([*self.derived, *assigned]))
 
     @functools.cached_property
     def _by_pattern(self) -> dict[str, str]:
@@ -273,7 +291,7 @@ class Model:
         return [self._reaction_index(reaction) for reaction in listed]
 
     def _reaction_index(self, reaction: str | int) -> int:
-        names = [channel.name for channel in self.channels]
+        names = [channel.name for channel in self.reactions]
         if isinstance(reaction, str):
             if names.count(reaction) > 1:
                 raise ModelError(

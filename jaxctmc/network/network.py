@@ -103,6 +103,11 @@ class Network:
         """The events as understood, with their formulas as text."""
         return Shown(self._definition.model).events()
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How its file was interpreted, and the warnings at loading. Its results keep them."""
+        return self._definition.model.notes
+
     def with_values(self, values: Mapping[str, float] | None = None, **named: float) -> Network:
         """The network with other parameter values or initial counts. Nothing recompiles.
 
@@ -196,7 +201,7 @@ class Network:
         sizes = [
             f"{len(model.species)} species",
             f"{len(self._definition.parameters)} parameters",
-            f"{len(model.channels)} reactions",
+            f"{len(model.reactions)} reactions",
         ]
         if events := sum(not model.serves_input(trigger) for trigger in model.triggers):
             sizes.append(f"{events} events")

@@ -1,17 +1,19 @@
 """Reactions and events, as users write them and as a network holds them."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxctmc import limits
-from jaxctmc.errors import ModelError, shorten
-from jaxctmc.symbolic.expression import ZERO, Expr
+from jaxctmc.errors import ModelError, SimulationError, shorten
+from jaxctmc.symbolic.expression import ZERO, Expr, num
 
 Formula = str | float | Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
 Side = tuple[tuple[str, int], ...]
 
+CONSTRAINT = "(constraint) "  # Before the name of a channel that only checks one.
 _ARROW = re.compile(r"-+>|=>|\N{RIGHTWARDS ARROW}")
 _BOTH_WAYS = re.compile(
     "<-+>|<=+>|\N{LEFT RIGHT ARROW}|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}"
@@ -178,6 +180,12 @@ class Channel(NamedTuple):
     def formulas(self) -> list[Expr]:
         return list(filter(None, (self.propensity, self.delay, self.burst)))
 
+    @property
+    def constraint(self) -> Expr | None:
+        """The condition, if `constraint_check` made this channel."""
+        is_check = self.name.startswith(CONSTRAINT) and self.propensity.op == "where"
+        return self.propensity.args[0] if is_check else None
+
     def mapped(self, function: Callable[[Expr], Expr]) -> "Channel":
         """With a function applied to each formula."""
         return self._replace(
@@ -205,6 +213,18 @@ class Channel(NamedTuple):
         for species, n in self.reactants:
             net[species] = net.get(species, 0) - n
         return tuple((species, n) for species, n in net.items() if n and species not in constant)
+
+
+def constraint_check(condition: Expr, label: str) -> Channel:
+    """It never fires, and its rate is NaN while the condition fails, which stops the path."""
+    check = Expr("where", (condition, ZERO, num(math.nan)))
+    return Channel(CONSTRAINT + label, (), (), check)
+
+
+def violation(name: str, place: str) -> SimulationError:
+    """Of the constraint that the channel of this name checks."""
+    label = shorten(name.removeprefix(CONSTRAINT), 200)
+    return SimulationError(f"The model's constraint '{label}' is violated {place}.")
 
 
 class Trigger(NamedTuple):

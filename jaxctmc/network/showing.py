@@ -30,7 +30,7 @@ class Shown:
         return None if formula is None else self.text(formula)
 
     def reactions(self) -> tuple[Reaction, ...]:
-        channels = (channel.holding(self._model.constant) for channel in self._model.channels)
+        channels = (channel.holding(self._model.constant) for channel in self._model.reactions)
         return tuple(map(self._reaction, channels))
 
     def _reaction(self, channel: Channel) -> Reaction:

@@ -27,8 +27,8 @@ def _holds_for_an_instant(model: Model, equality: Expr) -> bool:
 
 
 def check_model(model: Model) -> None:
-    if not model.species and not model.dynamic:
-        raise ModelError("The model has no species.")
+    if not model.species and not model.quantities:
+        raise ModelError("The model has no species, and nothing else in it changes.")
     check_reaction_count(len(model.channels))
     for place, formula in _continuous_formulas(model):
         refuse_draws(formula, place)

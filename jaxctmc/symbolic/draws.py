@@ -73,6 +73,8 @@ def draw(law: str, args: Sequence[Expr], labels: Iterator[str], place: str) -> E
         case "rayleigh", [scale, *bounds]:
             squares = (apply("max", bound, 0) * bound for bound in bounds)
             return apply("sqrt", of("exponential", num(0.5) / (scale * scale), *squares))
+        case "cauchy" | "laplace", [scale]:
+            return of(law, 0, scale)
         case "cauchy", [centre, scale, *bounds]:
             angles = [apply("arctan", (bound - centre) / scale) for bound in bounds]
             angle = of("uniform", *(angles or (-math.pi / 2, math.pi / 2)))

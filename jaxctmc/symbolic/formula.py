@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 import threading
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias
 
 from jaxctmc import limits
@@ -82,9 +82,45 @@ def unchained(text: str) -> str:
             at = start.start() if is_call else start.start(2)
             if _COMPARES.search(text, at, bracket.end()):
                 insertions += [(at, " plus("), (bracket.end(), ")")]
+    return _inserted(text, insertions)
+
+
+def without_rationals(text: str) -> str:
+    """libSBML takes the `(1/2)` of `exp(1/2)` for one number, brackets and all."""
+    return re.sub(r"(\w[ \t]*+\([-+ \t]*+)([0-9]++)(?=[ \t]*/[-+ \t0-9]++\))", r"\1plus(\2)", text)
+
+
+def _runs_of_and(text: str) -> Iterator[tuple[int, int]]:
+    """The start and the end of each `b && c` that follows a `||` within the same brackets."""
+    levels: list[tuple[int | None, bool]] = [(None, False)]  # The last ||, and any && since.
+    for token in re.finditer(r"\|\||&&|[(),;:\n]|\Z", text):
+        start, has_and = levels[-1]
+        if token[0] == "(":
+            levels.append((None, False))
+        elif token[0] == "&&":
+            levels[-1] = start, True
+        else:
+            if start is not None and has_and:
+                yield start, token.start()
+            levels[-1] = token.end() if token[0] == "||" else None, False
+            if token[0] == ")" and len(levels) > 1:
+                levels.pop()
+
+
+def mixes_or_with_and(text: str) -> int | None:
+    """Where it has `a || b && c`, which libSBML and Antimony read from left to right."""
+    return next((start for start, _ in _runs_of_and(text)), None)
+
+
+def _inserted(text: str, insertions: Iterable[tuple[int, str]]) -> str:
     for at, inserted in sorted(insertions, reverse=True):
         text = text[:at] + inserted + text[at:]
     return text
+
+
+def _and_first(text: str) -> str:
+    runs = list(_runs_of_and(text))
+    return _inserted(text, [*((start, "(") for start, _ in runs), *((end, ")") for _, end in runs)])
 
 
 def parse(
@@ -110,8 +146,9 @@ def parse(
         aliases[f"_{len(aliases)}_"] = name
         return f"_{len(aliases) - 1}_"
 
+    plain = _and_first(NAME.sub(disguise, plain))
     # libSBML drops brackets before it chains comparisons, so brackets become calls.
-    plain = re.sub(r"(?<![\w ]) ?\(", " _(", "," + unchained(NAME.sub(disguise, plain)))[1:]
+    plain = without_rationals(re.sub(r"(?<![\w ]) ?\(", " _(", "," + unchained(plain))[1:])
     if not plain.isascii() or "\0" in plain:
         raise ModelError(
             f"Cannot read the formula '{shorten(text)}' of {place}: it holds an unknown character."

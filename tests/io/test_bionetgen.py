@@ -70,6 +70,10 @@ def test_what_a_file_means():
         ("1,2 3 2*Sat k K K", 10 / 14 * 3 / 7),
         ("1,2 3 Hill k K 2", 0.5 * 100 / 116 * 3),
         ("1,2 3 MM k K", 0.5 * 3 * (free := (3 + 169**0.5) / 2) / (4 + free)),
+        ("1,1 2 Sat k K K", 0.5 * 10 / 14 * 9 / 14),
+        ("0 1 if(0.3,1,2)+if(0.6,10,20)+if(-1,100,200)", 212),
+        ("0 1 (1/2)*K^(1/2)", 1),
+        ("0 1 if(K>0||K>5&&K>7,1,2)", 1),
         ("1,1,1 3 k", 0.5 * 720),
         ("3 0 rint(2.5)+log2(8)+avg(1,3)+sum(_pi,-_pi)+ln(_e)-2^2", 2 * 5),
     ],
@@ -89,14 +93,24 @@ def test_a_species_goes_by_its_pattern():
         net.with_values({"A(b,s~1)": 1})
 
 
+def test_a_parameter_and_a_group_of_one_name(tmp_path):
+    net = jc.load(NET.replace("3 Empty", "3 K 1,2"))
+    assert rates_at_start(net) == pytest.approx(RATES) and net.with_values(K=6).parameters["K"] == 6
+    assert float(jc.expectation(net, "K", 0, method="exact")) == 13
+    net.save(tmp_path / "m.xml")
+    assert rates_at_start(jc.load(tmp_path / "m.xml")) == pytest.approx(RATES)
+
+
 def test_plain_names_give_way():
     assert list(jc.load(NET.replace("n0", "S2")).species) == ["_S1", "_S2", "_S3"]
 
 
 def test_amounts_are_rounded_or_scaled():
     halves = NET.replace("1e1", "12.5")
-    with pytest.warns(jc.ResultWarning, match=r"rounded.*A\(b,s~0\) = 12.5"):
-        assert list(jc.load(halves).species.values()) == [13, 3, 3]
+    with pytest.raises(jc.ModelError, match=r"A\(b,s~0\) = 12.5.*round_amounts"):
+        jc.load(halves)
+    with pytest.warns(jc.ResultWarning, match=r"rounded.*A\(b,s~0\) = 1000.5"):
+        assert list(jc.load(NET.replace("1e1", "1000.5")).species.values()) == [1001, 3, 200]
     assert jc.load(halves, round_amounts=True).species["S1"] == 13
     scaled = jc.load(NET, molecules_per_unit=100)
     assert scaled.species["S1"] == 1000
@@ -127,7 +141,6 @@ def test_files_as_they_are_saved(saved, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("begin model\nbegin reaction rules\nA()->0 k\nend reaction rules\n", "generate_network"),
         (NET[: NET.index("    3 0 1")], "cut off: it has no 'end reactions'"),
         (NET[: NET.index("begin reactions")], "no 'begin reactions'"),
         (NET.replace("end species\n", ""), "line 12 .*'end species' should come first"),

@@ -63,6 +63,14 @@ def zipped(files, compression=zipfile.ZIP_DEFLATED):
             "m/a b.xml": DECAY,
             "o.xml": OTHER,
         },
+        {"manifest.xml": manifest(("/model.xml", "sbml", "true")), "/model.xml": DECAY},
+        {
+            "manifest.xml": manifest(
+                ("urn:miriam:biomodels.db:BIOMD1", "sbml", "true"), ("m.xml", "sbml", "false")
+            ),
+            "m.xml": DECAY,
+        },
+        {"manifest.xml": manifest(("https://example.org/m", "sbml", "true")), "m.xml": DECAY},
         {"study/m.SBML": DECAY, "study/manifest.xml": "", "__MACOSX/study/._m.SBML": b"\0"},
     ],
 )
@@ -263,10 +271,17 @@ def test_rate_of_is_the_mean_change():
     assert rates(net) == [20, 1, (60 - 1) / 2] and "rate of" not in net.events[0].trigger
 
 
-def test_a_fast_reaction_runs_with_a_note():
-    level_2 = edited(LEVEL_1, 'name="J"', 'name="J" fast="true"')
-    with pytest.warns(jc.ResultWarning, match="'J'.*jc.averaged"):
-        assert len(jc.load(level_2).reactions) == 1
+def test_a_fast_reaction_runs_only_at_equilibrium():
+    text = sbml("J: A -> B; k * A - k * B; B => ; B; A = 100; B = 0; k = 0.01")
+    level_3_1 = text.replace("version2", "version1").replace('version="2"', 'version="1"')
+    net = jc.load(edited(level_3_1, 'reversible="true"', 'reversible="true" fast="true"'))
+    with pytest.raises(jc.ModelError, match="'J' is flagged fast=\"true\".*jc.averaged"):
+        jc.expectation(net, "A", 0.1)
+    assert jc.averaged(net).fast == (0, 2)
+    alone = net.with_reactions(remove=1)
+    with pytest.raises(jc.ModelError, match="flagged.*jc.stationary"):
+        jc.expectation(alone, "A", 0.1)
+    agrees(jc.stationary(alone, "A", method="exact"), 50, 1e-6)
 
 
 @pytest.mark.parametrize(
@@ -297,3 +312,108 @@ def test_an_annotation_that_bears_on_the_dynamics_is_not_ignored(annotation, mes
 def test_zero_over_zero_without_the_reactant_is_zero(law, method):
     net = network({"A": 1, "B": 0}, {"k": 2, "n": 1.5}, ("A -> 0", law))
     agrees(jc.expectation(net, "A", 1, method=method, seed=1), np.exp(-2), 0.03)
+
+
+def sedml(*changes, more=""):
+    base = '<model id="base" source="m.xml"/>'
+    changed = (
+        f'<model id="m" source="#base"><listOfChanges>{"".join(changes)}</listOfChanges></model>'
+    )
+    tasks = f'<listOfTasks><task id="t" modelReference="m"/>{more}</listOfTasks>'
+    models = f"<listOfModels>{base}{changed}</listOfModels>"
+    return f'<sedML xmlns="http://sed-ml.org/">{models}{tasks}</sedML>'
+
+
+def change(target, value, kind="changeAttribute"):
+    return f'<{kind} target="/sbml:sbml/sbml:model/{target}" newValue="{value}"/>'
+
+
+K = "sbml:listOfParameters/sbml:parameter[@id='k']/@value"
+SCAN = change(K, "", "setValue")
+
+
+def test_the_changes_of_sed_ml_are_made(tmp_path):
+    amount = change("sbml:listOfSpecies/sbml:species[@id='A']/@initialAmount", 3)
+    files = {"m.xml": DECAY, "s.sedml": sedml(change(K, 50), amount)}
+    (path := tmp_path / "s.omex").write_bytes(zipped(files))
+    net = jc.load(path)
+    assert rates(net) == [150] and "k = 50, A = 3" in net.notes[0]
+
+
+@pytest.mark.parametrize(
+    "experiment",
+    [
+        sedml(change(K, 50, "removeXML").replace(' newValue="50"', "")),
+        sedml(change(K, 50), more='<task id="u" modelReference="base"/>'),
+        sedml(more=f"<repeatedTask><listOfChanges>{SCAN}</listOfChanges></repeatedTask>"),
+    ],
+    ids=["removed", "two ways", "scanned"],
+)
+def test_other_changes_of_sed_ml_are_named(experiment, tmp_path):
+    (path := tmp_path / "s.omex").write_bytes(zipped({"m.xml": DECAY, "s.sedml": experiment}))
+    with pytest.raises(jc.ModelError, match=r"SED-ML.*\bk\b.*s.omex/m.xml"):
+        jc.load(path)
+    with pytest.warns(jc.ResultWarning, match="as its file has it"):
+        assert rates(jc.load(path / "m.xml")) == [14]
+
+
+@pytest.mark.parametrize(
+    ("law", "rate"),
+    [("massi(A, A, k)", 48), ("uui(A, k, 2)", 2), ("hilli(A, k, 2, 2)", 2.4), ("r * A", 36)],
+)
+def test_the_named_laws_of_level_1(law, rate):
+    assert rates(jc.load(edited(LEVEL_1, "c * r * pow(A, 2)", law))) == pytest.approx([rate])
+
+
+def test_an_algebraic_rule_of_level_1():
+    rule = '<parameterRule name="r" formula="sqr(k) * log(exp(1))"/>'
+    net = jc.load(
+        edited(LEVEL_1, rule, '<algebraicRule formula="r - 3 * k"/>').replace(' value="0"', "")
+    )
+    assert rates(net) == pytest.approx([0.5 * 9 * 16])
+
+
+def in_units(amount, unit="1e-9 mole", volume=1e-15):
+    return sbml(
+        f"unit substance = {unit}; compartment V = {volume}; species M in V; => M; V * 100; "
+        f"M => ; V * M; M = {amount}"
+    )
+
+
+def test_the_one_plausible_reading_of_the_units_is_taken():
+    converted = jc.load(in_units(0))
+    assert rates(converted) == pytest.approx([60.2214076, 0]) and "converted" in converted.notes[0]
+    assert jc.load(in_units(100)).species["M"] == 60
+    with pytest.warns(jc.ResultWarning, match="read as molecules"):
+        assert jc.load(in_units(100, volume=1)).species["M"] == 100
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (in_units(5, "1e-21 mole", 1), "plausible as molecules too"),
+        (in_units(0, volume=1e-27), "no unit that gives plausible counts"),
+        (in_units(0.5, volume=1), "not a whole number"),
+        (in_units(1), "not whole: M = 0.6"),
+    ],
+    ids=["both", "neither, empty", "neither", "rounded far"],
+)
+def test_units_are_asked_for_where_no_one_reading_is_plausible(text, message):
+    with pytest.raises(jc.ModelError, match=f"{message}.*molecules_per_unit"):
+        jc.load(text)
+
+
+@pytest.mark.parametrize("scale", ["declared", 602.214076])
+@pytest.mark.parametrize(("extent", "factor"), [("1e-18", 1000), ("1e-24", 0.001)])
+def test_a_conversion_factor_between_units_moves_one_molecule(extent, factor, scale):
+    text = sbml(
+        f"unit substance = 1e-21 mole; unit extent = {extent} mole; substanceOnly species X; "
+        f"=> X; 2 / f; X => ; X / f; X = 1; f = {factor}"
+    )
+    net = jc.load(
+        edited(text, "<model ", '<model conversionFactor="f" '),
+        molecules_per_unit=scale,
+        round_amounts=True,
+    )
+    assert [reaction.equation for reaction in net.reactions] == ["0 -> X", "X -> 0"]
+    assert rates(net) == pytest.approx([2 * 602.214076, 602])

@@ -1,11 +1,12 @@
 """A saved network loads back the same, and is valid SBML."""
 
 import json
+import warnings
 
 import libsbml
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from support import network, rates, same_law, shared
@@ -13,6 +14,7 @@ from support import network, rates, same_law, shared
 import jaxctmc as jc
 from jaxctmc.io import storage
 from jaxctmc.symbolic.draws import draws_in
+from jaxctmc.symbolic.evaluate import evaluate
 
 BOTH = pytest.mark.parametrize("suffix", ["xml", "ant"])
 AWKWARD = jc.Network(
@@ -200,3 +202,50 @@ def test_the_unit_of_time_is_kept(unit, seconds, suffix, tmp_path):
         assert copy._definition.model.time_unit == seconds
     del stored["plain"]["time_unit"]
     assert storage.restore(stored)._definition.model.time_unit is None
+
+
+def _calls(inner):
+    def written(forms, count):
+        return st.builds(str.format, st.sampled_from(forms.split(";")), *[inner] * count)
+
+    return st.one_of(
+        written(
+            "-({});!({});abs({});exp({});ln({});sqrt({});floor({});ceil({});sin({});arctan({});"
+            "log10({});factorial({});sec({});root(3, {})",
+            1,
+        ),
+        *(
+            written(";".join(f"({{}}) {operator} ({{}})" for operator in operators.split()), 2)
+            for operators in ("+ - * /", "^", "% < <= > >= == != && ||")
+        ),
+        written(
+            "min({}, {});max({}, {});xor({}, {});quotient({}, {});implies({}, {});log({}, {})", 2
+        ),
+        written("piecewise({}, {}, {})", 3),
+    )
+
+
+LEAVES = ["k", "q", "A", "B", "time", "0", "1", "2", "-2", "3", "0.5", "-1", "1e-7", "2.5e20", "pi"]
+FORMULAS = st.recursive(st.sampled_from(LEAVES), _calls, max_leaves=8)
+
+
+@BOTH
+@settings(max_examples=max(settings().max_examples // 3, 1))  # Each has several formulas.
+@given(st.lists(FORMULAS, min_size=4, max_size=8))
+@example(["(k^2)^3", "(-2)^2", "(-k)^2", "k^(q^2)", "(k^2)^3", "exp(-1/2)"])
+def test_random_expressions(suffix, tmp_path_factory, formulas):
+    trigger, assigned, *laws = formulas
+    reactions = [jc.Reaction("0 -> A", propensity=law) for law in laws]
+    event = jc.Event(f"({trigger}) > 0.25", {"q": assigned})
+    net = jc.Network({"A": 3, "B": 0}, {"k": 2, "q": 0.75}, reactions, [event])
+    net.save(path := tmp_path_factory.getbasetemp() / f"random.{suffix}")
+    state = {"A": 3.0, "B": 0.0, "k": 2.0, "q(t)": 0.75, "(time)": 1.5}
+
+    def values(network):
+        model = network._definition.model
+        found = [c.propensity for c in model.channels] + model.triggers[0].formulas()
+        return np.array(evaluate(found, state), float)
+
+    with warnings.catch_warnings(action="ignore", category=jc.ResultWarning):
+        back = jc.load(path)
+    np.testing.assert_allclose(values(back), values(net), 1e-9 if suffix == "ant" else 1e-14)

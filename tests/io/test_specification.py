@@ -190,23 +190,12 @@ def test_the_split_law_has_the_noise_of_both_directions():
     agrees(jc.expectation(net, "(X - 5)^2", 30, seed=1), 5, 0.02)
 
 
-@pytest.mark.parametrize("law", ["(b - d) * A", "b * A - d * A^2", "b * A * (1 - A / d)"])
-def test_a_net_rate_gets_a_note(law):
-    with pytest.warns(jc.ResultWarning, match="'J'.*net rate.*noise"):
-        assert len(jc.load(f"J: => A; {law}; A = 1; b = 3; d = 2").reactions) == 1
-
-
-@pytest.mark.parametrize(
-    "law", ["b * A * (A - 1)", "b * (d - A)", "b * (1 - 1 / d)", "b / (d - A)"]
-)
-def test_a_difference_that_counts_gets_none(law):
-    assert not jc.load(f"J: => A; {law}; A = 1; b = 3; d = 2")._definition.model.notes
-
-
-def test_units_that_leave_no_molecules_get_a_note():
+def test_units_that_leave_no_molecules():
     text = "compartment c = 1e-6; species A in c; => A; c * 10; A = 0"
+    with pytest.raises(jc.ModelError, match="volume of 1e-06.*molecules_per_unit"):
+        jc.load(text)
     with pytest.warns(jc.ResultWarning, match="1e-06 molecules.*molecules_per_unit"):
-        assert rates(jc.load(text)) == pytest.approx([1e-5])
+        assert rates(jc.load(text, molecules_per_unit=1)) == pytest.approx([1e-5])
     assert rates(jc.load(text, molecules_per_unit=1e8)) == pytest.approx([1000])
     with pytest.warns(jc.ResultWarning, match="rounded to 0"):
         jc.load("A => ; A; A = 1e-9", round_amounts=True)
@@ -315,3 +304,88 @@ def test_a_concentration_is_set_in_the_volume_of_that_moment():
     counts = jc.simulate(net, [1], 400, seed=1).counts
     assert np.all(counts.sel(species="S") == 20)
     same_mean(counts.sel(species="Y"), 1)
+
+
+@pytest.mark.parametrize("typed", ["mrna", "mRAN", "mRNA0", "m_RNA"])
+def test_a_near_miss_of_a_name_is_refused(typed):
+    with pytest.raises(jc.ModelError, match=f"'mRNA' has no initial amount.*'{typed}'"):
+        jc.load(f"mRNA => ; k * mRNA; k = 1; {typed} = 100")
+    with pytest.raises(jc.ModelError, match=f"'mRNA' has no value. Is '{typed}'"):
+        jc.load(f"A => ; mRNA * A; A = 1; {typed} = 100")
+
+
+def test_a_warning_at_loading_is_saved_with_each_result(tmp_path):
+    with pytest.warns(jc.ResultWarning, match="No initial amount is given for X"):
+        net = jc.load("=> X; birth; X => ; death * X; birth = 10; death = 1; spare = 2")
+    jc.expectation(net.with_values(birth=3), "X", 1, method="exact").save(tmp_path / "mean.nc")
+    assert jc.load_result(tmp_path / "mean.nc").notes == net.notes != ()
+
+
+def test_a_negative_stoichiometry_is_shown_on_the_other_side():
+    text = with_product(sbml(BASE), '<speciesReference species="A" stoichiometry="-2"/>')
+    assert jc.load(text).reactions[0].equation == "3 A -> 0"
+    text = edited(sbml(BASE), 'species="A" stoichiometry="1"', 'species="A" stoichiometry="-1"')
+    assert jc.load(text).reactions[0].equation == "0 -> B + A"
+
+
+def test_a_parameter_that_an_event_sets_is_in_the_paths():
+    net = jc.load("=> X; k; X = 0; k = 2; at time >= 1: k = 5")
+    paths = jc.simulate(net, [0, 2], method="ode")
+    assert paths["k"].values.ravel().tolist() == [2, 5] and "k" in paths.to_dataframe()
+
+
+def test_a_model_without_species():
+    net = jc.load("k = 2; y := k * time")
+    assert jc.simulate(net, [0, 3], method="ode")["y"].values.ravel().tolist() == [0, 6]
+
+
+BIRTHS = "=> X; b; X => ; d * X; X = 0; b = 10; d = 1; "
+
+
+def test_a_violated_constraint_stops_the_path(tmp_path):
+    net = jc.load(BIRTHS + "constraint: X < most; most = 5")
+    with pytest.raises(
+        jc.SimulationError, match="constraint 'X < most' is violated at time.*X = 5"
+    ):
+        jc.simulate(net, 5, 2, seed=1)
+    with pytest.raises(jc.SimulationError, match="constraint 'X < most' is violated by time 5"):
+        jc.expectation(net, "X", [0.1, 5], method="ode")
+    with pytest.raises(jc.ModelError, match="constraints"):
+        jc.expectation(net, "X", 5, method="exact")
+    assert jc.simulate(net.with_values(most=99), 5, 2, seed=1).jumps > 50
+    more = net.with_reactions([jc.Reaction("X -> 0", 1, name="more")])
+    assert [reaction.name for reaction in more.reactions] == ["_J0", "_J1", "more"]
+    for name in ("m.xml", "m.ant"):
+        net.save(tmp_path / name)
+        assert jc.load(tmp_path / name)._definition.model.channels == net._definition.model.channels
+
+
+def test_a_constraint_that_counts_cannot_violate_rules_out_no_method():
+    net = jc.load(BIRTHS + "constraint: X >= 0")
+    agrees(jc.expectation(net, "X", 1, method="exact"), 10 * (1 - np.exp(-1)), 1e-6)
+
+
+def test_antimony_asks_for_brackets_between_or_and_and():
+    with pytest.raises(jc.ModelError, match="Line 2.*brackets"):
+        jc.load("X = 1\n=> X; piecewise(5, X > 0 || X > 5 && X > 7, 1)")
+    assert rates(jc.load("X = 1; => X; piecewise(5, X > 0 || (X > 5 && X > 7), 1)")) == [5]
+    assert rates(jc.load("X = 1; => X; (1/2) * exp(-1/2)")) == pytest.approx([math.exp(-0.5) / 2])
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("# Births\nR1:\n    $pool > X\n    k\n\nX = 0\nk = 1\n", "StochPy"),
+        ("Modelname: m\nR1:\n    {2}X = Y\n    k*X\n", "StochPy"),
+        ('@model:3.1.1=M "m"\n@compartments\n Cell\n@species\n Cell:X=0 s\n', "SBML-shorthand"),
+        ("%agent: A(x)\n%init: 10 A()\n", "Kappa"),
+        (
+            "<sbml><model><ListOfParameters/><ListOfMoleculeTypes/></model></sbml>",
+            "BioNetGen's XML",
+        ),
+        ("<COPASI><Model/></COPASI>\n", "COPASI file"),
+    ],
+)
+def test_another_format_is_named(text, name):
+    with pytest.raises(jc.ModelError, match=name):
+        jc.load(text)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from support import rates
 
 import jaxctmc as jc
 from jaxctmc.symbolic.calculus import differentiate, step_symbols
@@ -144,3 +145,27 @@ def test_functions_become_formulas_or_calls():
     assert "k" not in step_symbols([plain, opaque])
     with pytest.raises(jc.ModelError, match="jnp.where"):
         MODEL.expression(lambda x, p: 1 if x["A"] > 0 else 0, "a test")
+
+
+@pytest.mark.parametrize(
+    ("text", "value"),
+    [
+        ("(1/2) * 4", 2),
+        ("8^(2/3)", 4),
+        ("ln(exp(-1/2))", -0.5),
+        ("( - 1 / 4 ) + max(1/2, 0) + (+3/4)", 1),
+        ("1 || 0 && 0", 1),
+        ("0 && 0 || 1", 1),
+        ("(1 || 0) && 0", 0),
+        ("piecewise(3, 0 || 1 && (1 || 1 && 0) || 0 && 0, 4) + (1 || 1 && 0)", 4),
+    ],
+)
+def test_fractions_in_brackets_and_the_order_of_logic(text, value):
+    net = jc.Network({"X": 0}, reactions=[jc.Reaction("0 -> X", propensity=text)])
+    assert rates(net) == pytest.approx([value])
+
+
+@pytest.mark.parametrize("law", ["cauchy", "laplace"])
+def test_a_draw_with_only_its_scale_is_centred_on_zero(law):
+    short, long = (jc.Network({"X": 0}, {"p": f"{law}({a})"}) for a in ("2", "0, 2"))
+    assert short._definition.model.dynamic == long._definition.model.dynamic

@@ -112,7 +112,7 @@ def averaged(
     Args:
         net: A network without events, whose rates do not depend on time.
         fast: The names or indices of the fast reactions. With `"auto"`, a pilot finds them in the
-            call that runs the process.
+            call that runs the process, unless the model's file flags some as fast.
         solver: How each equilibrium is found: `exact`, `batch-means`, or `auto`.
         rtol: The relative tolerance of `batch-means`.
 
@@ -136,8 +136,10 @@ def averaged(
             "A network with events, delays, draws, rate rules or rates that depend on time cannot "
             "be averaged. Simulate it as it is."
         )
-    if isinstance(fast, str) and fast == "auto":
+    is_auto = isinstance(fast, str) and fast == "auto"
+    if is_auto and not model.fast:
         return Averaged(net, "auto", solver, positive(rtol, "rtol"))
-    chosen = tuple(sorted(set(model.reaction_indices(fast))))
+    named = model.reaction_indices(() if is_auto else fast)
+    chosen = tuple(sorted({*named, *model.reaction_indices(model.fast)}))
     Split(model, chosen, ())  # Refuses a split that cannot work.
     return Averaged(net, chosen, solver, positive(rtol, "rtol"))

@@ -46,7 +46,7 @@ class Drawn(NamedTuple):
 
 def path_bytes(problem: Problem) -> float:
     """Of one path at all points of a sweep."""
-    quantities = len(problem.model.variables) + len(problem.model.derived)
+    quantities = len(problem.model.variables) + len(problem.model.quantities)
     points = problem.points // problem.replicates
     return limits.NUMBER_BYTES * points * len(problem.times) * quantities
 
@@ -54,10 +54,10 @@ def path_bytes(problem: Problem) -> float:
 def _with_rules(model: Model, rows: np.ndarray, constants: Values, times: np.ndarray) -> np.ndarray:
     """From the model's variables to its species and rules. The host does it, not the kernel."""
     counts = rows[..., : len(model.species)]
-    if not model.derived:
+    if not model.quantities:
         return counts
     state = {name: rows[..., i] for i, name in enumerate(model.variables)}
-    rules = [model.meanings[name] for name in model.derived]
+    rules = [model.meanings[name] for name in model.quantities]
     derived = tabulate(rules, {**constants, **state, TIME_NAME: times}, rows.shape[:-1])
     return np.concatenate([counts, derived], -1)
 
@@ -120,7 +120,7 @@ def _too_many_jumps(most: int) -> ModelError:
 def _draw_jumps(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     """The paths first run at full speed, which finds their faults and whether they are too long."""
     problem, model, count = task.problem, task.problem.model, task.effort.paths or 1
-    most = limits.KEPT_NUMBERS // (len(model.variables) + len(model.derived) + JUMP_FIELDS)
+    most = limits.KEPT_NUMBERS // (len(model.variables) + len(model.quantities) + JUMP_FIELDS)
     supply = sampling.supply(run)
     bounded = dataclasses.replace(supply, max_jumps=min(most, supply.max_jumps))
     blocks, done = [], 0

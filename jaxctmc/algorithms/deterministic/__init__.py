@@ -48,6 +48,7 @@ class Deterministic(Method):
         content: Drawn | Reading
         notes: list[str] = []
         means = None
+        answers.check_constraints(problem)
         if task.question == "simulate":
             content = answers.trajectories(problem, has_noise)
         else:

@@ -9,10 +9,11 @@ from jaxctmc.algorithms.common.trajectories import Drawn
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.execution.summaries import Moments
 from jaxctmc.network.observables import Observable
+from jaxctmc.network.reaction import violation
 from jaxctmc.network.statistics import Statistics
 from jaxctmc.statespace.limit.equations import Equations, Order
 from jaxctmc.statespace.limit.solver import Accuracy
-from jaxctmc.symbolic.expression import Expr, sym
+from jaxctmc.symbolic.expression import Expr, apply, sym
 
 ACCURACY = Accuracy(tolerance=1e-9, most_steps=2_000_000)
 
@@ -78,9 +79,20 @@ def means(problem: Problem, has_noise: bool, accuracy: Accuracy = ACCURACY) -> n
     return Observed(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
 
 
+def check_constraints(problem: Problem) -> None:
+    """The solution must spend no time outside any of them."""
+    constraints = problem.model.constraints
+    if not constraints:
+        return
+    outside = tuple(Observable("", apply("not", holds), 0.0) for holds in constraints.values())
+    spent = means(dataclasses.replace(problem, observables=outside, statistics=None), False)
+    for _, time, k in np.argwhere(spent[..., 0] > 0):
+        raise violation(list(constraints)[k], f"by time {problem.times[time]:.6g}")
+
+
 def trajectories(problem: Problem, has_noise: bool) -> Drawn:
     model = problem.model
-    shown = [*map(sym, model.species), *(model.meanings[name] for name in model.derived)]
+    shown = [*map(sym, model.species), *(model.meanings[name] for name in model.quantities)]
     observables = [Observable("", formula) for formula in shown]
     upper = np.triu_indices(len(model.species))
     if has_noise:

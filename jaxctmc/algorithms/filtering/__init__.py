@@ -23,6 +23,8 @@ def _obstacle_to_exact(task: Task) -> Obstacle | None:
     model = task.problem.model
     if model.triggers or model.timed or model.flows:
         return Obstacle("events, inputs, rate rules or rates that read time")
+    if model.constraints:
+        return Obstacle("constraints, which are checked along paths")
     if any(channel.burst for channel in model.channels):
         return Obstacle("bursts")
     if starts_of(model) is None:

@@ -115,6 +115,10 @@ class Projection(Method):
 
     def obstacle(self, task: Task) -> Obstacle | None:
         problem = task.problem
+        if problem.model.constraints:
+            return Obstacle("constraints, which are checked along paths")
+        if not problem.model.species:
+            return Obstacle("a model without species")
         if task.question in STEADY:
             if task.start_order > 1:
                 return Obstacle(f"second {MOVING_STARTS}", instead="lr")

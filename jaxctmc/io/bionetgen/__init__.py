@@ -1,4 +1,4 @@
-"""The meaning of a BioNetGen network (a `.net` file), as a network of counts."""
+"""The meaning of a BioNetGen network (a `.net` file, or one made from rules), in counts."""
 
 import dataclasses
 import re
@@ -9,12 +9,13 @@ from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.bionetgen.blocks import Blocks, Line, read_blocks
 from jaxctmc.io.bionetgen.formulas import read_formula
 from jaxctmc.io.bionetgen.reactions import Reactions
-from jaxctmc.io.definitions import Reading
+from jaxctmc.io.bionetgen.rules import network_from_rules
+from jaxctmc.io.definitions import Interpretation, Reading, quoted, rounded_amounts
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import Model, check_reaction_count
 from jaxctmc.network.reaction import Channel
 from jaxctmc.network.validity import check_model
-from jaxctmc.symbolic.evaluate import evaluate, is_whole
+from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, add, substitute, sym, symbols_of
 from jaxctmc.symbolic.formula import NAME, within_limits
 from jaxctmc.symbolic.rules import written_out
@@ -41,7 +42,7 @@ class _Named(NamedTuple):
 
 
 def _named(blocks: Blocks) -> dict[str, dict[str, _Named]]:
-    """The parameters, functions and groups, which share one set of names."""
+    """Parameters, functions and groups, of which only a parameter and a group may share a name."""
     forms = {
         "parameters": (_DEFINITION, "1 k 0.5"),
         "functions": (_DEFINITION, "1 f() k*Total"),
@@ -51,7 +52,8 @@ def _named(blocks: Blocks) -> dict[str, dict[str, _Named]]:
     for title, form in forms.items():
         for line in blocks.get(title, ()):
             name, text = line.fields(*form)
-            if any(name in earlier for earlier in named.values()):
+            rivals = ("functions", "groups") if title == "groups" else named
+            if any(name in named[rival] for rival in rivals):
                 raise line.error(f"'{name}' is defined twice")
             named[title][name] = _Named(text, line)
     return named
@@ -108,16 +110,15 @@ def _channels(reactions: Reactions, lines: list[Line]) -> Iterator[Channel]:
         yield channel
 
 
-def _rounding_notes(model: Model, values: Mapping[str, float]) -> tuple[str, ...]:
-    model.constants(values)  # Refuses an amount that is out of range.
-    amounts = zip(model.assigned, evaluate(model.assigned.values(), values), strict=True)
-    rounded = [f"{model.patterns[s]} = {amount:g}" for s, amount in amounts if not is_whole(amount)]
-    if not rounded:
-        return ()
-    return (
-        f"Initial amounts were rounded to whole molecules: {shorten(', '.join(rounded))}. If they "
-        "are concentrations, give molecules_per_unit= (--molecules-per-unit).",
-    )
+def _rounding_notes(definition: Definition) -> list[str]:
+    if moved := rounded_amounts(definition):
+        raise ModelError(
+            f"The initial amounts are not whole numbers of molecules: {moved}. Give "
+            "molecules_per_unit= (--molecules-per-unit) if they are concentrations, or "
+            "round_amounts=True (--round-amounts) to round them."
+        )
+    moved = rounded_amounts(definition, WHOLE_TOLERANCE)
+    return [f"Initial amounts were rounded to whole molecules: {moved}."] * bool(moved)
 
 
 class _Formulas:
@@ -151,9 +152,14 @@ def _parameters(named: Mapping[str, _Named], reactions: list[Line]) -> tuple[dic
 
 
 def definition_from(text: str, source: str, reading: Reading) -> Definition:
-    blocks = read_blocks(text, source)
+    if isinstance(reading.molecules_per_unit, str):
+        raise ModelError("A BioNetGen network declares no units. Give molecules_per_unit a number.")
+    blocks, actions = read_blocks(text, source)
+    notes: list[str] = []
+    if "reactions" not in blocks:
+        blocks, notes = network_from_rules(blocks, actions, source)
     check_reaction_count(len(blocks["reactions"]))
-    named, scale = _named(blocks), reading.molecules_per_unit
+    named, scale = _named(blocks), reading.molecules_per_unit or 1.0
     names = {name for table in named.values() for name in table}
     species = _species(blocks["species"], names)
     plain = {index: s.name for index, s in species.items()}
@@ -163,7 +169,8 @@ def definition_from(text: str, source: str, reading: Reading) -> Definition:
     functions = {
         name: read_formula(f.text, names, f.line) for name, f in named["functions"].items()
     }
-    in_units = written_out(functions, constants | {name: e / scale for name, e in groups.items()})
+    # In a formula, a parameter hides a group of its name.
+    in_units = written_out(functions, {name: e / scale for name, e in groups.items()} | constants)
     read_amount = _Formulas(constants)
     reactions = Reactions(plain, _Formulas(in_units), scale)
     model = Model(
@@ -184,7 +191,11 @@ def definition_from(text: str, source: str, reading: Reading) -> Definition:
     for name in held:
         if name not in model.patterns:
             raise unknown("species", name, [*model.species, *model.patterns.values()], "constant=")
-    notes = () if reading.round_amounts else _rounding_notes(model, values)
-    model = dataclasses.replace(model, constant=model.constant.union(held), notes=notes)
+    if twins := [name for name in groups if name in constants]:
+        note = f"{quoted(twins)} is a parameter in the file's formulas, and a group in yours."
+        notes.append(Interpretation(note))
+    if not reading.round_amounts:
+        notes += _rounding_notes(Definition(model, tuple(values), values))
+    model = dataclasses.replace(model, constant=model.constant.union(held), notes=tuple(notes))
     check_model(model)
     return Definition(model, tuple(values), values)

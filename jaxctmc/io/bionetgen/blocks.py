@@ -10,10 +10,6 @@ _BEGINS = re.compile(
     re.MULTILINE | re.IGNORECASE,
 )
 _ONLY_IN_RULES = ("model", "molecule types", "seed species", "reaction rules", "observables")
-_HOW_TO_GENERATE = (
-    "Add the line generate_network({overwrite=>1}) at its end, run BioNetGen on it "
-    "(pip install bionetgen; bionetgen run -i model.bngl), and load the .net file that it writes."
-)
 
 
 class Line(NamedTuple):
@@ -48,22 +44,23 @@ def _lines(text: str, source: str) -> list[Line]:
     lines, begun = [], ""
     for number, whole in enumerate(text.split("\n"), 1):
         said, _, comment = whole.partition("#")
-        said = " ".join(said.split())
+        said = said.rstrip()
         if said.endswith("\\"):
             begun += said[:-1]
         elif begun or said:
-            lines.append(Line(number, begun + said, comment, source))
+            lines.append(Line(number, " ".join((begun + said).split()), comment, source))
             begun = ""
     return lines
 
 
-def read_blocks(text: str, source: str) -> Blocks:
+def read_blocks(text: str, source: str) -> tuple[Blocks, list[Line]]:
+    """With the lines outside them, which are BioNetGen's actions."""
     blocks: Blocks = {}
-    inside, loose = None, []
+    inside, loose, actions = None, [], []
     for line in _lines(text, source):
         word, _, title = line.text.lower().replace("_", " ").partition(" ")
         if word == "begin" and inside is None:
-            if title in blocks:
+            if title in blocks and title != "actions":
                 raise line.error("that block stands twice")
             blocks[title] = []
             inside = None if title == "model" else title  # It only wraps the others.
@@ -71,21 +68,24 @@ def read_blocks(text: str, source: str) -> Blocks:
             if (word, title) != ("end", inside):
                 raise line.error(f"'end {inside}' should come first")
             inside = None
+        elif inside == "actions":
+            actions.append(line)
         elif inside is not None:
             blocks[inside].append(line)
         elif word[:1].isdigit() or (word == "end" and title != "model"):
-            loose.append(line)  # Other lines out there are BioNetGen's actions.
+            loose.append(line)
+        elif word != "end":
+            actions.append(line)
 
-    if "reactions" not in blocks and any(title in blocks for title in _ONLY_IN_RULES):
-        raise ModelError(f"{_capital(source)} holds rules, not their network. {_HOW_TO_GENERATE}")
     if inside is not None:
         raise ModelError(f"{_capital(source)} is cut off: it has no 'end {inside}'.")
     if loose:
         raise loose[0].error("it stands outside any block")
-    for title in ("species", "reactions"):
+    has_rules = "reactions" not in blocks and any(title in blocks for title in _ONLY_IN_RULES)
+    for title in ("reaction rules",) if has_rules else ("species", "reactions"):
         if title not in blocks:
             raise ModelError(f"{_capital(source)} is cut off: it has no 'begin {title}'.")
-    return blocks
+    return blocks, actions
 
 
 def _capital(source: str) -> str:

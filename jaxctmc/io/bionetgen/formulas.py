@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection
 
 from jaxctmc.errors import unknown
 from jaxctmc.io.bionetgen.blocks import Line
-from jaxctmc.symbolic.expression import TIME, Expr, add, apply, num, sym, where
+from jaxctmc.symbolic.expression import COMPARISONS, LOGIC, TIME, Expr, add, apply, num, sym, where
 from jaxctmc.symbolic.formula import Functions, parse
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -15,9 +15,17 @@ _POWER_OF_A_POWER = re.compile(r"\^ ?-? ?[\w.]+ ?\^")
 _INNERMOST_BRACKET = re.compile(r"\([^()]*\)")
 _CLOCK = "_clock_of_the_run"
 _CONSTANTS = {"_pi": num(math.pi), "_e": num(math.e), _CLOCK: TIME}
+
+
+def _if(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    """BioNetGen's simulator takes a number above one half as true."""
+    is_truth = condition.op in (*COMPARISONS, *LOGIC)
+    return where(condition if is_truth else apply("gt", condition, 0.5), then, otherwise)
+
+
 # Each with its number of arguments, if that is fixed.
 _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
-    "if": (3, where),
+    "if": (3, _if),
     "log2": (1, lambda x: apply("ln", x) / apply("ln", 2)),
     "rint": (1, lambda x: apply("floor", x + 0.5)),
     "sum": (None, add),

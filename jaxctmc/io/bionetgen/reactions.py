@@ -7,24 +7,26 @@ from collections.abc import Callable, Mapping
 from jaxctmc import limits
 from jaxctmc.io.bionetgen.blocks import Line
 from jaxctmc.network.reaction import Channel
-from jaxctmc.symbolic.expression import Expr, apply, mul, num, sym, where
+from jaxctmc.symbolic.expression import Expr, add, apply, mul, num, sym, where
 
 _REACTION = re.compile(r"(\d+) (\d+(?:, ?\d+)*) (\d+(?:, ?\d+)*) (.+)", re.ASCII)
 _TYPED_LAW = re.compile(r"(?:(\S+)\*)?(Ele|Sat|MM|Hill) (\w.*)")
 NOTHING = "0"  # In place of a species' index, unless a species has it.
 
 
-def _saturating(constants: list[Expr], amounts: list[Expr]) -> Expr | None:
+def _saturating(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
     top, *halves = constants
     if len(halves) > len(amounts):
         return None
     if not halves:
         return top
-    saturations = (x / (half + x) for half, x in zip(halves, amounts, strict=False))
+    saturations = (
+        x / (half + all_) for half, x, all_ in zip(halves, amounts, totals, strict=False)
+    )
     return mul(top, *saturations, *amounts[len(halves) :])
 
 
-def _hill(constants: list[Expr], amounts: list[Expr]) -> Expr | None:
+def _hill(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
     if len(constants) != 3 or not amounts:
         return None
     top, half, exponent = constants
@@ -32,21 +34,24 @@ def _hill(constants: list[Expr], amounts: list[Expr]) -> Expr | None:
     return mul(top, power / (apply("pow", half, exponent) + power), *amounts[1:])
 
 
-def _michaelis_menten(constants: list[Expr], amounts: list[Expr]) -> Expr | None:
+def _michaelis_menten(
+    constants: list[Expr], amounts: list[Expr], totals: list[Expr]
+) -> Expr | None:
     """With the free substrate, as the total quasi-steady state gives it."""
-    if len(constants) != 2 or len(amounts) != 2:
+    if len(constants) != 2 or len(totals) < 2:
         return None
-    (turnover, half), (substrate, enzyme) = constants, amounts
+    (turnover, half), substrate, enzyme = constants, totals[0], add(*totals[1:])
     # The bound enzyme is the lesser root of a quadratic, in the form that cancels nothing.
     gap, total = substrate - enzyme, substrate + enzyme + half
     root = apply("sqrt", gap * gap + half * (total + substrate + enzyme))
     return mul(2, turnover, substrate, enzyme, where(total, num(1) / (total + root), 0))
 
 
-def _elementary(constants: list[Expr], amounts: list[Expr]) -> Expr | None:
+def _elementary(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
     return mul(*constants, *amounts) if len(constants) == 1 else None
 
 
+# Each takes its constants, what each reactant has left to offer, and all that there is of each.
 _LAWS = {"Ele": _elementary, "Sat": _saturating, "Hill": _hill, "MM": _michaelis_menten}
 
 
@@ -75,12 +80,14 @@ class Reactions:
         counts = [sym(s) - n if n else sym(s) for s, n in zip(reactants, earlier, strict=True)]
         return counts if self._scale == 1 else [count / self._scale for count in counts]
 
-    def _propensity(self, rate: str, amounts: list[Expr], line: Line) -> Expr:
+    def _propensity(self, rate: str, reactants: list[str], line: Line) -> Expr:
+        amounts = self._amounts(reactants, line)
         typed = _TYPED_LAW.fullmatch(rate)
         if not typed:
             return mul(self._scale, self._read(rate, line), *amounts)
         symmetry, kind, constants = typed.groups("1")
-        law = _LAWS[kind]([self._read(text, line) for text in constants.split()], amounts)
+        totals = [sym(species) / self._scale for species in reactants]
+        law = _LAWS[kind]([self._read(text, line) for text in constants.split()], amounts, totals)
         if law is None:
             raise line.error(f"the law {kind} has the wrong number of constants or of reactants")
         return mul(self._scale, self._read(symmetry, line), law)
@@ -92,5 +99,5 @@ class Reactions:
             name=f"R{index}",
             reactants=tuple(collections.Counter(reactants).items()),
             products=tuple(collections.Counter(products).items()),
-            propensity=self._propensity(rate, self._amounts(reactants, line), line),
+            propensity=self._propensity(rate, reactants, line),
         )

@@ -40,7 +40,7 @@ class _File:
         if external.getId() not in self._files:
             source = self.source.beside(unquote(external.getSource().removeprefix("file:")))
             self._files[external.getId()] = self._opened.get(source.label) or _File(
-                source, read_document(source.text, source.label), self._opened
+                source, read_document(source).sbml, self._opened
             )
         return self._files[external.getId()]
 

@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterable, Mapping
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.sbml.algebraic import solved
+from jaxctmc.io.sbml.level_1 import rate_laws
 from jaxctmc.io.sbml.names import MARK
+from jaxctmc.io.sbml.tools import Tool
+from jaxctmc.io.sbml.units import Scale, conversion_factor
 from jaxctmc.symbolic.draws import draw, with_draws
-from jaxctmc.symbolic.expression import ONE, ZERO, Expr, num, substitute, sym
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, num, substitute, sym, symbols_of
 from jaxctmc.symbolic.formula import RATE_OF, Sbml, translate, within_limits
 from jaxctmc.symbolic.laws import LAWS
 
@@ -49,12 +52,11 @@ def _has_value(element: Sbml) -> bool:
 
 
 class Elements:
-    """`scale` is the molecules in one unit of the file's amounts."""
-
-    def __init__(self, sbml: Sbml, scale: float, is_antimony: bool) -> None:
+    def __init__(self, sbml: Sbml, scale: Scale, tool: Tool, is_antimony: bool) -> None:
         self._is_antimony = is_antimony
         self.sbml = sbml
         self.scale = scale
+        self.tool = tool
         self.species = _by_id(sbml.getListOfSpecies())
         self.parameters = _by_id(sbml.getListOfParameters())
         self.compartments = _by_id(sbml.getListOfCompartments())
@@ -65,6 +67,7 @@ class Elements:
             self.species | self.parameters | self.compartments | self.reactions | self.references
         )
         self._functions: dict[str, Callable[[list[Expr]], Expr]] = {RATE_OF: self._rate_of}
+        self._functions |= rate_laws() if sbml.getLevel() == 1 else {}
         for name, definition in _by_id(sbml.getListOfFunctionDefinitions()).items():
             call = functools.partial(self._call, definition)
             self._functions[name] = self._rate_of if _is_rate_of(definition) else call
@@ -98,6 +101,17 @@ class Elements:
         self.flowing = [key for key in self.species if key in self.rate_rules]
         ruled = self.rules.keys() | self.rate_rules.keys()
         self.counted = [key for key in self.species if key not in ruled]
+        self.boundary = frozenset(
+            key
+            for key in self.counted
+            if self.species[key].getBoundaryCondition() or self.species[key].getConstant()
+        )
+        self.has_conversions = any(conversion_factor(sbml, s) for s in self.species.values())
+        self.constraints = [
+            self.read(constraint.getMath(), "a constraint")
+            for constraint in sbml.getListOfConstraints()
+            if constraint.isSetMath()
+        ]
         for event in sbml.getListOfEvents():  # Their uses of `rateOf` are needed before they are.
             for part in event.getListOfAllElements():
                 if hasattr(part, "isSetMath") and part.isSetMath():
@@ -122,21 +136,30 @@ class Elements:
         dimensions = self.compartments[key].getSpatialDimensionsAsDouble()
         return ONE if self.sbml.getLevel() < 3 and dimensions == 0 else sym(key)
 
+    def _is_amount(self, species: str) -> bool:
+        """Whether its symbol is. GillesPy2 flags concentrations, but its laws are in counts."""
+        return self.species[species].getHasOnlySubstanceUnits() or self.tool is Tool.GILLESPY2
+
+    @property
+    def dissolving(self) -> list[str]:
+        """The compartments that hold a counted species whose symbol is a concentration."""
+        dissolved = (key for key in self.counted if not self._is_amount(key))
+        return list(dict.fromkeys(self.species[key].getCompartment() for key in dissolved))
+
     def molecules(self, species: str) -> Expr:
         """The count that one unit of a species' symbol stands for."""
-        if self.species[species].getHasOnlySubstanceUnits():
-            return num(self.scale)
-        return self.size(species) * self.scale
+        scale = self.scale.species[species]
+        return num(scale) if self._is_amount(species) else self.size(species) * scale
 
     def first_amount(self, key: str) -> Expr:
         """Of a species, in molecules."""
-        species = self.species[key]
+        species, scale = self.species[key], self.scale.species[key]
         if key in self.starts:
             return self.starts[key] * self.molecules(key)
         if species.isSetInitialAmount():
-            return num(species.getInitialAmount() * self.scale)
+            return num(species.getInitialAmount() * scale)
         if species.isSetInitialConcentration():
-            return self.size(key) * (species.getInitialConcentration() * self.scale)
+            return self.size(key) * (species.getInitialConcentration() * scale)
         if self._is_antimony:
             return ZERO  # As Antimony's simulators read it; a note says so.
         raise ModelError(f"The species '{key}' has no initial amount or concentration.")
@@ -158,9 +181,16 @@ class Elements:
         changed = {key for key, s in self.species.items() if not s.getBoundaryCondition()}
         taken = (changed & reacting) | {*self.rules, *self.rate_rules, *self.set_by_events}
         variables = self.species | self.parameters | self.compartments
-        free = [key for key, v in variables.items() if not v.getConstant() and key not in taken]
+        is_level_1 = self.sbml.getLevel() == 1  # It marks nothing as constant.
+        movable = (key for key, v in variables.items() if is_level_1 or not v.getConstant())
+        free = [key for key in movable if key not in taken]
         unset = [key for key in free if key not in self.starts and not _has_value(variables[key])]
         equations = [self.read(rule.getMath(), "an algebraic rule") for rule in rules]
+        if is_level_1:  # A rule is for a species if it can be, and for a size only if it must.
+            free = [key for key in free if key in symbols_of(equations)]
+            species = [key for key in free if key in self.species and key in changed]
+            no_sizes = [key for key in free if key not in self.compartments]
+            free = next((few for few in (species, no_sizes) if len(few) == len(rules)), free)
         return solved(equations, self.rules | self.laws, free, unset)
 
     def _rate_of(self, args: list[Expr]) -> Expr:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.sbml.elements import Elements, listed, rate_of, references_of
+from jaxctmc.io.sbml.units import conversion_factor
 from jaxctmc.network.model import initial, varying
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.draws import CHANCE, is_random
@@ -55,12 +56,10 @@ def _written_stoichiometry(elements: Elements, reference: Sbml, reaction: str) -
 def _conversion(elements: Elements, key: str) -> Expr:
     """Reactions change a species by their stoichiometry times this."""
     species = elements.species.get(key)
-    if species is None or species.getBoundaryCondition():
-        return ONE
-    factor = species.getConversionFactor() or elements.sbml.getConversionFactor()
+    factor = "" if species is None else conversion_factor(elements.sbml, species)
     if factor and factor not in elements.parameters:
         raise unknown("conversionFactor", factor, elements.parameters)
-    return sym(factor) if factor else ONE
+    return sym(factor) * elements.scale.steps.get(key, 1) if factor else ONE
 
 
 def _step(elements: Elements, reference: Sbml, reaction: str) -> Expr:
@@ -93,7 +92,7 @@ def _mean_change(elements: Elements, key: str) -> Expr:
         for reference in listed(side)
         if reference.getSpecies() == key
     ]
-    return add(*flows) * elements.scale / volume - dilution
+    return add(*flows) * elements.scale.extent / volume - dilution
 
 
 def _count(species: str) -> str:

@@ -3,21 +3,16 @@
 import collections
 from collections.abc import Iterable, Iterator, Mapping
 
-from jaxctmc.errors import FOR_FAST_REACTIONS, shorten
-from jaxctmc.io.definitions import Reading
-from jaxctmc.io.reversible import is_net_rate
+from jaxctmc.errors import shorten
+from jaxctmc.io.definitions import Interpretation, quoted
+from jaxctmc.io.sbml.amounts import FEW_MOLECULES
 from jaxctmc.io.sbml.elements import Elements, references_of
+from jaxctmc.io.sbml.missing import species_without_amounts
+from jaxctmc.io.sbml.tools import Tool
 from jaxctmc.io.sbml.units import units_of_amounts
 from jaxctmc.network.definition import Definition
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.formula import Sbml
-
-FEW_MOLECULES = 0.01  # In a unit of concentration. With fewer, a file is plainly not in molecules.
-NOTABLE_ROUNDING = 0.01  # As a share of an amount, which is then under 50 molecules.
-
-
-def _listed(names: list[str]) -> str:
-    return shorten(", ".join(f"'{name}'" for name in names))
 
 
 def _by_compartment(species: Iterable[Sbml]) -> Mapping[str, list[Sbml]]:
@@ -31,16 +26,7 @@ def _assumptions(elements: Elements) -> Iterator[str]:
     sbml = elements.sbml
     starts = {assignment.getSymbol() for assignment in sbml.getListOfInitialAssignments()}
     ruled = set(elements.rules)
-    unset = [
-        species.getId()
-        for species in map(elements.species.__getitem__, (*elements.counted, *elements.flowing))
-        if not (
-            species.getId() in starts
-            or species.isSetInitialAmount()
-            or species.isSetInitialConcentration()
-        )
-    ]
-    if unset:
+    if unset := species_without_amounts(elements):
         yield f"No initial amount is given for {shorten(', '.join(unset))}; taken as 0."
     contents = _by_compartment(elements.species.values())
     for key, compartment in elements.compartments.items():
@@ -57,19 +43,17 @@ def _assumptions(elements: Elements) -> Iterator[str]:
         and reference.getId() not in starts | ruled
     ]
     if incomplete:
-        reactions = _listed(list(dict.fromkeys(incomplete)))
+        reactions = quoted(list(dict.fromkeys(incomplete)))
         yield f"A stoichiometry is left out in the reaction {reactions}; taken as 1."
     if twice := sorted(starts & ruled):
         yield (
-            f"Both a rule and an initial assignment set {_listed(twice)}; "
+            f"Both a rule and an initial assignment set {quoted(twice)}; "
             "the rule holds from the start."
         )
-    if sbml.getNumConstraints():
-        yield "The model's constraints are not checked during simulation."
-    if fast := [key for key, r in elements.reactions.items() if r.isSetFast() and r.getFast()]:
-        yield (
-            f'The reaction {_listed(fast)} is flagged fast="true", but runs at the speed of its '
-            f"law, and is not held at equilibrium; {FOR_FAST_REACTIONS}"
+    if elements.tool is Tool.GILLESPY2:
+        yield Interpretation(
+            "The file has the form that GillesPy2 exports, so its amounts were read as molecules, "
+            "and each law as one propensity in counts."
         )
 
 
@@ -85,18 +69,6 @@ def _declared_unit(elements: Elements) -> str | None:
     return None
 
 
-def _rounded(definition: Definition) -> Iterator[str]:
-    model, counts = definition.model, definition.initial_counts
-    amounts = evaluate(model.typical_counts.values(), definition.constants)
-    moved = [
-        f"{key} = {amount:.3g}"
-        for key, amount in zip(model.assigned, amounts, strict=True)
-        if abs(amount - counts[key]) > NOTABLE_ROUNDING * amount
-    ]
-    if moved:
-        yield f"Initial amounts were rounded to whole molecules: {shorten(', '.join(moved))}."
-
-
 def _units(elements: Elements, definition: Definition) -> Iterator[str]:
     model, constants, counts = definition.model, definition.constants, definition.initial_counts
     advice = (
@@ -107,6 +79,7 @@ def _units(elements: Elements, definition: Definition) -> Iterator[str]:
     if any(amounts) and not any(counts.values()):
         yield f"Every initial amount was rounded to 0. {advice}"
         return
+    dissolving = set(elements.dissolving)
     contents = _by_compartment(map(elements.species.__getitem__, counts))
     for key in elements.compartments:
         inside = contents[key]
@@ -116,8 +89,9 @@ def _units(elements: Elements, definition: Definition) -> Iterator[str]:
             or any(counts[s.getId()] for s in inside)
         ):
             continue
-        molecules = elements.scale * float(evaluate([model.meanings[key]], constants)[0])
-        if molecules < FEW_MOLECULES and not all(s.getHasOnlySubstanceUnits() for s in inside):
+        scale = elements.scale.species[inside[0].getId()]
+        molecules = scale * float(evaluate([model.meanings[key]], constants)[0])
+        if molecules < FEW_MOLECULES and key in dissolving:
             yield (
                 f"In the compartment '{key}', a concentration of 1 is {molecules:.3g} molecules, "
                 f"so its reactions may never fire. Check the units. {advice}"
@@ -137,17 +111,16 @@ def _laws(definition: Definition) -> Iterator[str]:
             f"so go negative. If it is a placeholder, hold it with constant=['{species}'] "
             f"(--constant {species})."
         )
-    if net := [c.name for c in model.channels if is_net_rate(c.propensity, model.counts)]:
-        yield (
-            f"The law of the reaction {_listed(net)} is a difference, and runs as written. If it "
-            "is a net rate, that loses the noise of its two directions: write each as a reaction."
+
+
+def notes_on(elements: Elements, definition: Definition, is_assumed: bool) -> Iterator[str]:
+    """If it `is_assumed`, nobody has said that the amounts are molecules."""
+    yield from _assumptions(elements)
+    yield from _units(elements, definition)
+    if is_assumed and not elements.tool.writes_propensities and (note := _declared_unit(elements)):
+        yield note
+    yield from _laws(definition)
+    if fast := definition.model.fast:
+        yield Interpretation(
+            f'The reaction {quoted(fast)} is flagged fast="true", so it is always at equilibrium.'
         )
-
-
-def notes_on(elements: Elements, definition: Definition, asked: Reading) -> tuple[str, ...]:
-    on_units = list(_units(elements, definition))
-    if not asked.is_unit_chosen and (declared := _declared_unit(elements)):
-        on_units.append(declared)
-    if definition.model.round_amounts and not asked.round_amounts:
-        on_units += _rounded(definition)
-    return (*_assumptions(elements), *on_units, *_laws(definition))

@@ -1,4 +1,4 @@
-"""From SBML text to a libSBML document, through one safe pass of our own.
+"""From the bytes of SBML to a libSBML document, through one safe pass of our own.
 
 That pass bounds the nesting, checks what libSBML would misread in silence, and leaves out what
 has no bearing on the dynamics, so that no complaint about a drawing or a note refuses a file.
@@ -14,6 +14,9 @@ from xml.sax.saxutils import escape, quoteattr
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
+from jaxctmc.io.formats import refuse_other_xml
+from jaxctmc.io.sbml.tools import COPASI_ANNOTATION, Tool, named_in
+from jaxctmc.io.sources import Source
 from jaxctmc.symbolic.formula import Sbml
 
 _CORE = "http://www.sbml.org/sbml/"
@@ -84,10 +87,19 @@ def _number(kind: str, parts: list[str], base: str) -> float:
     return float(text)
 
 
+class _Malformed(ModelError):
+    pass
+
+
+class Document(NamedTuple):
+    sbml: Sbml
+    writer: Tool | None
+
+
 class _Cleaner:
     """Writes the document again, with each element on the line where it stood."""
 
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, encoding: str | None = None) -> None:
         self.source = source
         self.pieces: list[str] = []
         self.line = 1
@@ -95,25 +107,36 @@ class _Cleaner:
         self.declared: dict[str, str] = {}  # The namespaces of the element that comes next.
         self.required: list[str] = []  # Namespaces.
         self.number: list[str] | None = None  # The parts of the `<cn>` that is open.
-        self.parser = expat.ParserCreate(namespace_separator=" ")
+        self.signed: Tool | None = None  # By a comment above the model.
+        self.has_copasi_annotation = False
+        self.parser = expat.ParserCreate(encoding, namespace_separator=" ")
         self.parser.namespace_prefixes = True
         self.parser.buffer_text = True
         self.parser.StartNamespaceDeclHandler = self.declare
         self.parser.StartElementHandler = self.enter
         self.parser.EndElementHandler = self.leave
         self.parser.CharacterDataHandler = self.text
+        self.parser.CommentHandler = self.comment
         self.parser.EntityDeclHandler = self.refuse_entity
 
-    def cleaned(self, text: str) -> str:
+    def cleaned(self, xml: bytes | str) -> tuple[str, Tool | None]:
+        """With the tool that it names as its writer."""
         try:
-            self.parser.Parse(text, True)
-        except expat.ExpatError as error:
-            raise ModelError(
+            self.parser.Parse(xml, True)
+        except ModelError:
+            raise
+        except (expat.ExpatError, LookupError, ValueError) as error:  # The last two: an encoding.
+            raise _Malformed(
                 f"{self.source} is cut off or is not well-formed XML: {error}."
             ) from None
         for space in self.required:
             self.refuse_package(space)
-        return "".join(self.pieces)
+        annotated = Tool.COPASI if self.has_copasi_annotation else None
+        return "".join(self.pieces), self.signed or annotated
+
+    def comment(self, text: str) -> None:
+        if len(self.open) < 2 and self.signed in (None, Tool.OTHER):
+            self.signed = named_in(text) or self.signed
 
     def invalid(self, why: str) -> ModelError:
         return ModelError(
@@ -161,6 +184,9 @@ class _Cleaner:
             raise ModelError(
                 f"{self.source} is nested more than {limits.XML_NESTING} levels deep, the limit."
             )
+        if len(self.open) < 3:
+            refuse_other_xml(name.local, self.source)
+        self.has_copasi_annotation |= name.space == COPASI_ANNOTATION
         if not self.open:
             if name.local != "sbml":
                 raise ModelError(
@@ -251,26 +277,32 @@ def _loses_meaning(error: Sbml) -> bool:
     return bool(is_general or is_mathematics or is_duplicate or "must be a" in error.getMessage())
 
 
-def _raise_level(document: Sbml, source: str) -> None:
-    model = document.getModel()
+def _check_formulas(model: Sbml, source: str) -> None:
+    """Those of Level 1, which are text."""
     laws = (reaction.getKineticLaw() for reaction in model.getListOfReactions())
     for element in (*model.getListOfRules(), *filter(None, laws)):
         if element.getMath() is None:  # libSBML would drop it without a word.
             raise ModelError(
                 f"Cannot read the formula '{shorten(element.getFormula())}' of {source}."
             )
-    if not document.setLevelAndVersion(2, 4, False):
-        raise ModelError(f"{source} is not valid SBML Level 1: libSBML cannot convert it.")
 
 
-def read_document(text: str, source: str) -> Sbml:
+def _cleaned(source: Source) -> tuple[str, Tool | None]:
+    """Editors change a file's encoding, or add a line above, and leave its declaration as it is."""
+    try:
+        return _Cleaner(source.label, "UTF-16" if 0 in source.data[:4] else None).cleaned(
+            source.data
+        )
+    except _Malformed:
+        text = re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda old: "\n" * old[0].count("\n"), source.text)
+        return _Cleaner(source.label).cleaned(text)
+
+
+def read_document(file: Source) -> Document:
     import libsbml
 
-    # The declaration goes, since the text is decoded; its lines stay, so that line numbers hold.
-    body = re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda found: "\n" * found[0].count("\n"), text)
-    document = libsbml.readSBMLFromString(
-        '<?xml version="1.0" encoding="UTF-8"?>' + _Cleaner(source).cleaned(body)
-    )
+    (text, writer), source = _cleaned(file), file.label
+    document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for error in filter(_loses_meaning, map(document.getError, range(document.getNumErrors()))):
         raise ModelError(
             f"{source} is not valid SBML, at line {error.getLine()}: "
@@ -279,5 +311,5 @@ def read_document(text: str, source: str) -> Sbml:
     if document.getModel() is None:
         raise ModelError(f"{source} holds no model.")
     if document.getLevel() == 1:
-        _raise_level(document, source)
-    return document
+        _check_formulas(document.getModel(), source)
+    return Document(document, writer)

@@ -143,6 +143,10 @@ class Writer:
             math = self._math(flow, f"the rate rule for '{id_}'")
             yield from _within("rateRule", [math], f'variable="{id_}"')
 
+    def _constraints(self) -> Iterator[str]:
+        for condition in self._model.constraints.values():
+            yield from _within("constraint", [self._math(condition, "a constraint")])
+
     def _functions(self) -> Iterator[str]:
         laws = {Draw.of(node).law for node in draws_in(self._model.random_formulas)}
         for law in filter(laws.__contains__, OWN_LAWS):
@@ -207,7 +211,8 @@ class Writer:
         model = self._model
         # These come first, since they find which starts must be kept.
         rules = list(self._rules())
-        reactions = [line for channel in model.channels for line in self._reaction(channel)]
+        constraints = list(self._constraints())
+        reactions = [line for channel in model.reactions for line in self._reaction(channel)]
         events = [line for trigger in model.triggers for line in self._event(trigger)]
         compartment = f'id="{self._compartment}" spatialDimensions="3" size="1" constant="true"'
         lists = [
@@ -218,6 +223,7 @@ class Writer:
             *_within("listOfParameters", self._parameters()),
             *_within("listOfInitialAssignments", self._initial_assignments()),
             *_within("listOfRules", rules),
+            *_within("listOfConstraints", constraints),
             *_within("listOfReactions", reactions),
             *_within("listOfEvents", events),
         ]
