@@ -198,8 +198,15 @@ class Ensemble:
         if not (self._correlation < MIXED and max(trend, gap) < DRIFTING):
             return False
         # Until something watched has moved, silence may only mean that its reactions are slow.
-        has_moved = (states != states[:1, :1]).any()
+        has_moved = (states != states[:1, :1]).any() or self._has_made_brief_moves
         return has_moved or self._is_still or self.run.jumps > GROWING_CAP / 10
+
+    @property
+    def _has_made_brief_moves(self) -> bool:
+        """Whether, on most chains, every observable has left its value between two looks."""
+        still = self.last(self.columns.values) * WINDOWS * self.window
+        gained = self.last(self.columns.integrals) - still
+        return bool((np.mean(np.abs(gained) > ROUNDING * np.abs(still), 0) > 1 / 2).all())
 
     def _why_unmixed(self, is_growing: np.ndarray) -> str:
         if not is_growing.any():

@@ -112,7 +112,12 @@ class RareOutcomes:
         except SimulationError as error:
             self._fail(error)
             return
-        self._excursions = forced.bias.excursions
+        peaks = forced.bias.excursions
+        assert peaks is not None
+        if survey.is_steady:  # A time average sees all of a common excursion, however brief.
+            is_rare = peaks.weight[..., 0] <= COMMON_WEIGHT
+            peaks = peaks._replace(sizes=peaks.sizes * is_rare)
+        self._excursions = peaks
         if has_rare_start or forced.bias.gains.any():
             self._forced = forced
             self.grow_to(min(forced.first_paths, max(paths, 2)))
@@ -201,7 +206,8 @@ class RareOutcomes:
         )
 
     def _own_variance(self, own: Sampled) -> np.ndarray:
-        reading, has_statistics = own.reading, bool(self._problem.statistics)
+        reading = own.reading
+        has_statistics = bool(self._problem.statistics) and not self._survey.is_steady
         is_exact = (reading.variance == 0) & (reading.value != 0) & (reading.support != UNSEEN)
         is_exact[..., 0] = False  # A derivative can be one number on every path.
         thin = is_thin(reading, own.groups or own.paths) & ~is_exact

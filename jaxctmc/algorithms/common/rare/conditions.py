@@ -110,8 +110,9 @@ def _with_turns(system: System, comparisons: list[Expr]) -> System:
         rate = _turned(jump.rate, replaced)
         guarded = where(apply("and", apply("gt", rate, 0), *reactants_at_hand(jump)), rate, 0)
         jumps.append(jump if rate is jump.rate else jump._replace(rate=guarded))
+    reactions = tuple(jumps)
     for node, flag in flags.items():
-        moving = (j.rate for j in system.jumps if not node.symbols.isdisjoint(changed_by(j)))
+        moving = (j.rate for j in reactions if not node.symbols.isdisjoint(changed_by(j)))
         turning = sym(TURN_RATE) * apply("eq", sym(TURNED), 0)
         jumps.append(Jump(flag, turning, ((flag, 1), (TURNED, 1))))
         jumps.append(Jump(flag, sym(flag) * add(*moving), ((flag, -1),)))
