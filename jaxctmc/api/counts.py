@@ -22,7 +22,8 @@ def _faults(
     is_mark = np.isin(values, MARKS_OF_MISSING)
     is_mark &= is_count | (values < 2 * np.nanmin(values[~is_mark], initial=0))
     for row in np.flatnonzero(is_mark):
-        yield row, "looks like a mark for a missing value. Leave such a cell empty."
+        how = f"missing=['{values[row]:g}'] (--missing={values[row]:g})"
+        yield row, f"looks like a mark for a missing value. Leave such a cell empty, or give {how}."
     if not is_count:
         return
     least = -BACKGROUND * np.nanmax(values) if kind == AVERAGES else 0

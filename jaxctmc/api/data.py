@@ -1,7 +1,7 @@
 """From a user's table to observations, and to a problem with a point for each condition."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,20 +17,22 @@ from jaxctmc.algorithms.observations import (
 )
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.counts import check_counts
-from jaxctmc.api.request import Choice, assigned
+from jaxctmc.api.request import Choice, Names, assigned
 from jaxctmc.api.rows import kind_of, links_in, numbered
 from jaxctmc.api.time_zero import check_start, from_origin
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.execution.settings import Effort
-from jaxctmc.io.tables import Source, Table, read_table
+from jaxctmc.io.definitions import Interpretation
+from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import Model, initial
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.reaction import Formula
 from jaxctmc.symbolic.draws import CHANCE, Draw
-from jaxctmc.symbolic.expression import apply, num, sym, symbols_of
+from jaxctmc.symbolic.expression import ONE, apply, num, sym, symbols_of
+from jaxctmc.symbolic.laws import WHOLE_LAWS
 from jaxctmc.symbolic.measurement import Measurement
 
 Observed = Mapping[str, Formula] | None
@@ -46,6 +48,9 @@ class HowToRead(NamedTuple):
     decimal: str | None
     t0: float | None
     by_likelihood: bool  # If so, no row is an average.
+    pool: Names = None
+    sheet: str | int | None = None
+    missing: Names = None
 
 
 def checked_network(net: Network, function: str) -> Network:
@@ -62,20 +67,52 @@ def with_parameters(net: Network, values: Mapping[str, float], observed: Observe
     return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
 
 
-def _read(definition: Definition, data: Source, how: HowToRead) -> Table:
-    model, observed = definition.model, how.observed
+def _texts(given: object, argument: str) -> list[str]:
+    texts = [] if given is None else [given] if isinstance(given, (str, int, float)) else given
+    if isinstance(given, (bool, Mapping)) or not isinstance(texts, Iterable):
+        raise ModelError(f"{argument}= takes a list of texts, not {shorten(repr(given))}.")
+    return list(map(str, texts))
+
+
+def _measurement(model: Model, name: str, law: Formula) -> Measurement:
+    place = f"the column '{name}'"
+    return Measurement.of(model.expression(law, place), place)
+
+
+def _is_rescaled(measurement: Measurement) -> bool:
+    """Whether a law gives something other than counts, or counts with noise."""
+    if measurement.draw and measurement.draw.law in WHOLE_LAWS:
+        return measurement.scale is not ONE
+    return measurement.mean.op != "sym"
+
+
+def _vocabulary(definition: Definition, observed: Observed) -> Vocabulary:
     if observed is not None and not isinstance(observed, Mapping):
         raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
-    own = list(map(str, observed or ()))
-    alone = own or sorted(model.changing)
-    table = read_table(
-        data,
-        (*own, *model.species, *model.derived),
-        how.decimal,
+    model = definition.model
+    laws = {str(name): _measurement(model, name, law) for name, law in (observed or {}).items()}
+    alone = list(laws) or sorted(model.changing)
+    return Vocabulary(
+        measured=(*laws, *model.species, *model.derived),
         conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
         sole=alone[0] if len(alone) == 1 else None,
+        observed=laws.keys() - model.meanings.keys(),
+        rescaled={name for name, law in laws.items() if _is_rescaled(law)},
+        explained=symbols_of(law.mean for law in laws.values()) & model.counts - laws.keys(),
     )
-    for name in (name for name in own if name not in table.names):
+
+
+def _read(definition: Definition, data: Source, how: HowToRead) -> Table:
+    table = read_table(
+        data,
+        _vocabulary(definition, how.observed),
+        decimal=how.decimal,
+        sheet=how.sheet,
+        pool=_texts(how.pool, "pool"),
+        missing=_texts(how.missing, "missing"),
+        time_unit=definition.model.time_unit,
+    )
+    for name in (name for name in map(str, how.observed or ()) if name not in table.names):
         raise ModelError(f"observed= names '{name}', but {table.source} has no values under that.")
     return from_origin(table, how.t0)
 
@@ -85,14 +122,13 @@ def _courses(table: Table, points: np.ndarray) -> np.ndarray:
     courses = numbered([points, table.units], len(points))
     if courses.max() + 1 == len(points) and not (table.is_linked or table.names_individuals):
         courses = points  # Such labels only number the rows.
-    _, rows, repeats = np.unique(
-        np.c_[courses, table.times], axis=0, return_index=True, return_counts=True
-    )
+    moments = numbered([courses, table.times], len(points))
+    _, rows, repeats = np.unique(moments, return_index=True, return_counts=True)
     for row in rows[repeats > 1]:
         raise ModelError(
             f"{table.source} has several rows at time {table.origin + table.times[row]:g}, so it "
             "is not one time course. Tell the courses apart by a column 'path', or give "
-            "rows='cells'."
+            "rows='cells' (--rows cells)."
         )
     return courses
 
@@ -138,11 +174,7 @@ def _with_fitted_starts(
 
 def _measurements(table: Table, model: Model, observed: Observed) -> tuple[Measurement, ...]:
     laws = {str(name): law for name, law in (observed or {}).items()}
-    places = {name: f"the column '{name}'" for name in table.names}
-    return tuple(
-        Measurement.of(model.expression(laws.get(name, name), place), place)
-        for name, place in places.items()
-    )
+    return tuple(_measurement(model, name, laws.get(name, name)) for name in table.names)
 
 
 class Data:
@@ -164,7 +196,7 @@ class Data:
         self.names = free if names is None else list(names)
         definition, keys = _with_fitted_starts(definition, self._keys(table))
         self._has_seen_starts = False
-        self.notes = list(table.notes)
+        self.notes = list[str](map(Interpretation, table.notes))
         self.observations = self._observations(table, definition, how)
         examples = np.unique(self.observations.points, return_index=True)[1]
         self._conditions = {key: values[examples] for key, values in self._by_row.items()}

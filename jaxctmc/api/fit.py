@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from jaxctmc.algorithms import dispatch
@@ -27,11 +28,11 @@ Bounds = Mapping[str, tuple[float | None, float | None]] | None
 
 
 def _observed(table: Table, times: np.ndarray) -> xr.Dataset:
-    groups = [np.ma.masked_invalid(table.values[table.times == time]) for time in times]
+    groups = pd.DataFrame(table.values).groupby(table.times)
     dims = "time", "observable"
     arrays = {
-        "observed": (dims, np.array([group.mean(0).filled(np.nan) for group in groups])),
-        "observed_std": (dims, np.array([group.std(0).filled(np.nan) for group in groups])),
+        "observed": (dims, groups.mean().reindex(times).to_numpy()),
+        "observed_std": (dims, groups.std(ddof=0).reindex(times).to_numpy()),
     }
     return xr.Dataset(arrays, {"time": times, "observable": table.names})
 
@@ -73,6 +74,9 @@ def fit(
     bounds: Bounds = None,
     starts: int | None = None,
     t0: float | None = None,
+    pool: Names = None,
+    sheet: str | int | None = None,
+    missing: Names = None,
     decimal: str | None = None,
     paths: int | None = None,
     seconds: float | None = None,
@@ -98,6 +102,9 @@ def fit(
         starts: The least number of searches; 1 allows no more. By default, it chooses.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
+        pool: Columns that may be ignored, though they group the rows or resemble a model's name.
+        sheet: That of a workbook, by its name or by its place from 0.
+        missing: Further marks of a missing value, such as `ND`.
         decimal: The decimal mark, where the table leaves it open.
         paths: The most in one batch of `moments`. The fit stops by itself.
         seconds: The most time to spend, compilation excluded.
@@ -119,7 +126,8 @@ def fit(
         net = with_parameters(net, parameters, observed).with_values(parameters)
     by_likelihood = dispatch.name_of("fit", method) not in ("auto", "moments")
     names = None if parameters is None else listed(parameters, ())  # type: ignore[arg-type]
-    read = Data(net, data, names, HowToRead(rows, observed, decimal, t0, by_likelihood))
+    how = HowToRead(rows, observed, decimal, t0, by_likelihood, pool, sheet, missing)
+    read = Data(net, data, names, how)
     require_parameters(read.problem)
     count = None if starts is None else whole(starts, "starts", most=MOST_STARTS)
     sought = Sought(_checked_bounds(bounds, read), count)

@@ -10,7 +10,7 @@ from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
 from jaxctmc.api.predicted import by_the_tables_clock, predicted
-from jaxctmc.api.request import Choice
+from jaxctmc.api.request import Choice, Names
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.settings import Effort, Execution
@@ -31,6 +31,9 @@ def loglikelihood(
     observed: Observed = None,
     method: Choice = "auto",
     t0: float | None = None,
+    pool: Names = None,
+    sheet: str | int | None = None,
+    missing: Names = None,
     decimal: str | None = None,
     atol: float | None = None,
     seconds: float | None = None,
@@ -51,6 +54,9 @@ def loglikelihood(
             and otherwise `particle`.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
+        pool: Columns that may be ignored, though they group the rows or resemble a model's name.
+        sheet: That of a workbook, by its name or by its place from 0.
+        missing: Further marks of a missing value, such as `ND`.
         decimal: The decimal mark, where the table leaves it open.
         atol: The half-width of the 95% interval that particle filters are to reach; by default
             0.2, or that of one filter if its particles are given.
@@ -69,7 +75,7 @@ def loglikelihood(
         -5.7
     """
     net = checked_network(net, "loglikelihood")
-    read = Data(net, data, (), HowToRead(rows, observed, decimal, t0, by_likelihood=True))
+    read = Data(net, data, (), HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing))
     task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
     answer, record = answered(task, Running(execution, seed, max_jumps))
     value, variance, _ = answer.content
@@ -88,6 +94,9 @@ def posterior(
     draws: int = 4000,
     chains: int = 4,
     t0: float | None = None,
+    pool: Names = None,
+    sheet: str | int | None = None,
+    missing: Names = None,
     decimal: str | None = None,
     seconds: float | None = None,
     seed: int | None = None,
@@ -111,6 +120,9 @@ def posterior(
         chains: How many to run.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
+        pool: Columns that may be ignored, though they group the rows or resemble a model's name.
+        sheet: That of a workbook, by its name or by its place from 0.
+        missing: Further marks of a missing value, such as `ND`.
         decimal: The decimal mark, where the table leaves it open.
         seconds: The most time to spend, compilation excluded.
         seed: It fixes the result. By default a fresh one is drawn, which the result keeps.
@@ -134,7 +146,8 @@ def posterior(
     model = definition_of(net).model
     laws = {name: Prior.of(model, name, law) for name, law in priors.items()}
     net = with_parameters(net, {name: law.median for name, law in laws.items()}, observed)
-    read = Data(net, data, list(laws), HowToRead(rows, observed, decimal, t0, by_likelihood=True))
+    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing)
+    read = Data(net, data, list(laws), how)
     chains = whole(chains, "chains", most=MOST_CHAINS)
     sought = Sought(
         priors=dict(zip(read.problem.wrt, (law.draw for law in laws.values()), strict=True)),

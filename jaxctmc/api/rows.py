@@ -28,8 +28,12 @@ class Links(NamedTuple):
 
 
 def numbered(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
-    """Rows with the same values get one number."""
-    return np.unique(np.column_stack([np.zeros(rows), *columns]), axis=0, return_inverse=True)[1]
+    """Rows with the same values get one number, in the order of those values."""
+    numbers = np.zeros(rows, int)
+    for column in columns:  # Ten times as fast as sorting whole rows.
+        values, codes = np.unique(column, return_inverse=True)
+        numbers = np.unique(numbers * len(values) + codes, return_inverse=True)[1]
+    return numbers
 
 
 def _serial_correlation(
@@ -92,12 +96,11 @@ def kind_of(
 ) -> str:
     """Where links are in doubt, it is a kind whose errors hold with them and without."""
     later = table.times > 0
-    _, replicates = np.unique(np.c_[points, table.times][later], axis=0, return_counts=True)
-    most = replicates.max(initial=1)
+    most = np.bincount(numbered([points, table.times], len(points))[later]).max(initial=1)
     if links and not links.are_certain and by_likelihood:
         raise ModelError(
             f"The replicates of {table.source} may be followed through time, or be independent, "
-            "and that changes the errors. Give rows='path', or else rows='cells'."
+            "and that changes the errors. Give rows='path', or else rows='cells' (--rows)."
         )
     are_courses = most == 1 or bool(links and links.are_certain)
     if by_likelihood:

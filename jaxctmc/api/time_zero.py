@@ -1,5 +1,7 @@
 """When the model starts, by a table's clock, and whether the rows of that time are at its start."""
 
+import math
+
 import numpy as np
 
 from jaxctmc.algorithms.observations import AVERAGES, Observations
@@ -16,16 +18,27 @@ ROUNDING = 1e-6  # Of the start.
 
 
 def from_origin(table: Table, t0: float | None) -> Table:
-    """Times that begin late may be days of the year or dates, and not times since the start."""
-    first, span = table.times.min(), np.ptp(table.times)
+    """Times that begin late may be days of the year or dates, and not times since the start.
+
+    `t0` is in the table's own unit.
+    """
+    scale = table.time_scale
+    first, span = table.times.min() / scale, np.ptp(table.times) / scale
     if t0 is None and 0 < span < first:
         raise ModelError(
             f"The times of {table.source} begin at {first:g}, and span only {span:g}. Say at which "
             f"time the model starts: t0={first:g} (--t0) for the first row, or t0=0."
         )
     origin = 0.0 if t0 is None else real(t0, "t0")
-    if origin > first:
-        raise ModelError(f"{table.source} has a row at time {first:g}, before t0={origin:g}.")
+    if scale != 1 and math.isclose(origin, first):  # Converting has rounded them apart.
+        origin = table.times.min()
+    elif origin > first:
+        raise ModelError(
+            f"{table.source} has a row at time {first:g}, before t0={origin:g}. Give the time at "
+            "which the model starts as t0= (--t0), or delete the earlier rows."
+        )
+    else:
+        origin *= scale
     return table._replace(times=table.times - origin, origin=origin)
 
 

@@ -1,5 +1,6 @@
 """The commands that read a table of data."""
 
+import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -15,6 +16,25 @@ T0 = Annotated[
     float | None,
     o.option("The time of the table at which the model starts.", None, "--t0", metavar="TIME"),
 ]
+Pool = Annotated[
+    list[str] | None,
+    o.option("A column to ignore, though it groups the rows. Repeat it for more.", metavar="NAME"),
+]
+Sheet = Annotated[str | None, o.option("The sheet of a workbook.", metavar="NAME")]
+Missing = Annotated[
+    list[str] | None,
+    o.option("A mark of a missing value, like ND. Repeat it for more.", metavar="TEXT"),
+]
+
+
+def _with_notes_printed(result: "Result") -> "Result":
+    """Those on how the table was read. The others have come as warnings."""
+    from jaxctmc.io.definitions import Interpretation
+
+    for note in result.notes:
+        if isinstance(note, Interpretation):
+            print(f"Note: {note}", file=sys.stderr)
+    return result
 
 
 def fit(
@@ -42,6 +62,9 @@ def fit(
         int | None, typer.Option(help="From how many points to search.", metavar="N")
     ] = None,
     t0: T0 = None,
+    pool: Pool = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
     decimal: o.Decimal = None,
     paths: o.Paths = None,
     seconds: o.Seconds = None,
@@ -49,7 +72,7 @@ def fit(
     **shared: Any,
 ) -> "Result":
     """Estimate parameters from a table of data."""
-    return jc.fit(
+    result = jc.fit(
         net,
         data,
         values.fitted(net, parameters),
@@ -59,12 +82,16 @@ def fit(
         bounds=values.bounds(bounds),
         starts=starts,
         t0=t0,
+        pool=values.names(pool),
+        sheet=sheet,
+        missing=missing,
         decimal=decimal,
         paths=paths,
         seconds=seconds,
         max_jumps=max_jumps,
         **shared,
     )
+    return _with_notes_printed(result)
 
 
 def loglikelihood(
@@ -75,6 +102,9 @@ def loglikelihood(
     method: Annotated[str, o.method_option("loglikelihood")] = "auto",
     particles: o.Particles = None,
     t0: T0 = None,
+    pool: Pool = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
     decimal: o.Decimal = None,
     atol: o.Atol = None,
     seconds: o.Seconds = None,
@@ -82,19 +112,23 @@ def loglikelihood(
     **shared: Any,
 ) -> "Result":
     """Compute the log-likelihood of a table of data."""
-    return jc.loglikelihood(
+    result = jc.loglikelihood(
         net,
         data,
         rows=rows,
         observed=values.laws(observed),
         method=values.filtering(method, particles),
         t0=t0,
+        pool=values.names(pool),
+        sheet=sheet,
+        missing=missing,
         decimal=decimal,
         atol=atol,
         seconds=seconds,
         max_jumps=max_jumps,
         **shared,
     )
+    return _with_notes_printed(result)
 
 
 def posterior(
@@ -120,13 +154,16 @@ def posterior(
         bool, typer.Option("--predictive", help="Let --plot show the data, not the pairs.")
     ] = False,
     t0: T0 = None,
+    pool: Pool = None,
+    sheet: Sheet = None,
+    missing: Missing = None,
     decimal: o.Decimal = None,
     seconds: o.Seconds = None,
     max_jumps: o.ParticleJumps = 1e6,
     **shared: Any,
 ) -> "Result":
     """Sample the law of parameters given a table of data."""
-    return jc.posterior(
+    result = jc.posterior(
         net,
         data,
         values.laws(prior) or {},
@@ -136,8 +173,12 @@ def posterior(
         draws=draws,
         chains=chains,
         t0=t0,
+        pool=values.names(pool),
+        sheet=sheet,
+        missing=missing,
         decimal=decimal,
         seconds=seconds,
         max_jumps=max_jumps,
         **shared,
     )
+    return _with_notes_printed(result)

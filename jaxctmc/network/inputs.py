@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.checks import one_of
+from jaxctmc.checks import one_of, positive
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import varying
@@ -37,6 +38,7 @@ class Input:
         times: In rising order. With `linear`, a time that stands twice is a sudden change.
         values: One for each time.
         between: `linear` joins the values by lines, and `step` holds each until the next time.
+        time_unit: That of the times, in seconds. They are converted if the model declares its own.
 
     Example:
         >>> import jaxctmc as jc
@@ -50,10 +52,13 @@ class Input:
     times: Sequence[float]
     values: Sequence[float]
     between: str = "linear"
+    time_unit: float | None = None
 
     def __post_init__(self) -> None:
         times, values = _numbers(self.times, "times"), _numbers(self.values, "values")
         one_of(self.between, "between", BETWEEN)
+        if self.time_unit is not None:
+            positive(self.time_unit, "time_unit")
         if len(times) != len(values):
             raise ModelError(f"An input has {len(times)} times, but {len(values)} values.")
         if len(times) > limits.INPUT_ROWS:
@@ -66,6 +71,40 @@ class Input:
             )
         object.__setattr__(self, "times", times)
         object.__setattr__(self, "values", values)
+
+    @staticmethod
+    def read(
+        table: Any,
+        name: str,
+        between: str = "linear",
+        *,
+        sheet: str | int | None = None,
+        decimal: str | None = None,
+        time_unit: float | None = None,
+    ) -> "Input":
+        """Read an input from a table.
+
+        Args:
+            table: A CSV, TSV or xlsx file, or a DataFrame. It has just two columns, or else one
+                called `time` and one called `name`.
+            name: That of the column of values.
+            between: `linear` or `step`.
+            sheet: That of a workbook, by its name or by its place from 0.
+            decimal: The decimal mark, where the table leaves it open.
+            time_unit: The model's, in seconds, for a table whose times have several units.
+
+        Returns:
+            An `Input`.
+
+        Example:
+            >>> import pandas as pd, jaxctmc as jc
+            >>> jc.Input.read(pd.DataFrame({"time": [0, 6], "light": [0, 1]}), "light").values
+            (0.0, 1.0)
+        """
+        from jaxctmc.io.tables import read_series
+
+        found = read_series(table, name, decimal=decimal, sheet=sheet, time_unit=time_unit)
+        return Input(found.times.tolist(), found.values[:, 0].tolist(), between, found.time_unit)
 
 
 def _pieces(table: Input) -> Iterator[tuple[float, dict[str, float]]]:
@@ -125,6 +164,9 @@ def with_inputs(definition: Definition, inputs: Mapping[str, Input]) -> Definiti
             raise ModelError(
                 f"An input can replace only a parameter that nothing changes, not '{name}'."
             )
+        if table.time_unit and (unit := definition.model.time_unit):
+            times = [time * table.time_unit / unit for time in table.times]
+            table = table if unit == table.time_unit else Input(times, table.values, table.between)
         definition = _with_input(definition, key, table)
     check_model(definition.model)
     return definition

@@ -35,7 +35,6 @@ def test_courses_of_counts_have_the_errors_of_their_likelihood(count, times, lab
     assert fit.stderr.item() == pytest.approx(np.sqrt(total) / (count * times), rel=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The column 'fly' splits")
 @pytest.mark.parametrize("label", ["mouse", "cell_id", "replicate", "Patient ID", "fly"])
 def test_labels_link_rows_whose_values_are_correlated(label):
     assert "20 time courses" in understood(courses(20, 20, label))

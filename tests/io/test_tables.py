@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxctmc as jc
-from jaxctmc.io.tables import read_series, read_table
+from jaxctmc.io.tables import Vocabulary, read_series, read_table
 
 KNOWN = ("M", "Protéine")
+NAMES = Vocabulary(KNOWN)
 CLEAN = "time,M,Protéine\n0.5,1,1200\n2,,7\n"
 SAVED = {
     "clean": CLEAN.encode(),
@@ -30,7 +31,7 @@ def check(table):
 @pytest.mark.parametrize("name", SAVED)
 def test_tables_as_saved(name, tmp_path):
     (tmp_path / "t.csv").write_bytes(SAVED[name])
-    check(read_table(tmp_path / "t.csv", KNOWN))
+    check(read_table(tmp_path / "t.csv", NAMES))
 
 
 def test_workbooks_and_frames(tmp_path):
@@ -39,8 +40,8 @@ def test_workbooks_and_frames(tmp_path):
     for row in [["A title"], [], *rows]:
         sheet.append(row)
     book.save(tmp_path / "t.xlsx")
-    check(read_table(tmp_path / "t.xlsx", KNOWN))
-    check(read_table(pd.DataFrame(rows[1:], columns=rows[0]).set_index("time"), KNOWN))
+    check(read_table(tmp_path / "t.xlsx", NAMES))
+    check(read_table(pd.DataFrame(rows[1:], columns=rows[0]).set_index("time"), NAMES))
 
 
 @pytest.mark.parametrize(
@@ -54,13 +55,13 @@ def test_workbooks_and_frames(tmp_path):
         ("time,Mm\n1,2\n", "Did you mean 'M'"),
         ("time,M,m\n1,2,3\n", "two columns"),
         ("time,M\n", "no values"),
-        ("time,M\n,3\n", "missing or negative time"),
+        ("time,M\n,3\n", "Row 2 .* has no time"),
     ],
 )
 def test_doubt_is_named(text, message, tmp_path):
     (tmp_path / "t.csv").write_text(text, encoding="utf-8")
     with pytest.raises(jc.ModelError, match=message):
-        read_table(tmp_path / "t.csv", KNOWN)
+        read_table(tmp_path / "t.csv", NAMES)
 
 
 @given(
@@ -77,7 +78,7 @@ def test_numbers_read_back(tmp_path_factory, rows, marks):
             ]
         )
     )
-    table = read_table(path, KNOWN)
+    table = read_table(path, NAMES)
     assert list(zip(table.times, table.values[:, 0], strict=True)) == [
         (t / 100, n) for t, n in rows
     ]
@@ -132,7 +133,7 @@ LAYOUTS = {
 }
 ONE_SPECIES = {
     "a column for each cell": "time,cell 1,cell 2,cell 3\n1,3,4,8\n2,5,5,7",
-    "cells by number": "time,1,2,3\n1,3,4,8\n2,5,5,7",
+    "cells by number": "time,1,2,3\n2,5,5,7\n1,3,4,8",
     "a row for each cell": "cell,1,2\na,3,5\nb,4,5\nc,8,7",
     "only times": "1 h,2 h\n3,5\n4,5\n8,7",
     "histogram": "time,X,cells\n1,3,1\n1,4,1\n1,5,0\n1,8,1\n2,5,2\n2,7,1",
@@ -142,11 +143,10 @@ ONE_SPECIES = {
 
 @pytest.fixture
 def read(tmp_path):
-    def of_text(text, **options):
+    def of_text(text, sole=None, **options):
         (tmp_path / "t.csv").write_text(text, encoding="utf-8")
-        return read_table(
-            tmp_path / "t.csv", ("X", "Y"), conditions=("dose", "n", "X(0)"), **options
-        )
+        names = Vocabulary(("X", "Y"), ("dose", "n", "X(0)"), sole)
+        return read_table(tmp_path / "t.csv", names, **options)
 
     return of_text
 
@@ -193,11 +193,10 @@ def test_conditions_are_read_and_other_groups_are_never_pooled_silently(read):
     text = "time,{},X\n1,1,3\n2,1,4\n1,5,6\n2,5,7"
     for name in ("dose", "X(0)"):
         assert read(text.format(name)).conditions[name].tolist() == [1, 1, 5, 5]
-    with pytest.warns(jc.ResultWarning, match="'drug' splits the rows into 2 groups.*pooled"):
-        assert not read(text.format("drug")).conditions
-    assert read(text.format("path")).is_linked and not read(text.format("well")).is_linked
-    with pytest.warns(jc.ResultWarning, match="A column is left out.*'X2'"):
-        assert read("time,X,X2\n1,3,4").values.tolist() == [[3]]
+    with pytest.raises(jc.ModelError, match="'drug' .* splits the rows"):
+        read(text.format("drug"))
+    assert read(text.format("path")).is_linked and not read(text.format("replicate")).is_linked
+    assert read("time,X,X2\n1,3,4", pool=["X2"]).values.tolist() == [[3]]
 
 
 @pytest.mark.parametrize(
@@ -225,13 +224,16 @@ def test_a_point_between_bare_commas_is_the_decimal_mark(read):
 
 def test_frames_and_workbooks_with_traps(tmp_path):
     frame = pd.DataFrame({"time": [1, 2], "X": [3, 4]})
-    assert read_table(frame.set_index("time", drop=False), ["X"]).times.tolist() == [1, 2]
-    assert rows_of(read_table(frame.set_index("time").T, ["X"])) == [(1, 3), (2, 4)]
+    assert read_table(frame.set_index("time", drop=False), Vocabulary(["X"])).times.tolist() == [
+        1,
+        2,
+    ]
+    assert rows_of(read_table(frame.set_index("time").T, Vocabulary(["X"]))) == [(1, 3), (2, 4)]
     with pytest.raises(jc.ModelError, match="unit of time is not known"):
-        read_table(frame.assign(time=pd.to_timedelta(frame["time"], "h")), ["X"])
+        read_table(frame.assign(time=pd.to_timedelta(frame["time"], "h")), Vocabulary(["X"]))
     book = openpyxl.Workbook()
     for row in (["time", "X"], [1, 3], [2, "=B2+1"]):
         book.active.append(row)
     book.save(tmp_path / "t.xlsx")
     with pytest.raises(jc.ModelError, match="B3.* is a formula with no stored value"):
-        read_table(tmp_path / "t.xlsx", ["X"])
+        read_table(tmp_path / "t.xlsx", Vocabulary(["X"]))

@@ -1,142 +1,195 @@
-"""The text and the numbers in a table's cells."""
+"""The text and the numbers in a table's cells. Each distinct cell is looked at once."""
 
+import array
+import collections
 import datetime
-import functools
+import itertools
 import math
 import numbers
 import re
+import shlex
 import unicodedata
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import numpy as np
 
+from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
 
-_MISSING = {
-    *("", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "nd", "<na>"),
-    *("-", "\N{EN DASH}", "\N{EM DASH}", "?", "."),
-}
-_GROUPED = r"[1-9]\d{0,2}(?:%s\d{3})+"
-_NUMERIC = r"[-+]?[\d.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
-TIME_UNIT = r"ms|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?|weeks?|months?|years?"
-_TIME = re.compile(rf"(?i)(?:(?:time|t)[ _=]*)?({_NUMERIC})[ _]?({TIME_UNIT})?")
-_SPACING = re.compile(r"[\s_]+")
-_UNIT_IN_BRACKETS = re.compile(r"\s*[(\[][^()\[\]]*[)\]]$")
-_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
-KEPT_TEXTS = 4096  # A cell is looked at several times, and many are alike.
+EMPTY = 0  # The code of an empty cell.
 CELL_CHARACTERS = 40  # In a message.
-
-
-class Unsaved(NamedTuple):
-    """A workbook's formula whose value was never computed."""
-
-    address: str
-
-    def __str__(self) -> str:
-        return f"={self.address}"
-
-
-@functools.lru_cache(maxsize=KEPT_TEXTS)
-def _tidied(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).replace("\u200b", "").split())
+NUMERIC = r"[-+]?[.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "null", "none", "<na>"),
+    *("-", "--", "\N{EN DASH}", "\N{EM DASH}", "?", "."),
+}
+_NUMERIC = re.compile(NUMERIC, re.ASCII)
+_GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
+_SPACED = re.compile(_GROUPED % "[ '\N{RIGHT SINGLE QUOTATION MARK}]" + r"(?:[.,]\d*)?")
+_SPACING = re.compile(r"[\s_]+")
+_NOT_DETECTED = re.compile(r"(?i)n[./]? ?d\.?|b\.?d\.?l?\.?|<.*|not det.*|undet.*")
+_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?")
 
 
 def tidy(cell: object) -> str:
-    return "" if cell is None else _tidied(str(cell))
+    """A cell as text, with plain spaces and digits."""
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(abs(cell).total_seconds(), 60)
+        clock = f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}".removesuffix(".000000")
+        return "-" * (cell.total_seconds() < 0) + clock
+    if isinstance(cell, float):
+        return str(cell).removesuffix(".0")
+    text = "" if cell is None else str(cell)
+    if not text.isascii():
+        # Superscripts would run into their base.
+        text = re.sub(r"(?<=\d)(?=[²³¹⁰⁴-⁹⁻])", "^", text)
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+        text = re.sub("[\u200b\ufeff]", "", text)
+    text = " ".join(text.split()).removeprefix("'")
+    return re.sub(r"[^-\d.,]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def squashed(cell: object) -> str:
+def squashed(text: str) -> str:
     """Without its case and its spacing."""
-    return _SPACING.sub("", tidy(cell).lstrip("#'")).casefold()
+    return _SPACING.sub("", text).casefold()
 
 
-@functools.lru_cache(maxsize=KEPT_TEXTS)
-def _key_of(text: str) -> str:
-    return squashed(_UNIT_IN_BRACKETS.sub("", text))
+def is_numeric(text: str) -> bool:
+    return bool(_NUMERIC.fullmatch(text))
 
 
-def key(cell: object) -> str:
-    """A header, squashed and without a unit in brackets."""
-    return _key_of(tidy(cell))
+def is_date(text: str) -> bool:
+    return bool(_DATE.fullmatch(text))
 
 
-def is_missing(cell: object) -> bool:
-    return tidy(cell).lstrip("'").casefold() in _MISSING
+def check_size(rows: float, columns: int, source: str) -> None:
+    if rows > limits.TABLE_ROWS:
+        raise ModelError(
+            f"{source} has more than {limits.TABLE_ROWS:,} rows, the limit. Replicates side by "
+            "side, and the cells behind a histogram or a summary, count as rows."
+        )
+    if columns > limits.TABLE_COLUMNS or rows * columns > limits.TABLE_ENTRIES:
+        raise ModelError(
+            f"{source} is past the limit of {limits.TABLE_COLUMNS:,} columns, or of "
+            f"{limits.TABLE_ENTRIES:,} rows times columns."
+        )
 
 
-def is_numeric(cell: object) -> bool:
-    text = tidy(cell).replace("\N{MINUS SIGN}", "-").lstrip("'")
-    return bool(re.fullmatch(_NUMERIC, re.sub(r"(?<=\d)[' \u2019](?=\d{3})", "", text)))
+class Cells:
+    """A sheet as a matrix of `codes`, which index the other arrays."""
+
+    def __init__(
+        self, rows: Iterable[Sequence[object]], source: str, missing: Collection[str] = ()
+    ) -> None:
+        index: dict[object, int] = collections.defaultdict(itertools.count().__next__)
+        flat, widths = array.array("i"), array.array("i")
+        assert index[""] == EMPTY
+        for row in rows:
+            widths.append(len(row))
+            flat.extend(map(index.__getitem__, row))
+        self.widths, width = np.asarray(widths), max(widths, default=0)
+        check_size(min(len(widths), limits.TABLE_ROWS), width, source)
+
+        # A workbook's numbers have no decimal mark to doubt.
+        self._stored = np.array([c if _is_stored(c) else math.nan for c in index], float)
+        self.multiline = {i: c for c, i in index.items() if isinstance(c, str) and "\n" in c}
+        self.texts = [
+            c if type(c) is str and c.isdigit() and c.isascii() else tidy(c) for c in index
+        ]
+        marks = _MISSING | {tidy(mark).casefold() for mark in missing}
+        self.is_missing = np.array([text.casefold() in marks for text in self.texts])
+        self.is_number = np.isfinite(self._stored) | [is_numeric(text) for text in self.texts]
+        self.is_number &= ~self.is_missing
+        merged = np.arange(len(index), dtype=np.int32) * [bool(text) for text in self.texts]
+        self.codes = np.zeros((len(widths), width), np.int32)
+        self.codes[np.arange(width) < self.widths[:, None]] = merged.astype(np.int32)[flat]
+
+    def used(self, codes: np.ndarray) -> np.ndarray:
+        """The distinct ones."""
+        is_used = np.zeros(len(self.texts), bool)
+        is_used[codes] = True
+        return np.flatnonzero(is_used)
+
+    def typed(self, codes: np.ndarray) -> list[str]:
+        """The distinct texts that are not stored as numbers."""
+        used = self.used(codes)
+        return [self.texts[i] for i in used[np.isnan(self._stored[used])].tolist()]
+
+    def numbers(
+        self, codes: np.ndarray, mark: str, place: Callable[..., str], may_be_missing: bool = False
+    ) -> np.ndarray:
+        """NaN where they are missing. `place` describes an index of `codes`."""
+        used, found = self.used(codes), np.where(self.is_missing, math.nan, self._stored)
+        used = used[~self.is_missing[used]]
+        typed = used[np.isnan(found[used]) & self.is_number[used]]
+        found[typed] = [number(self.texts[i], mark) for i in typed.tolist()]
+        if len(faulty := used[~np.isfinite(found[used])]):
+            at = np.unravel_index(np.isin(codes, faulty).argmax(), codes.shape)
+            raise not_a_number(self.texts[codes[at]], place(*at), may_be_missing)
+        return found[codes]
 
 
-def is_time(cell: object) -> bool:
-    """As 2, 2.5 h or t=2."""
-    return bool(_TIME.fullmatch(tidy(cell)))
+def _is_stored(cell: object) -> bool:
+    return type(cell) is not str and isinstance(cell, numbers.Real)
 
 
-def without_units(times: list[object], source: str) -> list[object]:
-    found = [_TIME.fullmatch(tidy(cell)) if isinstance(cell, str) else None for cell in times]
-    units = {
-        match[2].casefold()[:2].rstrip("aeiors") or "s" for match in found if match and match[2]
-    }
-    if len(units) > 1:
-        raise ModelError(f"The times of {source} are in several units. Give them in the model's.")
-    return [match[1] if match else cell for cell, match in zip(times, found, strict=True)]
+def check_mark(decimal: str | None) -> None:
+    if decimal not in (None, ".", ","):
+        raise ModelError(f"decimal must be '.' or ',', not {decimal!r}.")
 
 
-def decimal_mark(cells: Iterable[object], source: str, likely: str | None = None) -> str:
+def decimal_mark(texts: Iterable[str], source: str, likely: str | None, argument: str) -> str:
     """Tell 1,5 from 1,500 by the whole table. Without a `likely` mark, refuse to guess."""
-    marks, doubtful = set(), []
-    for text in (tidy(cell) for cell in cells if isinstance(cell, str)):
-        if not re.fullmatch(_NUMERIC, text) or not re.search("[.,]", text):
-            continue
-        last = re.findall("[.,]", text)[-1]
-        if text.count(last) > 1:
-            marks.add("." if last == "," else ",")
-        elif re.fullmatch(_GROUPED % re.escape(last), text):
-            doubtful.append(text)
-        else:
-            marks.add(last)
+    lines = "\n".join(texts)
+    marks = {}
+    for mark, other in (".,", ",."):
+        once = rf"(?!{_GROUPED % f'[{mark}]'}$)[-+]?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?"
+        twice = rf"{_GROUPED % f'[{other}]'}[{other}]\d{{3}}"
+        if (mark in lines or other in lines) and (
+            found := re.search(rf"(?m)^(?:{once}|{twice})$", lines)
+        ):
+            marks[mark] = found[0]
     if len(marks) > 1:
-        raise ModelError(f"{source} mixes decimal points and decimal commas. Use one of them.")
-    if not marks and doubtful and not likely:
         raise ModelError(
-            f"In {source}, '{doubtful[0]}' may hold a decimal mark or a thousands separator. Give "
-            "decimal='.' or ',' (--decimal)."
+            f"{source} mixes decimal points and decimal commas, as in '{marks['.']}' and "
+            f"'{marks[',']}'. Use one of them."
         )
-    return marks.pop() if marks else likely or "."
+    if not marks and not likely and (found := re.search(rf"(?m)^{_GROUPED % '[.,]'}$", lines)):
+        raise ModelError(
+            f"In {source}, '{found[0]}' may hold a decimal mark or a thousands separator. Give "
+            f"{argument}."
+        )
+    return next(iter(marks), likely or ".")
 
 
-def number(cell: object, mark: str, place: str) -> float:
-    """NaN if it is missing."""
-    if isinstance(cell, str) and mark == "." and _PLAIN.fullmatch(cell):  # Nearly every cell.
-        return float(cell)
-    if isinstance(cell, Unsaved):
-        raise ModelError(
-            f"The cell {cell.address}, in {place}, is a formula with no stored value. Open the "
-            "workbook in a spreadsheet program, and save it again."
-        )
-    is_clock = isinstance(cell, (datetime.timedelta, datetime.date, datetime.time, np.timedelta64))
-    if is_clock and not is_missing(cell):
-        raise ModelError(
-            f"'{shorten(cell, CELL_CHARACTERS)}' in {place} is a duration or a date, but the "
-            "model's unit of time is not known. Give plain numbers in that unit, as by "
-            "frame['time'] / pandas.Timedelta(hours=1)."
-        )
-    if isinstance(cell, numbers.Real) and not isinstance(cell, bool) and not is_clock:
-        if not math.isinf(cell):
-            return float(cell)
-    elif is_missing(cell):
+def number(text: str, mark: str) -> float:
+    """NaN if it is none."""
+    other = "," if mark == "." else "."
+    if other in text:
+        whole, point, rest = text.partition(mark)
+        if not re.fullmatch(_GROUPED % f"[{other}]", whole) or other in rest:
+            return math.nan
+        text = whole.replace(other, "") + point + rest
+    try:
+        return float(text.replace(mark, "."))
+    except ValueError:
         return math.nan
-    text = tidy(cell).replace("\N{MINUS SIGN}", "-").lstrip("'")
-    whole, point, rest = text.partition(mark)
-    if re.fullmatch(_GROUPED % "[.,' \N{RIGHT SINGLE QUOTATION MARK}]", whole):
-        whole = re.sub(r"\D", "", whole)
-    plain = whole + "." * bool(point) + rest
-    if not _PLAIN.fullmatch(plain):
-        raise ModelError(
-            f"'{shorten(text, CELL_CHARACTERS)}' in {place} is not a number. Leave a missing value "
-            "empty."
-        )
-    return float(plain)
+
+
+def advice(argument: str, value: str) -> str:
+    """An argument that takes a list, as Python and as the command line spell it."""
+    return f"{argument}=[{value!r}] (--{argument} {shlex.quote(value)})"
+
+
+def not_a_number(text: str, place: str, may_be_missing: bool = False) -> ModelError:
+    shown = shorten(text, CELL_CHARACTERS)
+    if text.startswith("="):
+        fault = "is a formula with no stored value. Save the file again from a spreadsheet program."
+    elif is_date(text):
+        fault = "is a date. Give numbers, such as the days since the start."
+    else:
+        is_open = _NOT_DETECTED.fullmatch(text)
+        fault = "may mean 0, or no measurement." if is_open else "is not a number."
+        fault += " Write the number, or leave a missing value empty"
+        fault += f", or give {advice('missing', shown)}." if may_be_missing else "."
+    return ModelError(f"'{shown}' in {place} {fault}")

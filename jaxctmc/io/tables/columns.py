@@ -1,158 +1,196 @@
-"""What each column of a table holds, by its header."""
+"""What a header says, in the light of the names that a model gives meaning to."""
 
 import collections
-import enum
+import dataclasses
 import functools
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from jaxctmc.errors import ModelError
-from jaxctmc.io.tables.cells import TIME_UNIT, key, squashed, tidy
+from jaxctmc.io.tables.cells import squashed
+from jaxctmc.io.tables.units import SECONDS, TIME_UNIT, is_measure, is_scale, split_unit
 
-_TIME = re.compile(rf"(?:elapsed|sample|sampling)?time(?:points?|s)?(?:in)?(?:{TIME_UNIT})?")
-_SHORT_TIME = re.compile(rf"t(?:{TIME_UNIT})?|(?!.$|ms$)(?:{TIME_UNIT})|h")
+_TIME = re.compile(
+    rf"(?:elapsed|sample|sampling)?time(?:points?|s)?(?:in)?(?P<unit>{TIME_UNIT})?"
+    rf"|(?P<short>t(?P<after>{TIME_UNIT})?|(?P<alone>h|(?!.$|[mnu]s$)(?:{TIME_UNIT})))"
+)
 _STATISTICS = {
-    "mean": "mean avg average",
+    "mean": "mean means avg average",
     "sd": "sd std stdev stddev standarddeviation",
     "sem": "sem se stderr standarderror",
     "variance": "var variance",
     "n": "n ncells nreps replicates samplesize",
+    "other": "median min max minimum maximum sum total cv fano range iqr ci q1 q3 25% 50% 75%",
 }
 _STATISTIC_OF = {word: kind for kind, words in _STATISTICS.items() for word in words.split()}
-_WORDS = "|".join(sorted(_STATISTIC_OF, key=len, reverse=True))
-_GAP = r"[\s_.\-#:(\[]"
-_SERIAL = r"(?:rep(?:licate)?|r|cell|run|well|sample|trial|path)"
-_WITH_STATISTIC = (
-    re.compile(rf"(?i)(?P<name>.+?){_GAP}+(?P<word>{_WORDS})[)\]]?"),
-    re.compile(rf"(?i)(?P<word>{_WORDS}){_GAP}+(?:of )?(?P<name>.+?)[)\]]?"),
+SPREADS = ("sd", "sem", "variance")
+SIZE = "samplesize"
+_GAP = re.compile(r"[\s_.\-#:=/,()\[\]]+")
+_RUN_ON = re.compile(r"(.*\D)(\d+)")
+_FILLER = re.compile(
+    r"(?i)of|counts?|molecules|copies|copy|number|num|values?|amount|obs(?:erved)?"
 )
-_WITH_SERIAL = (
-    re.compile(rf"(?i)(?P<name>.+?){_GAP}+(?:{_SERIAL}{_GAP}*)?(?P<serial>\d+)[)\]]?"),
-    re.compile(rf"(?i){_SERIAL}{_GAP}*(?P<serial>\d+){_GAP}+(?P<name>.+)"),
-)
-_RUN_ON_SERIAL = re.compile(r"(?P<name>.*?)(?P<serial>\d+)")
-_LOGARITHM = re.compile(r"(?i)(?<![a-z])(?:log(?:2|10|1p)?|ln)(?![a-z])")
-LINKING = {"path", "pathid", "trajectory", "track", "trackid", "course", "series"}
-INDIVIDUAL = re.compile(
-    r"(?:cell|subject|mouse|animal|patient|individual|culture)(?:id|no|number)?"
-)
-_IDS = {*LINKING, "replicate", "rep", "id", "index", "well", "run", "sample", "trial"}
-VALUE_WORDS = {"value", "values", "count", "counts", "measurement", "amount", "molecules", "copies"}
-FREQUENCY_WORDS = {"frequency", "freq", "cells", "ncells", "count", "counts", "n"}
+_RATE = re.compile(r"rate|decay|degrad|production|synthesis|halflife|lifetime|initial")
+MOST_WORDS = 8  # Of a header that is searched for a name.
+SHORT_NAME = 3  # Up to this length, a name is part of other words by chance.
 
 
-class Role(enum.Enum):
-    TIME = enum.auto()
-    VALUE = enum.auto()
-    NAMES = enum.auto()  # In the long form: what a row's value measures.
-    CONDITION = enum.auto()
-    ID = enum.auto()
-    FREQUENCY = enum.auto()
-    OTHER = enum.auto()
+class Heading(NamedTuple):
+    """The parts of a header such as X_2, mean X (nM) or X WT."""
+
+    name: str = ""
+    statistic: str = ""
+    suffix: str = ""  # What else it says.
+    unit: str = ""
 
 
-class Column(NamedTuple):
-    role: Role
-    name: str | None = None  # Of a value, None where its header does not say what was measured.
-    statistic: str = "mean"  # A single value is its own mean.
-    serial: int | None = None  # Of a replicate, as its header numbers it.
+def statistic_in(text: str) -> str:
+    if text[-2:].isdigit():  # As most identifiers are, of which there may be a million.
+        return ""
+    text = re.sub(r"(?i)(?: of .*| cells)$", "", text)
+    return _STATISTIC_OF.get(_GAP.sub("", split_unit(text)[0]).casefold(), "")
 
 
+def is_time_header(text: str) -> bool:
+    return bool(_TIME.fullmatch(squashed(split_unit(text)[0])))
+
+
+def time_unit_in(header: str) -> str:
+    name, unit = split_unit(header)
+    found = _TIME.fullmatch(squashed(name))
+    return unit or (found and (found["unit"] or found["after"] or found["alone"])) or ""
+
+
+def _by_spelling(names: Iterable[str]) -> dict[str, list[str]]:
+    alike = collections.defaultdict(list)
+    for name in dict.fromkeys(names):
+        alike[squashed(name)].append(name)
+    return dict(alike)
+
+
+def _slips(word: str) -> set[str]:
+    """Two words that are one slip of the hand apart have one of these in common."""
+    return {word, *(word[:i] + word[i + 1 :] for i in range(len(word)) if not word[i].isdigit())}
+
+
+@dataclasses.dataclass
 class Vocabulary:
-    """The names that a model gives meaning to."""
+    """The names that a table may use."""
 
-    def __init__(
-        self, measured: Iterable[str], conditions: Iterable[str] = (), sole: str | None = None
-    ) -> None:
-        self.measured = dict.fromkeys(measured)
-        self.conditions = dict.fromkeys(conditions)
-        self.sole = sole  # What a table measures if it does not say.
+    measured: Collection[str]
+    conditions: Collection[str] = ()
+    sole: str | None = None  # What a table measures if it does not say.
+    observed: Collection[str] = ()  # Those of `measured` that are no names of the model.
+    rescaled: Collection[str] = ()  # Those whose law turns counts into another unit.
+    explained: Collection[str] = ()  # The model's names that the law of another column reads.
+
+    def __post_init__(self) -> None:
+        self.measured, self.conditions = map(dict.fromkeys, (self.measured, self.conditions))
+        self._measured, self._conditions = map(_by_spelling, (self.measured, self.conditions))
+        self.heading = functools.cache(self._heading)
+
+    def _name_in(self, text: str) -> str:
+        if text in self.measured or text in self.conditions:
+            return text if text in self.measured else ""
+        if len(matches := self._measured.get(squashed(text), [""])) > 1:
+            raise ModelError(f"'{text}' may be {' or '.join(matches)}. Spell it as the model does.")
+        return matches[0]
+
+    def condition_in(self, text: str) -> tuple[str, str]:
+        """The parameter or the start that a header names, if any, and its unit."""
+        start = re.fullmatch(r"(.+?\(0\))(.*)", text)
+        parts = (start[1], start[2].strip(" ()[]/")) if start else split_unit(text)
+        for name, unit in (text, ""), parts:
+            if name in self.measured:
+                break
+            matches = [name] if name in self.conditions else self._conditions.get(squashed(name))
+            if matches and len(matches) == 1 and (matches == [name] or not self._name_in(name)):
+                return matches[0], unit
+        return "", ""
+
+    def _name_among(self, text: str) -> tuple[str, str]:
+        """The longest name that a header begins or ends with, and the rest."""
+        gaps = list(_GAP.finditer(text))[:MOST_WORDS]
+        splits = [(text[: gap.start()], text[gap.end() :]) for gap in reversed(gaps)]
+        splits += [(rest, name) for name, rest in reversed(splits)]
+        splits += [found.groups() for found in [_RUN_ON.fullmatch(text)] if found]  # type: ignore[misc]
+        for part, rest in splits:
+            name = self._name_in(part)
+            is_clear = rest.isdigit() or statistic_in(rest) or rest.lower().startswith("rep")
+            is_distinct = (part == name or len(name) > SHORT_NAME) and name not in self.explained
+            if name and (is_clear or is_distinct):
+                return name, rest
+        return "", ""
+
+    def _heading(self, text: str) -> Heading:
+        if name := self._name_in(text):
+            return Heading(name)
+        if self.condition_in(text)[0]:
+            return Heading()
+        bare, unit = split_unit(text)
+        name, rest = (self._name_in(bare), "") if self._name_in(bare) else self._name_among(bare)
+        if not name and self._name_in(unit):  # As in mean(X) or log2(X).
+            name, rest, unit = self._name_in(unit), bare, ""
+        if not name:
+            return Heading(statistic=statistic_in(text), unit=unit)
+        words, statistic, units = [], "", []
+        is_serial = re.fullmatch(r"(?i)(?:[a-z]+\W?)?(?!0\d|10+$)\d{1,3}", unit)
+        for part in filter(None, (rest, unit)):
+            if statistic_in(part):
+                statistic = statistic_in(part)
+            elif part is unit and not (is_serial and not is_measure(re.sub(r"\d", "", unit))):
+                units.append(unit)
+            else:
+                for word in filter(None, _GAP.split(part)):
+                    if word.isalpha() and statistic_in(word) and not statistic:
+                        statistic = statistic_in(word)
+                    elif is_scale(word) or (word.isalpha() and is_measure(word) and len(word) > 1):
+                        units.append(word)
+                    elif not _FILLER.fullmatch(word):
+                        words.append(word)
+        unit = " ".join(units)
+        whole = self._name_in(f"{name} ({unit})") or self._name_in(f"{name} [{unit}]")
+        return Heading(whole or name, statistic, " ".join(words), "" if whole else unit)
+
+    def with_sizes(self, texts: Sequence[str]) -> list[str]:
+        """Beside a spread, n is a number of cells, and so is the `count` that pandas gives."""
+        kinds = {self.heading(text).statistic for text in set(texts) if not text[-1:].isdigit()}
+        if kinds.isdisjoint(SPREADS):
+            return list(texts)
+        bare = next((n for n in "nN" if n in texts and n not in self.measured), None)
+        count = r"(?i)(?<![a-z])(?:count|size)$" if "mean" in kinds and not bare else "$^"
+        return [SIZE if t == bare else t and re.sub(count, SIZE, t) for t in texts]
+
+    def time_column(self, header: Sequence[str]) -> int | None:
+        """`time` wins over `t` and `hours`, which may also be names in the model."""
+        short = []
+        for j, text in enumerate(header):
+            if found := _TIME.fullmatch(squashed(split_unit(text)[0])):
+                if not found["short"]:
+                    return j
+                is_taken = text in self.measured or (text in self.conditions and text != "t")
+                short += [] if is_taken else [j]
+        return short[0] if short else None
 
     @functools.cached_property
-    def _alike(self) -> Mapping[str, list[str]]:
-        alike = collections.defaultdict(list)
-        for name in self.measured:
-            alike[key(name)].append(name)
-        return alike
+    def _by_slip(self) -> dict[str, str]:
+        names = {_GAP.sub("", name).casefold(): name for name in (*self.conditions, *self.measured)}
+        longer = (word for word in names if len(word) > SHORT_NAME and "(0)" not in names[word])
+        return {slip: names[word] for word in longer for slip in _slips(word)} | names
 
-    @functools.cached_property
-    def _squashed_conditions(self) -> dict[str, list[str]]:
-        alike = collections.defaultdict(list)
-        for name in self.conditions:
-            alike[squashed(name)].append(name)
-        return alike
-
-    def spellings(self, cell: object) -> list[str]:
-        """The measured names that a header may mean."""
-        return [tidy(cell)] if tidy(cell) in self.measured else self._alike.get(key(cell), [])
-
-    def name_in(self, cell: object, source: str) -> str | None:
-        if len(matches := self.spellings(cell)) > 1:
-            raise ModelError(
-                f"'{tidy(cell)}' in {source} may be {' or '.join(matches)}. Spell it as the model "
-                "does."
-            )
-        return matches[0] if matches else None
-
-    def condition_in(self, cell: object) -> str | None:
-        if tidy(cell) in self.conditions or tidy(cell) in self.measured:
-            return tidy(cell) if tidy(cell) in self.conditions else None
-        if squashed(cell).endswith("(0)"):
-            matches = self._squashed_conditions.get(squashed(cell), [])
-        else:
-            matches = [] if self.spellings(cell) else self._squashed_conditions.get(key(cell), [])
-        return matches[0] if len(matches) == 1 else None
-
-    def is_mentioned_in(self, cell: object) -> bool:
-        """By itself, or with a statistic or a serial number."""
-        patterns = *_WITH_STATISTIC, *_WITH_SERIAL, _RUN_ON_SERIAL
-        parts = (found["name"] for p in patterns if (found := p.fullmatch(tidy(cell))))
-        return any(map(self.spellings, (cell, *parts)))
-
-
-def time_column(header: Sequence[object], vocabulary: Vocabulary) -> int | None:
-    for pattern in (_TIME, _SHORT_TIME):
-        for j, cell in enumerate(header):
-            is_taken = tidy(cell) in vocabulary.measured or (
-                tidy(cell) in vocabulary.conditions and key(cell) != "t"
-            )
-            if pattern.fullmatch(key(cell)) and not (is_taken and pattern is _SHORT_TIME):
-                return j
-    return None
-
-
-def _check_scale(cell: object, vocabulary: Vocabulary, source: str) -> None:
-    bare = _LOGARITHM.sub(" ", tidy(cell))
-    if bare != tidy(cell) and vocabulary.spellings(re.sub(r"[()\[\]]", " ", bare)):
-        raise ModelError(
-            f"The column '{tidy(cell)}' of {source} holds logarithms. Give counts, or name the "
-            f"column's law, as in observed={{'{tidy(cell)}': 'normal(ln(X + 1), sigma)'}}."
-        )
-
-
-def column_of(cell: object, vocabulary: Vocabulary, source: str) -> Column:
-    """By its own header alone."""
-    text = tidy(cell)
-    if text in vocabulary.measured:
-        return Column(Role.VALUE, text)
-    if condition := vocabulary.condition_in(cell):
-        return Column(Role.CONDITION, condition)
-    _check_scale(cell, vocabulary, source)
-    for found in filter(None, (pattern.fullmatch(text) for pattern in _WITH_STATISTIC)):
-        if name := vocabulary.name_in(found["name"], source):
-            return Column(Role.VALUE, name, _STATISTIC_OF[found["word"].casefold()])
-    for found in filter(None, (pattern.fullmatch(text) for pattern in _WITH_SERIAL)):
-        if name := vocabulary.name_in(found["name"], source):
-            return Column(Role.VALUE, name, serial=int(found["serial"]))
-    if name := vocabulary.name_in(cell, source):
-        return Column(Role.VALUE, name)
-    if key(cell) in _STATISTIC_OF:
-        return Column(Role.VALUE, None, _STATISTIC_OF[key(cell)])
-    return Column(Role.ID if key(cell) in _IDS or INDIVIDUAL.fullmatch(key(cell)) else Role.OTHER)
-
-
-def numbered(cell: object) -> tuple[str, int] | None:
-    """The stem and the number of a header such as X2 or cell 7."""
-    found = _RUN_ON_SERIAL.fullmatch(re.sub(r"\.0$", "", tidy(cell)))
-    return found and (found["name"].rstrip(" _.-#"), int(found["serial"]))
+    def nearly(self, text: str) -> str:
+        """The name that an unknown one may be meant for."""
+        bare = split_unit(text)[0]
+        word = _GAP.sub("", bare).casefold()
+        if not word or word in ("date", "data", *SECONDS):
+            return ""
+        parts = [p for p in _GAP.split(bare) if p in self.conditions or len(p) > SHORT_NAME]
+        parts = [p for p in parts if self._by_slip.get(p.casefold()) not in self.explained]
+        slips = _slips(word) if len(word) > SHORT_NAME else {word, re.sub(r"(\D)\1", r"\1", word)}
+        for slip in (word, *sorted(slips), *map(str.casefold, parts)):
+            if name := self._by_slip.get(slip):
+                return name
+        if _RATE.search(word) and (parameters := [c for c in self.conditions if "(0)" not in c]):
+            return max(parameters, key=lambda name: name.casefold()[0] == word[0])
+        return ""

@@ -1,196 +1,263 @@
-"""What each column holds, in the light of the others and of its own cells."""
+"""What each value of a table measures, and whether it is a replicate or a statistic."""
 
-import collections
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable
+
+import numpy as np
 
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.io.tables.cells import is_missing, is_numeric, key, tidy
-from jaxctmc.io.tables.columns import (
-    FREQUENCY_WORDS,
-    VALUE_WORDS,
-    Column,
-    Role,
-    Vocabulary,
-    column_of,
-    numbered,
-)
-from jaxctmc.io.tables.grid import Grid
+from jaxctmc.io.tables.body import Body
+from jaxctmc.io.tables.cells import advice
+from jaxctmc.io.tables.columns import SHORT_NAME, SPREADS, Heading, Vocabulary, statistic_in
+from jaxctmc.io.tables.header import Header
+from jaxctmc.io.tables.labels import COLUMNS, MANY, ROWS, Label, count, listed
+from jaxctmc.io.tables.units import is_measure, is_scale, says_counts, split_unit, unit_in_title
+from jaxctmc.io.tables.values import Values, is_titled_as_names, names_values
 
-SPREADS = ("sd", "sem", "variance")
-NAMED_SHARE = 0.5  # Of a column's cells that must be known names, for it to be the long form's key.
-OTHER = Column(Role.OTHER)
+_UNIT = re.compile(r"(?:value)?units?")
 
 
 class Layout:
-    def __init__(self, grid: Grid, vocabulary: Vocabulary, source: str) -> None:
-        self._grid, self._vocabulary, self._source = grid, vocabulary, source
-        self.columns = [
-            Column(Role.TIME) if j == grid.time else column_of(cell, vocabulary, source)
-            for j, cell in enumerate(grid.header)
-        ]
-        self._find_replicates()
+    """The values lie where the rows and the columns of `places` cross. Labels run along either."""
+
+    def __init__(
+        self, header: Header, body: Body, values: Values, vocabulary: Vocabulary, pool: set[str]
+    ) -> None:
+        self._vocabulary, self._pool, self._source = vocabulary, pool, body.source
+        self.places = [body.rows, np.array(values.columns)]
+        self.labels, self.time, self.notes = list(values.labels), values.time, list[str]()
+        self.name = Label.of("", ROWS, [""] * len(body.rows))
+        self.statistics = [Label.of("", axis, [""] * self.size(axis)) for axis in (ROWS, COLUMNS)]
+        self.used_of_pool: set[str] = set()
+        self._units = [Label.of("", COLUMNS, [values.units[j] for j in values.columns])]
+        self._headings: Label | None = None
+
+        title = [header.sheet.title, *(" ".join(filter(None, row)) for row in header.above)]
+        self._find_names(title)
         self._find_statistics()
-        if not any(column.name for column in self._with_role(Role.VALUE).values()):
-            self._find_unnamed_values()
-        self._find_frequencies()
-        self._check_repeats()
-        others = self.places(Role.OTHER)
-        self.splitting = {j: groups for j in others if (groups := self._splits_rows(j))}
-        # The columns that tell apart the rows of one time.
-        self.labelling = self.places(Role.ID) or [j for j in others if self._labels_rows(j)][:1]
+        self._check_units(title)
+        self._check_suffixes()
 
-    def _with_role(self, role: Role) -> dict[int, Column]:
-        return {j: column for j, column in enumerate(self.columns) if column.role == role}
+    def size(self, axis: int) -> int:
+        return len(self.places[axis])
 
-    def places(self, role: Role) -> list[int]:
-        return list(self._with_role(role))
+    def describe(self, axis: int, index: int | np.integer) -> str:
+        return f"{'row' if axis == ROWS else 'column'} {self.places[axis][index] + 1}"
 
-    def _cells(self, j: int) -> list[object]:
-        return [cell for cell in self._grid.column(j) if not is_missing(cell)]
+    def keep(self, axis: int, index: np.ndarray) -> None:
+        def kept(label: Label) -> Label:
+            return label.at(index) if label.axis == axis else label
 
-    def _holds_numbers(self, j: int) -> bool:
-        cells = self._cells(j)
-        return 2 * sum(map(is_numeric, cells)) > len(cells)
+        if np.array_equal(index, np.arange(self.size(axis))):
+            return
+        if not len(index):
+            raise ModelError(f"{self._source} has no values. {' '.join(self.notes)}")
+        self.places[axis] = self.places[axis][index]
+        self.time, self.name = kept(self.time), kept(self.name)
+        self._headings = self._headings and kept(self._headings)
+        for labels in (self.labels, self.statistics, self._units):
+            labels[:] = map(kept, labels)
 
-    def _find_replicates(self) -> None:
-        header, columns = self._grid.header, self.columns
-        present = collections.Counter(c.name for c in self._with_role(Role.VALUE).values())
-        run_on: dict[str | None, dict[int, int]] = collections.defaultdict(dict)
-        for j, column in enumerate(columns):
-            before = columns[j - 1] if j else OTHER
-            if not header[j] and before.role == Role.VALUE and self._holds_numbers(j):
-                columns[j] = before._replace(serial=None)
-            elif column.serial is not None and present[column.name] < 2:
-                columns[j] = OTHER  # By itself, X_2 may be another species.
-            elif column == OTHER and (parts := numbered(header[j])):
-                run_on[self._vocabulary.name_in(parts[0], self._source)][j] = parts[1]
-        for name, serials in run_on.items():
-            if name and not present[name] and len(serials) > 1:  # P2 beside P is a dimer.
-                for j, serial in serials.items():
-                    columns[j] = Column(Role.VALUE, name, serial=serial)
+    def check_unlike_the_model(self, text: str, what: str) -> None:
+        if text in self._pool:
+            self.used_of_pool.add(text)
+        elif near := self._vocabulary.nearly(text):
+            raise ModelError(
+                f"{what} '{text}' in {self._source} may be meant for '{near}' in the model. Spell "
+                f"it as the model does, or give {advice('pool', text)} to leave it out."
+            )
+
+    def _sole_name(self, title: list[str]) -> str:
+        vocabulary, words = self._vocabulary, re.split(r"[\s,;:()]+", " ".join(title))
+        said = (w for w in words if w in vocabulary.measured or len(w) > SHORT_NAME)
+        mentioned = {h.name for word in said if (h := vocabulary.heading(word)) == Heading(h.name)}
+        if len(mentioned - {""}) == 1:
+            return max(mentioned)
+        if vocabulary.sole is None:
+            example = next(iter(vocabulary.measured), "X")
+            raise ModelError(
+                f"{self._source} does not say what it measures. Name the species in the header or "
+                f"in a column 'species', or give observed={{'{example}': '{example}'}} "
+                "(--observed)."
+            )
+        self.notes.append(f"Took the values for {vocabulary.sole}, as the table names nothing.")
+        return vocabulary.sole
+
+    def _names_a_stranger(self, label: Label) -> bool:
+        text = label.levels[0]
+        is_lone = self.time.axis == COLUMNS and label.axis == ROWS and label.levels == [text]
+        is_word = not (text[-1:].isdigit() or says_counts(text) or statistic_in(text))
+        return is_titled_as_names(label) or (is_lone and is_word and not label.key)
+
+    def _find_names(self, title: list[str]) -> None:
+        vocabulary = self._vocabulary
+        free = [
+            label
+            for label in self.labels
+            if label.title not in self._pool - {"header"} and not label.is_numeric
+            if not vocabulary.condition_in(label.title)[0]
+        ]
+        free.sort(key=lambda label: (label.axis == ROWS, not is_titled_as_names(label)))
+        naming = next((label for label in free if names_values(label, vocabulary)), None)
+        if naming is None:
+            for label in filter(self._names_a_stranger, free):
+                raise unknown("species", label.levels[0], vocabulary.measured, self._source)
+            self.name = self.name.renamed([self._sole_name(title)])
+            return
+
+        self.labels.remove(naming)
+        naming = naming.unmerged()
+        texts = self._headings = naming.renamed(vocabulary.with_sizes(naming.levels))
+        headings = [Heading() if t in self._pool else vocabulary.heading(t) for t in texts.levels]
+        self.used_of_pool |= self._pool.intersection(texts.levels)
+        names, statistics, suffixes, units = map(texts.renamed, zip(*headings, strict=True))
+        if "" in texts.levels:
+            place = self.describe(texts.axis, texts.where([""]).argmax()).capitalize()
+            raise ModelError(f"{place} of {self._source} does not say what it measures.")
+        if count([names, units], len(texts.codes)) > len(names.levels):  # X (WT) and X (KO).
+            both = (f"{h.suffix} {h.unit * (not says_counts(h.unit))}".strip() for h in headings)
+            suffixes = texts.renamed(list(both))
+        is_bare = names.where([""]) & ~statistics.where([""])
+        self.name, suffixes = names.carried(~is_bare), suffixes.carried(~is_bare)
+        if is_bare[0] and len(known := set(names.levels) - {""}) == 1:
+            is_first = np.cumsum(~is_bare) == 0
+            levels = [*self.name.levels, *known]
+            self.name = Label("", naming.axis, levels, np.where(is_first, -1, self.name.codes))
+        self.statistics[naming.axis] = statistics
+        self.labels.insert(0, suffixes.renamed(suffixes.levels, "suffix"))
+        self._units.append(units)
+
+        strangers = [t for t, h in zip(texts.levels, headings, strict=True) if not any(h[:2])]
+        for text in strangers:
+            self.check_unlike_the_model(text, "The name")
+        if strangers:
+            self.notes.append(f"Left out what the model does not name: {listed(strangers)}.")
+        self.keep(naming.axis, np.flatnonzero(~self.name.where([""])))
+
+    def _take_statistics(self, label: Label) -> Label:
+        """The label without them: a statistic is of what comes before it."""
+        if self._vocabulary.condition_in(label.title)[0]:
+            return label
+        levels = label.levels
+        if label.axis == ROWS and len(levels) < MANY:
+            levels = self._vocabulary.with_sizes(levels)
+        kinds = label.renamed([statistic_in(text) for text in levels])
+        is_clear = not {"total", "sum", "median"}.isdisjoint(map(str.lower, label.levels))
+        if not is_clear and {"mean", *SPREADS}.isdisjoint(kinds.levels):  # As y and n, or min.
+            return label
+        is_plain, old = kinds.where([""]), self.statistics[label.axis]
+        codes = np.where(is_plain, old.codes, kinds.codes + len(old.levels))
+        self.statistics[label.axis] = Label("", label.axis, old.levels + kinds.levels, codes)
+        without = label.renamed(["" if statistic_in(text) else text for text in levels])
+        return without.carried(is_plain)
+
+    def _find_statistics(self) -> None:
+        """Beside the replicates that they summarise, statistics are left out."""
+        self.labels = list(map(self._take_statistics, self.labels))
+        for axis, kinds in enumerate(self.statistics):
+            if kinds.levels == [""]:
+                continue
+            names = self.name.codes if self.name.axis == axis else np.zeros(self.size(axis), int)
+            tally = {
+                kind: np.bincount(names, kinds.where([kind]))[names]
+                for kind in ("", "mean", *SPREADS)
+            }
+            spreads = np.max([tally[kind] for kind in SPREADS], axis=0)
+            is_summary = (tally[""] == 0) | ((tally["mean"] == 0) & (tally[""] == spreads))
+            is_kept = kinds.where([""]) | (is_summary & kinds.where(["mean", *SPREADS]))
+            has_spreads = (is_kept & kinds.where(SPREADS)).any()
+            is_kept |= kinds.where(["n"]) & has_spreads
+            if not is_kept.all():
+                where = listed(map(str, self.places[axis][~is_kept] + 1))
+                noun = "rows" if axis == ROWS else "columns"
+                self.notes.append(f"Left out {noun} which summarise others: {where}.")
+            self.keep(axis, np.flatnonzero(is_kept))
+            kinds = self.statistics[axis]
+            kinds = kinds.renamed([(kind or "mean") * bool(has_spreads) for kind in kinds.levels])
+            self.statistics[axis] = kinds
+            if (is_size := kinds.where(["n"])).sum() == 1:
+                self._share_size(axis, int(is_size.argmax()))
+        if all(kinds.levels != [""] for kinds in self.statistics):
+            raise ModelError(f"{self._source} has statistics both as rows and as columns.")
+
+    def _share_size(self, axis: int, size: int) -> None:
+        """A single n is that of every mean."""
+        kinds, place = self.statistics[axis], self.places[axis][size]
+        others = np.flatnonzero(~kinds.where(["n"]))
+        means = np.flatnonzero(kinds.where(["mean"]))
+        self.keep(axis, np.r_[others, means])
+        self.places[axis] = np.r_[self.places[axis][: len(others)], np.full(len(means), place)]
+        codes = np.r_[kinds.codes[others], np.full(len(means), kinds.codes[size])]
+        self.statistics[axis] = Label("", axis, kinds.levels, codes)
+
+    def _pairs(self, label: Label) -> Iterable[tuple[str, str]]:
+        """Each name with each of the label's texts that it has."""
+        if label.axis != self.name.axis:
+            return [(name, text) for text in label.levels if text for name in self.name.levels]
+        pairs = np.unique(self.name.codes * len(label.levels) + label.codes).tolist()
+        found = (divmod(pair, len(label.levels)) for pair in pairs)
+        return [(self.name.levels[i], label.levels[j]) for i, j in found if label.levels[j]]
+
+    def _check_units(self, title: list[str]) -> None:
+        for i, label in enumerate(self.labels):
+            if label.title == "header" and label.axis == COLUMNS:  # As value (nM), or intensity.
+                names, units = zip(*map(split_unit, label.levels), strict=True)
+                said = [n * (n.isalpha() and len(n) > 2 and is_measure(n)) for n in names]
+                self._units += [label.renamed(units), label.renamed(said)]
+                self.labels[i] = label.renamed(names)
+            elif label.axis == COLUMNS and label.title.startswith("row "):
+                self._units.append(label.renamed([unit_in_title(f"({t})") for t in label.levels]))
+        self._units += [label for label in self.labels if _UNIT.fullmatch(label.key)]
+        self.labels = [label for label in self.labels if not _UNIT.fullmatch(label.key)]
+        pairs = [pair for units in self._units for pair in self._pairs(units)]
+        pairs += [(name, unit_in_title(text)) for text in title for name in self.name.levels]
+
+        vocabulary, kept = self._vocabulary, []
+        for name, unit in dict.fromkeys(pair for pair in pairs if not says_counts(pair[1])):
+            is_own = name in vocabulary.observed and not is_scale(unit)
+            if is_measure(unit) and not is_own and name not in vocabulary.rescaled:
+                is_logarithm = re.search(r"(?i)(?<![a-z])(?:log|ln)", unit)
+                fault = "holds logarithms" if is_logarithm else f"is in '{unit}', and not in counts"
+                law = "normal(ln(X + 1), sigma)" if is_logarithm else "X / 1000"
+                law = law.replace("X", name if name not in vocabulary.observed else "X")
+                raise ModelError(
+                    f"'{name}' in {self._source} {fault}. Give counts, or say how its values "
+                    f"follow from counts, as in observed={{'{name}': '{law}'}} (--observed). To "
+                    "leave a column out, name it in pool= (--pool)."
+                )
+            kept.append(f"{name} ({unit})")
+        if kept:
+            self.notes.append(f"Took values as they stand, with no unit: {listed(kept)}.")
+
+    def _check_suffixes(self) -> None:
+        """By itself, X_2 or X_nuclear may be another species."""
+        if (texts := self._headings) is None:
+            return
+        suffixes, names, size = self.labels[0], self.name, self.size(texts.axis)
+        pairs = list(self._pairs(suffixes))
+        is_pooled = "suffix" in self._pool or any(s.lower().startswith("rep") for _, s in pairs)
+        if pairs and not is_pooled and count([names, suffixes], size) == len(names.levels):
+            at = int((~suffixes.where([""])).argmax())
+            text, name = texts.levels[texts.codes[at]], names.levels[names.codes[at]]
+            raise ModelError(
+                f"'{text}' in {self._source} may be {name} or something else. Give "
+                f"observed={{'{text}': '{name}'}} (--observed), or {advice('pool', text)} to leave "
+                "it out."
+            )
+        own = [names, suffixes, self.statistics[texts.axis]]
+        may_repeat = texts.axis == ROWS or self.is_summary
+        if not may_repeat and count([*own, texts], size) > count(own, size):
+            raise ModelError(
+                f"{self._source} has two columns for one name, among {listed(texts.levels)}. "
+                "Give replicates the same header, or name the column to leave out in pool= "
+                "(--pool)."
+            )
 
     @property
     def is_summary(self) -> bool:
-        return any(c.statistic in SPREADS for c in self._with_role(Role.VALUE).values())
+        return any(kinds.levels != [""] for kinds in self.statistics)
 
-    def _find_statistics(self) -> None:
-        """A bare sd belongs to the name on its left, and a single bare n to all."""
-        for j, cell in enumerate(self._grid.header):
-            if key(cell) == "n" and self.columns[j].role == Role.CONDITION and self.is_summary:
-                self.columns[j] = Column(Role.VALUE, None, "n")
-        values = self._with_role(Role.VALUE)
-        sizes = [j for j, column in values.items() if column.statistic == "n"]
-        name = None
-        for j, column in values.items():
-            if column.statistic == "n" and not self.is_summary:
-                self.columns[j] = OTHER
-            elif column.name is None and sizes != [j]:
-                self.columns[j] = column._replace(name=name)
-            name = column.name or name
-
-    def _names_known(self, j: int) -> bool:
-        cells = collections.Counter(map(tidy, self._cells(j)))
-        known = sum(count for cell, count in cells.items() if self._vocabulary.spellings(cell))
-        is_so_called = key(self._grid.header[j]) in ("species", "variable", "observable", "name")
-        return known > (0 if is_so_called else NAMED_SHARE * cells.total())
-
-    def _sole_name(self) -> str:
-        mentioned = {name for word in self._grid.title for name in self._vocabulary.spellings(word)}
-        if len(mentioned) == 1:
-            return mentioned.pop()
-        if self._vocabulary.sole is None:
-            example = next(iter(self._vocabulary.measured), "X")
-            raise ModelError(
-                f"{self._source} does not say what it measures. Name the species in the header or "
-                f"in a column 'species', or give observed={{'{example}': '{example}'}}."
-            )
-        return self._vocabulary.sole
-
-    def _find_unnamed_values(self) -> None:
-        """The long form, or a table of one species that does not name it."""
-        header = self._grid.header
-        names = [j for j in self.places(Role.OTHER) if self._names_known(j)][:1]
-        others = [j for j in self.places(Role.OTHER) if j not in names and self._holds_numbers(j)]
-        serials = {j: parts for j in others if (parts := numbered(header[j]))}
-        worded = [j for j in others if key(header[j]) in VALUE_WORDS]
-        if not any(c.statistic == "mean" for c in self._with_role(Role.VALUE).values()):
-            if worded or (names and len(others) == 1):
-                self.columns[(worded or others)[0]] = Column(Role.VALUE)
-            elif len(serials) > 1:
-                for j in serials:
-                    self.columns[j] = Column(Role.VALUE)
-            else:
-                strange = [cell for j, cell in enumerate(header) if cell and j != self._grid.time]
-                where = f"the header of {self._source}"
-                raise unknown("species", "".join(strange[:1]), self._vocabulary.measured, where)
-        if names:
-            self.columns[names[0]] = Column(Role.NAMES)
-            return
-        for j, column in self._with_role(Role.VALUE).items():
-            self.columns[j] = column._replace(name=self._sole_name())
-
-    def _groups(self, *roles: Role) -> int:
-        """Of the rows that are alike in some kinds of column."""
-        columns = (map(tidy, self._grid.column(j)) for role in roles for j in self.places(role))
-        return len(set(zip(*columns, strict=True)))
-
-    def _find_frequencies(self) -> None:
-        """A histogram has several rows at a time, each with other values."""
-        labels, header = (Role.TIME, Role.CONDITION, Role.NAMES, Role.ID), self._grid.header
-        named = [j for j in self.places(Role.OTHER) if key(header[j]) in FREQUENCY_WORDS]
-        if named and not self.is_summary and self._holds_numbers(named[0]):
-            rows = len(self._grid.body)
-            if self._groups(*labels) < rows == self._groups(*labels, Role.VALUE):
-                self.columns[named[0]] = Column(Role.FREQUENCY)
-
-    def _check_repeats(self) -> None:
-        header = self._grid.header
-        spelled: dict[Column, int] = {}
-        for j, column in enumerate(self.columns):
-            is_plain = column.role in (Role.VALUE, Role.CONDITION) and column.serial is None
-            is_time = j != self._grid.time and key(header[j]) == key(header[self._grid.time])
-            first = spelled.setdefault(column, j) if is_plain and header[j] else j
-            may_repeat = column.role == Role.VALUE and not self.is_summary
-            is_alike = header[first] == header[j] or not self._vocabulary.spellings(header[j])
-            if is_time or (first != j and not (may_repeat and is_alike)):
-                raise ModelError(
-                    f"{self._source} has two columns for '{header[j]}'. Keep one, or give "
-                    "replicates the same header."
-                )
-
-    def _splits_rows(self, j: int) -> int:
-        """Into how many groups, if it has few levels that each span several times."""
-        times = map(tidy, self._grid.column(self._grid.time))
-        pairs = list(zip(times, map(tidy, self._grid.column(j)), strict=True))
-        levels, distinct_times = {level for _, level in pairs if level}, {t for t, _ in pairs}
-        varies_within_a_time = len(set(pairs)) > len(distinct_times)
-        is_label = not self._holds_numbers(j) or len(levels) ** 2 <= len(pairs)
-        has_few = 1 < len(levels) <= len(pairs) / 2
-        return len(levels) if has_few and varies_within_a_time and is_label else 0
-
-    def _labels_rows(self, j: int) -> bool:
-        """Whether each of its levels has one row at each time, and most recur."""
-        kept = [
-            j,
-            *(i for role in (Role.TIME, Role.CONDITION, Role.NAMES) for i in self.places(role)),
-        ]
-        rows = list(zip(*(map(tidy, self._grid.column(i)) for i in kept), strict=True))
-        levels, moments = {row[0] for row in rows}, {row[1:] for row in rows}
-        is_grid = len(levels) * len(moments) <= 2 * len(rows)
-        return is_grid and len(set(rows)) == len(rows) > max(len(moments), len(levels))
-
-    def doubts(self) -> Iterator[str]:
-        for j in self.places(Role.OTHER):
-            name = self._grid.header[j]
-            if not self._cells(j) or (not name and j <= self._grid.time + 1):
-                continue  # Such a blank header stands over the labels of rows.
-            known = [*self._vocabulary.measured, *self._vocabulary.conditions]
-            hint = unknown("species or parameter", name or f"column {j + 1}", known, self._source)
-            if groups := self.splitting.get(j):
-                yield (
-                    f"The column '{name}' splits the rows into {groups} groups, which are pooled. "
-                    "To make it a condition, name it after a parameter, or like A(0) after a "
-                    f"species' start. {hint}"
-                )
-            else:
-                yield f"A column is left out. {hint}"
+    @property
+    def headings(self) -> list[str]:
+        """The texts that gave the names."""
+        return self._headings.levels if self._headings else []

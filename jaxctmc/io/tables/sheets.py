@@ -1,108 +1,106 @@
-"""A file or a DataFrame as rows of cells."""
+"""A text file or a DataFrame as rows of cells."""
 
+import contextlib
 import csv
-import io
-import zipfile
-from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
-from jaxctmc import limits
-from jaxctmc.errors import ModelError, shorten
-from jaxctmc.io.files import PathLike, decode, read_bytes
-from jaxctmc.io.tables.cells import Unsaved, is_missing, key
+import numpy as np
 
-Source: TypeAlias = Any  # The path of a file, or a DataFrame.
-Row: TypeAlias = Sequence[object]
-SEPARATORS = "\t;,| "
-MOST_UNPACKED = 4 * limits.FILE_BYTES
+from jaxctmc.io.tables.cells import check_size, squashed, tidy
+from jaxctmc.io.tables.columns import is_time_header
+
+SEPARATORS = "\t;,| "  # A space parts the most, so it is the last to be believed.
+TITLE_ROWS = 50
+HEAD_ROWS = TITLE_ROWS + 10  # Enough to hold the header and some data.
+FRAME_ROWS = 10_000  # That are turned into Python's objects at once.
+# Between spaces, a unit belongs to the name before it, and brackets or quotes hold together.
+_WORD = re.compile(
+    r'"([^"]*)"|((?:[^\s(\[]|\([^)]*\)|\[[^]]*\])+(?:\s+(?:\([^)]*\)|\[[^]]*\]|/ \S+))*|\S+)'
+)
 
 
 class Sheet(NamedTuple):
-    rows: list[Row]
+    rows: Callable[[], Iterator[Sequence[object]]]
+    size: int  # Its rows, which are counted before any is parsed.
     title: str = ""  # Its name in a workbook.
+    separator: str = ""  # Of a text.
     likely_mark: str | None = None  # The decimal mark, if the way it was saved tells.
+    hidden_rows: Sequence[int] = ()
+    hidden_columns: Sequence[int] = ()
+
+    def head(self) -> Iterator[list[str]]:
+        with contextlib.suppress(csv.Error):  # It comes again if this sheet is the one read.
+            for row in itertools.islice(self.rows(), HEAD_ROWS):
+                check_size(0, len(row), "The table")
+                yield list(map(tidy, row))
 
 
-class Sheets(NamedTuple):
-    """Each sheet of a workbook, or a text as each separator would part it."""
-
-    name: str  # For messages.
-    candidates: list[Sheet]
-    is_workbook: bool = False
+def _words(line: str) -> list[str]:
+    if not re.search(r'["(\[/]', line):
+        return line.split()
+    return [quoted or bare for quoted, bare in _WORD.findall(line)]
 
 
-def _workbook(data: bytes, path: PathLike) -> list[Sheet]:
-    import openpyxl
+def _parted(text: str, separator: str) -> Iterator[list[str]]:
+    lines = (found[0] for found in re.finditer(r".*\n|.+", text))
+    if separator == " ":
+        # NumPy and BioNetGen put a # before the header.
+        return (_words(re.sub(r"^\s*#\s+", "#", line) if "#" in line else line) for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
-    if sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED:
-        raise ModelError(
-            f"'{path}' unpacks to more than the limit of {MOST_UNPACKED // 2**20} MiB."
+
+def sheets_of_text(text: str) -> list[Sheet]:
+    """The text as each separator would part it."""
+    # A comma between commas needs quotes. Without such a number, a point is the decimal mark.
+    has_quoted = '"' in text and re.search(r'"-?[\d.]+[.,]\d[\d.,]*"', text)
+    marks = {",": None if has_quoted else "."}
+    end = len(text)
+    while text[end - 1] == "\n":
+        end -= 1
+    size = text.count("\n", 0, end) + 1
+    return [
+        Sheet(
+            functools.partial(_parted, text, separator), size, "", separator, marks.get(separator)
         )
-    sheets = []
-    books = (
-        openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=as_values).worksheets
-        for as_values in (True, False)
-    )
-    for of_values, of_formulas in zip(*books, strict=True):
-        of_values.reset_dimensions()  # Some writers record a wrong size.
-        of_formulas.reset_dimensions()
-        rows: list[Row] = []
-        for values, formulas in zip(of_values.iter_rows(), of_formulas.iter_rows(), strict=True):
-            # A formula that gave an empty text has no value either, but it has that type.
-            is_unsaved = [
-                formula.data_type == "f" and cell.value is None and cell.data_type == "n"
-                for cell, formula in zip(values, formulas, strict=True)
-            ]
-            both = zip(values, formulas, is_unsaved, strict=True)
-            rows.append([Unsaved(f.coordinate) if lacks else c.value for c, f, lacks in both])
-        sheets.append(Sheet(rows, of_values.title))
-    return sheets
-
-
-def _of_text(text: str, path: PathLike) -> list[Sheet]:
-    # Between commas, a number with a comma needs quotes. Without any, a point is the decimal mark.
-    marks = {",": None if '"' in text else "."}
-    try:
-        return [
-            Sheet(
-                list(csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)),
-                likely_mark=marks.get(separator),
-            )
-            for separator in SEPARATORS
-        ]
-    except csv.Error as error:
-        raise ModelError(f"Cannot read '{path}' as a table: {error}.") from None
-
-
-def _of_frame(frame: Any) -> Sheet:
-    columns = {key(column) for column in frame.columns}
-    levels = [name for name in frame.index.names if name is not None and key(name) not in columns]
-    if levels:
-        frame = frame.reset_index(levels)
-    elif frame.index.inferred_type == "string":  # Its labels may name species.
-        frame = frame.reset_index(names="", allow_duplicates=True)
-    header = [
-        " ".join(str(part) for part in column if not is_missing(part))
-        if isinstance(column, tuple)
-        else column
-        for column in frame.columns
+        for separator in SEPARATORS
+        if separator in text or separator == " "
     ]
-    return Sheet([header, *frame.itertuples(index=False, name=None)])
 
 
-def sheets_of(source: Source) -> Sheets:
-    if hasattr(source, "itertuples"):
-        return Sheets("the DataFrame", [_of_frame(source)])
-    data, name = read_bytes(source), f"'{source}'"
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ModelError(f"{name} is in the old .xls format. Save it as .xlsx or CSV.")
-    if not data.startswith(b"PK"):
-        return Sheets(name, _of_text(decode(data, source), source))
-    try:
-        return Sheets(name, _workbook(data, source), is_workbook=True)
-    except ModelError:
-        raise
-    except Exception as error:
-        raise ModelError(
-            f"{name} is not an xlsx workbook, or is damaged ({shorten(error)})."
-        ) from None
+def _header_of(frame: Any, labels: list[str]) -> list[list[object]]:
+    """A row for each level of its columns. A level's name says what its numbers are."""
+    rows: list[list[object]] = []
+    for k, name in enumerate(frame.columns.names):
+        texts = list(map(tidy, frame.columns.get_level_values(k)))
+        if name is not None and not is_time_header(tidy(name)):
+            texts = [f"{name} = {t}" if re.fullmatch(r"[-\d.]+", t) else t for t in texts]
+        corner = [label if not k else "" for label in labels]
+        if name is not None and is_time_header(tidy(name)) and corner == [""]:
+            corner = [tidy(name)]
+        rows.append([*corner, *texts])
+    return rows
+
+
+def sheet_of_frame(frame: Any) -> Sheet:
+    import pandas as pd
+
+    columns = {squashed(tidy(column)) for column in frame.columns}
+    names = list(map(tidy, frame.index.names))
+    levels = [k for k, name in enumerate(names) if name and squashed(name) not in columns]
+    if not any(names) and frame.index.inferred_type == "string":  # Its labels may name species.
+        levels = [0]
+    header = _header_of(frame, [names[k] for k in levels])
+
+    def rows() -> Iterator[Sequence[object]]:
+        yield from header
+        for begin in range(0, len(frame), FRAME_ROWS):
+            part = frame.iloc[begin : begin + FRAME_ROWS]
+            labels = [part.index.get_level_values(k).to_numpy(object) for k in levels]
+            cells = np.column_stack([*labels, part.astype(object).to_numpy()])
+            yield from np.where(pd.isna(cells), "", cells).tolist()
+
+    return Sheet(rows, len(header) + len(frame))

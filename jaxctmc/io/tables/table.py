@@ -1,23 +1,27 @@
 """One form for every layout: a row for each cell or replicate at each time."""
 
-import collections
-import itertools
-import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc import limits
-from jaxctmc.errors import ModelError, unknown, warn
-from jaxctmc.io.tables.cells import decimal_mark, key, number, tidy, without_units
-from jaxctmc.io.tables.columns import INDIVIDUAL, LINKING, Role, Vocabulary
-from jaxctmc.io.tables.grid import Grid, Line
+from jaxctmc.errors import ModelError
+from jaxctmc.io.tables.cells import check_size
+from jaxctmc.io.tables.labels import (
+    COLUMNS,
+    INDIVIDUAL,
+    LINKING,
+    ROWS,
+    Label,
+    combined,
+    in_order,
+    turns,
+)
 from jaxctmc.io.tables.layout import Layout
+from jaxctmc.io.tables.roles import Roles
 
 ASSUMED_REPLICATES = 30  # Behind a standard error that comes without their number.
 WHOLE_SLACK = 1e-4
-MOST_STRANGERS = 10  # Unknown names of the long form that each get a warning.
 
 
 class Table(NamedTuple):
@@ -30,221 +34,137 @@ class Table(NamedTuple):
     units: np.ndarray | None = None  # Rows with one number have the same ID, or replicate's column.
     is_linked: bool = False  # Whether the header says that those are one time course,
     names_individuals: bool = False  # or that they are of one cell or animal.
-    origin: float = 0.0  # The file's own time at which `times` are 0.
+    origin: float = 0.0  # The time at which `times` are 0.
     # If the file has only means and spreads, the rows are made up to have those.
     is_summary: bool = False
     is_of_counts: bool = False  # Whether such a summary is one that whole numbers can give.
     notes: tuple[str, ...] = ()
+    time_unit: float | None = None  # In seconds, if it is known.
+    time_scale: float = 1.0  # What the file's times were multiplied by, to be in that unit.
 
     def place(self, row: int | np.integer, column: int) -> str:
         assert self.lines is not None
         return f"row {self.lines[row, column]} of {self.source}, under '{self.names[column]}'"
 
 
-class _Key(NamedTuple):
-    """Of a row of the table."""
+class Numbers(NamedTuple):
+    """Of a layout: its values, and what each level of a label stands for."""
 
-    time: float
-    conditions: tuple[float, ...]
-    unit: Hashable
-    group: Hashable  # What else keeps it apart from others.
-
-
-class _Entry(NamedTuple):
-    line: int
-    statistics: dict[str, float]
+    values: np.ndarray
+    conditions: dict[str, np.ndarray]
+    frequencies: np.ndarray | None
 
 
-def _made_up(entry: _Entry, name: str, source: str) -> np.ndarray:
-    """Values with the mean and the spread of a summary."""
-    found = {kind: value for kind, value in entry.statistics.items() if not math.isnan(value)}
-    where = f"'{name}' in row {entry.line} of {source}"
-    n = found.get("n", ASSUMED_REPLICATES if "sem" in found else math.nan)
-    if math.isnan(n):
-        raise ModelError(f"{where} has no column n beside its spread. Add one, or give sem.")
-    if not (n.is_integer() and 1 <= n <= limits.TABLE_ROWS):
-        raise ModelError(f"The n of {where} is {n:g}, not a whole number from 1 on.")
-    if n == 1:
-        return np.array([found["mean"]])
-    spread = found.get("sd", found.get("sem", math.nan) * math.sqrt(n))
-    if math.isnan(spread) and found.get("variance", -1) >= 0:
-        spread = math.sqrt(found["variance"])
-    if not spread >= 0:
-        raise ModelError(f"The spread of {where} is missing or negative.")
-    even = np.linspace(-1, 1, int(n))
-    return found["mean"] + spread * even / even.std(ddof=1)
+def _slots(layout: Layout, roles: Roles, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Along an axis: which places are of one cell at one time, and which of one replicate."""
+    size = layout.size(axis)
+
+    def codes(*labels: Label) -> list[np.ndarray]:
+        return [label.codes for label in labels if label.axis == axis]
+
+    # A number for each row would part the species of one cell.
+    ids = [
+        label
+        for label in (*roles.identifiers, *roles.pooled)
+        if not label.is_unique or label.axis == COLUMNS or INDIVIDUAL.fullmatch(label.key)
+    ]
+    alike = combined(codes(layout.time, *roles.conditions.values(), *ids), size)
+    turn = turns(combined([alike, *codes(layout.name, layout.statistics[axis])], size))
+    # The k-th value of each species under the same labels is of one cell.
+    slots = np.arange(size) if roles.frequency and axis == ROWS else combined([alike, turn], size)
+    own = codes(*roles.identifiers, *roles.pooled)
+    return slots, combined(own, size) if layout.time.axis == axis else slots
 
 
-class _Reader:
-    def __init__(
-        self, grid: Grid, layout: Layout, vocabulary: Vocabulary, source: str, decimal: str | None
-    ) -> None:
-        self._grid, self._layout, self._vocabulary, self._source = grid, layout, vocabulary, source
-        self._times = without_units(list(grid.column(grid.time)), source)
-        self.places = {role: layout.places(role) for role in Role}
-        read = [j for role in (Role.VALUE, Role.CONDITION) for j in self.places[role]]
-        cells = [*self._times, *(cell for j in read for cell in grid.column(j))]
-        self._mark = decimal or decimal_mark(cells, source, grid.likely_mark)
-        self._replicates = self._replicate_numbers()
-        self.rows: dict[_Key, dict[str, _Entry]] = collections.defaultdict(dict)
-        self.repeats: dict[_Key, float] = {}
-        self.strangers: dict[str, None] = {}
-        self._seen: collections.Counter[Hashable] = collections.Counter()
-
-    def _replicate_numbers(self) -> dict[int, int]:
-        """Columns of one number are of one cell. It is their header's, or else their turn."""
-        counted: collections.Counter[Hashable] = collections.Counter()
-        columns = {j: self._layout.columns[j] for j in self.places[Role.VALUE]}
-        is_numbered = all(column.serial is not None for column in columns.values())
-        is_numbered &= len(set(columns.values())) == len(columns)
-        numbers = {}
-        for j, column in columns.items():
-            counted[column.name, column.statistic] += 1
-            numbers[j] = (
-                (column.serial or 0) if is_numbered else counted[column.name, column.statistic]
-            )
-        return numbers
-
-    def _numbers_in(self, line: Line) -> Callable[[object], float]:
-        place = f"row {line.number} of {self._source}"
-        return lambda cell: number(cell, self._mark, place)
-
-    def _entries(self, line: Line, long_name: str | None) -> dict[tuple[str, int], _Entry]:
-        read, shared = self._numbers_in(line), {}
-        entries: dict[tuple[str, int], _Entry] = {}
-        for j, replicate in self._replicates.items():
-            column = self._layout.columns[j]
-            if (name := column.name or long_name) is None:
-                shared[column.statistic] = read(line.cells[j])
-                continue
-            entry = entries.setdefault((name, replicate), _Entry(line.number, {}))
-            entry.statistics[column.statistic] = read(line.cells[j])
-        return {
-            at: entry._replace(statistics=shared | entry.statistics)
-            for at, entry in entries.items()
-            if not math.isnan(entry.statistics.get("mean", math.nan))
-        }
-
-    def _checked(self, line: Line, time: object) -> tuple[float, tuple[float, ...]]:
-        read, where = self._numbers_in(line), f"Row {line.number} of {self._source}"
-        if not read(time) >= 0:
-            raise ModelError(f"{where} has a missing or negative time.")
-        conditions = {j: read(line.cells[j]) for j in self.places[Role.CONDITION]}
-        for j in (j for j, value in conditions.items() if math.isnan(value)):
-            raise ModelError(f"{where} has no value for the condition '{self._grid.header[j]}'.")
-        return read(time), tuple(conditions.values())
-
-    def _frequency(self, line: Line) -> float:
-        (j,) = self.places[Role.FREQUENCY]
-        frequency = self._numbers_in(line)(line.cells[j])
-        if not (frequency >= 0 and frequency.is_integer()):
-            raise ModelError(
-                f"'{self._grid.header[j]}' in row {line.number} of {self._source} is not a whole "
-                "number. A histogram needs the numbers of cells, not their shares."
-            )
-        return frequency
-
-    def _read(self, line: Line, time: object) -> None:
-        long_name, is_melted = None, self._grid.is_melted
-        for j in self.places[Role.NAMES]:
-            if (long_name := self._vocabulary.name_in(line.cells[j], self._source)) is None:
-                self.strangers[tidy(line.cells[j])] = None
-                return
-        entries = self._entries(line, long_name)
-        if not entries and not (tidy(time) and (long_name or is_melted)):
-            return
-        at = self._checked(line, time)
-        labels = tuple(tidy(line.cells[j]) for j in self._layout.labelling)
-        group: Hashable = line.number
-        turn = 0
-        if (long_name or is_melted) and not self.places[Role.FREQUENCY]:
-            # The k-th value of each species under the same labels is of one cell.
-            group = tuple(tidy(line.cells[j]) for j in self._layout.splitting)
-            turn = self._seen[at, labels, group, long_name]
-            self._seen[at, labels, group, long_name] += 1
-            group = group, turn
-        for (name, replicate), entry in entries.items():
-            row = _Key(*at, (labels, replicate, turn * is_melted), group)
-            self.rows[row][name] = entry
-            if self.places[Role.FREQUENCY]:
-                self.repeats[row] = self._frequency(line)
-
-    def read(self) -> None:
-        for line, time in zip(self._grid.body, self._times, strict=True):
-            self._read(line, time)
+def _made_up(found: dict[str, np.ndarray], table: Table) -> tuple[np.ndarray, np.ndarray, bool]:
+    """For a summary: the row that each made-up row is of, its values, and if they can be counts."""
+    mean = found["mean"]
+    sd, sem, variance, n = (found.get(k, mean * np.nan) for k in ("sd", "sem", "variance", "n"))
+    n = np.where(np.isnan(n) & ~np.isnan(sem), ASSUMED_REPLICATES, n)
+    with np.errstate(invalid="ignore"):
+        sd = np.where(np.isnan(sd), sem * np.sqrt(n), sd)
+        sd = np.where(n == 1, 0, np.where(np.isnan(sd), np.sqrt(variance), sd))
+    faults = {
+        "has no column n beside its spread. Add one, or give sem.": np.isnan(n),
+        "has an n that is not a whole number from 1 on.": (n % 1 != 0) | (n < 1),
+        "has a spread that is missing or negative.": ~(sd >= 0),
+    }
+    for fault, is_faulty in faults.items():
+        for row, column in np.argwhere(is_faulty & ~np.isnan(mean))[:1]:
+            raise ModelError(f"The mean in {table.place(row, column)}, {fault}")
+    n = np.where(np.isnan(mean), 0, n)
+    check_size(n.max(1).sum(), len(table.names), table.source)
+    sums = np.nan_to_num([n * mean, (n - 1) * sd**2 + n * mean**2])
+    rows = np.repeat(np.arange(len(n)), n.max(1).astype(int))
+    turn, n = turns(rows)[:, None], n[rows]
+    even = (turn - (n - 1) / 2) / np.sqrt(np.maximum(n, 1) * (n + 1) / 12)
+    values = np.where(turn < n, mean[rows] + sd[rows] * even, np.nan)
+    return rows, values, bool((np.abs(sums - sums.round()) < WHOLE_SLACK).all())
 
 
-def _is_of_counts(values: np.ndarray) -> bool:
-    sums = np.array([values.sum(), (values**2).sum()])
-    return bool((np.abs(sums - sums.round()) < WHOLE_SLACK).all())
+def _repeated(frequencies: np.ndarray, label: Label, table: Table) -> np.ndarray:
+    assert table.lines is not None
+    for row in np.flatnonzero(~(frequencies >= 0) | (frequencies % 1 != 0))[:1]:
+        raise ModelError(
+            f"'{label.title}' in row {table.lines[row].max()} of {table.source} is not a whole "
+            "number. A histogram needs the numbers of cells, not their shares."
+        )
+    check_size(frequencies.sum(), len(table.names), table.source)
+    return np.repeat(np.arange(len(frequencies)), frequencies.astype(int))
 
 
-class _Rows(NamedTuple):
-    keys: list[_Key]
-    values: list[list[float]]
-    lines: list[list[int]]
-    is_of_counts: bool
+def table_of(
+    layout: Layout, roles: Roles, numbers: Numbers, times: np.ndarray, source: str
+) -> Table:
+    """`times` are those of the levels of the layout's label."""
+    at = np.nonzero(~np.isnan(numbers.values))
+    (slots, units), (across, units_across) = (_slots(layout, roles, a) for a in (ROWS, COLUMNS))
+    keys = slots[at[ROWS]] * (across.max() + 1) + across[at[COLUMNS]]
+    _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
+    check_size(len(first), len(layout.name.levels), source)
 
+    def of_cells(label: Label, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return label.codes[at[label.axis][chosen]]
 
-def _rows(reader: _Reader, names: list[str], is_summary: bool, source: str) -> _Rows:
-    rows, is_of_counts = _Rows([], [], [], False), is_summary
-    for row, entries in reader.rows.items():
-        if is_summary:
-            made = {name: _made_up(entry, name, source) for name, entry in entries.items()}
-            is_of_counts &= all(map(_is_of_counts, made.values()))
-            by_name: list = [made.get(name, ()) for name in names]
-        else:
-            by_name = [[entries[n].statistics["mean"]] if n in entries else () for n in names]
-        block = list(map(list, itertools.zip_longest(*by_name, fillvalue=np.nan)))
-        rows.values.extend(block)
-        rows.keys.extend([row] * len(block))
-        rows.lines.extend([[entries[n].line if n in entries else 0 for n in names]] * len(block))
-        if len(rows.keys) > limits.TABLE_ROWS:
-            break
-    return rows._replace(is_of_counts=is_of_counts)
+    shape, names = (len(first), len(layout.name.levels)), of_cells(layout.name)
+    kinds = max(layout.statistics, key=lambda label: label.levels != [""])
+    found = np.full((len(kinds.levels), *shape), np.nan)
+    found[of_cells(kinds), rows, names] = numbers.values[at]
+    by_kind = {kind or "mean": each for kind, each in zip(kinds.levels, found, strict=True)}
+    lines = np.zeros(shape, int)
+    lines[rows[::-1], names[::-1]] = layout.places[ROWS][at[ROWS][::-1]] + 1
+    values = by_kind.get("mean", found[0] * np.nan)
+    table = Table(times[of_cells(layout.time, first)], layout.name.levels, values, lines, source)
 
-
-def _strangers(reader: _Reader, vocabulary: Vocabulary, source: str) -> list[str]:
-    hints = (unknown("species", name, vocabulary.measured, source) for name in reader.strangers)
-    return [f"Rows are left out. {hint}" for hint in itertools.islice(hints, MOST_STRANGERS)]
-
-
-def table_of(grid: Grid, vocabulary: Vocabulary, source: str, decimal: str | None) -> Table:
-    if not grid.body:
-        raise ModelError(f"{source} has a header but no values.")
-    layout = Layout(grid, vocabulary, source)
-    reader = _Reader(grid, layout, vocabulary, source, decimal)
-    reader.read()
-    present = dict.fromkeys(name for row in reader.rows.values() for name in row)
-    headed = (column.name for column in layout.columns if column.role == Role.VALUE)
-    names = [name for name in dict.fromkeys([*headed, *present]) if name and name in present]
-    keys, values, lines, is_of_counts = _rows(reader, names, layout.is_summary, source)
-    repeats = np.array([reader.repeats.get(row, 1) for row in keys])
-    if repeats.sum() > limits.TABLE_ROWS:
-        raise ModelError(f"{source} stands for over {limits.TABLE_ROWS:,} cells, the limit.")
-    if not repeats.sum():
+    kept, is_of_counts = np.flatnonzero(~np.isnan(values).all(1)), False
+    if layout.is_summary and len(kept):
+        kept, values, is_of_counts = _made_up(by_kind, table)
+    else:
+        if roles.frequency and numbers.frequencies is not None:
+            frequencies = numbers.frequencies[of_cells(roles.frequency, first)]
+            kept = _repeated(frequencies, roles.frequency, table)
+        values = values[kept]
+    if not len(kept):
         raise ModelError(f"{source} has a header but no values.")
 
-    notes = (*layout.doubts(), *_strangers(reader, vocabulary, source))
-    for note in notes:
-        warn(note)
-    kept = np.repeat(np.arange(len(keys)), repeats.astype(int))
-    numbers: dict[Hashable, int] = {}
-    units = np.array([numbers.setdefault(row.unit, len(numbers)) for row in keys])
-    by_condition = np.array([row.conditions for row in keys])[kept].T
-    conditions = [str(layout.columns[j].name) for j in reader.places[Role.CONDITION]]
-    labels = [key(grid.header[j]) for j in layout.labelling]
-    return Table(
-        times=np.array([row.time for row in keys])[kept],
-        names=names,
-        values=np.array(values)[kept],
-        lines=np.array(lines)[kept],
-        source=source,
-        conditions=dict(zip(conditions, by_condition, strict=True)),
-        units=units[kept],
-        is_linked=not LINKING.isdisjoint(labels),
-        names_individuals=any(map(INDIVIDUAL.fullmatch, labels)),
+    first, lines, is_seen = first[kept], lines[kept], ~np.isnan(values).all(0)
+    conditions = {n: numbers.conditions[n][of_cells(c, first)] for n, c in roles.conditions.items()}
+    lacking = {f"value for the condition '{name}'": each for name, each in conditions.items()}
+    for what, each in {"time": table.times[kept], **lacking}.items():
+        for row in np.flatnonzero(np.isnan(each))[:1]:
+            raise ModelError(f"Row {lines[row].max()} of {source} has no {what}.")
+    replicates = (
+        units[at[ROWS][first]] * (units_across.max() + 1) + units_across[at[COLUMNS][first]]
+    )
+    return table._replace(
+        times=table.times[kept],
+        names=[name for name, has_values in zip(table.names, is_seen, strict=True) if has_values],
+        values=values[:, is_seen],
+        lines=lines[:, is_seen],
+        conditions=conditions,
+        units=in_order(replicates)[0],
+        is_linked=any(LINKING.fullmatch(label.key) for label in roles.identifiers),
+        names_individuals=any(INDIVIDUAL.fullmatch(label.key) for label in roles.identifiers),
         is_summary=layout.is_summary,
         is_of_counts=is_of_counts,
-        notes=notes,
     )

@@ -1,0 +1,235 @@
+"""Whether labels number cells or replicates, group them, or say nothing about them."""
+
+import collections
+import functools
+import itertools
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from jaxctmc.errors import shorten
+from jaxctmc.io.tables.cells import is_date, is_numeric, squashed
+
+ROWS, COLUMNS = 0, 1
+MANY = 10  # Labels. An experiment seldom has so many conditions, numbered one by one.
+UNEVEN = 3  # The commonest level of a measurement is at least this many times the rarest.
+LEAST_MEASURED = 4  # Levels, for small whole numbers to be taken for a measurement.
+_NUMBERED = "(?:id|no|nr|num|number|index|name|barcode)?"
+LINKING = re.compile(rf"(?:path|trajectory|track|course|series){_NUMBERED}")
+INDIVIDUAL = re.compile(rf"(?:cell|subject|mouse|rat|animal|patient|individual|culture){_NUMBERED}")
+_REPLICATE = re.compile(
+    rf"{LINKING.pattern}|{INDIVIDUAL.pattern}|barcode|(?:(?:bio|tech)(?:logical|nical)?)?"
+    rf"(?:rep|replicate|replica|repeat|run|trial|sim|simulation|reali[sz]ation|seed){_NUMBERED}"
+)
+# These may just as well stand for conditions.
+_SERIAL = re.compile(rf"(?:sample|well|row|obs|object|roi|event|[csrn])?{_NUMBERED}")
+_CONDITION = re.compile(
+    r"strain|genotype|condition|treat|group|dose|drug|medium|variant|celltype|cellline|inducer"
+    r"|iptg|dilution"
+)
+_CONTROL = re.compile(
+    r"(?i)(?<![a-z])(?:wt|ko|kd|wild.?type|mut(?:ant)?|ctr?l|control|(?:un)?treated|mock|dmso)"
+    r"(?![a-z])"
+)
+_REMARK = re.compile(r"note|comment|remark|description|annotation")
+_DIGITS = re.compile(r"\d+(?:\.0+$)?|[\W_]+")
+_LAST_NUMBER = re.compile(r"(?:\D*[^\d.,]|\D+\.)?(\d{1,18})(?:\.0+)?")
+_WELL = re.compile(r"[A-P]\d\d?")
+
+
+def listed(items: Iterable[str], most: int = 5) -> str:
+    first = list(itertools.islice(items, most + 1))
+    return ", ".join(shorten(item, 40) for item in first[:most]) + " and more" * (len(first) > most)
+
+
+def stem_of(text: str) -> str:
+    """A label without its numbers."""
+    return "" if text.isdigit() else _DIGITS.sub("", text).casefold()
+
+
+def in_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the distinct keys as they first appear. It also gives where each does."""
+    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[codes], first[order]
+
+
+def combined(codes: Iterable[np.ndarray], size: int) -> np.ndarray:
+    """One number for each combination of codes, as they first appear."""
+    keys = np.zeros(size, np.int64)
+    for each in codes:
+        if (most := int(each.max(initial=0))) > 0:
+            keys = in_order(keys * (most + 1) + each)[0]
+    return keys
+
+
+def turns(keys: np.ndarray) -> np.ndarray:
+    """How often each key has come before."""
+    order, found = np.argsort(keys, kind="stable"), np.empty(len(keys), np.int64)
+    found[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    return found
+
+
+class Label:
+    """A text for each row of values, or for each column."""
+
+    def __init__(self, title: str, axis: int, texts: Sequence[str], codes: np.ndarray) -> None:
+        """`codes` index `texts`."""
+        self.title, self.axis = title, axis
+        codes, first = (found := in_order(codes))[0], codes[found[1]]
+        index: dict[str, int] = {}
+        merged = [index.setdefault(texts[code], len(index)) for code in first.tolist()]
+        self.levels, self.codes = list(index), np.array(merged, int)[codes]
+
+    @staticmethod
+    def of(title: str, axis: int, texts: Sequence[str]) -> "Label":
+        return Label(title, axis, texts, np.arange(len(texts)))
+
+    def at(self, index: np.ndarray) -> "Label":
+        return Label(self.title, self.axis, self.levels, self.codes[index])
+
+    def renamed(self, levels: Sequence[str], title: str | None = None) -> "Label":
+        return Label(self.title if title is None else title, self.axis, levels, self.codes)
+
+    def where(self, levels: Collection[str]) -> np.ndarray:
+        return np.array([level in levels for level in self.levels], bool)[self.codes]
+
+    def carried(self, is_source: np.ndarray) -> "Label":
+        """Each other place takes the label of the last source before it."""
+        places = np.arange(len(self.codes))
+        return self.at(np.maximum.accumulate(np.where(is_source, places, 0)))
+
+    def unmerged(self) -> "Label":
+        """Where each label is written once, above empty cells, as merged cells are saved."""
+        if "" not in self.levels or not self.levels[0]:
+            return self
+        is_blank = self.where([""])
+        stated = np.flatnonzero(~is_blank)
+        is_merged = np.r_[is_blank, False][stated + 1]
+        is_once = (np.diff(self.codes[stated]) != 0).all()
+        is_plain = is_once and 2 * is_merged.sum() > len(stated) and is_blank.sum() > 1
+        return self.carried(~is_blank) if is_plain else self
+
+    @functools.cached_property
+    def key(self) -> str:
+        """Its title as a bare word. One that was made up for it, as `column 1`, is none."""
+        return re.sub(
+            r"^(?:(?:row|column)\d+|header|suffix|block)$|\(.*|\W", "", squashed(self.title)
+        )
+
+    @functools.cached_property
+    def stems(self) -> "Label":
+        return self.renamed(list(map(stem_of, self.levels)))
+
+    @functools.cached_property
+    def is_numeric(self) -> bool:
+        """Most of its cells that are not empty."""
+        sizes = np.bincount(self.codes) * [bool(level) for level in self.levels]
+        return bool(2 * (sizes @ [is_numeric(level) for level in self.levels]) > sizes.sum())
+
+    @property
+    def is_unique(self) -> bool:
+        return len(self.levels) == len(self.codes)
+
+    @property
+    def is_titled_as_id(self) -> bool:
+        return bool(_REPLICATE.fullmatch(self.key) or (self.key and _SERIAL.fullmatch(self.key)))
+
+
+def count(labels: Sequence[Label], size: int) -> int:
+    """Of their combinations."""
+    return int(combined((label.codes for label in labels), size).max()) + 1
+
+
+def is_remark(label: Label) -> bool:
+    return bool(_REMARK.search(label.key))
+
+
+def _numbers_in_a_row(levels: Sequence[str], axis: int) -> bool:
+    """As 1, 2, 3 are, and as the doses 0, 10, 100 are not. Of many, some may be missing."""
+    found = [_LAST_NUMBER.fullmatch(level) for level in levels if level]
+    if not all(found) or (len(found) < len(levels) and axis == ROWS):
+        return False
+    numbers = np.unique([int(match[1]) for match in found if match])
+    span = numbers[-1] - numbers[0] + 1
+    if len(found) < len(levels):  # X, X.1, X.2
+        return bool(span == len(numbers) and numbers[0] in (1, 2))
+    if len(numbers) >= MANY:
+        return bool(span < 2 * len(numbers))
+    return bool(span == len(numbers) and (numbers[0] == 1 or (numbers[0] == 0 and span > 2)))
+
+
+def numbers_replicates(label: Label, moment: Sequence[Label]) -> bool:
+    """Whether it plainly tells cells or replicates apart. Rows of one `moment` are alike."""
+    levels, size = label.levels, len(label.codes)
+    if _CONDITION.search(label.key) or is_remark(label):
+        return False
+    is_said, is_many = bool(_REPLICATE.fullmatch(label.key)), len(levels) >= MANY
+    may_be = is_said or bool(_SERIAL.fullmatch(label.key))
+    if not (may_be or is_many or not label.is_numeric):
+        return False
+    stems = [stem for stem in label.stems.levels if stem] or [""]
+    if any(_CONTROL.fullmatch(stem) or _CONDITION.search(stem) for stem in stems):
+        return False
+    if len(stems) == 1 and not (label.axis == ROWS and "" in levels):
+        is_numbered = all(_LAST_NUMBER.fullmatch(level) for level in levels if level)
+        if is_numbered and (is_said or _REPLICATE.fullmatch(stems[0])):
+            return bool(stems[0]) <= all(stem_of(level) for level in levels if level)
+    is_single = count([*moment, label], size) == size
+    if all(_WELL.fullmatch(level) for level in levels) and (is_many or "well" in label.key):
+        return is_single and may_be
+    if len(stems) > 1 or (stems[0] and len(label.stems.levels) > 1 and "" not in levels):
+        # Each has a name of its own, unlike WT1, WT2, KO1, KO2, or a stray label among cells.
+        sharing = collections.Counter(label.stems.codes[in_order(label.codes)[1]].tolist())
+        are_names = 2 * len(sharing) > len(levels) >= 2 * max(sharing.values())
+        are_letters = is_said and all(len(level) == 1 for level in levels)
+        return are_letters or (are_names and is_single and (is_said or (may_be and is_many)))
+    if not is_single or not (_SERIAL.fullmatch(stems[0]) or (label.axis == ROWS and is_many)):
+        return False
+    is_whole = all(_LAST_NUMBER.fullmatch(level) for level in levels)
+    return (label.is_titled_as_id and (is_many or label.key in ("id", "index")) and is_whole) or (
+        (may_be or (is_many and not label.is_unique)) and _numbers_in_a_row(levels, label.axis)
+    )
+
+
+def _is_designed(label: Label, moment: Sequence[Label]) -> bool:
+    """Whether numbers are set by the experimenter, and not measured."""
+    size, sizes = len(label.codes), np.bincount(label.codes)
+    moments, levels = count(moment, size), len(sizes)
+    if 2 * levels > size:
+        is_whole = all(level.isdigit() for level in label.levels)
+        return is_whole and label.is_titled_as_id and levels < MANY
+    runs = np.count_nonzero(np.diff(label.codes)) + 1
+    if count([*moment, label], size) == moments:  # It changes only with time.
+        return bool(runs == levels < MANY and sizes.min() > 1)
+    if sizes.min() == sizes.max() or runs == levels:
+        return True
+    if levels >= MANY or levels**2 > size:
+        return bool(sizes.min() > 1 and sizes.max() < UNEVEN * sizes.min() and size > MANY * levels)
+    numbers = sorted(int(level) for level in label.levels if level.isdecimal())
+    are_counts = len(numbers) >= LEAST_MEASURED and np.median(np.diff(numbers)) == 1
+    is_shuffled = runs > levels * moments or size < UNEVEN * runs
+    return not (are_counts and is_shuffled and sizes.max() >= UNEVEN * sizes.min())
+
+
+def groups_rows(label: Label, moment: Sequence[Label]) -> bool:
+    """Whether a column that numbers no replicates may stand for conditions."""
+    size, levels = len(label.codes), label.levels
+    if is_remark(label):
+        return 2 * len(levels) <= size and any(_CONTROL.fullmatch(level) for level in levels)
+    if _CONDITION.search(label.key):
+        return True
+    if not label.is_numeric and len(levels) < MANY and any(map(_CONTROL.search, levels)):
+        return True
+    follows_time = count([*moment, label], size) == count(moment, size)
+    if follows_time and (len(levels) == count(moment, size) or all(map(is_date, levels))):
+        return False
+    if label.is_numeric:
+        return _is_designed(label, moment)
+    for each in label, label.stems:
+        sizes = np.bincount(each.codes)
+        if np.count_nonzero(sizes > 1) > 1 and 2 * sizes[sizes > 1].sum() >= size:
+            return True
+    are_words = len(levels) < MANY and not any(" " in level or not level for level in levels)
+    return not follows_time and are_words and len(label.stems.levels) > 1

@@ -1,0 +1,152 @@
+"""Read a table of measurements, and account for every cell of it."""
+
+import functools
+from collections.abc import Collection
+
+import numpy as np
+
+from jaxctmc.errors import ModelError, unknown
+from jaxctmc.io.tables.body import Body, body_of
+from jaxctmc.io.tables.cells import check_mark, decimal_mark, not_a_number, number
+from jaxctmc.io.tables.columns import Vocabulary
+from jaxctmc.io.tables.header import Header, header_of
+from jaxctmc.io.tables.labels import ROWS, Label, listed
+from jaxctmc.io.tables.layout import Layout
+from jaxctmc.io.tables.roles import Roles
+from jaxctmc.io.tables.source import Source, header_in
+from jaxctmc.io.tables.table import Numbers, Table, table_of
+from jaxctmc.io.tables.times import Times
+from jaxctmc.io.tables.units import SECONDS, factor_of, is_measure
+from jaxctmc.io.tables.values import Values, values_of
+
+ASK_DECIMAL = "decimal='.' or ',' (--decimal)"
+SUMMARY_PLACES = 4  # At the end of the replicates, that are compared with their mean.
+LEAST_REPLICATES = 3  # For their mean not to be matched by chance.
+ROUNDING = 0.051  # Of a mean, as it is printed.
+
+
+def _with_units_of_time(values: Values) -> Values:
+    """A column may give the unit of each time."""
+    time = values.time
+    for label in values.labels:
+        is_unit = label.key in ("unit", "units", "timeunit", "timeunits")
+        if is_unit and label.axis == time.axis and {*label.levels} <= {*SECONDS}:
+            pairs = zip(time.codes.tolist(), label.codes.tolist(), strict=True)
+            texts = [time.levels[i] and f"{time.levels[i]} {label.levels[j]}" for i, j in pairs]
+            others = [each for each in values.labels if each is not label]
+            return values._replace(time=Label.of(time.title, time.axis, texts), labels=others)
+    return values
+
+
+def _blocks(header: Header, body: Body, times: np.ndarray | None) -> Label:
+    """By row, the heading of its block. `times` are by row, unless they run across."""
+    title = [" ".join(filter(None, row)).lstrip("# ") for row in header.above if any(row)]
+    headings, starts = [*title[-1:]] or ["block 1"], [0]
+    for row, heading, is_sure in body.breaks:
+        if not (start := int(np.searchsorted(body.rows, row))):
+            headings[0] = heading or headings[0]
+            continue
+        heading = "" if heading in title else heading
+        if times is not None and not (is_sure and heading):
+            before, is_lone = times[start - 1], heading and headings == ["block 1"]
+            if not before > times[start] and (before < times[-1] or is_lone):
+                continue  # The times run on, past a page break or a lone comment.
+        starts.append(start)
+        headings.append(heading or f"block {len(starts)}")
+    codes = np.searchsorted(starts, np.arange(len(body.rows)), side="right") - 1
+    return Label("block", ROWS, headings, codes)
+
+
+def _check_no_mean_among(values: np.ndarray, layout: Layout, source: str) -> None:
+    """Whatever it is called, a last replicate that is the mean of whole counts is none."""
+    axis = 1 - layout.time.axis
+    if layout.name.axis == axis:
+        values = values.compress(layout.name.codes == layout.name.codes[-1], axis)
+    values = np.moveaxis(values, axis, 0)
+    for back in range(1, min(SUMMARY_PLACES, len(values) - LEAST_REPLICATES) + 1):
+        counts, last = values[:-back], values[-back]
+        if np.nansum(last % 1) and not np.nansum(counts % 1):
+            mean = np.nansum(counts, 0) / np.maximum((~np.isnan(counts)).sum(0), 1)
+            if not (np.abs(last - mean) > ROUNDING).any():
+                raise ModelError(
+                    f"{layout.describe(axis, -back).capitalize()} of {source} holds the mean "
+                    "of the replicates before it. Label it 'mean', or delete it."
+                )
+
+
+def _numbers_of(label: Label, mark: str, layout: Layout, source: str) -> np.ndarray:
+    """By its level."""
+    found = np.array([number(text, mark) for text in label.levels])
+    for level in np.flatnonzero(~np.isfinite(found)).tolist():
+        if text := label.levels[level]:
+            place = layout.describe(label.axis, (label.codes == level).argmax())
+            raise not_a_number(text, f"{place} of {source}, under '{label.title}',")
+    return found
+
+
+def read_table(
+    source: Source,
+    vocabulary: Vocabulary,
+    *,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    pool: Collection[str] = (),
+    missing: Collection[str] = (),
+    time_unit: float | None = None,
+) -> Table:
+    """`time_unit` is the model's, in seconds. The other options are those of `jc.fit`."""
+    check_mark(decimal)
+    find = functools.partial(header_of, vocabulary=vocabulary)
+    header, name, notes = header_in(source, find, sheet, "sheet= (--sheet)")
+    if header is None:
+        raise ModelError(f"{name} has no header with a column 'time' beside the species.")
+    body, pooled = body_of(header, vocabulary, name, missing), set(pool)
+    values = _with_units_of_time(values_of(header, body, vocabulary, pooled))
+    body.check_shown(header.sheet, values.columns)
+    cells, is_down = body.cells, header.time is not None
+
+    def place_of_time(i: int) -> str:
+        at = (body.rows[i], header.time) if is_down else (header.top, values.columns[i])
+        return body.place(*at)
+
+    times = Times(values.time, name, place_of_time)
+    settings = [label for label in values.labels if vocabulary.condition_in(label.title)[0]]
+    texts = cells.typed(cells.codes[body.rows][:, values.columns])
+    others = [*times.texts, *(text for label in settings for text in label.levels)]
+    # In a workbook, times and conditions are stored as numbers, and so were spelled here.
+    is_text = bool(header.sheet.separator)
+    texts += others if is_text else [text for text in others if "," in text]
+    mark = decimal or decimal_mark(texts, name, header.sheet.likely_mark, ASK_DECIMAL)
+    own_mark = mark if is_text or any("," in text for text in others) else "."
+    clock = times.clock(own_mark, time_unit)
+
+    distinct, codes = np.unique(clock.times, return_inverse=True)
+    time = Label("time", values.time.axis, list(map(repr, distinct.tolist())), codes)
+    blocks = [_blocks(header, body, clock.times if is_down else None)] if body.breaks else []
+    values = values._replace(time=time, labels=values.labels + blocks)
+    layout = Layout(header, body, values, vocabulary, pooled)
+    titles = [label.title for label in values.labels + layout.labels] + header.texts
+    for title in sorted(pooled - layout.used_of_pool - {*titles}):
+        raise unknown("column", title, filter(None, dict.fromkeys(titles)), f"pool=, for {name}")
+    rows, columns = layout.places
+    found = cells.numbers(
+        cells.codes[np.ix_(rows, columns)], mark, lambda i, j: body.place(rows[i], columns[j]), True
+    )
+    roles = Roles(layout, found, vocabulary, pooled, name)
+    if not layout.is_summary:
+        _check_no_mean_among(found, layout, name)
+
+    conditions, kept = {}, []
+    for condition, label in roles.conditions.items():
+        unit, what = vocabulary.condition_in(label.title)[1], f"'{condition}' in {name}"
+        if condition.endswith("(0)") and is_measure(unit):
+            raise ModelError(f"{what} is in '{unit}', but a start is a count. Give counts.")
+        factor = factor_of(unit, clock.unit, what)
+        conditions[condition] = factor * _numbers_of(label, own_mark, layout, name)
+        kept += [f"{label.title} times {factor:g}" if factor != 1 else label.title] * bool(unit)
+    notes += [f"Took conditions to be in the model's units: {listed(kept)}."] * bool(kept)
+    frequencies = _numbers_of(roles.frequency, own_mark, layout, name) if roles.frequency else None
+    levels = np.array(layout.time.levels, float)
+    table = table_of(layout, roles, Numbers(found, conditions, frequencies), levels, name)
+    notes += [*body.notes, *values.notes, *clock.notes, *layout.notes, *roles.notes]
+    return table._replace(notes=tuple(notes), time_unit=clock.unit, time_scale=clock.scale)
