@@ -16,7 +16,7 @@ from jaxctmc.algorithms.problem import Problem
 from jaxctmc.api.failures import failed_path
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
-from jaxctmc.errors import FAILED_PATH, ModelError, SimulationError, shorten
+from jaxctmc.errors import FAILED_PATH, FOR_FAST_REACTIONS, ModelError, SimulationError, shorten
 from jaxctmc.execution.faults import REPLAY
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Execution
@@ -42,11 +42,10 @@ def _refuse_fast_reactions(model: Model, question: str) -> None:
     """If all reactions are fast, their steady state is still that of the network as written."""
     are_all_fast = len(model.fast) == len(model.reactions)
     if not (are_all_fast and question in registry.STEADY):
-        instead = "jc.stationary" if are_all_fast else "jc.averaged(net) (--fast auto)"
+        instead = "jc.stationary gives that." if are_all_fast else FOR_FAST_REACTIONS
         raise ModelError(
             f"The reaction '{shorten(model.fast[0])}' is flagged fast=\"true\", so it is always at "
-            f"equilibrium. Use {instead}; or, for the speed of its law, take the flag out of the "
-            "file."
+            f"equilibrium. {instead} For the speed of its law, take the flag out of the file."
         )
 
 

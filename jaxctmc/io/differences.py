@@ -55,7 +55,9 @@ class Context(NamedTuple):
         return term.op in ("sym", "add", "mul") and all(map(self._is_mass_action, term.args))
 
     def _is_amount(self, term: Expr) -> bool:
-        """Whether it is a species, or a multiple of one, with no rate constant."""
+        """Whether it is a species, a multiple of one or a sum of such, with no rate constant."""
+        if term.op == "add":
+            return all(map(self._is_amount, filter(self._reads_species, term.args)))
         if term.op == "mul" and len(term.args) == 2 and term.args[0].op == "num":
             return term.args[0].value >= 1 and term.args[1] in self.amounts
         return term in self.amounts

@@ -19,6 +19,13 @@ from jaxctmc.network.definition import Definition
 from jaxctmc.network.network import Network, network_of
 
 
+class _Unchosen(float):
+    """The default unit, told apart from a 1 that the user chose."""
+
+
+UNCHOSEN = _Unchosen(1)
+
+
 def _from_sbml(source: Source, reading: Reading) -> Definition:
     if reading.is_antimony:
         xml = antimony_text.to_sbml(source.text, source.label)
@@ -38,7 +45,7 @@ def _from_sbml(source: Source, reading: Reading) -> Definition:
 def load(
     path: PathLike,
     *,
-    molecules_per_unit: float | Literal["declared"] | None = None,
+    molecules_per_unit: float | Literal["declared"] = UNCHOSEN,
     round_amounts: bool = False,
     constant: Iterable[str] = (),
     split_differences: bool | None = None,
@@ -67,7 +74,7 @@ def load(
         >>> dict(net.species)
         {'A': 50, 'B': 0}
     """
-    scale = molecules_per_unit
+    scale = None if molecules_per_unit is UNCHOSEN else molecules_per_unit
     if scale is not None and not (isinstance(scale, str) and scale == DECLARED):
         scale = positive(scale, f"molecules_per_unit, if not '{DECLARED}',")
     if split_differences not in (None, True, False):
@@ -84,7 +91,8 @@ def load(
     if source.is_xml or not is_bionetgen(source.text):
         definition = _from_sbml(source, reading)
     else:
-        definition = bionetgen.definition_from(source.text, source.label, reading)
+        notes = apply_changes(None, source)
+        definition = bionetgen.definition_from(source.text, source.label, reading, notes)
     for note in definition.model.notes:
         if not isinstance(note, Interpretation):
             warn(note)

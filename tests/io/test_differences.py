@@ -56,6 +56,7 @@ def test_a_difference_of_mass_actions_is_split(text, halves):
         "A => ; k * A * (1 - B / (1 + B))",
         "=> B; k * (1 - B)",
         "=> A; b / (N - A)",
+        "species B; A => ; k * A * (N - (B + c))",
         "=> A; k * free; free := N - A",
         "A => ; own * A; own = b - d",
         "A => A + B; k * (N - A)",

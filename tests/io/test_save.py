@@ -225,7 +225,8 @@ def _calls(inner):
     )
 
 
-LEAVES = ["k", "q", "A", "B", "time", "0", "1", "2", "-2", "3", "0.5", "-1", "1e-7", "2.5e20", "pi"]
+# Their sums and products need no more than the 15 digits that Antimony keeps.
+LEAVES = ["k", "q", "A", "B", "time", "0", "1", "2", "-2", "3", "0.5", "-1", "-0.25", "12"]
 FORMULAS = st.recursive(st.sampled_from(LEAVES), _calls, max_leaves=8)
 
 
@@ -236,7 +237,8 @@ FORMULAS = st.recursive(st.sampled_from(LEAVES), _calls, max_leaves=8)
 def test_random_expressions(suffix, tmp_path_factory, formulas):
     trigger, assigned, *laws = formulas
     reactions = [jc.Reaction("0 -> A", propensity=law) for law in laws]
-    event = jc.Event(f"({trigger}) > 0.25", {"q": assigned})
+    # No network may have a trigger like A == time.
+    event = jc.Event(f"({trigger.replace('time', 'k')}) > 0.25", {"q": assigned})
     net = jc.Network({"A": 3, "B": 0}, {"k": 2, "q": 0.75}, reactions, [event])
     net.save(path := tmp_path_factory.getbasetemp() / f"random.{suffix}")
     state = {"A": 3.0, "B": 0.0, "k": 2.0, "q(t)": 0.75, "(time)": 1.5}

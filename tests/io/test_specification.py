@@ -389,3 +389,7 @@ def test_antimony_asks_for_brackets_between_or_and_and():
 def test_another_format_is_named(text, name):
     with pytest.raises(jc.ModelError, match=name):
         jc.load(text)
+
+
+def test_a_name_may_be_padded_with_no_break_spaces():
+    assert rates(jc.load(edited(sbml(BASE), "<ci> A </ci>", "<ci>\xa0A\xa0</ci>"))) == [7]

@@ -151,13 +151,15 @@ def _parameters(named: Mapping[str, _Named], reactions: list[Line]) -> tuple[dic
     return values, written_out(derived, {name: sym(name) for name in values})
 
 
-def definition_from(text: str, source: str, reading: Reading) -> Definition:
+def definition_from(text: str, source: str, reading: Reading, earlier: list[str]) -> Definition:
+    """The `earlier` notes come first."""
     if isinstance(reading.molecules_per_unit, str):
         raise ModelError("A BioNetGen network declares no units. Give molecules_per_unit a number.")
     blocks, actions = read_blocks(text, source)
-    notes: list[str] = []
+    notes = list(earlier)
     if "reactions" not in blocks:
-        blocks, notes = network_from_rules(blocks, actions, source)
+        blocks, on_rules = network_from_rules(blocks, actions, source)
+        notes += on_rules
     check_reaction_count(len(blocks["reactions"]))
     named, scale = _named(blocks), reading.molecules_per_unit or 1.0
     names = {name for table in named.values() for name in table}

@@ -55,7 +55,11 @@ def _is_model(location: str, experiment: Source, model: Source) -> bool:
 
 def _variants(experiment: Source, model: Source) -> Iterator[Changes]:
     """The changes under which the experiment runs the model."""
-    root = parse_xml(experiment)
+    try:
+        root = parse_xml(experiment)
+    except ModelError:
+        yield (_Change("the damaged text", experiment.label, ""),)
+        return
     listed = {entry.get("id", ""): entry for entry in root.iterfind("listOfModels/model")}
     run = {task.get("modelReference") for task in root.iterfind("listOfTasks/task")}
     for key in [key for key in listed if key in run] or listed:
@@ -80,6 +84,8 @@ def _element(sbml: Sbml, change: _Change) -> Sbml:
 
 def _setting(sbml: Sbml, change: _Change) -> tuple[object, str, float] | None:
     """The element, its method and the number; None for any other kind of change."""
+    if sbml is None or any(map(sbml.getInitialAssignment, change.ids[-1:])):
+        return None
     attribute, element = _ATTRIBUTE.search(change.target), _element(sbml, change)
     setter = _SETTERS.get(attribute[1], "") if attribute else "setValue"
     with contextlib.suppress(ValueError):
@@ -89,7 +95,7 @@ def _setting(sbml: Sbml, change: _Change) -> tuple[object, str, float] | None:
 
 
 def apply_changes(sbml: Sbml, model: Source) -> list[str]:
-    """In place. It gives the notes."""
+    """In place. It gives the notes. `sbml` is None for a model in another format."""
     variants = list(
         dict.fromkeys(v for experiment in model.experiments() for v in _variants(experiment, model))
     )
@@ -104,7 +110,11 @@ def apply_changes(sbml: Sbml, model: Source) -> list[str]:
         return [
             Interpretation(f"The archive's SED-ML changes the model, as was done here: {listed}.")
         ]
-    why = "runs the model in several ways" if len(variants) > 1 else "does more than set numbers"
+    why = (
+        "runs the model in several ways"
+        if len(variants) > 1
+        else "makes a change that cannot be read"
+    )
     if model.is_named:
         return [f"The model is as its file has it, though the archive's SED-ML {why}: {listed}."]
     raise ModelError(

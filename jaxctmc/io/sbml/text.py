@@ -220,7 +220,8 @@ class _Cleaner:
         if self.number is not None:
             self.number[-1] += characters
         elif self.open[-1].kept:
-            self.pieces.append(escape(characters))
+            # Pasted text pads a name with these, which libSBML would take for a part of it.
+            self.pieces.append(escape(characters).replace("\N{NO-BREAK SPACE}", " "))
             self.line += characters.count("\n")
         elif self.open[-1].name.local == "DelayType" and _DELAY_KIND.search(characters):
             raise ModelError(

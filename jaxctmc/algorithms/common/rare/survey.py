@@ -116,7 +116,7 @@ def surveyed(
     least = affordable(LEAST_PATHS, 0, path_work / problem.points)
     in_all = np.clip(paths * problem.points // FRACTION, least, MOST_PATHS)
     count = int(min(max(in_all // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
-    width = count * problem.points * max(len(system.variables), len(system.jumps))
+    width = count * problem.points * max(len(system.variables), len(system.jumps), 1)
     times = _times(problem.grid[-1], int(np.clip(MOST_NUMBERS // width, LEAST_TIMES, MOST_TIMES)))
 
     sampling = problem.sampling(
