@@ -2,14 +2,15 @@
 
 import array
 import collections
+import contextlib
 import datetime
 import itertools
 import math
-import numbers
 import re
 import shlex
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
+from numbers import Real
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
 
 EMPTY = 0  # The code of an empty cell.
+BATCH_ROWS = 200  # Few enough to stay in the cache.
 CELL_CHARACTERS = 40  # In a message.
 NUMERIC = r"[-+]?[.,]*\d[\d.,]*(?:[eE][-+]?\d+)?"
 _MISSING = {
@@ -49,6 +51,11 @@ def tidy(cell: object) -> str:
     return re.sub(r"[^-\d.,]", "", text) if _SPACED.fullmatch(text) else text
 
 
+def _is_tidy(cell: object) -> bool:
+    """As nearly every cell is."""
+    return type(cell) is str and cell.isascii() and cell.replace(".", "").isalnum()
+
+
 def squashed(text: str) -> str:
     """Without its case and its spacing."""
     return _SPACING.sub("", text).casefold()
@@ -56,6 +63,10 @@ def squashed(text: str) -> str:
 
 def is_numeric(text: str) -> bool:
     return bool(_NUMERIC.fullmatch(text))
+
+
+def are_numeric(texts: Iterable[str]) -> np.ndarray:
+    return np.fromiter(map(bool, map(_NUMERIC.fullmatch, texts)), bool)
 
 
 def is_date(text: str) -> bool:
@@ -84,25 +95,26 @@ class Cells:
         index: dict[object, int] = collections.defaultdict(itertools.count().__next__)
         flat, widths = array.array("i"), array.array("i")
         assert index[""] == EMPTY
-        for row in rows:
-            widths.append(len(row))
-            flat.extend(map(index.__getitem__, row))
+        rows = iter(rows)
+        while batch := list(itertools.islice(rows, BATCH_ROWS)):
+            widths.extend(map(len, batch))
+            flat.extend(map(index.__getitem__, itertools.chain.from_iterable(batch)))
         self.widths, width = np.asarray(widths), max(widths, default=0)
         check_size(min(len(widths), limits.TABLE_ROWS), width, source)
 
+        distinct = list(index)
+        del index
+        self.texts = [str(cell) if _is_tidy(cell) else tidy(cell) for cell in distinct]
+        self.multiline = {i: c for i, c in enumerate(distinct) if type(c) is str and "\n" in c}
         # A workbook's numbers have no decimal mark to doubt.
-        self._stored = np.array([c if _is_stored(c) else math.nan for c in index], float)
-        self.multiline = {i: c for c, i in index.items() if isinstance(c, str) and "\n" in c}
-        self.texts = [
-            c if type(c) is str and c.isdigit() and c.isascii() else tidy(c) for c in index
-        ]
-        marks = _MISSING | {tidy(mark).casefold() for mark in missing}
-        self.is_missing = np.array([text.casefold() in marks for text in self.texts])
-        self.is_number = np.isfinite(self._stored) | [is_numeric(text) for text in self.texts]
-        self.is_number &= ~self.is_missing
-        merged = np.arange(len(index), dtype=np.int32) * [bool(text) for text in self.texts]
+        stored = (c if type(c) is not str and isinstance(c, Real) else math.nan for c in distinct)
+        self._stored = np.fromiter(stored, float)
+        marks = _MISSING | {tidy(mark).lower() for mark in missing}
+        self.is_missing = np.fromiter(map(marks.__contains__, map(str.lower, self.texts)), bool)
+        self.is_number = are_numeric(self.texts) & ~self.is_missing
+        merged = np.arange(len(distinct), dtype=np.int32) * np.fromiter(map(bool, self.texts), bool)
         self.codes = np.zeros((len(widths), width), np.int32)
-        self.codes[np.arange(width) < self.widths[:, None]] = merged.astype(np.int32)[flat]
+        self.codes[np.arange(width) < self.widths[:, None]] = merged[flat]
 
     def used(self, codes: np.ndarray) -> np.ndarray:
         """The distinct ones."""
@@ -122,15 +134,11 @@ class Cells:
         used, found = self.used(codes), np.where(self.is_missing, math.nan, self._stored)
         used = used[~self.is_missing[used]]
         typed = used[np.isnan(found[used]) & self.is_number[used]]
-        found[typed] = [number(self.texts[i], mark) for i in typed.tolist()]
+        found[typed] = numbers_in([self.texts[i] for i in typed.tolist()], mark)
         if len(faulty := used[~np.isfinite(found[used])]):
             at = np.unravel_index(np.isin(codes, faulty).argmax(), codes.shape)
             raise not_a_number(self.texts[codes[at]], place(*at), may_be_missing)
         return found[codes]
-
-
-def _is_stored(cell: object) -> bool:
-    return type(cell) is not str and isinstance(cell, numbers.Real)
 
 
 def check_mark(decimal: str | None) -> None:
@@ -145,9 +153,8 @@ def decimal_mark(texts: Iterable[str], source: str, likely: str | None, argument
     for mark, other in (".,", ",."):
         once = rf"(?!{_GROUPED % f'[{mark}]'}$)[-+]?[\d{other}]*[{mark}]\d+(?:[eE][-+]?\d+)?"
         twice = rf"{_GROUPED % f'[{other}]'}[{other}]\d{{3}}"
-        if (mark in lines or other in lines) and (
-            found := re.search(rf"(?m)^(?:{once}|{twice})$", lines)
-        ):
+        forms = [form for form, needed in ((once, mark), (twice, other)) if needed in lines]
+        if forms and (found := re.search(rf"(?m)^(?:{'|'.join(forms)})$", lines)):
             marks[mark] = found[0]
     if len(marks) > 1:
         raise ModelError(
@@ -162,7 +169,7 @@ def decimal_mark(texts: Iterable[str], source: str, likely: str | None, argument
     return next(iter(marks), likely or ".")
 
 
-def number(text: str, mark: str) -> float:
+def _number(text: str, mark: str) -> float:
     """NaN if it is none."""
     other = "," if mark == "." else "."
     if other in text:
@@ -174,6 +181,13 @@ def number(text: str, mark: str) -> float:
         return float(text.replace(mark, "."))
     except ValueError:
         return math.nan
+
+
+def numbers_in(texts: Sequence[str], mark: str) -> np.ndarray:
+    with contextlib.suppress(ValueError):  # At once, if all are spelled as Python spells them.
+        if mark == "." and "_" not in "".join(texts):
+            return np.fromiter(map(float, texts), float)
+    return np.array([_number(text, mark) for text in texts])
 
 
 def advice(argument: str, value: str) -> str:

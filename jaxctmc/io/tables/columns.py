@@ -135,7 +135,7 @@ class Vocabulary:
         if not name:
             return Heading(statistic=statistic_in(text), unit=unit)
         words, statistic, units = [], "", []
-        is_serial = re.fullmatch(r"(?i)(?:[a-z]+\W?)?(?!0\d|10+$)\d{1,3}", unit)
+        is_serial = re.fullmatch(r"(?i)(?:(?!x)[a-z]+\W?)?(?!00)\d+", unit)
         for part in filter(None, (rest, unit)):
             if statistic_in(part):
                 statistic = statistic_in(part)
@@ -145,6 +145,8 @@ class Vocabulary:
                 for word in filter(None, _GAP.split(part)):
                     if word.isalpha() and statistic_in(word) and not statistic:
                         statistic = statistic_in(word)
+                    elif word.isdigit():
+                        words.append(word)
                     elif is_scale(word) or (word.isalpha() and is_measure(word) and len(word) > 1):
                         units.append(word)
                     elif not _FILLER.fullmatch(word):

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from jaxctmc.errors import shorten
-from jaxctmc.io.tables.cells import is_date, is_numeric, squashed
+from jaxctmc.io.tables.cells import are_numeric, is_date, squashed
 
 ROWS, COLUMNS = 0, 1
 MANY = 10  # Labels. An experiment seldom has so many conditions, numbered one by one.
@@ -32,8 +32,12 @@ _CONTROL = re.compile(
     r"(?i)(?<![a-z])(?:wt|ko|kd|wild.?type|mut(?:ant)?|ctr?l|control|(?:un)?treated|mock|dmso)"
     r"(?![a-z])"
 )
+FREQUENCY = re.compile(
+    r"(?:abs(?:olute)?)?freq(?:uency|uencies)?|occurrences|multiplicity|n|counts?|number"
+    r"|(?:n|no|nr|num|number|count)?(?:of)?(?:cells|events|observations)|cellcounts?"
+)
 _REMARK = re.compile(r"note|comment|remark|description|annotation")
-_DIGITS = re.compile(r"\d+(?:\.0+$)?|[\W_]+")
+_NO_LETTERS = re.compile(r"[\d_]+|[^\w\n]+")
 _LAST_NUMBER = re.compile(r"(?:\D*[^\d.,]|\D+\.)?(\d{1,18})(?:\.0+)?")
 _WELL = re.compile(r"[A-P]\d\d?")
 
@@ -45,14 +49,18 @@ def listed(items: Iterable[str], most: int = 5) -> str:
 
 def stem_of(text: str) -> str:
     """A label without its numbers."""
-    return "" if text.isdigit() else _DIGITS.sub("", text).casefold()
+    return _NO_LETTERS.sub("", text).casefold()
 
 
 def in_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Number the distinct keys as they first appear. It also gives where each does."""
-    _, first, codes = np.unique(keys, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    return np.argsort(order)[codes], first[order]
+    if keys.min() < 0 or keys.max() > 2 * len(keys):
+        keys = np.unique(keys, return_inverse=True)[1]
+    places = np.arange(len(keys))
+    first = np.full(keys.max() + 1, len(keys))
+    np.minimum.at(first, keys, places)
+    is_first = first[keys] == places
+    return (np.cumsum(is_first) - 1)[first[keys]], places[is_first]
 
 
 def combined(codes: Iterable[np.ndarray], size: int) -> np.ndarray:
@@ -78,13 +86,19 @@ class Label:
         """`codes` index `texts`."""
         self.title, self.axis = title, axis
         codes, first = (found := in_order(codes))[0], codes[found[1]]
-        index: dict[str, int] = {}
-        merged = [index.setdefault(texts[code], len(index)) for code in first.tolist()]
-        self.levels, self.codes = list(index), np.array(merged, int)[codes]
+        used = list(map(texts.__getitem__, first.tolist()))
+        self.levels, self.codes = list(dict.fromkeys(used)), codes
+        if len(self.levels) < len(used):
+            index = {level: i for i, level in enumerate(self.levels)}
+            self.codes = np.fromiter(map(index.__getitem__, used), int)[codes]
 
     @staticmethod
     def of(title: str, axis: int, texts: Sequence[str]) -> "Label":
         return Label(title, axis, texts, np.arange(len(texts)))
+
+    @staticmethod
+    def blank(axis: int, size: int) -> "Label":
+        return Label("", axis, [""], np.zeros(size, int))
 
     def at(self, index: np.ndarray) -> "Label":
         return Label(self.title, self.axis, self.levels, self.codes[index])
@@ -120,13 +134,13 @@ class Label:
 
     @functools.cached_property
     def stems(self) -> "Label":
-        return self.renamed(list(map(stem_of, self.levels)))
+        return self.renamed(stem_of("\n".join(self.levels)).split("\n"))
 
     @functools.cached_property
     def is_numeric(self) -> bool:
         """Most of its cells that are not empty."""
-        sizes = np.bincount(self.codes) * [bool(level) for level in self.levels]
-        return bool(2 * (sizes @ [is_numeric(level) for level in self.levels]) > sizes.sum())
+        sizes = np.bincount(self.codes) * np.fromiter(map(bool, self.levels), bool)
+        return bool(2 * (sizes @ are_numeric(self.levels)) > sizes.sum())
 
     @property
     def is_unique(self) -> bool:
@@ -173,9 +187,9 @@ def numbers_replicates(label: Label, moment: Sequence[Label]) -> bool:
     if any(_CONTROL.fullmatch(stem) or _CONDITION.search(stem) for stem in stems):
         return False
     if len(stems) == 1 and not (label.axis == ROWS and "" in levels):
-        is_numbered = all(_LAST_NUMBER.fullmatch(level) for level in levels if level)
+        is_numbered = all(map(_LAST_NUMBER.fullmatch, filter(None, levels)))
         if is_numbered and (is_said or _REPLICATE.fullmatch(stems[0])):
-            return bool(stems[0]) <= all(stem_of(level) for level in levels if level)
+            return len(label.stems.levels) == 1 or "" in levels
     is_single = count([*moment, label], size) == size
     if all(_WELL.fullmatch(level) for level in levels) and (is_many or "well" in label.key):
         return is_single and may_be

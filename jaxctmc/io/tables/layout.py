@@ -26,8 +26,8 @@ class Layout:
         self._vocabulary, self._pool, self._source = vocabulary, pool, body.source
         self.places = [body.rows, np.array(values.columns)]
         self.labels, self.time, self.notes = list(values.labels), values.time, list[str]()
-        self.name = Label.of("", ROWS, [""] * len(body.rows))
-        self.statistics = [Label.of("", axis, [""] * self.size(axis)) for axis in (ROWS, COLUMNS)]
+        self.name = Label.blank(ROWS, len(body.rows))
+        self.statistics = [Label.blank(axis, self.size(axis)) for axis in (ROWS, COLUMNS)]
         self.used_of_pool: set[str] = set()
         self._units = [Label.of("", COLUMNS, [values.units[j] for j in values.columns])]
         self._headings: Label | None = None
@@ -141,7 +141,9 @@ class Layout:
         levels = label.levels
         if label.axis == ROWS and len(levels) < MANY:
             levels = self._vocabulary.with_sizes(levels)
-        kinds = label.renamed([statistic_in(text) for text in levels])
+        if not any(found := list(map(statistic_in, levels))):
+            return label
+        kinds = label.renamed(found)
         is_clear = not {"total", "sum", "median"}.isdisjoint(map(str.lower, label.levels))
         if not is_clear and {"mean", *SPREADS}.isdisjoint(kinds.levels):  # As y and n, or min.
             return label
@@ -205,6 +207,9 @@ class Layout:
                 said = [n * (n.isalpha() and len(n) > 2 and is_measure(n)) for n in names]
                 self._units += [label.renamed(units), label.renamed(said)]
                 self.labels[i] = label.renamed(names)
+            elif label.title == "suffix" and all(re.fullmatch("10+", t) for t in label.levels):
+                self._units.append(label)  # X / 1000, unlike the thousandth replicate.
+                self.labels[i] = label.renamed([""] * len(label.levels))
             elif label.axis == COLUMNS and label.title.startswith("row "):
                 self._units.append(label.renamed([unit_in_title(f"({t})") for t in label.levels]))
         self._units += [label for label in self.labels if _UNIT.fullmatch(label.key)]

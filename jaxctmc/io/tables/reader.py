@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.tables.body import Body, body_of
-from jaxctmc.io.tables.cells import check_mark, decimal_mark, not_a_number, number
+from jaxctmc.io.tables.cells import check_mark, decimal_mark, not_a_number, numbers_in
 from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.header import Header, header_of
 from jaxctmc.io.tables.labels import ROWS, Label, listed
@@ -76,7 +76,7 @@ def _check_no_mean_among(values: np.ndarray, layout: Layout, source: str) -> Non
 
 def _numbers_of(label: Label, mark: str, layout: Layout, source: str) -> np.ndarray:
     """By its level."""
-    found = np.array([number(text, mark) for text in label.levels])
+    found = numbers_in(label.levels, mark)
     for level in np.flatnonzero(~np.isfinite(found)).tolist():
         if text := label.levels[level]:
             place = layout.describe(label.axis, (label.codes == level).argmax())
@@ -120,8 +120,9 @@ def read_table(
     own_mark = mark if is_text or any("," in text for text in others) else "."
     clock = times.clock(own_mark, time_unit)
 
+    # From here on, times that are spelled differently are one.
     distinct, codes = np.unique(clock.times, return_inverse=True)
-    time = Label("time", values.time.axis, list(map(repr, distinct.tolist())), codes)
+    time = Label("time", values.time.axis, list(map(str, range(len(distinct)))), codes)
     blocks = [_blocks(header, body, clock.times if is_down else None)] if body.breaks else []
     values = values._replace(time=time, labels=values.labels + blocks)
     layout = Layout(header, body, values, vocabulary, pooled)
@@ -146,7 +147,7 @@ def read_table(
         kept += [f"{label.title} times {factor:g}" if factor != 1 else label.title] * bool(unit)
     notes += [f"Took conditions to be in the model's units: {listed(kept)}."] * bool(kept)
     frequencies = _numbers_of(roles.frequency, own_mark, layout, name) if roles.frequency else None
-    levels = np.array(layout.time.levels, float)
+    levels = distinct[list(map(int, layout.time.levels))]
     table = table_of(layout, roles, Numbers(found, conditions, frequencies), levels, name)
     notes += [*body.notes, *values.notes, *clock.notes, *layout.notes, *roles.notes]
     return table._replace(notes=tuple(notes), time_unit=clock.unit, time_scale=clock.scale)

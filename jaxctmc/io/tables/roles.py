@@ -9,6 +9,7 @@ from jaxctmc.io.tables.cells import NUMERIC, advice
 from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.labels import (
     COLUMNS,
+    FREQUENCY,
     ROWS,
     Label,
     combined,
@@ -22,10 +23,6 @@ from jaxctmc.io.tables.layout import Layout
 from jaxctmc.io.tables.units import says_counts
 
 LEAST_BARS = 4  # At each time, for rows to look like a histogram's.
-_FREQUENCY = re.compile(
-    r"(?:abs(?:olute)?)?freq(?:uency|uencies)?|occurrences|multiplicity|n|counts?|number"
-    r"|(?:n|no|nr|num|number|count)?(?:of)?(?:cells|events|observations)|cellcounts?"
-)
 _ROW_NUMBERS = "", "id", "index", "row"
 _SHARE = re.compile(r"(?:rel|prob|frac|prop|percent|share|density|pmf)\w*|p")
 _SETTING = re.compile(rf"(.+?)[ =:]+({NUMERIC})")
@@ -91,7 +88,7 @@ class Roles:
             return False
         if not label.is_numeric and label.title != name:
             return False
-        if _FREQUENCY.fullmatch(label.key) and not label.axis and not self._layout.time.axis:
+        if FREQUENCY.fullmatch(label.key) and not label.axis and not self._layout.time.axis:
             times = self._layout.time.codes
             if len(times) >= LEAST_BARS * (times.max() + 1) and self._are_bars(times, True):
                 raise ModelError(
@@ -116,7 +113,7 @@ class Roles:
         return True
 
     def _is_identifier(self, label: Label) -> bool:
-        if len(label.levels) == 1 or _FREQUENCY.fullmatch(label.key):
+        if len(label.levels) == 1 or FREQUENCY.fullmatch(label.key):
             return False
         if label.is_numeric and not label.is_titled_as_id and self._vocabulary.nearly(label.key):
             return False
@@ -143,13 +140,15 @@ class Roles:
     def _is_frequency(self, label: Label) -> bool:
         """A histogram has several rows at a time, each with other values."""
         layout, size = self._layout, len(label.codes)
-        if label.axis or layout.time.axis or layout.is_summary or not label.is_numeric:
+        if label.axis or layout.time.axis or layout.is_summary:
             return False
         ids = [each for each in self.identifiers if not each.axis and each.key not in _ROW_NUMBERS]
         moment = combined((each.codes for each in self._moment(ROWS) + ids), size)
         if self.frequency or (moment.max() + 1 == size and not label.key.startswith("freq")):
             return False
-        is_named, is_share = _FREQUENCY.fullmatch(label.key), _SHARE.fullmatch(label.key)
+        is_named, is_share = FREQUENCY.fullmatch(label.key), _SHARE.fullmatch(label.key)
+        if not (label.is_numeric or label.levels == [""]):
+            return False
         if not (is_named or is_share or size >= LEAST_BARS * (moment.max() + 1)):
             return False
         if not self._are_bars(moment, must_rise=not (is_named or is_share)):

@@ -44,11 +44,12 @@ def read_series(
     body = body_of(header, vocabulary, source, ())
     columns, down = Columns(header, body, vocabulary, set()), header.time
     others = [j for j in np.flatnonzero(columns.is_filled).tolist() if j != down]
-    named = [j for j in others if vocabulary.heading(columns.texts[j])[:3] == (name, "", "")]
+    headings = enumerate(map(vocabulary.heading, columns.texts))
+    named = [j for j, heading in headings if heading[:3] == (name, "", "") and j != down]
     numeric = [j for j in others if columns.holds_numbers[j]]
     titled = [j for j in numeric if columns.texts[j]]
     if len(chosen := named or titled or numeric or others) != 1:
-        raise unclear if others else ModelError(f"{source} has a header but no values.")
+        raise unclear
     body.check_shown(header.sheet, chosen)
 
     cells, (j,) = body.cells, chosen
@@ -62,7 +63,8 @@ def read_series(
     unit = split_unit(columns.label(j).title or f"({columns.units[j]})")[1]
     values = values * factor_of(unit, clock.unit, f"'{name}' in {source}")
 
-    is_seen = ~np.isnan(values)
+    if not (is_seen := ~np.isnan(values)).any():
+        raise ModelError(f"{source} has a header but no values.")
     for row in body.rows[is_seen & ~(clock.times >= 0)][:1]:
         raise ModelError(f"Row {row + 1} of {source} has a missing or negative time.")
     # A time that stands twice is a sudden change, but not if every time does, under two labels.

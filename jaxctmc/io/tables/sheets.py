@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import functools
+import io
 import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -16,6 +17,7 @@ from jaxctmc.io.tables.columns import is_time_header
 SEPARATORS = "\t;,| "  # A space parts the most, so it is the last to be believed.
 TITLE_ROWS = 50
 HEAD_ROWS = TITLE_ROWS + 10  # Enough to hold the header and some data.
+PIECE_CHARACTERS = 2**16
 FRAME_ROWS = 10_000  # That are turned into Python's objects at once.
 # Between spaces, a unit belongs to the name before it, and brackets or quotes hold together.
 _WORD = re.compile(
@@ -45,8 +47,17 @@ def _words(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in _WORD.findall(line)]
 
 
+def _pieces(text: str) -> Iterator[str]:
+    """Of whole lines, so that a header is found without splitting the rest."""
+    begin = 0
+    while begin < len(text):
+        end = text.find("\n", begin + PIECE_CHARACTERS) + 1 or len(text)
+        yield text[begin:end]
+        begin = end
+
+
 def _parted(text: str, separator: str) -> Iterator[list[str]]:
-    lines = (found[0] for found in re.finditer(r".*\n|.+", text))
+    lines = itertools.chain.from_iterable(map(io.StringIO, _pieces(text)))
     if separator == " ":
         # NumPy and BioNetGen put a # before the header.
         return (_words(re.sub(r"^\s*#\s+", "#", line) if "#" in line else line) for line in lines)

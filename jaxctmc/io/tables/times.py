@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.io.tables.cells import not_a_number, number
+from jaxctmc.io.tables.cells import are_numeric, not_a_number, numbers_in
 from jaxctmc.io.tables.columns import time_unit_in
 from jaxctmc.io.tables.labels import Label
 from jaxctmc.io.tables.units import SECONDS, Time, is_scale, name_of_unit, time_in
@@ -27,10 +27,14 @@ class Times:
         self._source, self._place = source, place
         self._label = label.unmerged()
         self._was_merged = self._label is not label
-        self._found = [time_in(text) if text else Time("nan", None) for text in self._label.levels]
-        if None in self._found:
-            raise self._fault(self._found.index(None))
-        self.texts = [found.number for found in self._found if found and not found.is_duration]
+        self.texts = list(self._label.levels)  # Their numbers, as they are spelled.
+        self._spelled: dict[int, Time] = {}  # By level: those that are not bare numbers.
+        for level in np.flatnonzero(~are_numeric(self.texts)).tolist():
+            text = self.texts[level]
+            if (found := time_in(text) if text else Time("nan", None)) is None:
+                raise self._fault(level)
+            self._spelled[level] = found
+            self.texts[level] = "0" if found.is_duration else found.number
 
     def _fault(self, level: int) -> ModelError:
         place = self._place(int((self._label.codes == level).argmax()))
@@ -49,8 +53,7 @@ class Times:
     def clock(self, mark: str, declared: float | None) -> Clock:
         """`declared` is the model's unit, in seconds."""
         source, header = self._source, self._unit_of_header(declared)
-        found = [each for each in self._found if each]
-        numbers = np.array([number(t.number, "." if t.is_duration else mark) for t in found])
+        found, numbers = self._spelled.values(), numbers_in(self.texts, mark)
         for level in np.flatnonzero(~np.isfinite(numbers)).tolist():
             if self._label.levels[level]:
                 raise self._fault(level)
@@ -61,7 +64,10 @@ class Times:
                 f"The times of {source} are durations, but the model's unit of time is not known. "
                 "Give plain numbers in that unit, as by frame['time'] / pandas.Timedelta(hours=1)."
             )
-        seconds = np.array([t.seconds or own or math.nan for t in found])
+        seconds = np.full(len(numbers), own or math.nan)
+        for level, time in self._spelled.items():
+            seconds[level] = time.seconds or seconds[level]
+            numbers[level] = float(time.number) if time.is_duration else numbers[level]
         is_bare = np.isnan(seconds) & (np.nan_to_num(numbers) != 0)
         if len(stated) > 1 and not header and (not declared or is_bare.any()):
             raise ModelError(

@@ -11,12 +11,13 @@ from jaxctmc.io.tables.body import Body
 from jaxctmc.io.tables.cells import advice, is_numeric, squashed
 from jaxctmc.io.tables.columns import SPREADS, Vocabulary, is_time_header, statistic_in
 from jaxctmc.io.tables.header import Header, cell, filled, is_comment
-from jaxctmc.io.tables.labels import COLUMNS, ROWS, Label, listed, stem_of
+from jaxctmc.io.tables.labels import COLUMNS, FREQUENCY, ROWS, Label, listed, stem_of
 from jaxctmc.io.tables.units import SECONDS, is_measure, is_scale, says_counts, split_unit, time_in
 
 SEARCHED_LEVELS = 1000  # Of a column with no telling title, for a name of the model's.
 _NAMES = re.compile(r"species|variable|observable|name|gene|target|protein|molecule")
 _NUMBERED = re.compile(r"[a-zA-Z_ #=]*[\d.,]+")  # As rep 1, which is no unit.
+_WORDS = re.compile(r"(?i)(?!inf|nan)[a-z _()]{3,}")
 _VALUES = re.compile(r"values?|measurement|amount|molecules|copies|copynumber|abundance|(counts?)")
 
 
@@ -66,6 +67,7 @@ class Columns:
             self._add_row(header.top + 2 + k, row, is_lower=True)
         for k, row in reversed(list(enumerate(header.above))):
             self._add_row(k + 1, row, is_lower=False)
+        self._pool = pool
         self._free = [
             j
             for j, text in enumerate(self.texts)
@@ -122,6 +124,15 @@ class Columns:
         for j in self._header.across:
             is_time[j] = True
         self._unmerge(is_time)
+        first = self._header.across[0]
+        for j in (j for j in self._free if not is_time[j] and self._is_plain(j)):
+            text = self.texts[j]
+            is_faulty = 0 < j == first - 1 and not _WORDS.fullmatch(text)
+            if (j > first or is_faulty) and not statistic_in(text) and text not in self._pool:
+                raise ModelError(
+                    f"'{text}' in {self._body.place(self._header.top, j)} is no time, but has "
+                    "values below it. Write the time, or name the column in pool= (--pool)."
+                )
         return [j for j in range(self.width) if is_time[j]]
 
     def _is_plain(self, j: int) -> bool:
@@ -170,6 +181,8 @@ class Columns:
         others = [j for j in plain if not statistic_in(self.texts[j])]
         if others and any(names_values(label, self._vocabulary) for label in words):
             return others
+        if not self.holds_numbers[self._free].any():
+            raise ModelError(f"{self._body.source} has no column of numbers beside the times.")
         strange = [self.texts[j] for j in (*plain, *self._free) if self.texts[j]] or [""]
         error = unknown("species", strange[0], self._vocabulary.measured, self._body.source)
         near, known = self._vocabulary.nearly(strange[0]), self._vocabulary.measured
@@ -237,6 +250,7 @@ def values_of(header: Header, body: Body, vocabulary: Vocabulary, pool: set[str]
     labels = [Label.of(title, COLUMNS, [row[j] for j in columns]) for title, row in found.rows]
     others = set(np.flatnonzero(found.is_filled).tolist())
     others |= {j for j, text in enumerate(found.texts) if text in vocabulary.conditions}
+    others |= {j for j, text in enumerate(found.texts) if FREQUENCY.fullmatch(squashed(text))}
     others -= {*columns, header.time}
     by_row = [found.label(j) for j in sorted(others)]
     if header.time is None:
