@@ -274,7 +274,7 @@ class Data:
             return f"{count:,} {noun}{'s' * (count != 1)}"
 
         noun = {CELLS: "cell", PATH: "time course", AVERAGES: "average"}[observations.kind]
-        units = len(np.unique(observations.units))
+        units = int(np.count_nonzero(np.bincount(observations.units)))
         what = counted(units, "time course" if units < len(table.times) else noun)
         what = f"summaries of {what}" if table.is_summary else what
         columns = f"{counted(len(table.names), 'column')} ({shorten(', '.join(table.names))})"

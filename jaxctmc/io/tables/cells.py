@@ -9,8 +9,9 @@ import math
 import re
 import shlex
 import unicodedata
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,7 @@ _MISSING = {
 _NUMERIC = re.compile(NUMERIC, re.ASCII)
 _GROUPED = r"[-+]?[1-9]\d{0,2}(?:%s\d{3})+"
 _SPACED = re.compile(_GROUPED % "[ '\N{RIGHT SINGLE QUOTATION MARK}]" + r"(?:[.,]\d*)?")
+_TIDY = re.compile(r"[-+.,\w]*", re.ASCII)
 _SPACING = re.compile(r"[\s_]+")
 _NOT_DETECTED = re.compile(r"(?i)n[./]? ?d\.?|b\.?d\.?l?\.?|<.*|not det.*|undet.*")
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T].*)?")
@@ -51,9 +53,12 @@ def tidy(cell: object) -> str:
     return re.sub(r"[^-\d.,]", "", text) if _SPACED.fullmatch(text) else text
 
 
-def _is_tidy(cell: object) -> bool:
-    """As nearly every cell is."""
-    return type(cell) is str and cell.isascii() and cell.replace(".", "").isalnum()
+def _untidy(cells: list[Any]) -> Iterator[int]:
+    """The places of those that may need tidying. In a large file, few do."""
+    for begin in range(0, len(cells), BATCH_ROWS):
+        batch = cells[begin : begin + BATCH_ROWS]
+        if {*map(type, batch)} != {str} or not _TIDY.fullmatch("".join(batch)):
+            yield from range(begin, begin + len(batch))
 
 
 def squashed(text: str) -> str:
@@ -102,17 +107,22 @@ class Cells:
         self.widths, width = np.asarray(widths), max(widths, default=0)
         check_size(min(len(widths), limits.TABLE_ROWS), width, source)
 
-        distinct = list(index)
+        self.texts: list[Any] = list(index)
         del index
-        self.texts = [str(cell) if _is_tidy(cell) else tidy(cell) for cell in distinct]
-        self.multiline = {i: c for i, c in enumerate(distinct) if type(c) is str and "\n" in c}
+        self.multiline: dict[int, str] = {}
         # A workbook's numbers have no decimal mark to doubt.
-        stored = (c if type(c) is not str and isinstance(c, Real) else math.nan for c in distinct)
-        self._stored = np.fromiter(stored, float)
+        self._stored = np.full(len(self.texts), math.nan)
+        for code in _untidy(self.texts):
+            cell, self.texts[code] = self.texts[code], tidy(self.texts[code])
+            if isinstance(cell, str) and "\n" in cell:
+                self.multiline[code] = cell
+            elif isinstance(cell, (float, int, Real)):
+                self._stored[code] = cell
         marks = _MISSING | {tidy(mark).lower() for mark in missing}
         self.is_missing = np.fromiter(map(marks.__contains__, map(str.lower, self.texts)), bool)
         self.is_number = are_numeric(self.texts) & ~self.is_missing
-        merged = np.arange(len(distinct), dtype=np.int32) * np.fromiter(map(bool, self.texts), bool)
+        merged = np.arange(len(self.texts), dtype=np.int32)
+        merged[[code for code in np.flatnonzero(self.is_missing) if not self.texts[code]]] = EMPTY
         self.codes = np.zeros((len(widths), width), np.int32)
         self.codes[np.arange(width) < self.widths[:, None]] = merged[flat]
 
