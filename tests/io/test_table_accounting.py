@@ -9,10 +9,12 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+import typer
 
 import jaxctmc as jc
 from jaxctmc import limits
 from jaxctmc.api.data import Data, HowToRead
+from jaxctmc.cli.commands import app
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.network import definition_of, network_of
 
@@ -64,6 +66,7 @@ GROUPED = [
     with_column("sample", "1,1,2,1,2,2"),
     with_column("sample", "0,10,100,0,10,100"),
     with_column("IPTG", "0,10,100,0,10,100"),
+    with_column("arabinose", "0,10,100,1,3,30"),
     with_column("replicate", "WT_1,WT_2,KO_1,WT_1,KO_1,KO_2"),
     with_column("id", "red1,red2,blue1,red3,blue2,blue3"),
     with_column("cell", "HeLa,HeLa,HEK,HeLa,HEK,HEK"),
@@ -125,6 +128,11 @@ PLAIN = [
     with_column("", "0,1,2,3,4,5"),
     "time,X_1,X_2,X_3" + WIDE,
     "time,X_0,X_1,X_2" + WIDE,
+    "time,X_rep_A,X_rep_B,X_rep_C" + WIDE,
+    "time,X rep 10,X rep 100,X rep 1000" + WIDE,
+    "time,X per cell,X per cell,X per cell" + WIDE,
+    with_column("track", "1_1,1_2,2_1,1_1,1_2,2_1"),
+    "cell,1,2 // 1,3,5 // 2,4,6 // 3,8,12 // AVERAGE,5,7.7 // STDEV.S,2.6,3.8 // Count,3,3",
     "time,X rep1,X rep2,X rep4" + WIDE,
     "time,X (1),X (2),X (3)" + WIDE,
     "time,Rep 1 X,Rep 2 X,Rep 3 X" + WIDE,
@@ -189,8 +197,9 @@ def test_small_counts_are_a_measurement_and_shuffled_doses_are_not(read):
     random = np.random.default_rng(1)
     frame = pd.DataFrame({"time": np.repeat([1, 2], 200), "X": random.poisson(5, 400)})
     assert "'GAPDH'" in read(frame.assign(GAPDH=random.poisson(1.5, 400))).notes[0]
-    with pytest.raises(jc.ModelError, match="'IPTG' .* splits the rows"):
-        read(frame.assign(IPTG=random.choice([0, 1, 10, 100], 400, p=[0.6, 0.2, 0.1, 0.1])))
+    assert "'heat'" in read(frame.assign(heat=random.normal(37, 0.1, 400).round(1))).notes[0]
+    with pytest.raises(jc.ModelError, match="'salt' .* splits the rows"):
+        read(frame.assign(salt=random.choice([0, 1, 10, 100], 400, p=[0.6, 0.2, 0.1, 0.1])))
 
 
 @pytest.mark.parametrize("title", ["decay", "deth", "death rate", "k_death", "degradation"])
@@ -238,6 +247,8 @@ def test_conditions_wherever_they_stand(text, read):
         ("species,,1,2 // X,3,4,5", r"cell B1. is no time"),
         ("species,1,2,overnight // X,3,4,5", "'overnight' .* is no time"),
         ("time,X,frequency // 1,3, // 1,4,", "'frequency' in row 2"),
+        ("time,X,% of cells // 1,0,60 // 1,1,40", "not their shares"),
+        ("WT // time,X // 1,3 // KO // time,X // 2,30", "stacked blocks"),
         ("time X Y // 1 3 // 2 4", "2 values under 3 names"),
         ("1,3 // 2,5 // 4,9", "no header with a column 'time'"),
         ('time,X,note // 1,3,"ok // 2,4,a // 3,5,b // 4,6,c', "Row 2 .* opens a quote"),
@@ -267,7 +278,7 @@ def test_refusals_name_their_cause(text, message, read):
             for header in (
                 *("X (x1000)", "X (10^6 cells)", "X (% of max)", "X (nM)", "X [µM]", "X / nM"),
                 *("X (×10³)", "X (thousands)", "X (a.u.)", "X (cells/ml)", "X_nM", "X x1000"),  # noqa: RUF001
-                *("X in nM", "X (k)", "X %", "X (1000)", "X/1000", "X (1e3)"),
+                *("X in nM", "X (k)", "X %", "X (1000)", "X/1000", "X (1e3)", "X*1000", "[X]"),
             )
         ),
         "time,X // h,nM // 1,3",
@@ -451,3 +462,22 @@ def test_a_table_past_its_limit_is_refused_before_it_is_parsed(tmp_path, read, m
 def test_a_mistyped_pool_is_named(read):
     with pytest.raises(jc.ModelError, match="Did you mean 'sample'"):
         read(with_column("sample", "WT,WT,KO,WT,KO,KO"), pool=["smaple"])
+
+
+def test_a_thousand_replicates_are_no_scale(read):
+    wide = pd.DataFrame(np.ones((2, 1001), int), pd.Index([1, 2], name="time")).add_prefix("X_")
+    assert len(read(wide).times) == 2002
+
+
+@pytest.mark.parametrize(
+    ("command", "flags"),
+    [
+        ("fit", "--pool --sheet --missing --t0 --observed --rows --decimal"),
+        ("loglikelihood", "--pool --sheet --missing --t0 --observed --rows --decimal"),
+        ("posterior", "--pool --sheet --missing --t0 --observed --rows --decimal"),
+        ("simulate", "--input-decimal --input-sheet"),
+    ],
+)
+def test_commands_have_the_flags_that_messages_name(command, flags):
+    parameters = typer.main.get_command(app).commands[command].params
+    assert set(flags.split()) <= {flag for parameter in parameters for flag in parameter.opts}

@@ -17,8 +17,8 @@ _TIME = re.compile(
 )
 _STATISTICS = {
     "mean": "mean means avg average",
-    "sd": "sd std stdev stddev standarddeviation",
-    "sem": "sem se stderr standarderror",
+    "sd": "sd std stdev stdevs stdevp stddev standarddev standarddeviation",
+    "sem": "sem se stderr stderror standarderror",
     "variance": "var variance",
     "n": "n ncells nreps replicates samplesize",
     "other": "median min max minimum maximum sum total cv fano range iqr ci q1 q3 25% 50% 75%",
@@ -26,7 +26,7 @@ _STATISTICS = {
 _STATISTIC_OF = {word: kind for kind, words in _STATISTICS.items() for word in words.split()}
 SPREADS = ("sd", "sem", "variance")
 SIZE = "samplesize"
-_GAP = re.compile(r"[\s_.\-#:=/,()\[\]]+")
+_GAP = re.compile(r"[\s_.\-#:=*/,()\[\]]+")
 _RUN_ON = re.compile(r"(.*\D)(\d+)")
 _FILLER = re.compile(
     r"(?i)of|counts?|molecules|copies|copy|number|num|values?|amount|obs(?:erved)?"
@@ -128,7 +128,9 @@ class Vocabulary:
             return Heading(name)
         if self.condition_in(text)[0]:
             return Heading()
-        bare, unit = split_unit(text)
+        bare, unit = split_unit(re.sub(r"(?i)[ _]per[ _]cell$", "", text))
+        if text.startswith("[") and not bare and self._name_in(unit):
+            return Heading(self._name_in(unit), unit="concentration")
         name, rest = (self._name_in(bare), "") if self._name_in(bare) else self._name_among(bare)
         if not name and self._name_in(unit):  # As in mean(X) or log2(X).
             name, rest, unit = self._name_in(unit), bare, ""

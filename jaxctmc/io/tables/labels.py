@@ -9,12 +9,12 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from jaxctmc.errors import shorten
-from jaxctmc.io.tables.cells import are_numeric, is_date, squashed
+from jaxctmc.io.tables.cells import are_numeric, is_date, is_numeric, numbers_in, squashed
 
 ROWS, COLUMNS = 0, 1
 MANY = 10  # Labels. An experiment seldom has so many conditions, numbered one by one.
 UNEVEN = 3  # The commonest level of a measurement is at least this many times the rarest.
-LEAST_MEASURED = 4  # Levels, for small whole numbers to be taken for a measurement.
+LEAST_MEASURED = 4  # Levels, for evenly spaced numbers to be taken for a measurement.
 _NUMBERED = "(?:id|no|nr|num|number|index|name|barcode)?"
 LINKING = re.compile(rf"(?:path|trajectory|track|course|series){_NUMBERED}")
 INDIVIDUAL = re.compile(rf"(?:cell|subject|mouse|rat|animal|patient|individual|culture){_NUMBERED}")
@@ -34,7 +34,7 @@ _CONTROL = re.compile(
 )
 FREQUENCY = re.compile(
     r"(?:abs(?:olute)?)?freq(?:uency|uencies)?|occurrences|multiplicity|n|counts?|number"
-    r"|(?:n|no|nr|num|number|count)?(?:of)?(?:cells|events|observations)|cellcounts?"
+    r"|(?:n|no|nr|num|number|count)?(?:of)?(?:cells|events|obs(?:ervations)?)|cellcounts?"
 )
 _REMARK = re.compile(r"note|comment|remark|description|annotation")
 _NO_LETTERS = re.compile(r"[\d_]+|[^\w\n]+")
@@ -188,6 +188,8 @@ def numbers_replicates(label: Label, moment: Sequence[Label]) -> bool:
         return False
     if len(stems) == 1 and not (label.axis == ROWS and "" in levels):
         is_numbered = all(map(_LAST_NUMBER.fullmatch, filter(None, levels)))
+        if not is_numbered and (LINKING.fullmatch(label.key) or INDIVIDUAL.fullmatch(label.key)):
+            is_numbered = all(level[-1:].isdigit() for level in levels)  # As 2_17.
         if is_numbered and (is_said or _REPLICATE.fullmatch(stems[0])):
             return len(label.stems.levels) == 1 or "" in levels
     is_single = count([*moment, label], size) == size
@@ -197,7 +199,8 @@ def numbers_replicates(label: Label, moment: Sequence[Label]) -> bool:
         # Each has a name of its own, unlike WT1, WT2, KO1, KO2, or a stray label among cells.
         sharing = collections.Counter(label.stems.codes[in_order(label.codes)[1]].tolist())
         are_names = 2 * len(sharing) > len(levels) >= 2 * max(sharing.values())
-        are_letters = is_said and all(len(level) == 1 for level in levels)
+        lettered = "." if is_said else r"(?i)rep(?:licate)?.?[a-z]"
+        are_letters = all(re.fullmatch(lettered, level) for level in levels)
         return are_letters or (are_names and is_single and (is_said or (may_be and is_many)))
     if not is_single or not (_SERIAL.fullmatch(stems[0]) or (label.axis == ROWS and is_many)):
         return False
@@ -207,10 +210,23 @@ def numbers_replicates(label: Label, moment: Sequence[Label]) -> bool:
     )
 
 
+def _are_round(numbers: np.ndarray) -> bool:
+    """As doses are: 0, 1, 10, 100, or 0, 25, 50, 75. They are distinct, and rise."""
+    if len(numbers) < 2 or numbers[-1] < MANY * max(numbers[0], 0):
+        return False
+    are_sparse = len(numbers) >= LEAST_MEASURED and not (numbers % 5).any()
+    is_one_digit = [float(f"{number:.0e}") == number for number in numbers]
+    return are_sparse or (all(is_one_digit) and numbers[-1] >= max(MANY, UNEVEN * len(numbers)))
+
+
 def _is_designed(label: Label, moment: Sequence[Label]) -> bool:
     """Whether numbers are set by the experimenter, and not measured."""
     size, sizes = len(label.codes), np.bincount(label.codes)
     moments, levels = count(moment, size), len(sizes)
+    texts = [text.replace(",", ".") for text in label.levels[: 2 * MANY] if is_numeric(text)]
+    numbers = np.unique(np.nan_to_num(numbers_in(texts, ".")))
+    if levels <= 2 * MANY and _are_round(numbers):
+        return True
     if 2 * levels > size:
         is_whole = all(level.isdigit() for level in label.levels)
         return is_whole and label.is_titled_as_id and levels < MANY
@@ -221,10 +237,10 @@ def _is_designed(label: Label, moment: Sequence[Label]) -> bool:
         return True
     if levels >= MANY or levels**2 > size:
         return bool(sizes.min() > 1 and sizes.max() < UNEVEN * sizes.min() and size > MANY * levels)
-    numbers = sorted(int(level) for level in label.levels if level.isdecimal())
-    are_counts = len(numbers) >= LEAST_MEASURED and np.median(np.diff(numbers)) == 1
+    gaps = np.diff(numbers)
+    are_steps = len(numbers) >= LEAST_MEASURED and np.isclose(np.median(gaps), gaps.min())
     is_shuffled = runs > levels * moments or size < UNEVEN * runs
-    return not (are_counts and is_shuffled and sizes.max() >= UNEVEN * sizes.min())
+    return not (are_steps and is_shuffled and sizes.max() >= UNEVEN * sizes.min())
 
 
 def groups_rows(label: Label, moment: Sequence[Label]) -> bool:
@@ -241,6 +257,8 @@ def groups_rows(label: Label, moment: Sequence[Label]) -> bool:
         return False
     if label.is_numeric:
         return _is_designed(label, moment)
+    if len(levels) > 2 and 2 * label.where([""]).sum() > size and " " in "".join(levels):
+        return False  # Remarks on a few rows.
     for each in label, label.stems:
         sizes = np.bincount(each.codes)
         if np.count_nonzero(sizes > 1) > 1 and 2 * sizes[sizes > 1].sum() >= size:

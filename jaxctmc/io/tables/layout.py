@@ -10,7 +10,7 @@ from jaxctmc.io.tables.body import Body
 from jaxctmc.io.tables.cells import advice
 from jaxctmc.io.tables.columns import SHORT_NAME, SPREADS, Heading, Vocabulary, statistic_in
 from jaxctmc.io.tables.header import Header
-from jaxctmc.io.tables.labels import COLUMNS, MANY, ROWS, Label, count, listed
+from jaxctmc.io.tables.labels import COLUMNS, ROWS, Label, count, listed
 from jaxctmc.io.tables.units import is_measure, is_scale, says_counts, split_unit, unit_in_title
 from jaxctmc.io.tables.values import Values, is_titled_as_names, names_values
 
@@ -138,12 +138,10 @@ class Layout:
         """The label without them: a statistic is of what comes before it."""
         if self._vocabulary.condition_in(label.title)[0]:
             return label
-        levels = label.levels
-        if label.axis == ROWS and len(levels) < MANY:
-            levels = self._vocabulary.with_sizes(levels)
-        if not any(found := list(map(statistic_in, levels))):
+        if not any(map(statistic_in, label.levels)):
             return label
-        kinds = label.renamed(found)
+        levels = self._vocabulary.with_sizes(label.levels)
+        kinds = label.renamed(list(map(statistic_in, levels)))
         is_clear = not {"total", "sum", "median"}.isdisjoint(map(str.lower, label.levels))
         if not is_clear and {"mean", *SPREADS}.isdisjoint(kinds.levels):  # As y and n, or min.
             return label

@@ -10,6 +10,7 @@ from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.labels import (
     COLUMNS,
     FREQUENCY,
+    MANY,
     ROWS,
     Label,
     combined,
@@ -20,11 +21,11 @@ from jaxctmc.io.tables.labels import (
     numbers_replicates,
 )
 from jaxctmc.io.tables.layout import Layout
-from jaxctmc.io.tables.units import says_counts
+from jaxctmc.io.tables.units import is_scale, says_counts, time_in
 
 LEAST_BARS = 4  # At each time, for rows to look like a histogram's.
 _ROW_NUMBERS = "", "id", "index", "row"
-_SHARE = re.compile(r"(?:rel|prob|frac|prop|percent|share|density|pmf)\w*|p")
+_SHARE = re.compile(r"(?:rel(?:ative)?freq|probab|fraction|proportion|percent|share|pmf)\w*|p|prob")
 _SETTING = re.compile(rf"(.+?)[ =:]+({NUMERIC})")
 
 
@@ -130,10 +131,10 @@ class Roles:
 
     def _are_bars(self, moment: np.ndarray, must_rise: bool) -> bool:
         """Whether the rows of a moment all differ in their values."""
-        if must_rise:  # By 1, mostly.
+        if must_rise:  # More steadily than by chance.
             order = np.argsort(moment, kind="stable")
             steps = np.diff(self._values[order, 0])[np.diff(moment[order]) == 0]
-            return bool((steps > 0).all() and np.median(steps) == 1)
+            return bool((steps > 0).all() and (np.median(steps) == 1 or len(steps) >= MANY))
         columns = (np.unique(column, return_inverse=True)[1] for column in self._values.T)
         return bool(combined([moment, *columns], len(moment)).max() + 1 == len(moment))
 
@@ -154,7 +155,13 @@ class Roles:
         if not self._are_bars(moment, must_rise=not (is_named or is_share)):
             if not is_named:
                 return False
-        elif is_named or is_share:
+        elif is_share or (is_named and is_scale(label.title)):
+            raise ModelError(
+                f"'{label.title}' in {self._source} is no number of cells. A histogram needs the "
+                f"numbers of cells, not their shares. If it is none, give "
+                f"{advice('pool', label.title)}."
+            )
+        elif is_named:
             self.frequency = label
             return True
         elif not all(text.isdigit() for text in label.levels):
@@ -169,6 +176,7 @@ class Roles:
         layout, size, settings = self._layout, len(label.codes), self._settings(label.axis)
         is_header = label.axis == COLUMNS or label.title in ("suffix", "block")
         is_counted = says_counts(label.key) or self._vocabulary.heading(label.title).name
+        is_counted = is_counted and not label.is_titled_as_id
         if layout.time.axis and not label.axis and label.key and label.is_numeric and is_counted:
             raise ModelError(
                 f"{self._source} may be a histogram with a column for each time. Give it three "
@@ -183,7 +191,8 @@ class Roles:
             return
         moment = self._moment(label.axis)
         time = [layout.time] * (layout.time.axis == label.axis)
-        if is_header and count([*time, label], size) == len(label.levels) == count(time, size):
+        says_times = is_header and all(map(time_in, label.levels))
+        if says_times and count([*time, label], size) == len(label.levels) == count(time, size):
             return  # A heading for each time.
         is_first = layout.time.axis == COLUMNS and not self.identifiers and not label.is_numeric
         must_number = (label.is_titled_as_id or is_first) and not is_remark(label)

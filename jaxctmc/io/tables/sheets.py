@@ -69,10 +69,7 @@ def sheets_of_text(text: str) -> list[Sheet]:
     # A comma between commas needs quotes. Without such a number, a point is the decimal mark.
     has_quoted = '"' in text and re.search(r'"-?[\d.]+[.,]\d[\d.,]*"', text)
     marks = {",": None if has_quoted else "."}
-    end = len(text)
-    while text[end - 1] == "\n":
-        end -= 1
-    size = text.count("\n", 0, end) + 1
+    size = text.rstrip("\n" + SEPARATORS).count("\n") + 1  # Spreadsheets save empty rows.
     return [
         Sheet(
             functools.partial(_parted, text, separator), size, "", separator, marks.get(separator)

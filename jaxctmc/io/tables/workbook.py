@@ -19,6 +19,7 @@ CHUNK_BYTES = 2**22
 # openpyxl streams only the cells. What else a sheet says of them is picked out of its XML.
 _HIDDEN = re.compile(rb"<(?:\w+:)?(row|col) ([^>]*\bhidden=\"(?:1|true)\"[^>]*)>")
 _MERGED = re.compile(rb"mergeCell ref=\"(\w+:\w+)\"")
+_ROW = re.compile(rb'<row r="(\d+)"')
 _FORMULA = re.compile(rb"[<:]f[ >]")
 
 
@@ -84,7 +85,8 @@ def _sheets(data: bytes, source: str) -> Iterator[Sheet]:
             ends = [int(n) for n in re.findall(rb'\b(?:r|min|max)="(\d+)"', attributes)]
             hidden[tag] += range(min(ends) - 1, min(max(ends), min(ends) + limits.TABLE_COLUMNS))
         merged = [range_boundaries(cells.decode()) for cells in _MERGED.findall(xml)]
-        last = re.match(rb'<row r="(\d+)"', xml[max(xml.rfind(b"<row "), 0) :][:30])
+        end = max(xml.rfind(tag) for tag in (b"</v>", b"</is>", b"</f>"))  # Past it are formats.
+        last = _ROW.match(xml, max(xml.rfind(b"<row ", 0, end), 0))
         yield Sheet(
             functools.partial(_rows, sheet, formulas, merged, source),
             size=int(last[1]) if last else xml.count(b"row>"),
