@@ -97,6 +97,15 @@ def _followed(chain: Chain, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return points, is_resting
 
 
+def escapes_from(chain: Chain, state: np.ndarray) -> bool:
+    """Whether the rate equations grow without bound from there."""
+    if len(chain.species) > MOST_SPECIES:
+        return False
+    with np.errstate(all="ignore"):
+        ends, _ = _followed(chain, state[None].astype(float))
+    return bool(ends.max() >= ESCAPED)
+
+
 def attractors(chain: Chain, start: np.ndarray) -> Attractors:
     """Linear rates give none: they have one point of rest, to which the mean goes by itself."""
     species = frozenset(chain.species)

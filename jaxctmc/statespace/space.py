@@ -100,16 +100,22 @@ class Space(NamedTuple):
 
 def _along_rays(
     chain: Chain, frontier: np.ndarray, length: int, low: np.ndarray, high: np.ndarray
-) -> np.ndarray:
-    """The states that repeats of any one reaction reach within the box, up to `length` steps on."""
-    reached = []
+) -> tuple[np.ndarray, np.ndarray]:
+    """The states that repeats of any one reaction reach within the box, up to `length` steps on.
+
+    Those after which a ray goes on come first, and the ends of the rays second.
+    """
+    passed, ends = [], []
     for rate, change in zip(chain.rates, chain.changes, strict=True):
         ray = frontier[:, None] + np.arange(length + 1)[:, None] * change
         before, after = ray[:, :-1], ray[:, 1:]
         stays_inside = ((after >= low) & (after <= high)).all(-1)
         can_step = (chain.at([rate], before)[..., 0] > 0) & stays_inside
-        reached.append(after[np.logical_and.accumulate(can_step, 1)])
-    return np.concatenate(reached)
+        is_reached = np.logical_and.accumulate(can_step, 1)
+        goes_on = np.pad(is_reached[:, 1:], [(0, 0), (0, 1)])
+        passed.append(after[goes_on])
+        ends.append(after[is_reached & ~goes_on])
+    return np.concatenate(passed), np.concatenate(ends)
 
 
 def check_rates(chain: Chain, states: np.ndarray, rates: np.ndarray) -> None:
@@ -131,18 +137,21 @@ def reachable(
 ) -> Space:
     """All states within a box that can be reached from `start`, or from several.
 
-    While the frontier is small, each reaction is followed many steps at once, so that a long
-    thin space takes few rounds.
+    Each reaction is followed many steps at once from the ends of the last rays, while those are
+    few, and one step from their other states. So a long thin space takes few rounds.
     """
     frontier = np.atleast_2d(start).astype(np.int64)
     found, keys = [frontier], np.sort(keys_of(frontier))
-    length = FIRST_RAY
+    length, is_end = FIRST_RAY, np.ones(len(frontier), bool)
     while len(frontier) and len(chain.rates):
-        length = int(np.clip(RAY_BUDGET // (len(frontier) * len(chain.rates)), 1, 2 * length))
-        candidates = _along_rays(chain, frontier, length, low, high)
+        rays = max(is_end.sum(), 1) * len(chain.rates)
+        length = int(np.clip(RAY_BUDGET // rays, 1, 2 * length))
+        passed, ends = _along_rays(chain, frontier[is_end], length, low, high)
+        _, beside = _along_rays(chain, frontier[~is_end], 1, low, high)
+        candidates = np.concatenate([passed, ends, beside])
         distinct, examples = np.unique(keys_of(candidates), return_index=True)
         is_new = locate(keys, distinct) < 0
-        frontier = candidates[examples[is_new]]
+        frontier, is_end = candidates[examples[is_new]], examples[is_new] >= len(passed)
         keys = np.sort(np.concatenate([keys, distinct[is_new]]), kind="stable")
         found.append(frontier)
         if len(keys) > limit:

@@ -40,7 +40,7 @@ def test_likelihood_ratios(method, rtol):
 @pytest.mark.parametrize(
     ("net", "message"),
     [
-        (network({"A": 0}, {}, ("0 -> A", 1)), "growing"),
+        (network({"A": 0}, {}, ("0 -> A", 1)), "without bound"),
         (network({"A": 1}, {}, ("A -> 2 A", "A")), "without bound"),
         (network({"A": 0, "B": 9}, {}, ("B -> A", "B"), ("B -> 0", "B")), "absorbing"),
         (

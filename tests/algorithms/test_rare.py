@@ -219,3 +219,18 @@ def test_the_error_of_a_steady_solve_covers_what_is_cut_off():
     agrees(jc.stationary(net.with_values(birth=0.5), "exp(2 * X)"), np.exp(5 * np.expm1(2)), 1e-5)
     loose = jc.stationary(net, "X", method=jc.methods.Exact(max_states=50, boundary_mass=0.01))
     assert 1e-9 < abs(loose.value - 20) < loose.stderr < 0.1
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(("method", "seeds"), [("clr", 40), ("lr", 3)])
+def test_a_gradient_by_a_rare_loss_whatever_the_pilot_takes_for_the_mean(method, seeds):
+    """With `clr`, the noise of the pilot's mean can hide the effect on a few seeds."""
+    net = network({"X": 0}, {"d": 1e-7}, ("0 -> X", "64 / (4 + X^2)"), ("X -> 0", "d * X"))
+
+    def mean(d):
+        reactions = [([1], lambda x: 64 / (4 + x**2)), ([-1], lambda x: d * x)]
+        return master_equation((40,), (0,), reactions, 5) @ np.arange(40)
+
+    for seed in range(seeds):
+        found = jc.sensitivity(net, "X", 5, "d", method=method, paths=10_000, seed=seed)
+        agrees(found, (mean(1e-6) - mean(0)) / 1e-6, 0.25)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import agrees, covered, reference
+from support import agrees, covered, network, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -79,3 +79,28 @@ def test_coverage(start):
     )
     print("coverage", start, means, gradients)
     assert means >= 0.91 and gradients.mean() >= 0.91
+
+
+@pytest.mark.slow
+def test_growth_without_bound_is_told_from_growth_to_a_far_steady_state():
+    net = network({"X": 10}, {"top": 1e30}, ("X -> 2 X", "X"), ("X -> 0", "X^2 / top * (X > 1)"))
+    with pytest.warns(jc.ResultWarning, match="'X' grows without bound"):
+        growing = jc.stationary(net, "X", seed=1)
+    assert growing.stderr == np.inf and growing.jumps < 1e8
+    far = jc.stationary(net.with_values(top=3e3), "X", method="batch-means", seed=1)
+    agrees(far, 3e3 - 1, 6e-3)
+
+
+@pytest.mark.release
+def test_an_average_of_brief_and_seldom_visits():
+    net = network({"X": 0}, {}, ("0 -> X", "1e-6"), ("X -> 0", "20 * X"))
+    found = jc.stationary(net, ["X", jc.Variance("X")], method="batch-means", rtol=0.02, seed=1)
+    agrees(found, [5e-8, 5e-8], 0.011)
+    assert found.jumps < 1e7
+
+
+@pytest.mark.release
+def test_a_threshold_that_holds_back_fast_growth():
+    net = network({"X": 1}, {}, ("0 -> X", "(1 + 25 * X) * (X < 4)"), ("X -> 0", "1e-5 * X"))
+    found = jc.stationary(net, "X", method="batch-means", seed=1)
+    assert abs(found.value - 4) < 1e-5 and found.jumps < 1e7

@@ -54,7 +54,8 @@ def race(task: Task, run: Run, simulate: Callable[[Task, Run], Answer]) -> Answe
         at_fixed_times = FIXED_TIME_HEAD_START if task.effort.tolerant else WITHOUT_TOLERANCE
         ask_rivals(HEAD_START if is_steady else at_fixed_times)
         answer = simulate(task, run)
-        if is_steady and not is_settled(answer) and not task.effort.seconds:
+        may_settle = not answer.details.get("unbounded")
+        if is_steady and not is_settled(answer) and may_settle and not task.effort.seconds:
             ask_rivals(math.inf)
     except _Overtaken as overtaken:
         return overtaken.answer

@@ -21,7 +21,7 @@ from jaxctmc.algorithms.common.laws import Branching, count_states, species_colu
 from jaxctmc.algorithms.common.mixing import relevant
 from jaxctmc.algorithms.common.scores import score_terms, second_score_terms
 from jaxctmc.algorithms.common.smoothness import blocked_parameters
-from jaxctmc.algorithms.common.steady import UNSETTLED, Steady
+from jaxctmc.algorithms.common.steady import Steady
 from jaxctmc.algorithms.common.targets import pairs
 from jaxctmc.algorithms.method import DEFAULT_PATHS, Answer, Task
 from jaxctmc.engine.process import Plan
@@ -106,7 +106,7 @@ def steady_starts(task: Task, run: Run) -> Answer[Starts | None]:
     try:
         settled = _settle(_ensemble(task, run))
     except Unsettled as why:
-        return Answer(task.name, None, 0, UNSETTLED, (f"No steady state was found: {why}.",))
+        return Answer(task.name, None, 0, why.details, (f"No steady state was found: {why}.",))
     return Answer(task.name, _after_burn_in(task, settled), 0, {"burn_in": settled.burn_in})
 
 
@@ -129,7 +129,7 @@ def steady_law(task: Task, run: Run) -> Answer:
             "The law is that of a transient, so its error is given as infinite."
         )
         law = Law(seen.states, seen.probability(1), np.inf)
-        return Answer(task.name, law, ensemble.count, Branching()._asdict() | UNSETTLED, (note,))
+        return Answer(task.name, law, ensemble.count, Branching()._asdict() | why.details, (note,))
     grid = settled.burn_in * (1 + np.arange(SNAPSHOTS) / MIXING_TIMES)
     plan = Recording.of_states(system := task.problem.system()).plan(system)
     paths = settled.paths(task, plan, grid, derive(run.seed, STREAM))

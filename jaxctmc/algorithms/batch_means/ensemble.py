@@ -12,7 +12,9 @@ from jaxctmc.algorithms.batch_means.excursions import (
     Excursions,
     Explorer,
     Settled,
+    Unbounded,
     Unsettled,
+    grows_without_bound,
     watched_species,
 )
 from jaxctmc.algorithms.batch_means.settings import RATIOS
@@ -169,6 +171,8 @@ class Ensemble:
                 raise Unsettled(_CYCLING)
             earlier_sizes, sizes = sizes, np.sqrt((states[:, -1] ** 2).mean(0))
             is_growing = sizes > GROWTH * earlier_sizes
+            if is_growing.any():
+                self._refuse_unbounded()
             if effort.seconds:
                 is_spent = run.seconds + 2 * (run.seconds - seconds_before) > effort.seconds
             else:
@@ -179,6 +183,13 @@ class Ensemble:
             self.window *= 2
         raise Unsettled("the chains never mixed")
 
+    def _refuse_unbounded(self) -> None:
+        counts = self.last(self.columns.counts)
+        largest = counts[np.argmax(counts.sum(1))]
+        if grows_without_bound(self.task.problem, largest):
+            name = shorten(list(watched_species(self.task.problem))[np.argmax(largest)])
+            raise Unbounded(f"'{name}' grows without bound, on paths and by the rate equations")
+
     def _look(self) -> np.ndarray:
         """What is watched, as (chain, window, quantity), over more windows."""
         run = self.run
@@ -187,6 +198,7 @@ class Ensemble:
         try:
             rows = self.advance(self.window, WINDOWS, max_jumps=budget / self.count * UNEVEN)
         except Runaway:
+            self._refuse_unbounded()
             raise Unsettled("the process grows without bound, or too fast for the budget") from None
         return np.nan_to_num(self.columns.watched.take(rows), posinf=0, neginf=0)
 

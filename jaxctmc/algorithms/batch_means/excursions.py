@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxctmc.algorithms.batch_means.walks import steer, typical_moves
 from jaxctmc.algorithms.common.mixing import ROUNDING, relevant
-from jaxctmc.algorithms.common.steady import moved_outputs
+from jaxctmc.algorithms.common.steady import UNBOUNDED, UNSETTLED, moved_outputs
 from jaxctmc.algorithms.method import Task
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.recording import Recording
@@ -23,7 +23,7 @@ from jaxctmc.execution.faults import Runaway
 from jaxctmc.execution.run import Run
 from jaxctmc.network.model import Model
 from jaxctmc.network.reaction import Channel
-from jaxctmc.statespace.rate_equations import attractors
+from jaxctmc.statespace.rate_equations import attractors, escapes_from
 from jaxctmc.statespace.space import Chain
 from jaxctmc.symbolic.draws import typical
 from jaxctmc.symbolic.evaluate import evaluate
@@ -37,6 +37,7 @@ LONGEST_WAIT = 1e200  # Walkers that make no jumps would wait for ever.
 FAR = 3  # Standard deviations, or standard errors.
 RARE_FIRINGS = 25  # A reaction that a run expects to see less often is followed on its own.
 MOST_RARE = 16
+LARGE_COUNT = 1000  # Its noise is about 3%, so it follows the rate equations.
 UNSEEN_VISITS = 2  # As a standard error: a mode never entered may be entered 3.7 times in as long.
 # A path forgets its start in so many mixing times. What it then remembers, and what its score
 # misses, is a share exp(-10) of what it began with.
@@ -46,6 +47,12 @@ RETURN_TIMES = 3  # Or in so many times what a rare excursion took to end, if th
 
 class Unsettled(Exception):
     """No steady state was found. The message says why."""
+
+    details = UNSETTLED
+
+
+class Unbounded(Unsettled):
+    details = UNBOUNDED
 
 
 class Settled(NamedTuple):
@@ -102,6 +109,20 @@ def _in_single_steps(model: Model) -> Model:
             Channel(channel.name, (), made, channel.propensity * typical(channel.burst))
         )
     return dataclasses.replace(model, channels=tuple(channels)) if model.has_draws else model
+
+
+def grows_without_bound(problem: Problem, counts: np.ndarray) -> bool:
+    """By the rate equations, from counts of the `watched_species` that are large enough for them.
+
+    They know nothing of events, flows or delays, any of which may hold the counts.
+    """
+    model = problem.model
+    if problem.reduction or model.triggers or model.flows or model.has_delays:
+        return False
+    constants, system = problem.constants_at(), problem.system()
+    start = dict(zip(system.variables, system.start(constants), strict=True))
+    chain = Chain.on(_in_single_steps(model), list(watched_species(problem)), constants | start)
+    return counts.max(initial=0) >= LARGE_COUNT and escapes_from(chain, counts)
 
 
 class Explorer:

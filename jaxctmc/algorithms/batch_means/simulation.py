@@ -15,7 +15,7 @@ from jaxctmc.algorithms.batch_means.ensemble import Ensemble
 from jaxctmc.algorithms.batch_means.excursions import Excursions, Unsettled
 from jaxctmc.algorithms.batch_means.settings import RATIOS
 from jaxctmc.algorithms.common.rare import SOLVE_WORK
-from jaxctmc.algorithms.common.steady import UNSETTLED, Steady, outputs_from, without_unknown_slopes
+from jaxctmc.algorithms.common.steady import Steady, outputs_from, without_unknown_slopes
 from jaxctmc.algorithms.method import Answer, Task
 from jaxctmc.checks import positive
 from jaxctmc.execution.run import Run
@@ -122,7 +122,7 @@ def _transient(ensemble: Ensemble, why: Unsettled) -> Answer[Steady]:
         "The value is that of a transient, so its error is given as infinite."
     )
     steady = Steady(value, np.full_like(value, np.inf))
-    return Answer(ensemble.task.name, steady, ensemble.count, UNSETTLED, (note,))
+    return Answer(ensemble.task.name, steady, ensemble.count, why.details, (note,))
 
 
 def simulate_steady(

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 UNSETTLED = {"settled": False}  # Among the details of an answer that found no steady state.
+UNBOUNDED = UNSETTLED | {"unbounded": True}  # If no solve would find one either.
 
 
 class Steady(NamedTuple):

@@ -39,7 +39,7 @@ COMMON_WEIGHT = 0.5  # An excursion of more weight is seen as well by the method
 GROWTH, LEAST_GROWTH = 4, 1.5
 # A method's sample that varies so many times more than the importance sample foretells has seen
 # something else. A rare hit is no excuse if it was to be expected fewer times than the second.
-SURPRISE, UNLIKELY_HITS = 25, 0.02
+SURPRISE, UNLIKELY_HITS = 25, 0.002
 MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
 MOST_WORK, MOST_MULTIPLE = 1e9, 10
