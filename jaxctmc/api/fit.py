@@ -19,6 +19,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.io.tables import Source, Table
 from jaxctmc.network.network import Network
+from jaxctmc.results.base import made_from
 from jaxctmc.results.fit import Fit
 from jaxctmc.results.trajectories import Trajectories, moments_of
 
@@ -155,4 +156,5 @@ def fit(
         record["jumps"] += curve.jumps
         record["seconds"] += curve.seconds
         parts += [_observed(table, read.problem.times), _curves(curve, table.names)]
-    return Fit(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)
+    result = Fit(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)
+    return made_from(result, data)

@@ -28,7 +28,6 @@ def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
         problem.wrt,
         _settings(task),
         *_later_parts(problem),
-        *(problem.model.quantities[len(problem.model.derived) :] * (task.question == "simulate")),
         *(identify(other).digests[2] for other in others),
     )
     return Identity({1: _format_1_digest(task), 2: digest}, _format_1_doubt(task))

@@ -16,6 +16,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.io.tables import Source
 from jaxctmc.network.network import Network, definition_of
+from jaxctmc.results.base import made_from
 from jaxctmc.results.estimate import Estimate
 from jaxctmc.results.posterior import Posterior
 
@@ -80,7 +81,8 @@ def loglikelihood(
     answer, record = answered(task, Running(execution, seed, max_jumps))
     value, variance, _ = answer.content
     arrays = {"value": float(value), "stderr": float(np.sqrt(variance))}
-    return Estimate(xr.Dataset(arrays, {"observable": "loglikelihood"}), **read.completed(record))
+    result = Estimate(xr.Dataset(arrays, {"observable": "loglikelihood"}), **read.completed(record))
+    return made_from(result, data)
 
 
 def posterior(
@@ -165,4 +167,5 @@ def posterior(
     }
     parts = xr.Dataset(arrays, {"parameter": read.names}), predicted(read, drawn.bands)
     network = read.network_at(drawn.values.mean((0, 1)))
-    return Posterior(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)
+    result = Posterior(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)
+    return made_from(result, data)

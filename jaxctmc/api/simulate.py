@@ -20,7 +20,7 @@ from jaxctmc.network.model import Model
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import labelled_on_demand
 from jaxctmc.results.jump_tables import JUMP_NAMES, jump_arrays
-from jaxctmc.results.trajectories import Trajectories, with_patterns, with_rate_equations
+from jaxctmc.results.trajectories import Trajectories, in_parts, with_patterns, with_rate_equations
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -29,15 +29,24 @@ MOMENT_PATHS = 8  # The sums behind means and standard deviations take the room 
 CURVE_TIMES = 501  # For a smooth line in a plot.
 
 
+def _split(blocks: list[np.ndarray], species: int, are_whole: bool) -> tuple[np.ndarray, ...]:
+    """The counts and the rules. Whole counts take the place of their floats, to spare a copy."""
+    rows = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+    if not are_whole:
+        return rows[..., :species], rows[..., species:]
+    rows = np.require(rows, requirements="W")
+    counts = rows.view(np.int64)[..., :species]
+    for part in in_parts(rows):
+        counts[part] = rows[part, ..., :species].astype(np.int64)
+    return counts, rows[..., species:]
+
+
 def _arrays(model: Model, drawn: Drawn, paths: int) -> dict[str, tuple[list[str], np.ndarray]]:
     species, rules = slice(len(model.species)), slice(len(model.species), None)
     arrays = {}
     if drawn.blocks is not None:
-        kind = np.int64 if paths else np.float64  # What was solved for has real counts.
-        counts = np.concatenate(
-            [b[..., species] for b in drawn.blocks], dtype=kind, casting="unsafe"
-        )
-        derived = np.concatenate([b[..., rules] for b in drawn.blocks])
+        # What was solved for has real counts.
+        counts, derived = _split(drawn.blocks, len(model.species), are_whole=paths > 0)
         arrays["counts"] = ["path", "time", "species"], counts.swapaxes(0, 1)
         arrays["derived"] = ["path", "time", "quantity"], derived.swapaxes(0, 1)
     if drawn.moments is not None:
@@ -53,11 +62,12 @@ def _arrays(model: Model, drawn: Drawn, paths: int) -> dict[str, tuple[list[str]
 
 def _labels(problem: Problem, drawn: Drawn, paths: int) -> dict[str, ArrayLike]:
     species = list(problem.model.species)
+    columns = (drawn.moments.mean if drawn.moments else (drawn.blocks or [])[0]).shape[-1]
     return {
         **({} if drawn.blocks is None else {"path": np.arange(max(paths, 1))}),
         "time": problem.times,
         "species": species,
-        "quantity": np.array(problem.model.quantities, str),
+        "quantity": np.array(problem.model.quantities[: columns - len(species)], str),
         **({} if drawn.covariance is None else {"species2": species}),
     }
 

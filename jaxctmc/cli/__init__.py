@@ -6,6 +6,7 @@ import warnings
 
 from jaxctmc.cli.commands import app
 from jaxctmc.errors import ModelError, SimulationError
+from jaxctmc.execution.interrupts import INTERRUPTED, exit_at_once, left_running
 
 
 def _show_warning(message: Warning | str, *where: object) -> None:
@@ -19,6 +20,10 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="jaxctmc")
+    except SystemExit as end:
+        if end.code == INTERRUPTED and left_running():
+            exit_at_once()
+        raise
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (ModelError, SimulationError, OSError) as error:

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import os
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from jaxctmc.cli import data_commands, groups, values
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 from jaxctmc.errors import ModelError
+from jaxctmc.io.writing import check_apart
 
 if TYPE_CHECKING:
     from jaxctmc.results.base import Result
@@ -74,6 +76,25 @@ def _saying_what_was_kept() -> Iterator[None]:
         raise
 
 
+def _refuse_replacing(given: dict[str, Any]) -> None:
+    """No output may be an input, or another output."""
+    start = given.get("start") or ""
+    files = {"the data": given.get("data"), "the file of --start": values.start_file(start)}
+    files["the model"] = given["model"]
+    for name, file in map(values.assignment, given["inputs"] or ()):
+        files[f"the table of --input {name}"] = file
+    taken = {
+        role: file
+        for role, file in files.items()
+        if file and os.path.isfile(os.path.expanduser(file))
+    }
+    for name in ("checkpoint", "out", "plot", "failed_path"):
+        if path := given.get(name):
+            flag = f"--{name.replace('_', '-')}"
+            check_apart(path, flag, taken)
+            taken[f"the file of {flag}"] = path
+
+
 def command(function: Callable) -> Callable:
     """Give a command the model, execution and output flags, which are the same for all."""
     flag_sets = [_flags(f) for f in (groups.network, function, groups.running, Output)]
@@ -83,6 +104,7 @@ def command(function: Callable) -> Callable:
         model, own, running, output = (
             {p.name: given[p.name] for p in flags} for flags in flag_sets
         )
+        _refuse_replacing(given)
         with _saying_what_was_kept():
             deliver, net = Output(**output), groups.network(**model)
             drawing = deliver.drawing(own)
@@ -107,6 +129,7 @@ def show(**given: Any) -> None:
 
     model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (groups.network, Output))
     if Path(model["model"]).suffix.lower() == ".nc":
+        _refuse_replacing(given)
         return _show_result(model, output)
     if output["out"] or output["plot"]:
         raise ModelError("With show, --out and --plot are for a result that was saved as .nc.")

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +12,15 @@ import jaxctmc as jc
 from jaxctmc.cli.options import Model, option
 from jaxctmc.cli.values import assignment, names, number
 from jaxctmc.errors import ModelError, needs_extra, unknown
+
+
+def _print_interpretations(net: "jc.Network") -> None:
+    """Its other notes have come as warnings."""
+    from jaxctmc.io.definitions import Interpretation
+
+    for note in net.notes:
+        if isinstance(note, Interpretation):
+            print(f"Note: {note}", file=sys.stderr)
 
 
 def network(
@@ -34,6 +44,14 @@ def network(
         list[str] | None,
         option("Species that reactions leave unchanged.", "Model", metavar="NAMES"),
     ] = None,
+    split_differences: Annotated[
+        bool | None,
+        option(
+            "Whether a law like k * (N - A) is the net rate of two directions.",
+            "Model",
+            "--split-differences/--no-split-differences",
+        ),
+    ] = None,
     inputs: Annotated[
         list[str] | None,
         option(
@@ -51,6 +69,13 @@ def network(
             metavar="HOW",
         ),
     ] = "linear",
+    input_sheet: Annotated[
+        str | None, option("The sheet of a workbook in --input.", "Model", metavar="NAME")
+    ] = None,
+    input_decimal: Annotated[
+        str | None,
+        option("The decimal mark of --input, if it leaves that open.", "Model", metavar="MARK"),
+    ] = None,
     steps: Annotated[
         list[str] | None,
         option(
@@ -82,12 +107,17 @@ def network(
             Path(model),
             round_amounts=round_amounts,
             constant=names(constant) or (),
+            split_differences=split_differences,
             **unit,
         )
+        _print_interpretations(net)
     if inputs:
-        net = net.with_inputs(
-            {name: _input(name, file, between) for name, file in map(assignment, inputs)}
-        )
+        from jaxctmc.network.network import definition_of
+
+        how: dict[str, Any] = {"sheet": input_sheet, "decimal": input_decimal}
+        how["time_unit"] = definition_of(net).model.time_unit
+        files = dict(map(assignment, inputs))
+        net = net.with_inputs({n: jc.Input.read(files[n], n, between, **how) for n in files})
     net = net.with_values(
         {name: number(text, f"--set {name}") for name, text in map(assignment, values or ())}
     )
@@ -107,13 +137,6 @@ def _steps(net: "jc.Network", texts: list[str]) -> dict[str, "jc.Input"]:
         name: jc.Input(sorted(own), [own[time] for time in sorted(own)], "step")
         for name, own in changes.items()
     }
-
-
-def _input(name: str, file: str, between: str) -> "jc.Input":
-    from jaxctmc.io.tables import read_series
-
-    table = read_series(Path(file), name)
-    return jc.Input(table.times.tolist(), table.values[:, 0].tolist(), between)
 
 
 @contextlib.contextmanager

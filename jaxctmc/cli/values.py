@@ -133,12 +133,17 @@ def observed(texts: list[str] | None) -> Any:
     return single(list(map(_observable, names(texts) or ()))) if texts else None
 
 
+def start_file(text: str) -> str:
+    """Without the time that may follow it."""
+    file = text.rpartition("@")[0]
+    return file if file.lower().endswith(".nc") else text
+
+
 def start_of(text: str | None) -> Any:
     if text is None or text == "stationary":
         return text
-    file, _, time = text.rpartition("@")
-    if file.lower().endswith(".nc"):
-        return jc.StartAt(start_of(file), number(time, "--start"))
+    if (file := start_file(text)) != text:
+        return jc.StartAt(start_of(file), number(text.rpartition("@")[2], "--start"))
     if Path(text).suffix.lower() != ".nc":
         raise ModelError(f"--start takes 'stationary' or a result saved as .nc, not '{text}'.")
     return jc.load_result(text)

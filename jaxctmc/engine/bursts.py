@@ -61,13 +61,13 @@ def repeat(
 
 def natively(process: Process, results: Changing) -> Changing:
     """The results of a jitted function, marked as one native call where that works."""
-    if process.platform == "cpu" and jax.__version_info__ < (0, 11) and not process.symbols.opaque:
+    if process.platform == "cpu" and jax.__version_info__ < (0, 12) and not process.symbols.opaque:
         return as_one_native_call(results)
     return results
 
 
 def as_one_native_call(results: Changing) -> Changing:
-    """JAX 0.10 otherwise dispatches each fused loop of each step on its own."""
+    """JAX 0.10 and 0.11 otherwise dispatch each fused loop of each step on its own."""
     return _tagged(results, xla_cpu_small_call="true", inlineable="false")
 
 

@@ -123,7 +123,8 @@ def couple(systems: Sequence[System], own_constants: bool) -> System:
     """Two or four systems with the same reactions, jumping together as often as they can."""
     renames = [renaming(system, copy, own_constants) for copy, system in enumerate(systems)]
     starts: dict[str, Expr] = {}
-    guarded, triggers, turns, switches, ready, flows = [], [], [], [], [], []
+    guarded, turns, switches, ready, flows = [], [], [], [], []
+    triggers: list[Trigger] = []
     thresholds: list[Thresholds] = []
     for copy, (system, rename) in enumerate(zip(systems, renames, strict=True)):
         for name, start in zip(system.variables, system.starts, strict=True):

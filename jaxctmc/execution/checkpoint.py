@@ -23,7 +23,8 @@ import numpy as np
 from jaxctmc.engine import streams
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.execution.summaries import STORED_KINDS, own_part
-from jaxctmc.io.files import PathLike, check_writable
+from jaxctmc.io.files import PathLike
+from jaxctmc.io.writing import check_writable
 
 FORMAT = 2
 REPLAY_TOLERANCE = 1e-8  # Sums round differently on another processor.

@@ -5,15 +5,17 @@ import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 
 from jaxctmc.engine.layouts import PyTree
 from jaxctmc.engine.process import Plan
 from jaxctmc.execution import cache
+from jaxctmc.execution.interrupts import heed_stop, interruptibly
 from jaxctmc.symbolic.fingerprint import fingerprint
 
-Options = dict[str, int]
+Options = dict[str, Any]
 CPU_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
 # XLA's older emitters compile scalar code in half the time, and it runs as fast.
 SCALAR_OPTIONS = {**CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
@@ -59,20 +61,26 @@ class _Meter:
 meter = _Meter()
 
 
+def _in_float64(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    with jax.enable_x64():  # The setting is each thread's own.
+        return lowered.compile(options or None)
+
+
 def _compiled(
     function: Callable, device: jax.Device, args: PyTree, donate: tuple[int, ...], options: Options
 ) -> jax.stages.Compiled:
-    def compiled_with(options: Options | None) -> jax.stages.Compiled:
-        with jax.default_device(device):
-            jitted = jax.jit(function, donate_argnums=donate, compiler_options=options)
-            return jitted.lower(*args).compile()
-
-    try:
-        return compiled_with(options if device.platform == "cpu" else None)
-    except Exception as error:
-        if not any(word in str(error) for word in ("option", *options)):
-            raise
-        return compiled_with(None)  # The options are experimental, and only add speed.
+    heed_stop()
+    with jax.default_device(device):
+        lowered = jax.jit(function, donate_argnums=donate).lower(*args)
+    options = dict(options) if device.platform == "cpu" else {}
+    while True:
+        try:
+            return interruptibly(lambda: _in_float64(lowered, options))
+        except Exception as error:
+            # The options are experimental and only add speed, so one that XLA rejects is dropped.
+            if not (rejected := [name for name in options if name in str(error)]):
+                raise
+            del options[rejected[0]]
 
 
 def _under_new_name(function: Callable) -> Callable:

@@ -18,6 +18,12 @@ CGROUP = Path("/sys/fs/cgroup")
 QUOTA_FILES = (("cpu.max",), ("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
 
 
+@functools.cache
+def _first_user() -> int:
+    """The process that first asked for devices. A forked child inherits the answer."""
+    return os.getpid()
+
+
 def host_device() -> jax.Device:
     """The CPU, unless `JAX_PLATFORMS` leaves it out."""
     try:
@@ -57,6 +63,11 @@ def _chosen_devices(execution: Execution) -> list[jax.Device]:
 
 def local_devices(execution: Execution) -> list[jax.Device]:
     """One entry for each block that may run at once."""
+    if _first_user() != os.getpid():
+        raise ModelError(
+            "This process was forked from one that had used JAX, and would hang. Start workers "
+            "with multiprocessing.get_context('spawn')."
+        )
     devices = _chosen_devices(execution)
     takes_all_cores = execution.devices is None and devices[0].platform == "cpu"
     threads = execution.threads or (_cores() if takes_all_cores else 0)

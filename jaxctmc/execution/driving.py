@@ -17,8 +17,9 @@ from jaxctmc.engine.process import Given, Process, process_of
 from jaxctmc.errors import SimulationError
 from jaxctmc.execution import buffers
 from jaxctmc.execution.faults import FAILURE, Failure, explain
+from jaxctmc.execution.interrupts import Cancelled
 from jaxctmc.execution.kernels import Kernel, Shape, idle_seconds, is_at_hand, kernel_for
-from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.execution.workers import Done, Worker
 
 SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.
 MOST_RESIZING = 4  # Of a slice's steps, at one time.

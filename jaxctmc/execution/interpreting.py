@@ -30,7 +30,8 @@ from jaxctmc.execution import buffers
 from jaxctmc.execution.driving import CPU_SCOUT_JUMPS
 from jaxctmc.execution.faults import Failure, explain
 from jaxctmc.execution.interpreters import interpreters_on
-from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.execution.interrupts import Cancelled
+from jaxctmc.execution.workers import Done, Worker
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 

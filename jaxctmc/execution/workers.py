@@ -7,7 +7,7 @@ import queue
 import sys
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,20 +15,13 @@ import numpy as np
 from jaxctmc.errors import ModelError
 from jaxctmc.execution.compiling import meter
 from jaxctmc.execution.devices import host_device, local_devices
+from jaxctmc.execution.interrupts import Flag, this_thread
 from jaxctmc.execution.settings import Execution
 
 if TYPE_CHECKING:
     import distributed
 
 Result = TypeVar("Result")
-
-
-class Cancelled(Exception):
-    """The run that this block belongs to has stopped."""
-
-
-class Flag(Protocol):
-    def is_set(self) -> bool: ...
 
 
 class Worker(NamedTuple):
@@ -135,6 +128,7 @@ class Workers:
 
     def _local(self, work: Work) -> Returned:
         device = self._free_devices.get()
+        this_thread.stopped = self._stopped
         try:
             with np.errstate(all="ignore"):
                 return Returned(work(Worker(device, self._stopped)))

@@ -1,13 +1,8 @@
-"""Text from files as people save them, and atomic writing."""
+"""Text from files as people save them."""
 
-import contextlib
 import gzip
 import os
-import re
-import secrets
-import shutil
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 
 import charset_normalizer
@@ -57,40 +52,4 @@ def decode(data: bytes, path: PathLike) -> str:
         raise ModelError(f"The file '{path}' is not a text file, or is cut off. {advice}")
     if not text or text.isspace():
         raise ModelError(f"The file '{path}' is empty.")
-    return re.sub(r"\r+\n?", "\n", text)
-
-
-def check_writable(path: PathLike) -> Path:
-    file = Path(path).expanduser()
-    if file.is_dir():
-        raise ModelError(f"Cannot write '{path}': it is a folder.")
-    if not file.parent.is_dir():
-        raise ModelError(f"Cannot write '{path}': the folder '{file.parent}' does not exist.")
-    return file
-
-
-def _copy_permissions(source: Path, target: Path) -> None:
-    # Windows has no groups, and a user may be outside this one.
-    with contextlib.suppress(OSError, AttributeError):
-        os.chown(target, -1, source.stat().st_gid)
-    with contextlib.suppress(OSError):  # Some file systems have no modes.
-        shutil.copymode(source, target)
-
-
-@contextlib.contextmanager
-def atomic(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch file that replaces `path` once complete, and takes over its permissions."""
-    file = check_writable(path).resolve()
-    scratch = file.with_name(f".{secrets.token_hex(6)}{file.suffix}")
-    try:
-        if file.exists():
-            # What was private is never open to others, even while it is written.
-            scratch.touch(0o600)
-        yield scratch
-        with scratch.open("rb+") as stream:
-            os.fsync(stream.fileno())
-        if file.exists():
-            _copy_permissions(file, scratch)
-        scratch.replace(file)
-    finally:
-        scratch.unlink(missing_ok=True)
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

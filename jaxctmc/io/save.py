@@ -7,8 +7,9 @@ from pathlib import Path
 from jaxctmc import limits
 from jaxctmc.errors import ModelError
 from jaxctmc.io import antimony_text
-from jaxctmc.io.files import PathLike, atomic, check_path
+from jaxctmc.io.files import PathLike, check_path
 from jaxctmc.io.sbml.writing import Writer
+from jaxctmc.io.writing import atomic
 from jaxctmc.network.definition import Definition
 from jaxctmc.symbolic.expression import sym
 
@@ -60,5 +61,5 @@ def save(definition: Definition, path: PathLike) -> None:
             "Level 3 Version 2 cannot say."
         )
     data = write(_without_twins(definition)).encode()
-    with atomic(path) as scratch:
-        scratch.write_bytes(gzip.compress(data, mtime=0) if name.endswith(".gz") else data)
+    with atomic(path) as stream:
+        stream.write(gzip.compress(data, mtime=0) if name.endswith(".gz") else data)

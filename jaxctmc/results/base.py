@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import io
 import json
+import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
 from jaxctmc.errors import ModelError
-from jaxctmc.io.files import PathLike, atomic
+from jaxctmc.io.files import PathLike
+from jaxctmc.io.writing import atomic, check_apart
 from jaxctmc.results.printing import PRINTED_ROWS, Block, Errors, as_html, as_text
 
 if TYPE_CHECKING:
@@ -23,8 +26,10 @@ if TYPE_CHECKING:
     from jaxctmc.results.plots.canvas import Canvas
 
 Names = str | Sequence[str] | None
+Made = TypeVar("Made", bound="Result")
 
 FORMAT = 1
+INPUTS = "_inputs"  # The files that a result was made from. No file or pickle keeps them.
 WITH_STDERR = ("value", "probability", "stderr", "low", "high")  # The columns that it describes.
 
 
@@ -137,15 +142,18 @@ class Result:
             path: A `.nc` file, which `jc.load_result` reads back whole, or a `.csv` file.
         """
         suffix = check_suffix(path)
-        with atomic(path) as scratch:
+        check_apart(path, "Saving the result", vars(self).get(INPUTS, {}))
+        with atomic(path) as stream:
             if suffix == ".nc":
                 marks = {"jaxctmc_format": FORMAT, "jaxctmc": json.dumps(self._record())}
-                self.data.assign_attrs(marks).to_netcdf(scratch, engine="h5netcdf")
+                content = io.BytesIO()  # HDF5 ends the process if one of its own writes fails.
+                self.data.assign_attrs(marks).to_netcdf(content, engine="h5netcdf")
+                stream.write(content.getbuffer())
                 return
             table = self.to_dataframe().rename(columns=_as_text)
             for column in table.select_dtypes(exclude=["number", "bool"]):
                 table[column] = table[column].map(_as_text)
-            table.to_csv(scratch, index=False, encoding="utf-8")
+            table.to_csv(stream, index=False, encoding="utf-8")
 
     def _heading(self) -> str:
         kind = type(self).__name__ + (" (approximate)" if self.approximate else "")
@@ -224,6 +232,13 @@ Result.data = property(_get_data, _set_data)  # type: ignore[assignment, misc]
 
 
 # These two are functions, so that results show their users nothing that may change.
+
+
+def made_from(result: Made, data: object) -> Made:
+    """If the data are a file, the result will not be saved over it."""
+    if isinstance(data, (str, os.PathLike)):
+        vars(result)[INPUTS] = {"its data": os.path.abspath(os.path.expanduser(data))}
+    return result
 
 
 def text_of(result: Result, rows: int) -> str:

@@ -6,6 +6,8 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
 from jaxctmc.results.base import Names, Result, largest
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from jaxctmc.results.plots.canvas import Canvas
 
 PATTERN = "pattern"  # A second label of the species, if the network is from BioNetGen.
+PART_NUMBERS = 2**20
 SOLVE = "_solve_rate_equations"
 MOST_PRINTED, LARGEST_PRINTED = 20, 10  # Of more quantities than the first, the second are shown.
 
@@ -54,9 +57,13 @@ class Trajectories(Result):
         if stored in self.data:
             return self.data[stored]
         values = self.data[name]
+        mean = values.mean("path", skipna=False)
         if kind == "mean":
-            return values.mean("path", skipna=False).rename(stored)
-        return values.std("path", ddof=int(self.paths > 1), skipna=False).rename(stored)
+            return mean.rename(stored)
+        squares = 0 * mean
+        for part in in_parts(values.transpose("path", ...).values):
+            squares += ((values.isel(path=part) - mean) ** 2).sum("path", skipna=False)
+        return ((squares / max(self.paths - 1, 1)) ** 0.5).rename(stored)
 
     @property
     def counts(self) -> xr.DataArray:
@@ -215,6 +222,12 @@ class Trajectories(Result):
         if self._is_sampled and "counts" in self.data:
             return paths.draw_paths(canvas, self, moments, dashed)
         return paths.draw_moments(canvas, moments, dashed)
+
+
+def in_parts(paths: np.ndarray) -> list[slice]:
+    """Of the first axis, each so small that a copy of it takes little memory."""
+    step = max(PART_NUMBERS // max(paths[:1].size, 1), 1)
+    return [slice(first, first + step) for first in range(0, len(paths), step)]
 
 
 def _own_name(values: xr.DataArray) -> str:

@@ -294,3 +294,30 @@ def test_jumps_and_the_path_that_failed(command, tmp_path):
     status, _, err = command(failing)
     assert status == 2 and "The path is in 'failed.csv'" in err
     assert len((tmp_path / "failed.csv").read_text().splitlines()) > 99
+
+
+@pytest.mark.parametrize(
+    ("words", "role"),
+    [
+        ("fit birth_death cells.csv --out cells.csv", "the data"),
+        ("fit birth_death cells.csv --out sub/../cells.csv", "the data"),
+        ("loglikelihood birth_death cells.csv --out soft.csv", "the data"),
+        ("fit birth_death cells.csv --plot hard.png", "the data"),
+        ("simulate birth_death --time 1 --input birth=cells.csv --out cells.csv", "the table"),
+        ("simulate birth_death --time 1 --start old.nc@0 --out old.nc", "the file of --start"),
+        ("simulate birth_death --time 1 --checkpoint a.nc --out ./a.nc", "the file of --check"),
+        ("simulate birth_death --time 1 --out a.csv --failed-path a.csv", "the file of --out"),
+        ("simulate m.ant --time 1 --checkpoint m.ant", "the model"),
+        ("show old.nc --out old.nc", "the model"),
+    ],
+)
+def test_no_output_replaces_an_input(command, words, role, tmp_path):
+    files = [tmp_path / name for name in ("cells.csv", "old.nc", "m.ant")]
+    for file in files:
+        file.write_text("kept")
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "soft.csv").symlink_to(files[0])
+    (tmp_path / "hard.png").hardlink_to(files[0])
+    status, _, err = command(words)
+    assert status == 2 and f"which is {role}" in err
+    assert {file.read_text() for file in files} == {"kept"}

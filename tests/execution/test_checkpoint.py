@@ -182,3 +182,16 @@ def test_twenty_kills(tmp_path):
         for p in (path, None)
     ]
     assert results[0].data.identical(results[1].data)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keep", ["paths", "moments"])
+def test_paths_go_on_without_the_parameters_that_their_release_did_not_show(keep, tmp_path):
+    """Each file holds the first 20 paths of this call."""
+    events = [jc.Event("X >= 3", {"k": "k / 2"})]
+    net = jc.Network({"X": 0}, {"k": 5}, [jc.Reaction("0 -> X", "k")], events=events)
+    stored = jc.Execution(checkpoint=shutil.copy(STORED / f"checkpoint-2-{keep}", tmp_path))
+    resumed = jc.simulate(net, [1, 2], 50, keep=keep, execution=stored)
+    afresh = jc.simulate(net, [1, 2], 50, keep=keep, seed=1)
+    np.testing.assert_allclose(resumed.mean, afresh.mean)
+    assert not resumed.derived_mean.size and afresh.derived_mean.size == 2

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import agrees, network
+from support import agrees, for_release, network
 
 import jaxctmc as jc
+from jaxctmc.execution import compiling
+from jaxctmc.execution.devices import host_device
 from jaxctmc.execution.interpreters import Interpreters
 
 # Background jobs inherit a handler that is deaf to it.
@@ -208,3 +210,42 @@ def test_ctrl_c_stops_the_workers():
         time.sleep(0.3)
         child.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt\nNothing was kept" in child.communicate(timeout=60)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("paths", [100, for_release(20_000)])
+def test_ctrl_c_does_not_wait_for_the_compiler(paths, tmp_path):
+    script = f"""
+import threading, jax, jaxctmc as jc
+log = open({str(tmp_path / "log")!r}, "w"); log.write("kept")
+jax.stages.Lowered.compile = lambda *_: (print(flush=True), threading.Event().wait())
+jc.simulate(jc.models.vilar(), 1, {paths})
+"""
+    words, uncached = [sys.executable, "-c", HEED_CTRL_C + script], {"JAXCTMC_CACHE": ""}
+    with subprocess.Popen(words, stdout=subprocess.PIPE, env=os.environ | uncached) as child:
+        child.stdout.readline()
+        child.send_signal(signal.SIGINT)
+        assert child.wait(timeout=60) == 130
+    assert (tmp_path / "log").read_text() == "kept"
+
+
+def test_a_forked_child_is_told_to_spawn(monkeypatch):
+    jc.simulate(jc.models.birth_death(), 1, method="ode")
+    monkeypatch.setattr(os, "getpid", os.getppid)
+    with pytest.raises(jc.ModelError, match="spawn"):
+        jc.simulate(jc.models.birth_death(), 1)
+
+
+def test_an_option_that_xla_rejects_takes_no_other_with_it(monkeypatch):
+    given, compile_with = [], jax.stages.Lowered.compile
+
+    def recorded(lowered, options):
+        given.append(dict(options))
+        return compile_with(lowered, options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", recorded)
+    options = {"xla_cpu_no_such_thing": 1, **compiling.CPU_OPTIONS}
+    doubled = compiling.compile_for(
+        lambda x: 2 * x, host_device(), lambda: (1.0,), None, (), options
+    )
+    assert doubled(2.0) == 4 and given == [options, compiling.CPU_OPTIONS]

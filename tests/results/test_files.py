@@ -90,8 +90,8 @@ def test_names_stay_text(tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def fail(self, path, **options):
-        Path(path).write_text("half")
+    def fail(self, stream, **options):
+        stream.write(b"half")
         raise OSError("No space left on device")
 
     (tmp_path / "a.nc").write_text("old")

@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxctmc import limits
@@ -99,9 +100,17 @@ class _Drawing:
         if self._sample is not None:
             self._sample.extend_to(size)
         else:
-            blocks = self._run.blocks(self._job, self.size, size - self.size)
-            self._blocks += [done.result for done in blocks]
+            self._add_paths(size - self.size)
         self.size = size
+
+    def _add_paths(self, count: int) -> None:
+        """Into one array as they come, so that no path is held twice."""
+        filled = 0
+        for rows, _ in self._run.blocks(self._job, self.size, count):
+            if not filled:
+                self._blocks.append(np.empty((count, *rows.shape[1:])))
+            self._blocks[-1][filled : filled + len(rows)] = rows
+            filled += len(rows)
 
     def status(self, effort: Effort) -> Status:
         return Status()
@@ -162,6 +171,21 @@ def _draw_last_state(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     return Answer(plan.stepper.name, Drawn(state=state), count)
 
 
+def _as_wide_as_stored(sampling: Sampling, run: Run) -> Sampling:
+    """A checkpoint from before paths showed the parameters that events set goes on without them."""
+    blocks = run.checkpoint.blocks.get(sampling.job(run).name) if run.checkpoint else None
+    if not blocks:
+        return sampling
+    stored = next(iter(blocks.values())).summary
+    width = (stored.mean if isinstance(stored, Moments) else stored).shape[-1]
+
+    def summarise(rows: np.ndarray, first: int) -> Moments | np.ndarray:
+        whole = sampling.summarise(rows, first)
+        return jax.tree.map(lambda part: part[..., :width] if np.ndim(part) else part, whole)
+
+    return sampling._replace(summarise=summarise)
+
+
 def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     if task.keep == "state":
         return _draw_last_state(task, run, sampling)
@@ -170,7 +194,7 @@ def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     effort = task.effort
     fitting = int(limits.OUTPUT_BYTES / path_bytes(task.problem))
     limit = effort.paths or (MOST_PATHS if task.keep == "moments" else fitting)
-    drawing = _Drawing(run, sampling.job(run), task.keep)
+    drawing = _Drawing(run, _as_wide_as_stored(sampling, run).job(run), task.keep)
     wave = run.workers.count if sampling.plan.walks else CPU_LANES
     pace = Pace(first=effort.fixed_paths or wave, limit=limit)
     spend(drawing, effort, pace, run.clock, progress=run.progress)

@@ -20,8 +20,9 @@ from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import needs_extra
 from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.interrupts import Cancelled
 from jaxctmc.execution.run import Run
-from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.execution.workers import Done, Worker
 
 if TYPE_CHECKING:
     from blackjax.mcmc.random_walk import RWState

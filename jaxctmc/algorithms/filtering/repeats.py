@@ -16,11 +16,12 @@ from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.engine.streams import derive
 from jaxctmc.errors import SimulationError
 from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.interrupts import Cancelled
 from jaxctmc.execution.readings import Z95, Reading
 from jaxctmc.execution.run import Run
 from jaxctmc.execution.settings import Effort
 from jaxctmc.execution.stopping import Status
-from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.execution.workers import Done, Worker
 
 STREAM = "repeated filters"
 FIRST_FILTERS = 16

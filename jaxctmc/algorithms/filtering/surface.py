@@ -11,8 +11,9 @@ import numpy as np
 from jaxctmc.engine.loop import CPU_LANES
 from jaxctmc.engine.streams import derive
 from jaxctmc.execution.blocks import Job
+from jaxctmc.execution.interrupts import Cancelled
 from jaxctmc.execution.run import Run
-from jaxctmc.execution.workers import Cancelled, Done, Worker
+from jaxctmc.execution.workers import Done, Worker
 from jaxctmc.symbolic.evaluate import Numbers
 
 STREAM = "filters"

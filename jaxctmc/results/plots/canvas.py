@@ -21,7 +21,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.io.files import PathLike, atomic
+from jaxctmc.io.files import PathLike
+from jaxctmc.io.writing import atomic
 
 MOST_PANELS, MOST_CURVES, MOST_BARS = 12, 10, 30
 RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"
@@ -269,7 +270,7 @@ def draw(
                 pyplot.close(figure)
             raise
         if path is not None:
-            with atomic(path) as scratch:
-                figure.savefig(scratch, dpi=DOTS_AN_INCH)
+            with atomic(path) as stream:
+                figure.savefig(stream, format=Path(path).suffix[1:], dpi=DOTS_AN_INCH)
     vars(figure)["_repr_mimebundle_"] = functools.partial(_shown_now, figure)
     return figure
