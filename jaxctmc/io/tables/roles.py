@@ -175,8 +175,8 @@ class Roles:
     def _leave_out(self, label: Label) -> None:
         layout, size, settings = self._layout, len(label.codes), self._settings(label.axis)
         is_header = label.axis == COLUMNS or label.title in ("suffix", "block")
-        is_counted = says_counts(label.key) or self._vocabulary.heading(label.title).name
-        is_counted = is_counted and not label.is_titled_as_id
+        is_counted = says_counts(label.key) or bool(self._vocabulary.heading(label.title).name)
+        is_counted &= not label.is_titled_as_id
         if layout.time.axis and not label.axis and label.key and label.is_numeric and is_counted:
             raise ModelError(
                 f"{self._source} may be a histogram with a column for each time. Give it three "
