@@ -234,3 +234,11 @@ def test_a_gradient_by_a_rare_loss_whatever_the_pilot_takes_for_the_mean(method,
     for seed in range(seeds):
         found = jc.sensitivity(net, "X", 5, "d", method=method, paths=10_000, seed=seed)
         agrees(found, (mean(1e-6) - mean(0)) / 1e-6, 0.25)
+
+
+@pytest.mark.release
+def test_a_leak_beside_a_rate_that_a_rare_hit_raises():
+    net = network({"H": 0, "X": 0}, {}, ("0 -> H", "4e-6 * (1 - H)"), ("0 -> X", "5e-4 + 9 * H"))
+    for seed in range(12):
+        found = jc.expectation(net, "X", 1, paths=10_000, seed=seed)
+        agrees(found, 5e-4 + 1.8e-5, 0.1)

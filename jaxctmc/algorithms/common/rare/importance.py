@@ -47,7 +47,7 @@ FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable i
 PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
 MOST_ROUNDS, SETTLED = 4, 3.0  # The pilot ends once no gain moves by this factor.
 # A network this small biases all its channels, some by 0, so that one kernel serves any values.
-FEW_CHANNELS = 8
+FEW_CHANNELS = 14
 # Baselines are fitted on so many stretches of time, if they have few enough coefficients.
 STRETCHES, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
 
@@ -244,8 +244,10 @@ def _tuned(
         sampling = reader.sampling(f"pilot {STREAM} {round_}", Bias(limits, gains, 0 * gains))
         sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
         paths = _joined(pilot(run, sampling, count))
-        weighted, is_exposed = paths.weights[:, :, -1, 0] * paths.expected, paths.exposures > 0
-        fires_anyway = 2 * (is_exposed & (paths.expected > FIRES_ANYWAY)).sum(0) > is_exposed.sum(0)
+        weights = paths.weights[:, :, -1, 0]
+        weighted, exposed = weights * paths.expected, weights * (paths.exposures > 0)
+        # By weight: a rate that a rare hit raises may still be a leak on the paths without one.
+        fires_anyway = 2 * (exposed * (paths.expected > FIRES_ANYWAY)).sum(0) > exposed.sum(0)
         is_often = mean_without_largest(weighted) > found.rarity
         is_common = fires_anyway | is_often & ~found.is_brief[:, reader.channels]
         is_on &= leaks | ~is_common
@@ -255,7 +257,7 @@ def _tuned(
             break
     is_on &= (exposures > 0).any(0) | leaks
     bias = Bias(np.where(is_on, limits, NEVER), gains * is_on, weighted.mean(0))
-    bias = bias._replace(excursions=Excursions.of(survey, paths.powers, paths.weights[:, :, -1, 0]))
+    bias = bias._replace(excursions=Excursions.of(survey, paths.powers, weights))
     return _with_controls(reader, bias, paths)
 
 
