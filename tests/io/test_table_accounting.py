@@ -15,6 +15,7 @@ import jaxctmc as jc
 from jaxctmc import limits
 from jaxctmc.api.data import Data, HowToRead
 from jaxctmc.cli.commands import app
+from jaxctmc.io.tables.cells import are_numeric, is_numeric
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.network import definition_of, network_of
 
@@ -55,6 +56,10 @@ def cells(table):
 def with_column(title, labels):
     rows = (f"{t},{label},{x}" for (t, x), label in zip(CELLS, labels.split(","), strict=True))
     return " // ".join([f"time,{title},X", *rows])
+
+
+def with_row_names(header, row):
+    return " // ".join([header, *(row.format(i + 1, *cell) for i, cell in enumerate(CELLS))])
 
 
 WIDE = " // 1,3,4,8 // 2,5,6,12"
@@ -126,6 +131,20 @@ PLAIN = [
     with_column("mouse", "Tom,Jerry,Max,Tom,Jerry,Max"),
     with_column("label", "cell 1,cell 2,cell 3,cell 1,cell 2,cell 3"),
     with_column("", "0,1,2,3,4,5"),
+    with_row_names('"time" "X"', '"{}0" {} {}'),
+    with_row_names('"time","X"', '"{}",{},{}'),
+    with_row_names("time\tX", "{}\t{}\t{}"),
+    with_row_names("time X", "cell{} {} {}"),
+    '"1" "2" // "c1" 3 5 // "c2" 4 6 // "c3" 8 12',
+    '"cell","time","X" // ' + " // ".join(f'"c{x}",{t},{x},' for t, x in CELLS),
+    "# time, X, X, X // 1 3 4 8 // 2 5 6 12",
+    "# time,X,X,X // 1\t3\t4\t8 // 2\t5\t6\t12",
+    "Time after induction (h),X,X,X" + WIDE,
+    "Hours post stimulation,X,X,X" + WIDE,
+    "Time..h.,X,X,X" + WIDE,
+    "time since division,t,X,X,X // 0.3,1,3,4,8 // 0.7,2,5,6,12",
+    "Cycle Nr.,1,2 // Time [s],1,2 // c1,3,5 // c2,4,6 // c3,8,12",
+    "cell,1,2 // 1,3,5 // 2,4,6 // 3,8,12 // Max,8,12 // Grand Total,15,23",
     "time,X_1,X_2,X_3" + WIDE,
     "time,X_0,X_1,X_2" + WIDE,
     "time,X_rep_A,X_rep_B,X_rep_C" + WIDE,
@@ -237,6 +256,21 @@ def test_conditions_wherever_they_stand(text, read):
         ("time,1,2 // GAPDH,900,950", "Unknown species 'GAPDH'"),
         ("cell,1,2 // c1,3,5 // c2,4,6 // c3,8,12 // Mittel,5,7.7", "Mittel"),
         ("time,X,,, // 1,3,4,8,5 // 2,5,6,12,7.67", "Column 5 .* holds the mean"),
+        ("time,X,,, // 1,3,4,8,15 // 2,5,6,12,23", "Column 5 .* holds the sum"),
+        ("1 h,2 h // 3,5 // 4,6 // 8,12 //  // 15,23", "Row 6 .* holds the sum"),
+        ("time,X // 1,3 // ,4 // ,8 // ,15 // 2,5 // ,6 // ,12 // ,23", "Row 9 .* holds the sum"),
+        ("time,X // 1,3 // ,4 // ,9 // ,5.3 // 2,5 // ,6 // ,7 // ,6", "Row 9 .* holds the mean"),
+        ("time,X // 1,3" + " // ,4" * 5 + " // 2,5" + " // ,6" * 5 + " // ,58", "Row 14 .* sum"),
+        ("cell,1,2" + "".join(f" // {i},3,5" for i in range(9)) + " // blank,0,0", "blank.*Delete"),
+        ("Bin Center,1 h,2 h // 0,5,1 // 1,3,4 // 2,1,3 // 3,0,1", "a histogram with a column"),
+        ("cell1,1,3 // cell2,1,4 // cell3,2,5", "no header with a column 'time'"),
+        ("time,X // 1,3 // X,time // 4,2", "Row 3 .* begins another table"),
+        ("time since birth,time since dose,X // 1,2,3", "no header with a column 'time'"),
+        ("time X // 1 3 4 // 2 9 6 // 3 5 5 // 4 7 8", "more values than the header has names"),
+        ("time X // 0 0 0 // 1 3 4 // 2 5 6 // 3 7 8", "more values than the header has names"),
+        ("time,X // 1,3,5 // 2,4,5 // 3,6,5 // 4,7,5", "decimal commas"),
+        ("Time of day,X // 1,3", "no header with a column 'time'"),
+        ("time,n_X // 1,3", "observed={'n_X': 'X'}"),
         ("time,X_nuclear // 1,3", "observed={'X_nuclear': 'X'}"),
         ("time,X,x // 1,3,0.5", "two columns"),
         ("time,X,,time,X // 1,3,,1,30", "two columns for 'time'"),
@@ -349,6 +383,38 @@ def test_tiny_numbers_and_ragged_columns(read):
     assert cells(ragged) == [(0, 0), (0, 0), *CELLS]
 
 
+@pytest.mark.parametrize("title", ["", "nucleus"])
+def test_the_numbers_of_chosen_cells_are_no_bins(title, read):
+    rows = "".join(f" // {i},3,5" for i in (1, 2, 3, 4, 6, 7, 9))
+    assert len(read(f"{title},1 h,2 h{rows}").times) == 14
+
+
+def test_a_heading_sets_a_parameter_for_a_single_block_too(read):
+    text = "birth = 10 // time,X // 1,3"
+    assert read(text).conditions["birth"].tolist() == [10] and "birth = 10" in read(text).notes[0]
+    assert not read(text, pool=["birth"]).conditions and not read("# " + text).conditions
+
+
+def test_a_time_keeps_its_unit_among_other_words(read):
+    for header in ("time_after_stimulus_min", "Time..min.", "Minutes post induction"):
+        assert cells(read(f"{header},X // 1,3", declaring(1.0))) == [(60, 3)]
+
+
+def test_true_is_not_the_number_one(tmp_path, read):
+    frame = pd.DataFrame({"in focus": True, "time": [1, 1, 2], "X": [0, 1, 2]})
+    frame.to_excel(tmp_path / "t.xlsx", index=False)
+    for source in (frame, tmp_path / "t.xlsx"):
+        assert cells(read(source)) == [(1, 0), (1, 1), (2, 2)]
+    workbook(tmp_path / "t.xlsx", WT=[("time", "X"), (1, 3), (2, True)])
+    with pytest.raises(jc.ModelError, match="'True' in row 3"):
+        read(tmp_path / "t.xlsx")
+
+
+def test_numbers_are_told_alike_in_bulk_and_one_by_one():
+    for text in ("", ".", ",.", "1.", "-1", "1e5", "1\n2", "\N{ARABIC-INDIC DIGIT ONE}", "a"):
+        assert are_numeric(["1.5", text, "2"]).tolist() == [True, is_numeric(text), True]
+
+
 def test_a_histogram_keeps_its_frequencies(read):
     table = read("time,X,Number of cells // 1,3,2 // 1,4,1 // 2,3,0 // 2,5,3")
     assert cells(table) == [(1, 3), (1, 3), (1, 4), (2, 5), (2, 5), (2, 5)]
@@ -419,6 +485,7 @@ def test_hidden_and_merged_cells(tmp_path, read):
     [
         "time,birth // h,molecules/h // 0,1.5 // 2,3",
         "time,birth // 0 h,1.5 // 2 h,3",
+        '"time" "birth" // "1" 0 1.5 // "2" 2 3',
         "0 h,1.5 // 2 h,3",
         "time,birth // 0,1.500 // 2,3.000",
         "Zeit;Licht // 0;1,5 // 2;3",
@@ -435,6 +502,8 @@ def test_the_units_and_the_doubts_of_an_input(saved):
     table = jc.Input.read(saved("time (min),birth // 0,1 // 2,3"), "birth", "step")
     triggers = definition_of(declaring(1.0).with_inputs({"birth": table})).model.triggers
     assert [trigger.name for trigger in triggers] == ["birth at 120.0"]
+    with pytest.raises(jc.ModelError, match="'birth' where the times belong"):
+        jc.Input.read(saved("birth,when // 0,0 // 1,5"), "birth")
     with pytest.raises(jc.ModelError, match="--input-decimal"):
         jc.Input.read(saved("time;birth // 0;1.500"), "birth")
     assert jc.Input.read(saved("time;birth // 0;1.500"), "birth", decimal=",").values == (1500,)

@@ -87,10 +87,11 @@ def _check_widths(header: Header, cells: Cells, rows: np.ndarray, source: str) -
     separator = header.sheet.separator
     width = max(map(len, [header.texts, *header.below]))
     for row in rows[cells.codes[rows, width:].any(1)][:1] if separator else ():
-        cure = {",": "With decimal commas, separate by ';'.", " ": "Name every column."}
         raise ModelError(
-            f"Row {row + 1} of {source} has more values than the header has names. "
-            + cure.get(separator, "Name every column.")
+            f"Row {row + 1} of {source} has more values than the header has names. Name every "
+            "column, one of row names too."
+            + " With decimal commas, separate by ';'."
+            * (separator == ",")
         )
     for row in rows[cells.widths[rows] < width][:1] if separator == " " else ():
         raise ModelError(
@@ -109,7 +110,7 @@ def _texts_among_rows(header: Header, cells: Cells, vocabulary: Vocabulary) -> n
             is_word[code] = not (time_in(texts[code]) or re.match(r"=|\d(?![.)] )", texts[code]))
         has_none = ~cells.is_number[codes].any(1)
         return is_word[first] | ((first == EMPTY) & has_none)
-    is_text = ~cells.is_number[codes[:, header.across]].any(1)
+    is_text = ~np.asarray(cells.is_number[codes[:, header.across]].any(1))
     if header.across[0] == 0:
         return is_text & np.array([" " in text for text in texts])[codes[:, 0]]
     stems = {stem_of(texts[code]) for code in cells.used(codes[~is_text, 0]).tolist()}
@@ -125,10 +126,9 @@ def _repeats_of_header(header: Header, cells: Cells, source: str) -> np.ndarray:
     if header.top < 0 or (cells.is_number[own] | (own == EMPTY)).all():
         return np.zeros(len(codes), bool)
     is_repeat, corner = (codes == own).all(1), header.time or 0
-    is_header = np.zeros(len(cells.texts), bool)
+    is_header, names = np.zeros(len(cells.texts), bool), set(own.tolist()) - {EMPTY}
     for code in cells.used(codes[~cells.is_number[codes[:, corner]], corner]).tolist():
-        text = cells.texts[code]
-        is_header[code] = is_time_header(text) or (code == own[corner] and code != EMPTY)
+        is_header[code] = is_time_header(cells.texts[code]) or code in names
     for i in np.flatnonzero(is_header[codes[:, corner]] & ~is_repeat).tolist():
         spelled = [[squashed(cells.texts[code]) for code in row] for row in (codes[i], own)]
         lower = [[*map(squashed, row), *[""] * (len(own) - len(row))] for row in header.below]
@@ -192,4 +192,6 @@ def body_of(header: Header, vocabulary: Vocabulary, source: str, missing: Collec
         if (header.time or 0) in filled(header.above[i]):
             left_out["Left out rows of numbers above the header"].append(str(i + 1))
     notes = [f"{why}: {listed(found)}." for why, found in left_out.items()]
+    if header.has_row_names:
+        notes.append("Took the first column for row names, as the header has one name too few.")
     return Body(cells, rows, list(breaks.values()), notes, source)

@@ -15,13 +15,15 @@ _TIME = re.compile(
     rf"(?:elapsed|sample|sampling)?time(?:points?|s)?(?:in)?(?P<unit>{TIME_UNIT})?"
     rf"|(?P<short>t(?P<after>{TIME_UNIT})?|(?P<alone>h|(?!.$|[mnu]s$)(?:{TIME_UNIT})))"
 )
+_SINCE = re.compile(r"(?i)[ _.](?:after|post|since)[ _.-][a-z]+")
 _STATISTICS = {
     "mean": "mean means avg average",
     "sd": "sd std stdev stdevs stdevp stddev standarddev standarddeviation",
     "sem": "sem se stderr stderror standarderror",
     "variance": "var variance",
     "n": "n ncells nreps replicates samplesize",
-    "other": "median min max minimum maximum sum total cv fano range iqr ci q1 q3 25% 50% 75%",
+    "other": "median min max minimum maximum sum total grandtotal cv fano range iqr ci q1 q3 "
+    "25% 50% 75%",
 }
 _STATISTIC_OF = {word: kind for kind, words in _STATISTICS.items() for word in words.split()}
 SPREADS = ("sd", "sem", "variance")
@@ -52,13 +54,17 @@ def statistic_in(text: str) -> str:
     return _STATISTIC_OF.get(_GAP.sub("", split_unit(text)[0]).casefold(), "")
 
 
+def _as_time_header(text: str) -> re.Match[str] | None:
+    """R turns `Time (h)` into `Time..h.`."""
+    return _TIME.fullmatch(squashed(_SINCE.sub("", split_unit(text)[0])).replace(".", ""))
+
+
 def is_time_header(text: str) -> bool:
-    return bool(_TIME.fullmatch(squashed(split_unit(text)[0])))
+    return bool(_as_time_header(text))
 
 
 def time_unit_in(header: str) -> str:
-    name, unit = split_unit(header)
-    found = _TIME.fullmatch(squashed(name))
+    unit, found = split_unit(header)[1], _as_time_header(header)
     return unit or (found and (found["unit"] or found["after"] or found["alone"])) or ""
 
 
@@ -168,14 +174,16 @@ class Vocabulary:
 
     def time_column(self, header: Sequence[str]) -> int | None:
         """`time` wins over `t` and `hours`, which may also be names in the model."""
-        short = []
+        short, since = list[int](), list[int]()
         for j, text in enumerate(header):
-            if found := _TIME.fullmatch(squashed(split_unit(text)[0])):
-                if not found["short"]:
+            if found := _as_time_header(text):
+                is_since = _SINCE.search(split_unit(text)[0])
+                if not (found["short"] or is_since):
                     return j
-                is_taken = text in self.measured or (text in self.conditions and text != "t")
-                short += [] if is_taken else [j]
-        return short[0] if short else None
+                if not (text in self.measured or (text in self.conditions and text != "t")):
+                    (since if is_since else short).append(j)
+        # Two may count from different events.
+        return short[0] if short else since[0] if len(since) == 1 else None
 
     @functools.cached_property
     def _by_slip(self) -> dict[str, str]:

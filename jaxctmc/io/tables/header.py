@@ -5,12 +5,14 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxctmc.io.tables.cells import is_numeric
-from jaxctmc.io.tables.columns import Vocabulary
+from jaxctmc.io.tables.cells import is_numeric, numbers_in
+from jaxctmc.io.tables.columns import Vocabulary, is_time_header
+from jaxctmc.io.tables.labels import stem_of
 from jaxctmc.io.tables.sheets import HEAD_ROWS, TITLE_ROWS, Sheet
 from jaxctmc.io.tables.units import SECONDS, time_in
 
 LEAST_TIMES_ACROSS = 2
+LEAST_ROW_NAMES = 4  # For 1, 2, 3 not to be times by chance.
 LOWER_ROWS = 3  # Of a header, below the one that names the time.
 
 
@@ -24,6 +26,7 @@ class Header(NamedTuple):
     below: list[list[str]]  # Those rows that still belong to it.
     has_data: bool
     is_named: bool
+    has_row_names: bool = False  # In a first column, which the header leaves out.
 
     @property
     def end(self) -> int:
@@ -45,8 +48,10 @@ def is_comment(text: str) -> bool:
 
 def _as_header(row: list[str], width: int) -> list[str]:
     """Without a comment's mark, and without pandas' names for empty and repeated headers."""
-    if len(row) == 1 and is_comment(row[0]) and len(words := row[0].lstrip("#").split()) == width:
-        return words  # NumPy's header is written as given, whatever the separator.
+    if row and is_comment(row[0]) and (len(row) == 1 or row[0].endswith(",")):
+        text = " ".join(row).lstrip("# ")
+        if len(words := re.split(" ?, ?" if "," in text else " ", text)) == width:
+            return words  # NumPy's header is written as given, whatever the separator.
     row = row[1:] if row[:1] == ["#"] and len(row) == width + 1 else row
     row = [text if j else text.lstrip("#% ") or text for j, text in enumerate(row)]
     names = {text for text in row if not time_in(text)}
@@ -82,12 +87,33 @@ def _may_be_times(texts: list[str], across: list[int], before: list[str], after:
     """Bare numbers are more often data than a header. They need a label, or must stand alone."""
     if not all(is_numeric(texts[j]) for j in across):
         return True
+    if after and is_time_header(texts[0]):
+        return True
     if not after or sum(map(is_numeric, before)) >= LEAST_TIMES_ACROSS:
         return False
+    if texts[0][-1:].isdigit() and stem_of(texts[0]) == stem_of(after[0]) != "":
+        return False  # As cell1 above cell2.
     labels = (cell(row, j) for row in (texts, after) for j in {*range(len(texts))} - {*across})
     return across == filled(texts) == [*range(len(across))] or any(
         text and not is_numeric(text) for text in labels
     )
+
+
+def _has_row_names(sheet: Sheet, row: list[str], later: list[list[str]], time: int | None) -> bool:
+    """R's write.table gives them no header. Unless it quotes them, a last name may be missing."""
+    names = [each[0] for each in later]
+    if {*map(len, later)} != {len(row) + 1} or len({*names} - {""}) < len(names):
+        return False
+    if not any(each[-1] for each in later):  # Some instruments end each row with a separator.
+        return False
+    if sheet.is_quoted or time is None or is_comment(row[0]) or not sheet.separator:
+        return sheet.is_quoted
+    if time == 0 and not any(map(time_in, names)):
+        return all(time_in(each[1]) for each in later)
+    is_serial = names == [str(i + 1) for i in range(len(names))]
+    times = numbers_in([*dict.fromkeys(each[time + 1] for each in later)], ".")
+    may_be = is_serial and len(names) >= LEAST_ROW_NAMES and sheet.separator != ","
+    return may_be and bool((times[1:] > times[:-1]).all())
 
 
 def _header_at(
@@ -95,6 +121,8 @@ def _header_at(
 ) -> Header | None:
     later = [row for row in rows[top + 1 :] if any(row) and not is_comment(row[0])]
     texts = _as_header(rows[top], len(later[0]) if later else 0)
+    if has_names := _has_row_names(sheet, rows[top], later, vocabulary.time_column(texts)):
+        texts = ["", *texts]
     time, across = vocabulary.time_column(texts), _times_across(texts, vocabulary)
     if time is None and not across:
         return None
@@ -121,7 +149,7 @@ def _header_at(
     else:
         return None
     is_named = any(not is_numeric(text) and vocabulary.heading(text).name for text in words)
-    return Header(sheet, top, texts, time, across, rows[:top], below, has_data, is_named)
+    return Header(sheet, top, texts, time, across, rows[:top], below, has_data, is_named, has_names)
 
 
 def rank(header: Header) -> tuple[bool, ...]:

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 
 from jaxctmc.errors import shorten
-from jaxctmc.io.tables.cells import are_numeric, is_date, is_numeric, numbers_in, squashed
+from jaxctmc.io.tables.cells import NUMERIC, are_numeric, is_date, is_numeric, numbers_in, squashed
 
 ROWS, COLUMNS = 0, 1
 MANY = 10  # Labels. An experiment seldom has so many conditions, numbered one by one.
@@ -39,6 +39,7 @@ FREQUENCY = re.compile(
 _REMARK = re.compile(r"note|comment|remark|description|annotation")
 _NO_LETTERS = re.compile(r"[\d_]+|[^\w\n]+")
 _LAST_NUMBER = re.compile(r"(?:\D*[^\d.,]|\D+\.)?(\d{1,18})(?:\.0+)?")
+SETTING = re.compile(rf"(.+?)[ =:]+({NUMERIC})")
 _WELL = re.compile(r"[A-P]\d\d?")
 
 

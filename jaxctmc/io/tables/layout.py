@@ -143,6 +143,8 @@ class Layout:
         levels = self._vocabulary.with_sizes(label.levels)
         kinds = label.renamed(list(map(statistic_in, levels)))
         is_clear = not {"total", "sum", "median"}.isdisjoint(map(str.lower, label.levels))
+        plain = [text for text in levels if not statistic_in(text)]
+        is_clear |= len(plain) > 1 and all(text[-1:].isdigit() for text in plain)  # Max is no name.
         if not is_clear and {"mean", *SPREADS}.isdisjoint(kinds.levels):  # As y and n, or min.
             return label
         is_plain, old = kinds.where([""]), self.statistics[label.axis]
@@ -167,6 +169,12 @@ class Layout:
             is_kept = kinds.where([""]) | (is_summary & kinds.where(["mean", *SPREADS]))
             has_spreads = (is_kept & kinds.where(SPREADS)).any()
             is_kept |= kinds.where(["n"]) & has_spreads
+            if not is_kept.any() and self.name.axis == axis and self.headings:
+                raise ModelError(
+                    f"{self._source} seems to hold only statistics. If '{self.headings[0]}' holds "
+                    f"counts, give observed={{{self.headings[0]!r}: {self.name.levels[0]!r}}} "
+                    "(--observed)."
+                )
             if not is_kept.all():
                 where = listed(map(str, self.places[axis][~is_kept] + 1))
                 noun = "rows" if axis == ROWS else "columns"

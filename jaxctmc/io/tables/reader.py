@@ -1,7 +1,8 @@
 """Read a table of measurements, and account for every cell of it."""
 
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxctmc.io.tables.body import Body, body_of
 from jaxctmc.io.tables.cells import check_mark, decimal_mark, not_a_number, numbers_in
 from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.header import Header, header_of
-from jaxctmc.io.tables.labels import ROWS, Label, listed
+from jaxctmc.io.tables.labels import MANY, ROWS, Label, listed, turns
 from jaxctmc.io.tables.layout import Layout
 from jaxctmc.io.tables.roles import Roles
 from jaxctmc.io.tables.source import Source, header_in
@@ -20,8 +21,9 @@ from jaxctmc.io.tables.units import SECONDS, factor_of, is_measure
 from jaxctmc.io.tables.values import Values, values_of
 
 ASK_DECIMAL = "decimal='.' or ',' (--decimal)"
-SUMMARY_PLACES = 4  # At the end of the replicates, that are compared with their mean.
+SUMMARY_PLACES = 4  # At the end of the replicates, that are compared with their mean and sum.
 LEAST_REPLICATES = 3  # For their mean not to be matched by chance.
+LEAST_TOTAL = 30  # Likewise for their sums.
 ROUNDING = 0.051  # Of a mean, as it is printed.
 
 
@@ -57,21 +59,29 @@ def _blocks(header: Header, body: Body, times: np.ndarray | None) -> Label:
     return Label("block", ROWS, headings, codes)
 
 
-def _check_no_mean_among(values: np.ndarray, layout: Layout, source: str) -> None:
-    """Whatever it is called, a last replicate that is the mean of whole counts is none."""
-    axis = 1 - layout.time.axis
-    if layout.name.axis == axis:
-        values = values.compress(layout.name.codes == layout.name.codes[-1], axis)
-    values = np.moveaxis(values, axis, 0)
-    for back in range(1, min(SUMMARY_PLACES, len(values) - LEAST_REPLICATES) + 1):
-        counts, last = values[:-back], values[-back]
-        if np.nansum(last % 1) and not np.nansum(counts % 1):
-            mean = np.nansum(counts, 0) / np.maximum((~np.isnan(counts)).sum(0), 1)
-            if not (np.abs(last - mean) > ROUNDING).any():
-                raise ModelError(
-                    f"{layout.describe(axis, -back).capitalize()} of {source} holds the mean "
-                    "of the replicates before it. Label it 'mean', or delete it."
-                )
+def _check_no_summary_among(values: np.ndarray, layout: Layout, source: str) -> None:
+    """Whatever it is called, a last replicate that is the mean or the sum of the others is none."""
+    name, time = layout.name, layout.time
+    is_last = np.expand_dims(name.codes == name.codes[-1], 1 - name.axis)
+    at = np.nonzero(~np.isnan(values) & is_last)
+    found, axis, moments = values[at], 1 - time.axis, at[time.axis]
+    if len(found) <= LEAST_REPLICATES * layout.size(time.axis):  # They are not side by side.
+        axis, moments = time.axis, time.codes[moments]
+    later = turns(moments[::-1])[::-1]
+    for back in range(min(SUMMARY_PLACES, later.max(initial=0) + 1 - LEAST_REPLICATES)):
+        is_before, last = later > back, np.flatnonzero(later == back)
+        own, before = found[last], found * is_before
+        sizes, sums = (np.bincount(moments, each)[moments[last]] for each in (is_before, before))
+        is_mean = (np.abs(own - sums / np.maximum(sizes, 1)) <= ROUNDING).all()
+        is_mean = is_mean and (own % 1).any() and not (before % 1).any()
+        is_sum = (own == sums).all() and np.count_nonzero(own) > 1 and own.sum() >= LEAST_TOTAL
+        is_total = len(found) > MANY and found[-1] == found[:-1].sum() >= LEAST_TOTAL
+        if is_mean or is_sum or is_total:
+            kind, place = "mean" if is_mean else "sum", layout.describe(axis, at[axis][last[-1]])
+            raise ModelError(
+                f"{place.capitalize()} of {source} holds the {kind} of the replicates before it. "
+                f"Label it '{kind}', or delete it."
+            )
 
 
 def _numbers_of(label: Label, mark: str, layout: Layout, source: str) -> np.ndarray:
@@ -122,7 +132,7 @@ def read_table(
 
     # From here on, times that are spelled differently are one.
     distinct, codes = np.unique(clock.times, return_inverse=True)
-    time = Label("time", values.time.axis, list(map(str, range(len(distinct)))), codes)
+    time = Label("time", values.time.axis, cast(Sequence[str], range(len(distinct))), codes)
     blocks = [_blocks(header, body, clock.times if is_down else None)] if body.breaks else []
     values = values._replace(time=time, labels=values.labels + blocks)
     layout = Layout(header, body, values, vocabulary, pooled)
@@ -134,8 +144,8 @@ def read_table(
         cells.codes[np.ix_(rows, columns)], mark, lambda i, j: body.place(rows[i], columns[j]), True
     )
     roles = Roles(layout, found, vocabulary, pooled, name)
-    if not layout.is_summary:
-        _check_no_mean_among(found, layout, name)
+    if not (layout.is_summary or roles.frequency):
+        _check_no_summary_among(found, layout, name)
 
     conditions, kept = {}, []
     for condition, label in roles.conditions.items():
@@ -147,7 +157,7 @@ def read_table(
         kept += [f"{label.title} times {factor:g}" if factor != 1 else label.title] * bool(unit)
     notes += [f"Took conditions to be in the model's units: {listed(kept)}."] * bool(kept)
     frequencies = _numbers_of(roles.frequency, own_mark, layout, name) if roles.frequency else None
-    levels = distinct[list(map(int, layout.time.levels))]
+    levels = distinct[np.array(layout.time.levels, int)]
     table = table_of(layout, roles, Numbers(found, conditions, frequencies), levels, name)
     notes += [*body.notes, *values.notes, *clock.notes, *layout.notes, *roles.notes]
     return table._replace(notes=tuple(notes), time_unit=clock.unit, time_scale=clock.scale)

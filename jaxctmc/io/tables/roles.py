@@ -5,17 +5,19 @@ import re
 import numpy as np
 
 from jaxctmc.errors import ModelError
-from jaxctmc.io.tables.cells import NUMERIC, advice
+from jaxctmc.io.tables.cells import advice, numbers_in
 from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.labels import (
     COLUMNS,
     FREQUENCY,
     MANY,
     ROWS,
+    SETTING,
     Label,
     combined,
     count,
     groups_rows,
+    in_order,
     is_remark,
     listed,
     numbers_replicates,
@@ -26,7 +28,6 @@ from jaxctmc.io.tables.units import is_scale, says_counts, time_in
 LEAST_BARS = 4  # At each time, for rows to look like a histogram's.
 _ROW_NUMBERS = "", "id", "index", "row"
 _SHARE = re.compile(r"(?:rel(?:ative)?freq|probab|fraction|proportion|percent|share|pmf)\w*|p|prob")
-_SETTING = re.compile(rf"(.+?)[ =:]+({NUMERIC})")
 
 
 class Roles:
@@ -76,8 +77,8 @@ class Roles:
         if label.title in self._pool:
             return False
         is_block = label.title == "block"
-        if len(label.levels) > 1 and not label.is_numeric:  # Headings such as birth = 2.
-            found = [_SETTING.fullmatch(text) for text in label.levels]
+        if len(label.levels) > 1 and SETTING.fullmatch(label.levels[0]):  # As birth = 2.
+            found = [SETTING.fullmatch(text) for text in label.levels]
             titles = {match and match[1] for match in found}
             if (
                 label.title != "suffix"
@@ -177,11 +178,16 @@ class Roles:
         is_header = label.axis == COLUMNS or label.title in ("suffix", "block")
         is_counted = says_counts(label.key) or bool(self._vocabulary.heading(label.title).name)
         is_counted &= not label.is_titled_as_id
-        if layout.time.axis and not label.axis and label.key and label.is_numeric and is_counted:
-            raise ModelError(
-                f"{self._source} may be a histogram with a column for each time. Give it three "
-                "columns: time, the species, and frequency."
-            )
+        if layout.time.axis and not label.axis and label.key and label.is_numeric:
+            bins = numbers_in([text.replace(",", ".") for text in label.levels], ".")
+            are_bins = len(bins) == size >= LEAST_BARS and (bins[1:] > bins[:-1]).all()
+            are_cells = label.is_titled_as_id or (bins[0] == 1 and "bin" not in label.key)
+            if is_counted or (are_bins and not are_cells):
+                raise ModelError(
+                    f"{self._source} may be a histogram with a column for each time. If so, give "
+                    "it three columns: time, the species, and frequency. If its rows are "
+                    f"replicates, give {advice('pool', label.title)}."
+                )
         if label.is_numeric and label.key:
             layout.check_unlike_the_model(label.title, "The row" if label.axis else "The column")
         label = label if is_remark(label) else label.unmerged()
@@ -205,7 +211,10 @@ class Roles:
             self._note("Left out columns of text", label)
 
     def _grouping(self, label: Label) -> ModelError:
-        source, levels = self._source, listed(text or "empty" for text in label.levels)
+        # One of each kind comes first, so that a blank or a total among many cells is named.
+        firsts = in_order(label.stems.codes)[1]
+        shown = dict.fromkeys([*label.codes[firsts].tolist(), *range(len(label.levels))])
+        source, levels = self._source, listed(label.levels[i] or "empty" for i in shown)
         in_a_row = "a row above the header that begins with a parameter's name"
         cure = "To fit them as conditions, give their values in "
         cure += in_a_row if label.axis == COLUMNS else "a column named after a parameter"
@@ -219,4 +228,6 @@ class Roles:
             what = f"The column '{label.title}' of {source} splits the rows ({levels}) into"
         cure += f". To fit them as replicates, give {advice('pool', label.title)}."
         cure += " To leave a column out, name it there." * (label.title in ("suffix", "header"))
+        is_stray = label.is_unique and 1 < len(firsts) < len(label.levels) and not label.axis
+        cure += " Delete any row that is neither, such as a blank or a total." * is_stray
         return ModelError(f"{what} groups. {cure}")

@@ -39,6 +39,8 @@ def read_series(
     unclear = ModelError(f"{source} needs just two columns, or one 'time' and one '{name}'.")
     if header is None or header.time is None:
         raise unclear
+    if vocabulary.heading(header.texts[header.time])[:3] == (name, "", ""):
+        raise ModelError(f"{source} has '{name}' where the times belong. Head the times 'time'.")
     if header.sheet.size - header.end > 2 * limits.INPUT_ROWS:  # Some may be empty.
         raise ModelError(f"{source} has more than {limits.INPUT_ROWS:,} rows, an input's limit.")
     body = body_of(header, vocabulary, source, ())

@@ -31,6 +31,7 @@ class Sheet(NamedTuple):
     title: str = ""  # Its name in a workbook.
     separator: str = ""  # Of a text.
     likely_mark: str | None = None  # The decimal mark, if the way it was saved tells.
+    is_quoted: bool = False  # Whether its header and the start of its next row are, as by R.
     hidden_rows: Sequence[int] = ()
     hidden_columns: Sequence[int] = ()
 
@@ -70,12 +71,11 @@ def sheets_of_text(text: str) -> list[Sheet]:
     has_quoted = '"' in text and re.search(r'"-?[\d.]+[.,]\d[\d.,]*"', text)
     marks = {",": None if has_quoted else "."}
     size = text.rstrip("\n" + SEPARATORS).count("\n") + 1  # Spreadsheets save empty rows.
+    is_quoted = bool(re.match(r'".*"\n"', text))
     return [
-        Sheet(
-            functools.partial(_parted, text, separator), size, "", separator, marks.get(separator)
-        )
-        for separator in SEPARATORS
-        if separator in text or separator == " "
+        Sheet(functools.partial(_parted, text, each), size, "", each, marks.get(each), is_quoted)
+        for each in SEPARATORS
+        if each in text or each == " "
     ]
 
 
@@ -109,6 +109,9 @@ def sheet_of_frame(frame: Any) -> Sheet:
             part = frame.iloc[begin : begin + FRAME_ROWS]
             labels = [part.index.get_level_values(k).to_numpy(object) for k in levels]
             cells = np.column_stack([*labels, part.astype(object).to_numpy()])
-            yield from np.where(pd.isna(cells), "", cells).tolist()
+            cells = np.where(pd.isna(cells), "", cells)
+            if bool in set(map(type, cells.flat)):  # Python takes True for the count 1.
+                cells = np.frompyfunc(lambda c: str(c) if type(c) is bool else c, 1, 1)(cells)
+            yield from cells.tolist()
 
     return Sheet(rows, len(header) + len(frame))

@@ -1,6 +1,7 @@
 """From a file or a DataFrame to the one sheet that holds the table, and its header."""
 
 import itertools
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -57,6 +58,10 @@ def header_in(
     """`how` says how the user chooses a sheet."""
     if hasattr(source, "itertuples"):
         name, sheets = "the DataFrame", [sheet_of_frame(source)]
+    elif not isinstance(source, (str, os.PathLike)):
+        raise ModelError(
+            f"Expected the path of a file or a DataFrame, not a {type(source).__name__}."
+        )
     else:
         data, name = read_bytes(source), f"'{source}'"
         if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -68,7 +73,9 @@ def header_in(
         raise ModelError(f"{name} is no workbook, so it has no sheet {sheet!r}.")
     headers = []
     for header in filter(None, map(find, sheets)):
-        headers.append(header)
+        # Spaces part a CSV's `Time of day` too, but leave no data below it.
+        if header.has_data or header.sheet.separator != " " or len(sheets) == 1:
+            headers.append(header)
         if header.has_data:
             break
     return Found(max(headers, key=rank, default=None), name, [])

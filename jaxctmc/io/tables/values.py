@@ -11,7 +11,7 @@ from jaxctmc.io.tables.body import Body
 from jaxctmc.io.tables.cells import advice, is_numeric, squashed
 from jaxctmc.io.tables.columns import SPREADS, Vocabulary, is_time_header, statistic_in
 from jaxctmc.io.tables.header import Header, cell, filled, is_comment
-from jaxctmc.io.tables.labels import COLUMNS, FREQUENCY, ROWS, Label, listed, stem_of
+from jaxctmc.io.tables.labels import COLUMNS, FREQUENCY, ROWS, SETTING, Label, listed, stem_of
 from jaxctmc.io.tables.units import SECONDS, is_measure, is_scale, says_counts, split_unit, time_in
 
 SEARCHED_LEVELS = 1000  # Of a column with no telling title, for a name of the model's.
@@ -88,7 +88,11 @@ class Columns:
                 self.units = units
                 return
         if not is_lower:
-            if not set(filled(row)) - {corner}:
+            found = SETTING.fullmatch("".join(row)) if len(filled(row)) == 1 else None
+            if found and found[1] in self._vocabulary.conditions and found[1] not in self.texts:
+                self.rows.append((found[1], [found[2]] * self.width))
+                self.notes.append(f"Took the heading '{found[0]}' for a condition.")
+            if found or not set(filled(row)) - {corner}:
                 return
             # Apart from the header, or short of its width, a row with a text of its own is a title.
             is_joined = all(map(any, header.above[number - 1 :])) and not is_comment(row[0])
@@ -209,7 +213,7 @@ class Columns:
         return sorted(values)
 
 
-def _check_numbered_header(label: Label, time: Label, source: str) -> None:
+def _check_numbered_header(label: Label, time: Label, source: str, notes: list[str]) -> None:
     """Under `time`, 1, 2, 4, the first column may hold the times, or just number the rows."""
 
     def is_serial(levels: list[str], first: int) -> bool:
@@ -217,6 +221,7 @@ def _check_numbered_header(label: Label, time: Label, source: str) -> None:
 
     if len(label.levels) > 1 and all(map(time_in, label.levels)):
         if is_serial(label.levels, 1) and not (is_serial(time.levels, 1) and time.is_unique):
+            notes.append("Took the numbers across the header for those of replicates.")
             return
         raise ModelError(
             f"The numbers across the header of {source} may be times, cells or a histogram's "
@@ -261,7 +266,7 @@ def values_of(header: Header, body: Body, vocabulary: Vocabulary, pool: set[str]
     else:
         time = found.label(header.time)
         if own.title not in pool:
-            _check_numbered_header(own, time, source)
+            _check_numbered_header(own, time, source, found.notes)
         labels.insert(0, own)
         bare = squashed(split_unit(time.title)[0])
         for label in (label for label in by_row if label.title not in pool):

@@ -52,6 +52,7 @@ def _rows(
     try:
         for number, cells in enumerate(of_values.iter_rows(), 1):
             row = ["" if cell.value is None else cell.value for cell in cells]
+            row = [str(value) if type(value) is bool else value for value in row]  # True is no 1.
             for j, formula in enumerate(next(formulas) if formulas else ()):
                 # A formula that gave an empty text has no value either, but it has that type.
                 if formula is not None and cells[j].value is None and cells[j].data_type == "n":
