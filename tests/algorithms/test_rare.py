@@ -242,3 +242,12 @@ def test_a_leak_beside_a_rate_that_a_rare_hit_raises():
     for seed in range(12):
         found = jc.expectation(net, "X", 1, paths=10_000, seed=seed)
         agrees(found, 5e-4 + 1.8e-5, 0.1)
+
+
+@pytest.mark.release
+def test_a_passage_that_all_paths_make_may_still_be_missed_beside_an_event_and_a_rare_loss():
+    reactions = ("0 -> Y", "12"), ("Y -> 0", "1e-3 * Y")
+    net = network({"Y": 0, "Z": 0}, {}, *reactions, events=[jc.Event("time >= 0.5", {"Z": 1})])
+    with pytest.warns(jc.ResultWarning, match="Too few samples"):
+        found = jc.expectation(net, jc.Reached("Y >= 2"), 1, paths=2000, seed=1)
+    assert 1 - stats.poisson.sf(1, 12) < found.stderr < 2e-3

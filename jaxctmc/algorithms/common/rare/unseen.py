@@ -6,6 +6,7 @@ least what two more paths would do, each a step or two away from the others.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 
@@ -156,15 +157,18 @@ class Unseen:
         return np.transpose(hits)
 
     def changing(self) -> np.ndarray:
-        """(output, jump): whether a firing changes what the output reads."""
+        """(output, jump): whether a firing changes what the output reads, or an event that does."""
         problem, jumps = self._problem, self._survey.system.jumps
         live = set(map(id, self._live))
+        # Without its jumps, only events and flows link one variable to another.
+        between_jumps = dataclasses.replace(self._survey.system, jumps=())
+        reads = [set(relevant(between_jumps, [f])) for f in problem.expressions]
         by_observable = [
             [
-                id(jump) in live and (o.reaction == k or not f.symbols.isdisjoint(changed_by(jump)))
+                id(jump) in live and (o.reaction == k or not read.isdisjoint(changed_by(jump)))
                 for k, jump in enumerate(jumps)
             ]
-            for o, f in zip(problem.observables, problem.expressions, strict=True)
+            for o, read in zip(problem.observables, reads, strict=True)
         ]
         return np.array([np.any([by_observable[o] for o in own], 0) for own in problem.sources])
 
