@@ -40,3 +40,9 @@ def rounded_amounts(definition: Definition, share: float = NOTABLE_ROUNDING) -> 
         if abs(amount - counts[key]) > share * amount
     )
     return shorten(", ".join(moved))
+
+
+def on_asked_rounding(definition: Definition) -> list[str]:
+    """No warning, since the user asked for it. But it stays with the results."""
+    moved = rounded_amounts(definition)
+    return [Interpretation(f"As asked, initial amounts were rounded: {moved}.")] * bool(moved)

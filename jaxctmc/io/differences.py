@@ -8,11 +8,11 @@ import enum
 from collections.abc import Sequence, Set
 from typing import NamedTuple
 
-from jaxctmc.io.reversible import Difference, differences, vanishes_without
+from jaxctmc.io.reversible import Difference, differences, has_minus, vanishes_without
 from jaxctmc.network.reaction import Channel, consumed_and_made
 from jaxctmc.symbolic.calculus import differentiate, factors
 from jaxctmc.symbolic.evaluate import Values, evaluate
-from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, walk
+from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr
 
 ROUNDING = 1e-9  # Of a sum of terms that cancel, as a share of the largest.
 
@@ -22,10 +22,6 @@ class Meaning(enum.Enum):
     NET_RATE = enum.auto()
     EITHER = enum.auto()  # As `k * (N - A)`: free sites, or the difference of k N and k A.
     UNSPLIT = enum.auto()  # It looks like a net rate, but its halves are no reactions.
-
-
-def _has_minus(formula: Expr) -> bool:
-    return any(node.op == "num" and node.value < 0 for node in walk([formula]))
 
 
 class Context(NamedTuple):
@@ -50,7 +46,7 @@ class Context(NamedTuple):
             return self._is_mass_action(term.args[0]) and not self._reads_species(term.args[1])
         if term.op == "pow":
             return self._is_mass_action(term.args[0]) and term.args[1].op == "num"
-        if term.op == "add" and _has_minus(term):
+        if term.op == "add" and has_minus(term):
             return False
         return term.op in ("sym", "add", "mul") and all(map(self._is_mass_action, term.args))
 
@@ -82,7 +78,7 @@ class Context(NamedTuple):
         fall = -ROUNDING * max(map(abs, weights))
         return first < fall or any(
             sum(n * weight.get(species, 0) for species, n in other.change(self.held)) < fall
-            and not _has_minus(other.propensity)
+            and not has_minus(other.propensity)
             for other in self.channels
             if other.name != channel.name
         )
@@ -91,7 +87,7 @@ class Context(NamedTuple):
         """Whether the subtracted terms are mass action of the reverse reaction."""
         made = [s for s, n in channel.change(self.held) if n > 0]
         others = (factor for factor, _ in factors(law.common) if self._reads_species(factor))
-        if not self._is_mass_action(law.loss) or any(map(_has_minus, others)):
+        if not self._is_mass_action(law.loss) or any(map(has_minus, others)):
             return False
         needing = law.backward if self._is_mass_action(law.gain) else law.loss
         if needing is law.loss and not made:

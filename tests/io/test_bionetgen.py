@@ -150,6 +150,8 @@ def test_files_as_they_are_saved(saved, tmp_path):
         (with_reaction("1 3"), "should be like"),
         (with_reaction("1 3 MM k K"), "wrong number"),
         (with_reaction("1 3 2^k^K"), "ambiguous"),
+        (with_reaction("1 3 if(0<=(k+1)<K,1,2)"), "write a < b && b < c"),
+        (with_reaction("1 3 if(0.3&&1,1,2)"), "a fraction beside"),
         (with_reaction("1 3 __import__('os')"), "Cannot read"),
         (with_reaction("1 3 tfun('a.tfun')"), "tfun"),
         (NET.replace("    4 3 0", "    3 3 0"), "another reaction has that number"),
@@ -222,3 +224,14 @@ def test_a_published_network_keeps_its_receptors():
     assert paths.method == "rejection"
     assert (paths.derived.sel(quantity="Efgr_tot") == 180_000).all()
     assert (paths.derived.sel(quantity="Dimers") > 0).all()
+
+
+def test_comparisons_and_logic_that_are_plain_are_read():
+    net = jc.load(with_reaction("3 0 if((k>=1)<1&&k<=K,K!=k,0)*(k&&1)"))
+    assert rates_at_start(net)[-1] == 2
+
+
+@pytest.mark.parametrize("text", [NET.replace("n0/5", "1.2"), "A => ; A; A = 1.2"])
+def test_a_rounding_that_was_asked_for_is_noted(text):
+    (note,) = jc.load(text, round_amounts=True).notes
+    assert "rounded" in note and "= 1.2" in note

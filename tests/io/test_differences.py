@@ -91,3 +91,40 @@ def test_a_saved_propensity_stays_whole(name, title, tmp_path):
     laws = [jc.Reaction("0 -> A", propensity=law) for law in ("k * (N - A)", "k - A * N")]
     jc.Network({"A": 0}, {"k": 1, "N": 9}, laws, name=title).save(tmp_path / name)
     assert rates(jc.load(tmp_path / name)) == [9, 1]
+
+
+@pytest.mark.parametrize(
+    ("law", "halves"),
+    [
+        ("b * A * (1 - B / (A * d))", [0, 3]),
+        ("b * A / N * (1 - B / A / d) / (1 + B)", [0, 0.1]),
+        ("b * A^2 * (1 - B / (A^2 * d) - B^2 / A^2)", [0, 15]),
+    ],
+)
+def test_the_way_back_goes_on_without_the_reactant(law, halves):
+    net = jc.load(f"A -> B; {law}" + VALUES).with_values(A=0, B=2)
+    assert rates(net) == pytest.approx(halves)
+
+
+@pytest.mark.parametrize(
+    ("text", "halves"),
+    [
+        ("A -> B; c * piecewise(b * A - d * B, N > 3, 0)", [12, 2]),
+        ("A -> B; piecewise(b * A - d * B, N < 3, g * A)", [4, 0]),
+        ("A -> B; piecewise(0, c > 2, b * A - d * B, c > 1, g * (A - B))", [4, 1]),
+        ("=> A; piecewise(k - g * A, B > 0, 0)", [20, 4]),
+        ("A -> B; piecewise(k * (A - B), A > B, 0)", [60]),
+        ("A => B; k * (A - B + abs(A - B)) / 2", [60]),
+        ("A -> B; k * (A - B + sqrt((A - B)^2 + 16)) / 2", [80]),
+    ],
+)
+def test_a_switched_net_rate_is_split_but_not_one_that_is_kept_positive(text, halves):
+    net = jc.load(text + VALUES)
+    assert rates(net) == pytest.approx(halves)
+    assert len(net.notes) == len(halves) - 1
+
+
+def test_a_doubtful_difference_in_one_case_is_a_warning():
+    with pytest.warns(jc.ResultWarning, match="split_differences=True"):
+        net = jc.load("=> A; piecewise(k * (N - A), c < 3, 0)" + VALUES)
+    assert rates(net) == [120]

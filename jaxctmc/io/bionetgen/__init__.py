@@ -10,7 +10,13 @@ from jaxctmc.io.bionetgen.blocks import Blocks, Line, read_blocks
 from jaxctmc.io.bionetgen.formulas import read_formula
 from jaxctmc.io.bionetgen.reactions import Reactions
 from jaxctmc.io.bionetgen.rules import network_from_rules
-from jaxctmc.io.definitions import Interpretation, Reading, quoted, rounded_amounts
+from jaxctmc.io.definitions import (
+    Interpretation,
+    Reading,
+    on_asked_rounding,
+    quoted,
+    rounded_amounts,
+)
 from jaxctmc.network.definition import Definition
 from jaxctmc.network.model import Model, check_reaction_count
 from jaxctmc.network.reaction import Channel
@@ -196,8 +202,8 @@ def definition_from(text: str, source: str, reading: Reading, earlier: list[str]
     if twins := [name for name in groups if name in constants]:
         note = f"{quoted(twins)} is a parameter in the file's formulas, and a group in yours."
         notes.append(Interpretation(note))
-    if not reading.round_amounts:
-        notes += _rounding_notes(Definition(model, tuple(values), values))
+    on_rounding = on_asked_rounding if reading.round_amounts else _rounding_notes
+    notes += on_rounding(Definition(model, tuple(values), values))
     model = dataclasses.replace(model, constant=model.constant.union(held), notes=tuple(notes))
     check_model(model)
     return Definition(model, tuple(values), values)

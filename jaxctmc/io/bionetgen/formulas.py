@@ -6,13 +6,27 @@ from collections.abc import Callable, Collection
 
 from jaxctmc.errors import unknown
 from jaxctmc.io.bionetgen.blocks import Line
-from jaxctmc.symbolic.expression import COMPARISONS, LOGIC, TIME, Expr, add, apply, num, sym, where
+from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.symbolic.expression import (
+    COMPARISONS,
+    LOGIC,
+    TIME,
+    Expr,
+    add,
+    apply,
+    num,
+    sym,
+    walk,
+    where,
+)
 from jaxctmc.symbolic.formula import Functions, parse
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _CALL_OF_NOTHING = re.compile(r"(?<!\w)(\w+) ?\( ?\)")
 _POWER_OF_A_POWER = re.compile(r"\^ ?-? ?[\w.]+ ?\^")
 _INNERMOST_BRACKET = re.compile(r"\([^()]*\)")
+_COMPARISON = re.compile(r"[<>]=?|[=!]=")
+_COMPARISON_OF_A_COMPARISON = re.compile(r"([<>]|[=!]=)[^()&|,<>]*([<>]|[=!]=)")
 _CLOCK = "_clock_of_the_run"
 _CONSTANTS = {"_pi": num(math.pi), "_e": num(math.e), _CLOCK: TIME}
 
@@ -42,6 +56,26 @@ def _refuse_chained_powers(text: str, line: Line) -> None:
         if not brackets:
             return
         text = _INNERMOST_BRACKET.sub("x", text)
+
+
+def _refuse_chained_comparisons(text: str, line: Line) -> None:
+    """BioNetGen's simulator compares the truth of `a < b` with c, which is seldom what is meant."""
+    while len(_COMPARISON.findall(text)) > 1:
+        brackets = _INNERMOST_BRACKET.findall(text)
+        if any(map(_COMPARISON_OF_A_COMPARISON.search, [text, *brackets])):
+            raise line.error("a < b < c is ambiguous; write a < b && b < c")
+        if not brackets:
+            return
+        text = _INNERMOST_BRACKET.sub("x", text)
+
+
+def _refuse_logic_of_fractions(formula: Expr, line: Line) -> None:
+    """To BioNetGen's simulator `0.3 && 1` is false, though `p && 1` is true at p = 0.3."""
+    for node in walk([formula]):
+        if node.op in ("and", "or"):
+            numbers = evaluate([arg for arg in node.args if not arg.symbols], {})
+            if len(numbers) > 1 and any(0 < abs(number) < 1 for number in numbers):
+                raise line.error("a fraction beside && or || is ambiguous; write a comparison")
 
 
 def _functions(line: Line) -> Functions:
@@ -80,4 +114,6 @@ def read_formula(text: str, names: Collection[str], line: Line) -> Expr:
     plain = _CALL_OF_NOTHING.sub(without_brackets, text).replace("~=", "!=").replace("**", "^")
     formula = parse(plain, names, resolve, line.place, _functions(line))
     _refuse_chained_powers(plain, line)
+    _refuse_chained_comparisons(plain, line)
+    _refuse_logic_of_fractions(formula, line)
     return formula

@@ -5,7 +5,13 @@ import math
 from typing import NamedTuple
 
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.io.definitions import DECLARED, Interpretation, Reading, rounded_amounts
+from jaxctmc.io.definitions import (
+    DECLARED,
+    Interpretation,
+    Reading,
+    on_asked_rounding,
+    rounded_amounts,
+)
 from jaxctmc.io.sbml.amounts import declared_if_plausible
 from jaxctmc.io.sbml.constraints import checks_of
 from jaxctmc.io.sbml.elements import Elements
@@ -147,6 +153,7 @@ def definition_from(sbml: Sbml, tool: Tool, reading: Reading, earlier: list[str]
     notes = earlier + (_on_conversion(definition, elements, reading) if is_converted else [])
     is_assumed = reading.molecules_per_unit is None and not is_declared
     notes += [*notes_on(elements, definition, is_assumed), *reactions.notes()]
+    notes += on_asked_rounding(definition) if reading.round_amounts else []
     reverses = (c.name for c in model.channels if c.name.removesuffix(".reverse") in model.fast)
     model = dataclasses.replace(model, meanings=names, notes=tuple(notes), fast=tuple(reverses))
     return folded(with_true_names(Definition(model, tuple(values), values), sbml))

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.definitions import Interpretation, quoted
 from jaxctmc.io.differences import Context, Meaning, halves
-from jaxctmc.io.reversible import split
+from jaxctmc.io.reversible import Ways, by_cases, split
 from jaxctmc.io.sbml.elements import Elements, listed
 from jaxctmc.io.sbml.meanings import Meanings, stoichiometry_of
 from jaxctmc.io.sbml.tools import Tool, with_falling_factorials
@@ -144,15 +144,20 @@ class Reactions:
         is_flagged = self._elements.reactions[channel.name].getReversible()
         return is_flagged and self._elements.tool is not Tool.GILLESPY2  # That flags them all.
 
-    def _both_ways(self, channel: Channel) -> tuple[Channel, ...]:
+    def _both_ways(self, channel: Channel) -> Ways:
         if not self._is_reversible(channel):
             return (channel,)
         boundary = self._elements.boundary
         pair = split(channel, boundary) or _split_by_rules(self._elements, self._meanings, channel)
-        self._noted["reversible"] += [channel.name] * bool(pair)
-        return pair or (channel,)
+        ways = pair or by_cases(channel, lambda case: split(case, boundary) or (case,))
+        self._noted["reversible"] += [channel.name] * (len(ways) > 1)
+        return ways
 
-    def _one_way(self, channel: Channel) -> tuple[Channel, ...]:
+    def _one_way(self, channel: Channel) -> Ways:
+        ways = self._as_meant(channel, may_ask=True)
+        return ways if len(ways) > 1 else by_cases(channel, self._as_meant)
+
+    def _as_meant(self, channel: Channel, may_ask: bool = False) -> Ways:
         elements = self._elements
         if self._asked is False or (self._asked is None and elements.tool.writes_propensities):
             return (channel,)
@@ -163,7 +168,7 @@ class Reactions:
             self._noted["net"].append(channel.name)
             return halves(channel, law)
         # COPASI runs one propensity. So do rate equations mean it, that leave out a conserved form.
-        is_settled = elements.tool is not Tool.OTHER or elements.scale.extent != 1
+        is_settled = elements.tool is not Tool.OTHER or elements.scale.extent != 1 or not may_ask
         if meaning is Meaning.EITHER and not is_settled and not self._is_reversible(channel):
             raise _ask(channel)
         self._noted["either" if meaning is Meaning.EITHER else "unsplit"].append(channel.name)
@@ -178,6 +183,7 @@ class Reactions:
 
     def notes(self) -> Iterator[str]:
         for kind, names in self._noted.items():
-            note = _NOTES[kind].format(names=quoted(names), tool=self._elements.tool.value)
+            once = quoted(list(dict.fromkeys(names)))
+            note = _NOTES[kind].format(names=once, tool=self._elements.tool.value)
             if names:
                 yield note if kind in ("either", "unsplit") else Interpretation(note)
