@@ -12,7 +12,7 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.statespace.space import Space
 
 DIRECT_STATES = 8000  # Above this, in three dimensions or more, a factorisation fills in too much.
-THIN = 64  # A space with so few states across its longest side hardly does.
+THIN = 200  # A space with so few states across its longest side hardly does.
 RESIDUAL = 1e-8  # Rounding in a stiff matrix allows little less.
 MOST_JUMPS = 1e12  # To drain the chain. Over more, rounding would leak as much as the drain does.
 ANCHOR_TRIES = 6

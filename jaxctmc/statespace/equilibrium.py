@@ -114,7 +114,9 @@ def _in_box(chain: Chain, start: np.ndarray, box: Box, limit: int, near: np.ndar
             boundary_mass=float(escaped + solution.probability @ is_edge),
             tails=is_edge * (1 + TAIL_SHARE * np.ptp(core.states, axis=0).max()) + escaped,
         )
-        weights = np.maximum(solution.probability, weight_by_firings(core, solution.probability))
+        # An iteration leaves noise everywhere, which no wider box would be rid of.
+        clear = solution.probability * (solution.probability > solution.accuracy.absolute)
+        weights = np.maximum(clear, weight_by_firings(core, clear))
         mass[sets[0]] = core.cut * weights[:, None]
     return _Boxed(law, space.states, mass)
 
@@ -127,6 +129,13 @@ def _wider_for_a_look(chain: Chain, box: Box, states: int) -> Box | None:
         return None
     each_way = box.width * (factor - 1) // np.where(box.low > 0, 2, 1)
     return box.grown(each_way, each_way)
+
+
+def _adds_only_noise(wider: Equilibrium, box: Box, boundary_mass: float) -> bool:
+    """Whether it took iteration, and found nothing outside a box that a factorisation may serve."""
+    is_outside = ((wider.states < box.low) | (wider.states > box.high)).any(1)
+    noise = wider.accuracy.absolute
+    return bool(noise) and wider.probability @ is_outside <= max(boundary_mass, noise)
 
 
 def _widened(
@@ -148,6 +157,8 @@ def _widened(
         if law is None or boxed.cut.max(1, initial=0).sum() > boundary_mass:
             enough, box = None, box.widened(chain, boxed.states, boxed.cut, boundary_mass)
             continue
+        if enough and _adds_only_noise(law, enough[1], boundary_mass):
+            return enough
         if enough or law.reach is not None:
             return law, box
         enough, wider = (law, box), _wider_for_a_look(chain, box, len(law.states))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import agrees, covered, network, reference
+from support import agrees, covered, for_release, network, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -104,3 +104,15 @@ def test_a_threshold_that_holds_back_fast_growth():
     net = network({"X": 1}, {}, ("0 -> X", "(1 + 25 * X) * (X < 4)"), ("X -> 0", "1e-5 * X"))
     found = jc.stationary(net, "X", method="batch-means", seed=1)
     assert abs(found.value - 4) < 1e-5 and found.jumps < 1e7
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("promoters", [1, for_release(8)])
+def test_a_pairing_of_what_is_hardly_ever_made_does_not_widen_the_box_for_ever(promoters):
+    switching = ("0 -> G", f"6 * ({promoters} - G)"), ("G -> 0", "2 * G")
+    making = ("0 -> X", f"4 * G / {promoters}"), ("X -> 0", "X / 4"), ("0 -> Y", "5e-7 * X")
+    losses = ("Y -> 0", "6 * Y"), ("2 Y -> 0", "0.07 * Y * (Y - 1)")
+    net = network({"G": 0, "X": 10, "Y": 10}, {}, *switching, *making, *losses)
+    found = jc.stationary(net, "Y", method="exact")
+    assert found.details["states"] < 60_000
+    agrees(found, 12 * 5e-7 / 6, 1e-2)
