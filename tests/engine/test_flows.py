@@ -162,7 +162,7 @@ def test_flows_against_scipy_at_round_numbers(a, b, c):
             :, -1
         ]
     found = jc.simulate(KICKED.with_values({"a": a, "b": b, "c": c}), 10, 1, seed=1)
-    assert found.derived.values.ravel() == pytest.approx(state, 2e-6)
+    assert found.derived.sel(quantity=["y", "z"]).values.ravel() == pytest.approx(state, 2e-6)
 
 
 @pytest.mark.release
