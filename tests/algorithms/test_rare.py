@@ -6,6 +6,7 @@ from scipy import stats
 from support import agrees, for_release, master_equation, network, slopes, telegraph
 
 import jaxctmc as jc
+from jaxctmc.algorithms.likelihood_ratio.summary import ScoreMoments
 
 MUTATING = network(
     {"S": 1000, "R": 0},
@@ -251,3 +252,11 @@ def test_a_passage_that_all_paths_make_may_still_be_missed_beside_an_event_and_a
     with pytest.warns(jc.ResultWarning, match="Too few samples"):
         found = jc.expectation(net, jc.Reached("Y >= 2"), 1, paths=2000, seed=1)
     assert 1 - stats.poisson.sf(1, 12) < found.stderr < 2e-3
+
+
+def test_a_sample_without_a_path_in_the_tails_of_both_factors_has_no_narrow_error():
+    """Each is 1 on a twentieth of the paths, so five of these would be expected to have both."""
+    f, w = np.zeros((2, 2000, 1))
+    f[:100], w[100:200] = 1, 1
+    found = ScoreMoments.of(f, w - w.mean(), None).reading()
+    assert found.variance == pytest.approx(f.var() * w.var() / 2000, 1e-2)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.algorithms.likelihood_ratio.centring import centred_ratio
-from jaxctmc.execution.readings import UNSEEN, Reading
+from jaxctmc.execution.readings import FEW_HITS, UNSEEN, Reading
 from jaxctmc.execution.summaries import Moments, stored_as
 
 OFF_CENTRE = 6  # Standard errors. A score whose mean is further from 0 has missed a rare reaction.
 # A large draw makes both an observable and its score large. If both have a kurtosis above the
 # first number, their product rests on fewer samples than either, by up to the second.
 HEAVY_TAILED, MOST_COMPOUNDING = 9.0, 4.0
+CLEARLY_LESS = 0.8  # A variance that falls less short of its floor is left as it was measured.
 
 
 def score_support(scores: Moments) -> np.ndarray:
@@ -87,7 +88,21 @@ class ScoreMoments(NamedTuple):
         else:
             value = centred_ratio(self.g / n, sums.y - self.g, np.float64(n))
         variance = np.maximum(sums.yy - sums.y * sums.y / n, 0) / np.float64(n * (n - 1))
+        least = self._least_variance()
+        variance = np.where(variance < CLEARLY_LESS * least, least, variance)
         return Reading(value, variance, self._support())
+
+    def _least_variance(self) -> np.ndarray:
+        """That of independent factors, where few paths would have both in their tails.
+
+        Those paths carry the product, so a sample that lacks them is both off and narrow.
+        """
+        f, w, n = self.f.reading(), self.w.reading(), self.f.n
+        in_both_tails = f.support[..., None] * w.support[..., None, :] / n
+        is_thin = in_both_tails < min(FEW_HITS, n / HEAVY_TAILED**2)
+        return np.where(
+            is_thin, np.nan_to_num(f.variance[..., None] * w.variance[..., None, :] * n), 0
+        )
 
     def reading_of_draws(self, kind: str) -> Reading:
         """For scores that hold those of draws."""
