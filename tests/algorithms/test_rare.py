@@ -258,5 +258,6 @@ def test_a_sample_without_a_path_in_the_tails_of_both_factors_has_no_narrow_erro
     """Each is 1 on a twentieth of the paths, so five of these would be expected to have both."""
     f, w = np.zeros((2, 2000, 1))
     f[:100], w[100:200] = 1, 1
-    found = ScoreMoments.of(f, w - w.mean(), None).reading()
+    summary = ScoreMoments.of(f, w - w.mean(), None)
+    found = summary.floored(summary.reading())
     assert found.variance == pytest.approx(f.var() * w.var() / 2000, 1e-2)

@@ -1,6 +1,5 @@
 """Gradients and Hessians at fixed times."""
 
-import functools
 from collections.abc import Collection
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxctmc.algorithms.common.smoothness import blocked_parameters
 from jaxctmc.algorithms.likelihood_ratio.summary import ScoreMoments
 from jaxctmc.algorithms.problem import Problem
 from jaxctmc.engine.system import System
+from jaxctmc.execution.readings import Reading
 from jaxctmc.execution.sampling import Sampling
 from jaxctmc.symbolic.expression import Expr
 
@@ -33,7 +33,12 @@ def score_sampling(
         return centred(rows)._replace(is_centred=kind != "lr")
 
     reading = ScoreMoments.reading_of_draws if problem.model.has_draws else ScoreMoments.reading
-    read = functools.partial(reading, kind=kind)
+    is_own = expressions == problem.expressions  # And no difference between coupled copies.
+
+    def read(summary: ScoreMoments) -> Reading:
+        found = reading(summary, kind)
+        return summary.floored(found) if is_own else found
+
     sampling = problem.sampling(GRADIENT_STREAM, recording.plan_with_states(system), _summary, read)
     return of_contributions(problem, sampling, contributions)
 

@@ -88,9 +88,11 @@ class ScoreMoments(NamedTuple):
         else:
             value = centred_ratio(self.g / n, sums.y - self.g, np.float64(n))
         variance = np.maximum(sums.yy - sums.y * sums.y / n, 0) / np.float64(n * (n - 1))
-        least = self._least_variance()
-        variance = np.where(variance < CLEARLY_LESS * least, least, variance)
         return Reading(value, variance, self._support())
+
+    def floored(self, reading: Reading) -> Reading:
+        least, variance = self._least_variance(), reading.variance
+        return reading._replace(variance=np.where(variance < CLEARLY_LESS * least, least, variance))
 
     def _least_variance(self) -> np.ndarray:
         """That of independent factors, where few paths would have both in their tails.
