@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxctmc import limits
 from jaxctmc.engine.system import IN_TABLE, Thresholds
-from jaxctmc.engine.timetable import LEAST_EVENTS, EventTable, merged_assignments
+from jaxctmc.engine.timetable import LEAST_EVENTS, EventTable, merged_assignments, moving_symbols
 from jaxctmc.errors import ModelError
 from jaxctmc.network.model import KEPT_MODELS, Model
 from jaxctmc.network.reaction import Trigger
@@ -49,9 +49,7 @@ class _Compared(NamedTuple):
     threshold: Expr
 
 
-def _compared(test: Expr, model: Model) -> _Compared | None:
-    moving = frozenset(model.variables) | {TIME_NAME}
-
+def _compared(test: Expr, model: Model, moving: Set[str]) -> _Compared | None:
     def is_constant(node: Expr) -> bool:
         return moving.isdisjoint(node.symbols)
 
@@ -74,8 +72,9 @@ def _comparisons(model: Model) -> dict[int, _Compared]:
     """A lot breaks ties of priority, by the events' places, so such a model keeps its own."""
     if any(trigger.priority is not None for trigger in model.triggers):
         return {}
+    moving = moving_symbols(model)
     found = {
-        i: _compared(trigger.condition, model)
+        i: _compared(trigger.condition, model, moving)
         for i, trigger in enumerate(model.triggers)
         if trigger.delay is None and not any(map(is_random, trigger.formulas()))
     }
@@ -115,7 +114,8 @@ def _has_passed_one(op: str, quantity: Expr, below: Expr, above: Expr) -> Expr:
 
 def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
     events = [model.triggers[i] for i in family]
-    quantity, op, _ = _comparisons(model)[family[0]]
+    comparisons = _comparisons(model)
+    quantity, op, _ = comparisons[family[0]]
     parts = "member", "below", "above", "first", "end"
     names = [f"{IN_TABLE}{part} {len(table.thresholds)})" for part in parts]
     member, below, above, _, _ = map(sym, names)
@@ -127,7 +127,7 @@ def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
         return apply("at_execution", apply("entry", member, *entries))
 
     steps = {(a < b) - (a > b) for a, b in itertools.pairwise(family)}
-    levels = apply("entry", member, *(_comparisons(model)[i].threshold for i in family))
+    levels = apply("entry", member, *(comparisons[i].threshold for i in family))
     direction = steps.pop() if len(steps) == 1 else 0
     table.thresholds.append(
         Thresholds(len(table.triggers), quantity, op, levels, direction, *names)

@@ -59,7 +59,7 @@ class EventTable(NamedTuple):
     thresholds: list[Thresholds]
 
 
-def _moving(model: Model) -> frozenset[str]:
+def moving_symbols(model: Model) -> frozenset[str]:
     return frozenset(model.variables) | {TIME_NAME}
 
 
@@ -93,7 +93,7 @@ def _timed_events(model: Model) -> dict[int, _Timed]:
         is_plain = trigger.delay is None and not any(map(is_random, trigger.formulas()))
         return model.serves_input(trigger) or (is_plain and not has_lots)
 
-    moving = _moving(model)
+    moving = moving_symbols(model)
     found = ((i, _timed(t.condition)) for i, t in enumerate(model.triggers) if fits_a_table(t))
     return {i: event for i, event in found if event and moving.isdisjoint(_read(event))}
 
@@ -187,7 +187,9 @@ def merged_assignments(
     model: Model, events: Sequence[Trigger], entry: Entry
 ) -> tuple[tuple[str, Expr], ...]:
     targets = dict.fromkeys(name for event in events for name, _ in event.assignments)
-    return tuple((name, _assignment(name, events, entry, _moving(model))) for name in targets)
+    return tuple(
+        (name, _assignment(name, events, entry, moving_symbols(model))) for name in targets
+    )
 
 
 def _merged(model: Model, track: Track, counter: Expr) -> Trigger:

@@ -117,12 +117,13 @@ def grows_without_bound(problem: Problem, counts: np.ndarray) -> bool:
     They know nothing of events, flows or delays, any of which may hold the counts.
     """
     model = problem.model
-    if problem.reduction or model.triggers or model.flows or model.has_delays:
+    is_large = counts.max(initial=0) >= LARGE_COUNT
+    if not is_large or problem.reduction or model.triggers or model.flows or model.has_delays:
         return False
     constants, system = problem.constants_at(), problem.system()
     start = dict(zip(system.variables, system.start(constants), strict=True))
     chain = Chain.on(_in_single_steps(model), list(watched_species(problem)), constants | start)
-    return counts.max(initial=0) >= LARGE_COUNT and escapes_from(chain, counts)
+    return escapes_from(chain, counts)
 
 
 class Explorer:

@@ -23,6 +23,7 @@ from jaxctmc.symbolic.formula import Functions, parse
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 _CALL_OF_NOTHING = re.compile(r"(?<!\w)(\w+) ?\( ?\)")
+_POWER = re.compile(r"\^")
 _POWER_OF_A_POWER = re.compile(r"\^ ?-? ?[\w.]+ ?\^")
 _INNERMOST_BRACKET = re.compile(r"\([^()]*\)")
 _COMPARISON = re.compile(r"[<>]=?|[=!]=")
@@ -47,26 +48,28 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
 }
 
 
+def _has_chain(text: str, operator: re.Pattern[str], chain: re.Pattern[str]) -> bool:
+    """Whether two of an operator form a chain at one level of brackets."""
+    while len(operator.findall(text)) > 1:
+        brackets = _INNERMOST_BRACKET.findall(text)
+        if any(map(chain.search, [text, *brackets])):
+            return True
+        if not brackets:
+            break
+        text = _INNERMOST_BRACKET.sub("x", text)
+    return False
+
+
 def _refuse_chained_powers(text: str, line: Line) -> None:
     """BioNetGen's own programs do not agree on them."""
-    while text.count("^") > 1:
-        brackets = _INNERMOST_BRACKET.findall(text)
-        if any(map(_POWER_OF_A_POWER.search, [text, *brackets])):
-            raise line.error("a^b^c is ambiguous; write a^(b^c) or (a^b)^c")
-        if not brackets:
-            return
-        text = _INNERMOST_BRACKET.sub("x", text)
+    if _has_chain(text, _POWER, _POWER_OF_A_POWER):
+        raise line.error("a^b^c is ambiguous; write a^(b^c) or (a^b)^c")
 
 
 def _refuse_chained_comparisons(text: str, line: Line) -> None:
     """BioNetGen's simulator compares the truth of `a < b` with c, which is seldom what is meant."""
-    while len(_COMPARISON.findall(text)) > 1:
-        brackets = _INNERMOST_BRACKET.findall(text)
-        if any(map(_COMPARISON_OF_A_COMPARISON.search, [text, *brackets])):
-            raise line.error("a < b < c is ambiguous; write a < b && b < c")
-        if not brackets:
-            return
-        text = _INNERMOST_BRACKET.sub("x", text)
+    if _has_chain(text, _COMPARISON, _COMPARISON_OF_A_COMPARISON):
+        raise line.error("a < b < c is ambiguous; write a < b && b < c")
 
 
 def _refuse_logic_of_fractions(formula: Expr, line: Line) -> None:
