@@ -11,12 +11,11 @@ from scipy import stats
 
 import jaxctmc as jc
 from jaxctmc import models
-from jaxctmc.algorithms.conditional.objective import Curves, objective
-from jaxctmc.algorithms.conditional.pilot import Pilot
 from jaxctmc.api.request import Request
-from jaxctmc.execution.run import Run
-from jaxctmc.execution.settings import Effort
+from jaxctmc.estimators.conditional import Curves, Pilot, objective
 from jaxctmc.methods import Conditional
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
 
 from .common import Lab, interleaved, run_parts
 

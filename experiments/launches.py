@@ -16,14 +16,14 @@ import numpy as np
 from jax.experimental import topologies
 
 import jaxctmc as jc
-from jaxctmc.algorithms import dispatch
 from jaxctmc.api.request import Request
-from jaxctmc.engine import loop
-from jaxctmc.engine.bursts import GPU_BURST
-from jaxctmc.engine.process import process_of
-from jaxctmc.execution.paths import Paths
-from jaxctmc.execution.run import Run
-from jaxctmc.execution.settings import Effort
+from jaxctmc.run.paths import Paths
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
+from jaxctmc.ssa import loop
+from jaxctmc.ssa.bursts import GPU_BURST
+from jaxctmc.ssa.process import process_of
+from jaxctmc.tasks import dispatch
 
 from .common import Lab, run_parts, timed
 

@@ -140,9 +140,9 @@ def cluster(lab: Lab) -> None:
         import distributed
     except ImportError:
         return print("The cluster's overhead needs the extra `dask`.")
-    from jaxctmc.algorithms.likelihood_ratio.estimators import gradient
     from jaxctmc.api.request import Request
-    from jaxctmc.execution.run import Run
+    from jaxctmc.estimators.likelihood_ratio import gradient
+    from jaxctmc.run.run import Run
 
     request, blocks = Request(models.gene_dimer(), "D", 1e-3, wrt=None), lab.size(50, 500)
 

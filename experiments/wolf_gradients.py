@@ -154,8 +154,8 @@ def tables(lab: Lab) -> None:
 
 def _approximate_process(lab: Lab) -> None:
     """Table 3.4 lists the rates of Z, which the library builds by itself."""
-    from jaxctmc.algorithms.pathwise.interruptions import approximate
-    from jaxctmc.engine.lowering import lower
+    from jaxctmc.estimators.pathwise.interruptions import approximate
+    from jaxctmc.system.lowering import lower
 
     net = models.gene_dimer()
     definition = definition_of(net)

@@ -27,14 +27,14 @@ _HOMES = {
         "Variance",
     ),
     "network.reaction": ("Event", "Reaction"),
-    "execution.settings": ("Execution",),
+    "run.settings": ("Execution",),
     "results.distribution": ("Distribution",),
     "results.estimate": ("Estimate",),
     "results.fit": ("Fit",),
     "results.posterior": ("Posterior",),
     "results.loading": ("load_result",),
     "results.trajectories": ("Trajectories",),
-    "algorithms.averaging.process": ("averaged",),
+    "estimators.averaging.process": ("averaged",),
     "api.differentiable": ("differentiable",),
     "api.distribution": ("distribution",),
     "api.fit": ("fit",),
@@ -89,7 +89,6 @@ __all__ = [
 
 if TYPE_CHECKING:
     from jaxctmc import methods, models
-    from jaxctmc.algorithms.averaging.process import averaged
     from jaxctmc.api.differentiable import differentiable
     from jaxctmc.api.distribution import distribution
     from jaxctmc.api.fit import fit
@@ -99,7 +98,7 @@ if TYPE_CHECKING:
     from jaxctmc.api.starts import StartAt
     from jaxctmc.api.stationary import stationary
     from jaxctmc.errors import ModelError, ResultWarning, SimulationError
-    from jaxctmc.execution.settings import Execution
+    from jaxctmc.estimators.averaging.process import averaged
     from jaxctmc.io.load import load
     from jaxctmc.network.inputs import Input
     from jaxctmc.network.network import Network
@@ -123,6 +122,7 @@ if TYPE_CHECKING:
     from jaxctmc.results.loading import load_result
     from jaxctmc.results.posterior import Posterior
     from jaxctmc.results.trajectories import Trajectories
+    from jaxctmc.run.settings import Execution
 
 
 def __getattr__(name: str) -> Any:

@@ -5,7 +5,7 @@ Each class lives with its method, and the registry says where.
 
 from typing import Any
 
-from jaxctmc.algorithms.registry import REGISTRY as _REGISTRY
+from jaxctmc.tasks.registry import REGISTRY as _REGISTRY
 
 _HOMES = {name: entry for entry in _REGISTRY for name in entry.settings}
 __all__ = sorted(_HOMES)

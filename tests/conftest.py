@@ -34,8 +34,8 @@ settings.load_profile("seeded")
 
 def _count_kernels():
     """Those that a cache holds count too, so that a warm run fails as a cold one would."""
-    assert "jaxctmc.execution.compiling" not in sys.modules, "Other modules have bound its names."
-    from jaxctmc.execution import compiling  # Only now: JAX reads the variables above on import.
+    assert "jaxctmc.run.compiling" not in sys.modules, "Other modules have bound its names."
+    from jaxctmc.run import compiling  # Only now: JAX reads the variables above on import.
 
     compile_for = compiling.compile_for
 

@@ -11,7 +11,7 @@ import math
 from pathlib import Path
 from unittest import mock
 
-from jaxctmc.execution.chains import Chains
+from jaxctmc.run.chains import Chains
 
 FILES = sorted((Path(__file__).parent / "stored").glob("windows-*.json"))
 WINDOWS = {name: found for path in FILES for name, found in json.loads(path.read_text()).items()}

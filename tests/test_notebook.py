@@ -15,7 +15,7 @@ def test_the_notebook_shows_each_figure_once_with_tables_and_progress(tmp_path, 
 
     monkeypatch.delenv("MPLBACKEND")  # The kernel then chooses its own.
     notebook, lines = nbformat.read(NOTEBOOK, 4), []
-    eager = "import jaxctmc.execution.progress as progress; progress.DELAY = 0.1"
+    eager = "import jaxctmc.run.progress as progress; progress.DELAY = 0.1"
     notebook.cells.insert(0, nbformat.v4.new_code_cell(eager))
 
     class Watched(NotebookClient):

@@ -11,8 +11,8 @@ import pytest
 from support import for_release_but
 
 import jaxctmc as jc
-from jaxctmc.algorithms import registry
 from jaxctmc.results.base import Result
+from jaxctmc.tasks import registry
 from tools import manual
 
 ROOT = Path(__file__).parents[1]

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import integrate
 
 import jaxctmc as jc
-from jaxctmc.algorithms import registry
+from jaxctmc.tasks import registry
 
 K, TIME = 1.5, 1.5
 DEATH = jc.Reaction("X -> 0", 1)

@@ -6,8 +6,8 @@ from typing import NoReturn
 from unittest import mock
 
 import jaxctmc as jc
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.method import Task
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Task
 
 from .kinds import KINDS, PLAIN, ask, methods
 

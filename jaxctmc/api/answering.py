@@ -1,4 +1,7 @@
-"""Have a task's method answer it, within one run."""
+"""Have a task's method answer it, within one run.
+
+The path that a `SimulationError` carries.
+"""
 
 from __future__ import annotations
 
@@ -9,20 +12,55 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxctmc.algorithms import dispatch, registry
-from jaxctmc.algorithms.common.forecasts import Patience
-from jaxctmc.algorithms.method import Answer, Task
-from jaxctmc.algorithms.problem import Problem
-from jaxctmc.api.failures import failed_path
+import numpy as np
+
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
 from jaxctmc.errors import FAILED_PATH, FOR_FAST_REACTIONS, ModelError, SimulationError, shorten
-from jaxctmc.execution.faults import REPLAY
-from jaxctmc.execution.run import Run
-from jaxctmc.execution.settings import Execution
-from jaxctmc.network.model import Model
+from jaxctmc.estimators.forecasts import Patience
+from jaxctmc.network.model import Model, unvaried
 from jaxctmc.network.network import definition_of
+from jaxctmc.results.jump_tables import jump_arrays
+from jaxctmc.results.trajectories import Trajectories
+from jaxctmc.run.faults import REPLAY
+from jaxctmc.run.paths import Replay
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Execution
+from jaxctmc.run.tracing import replayed
 from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.tasks import dispatch, registry
+from jaxctmc.tasks.method import Answer, Task
+from jaxctmc.tasks.problem import Problem
+
+
+def _plain(variable: str) -> str:
+    """The copies of a coupling keep their marks, as in `X@0`."""
+    name, at, copy = variable.partition("@")
+    return unvaried(name) + at + copy
+
+
+def failed_path(replay: Replay, seed: int) -> Trajectories:
+    import xarray as xr
+
+    plan = replay.paths.plan
+    with Run(None, seed, replay.paths.max_jumps) as run:
+        variables, times, states, jumps = replayed(replay, run.workers.here.on_host())
+    is_rule = np.array([_plain(name) != name for name in variables], bool)
+    order, species = np.argsort(is_rule, kind="stable"), int((~is_rule).sum())
+    names = np.array([_plain(variables[i]) for i in order], str)
+    states = states[None, :, order]
+    arrays = {
+        "counts": (["path", "time", "species"], states[..., :species]),
+        "derived": (["path", "time", "quantity"], states[..., species:]),
+    }
+    labels = {"path": [0], "time": times, "species": names[:species], "quantity": names[species:]}
+    data = xr.Dataset(arrays, labels)
+    if jumps is not None:
+        jumps = jumps._replace(state=jumps.state[:, order])
+        data = data.merge(jump_arrays(jumps, plan.system, species, 1))
+    count = int(replay.failure.jumps)
+    return Trajectories(data, plan.stepper.name, seed, 1, count, run.seconds, {"failed": True})
+
 
 DEFAULT_MAX_JUMPS = 1e8
 DIGEST_CHARACTERS = 16

@@ -1,39 +1,36 @@
-"""From a user's table to observations, and to a problem with a point for each condition."""
+"""From a user's table to observations, and to a problem with a point for each condition.
+
+The data beside a fitted model's predictive bands, labelled for a result.
+"""
 
 import dataclasses
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
-from jaxctmc.algorithms.common.fitted import start_key
-from jaxctmc.algorithms.method import Task
-from jaxctmc.algorithms.observations import (
-    AVERAGES,
-    CELLS,
-    PATH,
-    Observations,
-    Sought,
-)
-from jaxctmc.algorithms.problem import Problem
-from jaxctmc.api.counts import check_counts
+from jaxctmc.api.data_checks import check_counts, check_start, from_origin
 from jaxctmc.api.request import Choice, Names, assigned
 from jaxctmc.api.rows import kind_of, links_in, numbered
-from jaxctmc.api.time_zero import check_start, from_origin
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.execution.settings import Effort
+from jaxctmc.inference.fitted import QUANTILES, Bands, start_key
 from jaxctmc.io.definitions import Interpretation
 from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import Model, initial
+from jaxctmc.network.model import Definition, Model, initial
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.reaction import Formula
-from jaxctmc.symbolic.draws import CHANCE, Draw
+from jaxctmc.run.settings import Effort
+from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
+from jaxctmc.symbolic.draws import DRAW_STREAM, Draw
 from jaxctmc.symbolic.expression import ONE, apply, num, sym, symbols_of
-from jaxctmc.symbolic.laws import WHOLE_LAWS
 from jaxctmc.symbolic.measurement import Measurement
+from jaxctmc.tasks.method import Task
+from jaxctmc.tasks.observations import AVERAGES, CELLS, PATH, Observations, Sought
+from jaxctmc.tasks.problem import Problem
 
 Observed = Mapping[str, Formula] | None
 # A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
@@ -62,7 +59,9 @@ def checked_network(net: Network, function: str) -> Network:
 def with_parameters(net: Network, values: Mapping[str, float], observed: Observed) -> Network:
     """With those that only the measurements have, such as a level of noise."""
     model = definition_of(net).model
-    texts = " ".join(law for law in (observed or {}).values() if isinstance(law, str))
+    texts = " ".join(
+        distribution for distribution in (observed or {}).values() if isinstance(distribution, str)
+    )
     is_new = [n for n in values if n not in {*model.meanings, *model.aliases} and str(n) in texts]
     return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
 
@@ -74,14 +73,14 @@ def _texts(given: object, argument: str) -> list[str]:
     return list(map(str, texts))
 
 
-def _measurement(model: Model, name: str, law: Formula) -> Measurement:
+def _measurement(model: Model, name: str, distribution: Formula) -> Measurement:
     place = f"the column '{name}'"
-    return Measurement.of(model.expression(law, place), place)
+    return Measurement.of(model.expression(distribution, place), place)
 
 
 def _is_rescaled(measurement: Measurement) -> bool:
     """Whether a law gives something other than counts, or counts with noise."""
-    if measurement.draw and measurement.draw.law in WHOLE_LAWS:
+    if measurement.draw and measurement.draw.distribution in DISCRETE_DISTRIBUTIONS:
         return measurement.scale is not ONE
     return measurement.mean.op != "sym"
 
@@ -90,15 +89,21 @@ def _vocabulary(definition: Definition, observed: Observed) -> Vocabulary:
     if observed is not None and not isinstance(observed, Mapping):
         raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
     model = definition.model
-    laws = {str(name): _measurement(model, name, law) for name, law in (observed or {}).items()}
-    alone = list(laws) or sorted(model.changing)
+    distributions = {
+        str(name): _measurement(model, name, distribution)
+        for name, distribution in (observed or {}).items()
+    }
+    alone = list(distributions) or sorted(model.changing)
     return Vocabulary(
-        measured=(*laws, *model.species, *model.derived),
+        measured=(*distributions, *model.species, *model.derived),
         conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
         sole=alone[0] if len(alone) == 1 else None,
-        observed=laws.keys() - model.meanings.keys(),
-        rescaled={name for name, law in laws.items() if _is_rescaled(law)},
-        explained=symbols_of(law.mean for law in laws.values()) & model.counts - laws.keys(),
+        observed=distributions.keys() - model.meanings.keys(),
+        rescaled={
+            name for name, distribution in distributions.items() if _is_rescaled(distribution)
+        },
+        explained=symbols_of(distribution.mean for distribution in distributions.values())
+        & model.counts - distributions.keys(),
     )
 
 
@@ -163,7 +168,7 @@ def _with_fitted_starts(
         centre = renamed[initial(species)] = start_key(species)
         given.pop(initial(species), None)
         given[centre] = max(definition.constants[initial(species)], 1.0)
-        drawn = Draw("normal", centre, sym(CHANCE), (sym(centre), num(START_SPREAD))).node
+        drawn = Draw("normal", centre, sym(DRAW_STREAM), (sym(centre), num(START_SPREAD))).node
         starts[species] = apply("max", apply("floor", drawn + 0.5), 0)
     if renamed:
         definition = Definition(
@@ -173,8 +178,8 @@ def _with_fitted_starts(
 
 
 def _measurements(table: Table, model: Model, observed: Observed) -> tuple[Measurement, ...]:
-    laws = {str(name): law for name, law in (observed or {}).items()}
-    return tuple(_measurement(model, name, laws.get(name, name)) for name in table.names)
+    distributions = {str(name): distribution for name, distribution in (observed or {}).items()}
+    return tuple(_measurement(model, name, distributions.get(name, name)) for name in table.names)
 
 
 class Data:
@@ -299,3 +304,32 @@ class Data:
         counts = definition_of(self.network).model.counts
         both = zip(self.names, values.tolist(), strict=True)
         return self.network.with_values({n: round(v) if n in counts else v for n, v in both})
+
+
+MOST_ROWS = 20_000  # That a result keeps, for its plot.
+
+
+def predicted(data: Data, bands: Bands) -> xr.Dataset:
+    observations, table = data.observations, data.observations.table
+    rows = slice(None, None, math.ceil(len(table.times) / MOST_ROWS))
+    arrays = {
+        "band": (("condition", "curve_time", "observable", "quantile"), bands.values),
+        "row_time": ("row", table.times[rows]),
+        "row_condition": ("row", observations.points[rows]),
+        "row_unit": ("row", observations.units[rows]),
+        "row_value": (("row", "observable"), table.values[rows]),
+    }
+    labels = {
+        "condition": np.array(data.condition_labels, str),
+        "curve_time": bands.times,
+        "observable": table.names,
+        "quantile": list(QUANTILES),
+    }
+    return xr.Dataset(arrays, labels)
+
+
+def by_the_tables_clock(data: Data, parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """A result's arrays, whose times so far run from the model's start."""
+    merged, origin = xr.merge(parts, join="exact"), data.observations.table.origin
+    times = (name for name in ("time", "curve_time", "row_time") if name in merged)
+    return merged.assign({name: merged[name] + origin for name in times})

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxctmc import limits
-from jaxctmc.algorithms.common.traced import differentiable_mean
-from jaxctmc.algorithms.guided import traced as guided
-from jaxctmc.algorithms.likelihood_ratio import traced as plain
-from jaxctmc.algorithms.problem import PASSAGES, SPREADS
 from jaxctmc.api.request import Request, Times
 from jaxctmc.checks import one_of, whole
 from jaxctmc.errors import ModelError
+from jaxctmc.estimators import likelihood_ratio as plain
+from jaxctmc.estimators.control_variate import differentiable as guided
+from jaxctmc.estimators.sampling.differentiable import differentiable_mean
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Of
+from jaxctmc.tasks.problem import PASSAGES, SPREADS
 
 MOST_PATHS = 2**30  # The kernel counts them in 32 bits.
 

@@ -6,20 +6,19 @@ from typing import cast
 
 import numpy as np
 
-from jaxctmc.algorithms.method import Answer
 from jaxctmc.api.answering import Running, answered_by_point
-from jaxctmc.api.endings import marks
 from jaxctmc.api.request import WHOLE_STATE, Choice, Names, Request, Sweep, Times, listed
-from jaxctmc.api.starts import STATIONARY, Start, time_of
+from jaxctmc.api.starts import STATIONARY, Start, marks, time_of
 from jaxctmc.api.stationary import ANY_TIME, check_steady
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.settings import Effort, Execution
 from jaxctmc.network.network import Network
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.distribution import OWN_NAMES, Distribution, dataset
-from jaxctmc.results.law_tables import LawTable
+from jaxctmc.results.probabilities import ProbabilityTable
+from jaxctmc.run.settings import Effort, Execution
 from jaxctmc.symbolic.expression import sym
+from jaxctmc.tasks.method import Answer
 
 
 def _species(request: Request, species: Names) -> list[str]:
@@ -28,8 +27,8 @@ def _species(request: Request, species: Names) -> list[str]:
     return list(dict.fromkeys(one_of(name, "species", model.species) for name in plain))
 
 
-def _tables(answer: Answer, times: int) -> Iterator[LawTable]:
-    table = LawTable.of(answer.content, answer.details["m"])
+def _tables(answer: Answer, times: int) -> Iterator[ProbabilityTable]:
+    table = ProbabilityTable.of(answer.content, answer.details["m"])
     return iter([table]) if times == 1 else map(table.at_first_column, range(times))
 
 

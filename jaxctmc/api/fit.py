@@ -6,22 +6,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.common.smoothness import require_parameters
-from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
-from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
-from jaxctmc.api.predicted import by_the_tables_clock, predicted
+from jaxctmc.api.data import (
+    Data,
+    HowToRead,
+    Observed,
+    by_the_tables_clock,
+    checked_network,
+    predicted,
+    with_parameters,
+)
 from jaxctmc.api.request import Choice, Names, listed
 from jaxctmc.api.simulate import simulate
 from jaxctmc.checks import real, whole
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.estimators.sampling.score import require_parameters
 from jaxctmc.io.tables import Source, Table
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import made_from
 from jaxctmc.results.fit import Fit
 from jaxctmc.results.trajectories import Trajectories, moments_of
+from jaxctmc.run.settings import Effort, Execution
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.observations import Sought
 
 CURVE_TIMES, CURVE_PATHS = 61, 1024  # For the picture of the fitted model.
 MOST_STARTS = 1000

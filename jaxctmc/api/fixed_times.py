@@ -7,19 +7,19 @@ import numpy as np
 import xarray as xr
 
 from jaxctmc import limits
-from jaxctmc.algorithms.common.smoothness import require_parameters
-from jaxctmc.algorithms.common.targets import pairs
-from jaxctmc.algorithms.method import Answer, Task
-from jaxctmc.algorithms.problem import SPREADS, Subject
 from jaxctmc.api.answering import Record, Running, answered_in_parts
 from jaxctmc.api.passages import joined, parts_of
 from jaxctmc.api.request import Choice, Names, Request, Sweep, Times
 from jaxctmc.api.starts import Start
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.readings import Reading
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.estimators.sampling.precision import pairs
+from jaxctmc.estimators.sampling.score import require_parameters
 from jaxctmc.network.observables import Of
 from jaxctmc.results.estimate import NESTED, Estimate, mean_fields
+from jaxctmc.run.estimates import RawEstimate
+from jaxctmc.run.settings import Effort, Execution
+from jaxctmc.tasks.method import Answer, Task
+from jaxctmc.tasks.problem import SPREADS, Subject
 
 Entries = int | slice | np.ndarray
 
@@ -36,20 +36,20 @@ def _labelled(
 
 
 def _arrays(
-    request: Request, answer: Answer[Reading], entries: Entries, *dims: str
+    request: Request, answer: Answer[RawEstimate], entries: Entries, *dims: str
 ) -> dict[str, xr.DataArray]:
-    reading = answer.content
-    fields = {"value": reading.value, "stderr": np.sqrt(reading.variance)}
+    estimate = answer.content
+    fields = {"value": estimate.value, "stderr": np.sqrt(estimate.variance)}
     if bias := answer.bias:
         fields |= {"bias": bias.value, "bias_stderr": np.sqrt(bias.variance)}
     if answer.means and len(dims) == 1:
-        fields |= mean_fields(answer.means, reading.value.shape)
+        fields |= mean_fields(answer.means, estimate.value.shape)
     return _labelled(request, fields, entries, *dims)
 
 
 def _answered(
     request: Request, start: Start, running: Running, task_of: Callable[[Request], Task]
-) -> tuple[Answer[Reading], Record]:
+) -> tuple[Answer[RawEstimate], Record]:
     times = request.problem.times
     parts = parts_of(request.asked, request.problem.labels, times)
     is_whole = len(parts) == 1 and np.array_equal(parts[0].times, times)

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.method import Task
-from jaxctmc.algorithms.problem import Problem
-from jaxctmc.execution.checkpoint import Identity
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.reaction import Channel, Trigger
+from jaxctmc.run.checkpoint import Identity
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import walk
 from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Task
+from jaxctmc.tasks.problem import Problem
 
 
 def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
@@ -66,8 +66,10 @@ def _settings(task: Task) -> tuple:
 def _sought(task: Task) -> tuple:
     """Less the draws of a posterior, so that a checkpoint can go on to more."""
     bounds, starts, priors, _, chains = task.sought
-    laws = {key: (draw.law, draw.arguments, draw.bounds) for key, draw in priors.items()}
-    return (bounds, starts, laws, chains) if bounds or starts or priors else ()
+    distributions = {
+        key: (draw.distribution, draw.arguments, draw.bounds) for key, draw in priors.items()
+    }
+    return (bounds, starts, distributions, chains) if bounds or starts or priors else ()
 
 
 class _Format1Observable:

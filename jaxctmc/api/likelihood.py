@@ -5,20 +5,27 @@ from collections.abc import Mapping
 import numpy as np
 import xarray as xr
 
-from jaxctmc.algorithms.common.scipy_laws import Prior
-from jaxctmc.algorithms.observations import Sought
 from jaxctmc.api.answering import Running, answered
-from jaxctmc.api.data import Data, HowToRead, Observed, checked_network, with_parameters
-from jaxctmc.api.predicted import by_the_tables_clock, predicted
+from jaxctmc.api.data import (
+    Data,
+    HowToRead,
+    Observed,
+    by_the_tables_clock,
+    checked_network,
+    predicted,
+    with_parameters,
+)
 from jaxctmc.api.request import Choice, Names
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.inference.priors import Prior
 from jaxctmc.io.tables import Source
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.results.base import made_from
 from jaxctmc.results.estimate import Estimate
 from jaxctmc.results.posterior import Posterior
+from jaxctmc.run.settings import Effort, Execution
+from jaxctmc.tasks.observations import Sought
 
 MOST_DRAWS, MOST_CHAINS = 10**7, 1024
 LEAST_CHAIN_DRAWS = 8  # For the diagnostics, which split each chain.
@@ -146,13 +153,23 @@ def posterior(
     if not isinstance(priors, Mapping) or not priors:
         raise ModelError("priors maps parameters to laws, like {'k': 'loguniform(0.1, 10)'}.")
     model = definition_of(net).model
-    laws = {name: Prior.of(model, name, law) for name, law in priors.items()}
-    net = with_parameters(net, {name: law.median for name, law in laws.items()}, observed)
+    distributions = {
+        name: Prior.of(model, name, distribution) for name, distribution in priors.items()
+    }
+    net = with_parameters(
+        net, {name: distribution.median for name, distribution in distributions.items()}, observed
+    )
     how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing)
-    read = Data(net, data, list(laws), how)
+    read = Data(net, data, list(distributions), how)
     chains = whole(chains, "chains", most=MOST_CHAINS)
     sought = Sought(
-        priors=dict(zip(read.problem.wrt, (law.draw for law in laws.values()), strict=True)),
+        priors=dict(
+            zip(
+                read.problem.wrt,
+                (distribution.draw for distribution in distributions.values()),
+                strict=True,
+            )
+        ),
         draws=whole(draws, "draws", LEAST_CHAIN_DRAWS * chains, MOST_DRAWS),
         chains=chains,
     )

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.method import Answer
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.execution.readings import Means, Reading
-from jaxctmc.network.asking import Asked, cap_of, quantities_in
 from jaxctmc.network.observables import FirstPassage, Item
+from jaxctmc.network.quantities import Quantities, cap_of, quantities_in
+from jaxctmc.run.estimates import Means, RawEstimate
+from jaxctmc.tasks.method import Answer
 
 
 class Part(NamedTuple):
@@ -35,7 +35,7 @@ def _horizon(item: Item, label: str, times: np.ndarray) -> tuple:
     return end, frozenset(q.condition for q in quantities if isinstance(q, FirstPassage))
 
 
-def parts_of(asked: Asked, labels: Sequence[str], times: np.ndarray) -> list[Part]:
+def parts_of(asked: Quantities, labels: Sequence[str], times: np.ndarray) -> list[Part]:
     parts: dict[tuple, Part] = {}
     for item, outputs in asked.items:
         horizon = _horizon(item, labels[outputs[0]], times)
@@ -56,19 +56,19 @@ def _gathered(parts: Sequence[Part], pieces: Sequence[Sequence[np.ndarray]], tim
 
 
 def joined(
-    parts: Sequence[Part], answers: Sequence[Answer[Reading]], times: int
-) -> Answer[Reading]:
+    parts: Sequence[Part], answers: Sequence[Answer[RawEstimate]], times: int
+) -> Answer[RawEstimate]:
     """The first answer, with the numbers of all. A part whose bias was not measured has none."""
 
-    def means_of(answer: Answer[Reading]) -> Sequence[np.ndarray]:
+    def means_of(answer: Answer[RawEstimate]) -> Sequence[np.ndarray]:
         means = answer.means or Means.known(answer.content.value * np.nan)
         return np.broadcast_arrays(*means, answer.content.value)[:-1]
 
-    content = Reading(*_gathered(parts, [answer.content for answer in answers], times))
+    content = RawEstimate(*_gathered(parts, [answer.content for answer in answers], times))
     whole = answers[0]._replace(content=content)
     if any(answer.means for answer in answers):
         whole = whole._replace(means=Means(*_gathered(parts, list(map(means_of, answers)), times)))
     if any(answer.bias for answer in answers):
         biases = [a.bias or [np.zeros_like(a.content.value)] * len(content) for a in answers]
-        whole = whole._replace(bias=Reading(*_gathered(parts, biases, times)))
+        whole = whole._replace(bias=RawEstimate(*_gathered(parts, biases, times)))
     return whole

@@ -12,19 +12,18 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.method import Settings, Task
-from jaxctmc.algorithms.problem import PASSAGES, PATH_PRODUCTS, Problem, Reduction, Subject
 from jaxctmc.api.starts import Start, time_of, with_start
 from jaxctmc.checks import check_size, real
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.execution.settings import Effort
-from jaxctmc.network.asking import asked, whole_state
-from jaxctmc.network.beginnings import from_time
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import initial
+from jaxctmc.network.initial_conditions import from_time
+from jaxctmc.network.model import Definition, initial
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable, Of
+from jaxctmc.network.quantities import asked, whole_state
+from jaxctmc.run.settings import Effort
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Settings, Task
+from jaxctmc.tasks.problem import PASSAGES, PATH_PRODUCTS, Problem, Reduction, Subject
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.algorithms.observations import AVERAGES, CELLS, PATH
 from jaxctmc.errors import ModelError
 from jaxctmc.io.tables import Table
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.evaluate import evaluate, is_whole
 from jaxctmc.symbolic.measurement import Measurement
+from jaxctmc.tasks.observations import AVERAGES, CELLS, PATH
 
 LEAST_CELLS = 10  # At one time, for whole numbers to be taken for cells.
 # Standard errors of the correlation between a label's successive rows. Independent rows pass

@@ -7,20 +7,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxctmc.algorithms.common.trajectories import Drawn, path_bytes
-from jaxctmc.algorithms.problem import Problem, Subject
 from jaxctmc.api.answering import DEFAULT_MAX_JUMPS, Running, answered
-from jaxctmc.api.endings import HIDDEN, State, marks, with_rerun
 from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times
-from jaxctmc.api.starts import Start, time_of
+from jaxctmc.api.starts import HIDDEN, Start, State, marks, time_of, with_rerun
 from jaxctmc.checks import check_size, one_of
 from jaxctmc.errors import ModelError, ResultWarning
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.estimators.sampling.trajectories import Drawn, path_bytes
 from jaxctmc.network.model import Model
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import labelled_on_demand
 from jaxctmc.results.jump_tables import JUMP_NAMES, jump_arrays
 from jaxctmc.results.trajectories import Trajectories, in_parts, with_patterns, with_rate_equations
+from jaxctmc.run.settings import Effort, Execution
+from jaxctmc.tasks.problem import Problem, Subject
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -1,33 +1,105 @@
-"""What `start=` means: earlier paths, a law, or the steady state."""
+"""What `start=` means: earlier paths, a law, or the steady state.
+
+The whole state in which earlier paths ended, of which their result shows only a part.
+
+Parameters that events have set, and what is under way, are found by running the paths again. So a
+result that never becomes a start pays nothing for them.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Set
-from typing import TYPE_CHECKING, TypeAlias
+import warnings
+from collections.abc import Callable, Mapping, Set
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from jaxctmc.algorithms import dispatch, registry
-from jaxctmc.algorithms.common.mixing import relevant
-from jaxctmc.algorithms.common.steady import is_settled
-from jaxctmc.algorithms.method import Task
-from jaxctmc.algorithms.problem import Problem
-from jaxctmc.api.endings import CLOCK_AT_START, HIDDEN, UNDER_WAY, State, check_queues, whole_state
 from jaxctmc.checks import real
-from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.execution.run import Run
-from jaxctmc.execution.starts import FromLaw, FromSample
-from jaxctmc.execution.under_way import PREFIX
-from jaxctmc.network.beginnings import held, input_variables, reads_time
+from jaxctmc.errors import ModelError, ResultWarning, SimulationError, shorten, unknown
+from jaxctmc.estimators.sampling.stationary import is_settled, relevant
+from jaxctmc.network.initial_conditions import held, hidden_variables, input_variables, reads_time
 from jaxctmc.network.model import Model, initial, unvaried, varying
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.trajectories import Trajectories
+from jaxctmc.run.run import Run
+from jaxctmc.run.starts import PREFIX, FromDistribution, FromSample, queue_names, queue_of, variable
+from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
+from jaxctmc.tasks import dispatch, registry
+from jaxctmc.tasks.method import Task
+from jaxctmc.tasks.problem import Problem
 
 if TYPE_CHECKING:
     from jaxctmc.results.distribution import Distribution
+
+# Among a result's details: the model's time at its time 0, and what its state lacks.
+CLOCK_AT_START, HIDDEN = "start_time", "hidden"
+UNDER_WAY = "what is under way"
+RERUN = "_rerun"
+ROUNDING = 1e-9  # Relative.
+
+State = dict[str, np.ndarray]  # By variable, over the paths.
+
+
+def marks(model: Model, time: float | None) -> dict[str, Any]:
+    """The details by which a later call knows what a result leaves open."""
+    hidden = [*hidden_variables(model), *[UNDER_WAY] * model.has_delays]
+    clock = {CLOCK_AT_START: time or 0.0} if time or reads_time(model) else {}
+    return clock | ({HIDDEN: hidden} if hidden else {})
+
+
+def with_rerun(paths: Trajectories, rerun: Callable[[int, str], State]) -> Trajectories:
+    """It takes the number of paths and the method. No file or pickle keeps it."""
+    vars(paths)[RERUN] = rerun
+    return paths
+
+
+def whole_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Network) -> State:
+    """Stored paths can be run again only by the network at hand, which must then be theirs."""
+    from jaxctmc.api.simulate import last_states  # It builds on this module.
+
+    def by_this_network(count: int, method: str) -> State:
+        return last_states(net, paths.data["time"].values, count, method, seed=paths.seed)
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):
+            found = vars(paths).get(RERUN, by_this_network)(paths.paths, paths.method)
+    except (ModelError, SimulationError):
+        found = {}
+    if not all(
+        name in found and np.allclose(found[name], shown[name], ROUNDING, 0) for name in shown
+    ):
+        hidden = shorten(", ".join(paths.details[HIDDEN]).replace("(t)", ""))
+        raise ModelError(
+            f"start= needs {hidden}, which these paths do not hold, and this model does not give "
+            "them again. Pass the result of jc.simulate itself, by 'direct', not a stored copy."
+        )
+    return found
+
+
+def check_queues(state: State, problem: Problem) -> None:
+    """Refuse what is under way and has no place in the problem's system."""
+
+    system = problem.system()
+    queues = dict(zip(queue_names(system), system.delayed, strict=True))
+    for queue in {queue_of(name) for name in state if name.startswith(PREFIX)}:
+        name = queue.partition(") ")[2].partition(" (under way")[0]
+        if queue not in queues:
+            raise ModelError(
+                f"In start=, '{name}' is still under way, and this model does not have that delay "
+                "in the same place. Keep it, with a rate of 0 if it is to stop."
+            )
+        left = np.array([state[n] for n in state if n.startswith(variable(queue, 0, 0)[:-1])])
+        if queues[queue].is_in_order:
+            (delay,) = evaluate([queues[queue].delay], problem.constants)
+            if left[np.isfinite(left)].max() > np.min(delay) * (1 + ROUNDING):
+                raise ModelError(
+                    f"In start=, '{name}' is under way for longer than its fixed delay now is. "
+                    "Run one model instead, in which an event shortens that delay."
+                )
+
 
 STATIONARY = "stationary"
 Start: TypeAlias = "str | Trajectories | Distribution | StartAt | None"
@@ -66,7 +138,7 @@ def time_of(start: object) -> float | None:
     return start.time if isinstance(start, StartAt) else None
 
 
-def check_one_law(problem: Problem) -> None:
+def check_one_distribution(problem: Problem) -> None:
     """Refuse a model whose paths share no steady state that a state could describe."""
     model = problem.model
     advice = "Use jc.expectation with jc.TimeAverage, from a start after it has settled."
@@ -96,11 +168,11 @@ def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
     return state | {varying(name): derived.sel(quantity=name).values for name in rules}
 
 
-def _from_law(law: Distribution) -> FromLaw | FromSample:
+def _from_distribution(distribution: Distribution) -> FromDistribution | FromSample:
     from jaxctmc.results.distribution import only_table
 
-    table = only_table(law, "start=")
-    if UNDER_WAY in law.details.get(HIDDEN, ()):
+    table = only_table(distribution, "start=")
+    if UNDER_WAY in distribution.details.get(HIDDEN, ()):
         raise ModelError(
             "A law holds nothing of what is delayed and still under way. Start from the paths of "
             "jc.simulate."
@@ -109,8 +181,8 @@ def _from_law(law: Distribution) -> FromLaw | FromSample:
         raise ModelError("This law is of no steady state, and its error is infinite.")
     states = table.states.astype(float)
     if table.lost is not None:
-        return FromLaw(tuple(law.species), states, table.probability, table.lost)
-    return FromSample(tuple(law.species), states, table.members())
+        return FromDistribution(tuple(distribution.species), states, table.probability, table.lost)
+    return FromSample(tuple(distribution.species), states, table.members())
 
 
 def _check_clock(model: Model, start: Trajectories | Distribution) -> None:
@@ -128,7 +200,7 @@ def _check_clock(model: Model, start: Trajectories | Distribution) -> None:
 
 def _given_starts(
     problem: Problem, net: Network, start: object, mattering: list[str]
-) -> tuple[FromLaw | FromSample, list[str]]:
+) -> tuple[FromDistribution | FromSample, list[str]]:
     """With what to warn of."""
     from jaxctmc.results.distribution import Distribution
 
@@ -144,14 +216,14 @@ def _given_starts(
     kept = going_on.changing | going_on.moved_otherwise | going_on.random_starts.keys()
     kept |= set(start.details.get(HIDDEN, ())) & model.dynamic.keys() if time else set()
     kept -= input_variables(model)
-    starts: FromLaw | FromSample
+    starts: FromDistribution | FromSample
     if isinstance(start, Trajectories):
         state = _from_paths(net, start, kept | {UNDER_WAY})
         check_queues(state, problem)
         states = np.column_stack(list(state.values()))
         starts = FromSample(tuple(state), states, np.arange(len(states))[:, None])
     else:
-        starts = _from_law(start)
+        starts = _from_distribution(start)
     if time is None:
         _check_clock(model, start)
     for name in (v for v in starts.variables if not v.startswith(PREFIX)):
@@ -188,7 +260,7 @@ def with_start(
         settling = Problem(
             before, problem.given, observables, np.ones(1), problem.wrt, problem.points
         )
-        check_one_law(settling)
+        check_one_distribution(settling)
         problem = dataclasses.replace(problem, settling=settling)
     else:
         starts, notes = _given_starts(problem, net, start, mattering)

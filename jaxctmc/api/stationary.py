@@ -3,18 +3,18 @@
 import numpy as np
 import xarray as xr
 
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.common.steady import Steady
-from jaxctmc.algorithms.problem import Problem, Subject
 from jaxctmc.api.answering import Running, answered_by_point
 from jaxctmc.api.request import Choice, Names, Request, Sweep
-from jaxctmc.api.starts import check_one_law
+from jaxctmc.api.starts import check_one_distribution
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.readings import Means
-from jaxctmc.execution.settings import Effort, Execution
+from jaxctmc.estimators.sampling.stationary import Steady
 from jaxctmc.network.observables import Of
 from jaxctmc.results.estimate import NESTED, Estimate, mean_fields
+from jaxctmc.run.estimates import Means
+from jaxctmc.run.settings import Effort, Execution
 from jaxctmc.symbolic.expression import TIME_NAME
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.problem import Problem, Subject
 
 ANY_TIME = 1.0  # A problem must have one.
 
@@ -25,7 +25,7 @@ def check_steady(problem: Problem) -> None:
             "A model or an observable that depends on time has no steady state. "
             "Use jc.expectation with jc.TimeAverage, over whole periods if it repeats."
         )
-    check_one_law(problem)
+    check_one_distribution(problem)
 
 
 def _dataset(request: Request, points: list[Steady]) -> xr.Dataset:

@@ -6,7 +6,7 @@ import warnings
 
 from jaxctmc.cli.commands import app
 from jaxctmc.errors import ModelError, SimulationError
-from jaxctmc.execution.interrupts import INTERRUPTED, exit_at_once, left_running
+from jaxctmc.run.interrupts import INTERRUPTED, exit_at_once, left_running
 
 
 def _show_warning(message: Warning | str, *where: object) -> None:

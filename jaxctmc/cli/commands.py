@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxctmc as jc
-from jaxctmc.cli import data_commands, groups, values
+from jaxctmc.cli import data_commands, options, values
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 from jaxctmc.errors import ModelError
-from jaxctmc.io.writing import check_apart
+from jaxctmc.io.files import check_apart
 
 if TYPE_CHECKING:
     from jaxctmc.results.base import Result
@@ -97,7 +97,7 @@ def _refuse_replacing(given: dict[str, Any]) -> None:
 
 def command(function: Callable) -> Callable:
     """Give a command the model, execution and output flags, which are the same for all."""
-    flag_sets = [_flags(f) for f in (groups.network, function, groups.running, Output)]
+    flag_sets = [_flags(f) for f in (options.network, function, options.running, Output)]
 
     @functools.wraps(function)
     def wrapped(**given: Any) -> None:
@@ -106,16 +106,16 @@ def command(function: Callable) -> Callable:
         )
         _refuse_replacing(given)
         with _saying_what_was_kept():
-            deliver, net = Output(**output), groups.network(**model)
+            deliver, net = Output(**output), options.network(**model)
             drawing = deliver.drawing(own)
-            with groups.running(**running) as shared, deliver.keeping_failures():
+            with options.running(**running) as shared, deliver.keeping_failures():
                 deliver(function(net, **own, **shared), drawing)
 
     return _add(wrapped, [p for flags in flag_sets for p in flags])
 
 
 def _show_result(model: dict[str, Any], output: dict[str, Any]) -> None:
-    if any(model[flag.name] != flag.default for flag in _flags(groups.network)[1:]):
+    if any(model[flag.name] != flag.default for flag in _flags(options.network)[1:]):
         raise ModelError(f"'{model['model']}' is a saved result, which no flag of a model changes.")
     deliver, result = Output(**output), jc.load_result(model["model"])
     for note in result.notes:
@@ -127,16 +127,16 @@ def show(**given: Any) -> None:
     """Print a model as it was understood, or a result that was saved as .nc."""
     from jaxctmc.cli.describe import describe
 
-    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (groups.network, Output))
+    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (options.network, Output))
     if Path(model["model"]).suffix.lower() == ".nc":
         _refuse_replacing(given)
         return _show_result(model, output)
     if output["out"] or output["plot"]:
         raise ModelError("With show, --out and --plot are for a result that was saved as .nc.")
-    print(describe(groups.network(**model), output["as_json"]))
+    print(describe(options.network(**model), output["as_json"]))
 
 
-_add(show, _flags(groups.network) + _flags(Output))
+_add(show, _flags(options.network) + _flags(Output))
 
 
 @app.command()

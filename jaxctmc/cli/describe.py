@@ -4,10 +4,10 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.formatting import Formatted
+from jaxctmc.network.model import Definition
 from jaxctmc.network.network import Network, definition_of
-from jaxctmc.network.showing import Shown
-from jaxctmc.network.structure import conservation_laws, weighted_sum
+from jaxctmc.network.stoichiometry import conservation_laws, weighted_sum
 from jaxctmc.symbolic.expression import sym
 
 MOST_SPECIES = 400  # For conservation laws, whose search grows as the cube.
@@ -35,7 +35,7 @@ def _if_given(**entries: Any) -> dict[str, Any]:
 def _sections(net: Network) -> dict[str, Section]:
     definition = definition_of(net)
     model = definition.model
-    shown, inputs = Shown(model), model.inputs
+    shown, inputs = Formatted(model), model.inputs
     reactions = [
         {"name": channel.name, "equation": channel.equation, "propensity": reaction.propensity}
         | _if_given(delay=reaction.delay, burst=reaction.burst)

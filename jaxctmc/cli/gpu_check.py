@@ -10,9 +10,9 @@ import numpy as np
 import jaxctmc as jc
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
-from jaxctmc.execution.devices import host_device
-from jaxctmc.execution.paths import FEW_PATHS
 from jaxctmc.results.base import Result
+from jaxctmc.run.devices import host_device
+from jaxctmc.run.paths import FEW_PATHS
 
 # The devices round a logarithm differently, which sends a path another way once in billions.
 LEAST_SAME_PATHS = 0.999

@@ -1,12 +1,22 @@
-"""The flags that several commands share."""
+"""The flags that several commands share.
 
+The flags that every command has: those that give its model, and those that say how it runs.
+"""
+
+import contextlib
+import os
+import re
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxctmc.algorithms import registry
-from jaxctmc.cli.values import OBSERVABLES
+import jaxctmc as jc
+from jaxctmc.cli.values import OBSERVABLES, assignment, names, number
+from jaxctmc.errors import ModelError, needs_extra, unknown
+from jaxctmc.tasks import registry
 
 
 def option(text: str, panel: str | None = None, *names: str, metavar: str | None = None) -> Any:
@@ -105,3 +115,154 @@ Decimal = Annotated[
 def method_option(question: str) -> Any:
     names = [name for name in registry.entries_for(question) if name != "auto"]
     return option(f"auto (the default), {registry.listed(names)}.", metavar="NAME")
+
+
+def _print_interpretations(net: "jc.Network") -> None:
+    """Its other notes have come as warnings."""
+    from jaxctmc.io.definitions import Interpretation
+
+    for note in net.notes:
+        if isinstance(note, Interpretation):
+            print(f"Note: {note}", file=sys.stderr)
+
+
+def network(
+    model: Model,
+    values: Annotated[
+        list[str] | None,
+        option("Set a parameter or an initial count.", "Model", "--set", metavar="NAME=VALUE"),
+    ] = None,
+    molecules_per_unit: Annotated[
+        str | None,
+        option(
+            "Molecules in one unit of the file's amounts, or 'declared' for its own units.",
+            "Model",
+            metavar="NUMBER",
+        ),
+    ] = None,
+    round_amounts: Annotated[
+        bool, option("Round amounts that are not whole.", "Model", "--round-amounts")
+    ] = False,
+    constant: Annotated[
+        list[str] | None,
+        option("Species that reactions leave unchanged.", "Model", metavar="NAMES"),
+    ] = None,
+    split_differences: Annotated[
+        bool | None,
+        option(
+            "Whether a law like k * (N - A) is the net rate of two directions.",
+            "Model",
+            "--split-differences/--no-split-differences",
+        ),
+    ] = None,
+    inputs: Annotated[
+        list[str] | None,
+        option(
+            "Take a parameter from a table of times and values.",
+            "Model",
+            "--input",
+            metavar="NAME=FILE",
+        ),
+    ] = None,
+    between: Annotated[
+        str,
+        option(
+            "The rows of --input are joined as linear (the default) or step.",
+            "Model",
+            metavar="HOW",
+        ),
+    ] = "linear",
+    input_sheet: Annotated[
+        str | None, option("The sheet of a workbook in --input.", "Model", metavar="NAME")
+    ] = None,
+    input_decimal: Annotated[
+        str | None,
+        option("The decimal mark of --input, if it leaves that open.", "Model", metavar="MARK"),
+    ] = None,
+    steps: Annotated[
+        list[str] | None,
+        option(
+            "Change a parameter at a time, like k=2@10.",
+            "Model",
+            "--step",
+            metavar="NAME=VALUE@TIME",
+        ),
+    ] = None,
+) -> "jc.Network":
+    if not Path(model).is_file() and re.fullmatch(r"\w+", model):
+        if model not in jc.models.__all__:
+            raise unknown(
+                "file or example",
+                model,
+                [*jc.models.__all__, *filter(os.path.isfile, os.listdir())],
+            )
+        if molecules_per_unit is not None or constant:
+            raise ModelError(
+                "--molecules-per-unit and --constant apply to a model file, not to an example."
+            )
+        net = getattr(jc.models, model)()
+    else:
+        unit: dict[str, Any] = {}
+        if (given := molecules_per_unit) is not None:
+            scale = given if given == "declared" else number(given, "--molecules-per-unit")
+            unit = {"molecules_per_unit": scale}
+        net = jc.load(
+            Path(model),
+            round_amounts=round_amounts,
+            constant=names(constant) or (),
+            split_differences=split_differences,
+            **unit,
+        )
+        _print_interpretations(net)
+    if inputs:
+        from jaxctmc.network.network import definition_of
+
+        how: dict[str, Any] = {"sheet": input_sheet, "decimal": input_decimal}
+        how["time_unit"] = definition_of(net).model.time_unit
+        files = dict(map(assignment, inputs))
+        net = net.with_inputs({n: jc.Input.read(files[n], n, between, **how) for n in files})
+    net = net.with_values(
+        {name: number(text, f"--set {name}") for name, text in map(assignment, values or ())}
+    )
+    return net.with_inputs(_steps(net, steps)) if steps else net
+
+
+def _steps(net: "jc.Network", texts: list[str]) -> dict[str, "jc.Input"]:
+    changes: dict[str, dict[float, float]] = {}
+    for name, text in map(assignment, texts):
+        if name not in net.parameters:
+            raise unknown("parameter", name, net.parameters, "--step")
+        value, sign, time = text.partition("@")
+        if not sign or not number(time, "--step") > 0:
+            raise ModelError(f"Write --step as {name}=VALUE@TIME, with a time after 0.")
+        changes.setdefault(name, {0: net.parameters[name]})[float(time)] = number(value, "--step")
+    return {
+        name: jc.Input(sorted(own), [own[time] for time in sorted(own)], "step")
+        for name, own in changes.items()
+    }
+
+
+@contextlib.contextmanager
+def running(
+    seed: Annotated[
+        int | None,
+        option("Fixes the answer; by default a fresh one is drawn and shown.", "Execution"),
+    ] = None,
+    threads: Annotated[
+        int | None, option("CPU threads; by default all cores.", "Execution")
+    ] = None,
+    devices: Annotated[int | None, option("How many of JAX's devices to use.", "Execution")] = None,
+    scheduler: Annotated[
+        str | None, option("The address of a Dask scheduler.", "Execution", metavar="ADDRESS")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        option("Keep finished blocks here, and resume from them.", "Execution", metavar="FILE"),
+    ] = None,
+) -> Iterator[dict[str, Any]]:
+    with contextlib.ExitStack() as stack:
+        client = None
+        if scheduler is not None:
+            distributed = needs_extra("distributed", "dask")
+            client = stack.enter_context(distributed.Client(scheduler, timeout=10))
+        yield {"seed": seed, "execution": jc.Execution(threads, devices, client, checkpoint)}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from jaxctmc.cli.options import option
 from jaxctmc.cli.values import names
 from jaxctmc.errors import ModelError, SimulationError
-from jaxctmc.io.writing import check_writable
+from jaxctmc.io.files import check_writable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,8 +8,8 @@ from typing import Any
 
 import jaxctmc as jc
 from jaxctmc import limits
-from jaxctmc.algorithms import registry
 from jaxctmc.errors import ModelError
+from jaxctmc.tasks import registry
 
 # With the arguments of each.
 OBSERVABLES = {

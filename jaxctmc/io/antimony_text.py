@@ -10,7 +10,7 @@ from xml.etree import ElementTree
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.io.formats import refuse_other_text
+from jaxctmc.io.sources import refuse_other_text
 from jaxctmc.symbolic.formula import mixes_or_with_and, unchained, without_rationals
 
 # Comments, notes and strings.

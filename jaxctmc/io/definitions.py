@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 from jaxctmc.errors import shorten
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.evaluate import evaluate
 
 NOTABLE_ROUNDING = 0.01  # As a share of an amount, which is then under 50 molecules.
 DECLARED = "declared"
 
 
-class Reading(NamedTuple):
+class ReadModel(NamedTuple):
     """How a file is to be read. None leaves a choice to the reader."""
 
     name: str

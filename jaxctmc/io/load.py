@@ -7,15 +7,15 @@ from typing import Literal
 from jaxctmc.checks import positive
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io import antimony_text, bionetgen, sbml
-from jaxctmc.io.bionetgen.blocks import is_bionetgen
-from jaxctmc.io.definitions import DECLARED, Interpretation, Reading
+from jaxctmc.io.bionetgen.syntax import is_bionetgen
+from jaxctmc.io.definitions import DECLARED, Interpretation, ReadModel
 from jaxctmc.io.files import PathLike
 from jaxctmc.io.sbml.composition import flatten
 from jaxctmc.io.sbml.sedml import apply_changes
 from jaxctmc.io.sbml.text import read_document
 from jaxctmc.io.sbml.tools import named_in, tool_of
 from jaxctmc.io.sources import Source, source_of
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Definition
 from jaxctmc.network.network import Network, network_of
 
 
@@ -26,7 +26,7 @@ class _Unchosen(float):
 UNCHOSEN = _Unchosen(1)
 
 
-def _from_sbml(source: Source, reading: Reading) -> Definition:
+def _from_sbml(source: Source, reading: ReadModel) -> Definition:
     if reading.is_antimony:
         xml = antimony_text.to_sbml(source.text, source.label)
         document = read_document(dataclasses.replace(source, data=xml.encode())).sbml
@@ -80,7 +80,7 @@ def load(
     if split_differences not in (None, True, False):
         raise ModelError(f"split_differences is True, False or None, not {split_differences!r}.")
     source = source_of(path)
-    reading = Reading(
+    reading = ReadModel(
         name=source.name,
         molecules_per_unit=scale,
         round_amounts=round_amounts,

@@ -7,10 +7,9 @@ from pathlib import Path
 from jaxctmc import limits
 from jaxctmc.errors import ModelError
 from jaxctmc.io import antimony_text
-from jaxctmc.io.files import PathLike, check_path
+from jaxctmc.io.files import PathLike, atomic, check_path
 from jaxctmc.io.sbml.writing import Writer
-from jaxctmc.io.writing import atomic
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.expression import sym
 
 

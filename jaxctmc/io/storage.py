@@ -2,8 +2,7 @@
 
 from typing import Any, TypeAlias
 
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import Model
+from jaxctmc.network.model import Definition, Model
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.reaction import Channel, Trigger
 from jaxctmc.symbolic.expression import Expr, walk

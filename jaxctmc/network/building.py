@@ -8,9 +8,8 @@ from typing import TypeVar
 from jaxctmc import limits
 from jaxctmc.checks import real
 from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.network.definition import Definition
 from jaxctmc.network.inputs import Input, with_inputs
-from jaxctmc.network.model import Model, check_reaction_count, initial, varying
+from jaxctmc.network.model import Definition, Model, check_reaction_count, initial, varying
 from jaxctmc.network.reaction import (
     Channel,
     Event,
@@ -22,7 +21,7 @@ from jaxctmc.network.reaction import (
     parse_equation,
 )
 from jaxctmc.network.validity import check_model
-from jaxctmc.symbolic.draws import CHANCE
+from jaxctmc.symbolic.draws import DRAW_STREAM
 from jaxctmc.symbolic.expression import (
     TIME_NAME,
     ZERO,
@@ -33,7 +32,7 @@ from jaxctmc.symbolic.expression import (
     sym,
     symbols_of,
 )
-from jaxctmc.symbolic.rules import written_out
+from jaxctmc.symbolic.formula import written_out
 
 Item = TypeVar("Item", Reaction, Event)
 Table = Mapping[str, float | str]  # Numbers, or formulas for starts.
@@ -103,7 +102,7 @@ def _with_quantities(
     written_out({initial(key): start for key, start in counts.items()}, {})  # Refuses a circle.
 
     named = dataclasses.replace(named, assigned={**model.assigned, **counts})
-    random = {CHANCE, *map(initial, named.random_starts)}
+    random = {DRAW_STREAM, *map(initial, named.random_starts)}
     meanings, dynamic, derived = dict(named.meanings), dict(model.dynamic), list(model.derived)
     for key in parameters:
         start = meanings[key] = starts.get(key, sym(key))
@@ -217,8 +216,10 @@ def _channel(model: Model, reaction: Reaction) -> Channel:
 
 def _instant_channel(model: Model, reaction: Reaction) -> Channel:
     reactants, products = parse_equation(reaction.equation)
-    name, law, constant = reaction.name, reaction.propensity, reaction.rate
-    assert name is not None and not isinstance(law, tuple) and not isinstance(constant, tuple)
+    name, distribution, constant = reaction.name, reaction.propensity, reaction.rate
+    assert (
+        name is not None and not isinstance(distribution, tuple) and not isinstance(constant, tuple)
+    )
     place = f"reaction '{name}'"
     for species, _ in reactants + products:
         if species in model.derived:
@@ -226,8 +227,8 @@ def _instant_channel(model: Model, reaction: Reaction) -> Channel:
         if species not in model.counts:
             raise unknown("species", species, model.species, place)
     if constant is None:
-        assert law is not None
-        return Channel(name, reactants, products, model.expression(law, place))
+        assert distribution is not None
+        return Channel(name, reactants, products, model.expression(distribution, place))
     rate = model.expression(constant, place)
     if read := [s for s in rate.symbols if s in model.counts]:
         raise ModelError(

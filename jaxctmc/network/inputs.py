@@ -9,8 +9,7 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.checks import one_of, positive
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import varying
+from jaxctmc.network.model import Definition, varying
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.expression import TIME, Expr, apply, num, sym

@@ -1,4 +1,9 @@
-"""A network's structure, apart from its values: what the Python form and the readers produce."""
+"""A network's structure, apart from its values: what the Python form and the readers produce.
+
+A model with its values: all that a `Network` holds, as the rest of the library reads it.
+"""
+
+from __future__ import annotations
 
 import dataclasses
 import functools
@@ -11,18 +16,11 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import real
-from jaxctmc.errors import ModelError, unknown
+from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.network.reaction import Channel, Formula, Side, Trigger, consumed_and_made
 from jaxctmc.symbolic.draws import check_arguments, is_random, typical_count
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_whole
-from jaxctmc.symbolic.expression import (
-    TIME_NAME,
-    Expr,
-    apply,
-    num,
-    substitute,
-    sym,
-)
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, num, substitute, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.formula import parse
 from jaxctmc.symbolic.functions import from_function
@@ -214,7 +212,7 @@ class Model:
             for species, start in self.assigned.items()
         }
 
-    def with_counts_given(self, given: Container[str]) -> "Model":
+    def with_counts_given(self, given: Container[str]) -> Model:
         """Without the random starts whose initial counts are among some constants."""
         fixed = [species for species in self.random_starts if initial(species) in given]
         if not fixed:
@@ -268,7 +266,7 @@ class Model:
         formulas += [*(trigger.condition for trigger in self.triggers), *self.flows.values()]
         return any(TIME_NAME in formula.symbols for formula in formulas)
 
-    def with_symbols(self, now: Mapping[str, Expr], at_start: Mapping[str, Expr]) -> "Model":
+    def with_symbols(self, now: Mapping[str, Expr], at_start: Mapping[str, Expr]) -> Model:
         """With some symbols replaced: by `at_start` in the starts, and by `now` elsewhere."""
 
         def table(formulas: Mapping[str, Expr], values: Mapping[str, Expr]) -> dict[str, Expr]:
@@ -360,3 +358,50 @@ class Model:
                 "round_amounts=True (--round-amounts) to round them."
             )
         return np.floor(amount + 0.5)
+
+
+LIST_CHARACTERS = 200
+
+
+class Definition:
+    """`given` holds the parameters and the initial counts that no formula sets."""
+
+    def __init__(self, model: Model, parameters: tuple[str, ...], given: dict[str, float]) -> None:
+        self.model = model
+        self.parameters = parameters
+        self._settable = frozenset(parameters)
+        self.given = given
+        self.constants = {key: float(value) for key, value in model.constants(given).items()}
+
+    @property
+    def initial_counts(self) -> dict[str, int]:
+        return {name: int(self.constants[initial(name)]) for name in self.model.species}
+
+    def with_values(self, values: Mapping[str, float | str]) -> Definition:
+        changed = {
+            self.key_of(name): real(value, f"The value of '{name}'")
+            for name, value in values.items()
+        }
+        model = self.model.with_counts_given(changed)
+        return Definition(model, self.parameters, self.given | changed)
+
+    def key_of(self, name: str) -> str:
+        """The constant behind a name that a user may set."""
+        model = self.model
+        if isinstance(name, str):
+            if (species := model.plain_name(name)) in model.counts:
+                return initial(species)
+            if (key := model.aliases.get(name, name)) in self._settable:
+                return key
+        if local := [parameter for parameter in self.parameters if parameter.endswith(f".{name}")]:
+            choices = shorten(", ".join(local), LIST_CHARACTERS)
+            raise ModelError(f"'{name}' is local to several reactions. Choose from: {choices}")
+        if isinstance(name, str) and name in model.meanings:
+            sources = ", ".join(sorted(model.meanings[name].symbols & self._settable))
+            hint = f" It follows from: {shorten(sources, LIST_CHARACTERS)}." if sources else ""
+            raise ModelError(
+                f"'{name}' is fixed by the model's rules or sizes, so it cannot be set or varied."
+                + hint
+            )
+        known = (*self.parameters, *model.species, *model.patterns.values())
+        raise unknown("parameter or species", name, known)

@@ -9,10 +9,10 @@ from typing import Any
 
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.building import built, edited
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.formatting import Formatted
 from jaxctmc.network.inputs import Input, with_inputs
+from jaxctmc.network.model import Definition
 from jaxctmc.network.reaction import Event, Formula, Reaction
-from jaxctmc.network.showing import Shown
 
 
 def _table(given: Mapping[str, Any] | None) -> Mapping[str, Any]:
@@ -96,12 +96,12 @@ class Network:
     @property
     def reactions(self) -> tuple[Reaction, ...]:
         """The reactions as understood. A species that they leave unchanged stands on both sides."""
-        return Shown(self._definition.model).reactions()
+        return Formatted(self._definition.model).reactions()
 
     @property
     def events(self) -> tuple[Event, ...]:
         """The events as understood, with their formulas as text."""
-        return Shown(self._definition.model).events()
+        return Formatted(self._definition.model).events()
 
     @property
     def notes(self) -> tuple[str, ...]:

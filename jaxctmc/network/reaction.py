@@ -101,9 +101,9 @@ class Reaction:
                 f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or "
                 "propensity=."
             )
-        law = self.propensity if self.rate is None else self.rate
-        laws = len(law) if isinstance(law, (tuple, list)) else None
-        if _BOTH_WAYS.search(self.equation) and laws != 2:
+        distribution = self.propensity if self.rate is None else self.rate
+        distributions = len(distribution) if isinstance(distribution, (tuple, list)) else None
+        if _BOTH_WAYS.search(self.equation) and distributions != 2:
             raise ModelError(
                 f"The reaction '{shorten(self.equation)}' is reversible, so it needs a pair, as "
                 "in rate=(forward, backward)."
@@ -113,7 +113,7 @@ class Reaction:
                 f"The reaction '{shorten(self.equation)}' goes both ways. For a delay or a "
                 "burst, write each way as a reaction."
             )
-        if not _BOTH_WAYS.search(self.equation) and laws is not None:
+        if not _BOTH_WAYS.search(self.equation) and distributions is not None:
             raise ModelError(
                 f"The reaction '{shorten(self.equation)}' goes one way, so it takes one rate. "
                 "Write '<->' for both."

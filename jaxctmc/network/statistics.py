@@ -23,12 +23,12 @@ def covariance_of(pair: int) -> Expr:
     return sym(f"(covariance {pair})")
 
 
-class Sloped(NamedTuple):
+class WithDerivatives(NamedTuple):
     value: np.ndarray
-    slopes: np.ndarray
+    derivatives: np.ndarray
 
-    def of(self, quantity: int) -> Sloped:
-        return Sloped(self.value[..., quantity, :], self.slopes[..., quantity, :])
+    def of(self, quantity: int) -> WithDerivatives:
+        return WithDerivatives(self.value[..., quantity, :], self.derivatives[..., quantity, :])
 
 
 class Pair(NamedTuple):
@@ -73,34 +73,38 @@ class Statistics(NamedTuple):
         pairs = (pair._replace(product=i) for i, pair in enumerate(self.pairs, self.observables))
         return self._replace(pairs=tuple(pairs), are_centred=True)
 
-    def _moments(self, means: Sloped) -> dict[str, Sloped]:
+    def _moments(self, means: WithDerivatives) -> dict[str, WithDerivatives]:
         moments = {mean_of(i).value: means.of(i) for i in range(self.observables)}
         for place, pair in enumerate(self.pairs):
             f, g, product = map(means.of, pair)
-            of_means = f.slopes * g.value + f.value * g.slopes
-            covariance = Sloped(product.value - f.value * g.value, product.slopes - of_means)
+            of_means = f.derivatives * g.value + f.value * g.derivatives
+            covariance = WithDerivatives(
+                product.value - f.value * g.value, product.derivatives - of_means
+            )
             moments[covariance_of(place).value] = product if self.are_centred else covariance
         return moments
 
-    def of(self, means: Sloped) -> Sloped:
+    def of(self, means: WithDerivatives) -> WithDerivatives:
         moments = self._moments(means)
         at = {name: moment.value for name, moment in moments.items()}
-        values, slopes = [], []
+        values, derivatives = [], []
         for statistic in self.items:
             partials = _partials(statistic.formula)
             value, *factors = evaluate([statistic.formula, *partials.values()], at)
-            terms = (k * moments[name].slopes for name, k in zip(partials, factors, strict=True))
+            terms = (
+                k * moments[name].derivatives for name, k in zip(partials, factors, strict=True)
+            )
             values.append(value)
-            slopes.append(sum(terms))
-        return Sloped(np.stack(values, -2), np.stack(slopes, -2))
+            derivatives.append(sum(terms))
+        return WithDerivatives(np.stack(values, -2), np.stack(derivatives, -2))
 
     def of_entries(self, means: np.ndarray) -> np.ndarray:
         """The first entry is the value, and the others are its slopes."""
-        return np.concatenate(self.of(Sloped(means[..., :1], means[..., 1:])), -1)
+        return np.concatenate(self.of(WithDerivatives(means[..., :1], means[..., 1:])), -1)
 
     def moved_by(self, means: np.ndarray, changes: np.ndarray) -> np.ndarray:
         """To first order, from means (quantity,) and some changes of them (quantity, change)."""
-        return self.of(Sloped(means[:, None], changes)).slopes
+        return self.of(WithDerivatives(means[:, None], changes)).derivatives
 
     def bound(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """On the errors of `of_entries`, from bounds on those of the means."""

@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike
 from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.execution.histogram import STATE
-from jaxctmc.execution.readings import widened
 from jaxctmc.network.model import Model
-from jaxctmc.results.base import Result
+from jaxctmc.results.base import PRINTED_ROWS, Result
 from jaxctmc.results.estimate import check_level
-from jaxctmc.results.law_tables import LawTable
-from jaxctmc.results.printing import PRINTED_ROWS
+from jaxctmc.results.probabilities import ProbabilityTable
+from jaxctmc.run.estimates import widened
+from jaxctmc.run.histogram import STATE
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 LIKELIEST = 20  # The states that are printed of a long list.
 # In its data, so that no swept parameter may have one of these names.
 OWN_NAMES = ("state", "states", "probability", "cell", "cells", "cell_law", "field")
-OWN_NAMES_OF_LAWS = ("law_trunks", "law_branches", "law_lost")
+OWN_NAMES_OF_DISTRIBUTIONS = ("law_trunks", "law_branches", "law_lost")
 Event = str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLike]
 
 
@@ -44,7 +43,9 @@ class Probability(NamedTuple):
         return float(self.value)
 
 
-def dataset(tables: Sequence[LawTable], places: xr.DataArray, species: Sequence[str]) -> xr.Dataset:
+def dataset(
+    tables: Sequence[ProbabilityTable], places: xr.DataArray, species: Sequence[str]
+) -> xr.Dataset:
     """`places` labels the tables, by the place of each. Several share the union of their states."""
     tables = [tables[place] for place in places.values.ravel()]
     states, index = tables[0].states, np.arange(len(tables[0].states))
@@ -72,42 +73,56 @@ def dataset(tables: Sequence[LawTable], places: xr.DataArray, species: Sequence[
         of_cells = np.repeat(np.arange(len(tables), dtype=np.int32), list(map(len, cells)))
         arrays["cell_law"] = "cell", of_cells
     own_numbers = [(t.trunks, t.m, np.nan if t.lost is None else t.lost) for t in tables]
-    for name, values in zip(OWN_NAMES_OF_LAWS, zip(*own_numbers, strict=True), strict=True):
+    for name, values in zip(
+        OWN_NAMES_OF_DISTRIBUTIONS, zip(*own_numbers, strict=True), strict=True
+    ):
         arrays[name] = places.dims, np.reshape(values, places.shape)
     return xr.Dataset(arrays, {**places.coords, "species": list(species)})
 
 
-def places_of(law: Distribution) -> xr.DataArray:
+def places_of(distribution: Distribution) -> xr.DataArray:
     """The place of each of its tables, by the labels that tell them apart."""
-    like = law.probability.isel(state=0)
+    like = distribution.probability.isel(state=0)
     return like.copy(data=np.arange(like.size).reshape(like.shape)).rename(None)
 
 
-def tables_of(law: Distribution) -> list[LawTable]:
-    data, cells, states = law.data, law.data["cells"].values, law.states.values
-    if OWN_NAMES_OF_LAWS[0] in data:
+def tables_of(distribution: Distribution) -> list[ProbabilityTable]:
+    data, cells, states = (
+        distribution.data,
+        distribution.data["cells"].values,
+        distribution.states.values,
+    )
+    if OWN_NAMES_OF_DISTRIBUTIONS[0] in data:
         numbers = zip(
-            *(data[name].values.ravel().tolist() for name in OWN_NAMES_OF_LAWS), strict=True
+            *(data[name].values.ravel().tolist() for name in OWN_NAMES_OF_DISTRIBUTIONS),
+            strict=True,
         )
     else:  # It is from the first release, and is one law.
-        numbers = zip([law.paths], [law.m], [law.details.get("boundary_mass", np.nan)], strict=True)
-    probability, stderr = (a.values.reshape(-1, len(states)) for a in (law.probability, law.stderr))
+        numbers = zip(
+            [distribution.paths],
+            [distribution.m],
+            [distribution.details.get("boundary_mass", np.nan)],
+            strict=True,
+        )
+    probability, stderr = (
+        a.values.reshape(-1, len(states)) for a in (distribution.probability, distribution.stderr)
+    )
     tables = []
     for i, (trunks, m, lost) in enumerate(numbers):
         own = cells[data["cell_law"].values == i] if "cell_law" in data else cells
         bound = None if np.isnan(lost) else lost
-        table = LawTable(states, probability[i], stderr[i], own, trunks, m, bound)
+        table = ProbabilityTable(states, probability[i], stderr[i], own, trunks, m, bound)
         tables.append(table.restricted(probability[i] > 0))
     return tables
 
 
-def only_table(law: Distribution, use: str) -> LawTable:
-    if (places := places_of(law)).size > 1:
+def only_table(distribution: Distribution, use: str) -> ProbabilityTable:
+    if (places := places_of(distribution)).size > 1:
         dims = ", ".join(f"{dim}=..." for dim in places.dims)
         raise ModelError(
             f"{use} takes one law, and this holds {places.size}. Pick by .sel({dims})."
         )
-    return tables_of(law)[0]
+    return tables_of(distribution)[0]
 
 
 class Distribution(Result):
@@ -242,7 +257,7 @@ class Distribution(Result):
         values, errors = [], []
         for table, time in zip(tables_of(self), times, strict=True):
             is_inside = np.broadcast_to(self._inside(event, table.states), len(table.states))
-            value, error = table.chance_of(is_inside)
+            value, error = table.probability_of(is_inside)
             is_given = (time == 0 and len(table.states) == 1) or table.lost is not None
             values.append(float(value))
             errors.append(float(error if is_given else widened(value, error, table.trunks)))
@@ -293,7 +308,7 @@ class Distribution(Result):
         return f"{super()._heading()}\n{line}"
 
     def _draw(self, canvas: Canvas) -> None:
-        from jaxctmc.results.plots.laws import draw_laws
+        from jaxctmc.results.plots.distributions import draw_distributions
 
         shown = self if canvas.species is None else self.marginal(canvas.species)
-        draw_laws(canvas, tables_of(shown), places_of(shown), shown.species)
+        draw_distributions(canvas, tables_of(shown), places_of(shown), shown.species)

@@ -11,12 +11,11 @@ import xarray as xr
 from scipy import special
 
 from jaxctmc.errors import ModelError, unknown, warn
-from jaxctmc.results.base import Result
-from jaxctmc.results.printing import Block, Errors
+from jaxctmc.results.base import Block, Errors, Result
 
 if TYPE_CHECKING:
-    from jaxctmc.execution.readings import Means
     from jaxctmc.results.plots.canvas import Canvas
+    from jaxctmc.run.estimates import Means
 
 NESTED = "sensitivity_"  # The prefix of a gradient that comes with a Hessian or a stationary value.
 DIMENSIONS = ("observable", "lag", "time", "parameter", "parameter2")  # After those of a sweep.

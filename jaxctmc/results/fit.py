@@ -13,9 +13,8 @@ from scipy import special
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io import storage
 from jaxctmc.network.network import Network
-from jaxctmc.results.base import Result
+from jaxctmc.results.base import Block, Errors, Result
 from jaxctmc.results.estimate import check_level
-from jaxctmc.results.printing import Block, Errors
 
 if TYPE_CHECKING:
     from jaxctmc.results.plots.canvas import Canvas

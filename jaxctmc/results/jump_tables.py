@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxctmc.engine.tracing import EVENT, START
+from jaxctmc.run.tracing import EVENT, START
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from jaxctmc.engine.system import System
-    from jaxctmc.execution.tracing import Jumps
+    from jaxctmc.run.tracing import Jumps
+    from jaxctmc.system import System
 
 JUMP_NAMES = ("jump", "reaction")  # Of a dimension and a column.
 OTHER_CAUSES = {START: "(start)", EVENT: "(event)"}

@@ -9,7 +9,9 @@ import xarray as xr
 
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results import distribution, estimate, fit, posterior, trajectories  # noqa: F401
+from jaxctmc.results import (
+    trajectories,
+)
 from jaxctmc.results.base import FORMAT, Result
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS, NEVER_TRUNCATED
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import (
     ONE,
@@ -27,16 +28,15 @@ from jaxctmc.symbolic.expression import (
     walk,
     where,
 )
-from jaxctmc.symbolic.laws import LAWS, NEVER_TRUNCATED
 
-CHANCE = "(chance)"  # In a model, it stands for the count of occasions.
+DRAW_STREAM = "(chance)"  # In a model, it stands for the count of occasions.
 BOUNDS = 2  # SBML may give a least and a largest value after a law's own arguments.
 
 
 class Draw(NamedTuple):
     """The parts of such a node."""
 
-    law: str
+    distribution: str
     label: str
     occasion: Expr
     arguments: tuple[Expr, ...]
@@ -44,37 +44,37 @@ class Draw(NamedTuple):
 
     @staticmethod
     def of(node: Expr) -> "Draw":
-        law, _, label = node.value.partition(" ")
-        end = 1 + len(LAWS[law].arguments)
-        return Draw(law, label, node.args[0], node.args[1:end], node.args[end:])
+        distribution, _, label = node.value.partition(" ")
+        end = 1 + len(DISTRIBUTIONS[distribution].arguments)
+        return Draw(distribution, label, node.args[0], node.args[1:end], node.args[end:])
 
     @property
     def node(self) -> Expr:
         args = self.occasion, *self.arguments, *self.bounds
-        return Expr("draw", args, f"{self.law} {self.label}")
+        return Expr("draw", args, f"{self.distribution} {self.label}")
 
     @property
     def scores(self) -> tuple[Expr | None, ...]:
         """By each argument and bound. The weight of a truncated law is not known."""
         if self.bounds:
             return (None,) * (len(self.arguments) + BOUNDS)
-        return LAWS[self.law].scores(self.node, *self.arguments)
+        return DISTRIBUTIONS[self.distribution].scores(self.node, *self.arguments)
 
 
-def draw(law: str, args: Sequence[Expr], labels: Iterator[str], place: str) -> Expr:
-    """From one of `LAWS`, or from another of SBML's, which is made of those."""
+def draw(distribution: str, args: Sequence[Expr], labels: Iterator[str], place: str) -> Expr:
+    """From one of `DISTRIBUTIONS`, or from another of SBML's, which is made of those."""
 
-    def of(law: str, *args: Expr | float) -> Expr:
-        return draw(law, list(map(num, args)), labels, place)
+    def of(distribution: str, *args: Expr | float) -> Expr:
+        return draw(distribution, list(map(num, args)), labels, place)
 
-    match law, args:
+    match distribution, args:
         case "chisquare", [freedom, *bounds]:
             return of("gamma", freedom / 2, 2, *bounds)
         case "rayleigh", [scale, *bounds]:
             squares = (apply("max", bound, 0) * bound for bound in bounds)
             return apply("sqrt", of("exponential", num(0.5) / (scale * scale), *squares))
         case "cauchy" | "laplace", [scale]:
-            return of(law, 0, scale)
+            return of(distribution, 0, scale)
         case "cauchy", [centre, scale, *bounds]:
             angles = [apply("arctan", (bound - centre) / scale) for bound in bounds]
             angle = of("uniform", *(angles or (-math.pi / 2, math.pi / 2)))
@@ -83,11 +83,15 @@ def draw(law: str, args: Sequence[Expr], labels: Iterator[str], place: str) -> E
             shares = [_laplace_share((bound - centre) / scale) for bound in bounds]
             share = of("uniform", *(shares or (-1, 1)))
             return centre - scale * apply("sign", share) * apply("ln", ONE - apply("abs", share))
-    names = LAWS[law].arguments if law in LAWS else ("location", "scale")
-    if len(args) not in (len(names), len(names) + BOUNDS * (law not in NEVER_TRUNCATED)):
-        raise ModelError(f"Write the draw in {place} as {law}({', '.join(names)}).")
+    names = (
+        DISTRIBUTIONS[distribution].arguments
+        if distribution in DISTRIBUTIONS
+        else ("location", "scale")
+    )
+    if len(args) not in (len(names), len(names) + BOUNDS * (distribution not in NEVER_TRUNCATED)):
+        raise ModelError(f"Write the draw in {place} as {distribution}({', '.join(names)}).")
     own, extra = tuple(args[: len(names)]), tuple(args[len(names) :])
-    return Draw(law, next(labels), sym(CHANCE), own, extra).node
+    return Draw(distribution, next(labels), sym(DRAW_STREAM), own, extra).node
 
 
 def _laplace_share(z: Expr) -> Expr:
@@ -97,7 +101,7 @@ def _laplace_share(z: Expr) -> Expr:
 
 def is_random(formula: Expr) -> bool:
     """Of a model's formula."""
-    return CHANCE in formula.symbols
+    return DRAW_STREAM in formula.symbols
 
 
 def draws_in(formulas: Iterable[Expr]) -> list[Expr]:
@@ -120,7 +124,7 @@ def with_draws(formulas: Iterable[Expr], replace: Callable[[Draw], Expr]) -> lis
 
 
 def _typical(found: Draw) -> Expr:
-    mean = LAWS[found.law].mean(*found.arguments)
+    mean = DISTRIBUTIONS[found.distribution].mean(*found.arguments)
     if found.bounds:
         low, high = found.bounds
         return apply("min", apply("max", mean, low), high)
@@ -149,8 +153,8 @@ def score_of(formulas: Iterable[Expr], tangents: Mapping[str, Expr]) -> Expr:
     terms = []
     for found in map(Draw.of, draws_in(formulas)):
         for argument, score in zip(found.arguments, found.scores, strict=False):
-            if score is not None and (slope := differentiate(argument, tangents)) is not ZERO:
-                terms.append(where(apply("eq", slope, 0), 0, score * slope))
+            if score is not None and (derivative := differentiate(argument, tangents)) is not ZERO:
+                terms.append(where(apply("eq", derivative, 0), 0, score * derivative))
     return add(*terms)
 
 
@@ -166,9 +170,12 @@ def check_arguments(formulas: Iterable[Expr], constants: Values) -> None:
     """Of the draws that read only constants. The others are checked as a path takes them."""
     for found in map(Draw.of, draws_in(formulas)):
         if symbols_of(found.arguments) <= constants.keys():
-            law, values = LAWS[found.law], evaluate(found.arguments, constants)
-            if not np.all(law.is_valid(*values) & np.isfinite(sum(values))):
+            distribution, values = (
+                DISTRIBUTIONS[found.distribution],
+                evaluate(found.arguments, constants),
+            )
+            if not np.all(distribution.is_valid(*values) & np.isfinite(sum(values))):
                 raise ModelError(
                     f"The draw {shorten(repr(found.node))} is not valid at these values: "
-                    f"{found.law}({', '.join(law.arguments)}) needs {law.demand}."
+                    f"{found.distribution}({', '.join(distribution.arguments)}) needs {distribution.demand}."
                 )

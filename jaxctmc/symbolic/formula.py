@@ -1,6 +1,10 @@
-"""From libSBML's syntax trees, and so from formula text and MathML, to expressions."""
+"""From libSBML's syntax trees, and so from formula text and MathML, to expressions.
+
+Definitions that read each other.
+"""
 
 import functools
+import graphlib
 import itertools
 import math
 import re
@@ -10,6 +14,7 @@ from typing import Any, TypeAlias
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import draw
 from jaxctmc.symbolic.evaluate import ELEMENTARY
 from jaxctmc.symbolic.expression import (
@@ -23,9 +28,9 @@ from jaxctmc.symbolic.expression import (
     apply,
     mul,
     num,
+    substitute,
     where,
 )
-from jaxctmc.symbolic.laws import LAWS
 
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[^\W\d]\w*)*")
 _COMPARES = re.compile(r"[<>]|[=!]=|\b(?:lt|gt|leq|geq|eq|neq)\s*\(", re.IGNORECASE)
@@ -189,10 +194,10 @@ def _kinds() -> dict[int, str]:
     return {getattr(libsbml, name): name[4:] for name in dir(libsbml) if name.startswith("AST_")}
 
 
-def _law_of(node: Sbml, kind: str) -> str | None:
+def _distribution_of(node: Sbml, kind: str) -> str | None:
     if kind.startswith(_DISTRIB):
         return kind.removeprefix(_DISTRIB).lower()
-    return node.getName() if kind == "FUNCTION" and node.getName() in LAWS else None
+    return node.getName() if kind == "FUNCTION" and node.getName() in DISTRIBUTIONS else None
 
 
 def translate(tree: Sbml, resolve: Resolver, functions: Functions, place: str) -> Expr:
@@ -218,8 +223,8 @@ def translate(tree: Sbml, resolve: Resolver, functions: Functions, place: str) -
             done.append(functions[node.getName()](args))
         elif kind == "FUNCTION_RATE_OF" and RATE_OF in functions:
             done.append(functions[RATE_OF](args))
-        elif (law := _law_of(node, kind)) is not None:
-            done.append(draw(law, args, labels, place))
+        elif (distribution := _distribution_of(node, kind)) is not None:
+            done.append(draw(distribution, args, labels, place))
         elif kind != "FUNCTION" and not node.hasCorrectNumberArguments():
             raise ModelError(
                 f"'{node.getName() or kind.lower()}' has the wrong number of arguments in {place}."
@@ -296,3 +301,22 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
             raise ModelError(f"Unknown function '{shorten(node.getName())}' in {place}.")
     label = {"delay": "delay", "rate_of": "rateOf"}.get(name) or node.getName() or kind.lower()
     raise ModelError(f"The function '{shorten(label)}' in {place} is not supported.")
+
+
+SHOWN_OF_A_CIRCLE = 8
+
+
+def written_out(definitions: Mapping[str, Expr], leaves: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The leaves, and each definition in terms of them alone."""
+    known = dict(leaves)
+    needs = {
+        key: sorted(name for name in e.symbols if name in definitions)
+        for key, e in definitions.items()
+    }
+    try:
+        for key in graphlib.TopologicalSorter(needs).static_order():
+            known[key] = within_limits(substitute(definitions[key], known), f"'{key}'")
+    except graphlib.CycleError as error:
+        circle = " -> ".join(error.args[1][:SHOWN_OF_A_CIRCLE])
+        raise ModelError(f"The model's rules go in a circle: {circle}.") from None
+    return known

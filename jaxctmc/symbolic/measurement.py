@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from jaxctmc.errors import ModelError
 from jaxctmc.symbolic.calculus import differentiate, is_linear
+from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS, DISTRIBUTIONS, NEVER
 from jaxctmc.symbolic.draws import Draw, draws_in, with_draws
 from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, substitute, sym, where
-from jaxctmc.symbolic.laws import LAWS, NEVER, WHOLE_LAWS
 
 SEEN = "(seen)"  # The value in the data, in a log density.
 _NOISE = "(noise)"
@@ -42,14 +42,20 @@ class Measurement(NamedTuple):
     def mean(self) -> Expr:
         if self.draw is None:
             return self.offset
-        return self.offset + self.scale * LAWS[self.draw.law].mean(*self.draw.arguments)
+        return self.offset + self.scale * DISTRIBUTIONS[self.draw.distribution].mean(
+            *self.draw.arguments
+        )
 
     @property
     def variance(self) -> Expr:
         """Of its noise, in a given state."""
         if self.draw is None:
             return ZERO
-        return self.scale * self.scale * LAWS[self.draw.law].variance(*self.draw.arguments)
+        return (
+            self.scale
+            * self.scale
+            * DISTRIBUTIONS[self.draw.distribution].variance(*self.draw.arguments)
+        )
 
     @property
     def formulas(self) -> list[Expr]:
@@ -60,9 +66,14 @@ class Measurement(NamedTuple):
         """Of `SEEN`. It may be NaN where that cannot be."""
         if self.draw is None:
             return where(_is_near(self.offset, sym(SEEN)), 0, NEVER)
-        law, drawn = LAWS[self.draw.law], (sym(SEEN) - self.offset) / self.scale
-        if self.draw.law in WHOLE_LAWS:
+        distribution, drawn = (
+            DISTRIBUTIONS[self.draw.distribution],
+            (sym(SEEN) - self.offset) / self.scale,
+        )
+        if self.draw.distribution in DISCRETE_DISTRIBUTIONS:
             count = apply("round", drawn)
             is_count = apply("and", _is_near(drawn, count), apply("geq", count, 0))
-            return where(is_count, law.log_density(count, *self.draw.arguments), NEVER)
-        return law.log_density(drawn, *self.draw.arguments) - apply("ln", apply("abs", self.scale))
+            return where(is_count, distribution.log_density(count, *self.draw.arguments), NEVER)
+        return distribution.log_density(drawn, *self.draw.arguments) - apply(
+            "ln", apply("abs", self.scale)
+        )

@@ -61,8 +61,8 @@ def _line(node: Expr, lines: list[Line], unsteady: Set[str]) -> tuple[Line, Swit
     straight = [line for line in lines if line is not None]
     if len(straight) < len(lines):
         return None, None
-    slopes, intercepts = [line[0] for line in straight], [line[1] for line in straight]
-    moving = [i for i, slope in enumerate(slopes) if slope is not ZERO]
+    derivatives, intercepts = [line[0] for line in straight], [line[1] for line in straight]
+    moving = [i for i, slope in enumerate(derivatives) if slope is not ZERO]
     if not moving:
         return (ZERO, node), None
     if node.op in (*COMPARISONS, *ROUNDINGS, "sign"):
@@ -70,18 +70,18 @@ def _line(node: Expr, lines: list[Line], unsteady: Set[str]) -> tuple[Line, Swit
             return None, None
         slope, intercept = straight[0]
         if node.op in COMPARISONS:
-            slope, intercept = slope - slopes[1], intercept - intercepts[1]
+            slope, intercept = slope - derivatives[1], intercept - intercepts[1]
         shift = 0.5 if node.op == "round" else 0.0
         return (ZERO, node), Switch(slope, intercept + shift, periodic=node.op in ROUNDINGS)
     if node.op == "add":
-        return (add(*slopes), add(*intercepts)), None
+        return (add(*derivatives), add(*intercepts)), None
     if node.op == "mul" and len(moving) == 1:
         others = [a for i, a in enumerate(node.args) if i != moving[0]]
-        return (mul(slopes[moving[0]], *others), mul(intercepts[moving[0]], *others)), None
+        return (mul(derivatives[moving[0]], *others), mul(intercepts[moving[0]], *others)), None
     if node.op == "div" and moving == [0]:
-        return (slopes[0] / node.args[1], intercepts[0] / node.args[1]), None
+        return (derivatives[0] / node.args[1], intercepts[0] / node.args[1]), None
     if node.op == "where" and 0 not in moving:
-        return (where(node.args[0], *slopes[1:]), where(node.args[0], *intercepts[1:])), None
+        return (where(node.args[0], *derivatives[1:]), where(node.args[0], *intercepts[1:])), None
     return None, None
 
 

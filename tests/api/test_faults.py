@@ -12,11 +12,11 @@ import pytest
 from support import agrees, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
-from jaxctmc.algorithms import dispatch
-from jaxctmc.algorithms.common.forecasts import Patience
-from jaxctmc.execution.blocks import Scheduler
-from jaxctmc.execution.clock import Clock
-from jaxctmc.execution.compiling import meter
+from jaxctmc.estimators.forecasts import Patience
+from jaxctmc.run.blocks import Scheduler
+from jaxctmc.run.compiling import meter
+from jaxctmc.run.progress import Clock
+from jaxctmc.tasks import dispatch
 
 
 @pytest.mark.parametrize(("order", "rate"), [(2, 2), (3, 6)])

@@ -105,7 +105,7 @@ def test_coverage(method, effort, monkeypatch):
     A limit on the paths keeps `auto` from solving.
     """
     if method == "auto with a pilot":
-        monkeypatch.setattr("jaxctmc.algorithms.auto.gradients.SMALL_JOB", 0)
+        monkeypatch.setattr("jaxctmc.select.SMALL_JOB", 0)
     results = [
         jc.sensitivity(models.switch(), "C", 2, method=method.split()[0], seed=seed, **effort)
         for seed in range(400)

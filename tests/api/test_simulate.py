@@ -5,7 +5,7 @@ from scipy import stats
 from support import agrees, birth_death_mean, master_equation, network, same_mean
 
 import jaxctmc as jc
-from jaxctmc.execution import blocks, compiling
+from jaxctmc.run import blocks, compiling
 
 METHODS = ["direct", "next-reaction", "rejection"]
 
@@ -126,7 +126,7 @@ def test_efforts():
 
 
 def test_a_true_zero_ends_at_the_cap(monkeypatch):
-    monkeypatch.setattr("jaxctmc.execution.stopping.ZERO_CAP", 1e6)
+    monkeypatch.setattr("jaxctmc.run.stopping.ZERO_CAP", 1e6)
     with pytest.warns(jc.ResultWarning, match="cap.*atol"):
         jc.expectation(
             network({"A": 0, "B": 0}, {}, ("0 -> A", 1), ("0 -> B", 1)),

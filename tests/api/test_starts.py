@@ -173,7 +173,7 @@ def test_refusals(arguments, message):
 
 @pytest.mark.release
 def test_a_start_needs_a_steady_state(monkeypatch):
-    monkeypatch.setattr("jaxctmc.algorithms.batch_means.ensemble.GROWING_CAP", 1e6)
-    monkeypatch.setattr("jaxctmc.algorithms.projection.steady.STATE_JUMPS", 1e5)
+    monkeypatch.setattr("jaxctmc.estimators.batch_means.chains.GROWING_CAP", 1e6)
+    monkeypatch.setattr("jaxctmc.estimators.exact.stationary.STATE_JUMPS", 1e5)
     with pytest.raises(jc.ModelError, match="needs one steady state.*still growing"):
         jc.simulate(network({"X": 0}, {}, ("0 -> X", "1")), 1, start="stationary", seconds=5)

@@ -4,7 +4,7 @@ from support import agrees, covered, for_release, network, reference
 
 import jaxctmc as jc
 from jaxctmc import methods, models
-from jaxctmc.algorithms.projection import steady
+from jaxctmc.estimators.exact import stationary
 
 
 @pytest.mark.slow
@@ -15,13 +15,13 @@ def test_a_toggle_that_starts_in_one_mode_has_the_mean_of_both():
 
 
 def test_a_solve_that_may_fail_gets_only_a_share_of_the_seconds(monkeypatch):
-    solve, limits = steady.solve, []
+    solve, limits = stationary.solve, []
 
     def watched(task, settings):
         limits.append(settings.max_states)
         return solve(task, settings)
 
-    monkeypatch.setattr(steady, "solve", watched)
+    monkeypatch.setattr(stationary, "solve", watched)
     for seconds in (None, 2, 1e-3):
         assert jc.stationary(models.birth_death(), "X", seconds=seconds).method == "exact"
     unhurried, hurried, least = limits

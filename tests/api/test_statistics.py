@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from support import Z, agrees, for_release, network, slopes, telegraph
 
 import jaxctmc as jc
-from jaxctmc.algorithms.common.contributions import Contributions, Joint
-from jaxctmc.algorithms.common.jackknife import Jackknife
+from jaxctmc.estimators.sampling.contributions import Contributions, Jackknife, Joint
 
 RATES = {"kon": 1.0, "koff": 3.0, "v": 12.0, "g": 1.0}
 GENE, LATE = telegraph(*RATES.values()), 12

@@ -8,7 +8,7 @@ from support import for_release, shared
 
 import jaxctmc as jc
 from jaxctmc import cli
-from jaxctmc.execution.run import Run
+from jaxctmc.run.run import Run
 
 pytestmark = pytest.mark.filterwarnings("default::jaxctmc.ResultWarning")
 

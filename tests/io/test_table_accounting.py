@@ -16,7 +16,7 @@ from jaxctmc import limits
 from jaxctmc.api.data import Data, HowToRead
 from jaxctmc.cli.commands import app
 from jaxctmc.io.tables.cells import are_numeric, is_numeric
-from jaxctmc.network.definition import Definition
+from jaxctmc.network.model import Definition
 from jaxctmc.network.network import definition_of, network_of
 
 NET = jc.models.birth_death()

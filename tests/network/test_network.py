@@ -8,7 +8,7 @@ from support import rates
 
 import jaxctmc as jc
 from jaxctmc.network.reaction import parse_equation
-from jaxctmc.network.structure import conservation_laws, null_lattice
+from jaxctmc.network.stoichiometry import conservation_laws, null_lattice
 
 SIDES = st.dictionaries(
     st.sampled_from(["A", "B2", "_c", "é", "E"]), st.integers(1, 12), max_size=4

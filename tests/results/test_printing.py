@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxctmc as jc
-from jaxctmc.results.printing import to_its_error
+from jaxctmc.results.base import to_its_error
 
 
 @pytest.mark.parametrize(

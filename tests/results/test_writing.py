@@ -7,7 +7,7 @@ import sys
 import pytest
 
 import jaxctmc as jc
-from jaxctmc.io.writing import atomic
+from jaxctmc.io.files import atomic
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="They use signals, forks and limits.")
 ENDING = "import os, signal; os.kill(os.getpid(), signal.SIGKILL)"

@@ -1,30 +1,136 @@
-"""The meaning of a BioNetGen network (a `.net` file, or one made from rules), in counts."""
+"""The meaning of a BioNetGen network (a `.net` file, or one made from rules), in counts.
 
+The lines of a network's reactions as channels.
+"""
+
+import collections
 import dataclasses
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
+from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.io.bionetgen.blocks import Blocks, Line, read_blocks
-from jaxctmc.io.bionetgen.formulas import read_formula
-from jaxctmc.io.bionetgen.reactions import Reactions
 from jaxctmc.io.bionetgen.rules import network_from_rules
+from jaxctmc.io.bionetgen.syntax import Blocks, Line, read_blocks, read_formula
 from jaxctmc.io.definitions import (
     Interpretation,
-    Reading,
+    ReadModel,
     on_asked_rounding,
     quoted,
     rounded_amounts,
 )
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import Model, check_reaction_count
+from jaxctmc.network.model import Definition, Model, check_reaction_count
 from jaxctmc.network.reaction import Channel
 from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE, evaluate
-from jaxctmc.symbolic.expression import TIME_NAME, Expr, add, substitute, sym, symbols_of
-from jaxctmc.symbolic.formula import NAME, within_limits
-from jaxctmc.symbolic.rules import written_out
+from jaxctmc.symbolic.expression import (
+    TIME_NAME,
+    Expr,
+    add,
+    apply,
+    mul,
+    num,
+    substitute,
+    sym,
+    symbols_of,
+    where,
+)
+from jaxctmc.symbolic.formula import NAME, within_limits, written_out
+
+_REACTION = re.compile(r"(\d+) (\d+(?:, ?\d+)*) (\d+(?:, ?\d+)*) (.+)", re.ASCII)
+_TYPED_LAW = re.compile(r"(?:(\S+)\*)?(Ele|Sat|MM|Hill) (\w.*)")
+NOTHING = "0"  # In place of a species' index, unless a species has it.
+
+
+def _saturating(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
+    top, *halves = constants
+    if len(halves) > len(amounts):
+        return None
+    if not halves:
+        return top
+    saturations = (
+        x / (half + all_) for half, x, all_ in zip(halves, amounts, totals, strict=False)
+    )
+    return mul(top, *saturations, *amounts[len(halves) :])
+
+
+def _hill(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
+    if len(constants) != 3 or not amounts:
+        return None
+    top, half, exponent = constants
+    power = apply("pow", amounts[0], exponent)
+    return mul(top, power / (apply("pow", half, exponent) + power), *amounts[1:])
+
+
+def _michaelis_menten(
+    constants: list[Expr], amounts: list[Expr], totals: list[Expr]
+) -> Expr | None:
+    """With the free substrate, as the total quasi-steady state gives it."""
+    if len(constants) != 2 or len(totals) < 2:
+        return None
+    (turnover, half), substrate, enzyme = constants, totals[0], add(*totals[1:])
+    # The bound enzyme is the lesser root of a quadratic, in the form that cancels nothing.
+    gap, total = substrate - enzyme, substrate + enzyme + half
+    root = apply("sqrt", gap * gap + half * (total + substrate + enzyme))
+    return mul(2, turnover, substrate, enzyme, where(total, num(1) / (total + root), 0))
+
+
+def _elementary(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) -> Expr | None:
+    return mul(*constants, *amounts) if len(constants) == 1 else None
+
+
+# Each takes its constants, what each reactant has left to offer, and all that there is of each.
+_LAWS = {"Ele": _elementary, "Sat": _saturating, "Hill": _hill, "MM": _michaelis_menten}
+
+
+class Reactions:
+    """`read` gives a formula's meaning, and `scale` is the molecules in a unit of amount."""
+
+    def __init__(
+        self, species: Mapping[str, str], read: Callable[[str, Line], Expr], scale: float
+    ) -> None:
+        self._species = species  # By index.
+        self._read = read
+        self._scale = scale
+
+    def _side(self, indices: str, line: Line) -> list[str]:
+        listed = indices.replace(" ", "").split(",")
+        for index in listed:
+            if index not in self._species and index != NOTHING:
+                raise line.error(f"there is no species {index}")
+        return [self._species[index] for index in listed if index in self._species]
+
+    def _amounts(self, reactants: list[str], line: Line) -> list[Expr]:
+        """A species that reacts again has one molecule fewer to offer."""
+        if len(reactants) > limits.MASS_ACTION_ORDER:
+            raise line.error(f"its order is past the limit of {limits.MASS_ACTION_ORDER}")
+        earlier = (reactants[:i].count(species) for i, species in enumerate(reactants))
+        counts = [sym(s) - n if n else sym(s) for s, n in zip(reactants, earlier, strict=True)]
+        return counts if self._scale == 1 else [count / self._scale for count in counts]
+
+    def _propensity(self, rate: str, reactants: list[str], line: Line) -> Expr:
+        amounts = self._amounts(reactants, line)
+        typed = _TYPED_LAW.fullmatch(rate)
+        if not typed:
+            return mul(self._scale, self._read(rate, line), *amounts)
+        symmetry, kind, constants = typed.groups("1")
+        totals = [sym(species) / self._scale for species in reactants]
+        law = _LAWS[kind]([self._read(text, line) for text in constants.split()], amounts, totals)
+        if law is None:
+            raise line.error(f"the law {kind} has the wrong number of constants or of reactants")
+        return mul(self._scale, self._read(symmetry, line), law)
+
+    def channel(self, line: Line) -> Channel:
+        index, left, right, rate = line.fields(_REACTION, "1 1,2 3 k")
+        reactants, products = self._side(left, line), self._side(right, line)
+        return Channel(
+            name=f"R{index}",
+            reactants=tuple(collections.Counter(reactants).items()),
+            products=tuple(collections.Counter(products).items()),
+            propensity=self._propensity(rate, reactants, line),
+        )
+
 
 _DEFINITION = re.compile(r"(?:\d+ )?([^\W\d]\w*)(?: ?\( ?\))?(?: ?= ?| )(.+)")
 _SPECIES = re.compile(r"([0-9]+) (\S+) (.+)")
@@ -157,7 +263,7 @@ def _parameters(named: Mapping[str, _Named], reactions: list[Line]) -> tuple[dic
     return values, written_out(derived, {name: sym(name) for name in values})
 
 
-def definition_from(text: str, source: str, reading: Reading, earlier: list[str]) -> Definition:
+def definition_from(text: str, source: str, reading: ReadModel, earlier: list[str]) -> Definition:
     """The `earlier` notes come first."""
     if isinstance(reading.molecules_per_unit, str):
         raise ModelError("A BioNetGen network declares no units. Give molecules_per_unit a number.")

@@ -2,15 +2,117 @@
 
 BioNetGen runs as Perl whatever stands outside a block. So it gets a text that is written here: the
 checked lines of the model's blocks, and options that are plain numbers and names.
+
+The actions of a `.bngl` file. BioNetGen would run them as Perl; here they are only parsed.
 """
 
+import dataclasses
 import re
+from collections.abc import Iterator
 
 from jaxctmc.errors import shorten
-from jaxctmc.io.bionetgen.actions import Actions, read_actions
-from jaxctmc.io.bionetgen.blocks import Blocks, Line, read_blocks
 from jaxctmc.io.bionetgen.generator import generate
+from jaxctmc.io.bionetgen.syntax import Blocks, Line, read_blocks
 from jaxctmc.io.definitions import Interpretation
+
+_ACTION = re.compile(r"(?:\d+ )?(\w+) ?\((.*)\) ?;?")
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_VALUE = rf"""(?:"([^"']*)"|'([^"']*)'|({_NUMBER}))"""
+_TWO_VALUES = re.compile(rf" ?{_VALUE} ?(?:,|=>) ?{_VALUE} ?", re.ASCII)
+_ENTRY = re.compile(
+    rf""" ?["']?([A-Za-z_]\w*)["']? ?=> ?(?:{_VALUE}|\{{([^{{}}]*)\}}) ?(?:,|$)""", re.ASCII
+)
+_SIMULATES = re.compile(r"simulate\w*|parameter_scan|bifurcate|LinearParameterSensitivity")
+_IGNORED_ACTIONS = re.compile(
+    r"write\w+|visualize|version|codename|setModelName|setOutputDir|substanceUnits|save\w+"
+)
+_SETTING = ("setParameter", "setConcentration", "addConcentration")
+_OPTIONS = {  # Those that bear on the network, each with the form of its value.
+    "NumberPerQuantityUnit": _NUMBER,
+    "MoleculesObservables": "CountUnique|CountAll",
+    "SpeciesObservables": "CountUnique|CountAll",
+}
+
+
+@dataclasses.dataclass
+class Actions:
+    options: dict[str, str] = dataclasses.field(default_factory=dict)  # Of `setOption`.
+    bounds: dict[str, int] = dataclasses.field(default_factory=dict)  # max_iter and max_agg.
+    max_stoich: dict[str, int] = dataclasses.field(default_factory=dict)
+    # Before the first simulation: the action, its target and its value.
+    settings: list[tuple[str, str, str, Line]] = dataclasses.field(default_factory=list)
+    later: list[Line] = dataclasses.field(default_factory=list)  # Changes after it.
+
+
+def _two_values(arguments: str, line: Line) -> tuple[str, str]:
+    if not (found := _TWO_VALUES.fullmatch(arguments)):
+        raise line.error("its two arguments must be numbers or quoted text")
+    parts = found.groups("")
+    return "".join(parts[:3]).strip(), "".join(parts[3:]).strip()
+
+
+def _entries(text: str, line: Line) -> Iterator[tuple[str, str]]:
+    """Of a Perl hash, without its braces."""
+    at = 0
+    while text[at:].strip():
+        if not (found := _ENTRY.match(text, at)):
+            raise line.error("its options must be like {max_iter=>5, max_stoich=>{A=>2}}")
+        yield found[1], "".join(found.groups("")[1:])
+        at = found.end()
+
+
+def _bound(key: str, value: str, line: Line) -> int:
+    if not re.fullmatch(_NUMBER, value) or not 0 <= float(value) < float("inf"):
+        raise line.error(f"'{key}' must be a number that is not negative")
+    return int(min(float(value), 2**31 - 1))  # Perl counts no further in a range.
+
+
+def _read_generation(actions: Actions, arguments: str, line: Line) -> None:
+    """Its other options only say what is written and how."""
+    for key, value in _entries(arguments.strip().removeprefix("{").removesuffix("}"), line):
+        if key in ("max_iter", "max_agg"):
+            actions.bounds[key] = _bound(key, value, line)
+        elif key == "max_stoich":
+            limited = ((m, n) for m, n in _entries(value, line) if n != "unlimited")
+            actions.max_stoich = {molecule: _bound(molecule, n, line) for molecule, n in limited}
+
+
+def _read_option(actions: Actions, arguments: str, line: Line) -> None:
+    key, value = _two_values(arguments, line)
+    if key in _OPTIONS:
+        if not re.fullmatch(_OPTIONS[key], value, re.ASCII):
+            raise line.error(f"that is no value of {key}")
+        actions.options[key] = value
+
+
+def read_actions(lines: list[Line]) -> Actions:
+    actions, has_simulated = Actions(), False
+    for line in lines:
+        if not (found := _ACTION.fullmatch(line.text)):
+            raise line.error("it is neither in a block nor an action")
+        name, arguments = found.groups()
+        is_idle = name.startswith("reset") and not (actions.settings or actions.later)
+        if name == "quit":
+            break
+        if _SIMULATES.fullmatch(name):
+            has_simulated = True
+        elif _IGNORED_ACTIONS.fullmatch(name) or is_idle:
+            continue
+        elif has_simulated:
+            actions.later.append(line)
+        elif name == "generate_network":
+            _read_generation(actions, arguments, line)
+        elif name == "setOption":
+            _read_option(actions, arguments, line)
+        elif name in _SETTING:
+            actions.settings.append((name, *_two_values(arguments, line), line))
+        else:
+            raise line.error(
+                f"the action {name} may change the model, and is not run. Make its change in the "
+                "model's blocks, or load the .net file that BioNetGen writes"
+            )
+    return actions
+
 
 _OF_THE_MODEL = (
     "parameters",
@@ -23,7 +125,7 @@ _OF_THE_MODEL = (
     "energy patterns",
     "reaction rules",
 )
-_WITHOUT_BEARING = ("model", "actions", "protocol", "population types", "population maps")
+_IGNORED_BLOCKS = ("model", "actions", "protocol", "population types", "population maps")
 _STRANGE = re.compile(r"[^\w ()\[\]{}.,:;+\-*/^<>=!~@$%&|?]", re.ASCII)
 _PARAMETER = re.compile(r"(?:\d+ |\w+ ?: )?(\w+)")
 _SITES = re.compile(r"\(([^()]*)\)")
@@ -48,7 +150,7 @@ def _text(blocks: Blocks, actions: Actions) -> tuple[str, list[int]]:
         if title in _OF_THE_MODEL:
             own = [(_checked(line), line.number) for line in inside]
             lines += [(f"begin {title}", 0), *own, (f"end {title}", 0)]
-        elif inside and title not in _WITHOUT_BEARING:
+        elif inside and title not in _IGNORED_BLOCKS:
             raise inside[0].error(f"BioNetGen has no block '{shorten(title)}'")
     molecules = ",".join(f"'{name}'=>{most}" for name, most in actions.max_stoich.items())
     bounds = "".join(f"{key}=>{most}," for key, most in actions.bounds.items())

@@ -8,31 +8,26 @@ from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.definitions import (
     DECLARED,
     Interpretation,
-    Reading,
+    ReadModel,
     on_asked_rounding,
     rounded_amounts,
 )
-from jaxctmc.io.sbml.amounts import declared_if_plausible
-from jaxctmc.io.sbml.constraints import checks_of
 from jaxctmc.io.sbml.elements import Elements
-from jaxctmc.io.sbml.events import triggers_of
-from jaxctmc.io.sbml.meanings import Meanings, flows_of, meanings_of
-from jaxctmc.io.sbml.missing import refuse_missing_values
+from jaxctmc.io.sbml.events import checks_of, triggers_of
+from jaxctmc.io.sbml.meanings import Meanings, declared_if_plausible, flows_of, meanings_of
 from jaxctmc.io.sbml.names import with_true_names
 from jaxctmc.io.sbml.notes import notes_on
 from jaxctmc.io.sbml.reactions import Reactions
+from jaxctmc.io.sbml.refusals import refuse_missing_values, refuse_unsupported
 from jaxctmc.io.sbml.stages import folded
-from jaxctmc.io.sbml.support import refuse_unsupported
 from jaxctmc.io.sbml.tools import Tool
 from jaxctmc.io.sbml.units import Scale, declared_scale, given_scale, time_unit
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import Model, initial, varying
+from jaxctmc.network.model import Definition, Model, initial, varying
 from jaxctmc.network.validity import check_model
-from jaxctmc.symbolic.draws import CHANCE, refuse_draws, typical
+from jaxctmc.symbolic.draws import DRAW_STREAM, refuse_draws, typical
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, substitute, sym
-from jaxctmc.symbolic.formula import Sbml
-from jaxctmc.symbolic.rules import written_out
+from jaxctmc.symbolic.formula import Sbml, written_out
 
 
 def _names_for_users(elements: Elements, meanings: Meanings) -> dict[str, Expr]:
@@ -57,7 +52,7 @@ class _Quantities(NamedTuple):
 
 
 def _start(model: Model, values: Values) -> Values:
-    start = {**values, TIME_NAME: 0.0, CHANCE: 0.0}
+    start = {**values, TIME_NAME: 0.0, DRAW_STREAM: 0.0}
     for key in model.start_order:
         (start[initial(key)],) = evaluate([typical(model.typical_counts[key])], start)
     start |= {key: start[initial(key)] for key in model.species}
@@ -65,7 +60,7 @@ def _start(model: Model, values: Values) -> Values:
     return start | dict(zip(model.dynamic, dynamic, strict=True))
 
 
-def _quantities(sbml: Sbml, scale: Scale, tool: Tool, reading: Reading) -> _Quantities:
+def _quantities(sbml: Sbml, scale: Scale, tool: Tool, reading: ReadModel) -> _Quantities:
     elements = Elements(sbml, scale, tool, reading.is_antimony)
     counted = elements.counted
     for key in reading.held:
@@ -95,7 +90,7 @@ def _quantities(sbml: Sbml, scale: Scale, tool: Tool, reading: Reading) -> _Quan
     return _Quantities(elements, meanings, model, _start(model, meanings.values))
 
 
-def _scaled(sbml: Sbml, tool: Tool, reading: Reading) -> tuple[_Quantities, bool]:
+def _scaled(sbml: Sbml, tool: Tool, reading: ReadModel) -> tuple[_Quantities, bool]:
     """With whether the scale is the one that the file declares."""
     asked = reading.molecules_per_unit
     if asked == DECLARED:
@@ -108,7 +103,7 @@ def _scaled(sbml: Sbml, tool: Tool, reading: Reading) -> tuple[_Quantities, bool
     return found, False
 
 
-def _on_conversion(definition: Definition, elements: Elements, reading: Reading) -> list[str]:
+def _on_conversion(definition: Definition, elements: Elements, reading: ReadModel) -> list[str]:
     """The notes on amounts that were converted from the file's own unit."""
     notes: list[str] = []
     moved = "" if reading.round_amounts else rounded_amounts(definition)
@@ -128,7 +123,7 @@ def _on_conversion(definition: Definition, elements: Elements, reading: Reading)
     return notes + [f"Initial amounts were rounded to whole molecules: {moved}."] * bool(moved)
 
 
-def definition_from(sbml: Sbml, tool: Tool, reading: Reading, earlier: list[str]) -> Definition:
+def definition_from(sbml: Sbml, tool: Tool, reading: ReadModel, earlier: list[str]) -> Definition:
     """The `earlier` notes come first."""
     refuse_unsupported(sbml)
     (elements, meanings, model, start), is_declared = _scaled(sbml, tool, reading)

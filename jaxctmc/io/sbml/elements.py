@@ -1,21 +1,81 @@
-"""The elements of a libSBML model by their ids, and its formulas as expressions over those ids."""
+"""The elements of a libSBML model by their ids, and its formulas as expressions over those ids.
+
+Algebraic rules, solved into assignment rules by elimination.
+"""
 
 import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
-from jaxctmc.errors import ModelError, unknown
-from jaxctmc.io.sbml.algebraic import solved
+from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.sbml.level_1 import rate_laws
 from jaxctmc.io.sbml.names import MARK
 from jaxctmc.io.sbml.tools import Tool
 from jaxctmc.io.sbml.units import Scale, conversion_factor
+from jaxctmc.symbolic.calculus import differentiate, step_symbols
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import draw, with_draws
+from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, num, substitute, sym, symbols_of
-from jaxctmc.symbolic.formula import RATE_OF, Sbml, translate, within_limits
-from jaxctmc.symbolic.laws import LAWS
+from jaxctmc.symbolic.formula import RATE_OF, Sbml, translate, within_limits, written_out
+
+
+def _solutions(equations: list[Expr], unknowns: list[str]) -> Iterator[tuple[Expr, str, Expr]]:
+    """Each equation, unknown in which it is linear, and value. The simplest come first."""
+    for equation in sorted(equations, key=lambda e: len(e.symbols.intersection(unknowns))):
+        smooth = equation.symbols - step_symbols([equation])
+        for name in filter(smooth.__contains__, unknowns):
+            derivative = differentiate(equation, {name: ONE})
+            has_cancelled = not derivative.symbols and evaluate([derivative], {})[0] == 0
+            if name not in derivative.symbols and not has_cancelled:
+                rest = substitute(equation, {name: ZERO})
+                yield equation, name, rest if derivative is -ONE else -rest / derivative
+
+
+def _unknowns(equations: list[Expr], free: Collection[str], unset: Collection[str]) -> list[str]:
+    read = symbols_of(equations)
+    unknowns = [name for name in free if name in read]
+    if len(unknowns) > len(equations):  # What has no value must be among them.
+        needy = [name for name in unknowns if name in unset]
+        if len(needy) == len(equations):
+            return needy
+        raise ModelError(
+            f"The algebraic rules could set any of {shorten(', '.join(unknowns))}. Mark as "
+            "constant those that they do not."
+        )
+    if len(unknowns) < len(equations):
+        raise ModelError(
+            "An algebraic rule has nothing left to set: all that it reads is constant, or is "
+            "changed by reactions or other rules."
+        )
+    return unknowns
+
+
+def solved(
+    equations: list[Expr], known: Mapping[str, Expr], free: Collection[str], unset: Collection[str]
+) -> dict[str, Expr]:
+    """A rule for each unknown of equations `0 = ...`, in which the `known` formulas may stand.
+
+    Nothing else changes those that are `free`, and the `unset` have no initial value.
+    """
+    formulas = written_out(known, {})
+    left = [substitute(equation, formulas) for equation in equations]
+    unknowns = _unknowns(left, free, unset)
+    rules = {}
+    while left:
+        solution = next(_solutions(left, unknowns), None)
+        if solution is None:
+            raise ModelError(
+                f"The algebraic rule 0 = {shorten(repr(left[0]))} is not linear in what it sets "
+                f"({shorten(', '.join(unknowns))}). Solve it into an assignment rule."
+            )
+        equation, name, rules[name] = solution
+        left.remove(equation)
+        unknowns.remove(name)
+        left = [within_limits(substitute(e, {name: rules[name]}), f"'{name}'") for e in left]
+    return rules
 
 
 def listed(elements: Sbml) -> list[Sbml]:
@@ -203,7 +263,7 @@ class Elements:
         name, count = definition.getId(), definition.getNumArguments()
         place = f"the function definition '{name}'"
         call = next(self._calls)  # Each draws anew.
-        if (law := name.removeprefix(MARK)) != name and law in LAWS:
+        if (law := name.removeprefix(MARK)) != name and law in DISTRIBUTIONS:
             return draw(law, args, iter([f"{name} {call}"]), place)
         slots = [f"({name} {i})" for i in range(count)]
         if name not in self._bodies:

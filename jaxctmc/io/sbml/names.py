@@ -10,8 +10,7 @@ from collections.abc import Collection, Iterable, Mapping
 from urllib.parse import quote, unquote
 
 from jaxctmc.errors import ModelError
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import initial, varying
+from jaxctmc.network.model import Definition, initial, varying
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.symbolic.formula import Sbml
 

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.definitions import Interpretation, quoted
-from jaxctmc.io.differences import Context, Meaning, halves
-from jaxctmc.io.reversible import Ways, by_cases, split
+from jaxctmc.io.reversible import Context, Meaning, Ways, by_cases, halves, split
 from jaxctmc.io.sbml.elements import Elements, listed
 from jaxctmc.io.sbml.meanings import Meanings, stoichiometry_of
 from jaxctmc.io.sbml.tools import Tool, with_falling_factorials

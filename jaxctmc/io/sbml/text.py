@@ -14,9 +14,8 @@ from xml.sax.saxutils import escape, quoteattr
 
 from jaxctmc import limits
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.io.formats import refuse_other_xml
 from jaxctmc.io.sbml.tools import COPASI_ANNOTATION, Tool, named_in
-from jaxctmc.io.sources import Source
+from jaxctmc.io.sources import Source, refuse_other_xml
 from jaxctmc.symbolic.formula import Sbml
 
 _CORE = "http://www.sbml.org/sbml/"

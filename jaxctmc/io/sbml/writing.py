@@ -1,23 +1,128 @@
-"""A network as SBML Level 3 Version 2: counts in one compartment, and a reaction for each way."""
+"""A network as SBML Level 3 Version 2: counts in one compartment, and a reaction for each way.
 
+Expressions as MathML, with every digit of their numbers. libSBML's own writer keeps 15.
+"""
+
+import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 from jaxctmc.errors import ModelError
-from jaxctmc.io.sbml.mathml import OWN_LAWS, fixed_number, law_definition, mathml
 from jaxctmc.io.sbml.names import MARK, Ids, identifying
 from jaxctmc.io.sbml.stages import unfolded
-from jaxctmc.network.definition import Definition
-from jaxctmc.network.model import initial, varying
+from jaxctmc.network.model import Definition, initial, varying
 from jaxctmc.network.reaction import Channel, Side, Trigger
-from jaxctmc.symbolic.draws import CHANCE, Draw, draws_in, is_random
-from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, fold, sym
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS
+from jaxctmc.symbolic.draws import DRAW_STREAM, Draw, draw, draws_in, is_random
+from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, apply, fold, rebuild, sym, where
+
+_OPERATORS = {"add": "plus", "mul": "times", "div": "divide", "pow": "power", "sqrt": "root"}
+_TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
+_DISTRIB = "http://www.sbml.org/sbml/symbols/distrib"
+_MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'
+OWN_DISTRIBUTIONS = (
+    "geometric",
+    "negbinomial",
+    "loguniform",
+)  # A file defines them by those of SBML.
+_OBSTACLES = {
+    "call": "a Python function that is more than arithmetic; write it as a formula",
+    "at_execution": "a concentration in a volume that events change",
+}
+
+
+def _number(value: float) -> str:
+    if math.isnan(value):
+        return "<notanumber/>"
+    if math.isinf(value):
+        return "<infinity/>" if value > 0 else _applied("minus", ["<infinity/>"])
+    mantissa, _, exponent = repr(value).partition("e")
+    if exponent:  # libSBML would compute an <e-notation>, and miss the last digit.
+        return f"<cn>{value:.{max(len(mantissa) - int(exponent), 0)}f}</cn>"
+    return f"<cn>{mantissa.removesuffix('.0')}</cn>"
+
+
+def _applied(operator: str, args: list[str]) -> str:
+    return f"<apply><{operator}/>{''.join(args)}</apply>"
+
+
+def _in_sbml_terms(node: Expr, args: list[Expr]) -> Expr:
+    if node.op == "whole":
+        return args[0]
+    if node.op == "sign":
+        return where(apply("gt", args[0], 0), 1, where(apply("lt", args[0], 0), -1, 0))
+    return rebuild(node, args)
+
+
+def _drawn(law: str, args: list[str]) -> str:
+    known = f'<csymbol encoding="text" definitionURL="{_DISTRIB}/{law}">{law}</csymbol>'
+    function = f"<ci>{MARK}{law}</ci>" if law in OWN_DISTRIBUTIONS else known
+    return f"<apply>{function}{''.join(args)}</apply>"
+
+
+def distribution_definition(law: str) -> str:
+    """Of one of `OWN_DISTRIBUTIONS`."""
+
+    def of(law: str, *args: Expr) -> Expr:
+        return draw(law, args, iter([law]), law)
+
+    names = DISTRIBUTIONS[law].arguments
+    first, second = sym(names[0]), sym(names[-1])
+    bodies = {
+        "geometric": apply("floor", of("exponential", apply("ln", ONE + ONE / first))),
+        "negbinomial": of("poisson", of("gamma", second, first / second)),
+        "loguniform": apply("exp", of("uniform", apply("ln", first), apply("ln", second))),
+    }
+    variables = "".join(f"<bvar><ci>{name}</ci></bvar>" for name in names)
+    body = _content(bodies[law], {sym(name): name for name in names}, law, defines=False)
+    return _MATH.format(f"<lambda>{variables}{body}</lambda>")
+
+
+def mathml(formula: Expr, ids: Mapping[Expr, str], place: str, defines: bool = False) -> str:
+    """`ids` names each symbol, and may name larger parts; but not the whole, if it `defines` it."""
+    return _MATH.format(_content(formula, ids, place, defines))
+
+
+def fixed_number(value: float) -> str:
+    """As a sum, since Antimony would turn a plain number into a parameter's own value."""
+    return _MATH.format(_applied("plus", [_number(value), _number(0.0)]))
+
+
+def _content(formula: Expr, ids: Mapping[Expr, str], place: str, defines: bool) -> str:
+    def is_named(node: Expr) -> bool:
+        return node in ids and not (defines and node is plain and node.args)
+
+    def visit(node: Expr, args: list[str]) -> str:
+        if node.op in _OBSTACLES:
+            raise ModelError(f"Cannot save {place}: it holds {_OBSTACLES[node.op]}.")
+        if is_named(node):
+            return f"<ci>{ids[node]}</ci>"
+        if node is sym(DRAW_STREAM):
+            return ""
+        if node.op == "draw":
+            return _drawn(Draw.of(node).distribution, args)
+        if not node.args:
+            return _TIME if node is TIME else _number(node.value)
+        if node.op == "where":
+            condition, then, otherwise = args
+            pieces = f"<piece>{then}{condition}</piece><otherwise>{otherwise}</otherwise>"
+            return f"<piecewise>{pieces}</piecewise>"
+        if node.op == "trunc":
+            return _applied("quotient", [*args, _number(1.0)])
+        if node.op == "mul" and node.args[0].op == "num" and node.args[0].value == -1:
+            return _applied("minus", [_applied("times", args[1:])] if args[2:] else args[1:])
+        return _applied(_OPERATORS.get(node.op, node.op), args)
+
+    (plain,) = fold([formula], _in_sbml_terms)
+    (text,) = fold([plain], visit, is_named)
+    return text
+
 
 _HEAD = (
     '<?xml version="1.0" encoding="UTF-8"?>\n'
     '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2"{}>'
 )
-_DISTRIB = (
+_DISTRIB_NAMESPACE = (
     ' xmlns:distrib="http://www.sbml.org/sbml/level3/version1/distrib/version1"'
     ' distrib:required="true"'
 )
@@ -50,7 +155,7 @@ class Writer:
     def __init__(self, definition: Definition, reserved: Collection[str] = ()) -> None:
         self._definition = definition = unfolded(definition)
         self._model = model = definition.model
-        self._new_id = Ids({*reserved, _TIME_UNIT, *(MARK + law for law in OWN_LAWS)}).new
+        self._new_id = Ids({*reserved, _TIME_UNIT, *(MARK + law for law in OWN_DISTRIBUTIONS)}).new
         self._variables = frozenset(model.variables)
         # Parameters that follow others. Sizes are left out, since laws hold them as numbers.
         listed = {*model.species, *definition.parameters, *model.rules, *model.aliases}
@@ -86,7 +191,7 @@ class Writer:
             self._at_start[node] = by_start[node]
 
     def _math(self, formula: Expr, place: str, defines: bool = False) -> str:
-        for symbol in map(sym, sorted(formula.symbols - {TIME_NAME, CHANCE})):
+        for symbol in map(sym, sorted(formula.symbols - {TIME_NAME, DRAW_STREAM})):
             if symbol not in self._now:
                 id_ = self._new_id(f"start_of_{self._at_start[symbol]}")
                 self._now[symbol] = self._saved_starts[symbol] = id_
@@ -148,9 +253,11 @@ class Writer:
             yield from _within("constraint", [self._math(condition, "a constraint")])
 
     def _functions(self) -> Iterator[str]:
-        laws = {Draw.of(node).law for node in draws_in(self._model.random_formulas)}
-        for law in filter(laws.__contains__, OWN_LAWS):
-            yield from _within("functionDefinition", [law_definition(law)], f'id="{MARK}{law}"')
+        laws = {Draw.of(node).distribution for node in draws_in(self._model.random_formulas)}
+        for law in filter(laws.__contains__, OWN_DISTRIBUTIONS):
+            yield from _within(
+                "functionDefinition", [distribution_definition(law)], f'id="{MARK}{law}"'
+            )
 
     def _time_unit(self) -> Iterator[str]:
         if (seconds := self._model.time_unit) is not None:
@@ -230,5 +337,5 @@ class Writer:
         name = identifying(self._new_id(f"{model.name}_model"), model.name)
         timed = "" if model.time_unit is None else f' timeUnits="{_TIME_UNIT}"'
         body = _within("model", lists, f'{name} substanceUnits="item" extentUnits="item"{timed}')
-        head = _HEAD.format(_DISTRIB if model.random_formulas else "")
+        head = _HEAD.format(_DISTRIB_NAMESPACE if model.random_formulas else "")
         return "\n".join([head, *body, "</sbml>\n"])

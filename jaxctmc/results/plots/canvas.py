@@ -21,8 +21,7 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.io.files import PathLike
-from jaxctmc.io.writing import atomic
+from jaxctmc.io.files import PathLike, atomic
 
 MOST_PANELS, MOST_CURVES, MOST_BARS = 12, 10, 30
 RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"

@@ -1,1 +1,0 @@
-"""What methods share: the problem, recording, estimation and measures of time scales."""

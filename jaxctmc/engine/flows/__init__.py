@@ -1,1 +1,0 @@
-"""Paths on which something changes between jumps: rate rules, and formulas that vary with time."""

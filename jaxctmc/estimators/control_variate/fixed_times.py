@@ -1,0 +1,114 @@
+"""The guided estimator at fixed times, from a pilot at each point of a sweep."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from jaxctmc import limits
+from jaxctmc.checks import check_size
+from jaxctmc.estimators.control_variate.martingale import Guided
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point, ledger_of
+from jaxctmc.estimators.control_variate.pilot import Pilot, first_grid
+from jaxctmc.estimators.control_variate.sampling import GuidedSampling
+from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
+from jaxctmc.estimators.sampling import Estimator, Forecast
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.ssa.process import UNROLLED_JUMPS
+from jaxctmc.ssa.recorders import TERM_COST
+from jaxctmc.ssa.steppers import Direct
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Answer, Candidate, Task
+from jaxctmc.tasks.problem import FLOWS, Problem
+
+EFFORT_CHOICE = "guided effort"  # In a checkpoint, so that a resumed run fits the same guide.
+PLAIN = {"expectation": "direct", "sensitivity": "clr"}
+MOST_SPECIES = 400  # The adjoint's work grows as their cube.
+# With so few reactions, its kernel takes about as long to compile as a likelihood ratio's.
+FEW_REACTIONS = 32
+# Of pieces times targets: the host weighs so many numbers for each path.
+MOST_WEIGHED, AUTO_WEIGHED = 2**18, 2**13
+SMALL_JUMP_COST = 10  # In nanoseconds.
+# Work, in such jumps: to compile the ledger's kernel, for each of its reactions, and for a pilot.
+COMPILING_JUMPS, REACTION_JUMPS, POINT_JUMPS = 6e7, 5e6, 1e7
+
+
+def is_affordable(
+    ledger: PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
+) -> bool:
+    if not {FLOWS}.issuperset(ledger.problem.features):
+        return False
+    can_change = ledger.species and ledger.problem.times[-1] > 0
+    weighed = len(first_grid(ledger, pieces)) * ledger.targets
+    return bool(can_change and len(ledger.species) <= MOST_SPECIES and weighed <= most)
+
+
+def setup_jumps(problem: Problem) -> float:
+    """The work before a first guided path, if nothing has been compiled, in the network's jumps."""
+    reactions = len(problem.model.channels)
+    compiling = COMPILING_JUMPS + REACTION_JUMPS * min(reactions, UNROLLED_JUMPS)
+    small_jumps = compiling + POINT_JUMPS * problem.points
+    scores = TERM_COST * reactions if problem.wrt else 0
+    return small_jumps * min(SMALL_JUMP_COST / (Direct().cost(reactions) + scores), 1)
+
+
+def _plain(task: Task, run: Run, forecast: Forecast | None = None) -> Estimator:
+    plain = dispatch.assign(dataclasses.replace(task, is_automatic=True), PLAIN[task.question])
+    method = dispatch.method_of(plain)
+    assert isinstance(method, SamplingMethod)
+    return method.build(plain, run)._replace(forecast=forecast)
+
+
+def _of_all_points(forecasts: Sequence[Forecast]) -> Forecast:
+    """Every point gets the paths that the hardest needs."""
+    paths = max(forecast.paths for forecast in forecasts)
+    return Forecast(paths * sum(each.jumps / each.paths for each in forecasts), paths)
+
+
+def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
+    """Where no guide helps, it is the plain estimator, and goes by that one's name."""
+    ledger, settings = ledger_of(task.problem), task.settings
+    if not is_affordable(ledger, settings.pieces, MOST_WEIGHED):
+        return _plain(task, run)
+    numbers = (settings.pilot or CPU_LANES) * (settings.pieces or 1) * ledger.plan.columns
+    check_size(limits.NUMBER_BYTES * numbers, "The pilot", "Ask for fewer pieces or paths.")
+
+    effort = Effort(**run.remember(EFFORT_CHOICE, lambda: dataclasses.asdict(task.effort)))
+    points = [Point.of(ledger, index) for index in range(task.problem.points)]
+    thrifty = not (is_named and effort.fixed_paths)
+    verdicts = [Pilot(run, point, settings, effort, thrifty).verdict() for point in points]
+    if not any(verdict.helps for verdict in verdicts):
+        return _plain(task, run, _of_all_points([verdict.plain for verdict in verdicts]))
+    designs = [verdict.design for verdict in verdicts]
+    details = {
+        "pieces": max(len(design.grid) - 1 for design in designs),
+        "degree": max(design.guide.basis.degree for design in designs),
+    }
+    path_jumps = max(sum(verdict.path_jumps for verdict in verdicts), 1)
+    jump_cost = sum(design.cost for design in designs) / path_jumps
+    sampling = GuidedSampling(ledger, points, designs, jump_cost)
+    forecast = _of_all_points([verdict.guided for verdict in verdicts])
+    return Estimator(task.name, (sampling,), True, ledger.blocked, details, forecast)
+
+
+class GuidedMean(Candidate):
+    """A `Candidate` of plain paths. It tries once, when they prove to be more work than its set-up."""
+
+    def __init__(self, task: Task, run: Run) -> None:
+        self._task = dataclasses.replace(task, name=Guided().name, settings=Guided())
+        self._run = run
+        self._has_tried = False
+
+    def within(self, jumps: float) -> Answer | None:
+        task, run = self._task, self._run
+        # Before any path has run, nothing is known of the job.
+        if self._has_tried or not run.jumps or jumps - run.jumps < setup_jumps(task.problem):
+            return None
+        self._has_tried = True
+        if not is_affordable(ledger_of(task.problem)):
+            return None
+        estimator = piloted(task, run)
+        if estimator.name != task.name or estimator.forecast is None:
+            return None
+        task.foresee(estimator.forecast.jumps)
+        return estimate(task, run, estimator)

@@ -1,0 +1,227 @@
+"""The guided estimator of a steady state: batch means, with f + Lu for each observable f.
+
+The guide of a steady state: a polynomial u that nearly solves Poisson's equation, Lu = Ef - f.
+
+L is the generator: Lu is the sum over reactions of a_k (u(x + change_k) - u(x)). Its steady mean
+is 0 whatever u and the parameters are, so f + Lu has the steady mean and gradient of f.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.estimators.batch_means.chains import Ensemble
+from jaxctmc.estimators.batch_means.simulation import simulate_steady
+from jaxctmc.estimators.control_variate.cost import spread_of
+from jaxctmc.estimators.control_variate.fixed_times import MOST_SPECIES, setup_jumps
+from jaxctmc.estimators.control_variate.martingale import (
+    Basis,
+    Guided,
+    independent_species,
+    polynomials,
+)
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics
+from jaxctmc.estimators.control_variate.pilot import MOST_NUMBERS
+from jaxctmc.estimators.sampling.stationary import Steady
+from jaxctmc.run.run import Run
+from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.symbolic.expression import Expr, add, mul, sym
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Answer, Candidate, Task
+from jaxctmc.tasks.problem import Problem
+
+HELD_OUT = 4  # One chain in so many judges a guide, which is not fitted to it.
+MOST_DEGREE = 4
+MOST_POLYNOMIAL_WEIGHTS = (
+    200  # Of a curved guide, for one observable. The kernel sums them at every jump,
+)
+WEIGHT_COST = 0.25  # for about so many nanoseconds each.
+LEAST_GAIN = 1.5  # Over the simpler guide. The held-out chains show no smaller one reliably.
+MOST_GAIN = 1000  # With more, the floor under the error or a gradient's other terms take over.
+STATES_A_FUNCTION = 50
+COLLINEAR = 1e-10  # Of the largest variance: a function with less is the same in all states seen.
+ROUNDING = 1e-9  # Of an observable's spread: a remainder below it is 0.
+
+
+class Solved(NamedTuple):
+    """The guide of one observable."""
+
+    degree: int  # 0 if none helps.
+    terms: list[tuple[int, ...]]  # Products of scaled counts, each as its factors.
+    weights: np.ndarray  # (reaction, term): what a firing adds to u.
+    variance: float  # Of the mean of f + Lu over a chain that was held out.
+    is_exact: bool = False  # Whether f + Lu is the same in every state, seen or not.
+
+
+class Poisson:
+    """From states (chain, time, variable) of settled chains."""
+
+    def __init__(self, ledger: PathStatistics, states: np.ndarray) -> None:
+        self._ledger = ledger
+        problem, variables = ledger.problem, ledger.system.variables
+        independent = list(independent_species(ledger.changes))
+        self.species = [ledger.species[s] for s in independent]
+        counts = states[..., [variables.index(name) for name in self.species]]
+        self.centres, self.spreads = counts.mean((0, 1)), np.sqrt(counts.var((0, 1)) + 1)
+        self._scaled = (counts - self.centres) / self.spreads
+        self._steps = ledger.changes[:, independent] / self.spreads
+
+        values = {**problem.constants_at(), **dict(zip(variables, states.T, strict=True))}
+        self._rates, self.observed = (
+            tabulate(formulas, values, states.T.shape[1:]).swapaxes(0, 1)
+            for formulas in (ledger.rates, problem.expressions)
+        )
+        self._held_out = len(states) // HELD_OUT
+
+    def _size(self, degree: int) -> int:
+        return Basis.size_of(len(self.species), len(self.species), degree)
+
+    def _degrees(self) -> list[int]:
+        curved = [
+            degree
+            for degree in range(2, MOST_DEGREE + 1)
+            if len(self._steps) * self._size(degree - 1) <= MOST_POLYNOMIAL_WEIGHTS
+            and self._size(degree) * STATES_A_FUNCTION <= self.observed[..., 0].size
+        ]
+        return [1] if self._ledger.is_linear else [1, *curved]
+
+    def _variances(self, values: np.ndarray) -> np.ndarray:
+        return spread_of(values[: self._held_out].mean(1))
+
+    def _of_degree(self, degree: int) -> list[Solved]:
+        """Galerkin's method: f + Lu is made uncorrelated with every term of u."""
+        species, lower = len(self.species), self._size(degree - 1)
+        algebra = polynomials(species, tuple(range(species)), degree)
+        functions = np.stack([self._scaled[..., term].prod(-1) for term in algebra.terms], -1)
+        # (reaction, lower term, term): what a firing adds to each term but the constant.
+        added = algebra.differences(np.eye(len(algebra.terms)), self._steps)[:, :lower, 1:]
+        flows = self._rates[..., None] * functions[..., None, :lower]
+        drifts = flows.reshape(*flows.shape[:2], -1) @ added.reshape(-1, added.shape[-1])
+
+        fitted = (part[self._held_out :] for part in (functions[..., 1:], drifts, self.observed))
+        tests, of_terms, of_observables = (part.reshape(-1, part.shape[-1]) for part in fitted)
+        tests = tests - tests.mean(0)
+        variances, axes = np.linalg.eigh(tests.T @ tests)
+        is_seen = variances > COLLINEAR * variances.max()
+        axes = axes[:, is_seen] / np.sqrt(variances[is_seen])
+        matrix, sources = axes.T @ (tests.T @ of_terms) @ axes, axes.T @ (tests.T @ of_observables)
+        coefficients = -axes @ np.linalg.lstsq(matrix, np.nan_to_num(sources))[0]
+
+        guided = self.observed + drifts @ coefficients
+        is_flat = guided.std((0, 1)) <= ROUNDING * self.observed.std((0, 1))
+        is_exact = is_flat & self._ledger.is_linear & is_seen.all()
+        weights, left = added @ coefficients, self._variances(guided)
+        return [
+            Solved(degree, algebra.terms[:lower], weights[..., o], left[o], bool(is_exact[o]))
+            for o in range(len(left))
+        ]
+
+    def _price(self, guide: Solved, plain: Solved) -> float:
+        cost = self._ledger.plan.jump_cost + WEIGHT_COST * guide.weights.size
+        return (guide.variance + plain.variance / MOST_GAIN) * cost
+
+    def _better(self, richer: Solved, simpler: Solved, plain: Solved) -> Solved:
+        gains = LEAST_GAIN * self._price(richer, plain) < self._price(simpler, plain)
+        return richer if gains else simpler
+
+    def guides(self) -> list[Solved]:
+        """For each observable, the one with the least variance for its work."""
+        no_weights = np.zeros((len(self._steps), 0))
+        best = plain = [Solved(0, [], no_weights, v) for v in self._variances(self.observed)]
+        for degree in self._degrees():
+            best = list(map(self._better, self._of_degree(degree), best, plain))
+        return best
+
+
+LABEL = "guided "  # Before the names of its streams.
+PILOT_STATES, PILOT_WINDOWS = 16_384, 4
+MOST_WEIGHTS = 2000  # Of reactions times observables. More would take minutes to compile.
+# The error allows for one excursion that the guide does not explain at all. If it is exact, so
+# small a share of one stands for rounding.
+EXACT_SHARE = 1e-6
+# As a rival it settles its own chains, so the work to come must be so many times that done.
+LEAST_GROWTH = 4
+
+
+def _restated(ledger: PathStatistics, poisson: Poisson, guides: list[Solved]) -> Problem:
+    """The guides' numbers are constants, so that one kernel serves every seed."""
+    problem, given = ledger.problem, dict(ledger.problem.given)
+
+    def constant(value: float) -> Expr:
+        name = f"(guide {len(given)})"
+        given[name] = float(value)
+        return sym(name)
+
+    scaled = [
+        (sym(name) - constant(centre)) * constant(1 / spread)
+        for name, centre, spread in zip(
+            poisson.species, poisson.centres, poisson.spreads, strict=True
+        )
+    ]
+    observables = []
+    for observable, guide in zip(problem.observables, guides, strict=True):
+        terms = [mul(*(scaled[s] for s in term)) for term in guide.terms]
+        flows = [
+            rate * add(*map(mul, map(constant, weights), terms))
+            for rate, weights in zip(ledger.rates, guide.weights, strict=True)
+        ]
+        observables.append(observable._replace(expression=add(observable.expression, *flows)))
+    return dataclasses.replace(problem, given=given, observables=tuple(observables))
+
+
+def _can_guide(ledger: PathStatistics) -> bool:
+    """The generator that it uses knows nothing of events."""
+    weights = len(ledger.rates) * len(ledger.problem.observables)
+    is_affordable = 0 < len(ledger.species) <= MOST_SPECIES and weights <= MOST_WEIGHTS
+    return is_affordable and not ledger.system.triggers
+
+
+class _Guiding:
+    def __init__(self, problem: Problem, pilot: int | None) -> None:
+        self.ledger = PathStatistics(problem)
+        self.degree = 0
+        self._states = min(pilot or PILOT_STATES, MOST_NUMBERS // max(len(self.ledger.rates), 1))
+
+    def guided(self, settled: Ensemble) -> Ensemble:
+        if settled.is_frozen or not _can_guide(self.ledger):
+            return settled
+        times = math.ceil(self._states / settled.count)
+        rows = settled.advance(PILOT_WINDOWS * settled.window / times, times)
+        poisson = Poisson(self.ledger, settled.columns.variables.take(rows))
+        guides = poisson.guides()
+        self.degree = max(guide.degree for guide in guides)
+        if not self.degree:
+            return settled.restated(self.ledger.problem, 0.0)
+        observed = np.nan_to_num(poisson.observed).reshape(-1, len(guides))
+        sizes = np.where(
+            [guide.is_exact for guide in guides],
+            EXACT_SHARE * np.abs(observed).max(0),
+            observed.std(0) * [guide.degree > 0 for guide in guides],
+        )
+        problem = _restated(self.ledger, poisson, guides)
+        return settled.restated(problem, sizes * settled.mixing_time)
+
+
+def guided_steady(task: Task, run: Run) -> Answer[Steady]:
+    guiding = _Guiding(task.problem, task.settings.pilot)
+    answer = simulate_steady(dispatch.assign(task, "batch-means"), run, LABEL, guiding.guided)
+    return answer._replace(method=task.name, details={**answer.details, "degree": guiding.degree})
+
+
+class GuidedSteady(Candidate):
+    """A `Candidate` of plain batch means, which takes over once those prove to be a long job."""
+
+    def __init__(self, task: Task, run: Run) -> None:
+        self._task = dataclasses.replace(task, name=Guided().name, settings=Guided())
+        self._run = run
+        self._has_tried = False
+
+    def within(self, jumps: float) -> Answer | None:
+        task, done = self._task, self._run.jumps
+        is_long = max(setup_jumps(task.problem), LEAST_GROWTH * done) < jumps - done < math.inf
+        if self._has_tried or not done or not is_long:
+            return None
+        self._has_tried = True
+        return guided_steady(task, self._run) if _can_guide(PathStatistics(task.problem)) else None

@@ -1,0 +1,149 @@
+"""`ode` and `lna`: the rate equations, and the linear noise approximation around them.
+
+Where all rates are linear, the equations of means and covariances are closed, and so exact.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxctmc.errors import SimulationError
+from jaxctmc.estimators.sampling.score import blocked_parameters
+from jaxctmc.estimators.sampling.trajectories import Drawn
+from jaxctmc.run.estimates import NORMAL_FREEDOM, Means, RawEstimate
+from jaxctmc.run.progress import SOLVING
+from jaxctmc.run.run import Run
+from jaxctmc.symbolic.calculus import is_linear
+from jaxctmc.symbolic.draws import Draw, draws_in
+from jaxctmc.symbolic.expression import Expr, symbols_of
+from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Task
+from jaxctmc.tasks.problem import DELAYS, FEATURES, SPREADS, Problem
+
+COUNT_DISTRIBUTIONS = ("poisson", "bernoulli", "binomial", "geometric", "negbinomial")
+TOLERANCES = 1e-8, 1e-10  # The gap between their answers bounds the error of the second.
+LEAST_AMOUNT, MOST_STEPS = 1e-24, 50_000  # Far less than a molecule may grow to carry the answer.
+REASON = "auto chose {}: samples would show too little, and for linear rates it is exact."
+
+
+def _is_plain_count(formula: Expr, variables: frozenset[str]) -> bool:
+    """Whether it is fixed, or one draw of a count that reads no variable."""
+    draws = draws_in([formula])
+    is_plain = not draws or (
+        draws == [formula] and Draw.of(formula).distribution in COUNT_DISTRIBUTIONS
+    )
+    return is_plain and formula.symbols.isdisjoint(variables)
+
+
+def is_closed(problem: Problem) -> bool:
+    model, counts, statistics = problem.model, problem.counts, problem.statistics
+    products = {pair.product for pair in statistics.pairs} if statistics else set()
+    observed = [f for i, f in enumerate(problem.expressions) if i not in products]
+    assigned = [pair for trigger in model.triggers for pair in trigger.assignments]
+    linear = [*(c.propensity for c in model.channels), *observed]
+    linear += [value for name, value in assigned if name in counts]
+    free = [*model.flows.values(), *model.dynamic.values(), *(t.condition for t in model.triggers)]
+    free += [value for name, value in assigned if name not in counts]
+    drawn = [*model.assigned.values(), *(c.burst for c in model.channels if c.burst)]
+    return (
+        not (model.has_delays or any(trigger.priority for trigger in model.triggers))
+        and not draws_in([*linear, *free])
+        and counts.isdisjoint(symbols_of(free))
+        and all(_is_plain_count(formula, frozenset(model.variables)) for formula in drawn)
+        and all(is_linear(formula, counts) for formula in linear)
+        and not blocked_parameters(problem, problem.system())
+    )
+
+
+def _solved(task: Task, tolerance: float) -> np.ndarray:
+    """The mean, and then any derivatives."""
+    from jaxctmc.estimators.deterministic import moments
+    from jaxctmc.ode.solver import Accuracy
+
+    problem, accuracy = task.problem, Accuracy(tolerance, MOST_STEPS, LEAST_AMOUNT)
+    has_noise = bool(problem.statistics)
+    value = moments.means(problem, has_noise, accuracy)
+    if not task.order:
+        return value
+    derivatives, _ = moments.gradients(problem, has_noise, value[..., 0], accuracy)
+    return np.concatenate([value, derivatives], -1)
+
+
+@dataclasses.dataclass
+class ClosedMoments(Candidate):
+    task: Task  # As `ode` or `lna` would take it.
+    has_tried: bool = False
+
+    is_solver = only_if_rare = True
+
+    def within(self, jumps: float) -> Answer | None:
+        from jaxctmc.estimators.deterministic.validity import obstacle_to_noise
+
+        task, has_tried, self.has_tried = self.task, self.has_tried, True
+        if has_tried or not is_closed(task.problem):
+            return None
+        if task.problem.statistics and obstacle_to_noise(task.problem):
+            return None
+        try:
+            rough, value = (_solved(task, tolerance) for tolerance in TOLERANCES)
+        except SimulationError:
+            return None
+        if not np.isfinite(error := np.abs(value - rough) + TOLERANCES[0] * np.abs(value)).all():
+            return None
+        asked = np.s_[..., task.order :]
+        estimate = RawEstimate(value[asked], error[asked] ** 2, np.full_like(value[asked], np.inf))
+        details = {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
+        means = Means.known(value[..., :1], error[..., :1]) if task.order else None
+        return Answer(
+            task.name, estimate, 0, {**details, "reason": REASON.format(task.name)}, means=means
+        )
+
+
+class Deterministic(Method):
+    """Its solvers are slow to import, and `auto` asks every method for its offers."""
+
+    serves = (*FEATURES, SPREADS)
+    follows_every_jump = False
+    phase = SOLVING
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        from jaxctmc.estimators.deterministic.validity import obstacle_to_noise
+
+        problem, model = task.problem, task.problem.model
+        if any(channel.delay for channel in model.channels):
+            return Obstacle(DELAYS)
+        if any(Draw.of(node).bounds for node in draws_in(model.random_formulas)):
+            return Obstacle("draws from a truncated law")
+        for observable in problem.observables:
+            if observable.is_probability and observable.expression.symbols & model.changing:
+                return Obstacle("a probability")
+        if task.name == "lna":
+            return obstacle_to_noise(problem)
+        return Obstacle(SPREADS) if SPREADS in problem.features else None
+
+    def rival(self, task: Task, run: Run) -> Candidate | None:
+        own = dataclasses.replace(task, name="lna" if task.problem.statistics else "ode")
+        is_served = task.question in ("expectation", "sensitivity") and not task.problem.reduction
+        return ClosedMoments(own) if is_served and not task.asks_for_samples else None
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        from jaxctmc.estimators.deterministic import moments, validity
+
+        problem, has_noise = task.problem, task.name == "lna"
+        content: Drawn | RawEstimate
+        notes: list[str] = []
+        means = None
+        moments.check_constraints(problem)
+        if task.question == "simulate":
+            content = moments.trajectories(problem, has_noise)
+        else:
+            value = moments.means(problem, has_noise)
+            if task.order:
+                means = Means.known(value, np.nan)
+                value, notes = moments.gradients(problem, has_noise, value[..., 0])
+            content = RawEstimate(value, np.full_like(value, np.nan), np.zeros_like(value))
+        details = {"approximate": True, "unbiased": False, "deterministic": True}
+        notes += validity.warnings_about(task)
+        return Answer(task.name, content, 0, details, tuple(notes), means=means)
+
+
+METHOD = Deterministic()

@@ -1,0 +1,182 @@
+"""Paths and means from the solved equations.
+
+Gradients by the forward sensitivity equations, with one lane for each point and parameter.
+
+A step or an event can give the solution a kink or a jump, as when a dose falls at an output time.
+So there the equations are solved just to each side of the parameter, and the two must agree.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxctmc.estimators.sampling.score import influence
+from jaxctmc.estimators.sampling.trajectories import Drawn
+from jaxctmc.network.observables import Observable
+from jaxctmc.network.reaction import violation
+from jaxctmc.network.statistics import Statistics
+from jaxctmc.ode.equations import Equations, Order
+from jaxctmc.ode.solver import Accuracy
+from jaxctmc.run.summaries import Moments
+from jaxctmc.symbolic.calculus import step_symbols
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym, symbols_of, walk
+from jaxctmc.tasks.macroscopic import Lanes, Limit, Solved
+from jaxctmc.tasks.problem import Problem
+
+ACCURACY = Accuracy(tolerance=1e-9, most_steps=2_000_000)
+
+
+def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
+    known = problem.observables
+    covariances = [
+        Observable("", known[pair.first].expression, partner=known[pair.second].expression)
+        for pair in statistics.pairs
+    ]
+    observables = (*known, *covariances)
+    return dataclasses.replace(
+        problem, observables=observables, statistics=statistics.by_covariances()
+    )
+
+
+class Observed:
+    """A problem's outputs, as (lane, time, output, jet)."""
+
+    def __init__(self, problem: Problem, has_noise: bool, differentiates: bool = False) -> None:
+        if problem.statistics:
+            problem = _with_covariances(problem, problem.statistics)
+        self._problem, self._has_noise = problem, has_noise
+        self._integrated = [o for o in problem.observables if o.start is not None]
+        self._limit = Limit(
+            problem,
+            Order.COVARIANCES if has_noise else Order.MEANS,
+            lambda equations: [self._formula(equations, o) for o in self._integrated],
+            differentiates,
+        )
+        self.equations = equations = self._limit.equations
+        self._tape = equations.tape([self._formula(equations, o) for o in problem.observables])
+
+    def _formula(self, equations: Equations, observable: Observable) -> Expr:
+        formula = observable.expression
+        if observable.start is not None:
+            formula = equations.locked[formula]
+        if observable.partner is not None:
+            return equations.covariance(formula, observable.partner)
+        return formula + equations.curvature(formula) if self._has_noise else formula
+
+    def _read(self, solved: Solved) -> np.ndarray:
+        problem, solution = self._problem, solved.solution
+        ends = np.searchsorted(problem.grid, problem.times)
+        tape = self._tape.bound(solved.constants, solved.lanes)
+        values = tape(solution.inputs[:, :, ends], problem.times[:, None])
+        places = [i for i, o in enumerate(problem.observables) if o.start is not None]
+        for i, (place, observable) in enumerate(zip(places, self._integrated, strict=True)):
+            sums, start = solution.sums[:, i], observable.start
+            before = sums[:, [np.searchsorted(problem.grid, start)]] if start else 0
+            spans = (problem.times - start)[:, None] if observable.per_time else 1
+            values[:, place] = (sums[:, ends] - before) / spans
+        return problem.statistics.of_entries(values.T) if problem.statistics else values.T
+
+    def __call__(self, lanes: Lanes, accuracy: Accuracy) -> np.ndarray:
+        solved = self._limit.solve(lanes, self._problem.grid, accuracy)
+        with np.errstate(all="ignore"):
+            return np.concatenate(list(map(self._read, solved)))
+
+
+def means(problem: Problem, has_noise: bool, accuracy: Accuracy = ACCURACY) -> np.ndarray:
+    """As a reading's value."""
+    return Observed(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
+
+
+def check_constraints(problem: Problem) -> None:
+    """The solution must spend no time outside any of them."""
+    constraints = problem.model.constraints
+    if not constraints:
+        return
+    outside = tuple(Observable("", apply("not", holds), 0.0) for holds in constraints.values())
+    spent = means(dataclasses.replace(problem, observables=outside, statistics=None), False)
+    for _, time, k in np.argwhere(spent[..., 0] > 0):
+        raise violation(list(constraints)[k], f"by time {problem.times[time]:.6g}")
+
+
+def trajectories(problem: Problem, has_noise: bool) -> Drawn:
+    model = problem.model
+    shown = [*map(sym, model.species), *(model.meanings[name] for name in model.quantities)]
+    observables = [Observable("", formula) for formula in shown]
+    upper = np.triu_indices(len(model.species))
+    if has_noise:
+        observables += [Observable("", formula, partner=formula) for formula in shown]
+        observables += [Observable("", shown[i], partner=shown[j]) for i, j in np.transpose(upper)]
+    values = means(dataclasses.replace(problem, observables=tuple(observables)), has_noise)[..., 0]
+    mean, variance, triangle = np.split(values, [len(shown), 2 * len(shown)], -1)
+    unknown = np.full_like(mean, np.nan)
+    if not has_noise:
+        return Drawn([mean[None]], Moments(0, mean, unknown, unknown, unknown))
+    covariance = np.zeros((*mean.shape[:2], len(model.species), len(model.species)))
+    covariance[..., *upper] = covariance[..., *upper[::-1]] = triangle
+    moments = Moments(0, mean, np.maximum(variance, 0), unknown, unknown)
+    return Drawn(moments=moments, covariance=covariance)
+
+
+ASIDE = 1e-10  # Of a parameter: enough to part simultaneous events, and below the solver's error.
+ABOVE_ZERO = np.array([1e-100, 1e-150])  # A parameter of 0 has its derivative from above.
+SAME = 1e-4  # Of an output's largest value or slope: sides that differ by less are alike.
+NOISE = 1e-9  # In molecules, or of that largest value.
+
+
+def _is_smooth(problem: Problem, equations: Equations) -> bool:
+    system = equations.system
+    formulas = [*system.expressions(), *problem.model.assigned.values(), *system.starts]
+    formulas += [*problem.expressions, *equations.smoothed.bursts.values()]
+    has_kinks = any(node.op in ("abs", "min", "max") for node in walk(formulas))
+    return not (system.has_events or has_kinks or step_symbols(formulas))
+
+
+def _sets_times(problem: Problem, equations: Equations) -> np.ndarray:
+    """For each parameter, whether it reaches a comparison with time, or a delay."""
+    system = equations.system
+    formulas = [part for switch in system.switches for part in (switch.slope, switch.intercept)]
+    formulas += [trigger.delay for trigger in system.triggers if trigger.delay]
+    formulas += [m.argument for m in equations.modes.all if TIME_NAME in m.argument.symbols]
+    timing = symbols_of(formulas)
+    return np.array([bool(timing & influence(system, key, problem.counts)) for key in problem.wrt])
+
+
+def _shifts(problem: Problem, equations: Equations) -> np.ndarray:
+    """(point, parameter, side)"""
+    values = problem.wrt_values[..., None]
+    if values.all() and _is_smooth(problem, equations):
+        return np.zeros_like(values)
+    later = ASIDE * problem.times[-1] * np.array([1, 2])
+    from_zero = np.where(_sets_times(problem, equations)[:, None], later, ABOVE_ZERO)
+    return np.where(values == 0, from_zero, ASIDE * values * np.array([1, -1]))
+
+
+def gradients(
+    problem: Problem, has_noise: bool, means: np.ndarray, accuracy: Accuracy = ACCURACY
+) -> tuple[np.ndarray, list[str]]:
+    """As (point, time, output, parameter), with a note for each parameter by which one is NaN."""
+    observed = Observed(problem, has_noise, differentiates=True)
+    shifts = _shifts(problem, observed.equations)
+    points, by, _ = np.indices(shifts.shape).reshape(3, -1)
+    found = observed(Lanes(points, by, shifts.ravel()), accuracy)
+    # (side, point, time, output, parameter)
+    values, derivatives = found.reshape(*shifts.shape, *found.shape[1:]).transpose(5, 2, 0, 3, 4, 1)
+    parameters = problem.wrt_values[:, None, None]
+    size = np.fmax.reduce(np.abs(means), 1, keepdims=True)[..., None]
+    steepest = np.fmax.reduce(np.abs(derivatives), (0, 2))[:, None]
+
+    # Sides that are solved together differ only by the shift; the means were solved apart.
+    other = np.where(parameters == 0, means[..., None], values[-1])
+    share = np.where(parameters == 0, SAME, SAME**2)
+    moved = 10 * steepest * np.abs(shifts).max(-1)[:, None, None]
+    has_jump = np.abs(values[0] - other) > share * size + moved + NOISE
+    unseen = NOISE * (size + NOISE) / np.where(parameters == 0, 1, np.abs(parameters))
+    has_kink = np.abs(derivatives[0] - derivatives[-1]) > SAME * steepest + unseen
+    is_undefined = has_jump | has_kink
+    notes = [
+        f"The derivative by '{problem.name_of(key)}' is NaN: the solution has a jump or a kink at "
+        "this value, as when an event that it moves falls at an output time."
+        for key, lacks in zip(problem.wrt, is_undefined.any((0, 1, 2)), strict=True)
+        if lacks
+    ]
+    return np.where(is_undefined, np.nan, derivatives.mean(0)), notes

@@ -1,0 +1,113 @@
+"""Where the limit of large counts holds. On a linear network its means are exact at any count."""
+
+import math
+from collections.abc import Iterator, Set
+
+import numpy as np
+
+from jaxctmc.errors import SimulationError
+from jaxctmc.estimators.sampling.stationary import relevant
+from jaxctmc.network.model import unvaried
+from jaxctmc.ode.equations import Order, moving_variables
+from jaxctmc.ode.macroscopic import Smoothed
+from jaxctmc.ode.solver import Accuracy, Solution
+from jaxctmc.symbolic.calculus import is_linear, step_symbols
+from jaxctmc.symbolic.draws import DRAW_STREAM
+from jaxctmc.symbolic.expression import sym, symbols_of
+from jaxctmc.tasks.macroscopic import Limit, sampled_points
+from jaxctmc.tasks.method import Obstacle, Task
+from jaxctmc.tasks.problem import DELAYS, Problem
+
+MOST_NOISY = 150  # Variables. The covariances' equations are half their square.
+MOST_CORRECTED = 28  # With more, the check would take far longer than the answer.
+ROUGH, MOST_POINTS = Accuracy(tolerance=1e-4, most_steps=200_000), 8
+LARGE_SHIFT = 0.05  # Of a mean, by the next term of the expansion.
+LEAST_SCALE = 0.1  # Of a count's peak: what it does far below that is no reason to warn.
+LOW_COUNT = 100  # At its peak. Where no shift can be computed, this is too low.
+ADVICE = "Compare with paths, by 'tau-leap' or 'direct'."
+
+
+def _noisy_variables(problem: Problem) -> frozenset[str]:
+    """Those that chance reaches."""
+    model = problem.model
+    causes = [*model.flows.items(), *(pair for t in model.triggers for pair in t.assignments)]
+    found = {*model.changing, *model.random_starts, DRAW_STREAM}
+    while new := {name for name, cause in causes if not found.isdisjoint(cause.symbols)} - found:
+        found |= new
+    return frozenset(found - {DRAW_STREAM})
+
+
+def obstacle_to_noise(problem: Problem) -> Obstacle | None:
+    model = problem.model
+    if model.has_delays:
+        return Obstacle(DELAYS)
+    if len(moving_variables(Smoothed.of(model))) > MOST_NOISY:
+        return Obstacle(f"more than {MOST_NOISY} species that change")
+    timing = symbols_of(trigger.condition for trigger in model.triggers)
+    if timing & _noisy_variables(problem):
+        return Obstacle("events whose times depend on chance")
+    return None
+
+
+def _shifted_means(names: list[str], watched: set[str], solution: Solution, limit: Limit) -> str:
+    means = np.abs(solution.inputs[0, limit.equations.rows])
+    scales = np.maximum(means, LEAST_SCALE * solution.peaks[:, None])
+    shifts = np.where(scales > 0, np.abs(solution.corrections[0]) / scales, 0).max((1, 2))
+    shift, name = max(((s, n) for s, n in zip(shifts, names, strict=True) if n in watched))
+    if shift <= LARGE_SHIFT:
+        return ""
+    size = f"about {shift:.0%}" if shift < 1 else "more than its size"
+    return f"noise would move the mean of '{unvaried(name)}' by {size}"
+
+
+def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str:
+    peaks = np.where(solution.peaks > 0, solution.peaks, np.inf).min(1)
+    of_suspects = ((p, name) for p, name in zip(peaks, names, strict=True) if name in suspects)
+    peak, name = min(of_suspects, default=(np.inf, ""))
+    if peak >= LOW_COUNT:
+        return ""
+    above = math.floor(peak) + 1
+    return f"'{name}' stays below {above}, and acts through a nonlinear law or a threshold"
+
+
+def _why(problem: Problem, corrected: set[str], suspects: Set[str]) -> str | None:
+    """Whether a suspect is scarce, or noise moves a corrected mean. None if the equations fail."""
+    limit = Limit(problem, Order.CORRECTIONS if corrected else Order.MEANS, lambda _: ())
+    moving, why = limit.equations.moving, ""
+    try:
+        for solution, _ in limit.solve(sampled_points(problem, MOST_POINTS), problem.grid, ROUGH):
+            why = why or _low_counts(moving, set(problem.model.changing & suspects), solution)
+            if corrected:
+                why = why or _shifted_means(moving, corrected, solution, limit)
+    except SimulationError:
+        return None
+    return why
+
+
+def warnings_about(task: Task) -> Iterator[str]:
+    problem, model = task.problem, task.problem.model
+    moving = moving_variables(Smoothed.of(model))
+    asked = map(sym, model.variables) if task.question == "simulate" else problem.expressions
+    watched = set(relevant(problem.system(), asked)).intersection(moving)
+    distributions = [
+        channel.propensity
+        for channel, change in zip(model.channels, model.changes, strict=True)
+        if not watched.isdisjoint(dict(change))
+    ]
+    distributions += [flow for name, flow in model.flows.items() if name in watched]
+    distributions += [
+        t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))
+    ]
+    noisy = _noisy_variables(problem)
+    bent = [distribution for distribution in distributions if not is_linear(distribution, noisy)]
+    if not bent:
+        return
+    is_corrected = len(moving) <= MOST_CORRECTED and not obstacle_to_noise(problem)
+    stepped = step_symbols(bent)
+    why = _why(problem, watched, stepped) if is_corrected else None
+    # The expansion fails at a threshold beyond which a law has an infinite slope, at any count.
+    if not is_corrected or (why is None and stepped):
+        why = _why(problem, set(), symbols_of(bent))
+    if why != "":
+        why = why or "its fluctuations grow without bound"
+        yield f"Counts are too low for '{task.name}': {why}. {ADVICE}"

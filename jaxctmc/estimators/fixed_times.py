@@ -1,0 +1,339 @@
+"""Answer a question about fixed times from an estimator: spend the effort, and report.
+
+Spend an effort on a method's sample at fixed times, with what is rare accounted for.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from jaxctmc.estimators.horizons import until_passed
+from jaxctmc.estimators.rare import SOLVE_WORK, RareOutcomes, Sampled, foreseen_growth
+from jaxctmc.estimators.rare.screening import Stepping, surveyed
+from jaxctmc.estimators.sampling import (
+    LEAST_PATHS,
+    PILOT_STREAM,
+    Estimation,
+    Estimator,
+    split_choice,
+)
+from jaxctmc.estimators.sampling.outputs import Outputs, freedom_of
+from jaxctmc.estimators.sampling.precision import Target, blanked, warnings_about
+from jaxctmc.estimators.sampling.stepper_choice import soonest
+from jaxctmc.run.checkpoint import Json
+from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, Means, RawEstimate
+from jaxctmc.run.progress import SAMPLING
+from jaxctmc.run.run import Run
+from jaxctmc.run.sampling import Sampling
+from jaxctmc.run.settings import Effort
+from jaxctmc.run.stopping import EFFECTIVE_SIZE_GROWTH, Pace, Status, spend
+from jaxctmc.ssa.loop import CPU_LANES, NARROW
+from jaxctmc.ssa.process import Plan
+from jaxctmc.tasks.method import Answer, Method, Task
+from jaxctmc.tasks.problem import Problem
+
+MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: about a second.
+
+
+class OwnSample(Protocol):
+    """A method's paths. Its size is those at each point."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def work(self) -> float:
+        """In jumps."""
+
+    @property
+    def blocked(self) -> Mapping[str, str]:
+        """The parameters that it cannot serve."""
+
+    def grow_to(self, size: int) -> None: ...
+
+    def outputs(self) -> Outputs:
+        """In one part."""
+
+
+class Spent(NamedTuple):
+    estimate: RawEstimate
+    means: Means | None
+    effective_size: np.ndarray  # Of the samples alone, without what the error allows for.
+    notes: tuple[str, ...]
+    details: dict[str, Json]
+    is_forced: bool  # Whether some entry is that of the importance sample.
+
+
+def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
+    return by_point.reshape(-1, replicates, *by_point.shape[1:])
+
+
+def pooled(estimate: RawEstimate, replicates: int) -> RawEstimate:
+    """Each replicate has its own tables, so their spread counts the error that its paths share."""
+    if replicates == 1:
+        return estimate
+    value, variance, effective_size = (
+        _by_replicate(p, replicates) for p in np.broadcast_arrays(*estimate)
+    )
+    spread = np.maximum(value.var(1, ddof=1), variance.mean(1))
+    return RawEstimate(value.mean(1), spread / replicates, effective_size.sum(1))
+
+
+def _pooled_means(means: Means, derivatives: np.ndarray, replicates: int) -> Means:
+    if replicates == 1:
+        return means
+    value, derivatives = (_by_replicate(part, replicates) for part in (means.value, derivatives))
+    covariance = ((value - value.mean(1, keepdims=True)) * derivatives).sum(1) / (replicates - 1)
+    return Means(value.mean(1), value.var(1, ddof=1) / replicates, covariance / replicates)
+
+
+class _Accounting:
+    """A `Refinable`. The survey waits for the first look, which shows how large the sample gets."""
+
+    def __init__(
+        self, task: Task, run: Run, own: OwnSample, plan: Plan | None, stepping: Stepping
+    ) -> None:
+        self._task, self._run, self._own = task, run, own
+        self._plan, self._stepping = plan, stepping
+        self._target = Target.of(task)
+        self._rare: RareOutcomes | None = None
+        scales = self._target.scales
+        if len(scales) > 1:
+            scales = np.repeat(scales, task.problem.replicates, 0)
+        unjudged = np.full_like(scales[..., : bool(task.order)], np.nan)
+        self._scales = np.concatenate([unjudged, scales], -1)
+
+    @property
+    def size(self) -> int:
+        return self._own.size
+
+    def grow_to(self, size: int) -> None:
+        self._own.grow_to(size)
+
+    def _sampled(self) -> Sampled:
+        own = self._own
+        (estimate,), means, observed = own.outputs()
+        estimate = RawEstimate(*np.broadcast_arrays(*estimate))
+        if not self._task.order:
+            return Sampled(estimate, own.size, own.work, observed)
+        means = means or Means.known(estimate.value[..., :1] * np.nan)
+        value, variance = means.value[..., :1], means.variance[..., :1]
+        of_means = value, variance, np.where(variance > 0, np.inf, 0)
+        whole = RawEstimate(*(np.concatenate(p, -1) for p in zip(of_means, estimate, strict=True)))
+        covariance = np.broadcast_to(means.covariance, estimate.value.shape)
+        return Sampled(
+            whole, own.size, own.work, observed, np.concatenate([variance, covariance], -1)
+        )
+
+    def _asked(self, whole: RawEstimate) -> RawEstimate:
+        """With NaN for what cannot be estimated."""
+        task = self._task
+        estimate = RawEstimate(*(part[..., bool(task.order) :] for part in whole))
+        return blanked(task, self._own.blocked, pooled(estimate, task.problem.replicates))
+
+    def _judged(self, whole: RawEstimate) -> Status:
+        return self._target.status(self._asked(whole), self._task.effort, self._own.work)
+
+    def _final_size(self, sampled: Sampled) -> int:
+        effort = self._task.effort
+        status = self._judged(sampled.estimate) if effort.tolerant else Status(need=1)
+        return int(self.size * foreseen_growth(status, effort.most_paths / self.size))
+
+    def status(self, effort: Effort) -> Status:
+        task, sampled = self._task, self._sampled()
+        if self._rare is None:
+            paths = self._final_size(sampled)
+            each = sampled.work / sampled.paths
+            survey = surveyed(task.problem, self._run, paths, each, self._plan, self._stepping)
+            self._rare = RareOutcomes(task, self._run, survey, paths, self._stepping)
+        if not (effort.tolerant or effort.seconds):
+            return Status(work=self._own.work)
+        estimate = self._rare.left_to_the_method(sampled, self._scales, effort)
+        return self._judged(estimate) if effort.tolerant else Status(work=self._own.work)
+
+    def grow_until_supported(self) -> None:
+        """A variance has heavier tails than a mean, so the default paths may be too few for it."""
+        most = MOST_DEFAULT_GROWTH * self.size
+        while self.size < most and self._own.work < MOST_DEFAULT_WORK:
+            estimate = self._asked(self._sampled().estimate)
+            if not (
+                self._target.thin(estimate, STOP_EFFECTIVE_SIZE) & (estimate.variance > 0)
+            ).any():
+                return
+            self.grow_to(EFFECTIVE_SIZE_GROWTH * self.size)
+
+    def finished(self, effort: Effort, notes: tuple[str, ...]) -> Spent:
+        task, rare, sampled = self._task, self._rare, self._sampled()
+        assert rare is not None
+        notes += rare.finish(sampled, self._scales, effort, self._judged)
+        whole, covariance, is_forced, _ = rare.accounted(sampled)
+        estimate = self._asked(whole)
+        means = self._own.outputs().means
+        if means is not None:
+            own, value, variance = sampled.estimate, whole.value[..., :1], whole.variance[..., :1]
+            means = Means(
+                value=np.where(is_forced[..., :1], value, means.value),
+                variance=variance + ~is_forced[..., :1] * (means.variance - own.variance[..., :1]),
+                covariance=covariance[..., 1:],
+            )
+            means = _pooled_means(means, whole.value[..., 1:], task.problem.replicates)
+        is_own = ~is_forced & ((sampled.estimate.effective_size != UNSEEN) | (not rare.paths))
+        effective_size = np.where(is_own, sampled.estimate.effective_size, whole.effective_size)
+        # A derivative that no path moves, beside others that vary, is most likely just 0.
+        varies = sampled.estimate.variance > 0
+        is_idle = ~varies & varies[..., 1:].any(-1, keepdims=True) & (effective_size != UNSEEN)
+        effective_size = np.where(is_idle, np.inf, effective_size)
+        effective_size = self._asked(whole._replace(effective_size=effective_size)).effective_size
+        is_thin = self._target.thin(
+            estimate._replace(effective_size=effective_size), STOP_EFFECTIVE_SIZE
+        )
+        if (is_thin & (estimate.variance > 0)).any():
+            task.foresee_rare(SOLVE_WORK)
+        notes = tuple(dict.fromkeys(notes))
+        return Spent(estimate, means, effective_size, notes, rare.details, bool(is_forced.any()))
+
+
+def spend_on(
+    own: OwnSample,
+    task: Task,
+    run: Run,
+    effort: Effort,
+    pace: Pace,
+    plan: Plan | None,
+    stepping: Stepping,
+) -> Spent:
+    """`plan` is that of its paths, if they have but one."""
+    accounting = _Accounting(task, run, own, plan, stepping)
+    notes = spend(accounting, effort, pace, run.clock, task.foresee, run.progress).notes
+    if task.has_default_effort and task.problem.statistics:
+        with run.progress.during(SAMPLING):
+            accounting.grow_until_supported()
+    return accounting.finished(effort, notes)
+
+
+JUMPS_A_SECOND = 1.5e8  # Of a small network. Only to size pilots, and to compare unlike work.
+NANOSECONDS = 1e9  # In a second.
+FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
+FIRST_WALKED_PATHS = 128  # Where each costs its whole time, and no lanes are to be filled.
+# Independent paths show their need well, and a look is cheap, so they overshoot it but little.
+NEED_MARGIN, LEAST_GROWTH = 1.05, 1.1
+# The pilot that splits the paths takes an eighth of them, within these bounds.
+SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
+
+
+class SamplingMethod(Method):
+    """A method for `expectation`, `sensitivity` or `hessian` that only has to say what to sample.
+
+    Tolerances, workers, checkpoints, sweeps and the warnings about rare events come with it.
+    """
+
+    needs_witness = False  # Whether its mean can hide in a tail, so that `auto` must check it.
+
+    def build(self, task: Task, run: Run) -> Estimator:
+        """The estimator. `run` is for pilots."""
+        raise NotImplementedError
+
+    def contender(self, task: Task, run: Run) -> Estimator:
+        """The estimator as `auto` tries it. If it wins, the method of its name is run."""
+        return self.build(task, run)
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        return until_passed(lambda own, run: estimate(own, run, self.build(own, run)), task, run)
+
+
+class _SampledPaths:
+    """An estimation as an `OwnSample`."""
+
+    def __init__(self, task: Task, run: Run, estimator: Estimator, effort: Effort) -> None:
+        self._shares = _shares(run, task.problem, estimator, Target.of(task), effort)
+        self.estimation = Estimation(run, task.problem, estimator)
+        self.blocked = estimator.blocked
+
+    @property
+    def size(self) -> int:
+        return self.estimation.paths
+
+    @property
+    def work(self) -> float:
+        return self.estimation.work
+
+    def grow_to(self, size: int) -> None:
+        self.estimation.extend_to(size, self._shares)
+
+    def outputs(self) -> Outputs:
+        outputs = self.estimation.outputs()
+        return outputs._replace(parts=[functools.reduce(RawEstimate.plus, outputs.parts)])
+
+
+def _shares(
+    run: Run, problem: Problem, estimator: Estimator, target: Target, effort: Effort
+) -> list[float]:
+    def split() -> list[float]:
+        wanted = effort.paths // SPLIT_FRACTION if effort.paths else MOST_SPLIT_PATHS
+        paths = min(max(wanted, LEAST_SPLIT_PATHS), MOST_SPLIT_PATHS)
+        pilot = Estimation(run, problem, estimator, PILOT_STREAM).extend_to(paths)
+        return pilot.shares(target.weights(pilot.estimate(), effort))
+
+    if len(estimator.samplings) == 1:
+        return [1.0]
+    return run.remember(split_choice(estimator.name), split)
+
+
+def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
+    samplings = len(estimator.samplings)
+    width = max(sampling.points for sampling in estimator.samplings)
+    if all(isinstance(s, Sampling) and s.plan.walks for s in estimator.samplings):
+        first = max(LEAST_PATHS, run.workers.count) if effort.seconds else FIRST_WALKED_PATHS
+        first = effort.fixed_paths or first
+    elif effort.seconds:  # One wave of lanes for each worker, since paths may be very long.
+        first = max(NARROW, CPU_LANES * samplings * run.workers.count // width)
+    else:
+        first = effort.fixed_paths or FIRST_PATHS * samplings
+    return Pace(
+        first=first,
+        limit=effort.most_paths,
+        margin=NEED_MARGIN,
+        least_growth=LEAST_GROWTH,
+        grain=CPU_LANES if width == 1 and first >= FIRST_PATHS else 1,
+        aims_at_cap=True,
+    )
+
+
+def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> Answer[RawEstimate]:
+    target, estimate = Target.of(task), spent.estimate
+    details = {"unbiased": estimator.unbiased, **estimator.details, **spent.details}
+    if freedom := freedom_of(task.problem, paths):
+        details["degrees_of_freedom"] = freedom
+    sampled = estimate._replace(effective_size=spent.effective_size)
+    # Where the user chose the effort, it helps to hear that the error is only a bound.
+    doubts = warnings_about(
+        task, estimator, target, estimate if task.has_default_effort else sampled
+    )
+    return Answer(
+        method=estimator.name,
+        content=estimate,
+        paths=paths,
+        details=details,
+        notes=(*spent.notes, *doubts),
+        means=spent.means,
+    )
+
+
+def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[RawEstimate]:
+    effort, replicates = task.effort, task.problem.replicates
+    if replicates > 1 and effort.paths:
+        effort = dataclasses.replace(effort, paths=max(2, math.ceil(effort.paths / replicates)))
+    sampled = _SampledPaths(task, run, estimator, effort)
+    pace = _pace(run, estimator, effort)._replace(shared=task.problem.shared_samples)
+    first = estimator.samplings[0]
+    plan = first.plan if first.points == task.problem.points else None
+    spent = spend_on(sampled, task, run, effort, pace, plan, functools.partial(soonest, run=run))
+    if len(estimator.samplings) > 1:
+        spent.details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
+    return answer_from(task, estimator, spent, sampled.size * replicates)

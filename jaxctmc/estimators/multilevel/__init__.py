@@ -1,0 +1,211 @@
+"""`tau-leap`: many firings at a time, for large counts, with the bias measured or removed.
+
+Leaping paths and their laws. These have one level, so a few coupled pairs measure its bias.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.checks import positive
+from jaxctmc.errors import ModelError, SimulationError
+from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.estimators.forecasts import exact_jumps, forecast_of
+from jaxctmc.estimators.multilevel.estimator import MultilevelEstimator
+from jaxctmc.estimators.multilevel.levels import Levels, Size, TauLeap, leaping
+from jaxctmc.estimators.sampling import PILOT_STREAM
+from jaxctmc.estimators.sampling.histograms import count_unbranched, trunks
+from jaxctmc.estimators.sampling.score import has_score_for_all
+from jaxctmc.estimators.sampling.trajectories import draw_paths, whole_paths
+from jaxctmc.network.observables import Observable
+from jaxctmc.run.faults import Runaway
+from jaxctmc.run.run import Run
+from jaxctmc.run.sampling import Sample
+from jaxctmc.run.summaries import own_part
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.ssa.tau_leap import Kind
+from jaxctmc.ssa.tau_leap.step_size import range_in_window
+from jaxctmc.symbolic.expression import TIME_NAME, sym
+from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.problem import DRAWS, FLOWS, SPREADS, STARTS
+
+PAIRS = CPU_LANES  # One wave.
+BIAS_SOUGHT = 1 / 30  # Of a standard deviation: the error of a mean of about 1,000 paths.
+LEAST_DEVIATION = 0.5  # That of a species which is on or off.
+CLEAR = 3.0  # Standard errors. A path has many times and species, so some stray by 2.
+MOST_HALVINGS, LEAST_TOLERANCE = 3, 1e-5  # The first is of one trial.
+
+
+class Bias(NamedTuple):
+    """Of the mean that is most clearly off, in standard deviations of its species."""
+
+    size: float
+    stderr: float
+
+    @property
+    def at_least(self) -> float:
+        return self.size - CLEAR * self.stderr
+
+
+def _bias_at(size: Size, levels: Levels, run: Run) -> Bias:
+    job = levels.sampling(size.halved, size).job(run, PILOT_STREAM)
+    pairs = own_part(Sample(run, job).extend_to(PAIRS).summary)
+    deviation = np.maximum(np.sqrt(pairs.finer.variance), LEAST_DEVIATION)
+    scale = 1 / (1 - 0.5**size.order) / deviation
+    gain = pairs.gain.estimate()
+    sizes, errors = (scale * np.abs(gain.value)).ravel(), (scale * np.sqrt(gain.variance)).ravel()
+    clearest = np.argmax(np.where(errors + sizes > 0, sizes - CLEAR * errors, -np.inf))
+    return Bias(float(sizes[clearest]), float(errors[clearest]))
+
+
+def _measured(task: Task, run: Run, size: Size, may_refine: bool) -> tuple[Size, Bias]:
+    species: Sequence[str] = task.species or task.problem.model.species
+    counts = tuple(Observable(name, sym(name)) for name in species)
+    levels = Levels(dataclasses.replace(task.problem, observables=counts), run)
+    while True:
+        bias = _bias_at(size, levels, run)
+        if not may_refine or bias.at_least <= BIAS_SOUGHT or size.value < LEAST_TOLERANCE:
+            return size, bias
+        halvings = math.ceil(math.log2(bias.size / BIAS_SOUGHT) / size.order)
+        size = size._replace(value=size.value / 2 ** min(halvings, MOST_HALVINGS))
+
+
+def leap_paths(task: Task, run: Run, size: Size, may_refine: bool) -> Answer:
+    size, bias = _measured(task, run, size, may_refine)
+    if task.question == "simulate":
+        answer: Answer = draw_paths(task, run, leaping(whole_paths(task), size))
+    else:
+        answer = count_unbranched(task, run, leaping(trunks(task), size))
+    details = {
+        "approximate": True,
+        "unbiased": False,
+        "levels": [{"kind": size.kind.value, "size": size.value, "paths": answer.paths}],
+        "bias": bias.size,
+        "bias_stderr": bias.stderr,
+    }
+    return answer._replace(method=task.name, details={**answer.details, **details})
+
+
+FIRST_TOLERANCE = 0.1  # Of a ladder. Near 0.3, fluctuations would no longer die away.
+PATH_TOLERANCE = 0.03  # That of Cao, Gillespie and Petzold.
+MOST_TOLERANCE = 0.25
+MEANS = ("expectation", "sensitivity")
+
+# What `auto` asks of a job before it spends some seconds on compiling the leaps.
+LEAST_JOB = 20 * JUMPS_A_SECOND
+LEAST_COUNT, LEAST_PATH_JUMPS = 500, 2e4
+LEAST_GAIN = 1.5  # Of the forecast, which is rough.
+
+
+def _first_size(task: Task) -> Size:
+    settings = task.settings
+    if settings.step is not None:
+        return Size(Kind.FIXED, settings.step)
+    default = FIRST_TOLERANCE if task.question in MEANS else PATH_TOLERANCE
+    return Size(Kind.ADAPTIVE, settings.tolerance or default)
+
+
+def _has_large_counts(task: Task) -> bool:
+    outlook = forecast_of(task.problem)
+    return bool(outlook and outlook.peak >= LEAST_COUNT and outlook.jumps >= LEAST_PATH_JUMPS)
+
+
+class _Unbiased(Candidate):
+    """A `Candidate` whose last level is exact. It runs its pilot once, when the job proves long."""
+
+    def __init__(self, task: Task, run: Run) -> None:
+        self._task = dataclasses.replace(task, name=TauLeap().name, settings=TauLeap())
+        self._run = run
+
+    @functools.cached_property
+    def _ladder(self) -> MultilevelEstimator | None:
+        if not (has_score_for_all(self._task.problem) and _has_large_counts(self._task)):
+            return None
+        ladder = MultilevelEstimator(self._task, self._run, _first_size(self._task), insists=True)
+        return ladder if ladder.gains and ladder.may_be_exact else None
+
+    def within(self, jumps: float) -> Answer | None:
+        jumps -= self._run.jumps
+        try:
+            if jumps < LEAST_JOB or self._ladder is None:
+                return None
+            seconds = self._ladder.least_work_if_exact() / NANOSECONDS
+            if LEAST_GAIN * seconds > jumps / JUMPS_A_SECOND:
+                return None
+            answer = self._ladder.answer()
+        except SimulationError:  # A leap may go wrong where the model itself does not.
+            self._ladder = None
+            return None
+        reason = "auto chose tau-leap with an exact last level: its pilot shows it to be sooner."
+        return answer._replace(details={**answer.details, "reason": reason})
+
+
+class TauLeaping(Method):
+    settings = {"tau-leap": TauLeap}
+    serves = (FLOWS, DRAWS, SPREADS, STARTS)
+    follows_every_jump = False
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        problem = task.problem
+        model, system = problem.model, problem.system()
+        if not model.channels:
+            return Obstacle("a model without reactions")
+        if model.flows:
+            return Obstacle("rate rules")
+        if any(channel.burst is not None for channel in model.channels):
+            return Obstacle("bursts")
+        if any(TIME_NAME in trigger.condition.symbols for trigger in system.triggers):
+            return Obstacle("a trigger that varies smoothly with time")
+        if FLOWS in problem.features:
+            formulas = [*(jump.rate for jump in system.jumps), *problem.integrands]
+            if any(range_in_window(formula) is None for formula in formulas):
+                return Obstacle("a function of time for which no bound is known")
+        return None
+
+    def adjusted(self, task: Task) -> Task:
+        step, tolerance = task.settings.step, task.settings.tolerance
+        if step is not None and tolerance is not None:
+            raise ModelError("Give TauLeap a step or a tolerance, not both.")
+        step = None if step is None else positive(step, "step")
+        tolerance = None if tolerance is None else positive(tolerance, "tolerance")
+        if tolerance and tolerance > MOST_TOLERANCE:
+            raise ModelError(
+                f"A tolerance of {tolerance:g} would make leaps unstable. "
+                f"Give at most {MOST_TOLERANCE}."
+            )
+        return dataclasses.replace(task, settings=TauLeap(step, tolerance))
+
+    def offers(self, task: Task) -> Sequence[Offer]:
+        if not task.allow_bias or task.problem.reduction or self.obstacle(task):
+            return ()
+        if not has_score_for_all(task.problem):
+            return ()
+        if not _has_large_counts(task) or exact_jumps(task) < LEAST_JOB:
+            return ()
+        return [Offer("tau-leap", rank=3, reason="since counts are large, and bias is allowed")]
+
+    def rival(self, task: Task, run: Run) -> Candidate | None:
+        if task.question not in MEANS or not task.effort.tolerant or task.effort.paths:
+            return None
+        is_served = not (task.problem.reduction or FLOWS in task.problem.features)
+        return _Unbiased(task, run) if is_served and not self.obstacle(task) else None
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        size = _first_size(task)
+        try:
+            if task.question in MEANS:
+                return MultilevelEstimator(task, run, size).answer()
+            return leap_paths(task, run, size, may_refine=task.settings == TauLeap())
+        except Runaway:
+            raise
+        except SimulationError as error:
+            advice = "This was in a leap. If exact paths do not meet it, take shorter leaps."
+            error.args = (f"{error} {advice}",)
+            raise
+
+
+METHOD = TauLeaping()

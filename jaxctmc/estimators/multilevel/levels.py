@@ -1,0 +1,182 @@
+"""The levels of an estimate: paths of one size of leap, or what a finer size adds to a coarser.
+
+The settings of `tau-leap`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.estimators.likelihood_ratio import score_effective_size
+from jaxctmc.estimators.sampling import PILOT_STREAM
+from jaxctmc.estimators.sampling.contributions import Contributions, accompanied
+from jaxctmc.estimators.sampling.observables import Observing
+from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
+from jaxctmc.estimators.sampling.scored_paths import direct_derivatives
+from jaxctmc.run.estimates import RawEstimate
+from jaxctmc.run.run import Run
+from jaxctmc.run.sampling import Sample, Sampling
+from jaxctmc.run.summaries import Moments, stored_as
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.ssa.recorders import Term
+from jaxctmc.ssa.tau_leap import Kind, Leaps, size_name
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ONE, ZERO
+from jaxctmc.tasks.problem import Problem
+
+STREAM = "leaps"
+CENTRING_PATHS = CPU_LANES  # One wave. It adds so small a share to a gradient's variance.
+
+
+class Size(NamedTuple):
+    """Of the leaps of one copy."""
+
+    kind: Kind
+    value: float = 0.0  # A tolerance or a step.
+
+    @property
+    def halved(self) -> Size:
+        return self._replace(value=self.value / 2)
+
+    @property
+    def order(self) -> int:
+        """The bias is in proportion to the value to this power."""
+        return 1 if self.kind == Kind.FIXED else 2
+
+
+EXACT = Size(Kind.EXACT)
+
+
+def leaping(sampling: Sampling, *sizes: Size) -> Sampling:
+    """The same sampling with a copy for each size, and streams of its own."""
+    labels = " ".join(f"{size.kind} {size.value!r}" for size in sizes)
+    sampling = sampling._replace(stream=f"{sampling.stream} {labels}")
+    if sizes == (EXACT,):
+        return sampling
+    stepper = Leaps(tuple(size.kind.value for size in sizes))
+    values = {size_name(copy): size.value for copy, size in enumerate(sizes)}
+    plan = dataclasses.replace(sampling.plan, stepper=stepper)
+    return sampling._replace(plan=plan, constants={**sampling.constants, **values})
+
+
+@stored_as("LevelMoments")
+class LevelMoments(NamedTuple):
+    """Samples are (point, time, observable, entry)."""
+
+    gain: Moments  # The finer copy's less the coarser's; or that of the only one.
+    finer: Moments
+    firings: Moments  # Of the finer copy, at each point.
+    scores: Moments  # Its own, as (point, time, entry). A mean has one of 0.
+
+    def merge(self, other: LevelMoments) -> LevelMoments:
+        return LevelMoments(*map(Moments.merge, self, other))
+
+    def estimate(self) -> RawEstimate:
+        estimate = self.gain.estimate()
+        of_scores = score_effective_size(self.scores)[..., None, :]
+        return estimate._replace(effective_size=np.minimum(estimate.effective_size, of_scores))
+
+
+def _by_copy(function: Callable, copies: int) -> Callable:
+    """From a function of rows (copy, path, point, time, column) to one of a block's rows."""
+    return lambda rows: function(np.moveaxis(rows.reshape(*rows.shape[:-1], copies, -1), -2, 0))
+
+
+def _gain(by_copy: np.ndarray) -> np.ndarray:
+    finer, *coarser = by_copy
+    return finer - sum(coarser)
+
+
+class Levels:
+    """Of a problem's means or, if it has `wrt`, of their gradients by likelihood ratios."""
+
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self._problem, self._run = problem, run
+        system = problem.system()
+        self.blocked = blocked_parameters(problem, system)
+        system, along = directions(problem, system, self.blocked)
+        recording = Observing(problem)
+        self._values = recording.observe(problem.expressions)
+        self._scores = recording.tally(score_terms(system, along))
+        derivatives = [[differentiate(f, d) for d in along] for f in problem.expressions]
+        self._derivatives = direct_derivatives(recording, derivatives)
+        each_firing = [Term(ZERO, reaction, ONE) for reaction in range(len(system.jumps))]
+        self._firings = recording.tally([each_firing])
+        self._plan = recording.plan(system)
+
+    def _sampling(self, sizes: tuple[Size, ...], summarise: Callable) -> Sampling:
+        of_rows = _by_copy(summarise, len(sizes))
+        sampling = self._problem.sampling(STREAM, self._plan, of_rows, LevelMoments.estimate)
+        return leaping(sampling, *sizes)
+
+    def step_cost(self, *sizes: Size) -> float:
+        return self._sampling(sizes, Moments.of).jump_cost
+
+    def _centres(self, sizes: tuple[Size, ...]) -> np.ndarray:
+        """Each copy's means, from paths of their own, which so cannot bias a gradient."""
+        values = self._values
+        sampling = self._sampling(sizes, lambda rows: Moments.of(values.take(rows).swapaxes(0, 1)))
+        pilot = Sample(self._run, sampling.job(self._run, PILOT_STREAM))
+        return pilot.extend_to(CENTRING_PATHS).summary.mean[:, None]
+
+    def sampling(self, *sizes: Size) -> Sampling:
+        """The finer size comes first."""
+        values, scores, derivatives, firings = (
+            self._values,
+            self._scores,
+            self._derivatives,
+            self._firings,
+        )
+        centres = self._centres(sizes) if self._problem.wrt else None
+
+        def samples_of(rows: np.ndarray) -> np.ndarray:
+            if centres is None:
+                return values.take(rows)[..., None]
+            samples = (values.take(rows) - centres)[..., None] * scores.take(rows)[..., None, :]
+            return samples if (direct := derivatives(rows)) is None else samples + direct
+
+        def summarise(rows: np.ndarray) -> LevelMoments:
+            samples = samples_of(rows)
+            weights = np.zeros_like(samples[..., 0, :]) if centres is None else scores.take(rows)
+            return LevelMoments(
+                gain=Moments.of(_gain(samples)),
+                finer=Moments.of(samples[0]),
+                firings=Moments.of(firings.take(rows)[0, :, :, -1, 0]),
+                scores=Moments.of(weights[0]),
+            )
+
+        def contributions(rows: np.ndarray) -> Contributions:
+            of_means = _gain(values.take(rows))[..., None]
+            return Contributions(of_means, None if centres is None else _gain(samples_of(rows)))
+
+        sampling = self._sampling(sizes, summarise)
+        return accompanied(self._problem, sampling, _by_copy(contributions, len(sizes)))
+
+
+@dataclasses.dataclass(frozen=True)
+class TauLeap:
+    """Many firings at a time (Cao, Gillespie and Petzold, 2006), with the bias measured.
+
+    Means and gradients add up coupled levels of ever shorter leaps (Anderson and Higham, 2012).
+
+    Args:
+        step: A fixed length for the leaps. There is then one level, and the result is biased.
+        tolerance: The share by which a rate may change in one leap. For means and gradients it is
+            that of the first level, by default 0.1. For paths and laws it is by default 0.03, or
+            less if that is needed to bring the bias within a thirtieth of a standard deviation.
+
+    Example:
+        >>> import jaxctmc as jc
+        >>> net = jc.models.birth_death().with_values({"birth": 1e6})
+        >>> mean = jc.expectation(net, "X", 10, method=jc.methods.TauLeap(step=0.1), seed=1)
+        >>> mean.unbiased, round(float(mean.bias), -3)
+        (False, 19000.0)
+    """
+
+    step: float | None = None
+    tolerance: float | None = None
+    name: str = dataclasses.field(default="tau-leap", init=False)

@@ -1,0 +1,396 @@
+"""What hardly ever happens can carry an answer: a mutation, an induction, a leak or a rare draw.
+
+A method's own sample knows nothing of it. So a survey looks for what may be rare, and one
+importance sample, shared by all of that, measures what the method has missed. Each entry of the
+answer is then the more precise of the two: the method's own, with what it may have missed counted
+as error, or that of the importance sample.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.errors import SimulationError, shorten
+from jaxctmc.estimators.rare import conditions
+from jaxctmc.estimators.rare.biasing import Excursions, biased_start
+from jaxctmc.estimators.rare.error_floors import UNSEEN_PATHS, Unseen, is_thin, of_few_hits
+from jaxctmc.estimators.rare.importance import LARGEST_WEIGHT, Findings, ImportanceSample
+from jaxctmc.estimators.rare.screening import Stepping, Survey, candidates, live_jumps
+from jaxctmc.estimators.sampling.precision import pairs
+from jaxctmc.run.checkpoint import Json
+from jaxctmc.run.estimates import FEW_HITS, UNSEEN, RawEstimate
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
+from jaxctmc.run.stopping import Pace, Status, spend
+from jaxctmc.tasks.method import Task
+
+SHARE = 0.05  # Of the method's work, for the importance sample, unless that finds an effect.
+SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
+DISAGREEMENT = 3.5  # Standard errors between the two samples, from which the method's is in doubt.
+COMMON_WEIGHT = 0.5  # An excursion of more weight is seen as well by the method's own paths.
+GROWTH, LEAST_GROWTH = 4, 1.5
+# A method's sample that varies so many times more than the importance sample foretells has seen
+# something else. A rare hit is no excuse if it was to be expected fewer times than the second.
+SURPRISE, UNLIKELY_HITS = 25, 0.002
+MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
+# Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
+MOST_WORK, MOST_MULTIPLE = 1e9, 10
+# In jumps: to compile and tune the importance sample, and what a solve may take in place of samples
+# that show too little. They are about three seconds, and half a minute.
+SETUP_WORK, SOLVE_WORK = 4.5e8, 4.5e9
+# Bounds on |d ln p / d ln parameter| for an unseen outcome: the second times the root of a path's
+# jumps, for one that many reactions must conspire in, and at least the first.
+LEAST_ELASTICITY, ELASTICITY_A_ROOT = 4.0, 1.0
+
+
+class Sampled(NamedTuple):
+    """A method's own sample. Its reading has the mean first, and then any derivatives."""
+
+    estimate: RawEstimate
+    paths: float  # At each point.
+    work: float  # In jumps.
+    observed: np.ndarray | None = None  # The means behind its statistics.
+    covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the mean.
+    groups: int | None = None  # What its support counts, if not paths.
+    states_a_path: float = 1.0  # The independent states that a time average sees in one's time.
+
+
+class Accounted(NamedTuple):
+    estimate: RawEstimate  # Its support counts what the error allows for.
+    covariance: np.ndarray
+    is_forced: np.ndarray  # Where it is that of the importance sample.
+    allowance: np.ndarray  # Of the method's own variance, for what it may have missed.
+
+
+Judge = Callable[[RawEstimate], Status]  # Of a reading, by the tolerance.
+
+
+def foreseen_growth(first_look: Status, most: float) -> float:
+    """Of a method's sample. As a power of 2, it seldom moves what counts as rare by chance."""
+    growth = 1 if first_look.is_thin else np.clip(first_look.need, 1, MOST_FORESEEN)
+    return float(min(2 ** np.floor(np.log2(growth)), max(most, 1)))
+
+
+def _supported(own: RawEstimate, variance: np.ndarray) -> RawEstimate:
+    """A tail that the error allows for needs no samples."""
+    allowed_for = np.nan_to_num(variance / own.variance, nan=1, posinf=np.inf) ** 2
+    effective_size = np.where(
+        allowed_for > 1, np.maximum(own.effective_size, 1) * allowed_for, own.effective_size
+    )
+    return RawEstimate(own.value, variance, effective_size)
+
+
+class RareOutcomes:
+    """For a sample that will have about so many paths. The problem is that of the survey."""
+
+    def __init__(
+        self, task: Task, run: Run, survey: Survey, paths: int, stepping: Stepping
+    ) -> None:
+        problem, order = survey.problem, max(task.order, bool(survey.problem.wrt))
+        self._problem, self._order, self._run = problem, order, run
+        self._survey, self._foresee = survey, task.foresee_rare
+        is_live = live_jumps(survey)
+        self._unseen = Unseen(survey, is_live, conditions.effects(survey, run, stepping))
+        self._found = found = candidates(survey, paths, is_live)
+        self._forced: ImportanceSample | None = None
+        self._excursions: Excursions | None = None
+        self.failure: str | None = None  # Why what is rare could not be weighed.
+        starts = tuple(biased_start(s, survey.mattering, found.rarity) for s in problem.starts)
+        has_rare_start = any(a is not b for a, b in zip(starts, problem.starts, strict=True))
+        if not (has_rare_start or (found.limits > 0).any()):
+            return
+        self._foresee(SETUP_WORK)
+        started = dataclasses.replace(problem, starts=starts) if has_rare_start else problem
+        try:
+            forced = ImportanceSample(started, order, run, survey, found, stepping, SHARE * paths)
+        except SimulationError as error:
+            self._fail(error)
+            return
+        peaks = forced.bias.excursions
+        assert peaks is not None
+        if survey.is_steady:  # A time average sees all of a common excursion, however brief.
+            is_rare = peaks.weight[..., 0] <= COMMON_WEIGHT
+            peaks = peaks._replace(sizes=peaks.sizes * is_rare)
+        self._excursions = peaks
+        if has_rare_start or forced.bias.gains.any():
+            self._forced = forced
+            self.grow_to(min(forced.first_paths, max(paths, 2)))
+
+    def _fail(self, error: SimulationError) -> None:
+        self._forced = None
+        self.failure = (
+            "A rare reaction or draw may carry the answer, but a path on which one was made to "
+            f"happen failed, so the error is given as infinite. {shorten(str(error), 300)}"
+        )
+
+    def grow_to(self, paths: float) -> None:
+        assert self._forced is not None
+        if paths > self._forced.sample.paths:
+            vars(self).pop("_findings", None)
+            try:
+                self._forced.sample.extend_to(math.ceil(paths))
+            except SimulationError as error:
+                self._fail(error)
+
+    @functools.cached_property
+    def _findings(self) -> Findings:
+        """With the errors that allow for what the importance sample has not seen in its turn."""
+        assert self._forced is not None
+        found, paths = self._forced.findings(), self._forced.sample.paths
+        estimate, mass = found.estimate, UNSEEN_PATHS * LARGEST_WEIGHT / paths
+        unseen = self._unseen.error(mass * self._chance_to_change, found.observed, steps=True)
+        unseen = np.maximum(unseen, self._unseen.error(mass, found.observed, steps=False))
+        variance = np.where(is_thin(estimate, paths), of_few_hits(estimate), estimate.variance)
+        hits = self._parameter_hits if self._order else 1
+        variance = variance + (unseen * self._elasticities(hits)) ** 2
+        variance = variance + self._in_excursions(1, found.observed)
+        is_blind = (estimate.variance == 0) & (estimate.value == 0)
+        return found._replace(estimate=_supported(estimate, np.where(is_blind, np.inf, variance)))
+
+    def _in_excursions(self, share: float, observed: np.ndarray | None) -> np.ndarray | float:
+        """The variance that allows for paths at a peak, if one path is a share of a sample."""
+        if self._excursions is None:
+            return 0.0
+        sizes, weight = self._excursions
+        mass = UNSEEN_PATHS * (np.minimum(weight / self.paths, share) if self._forced else share)
+        error = self._unseen.error_at(sizes, mass, observed)
+        return np.nan_to_num((error * self._elasticities(1, weight[..., 0, 0])) ** 2)
+
+    @functools.cached_property
+    def _expected(self) -> np.ndarray:
+        """(point, jump): the firings of a path, by the pilot where it knows."""
+        expected = self._survey.integral(self._survey.rates).mean(0)
+        if self._forced is not None:
+            is_jump = self._forced.channels < expected.shape[1]
+            expected[:, self._forced.channels[is_jump]] = self._forced.bias.expected[:, is_jump]
+        return expected
+
+    @property
+    def _chance_to_change(self) -> np.ndarray:
+        """(point, 1, output, 1): at most that of a path on which a jump changes the output."""
+        chances = np.where(self._expected > 0, np.minimum(self._expected, 1), 1)
+        return (chances[:, None] * self._unseen.changing()).max(-1, initial=0)[:, None, :, None]
+
+    @functools.cached_property
+    def _parameter_hits(self) -> np.ndarray:
+        """(point, parameter): how many hits of a path each accounts for."""
+        if self._forced is None:
+            return self._unseen.hits(self._expected, {})
+        draws = self._forced.channels - len(self._survey.system.jumps)
+        of_draws = zip(draws, self._forced.bias.expected.T, strict=True)
+        rare = {self._found.draws[i]: hits for i, hits in of_draws if i >= 0 and hits.all()}
+        return self._unseen.hits(self._expected, rare)
+
+    def _elasticities(self, hits: np.ndarray | float, chance: np.ndarray | float = 1) -> np.ndarray:
+        """(point, 1, output, entry): from an error of a mean to one of each entry.
+
+        It is that of paths of some chance, of which a parameter can cause no more than its hits.
+        """
+        problem = self._problem
+        if not self._order:
+            return np.ones(1)
+        bound = np.maximum(LEAST_ELASTICITY, ELASTICITY_A_ROOT * np.sqrt(hits))
+        bound = bound * np.minimum(self._parameter_hits / chance, 1)
+        first = (bound / problem.scales())[:, None, None] * self._unseen.acts
+        i, j = (
+            np.reshape(pairs(len(problem.wrt)) if self._order == 2 else [], (-1, 2)).astype(int).T
+        )
+        return np.concatenate(
+            [np.ones_like(first[..., :1]), first, first[..., i] * first[..., j]], -1
+        )
+
+    def _own_variance(self, own: Sampled) -> np.ndarray:
+        estimate = own.estimate
+        has_statistics = bool(self._problem.statistics) and not self._survey.is_steady
+        is_exact = (
+            (estimate.variance == 0) & (estimate.value != 0) & (estimate.effective_size != UNSEEN)
+        )
+        is_exact[..., 0] = False  # A derivative can be one number on every path.
+        thin = is_thin(estimate, own.groups or own.paths) & ~is_exact
+        if not (thin.any() or has_statistics or np.any(self._unseen.effects)):
+            return estimate.variance
+        mass = UNSEEN_PATHS / (own.paths * own.states_a_path)
+        jumps = self._survey.path_work / self._problem.points
+        of_steps, of_effects = (self._unseen.error(mass, own.observed, s) for s in (True, False))
+        unseen = np.where(thin | has_statistics, of_steps, of_effects)
+        factors = np.where(
+            thin & (estimate.variance > 0), self._elasticities(max(jumps, 1)), self._elasticities(1)
+        )
+        unseen = (unseen * factors) ** 2
+        return np.where(
+            thin,
+            np.maximum(of_few_hits(estimate), estimate.variance + unseen),
+            estimate.variance + unseen,
+        )
+
+    def _allowance(self, own: Sampled) -> np.ndarray:
+        """It fades as the sample grows large enough to show the rare paths itself."""
+        missed, hits = self._findings.missed, own.paths * self._findings.chance
+        squares = (missed.value**2 + missed.variance) / np.maximum(hits, 1) * (hits < FEW_HITS)
+        # No score serves some parameters, and their derivatives may still be had by differences.
+        unknown = squares[..., :1] * self._elasticities(1) ** 2
+        squares = np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
+        forced = self._findings.estimate
+        gaps = (forced.value - own.estimate.value) ** 2
+        disagree = gaps > DISAGREEMENT**2 * (forced.variance + own.estimate.variance + squares)
+        return np.where(disagree, gaps, squares) + self._in_excursions(1 / own.paths, own.observed)
+
+    def _forced_beside(self, own: Sampled) -> RawEstimate:
+        """The importance sample's reading, allowing for what only the method's sample has seen."""
+        found = self._findings
+        variance = np.where(own.estimate.effective_size == UNSEEN, 0, own.estimate.variance)
+        may_have_hits = own.paths * found.chance > UNLIKELY_HITS
+        foretold = (found.usual_variance + may_have_hits * found.rare_variance) / own.paths
+        unseen = np.where(variance > SURPRISE * foretold, variance, 0) * own.paths / self.paths
+        return _supported(
+            found.estimate, found.estimate.variance + UNSEEN_PATHS * LARGEST_WEIGHT * unseen
+        )
+
+    def accounted(self, own: Sampled) -> Accounted:
+        variance = self._own_variance(own)
+        nothing = np.zeros_like(variance)
+        if self._forced is None:
+            unseen = np.inf if self.failure else self._in_excursions(1 / own.paths, own.observed)
+            estimate = _supported(own.estimate, variance + unseen)
+            return Accounted(estimate, own.covariance + nothing, nothing > 0, nothing)
+        forced, allowance = self._findings, self._allowance(own)
+        forced = forced._replace(estimate=self._forced_beside(own))
+        effective_size = np.where(
+            own.estimate.effective_size == UNSEEN, np.inf, own.estimate.effective_size
+        )
+        estimate = _supported(
+            own.estimate._replace(effective_size=effective_size), variance + allowance
+        )
+        is_better = forced.estimate.variance < np.nan_to_num(
+            estimate.variance, nan=np.inf, posinf=np.inf
+        )
+        if checks := self._problem.checks:  # One path that has not passed refutes the horizon.
+            is_cut = forced.missed.value[..., -checks:, :1] < 0
+            is_better[..., -checks:, :1] = is_cut & (own.estimate.value[..., -checks:, :1] == 1)
+        takes = is_better & np.isfinite(forced.estimate.value)
+        covariance = np.where(takes, forced.covariance, own.covariance) * (takes == takes[..., :1])
+        both = zip(forced.estimate, estimate, strict=True)
+        return Accounted(
+            RawEstimate(*(np.where(takes, *p) for p in both)), covariance, takes, allowance
+        )
+
+    def _has_effect(self, own: Sampled, scales: np.ndarray) -> bool:
+        """`scales` put the entries on one scale, and are NaN for those that are not asked for."""
+        assert self._forced is not None
+        variance = np.where(own.estimate.effective_size == UNSEEN, 0, self._own_variance(own))
+        noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
+        _, _, is_forced, allowance = self.accounted(own)
+        if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
+            allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
+        if (allowance * scales**2 > SIGNIFICANT * noise).any():
+            return True
+        if (is_forced & np.isfinite(scales)).any():
+            return True
+        # A leak from a state that few paths visit still carries the derivative by its own rate.
+        jumps, wrt = self._survey.system.jumps, self._problem.wrt
+        leaks = self._found.leaks[:, self._forced.channels]
+        is_moved = [
+            k < len(jumps) and not jumps[k].rate.symbols.isdisjoint(wrt)
+            for k in self._forced.channels
+        ]
+        return bool((leaks & is_moved & (self._forced.sample.summary.hits < FEW_HITS)).any())
+
+    def keep_up(self, own: Sampled, share: float = SHARE) -> None:
+        """Give the importance sample its share of the method's work."""
+        if self._forced is not None:
+            self.grow_to(min(share * own.work / self.work * self.paths, own.paths))
+
+    def left_to_the_method(self, own: Sampled, scales: np.ndarray, effort: Effort) -> RawEstimate:
+        """The reading by which to judge a method that is still at work.
+
+        It need not go on for an entry that the importance sample will give.
+        """
+        self.keep_up(own)
+        if self._forced is not None and self._has_effect(own, scales):
+            self.keep_up(own, share=1)
+        found = self.accounted(own)
+        is_left = found.is_forced | np.isinf(found.estimate.variance) & bool(self.failure)
+        value, variance, effective_size = found.estimate
+        return RawEstimate(
+            value, np.where(is_left, 0, variance), np.where(is_left, np.inf, effective_size)
+        )
+
+    def finish(
+        self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge
+    ) -> tuple[str, ...]:
+        """Once the method has ended, pursue an effect. Gives the notes for the result."""
+        self.keep_up(own)
+        most = max(MOST_WORK, MOST_MULTIPLE * own.work)
+        while self._forced and not effort.seconds and self._has_effect(own, scales):
+            self._foresee(0 if effort.tolerant else SOLVE_WORK)
+            paths = min(GROWTH * self.paths, own.paths, most / self.work * self.paths)
+            if paths < LEAST_GROWTH * self.paths:
+                break
+            self.grow_to(paths)
+        notes = self._pursued(own, effort, judge) if self._forced and effort.tolerant else ()
+        if self.failure:
+            self._foresee(SOLVE_WORK)
+        return (self.failure,) if self.failure else notes
+
+    def _pursued(self, own: Sampled, effort: Effort, judge: Judge) -> tuple[str, ...]:
+        pace = Pace(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
+        run, pursuit = self._run, _Pursuit(self, own, judge)
+
+        def foresee(jumps: float) -> None:
+            self._foresee(jumps)
+            if run.scheduler.when_slow:
+                run.scheduler.when_slow(jumps)
+
+        return spend(pursuit, effort, pace, run.clock, foresee, run.progress).notes
+
+    @property
+    def paths(self) -> int:
+        """Of the importance sample."""
+        return self._forced.sample.paths if self._forced else 0
+
+    @property
+    def work(self) -> float:
+        """In plain jumps."""
+        return self._forced.cost * self._forced.sample.work if self._forced else 0.0
+
+    @property
+    def details(self) -> dict[str, Json]:
+        if self._forced is None:
+            return {}
+        jumps, is_on = self._survey.system.jumps, self._forced.bias.gains.any(0)
+        names = [
+            jumps[k].name if k < len(jumps) else "a draw" for k in self._forced.channels[is_on]
+        ]
+        return {"rare": list(dict.fromkeys(names)) or ["the start"], "forced_paths": self.paths}
+
+
+class _Pursuit(NamedTuple):
+    """The importance sample as a `Refinable`, beside a method's own sample that has ended."""
+
+    rare: RareOutcomes
+    own: Sampled
+    judge: Judge
+
+    @property
+    def size(self) -> int:
+        return self.rare.paths
+
+    def grow_to(self, size: int) -> None:
+        self.rare.grow_to(size)
+
+    def status(self, effort: Effort) -> Status:
+        if self.rare.failure:
+            return Status(need=0)
+        found = self.rare.accounted(self.own)
+        value, variance, effective_size = found.estimate
+        is_open = found.is_forced | (found.allowance > SIGNIFICANT * variance)
+        left = RawEstimate(
+            value, np.where(is_open, variance, 0), np.where(is_open, effective_size, np.inf)
+        )
+        return self.judge(left)._replace(work=self.rare.work)

@@ -1,0 +1,245 @@
+"""A system in which what is rare happens often, with the likelihood ratio that undoes the change.
+
+A rare reaction gains a constant rate wherever it can fire, however small its own. That is the
+balanced failure biasing of reliability theory (Shahabuddin, 1994). A reaction that only another
+rare one enables is raised in its turn, so chains of them are seen too. No weight exceeds the
+exponential of the integral of what the rates gain.
+
+How far a rare hit takes an observable, however briefly.
+
+If its effect soon fades, few paths are caught in it at an output time, even among those with a hit.
+The ratio of two integrals of high powers shows the peak of every path.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.estimators.rare.screening import CHANCES, TRIALS, Survey, reactants_at_hand
+from jaxctmc.estimators.sampling.scored_paths import Scored
+from jaxctmc.run.starts import FromDistribution, Starts
+from jaxctmc.ssa.process import Plan
+from jaxctmc.ssa.recorders import Tallies, Term
+from jaxctmc.ssa.recording import Columns, Recording
+from jaxctmc.symbolic.calculus import factors
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS
+from jaxctmc.symbolic.draws import Draw, draws_in, with_draws
+from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO, Expr, apply, mul, sym, where
+from jaxctmc.system import Jump, System
+from jaxctmc.tasks.problem import Problem
+
+# Variables that a biased start brings along.
+START_WEIGHT, START_FORCED = "(log weight of the start)", "(rare start)"
+TAIL_SHARE = 0.5  # Of a start's variance, from which its rare states are biased; and of the paths.
+
+
+def limit_of(channel: int) -> str:
+    """The constant below which a channel's rate or chance is raised."""
+    return f"(rare below {channel})"
+
+
+def gain_of(channel: int) -> str:
+    """The constant by which it is raised."""
+    return f"(raised by {channel})"
+
+
+class _Sums(NamedTuple):
+    """What one channel adds to each recorded sum."""
+
+    log_weight: Term
+    forced: Term  # Its hits while it is raised.
+    exposure: Term  # The time, or the trials, in which it is rare.
+    expected: Term  # Its hits to expect without the bias.
+
+
+class Biased(NamedTuple):
+    plan: Plan
+    log_weight: Columns  # These two sum to the path's: that of its start comes second.
+    forced: Columns
+    exposures: Columns  # By channel.
+    expected: Columns
+
+
+def _is_positive(value: Expr) -> Expr:
+    return apply("gt", value, 0)
+
+
+def _can_fire(jump: Jump) -> Expr:
+    """A rate that touches 0 as time goes on is no obstacle: a path that fires there weighs 0."""
+    if TIME_NAME not in jump.rate.symbols:
+        return _is_positive(jump.rate)
+    steady = (f for f, divides in factors(jump.rate) if TIME_NAME not in f.symbols and not divides)
+    return apply("and", apply("neq", mul(*steady), 0), *reactants_at_hand(jump))
+
+
+def _raised(jump: Jump, k: int) -> tuple[Jump, _Sums]:
+    rate = jump.rate
+    is_rare = apply("and", _can_fire(jump), apply("lt", rate, sym(limit_of(k))))
+    gain = is_rare * sym(gain_of(k))
+    is_raised = _is_positive(gain)
+    log_ratio = where(_is_positive(rate), apply("fast_ln", rate / (rate + gain)), -np.inf)
+    sums = _Sums(
+        log_weight=Term(flow=gain, reaction=k, jump=where(is_raised, log_ratio, 0)),
+        forced=Term(flow=ZERO, reaction=k, jump=is_raised),
+        exposure=Term(is_rare),
+        expected=Term(rate),
+    )
+    return jump._replace(rate=rate + gain), sums
+
+
+def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
+    """Whether a count above 0 is rare, and whether one below the number of trials is."""
+    chance, limit = draw.arguments[CHANCES[draw.distribution]], sym(limit_of(channel))
+
+    def is_rare(value: Expr) -> Expr:
+        return apply("and", _is_positive(value), apply("lt", value, limit))
+
+    return is_rare(chance), is_rare(ONE - chance) if draw.distribution in TRIALS else ZERO
+
+
+def _biased_draw(draw: Draw, channel: int) -> Draw:
+    up, down = _shift(draw, channel)
+    arguments = list(draw.arguments)
+    arguments[CHANCES[draw.distribution]] += (up - down) * sym(gain_of(channel))
+    return draw._replace(arguments=tuple(arguments))
+
+
+def _of_one_draw(draw: Draw, channel: int) -> list[Expr]:
+    """What it adds to each of the `_Sums`."""
+    density, value = DISTRIBUTIONS[draw.distribution].log_density, draw.node
+    up, down = _shift(draw, channel)
+    trials = draw.arguments[0] if draw.distribution == "binomial" else ONE
+    chance = draw.arguments[CHANCES[draw.distribution]]
+    ratio = density(value, *draw.arguments) - density(value, *_biased_draw(draw, channel).arguments)
+    is_raised = _is_positive((up + down) * sym(gain_of(channel)))
+    is_hit = where(down, apply("lt", value, trials), _is_positive(value))
+    exposure = (up + down) * trials
+    expected = exposure * where(down, ONE - chance, chance)
+    return [where(is_raised, ratio, 0), is_raised * is_hit, exposure, expected]
+
+
+def _with_sums_of(system: System, draw: Draw, channel: int) -> tuple[System, _Sums]:
+    """An event keeps them in variables, whose changes the recorder adds up."""
+    parts = _of_one_draw(draw, channel)
+    for k, jump in enumerate(system.jumps):
+        if draw.node in draws_in(jump.when_fired()):
+            return system, _Sums(*(Term(flow=ZERO, reaction=k, jump=part) for part in parts))
+    names = [f"({field} of draw {draw.label})" for field in _Sums._fields]
+    added = [(n, apply("at_execution", sym(n)) + p) for n, p in zip(names, parts, strict=True)]
+    triggers = tuple(
+        t._replace(assignments=(*t.assignments, *added))
+        if draw.node in draws_in(t.formulas())
+        else t
+        for t in system.triggers
+    )
+    system = dataclasses.replace(
+        system.with_variables(dict.fromkeys(names, ZERO)), triggers=triggers
+    )
+    return system, _Sums(*(Term(flow=ZERO, level=sym(name)) for name in names))
+
+
+def _with_biased_draws(plan: Plan, channels: dict[str, int]) -> Plan:
+    """A score keeps the law's own arguments, and reads the biased value."""
+
+    def biased(formula: Expr) -> Expr:
+        def replaced(draw: Draw) -> Expr:
+            return (
+                _biased_draw(draw, channels[draw.label]) if draw.label in channels else draw
+            ).node
+
+        return with_draws([formula], replaced)[0]
+
+    system, recorder = plan.system, plan.recorder
+    assert isinstance(recorder, Tallies)
+    jumps = (j._replace(moves=tuple((n, biased(e)) for n, e in j.moves)) for j in system.jumps)
+    triggers = tuple(trigger.mapped(biased) for trigger in system.triggers)
+    terms = tuple((at, term._replace(jump=biased(term.jump))) for at, term in recorder.terms)
+    system = dataclasses.replace(system, jumps=tuple(jumps), triggers=triggers)
+    return dataclasses.replace(plan, system=system, recorder=Tallies(recorder.columns, terms))
+
+
+def biased(scored: Scored, channels: Sequence[int], draws: Sequence[Expr]) -> Biased:
+    """The scores stay those of the system as it was, so a weight is all that they need."""
+    system, recording, _ = scored
+    jumps, sums, of_draws = list(system.jumps), [], {}
+    for channel in channels:
+        if channel < len(jumps):
+            jumps[channel], own = _raised(jumps[channel], channel)
+        else:
+            draw = Draw.of(draws[channel - len(jumps)])
+            system, own = _with_sums_of(system, draw, channel)
+            of_draws[draw.label] = channel
+        sums.append(own)
+    system = dataclasses.replace(system, jumps=tuple(jumps))
+    system = system.with_variables({START_WEIGHT: ZERO, START_FORCED: ZERO})
+
+    def with_start(terms: list[Term], variable: str) -> Columns:
+        along, of_start = recording.tally([terms]), recording.instants([sym(variable)])
+        return along._replace(indices=np.append(along.indices, of_start.indices))
+
+    log_weight = with_start([own.log_weight for own in sums], START_WEIGHT)
+    forced = with_start([own.forced for own in sums], START_FORCED)
+    exposures = recording.sums([own.exposure] for own in sums)
+    expected = recording.sums([own.expected] for own in sums)
+    plan = _with_biased_draws(recording.plan(system), of_draws)
+    return Biased(plan, log_weight, forced, exposures, expected)
+
+
+def biased_start(starts: Starts, mattering: frozenset[str], rarity: float) -> Starts:
+    """Where the rare states of a known law hold most of a count's variance, half start in them."""
+    if not isinstance(starts, FromDistribution):
+        return starts
+    distribution = np.maximum(starts.probability, 0) / np.maximum(starts.probability, 0).sum()
+    states = starts.states[:, [name in mattering for name in starts.variables]]
+    squares = distribution[:, None] * (states - distribution @ states) ** 2
+    shares = np.nan_to_num(squares / squares.sum(0))
+    order = np.argsort(distribution)
+    is_rare = np.zeros(len(distribution), bool)
+    is_rare[order] = distribution[order].cumsum() < rarity
+    if not (is_rare @ shares > TAIL_SHARE).any():
+        return starts
+    tail = is_rare * shares.sum(1)
+    raised = (1 - TAIL_SHARE) * distribution + TAIL_SHARE * tail / tail.sum()
+    return FromDistribution(
+        variables=(*starts.variables, START_WEIGHT, START_FORCED),
+        states=np.column_stack([starts.states, np.log(distribution / raised), is_rare]),
+        probability=raised,
+    )
+
+
+POWER = 4
+USUAL = 0.9  # The quantile of the survey's paths that counts as no excursion.
+
+
+def record_powers(problem: Problem, recording: Recording) -> Columns:
+    """Of the observables that are read at an instant, and that only jumps move."""
+    flowing = {TIME_NAME, *problem.model.flows}
+    products = {pair.product for pair in problem.statistics.pairs} if problem.statistics else ()
+    watched = [
+        f if o.start is None and i not in products and flowing.isdisjoint(f.symbols) else ZERO
+        for i, (o, f) in enumerate(zip(problem.observables, problem.expressions, strict=True))
+    ]
+    return recording.integrals(mul(*[f] * n) for n in (POWER, 2 * POWER) for f in watched)
+
+
+class Excursions(NamedTuple):
+    sizes: np.ndarray  # (point, 1, observable): the highest peak, above what is usual.
+    weight: np.ndarray  # (point, 1, 1, 1): that of a path which has one so high.
+
+    @staticmethod
+    def of(survey: Survey, powers: np.ndarray, weights: np.ndarray) -> Excursions:
+        """From some paths' `powers` (path, point, column) and `weights` (path, point, 1)."""
+        lower, higher = np.split(powers, 2, -1)
+        peaks = np.nan_to_num((higher / lower) ** (1 / POWER), posinf=0)
+        if survey.problem.tables is None:
+            seen = np.nan_to_num(np.abs(survey.at(survey.problem.expressions)))
+            usual = np.quantile(seen, USUAL, 0).max(1)
+        else:
+            usual = peaks.min(0)
+        excess = np.maximum(peaks - usual, 0) * (weights > 0)
+        weight = np.nan_to_num((weights * excess**2).max(0) / excess.max(0) ** 2).max(-1)
+        return Excursions(excess.max(0)[:, None], weight[:, None, None, None])

@@ -1,0 +1,121 @@
+"""Paths that record observables and, for their derivatives, the scores of a likelihood ratio."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.estimators.sampling.contributions import Contributions
+from jaxctmc.estimators.sampling.differentiable import assigned, namespace
+from jaxctmc.estimators.sampling.observables import Observing
+from jaxctmc.estimators.sampling.precision import pairs
+from jaxctmc.estimators.sampling.score import (
+    directions,
+    score_terms,
+    second_score_terms,
+    start_score,
+)
+from jaxctmc.ssa.recorders import Term
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ZERO, Expr, sym
+from jaxctmc.system import System
+from jaxctmc.tasks.problem import Problem
+
+
+class Scored(NamedTuple):
+    """More may be asked of the recording before its plan is made."""
+
+    system: System
+    recording: Observing
+    contributions: Callable[[np.ndarray], Contributions]  # Of a block's rows.
+
+
+def direct_derivatives(
+    recording: Observing, derivatives: Sequence[Sequence[Expr]]
+) -> Callable[[np.ndarray], np.ndarray | None]:
+    """Record the slopes (observable, entry) that are not 0. The reader gives None if all are."""
+    places = [
+        (o, j) for o, row in enumerate(derivatives) for j, e in enumerate(row) if e is not ZERO
+    ]
+    if not places:
+        return lambda rows: None
+    kinds = [recording.problem.observables[o] for o, _ in places]
+    columns = recording.observe([derivatives[o][j] for o, j in places], kinds)
+    observables, entries = np.transpose(places)
+    shape = len(derivatives), len(derivatives[0])
+
+    def read(rows: np.ndarray) -> np.ndarray:
+        taken = columns.take(rows)
+        dense = namespace(rows).zeros(taken.shape[:-1] + shape)
+        return assigned(dense, (..., observables, entries), taken)
+
+    return read
+
+
+def _with_starts(problem: Problem, system: System, names: Sequence[str]) -> System:
+    """With variables that keep what a start at the steady state has brought along."""
+    return system.with_variables(dict.fromkeys(names, ZERO)) if problem.settling else system
+
+
+def _from_the_start(
+    recording: Observing, sums: Sequence[Iterable[Term]], names: Sequence[str]
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Record derivatives of the log-likelihood, with those of the start under some names."""
+    along_the_path = recording.tally(sums)
+    if not recording.problem.settling:
+        return along_the_path.take
+    of_start = recording.instants(map(sym, names))
+    return lambda rows: along_the_path.take(rows) + of_start.take(rows[..., :1, :])
+
+
+def for_means(problem: Problem, system: System) -> Scored:
+    recording = Observing(problem)
+    values = recording.observe(problem.expressions)
+    return Scored(system, recording, lambda rows: Contributions(values.take(rows)[..., None]))
+
+
+def for_gradient(
+    problem: Problem, system: System, expressions: list[Expr], blocked: Collection[str]
+) -> Scored:
+    """d E f = E[df + f W], with W the score (Hashemi et al., 2016, (12) to (15) and (18))."""
+    system, along = directions(problem, system, blocked)
+    recording = Observing(problem)
+    values = recording.observe(expressions)
+    names = list(map(start_score, problem.wrt))
+    scores = _from_the_start(recording, score_terms(system, along), names)
+    derivatives = direct_derivatives(
+        recording, [[differentiate(f, d) for d in along] for f in expressions]
+    )
+
+    def contributions(rows: np.ndarray) -> Contributions:
+        return Contributions(values.take(rows)[..., None], derivatives(rows), scores(rows))
+
+    return Scored(_with_starts(problem, system, names), recording, contributions)
+
+
+def for_hessian(problem: Problem, system: System, blocked: Collection[str]) -> Scored:
+    """The weight is W_i W_j + W_ij, which has mean 0, so f is centred too (Wolf, 2014, 4.1)."""
+    system, along = directions(problem, system, blocked, order=2)
+    count, entries = len(along), pairs(len(along))
+    recording = Observing(problem)
+    values = recording.observe(problem.expressions)
+    names = list(map(start_score, problem.wrt))
+    scores = _from_the_start(recording, score_terms(system, along), names)
+    second_names = [start_score(problem.wrt[i], problem.wrt[j]) for i, j in entries]
+    second_terms = [second_score_terms(system, along[i], along[j]) for i, j in entries]
+    curvatures = _from_the_start(recording, second_terms, second_names)
+    derivatives = []
+    for f in problem.expressions:
+        first = [differentiate(f, tangents) for tangents in along]
+        derivatives.append(first + [differentiate(first[i], along[j]) for i, j in entries])
+    slopes = direct_derivatives(recording, derivatives)
+    i, j = np.transpose(entries)
+
+    def contributions(rows: np.ndarray) -> Contributions:
+        w, g = scores(rows), slopes(rows)
+        if g is not None:
+            g[..., count:] += g[..., i] * w[..., None, j] + g[..., j] * w[..., None, i]
+        second = w[..., i] * w[..., j] + curvatures(rows)
+        return Contributions(values.take(rows)[..., None], g, np.concatenate([w, second], -1))
+
+    return Scored(_with_starts(problem, system, names + second_names), recording, contributions)

@@ -1,0 +1,92 @@
+"""The time that a chain spends in each state before it is absorbed, by a sparse solve."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxctmc.errors import SimulationError
+from jaxctmc.fsp.balance import ROUNDING, Solver, can_reach, factorised, outflow
+from jaxctmc.fsp.fixed_points import attractors
+from jaxctmc.fsp.states import (
+    FIRINGS_SLACK,
+    MOST_WIDENINGS,
+    Box,
+    Chain,
+    Space,
+    TooManyStates,
+    reachable,
+)
+from jaxctmc.fsp.uniformisation import StateSet, carried
+
+MOST_JUMPS = 1e13  # Over more, rounding would absorb a fair share of what the goal does.
+FEW_DIMENSIONS, MOST_IN_MORE = 2, 60_000  # Beyond these states, a factorisation fills in too much.
+
+
+class TooSlow(SimulationError):
+    """From some state, absorption takes more jumps than rounding allows."""
+
+
+class Absorption(NamedTuple):
+    """The space holds the states from which the chain can still reach its goal."""
+
+    space: Space
+    solve: Solver  # From a measure at the start to the time that it spends in each state.
+    longest: float  # The mean time to absorption, from the worst state.
+    rounding: float  # Relative.
+    lost: float  # The probability to leave the box first,
+    never: float  # and that to end where the goal is out of reach.
+
+
+def _solver(space: Space) -> tuple[Solver, float, float]:
+    """With the longest time and the rounding. A transition that is cut absorbs."""
+    if not len(space.states):
+        return np.copy, 0.0, 0.0
+    exits = sparse.diags_array((space.rates * space.cut).sum(1))
+    matrix = sparse.csc_array(outflow(space, space.rates) + exits)
+    try:
+        solve = factorised(matrix)
+        jumps = solve(matrix.diagonal(), trans="T")
+    except RuntimeError:  # Singular to rounding.
+        jumps = np.array([np.inf])
+    if not 0 < jumps.min() <= jumps.max() < MOST_JUMPS:
+        raise TooSlow(f"more than {MOST_JUMPS:.0e} jumps")
+    return solve, float(solve(np.ones(len(jumps)), trans="T").max()), ROUNDING * jumps.max()
+
+
+def absorption(
+    chain: Chain,
+    starts: np.ndarray,
+    distribution: np.ndarray,
+    is_goal: Callable[[np.ndarray], np.ndarray],
+    limit: int,
+    allowed: float,
+) -> Absorption:
+    """From a law on some states, in a box that loses no more than is allowed."""
+    if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > FEW_DIMENSIONS:
+        limit = min(limit, MOST_IN_MORE)
+    found = attractors(
+        chain, starts[np.argmax(distribution)]
+    )  # A path that strays to one may stay long.
+    modes = found.states[int(found.escapes) :]
+    box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
+    for _ in range(MOST_WIDENINGS):
+        whole = reachable(chain, starts, box.low, box.high, limit)
+        start = carried(distribution, StateSet(whole.states).find(starts), len(whole.states))
+        has_passed = is_goal(whole.states)
+        is_stuck = ~can_reach(whole, has_passed | whole.cut.any(1))
+        is_open = ~has_passed & ~is_stuck
+        space = whole.restricted(is_open)
+        solve, longest, rounding = _solver(space)
+        times = np.abs(solve(start[is_open]))
+        firings, is_cut = times[:, None] * space.rates, whole.cut[is_open]
+        # What follows a rare reaction must be held as surely as what follows a common one.
+        fired = firings.sum(0)
+        weights = is_cut * firings / min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
+        never = firings[np.append(is_stuck, False)[whole.targets[is_open]]].sum()
+        never += start[is_stuck].sum()
+        if weights.sum() <= allowed or never > allowed:
+            return Absorption(space, solve, longest, rounding, firings[is_cut].sum(), never)
+        box = box.widened(chain, space.states, weights, allowed)
+    raise TooManyStates("no bound on its counts")

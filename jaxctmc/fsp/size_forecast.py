@@ -1,0 +1,69 @@
+"""A rough guess, from the rate equations, at how large a finite projection will be.
+
+It takes a few milliseconds, and errs on the small side, since it takes all noise to be Poisson's.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.fsp.fixed_points import linearised
+from jaxctmc.fsp.states import Chain
+from jaxctmc.fsp.uniformisation import cost_of
+
+SHORTEST = 1e-19  # Of the horizon: the first time that is looked at.
+MOST_HALVINGS = 30  # Of a step that would run against a growing mode.
+SPREADS = 9.0  # That a set spans, for each species; fewer for one that is mostly
+FEW = 2.0  # below so many molecules.
+INDEPENDENT = 1e-9  # A smaller remainder of a species' changes is rounding.
+
+
+class Forecast(NamedTuple):
+    states: float  # At the most.
+    work: float  # Of one pass, in about nanoseconds.
+
+
+def _states(chain: Chain, variances: np.ndarray) -> float:
+    """Conservation laws fix the widest species by the narrowest."""
+    widths = 1 + SPREADS * np.sqrt(variances) * variances / (variances + FEW)
+    changes = chain.changes.T[np.argsort(widths)].astype(float)
+    size = 1.0
+    for i, width in enumerate(np.sort(widths)):
+        if (norm := changes[i] @ changes[i]) > INDEPENDENT:
+            changes -= np.outer(changes @ changes[i] / norm, changes[i])
+            size *= float(width)
+    return size
+
+
+def _implicit_change(drift: np.ndarray, jacobian: np.ndarray, step: float) -> np.ndarray:
+    identity = np.eye(len(drift))
+    for _ in range(MOST_HALVINGS):
+        if np.linalg.eigvals(step * jacobian).real.max() < 1 / 2:
+            return np.linalg.solve(identity - step * jacobian, step * drift)
+        step /= 2
+    return 0 * drift
+
+
+def outlooks(chain: Chain, start: np.ndarray, horizon: float, ratio: float) -> Iterator[Forecast]:
+    """Up to times that grow by a ratio, so that a caller can stop once it has seen enough."""
+    counts, passed = start.astype(float), np.zeros(len(start))
+    local = linearised(chain, counts[None])
+    most_states, work, now = 1.0, 0.0, 0.0
+    span = min(1 + horizon * np.nan_to_num(local.flow).max(initial=0), 1 / SHORTEST)
+    for time in horizon / ratio ** np.arange(int(math.log(span, ratio)), -1, -1):
+        if not np.isfinite(local.jacobian).all():
+            return
+        step, flow_before = time - now, local.flow[0]
+        change = _implicit_change(local.drift[0], local.jacobian[0], step)
+        share = (counts[change < 0] / -change[change < 0]).min(initial=1)
+        counts, now = np.maximum(counts + share * change, 0), time
+        local = linearised(chain, counts[None])
+        flow = np.minimum(flow_before, local.flow[0])
+        passed += flow * step  # A count cannot vary by more than has passed through it.
+        states = _states(chain, np.minimum(counts, passed))
+        most_states = max(most_states, states)
+        steps = step * (flow / np.abs(chain.changes).max(0, initial=1)).max()
+        work += cost_of(steps, states * (len(chain.rates) + 1))
+        yield Forecast(most_states, work)

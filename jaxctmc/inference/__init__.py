@@ -1,0 +1,1 @@
+"""Parameters from data: moment matching, likelihoods, their maxima, and posteriors."""

@@ -1,0 +1,171 @@
+"""The likelihood of data, exact or by a particle filter, with its maximum and its posterior.
+
+Build a task's likelihood, and put its question to it.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxctmc.checks import whole
+from jaxctmc.estimators.exact.settings import Exact
+from jaxctmc.fsp.states import TooManyStates
+from jaxctmc.inference.likelihood import Likelihood, Space, Surface
+from jaxctmc.inference.master_equation import Projected
+from jaxctmc.inference.master_equation.boxes import Boxes, Limits
+from jaxctmc.inference.master_equation.states import Segments
+from jaxctmc.inference.particle_filter import Filter, Particle
+from jaxctmc.inference.particle_filter.replicates import Filters
+from jaxctmc.inference.point_likelihood import estimated, require_few_dropped
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.tasks import dispatch
+from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.observations import AVERAGES
+from jaxctmc.tasks.problem import DRAWS, FLOWS
+
+MOST_PARTICLES = 2**22
+
+
+def _obstacle_to_exact(task: Task) -> Obstacle | None:
+    from jaxctmc.inference.master_equation.states import starts_of
+
+    model = task.problem.model
+    if model.triggers or model.timed or model.flows:
+        return Obstacle("events, inputs, rate rules or rates that read time")
+    if model.constraints:
+        return Obstacle("constraints, which are checked along paths")
+    if any(channel.burst for channel in model.channels):
+        return Obstacle("bursts")
+    if starts_of(model) is None:
+        return Obstacle("starts other than an independent law of counts for each species")
+    return None
+
+
+class Filtering(Method):
+    """What it needs is slow to import, and `auto` asks every method for its offers."""
+
+    settings = {"exact": Exact, "particle": Particle}
+    serves = (FLOWS, DRAWS)
+
+    def obstacle(self, task: Task) -> Obstacle | None:
+        assert task.observations is not None
+        if task.observations.table.is_summary:
+            return Obstacle("a table of means and spreads")
+        if task.observations.kind == AVERAGES:
+            return Obstacle("averages")
+        return _obstacle_to_exact(task) if task.name == Exact().name else None
+
+    def offers(self, task: Task) -> Sequence[Offer]:
+        if self.obstacle(dataclasses.replace(task, name=Particle().name)):
+            return [Offer("particle", rank=-1)]  # If nothing else serves, the refusal says why.
+        return [
+            Offer("particle", rank=1),
+            *[Offer("exact", rank=3)] * (not _obstacle_to_exact(task)),
+        ]
+
+    def default_effort(self, task: Task) -> Effort:
+        return Effort()  # It stops by itself.
+
+    def identity(self, task: Task) -> tuple:
+        return task.settings, task.is_automatic
+
+    def adjusted(self, task: Task) -> Task:
+        if task.name == Exact().name:
+            states = whole(task.settings.max_states, "max_states")
+            return dataclasses.replace(task, settings=Exact(states))
+        particles = task.settings.particles
+        particles = None if particles is None else whole(particles, "particles", 2, MOST_PARTICLES)
+        return dataclasses.replace(task, settings=Particle(particles))
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        from jaxctmc.inference.point_likelihood import Impossible
+
+        if task.name == Particle().name:
+            return by_particles(task, run)
+        others = (offer for offer in dispatch.offers(task) if offer.name != task.name)
+        second = max(others, key=lambda offer: offer.rank).name
+        has_quick_second = task.is_automatic and second not in self.settings
+        try:
+            return by_exact(task, run, has_quick_second)
+        except TooManyStates as error:
+            if not task.is_automatic:
+                raise TooManyStates(
+                    f"The method 'exact' needs {error} here. Use 'particle'."
+                ) from None
+        except Impossible:
+            if not has_quick_second:  # Moments can bear a miscounted cell.
+                raise
+        return dispatch.perform(dispatch.assign(task, second), run)
+
+
+METHOD = Filtering()
+
+
+# Entries that one exact evaluation may work through, each in about a nanosecond: if it is asked
+# for by name, and under `auto` by how many evaluations the question takes.
+NAMED_ENTRIES = 1e11
+AUTO_ENTRIES = {"loglikelihood": 3e9, "fit": 5e8, "posterior": 1e8}
+AUTO_STATES = 200_000
+BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # Where `auto` could also match moments.
+DEFAULT_EFFORT = Effort(atol=0.2)
+REPEATED_GOAL = 0.25  # The variance of a filter that is repeated: the mean of many then errs least.
+USUAL_MAX_JUMPS, FILTER_JUMPS = 10**8, 10**6  # The first is the default of `fit`, for whole paths.
+NOWHERE = np.zeros(0)
+
+
+def _of_question(task: Task, run: Run, likelihood: Likelihood) -> Answer:
+    if task.question == "fit":
+        from jaxctmc.inference.maximum_likelihood import maximise
+
+        return maximise(task, run, likelihood)
+    from jaxctmc.inference.posterior import sample
+
+    return sample(task, run, likelihood)
+
+
+def by_exact(task: Task, run: Run, has_quick_second: bool) -> Answer:
+    assert task.observations is not None
+    problem, limits = task.problem, Limits(task.settings.max_states, NAMED_ENTRIES)
+    if task.is_automatic:
+        limits = Limits(AUTO_STATES, AUTO_ENTRIES[task.question])
+    segments = Segments(problem, task.observations)
+    if has_quick_second:
+        limits = limits._replace(entries=BRIEF_ENTRIES)
+        if len(segments.all) > BRIEF_SEGMENTS:
+            raise TooManyStates("too many boxes")
+    values = np.array([problem.constants[key] for key in problem.wrt], float)
+    likelihood = Projected(Boxes(segments, values, np.ones(len(segments.species)), limits))
+    if task.question != "loglikelihood":
+        return _of_question(task, run, likelihood)
+    return estimated(task, run, likelihood, NOWHERE, Effort())
+
+
+def by_particles(task: Task, run: Run) -> Answer:
+    assert task.observations is not None
+    given = task.settings.particles
+    is_for_whole_paths = task.question == "fit" and run.max_jumps == USUAL_MAX_JUMPS
+    jumps = FILTER_JUMPS if is_for_whole_paths else run.max_jumps
+    likelihood = Filter(
+        task.problem,
+        task.observations,
+        particles=given or CPU_LANES,
+        chooses_particles=not given,
+        max_jumps=jumps,
+        most_jumps=jumps,
+    )
+    if task.question != "loglikelihood":
+        return _of_question(task, run, likelihood)
+    if given:
+        return estimated(task, run, likelihood, NOWHERE, task.effort)
+    first = Filters(run, likelihood, NOWHERE)
+    first.grow_to(1)
+    if first.found.runaways < 1:
+        require_few_dropped(first, likelihood)  # Before many more are run to their limit.
+    likelihood = dataclasses.replace(likelihood, goal=REPEATED_GOAL)
+    surface = Surface(run, likelihood, Space(NOWHERE, NOWHERE, NOWHERE), task.effort.deadline)
+    surface.tune(NOWHERE)
+    effort = DEFAULT_EFFORT if task.effort == Effort() else task.effort
+    return estimated(task, run, surface.likelihood, NOWHERE, effort)

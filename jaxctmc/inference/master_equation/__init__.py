@@ -1,0 +1,176 @@
+"""The likelihood from the master equation, in boxes that grow until they lose nothing of it.
+
+What the probability that left the boxes could have added to a likelihood.
+
+It is the bound of the finite state projection for data (Fox, Neuert and Munsky, 2016): at most, all
+that was lost gives each later row its largest weight.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxctmc.errors import ModelError
+from jaxctmc.fsp.states import TooManyStates
+from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Surface, log_ceilings
+from jaxctmc.inference.master_equation.boxes import ENTRY_JUMPS, FIRST_TAIL, Boxes, Round, summed
+from jaxctmc.tasks.observations import PATH
+
+# No path matches every row of a long course perfectly. So of what the rows could gain in all, only
+# this much is counted, besides what any one could gain beyond the second.
+LOOKAHEAD, ORDINARY_GAIN = 30.0, 5.0
+
+
+class Truncation(NamedTuple):
+    found: Evaluation  # Within the boxes. It is too low by at most the `bound`.
+    bound: float
+    log_odds: np.ndarray  # Of the lost against the kept, by cause as in `Round.lost`.
+    log_lost: np.ndarray  # The most that was lost at once, likewise.
+    gain: float  # The most that was allowed for.
+
+
+def _odds_of_cells(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
+    """(row, cause)"""
+    lost = np.logaddexp.accumulate(np.array([own.lost for own in rounds]))
+    parts = zip(lost, rounds, gains, strict=True)
+    return np.concatenate([so_far[own.owners] + gain[:, None] for so_far, own, gain in parts])
+
+
+def _gains_to_come(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
+    """(round, segment)"""
+    table = np.zeros((len(rounds), len(rounds[0].rows)))
+    for row, own, gain in zip(table, rounds, gains, strict=True):
+        row[own.owners] = gain
+    whole, beyond = (t[::-1].cumsum(0)[::-1] for t in (table, np.maximum(table - ORDINARY_GAIN, 0)))
+    return np.minimum(whole, LOOKAHEAD + beyond)
+
+
+def truncation(boxes: Boxes, values: np.ndarray) -> Truncation:
+    """For data that have a chance within the boxes."""
+    problem, data = boxes.segments.problem, boxes.segments.data
+    ceilings = log_ceilings(problem, data, problem.moved_to(values).constants)
+    rounds = boxes.rounds(values, accounts=True)
+    gains = [np.maximum(ceilings[own.rows] - own.logs, 0) for own in rounds]
+    lost = np.array([own.lost for own in rounds])
+    if data.kind == PATH:
+        to_come = _gains_to_come(rounds, gains)
+        odds, gain = np.logaddexp.reduce(lost + to_come[..., None]), to_come.max()
+        repeats = np.ones(len(odds))
+    else:
+        odds, gain = _odds_of_cells(rounds, gains), max(map(np.max, gains))
+        repeats = np.concatenate([own.repeats for own in rounds])
+    return Truncation(
+        found=summed(rounds),
+        bound=float(repeats @ np.logaddexp(0, np.logaddexp.reduce(odds, 1))),
+        log_odds=np.logaddexp.reduce(odds + np.log(repeats)[:, None]),
+        log_lost=lost.max((0, 1)),
+        gain=float(gain),
+    )
+
+
+NEGLIGIBLE, ROUGH = 1e-7, 1e-3  # Errors of the log-likelihood: at a result, and around it.
+ROUNDING = 1e-10  # Of the log-likelihood: for each row, and relative to it.
+TOLERABLE = 0.02  # One that is accepted if wider boxes cannot be afforded.
+FURTHER_COSTLY = 10  # The same as the next, for a search that may well find nothing new.
+COSTLY = 100  # Times the work where it was tuned. A point that needs more counts as impossible.
+FREE_ENTRIES = 3e6  # So little work is never too much.
+CHECK_ENTRIES = 3e9  # A bound is seldom needed, so it may take so many whatever the limit.
+HOPELESS_MARGIN = 1000  # Data that have no chance within it are taken to have none.
+MOSTLY_LOST = math.log(0.3)  # A box that loses more grows by two steps.
+
+
+def _possible(boxes: Boxes, values: np.ndarray) -> tuple[Boxes, Evaluation]:
+    """Wide enough for the data to have a chance, if any are."""
+    first = boxes
+    while (found := summed(rounds := boxes.rounds(values))).value == -np.inf:
+        is_first = True
+        while is_first or boxes.lacks_states(values, rounds):  # That takes no solving.
+            is_hopeless = found.weakest == NO_ROW or boxes.margins.max() > HOPELESS_MARGIN
+            if is_hopeless or not boxes.is_cramped.any():
+                return first, found
+            boxes, is_first = boxes.wider(values, boxes.is_cramped), False
+    return boxes, found
+
+
+def _bounded(boxes: Boxes, values: np.ndarray, tolerance: float) -> list[tuple[Boxes, Truncation]]:
+    """Ever wider ones, until what they lose is negligible. The data must have a chance in them."""
+    own = boxes.limits
+    lenient = own._replace(entries=max(own.entries, CHECK_ENTRIES))
+    tried, goal = [(boxes, found := truncation(boxes, values))], math.log(tolerance)
+    while found.bound > tolerance:
+        # A bound that is not met has a cause with at least this share.
+        is_cause = found.log_odds > goal - math.log(len(found.log_odds))
+        growths = is_cause[:-1] * (1 + (found.log_lost[:-1] > MOSTLY_LOST))
+        # While most is lost, the rows seem less likely than they are, and the series too short.
+        is_short = is_cause[-1] and not (growths > 1).any()
+        tail = max(found.gain + FIRST_TAIL, boxes.tail + FIRST_TAIL) if is_short else boxes.tail
+        try:
+            boxes = boxes.wider(values, growths).solved_with(lenient, tail)
+            tried.append((boxes, found := truncation(boxes, values)))
+        except TooManyStates:
+            if found.bound > TOLERABLE:
+                raise
+            break
+    return tried
+
+
+def _precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
+    """The narrowest that give what the widest do."""
+    boxes, found = _possible(boxes, values)
+    if found.value == -np.inf:
+        return boxes
+    tried = _bounded(boxes, values, tolerance)
+    least = tried[-1][1].found.value - tolerance
+    enough = next(own for own, checked in tried if checked.found.value >= least)
+    return enough.solved_with(boxes.limits, enough.tail)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Projected:
+    """A `Likelihood`."""
+
+    boxes: Boxes
+    most_entries: float = math.inf
+    name: ClassVar[str] = "exact"
+    is_noisy: ClassVar[bool] = False
+
+    def __call__(self, values: np.ndarray, seed: int = 0) -> Evaluation:
+        try:
+            return self.boxes.evaluated(values, self.most_entries)
+        except ModelError:  # A probability above 1, or rates far faster than any that fit.
+            return Evaluation(-np.inf, -np.inf)
+
+    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Projected:
+        """Narrow boxes only favour what stays near the data, so a search can begin in them."""
+        central, *others = surface.space.values(points)
+        boxes, found = _possible(self.boxes, central)
+        if is_final:
+            boxes = _precise(boxes, central, NEGLIGIBLE)
+            for values in others:
+                boxes = _precise(boxes, values, ROUGH)
+            found = found if boxes is self.boxes else boxes.evaluated(central)
+        work = max(found.jumps, *(boxes.evaluated(values).jumps for values in others), 0)
+        most = COSTLY * max(work / ENTRY_JUMPS, FREE_ENTRIES)
+        is_near = most / 2 < self.most_entries < math.inf
+        return self if boxes is self.boxes and is_near else Projected(boxes, most)
+
+    def with_error(self, values: np.ndarray) -> tuple[Projected, Evaluation]:
+        """Wide enough for a bound on what it has lost, whose square is the variance."""
+        boxes, found = _possible(self.boxes, values)
+        if found.value == -np.inf:
+            return Projected(boxes), found
+        boxes, last = _bounded(boxes, values, NEGLIGIBLE)[-1]
+        error = last.bound + ROUNDING * (abs(last.found.value) + len(boxes.segments.data.points))
+        return Projected(boxes), last.found._replace(variance=error**2)
+
+    def as_it_is(self) -> Projected:
+        most = self.most_entries * FURTHER_COSTLY / COSTLY
+        limits = self.boxes.limits._replace(entries=min(self.boxes.limits.entries, most))
+        return Projected(self.boxes.solved_with(limits, self.boxes.tail), self.most_entries)
+
+    def details(self) -> dict:
+        return {"states": self.boxes.size}

@@ -1,0 +1,152 @@
+"""The likelihood by a particle filter, and the choice of its particles.
+
+The settings of the particle filter.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+from typing import ClassVar
+
+import numpy as np
+
+from jaxctmc.errors import ModelError
+from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Surface, Trace, is_hopeless
+from jaxctmc.inference.particle_filter.bootstrap import Schedule, Sizes, Tables, Weighing, filtered
+from jaxctmc.inference.populations import Launch, on_host, padded
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, sym, symbols_of
+from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.symbolic.measurement import SEEN
+from jaxctmc.tasks.observations import PATH, Observations
+from jaxctmc.tasks.problem import Problem
+
+LEAST_ROOM, LEAST_ROWS, LEAST_POINTS = 512, 64, 1  # Sizes rise in steps, so few are compiled.
+MOST_PARTICLES = 2**18
+MOST_WORK = 3e8  # Of one filter that chooses its own particles, in jumps.
+ROW_JUMPS = 10  # Weighing and resampling a particle cost about so many.
+CALL_JUMPS = 2e4  # And what the host does for a filter.
+TRIALS = 16  # Filters, to judge a number of particles.
+GOAL = 1.0  # For the estimate's variance, at which a chain does best (Doucet et al., 2015).
+CLOSE_ENOUGH, MOST_GROWTH = 1.4, 8
+# A particle with so many times the jumps of those that match the data is dropped.
+JUMP_MARGIN, LEAST_JUMPS = 30, 2**9
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Filter:
+    """A `Likelihood`."""
+
+    problem: Problem
+    data: Observations
+    particles: int
+    chooses_particles: bool
+    max_jumps: int  # Between two observations.
+    most_jumps: int  # That the user allows.
+    goal: float = GOAL
+    name: ClassVar[str] = "particle"
+    is_noisy: ClassVar[bool] = True
+
+    @functools.cached_property
+    def _schedule(self) -> Schedule:
+        table, rows, courses = self.data.table, self.data.distinct_rows, self.data.courses
+        repeats = self.data.repeats
+        restarts = np.isin(rows, [course.stops[0].rows[0] for course in courses])
+        by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
+        return Schedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
+
+    @functools.cached_property
+    def _moments(self) -> list[tuple[Expr, Expr]]:
+        return [(m.mean, m.variance) for m in self.data.measurements]
+
+    def _filtered(self, launch: Launch, seed: int) -> tuple[Evaluation, Trace]:
+        system, densities = launch.process.system, self.data.log_densities
+        read = symbols_of([*densities, *itertools.chain(*self._moments)])
+        names = sorted(read - {*system.variables, TIME_NAME, SEEN})
+        weighing = Weighing(launch.process, densities, self._moments, names, self.data.kind == PATH)
+        constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
+        by_point = launch.starts, launch.coefficients, constants
+        tables = Tables(*(padded(array, LEAST_POINTS) for array in by_point))
+        room = padded(np.zeros(self.particles, np.int8), LEAST_ROOM)
+        sizes = Sizes(room, np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed))
+        identity = fingerprint(self.name, launch.process.plan.fingerprint, weighing[1:])
+        return on_host(
+            functools.partial(filtered, weighing), identity, self._schedule, tables, sizes
+        )
+
+    def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, Trace]:
+        numbers, trace = self._filtered(Launch.of(self.problem, values), seed)
+        found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
+        work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
+        weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
+        return found._replace(weakest=weakest, jumps=work), Trace(*(a[: len(rows)] for a in trace))
+
+    def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
+        try:
+            return self.traced(values, seed)[0]
+        except ModelError:  # Such as a probability above 1.
+            return Evaluation(-np.inf, -np.inf)
+
+    def _with_jumps_for(self, trials: Evaluation) -> Filter:
+        typical = float(np.max(trials.typical_jumps))
+        wanted = min(max(JUMP_MARGIN * typical, LEAST_JUMPS), self.most_jumps)
+        is_near = wanted / 2 <= self.max_jumps <= 2 * wanted
+        return self if is_near or not typical else dataclasses.replace(self, max_jumps=int(wanted))
+
+    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Filter:
+        # Long paths may match better than those that the limit so far has let through.
+        glance = surface.at(np.vstack([points[:1], points]), self.unlimited if is_final else self)
+        # Only a search has met better points than those at which particles run away.
+        tuned = self._with_jumps_for(glance) if self.problem.wrt else self
+        if not (is_final and self.chooses_particles) or is_hopeless(
+            Evaluation(*np.array(glance)[:, :2])
+        ):
+            return tuned
+        while not surface.is_overdue():
+            trials = surface.at(np.repeat(points[:1], TRIALS, 0), tuned)
+            is_finite = np.isfinite(trials.value).all()
+            excess = np.var(trials.value, ddof=1) / self.goal if is_finite else math.inf
+            room = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
+            if min(excess, room) <= CLOSE_ENOUGH or is_hopeless(trials):
+                return tuned
+            waves = math.ceil(tuned.particles * min(excess, MOST_GROWTH, room) / CPU_LANES)
+            tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)
+        return tuned
+
+    @property
+    def unlimited(self) -> Filter:
+        """One that drops a particle only at the user's own limit on jumps."""
+        return dataclasses.replace(self, max_jumps=self.most_jumps)
+
+    def as_it_is(self) -> Filter:
+        return dataclasses.replace(self, chooses_particles=False, most_jumps=self.max_jumps)
+
+    def details(self) -> dict:
+        return {"particles": self.particles}
+
+
+@dataclasses.dataclass(frozen=True)
+class Particle:
+    """The bootstrap filter (Gordon, Salmond and Smith, 1993): move, weigh and resample paths.
+
+    Its estimate of a time course's likelihood is unbiased. That of the logarithm is low, by about
+    half its variance.
+
+    Args:
+        particles: How many; by default, as many as bring that variance to about 1.
+
+    Example:
+        >>> import pandas as pd, jaxctmc as jc
+        >>> course = pd.DataFrame({"time": [2, 5, 10], "X": [4, 9, 12]})
+        >>> method = jc.methods.Particle(particles=4000)
+        >>> found = jc.loglikelihood(jc.models.birth_death(), course, method=method, seed=1)
+        >>> round(float(found.value))
+        -6
+    """
+
+    particles: int | None = None
+    name: str = dataclasses.field(default="particle", init=False)

@@ -1,0 +1,72 @@
+"""What a compiled call needs to follow many paths of a problem, some of which may run away."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxctmc.network.model import KEPT_MODELS
+from jaxctmc.run.compiling import compile_for
+from jaxctmc.run.devices import host_device
+from jaxctmc.ssa.layouts import PyTree
+from jaxctmc.ssa.process import Plan, Process, process_of
+from jaxctmc.ssa.recording import Recording
+from jaxctmc.symbolic.evaluate import Values, tabulate
+from jaxctmc.symbolic.fingerprint import fingerprint
+from jaxctmc.system import System
+from jaxctmc.tasks.problem import Problem
+
+MOST_KERNELS = 64
+_lock = threading.Lock()
+_kernels: dict[tuple, jax.stages.Compiled] = {}
+
+
+def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
+    """Call a pure function, compiled once for each identity and each shape of its arguments.
+
+    These calls are small and follow each other, so a GPU would gain nothing.
+    """
+    key = identity, tuple(map(np.shape, jax.tree.leaves(arguments)))
+    device = host_device()
+    with jax.enable_x64(True), jax.default_device(device):
+        with _lock:
+            if key not in _kernels:
+                if len(_kernels) >= MOST_KERNELS:
+                    del _kernels[next(iter(_kernels))]
+                _kernels[key] = compile_for(function, device, lambda: arguments, fingerprint(key))
+            kernel = _kernels[key]
+        return jax.tree.map(np.asarray, kernel(*arguments))
+
+
+def padded(array: np.ndarray, least: int, step: int = 8) -> np.ndarray:
+    """Along the first axis with copies of the last, so that few lengths are ever compiled."""
+    size = least
+    while size < len(array):
+        size *= step
+    return np.concatenate([array, np.repeat(array[-1:], size - len(array), 0)])
+
+
+@functools.lru_cache(maxsize=KEPT_MODELS)
+def _plan_of(system: System) -> Plan:
+    return Recording.of_states(system).plan(system)
+
+
+class Launch(NamedTuple):
+    """Arrays have a row for each point."""
+
+    process: Process
+    constants: Values
+    starts: np.ndarray
+    coefficients: np.ndarray
+
+    @staticmethod
+    def of(problem: Problem, values: np.ndarray) -> "Launch":
+        """At some values of what the problem varies."""
+        constants = problem.moved_to(values).constants
+        system, shape = problem.system(constants), (problem.points,)
+        process = process_of(_plan_of(system), host_device().platform)
+        coefficients = tabulate(process.symbols.coefficient, constants, shape)
+        return Launch(process, constants, system.start(constants, shape), coefficients)

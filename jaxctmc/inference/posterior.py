@@ -1,0 +1,235 @@
+"""A posterior: find its peak, tune the chains there, and run them until they have mixed."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jaxctmc.errors import needs_extra
+from jaxctmc.fsp.states import TooManyStates
+from jaxctmc.inference.fitted import PosteriorDraws, plain_name
+from jaxctmc.inference.likelihood import Likelihood, Space, Surface
+from jaxctmc.inference.maxima import MOST_EXCHANGES, ROUGHNESS, Mode, exchanged
+from jaxctmc.inference.maximum_likelihood import Heights
+from jaxctmc.inference.mcmc import Adaptation, Part, Steps, Tuning, along_ridge, stepped
+from jaxctmc.inference.point_likelihood import estimated, require_possible
+from jaxctmc.inference.predictive import WAVES, Predictive
+from jaxctmc.inference.priors import Prior
+from jaxctmc.run.progress import SAMPLING
+from jaxctmc.run.run import Run
+from jaxctmc.run.settings import Effort
+from jaxctmc.ssa.streams import derive
+from jaxctmc.tasks.method import Answer, Task
+
+STREAM = "posterior"
+FURTHER_STARTS = {False: 3, True: 1}  # From the priors, by whether the likelihood is noisy.
+START_SHARES = (0.1, 0.9)  # They lie between these quantiles.
+BELOW, ABOVE = 0.16, 0.84  # The quantiles at one standard deviation from a normal law's median.
+CHECKED = Effort(atol=1.0)  # Filters at the peak, to see what they miss.
+RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
+INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
+ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
+FORGOTTEN_ROUNDS = 1  # In which chains are still coming in from their scattered starts.
+RETUNE_ROUNDS = 2  # Between two tunings of the likelihood, each of which costs evaluations.
+ENOUGH, ENOUGH_SHARE = 400, 0.2  # Effective draws: so many, or that share of the draws.
+MIXED = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those get fewer.
+MOST_THINNING = 8
+
+
+def _log_prior(priors: Sequence[Prior], space: Space, point: np.ndarray) -> float:
+    total = point[space.units == 0].sum()  # The Jacobian of the logarithms.
+    for prior, value in zip(priors, space.values(point), strict=True):
+        total += prior.distribution.logpdf(value) if prior.low <= value <= prior.high else -np.inf
+    return float(total)
+
+
+def _space(priors: Sequence[Prior]) -> Space:
+    is_log = np.array([prior.low >= 0 for prior in priors])
+    units = np.where(is_log, 0, [prior.quantile(ABOVE) - prior.median for prior in priors])
+    everywhere = np.full_like(units, np.inf)
+    unbounded = Space(units, -everywhere, everywhere)
+    low, high = unbounded.points(np.transpose([(prior.low, prior.high) for prior in priors]))
+    log_prior = functools.partial(_log_prior, priors, unbounded)
+    return Space(units, low + INSIDE, high - INSIDE, log_prior)
+
+
+class _Sampler:
+    def __init__(self, task: Task, run: Run, likelihood: Likelihood) -> None:
+        self._task, self._run = task, run
+        self._priors = [Prior.from_draw(task.sought.priors[key]) for key in task.problem.wrt]
+        self.surface = Surface(run, likelihood, _space(self._priors), task.effort.deadline)
+        self._random = np.random.default_rng(derive(run.seed, STREAM))
+        self._turns = 0
+        self._ends: list[np.ndarray] = []  # Of the parts of a ridge, the outermost.
+        below, above = self._from_priors(np.outer([BELOW, ABOVE], np.ones(len(self._priors))))
+        self._prior_precision = np.diag(((above - below) / 2) ** -2.0)
+
+    def _from_priors(self, shares: np.ndarray) -> np.ndarray:
+        values = [prior.quantile(own) for prior, own in zip(self._priors, shares.T, strict=True)]
+        return self.surface.space.points(np.transpose(values))
+
+    def _covariance(self, peak: Mode) -> np.ndarray:
+        """No wider than the priors, whose ends a curvature does not see."""
+        strengths, axes = np.linalg.eigh(peak.precision)
+        return np.linalg.inv(axes * np.maximum(strengths, 0) @ axes.T + self._prior_precision)
+
+    def _peaks(self) -> list[Mode]:
+        """Those that matter, the weightiest first."""
+        task, surface, count = self._task, self.surface, len(self._priors)
+        given = surface.space.points(task.problem.wrt_values[0])
+        is_inside = (given >= surface.space.low - INSIDE) & (given <= surface.space.high + INSIDE)
+        medians = self._from_priors(np.full(count, 0.5))
+        start = np.where(is_inside & np.isfinite(given), given, medians)
+        objective = Heights(task, surface)
+        found = [objective.climb(surface.space.clipped(start), [])]
+        further = FURTHER_STARTS[surface.likelihood.is_noisy]
+        starts = list(self._from_priors(self._random.uniform(*START_SHARES, (further, count))))
+        if count > 1:
+            mirrors = surface.space.clipped(exchanged(found[0].point))
+            rises = objective.heights(mirrors, found[0]) - found[0].height
+            starts += list(mirrors[rises > -2 * ROUGHNESS][:MOST_EXCHANGES])
+        for start in starts:
+            with contextlib.suppress(TooManyStates):  # Far from the data, the states are many.
+                if not surface.is_overdue():
+                    found.append(objective.climb(start, found))
+
+        def log_mass(peak: Mode) -> float:
+            return self._part(peak).log_mass
+
+        kept: list[Mode] = []
+        for peak in sorted(found, key=log_mass, reverse=True):
+            matters = not kept or log_mass(peak) > log_mass(kept[0]) + math.log(RIVAL_MASS)
+            if matters and all(peak.is_apart_from(other, APART) for other in kept):
+                kept.append(peak)
+        surface.likelihood = objective.tuned[kept[0]]
+        return kept
+
+    def _part(self, peak: Mode) -> Part:
+        covariance = self._covariance(peak)
+        return Part(peak.point, covariance, peak.height + np.linalg.slogdet(covariance)[1] / 2)
+
+    def _parts(self, peaks: list[Mode]) -> list[Part]:
+        """Those of a ridge, or else the peaks if there are several."""
+        parts = list(map(self._part, peaks))
+        if ridge := along_ridge(self.surface, parts[0], self._prior_precision, self._random):
+            centres = np.array([part.centre for part in ridge])
+            self._ends = list(centres[np.unique([centres.argmin(0), centres.argmax(0)])])
+            self.surface.tune(np.vstack([peaks[0].point, *self._ends]))
+            others = (
+                part for part in parts[1:] if not any(own.holds(part.centre) for own in ridge)
+            )
+            return [*ridge, *others]
+        return parts if len(parts) > 1 else []
+
+    def _at(self, points: np.ndarray) -> Steps:
+        heights = np.asarray(self.surface.at(points).value)[:, None]
+        return Steps(points[:, None], heights, *np.zeros((2, *heights.shape), bool))
+
+    def _scattered(self, peaks: list[Mode]) -> Steps:
+        """So that chains which then agree have had to come together."""
+        own = [peaks[chain % len(peaks)] for chain in range(self._task.sought.chains)]
+        points = [self._random.multivariate_normal(p.point, self._covariance(p)) for p in own]
+        first = self._at(self.surface.space.clipped(np.array(points)))
+        is_possible = first.heights > -np.inf
+        if is_possible.all():
+            return first
+        return self._at(np.where(is_possible, first.points[:, 0], [peak.point for peak in own]))
+
+    def _more(self, last: Steps, tuning: Tuning) -> Steps:
+        self._turns += 1
+        self.surface.evaluations += ROUND_STEPS * len(last.points)
+        return stepped(self._run, self.surface.density, tuning, last, ROUND_STEPS, self._turns)
+
+    def _retuned(self, steps: Steps) -> Steps:
+        """The likelihood, for where the chains have been. Their heights must then be its own."""
+        points = steps.points.reshape(-1, steps.points.shape[-1])
+        if self.surface.likelihood.is_noisy:  # There, the highest is only the luckiest.
+            deviations = (points - points.mean(0)) / (points.std(0) + INSIDE)
+            central = points[np.argmin((deviations**2).sum(1))]
+        else:
+            central = points[np.argmax(steps.heights)]
+        outer = points[np.r_[points.argmin(0), points.argmax(0)]]
+        has_changed = self.surface.tune(np.vstack([central, outer, *self._ends]))
+        return self._at(steps.points[:, -1]) if has_changed else steps
+
+    def warm_up(self) -> tuple[Steps, Tuning]:
+        peaks = self._peaks()
+        self.surface.tune(peaks[0].point)
+        require_possible(self._task, self.surface, peaks[0].point)
+        if self.surface.likelihood.is_noisy:  # It refuses if particles miss what may matter.
+            values = self.surface.space.values(peaks[0].point)
+            estimated(self._task, self._run, self.surface.likelihood, values, CHECKED)
+        adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]), self._parts(peaks))
+        last = self._scattered(peaks)
+        for turn in range(WARM_ROUNDS):
+            self._run.progress.show("rounds of tuning", turn, WARM_ROUNDS)
+            last = self._more(last, adaptation.tuning)
+            adaptation.learn(last, forgets=turn <= FORGOTTEN_ROUNDS)
+            if turn % RETUNE_ROUNDS == RETUNE_ROUNDS - 1:
+                last = self._retuned(last)
+        return last, adaptation.tuning
+
+    def extended(self, steps: Steps | None, last: Steps, tuning: Tuning, length: int) -> Steps:
+        """Each chain to about that length, or as far as the seconds allow."""
+        rounds = [] if steps is None else [steps]
+        done = sum(len(part.heights[0]) for part in rounds)
+        while done < length and not (rounds and self._run.seconds > self._task.effort.deadline):
+            self._run.progress.show("steps of each chain", done, length)
+            rounds.append(self._more(rounds[-1] if rounds else last, tuning))
+            done += ROUND_STEPS
+        return Steps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
+
+
+def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bulk effective size and the rank-normalised R-hat of each parameter."""
+    arviz = needs_extra("arviz", "bayes")
+    by_parameter = np.moveaxis(values, -1, 0)
+    # One chain is held against itself, in halves.
+    half = values.shape[1] // 2
+    split = by_parameter if len(values) > 1 else by_parameter[:, 0, : 2 * half].reshape(-1, 2, half)
+    ess = [float(arviz.ess(own)) if np.ptp(own) else 1.0 for own in by_parameter]
+    return np.array(ess), np.nan_to_num([float(arviz.rhat(own)) for own in split], nan=np.inf)
+
+
+def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
+    wanted = min(ENOUGH, ENOUGH_SHARE * task.sought.draws)
+    is_poor = (ess < wanted) | (rhat > 1 + (MIXED - 1) * ENOUGH / wanted)
+    if is_poor.any():
+        worst = np.argmin(np.where(is_poor, ess, np.inf))
+        yield (
+            f"The chains have not mixed: '{plain_name(task.problem.wrt[worst])}' has "
+            f"{ess[worst]:.0f} effective draws, and an R-hat of {rhat[worst]:.3f}. Ask for more "
+            "draws, and look at .plot() for a ridge or a second peak."
+        )
+
+
+def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[PosteriorDraws]:
+    for package in ("blackjax", "arviz"):  # Before the work, not after it.
+        needs_extra(package, "bayes")
+    sampler = _Sampler(task, run, likelihood)
+    last, tuning = sampler.warm_up()
+    kept, thinning, steps = math.ceil(task.sought.draws / task.sought.chains), 1, None
+    while True:
+        with run.progress.during(SAMPLING):
+            steps = sampler.extended(steps, last, tuning, kept * thinning)
+        stride = max(min(thinning, steps.points.shape[1] // kept), 1)
+        values = sampler.surface.space.values(steps.points[:, stride - 1 :: stride][:, :kept])
+        ess, rhat = _diagnostics(values)
+        notes = tuple(_unmixed(task, ess, rhat))
+        if not notes or thinning >= MOST_THINNING or run.seconds > task.effort.deadline:
+            break
+        thinning *= 2
+
+    flat = values.reshape(-1, values.shape[-1])
+    predictive = Predictive(task, run, flat[np.linspace(0, len(flat) - 1, WAVES).astype(int)])
+    if misfit := predictive.misfit():
+        notes += (f"The model does not fit the data ({misfit}), so the posterior is too narrow.",)
+    details = sampler.surface.likelihood.details() | {
+        "acceptance": float(steps.is_accepted.mean()),
+        "thinning": stride,
+        "unit": "evaluations",
+    }
+    drawn = PosteriorDraws(values, ess, rhat, predictive.bands())
+    return Answer(likelihood.name, drawn, sampler.surface.evaluations, details, notes)

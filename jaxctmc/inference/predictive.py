@@ -1,0 +1,155 @@
+"""Data as a fitted model would give them: for a plot's bands, and for a test of the fit."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.inference.fitted import QUANTILES, Bands
+from jaxctmc.inference.populations import Launch, on_host, padded
+from jaxctmc.inference.priors import frozen
+from jaxctmc.run.paths import LEAST_TIMES
+from jaxctmc.run.run import Run
+from jaxctmc.ssa.loop import CPU_LANES
+from jaxctmc.ssa.population import Population, Setting, follow
+from jaxctmc.ssa.process import Process
+from jaxctmc.ssa.streams import derive
+from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
+from jaxctmc.symbolic.expression import TIME_NAME
+from jaxctmc.tasks.method import Task
+from jaxctmc.tasks.observations import PATH
+
+STREAM = "predictive"
+CURVE_TIMES = 61
+WAVES = 16  # Of lanes, over all conditions; each has at least two.
+MOST_TIMES = 1000  # Of the data. Beyond them, a share of the times is tested.
+# A wave is run again with more jumps while most of its paths run out of them.
+FIRST_JUMPS, MORE_JUMPS, MOST_JUMPS = 2**16, 8, 2**22
+REPLICATES = 200
+POOL_A_CELL = 8  # Paths for each cell that is tested, so that their own noise counts for little.
+STRANGE = 5.0  # Standard deviations of a statistic's cube root, which is nearly normal.
+LEAST_STEADY_ROWS = 20  # For a course to be too steady. With fewer, the fit itself makes it so.
+LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units or of its size.
+
+
+def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array) -> tuple:
+    followed = follow(process, setting, Population(start[None]), grid, CPU_LANES, forgives=True)
+    return followed.rows[..., :-1], jnp.asarray(followed.jumps)
+
+
+class Wave(NamedTuple):
+    """As many paths as there are lanes."""
+
+    values: Values  # Of all symbols. They broadcast to (path, time).
+    is_lost: np.ndarray  # Where a path has run out of jumps, and its values mean nothing.
+
+
+def wave(run: Run, launch: Launch, point: int, times: np.ndarray, seed: int, most: int) -> Wave:
+    """A path may make at `most` so many jumps."""
+    process, start = launch.process, launch.starts[point]
+    setting = Setting(np.uint64(seed), launch.coefficients[point], np.uint64(most), np.True_)
+    kernel, identity = functools.partial(_wave, process), f"{STREAM} {process.plan.fingerprint}"
+    states, jumps = on_host(kernel, identity, setting, start, padded(times, LEAST_TIMES))
+    run.jumps += int(jumps)
+    is_lost = np.isnan(states[:, : len(times), 0])
+    states = np.where(is_lost[..., None], start, states[:, : len(times)])
+    variables = dict(zip(process.system.variables, np.moveaxis(states, -1, 0), strict=True))
+    return Wave(at_points(launch.constants, point) | variables | {TIME_NAME: times}, is_lost)
+
+
+class Predictive:
+    """`values` has a row for each set of the parameters' values, which take turns."""
+
+    def __init__(self, task: Task, run: Run, values: np.ndarray) -> None:
+        assert task.observations is not None
+        self._problem, self._data, self._run = task.problem, task.observations, run
+        self._random = np.random.default_rng(derive(run.seed, STREAM))
+        times = np.unique(self._data.table.times)
+        self._curve_times = np.linspace(0, times[-1], CURVE_TIMES)
+        self._grid = np.union1d(self._curve_times, times[:: len(times) // MOST_TIMES + 1])
+        self._jumps = min(FIRST_JUMPS, run.max_jumps)
+        waves = max(WAVES // self._problem.points, 2)
+        launches = [Launch.of(self._problem, values[i % len(values)]) for i in range(waves)]
+        self._pools = [  # (path, time, column), NaN after a path has run away.
+            np.concatenate([self._measured(launch, point) for launch in launches])
+            for point in range(self._problem.points)
+        ]
+
+    def _wave(self, launch: Launch, point: int) -> Wave:
+        seed, most = int(self._random.integers(2**63)), min(MOST_JUMPS, self._run.max_jumps)
+        while True:
+            found = wave(self._run, launch, point, self._grid, seed, self._jumps)
+            if found.is_lost[:, -1].mean() < 1 / 2 or self._jumps >= most:
+                return found
+            self._jumps = min(self._jumps * MORE_JUMPS, most)
+
+    def _measured(self, launch: Launch, point: int) -> np.ndarray:
+        values, is_lost = self._wave(launch, point)
+        columns = []
+        for offset, scale, draw in self._data.measurements:
+            shares = self._random.uniform(size=is_lost.shape)
+            seen, factor = evaluate([offset, scale], values)
+            seen = seen + factor * frozen(draw, values).ppf(shares) if draw else seen
+            columns.append(np.where(is_lost, np.nan, seen))
+        return np.stack(columns, -1)
+
+    def bands(self) -> Bands:
+        at = np.searchsorted(self._grid, self._curve_times)
+        with warnings.catch_warnings(action="ignore"):  # All paths may have run away.
+            values = [np.nanquantile(pool[:, at], QUANTILES, 0) for pool in self._pools]
+        return Bands(self._curve_times, np.moveaxis(np.array(values), 1, -1))
+
+    def _standardised(self, pool: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The data, and below them replicates from the pool (path, value), in its deviations."""
+        pool = pool[~np.isnan(pool).any(1)]
+        if len(pool) < CPU_LANES / 2:
+            return np.zeros((1 + REPLICATES, *seen.shape))
+        spread = np.maximum(pool.std(0), LEAST_SPREAD * np.minimum(np.abs(pool.mean(0)), 1) + 1e-9)
+        replicates = pool[self._random.integers(len(pool), size=(REPLICATES, len(seen)))]
+        return (np.concatenate([seen[None], replicates]) - pool.mean(0)) / spread
+
+    def _statistics(self, column: int) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Parts of sums, each with what a large sum means, and whether a small one means any."""
+        values = self._data.table.values[:, column]
+        for point, all_stops in self._data.courses:
+            on_grid = (stop for stop in all_stops if stop.time in self._grid)
+            stops = [stop for stop in on_grid if not np.isnan(values[stop.rows]).all()]
+            places = np.searchsorted(self._grid, [stop.time for stop in stops])
+            pool = self._pools[point][:, places, column]
+            if self._data.kind == PATH and stops:
+                seen = np.array([[values[stop.rows[0]] for stop in stops]])
+                yield "values", (self._standardised(pool, seen) ** 2).sum((1, 2)), False
+                steps = self._standardised(np.diff(pool), np.diff(seen))
+                yield "changes", (steps**2).sum((1, 2)), len(stops) >= LEAST_STEADY_ROWS
+                continue
+            for at, stop in enumerate(stops):
+                cells = self._random.permutation(np.repeat(values[stop.rows], stop.repeats))
+                cells = cells[~np.isnan(cells)][: len(pool) // POOL_A_CELL]
+                z = self._standardised(pool[:, [at]], cells[:, None])[..., 0]
+                # Cells that vary more than the model's have a mean that varies more too.
+                yield "means", len(cells) * z.mean(1) ** 2 / np.maximum(z.var(1), 1), False
+                if len(cells) > 1:
+                    yield "variances", len(cells) * (z.var(1, ddof=1) - 1) ** 2, False
+
+    def misfit(self) -> str | None:
+        """How the data are most unlike all replicates, if they are."""
+        found = []
+        for column, name in enumerate(self._data.table.names):
+            sums: dict[str, np.ndarray] = {}
+            may_be_small = set()
+            for what, part, is_two_sided in self._statistics(column):
+                sums[what] = sums.get(what, 0) + part
+                if is_two_sided:
+                    may_be_small.add(what)
+            for what, total in sums.items():
+                own, *replicates = np.cbrt(total)
+                z = (own - np.mean(replicates)) / np.std(replicates)
+                if (z > STRANGE and own > max(replicates)) or (
+                    what in may_be_small and z < -STRANGE
+                ):
+                    found.append((abs(z), f"the {what} of '{name}'"))
+        return f"{max(found)[1]} are unlike those of {REPLICATES} simulations" if found else None

@@ -1,0 +1,82 @@
+"""Integer linear algebra on the stoichiometry: conservation laws and null lattices."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from jaxctmc.network.model import Model
+from jaxctmc.symbolic.expression import Expr, add, sym
+
+SHORTENING_ROUNDS = 10  # A shorter basis is only nicer, so a few will do.
+
+
+def change_matrix(model: Model, reactions: Iterable[int] | None = None) -> np.ndarray:
+    """The net change of each species (column) by each of the reactions' `steps` (row)."""
+    chosen = range(len(model.channels)) if reactions is None else reactions
+    steps = [step for k in chosen for step in model.steps(k)]
+    column = {name: i for i, name in enumerate(model.species)}
+    matrix = np.zeros((len(steps), len(column)), np.int64)
+    for row, step in enumerate(steps):
+        for species, n in step:
+            matrix[row, column[species]] = n
+    return matrix
+
+
+def echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, int]:
+    """Bring the first columns to echelon form by unimodular row operations; also give the rank."""
+    rows, rank = matrix.astype(object), 0  # Python's integers cannot overflow.
+    for column in range(columns):
+        while len(live := rank + np.flatnonzero(rows[rank:, column])):
+            pivot = live[np.argmin(np.abs(rows[live, column]))]
+            others = live[live != pivot]
+            rows[others] -= np.outer(rows[others, column] // rows[pivot, column], rows[pivot])
+            if not len(others):
+                rows[[rank, pivot]] = rows[[pivot, rank]]
+                rank += 1
+                break
+    return rows, rank
+
+
+def null_lattice(matrix: np.ndarray) -> np.ndarray:
+    """A basis, as rows, of the integer vectors v with `v @ matrix == 0`, shortened pair by pair."""
+    height, width = matrix.shape
+    rows, rank = echelon(np.hstack([matrix, np.eye(height, dtype=np.int64)]), width)
+    basis = rows[rank:, width:].astype(np.int64)
+    for _ in range(SHORTENING_ROUNDS):
+        before = basis.copy()
+        for i, vector in enumerate(basis):
+            ratio = basis @ vector / (vector @ vector)
+            steps = np.where(np.abs(ratio) > 0.5, np.rint(ratio), 0).astype(np.int64)
+            steps[i] = 0
+            basis[steps != 0] -= np.outer(steps[steps != 0], vector)
+        if np.array_equal(before, basis):
+            break
+    return basis * np.where(basis.sum(1) < 0, -1, 1)[:, None]
+
+
+def weighted_sum(distribution: Mapping[str, int]) -> Expr:
+    return add(*(sym(species) * n for species, n in distribution.items()))
+
+
+def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> list[dict[str, int]]:
+    """A basis of the sums of counts that the reactions (by default, all) leave unchanged."""
+    distributions = null_lattice(change_matrix(model, reactions).T)
+    for _ in range(len(distributions)):  # Sums read better than differences.
+        mixed = [i for i, distribution in enumerate(distributions) if distribution.min() < 0]
+        for i in mixed:
+            trials = np.vstack(
+                [
+                    distributions[i],
+                    distributions[i] + np.delete(distributions, i, 0),
+                    -distributions[i] + np.delete(distributions, i, 0),
+                ]
+            )
+            distributions[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
+        if not mixed:
+            break
+    return [
+        {model.species[i]: int(distribution[i]) for i in np.flatnonzero(distribution)}
+        for distribution in sorted(
+            distributions, key=lambda distribution: np.flatnonzero(distribution)[0]
+        )
+    ]

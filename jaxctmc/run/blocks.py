@@ -1,0 +1,165 @@
+"""Cut a range of paths into blocks, hand them to the workers, and take them back in order."""
+
+import collections
+import concurrent.futures as futures
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.errors import SimulationError
+from jaxctmc.run.checkpoint import Checkpoint, StoredBlock
+from jaxctmc.run.progress import Clock, Progress
+from jaxctmc.run.workers import Done, Returned, Worker, Workers
+from jaxctmc.ssa.loop import CPU_LANES, GPU_WIDTHS
+
+BLOCK_JUMPS = 6e7  # About half a second on a CPU.
+PATH_JUMPS = 20  # Starting a path and writing it out cost about as much as this many jumps.
+LEAST_WAVES = 8  # Of lanes in a block. The last wave leaves lanes idle.
+PROBE_LANES = 1024  # In each of the first blocks, which measure a job's cost.
+WORKERS_A_CLIENT = 32  # One client feeds this many with such blocks; more workers get longer ones.
+QUEUED_A_WORKER = 3  # Blocks, so that none waits while the oldest is taken back.
+WAIT_SECONDS = 0.1  # Between two updates of the progress bar.
+SLOW_SECONDS = 5.0  # After these, and whenever the time has doubled, `when_slow` is called.
+
+
+class Job(NamedTuple):
+    """`block(first, count, worker)` gives a summary of those paths, and the jumps they made."""
+
+    name: str  # By which a checkpoint knows its blocks.
+    block: Callable[[int, int, Worker], Done]
+    most: int  # Paths in a block.
+    width: int = 1  # Lanes that one path fills.
+    least_blocks: int = 2  # Merging rounds. With the same cuts, 1 and 2 workers give the same bits.
+    stored: bool = True  # Whether a checkpoint keeps its blocks.
+    shown: bool = True  # Whether the progress bar counts its paths.
+
+
+class _Block(NamedTuple):
+    first: int
+    paths: int
+    future: futures.Future[Returned]
+
+
+class Scheduler:
+    def __init__(
+        self, workers: Workers, checkpoint: Checkpoint | None, progress: Progress, clock: Clock
+    ) -> None:
+        self.stretch = max(1, workers.count // WORKERS_A_CLIENT)  # Of the blocks.
+        self._workers = workers
+        self._checkpoint = checkpoint
+        self._progress = progress
+        self._clock = clock
+        self._path_jumps: dict[str, float] = {}  # Their mean, by job.
+        # It is told the jumps that the paths at hand still need, or None before the first block.
+        self.when_slow: Callable[[float | None], None] | None = None
+        self._slow_from = SLOW_SECONDS
+
+    def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
+        """Each block of a range of paths, in path order."""
+        end = first + count
+        probe = self._team(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
+        needs_probe = job.name not in self._path_jumps and count > 2 * probe
+        for stop in [first + probe, end] if needs_probe else [end]:
+            jumps = 0
+            for done in self._results(job, self._cuts(job, first, stop), end):
+                jumps += done.jumps
+                yield done
+            self._path_jumps[job.name] = jumps / (stop - first)
+            first = stop
+
+    def _team(self, job: Job) -> int:
+        return max(job.least_blocks, self._workers.count)
+
+    def _cuts(self, job: Job, first: int, end: int) -> list[int]:
+        """Equal blocks of whole waves of lanes, enough for all workers, sized by counted work."""
+        lanes = CPU_LANES if self._workers.here.platform == "cpu" else max(GPU_WIDTHS)
+        wave = min(math.ceil(lanes / job.width), job.most)
+        jumps = BLOCK_JUMPS * self.stretch * lanes / CPU_LANES
+        path_cost = self._path_jumps.get(job.name, math.inf) + PATH_JUMPS * job.width
+        paths = max(LEAST_WAVES * wave, jumps / path_cost)
+        waves_a_block = min(paths, job.most) // wave
+        waves = math.ceil((end - first) / wave)
+        team = self._team(job)
+        count = min(waves, team * math.ceil(waves / waves_a_block / team))
+        return [first + waves * i // count * wave for i in range(count)] + [end]
+
+    def _stored(self, job: Job, first: int, end: int) -> dict[int, StoredBlock]:
+        """The checkpoint's blocks that lie within a range."""
+        if self._checkpoint is None:
+            return {}
+        here = self._workers.here
+        self._checkpoint.confirm(job.name, lambda at, count: job.block(at, count, here).result)
+        blocks = self._checkpoint.blocks.get(job.name, {})
+        return {at: block for at, block in blocks.items() if first <= at <= end - block.paths}
+
+    def _results(self, job: Job, cuts: list[int], total: int) -> Iterable[Done]:
+        """A lone block runs in this thread, if that has nothing to do: another is slow to start."""
+        is_free = not (self._workers.is_remote or self._checkpoint or self._progress.wanted)
+        if is_free and len(cuts) == 2:
+            return [job.block(cuts[0], cuts[1] - cuts[0], self._workers.here)]
+        return self._in_order(job, cuts, total)
+
+    def _in_order(self, job: Job, cuts: list[int], total: int) -> Iterator[Done]:
+        at, end = cuts[0], cuts[-1]
+        stored = self._stored(job, at, end)
+        edges = np.unique([*cuts, *stored])
+        queue: collections.deque[_Block] = collections.deque()
+        unsaved: list[_Block] = []
+        try:
+            while queue or at < end:
+                while at < end and len(queue) < QUEUED_A_WORKER * self._workers.count:
+                    if at in stored:
+                        queue.append(_from_checkpoint(at, stored[at]))
+                    else:
+                        paths = int(edges[np.searchsorted(edges, at, "right")]) - at
+                        future = self._workers.submit(functools.partial(job.block, at, paths))
+                        queue.append(_Block(at, paths, future))
+                        unsaved.append(queue[-1])
+                    at += queue[-1].paths
+                oldest = queue[0]
+                if not oldest.future.done():
+                    running = [block.future for block in unsaved]
+                    futures.wait(running, WAIT_SECONDS, futures.FIRST_COMPLETED)
+                is_ready = oldest.future.done()  # Asked first, so that it is saved before it goes.
+                for block in [block for block in unsaved if block.future.done()]:
+                    self._save(job, block)
+                    unsaved.remove(block)
+                if job.shown:
+                    self._progress.show("paths", oldest.first, total)
+                self._report_if_slow(job, total - oldest.first)
+                if is_ready:
+                    yield queue.popleft().future.result().done
+        finally:
+            for block in unsaved:
+                block.future.cancel()
+
+    def _report_if_slow(self, job: Job, paths_left: int) -> None:
+        if self.when_slow and self._clock() > self._slow_from:
+            self._slow_from = 2 * self._clock()
+            jumps = self._path_jumps.get(job.name)
+            self.when_slow(jumps and jumps * paths_left)
+
+    def _save(self, job: Job, block: _Block) -> None:
+        try:
+            returned = block.future.result()
+        except futures.CancelledError:
+            if self._checkpoint:
+                kept = "The finished ones are in the checkpoint."
+            else:
+                kept = "A checkpoint= would keep those that finish."
+            raise SimulationError(
+                f"The run's blocks were cancelled from outside, or its executor was closed. {kept}"
+            ) from None
+        self._clock.excuse(returned.compile_seconds / self._workers.count)
+        if self._checkpoint and job.stored:
+            done = returned.done
+            self._checkpoint.store(job.name, block.first, block.paths, done.jumps, done.result)
+
+
+def _from_checkpoint(first: int, stored: StoredBlock) -> _Block:
+    future: futures.Future[Returned] = futures.Future()
+    future.set_result(Returned(Done(stored.summary, stored.jumps)))
+    return _Block(first, stored.paths, future)

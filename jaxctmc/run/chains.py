@@ -1,0 +1,65 @@
+"""Long chains, run side by side in segments, each going on from where the last one ended."""
+
+import functools
+
+import numpy as np
+
+from jaxctmc import limits
+from jaxctmc.run.blocks import Job
+from jaxctmc.run.driver import Tables
+from jaxctmc.run.paths import Paths
+from jaxctmc.run.run import Run
+from jaxctmc.run.workers import Done, Worker
+from jaxctmc.ssa.population import Population
+from jaxctmc.ssa.process import Plan
+from jaxctmc.ssa.streams import derive
+from jaxctmc.symbolic.evaluate import Values
+
+
+def _segment(
+    paths: Paths, states: np.ndarray, first: int, count: int, worker: Worker
+) -> Done[np.ndarray]:
+    rows, jumps = paths.follow(Population(states[first : first + count], first=first), worker)
+    return Done(rows[:, 0], jumps)
+
+
+class Chains:
+    """The plan's rows must begin with the variables. `stream` names the random numbers."""
+
+    def __init__(
+        self,
+        run: Run,
+        stream: str,
+        plan: Plan,
+        constants: Values,
+        states: np.ndarray,
+        tables: Tables | None = None,
+    ) -> None:
+        self.states = states  # (chain, variable)
+        self.segments = 0
+        self.time = 0.0
+        self._run = run
+        self._stream = stream
+        self._plan = plan
+        self._constants = constants
+        self._tables = tables
+
+    def advance(
+        self, window: float, windows: int = 1, max_jumps: float = limits.MAX_JUMPS
+    ) -> np.ndarray:
+        """Rows (chain, window, column). Sums run from the start of this segment."""
+        run = self._run
+        self.segments += 1
+        stream = f"{self._stream} {self.segments} {window!r} {windows}"
+        grid = window * np.arange(1, windows + 1)
+        seed = derive(run.seed, stream)
+        paths = Paths(self._plan, self._constants, grid, seed, int(max_jumps), tables=self._tables)
+        segment = functools.partial(_segment, paths, self.states)
+        if self._tables is None:
+            job = Job(stream, segment, most=paths.most_members(run.platform), shown=False)
+            rows = np.concatenate([done.result for done in run.blocks(job, 0, len(self.states))])
+        else:  # The states hold numbers of rows, which mean nothing in another process or call.
+            rows = run.here(functools.partial(segment, 0, len(self.states)))
+        self.states = rows[:, -1, : self.states.shape[1]].copy()
+        self.time += grid[-1]
+        return rows

@@ -1,0 +1,247 @@
+"""Finished blocks on disk.
+
+The file is a log of records, each a mark, a length, a CRC-32 and an `.npz` archive without
+pickles. A record counts only if it is whole, so a write is atomic, and damage costs only the
+records that it touches. Every record repeats the header: the versions, the request's digest and
+the seed.
+
+Formats 1 and 2 differ only in the digest. A file of format 1 goes on with records of format 2.
+"""
+
+import errno
+import io
+import json
+import os
+import struct
+import zlib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxctmc.errors import ModelError, warn
+from jaxctmc.io.files import PathLike, check_writable
+from jaxctmc.run.summaries import STORED_KINDS, own_part
+from jaxctmc.ssa import streams
+
+FORMAT = 2
+REPLAY_TOLERANCE = 1e-8  # Sums round differently on another processor.
+_MARK = b"\x89jaxctmc checkpoint\n"
+_FRAME = struct.Struct("<QI")
+
+Json: TypeAlias = Any
+Storable: TypeAlias = Any  # An array, or a `Summary`.
+Archive: TypeAlias = Mapping[str, np.ndarray]
+
+
+class Identity(NamedTuple):
+    """What tells a request from all others."""
+
+    digests: dict[int, str]  # By format.
+    doubt: str | None = None  # Why blocks of format 1 may be wrong although their digest matches.
+
+
+class StoredBlock(NamedTuple):
+    paths: int
+    jumps: int
+    summary: Storable
+    format: int
+
+
+def _pack(summary: Storable, arrays: list[np.ndarray]) -> Json:
+    """Add a summary's arrays to a list, and give its shape: their places, nested as it is."""
+    if isinstance(summary, tuple):
+        names = {kind: name for name, kind in STORED_KINDS.items()}
+        return [names[type(summary)], *(_pack(part, arrays) for part in summary)]
+    arrays.append(np.asarray(summary))
+    return len(arrays) - 1
+
+
+def _unpack(shape: Json, arrays: Archive) -> Storable:
+    if isinstance(shape, list):
+        name, *parts = shape
+        return STORED_KINDS[name](*(_unpack(part, arrays) for part in parts))
+    array = arrays[f"arr_{shape}"]
+    return array if array.ndim else array.item()
+
+
+def _alike(first: Storable, second: Storable) -> bool:
+    if isinstance(first, tuple):
+        return all(_alike(a, b) for a, b in zip(first, second, strict=True))
+    if np.shape(first) != np.shape(second):
+        return False
+    size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(initial=1)
+    return bool(np.allclose(first, second, rtol=0, atol=REPLAY_TOLERANCE * size, equal_nan=True))
+
+
+def _open_alone(path: Path) -> BinaryIO:
+    """The system holds the lock, so it ends with the process, however that ends."""
+    try:
+        read_only = path.exists() and not os.access(path, os.W_OK)
+        stream = path.open("rb" if read_only else "a+b", buffering=0)
+    except OSError as error:
+        raise ModelError(f"Cannot open the checkpoint '{path}': {error.strerror}.") from None
+    import portalocker
+
+    try:
+        portalocker.lock(stream, portalocker.LOCK_EX | portalocker.LOCK_NB)
+    except portalocker.AlreadyLocked:
+        stream.close()
+        raise ModelError(
+            f"The checkpoint '{path}' is in use by another run. Wait for it, or name another file."
+        ) from None
+    except portalocker.LockException:  # Some file systems of clusters have no locks.
+        pass
+    return stream
+
+
+class Checkpoint:
+    def __init__(
+        self, path: PathLike, identity: Identity, seed: int | None, fresh_seed: int
+    ) -> None:
+        self.path: Path = check_writable(path)
+        self.blocks: dict[str, dict[int, StoredBlock]] = {}  # By job and first path.
+        self.choices: dict[str, Json] = {}
+        self.added_blocks = 0  # By this run. `blocks` has only those that it found.
+        self._identity = identity
+        self._seed = seed
+        self._formats: set[int] = set()
+        self._unwritten: dict[str, Json] = {}
+        self._replayed: set[str] = set()
+        self._stream = _open_alone(self.path)
+        try:
+            self._stream.seek(0)
+            self._read(self._stream.read())
+            self.seed = fresh_seed if self._seed is None else self._seed
+            if not self._formats:
+                self._append({}, [])
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._stream.close()
+
+    def refusal(self, cause: str) -> ModelError:
+        return ModelError(
+            f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file."
+        )
+
+    def old_blocks(self, job: str) -> dict[int, StoredBlock]:
+        """Those of format 1."""
+        return {
+            first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1
+        }
+
+    def confirm(self, job: str, run_block: Callable[[int, int], Storable]) -> None:
+        """Where format 1 is in doubt, run a job's smallest block again. It must come out alike."""
+        old = self.old_blocks(job)
+        if self._identity.doubt is None or job in self._replayed or not old:
+            return
+        first = min(old, key=lambda first: old[first].paths)
+        if not _alike(old[first].summary, own_part(run_block(first, old[first].paths))):
+            raise self.refusal(
+                f"holds numbers that this request does not give: {self._identity.doubt}"
+            )
+        self._replayed.add(job)
+
+    def _read(self, data: bytes) -> None:
+        at, good = data.find(_MARK), 0
+        if at < 0 and not _MARK.startswith(data):
+            raise ModelError(
+                f"'{self.path}' is not a jaxctmc checkpoint, or is damaged beyond reading. It was "
+                "left untouched."
+            )
+        while at >= 0:
+            body = at + len(_MARK) + _FRAME.size
+            length, crc = (
+                _FRAME.unpack_from(data, body - _FRAME.size) if body <= len(data) else (0, 1)
+            )
+            payload = data[body : body + length]
+            intact = length > 0 and len(payload) == length and zlib.crc32(payload) == crc
+            if intact:
+                self._accept(np.load(io.BytesIO(payload), allow_pickle=False))
+                good += body + length - at
+            at = data.find(_MARK, body + length if intact else at + 1)
+        if good < len(data):
+            warn(
+                f"The checkpoint '{self.path}' is damaged or cut off in {len(data) - good:,} "
+                "bytes. Whole blocks are kept, and the rest are run again."
+            )
+
+    def _accept(self, archive: Archive) -> None:
+        note = json.loads(str(archive["note"]))
+        version = note.get("format")
+        if version not in self._identity.digests:
+            raise self.refusal("was made by a newer version of jaxctmc")
+        if note["streams"] != streams.VERSION:
+            raise self.refusal("was made with other random streams")
+        if note["request"] != self._identity.digests[version]:
+            misread = ", or to this one as an earlier version misread it" if version == 1 else ""
+            raise self.refusal(f"belongs to another model or request{misread}")
+        if self._seed not in (None, note["seed"]):
+            raise self.refusal(f"was made with the seed {note['seed']}")
+        self._seed = note["seed"]
+        self._formats.add(version)
+        if "job" in note:
+            try:
+                summary = _unpack(note["shape"], archive)
+            except KeyError:
+                raise self.refusal("was made by a newer version of jaxctmc") from None
+            block = StoredBlock(note["count"], note["jumps"], summary, version)
+            self.blocks.setdefault(note["job"], {})[note["first"]] = block
+        self.choices |= note.get("choices", {})
+
+    def _append(self, note: dict[str, Json], arrays: list[np.ndarray]) -> None:
+        digest = self._identity.digests[FORMAT]
+        header = {
+            "format": FORMAT,
+            "streams": streams.VERSION,
+            "request": digest,
+            "seed": self.seed,
+        }
+        buffer = io.BytesIO()
+        np.savez(
+            buffer, *arrays, note=np.array(json.dumps(header | note | {"choices": self._unwritten}))
+        )
+        payload = buffer.getvalue()
+        record = memoryview(_MARK + _FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
+        try:
+            if not self._stream.writable():
+                raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+            while record:
+                record = record[self._stream.write(record) :]
+            os.fsync(self._stream.fileno())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write the checkpoint '{self.path}': {error.strerror}. "
+                "The blocks in it are safe; make room and repeat the call",
+            ) from None
+        self._unwritten = {}
+        self._formats.add(FORMAT)
+
+    def store(self, job: str, first: int, count: int, jumps: int, summary: Storable) -> None:
+        arrays: list[np.ndarray] = []
+        self._append(
+            {
+                "job": job,
+                "first": first,
+                "count": count,
+                "jumps": jumps,
+                "shape": _pack(summary, arrays),
+            },
+            arrays,
+        )
+        self.added_blocks += 1
+
+    @property
+    def kept_blocks(self) -> int:
+        return sum(map(len, self.blocks.values())) + self.added_blocks
+
+    def choose(self, name: str, value: Json) -> None:
+        self.choices[name] = self._unwritten[name] = value
+        # A file of format 1 may yet be refused, so there the choice waits for the next block.
+        if FORMAT in self._formats:
+            self._append({}, [])

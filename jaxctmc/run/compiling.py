@@ -1,0 +1,130 @@
+"""Compile a function for a device, or take it from the cache."""
+
+import contextlib
+import secrets
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxctmc.run import cache
+from jaxctmc.run.interrupts import heed_stop, interruptibly
+from jaxctmc.ssa.layouts import PyTree
+from jaxctmc.ssa.process import Plan
+from jaxctmc.symbolic.fingerprint import fingerprint
+
+Options = dict[str, Any]
+CPU_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
+# XLA's older emitters compile scalar code in half the time, and it runs as fast.
+SCALAR_OPTIONS = {**CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
+
+
+class _Meter:
+    """What this process has spent on compiling, which `seconds=` leaves out."""
+
+    def __init__(self) -> None:
+        self.kernels = 0
+        self._finished_seconds = 0.0
+        self._lock = threading.Lock()
+        self._at_work = 0
+        self._began = 0.0
+
+    @property
+    def seconds(self) -> float:
+        """With those of a compilation that is under way."""
+        with self._lock:
+            under_way = time.perf_counter() - self._began if self._at_work else 0.0
+            return self._finished_seconds + under_way
+
+    @property
+    def is_running(self) -> bool:
+        return self._at_work > 0
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Time in which several threads compile counts once."""
+        with self._lock:
+            if not self._at_work:
+                self._began = time.perf_counter()
+            self._at_work += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._at_work -= 1
+                if not self._at_work:
+                    self._finished_seconds += time.perf_counter() - self._began
+
+
+meter = _Meter()
+
+
+def _in_float64(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    with jax.enable_x64():  # The setting is each thread's own.
+        return lowered.compile(options or None)
+
+
+def _compiled(
+    function: Callable, device: jax.Device, args: PyTree, donate: tuple[int, ...], options: Options
+) -> jax.stages.Compiled:
+    heed_stop()
+    with jax.default_device(device):
+        lowered = jax.jit(function, donate_argnums=donate).lower(*args)
+    options = dict(options) if device.platform == "cpu" else {}
+    while True:
+        try:
+            return interruptibly(lambda: _in_float64(lowered, options))
+        except Exception as error:
+            # The options are experimental and only add speed, so one that XLA rejects is dropped.
+            if not (rejected := [name for name in options if name in str(error)]):
+                raise
+            del options[rejected[0]]
+
+
+def _under_new_name(function: Callable) -> Callable:
+    """So that JAX's own cache, if a user has it on, misses: what it loads cannot be kept again."""
+
+    def renamed(*args: PyTree) -> PyTree:
+        return function(*args)
+
+    renamed.__name__ = f"kernel_{secrets.token_hex(8)}"
+    return renamed
+
+
+def compile_for(
+    function: Callable,
+    device: jax.Device,
+    arguments: Callable[[], PyTree],
+    name: str | None,
+    donate: tuple[int, ...] = (),
+    cpu_options: Options = CPU_OPTIONS,
+) -> jax.stages.Compiled:
+    """Compile a function for the shapes of some arguments, unless the cache has it.
+
+    `name` is a fingerprint of all that the function and the shapes depend on, besides the package's
+    own code. Without one, the cache is not used.
+    """
+    with meter.running():
+        entry = cache.entry(name, device) if name else None
+        compiled = entry.load() if entry else None
+        if compiled is None:
+            unseen = _under_new_name(function) if entry else function
+            compiled = _compiled(unseen, device, arguments(), donate, cpu_options)
+            meter.kernels += 1
+            if entry:
+                entry.store(compiled)
+    return compiled
+
+
+def is_cached(name: str | None, device: jax.Device) -> bool:
+    entry = cache.entry(name, device) if name else None
+    return entry is not None and entry.exists()
+
+
+def name_of(plan: Plan, *shapes: object) -> str | None:
+    """For `compile_for`. There is none if some of the plan's code is from outside the package."""
+    homes = (type(part).__module__ for part in (plan.recorder, plan.stepper))
+    is_ours = all(home.startswith("jaxctmc.") for home in homes)
+    return fingerprint(plan.fingerprint, *shapes) if is_ours else None

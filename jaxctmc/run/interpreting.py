@@ -1,0 +1,309 @@
+"""Drive paths through the interpreter, slice by slice, in as few lanes as they fill.
+
+The interpreter's compiled kernels, one for each width.
+
+The widest serves any number of paths, so the first call ever waits for that one alone. A narrower
+one is compiled once its lack has cost enough. All widths draw the same paths.
+"""
+
+import collections
+import functools
+import math
+import threading
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxctmc.run import kernels
+from jaxctmc.run.compiling import compile_for, is_cached
+from jaxctmc.run.driver import CPU_SCOUT_JUMPS
+from jaxctmc.run.faults import Failure, explain
+from jaxctmc.run.interrupts import Cancelled
+from jaxctmc.run.workers import Done, Worker
+from jaxctmc.ssa import loop
+from jaxctmc.ssa.interpreter import (
+    JOB_SIZE,
+    NO_LANE,
+    NO_REACTION,
+    NO_TASK,
+    NUMBERS,
+    RECORD,
+    TIMES,
+    WIDTHS,
+    Header,
+    Place,
+    Report,
+    parts_of,
+)
+from jaxctmc.ssa.interpreter.program import Program, Tables
+from jaxctmc.ssa.layouts import PyTree
+from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan
+from jaxctmc.ssa.steppers import INVALID, RUNAWAY, STALLED
+from jaxctmc.symbolic.evaluate import Values, tabulate
+from jaxctmc.symbolic.expression import TIME_NAME, sym
+
+# The work with idle lanes that is worth a further call, and loading a kernel, in about nanoseconds.
+CALL_WORK, LOAD_WORK = 3e5, 2e7
+# And that is worth compiling one. That takes five times as long, but the kernel is kept for good.
+COMPILE_WORK = 2e8
+
+
+class Interpreters:
+    """Those of one device."""
+
+    def __init__(self, device: jax.Device) -> None:
+        self._device = device
+        self._lock = threading.Lock()
+        self._kernels: dict[int, jax.stages.Compiled] = {}
+        # By width: the work done on a wider kernel, for want of that one.
+        self._lost: dict[int, float] = collections.defaultdict(float)
+
+    def kernel(self, lanes: int, tables: Tables) -> jax.stages.Compiled:
+        with self._lock:
+            if lanes not in self._kernels:
+                self._kernels[lanes] = self._compiled(lanes, tables)
+            return self._kernels[lanes]
+
+    def _compiled(self, lanes: int, tables: Tables) -> jax.stages.Compiled:
+        from jaxctmc.ssa.interpreter.kernel import interpret
+
+        def arguments() -> PyTree:
+            job, rows = (jax.ShapeDtypeStruct((size,), np.float64) for size in (JOB_SIZE, NUMBERS))
+            return tables, job, rows
+
+        function = functools.partial(interpret, lanes)
+        return compile_for(function, self._device, arguments, _name(lanes), donate=(2,))
+
+    def _is_ready(self, lanes: int) -> bool:
+        is_at_hand = lanes in self._kernels or is_cached(_name(lanes), self._device)
+        return is_at_hand or self._lost[lanes] >= COMPILE_WORK
+
+    def width_for(self, best: int) -> int:
+        """That one, or else the narrowest that can stand in for it."""
+        candidates = (lanes for lanes in sorted(WIDTHS) if lanes >= best)
+        return next(filter(self._is_ready, candidates), max(WIDTHS))
+
+    def work_to_switch(self, lanes: int) -> float:
+        """How much to do on a wider kernel, before turning to this one."""
+        if lanes in self._kernels:
+            return CALL_WORK
+        if is_cached(_name(lanes), self._device):
+            return LOAD_WORK
+        return max(COMPILE_WORK - self._lost[lanes], CALL_WORK)
+
+    def note_loss(self, lanes: int, work: float) -> None:
+        """A wider kernel has done this much work in place of that one."""
+        self._lost[lanes] += work
+
+
+def _name(lanes: int) -> str:
+    return f"interpreter {lanes}"
+
+
+interpreters_on = functools.cache(Interpreters)
+
+
+# With no more paths than this, the next narrower kernel has done with them sooner.
+STRAGGLERS = dict(zip(WIDTHS, (100, 5, 0), strict=True))
+NARROWER = dict(zip(WIDTHS, (*WIDTHS[1:], WIDTHS[-1]), strict=True))
+SLICE_WORK = 5e7  # Between two looks at Ctrl-C, in about nanoseconds.
+LEAST_LANES = 6  # A step of one lane costs as much as this many of a full kernel.
+# A plan's own narrow kernels are up to twice as fast, which repays compiling for this much work.
+LONG_WORK = 1e10
+FORECAST_SHARE = 0.05  # Of that work is done before the rest is forecast.
+ALIGNMENT = 64  # In bytes. JAX reads an array that is so aligned without copying it.
+FIELDS = len(Place._fields)
+
+_local = threading.local()
+
+
+@functools.lru_cache(maxsize=256)
+def _tables_on(program: Program, device: jax.Device) -> Tables:
+    return jax.device_put(program.tables, device)
+
+
+def _job_numbers() -> np.ndarray:
+    """This thread's array for jobs."""
+    if not hasattr(_local, "numbers"):
+        room = np.zeros(JOB_SIZE + ALIGNMENT)
+        skipped = -room.ctypes.data % ALIGNMENT // room.itemsize
+        _local.numbers = room[skipped : skipped + JOB_SIZE]
+    return _local.numbers
+
+
+def _places(records: np.ndarray) -> Place:
+    return Place(*records.T[:FIELDS])
+
+
+def _best_width(paths: int) -> int:
+    return next(width for width in WIDTHS if paths > STRAGGLERS[width])
+
+
+def most_paths(program: Program, times: int) -> int:
+    """How many fit the output buffer; none if the grid is too long."""
+    return NUMBERS // max(times * len(program.written), 1) if times < TIMES else 0
+
+
+class FewLongPaths(Exception):
+    """The plan's own kernel would have done with these paths sooner."""
+
+
+class Supply(NamedTuple):
+    """Numbered paths of a plan, and the program that stands for it."""
+
+    program: Program
+    plan: Plan
+    constants: Values
+    grid: np.ndarray
+    seed: int
+    max_jumps: int
+
+
+def run(supply: Supply, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
+    """Rows (path, time, column). The kernel writes variables, and the host does the rest."""
+    with jax.enable_x64(True):
+        states, jumps = _Driver(supply, first, count, worker).run()
+    written, outputs = supply.program.written, supply.plan.outputs
+    if outputs == tuple(map(sym, written)):
+        return Done(states, jumps)
+    variables = {name: states[..., i] for i, name in enumerate(written)}
+    values = {**supply.constants, **variables, TIME_NAME: supply.grid}
+    return Done(tabulate(outputs, values, states.shape[:-1]), jumps)
+
+
+class _Driver:
+    """Between slices, the unfinished paths are on the host as records, which any width takes up."""
+
+    def __init__(self, supply: Supply, first: int, tasks: int, worker: Worker) -> None:
+        program = supply.program
+        self._supply = supply
+        self._first = first
+        self._tasks = tasks
+        self._worker = worker
+        self._interpreters = interpreters_on(worker.device)
+        self._tables = _tables_on(program, worker.device)
+        self._buffer = kernels.take_buffer((NUMBERS,), worker.device)
+        self._fields = FIELDS + len(supply.plan.system.variables)
+        self._paused = np.empty((0, self._fields))  # (path, field)
+        self._started = 0
+        self._jumps = 0
+        self._stuck: dict[float, float] = {}  # By task: jumps in a row that barely moved the clock.
+        self._scout_at = CPU_SCOUT_JUMPS
+
+        self._numbers = _job_numbers()
+        self._job = job = parts_of(self._numbers)
+        values = tabulate(program.inputs + program.coefficients, supply.constants, ())
+        inputs = len(program.inputs)
+        job.inputs[:inputs] = values[:inputs]
+        job.coefficients[: len(program.coefficients)] = values[inputs:]
+        job.grid[: len(supply.grid)] = supply.grid
+        job.grid[len(supply.grid)] = np.inf
+        job.records[0, :FIELDS] = Place(NO_TASK, output=0, time=0, jumps=0, chosen=NO_REACTION)
+        job.records[0, FIELDS : self._fields] = values[: self._fields - FIELDS]
+
+    def run(self) -> Done[np.ndarray]:
+        tasks = self._tasks
+        while left := len(self._paused) + tasks - self._started:
+            if self._worker.stopped.is_set():
+                raise Cancelled
+            best = _best_width(left)
+            self._paused = self._slice(best, self._paused, tasks)
+            if self._are_few_and_long(best):
+                raise FewLongPaths
+            self._scout()
+        shape = tasks, len(self._supply.grid), len(self._supply.program.written)
+        rows = np.asarray(self._buffer)[: math.prod(shape)].reshape(shape).copy()
+        kernels.release_buffer(self._buffer, self._worker.device)
+        return Done(rows, self._jumps)
+
+    def _step_work(self, lanes: int) -> float:
+        return self._supply.program.jump_cost * max(lanes, LEAST_LANES)
+
+    def _are_few_and_long(self, lanes: int) -> bool:
+        supply = self._supply
+        is_unrolled = len(supply.plan.system.jumps) <= UNROLLED_JUMPS
+        if self._tasks > loop.NARROW or not len(self._paused) or not is_unrolled:
+            return False
+        places, long_path = _places(self._paused), LONG_WORK / self._step_work(lanes)
+        at_the_end = np.minimum(places.jumps * supply.grid[-1] / places.time, supply.max_jumps)
+        return bool(((places.jumps > FORECAST_SHARE * long_path) & (at_the_end > long_path)).any())
+
+    def _scout(self) -> None:
+        """Run a very long path ahead, alone: a runaway then shows in seconds, and not minutes."""
+        if not len(self._paused) or _places(self._paused).jumps.max() <= self._scout_at:
+            return
+        self._scout_at *= 2
+        lead = np.argmax(_places(self._paused).jumps)
+        alone, self._paused = self._paused[[lead]], np.delete(self._paused, lead, 0)
+        while len(alone):
+            if self._worker.stopped.is_set():
+                raise Cancelled
+            alone = self._slice(1, alone, tasks=self._started)
+
+    def _slice(self, best: int, paused: np.ndarray, tasks: int) -> np.ndarray:
+        """Go on with paused paths, and then start tasks. Gives the paths that are unfinished.
+
+        `best` is the width that suits them, for which a wider one may stand in.
+        """
+        supply, interpreters = self._supply, self._interpreters
+        lanes = interpreters.width_for(best)
+        kernel = interpreters.kernel(lanes, self._tables)
+        narrower = min(best, NARROWER[lanes])
+        step_work = self._step_work(lanes)
+        self._job.records[1 : 1 + len(paused), : self._fields] = paused
+        self._job.header[:] = Header(
+            seed_high=supply.seed >> 32,
+            seed_low=supply.seed % 2**32,
+            first=self._first,
+            tasks=tasks,
+            started=self._started,
+            paused=len(paused),
+            times=len(supply.grid),
+            max_jumps=supply.max_jumps,
+            budget=min(SLICE_WORK / step_work, supply.max_jumps + 2 * max(WIDTHS)),
+            stragglers=STRAGGLERS[lanes],
+            patience=interpreters.work_to_switch(narrower) / step_work,
+        )
+        returned, self._buffer = kernel(self._tables, self._numbers, self._buffer)
+        numbers = np.asarray(returned)
+        report = Report(*map(int, numbers[: len(Report._fields)].tolist()))
+        records = numbers[len(Report._fields) :].reshape(RECORD, lanes)[: self._fields].T
+        if report.failed != NO_LANE:
+            raise self._error(records[report.failed], INVALID, report.last)
+        interpreters.note_loss(narrower, report.idle_steps * step_work)
+        self._jumps += report.jumps
+        self._started += max(report.taken - len(paused), 0)
+        running = records[_places(records).task != NO_TASK]
+        if len(running):
+            self._check(running, before=paused)
+        return np.concatenate([running, paused[report.taken :]])
+
+    def _check(self, running: np.ndarray, before: np.ndarray) -> None:
+        """Raise for a path that has made too many jumps, or whose clock has stalled."""
+        earlier = {place.task: place for place in map(Place._make, before[:, :FIELDS].tolist())}
+        for record in running:
+            now = Place._make(record[:FIELDS].tolist())
+            then = earlier.get(now.task) or now._replace(time=0, jumps=0)
+            fired = now.jumps - then.jumps
+            if now.time - then.time < fired * now.time * loop.STALL_RESOLUTION:
+                self._stuck[now.task] = self._stuck.get(now.task, 0) + fired
+            elif fired:
+                self._stuck.pop(now.task, None)
+            if self._stuck.get(now.task, 0) > loop.STALL_JUMPS:
+                raise self._error(record, STALLED)
+            if now.jumps > self._supply.max_jumps:
+                raise self._error(record, RUNAWAY)
+
+    def _error(self, record: np.ndarray, reason: float, last: int = NO_REACTION) -> Exception:
+        supply, place, state = self._supply, _places(record), record[FIELDS:]
+        failure = Failure(
+            reason=RUNAWAY if reason == INVALID and place.jumps > supply.max_jumps else reason,
+            time=float(place.time),
+            state=dict(zip(supply.plan.system.variables, state, strict=True)),
+            rates=supply.plan.system.rates_at(state, supply.constants),
+            last=-1 if last == NO_REACTION else last,
+            task=int(place.task),
+            jumps=float(place.jumps),
+        )
+        return explain(supply.plan.system, failure, supply.max_jumps)

@@ -1,0 +1,334 @@
+"""What happens to a path at one instant: a piece of time ends, and events fire in cascade."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxctmc import limits
+from jaxctmc.errors import ModelError
+from jaxctmc.network.reaction import Trigger
+from jaxctmc.ssa.queues import Queue
+from jaxctmc.ssa.scope import Scope, once, select
+from jaxctmc.ssa.streams import U64, threefry, uniform
+from jaxctmc.symbolic.evaluate import Numbers
+from jaxctmc.symbolic.expression import Expr, fold, sym, walk
+from jaxctmc.symbolic.timing import SAME_INSTANT
+from jaxctmc.system import CLOCK, INSTANT, TINY, UNTIL, System, Thresholds, armed, occasions
+from jaxctmc.system.threshold_events import Next, Ranges, located
+
+MAX_CASCADE = 1000  # Events at one instant.
+MAX_WAITING = 8  # Executions of one event that wait at one instant, each with its own values.
+EVENT_BITS = 20  # In the counter of a lot, below those of the round.
+Values = dict[str, jax.Array]
+
+
+class _Waiting(NamedTuple):
+    """The executions of one event that are still to come at this instant, oldest first."""
+
+    executions: jax.Array
+    saved: list[jax.Array]  # For each of its `saved_parts`, (place in the queue, lane).
+
+
+class _Cascade(NamedTuple):
+    values: Values
+    waiting: list[_Waiting | Queue | Ranges]
+    fired: jax.Array  # The lanes in which the last round ran an event.
+    overflowed: jax.Array
+    rounds: jax.Array
+
+
+def with_same_instant(t: Numbers) -> Numbers:
+    """The latest time that is still the instant t. An output at t waits for all until then."""
+    return t * (1 + SAME_INSTANT / 4)
+
+
+def has_risen(trigger: Trigger, scope: Scope) -> jax.Array:
+    """Whether it holds, and did not before."""
+    return (scope(trigger.condition) != 0) & (scope(sym(armed(trigger))) == 0)
+
+
+def check_size(system: System) -> None:
+    if (count := len(system.triggers)) > limits.COMPILED_EVENTS:
+        raise ModelError(
+            f"This run would compile {count:,} events one by one, and the limit is "
+            f"{limits.COMPILED_EVENTS}. Events go into a table if they have no delay, priority or "
+            "draw, and compare time, or one sum or product of counts, with a constant."
+        )
+
+
+def assigned_variables(system: System) -> list[str]:
+    names = [
+        name
+        for t in system.triggers
+        for name in (armed(t), *(target for target, _ in t.assignments))
+    ]
+    names += [name for table in system.thresholds for name in table.variables]
+    if_present = (*map(occasions, system.triggers), CLOCK, UNTIL, INSTANT)
+    present = frozenset(system.variables)
+    return list(dict.fromkeys(names + [name for name in if_present if name in present]))
+
+
+def item_widths(system: System) -> list[int]:
+    """For each of its `delayed`, the numbers that an item of the queue holds."""
+    saved = {t.name: len(saved_parts(t)) for t in system.triggers if t.delay is not None}
+    return [1 + (saved[d.name] if d.arrival is None else 0) for d in system.delayed]
+
+
+def _next_piece(
+    system: System, values: Values, scope_of: Callable[[Values], Scope], t: jax.Array
+) -> Values:
+    """Find where the piece of time that starts at t ends, and put the clock inside it.
+
+    Each crossing is computed from a formula's coefficients and not from t, so it is the same
+    float every time, and "later than t" is an exact test.
+    """
+    until = jnp.full_like(t, jnp.inf)
+
+    def inside() -> jax.Array:
+        return t + jnp.minimum(until - t, 1 + t) / 2
+
+    for switch in system.switches:
+        scope = scope_of(values | {CLOCK: inside()})
+        slope, intercept = scope(switch.slope) + 0.0 * t, scope(switch.intercept)
+        levels: list[jax.Array | float] = [0.0]
+        if switch.periodic:  # The whole numbers around the line's value now, on both sides.
+            levels = [jnp.floor(slope * t + intercept) + i for i in (-1, 0, 1, 2)]
+        for level in levels:
+            crossing = (level - intercept) / slope
+            until = jnp.where((crossing > t) & (crossing < until), crossing, until)
+    return values | {CLOCK: inside(), UNTIL: until}
+
+
+def saved_parts(trigger: Trigger) -> list[Expr]:
+    """What is computed at the trigger: each assignment, less the parts marked `at_execution`."""
+    if not trigger.values_from_trigger_time:
+        return []
+    nodes = walk((value for _, value in trigger.assignments), _is_evaluated_whole)
+    return [
+        node
+        for node in nodes
+        if _is_evaluated_whole(node) and node.op not in ("at_execution", "num")
+    ]
+
+
+def _is_evaluated_whole(node: Expr) -> bool:
+    is_mixed = any(inner.op == "at_execution" for inner in walk([node]))
+    return node.op == "at_execution" or not is_mixed
+
+
+def _is_set_by_events(system: System, formula: Expr) -> bool:
+    return any(name in formula.symbols for t in system.triggers for name, _ in t.assignments)
+
+
+def _queue_length(system: System, trigger: Trigger) -> int:
+    """An event can be triggered again while it waits only if events set what its trigger reads."""
+    is_set = _is_set_by_events(system, trigger.condition)
+    return MAX_WAITING if trigger.persistent and is_set else 1
+
+
+def _enqueued(
+    trigger: Trigger, waiting: _Waiting, rises: jax.Array, holds: jax.Array, scope: Scope
+) -> _Waiting:
+    executions = (
+        waiting.executions if trigger.persistent else jnp.where(holds, waiting.executions, 0)
+    )
+    saved = [
+        jnp.where(rises & (jnp.arange(len(queue))[:, None] == executions), scope(part), queue)
+        for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
+    ]
+    return _Waiting(executions + rises, saved)
+
+
+def _dequeued(waiting: _Waiting | Queue | Next, runs: jax.Array) -> _Waiting | Queue | Ranges:
+    if isinstance(waiting, Queue):
+        return waiting.popped(runs)
+    if isinstance(waiting, Next):
+        return waiting.after(runs)
+    saved = [
+        jnp.where(runs, jnp.roll(queue, -1, 0), queue) if len(queue) > 1 else queue
+        for queue in waiting.saved
+    ]
+    return _Waiting(waiting.executions - runs, saved)
+
+
+def _assigned(trigger: Trigger, waiting: _Waiting, scope: Scope) -> Values:
+    """What the oldest waiting execution assigns."""
+    saved = {
+        part: queue[0] for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
+    }
+
+    def value(node: Expr, args: list[jax.Array]) -> jax.Array:
+        if args:
+            return scope.operate(node, args)
+        return saved[node] if node in saved else scope(node)
+
+    return {
+        name: fold([formula], value, _is_evaluated_whole)[0]
+        for name, formula in trigger.assignments
+    }
+
+
+class Settled(NamedTuple):
+    values: Values
+    queues: list[Queue]
+    is_endless: jax.Array  # The lanes in which the cascade did not end.
+
+
+class Instant(NamedTuple):
+    """The lanes that are `due` are to be brought to rest at time t.
+
+    Time alternates between open pieces and the instants that part them. So `time >= 5` fires
+    before an output at 5, `time > 5` just after it, and `time == 5` is not missed.
+    """
+
+    system: System
+    scope_of: Callable[[Values], Scope]
+    t: jax.Array
+    key: jax.Array
+    due: jax.Array
+
+    def settle(self, values: Values, queues: list[Queue]) -> Settled:
+        system, t, due = self.system, self.t, self.due
+        if UNTIL in values:
+            end = t * (1 + SAME_INSTANT / 2) + TINY
+            turned = values | {CLOCK: t, UNTIL: end, INSTANT: 1 - values[INSTANT]}
+            values = self._retimed(select(due & (t >= values[UNTIL]), turned, values), due)
+        if not system.triggers:
+            return Settled(values, queues, jnp.zeros_like(due))
+
+        tables = {table.trigger: table for table in system.thresholds}
+
+        def empty(i: int, trigger: Trigger) -> _Waiting | Ranges:
+            if i in tables:
+                slots = MAX_WAITING if _is_set_by_events(system, tables[i].quantity) else 1
+                return Ranges.empty(slots, len(saved_parts(trigger)), t.shape)
+            queue = jnp.zeros((_queue_length(system, trigger), *t.shape))
+            return _Waiting(jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger)))
+
+        places = {d.name: i for i, d in enumerate(system.delayed) if d.arrival is None}
+        waiting = [
+            queues[places[trigger.name]] if trigger.name in places else empty(i, trigger)
+            for i, trigger in enumerate(system.triggers)
+        ]
+        limit = MAX_CASCADE + len(system.triggers) + sum(table.size for table in tables.values())
+        end_of_cascade = lax.while_loop(
+            lambda cascade: cascade.fired.any() & (cascade.rounds < limit),
+            self._after_one_event,
+            _Cascade(values, waiting, due, jnp.zeros_like(due), jnp.int32(0)),
+        )
+        values, waiting, fired, overflowed, _ = end_of_cascade
+        queues = list(queues)
+        for trigger, queue in zip(system.triggers, waiting, strict=True):
+            if isinstance(queue, Queue):
+                queues[places[trigger.name]] = queue.refreshed()
+        return Settled(values, queues, fired | overflowed)
+
+    def _retimed(self, values: Values, lanes: jax.Array) -> Values:
+        if UNTIL not in values:
+            return values
+        in_next_piece = _next_piece(self.system, values, self.scope_of, self.t)
+        return select(lanes & (values[INSTANT] == 0), in_next_piece, values)
+
+    def _postponed(
+        self, trigger: Trigger, queue: Queue, rises: jax.Array, holds: jax.Array, scope: Scope
+    ) -> Queue:
+        assert trigger.delay is not None
+        if not trigger.persistent:  # If it rises, it has been false since it last did.
+            queue = queue.cleared(self.due & (rises | ~holds))
+        saved = tuple(map(scope, saved_parts(trigger)))
+        return queue.pushed(rises, self.t, scope(trigger.delay), saved)
+
+    def _next_in_table(
+        self, table: Thresholds, ranges: Ranges, values: Values, scope: Scope, rounds: jax.Array
+    ) -> tuple[Next, jax.Array]:
+        """It brings the table's `values` up to date. The second are the lanes that overflow."""
+        trigger, before = self.system.triggers[table.trigger], dict(values)
+        found = located(table, functools.partial(scope.entry, table.levels), scope(table.quantity))
+        has_moved = self.due & (scope(trigger.condition) != 0)
+        values.update(select(has_moved, found, {name: values[name] for name in found}))
+        if not trigger.persistent:
+            ranges = ranges.within(values[table.first], values[table.end])
+        saved = list(map(scope, saved_parts(trigger)))
+        ranges, overflows = ranges.with_risen(table, before, values, rounds, saved)
+        turn = functools.partial(scope.entry, self.system.turns[table.trigger])
+        next_event = ranges.next(table.direction, turn)
+        values[table.member] = next_event.of_chosen(next_event.places)
+        return next_event, overflows
+
+    def _ready(self, waiting: _Waiting | Queue | Next) -> _Waiting:
+        """Of a delayed event, the first execution, if its time has come."""
+        if isinstance(waiting, Next):
+            saved = [waiting.of_chosen(part)[None] for part in waiting.ranges.saved]
+            return _Waiting(waiting.chosen.any(0).astype(jnp.int32), saved)
+        if not isinstance(waiting, Queue):
+            return waiting
+        time, *saved = waiting.first
+        has_come = self.due & (waiting.pending.size > 0) & (time <= with_same_instant(self.t))
+        return _Waiting(has_come.astype(jnp.int32), [part[None] for part in saved])
+
+    def _next_event(self, ready: list[_Waiting], scope: Scope, rounds: jax.Array) -> jax.Array:
+        """The index of the waiting event of the highest priority, or -1. A lot breaks ties."""
+        system, t = self.system, self.t
+        first = jnp.full_like(t, -1)
+        best = jnp.full_like(t, -jnp.inf)
+        best_lot = jnp.zeros_like(t)
+        for i, trigger in enumerate(system.triggers):
+            priority, lot = -jnp.inf, jnp.zeros_like(t)
+            if system.turns:
+                priority = -scope(system.turns[i])
+            if trigger.priority is not None:
+                turn = rounds.astype(U64) << U64(EVENT_BITS) | U64(i)
+                counter = lax.bitcast_convert_type(t, U64) ^ turn
+                priority, lot = scope(trigger.priority), uniform(threefry(~self.key, counter))
+            is_ahead = (first < 0) | (priority > best) | ((priority == best) & (lot > best_lot))
+            wins = (ready[i].executions > 0) & is_ahead
+            first = jnp.where(wins, i, first)
+            best = jnp.where(wins, priority, best)
+            best_lot = jnp.where(wins, lot, best_lot)
+        return once(first)
+
+    def _after_one_event(self, cascade: _Cascade) -> _Cascade:
+        triggers, due = self.system.triggers, self.due
+        scope = self.scope_of(cascade.values)
+        values = dict(cascade.values)
+        overflowed = cascade.overflowed
+        tables = {table.trigger: table for table in self.system.thresholds}
+        waiting: list[_Waiting | Queue | Next] = []
+        for i, (trigger, before) in enumerate(zip(triggers, cascade.waiting, strict=True)):
+            if isinstance(before, Ranges):
+                found = self._next_in_table(tables[i], before, values, scope, cascade.rounds)
+                waiting.append(found[0])
+                overflowed |= found[1]
+                continue
+            holds = jnp.asarray(scope(trigger.condition)) != 0
+            rises = due & has_risen(trigger, scope)
+            was = values[armed(trigger)]
+            values[armed(trigger)] = jnp.where(due, jnp.where(holds, 1.0, 0.0), was)
+            if occasions(trigger) in values:
+                values[occasions(trigger)] += rises
+            if isinstance(before, Queue):
+                waiting.append(self._postponed(trigger, before, rises, holds, scope))
+                continue
+            waiting.append(after := _enqueued(trigger, before, rises, holds, scope))
+            if before.saved:
+                overflowed |= after.executions > len(before.saved[0])
+
+        if tables:  # Their turns and assignments are those of the members just found.
+            scope = self.scope_of(
+                cascade.values | {t.member: values[t.member] for t in tables.values()}
+            )
+        ready, left = list(map(self._ready, waiting)), []
+        first = self._next_event(ready, scope, cascade.rounds)
+        for i, (trigger, own) in enumerate(zip(triggers, waiting, strict=True)):
+            runs = first == i
+            for name, value in _assigned(trigger, ready[i], scope).items():
+                values[name] = jnp.where(runs, value, values[name])
+            if occasions(trigger) in values:
+                values[occasions(trigger)] += runs
+            left.append(_dequeued(own, runs))
+        fired = first >= 0
+        return _Cascade(self._retimed(values, fired), left, fired, overflowed, cascade.rounds + 1)

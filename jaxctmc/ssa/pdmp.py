@@ -1,0 +1,289 @@
+"""The direct method where rates change between jumps.
+
+A path jumps when the integral of its total rate reaches an exponential number. That integral, the
+flows and the recorder's sums are taken together, one try at a Runge-Kutta step in each `step`. No
+step looks at the output times, so a path does not depend on them.
+
+Paths on which something changes between jumps: rate rules, and formulas that vary with time.
+"""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxctmc.ssa import events, runge_kutta, streams
+from jaxctmc.ssa.layouts import PyTree
+from jaxctmc.ssa.process import Given, Path, Plan, Process
+from jaxctmc.ssa.recorders import Tallies
+from jaxctmc.ssa.runge_kutta import NODES, Slopes, mean_slope
+from jaxctmc.ssa.scope import Scope, State, once, select
+from jaxctmc.ssa.steppers import DIRECT, DUE, GOING_ON, INVALID, WAITING, Move, Position, Words
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, sym
+from jaxctmc.system import UNTIL
+
+# On a step's estimated error, which is that of a method of lower order. The true one is far less.
+FLOW_TOLERANCE = 1e-7  # Of a flowing variable.
+SUM_TOLERANCE = 1e-4  # Of what the step adds to an integral, which feeds back into nothing.
+TOTAL_TOLERANCE = 1e-6  # Or of the integral so far.
+LEAST_FLOW = 1e-30  # Below any amount or volume. An error so small must not make one negative.
+LEAST_HAZARD, LEAST_SUM = 1e-9, 1e-12  # Errors that do not matter, however little a step adds.
+JUMP_TOLERANCE = 1e-8  # On the integral of the rate at a jump.
+
+RESOLUTION, LEAST_STEP = 2.0**-47, 1e-100  # A step of this share of the time is always taken.
+FIRST_STEP = 2**-0.5  # No round number, which might meet the blind spot below.
+# A step's share of the time in which a flow relaxes. At 1, the estimate of the error is always 0.
+RELAXED = 0.5
+AT_A_THRESHOLD = 0.5  # Of the next step, so that one far too long does not keep hiding the way.
+SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.85, 0.1, 4.0  # Of the next step.
+PAST_THE_JUMP = 1.25  # A step aims this far beyond where constant rates would put the jump.
+
+
+class _State(NamedTuple):
+    words: Words  # Of the next jump.
+    hazard: jax.Array  # The integral of the total rate since the last one.
+    length: jax.Array  # Of a step, as accuracy allows.
+    limit: jax.Array  # On the next try alone, which seeks a threshold.
+
+
+class _Rates(NamedTuple):
+    """Of all that is integrated: at one point of a step, or as the `Slopes` of the whole."""
+
+    flows: tuple[PyTree, ...]
+    hazard: PyTree
+    sums: PyTree
+
+
+class _Try(NamedTuple):
+    length: jax.Array
+    rates: _Rates
+
+
+class _Horizon(NamedTuple):
+    """No step passes the end of a piece of time, or the moment when something delayed is due."""
+
+    time: jax.Array
+    action: jax.Array  # The path's `chosen` there.
+
+
+class _Verdict(NamedTuple):
+    holds: jax.Array
+    length: jax.Array
+    limit: jax.Array
+
+
+def _each(function: PyTree, slopes: PyTree, *others: PyTree) -> PyTree:
+    return jax.tree.map(function, slopes, *others, is_leaf=lambda item: isinstance(item, Slopes))
+
+
+def _largest(values: Iterable[jax.Array], like: jax.Array) -> jax.Array:
+    """Over numbers and rows of numbers. A NaN wins."""
+    by_lane = (v.max(0, initial=0) if v.ndim > like.ndim else v for v in values)
+    return functools.reduce(jnp.maximum, by_lane, jnp.zeros_like(like))
+
+
+class Flowing(Process):
+    def __init__(self, plan: Plan, platform: str) -> None:
+        assert plan.stepper == DIRECT
+        system = plan.system
+        self._flows = dict(system.flows)
+        moving = {*self._flows, TIME_NAME}
+        recorder = plan.recorder
+        # What a sum gains at a jump is not integrated, so its poles need not shorten the steps.
+        summed = recorder.integrands() if isinstance(recorder, Tallies) else recorder.expressions()
+        formulas = [*system.continuous_formulas(), *summed]
+        self._paces = runge_kutta.paces(formulas, moving)
+        self._thresholds = runge_kutta.thresholds(formulas, moving)
+        self._relaxations = [differentiate(e, {name: ONE}) for name, e in self._flows.items()]
+        super().__init__(plan, platform)
+        self._places = [self.symbols.variable[name] for name in self._flows]
+
+    def _own_formulas(self) -> Iterable[Expr]:
+        yield from (pace.argument for pace in self._paces)
+        yield from (formula for t in self._thresholds for formula in (*t, t.gap))
+        yield from self._relaxations
+
+    def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
+        path = super().init(x, t, key)
+        lengths = jnp.full_like(t, FIRST_STEP), jnp.full_like(t, jnp.inf)
+        return path._replace(stepper=_State(path.stepper, jnp.zeros_like(t), *lengths))
+
+    def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
+        return self._after_events(path, given, due)
+
+    def _rates(self, scope: Scope, like: jax.Array) -> _Rates:
+        recorder, layout = self.plan.recorder, self.layout
+        for_a_while = Move(chosen=jnp.full_like(like, WAITING), dt=jnp.ones_like(like))
+        flows = tuple(once(scope(e) + jnp.zeros_like(like)) for e in self._flows.values())
+        hazard = layout.choose(scope, jnp.zeros_like(like)).total_rate + jnp.zeros_like(like)
+        sums = recorder.update(layout, recorder.init(layout, like), scope, for_a_while)
+        return _Rates(flows, once(hazard), sums)
+
+    def _moved(self, x: State, gains: Sequence[jax.Array]) -> State:
+        values = {i: x[i] + gain for i, gain in zip(self._places, gains, strict=True)}
+        flushed = {i: jnp.where((v < 0) & (v > -LEAST_FLOW), 0.0, v) for i, v in values.items()}
+        return self.layout.replace(x, flushed)
+
+    def _tried(self, path: Path, given: Given, first: _Rates, length: jax.Array) -> _Try:
+        def at(share: float, slopes: Sequence[jax.Array]) -> _Rates:
+            x = self._moved(path.x, [share * length * slope for slope in slopes])
+            return self._rates(self.scope(x, given, path.t + share * length), path.t)
+
+        second = at(NODES[0], first.flows)
+        third = at(NODES[1], second.flows)
+        last = at(1.0, list(map(mean_slope, first.flows, second.flows, third.flows)))
+        return _Try(length, jax.tree.map(Slopes, first, second, third, last))
+
+    def _within(self, path: Path, given: Given, tried: _Try, share: jax.Array | float) -> Scope:
+        gains = [tried.length * slopes.gain(share) for slopes in tried.rates.flows]
+        return self.scope(self._moved(path.x, gains), given, path.t + share * tried.length)
+
+    def _stopped_at_zero(self, path: Path, given: Given, end: Scope, is_least: jax.Array) -> Scope:
+        """A least step is taken across a threshold. If that is 0, no amount ends up below it."""
+        if not self._thresholds:
+            return end
+        zeroed = {
+            i: jnp.where(is_least & (path.x[i] > 0) & (end.x[i] < 0), 0.0, end.x[i])
+            for i in self._places
+        }
+        return self.scope(self.layout.replace(end.x, zeroed), given, end(TIME))
+
+    def _sums_within(self, path: Path, tried: _Try, share: jax.Array | float) -> PyTree:
+        def summed(slopes: Slopes, so_far: jax.Array) -> jax.Array:
+            return so_far + tried.length * slopes.gain(share)
+
+        return _each(summed, tried.rates.sums, path.record)
+
+    def _error(self, path: Path, tried: _Try) -> jax.Array:
+        """Over what is allowed."""
+        length, rates = tried
+
+        def of_flow(slopes: Slopes, value: jax.Array) -> jax.Array:
+            size = jnp.maximum(jnp.abs(value), jnp.abs(value + length * slopes.mean))
+            return length * slopes.error / (FLOW_TOLERANCE * size + LEAST_FLOW)
+
+        def of_sum(slopes: Slopes, so_far: jax.Array) -> jax.Array:
+            allowed = SUM_TOLERANCE * length * slopes.largest + TOTAL_TOLERANCE * jnp.abs(so_far)
+            excess = length * slopes.error / (allowed + LEAST_SUM)
+            return jnp.where(jnp.isfinite(excess), excess, 0.0)  # A score may be NaN by design.
+
+        allowed = SUM_TOLERANCE * length * rates.hazard.largest + LEAST_HAZARD
+        errors = [
+            length * rates.hazard.error / allowed,
+            *map(of_flow, rates.flows, (path.x[i] for i in self._places)),
+            *jax.tree.leaves(_each(of_sum, rates.sums, path.record)),
+        ]
+        return _largest(errors, path.t)
+
+    def _judged(self, path: Path, tried: _Try, samples: runge_kutta.Samples) -> _Verdict:
+        leaps = (pace.excess(samples) ** 4 for pace in self._paces)
+        excess = _largest([self._error(path, tried), *leaps], path.t)
+        # The fourth root is as good as the third, and far sooner computed.
+        factor = jnp.nan_to_num(SAFETY / jnp.sqrt(jnp.sqrt(excess)), nan=MOST_SHRINKING)
+        is_accurate = excess <= 1
+        shares = (threshold.safe_share(samples) for threshold in self._thresholds)
+        share = functools.reduce(jnp.minimum, shares, jnp.ones_like(path.t))
+        is_clear = (share == 1) | ~is_accurate
+        limit = jnp.where(is_clear, jnp.inf, share * tried.length)
+        factor = jnp.where(is_clear, jnp.clip(factor, MOST_SHRINKING, MOST_GROWTH), AT_A_THRESHOLD)
+        length = tried.length * factor
+        was_cut_short = is_accurate & (tried.length < path.stepper.length)
+        length = jnp.where(was_cut_short, jnp.maximum(length, path.stepper.length), length)
+        return _Verdict(is_accurate & is_clear, length, limit)
+
+    def _length(self, path: Path, scope: Scope, to_jump: jax.Array) -> jax.Array:
+        state = path.stepper
+        length = jnp.fmin(jnp.minimum(state.length, state.limit), PAST_THE_JUMP * to_jump)
+        for relaxation in self._relaxations:
+            longest = RELAXED / jnp.abs(scope(relaxation))
+            length = jnp.where((longest < length) & (longest > 0), longest, length)
+        return length
+
+    def _horizon(self, path: Path, scope: Scope) -> _Horizon:
+        due, action = self._next_delayed(path, scope)
+        until = scope(sym(UNTIL)) if self._has_pieces else jnp.full_like(due, jnp.inf)
+        return _Horizon(jnp.minimum(due, until), jnp.where(due < until, action, DUE))
+
+    def _pause(self, path: Path, scope: Scope, first: _Rates, horizon: _Horizon) -> jax.Array:
+        """What a path must do before time passes; `GOING_ON` if nothing."""
+        holds = functools.partial(self.layout.all_hold, scope=scope, like=path.t)
+        counts_hold = jnp.asarray(holds(self._guarded_counts))
+        is_finite = _largest(map(jnp.abs, (first.hazard, *first.flows)), path.t) < jnp.inf
+        reason = jnp.where(is_finite & holds(self._checked_rates), GOING_ON, INVALID)
+        # An event comes before the rates of the state that sets it off.
+        reason = jnp.where(path.t >= horizon.time, horizon.action, reason)
+        is_due = jnp.zeros_like(is_finite)
+        for trigger in self._watched:
+            is_due |= events.has_risen(trigger, scope)
+        return jnp.where(counts_hold, jnp.where(is_due, DUE, reason), INVALID)
+
+    def step(self, path: Path, given: Given) -> Path:
+        last = jnp.where(path.chosen >= 0, path.chosen, path.last) if self.system.guarded else ()
+        x = self.fire(path, given)
+        scope, t, state = self.scope(x, given, path.t), path.t, path.stepper
+        path = path._replace(x=self._rearmed(x, scope), last=last)
+        first = self._rates(scope, t)
+        horizon = self._horizon(path, scope)
+        until, pause = horizon.time, self._pause(path, scope, first, horizon)
+
+        wait_bits, pick_bits = state.words.bits()
+        left = once(streams.exponential(wait_bits, self.platform) - state.hazard)
+        least = RESOLUTION * t + LEAST_STEP
+        length = jnp.maximum(self._length(path, scope, left / jnp.abs(first.hazard)), least)
+        tried = self._tried(path, given, first, once(jnp.minimum(length, until - t)))
+        samples = runge_kutta.Samples(
+            scope, *(self._within(path, given, tried, s) for s in (0.5, 1))
+        )
+        verdict = self._judged(path, tried, samples)
+
+        hazard = tried.rates.hazard
+        reaches_jump = tried.length * hazard.mean >= left
+        share = jnp.where(reaches_jump, hazard.share_for(left / tried.length), 1.0)
+        residual = jnp.abs(tried.length * hazard.gain(share) - left)
+        misses = reaches_jump & ~(residual < JUMP_TOLERANCE)
+        limit = jnp.where(misses, jnp.minimum(verdict.limit, tried.length / 2), verdict.limit)
+        holds = (verdict.holds & ~misses) | (tried.length <= least)
+
+        ends_piece = ~reaches_jump & (length >= until - t)
+        arrival = jnp.where(ends_piece, until, jnp.minimum(t + share * tried.length, until))
+        stop = jnp.where(ends_piece, events.with_same_instant(given.stop), given.stop)
+        is_late = (arrival > stop) & (holds | (t >= given.stop))
+        pause = jnp.where((pause == GOING_ON) & is_late, WAITING, pause)
+        tries = pause == GOING_ON
+        moves, jumps = tries & holds, tries & holds & reaches_jump
+
+        there = self._within(path, given, tried, share)
+        there = self._stopped_at_zero(path, given, there, tried.length <= least)
+        choice = self.layout.choose(there, streams.uniform(pick_bits))
+        chosen = jnp.where(jumps & (choice.total_rate > 0), choice.reaction, pause)
+        sums = self._sums_within(path, tried, share)
+        record = self.plan.recorder.update(self.layout, sums, there, Move(chosen, 0.0 * t))
+        spent = Move(jnp.where(jumps, 0.0, WAITING), 0.0 * t)
+        so_far = jnp.where(moves, state.hazard + tried.length * hazard.mean, state.hazard)
+        stepper = _State(
+            words=DIRECT.advance(self.layout, state.words, there, spent, Position(given.key, t)),
+            hazard=jnp.where(jumps, 0.0, so_far),
+            length=jnp.where(tries, verdict.length, state.length),
+            limit=jnp.where(tries, jnp.where(holds, jnp.inf, limit), state.limit),
+        )
+        flowed = {i: jnp.where(moves, there.x[i], path.x[i]) for i in self._places}
+        return path._replace(
+            x=self.layout.replace(path.x, flowed),
+            t=jnp.where(moves, arrival, t),
+            jumps=path.jumps + tries.astype(path.jumps.dtype),
+            chosen=chosen,
+            stepper=stepper,
+            record=select(moves | (pause >= 0), record, path.record),
+        )
+
+    def read(self, path: Path, given: Given) -> jax.Array:
+        """A step that was found good reaches past the stop, so the shorter one to it is too."""
+        first = self._rates(self.scope(path.x, given, path.t), path.t)
+        tried = self._tried(path, given, first, jnp.maximum(given.stop - path.t, 0))
+        x = self._within(path, given, tried, 1.0).x
+        scope, sums = self.scope(x, given, given.stop), self._sums_within(path, tried, 1.0)
+        recorded = self.plan.recorder.read(self.layout, sums, scope, 0.0 * path.t)
+        return jnp.concatenate([self.layout.evaluate(self.plan.outputs, scope, path.t), recorded])

@@ -1,0 +1,110 @@
+"""Paths that go on together from given states, for methods that act across paths.
+
+`advance` and `follow` are pure, so they can stand inside `jax.jit` and `lax.scan`.
+`run.paths.Paths.follow` does the same from the host, with Ctrl-C and explained faults.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.ssa import loop
+from jaxctmc.ssa.loop import Array
+from jaxctmc.ssa.process import Process
+from jaxctmc.symbolic.expression import sym
+
+NO_BUDGET = 2**62  # Steps that no run reaches.
+QUEUE_SLOTS = 2**12  # Inside a JAX function a queue cannot grow, so a path that fills it fails.
+
+
+class Population(NamedTuple):
+    """Members at one time. The paths from them follow the streams from `first` on, in order."""
+
+    states: Array  # (member, variable)
+    time: Array = 0.0
+    first: Array = 0
+
+
+class Setting(NamedTuple):
+    """What all members share."""
+
+    seed: Array
+    coefficients: Array  # The values of `process.symbols.coefficient`.
+    max_jumps: Array
+    is_valid: Array = True  # If not, no path is run, and the result has failed.
+
+
+class Followed(NamedTuple):
+    rows: jax.Array  # (path, time, column). The copies of a member are neighbours.
+    jumps: jax.Array
+    failed: jax.Array
+
+
+class Advanced(NamedTuple):
+    population: Population
+    rows: jax.Array  # (member, column). Sums run from the earlier time.
+    jumps: jax.Array
+    failed: jax.Array
+
+
+def follow(
+    process: Process,
+    setting: Setting,
+    population: Population,
+    grid: Array,
+    copies: int = 1,
+    forgives: bool = False,
+    first_paths: Array | None = None,
+) -> Followed:
+    """Run `copies` independent paths from every member, and record them at the times `grid`.
+
+    If it `forgives`, a row ends with the path's jumps, and is NaN once the path has run away. So
+    are the rows of all but the `first_paths`, if those are given.
+    """
+    members = len(population.states)
+    paths = members * copies
+    tasks = np.int32(paths) if first_paths is None else first_paths
+    block = loop.Block(
+        seed=jnp.uint64(setting.seed),
+        first=jnp.uint64(population.first),
+        tasks=jnp.where(setting.is_valid, tasks, np.int32(0)),
+        share=np.int32(1),
+        run=np.int32(copies),
+        points=np.int32(members),
+        starts=jnp.asarray(population.states).T,
+        coefficients=jnp.asarray(setting.coefficients)[:, None],
+        tables=(),
+        begin=jnp.float64(population.time),
+        grid=jnp.asarray(grid),
+        times=np.int32(len(grid)),
+        max_jumps=jnp.uint64(setting.max_jumps),
+        room=loop.room_for(process, QUEUE_SLOTS),
+        forgives=forgives,
+    )
+    rows = jnp.full(
+        (paths * len(grid), process.plan.columns + forgives), np.nan if forgives else 0.0
+    )
+    carry = loop.begin(process, block, loop.lanes_for(process, paths), rows)
+    carry = loop.resume(process, carry, block, np.int64(NO_BUDGET))
+    failed = jnp.logical_not(setting.is_valid) | loop.failed(carry).any()
+    return Followed(carry.rows.reshape(paths, len(grid), -1), carry.jumps, failed)
+
+
+def advance(process: Process, setting: Setting, population: Population, until: Array) -> Advanced:
+    """Move every member on to the time `until`, on random streams that it has not used.
+
+    The plan's rows must begin with the variables, as those of `Recording.of_states` do.
+    """
+    variables = tuple(map(sym, process.system.variables))
+    if process.plan.outputs[: len(variables)] != variables:
+        raise ValueError("The plan's first outputs must be the system's variables.")
+    followed = follow(process, setting, population, jnp.float64(until)[None])
+    rows = followed.rows[:, 0]
+    moved = Population(
+        states=rows[:, : len(variables)],
+        time=jnp.float64(until),
+        first=jnp.uint64(population.first) + np.uint64(len(rows)),
+    )
+    return Advanced(moved, rows, followed.jumps, followed.failed)

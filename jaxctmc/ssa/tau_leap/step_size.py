@@ -1,0 +1,241 @@
+"""How long a leap may be, and which reactions must jump exactly. Arrays are (row, lane).
+
+What a leap must not change by much: the counts that matter, and the gaps to thresholds.
+
+Cao, Gillespie and Petzold (2006) bound the change of each count by its share of a tolerance. That
+misses a rate like k (N - X) near N, and a trigger. So their gaps are bounded as counts are.
+"""
+
+from collections.abc import Iterable, Iterator, Set
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxctmc.ssa.layouts import Layout
+from jaxctmc.ssa.monomials import take
+from jaxctmc.ssa.scope import Scope
+from jaxctmc.ssa.tau_leap.updates import Groups
+from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.expression import (
+    COMPARISONS,
+    ONE,
+    STEPS,
+    TIME,
+    TIME_NAME,
+    ZERO,
+    Expr,
+    add,
+    apply,
+    fold,
+    num,
+    sym,
+    symbols_of,
+    walk,
+)
+from jaxctmc.symbolic.intervals import WINDOW_END, bounds_in_window
+from jaxctmc.system import TINY, System
+
+NEARLY_OUT = 10.0  # A reaction that so many firings would bring to a margin's end is never leaped.
+
+
+class Margin(NamedTuple):
+    size: Expr
+    order: Expr  # The most by which a rate's relative change can exceed this one's.
+    relaxes: bool  # Whether rates follow it smoothly, and so may pull it back.
+    effects: tuple[tuple[int, Expr], ...]  # Each reaction that changes it, and by how much.
+
+
+def _largest(values: Iterable[Expr]) -> Expr:
+    distinct = list(dict.fromkeys(values))
+    number = num(max((v.value for v in distinct if v.op == "num"), default=0))
+    others = [v for v in distinct if v.op != "num"]
+    return apply("max", number, *others) if others else number
+
+
+def _size(value: Expr) -> Expr:
+    return num(abs(value.value)) if value.op == "num" else apply("abs", value)
+
+
+def _order(node: Expr, orders: list[Expr]) -> Expr:
+    if node.op in ("mul", "div"):
+        return add(*orders)
+    if node.op in ("pow", "fast_pow"):
+        of_exponent = _size(node.args[1] * apply("ln", node.args[0])) * orders[1]
+        return _size(node.args[1]) * orders[0] + of_exponent
+    if node.op in ("exp", "sinh", "cosh"):
+        return _size(node.args[0]) * orders[0]
+    return ZERO if node.op in COMPARISONS else _largest(orders)
+
+
+def _orders(formulas: list[Expr], counts: Set[str]) -> list[Expr]:
+    """Of mass action, the order of the reaction; of any other law, a bound that plays its part."""
+
+    def visit(node: Expr, orders: list[Expr]) -> Expr:
+        if counts.isdisjoint(node.symbols):
+            return ZERO
+        return _order(node, orders) if orders else ONE
+
+    return fold(formulas, visit, lambda node: counts.isdisjoint(node.symbols))
+
+
+def _is_negative(term: Expr) -> bool:
+    factor = term.args[0] if term.op == "mul" else term
+    return factor.op == "num" and factor.value < 0
+
+
+def _is_a_count_nearly(gap: Expr) -> bool:
+    """As in X - 1, or in X >= 2. The count itself is then margin enough."""
+    terms = gap.args if gap.op == "add" else (gap,)
+    others = [t for t in terms if not (t.op == "num" and abs(t.value) < NEARLY_OUT)]
+    return len(others) == 1 and (others[0].op == "sym" or (-others[0]).op == "sym")
+
+
+def _gaps(rates: list[Expr], triggers: list[Expr], counts: Set[str]) -> Iterator[tuple[Expr, bool]]:
+    def is_steady(node: Expr) -> bool:
+        return counts.isdisjoint(node.symbols)
+
+    for node in walk(rates, lambda node: is_steady(node) or node.op in STEPS):
+        if node.op == "add" and not is_steady(node) and any(map(_is_negative, node.args)):
+            yield node, True
+    for node in walk([*rates, *triggers], is_steady):
+        if node.op in COMPARISONS and not is_steady(node):
+            yield node.args[0] - node.args[1], False
+
+
+def margins_of(system: System, integrands: list[Expr]) -> list[Margin]:
+    changes: dict[str, dict[int, int]] = {}
+    for k, jump in enumerate(system.jumps):
+        for name, step in jump.change:
+            changes.setdefault(name, {})[k] = step
+    counts = frozenset(changes)
+    rates = [jump.rate for jump in system.jumps]
+    triggers = [trigger.condition for trigger in system.triggers]
+
+    def effects_on(formula: Expr) -> tuple[tuple[int, Expr], ...]:
+        parts: dict[int, list[Expr]] = {}
+        for name in sorted(formula.symbols & counts):
+            slope = differentiate(formula, {name: ONE})
+            for k, step in changes[name].items():
+                parts.setdefault(k, []).append(slope * step)
+        return tuple((k, add(*terms)) for k, terms in parts.items() if add(*terms) is not ZERO)
+
+    orders: dict[str, list[Expr]] = {name: [ONE] for name in symbols_of(triggers) & counts}
+    orders |= {name: [ONE] for name, steps in changes.items() if min(steps.values()) < 0}
+    formulas = [*rates, *integrands]
+    for formula, order in zip(formulas, _orders(formulas, counts), strict=True):
+        for name in formula.symbols & counts:
+            orders.setdefault(name, [ONE]).append(order)
+    found = [
+        Margin(sym(name), _largest(orders[name]), True, effects_on(sym(name)))
+        for name in changes
+        if name in orders
+    ]
+    for gap, relaxes in dict.fromkeys(_gaps(rates, triggers, counts)):
+        if not _is_a_count_nearly(gap):
+            found.append(Margin(gap, ONE, relaxes, effects_on(gap)))
+    return [margin for margin in found if margin.effects]
+
+
+# Where gains and losses balance, the rule of Cao, Gillespie and Petzold lets a leap outlast the
+# time in which a large count relaxes, and its variance then comes out many times too large. So
+# the losses alone may take only so many times the allowed change.
+TURNOVER = 3.0
+SHRINKING, GROWTH = 0.25, 2.0  # Of the window in which rates must vary little with time.
+LONGEST_WINDOW = 1e300
+RESOLUTION = 2.0**-45  # Of the time. So short a window is always taken.
+
+
+class Pace(NamedTuple):
+    length: jax.Array  # Infinite if nothing bounds it.
+    is_critical: jax.Array  # By reaction: whether its firing ends a leap.
+
+
+class Window(NamedTuple):
+    length: jax.Array  # 0 where the leap must be tried again.
+    following: jax.Array
+
+
+def range_in_window(formula: Expr) -> Expr | None:
+    """A bound on its highest value less its lowest, if one is known."""
+    bounds = bounds_in_window(formula)
+    return None if bounds is None else bounds.high - bounds.low
+
+
+class Pacing:
+    def __init__(self, system: System, integrands: list[Expr]) -> None:
+        margins = margins_of(system, integrands)
+        entries = [(q, *effect) for q, margin in enumerate(margins) for effect in margin.effects]
+        self.entries = len(entries)
+        self._reaction_count = len(system.jumps)
+        self._sizes = [margin.size for margin in margins]
+        self._orders = [margin.order for margin in margins]
+        self._relaxes = np.array([margin.relaxes for margin in margins], float)[:, None]
+        self._margins = np.array([margin for margin, _, _ in entries], np.int32)
+        self._reactions = np.array([reaction for _, reaction, _ in entries], np.int32)
+        self._effects = [effect for _, _, effect in entries]
+        self._by_margin = Groups(self._margins.tolist(), len(margins))
+        self._by_reaction = Groups(self._reactions.tolist(), self._reaction_count)
+        self._all_margins = Groups.of_all(len(margins))
+        formulas = [*(jump.rate for jump in system.jumps), *integrands]
+        self._ranges = {f: range_in_window(f) for f in formulas if TIME_NAME in f.symbols}
+
+    @property
+    def reads_time(self) -> bool:
+        return bool(self._ranges)
+
+    def expressions(self) -> Iterable[Expr]:
+        return (*self._sizes, *self._orders, *self._effects, *filter(None, self._ranges.values()))
+
+    def _values(self, formulas: list[Expr], layout: Layout, scope: Scope) -> jax.Array:
+        if all(formula.op == "num" for formula in formulas):
+            return jnp.array([formula.value for formula in formulas])[:, None]
+        return layout.evaluate(formulas, scope, scope(TIME))
+
+    def pace(
+        self, layout: Layout, scope: Scope, rates: jax.Array, tolerance: jax.Array | None
+    ) -> Pace:
+        """Without a tolerance, only what is nearly out is critical, and no length is found."""
+        unbounded = jnp.full_like(scope(TIME), jnp.inf)
+        if not self.entries:
+            return Pace(unbounded, jnp.zeros(rates.shape, bool))
+        sizes = jnp.abs(self._values(self._sizes, layout, scope))
+        effects = self._values(self._effects, layout, scope)
+        largest_effect = sizes * (1 / NEARLY_OUT)
+        if tolerance is not None:
+            allowed = sizes * (tolerance / self._values(self._orders, layout, scope))
+            largest_effect = jnp.where(allowed < largest_effect, allowed, largest_effect)
+        is_small = jnp.abs(effects) <= take(largest_effect, self._margins)
+        is_critical = self._by_reaction.maxima(jnp.where(is_small, 0.0, 1.0)) > 0
+        if tolerance is None:
+            return Pace(unbounded, is_critical)
+
+        leaped = take(jnp.where(is_critical, 0.0, rates), self._reactions)
+        changes = jnp.where(leaped > 0, leaped * effects, 0.0)
+        drift = jnp.abs(self._by_margin.sums(changes))
+        losses = self._by_margin.sums(jnp.abs(changes)) * (self._relaxes / 2)
+        variance = self._by_margin.sums(jnp.where(leaped > 0, changes * effects, 0.0))
+        inverse = 1 / (allowed + TINY)
+        speeds = jnp.maximum(jnp.maximum(drift, losses * (1 / TURNOVER)), variance * inverse)
+        speeds = jnp.where(variance > 0, speeds * inverse, 0.0)
+        return Pace(1 / self._all_margins.maxima(speeds)[0], is_critical)
+
+    def window(
+        self, scope: Scope, window: jax.Array, longest: jax.Array, tolerance: jax.Array
+    ) -> Window:
+        """Try a leap of up to `window`, over which no formula may vary much with time."""
+        now, length = scope(TIME), jnp.minimum(window, longest)
+        scope.known[WINDOW_END] = now + length
+        holds = has_room = jnp.ones(now.shape, bool)
+        for formula, bound in self._ranges.items():
+            assert bound is not None
+            # Near a zero of a rate, it is enough that hardly a firing is at stake.
+            allowed = jnp.maximum(
+                TURNOVER * tolerance * jnp.abs(scope(formula)), tolerance**2 / length
+            )
+            holds &= scope(bound) <= allowed
+            has_room &= GROWTH * scope(bound) <= allowed
+        holds |= length <= RESOLUTION * now + TINY
+        grown = jnp.clip(jnp.where(has_room, GROWTH * length, length), window, LONGEST_WINDOW)
+        return Window(jnp.where(holds, length, 0.0), jnp.where(holds, grown, SHRINKING * length))

@@ -1,0 +1,204 @@
+"""The laws that a formula may draw from: what they demand, their moments, densities and scores."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from jaxctmc.symbolic.evaluate import Numbers
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, where
+
+NEVER = -math.inf  # The log density of what cannot be.
+WHOLE_SLACK = 1e-6  # A count that has been through a concentration is whole to within this.
+
+
+class Distribution(NamedTuple):
+    arguments: tuple[str, ...]
+    demand: str  # On them, in words,
+    is_valid: Callable[..., Numbers]  # and as a test of arrays.
+    mean: Callable[..., Expr]
+    variance: Callable[..., Expr]
+    log_density: Callable[..., Expr]  # Of a value and the arguments. A count is whole, from 0 on.
+    # Likewise: d ln p by each. None where that argument moves the support.
+    scores: Callable[..., tuple[Expr | None, ...]]
+
+
+def _ln(x: Expr) -> Expr:
+    return apply("ln", x)
+
+
+def _exp(x: Expr) -> Expr:
+    return apply("exp", x)
+
+
+def _ln_gamma(x: Expr) -> Expr:
+    return apply("lgamma", x)
+
+
+def _times_ln(factor: Expr, x: Expr) -> Expr:
+    return where(apply("eq", factor, 0), 0, factor * _ln(x))
+
+
+def _within(x: Expr, low: Expr, high: Expr, density: Expr) -> Expr:
+    return where(apply("and", apply("geq", x, low), apply("leq", x, high)), density, NEVER)
+
+
+def _normal_density(x: Expr, mean: Expr, sd: Expr) -> Expr:
+    z = (x - mean) / sd
+    return -(z * z / 2 + _ln(sd * math.sqrt(2 * math.pi)))
+
+
+def _gamma_density(x: Expr, shape: Expr, scale: Expr) -> Expr:
+    density = _times_ln(shape - 1, x / scale) - x / scale - _ln_gamma(shape) - _ln(scale)
+    return _within(x, ZERO, x, density)
+
+
+def _binomial_density(k: Expr, n: Expr, p: Expr) -> Expr:
+    ways = _ln_gamma(n + 1) - _ln_gamma(k + 1) - _ln_gamma(n - k + 1)
+    density = ways + _times_ln(k, p) + _times_ln(n - k, ONE - p)
+    return _within(p, ZERO, ONE, _within(k, ZERO, n, density))
+
+
+def _negbinomial_density(k: Expr, mean: Expr, size: Expr) -> Expr:
+    ways = _ln_gamma(k + size) - _ln_gamma(size) - _ln_gamma(k + 1)
+    return ways + _times_ln(k, mean / (mean + size)) + size * _ln(size / (mean + size))
+
+
+def _loguniform_mean(low: Expr, high: Expr) -> Expr:
+    return where(apply("lt", low, high), (high - low) / _ln(high / low), low)
+
+
+def _loguniform_variance(low: Expr, high: Expr) -> Expr:
+    mean = _loguniform_mean(low, high)
+    return mean * ((low + high) / 2 - mean)
+
+
+def _normal_scores(x: Expr, mean: Expr, sd: Expr) -> tuple[Expr, Expr]:
+    z = (x - mean) / sd
+    return z / sd, (z * z - 1) / sd
+
+
+def _binomial_score(k: Expr, n: Expr, p: Expr) -> Expr:
+    return k / p - (n - k) / (ONE - p)
+
+
+def _gamma_scores(x: Expr, shape: Expr, scale: Expr) -> tuple[Expr, Expr]:
+    return _ln(x / scale) - apply("digamma", shape), (x / scale - shape) / scale
+
+
+def _negbinomial_scores(k: Expr, mean: Expr, size: Expr) -> tuple[Expr, Expr]:
+    share = (k + size) / (mean + size)
+    digammas = apply("digamma", k + size) - apply("digamma", size)
+    return k / mean - share, digammas + _ln(size / (mean + size)) + 1 - share
+
+
+def _is_count(n: Numbers) -> Numbers:
+    return (n >= 0) & (abs(n - n.round()) <= WHOLE_SLACK)
+
+
+def _is_probability(p: Numbers) -> Numbers:
+    return (p >= 0) & (p <= 1)
+
+
+DISTRIBUTIONS: Mapping[str, Distribution] = {
+    "normal": Distribution(
+        arguments=("mean", "sd"),
+        demand="sd >= 0",
+        is_valid=lambda mean, sd: sd >= 0,
+        mean=lambda mean, sd: mean,
+        variance=lambda mean, sd: sd * sd,
+        log_density=_normal_density,
+        scores=_normal_scores,
+    ),
+    "lognormal": Distribution(
+        arguments=("mean", "sd"),
+        demand="sd >= 0",
+        is_valid=lambda mean, sd: sd >= 0,
+        mean=lambda mean, sd: _exp(mean + sd * sd / 2),
+        variance=lambda mean, sd: _exp(mean * 2 + sd * sd) * (_exp(sd * sd) - 1),
+        log_density=lambda x, mean, sd: _normal_density(_ln(x), mean, sd) - _ln(x),
+        scores=lambda x, mean, sd: _normal_scores(_ln(x), mean, sd),
+    ),
+    "uniform": Distribution(
+        arguments=("low", "high"),
+        demand="low <= high",
+        is_valid=lambda low, high: low <= high,
+        mean=lambda low, high: (low + high) / 2,
+        variance=lambda low, high: (high - low) * (high - low) / 12,
+        log_density=lambda x, low, high: _within(x, low, high, -_ln(high - low)),
+        scores=lambda *_: (None, None),
+    ),
+    "loguniform": Distribution(
+        arguments=("low", "high"),
+        demand="0 < low <= high",
+        is_valid=lambda low, high: (low > 0) & (low <= high),
+        mean=_loguniform_mean,
+        variance=_loguniform_variance,
+        log_density=lambda x, low, high: _within(x, low, high, -_ln(x * _ln(high / low))),
+        scores=lambda *_: (None, None),
+    ),
+    "exponential": Distribution(
+        arguments=("rate",),
+        demand="rate >= 0",
+        is_valid=lambda rate: rate >= 0,
+        mean=lambda rate: ONE / rate,
+        variance=lambda rate: ONE / (rate * rate),
+        log_density=lambda x, rate: _within(x, ZERO, x, _ln(rate) - rate * x),
+        scores=lambda x, rate: (ONE / rate - x,),
+    ),
+    "gamma": Distribution(
+        arguments=("shape", "scale"),
+        demand="shape > 0 and scale >= 0",
+        is_valid=lambda shape, scale: (shape > 0) & (scale >= 0),
+        mean=lambda shape, scale: shape * scale,
+        variance=lambda shape, scale: shape * scale * scale,
+        log_density=_gamma_density,
+        scores=_gamma_scores,
+    ),
+    "bernoulli": Distribution(
+        arguments=("p",),
+        demand="p from 0 to 1",
+        is_valid=_is_probability,
+        mean=lambda p: p,
+        variance=lambda p: p * (ONE - p),
+        log_density=lambda k, p: _binomial_density(k, ONE, p),
+        scores=lambda k, p: (_binomial_score(k, ONE, p),),
+    ),
+    "binomial": Distribution(
+        arguments=("n", "p"),
+        demand="a whole n >= 0, and p from 0 to 1",
+        is_valid=lambda n, p: _is_count(n) & _is_probability(p),
+        mean=lambda n, p: n * p,
+        variance=lambda n, p: n * p * (ONE - p),
+        log_density=_binomial_density,
+        scores=lambda k, n, p: (None, _binomial_score(k, n, p)),
+    ),
+    "poisson": Distribution(
+        arguments=("mean",),
+        demand="mean >= 0",
+        is_valid=lambda mean: mean >= 0,
+        mean=lambda mean: mean,
+        variance=lambda mean: mean,
+        log_density=lambda k, mean: _times_ln(k, mean) - mean - _ln_gamma(k + 1),
+        scores=lambda k, mean: (k / mean - 1,),
+    ),
+    "geometric": Distribution(
+        arguments=("mean",),
+        demand="mean >= 0",
+        is_valid=lambda mean: mean >= 0,
+        mean=lambda mean: mean,
+        variance=lambda mean: mean * (mean + 1),
+        log_density=lambda k, mean: _negbinomial_density(k, mean, ONE),
+        scores=lambda k, mean: (k / mean - (k + 1) / (mean + 1),),
+    ),
+    "negbinomial": Distribution(
+        arguments=("mean", "size"),
+        demand="mean >= 0 and size > 0",
+        is_valid=lambda mean, size: (mean >= 0) & (size > 0),
+        mean=lambda mean, size: mean,
+        variance=lambda mean, size: mean + mean * mean / size,
+        log_density=_negbinomial_density,
+        scores=_negbinomial_scores,
+    ),
+}
+NEVER_TRUNCATED = ("loguniform", "bernoulli", "geometric", "negbinomial")
+DISCRETE_DISTRIBUTIONS = ("bernoulli", "binomial", "poisson", "geometric", "negbinomial")

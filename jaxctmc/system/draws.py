@@ -1,0 +1,87 @@
+"""A system's draws, each with a stream of its own and a counter of its occasions.
+
+An event counts its own occasions, so that its k-th run draws alike in all copies of a coupling,
+whenever that comes in each. Random starts are one more event, before all others.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterator
+
+from jaxctmc.network.model import Model
+from jaxctmc.network.reaction import Trigger
+from jaxctmc.symbolic.draws import Draw, is_random, with_draws
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, sym, where
+from jaxctmc.system import FIRINGS, FRESH, Jump, System, armed, occasions
+
+OPENING = "(start)"  # The name of that event.
+
+
+def _with_opening(system: System, model: Model) -> System:
+    fresh = sym(FRESH)
+    opening = Trigger(
+        name=OPENING,
+        condition=fresh,
+        assignments=(*model.random_starts.items(), (FRESH, ZERO)),
+        priority=None,
+        initial_value=False,
+        persistent=False,
+        values_from_trigger_time=False,
+    )
+    # Until it has run, the others keep the value that they had before time 0.
+    others = (
+        trigger._replace(condition=where(fresh, sym(armed(trigger)), trigger.condition))
+        for trigger in system.triggers
+    )
+    counts = (name for name in model.random_starts if name in model.counts)
+    return dataclasses.replace(
+        system.with_variables({FRESH: ONE, armed(opening): ZERO}),
+        guarded=tuple(dict.fromkeys([*system.guarded, *counts])),
+        triggers=(*others, opening),
+        turns=system.turns and (*system.turns, ZERO),
+    )
+
+
+def _numbering(counter: str, serials: Iterator[int]) -> Callable[[Expr], Expr]:
+    """For the formulas of one jump or event, which may share a draw."""
+    known: dict[str, str] = {}
+
+    def numbered(found: Draw) -> Expr:
+        if found.label not in known:
+            known[found.label] = str(next(serials))
+        found = found._replace(label=known[found.label], occasion=sym(counter))
+        if found.distribution not in ("uniform", "loguniform") or found.bounds:
+            return found.node
+        # These have no score, so their ends are left where a derivative sees them.
+        share = found._replace(distribution="uniform", arguments=(ZERO, ONE)).node
+        low, high = found.arguments
+        if found.distribution == "uniform":
+            return low + (high - low) * share
+        return low * apply("pow", high / low, share)
+
+    return lambda formula: with_draws([formula], numbered)[0]
+
+
+def _numbered_jump(jump: Jump, serials: Iterator[int]) -> Jump:
+    if not any(map(is_random, jump.when_fired())):
+        return jump
+    numbered = _numbering(FIRINGS, serials)
+    moves = [(name, numbered(value)) for name, value in jump.moves]
+    sends = tuple((queue, numbered(delay)) for queue, delay in jump.sends)
+    return jump._replace(moves=(*moves, (FIRINGS, sym(FIRINGS) + 1)), sends=sends)
+
+
+def with_draw_streams(system: System, model: Model) -> System:
+    if model.random_starts:
+        system = _with_opening(system, model)
+    serials = itertools.count()
+    jumps = tuple(_numbered_jump(jump, serials) for jump in system.jumps)
+    counters = [FIRINGS] if jumps != system.jumps else []
+    triggers = []
+    for trigger in system.triggers:
+        if any(map(is_random, trigger.formulas())):
+            counters.append(occasions(trigger))
+            trigger = trigger.mapped(_numbering(occasions(trigger), serials))
+        triggers.append(trigger)
+    counting = system.with_variables(dict.fromkeys(counters, ZERO))
+    return dataclasses.replace(counting, jumps=jumps, triggers=tuple(triggers))

@@ -1,0 +1,225 @@
+"""Many timed events as a few that read their times and their numbers from tables.
+
+A track is a list of events in order of time, no two at one instant. It becomes one event, with a
+variable that counts those that have run. So a dosing table costs no more code than one dose, and
+a path looks at only its next event.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence, Set
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.network.model import KEPT_MODELS, Model
+from jaxctmc.network.reaction import Trigger
+from jaxctmc.symbolic.draws import is_random
+from jaxctmc.symbolic.evaluate import Values, evaluate, inverts_a_power
+from jaxctmc.symbolic.expression import (
+    MIRRORED,
+    ONE,
+    TIME,
+    TIME_NAME,
+    Expr,
+    apply,
+    fold,
+    num,
+    sym,
+    where,
+)
+from jaxctmc.system import Thresholds
+
+LEAST_EVENTS = 4  # In a track. Fewer compile sooner as they are.
+APART = 1 + 1e-12  # The least ratio of two times that are surely not one instant.
+OPENING, CLOSING = ("geq", "gt", "eq"), ("leq", "lt")  # In `time op moment`.
+
+Entry = Callable[[Sequence[Expr | float]], Expr]  # From a table to the entry of the event at hand.
+
+
+class Track(NamedTuple):
+    events: tuple[int, ...]  # Places among the model's.
+    # If so, it runs nothing, and stops paths where the events' windows end. Each stop moves a path
+    # on in its random stream, so a seed's paths depend on these too.
+    closes: bool = False
+
+
+class _Timed(NamedTuple):
+    """An event whose trigger is `time op moment`, perhaps only until an `end`."""
+
+    op: str
+    moment: Expr
+    end: Expr | None = None
+
+
+class EventTable(NamedTuple):
+    triggers: list[Trigger]
+    turns: list[Expr]  # Of events at one instant, the one with the lowest runs first.
+    starts: dict[str, Expr]  # Of the new variables.
+    thresholds: list[Thresholds]
+
+
+def moving_symbols(model: Model) -> frozenset[str]:
+    return frozenset(model.variables) | {TIME_NAME}
+
+
+def _compared(test: Expr) -> _Timed | None:
+    if test.op not in (*OPENING, *CLOSING) or TIME not in test.args:
+        return None
+    left, right = test.args
+    return _Timed(test.op, right) if left is TIME else _Timed(MIRRORED[test.op], left)
+
+
+def _timed(condition: Expr) -> _Timed | None:
+    tests = [a for a in condition.args if a is not ONE] if condition.op == "and" else [condition]
+    compared = [timed for timed in map(_compared, tests) if timed]
+    openings = [timed for timed in compared if timed.op in OPENING]
+    ends = [timed.moment for timed in compared if timed.op in CLOSING]
+    if len(compared) < len(tests) or len(openings) != 1 or len(ends) > 1:
+        return None
+    return openings[0]._replace(end=ends[0] if ends else None)
+
+
+def _read(event: _Timed) -> frozenset[str]:
+    return event.moment.symbols | (event.end or event.moment).symbols
+
+
+@functools.lru_cache(maxsize=KEPT_MODELS)
+def _timed_events(model: Model) -> dict[int, _Timed]:
+    """A lot breaks ties of priority, by the events' places, so such a model keeps its own."""
+    has_lots = any(trigger.priority is not None for trigger in model.triggers)
+
+    def fits_a_table(trigger: Trigger) -> bool:
+        is_plain = trigger.delay is None and not any(map(is_random, trigger.formulas()))
+        return model.serves_input(trigger) or (is_plain and not has_lots)
+
+    moving = moving_symbols(model)
+    found = ((i, _timed(t.condition)) for i, t in enumerate(model.triggers) if fits_a_table(t))
+    return {i: event for i, event in found if event and moving.isdisjoint(_read(event))}
+
+
+def _values(moments: Mapping[int, Expr], constants: Values) -> dict[int, np.ndarray]:
+    return dict(zip(moments, map(np.ravel, evaluate(moments.values(), constants)), strict=True))
+
+
+def _in_order(moments: Mapping[int, np.ndarray]) -> list[tuple[int, ...]]:
+    """Lists in which each event is clearly later than the one before, at every point."""
+    tracks: list[list[int]] = []
+    for i in sorted(moments, key=lambda i: moments[i][0]):
+        fitting = (track for track in tracks if (moments[i] > APART * moments[track[-1]]).all())
+        if track := next(fitting, None):
+            track.append(i)
+        else:
+            tracks.append([i])
+    return list(map(tuple, tracks))
+
+
+def tracks_of(model: Model, constants: Values, varied: Set[str]) -> tuple[Track, ...]:
+    """They hold at every point of `constants`, and whatever becomes of the `varied` ones."""
+    timed = {
+        i: event for i, event in _timed_events(model).items() if varied.isdisjoint(_read(event))
+    }
+    if len(timed) < LEAST_EVENTS:
+        return ()
+    moments = _values({i: event.moment for i, event in timed.items()}, constants)
+    ends = _values({i: event.end for i, event in timed.items() if event.end}, constants)
+    families: dict[tuple[str, bool], dict[int, np.ndarray]] = {}
+    for i, moment in moments.items():
+        is_open = i not in ends or (ends[i] > APART * moment).all()
+        if is_open and moment.min() > 0 and ends.get(i, moment).max() < math.inf:
+            family = timed[i].op, model.triggers[i].values_from_trigger_time
+            families.setdefault(family, {})[i] = moment
+    found = (track for family in families.values() for track in _in_order(family))
+    opening = [track for track in found if len(track) >= LEAST_EVENTS]
+    closing = _in_order({i: ends[i] for track in opening for i in track if i in ends})
+    return (*map(Track, opening), *(Track(track, closes=True) for track in closing))
+
+
+def _entry(counter: Expr, values: Sequence[Expr | float]) -> Expr:
+    return apply("entry", counter, *values)
+
+
+def _shapes(formulas: Sequence[Expr], moving: Set[str]) -> list[Hashable]:
+    """Formulas of one shape differ only in constants that a table can hold."""
+
+    def is_constant(node: Expr) -> bool:
+        return moving.isdisjoint(node.symbols)
+
+    def shape_of(node: Expr, arguments: list[Hashable]) -> Hashable:
+        if is_constant(node):
+            return "constant"
+        # How a power is computed depends on the form of its constants.
+        is_kept = not arguments or node.op == "pow" or inverts_a_power(node)
+        return node if is_kept else (node.op, node.value, *arguments)
+
+    return fold(formulas, shape_of, is_constant)
+
+
+def _as_one(formulas: Sequence[Expr], entry: Entry, moving: Set[str]) -> Expr:
+    """Of some formulas of one shape, that of the event at hand."""
+    first = formulas[0]
+    if all(formula is first for formula in formulas):
+        return first
+    if moving.isdisjoint(first.symbols):
+        return entry(formulas)
+    by_argument = zip(*(formula.args for formula in formulas), strict=True)
+    return Expr(first.op, tuple(_as_one(a, entry, moving) for a in by_argument), first.value)
+
+
+def _assignment(name: str, events: Sequence[Trigger], entry: Entry, moving: Set[str]) -> Expr:
+    """What the event at hand makes of a variable, which it may leave alone."""
+    untouched = apply("at_execution", sym(name))
+    formulas = [dict(event.assignments).get(name, untouched) for event in events]
+    shapes = _shapes(formulas, moving)
+    kinds = {shape: kind for kind, shape in enumerate(dict.fromkeys(shapes))}
+    kind_now = entry([kinds[shape] for shape in shapes])
+    value = None
+    for shape, kind in kinds.items():
+        example = formulas[shapes.index(shape)]
+        alike = [f if own == shape else example for f, own in zip(formulas, shapes, strict=True)]
+        of_kind = _as_one(alike, entry, moving)
+        value = of_kind if value is None else where(apply("eq", kind_now, kind), of_kind, value)
+    assert value is not None
+    return value
+
+
+def merged_assignments(
+    model: Model, events: Sequence[Trigger], entry: Entry
+) -> tuple[tuple[str, Expr], ...]:
+    targets = dict.fromkeys(name for event in events for name, _ in event.assignments)
+    return tuple(
+        (name, _assignment(name, events, entry, moving_symbols(model))) for name in targets
+    )
+
+
+def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
+    events = [model.triggers[i] for i in track.events]
+    timed = [_timed_events(model)[i] for i in track.events]
+    assignments: tuple[tuple[str, Expr], ...] = ()
+    if track.closes:
+        op, moments = "geq", [event.end for event in timed if event.end]
+    else:
+        op, moments = timed[0].op, [event.moment for event in timed]
+        assignments = merged_assignments(model, events, functools.partial(_entry, counter))
+    return Trigger(
+        name=f"{events[0].name} ... {events[-1].name}",
+        condition=apply(op, TIME, _entry(counter, [*moments, num(math.inf)])),
+        assignments=(*assignments, (counter.value, counter + 1)),
+        priority=None,
+        initial_value=False,
+        persistent=False,  # Nothing but its own turn makes it false, so it needs no queue.
+        values_from_trigger_time=events[0].values_from_trigger_time,
+    )
+
+
+def timetable(model: Model, tracks: Sequence[Track], left_out: Iterable[int]) -> EventTable:
+    """The model's events, with those of each track as one."""
+    tabled = {i for track in tracks for i in track.events}.union(left_out)
+    others = [i for i in range(len(model.triggers)) if i not in tabled]
+    table = EventTable([model.triggers[i] for i in others], list(map(num, others)), {}, [])
+    for number, track in enumerate(tracks):
+        counter = sym(f"(events run {number})")
+        table.triggers.append(_merged(model, track, counter))
+        table.turns.append(_entry(counter, track.events))
+        table.starts[counter.value] = num(0)
+    return table

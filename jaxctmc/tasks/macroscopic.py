@@ -1,0 +1,93 @@
+"""A problem at large counts, solved for many values of its constants at once."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxctmc.ode.compiled_expressions import Direction
+from jaxctmc.ode.equations import Equations, Order
+from jaxctmc.ode.macroscopic import Smoothed
+from jaxctmc.ode.solver import Accuracy, Program, Solution, Solver
+from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
+from jaxctmc.symbolic.expression import Expr, sym
+from jaxctmc.tasks.problem import Problem
+
+JOINT_SIZE = 200  # Of the lanes that are solved together, which share the cost of NumPy's calls.
+PAIR = 2  # Lanes that stay together: with the same steps, they can be compared closely.
+
+
+class Lanes(NamedTuple):
+    points: np.ndarray  # Of the sweep.
+    by: np.ndarray | None = None  # For derivatives, each lane's place among the problem's `wrt`,
+    shifts: np.ndarray | None = None  # and what is added to that constant.
+
+
+class Solved(NamedTuple):
+    """Some of the lanes."""
+
+    solution: Solution
+    constants: Values
+
+    @property
+    def lanes(self) -> int:
+        return self.solution.inputs.shape[-1]
+
+
+def _seed(key: str) -> str:
+    """The constant that is 1 in the lanes that are differentiated by this one."""
+    return f"(seed {key})"
+
+
+class Limit:
+    """`integrands` gives the formulas to integrate along the way."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        order: Order,
+        integrands: Callable[[Equations], Sequence[Expr]],
+        differentiates: bool = False,
+    ) -> None:
+        self._problem = problem
+        self._smoothed = smoothed = Smoothed.of(problem.model)
+        given = smoothed.constants(problem.given, problem.constants, {})
+        system = dataclasses.replace(problem, model=smoothed.model).limit_system(given)
+        seeds = {key: sym(_seed(key)) for key in problem.wrt}
+        self._tangents = smoothed.with_starts(seeds, problem.given) if differentiates else {}
+        self._direction = Direction("derivative", frozenset(self._tangents))
+        directions = [self._direction] * differentiates
+        self.equations = Equations(smoothed, system, order, problem.integrands, directions)
+        self._program = Program(self.equations, integrands(self.equations), problem.given)
+
+    def _solved(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Solved:
+        problem = self._problem
+        given = at_points(problem.given, lanes.points)
+        rounded = at_points(problem.constants, lanes.points)
+        if lanes.by is None:
+            constants = self._smoothed.constants(given, rounded, {})
+            sizes = np.ones(len(lanes.points))
+        else:
+            seeds = {key: 1.0 * (lanes.by == i) for i, key in enumerate(problem.wrt)}
+            shifts = {key: seed * lanes.shifts for key, seed in seeds.items()}
+            constants = self._smoothed.constants(given, rounded, shifts)
+            known = constants | {_seed(key): seed for key, seed in seeds.items()}
+            tangents = evaluate(self._tangents.values(), known)
+            constants.update(zip(map(self._direction.of, self._tangents), tangents, strict=True))
+            sizes = np.abs(problem.wrt_values[lanes.points, lanes.by])
+        return Solved(Solver(self._program, constants, sizes, accuracy).solve(grid), constants)
+
+    def solve(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Iterator[Solved]:
+        """The lanes in order, some at a time."""
+        size = self._program.formulas.size * self.equations.jet
+        count = max(JOINT_SIZE // size // PAIR, 1) * PAIR
+        for at in range(0, len(lanes.points), count):
+            some = lanes.points[at : at + count]
+            rest = (None if part is None else part[at : at + count] for part in lanes[1:])
+            yield self._solved(Lanes(some, *rest), grid, accuracy)
+
+
+def sampled_points(problem: Problem, most: int) -> Lanes:
+    """Spread over the sweep, with both its ends."""
+    return Lanes(np.unique(np.linspace(0, problem.points - 1, most).round().astype(int)))
