@@ -12,7 +12,7 @@ from scipy import stats
 import jaxctmc as jc
 from jaxctmc import models
 from jaxctmc.api.request import Request
-from jaxctmc.estimators.conditional import Curves, Pilot, objective
+from jaxctmc.estimators.conditional import Curves, BranchingPilot, objective
 from jaxctmc.methods import Conditional
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
@@ -33,10 +33,10 @@ def squared_error(law: jc.Distribution) -> float:
     return float((law.stderr**2).sum())
 
 
-def _pilot(net: jc.Network, t: float) -> tuple[Pilot, int, float, Curves]:
+def _pilot(net: jc.Network, t: float) -> tuple[BranchingPilot, int, float, Curves]:
     task = Request(net, 0, t).task("distribution", "conditional", Effort(), species=[*net.species])
     with Run(None, 1, 1e8) as run:
-        pilot = Pilot(task, run, paths=256, overhead=1)
+        pilot = BranchingPilot(task, run, paths=256, overhead=1)
         chosen = pilot.choose(None, None)
         return pilot, chosen.m, chosen.h, chosen.curves
 

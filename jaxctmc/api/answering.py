@@ -17,7 +17,7 @@ import numpy as np
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
 from jaxctmc.errors import FAILED_PATH, FOR_FAST_REACTIONS, ModelError, SimulationError, shorten
-from jaxctmc.estimators.forecasts import Patience
+from jaxctmc.estimators.forecasts import LongRunWarning
 from jaxctmc.network.model import Model, unvaried
 from jaxctmc.network.network import definition_of
 from jaxctmc.results.jump_tables import jump_arrays
@@ -109,11 +109,11 @@ def _watched(task: Task, run: Run) -> Task:
     """So that the user hears early of a wait of hours."""
     if task.question not in LEAPABLE or not dispatch.method_of(task).follows_every_jump:
         return task
-    patience = Patience(task, run)
-    run.scheduler.when_slow = patience.foresee
+    long_run = LongRunWarning(task, run)
+    run.scheduler.when_slow = long_run.foresee
     if run.max_jumps > DEFAULT_MAX_JUMPS:  # Even the first block may then take hours.
-        patience.foresee(None)
-    return dataclasses.replace(task, foresee=patience.foresee)
+        long_run.foresee(None)
+    return dataclasses.replace(task, foresee=long_run.foresee)
 
 
 def _apart_from_its_start(problem: Problem, run: Run) -> contextlib.AbstractContextManager:

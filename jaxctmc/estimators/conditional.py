@@ -1,8 +1,7 @@
-"""Conditional Monte Carlo for the law at one time (Anderson and Ehlert).
+"""Conditional Monte Carlo for the distribution at one time t (Anderson and Ehlert, 2022).
 
-When to branch, and how often: the objective of Anderson and Ehlert, (3.9), and its minimum.
-
-The pilot that chooses m and h.
+Each path, or trunk, runs to t - h, and ends in m independent branches. A pilot chooses m and h to
+minimise the work times the integrated variance, which is the paper's objective (3.9).
 """
 
 import dataclasses
@@ -44,12 +43,13 @@ from jaxctmc.system import TINY
 from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
 from jaxctmc.tasks.problem import STARTS
 
-# The lattice is summed over a cube of so many points at most. The paper's own reach is C = 4.
+# The null lattice is summed over a cube of at most this many points. The paper's own reach is C =
+# 4.
 LATTICE_POINTS, LEAST_REACH, MOST_REACH = 4000, 4, 60
-REACH_SPREADS, REACH_MARGIN = 10, 15  # Further from 0, a Skellam law is below rounding.
+REACH_SPREADS, REACH_MARGIN = 10, 15  # Further from 0, a Skellam probability is below rounding.
 NORMAL_RATE = 1e8  # From here on it is normal to nine digits, and SciPy's Bessel function ends.
 # Adam in the logarithms, from starts at several h and a middling m, as fractions of the box.
-STEPS, LEARNING_RATE = 250, 0.3
+ADAM_STEPS, LEARNING_RATE = 250, 0.3
 START_M, STARTS_H = 0.4, (0.05, 0.95, 12)
 
 
@@ -82,7 +82,7 @@ def collision_probability(firings: np.ndarray, lattice: np.ndarray) -> float:
 
 
 class Curves(NamedTuple):
-    """What the pilot knows, on a rising grid of h that ends at t."""
+    """The terms of the objective as the pilot measured them, on a rising grid of h up to t."""
 
     h: Numbers
     jumps: Numbers  # In the last stretch h.
@@ -113,7 +113,7 @@ class _Descent(NamedTuple):
 def minimise(curves: Curves, low: jax.Array, high: jax.Array) -> jax.Array:
     """The (m, h) within a box that has the least objective, by projected Adam."""
     low, high = jnp.log(low), jnp.log(high)
-    adam = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, STEPS))
+    adam = optax.adam(optax.cosine_decay_schedule(LEARNING_RATE, ADAM_STEPS))
 
     def loss(point: jax.Array) -> jax.Array:
         return jnp.log(objective(jnp.exp(point[0]), jnp.exp(point[1]), curves) + TINY)
@@ -125,7 +125,7 @@ def minimise(curves: Curves, low: jax.Array, high: jax.Array) -> jax.Array:
 
     def descend(start_h: jax.Array) -> jax.Array:
         start = low + (high - low) * jnp.array([START_M, start_h])
-        end, _ = jax.lax.scan(step, _Descent(start, adam.init(start)), length=STEPS)
+        end, _ = jax.lax.scan(step, _Descent(start, adam.init(start)), length=ADAM_STEPS)
         return end.point
 
     ends = jax.vmap(descend)(jnp.linspace(*STARTS_H))
@@ -134,8 +134,8 @@ def minimise(curves: Curves, low: jax.Array, high: jax.Array) -> jax.Array:
 
 STREAM, PAIRS_STREAM = "pilot", "pairs"
 MOST_BRANCHES = 20_000
-GRID = np.geomspace(1e-7, 1, 41)  # Of h / t.
-PATHS, SMALL_JOB_PATHS, SMALL_JOB = 256, 128, 4096  # The pilot's paths, by those of the job.
+H_FRACTIONS = np.geomspace(1e-7, 1, 41)  # Of h / t.
+PILOT_PATHS, SMALL_JOB_PATHS, SMALL_JOB = 256, 128, 4096  # The pilot's paths, by those of the job.
 LEAST_BRANCHES = 8  # That must fit one block for each of them.
 BRANCH_OVERHEAD = 12  # Starting a branch and counting its end take as long as this many jumps.
 LEAST_GAIN = 1.2  # For less, the classical estimate is taken.
@@ -150,12 +150,12 @@ TURNED_UP = 1.3  # It ends when the objective is this far above its least,
 LONGEST_SHARE = 3  # or when a branch has one in so many of a path's jumps.
 
 
-class Measured(NamedTuple):
+class MeasuredCollisions(NamedTuple):
     collision: float
     excess: float
 
 
-class Chosen(NamedTuple):
+class BranchingChoice(NamedTuple):
     m: int
     h: float
     curves: Curves
@@ -169,14 +169,14 @@ class _Optimiser(NamedTuple):
 
 @functools.cache
 def _optimiser() -> _Optimiser:
-    curves, box = Curves(GRID, GRID, GRID, GRID, 0.0), np.ones(2)
+    curves, box = Curves(H_FRACTIONS, H_FRACTIONS, H_FRACTIONS, H_FRACTIONS, 0.0), np.ones(2)
     return _Optimiser(
         minimise=compile_for(minimise, host_device(), lambda: (curves, box, box), "best branches"),
         objective=compile_for(objective, host_device(), lambda: (1.0, 1.0, curves), "branches"),
     )
 
 
-class Pilot:
+class BranchingPilot:
     """Paths with their states at t - h and their firings since, for each h of a grid."""
 
     def __init__(self, task: Task, run: Run, paths: int, overhead: float) -> None:
@@ -186,7 +186,7 @@ class Pilot:
         self._overhead = float(overhead)
         self._changes = change_matrix(task.problem.model)[:, self._columns]
         self.t = float(task.problem.times[0])
-        self.h = GRID * self.t
+        self.h = H_FRACTIONS * self.t
 
         system = self._supply.plan.system
         recording = Recording.of_states(system)
@@ -204,8 +204,8 @@ class Pilot:
         twice = Histogram.of(np.repeat(at_end[..., self._columns], 2, 1), first=None)
         self._concentration = twice.collisions(2).of_two_trunks  # The sum of p(x)^2.
 
-    def measure(self, i: int, share: float) -> Measured:
-        """At the i-th h, from branches of the pilot's paths."""
+    def measure(self, i: int, share: float) -> MeasuredCollisions:
+        """The collision probability at the i-th h, from branches of the pilot's paths."""
         run, forks = self._run, Population(self._states[i], time=self.t - self.h[i])
         least, most = MEASURED_BRANCHES
         most = min(most, self._supply.most_paths() // len(forks.states))
@@ -216,10 +216,12 @@ class Pilot:
         pairs = len(rows) * m * (m - 1) / 2
         # What cannot be seen is not taken to be 0.
         noise = np.sqrt(within * (1 - within) / pairs + 1 / pairs**2)
-        return Measured(collision=max(within, 1 / pairs), excess=max(within - between, noise))
+        return MeasuredCollisions(
+            collision=max(within, 1 / pairs), excess=max(within - between, noise)
+        )
 
     def by_lattice(self) -> Curves | None:
-        """The paper's estimate, where it is affordable."""
+        """The curves by the paper's Skellam approximation, or None if its lattice is too large."""
         moves = self._changes.any(1)
         if self._supply.plan.system.triggers or not 0 < moves.sum() <= LATTICE_REACTIONS:
             return None
@@ -233,9 +235,11 @@ class Pilot:
 
     def by_branches(self) -> Curves:
         """Measure at every other h, until the objective has clearly turned up."""
-        first_moving = int(np.clip(np.searchsorted(self.jumps, FIRST_MOVES), 0, len(GRID) - 3))
+        first_moving = int(
+            np.clip(np.searchsorted(self.jumps, FIRST_MOVES), 0, len(H_FRACTIONS) - 3)
+        )
         found, best = {}, np.inf
-        for i in range(first_moving // 2 * 2, len(GRID), 2):
+        for i in range(first_moving // 2 * 2, len(H_FRACTIONS), 2):
             found[self.h[i]] = measured = self.measure(i, SCANNING_SHARE)
             of_trunks = np.sqrt((self.jumps[-1] - self.jumps[i]) * measured.excess)
             of_branches = np.sqrt((self.jumps[i] + self._overhead) * (1 - measured.collision))
@@ -249,7 +253,7 @@ class Pilot:
             return np.exp(logs)
 
         collision = on_grid([m.collision for m in found.values()], at_zero=1)
-        # A law on one state has no excess, and the logarithm needs some.
+        # A distribution on one state has no excess, and the logarithm needs some.
         excess = on_grid(
             [m.excess for m in found.values()], at_zero=1 - self._concentration + 1e-12
         )
@@ -267,7 +271,10 @@ class Pilot:
         return m or round(best_m), h or min(float(best_h), self.t)
 
     def _confirmed(self, curves: Curves, h: float) -> Curves | None:
-        """The Skellam law freezes the propensities, which fails where they pull back or amplify."""
+        """The curves, rescaled to branched paths at one h; None if those contradict them.
+
+        The Skellam approximation freezes the propensities, which fails under strong feedback.
+        """
         i = int(np.argmin(np.abs(np.log(self.h / h))))
         measured = self.measure(i, CONFIRMING_SHARE)
         if not 1 / AGREEMENT < measured.excess / max(curves.excess[i], TINY) < AGREEMENT:
@@ -277,22 +284,22 @@ class Pilot:
             excess=curves.excess * measured.excess / curves.excess[i],
         )
 
-    def choose(self, m: int | None, h: float | None) -> Chosen:
+    def choose(self, m: int | None, h: float | None) -> BranchingChoice:
         if (curves := self.by_lattice()) is not None:
             _, first_h = self.optimum(curves, m, h)
             if (curves := self._confirmed(curves, first_h)) is not None:
-                return Chosen(*self.optimum(curves, m, h), curves, "lattice")
+                return BranchingChoice(*self.optimum(curves, m, h), curves, "lattice")
         curves = self.by_branches()
-        return Chosen(*self.optimum(curves, m, h), curves, "branched pairs")
+        return BranchingChoice(*self.optimum(curves, m, h), curves, "branched pairs")
 
 
 def plan_branching(task: Task, run: Run) -> dict[str, Json]:
     """The details of a result: a `Branching`, and how it was found."""
     effort, m, h = task.effort, task.settings.m, task.settings.h
-    on_pilot_grid = dataclasses.replace(trunk_supply(task, run), grid=np.append(GRID, 1))
-    wanted = PATHS if effort.most_paths >= SMALL_JOB else SMALL_JOB_PATHS
+    on_pilot_grid = dataclasses.replace(trunk_supply(task, run), grid=np.append(H_FRACTIONS, 1))
+    wanted = PILOT_PATHS if effort.most_paths >= SMALL_JOB else SMALL_JOB_PATHS
     paths = min(wanted, on_pilot_grid.most_paths() // LEAST_BRANCHES)
-    pilot = Pilot(task, run, paths, overhead=BRANCH_OVERHEAD if effort.seconds else 1)
+    pilot = BranchingPilot(task, run, paths, overhead=BRANCH_OVERHEAD if effort.seconds else 1)
     if m is None and pilot.jumps[-1] < 1:
         return Branching()._asdict()
     chosen = pilot.choose(m, h)

@@ -1,6 +1,7 @@
-"""Answer a question about fixed times from an estimator: spend the effort, and report.
+"""Monte Carlo at fixed times: grow an estimator's sample until the effort is spent.
 
-Spend an effort on a method's sample at fixed times, with what is rare accounted for.
+The estimate and its error are corrected for rare outcomes (`estimators.rare`) at every check of the
+tolerance, so that no tolerance is met while one is unaccounted for.
 """
 
 from __future__ import annotations
@@ -42,23 +43,24 @@ MOST_DEFAULT_GROWTH, MOST_DEFAULT_WORK = 16, 1e8  # The second is in jumps: abou
 
 
 class OwnSample(Protocol):
-    """A method's paths. Its size is those at each point."""
+    """The growing sample of a method, before rare outcomes are accounted for."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The paths at each point of the sweep."""
 
     @property
     def work(self) -> float:
-        """In jumps."""
+        """The work so far, in jumps."""
 
     @property
     def blocked(self) -> Mapping[str, str]:
-        """The parameters that it cannot serve."""
+        """The parameters by which it cannot differentiate, each with the reason."""
 
     def grow_to(self, size: int) -> None: ...
 
     def outputs(self) -> Outputs:
-        """In one part."""
+        """The estimates so far, with all of the samplings added into one part."""
 
 
 class Spent(NamedTuple):
@@ -75,7 +77,11 @@ def _by_replicate(by_point: np.ndarray, replicates: int) -> np.ndarray:
 
 
 def pooled(estimate: RawEstimate, replicates: int) -> RawEstimate:
-    """Each replicate has its own tables, so their spread counts the error that its paths share."""
+    """The mean over replicates, each of which has random tables of its own.
+
+    The spread between replicates includes the error of the tables, which the paths of one replicate
+    share.
+    """
     if replicates == 1:
         return estimate
     value, variance, effective_size = (
@@ -93,8 +99,12 @@ def _pooled_means(means: Means, derivatives: np.ndarray, replicates: int) -> Mea
     return Means(value.mean(1), value.var(1, ddof=1) / replicates, covariance / replicates)
 
 
-class _Accounting:
-    """A `Refinable`. The survey waits for the first look, which shows how large the sample gets."""
+class _WithRareOutcomes:
+    """A method's sample with rare outcomes accounted for, as a `Refinable`.
+
+    The survey for rare reactions waits for the first check, which shows how large the sample will
+    be.
+    """
 
     def __init__(
         self, task: Task, run: Run, own: OwnSample, plan: Plan | None, stepping: Stepping
@@ -132,7 +142,7 @@ class _Accounting:
         )
 
     def _asked(self, whole: RawEstimate) -> RawEstimate:
-        """With NaN for what cannot be estimated."""
+        """The entries that were asked for, pooled, with NaN for those that cannot be estimated."""
         task = self._task
         estimate = RawEstimate(*(part[..., bool(task.order) :] for part in whole))
         return blanked(task, self._own.blocked, pooled(estimate, task.problem.replicates))
@@ -157,7 +167,7 @@ class _Accounting:
         estimate = self._rare.left_to_the_method(sampled, self._scales, effort)
         return self._judged(estimate) if effort.tolerant else Status(work=self._own.work)
 
-    def grow_until_supported(self) -> None:
+    def grow_to_effective_size(self) -> None:
         """A variance has heavier tails than a mean, so the default paths may be too few for it."""
         most = MOST_DEFAULT_GROWTH * self.size
         while self.size < most and self._own.work < MOST_DEFAULT_WORK:
@@ -208,20 +218,23 @@ def spend_on(
     plan: Plan | None,
     stepping: Stepping,
 ) -> Spent:
-    """`plan` is that of its paths, if they have but one."""
-    accounting = _Accounting(task, run, own, plan, stepping)
-    notes = spend(accounting, effort, pace, run.clock, task.foresee, run.progress).notes
+    """Grow the sample until the effort is spent. `plan` is its paths' plan, if they share one."""
+    refinable = _WithRareOutcomes(task, run, own, plan, stepping)
+    notes = spend(refinable, effort, pace, run.clock, task.foresee, run.progress).notes
     if task.has_default_effort and task.problem.statistics:
         with run.progress.during(SAMPLING):
-            accounting.grow_until_supported()
-    return accounting.finished(effort, notes)
+            refinable.grow_to_effective_size()
+    return refinable.finished(effort, notes)
 
 
-JUMPS_A_SECOND = 1.5e8  # Of a small network. Only to size pilots, and to compare unlike work.
+# The speed on a small network. It only sizes pilots, and compares unlike kinds of work.
+JUMPS_A_SECOND = 1.5e8
 NANOSECONDS = 1e9  # In a second.
-FIRST_PATHS = 512  # Of each sampling, before a first look at the tolerance.
-FIRST_WALKED_PATHS = 128  # Where each costs its whole time, and no lanes are to be filled.
-# Independent paths show their need well, and a look is cheap, so they overshoot it but little.
+FIRST_PATHS = 512  # The paths of each sampling before the tolerance is first checked.
+# The same for steppers that run one path at a time, with no lanes to fill.
+FIRST_WALKED_PATHS = 128
+# Independent paths predict the sample size well and checks are cheap, so the sample overshoots that
+# size only slightly.
 NEED_MARGIN, LEAST_GROWTH = 1.05, 1.1
 # The pilot that splits the paths takes an eighth of them, within these bounds.
 SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
@@ -230,10 +243,10 @@ SPLIT_FRACTION, LEAST_SPLIT_PATHS, MOST_SPLIT_PATHS = 8, 256, 1024
 class SamplingMethod(Method):
     """A method for `expectation`, `sensitivity` or `hessian` that only has to say what to sample.
 
-    Tolerances, workers, checkpoints, sweeps and the warnings about rare events come with it.
+    It inherits tolerances, workers, checkpoints, sweeps and the accounting for rare outcomes.
     """
 
-    needs_witness = False  # Whether its mean can hide in a tail, so that `auto` must check it.
+    needs_reference = False  # Whether its mean can hide in a tail, so that `auto` must check it.
 
     def build(self, task: Task, run: Run) -> Estimator:
         """The estimator. `run` is for pilots."""
@@ -312,7 +325,7 @@ def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> A
         details["degrees_of_freedom"] = freedom
     sampled = estimate._replace(effective_size=spent.effective_size)
     # Where the user chose the effort, it helps to hear that the error is only a bound.
-    doubts = warnings_about(
+    warnings = warnings_about(
         task, estimator, target, estimate if task.has_default_effort else sampled
     )
     return Answer(
@@ -320,7 +333,7 @@ def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> A
         content=estimate,
         paths=paths,
         details=details,
-        notes=(*spent.notes, *doubts),
+        notes=(*spent.notes, *warnings),
         means=spent.means,
     )
 

@@ -1,4 +1,4 @@
-"""How many jumps exact paths will take, by the rate equations; and a word before a long wait."""
+"""Forecast the jumps of exact paths from the rate equations, and warn before a long wait."""
 
 import functools
 import math
@@ -20,14 +20,14 @@ HOUR = 3600.0
 TIMED_SECONDS = 1.0  # After so long, the run's own speed is a better guide than counted work.
 
 
-class Forecast(NamedTuple):
+class PathForecast(NamedTuple):
     jumps: float  # Of one path, as a mean over the sweep.
-    peak: float  # The largest count.
+    largest_count: float  # The largest count.
 
 
 @functools.lru_cache(maxsize=4)
-def forecast_of(problem: Problem) -> Forecast | None:
-    """None if the rate equations have no quick solution."""
+def forecast_of(problem: Problem) -> PathForecast | None:
+    """The forecast for a problem, or None if the rate equations have no quick solution."""
     # Only a long job needs these, and SciPy's solvers are slow to import.
     from jaxctmc.ode.equations import Order
     from jaxctmc.ode.solver import Accuracy
@@ -46,36 +46,36 @@ def forecast_of(problem: Problem) -> Forecast | None:
     except (SimulationError, ArithmeticError, ValueError):  # Paths may still do well.
         return None
     is_count = [name in problem.counts for name in limit.equations.moving]
-    return Forecast(
+    return PathForecast(
         jumps=float(np.concatenate([solution.sums[0, 0, 0] for solution in solutions]).mean()),
-        peak=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
+        largest_count=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
     )
 
 
 def exact_jumps(task: Task, max_jumps: float = math.inf) -> float:
-    """That the task would take at least; 0 if that is not known."""
-    effort, outlook = task.effort, forecast_of(task.problem)
+    """A lower estimate of the jumps that exact paths would take for a task; 0 if unknown."""
+    effort, forecast = task.effort, forecast_of(task.problem)
     paths = FIRST_PATHS if effort.tolerant or effort.seconds else effort.paths or DEFAULT_PATHS
-    return min(outlook.jumps, max_jumps) * paths * task.problem.points if outlook else 0.0
+    return min(forecast.jumps, max_jumps) * paths * task.problem.points if forecast else 0.0
 
 
-class _Look(NamedTuple):
+class _Timing(NamedTuple):
     seconds: float
     jumps: int
 
 
-class Patience:
+class LongRunWarning:
     """Warns once if exact paths will take hours. It changes nothing, so it may read the clock."""
 
     def __init__(self, task: Task, run: Run) -> None:
         self._task, self._run = task, run
         self._has_warned = bool(task.effort.seconds)
-        self._first_look: _Look | None = None  # At which some work had been done.
+        self._first_look: _Timing | None = None  # At which some work had been done.
 
     def _seconds_a_jump(self) -> float:
         """The run's speed over all its time is only a bound: most of that may have been setup."""
         run, first = self._run, self._first_look
-        now = _Look(run.seconds, run.jumps + run.path_work)
+        now = _Timing(run.seconds, run.jumps + run.path_work)
         if first and now.jumps > first.jumps and now.seconds > first.seconds + TIMED_SECONDS:
             likely = (now.seconds - first.seconds) / (now.jumps - first.jumps)
         else:
@@ -87,7 +87,7 @@ class Patience:
         return min(likely, now.seconds / now.jumps)
 
     def foresee(self, jumps: float | None) -> None:
-        """Of the jumps to come; None if no block has shown them yet."""
+        """Warn if this many more jumps would take hours. With None, they are forecast."""
         if self._has_warned:
             return
         jumps = exact_jumps(self._task, self._run.max_jumps) if jumps is None else jumps

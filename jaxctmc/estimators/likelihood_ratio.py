@@ -1,15 +1,9 @@
-"""Likelihood ratios: derivatives by every parameter from one set of paths.
+"""The likelihood ratio, or score function, estimator (Glynn, 1990; Plyasunov and Arkin, 2007).
 
-The centred likelihood ratio, for NumPy and JAX alike.
-
-The derivative of E f is E[g + f w], with g the direct derivative and w the score. A score has
-mean 0, so f may be centred, which takes out most of the variance.
-
-Gradients and Hessians at fixed times.
-
-The summary of a block of paths with scores.
-
-The plain mean and the centred likelihood ratio, inside a JAX function.
+One set of paths gives the derivatives by every parameter: d E f = E[g + f w], where g is the direct
+derivative of the observable f, and w is the score, the derivative of the path's log-likelihood. A
+score has mean 0, so f may be centred (`clr`), or its multiple of w fitted as a control variate
+(`lr-cv`). Either takes out most of the variance.
 """
 
 from __future__ import annotations
@@ -60,7 +54,7 @@ CLEARLY_LESS = 0.8  # A variance that falls less short of its floor is left as i
 
 
 def score_effective_size(scores: Moments) -> np.ndarray:
-    """How many samples stand behind each score. One that is always 0 needs none."""
+    """The effective sample size of each score. It is infinite for a score that is always 0."""
     estimate = scores.estimate()
     effective_size = np.where(scores.m2 > 0, estimate.effective_size, np.inf)
     return np.where(estimate.value**2 > OFF_CENTRE**2 * estimate.variance, UNSEEN, effective_size)
@@ -139,9 +133,11 @@ class ScoreMoments(NamedTuple):
         )
 
     def _least_variance(self) -> np.ndarray:
-        """That of independent factors, where few paths would have both in their tails.
+        """A floor under the variance: what it would be if the observable and score were
+        independent.
 
-        Those paths carry the product, so a sample that lacks them is both off and narrow.
+        It applies where few paths would be in the tails of both. Those paths carry the product, so
+        a sample that lacks them has both a wrong mean and too small a variance.
         """
         f, w, n = self.f.estimate(), self.w.estimate(), self.f.n
         in_both_tails = f.effective_size[..., None] * w.effective_size[..., None, :] / n
@@ -151,7 +147,7 @@ class ScoreMoments(NamedTuple):
         )
 
     def estimate_of_draws(self, kind: str) -> RawEstimate:
-        """For scores that hold those of draws."""
+        """As `estimate`, with a smaller effective size where large draws give heavy tails."""
         estimate = self.estimate(kind)
         of_f, of_w = (
             self.f.estimate().effective_size[..., None],
@@ -175,7 +171,7 @@ class ScoreMoments(NamedTuple):
         return np.zeros(1)
 
     def _effective_size(self) -> np.ndarray:
-        """That of the observable or of the score, whichever is less."""
+        """The smaller of the observable's and the score's effective sample sizes."""
         return np.minimum(
             self.f.estimate().effective_size[..., None], score_effective_size(self.w)[..., None, :]
         )
@@ -184,6 +180,7 @@ class ScoreMoments(NamedTuple):
 def differentiable_estimator(
     problem: Problem, paths: int, max_jumps: int, with_gradient: bool
 ) -> TracedEstimator:
+    """The plain mean and the centred likelihood ratio, as a JAX function."""
     system, recording = problem.system(), Observing(problem)
     values = recording.observe(problem.expressions)
     if with_gradient:

@@ -1,4 +1,4 @@
-"""Plain Monte Carlo on exact paths: trajectories, means and histograms."""
+"""Plain Monte Carlo on exact SSA paths: trajectories, means and histograms."""
 
 import dataclasses
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""What every method is given: a model with values, observables and times."""
+"""The problem that every method is given: a model with its values, observables and times."""
 
 from __future__ import annotations
 
@@ -45,9 +45,10 @@ EVERYTHING = (*FEATURES, SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """`given` holds numbers, or arrays with an entry for each of the `points` of a sweep.
+    """A model, the values of its constants, and the observables that are wanted at some times.
 
-    A `Reduction` gives a subclass, which overrides what stands under "The process".
+    `given` holds numbers, or arrays with an entry for each of the `points` of a sweep. A
+    `Reduction` gives a subclass, which overrides the methods under the heading "The process".
     """
 
     model: Model
@@ -58,7 +59,8 @@ class Problem:
     points: int = 1
     statistics: Statistics | None = None  # If given, these are its outputs, and not the means.
     has_passages: bool = False
-    checks: int = 0  # So many last outputs are not asked for, and need meet no tolerance.
+    # This many outputs, at the end, are internal checks that need meet no tolerance.
+    checks: int = 0
     # Where paths start, if not as the model says: one for all points, or one for each.
     starts: tuple[Starts, ...] = ()
     # If they start from a steady state, the problem of finding that. `starts` then follow from it.
@@ -74,7 +76,7 @@ class Problem:
         }
 
     def moved_to(self, values: Iterable[float]) -> Problem:
-        """With other values of `wrt`."""
+        """The same problem at other values of the parameters in `wrt`."""
         given = {**self.given, **dict(zip(self.wrt, values, strict=True))}
         return dataclasses.replace(self, given=given)
 
@@ -103,7 +105,7 @@ class Problem:
 
     @property
     def labels(self) -> list[str]:
-        """Of its outputs."""
+        """The names of the outputs: the statistics if there are any, or else the observables."""
         outputs = self.statistics.items if self.statistics else self.observables
         return [output.label for output in outputs]
 
@@ -116,7 +118,7 @@ class Problem:
 
     @property
     def shared_samples(self) -> int | None:
-        """If its paths start from a finite sample, the size of that."""
+        """The size of the finite sample from which the paths start, if they start from one."""
         return self.starts[0].samples if self.starts else None
 
     @property
@@ -141,12 +143,12 @@ class Problem:
         return [feature for feature in self.features if feature in FEATURES]
 
     def without_own_starts(self, variables: Collection[str]) -> Problem:
-        """For paths that go on from earlier ones, which give these variables."""
+        """The problem for paths that continue earlier ones, which supply these variables."""
         values = self.constants_at()
         return dataclasses.replace(self, model=continued(self.model, variables, values))
 
     def at_point(self, point: int) -> Problem:
-        """Without its sweep."""
+        """The problem at one point of its sweep."""
         given = {key: np.broadcast_to(v, self.points)[point] for key, v in self.given.items()}
         return dataclasses.replace(
             self,
@@ -157,7 +159,7 @@ class Problem:
         )
 
     def scales(self) -> np.ndarray:
-        """(point, parameter): what turns a derivative into one on the log scale; 1 at a value 0."""
+        """(point, parameter): the factors that put derivatives on the log scale; 1 at a value 0."""
         values = np.abs(self.wrt_values)
         return np.where(values > 0, values, 1.0)
 
@@ -203,12 +205,12 @@ class Problem:
         return self.model.constants(given)
 
     def system(self, constants: Values | None = None) -> System:
-        """It leaves out the checks that `constants`, by default its own, make needless."""
+        """The jump process, less the run-time checks that these constants make needless."""
         constants = self.constants if constants is None else constants
         return lower(self.model, constants, self.integrands, self._varied)
 
     def limit_system(self, constants: Values) -> System:
-        """That of the rate equations, in which counts pass their thresholds smoothly."""
+        """The system behind the rate equations, in which counts cross thresholds continuously."""
         return lower(self.model, constants, self.integrands, self._varied, counts_jump=False)
 
     @property
@@ -221,7 +223,7 @@ class Problem:
         return expression
 
     def stand_ins(self, variables: Sequence[str]) -> list[Expr]:
-        """Quantities whose mixing shows that of some of the system's variables."""
+        """Quantities whose autocorrelation shows how fast these variables of the system mix."""
         return list(map(sym, variables))
 
     def state_of(self, values: Mapping[str, float]) -> np.ndarray:
@@ -234,9 +236,9 @@ class Problem:
         return Problem(self.model, given, self.observables, self.times, self.wrt)
 
     def state_reader(self) -> Callable[[np.ndarray, int], np.ndarray] | None:
-        """From rows of the system's variables and the first path's number to the model's.
+        """A map from rows of the system's variables, and the first path's number, to the model's.
 
-        None if the system's variables begin with the model's own.
+        It is None if the system's variables begin with the model's own.
         """
         return None
 

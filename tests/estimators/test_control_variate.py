@@ -58,9 +58,11 @@ def test_a_gradient_is_far_more_precise_than_the_likelihood_ratio():
 @pytest.mark.parametrize("distortion", [-1, 3])
 def test_a_wrong_guide_costs_only_variance(distortion, monkeypatch):
     def distorted(self, split):
-        guide = self._first.guide
-        wrong = guide._replace(weights=distortion * guide.weights, levels=guide.levels[::-1])
-        return self._first._replace(guide=wrong)
+        control_variate = self._first.control_variate
+        wrong = control_variate._replace(
+            weights=distortion * control_variate.weights, levels=control_variate.levels[::-1]
+        )
+        return self._first._replace(control_variate=wrong)
 
     monkeypatch.setattr(pilot.Stage, "_linear", distorted)
     method = methods.Guided(pieces=8, pilot=128)
@@ -87,10 +89,10 @@ def test_any_birth_and_death(birth, death, time, start):
 
 
 @given(st.lists(st.floats(0, 1e6), min_size=8, max_size=8), st.integers(1, 60))
-def test_any_new_grid_keeps_the_required_nodes(misses, count):
+def test_any_new_grid_keeps_the_required_nodes(residuals, count):
     required = np.array([0, 0.3, 1])
     grid = pilot.graded(required, 8)
-    new = pilot.respaced(grid, required, np.array(misses), count)
+    new = pilot.respaced(grid, required, np.array(residuals), count)
     assert np.isin(required, new).all() and (np.diff(new) > 0).all() and new[-1] == 1
     assert len(new) - 1 <= max(count, 2)
 
@@ -181,10 +183,10 @@ def test_a_leaky_promoter_and_a_threshold():
 @pytest.mark.release
 def test_weights_that_read_the_state_gain_on_a_toggle():
     net, linear = models.hill_toggle(), methods.Guided(pilot=128)
-    curved = guided(jc.sensitivity, net, "B", 5, "alpha", paths=80_000)
+    nonlinear = guided(jc.sensitivity, net, "B", 5, "alpha", paths=80_000)
     straight = jc.sensitivity(net, "B", 5, "alpha", method=linear, paths=80_000, seed=1)
-    assert curved.details["degree"] > 1 and curved.stderr < straight.stderr / 2
-    agrees(curved, -5.6038, 0.005)
+    assert nonlinear.details["degree"] > 1 and nonlinear.stderr < straight.stderr / 2
+    agrees(nonlinear, -5.6038, 0.005)
 
 
 @pytest.mark.release

@@ -32,10 +32,10 @@ def test_a_curved_guide_gains_on_dimers():
 @pytest.mark.release
 def test_a_wrong_guide_costs_only_variance(monkeypatch):
     def wrong(self):
-        (guide,) = self._of_degree(1)
-        return [guide._replace(weights=-2 * guide.weights)]
+        (control_variate,) = self._of_degree(1)
+        return [control_variate._replace(weights=-2 * control_variate.weights)]
 
-    monkeypatch.setattr(stationary.Poisson, "guides", wrong)
+    monkeypatch.setattr(stationary.PoissonEquation, "guides", wrong)
     exact = jc.stationary(DIMERS, "X", "b", method="exact")
     result = guided(DIMERS, "X", "b", paths=200_000)
     agrees(result, exact.value, 0.002)

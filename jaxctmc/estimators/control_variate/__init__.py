@@ -1,6 +1,7 @@
-"""`guided`: subtract from each path the noise that its own firings predict.
+"""`guided`: martingale control variates (Henderson and Glynn, 2002).
 
-The idea is that of martingale control variates (Henderson and Glynn, 2002).
+Each reaction's count of firings less the integral of its propensity is a martingale. A pilot fits
+the weighted sum of these that best predicts the observable, and that is subtracted from each path.
 """
 
 import dataclasses
@@ -9,7 +10,7 @@ from collections.abc import Sequence
 from jaxctmc.checks import whole
 from jaxctmc.estimators.control_variate import fixed_times, stationary
 from jaxctmc.estimators.control_variate.martingale import Guided
-from jaxctmc.estimators.control_variate.path_statistics import ledger_of
+from jaxctmc.estimators.control_variate.path_statistics import path_statistics_of
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator
 from jaxctmc.estimators.sampling.stepper_choice import is_large
@@ -43,7 +44,7 @@ class GuidedMethod(SamplingMethod):
             return ()
         if problem.points > 1 or len(problem.model.channels) > fixed_times.FEW_REACTIONS:
             return [Offer("guided", forecasts_from=fixed_times.setup_jumps(task.problem))]
-        is_affordable = fixed_times.is_affordable(ledger_of(problem))
+        is_affordable = fixed_times.is_affordable(path_statistics_of(problem))
         return [Offer("guided", forecasts_from=0)] if is_affordable else ()
 
     def rival(self, task: Task, run: Run) -> Candidate | None:

@@ -1,9 +1,11 @@
-"""The linear guide: the adjoint of the pilot's mean Jacobian, trusted as far as it predicts.
+"""Fit a control variate to a pilot's paths, backwards in time.
 
-The curved guide: a polynomial in the counts, fitted backwards in time piece by piece.
+The linear control variate takes its weights from the adjoint of the pilot's mean Jacobian, shrunk
+by a regression where the adjoint predicts badly.
 
-Its weights depend on the state. Each regression has the piece's control taken out of its target,
-so it sees almost none of the paths' noise.
+The polynomial one has weights that depend on the state, and is fitted by least squares on each
+piece of time in turn. Each regression has the piece's own control taken out of its target, so it
+sees almost none of the paths' noise.
 """
 
 from __future__ import annotations
@@ -13,14 +15,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.control_variate.martingale import Basis, Guide, polynomials
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point, Walks
+from jaxctmc.estimators.control_variate.martingale import Basis, ControlVariate, polynomials
+from jaxctmc.estimators.control_variate.path_statistics import GridPaths, PathStatistics, SweepPoint
 from jaxctmc.estimators.sampling.differentiable import assigned, backwards, namespace, repeated
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr
 
-TRUST_PASSES = 2  # The first one's control takes most of the noise out of the second.
-SIGNIFICANT = 2  # Standard errors. A trust that is closer to 1 than this is 1.
+SHRINKAGE_PASSES = 2  # The first pass takes most of the noise out of the second.
+SIGNIFICANT_ERRORS = 2  # Standard errors. A shrinkage factor that is closer to 1 than this is 1.
 SMALL_NORM, STIFFEST = 1 / 32, 1e30  # Of a matrix: for two terms of its exponential, and at most.
 ROUNDING = 1e-9  # Of a prediction: a smaller spread is none.
 
@@ -41,7 +43,7 @@ def mean_differences(
         raised = evaluate([expressions[e] for e in readers], one_more, xp)
         for e, value in zip(readers, raised, strict=True):
             differences = assigned(differences, np.s_[:, e, s], (value - as_they_are[e]).mean(-1))
-    # A law may be undefined in a state that cannot be reached.
+    # A rate law may be undefined in a state that cannot be reached.
     return xp.where(xp.isfinite(differences), differences, 0)
 
 
@@ -59,22 +61,24 @@ class Adjoint(NamedTuple):
     at_middles: np.ndarray  # Of the pieces.
 
     @staticmethod
-    def of(point: Point, rows: np.ndarray, walks: Walks) -> Adjoint:
+    def of(point: SweepPoint, rows: np.ndarray, on_grid: GridPaths) -> Adjoint:
         """From a pilot's rows (path, node, column)."""
-        ledger, xp = point.ledger, namespace(rows)
-        states = {name: rows[..., i].T for i, name in enumerate(ledger.system.variables)}
-        times = walks.grid[:, None]
-        formulas = [*ledger.rates, *ledger.problem.expressions]
+        path_stats, xp = point.path_stats, namespace(rows)
+        states = {name: rows[..., i].T for i, name in enumerate(path_stats.system.variables)}
+        times = on_grid.grid[:, None]
+        formulas = [*path_stats.rates, *path_stats.problem.expressions]
         values = {**point.constants, **states, TIME_NAME: times}
-        differences = mean_differences(formulas, ledger.species, values, len(walks.grid))
-        of_rates, of_observables = xp.split(differences.swapaxes(1, 2), [len(ledger.rates)], axis=2)
-        halves = _halves(of_rates @ ledger.changes, of_observables, np.diff(walks.grid))
+        differences = mean_differences(formulas, path_stats.species, values, len(on_grid.grid))
+        of_rates, of_observables = xp.split(
+            differences.swapaxes(1, 2), [len(path_stats.rates)], axis=2
+        )
+        halves = _halves(of_rates @ path_stats.changes, of_observables, np.diff(on_grid.grid))
 
-        observables = ledger.problem.observables
-        kinds = np.tile(np.arange(len(observables)), len(ledger.problem.times))
-        sources = halves.sourced[..., kinds] * ledger.spans(walks.grid)[:, None]
+        observables = path_stats.problem.observables
+        kinds = np.tile(np.arange(len(observables)), len(path_stats.problem.times))
+        sources = halves.sourced[..., kinds] * path_stats.spans(on_grid.grid)[:, None]
         is_at_an_instant = np.array([observables[kind].start is None for kind in kinds])
-        is_read = (np.arange(len(walks.grid))[:, None] == walks.ends) & is_at_an_instant
+        is_read = (np.arange(len(on_grid.grid))[:, None] == on_grid.ends) & is_at_an_instant
         estimates = xp.where(is_read[:, None], of_observables[..., kinds], 0)
         carried = halves.carried
         added = carried @ sources + sources + estimates[:-1]
@@ -111,43 +115,45 @@ def _halves(transposed_jacobians: np.ndarray, sources: np.ndarray, lengths: np.n
     return _Halves(exponentials[:, :species, :species], exponentials[:, :species, species:])
 
 
-def _trust(predicted: np.ndarray, actual: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """The slope of a regression along the last axis, drawn to 1 where it is not well known.
+def _shrinkage(predicted: np.ndarray, actual: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The slope of a regression along the last axis, drawn towards 1 where it is uncertain.
 
-    Without it, the adjoint explodes on toggles and oscillators. Both inputs have mean 0.
+    Without this factor, the adjoint explodes on toggles and oscillators. Both inputs have mean 0.
     """
     xp = namespace(actual)
     squares = xp.einsum("...n,...n", predicted, predicted)
     derivative = xp.einsum("...n,...n", predicted, actual) / squares
     scatter = xp.einsum("...n,...n", actual, actual) / squares - derivative**2
-    doubt = SIGNIFICANT**2 * xp.maximum(scatter, 0) / predicted.shape[-1]
-    shrunk = 1 + (derivative - 1) * xp.maximum(1 - doubt / (derivative - 1) ** 2, 0)
+    uncertainty = SIGNIFICANT_ERRORS**2 * xp.maximum(scatter, 0) / predicted.shape[-1]
+    shrunk = 1 + (derivative - 1) * xp.maximum(1 - uncertainty / (derivative - 1) ** 2, 0)
     return xp.where((squares > (ROUNDING * size) ** 2) & xp.isfinite(shrunk), shrunk, 1)
 
 
-def linear_guide(ledger: PathStatistics, walks: Walks, adjoint: Adjoint) -> Guide:
-    basis, xp = Basis.of(walks), namespace(walks.counts)
+def linear_control_variate(
+    path_stats: PathStatistics, on_grid: GridPaths, adjoint: Adjoint
+) -> ControlVariate:
+    basis, xp = Basis.of(on_grid), namespace(on_grid.counts)
     gradients = adjoint.at_nodes.swapaxes(1, 2)  # (node, target, species)
-    weights = (ledger.changes @ adjoint.at_middles).swapaxes(1, 2)  # (piece, target, reaction)
-    controls = weights @ walks.surprises
-    ahead = walks.outcomes - (0 if walks.accrued is None else walks.accrued)
-    ahead = xp.broadcast_to(ahead, (len(walks.grid), *walks.outcomes.shape))
+    weights = (path_stats.changes @ adjoint.at_middles).swapaxes(1, 2)  # (piece, target, reaction)
+    controls = weights @ on_grid.compensated
+    ahead = on_grid.outcomes - (0 if on_grid.accrued is None else on_grid.accrued)
+    ahead = xp.broadcast_to(ahead, (len(on_grid.grid), *on_grid.outcomes.shape))
 
-    # The weights of a piece are trusted as the prediction at its end is.
-    trust = np.ones(gradients.shape[:2])
-    if not ledger.is_linear:
-        predicted = gradients @ (walks.counts - basis.centres[..., None])
+    # The weights of a piece are shrunk by the factor of the prediction at its end.
+    shrinkage = np.ones(gradients.shape[:2])
+    if not path_stats.is_linear:
+        predicted = gradients @ (on_grid.counts - basis.centres[..., None])
         size = xp.einsum("iqs,is->iq", xp.abs(gradients), xp.abs(basis.centres))
         actual = ahead
-        for _ in range(TRUST_PASSES):
-            trust = _trust(predicted, actual - actual.mean(-1, keepdims=True), size)
-            actual = ahead - _from_each_node_on(trust[1:, :, None] * controls)
+        for _ in range(SHRINKAGE_PASSES):
+            shrinkage = _shrinkage(predicted, actual - actual.mean(-1, keepdims=True), size)
+            actual = ahead - _from_each_node_on(shrinkage[1:, :, None] * controls)
 
-    constants = ahead.mean(-1) - _from_each_node_on(trust[1:] * controls.mean(-1))
-    derivatives = trust[..., None] * gradients * basis.spreads[:, None]
+    constants = ahead.mean(-1) - _from_each_node_on(shrinkage[1:] * controls.mean(-1))
+    derivatives = shrinkage[..., None] * gradients * basis.spreads[:, None]
     levels = xp.concatenate([constants[..., None], derivatives], -1)
-    levels = xp.where(walks.is_open[..., None], levels, 0)
-    return Guide(basis, levels, (trust[1:, :, None] * weights)[..., None])
+    levels = xp.where(on_grid.is_open[..., None], levels, 0)
+    return ControlVariate(basis, levels, (shrinkage[1:, :, None] * weights)[..., None])
 
 
 def _from_each_node_on(by_piece: np.ndarray) -> np.ndarray:
@@ -155,40 +161,47 @@ def _from_each_node_on(by_piece: np.ndarray) -> np.ndarray:
     return xp.cumulative_sum(by_piece[::-1], axis=0, include_initial=True)[::-1]
 
 
-# In paths. It holds what the pilot leaves open, such as all of a known start, to the next node's.
+# The ridge penalty, in paths. It pulls coefficients that the pilot cannot determine, as at a fixed
+# start, towards those of the next node.
 RIDGE = 0.1
 
 
-def curved_guide(
-    ledger: PathStatistics, walks: Walks, curved: tuple[int, ...], degree: int
-) -> Guide:
-    basis = Basis.of(walks)._replace(curved=curved, degree=degree)
-    algebra = polynomials(len(ledger.species), curved, degree)
-    functions = basis.at(walks.counts)
+def polynomial_control_variate(
+    path_stats: PathStatistics, on_grid: GridPaths, nonlinear: tuple[int, ...], degree: int
+) -> ControlVariate:
+    basis = Basis.of(on_grid)._replace(nonlinear=nonlinear, degree=degree)
+    algebra = polynomials(len(path_stats.species), nonlinear, degree)
+    functions = basis.at(on_grid.counts)
     grams = functions @ functions.swapaxes(1, 2)
     inverses = np.linalg.inv(grams + RIDGE * np.eye(basis.size))
     # From a function of a piece's last state to its mean, given the first.
     backwards = inverses[:-1] @ (functions[:-1] @ functions[1:].swapaxes(1, 2))
-    steps = ledger.changes / basis.spreads[:, None]
+    steps = path_stats.changes / basis.spreads[:, None]
     rescalings = np.exp(-np.diff(np.log(basis.spreads), axis=0) @ algebra.powers.T)
 
-    pieces, reactions, _ = walks.surprises.shape
-    levels = np.zeros((pieces + 1, basis.size, ledger.targets))
-    weights = np.zeros((pieces, reactions, basis.size, ledger.targets))
-    accrued = np.zeros((pieces + 1, ledger.targets, 1)) if walks.accrued is None else walks.accrued
+    pieces, reactions, _ = on_grid.compensated.shape
+    levels = np.zeros((pieces + 1, basis.size, path_stats.targets))
+    weights = np.zeros((pieces, reactions, basis.size, path_stats.targets))
+    accrued = (
+        np.zeros((pieces + 1, path_stats.targets, 1))
+        if on_grid.accrued is None
+        else on_grid.accrued
+    )
     for i in reversed(range(pieces)):
         later = levels[i + 1].copy()
         expected = later.T @ functions[i + 1] + accrued[i + 1]
-        if (ends_here := walks.ends == i + 1).any():
-            expected[ends_here] = walks.outcomes[ends_here]
-            last = (walks.outcomes - accrued[i + 1])[ends_here]
+        if (ends_here := on_grid.ends == i + 1).any():
+            expected[ends_here] = on_grid.outcomes[ends_here]
+            last = (on_grid.outcomes - accrued[i + 1])[ends_here]
             later[:, ends_here] = inverses[i + 1] @ functions[i + 1] @ last.T
 
         at_end = backwards[i] @ algebra.differences(later, steps[i + 1])
-        control = np.einsum("kqn,kn->qn", at_end.swapaxes(1, 2) @ functions[i], walks.surprises[i])
+        control = np.einsum(
+            "kqn,kn->qn", at_end.swapaxes(1, 2) @ functions[i], on_grid.compensated[i]
+        )
         guess = later * rescalings[i][:, None]
         missed = expected - accrued[i] - control - guess.T @ functions[i]
-        levels[i] = (guess + inverses[i] @ (functions[i] @ missed.T)) * walks.is_open[i]
+        levels[i] = (guess + inverses[i] @ (functions[i] @ missed.T)) * on_grid.is_open[i]
         # A firing comes in the middle of its piece, on average.
         weights[i] = (at_end + algebra.differences(levels[i], steps[i])) / 2
-    return Guide(basis, levels.swapaxes(1, 2).copy(), np.moveaxis(weights, 3, 1).copy())
+    return ControlVariate(basis, levels.swapaxes(1, 2).copy(), np.moveaxis(weights, 3, 1).copy())

@@ -1,12 +1,12 @@
-"""What an answer would cost under a guide, in counted work."""
+"""The counted work of an answer with and without a control variate."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.control_variate.martingale import Guide, Samples
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point
+from jaxctmc.estimators.control_variate.martingale import ControlVariate, PathSamples
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
 from jaxctmc.estimators.fixed_times import FIRST_PATHS, JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.run.blocks import PATH_JUMPS
 from jaxctmc.run.estimates import Z95
@@ -24,36 +24,42 @@ PRODUCT_COST = 0.15  # and of each term in its matrix products.
 HEAVY_TAIL_EFFECTIVE_SIZE = 4  # A variance that so few of the pilot's paths carry counts double.
 
 
-def plain_cost(ledger: PathStatistics, jumps: float) -> float:
-    """Of one path without a guide, whose lane holds only the scores."""
-    plan = ledger.plan
-    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(ledger.levered)
-    return jump_cost * (jumps + PATH_JUMPS + _pause_steps(len(ledger.problem.grid), jumps))
+def plain_cost(path_stats: PathStatistics, jumps: float) -> float:
+    """The work of one path without a control variate, whose lane holds only the scores."""
+    plan = path_stats.plan
+    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(
+        path_stats.derivative_reactions
+    )
+    return jump_cost * (jumps + PATH_JUMPS + _pause_steps(len(path_stats.problem.grid), jumps))
 
 
 def _pause_steps(pieces: int, jumps: float) -> float:
     return math.sqrt(2 * PAUSE_COST * jumps * pieces) + PIECE_STEPS * pieces
 
 
-def least_cost(ledger: PathStatistics, jumps: float, pieces: int) -> float:
-    """Of one path under constant weights."""
-    in_kernel = ledger.plan.jump_cost * (jumps + PATH_JUMPS + _pause_steps(pieces, jumps))
-    terms = len(ledger.rates) + len(ledger.species) + 2 * len(ledger.levered)
+def least_cost(path_stats: PathStatistics, jumps: float, pieces: int) -> float:
+    """The work of one path under weights that do not depend on the state."""
+    in_kernel = path_stats.plan.jump_cost * (jumps + PATH_JUMPS + _pause_steps(pieces, jumps))
+    terms = (
+        len(path_stats.rates) + len(path_stats.species) + 2 * len(path_stats.derivative_reactions)
+    )
     of_a_target = 4 * NUMBER_COST + PRODUCT_COST * terms
-    return in_kernel + pieces * (COLUMN_COST * ledger.plan.columns + ledger.targets * of_a_target)
+    return in_kernel + pieces * (
+        COLUMN_COST * path_stats.plan.columns + path_stats.targets * of_a_target
+    )
 
 
-def guided_cost(ledger: PathStatistics, jumps: float, guide: Guide) -> float:
-    """Of one path."""
-    pieces, targets, reactions, functions = guide.weights.shape
-    cost = least_cost(ledger, jumps, pieces)
+def guided_cost(path_stats: PathStatistics, jumps: float, control_variate: ControlVariate) -> float:
+    """The work of one path under this control variate."""
+    pieces, targets, reactions, functions = control_variate.weights.shape
+    cost = least_cost(path_stats, jumps, pieces)
     if functions == 1:
         return cost
     of_weights = targets * reactions * (NUMBER_COST + PRODUCT_COST * functions)
     return cost + pieces * (NUMBER_COST * functions + of_weights)
 
 
-def spread_of(samples: np.ndarray) -> np.ndarray:
+def inflated_variance(samples: np.ndarray) -> np.ndarray:
     """The variance of one sample, raised where few of them carry it. NaN counts as infinite."""
     squares = (samples - samples.mean(0)) ** 2
     total = squares.sum(0)
@@ -62,19 +68,19 @@ def spread_of(samples: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(spread), np.inf, spread)
 
 
-def _plain_samples(samples: Samples, derivatives: np.ndarray | None) -> np.ndarray:
-    """Those of the plain mean, or of the centred likelihood ratio."""
+def _plain_samples(samples: PathSamples, derivatives: np.ndarray | None) -> np.ndarray:
+    """The samples of the plain mean, or of the centred likelihood ratio."""
     if not samples.scores.size:
         return samples.outcomes
     through_rates = (samples.outcomes - samples.outcomes.mean(0)) * samples.scores
     return through_rates if derivatives is None else through_rates + derivatives
 
 
-class Demand(NamedTuple):
+class Precision(NamedTuple):
     """The precision that a request asks of one point. Arrays are (target, entry)."""
 
     allowed: np.ndarray  # The variance of the answer; infinite for an entry that does not count.
-    plain: np.ndarray  # The spread without a guide.
+    plain: np.ndarray  # The variance of one sample without a control variate.
     paths: float | None  # If the request fixes the work and not the precision: about so many.
     most_paths: float
     seconds: float  # This point's share of the deadline.
@@ -82,15 +88,23 @@ class Demand(NamedTuple):
 
     @staticmethod
     def of(
-        effort: Effort, point: Point, samples: Samples, derivatives: np.ndarray | None, jumps: float
-    ) -> "Demand":
-        """From the samples of any guide, with the direct derivatives and the jumps of a path."""
+        effort: Effort,
+        point: SweepPoint,
+        samples: PathSamples,
+        derivatives: np.ndarray | None,
+        jumps: float,
+    ) -> "Precision":
+        """From a pilot's samples, its direct derivatives, and the jumps of one path."""
         unguided = _plain_samples(samples, derivatives)
-        plain, spread, scales = spread_of(unguided), spread_of(samples.guided), point.scales
+        plain, spread, scales = (
+            inflated_variance(unguided),
+            inflated_variance(samples.guided),
+            point.scales,
+        )
         value = np.where(spread < plain, samples.guided.mean(0), unguided.mean(0))
         sizes = np.sqrt(value**2 + np.minimum(spread, plain) / len(unguided)) * scales
         largest = np.where(np.isfinite(sizes), sizes, 0).max(-1, keepdims=True) / scales
-        points = point.ledger.problem.points
+        points = point.path_stats.problem.points
         most_jumps = min(effort.deadline * JUMPS_A_SECOND, WORK_CAP) / points
         most = min(effort.most_paths, most_jumps / (jumps + PATH_JUMPS))
         if effort.tolerant:
@@ -99,13 +113,13 @@ class Demand(NamedTuple):
             half_width = largest
         counts = np.isfinite(plain) & (plain > 0) & (half_width > 0)
         allowed = np.where(counts, (half_width / Z95) ** 2, np.inf)
-        return Demand(
+        return Precision(
             allowed=allowed,
             plain=plain,
             paths=None if effort.tolerant else most,
             most_paths=most,
             seconds=effort.deadline / points,
-            is_linear=point.ledger.is_linear,
+            is_linear=point.path_stats.is_linear,
         )
 
     def by_target(self, spread: np.ndarray) -> np.ndarray:
@@ -113,7 +127,7 @@ class Demand(NamedTuple):
         return np.where(np.isfinite(self.allowed), spread / self.allowed, 0).max(-1)
 
     def needed(self, spread: np.ndarray) -> float:
-        """In proportion to the paths for a given precision, within the guards of the summary."""
+        """The paths that this variance needs, allowing for the error floors of `GuidedMoments`."""
         paths = self.by_target(spread).max()
         guarded = 0.0 if self.is_linear else self.by_target(self.plain).max()
         if self.paths is not None:

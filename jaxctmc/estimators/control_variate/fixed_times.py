@@ -1,4 +1,4 @@
-"""The guided estimator at fixed times, from a pilot at each point of a sweep."""
+"""The control variate estimator at fixed times, from a pilot at each point of a sweep."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,8 +6,12 @@ from collections.abc import Sequence
 from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.estimators.control_variate.martingale import Guided
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point, ledger_of
-from jaxctmc.estimators.control_variate.pilot import Pilot, first_grid
+from jaxctmc.estimators.control_variate.path_statistics import (
+    PathStatistics,
+    SweepPoint,
+    path_statistics_of,
+)
+from jaxctmc.estimators.control_variate.pilot import ControlPilot, first_grid
 from jaxctmc.estimators.control_variate.sampling import GuidedSampling
 from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
 from jaxctmc.estimators.sampling import Estimator, Forecast
@@ -21,26 +25,27 @@ from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Candidate, Task
 from jaxctmc.tasks.problem import FLOWS, Problem
 
-EFFORT_CHOICE = "guided effort"  # In a checkpoint, so that a resumed run fits the same guide.
+EFFORT_CHOICE = "guided effort"  # In a checkpoint, so that a resumed run fits the same weights.
 PLAIN = {"expectation": "direct", "sensitivity": "clr"}
 MOST_SPECIES = 400  # The adjoint's work grows as their cube.
 # With so few reactions, its kernel takes about as long to compile as a likelihood ratio's.
 FEW_REACTIONS = 32
-# Of pieces times targets: the host weighs so many numbers for each path.
+# The most pieces times targets, by name and under `auto`: the host weighs so many numbers for each
+# path.
 MOST_WEIGHED, AUTO_WEIGHED = 2**18, 2**13
 SMALL_JUMP_COST = 10  # In nanoseconds.
-# Work, in such jumps: to compile the ledger's kernel, for each of its reactions, and for a pilot.
+# Work, in such jumps: to compile the kernel, for each of its reactions, and for one pilot.
 COMPILING_JUMPS, REACTION_JUMPS, POINT_JUMPS = 6e7, 5e6, 1e7
 
 
 def is_affordable(
-    ledger: PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
+    path_stats: PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
 ) -> bool:
-    if not {FLOWS}.issuperset(ledger.problem.features):
+    if not {FLOWS}.issuperset(path_stats.problem.features):
         return False
-    can_change = ledger.species and ledger.problem.times[-1] > 0
-    weighed = len(first_grid(ledger, pieces)) * ledger.targets
-    return bool(can_change and len(ledger.species) <= MOST_SPECIES and weighed <= most)
+    can_change = path_stats.species and path_stats.problem.times[-1] > 0
+    weighed = len(first_grid(path_stats, pieces)) * path_stats.targets
+    return bool(can_change and len(path_stats.species) <= MOST_SPECIES and weighed <= most)
 
 
 def setup_jumps(problem: Problem) -> float:
@@ -66,33 +71,33 @@ def _of_all_points(forecasts: Sequence[Forecast]) -> Forecast:
 
 
 def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
-    """Where no guide helps, it is the plain estimator, and goes by that one's name."""
-    ledger, settings = ledger_of(task.problem), task.settings
-    if not is_affordable(ledger, settings.pieces, MOST_WEIGHED):
+    """The estimator after its pilots. Where no control variate helps, it is the plain one."""
+    path_stats, settings = path_statistics_of(task.problem), task.settings
+    if not is_affordable(path_stats, settings.pieces, MOST_WEIGHED):
         return _plain(task, run)
-    numbers = (settings.pilot or CPU_LANES) * (settings.pieces or 1) * ledger.plan.columns
+    numbers = (settings.pilot or CPU_LANES) * (settings.pieces or 1) * path_stats.plan.columns
     check_size(limits.NUMBER_BYTES * numbers, "The pilot", "Ask for fewer pieces or paths.")
 
     effort = Effort(**run.remember(EFFORT_CHOICE, lambda: dataclasses.asdict(task.effort)))
-    points = [Point.of(ledger, index) for index in range(task.problem.points)]
-    thrifty = not (is_named and effort.fixed_paths)
-    verdicts = [Pilot(run, point, settings, effort, thrifty).verdict() for point in points]
-    if not any(verdict.helps for verdict in verdicts):
-        return _plain(task, run, _of_all_points([verdict.plain for verdict in verdicts]))
-    designs = [verdict.design for verdict in verdicts]
+    points = [SweepPoint.of(path_stats, index) for index in range(task.problem.points)]
+    counts_time = not (is_named and effort.fixed_paths)
+    results = [ControlPilot(run, point, settings, effort, counts_time).result() for point in points]
+    if not any(result.helps for result in results):
+        return _plain(task, run, _of_all_points([result.plain for result in results]))
+    designs = [result.design for result in results]
     details = {
         "pieces": max(len(design.grid) - 1 for design in designs),
-        "degree": max(design.guide.basis.degree for design in designs),
+        "degree": max(design.control_variate.basis.degree for design in designs),
     }
-    path_jumps = max(sum(verdict.path_jumps for verdict in verdicts), 1)
+    path_jumps = max(sum(result.path_jumps for result in results), 1)
     jump_cost = sum(design.cost for design in designs) / path_jumps
-    sampling = GuidedSampling(ledger, points, designs, jump_cost)
-    forecast = _of_all_points([verdict.guided for verdict in verdicts])
-    return Estimator(task.name, (sampling,), True, ledger.blocked, details, forecast)
+    sampling = GuidedSampling(path_stats, points, designs, jump_cost)
+    forecast = _of_all_points([result.guided for result in results])
+    return Estimator(task.name, (sampling,), True, path_stats.blocked, details, forecast)
 
 
 class GuidedMean(Candidate):
-    """A `Candidate` of plain paths. It tries once, when they prove to be more work than its set-up."""
+    """It tries once, when plain paths prove to be more work than its set-up."""
 
     def __init__(self, task: Task, run: Run) -> None:
         self._task = dataclasses.replace(task, name=Guided().name, settings=Guided())
@@ -105,7 +110,7 @@ class GuidedMean(Candidate):
         if self._has_tried or not run.jumps or jumps - run.jumps < setup_jumps(task.problem):
             return None
         self._has_tried = True
-        if not is_affordable(ledger_of(task.problem)):
+        if not is_affordable(path_statistics_of(task.problem)):
             return None
         estimator = piloted(task, run)
         if estimator.name != task.name or estimator.forecast is None:

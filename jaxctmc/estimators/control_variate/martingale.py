@@ -1,17 +1,13 @@
-"""A guide, and the samples that it makes of paths.
+"""The control variate, and the samples that it makes of paths.
 
 With u(x) the outcome expected from a state, and w_k(x) what one firing of reaction k adds to it,
-the control M = sum of w_k (dN_k - a_k dt) has mean 0, and
+the martingale M = sum of w_k (dN_k - a_k dt) has mean 0, and
 
     E f = E[f - M],
     d E f = E[df + integral of w_k da_k + sum over pieces of (score) (what is unexplained since)].
 
 Both hold for any u and w that are fitted to other paths, and read the state at the start of a
-piece. A bad guide only costs variance.
-
-Polynomials in the counts, and what a firing adds to them.
-
-The settings of the guided estimator.
+piece. Bad weights cost only variance. u and w are polynomials in the counts.
 """
 
 from __future__ import annotations
@@ -25,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxctmc.estimators.control_variate.path_statistics import Point, Walks
+from jaxctmc.estimators.control_variate.path_statistics import GridPaths, SweepPoint
 from jaxctmc.estimators.sampling.differentiable import assigned, namespace
 
 
@@ -37,16 +33,18 @@ def monomials(features: int, degree: int) -> list[tuple[int, ...]]:
 
 
 def independent_species(changes: np.ndarray) -> tuple[int, ...]:
-    """Some that fix all the others by conservation laws."""
+    """A set of species whose counts fix all the others by conservation laws."""
     _, order = linalg.qr(changes, mode="r", pivoting=True)
     return tuple(sorted(order[: np.linalg.matrix_rank(changes)].tolist()))
 
 
 class Polynomials:
-    """Algebra on coefficients, whose first axis runs over a basis."""
+    """Polynomials in the counts, as coefficients whose first axis runs over the monomials."""
 
-    def __init__(self, species: int, curved: tuple[int, ...], degree: int) -> None:
-        products = [tuple(curved[i] for i in factors) for factors in monomials(len(curved), degree)]
+    def __init__(self, species: int, nonlinear: tuple[int, ...], degree: int) -> None:
+        products = [
+            tuple(nonlinear[i] for i in factors) for factors in monomials(len(nonlinear), degree)
+        ]
         terms = self.terms = [(), *((s,) for s in range(species)), *products]
         place = {term: b for b, term in enumerate(terms)}
         self._degree = degree
@@ -100,7 +98,8 @@ class Guided:
     name: str = dataclasses.field(default="guided", init=False)
 
 
-REACH = 4.0  # In spreads. Further out a power stops growing, so that it makes no heavy tail.
+# Further from the mean, a power stops growing, so that it makes no heavy tail.
+CLIPPED_DEVIATIONS = 4.0
 
 
 class Basis(NamedTuple):
@@ -108,21 +107,21 @@ class Basis(NamedTuple):
 
     centres: np.ndarray  # (node, species)
     spreads: np.ndarray
-    curved: tuple[int, ...] = ()  # The species that stand in products.
+    nonlinear: tuple[int, ...] = ()  # The species that stand in products.
     degree: int = 1
 
     @staticmethod
-    def of(walks: Walks) -> Basis:
+    def of(on_grid: GridPaths) -> Basis:
         """A spread is at least one molecule, the step by which a weight is taken."""
-        return Basis(walks.counts.mean(-1), (walks.counts.var(-1) + 1) ** 0.5)
+        return Basis(on_grid.counts.mean(-1), (on_grid.counts.var(-1) + 1) ** 0.5)
 
     @staticmethod
-    def size_of(species: int, curved: int, degree: int) -> int:
-        return species - curved + math.comb(curved + degree, degree)
+    def size_of(species: int, nonlinear: int, degree: int) -> int:
+        return species - nonlinear + math.comb(nonlinear + degree, degree)
 
     @property
     def size(self) -> int:
-        return self.size_of(self.centres.shape[1], len(self.curved), self.degree)
+        return self.size_of(self.centres.shape[1], len(self.nonlinear), self.degree)
 
     def at(self, counts: np.ndarray) -> np.ndarray:
         """From (node, species, path) to (node, function, path)."""
@@ -132,31 +131,34 @@ class Basis(NamedTuple):
         values = assigned(namespace(counts).empty((nodes, self.size, paths)), np.s_[:, 0], 1)
         values = assigned(values, np.s_[:, 1 : 1 + species], scaled)
         known: dict[tuple[int, ...], np.ndarray]
-        known = {(i,): scaled[:, s].clip(-REACH, REACH) for i, s in enumerate(self.curved)}
-        for b, factors in enumerate(monomials(len(self.curved), self.degree), 1 + species):
+        known = {
+            (i,): scaled[:, s].clip(-CLIPPED_DEVIATIONS, CLIPPED_DEVIATIONS)
+            for i, s in enumerate(self.nonlinear)
+        }
+        for b, factors in enumerate(monomials(len(self.nonlinear), self.degree), 1 + species):
             known[factors] = np.multiply(known[factors[:-1]], known[factors[-1:]], out=values[:, b])
         return values
 
 
-class Guide(NamedTuple):
-    """Coefficients of the basis. Those of a target are 0 from its time on."""
+class ControlVariate(NamedTuple):
+    """The coefficients of u and w in the basis. Those of a target are 0 from its time on."""
 
     basis: Basis
     levels: np.ndarray  # (node, target, function): u, less what an integral has accrued.
     weights: np.ndarray  # (piece, target, reaction, function); one function if they are constant.
 
     @staticmethod
-    def blind(walks: Walks) -> Guide:
-        """It predicts nothing: its samples are plain means and centred likelihood ratios."""
-        basis = Basis.of(walks)
-        pieces, reactions, _ = walks.surprises.shape
-        levels = np.zeros((pieces + 1, len(walks.ends), basis.size))
-        past = 0 if walks.accrued is None else walks.accrued.mean(-1)
-        levels[..., 0] = np.where(walks.is_open, walks.outcomes.mean(-1) - past, 0)
-        return Guide(basis, levels, np.zeros((pieces, len(walks.ends), reactions, 1)))
+    def zero(on_grid: GridPaths) -> ControlVariate:
+        """The control variate 0, whose samples are plain means and centred likelihood ratios."""
+        basis = Basis.of(on_grid)
+        pieces, reactions, _ = on_grid.compensated.shape
+        levels = np.zeros((pieces + 1, len(on_grid.ends), basis.size))
+        past = 0 if on_grid.accrued is None else on_grid.accrued.mean(-1)
+        levels[..., 0] = np.where(on_grid.is_open, on_grid.outcomes.mean(-1) - past, 0)
+        return ControlVariate(basis, levels, np.zeros((pieces, len(on_grid.ends), reactions, 1)))
 
-    def mixed(self, other: Guide, takes_other: np.ndarray) -> Guide:
-        """Another guide for some targets. Its basis must be the beginning of this one's."""
+    def mixed(self, other: ControlVariate, takes_other: np.ndarray) -> ControlVariate:
+        """Take some targets from another, whose basis must be the beginning of this one's."""
 
         def chosen(own: np.ndarray, others: np.ndarray) -> np.ndarray:
             mixed = own.copy()
@@ -165,80 +167,87 @@ class Guide(NamedTuple):
             return mixed
 
         levels, weights = chosen(self.levels, other.levels), chosen(self.weights, other.weights)
-        return Guide(self.basis, levels, weights)
+        return ControlVariate(self.basis, levels, weights)
 
 
-class Samples(NamedTuple):
+class PathSamples(NamedTuple):
     """An entry is the mean, or the derivative by one parameter."""
 
     guided: np.ndarray  # (path, target, entry)
     outcomes: np.ndarray  # (path, target, 1)
     scores: np.ndarray  # (path, target, parameter)
-    surprises: np.ndarray  # (path, reaction), over all pieces.
+    compensated: np.ndarray  # (path, reaction), over all pieces.
     controls: np.ndarray  # (target, reaction), over all pieces and paths.
 
 
 class Prediction:
-    """What a guide makes of some paths."""
+    """A control variate, evaluated on some paths."""
 
-    def __init__(self, guide: Guide, walks: Walks) -> None:
-        self._guide = guide
-        self._walks = walks
-        self._xp = namespace(walks.counts)
-        pieces, targets, reactions, functions = guide.weights.shape
+    def __init__(self, control_variate: ControlVariate, on_grid: GridPaths) -> None:
+        self._control_variate = control_variate
+        self._on_grid = on_grid
+        self._xp = namespace(on_grid.counts)
+        pieces, targets, reactions, functions = control_variate.weights.shape
         if functions == 1:
-            self._weights = guide.weights
-            self.controls = guide.weights[..., 0] @ walks.surprises  # (piece, target, path)
+            self._weights = control_variate.weights
+            self.controls = (
+                control_variate.weights[..., 0] @ on_grid.compensated
+            )  # (piece, target, path)
         else:
-            weights = guide.weights.reshape(pieces, -1, functions) @ self._functions[:-1]
+            weights = control_variate.weights.reshape(pieces, -1, functions) @ self._functions[:-1]
             self._weights = weights.reshape(pieces, targets, reactions, -1)
-            self.controls = np.einsum("iqkn,ikn->iqn", self._weights, walks.surprises)
+            self.controls = np.einsum("iqkn,ikn->iqn", self._weights, on_grid.compensated)
 
     @functools.cached_property
     def _functions(self) -> np.ndarray:
-        return self._guide.basis.at(self._walks.counts)
+        return self._control_variate.basis.at(self._on_grid.counts)
 
     @functools.cached_property
     def unexplained(self) -> np.ndarray:
         """(piece, target, path): the change in the expected outcome that the control misses."""
-        walks = self._walks
-        expected = self._guide.levels @ self._functions
-        if walks.accrued is not None:
-            expected += walks.accrued
-        expected = self._xp.where(walks.is_open[..., None], expected, walks.outcomes)
+        on_grid = self._on_grid
+        expected = self._control_variate.levels @ self._functions
+        if on_grid.accrued is not None:
+            expected += on_grid.accrued
+        expected = self._xp.where(on_grid.is_open[..., None], expected, on_grid.outcomes)
         return self._xp.diff(expected, axis=0) - self.controls
 
     @property
     def means(self) -> np.ndarray:
         """(path, target, 1): the samples of the mean."""
-        return (self._walks.outcomes - self.controls.sum(0)).T[..., None]
+        return (self._on_grid.outcomes - self.controls.sum(0)).T[..., None]
 
-    def samples(self, point: Point) -> Samples:
-        walks = self._walks
-        outcomes = walks.outcomes.T[..., None]
-        checks = walks.surprises.sum(0).T, self._controls_by_reaction()
-        if not point.ledger.problem.wrt:
-            return Samples(self.means, outcomes, outcomes[..., :0], *checks)
-        gradients = point.factors.by_parameter(self._by_lever(point.ledger.levered))
-        if walks.derivatives is not None:
-            gradients += walks.derivatives
-        scores = self._xp.where(walks.ends[:, None] > 0, walks.scores[:, walks.ends - 1], 0)
-        return Samples(gradients, outcomes, point.factors.by_parameter(scores), *checks)
+    def samples(self, point: SweepPoint) -> PathSamples:
+        on_grid = self._on_grid
+        outcomes = on_grid.outcomes.T[..., None]
+        checks = on_grid.compensated.sum(0).T, self._controls_by_reaction()
+        if not point.path_stats.problem.wrt:
+            return PathSamples(self.means, outcomes, outcomes[..., :0], *checks)
+        gradients = point.factors.by_parameter(
+            self._through_rates(point.path_stats.derivative_reactions)
+        )
+        if on_grid.derivatives is not None:
+            gradients += on_grid.derivatives
+        scores = self._xp.where(on_grid.ends[:, None] > 0, on_grid.scores[:, on_grid.ends - 1], 0)
+        return PathSamples(gradients, outcomes, point.factors.by_parameter(scores), *checks)
 
     def _controls_by_reaction(self) -> np.ndarray:
-        weights, surprises = self._weights, self._walks.surprises
+        weights, compensated = self._weights, self._on_grid.compensated
         if weights.shape[-1] == 1:
-            surprises = surprises.sum(-1, keepdims=True)
-        return self._xp.einsum("iqkn,ikn->qk", weights, surprises)
+            compensated = compensated.sum(-1, keepdims=True)
+        return self._xp.einsum("iqkn,ikn->qk", weights, compensated)
 
-    def _by_lever(self, levered: np.ndarray) -> np.ndarray:
-        """(path, target, lever): the derivative through the rates."""
-        walks, weights = self._walks, self._weights
+    def _through_rates(self, derivative_reactions: np.ndarray) -> np.ndarray:
+        """(path, target, rate derivative): the derivative through the rates."""
+        on_grid, weights = self._on_grid, self._weights
         if weights.shape[-1] == 1:
-            predicted = weights[:, :, levered, 0].T.copy() @ walks.exposures
+            predicted = weights[:, :, derivative_reactions, 0].T.copy() @ on_grid.exposures
         else:
-            predicted = np.empty((len(levered), *walks.outcomes.shape))
-            for lever, k in enumerate(levered):
-                predicted[lever] = np.einsum("iqn,in->qn", weights[:, :, k], walks.exposures[lever])
-        # Each piece's miss is weighed by the scores up to its end: later ones know nothing of it.
-        return predicted.T + self.unexplained.T.copy() @ walks.scores
+            predicted = np.empty((len(derivative_reactions), *on_grid.outcomes.shape))
+            for rate_derivative, k in enumerate(derivative_reactions):
+                predicted[rate_derivative] = np.einsum(
+                    "iqn,in->qn", weights[:, :, k], on_grid.exposures[rate_derivative]
+                )
+        # Each piece's residual is weighed by the score up to its end: later firings are
+        # uncorrelated with it.
+        return predicted.T + self.unexplained.T.copy() @ on_grid.scores

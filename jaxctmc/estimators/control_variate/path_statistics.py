@@ -1,7 +1,7 @@
-"""The running sums that a guided path keeps in its lane, and their reading piece by piece.
+"""The running sums that a path keeps for a control variate, and their increments by piece.
 
-The sums hold no weights, so one kernel serves the pilot and every guide, observable and time.
-A *target* is one observable at one time; targets are ordered by time, then observable.
+The sums hold no weights, so one kernel serves the pilot and every control variate, observable and
+time. A *target* is one observable at one time; targets are ordered by time, then observable.
 """
 
 from __future__ import annotations
@@ -28,71 +28,80 @@ from jaxctmc.system import System
 from jaxctmc.tasks.problem import Problem
 
 
-class _Lever(NamedTuple):
-    """One way in which a parameter moves a rate, up to a constant factor."""
+class _RateDerivative(NamedTuple):
+    """The derivative of one propensity by a parameter, up to a constant factor."""
 
     reaction: int
-    exposure: Term  # The integral of the rate's slope.
+    exposure: Term  # Its integral over time.
     score: Term
 
 
-class _Pull(NamedTuple):
-    lever: _Lever
+class _Dependence(NamedTuple):
+    rate_derivative: _RateDerivative
     parameter: int
     factor: Expr
 
 
-def _surprise(system: System, k: int) -> Term:
+def _compensated_count(system: System, k: int) -> Term:
     """A reaction's firings less the integral of its rate, which have mean 0."""
     return Term(flow=-system.jumps[k].rate, reaction=k, jump=ONE)
 
 
-def _pulls(system: System, k: int, along: Sequence[Tangents]) -> Iterator[_Pull]:
+def _dependences(system: System, k: int, along: Sequence[Tangents]) -> Iterator[_Dependence]:
     rate = system.jumps[k].rate
-    constant, distribution = split_constant(rate, system.moving)
+    constant, rate_law = split_constant(rate, system.moving)
     for j, tangents in enumerate(along):
         if rate.symbols.isdisjoint(tangents):
             continue
         if (derivative := differentiate(constant, tangents)) is not ZERO:
             factor = where(apply("eq", derivative, 0), 0, derivative / constant)
-            yield _Pull(_Lever(k, Term(rate), _surprise(system, k)), j, factor)
-        if (derivative := differentiate(distribution, tangents)) is not ZERO:
-            score = Term(
-                unseen(distribution, derivative) - constant * derivative,
-                reaction=k,
-                jump=derivative / distribution,
+            yield _Dependence(
+                _RateDerivative(k, Term(rate), _compensated_count(system, k)), j, factor
             )
-            yield _Pull(_Lever(k, Term(constant * derivative), score), j, ONE)
+        if (derivative := differentiate(rate_law, tangents)) is not ZERO:
+            score = Term(
+                unseen(rate_law, derivative) - constant * derivative,
+                reaction=k,
+                jump=derivative / rate_law,
+            )
+            yield _Dependence(_RateDerivative(k, Term(constant * derivative), score), j, ONE)
 
 
 class Factors(NamedTuple):
-    """A matrix (parameter, lever), sparse so that a rate of 0 spoils only its own parameters."""
+    """The constant factors, as a matrix (parameter, rate derivative).
+
+    It is sparse, so that a rate constant of 0 spoils only its own parameters.
+    """
 
     values: np.ndarray
     parameters: np.ndarray
-    levers: np.ndarray
-    height: int
+    rate_derivatives: np.ndarray
+    parameter_count: int
 
-    def by_parameter(self, by_lever: np.ndarray) -> np.ndarray:
-        """From (path, target, lever) to (path, target, parameter)."""
-        paths, targets, levers = by_lever.shape
-        if (xp := namespace(by_lever)) is not np:
-            terms = by_lever[..., self.levers] * self.values
-            return xp.zeros((paths, targets, self.height)).at[..., self.parameters].add(terms)
-        places = self.parameters, self.levers
-        matrix = sparse.csr_array((self.values, places), (self.height, levers))
-        return (matrix @ by_lever.reshape(paths * targets, levers).T).T.reshape(paths, targets, -1)
+    def by_parameter(self, by_rate_derivative: np.ndarray) -> np.ndarray:
+        """From (path, target, rate derivative) to (path, target, parameter)."""
+        paths, targets, rate_derivatives = by_rate_derivative.shape
+        if (xp := namespace(by_rate_derivative)) is not np:
+            terms = by_rate_derivative[..., self.rate_derivatives] * self.values
+            return (
+                xp.zeros((paths, targets, self.parameter_count)).at[..., self.parameters].add(terms)
+            )
+        places = self.parameters, self.rate_derivatives
+        matrix = sparse.csr_array((self.values, places), (self.parameter_count, rate_derivatives))
+        return (matrix @ by_rate_derivative.reshape(paths * targets, rate_derivatives).T).T.reshape(
+            paths, targets, -1
+        )
 
 
-class Walks(NamedTuple):
+class GridPaths(NamedTuple):
     """Paths seen at the *nodes* of a grid, which part it into pieces. Paths are the last axis."""
 
     grid: np.ndarray
     ends: np.ndarray  # (target,): the node of its time.
     counts: np.ndarray  # (node, species, path)
-    surprises: np.ndarray  # (piece, reaction, path)
-    exposures: np.ndarray  # (lever, piece, path)
-    scores: np.ndarray  # (path, piece, lever): from time 0 to the end of each piece.
+    compensated: np.ndarray  # (piece, reaction, path)
+    exposures: np.ndarray  # (rate derivative, piece, path)
+    scores: np.ndarray  # (path, piece, rate derivative): from time 0 to each piece's end.
     outcomes: np.ndarray  # (target, path)
     accrued: np.ndarray | None  # (node, target, path): the part of an integral that is past.
     derivatives: np.ndarray | None  # (path, target, parameter): the outcomes' direct derivatives.
@@ -108,7 +117,7 @@ class Walks(NamedTuple):
 
 
 class PathStatistics:
-    """The plan of a problem's guided paths. Without `wrt`, it has no levers."""
+    """The plan of a problem's paths: counts, compensated counts, and for a gradient, scores."""
 
     def __init__(self, problem: Problem) -> None:
         system = problem.system()
@@ -127,18 +136,30 @@ class PathStatistics:
             [[changes[k].get(s, 0) for s in self.species] for k in reactions], float
         ).reshape(len(reactions), len(self.species))
 
-        self._pulls = [pull for k in reactions for pull in _pulls(system, k, along)]
-        self._levers = list(dict.fromkeys(pull.lever for pull in self._pulls))
+        self._dependences = [
+            dependence for k in reactions for dependence in _dependences(system, k, along)
+        ]
+        self._rate_derivatives = list(
+            dict.fromkeys(dependence.rate_derivative for dependence in self._dependences)
+        )
         place = {k: i for i, k in enumerate(reactions)}
-        self.levered = np.array([place[lever.reaction] for lever in self._levers], int)
+        self.derivative_reactions = np.array(
+            [place[rate_derivative.reaction] for rate_derivative in self._rate_derivatives], int
+        )
 
         recording = Observing(problem)
         recording.instants(map(sym, system.variables))
         self._counts = np.array([system.variables.index(s) for s in self.species], int)
         self._outcomes = recording.observe(problem.expressions)
-        self._surprises = recording.sums([_surprise(system, k)] for k in reactions).indices
-        self._exposures = recording.sums([lever.exposure] for lever in self._levers).indices
-        self._scores = recording.sums([lever.score] for lever in self._levers).indices
+        self._compensated = recording.sums(
+            [_compensated_count(system, k)] for k in reactions
+        ).indices
+        self._exposures = recording.sums(
+            [rate_derivative.exposure] for rate_derivative in self._rate_derivatives
+        ).indices
+        self._scores = recording.sums(
+            [rate_derivative.score] for rate_derivative in self._rate_derivatives
+        ).indices
         derivatives = [
             [differentiate(f, tangents) for tangents in along] for f in problem.expressions
         ]
@@ -156,18 +177,22 @@ class PathStatistics:
 
     @functools.cached_property
     def is_linear(self) -> bool:
-        """If so, the adjoint is exact in every state, and no rare state can surprise it."""
+        """True if all rates and observables are linear, so the adjoint is exact in every state."""
         formulas = [*self.rates, *self.problem.expressions]
         has_resets = bool(self.system.triggers or self.system.flows)
         return not has_resets and all(is_linear(f, self.problem.counts) for f in formulas)
 
     def factors(self, constants: Values, xp: ModuleType = np) -> Factors:
-        place = {lever: i for i, lever in enumerate(self._levers)}
+        place = {rate_derivative: i for i, rate_derivative in enumerate(self._rate_derivatives)}
         return Factors(
-            values=tabulate([pull.factor for pull in self._pulls], constants, (), xp),
-            parameters=np.array([pull.parameter for pull in self._pulls], int),
-            levers=np.array([place[pull.lever] for pull in self._pulls], int),
-            height=len(self.problem.wrt),
+            values=tabulate(
+                [dependence.factor for dependence in self._dependences], constants, (), xp
+            ),
+            parameters=np.array([dependence.parameter for dependence in self._dependences], int),
+            rate_derivatives=np.array(
+                [place[dependence.rate_derivative] for dependence in self._dependences], int
+            ),
+            parameter_count=len(self.problem.wrt),
         )
 
     def spans(self, grid: np.ndarray) -> np.ndarray:
@@ -180,17 +205,17 @@ class PathStatistics:
                 spans[..., o] = is_inside / (times - observable.start if observable.per_time else 1)
         return spans.reshape(len(grid) - 1, self.targets)
 
-    def walks(self, rows: np.ndarray, grid: np.ndarray) -> Walks:
+    def on_grid(self, rows: np.ndarray, grid: np.ndarray) -> GridPaths:
         """From rows (path, node, column)."""
         paths, problem, xp = len(rows), self.problem, namespace(rows)
         by_node = rows.transpose(1, 2, 0).copy()
         at_outputs = rows[:, np.searchsorted(grid, problem.grid)]
         derivatives = self._derivatives(at_outputs)
-        return Walks(
+        return GridPaths(
             grid=grid,
             ends=np.repeat(np.searchsorted(grid, problem.times), len(problem.observables)),
             counts=by_node[:, self._counts],
-            surprises=xp.diff(by_node[:, self._surprises], axis=0),
+            compensated=xp.diff(by_node[:, self._compensated], axis=0),
             exposures=xp.diff(by_node[:, self._exposures], axis=0).swapaxes(0, 1),
             scores=xp.take(rows[:, 1:], self._scores, axis=2),
             outcomes=self._outcomes.take(at_outputs).reshape(paths, -1).T,
@@ -210,27 +235,27 @@ class PathStatistics:
         return xp.concatenate([np.zeros((1, *gains.shape[1:])), gains.cumsum(0)])
 
 
-ledger_of = functools.lru_cache(maxsize=1)(PathStatistics)  # `auto` asks before it builds.
+path_statistics_of = functools.lru_cache(maxsize=1)(PathStatistics)  # `auto` asks before it builds.
 
 
-class Point(NamedTuple):
-    """A ledger at one point of a sweep."""
+class SweepPoint(NamedTuple):
+    """The path statistics at one point of a sweep."""
 
-    ledger: PathStatistics
+    path_stats: PathStatistics
     place: int
     constants: Values
     factors: Factors
     scales: np.ndarray  # (entry,): what puts each on the log scale.
 
     @staticmethod
-    def of(ledger: PathStatistics, place: int = 0) -> Point:
-        problem = ledger.problem
+    def of(path_stats: PathStatistics, place: int = 0) -> SweepPoint:
+        problem = path_stats.problem
         constants = problem.constants_at(place)
         values = np.abs([constants[key] for key in problem.wrt] or [1.0])
         scales = np.where(values > 0, values, 1.0)
-        return Point(ledger, place, constants, ledger.factors(constants), scales)
+        return SweepPoint(path_stats, place, constants, path_stats.factors(constants), scales)
 
     @staticmethod
-    def traced(ledger: PathStatistics, constants: Values) -> Point:
+    def traced(path_stats: PathStatistics, constants: Values) -> SweepPoint:
         """Inside a JAX function, where nothing is put on the log scale."""
-        return Point(ledger, 0, constants, ledger.factors(constants, jnp), np.ones(1))
+        return SweepPoint(path_stats, 0, constants, path_stats.factors(constants, jnp), np.ones(1))

@@ -1,9 +1,8 @@
-"""Blocks of guided paths. Each point of a sweep has a guide and a grid of its own.
+"""Blocks of paths under a control variate, and their summary.
 
-The summary of a block of guided paths, and the guards on its interval.
-
-A remainder may be tiny on every path so far, and large on one that is still to come. So the error
-allows for a rare state in which the guide fails, and for each reaction that has yet to fire.
+Each point of a sweep has its own weights and grid. A residual may be tiny on every path so far, and
+large on one that is still to come. So the error allows for a rare state in which the control
+variate fails, and for each reaction that has yet to fire.
 """
 
 from __future__ import annotations
@@ -15,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.control_variate.martingale import Guide, Prediction, Samples
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point
-from jaxctmc.estimators.control_variate.pilot import STREAM, Design, supply
+from jaxctmc.estimators.control_variate.martingale import ControlVariate, PathSamples, Prediction
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
+from jaxctmc.estimators.control_variate.pilot import STREAM, FittedControl, supply
 from jaxctmc.estimators.likelihood_ratio import score_effective_size
 from jaxctmc.estimators.sampling.contributions import Contributions, Joint
 from jaxctmc.run.blocks import Job
@@ -35,32 +34,32 @@ ROUNDING = 1e-9  # Of the plain samples' spread: a remainder below it is 0.
 
 @stored_as("GuidedMoments")
 class GuidedMoments(NamedTuple):
-    """The moments of `Samples`, with the sum of its `controls`. Points may come first."""
+    """The moments of `PathSamples`, with the sum of its `controls`. Points may come first."""
 
     guided: Moments
     outcomes: Moments
     scores: Moments
-    surprises: Moments
+    compensated: Moments
     controls: np.ndarray
 
     @staticmethod
-    def of(samples: Samples) -> GuidedMoments:
+    def of(samples: PathSamples) -> GuidedMoments:
         *by_path, controls = samples
-        guided, outcomes, scores, surprises = map(Moments.of, by_path)
-        return GuidedMoments(guided, outcomes, scores, surprises, controls)
+        guided, outcomes, scores, compensated = map(Moments.of, by_path)
+        return GuidedMoments(guided, outcomes, scores, compensated, controls)
 
     def merge(self, other: GuidedMoments) -> GuidedMoments:
         return GuidedMoments(
             self.guided.merge(other.guided),
             self.outcomes.merge(other.outcomes),
             self.scores.merge(other.scores),
-            self.surprises.merge(other.surprises),
+            self.compensated.merge(other.compensated),
             self.controls + other.controls,
         )
 
-    def _guesses(self) -> np.ndarray:
-        """(..., target, 1): what the guide adds for reactions that no path has put to the test."""
-        is_unseen = score_effective_size(self.surprises) == UNSEEN
+    def _untested_terms(self) -> np.ndarray:
+        """(..., target, 1): the part of the control that belongs to reactions which never fired."""
+        is_unseen = score_effective_size(self.compensated) == UNSEEN
         guesses = np.abs(self.controls) * is_unseen[..., None, :]
         return guesses.sum(-1, keepdims=True) / self.guided.n
 
@@ -74,14 +73,14 @@ class GuidedMoments(NamedTuple):
             plain_effective_size = np.minimum(
                 plain_effective_size, score_effective_size(self.scores)
             )
-        # As from one path that the guide does not explain at all. A linear model has none.
+        # As from one path that the control does not explain at all. A linear model has none.
         least = np.nan_to_num(plain_variance) * (ROUNDING if is_linear else 1 / paths) ** 2
         # A tail path that is no larger than that one is allowed for, however few of them are seen.
         allowed_for = (1 + least / guided.variance) ** 2
         effective_size = np.where(
             guided.variance > least, guided.effective_size * allowed_for, np.inf
         )
-        variance = np.maximum(guided.variance, least) + (self._guesses() / scales) ** 2
+        variance = np.maximum(guided.variance, least) + (self._untested_terms() / scales) ** 2
         return RawEstimate(guided.value, variance, np.minimum(effective_size, plain_effective_size))
 
 
@@ -90,21 +89,23 @@ LEAST_CHUNK = 8
 
 
 def predictions(
-    ledger: PathStatistics, guide: Guide, grid: np.ndarray, rows: np.ndarray
+    path_stats: PathStatistics, control_variate: ControlVariate, grid: np.ndarray, rows: np.ndarray
 ) -> Iterator[Prediction]:
     """For each chunk of rows (path, node, column)."""
-    _, targets, reactions, functions = guide.weights.shape
-    widest = max(rows.shape[-1], guide.basis.size, targets * (reactions if functions > 1 else 1))
+    _, targets, reactions, functions = control_variate.weights.shape
+    widest = max(
+        rows.shape[-1], control_variate.basis.size, targets * (reactions if functions > 1 else 1)
+    )
     size = max(CHUNK_NUMBERS // (len(grid) * widest), LEAST_CHUNK)
     for chunk in np.array_split(rows, max(len(rows) // size, 1)):
-        yield Prediction(guide, ledger.walks(chunk, grid))
+        yield Prediction(control_variate, path_stats.on_grid(chunk, grid))
 
 
-def _summary_of(point: Point, prediction: Prediction) -> Storable:
+def _summary_of(point: SweepPoint, prediction: Prediction) -> Storable:
     samples = prediction.samples(point)
-    if not point.ledger.problem.wrt:
+    if not point.path_stats.problem.wrt:
         return GuidedMoments.of(samples)
-    shape = len(samples.guided), len(point.ledger.problem.times), -1
+    shape = len(samples.guided), len(point.path_stats.problem.times), -1
     means = prediction.means.reshape(*shape, 1)
     derivatives = samples.guided.reshape(*shape, samples.guided.shape[-1])
     return Accompanied(GuidedMoments.of(samples), Joint.of(Contributions(means, derivatives)))
@@ -119,8 +120,8 @@ def _of_points(summaries: Sequence[Storable]) -> Storable:
 
 
 class _Source(NamedTuple):
-    point: Point
-    guide: Guide
+    point: SweepPoint
+    control_variate: ControlVariate
     paths: Paths
 
 
@@ -128,7 +129,9 @@ def _block(sources: Sequence[_Source], first: int, count: int, worker: Worker) -
     summaries, jumps = [], 0
     for source in sources:
         rows, own_jumps = source.paths.run(first, count, worker)
-        chunks = predictions(source.point.ledger, source.guide, source.paths.grid, rows[:, 0])
+        chunks = predictions(
+            source.point.path_stats, source.control_variate, source.paths.grid, rows[:, 0]
+        )
         of_chunks = (_summary_of(source.point, chunk) for chunk in chunks)
         summaries.append(functools.reduce(merged_summaries, of_chunks))
         jumps += own_jumps
@@ -139,15 +142,15 @@ def _block(sources: Sequence[_Source], first: int, count: int, worker: Worker) -
 class GuidedSampling:
     """A `Sampler`."""
 
-    ledger: PathStatistics
-    guided_points: Sequence[Point]
-    designs: Sequence[Design]
+    path_stats: PathStatistics
+    guided_points: Sequence[SweepPoint]
+    designs: Sequence[FittedControl]
     jump_cost: float  # With the pieces and the host's part.
     stream: str = STREAM
 
     @property
     def plan(self) -> Plan:
-        return self.ledger.plan
+        return self.path_stats.plan
 
     @property
     def points(self) -> int:
@@ -156,7 +159,7 @@ class GuidedSampling:
     def job(self, run: Run, purpose: str = "") -> Job:
         stream = f"{purpose} {self.stream}".strip()
         sources = [
-            _Source(point, design.guide, supply(run, point, design.grid, stream))
+            _Source(point, design.control_variate, supply(run, point, design.grid, stream))
             for point, design in zip(self.guided_points, self.designs, strict=True)
         ]
         most = min(source.paths.most_paths(run.platform) for source in sources)
@@ -164,8 +167,8 @@ class GuidedSampling:
         return Job(stream, functools.partial(_block, sources), most)
 
     def read(self, summary: GuidedMoments) -> RawEstimate:
-        problem = self.ledger.problem
+        problem = self.path_stats.problem
         scales = np.array([point.scales for point in self.guided_points])[:, None]
         shape = self.points, len(problem.times), len(problem.observables), -1
-        estimate = summary.estimate(self.ledger.is_linear, scales)
+        estimate = summary.estimate(self.path_stats.is_linear, scales)
         return RawEstimate(*(part.reshape(shape) for part in estimate))

@@ -1,9 +1,8 @@
-"""The guided estimator of a steady state: batch means, with f + Lu for each observable f.
+"""Control variates at a steady state: batch means of f + Lu, for each observable f.
 
-The guide of a steady state: a polynomial u that nearly solves Poisson's equation, Lu = Ef - f.
-
-L is the generator: Lu is the sum over reactions of a_k (u(x + change_k) - u(x)). Its steady mean
-is 0 whatever u and the parameters are, so f + Lu has the steady mean and gradient of f.
+L is the generator: Lu is the sum over reactions of a_k (u(x + change_k) - u(x)). Its stationary
+mean is 0 whatever u and the parameters are, so f + Lu has the stationary mean and gradient of f. u
+is a polynomial that nearly solves Poisson's equation, Lu = Ef - f.
 """
 
 import dataclasses
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.simulation import simulate_steady
-from jaxctmc.estimators.control_variate.cost import spread_of
+from jaxctmc.estimators.control_variate.cost import inflated_variance
 from jaxctmc.estimators.control_variate.fixed_times import MOST_SPECIES, setup_jumps
 from jaxctmc.estimators.control_variate.martingale import (
     Basis,
@@ -32,21 +31,19 @@ from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Candidate, Task
 from jaxctmc.tasks.problem import Problem
 
-HELD_OUT = 4  # One chain in so many judges a guide, which is not fitted to it.
+HELD_OUT = 4  # One chain in so many is held out, to judge a solution.
 MOST_DEGREE = 4
-MOST_POLYNOMIAL_WEIGHTS = (
-    200  # Of a curved guide, for one observable. The kernel sums them at every jump,
-)
-WEIGHT_COST = 0.25  # for about so many nanoseconds each.
-LEAST_GAIN = 1.5  # Over the simpler guide. The held-out chains show no smaller one reliably.
+# The most weights for one observable. The kernel sums them at every jump, for so many ns each.
+MOST_POLYNOMIAL_WEIGHTS, WEIGHT_COST = 200, 0.25
+LEAST_GAIN = 1.5  # Over the lower degree. The held-out chains show no smaller gain reliably.
 MOST_GAIN = 1000  # With more, the floor under the error or a gradient's other terms take over.
 STATES_A_FUNCTION = 50
 COLLINEAR = 1e-10  # Of the largest variance: a function with less is the same in all states seen.
 ROUNDING = 1e-9  # Of an observable's spread: a remainder below it is 0.
 
 
-class Solved(NamedTuple):
-    """The guide of one observable."""
+class PoissonSolution(NamedTuple):
+    """The polynomial u for one observable."""
 
     degree: int  # 0 if none helps.
     terms: list[tuple[int, ...]]  # Products of scaled counts, each as its factors.
@@ -55,23 +52,23 @@ class Solved(NamedTuple):
     is_exact: bool = False  # Whether f + Lu is the same in every state, seen or not.
 
 
-class Poisson:
-    """From states (chain, time, variable) of settled chains."""
+class PoissonEquation:
+    """Poisson's equation on a sample of stationary states (chain, time, variable)."""
 
-    def __init__(self, ledger: PathStatistics, states: np.ndarray) -> None:
-        self._ledger = ledger
-        problem, variables = ledger.problem, ledger.system.variables
-        independent = list(independent_species(ledger.changes))
-        self.species = [ledger.species[s] for s in independent]
+    def __init__(self, path_stats: PathStatistics, states: np.ndarray) -> None:
+        self._path_stats = path_stats
+        problem, variables = path_stats.problem, path_stats.system.variables
+        independent = list(independent_species(path_stats.changes))
+        self.species = [path_stats.species[s] for s in independent]
         counts = states[..., [variables.index(name) for name in self.species]]
         self.centres, self.spreads = counts.mean((0, 1)), np.sqrt(counts.var((0, 1)) + 1)
         self._scaled = (counts - self.centres) / self.spreads
-        self._steps = ledger.changes[:, independent] / self.spreads
+        self._steps = path_stats.changes[:, independent] / self.spreads
 
         values = {**problem.constants_at(), **dict(zip(variables, states.T, strict=True))}
         self._rates, self.observed = (
             tabulate(formulas, values, states.T.shape[1:]).swapaxes(0, 1)
-            for formulas in (ledger.rates, problem.expressions)
+            for formulas in (path_stats.rates, problem.expressions)
         )
         self._held_out = len(states) // HELD_OUT
 
@@ -79,18 +76,18 @@ class Poisson:
         return Basis.size_of(len(self.species), len(self.species), degree)
 
     def _degrees(self) -> list[int]:
-        curved = [
+        nonlinear = [
             degree
             for degree in range(2, MOST_DEGREE + 1)
             if len(self._steps) * self._size(degree - 1) <= MOST_POLYNOMIAL_WEIGHTS
             and self._size(degree) * STATES_A_FUNCTION <= self.observed[..., 0].size
         ]
-        return [1] if self._ledger.is_linear else [1, *curved]
+        return [1] if self._path_stats.is_linear else [1, *nonlinear]
 
     def _variances(self, values: np.ndarray) -> np.ndarray:
-        return spread_of(values[: self._held_out].mean(1))
+        return inflated_variance(values[: self._held_out].mean(1))
 
-    def _of_degree(self, degree: int) -> list[Solved]:
+    def _of_degree(self, degree: int) -> list[PoissonSolution]:
         """Galerkin's method: f + Lu is made uncorrelated with every term of u."""
         species, lower = len(self.species), self._size(degree - 1)
         algebra = polynomials(species, tuple(range(species)), degree)
@@ -111,25 +108,31 @@ class Poisson:
 
         guided = self.observed + drifts @ coefficients
         is_flat = guided.std((0, 1)) <= ROUNDING * self.observed.std((0, 1))
-        is_exact = is_flat & self._ledger.is_linear & is_seen.all()
+        is_exact = is_flat & self._path_stats.is_linear & is_seen.all()
         weights, left = added @ coefficients, self._variances(guided)
         return [
-            Solved(degree, algebra.terms[:lower], weights[..., o], left[o], bool(is_exact[o]))
+            PoissonSolution(
+                degree, algebra.terms[:lower], weights[..., o], left[o], bool(is_exact[o])
+            )
             for o in range(len(left))
         ]
 
-    def _price(self, guide: Solved, plain: Solved) -> float:
-        cost = self._ledger.plan.jump_cost + WEIGHT_COST * guide.weights.size
-        return (guide.variance + plain.variance / MOST_GAIN) * cost
+    def _price(self, control_variate: PoissonSolution, plain: PoissonSolution) -> float:
+        cost = self._path_stats.plan.jump_cost + WEIGHT_COST * control_variate.weights.size
+        return (control_variate.variance + plain.variance / MOST_GAIN) * cost
 
-    def _better(self, richer: Solved, simpler: Solved, plain: Solved) -> Solved:
+    def _better(
+        self, richer: PoissonSolution, simpler: PoissonSolution, plain: PoissonSolution
+    ) -> PoissonSolution:
         gains = LEAST_GAIN * self._price(richer, plain) < self._price(simpler, plain)
         return richer if gains else simpler
 
-    def guides(self) -> list[Solved]:
+    def control_variates(self) -> list[PoissonSolution]:
         """For each observable, the one with the least variance for its work."""
         no_weights = np.zeros((len(self._steps), 0))
-        best = plain = [Solved(0, [], no_weights, v) for v in self._variances(self.observed)]
+        best = plain = [
+            PoissonSolution(0, [], no_weights, v) for v in self._variances(self.observed)
+        ]
         for degree in self._degrees():
             best = list(map(self._better, self._of_degree(degree), best, plain))
         return best
@@ -138,16 +141,18 @@ class Poisson:
 LABEL = "guided "  # Before the names of its streams.
 PILOT_STATES, PILOT_WINDOWS = 16_384, 4
 MOST_WEIGHTS = 2000  # Of reactions times observables. More would take minutes to compile.
-# The error allows for one excursion that the guide does not explain at all. If it is exact, so
-# small a share of one stands for rounding.
+# The error allows for one excursion that u does not explain at all. If u is exact, this small share
+# of one stands for rounding.
 EXACT_SHARE = 1e-6
 # As a rival it settles its own chains, so the work to come must be so many times that done.
 LEAST_GROWTH = 4
 
 
-def _restated(ledger: PathStatistics, poisson: Poisson, guides: list[Solved]) -> Problem:
-    """The guides' numbers are constants, so that one kernel serves every seed."""
-    problem, given = ledger.problem, dict(ledger.problem.given)
+def _restated(
+    path_stats: PathStatistics, poisson: PoissonEquation, control_variates: list[PoissonSolution]
+) -> Problem:
+    """The problem with f + Lu for f. The coefficients are constants, so one kernel serves all."""
+    problem, given = path_stats.problem, dict(path_stats.problem.given)
 
     def constant(value: float) -> Expr:
         name = f"(guide {len(given)})"
@@ -161,46 +166,48 @@ def _restated(ledger: PathStatistics, poisson: Poisson, guides: list[Solved]) ->
         )
     ]
     observables = []
-    for observable, guide in zip(problem.observables, guides, strict=True):
-        terms = [mul(*(scaled[s] for s in term)) for term in guide.terms]
+    for observable, control_variate in zip(problem.observables, control_variates, strict=True):
+        terms = [mul(*(scaled[s] for s in term)) for term in control_variate.terms]
         flows = [
             rate * add(*map(mul, map(constant, weights), terms))
-            for rate, weights in zip(ledger.rates, guide.weights, strict=True)
+            for rate, weights in zip(path_stats.rates, control_variate.weights, strict=True)
         ]
         observables.append(observable._replace(expression=add(observable.expression, *flows)))
     return dataclasses.replace(problem, given=given, observables=tuple(observables))
 
 
-def _can_guide(ledger: PathStatistics) -> bool:
-    """The generator that it uses knows nothing of events."""
-    weights = len(ledger.rates) * len(ledger.problem.observables)
-    is_affordable = 0 < len(ledger.species) <= MOST_SPECIES and weights <= MOST_WEIGHTS
-    return is_affordable and not ledger.system.triggers
+def _has_control_variate(path_stats: PathStatistics) -> bool:
+    """Whether it is affordable, and the model has no events, which the generator leaves out."""
+    weights = len(path_stats.rates) * len(path_stats.problem.observables)
+    is_affordable = 0 < len(path_stats.species) <= MOST_SPECIES and weights <= MOST_WEIGHTS
+    return is_affordable and not path_stats.system.triggers
 
 
 class _Guiding:
     def __init__(self, problem: Problem, pilot: int | None) -> None:
-        self.ledger = PathStatistics(problem)
+        self.path_stats = PathStatistics(problem)
         self.degree = 0
-        self._states = min(pilot or PILOT_STATES, MOST_NUMBERS // max(len(self.ledger.rates), 1))
+        self._states = min(
+            pilot or PILOT_STATES, MOST_NUMBERS // max(len(self.path_stats.rates), 1)
+        )
 
     def guided(self, settled: Ensemble) -> Ensemble:
-        if settled.is_frozen or not _can_guide(self.ledger):
+        if settled.is_frozen or not _has_control_variate(self.path_stats):
             return settled
         times = math.ceil(self._states / settled.count)
         rows = settled.advance(PILOT_WINDOWS * settled.window / times, times)
-        poisson = Poisson(self.ledger, settled.columns.variables.take(rows))
-        guides = poisson.guides()
-        self.degree = max(guide.degree for guide in guides)
+        poisson = PoissonEquation(self.path_stats, settled.columns.variables.take(rows))
+        control_variates = poisson.control_variates()
+        self.degree = max(control_variate.degree for control_variate in control_variates)
         if not self.degree:
-            return settled.restated(self.ledger.problem, 0.0)
-        observed = np.nan_to_num(poisson.observed).reshape(-1, len(guides))
+            return settled.restated(self.path_stats.problem, 0.0)
+        observed = np.nan_to_num(poisson.observed).reshape(-1, len(control_variates))
         sizes = np.where(
-            [guide.is_exact for guide in guides],
+            [control_variate.is_exact for control_variate in control_variates],
             EXACT_SHARE * np.abs(observed).max(0),
-            observed.std(0) * [guide.degree > 0 for guide in guides],
+            observed.std(0) * [control_variate.degree > 0 for control_variate in control_variates],
         )
-        problem = _restated(self.ledger, poisson, guides)
+        problem = _restated(self.path_stats, poisson, control_variates)
         return settled.restated(problem, sizes * settled.mixing_time)
 
 
@@ -224,4 +231,8 @@ class GuidedSteady(Candidate):
         if self._has_tried or not done or not is_long:
             return None
         self._has_tried = True
-        return guided_steady(task, self._run) if _can_guide(PathStatistics(task.problem)) else None
+        return (
+            guided_steady(task, self._run)
+            if _has_control_variate(PathStatistics(task.problem))
+            else None
+        )

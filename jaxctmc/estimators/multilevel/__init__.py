@@ -110,8 +110,10 @@ def _first_size(task: Task) -> Size:
 
 
 def _has_large_counts(task: Task) -> bool:
-    outlook = forecast_of(task.problem)
-    return bool(outlook and outlook.peak >= LEAST_COUNT and outlook.jumps >= LEAST_PATH_JUMPS)
+    forecast = forecast_of(task.problem)
+    return bool(
+        forecast and forecast.largest_count >= LEAST_COUNT and forecast.jumps >= LEAST_PATH_JUMPS
+    )
 
 
 class _Unbiased(Candidate):

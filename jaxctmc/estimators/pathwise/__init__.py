@@ -179,7 +179,7 @@ def _clocks(problem: Problem) -> int:
 class PathwiseMethod(SamplingMethod):
     settings = {"pathwise": Pathwise, "rpd": Pathwise, "hybrid": Hybrid, "rpd-hybrid": Hybrid}
     serves = (SPREADS,)
-    needs_witness = True
+    needs_reference = True
 
     def obstacle(self, task: Task) -> Obstacle | None:
         problem = task.problem

@@ -1,4 +1,8 @@
-"""An estimator as a sum of independent samplings, and the sharing of paths among them."""
+"""What all Monte Carlo estimators share.
+
+An `Estimator` is a sum of means over independent kinds of path, such as the two terms of the hybrid
+pathwise method. An `Estimation` holds its samples, and allocates paths among them.
+"""
 
 from __future__ import annotations
 
@@ -45,7 +49,7 @@ class Sampler(Protocol):
 
 
 class Forecast(NamedTuple):
-    """What a method's own pilot expects of the whole job."""
+    """The work that a method's own pilot expects the whole job to take."""
 
     jumps: float  # Its work, as that of so many plain jumps.
     paths: float  # At each point.
@@ -120,7 +124,7 @@ class Estimation:
         return np.array([np.nansum(part.variance * weights) * s.paths for part, s in both])
 
     def shares(self, weights: np.ndarray) -> list[float]:
-        """The split of paths with the least variance for its work."""
+        """The allocation of paths with the least variance for its work (Neyman's allocation)."""
         work = np.sqrt(self.variances(weights) * self.costs()) + np.finfo(float).tiny
         paths = np.maximum(work / work.sum(), LEAST_SHARE) / self.costs()
         return (paths / paths.sum()).tolist()

@@ -1,6 +1,7 @@
 """A Monte Carlo mean as a JAX function, whose derivative is an estimate of its own.
 
-For code that serves NumPy's arrays on the host, and JAX's inside a traced function.
+The functions at the end let one piece of code run on NumPy's arrays on the host, and on JAX's under
+a trace.
 """
 
 import functools
@@ -56,7 +57,7 @@ def _taken_for_positive(process: Process, constants: Values) -> np.ndarray:
 
 
 class TracedPaths:
-    """Those of a plan, at a point that is not known until the function runs."""
+    """The paths of a plan, at parameter values that are not known until the function runs."""
 
     def __init__(self, problem: Problem, plan: Plan, max_jumps: int) -> None:
         self._problem, self._max_jumps = problem, max_jumps
@@ -64,7 +65,7 @@ class TracedPaths:
         self._must_be_positive = _taken_for_positive(self._process, problem.constants)
 
     def constants(self, point: Point) -> tuple[dict[str, Numbers], jax.Array]:
-        """With whether they are valid."""
+        """The model's constants at a point, and whether they are valid."""
         problem = self._problem
         changed = {n: jnp.asarray(v, jnp.float64) for n, v in zip(problem.wrt, point, strict=True)}
         return _traced_constants(problem.model, {**problem.given, **changed})

@@ -65,13 +65,13 @@ def marginal_of(distribution: Distribution, columns: Sequence[int]) -> Distribut
 
 
 def after_time(states: np.ndarray, place: np.ndarray | int) -> np.ndarray:
-    """States (..., species) as a law at several times has them: each after its time's place."""
+    """States (..., species) with the index of their time put first, as histograms hold them."""
     places = np.broadcast_to(place, states.shape[:-1])
     return np.concatenate([places[..., None].astype(states.dtype), states], -1)
 
 
 class _Counting:
-    """Trunks as a `Refinable`."""
+    """A growing histogram of trunks, as a `Refinable`."""
 
     def __init__(self, run: Run, job: Job, m: int, times: int) -> None:
         self.size = 0

@@ -25,7 +25,7 @@ def runs_of(event: str) -> str:
 
 
 def counting_events(system: System, counts: frozenset[str]) -> System:
-    """With a counter for each event that counts trigger."""
+    """The system with a counter for each event whose trigger reads counts."""
     triggers, counters = [], []
     for trigger in system.triggers:
         if not counts.isdisjoint(trigger.condition.symbols):
@@ -40,7 +40,7 @@ def counting_events(system: System, counts: frozenset[str]) -> System:
 
 
 def spans_of(problem: Problem, kinds: Sequence[Observable], grid: np.ndarray) -> Spans:
-    """Of some quantities at the problem's times, on a grid that holds its own."""
+    """Where on a grid, which holds the problem's own, each quantity is read at each time."""
     times = problem.times
     starts = np.full(len(kinds), FROM_ZERO)
     scales = np.ones((len(kinds), len(times)))
@@ -55,7 +55,7 @@ def spans_of(problem: Problem, kinds: Sequence[Observable], grid: np.ndarray) ->
 
 
 class Observing(Recording):
-    """The columns that these methods give are read at the problem's times, not its whole grid."""
+    """A recording of a problem's observables, whose columns are read at the problem's times."""
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()

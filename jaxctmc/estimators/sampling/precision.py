@@ -1,7 +1,4 @@
-"""The entries of a reading at fixed times, and how their precision is judged.
-
-What a user should doubt in a reading at fixed times.
-"""
+"""Judge an estimate at fixed times: its distance from a tolerance, and what to warn of."""
 
 import itertools
 from collections.abc import Collection, Iterator
@@ -31,12 +28,12 @@ from jaxctmc.tasks.problem import Problem
 
 
 def pairs(count: int) -> list[tuple[int, int]]:
-    """The order of a Hessian's distinct entries. In a reading, they follow the gradient's."""
+    """The order of a Hessian's distinct entries. In an estimate, they follow the gradient's."""
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
 def entries_of(task: Task) -> list[tuple[str, ...]]:
-    """The parameters by which each entry of a reading is differentiated."""
+    """The parameters by which each entry of an estimate is differentiated."""
     wrt = task.problem.wrt
     if task.order == 0:
         return [()]
@@ -51,13 +48,13 @@ def blanked(task: Task, blocked: Collection[str], estimate: RawEstimate) -> RawE
     return RawEstimate(value, estimate.variance + 0 * value, estimate.effective_size)
 
 
-def _is_free_of_chance(problem: Problem, formula: Expr) -> bool:
-    """Whether only events and flows that no jump and no lot affects can change it."""
+def _is_deterministic(problem: Problem, formula: Expr) -> bool:
+    """True if it changes only by events and flows that no jump and no random draw affects."""
     model = problem.model
     if formula.symbols.isdisjoint(model.variables):
         return True
-    has_lots = model.has_draws or any(trigger.priority for trigger in model.triggers)
-    return not has_lots and model.changing.isdisjoint(relevant(problem.system(), [formula]))
+    is_random = model.has_draws or any(trigger.priority for trigger in model.triggers)
+    return not is_random and model.changing.isdisjoint(relevant(problem.system(), [formula]))
 
 
 def _is_certain(problem: Problem, observable: Observable) -> bool:
@@ -67,7 +64,7 @@ def _is_certain(problem: Problem, observable: Observable) -> bool:
         return False
     is_changed_otherwise = model.triggers or model.flows or model.has_delays or model.has_draws
     if f.symbols.isdisjoint(model.changing):
-        return not is_changed_otherwise or _is_free_of_chance(problem, f)
+        return not is_changed_otherwise or _is_deterministic(problem, f)
     if is_changed_otherwise or not is_linear(f, problem.counts):
         return False
     for change in model.changes:
@@ -92,7 +89,7 @@ def certain_means(problem: Problem) -> np.ndarray:
 
 
 class Target(NamedTuple):
-    """How to judge a reading (point, time, observable, entry)."""
+    """How to judge an estimate of the shape (point, time, observable, entry)."""
 
     scales: np.ndarray  # They put entries on one scale; NaN for those that the tolerance ignores.
     certain: np.ndarray  # Where a variance of 0 is to be believed.
@@ -121,7 +118,10 @@ class Target(NamedTuple):
         return need_of(Z95 * np.sqrt(estimate.variance), self.allowed(estimate, effort))
 
     def thin(self, estimate: RawEstimate, least: float) -> np.ndarray:
-        """Where too few samples carry the variance. Having none is fine if others in a row vary."""
+        """Where the effective sample size is below `least`.
+
+        A derivative that is 0 on every path passes, if others of the same observable vary.
+        """
         counted = np.isfinite(estimate.value * self.scales)
         varies = counted & (estimate.variance > 0)
         in_doubt = varies | ~varies.any(-1, keepdims=True) | (estimate.effective_size == UNSEEN)
@@ -137,7 +137,7 @@ class Target(NamedTuple):
         return np.nan_to_num(self.scales**2 / largest, posinf=0) * is_known
 
     def status(self, estimate: RawEstimate, effort: Effort, work: float) -> Status:
-        """Under a tolerance."""
+        """How far the estimate is from the effort's tolerance."""
         has_no_room = self.allowed(estimate, effort) == 0
         matters = (estimate.variance > 0) | has_no_room | (estimate.effective_size == UNSEEN)
         errors_from_zero = np.abs(estimate.value) / np.sqrt(estimate.variance) * (self.scales > 0)

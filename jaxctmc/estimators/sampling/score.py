@@ -72,14 +72,14 @@ def _causes_in_draws_and_delays(system: System, order: int) -> dict[str, frozens
     arguments = [
         pair for d in draws for pair in zip((*d.arguments, *d.bounds), d.scores, strict=True)
     ]
-    of_distributions = without_draws(argument for argument, _ in arguments)
+    of_arguments = without_draws(argument for argument, _ in arguments)
     of_reactions = (delay for jump in system.jumps for _, delay in jump.sends)
     of_events = (trigger.delay for trigger in system.triggers if trigger.delay)
     return {
         "it sets the length of a delay": _outright(of_reactions) | symbols_of(of_events),
         "it sets the range of a draw": _outright(e for e, score in arguments if score is None),
-        "it stands in a comparison or a rounding in a draw": step_symbols(of_distributions),
-        "it sets the law of a draw": symbols_of(of_distributions if order > 1 else ()),
+        "it stands in a comparison or a rounding in a draw": step_symbols(of_arguments),
+        "it sets the law of a draw": symbols_of(of_arguments if order > 1 else ()),
     }
 
 
@@ -229,14 +229,14 @@ def score_terms(system: System, along: Sequence[Tangents]) -> list[list[Term]]:
         )
 
     for k, jump in enumerate(system.jumps):
-        constant, distribution = split_constant(jump.rate, variables)
+        constant, rate_law = split_constant(jump.rate, variables)
         for j in sorted({j for name in jump.rate.symbols for j in movers.get(name, ())}):
             # Through the rate constant, the score is a multiple of firings less integrated rate.
             if weight := weight_of(constant, j):
                 scores[j].append(Term(flow=-jump.rate, reaction=k, jump=ONE, weight=weight))
-            if (derivative := differentiate(distribution, along[j])) is not ZERO:
-                flow = unseen(distribution, derivative, system.flows) - constant * derivative
-                scores[j].append(Term(flow=flow, reaction=k, jump=derivative / distribution))
+            if (derivative := differentiate(rate_law, along[j])) is not ZERO:
+                flow = unseen(rate_law, derivative, system.flows) - constant * derivative
+                scores[j].append(Term(flow=flow, reaction=k, jump=derivative / rate_law))
     for terms, tangents in zip(scores, along, strict=True):
         terms += _of_draws(system, tangents)
     return scores

@@ -23,7 +23,7 @@ from jaxctmc.tasks.problem import Problem
 
 
 class Scored(NamedTuple):
-    """More may be asked of the recording before its plan is made."""
+    """A system and what its paths record. A caller may add to the recording before its plan."""
 
     system: System
     recording: Observing
@@ -33,7 +33,10 @@ class Scored(NamedTuple):
 def direct_derivatives(
     recording: Observing, derivatives: Sequence[Sequence[Expr]]
 ) -> Callable[[np.ndarray], np.ndarray | None]:
-    """Record the slopes (observable, entry) that are not 0. The reader gives None if all are."""
+    """Record the direct derivatives (observable, entry) that are not 0.
+
+    The reader gives None if all are 0.
+    """
     places = [
         (o, j) for o, row in enumerate(derivatives) for j, e in enumerate(row) if e is not ZERO
     ]
@@ -53,14 +56,14 @@ def direct_derivatives(
 
 
 def _with_starts(problem: Problem, system: System, names: Sequence[str]) -> System:
-    """With variables that keep what a start at the steady state has brought along."""
+    """The system with variables that hold the score of a stationary start."""
     return system.with_variables(dict.fromkeys(names, ZERO)) if problem.settling else system
 
 
 def _from_the_start(
     recording: Observing, sums: Sequence[Iterable[Term]], names: Sequence[str]
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Record derivatives of the log-likelihood, with those of the start under some names."""
+    """Record derivatives of the log-likelihood, plus the start's, which those variables hold."""
     along_the_path = recording.tally(sums)
     if not recording.problem.settling:
         return along_the_path.take

@@ -1,9 +1,4 @@
-"""What the methods for steady states hand back, and how their precision is judged.
-
-How fast chains forget their past, and which species matter to an observable.
-
-A short look at how often each reaction fires, to tell the fast from the slow.
-"""
+"""What the estimators of steady states share: their result, its precision, and mixing tests."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -99,11 +94,11 @@ def without_unknown_derivatives(problem: Problem, answer: Answer[Steady]) -> Ans
 COLLINEAR = 1e-7  # Directions with less of the spread than this are conservation laws.
 ROUNDING = 1e-9  # Of the values: a smaller gap between means is no gap.
 AT_REST = 1e-11  # Of its size: a flow that has come to rest keeps such differences for ever.
-DRIFTING = 4  # Standard errors. Means that differ by more do not come from one law.
+DRIFTING = 4  # Standard errors. Means that differ by more come from different distributions.
 
 
 def slowest_correlation(states: np.ndarray, has_flows: bool = False) -> float:
-    """From one window to the next, of the slowest linear mode of (chain, window, variable).
+    """The lag-one autocorrelation of the slowest linear mode of states (chain, window, variable).
 
     A trend, or chains that stay apart, show as a correlation near 1.
     """
@@ -152,8 +147,8 @@ def relevant(system: System, expressions: Iterable[Expr]) -> list[str]:
         found |= new
 
 
-STREAM = "pilot"
-PATHS, PATH_JUMPS = 32, 20_000
+RATES_STREAM = "pilot"
+RATES_PATHS, RATES_JUMPS = 32, 20_000
 FIRST_JUMPS = 16  # In the first window. Each later one is as long as all before.
 MOST_WINDOWS = 60  # Enough to span any range of rates, where the process has stopped.
 LEAST_GAP = 10
@@ -165,12 +160,16 @@ def mean_rates(run: Run, problem: Problem, horizon: float = math.inf) -> np.ndar
     recording = Recording.of_states(system)
     firings = recording.integrals(jump.rate for jump in system.jumps)
     chains = Chains(
-        run, STREAM, recording.plan(system), constants, system.start(constants, (PATHS,))
+        run,
+        RATES_STREAM,
+        recording.plan(system),
+        constants,
+        system.start(constants, (RATES_PATHS,)),
     )
     rate = system.rates_at(system.start(constants), constants).sum()
     window = FIRST_JUMPS / rate if 0 < rate < np.inf else 1.0
     fired = np.zeros(len(system.jumps))
-    while fired.sum() < PATH_JUMPS and chains.time < horizon and chains.segments < MOST_WINDOWS:
+    while fired.sum() < RATES_JUMPS and chains.time < horizon and chains.segments < MOST_WINDOWS:
         rows = chains.advance(min(window, horizon - chains.time), max_jumps=run.max_jumps)
         fired += np.ascontiguousarray(firings.take(rows[:, -1])).mean(0)
         window = chains.time
@@ -178,7 +177,7 @@ def mean_rates(run: Run, problem: Problem, horizon: float = math.inf) -> np.ndar
 
 
 def fast_reactions(rates: np.ndarray) -> list[int]:
-    """Those above the widest gap between mean propensities."""
+    """The reactions above the widest gap between mean propensities."""
     ranked = np.sort(rates[rates > 0])[::-1]
     gaps = ranked[:-1] / ranked[1:]
     if not len(gaps) or gaps.max() < LEAST_GAP:

@@ -32,7 +32,7 @@ from jaxctmc.tasks.problem import Problem
 
 STREAM = "paths"
 JUMP_FIELDS = 3  # Its path, its time and its reaction.
-GROWTH = 3  # Of the paths, between two looks at whether their jumps fit.
+BATCH_GROWTH = 3  # Of the paths, between two looks at whether their jumps fit.
 
 
 class Drawn(NamedTuple):
@@ -79,8 +79,8 @@ def whole_paths(task: Task) -> Sampling:
     outputs = problem.model.variables if read_states is None else system.variables
 
     def summarise(rows: np.ndarray, first: int) -> Moments | np.ndarray:
-        shown = quantities(rows if read_states is None else read_states(rows, first))
-        return Moments.of(shown) if keep == "moments" else shown
+        values = quantities(rows if read_states is None else read_states(rows, first))
+        return Moments.of(values) if keep == "moments" else values
 
     sampling = problem.sampling(STREAM, _plan(system, outputs), summarise)
     return sampling._replace(grid=problem.times, numbered=True)
@@ -134,7 +134,7 @@ def _draw_jumps(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     bounded = dataclasses.replace(supply, max_jumps=min(most, supply.max_jumps))
     blocks, done = [], 0
     while done < count:
-        paths = min(GROWTH * done + 1, count - done)
+        paths = min(BATCH_GROWTH * done + 1, count - done)
         try:
             rows = run.here(functools.partial(bounded.run, done, paths))
         except Runaway as error:
@@ -156,8 +156,10 @@ def _draw_last_state(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     variables, count, plan = task.problem.model.variables, task.effort.paths or 1, sampling.plan
     supply, slots = sampling.supply(run), FIRST_SLOTS * bool(plan.system.delayed)
     while True:
-        showing = dataclasses.replace(plan, slots=slots)
-        paths = dataclasses.replace(supply, plan=showing, grid=supply.grid[-1 if slots else 0 :])
+        with_queues = dataclasses.replace(plan, slots=slots)
+        paths = dataclasses.replace(
+            supply, plan=with_queues, grid=supply.grid[-1 if slots else 0 :]
+        )
         try:
             rows = run.here(functools.partial(paths.run, 0, count))[:, 0, -1]
             break

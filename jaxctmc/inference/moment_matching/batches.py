@@ -16,8 +16,8 @@ from jaxctmc.errors import ModelError, shorten
 from jaxctmc.estimators.control_variate.cost import plain_cost
 from jaxctmc.estimators.control_variate.fixed_times import is_affordable
 from jaxctmc.estimators.control_variate.martingale import Guided
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, Point
-from jaxctmc.estimators.control_variate.pilot import Design, Pilot, supply
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
+from jaxctmc.estimators.control_variate.pilot import ControlPilot, FittedControl, supply
 from jaxctmc.estimators.control_variate.sampling import predictions
 from jaxctmc.estimators.likelihood_ratio import centred_product, centred_ratio
 from jaxctmc.estimators.sampling.observables import Observing
@@ -173,36 +173,44 @@ class GuidedBatches:
         self._needed = needed
         self._matcher = matcher
         self._problem, self._targets = _with_squares(matcher)
-        self._ledger = PathStatistics(self._problem)
-        curved = int(np.clip(needed * PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT))
-        self._settings = Guided(PIECES, curved if matcher.is_variance.any() else CPU_LANES)
-        self.is_affordable = is_affordable(self._ledger, PIECES)
+        self._path_stats = PathStatistics(self._problem)
+        nonlinear = int(np.clip(needed * PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT))
+        self._settings = Guided(PIECES, nonlinear if matcher.is_variance.any() else CPU_LANES)
+        self.is_affordable = is_affordable(self._path_stats, PIECES)
         self.path_cost = np.inf  # In plain paths.
-        self._design: Design | None = None
+        self._design: FittedControl | None = None
         self._fitted_at = np.full(len(matcher.problem.wrt), np.inf)
 
-    def _point(self, logs: np.ndarray) -> Point:
+    def _point(self, logs: np.ndarray) -> SweepPoint:
         constants = self._problem.moved_to(np.exp(logs)).constants_at()
-        return Point(self._ledger, 0, constants, self._ledger.factors(constants), np.exp(logs))
+        return SweepPoint(
+            self._path_stats, 0, constants, self._path_stats.factors(constants), np.exp(logs)
+        )
 
     def _fit_guide(self, logs: np.ndarray) -> None:
         effort = Effort(math.ceil(self._needed))
-        pilot = Pilot(self._matcher.run, self._point(logs), self._settings, effort, thrifty=True)
-        verdict = pilot.verdict()
-        self._design, self._fitted_at = verdict.design, logs
-        self.path_cost = verdict.design.cost / plain_cost(self._ledger, verdict.path_jumps)
+        pilot = ControlPilot(
+            self._matcher.run, self._point(logs), self._settings, effort, counts_time=True
+        )
+        result = pilot.result()
+        self._design, self._fitted_at = result.design, logs
+        self.path_cost = result.design.cost / plain_cost(self._path_stats, result.path_jumps)
 
     def pair(self, logs: np.ndarray, paths: int) -> Pair:
         if np.abs(logs - self._fitted_at).max() > STALE:
             self._fit_guide(logs)
         return Pair(self._batch(logs, paths), self._batch(logs, paths))
 
-    def _block(self, point: Point, source: Paths, first: int, count: int, worker: Worker) -> Done:
+    def _block(
+        self, point: SweepPoint, source: Paths, first: int, count: int, worker: Worker
+    ) -> Done:
         """The sums of f, f f', the guided g, g g' and the gradient, with a row a moment."""
         assert self._design is not None
         rows, jumps = source.run(first, count, worker)
         sums = []
-        for chunk in predictions(self._ledger, self._design.guide, source.grid, rows[:, 0]):
+        for chunk in predictions(
+            self._path_stats, self._design.control_variate, source.grid, rows[:, 0]
+        ):
             samples = chunk.samples(point)
             f, g = (
                 values[:, self._targets, 0] - self._matcher.target
