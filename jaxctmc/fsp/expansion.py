@@ -1,7 +1,11 @@
-"""Find which states hold a chain's probability as time goes on (Munsky and Khammash, 2006).
+"""Adaptive state space expansion for the finite state projection (Munsky and Khammash, 2006).
 
-Time is cut into *legs*. The set of a leg grows where probability leaks out until little does, and
-sheds what the probability has left behind. Legs that can share a set share a `Room`.
+Time is cut into *time steps*. In each, the set of states expands where probability leaks out until
+little does, and then drops the states that the probability has left behind. Consecutive time steps
+that use the same set share one *projection*.
+
+A time step is solved by uniformisation. Its field `steps` counts the matrix-vector products of
+that.
 """
 
 from __future__ import annotations
@@ -20,20 +24,24 @@ from jaxctmc.fsp.states import Chain, TooManyStates, check_rates
 from jaxctmc.fsp.uniformisation import StateSet, Weights, carried, cost_of, propagated, transitions
 from jaxctmc.symbolic.expression import Expr
 
-# Shares of the probability that a leg may lose: by leaks, by the trimming of its room, by the steps
-# that are cut off (which a derivative magnifies), and by shedding.
-LEAK_SHARE, TRIM_SHARE, TAIL_SHARE, SHED_SHARE = 0.4, 0.4, 1e-3, 0.01
-GIVE_UP = 1.0  # A try ends once it has leaked so many times what the leg may lose.
-CORE_SHARE = 300  # A room's core may lose so many times more.
-LEAST_SHED = 0.2  # Of a set. For less, it is not worth a new room.
-GROWTH, LEAST_GROWTH = 0.4, 300  # New states: a share of the set, and so many more.
-# The steps of a leg, on average. A short leg wastes steps, and a long one states.
-FIRST_STEPS, LEAST_STEPS, MOST_STEPS = 64, 16, 4096
-LEG_NUMBERS = 2.5e7  # Steps times states, all of which an adjoint keeps.
-EASY_TRIES, HARD_TRIES = 2, 4  # Of a leg. With no more the next is longer, and from these shorter.
-# The scout gives each reaction that can fire at least this chance to, for a few rare ones in a row
-# may carry a mean. So it does for one that a parameter moves: a derivative sees a rate of 0 too.
-RARE_CHANCE = 1e-2
+# Shares of the probability that a time step may lose: by leaks, by trimming its projection, by
+# truncating the Poisson series (which a derivative magnifies), and by dropping states.
+LEAK_SHARE, TRIM_SHARE, TAIL_SHARE, DROP_SHARE = 0.4, 0.4, 1e-3, 0.01
+ABORT_LEAK_RATIO = 1.0  # An attempt ends once it has leaked this many times what the step may lose.
+CORE_LOSS_RATIO = 300  # A projection's core may lose this many times more.
+MIN_DROP_FRACTION = 0.2  # To drop a smaller part of a set is not worth a new projection.
+EXPANSION_FRACTION, MIN_NEW_STATES = 0.4, 300  # New states: a share of the set, and so many more.
+# The mean number of matrix-vector products in a time step. A short time step wastes products, and a
+# long one states.
+FIRST_PRODUCTS, MIN_PRODUCTS, MAX_PRODUCTS = 64, 16, 4096
+MAX_STORED_NUMBERS = 2.5e7  # Products times states, all of which an adjoint keeps.
+# The next time step is longer after at most `EASY_TRIES` attempts, and shorter after every
+# `HARD_TRIES`.
+EASY_TRIES, HARD_TRIES = 2, 4
+# The expansion raises each positive propensity so that the reactions have at least this probability
+# to fire, shared among them, since a few rare firings in a row may carry a mean. It also raises a
+# propensity of 0 that a parameter moves, since a derivative sees that too.
+MIN_FIRING_PROBABILITY = 1e-2
 # Fits to timings, in about nanoseconds: to set up a set, and each of its transitions.
 SET_COST, TRANSITION_COST = 6e5, 100
 
@@ -57,33 +65,42 @@ class Budget:
 
 
 class Stretch(NamedTuple):
-    """A span of time in which the chain stays the same. An instant has no length."""
+    """A span of time in which the generator stays the same. An instant has length 0."""
 
     begin: float
     end: float
     chain: Chain
-    reset: Callable[[np.ndarray], np.ndarray] | None = None  # What events do to states, at first.
+    reset: Callable[[np.ndarray], np.ndarray] | None = None  # What events at `begin` do to states.
 
 
 @dataclasses.dataclass(eq=False)
 class Room:
-    """A set, and a smaller one. The difference between their answers shows the error."""
+    """A set of states, and a smaller core of it. The difference between their answers estimates the
+    error.
+    """
 
     states: np.ndarray
-    is_core: np.ndarray = dataclasses.field(init=False)  # Known once its last leg is.
+    is_core: np.ndarray = dataclasses.field(init=False)  # Set after its last time step.
 
 
 class Leg(NamedTuple):
+    """One time step of the FSP, with the projection on which to solve it."""
+
     stretch: Stretch
     length: float
-    is_first: bool  # Of its stretch.
+    is_first: bool  # Whether it is the first of its `stretch`.
     room: Room
-    tail: float  # The probability of more steps than it need take.
-    steps: int  # That the scout took.
+    tail: float  # The Poisson tail that uniformisation may cut off.
+    steps: int  # The matrix-vector products that the expansion used.
 
 
 def valid_rates(chain: Chain, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rates (state, reaction), with 0 in the states that are faulty; and which those are."""
+    """The propensities (state, reaction), and a mask of the faulty states, in which they are set to
+    0.
+
+    A state is faulty if a propensity is negative or not finite, or a firing would make a count
+    negative.
+    """
     rates = chain.at(chain.rates, states)
     is_valid = (rates >= 0) & (rates < np.inf) & ~(overdraws(chain, states) & (rates > 0))
     is_faulty = ~is_valid.all(1)
@@ -100,38 +117,44 @@ def overdraws(chain: Chain, states: np.ndarray) -> np.ndarray:
 
 
 def is_among_least(amounts: np.ndarray, total: float) -> np.ndarray:
-    """The smallest amounts that add up to no more than a total."""
+    """A mask of the smallest amounts that add up to no more than a total."""
     ordered = np.sort(amounts)
     count = int(np.searchsorted(ordered.cumsum(), total, "right"))
     return amounts < ordered[min(count, len(ordered) - 1)]
 
 
-class _Ground:
-    """A set under one chain, as the scout sees it."""
+class _Generator:
+    """A chain's generator on a set of states, in uniformised form, with the rates at which it
+    leaks.
+    """
 
     def __init__(
-        self, cells: StateSet, chain: Chain, rates: np.ndarray, faulty: np.ndarray
+        self, state_set: StateSet, chain: Chain, rates: np.ndarray, faulty: np.ndarray
     ) -> None:
-        self.cells, self.chain, self.is_faulty = cells, chain, faulty
-        targets = cells.targets(chain.changes)
+        self.state_set, self.chain, self.is_faulty = state_set, chain, faulty
+        targets = state_set.targets(chain.changes)
         self.total_rates = rates.sum(1)
         self.leak_rates = np.where(targets < 0, rates, 0)
         self.rate = max(float(self.total_rates.max()), np.finfo(float).tiny)
-        self._targets, self._chances = targets, rates / self.rate
+        self._targets, self._probabilities = targets, rates / self.rate
 
     @functools.cached_property
     def step(self) -> sparse.csr_array:
-        return transitions(self._targets, self._chances, 1).T.tocsr()
+        return transitions(self._targets, self._probabilities, 1).T.tocsr()
 
     def crossed(
         self, distribution: np.ndarray, weights: Weights, most_leaked: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The law at the end, and the time spent in each state. It stops once too much leaks."""
+        """The distribution at the end of a time step, and the time spent in each state. It stops
+        once too much has leaked.
+        """
         total = self.leak_rates.sum(1)
-        return propagated(self.step, distribution, weights, lambda stay: stay @ total > most_leaked)
+        return propagated(
+            self.step, distribution, weights, lambda occupation: occupation @ total > most_leaked
+        )
 
 
-class _Scout:
+class _Expansion:
     def __init__(
         self,
         states: np.ndarray,
@@ -141,54 +164,63 @@ class _Scout:
         lost: float,
         budget: Budget,
     ) -> None:
-        self.legs: list[Leg] = []
+        self.time_steps: list[Leg] = []
         self._horizon, self._moved, self._lost, self._budget = horizon, moved, lost, budget
-        self._cells = StateSet(states)
+        self._state_set = StateSet(states)
         self._distribution = distribution
-        self._ground: _Ground | None = None
-        self._steps = FIRST_STEPS
-        self._room: Room | None = None  # That of the present set, once a leg has used it,
-        self._visits = np.zeros(1)  # with the visits to each state,
-        self._allowed = 0.0  # and what its legs may lose.
+        self._generator: _Generator | None = None
+        self._steps = FIRST_PRODUCTS
+        # That of the present set, once a time step has used it.
+        self._projection: Room | None = None
+        self._visits = np.zeros(1)  # The expected visits to each of its states.
+        self._allowed = 0.0  # The probability that its time steps may lose.
 
     def _rates(self, chain: Chain, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rates, is_faulty = valid_rates(chain, states)
-        chances = RARE_CHANCE * (rates > 0)
+        probabilities = MIN_FIRING_PROBABILITY * (rates > 0)
         if self._moved:
             is_moved = (chain.at(self._moved, states) != 0) & ~overdraws(chain, states)
-            chances[is_moved & ~is_faulty[:, None]] = RARE_CHANCE
-        return np.maximum(rates, chances / (len(chain.rates) * self._horizon)), is_faulty
+            probabilities[is_moved & ~is_faulty[:, None]] = MIN_FIRING_PROBABILITY
+        return np.maximum(rates, probabilities / (len(chain.rates) * self._horizon)), is_faulty
 
-    def _ground_under(self, chain: Chain) -> _Ground:
-        cells, ground = self._cells, self._ground
-        if ground is None or ground.cells is not cells or ground.chain is not chain:
-            self._budget.spend(SET_COST + TRANSITION_COST * len(cells) * len(chain.rates))
-            ground = self._ground = _Ground(cells, chain, *self._rates(chain, cells.states))
-        return ground
+    def _generator_for(self, chain: Chain) -> _Generator:
+        state_set, generator = self._state_set, self._generator
+        if (
+            generator is None
+            or generator.state_set is not state_set
+            or generator.chain is not chain
+        ):
+            self._budget.spend(SET_COST + TRANSITION_COST * len(state_set) * len(chain.rates))
+            generator = self._generator = _Generator(
+                state_set, chain, *self._rates(chain, state_set.states)
+            )
+        return generator
 
-    def close_room(self) -> None:
-        if (room := self._room) is not None:
+    def close_projection(self) -> None:
+        if (room := self._projection) is not None:
             is_kept = ~is_among_least(self._visits, TRIM_SHARE * self._allowed)
-            is_core = ~is_among_least(self._visits, CORE_SHARE * self._allowed)
+            is_core = ~is_among_least(self._visits, CORE_LOSS_RATIO * self._allowed)
             room.states, room.is_core = room.states[is_kept], is_core[is_kept]
-            self._room = None
+            self._projection = None
 
-    def _move(self, cells: StateSet, images: np.ndarray) -> None:
-        """To another set, in which the present states become some images."""
-        if len(cells) > self._budget.states:
+    def _move(self, state_set: StateSet, images: np.ndarray) -> None:
+        """Move the distribution to another set, in which the present states become `images`."""
+        if len(state_set) > self._budget.states:
             raise TooManyStates(f"more than {self._budget.states:,} states")
-        self.close_room()
-        self._distribution = carried(self._distribution, cells.find(images), len(cells))
-        self._cells = cells
+        self.close_projection()
+        self._distribution = carried(self._distribution, state_set.find(images), len(state_set))
+        self._state_set = state_set
 
     def _grow(self, chain: Chain, leaks: np.ndarray, allowed: float) -> None:
-        """Follow each transition that leaks much, for as many firings as the growth allows."""
-        states = self._cells.states
+        """Expand the set along each transition that leaks much, for as many firings as the growth
+        allows.
+        """
+        states = self._state_set.states
         source, reaction = np.nonzero(leaks)
-        matters = ~is_among_least(leaks[source, reaction], allowed * SHED_SHARE)
+        matters = ~is_among_least(leaks[source, reaction], allowed * DROP_SHARE)
         source, reaction = source[matters], reaction[matters]
         space_left = self._budget.states - len(states)
-        wanted = min(GROWTH * len(states) + LEAST_GROWTH, space_left / 2)
+        wanted = min(EXPANSION_FRACTION * len(states) + MIN_NEW_STATES, space_left / 2)
         firings = np.arange(1, max(int(wanted / len(source)), 1) + 1)
         rays = states[source, None] + firings[:, None] * chain.changes[reaction, None]
         goes_on = np.ones(rays.shape[:2], bool)
@@ -199,62 +231,68 @@ class _Scout:
         reached = rays[np.logical_and.accumulate(goes_on, 1)]
         self._move(StateSet.of(np.concatenate([states, reached])), states)
 
-    def _shed(self, allowed: float) -> None:
-        """A state at the edge is left again and again, so it counts once for each step."""
-        is_shed = is_among_least(self._distribution, SHED_SHARE * allowed / self._steps)
-        if is_shed.mean() > LEAST_SHED:
-            self._move(StateSet(self._cells.states[~is_shed]), self._cells.states)
+    def _drop_states(self, allowed: float) -> None:
+        """Drop the least likely states. A state at the edge is left again and again, so it counts
+        once for each product.
+        """
+        is_dropped = is_among_least(self._distribution, DROP_SHARE * allowed / self._steps)
+        if is_dropped.mean() > MIN_DROP_FRACTION:
+            self._move(StateSet(self._state_set.states[~is_dropped]), self._state_set.states)
 
     def _visited(self, visits: np.ndarray, allowed: float) -> Room:
-        if self._room is None:
-            self._room = Room(self._cells.states)
+        if self._projection is None:
+            self._projection = Room(self._state_set.states)
             self._visits, self._allowed = np.zeros_like(visits), 0.0
         self._visits += visits
         self._allowed += allowed
-        return self._room
+        return self._projection
 
-    def _leg(self, stretch: Stretch, left: float, is_first: bool) -> float:
-        """Go on by one leg, and give its length."""
+    def _take_time_step(self, stretch: Stretch, left: float, is_first: bool) -> float:
+        """Advance by one time step of at most `left`, and return its length."""
         tries = 0
         while True:
-            ground = self._ground_under(stretch.chain)
-            steps = max(min(self._steps, LEG_NUMBERS / len(self._cells)), LEAST_STEPS)
-            length = left / max(math.ceil(left * ground.rate / steps), 1)
+            generator = self._generator_for(stretch.chain)
+            steps = max(min(self._steps, MAX_STORED_NUMBERS / len(self._state_set)), MIN_PRODUCTS)
+            length = left / max(math.ceil(left * generator.rate / steps), 1)
             allowed = self._lost * length / self._horizon
-            leaks = self._distribution[:, None] * ground.leak_rates * length
+            leaks = self._distribution[:, None] * generator.leak_rates * length
             if leaks.sum() <= LEAK_SHARE * allowed:  # Or there is no need to try.
-                weights = Weights.of(ground.rate, length, TAIL_SHARE * allowed)
-                self._budget.spend(cost_of(weights.steps, ground.step.nnz))
-                end, stay = ground.crossed(self._distribution, weights, GIVE_UP * allowed)
-                leaks = stay[:, None] * ground.leak_rates
+                weights = Weights.of(generator.rate, length, TAIL_SHARE * allowed)
+                self._budget.spend(cost_of(weights.steps, generator.step.nnz))
+                end, occupation = generator.crossed(
+                    self._distribution, weights, ABORT_LEAK_RATIO * allowed
+                )
+                leaks = occupation[:, None] * generator.leak_rates
                 tries += 1
                 if leaks.sum() <= LEAK_SHARE * allowed:
                     break
                 if tries % HARD_TRIES == 0:
-                    self._steps = max(self._steps // 2, LEAST_STEPS)
+                    self._steps = max(self._steps // 2, MIN_PRODUCTS)
             self._grow(stretch.chain, leaks, allowed)
 
-        if end[ground.is_faulty].sum() > allowed:
-            worst = self._cells.states[np.argmax(end * ground.is_faulty)][None]
+        if end[generator.is_faulty].sum() > allowed:
+            worst = self._state_set.states[np.argmax(end * generator.is_faulty)][None]
             check_rates(stretch.chain, worst, stretch.chain.at(stretch.chain.rates, worst))
-        room = self._visited(end + stay * ground.total_rates, allowed)
-        self.legs.append(Leg(stretch, length, is_first, room, TAIL_SHARE * allowed, weights.steps))
+        room = self._visited(end + occupation * generator.total_rates, allowed)
+        self.time_steps.append(
+            Leg(stretch, length, is_first, room, TAIL_SHARE * allowed, weights.steps)
+        )
         self._distribution = end
         if tries <= EASY_TRIES and length < left:
-            self._steps = min(2 * self._steps, MOST_STEPS)
-        self._shed(allowed)
+            self._steps = min(2 * self._steps, MAX_PRODUCTS)
+        self._drop_states(allowed)
         return length
 
     def _reset(self, stretch: Stretch, reset: Callable[[np.ndarray], np.ndarray]) -> None:
-        images = reset(self._cells.states)
+        images = reset(self._state_set.states)
         is_faulty = (images < 0).any(1)
-        if self._distribution[is_faulty].sum() > SHED_SHARE * self._lost:
-            worst = self._cells.states[np.argmax(self._distribution * is_faulty)]
+        if self._distribution[is_faulty].sum() > DROP_SHARE * self._lost:
+            worst = self._state_set.states[np.argmax(self._distribution * is_faulty)]
             raise SimulationError(
                 f"At time {stretch.begin:g}, an event gives a count that is negative or not whole, "
                 f"from the reachable state {stretch.chain.describe(worst)}."
             )
-        if (images != self._cells.states).any():
+        if (images != self._state_set.states).any():
             self._move(StateSet.of(images[~is_faulty]), images)
 
     def cross(self, stretch: Stretch) -> None:
@@ -262,12 +300,12 @@ class _Scout:
             self._reset(stretch, stretch.reset)
         left = stretch.end - stretch.begin
         if not left:
-            self.legs.append(
+            self.time_steps.append(
                 Leg(stretch, 0.0, True, self._visited(self._distribution, 0.0), 0.0, 0)
             )
         is_first = True
         while left > 0:
-            left -= self._leg(stretch, left, is_first)
+            left -= self._take_time_step(stretch, left, is_first)
             is_first = False
 
 
@@ -280,12 +318,14 @@ def scout(
     lost: float,
     budget: Budget,
 ) -> list[Leg]:
-    """Legs that lose at most so much probability in all, from a law on some states.
+    """Find time steps and projections that lose at most the probability `lost`, from a distribution
+    on some states.
 
-    `moved` is empty, or has a formula for each reaction: 0 where no parameter moves its rate.
+    `moved` is empty, or has a formula for each reaction, which is 0 where no parameter moves its
+    propensity.
     """
-    finder = _Scout(states, distribution, horizon, moved, lost, budget)
+    expansion = _Expansion(states, distribution, horizon, moved, lost, budget)
     for stretch in stretches:
-        finder.cross(stretch)
-    finder.close_room()
-    return finder.legs
+        expansion.cross(stretch)
+    expansion.close_projection()
+    return expansion.time_steps

@@ -1,4 +1,7 @@
-"""The time that a chain spends in each state before it is absorbed, by a sparse solve."""
+"""Occupation times before absorption, and so mean first-passage times, by a sparse solve.
+
+With Q the generator on the transient states and p the initial distribution, they solve -Q^T y = p.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,7 +14,7 @@ from jaxctmc.fsp.balance import ROUNDING, Solver, can_reach, factorised, outflow
 from jaxctmc.fsp.fixed_points import attractors
 from jaxctmc.fsp.states import (
     FIRINGS_SLACK,
-    MOST_WIDENINGS,
+    MAX_WIDENINGS,
     Box,
     Chain,
     Space,
@@ -20,8 +23,10 @@ from jaxctmc.fsp.states import (
 )
 from jaxctmc.fsp.uniformisation import StateSet, carried
 
-MOST_JUMPS = 1e13  # Over more, rounding would absorb a fair share of what the goal does.
-FEW_DIMENSIONS, MOST_IN_MORE = 2, 60_000  # Beyond these states, a factorisation fills in too much.
+# Over more, rounding would absorb a fair share of what the goal does.
+MAX_JUMPS_TO_ABSORPTION = 1e13
+# Beyond these states, a factorisation fills in too much.
+LOW_DIMENSION, MAX_HIGH_DIMENSION_STATES = 2, 60_000
 
 
 class TooSlow(SimulationError):
@@ -29,18 +34,22 @@ class TooSlow(SimulationError):
 
 
 class Absorption(NamedTuple):
-    """The space holds the states from which the chain can still reach its goal."""
+    """A solved absorption problem. `space` holds the states from which the chain can still reach
+    its goal.
+    """
 
     space: Space
     solve: Solver  # From a measure at the start to the time that it spends in each state.
     longest: float  # The mean time to absorption, from the worst state.
     rounding: float  # Relative.
-    lost: float  # The probability to leave the box first,
-    never: float  # and that to end where the goal is out of reach.
+    lost: float  # The probability to leave the box first.
+    never: float  # The probability to end where the goal is out of reach.
 
 
 def _solver(space: Space) -> tuple[Solver, float, float]:
-    """With the longest time and the rounding. A transition that is cut absorbs."""
+    """A solver, the longest mean time to absorption, and the relative rounding error. Leaving the
+    space absorbs.
+    """
     if not len(space.states):
         return np.copy, 0.0, 0.0
     exits = sparse.diags_array((space.rates * space.cut).sum(1))
@@ -50,8 +59,8 @@ def _solver(space: Space) -> tuple[Solver, float, float]:
         jumps = solve(matrix.diagonal(), trans="T")
     except RuntimeError:  # Singular to rounding.
         jumps = np.array([np.inf])
-    if not 0 < jumps.min() <= jumps.max() < MOST_JUMPS:
-        raise TooSlow(f"more than {MOST_JUMPS:.0e} jumps")
+    if not 0 < jumps.min() <= jumps.max() < MAX_JUMPS_TO_ABSORPTION:
+        raise TooSlow(f"more than {MAX_JUMPS_TO_ABSORPTION:.0e} jumps")
     return solve, float(solve(np.ones(len(jumps)), trans="T").max()), ROUNDING * jumps.max()
 
 
@@ -63,15 +72,16 @@ def absorption(
     limit: int,
     allowed: float,
 ) -> Absorption:
-    """From a law on some states, in a box that loses no more than is allowed."""
-    if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > FEW_DIMENSIONS:
-        limit = min(limit, MOST_IN_MORE)
-    found = attractors(
-        chain, starts[np.argmax(distribution)]
-    )  # A path that strays to one may stay long.
+    """Solve for absorption from a distribution on `starts`, widening a box until it loses no more
+    than `allowed`.
+    """
+    if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > LOW_DIMENSION:
+        limit = min(limit, MAX_HIGH_DIMENSION_STATES)
+    # A path that strays to one may stay long.
+    found = attractors(chain, starts[np.argmax(distribution)])
     modes = found.states[int(found.escapes) :]
     box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
-    for _ in range(MOST_WIDENINGS):
+    for _ in range(MAX_WIDENINGS):
         whole = reachable(chain, starts, box.low, box.high, limit)
         start = carried(distribution, StateSet(whole.states).find(starts), len(whole.states))
         has_passed = is_goal(whole.states)

@@ -1,6 +1,6 @@
-"""A rough guess, from the rate equations, at how large a finite projection will be.
+"""A rough forecast, from the rate equations, of the size and the cost of a finite state projection.
 
-It takes a few milliseconds, and errs on the small side, since it takes all noise to be Poisson's.
+It takes a few milliseconds, and errs on the small side, since it takes all noise to be Poisson.
 """
 
 import math
@@ -13,25 +13,27 @@ from jaxctmc.fsp.fixed_points import linearised
 from jaxctmc.fsp.states import Chain
 from jaxctmc.fsp.uniformisation import cost_of
 
-SHORTEST = 1e-19  # Of the horizon: the first time that is looked at.
-MOST_HALVINGS = 30  # Of a step that would run against a growing mode.
-SPREADS = 9.0  # That a set spans, for each species; fewer for one that is mostly
-FEW = 2.0  # below so many molecules.
-INDEPENDENT = 1e-9  # A smaller remainder of a species' changes is rounding.
+FIRST_TIME_FRACTION = 1e-19  # The earliest time that is looked at, over the horizon.
+MAX_HALVINGS = 30  # Of a step that would run against a growing mode.
+SPAN_DEVIATIONS = 9.0  # Standard deviations that a set spans, for each species.
+LOW_COUNT = 2.0  # It spans fewer for a species that is mostly below this count.
+INDEPENDENCE_TOLERANCE = 1e-9  # A smaller remainder of a species' changes is rounding.
 
 
-class Forecast(NamedTuple):
+class SizeForecast(NamedTuple):
     states: float  # At the most.
     work: float  # Of one pass, in about nanoseconds.
 
 
 def _states(chain: Chain, variances: np.ndarray) -> float:
-    """Conservation laws fix the widest species by the narrowest."""
-    widths = 1 + SPREADS * np.sqrt(variances) * variances / (variances + FEW)
+    """The number of states, as a product of widths over independent species. Conservation laws fix
+    the widest by the narrowest.
+    """
+    widths = 1 + SPAN_DEVIATIONS * np.sqrt(variances) * variances / (variances + LOW_COUNT)
     changes = chain.changes.T[np.argsort(widths)].astype(float)
     size = 1.0
     for i, width in enumerate(np.sort(widths)):
-        if (norm := changes[i] @ changes[i]) > INDEPENDENT:
+        if (norm := changes[i] @ changes[i]) > INDEPENDENCE_TOLERANCE:
             changes -= np.outer(changes @ changes[i] / norm, changes[i])
             size *= float(width)
     return size
@@ -39,19 +41,23 @@ def _states(chain: Chain, variances: np.ndarray) -> float:
 
 def _implicit_change(drift: np.ndarray, jacobian: np.ndarray, step: float) -> np.ndarray:
     identity = np.eye(len(drift))
-    for _ in range(MOST_HALVINGS):
+    for _ in range(MAX_HALVINGS):
         if np.linalg.eigvals(step * jacobian).real.max() < 1 / 2:
             return np.linalg.solve(identity - step * jacobian, step * drift)
         step /= 2
     return 0 * drift
 
 
-def outlooks(chain: Chain, start: np.ndarray, horizon: float, ratio: float) -> Iterator[Forecast]:
-    """Up to times that grow by a ratio, so that a caller can stop once it has seen enough."""
+def outlooks(
+    chain: Chain, start: np.ndarray, horizon: float, ratio: float
+) -> Iterator[SizeForecast]:
+    """Forecasts up to times that grow by `ratio`, so that a caller can stop once it has seen
+    enough.
+    """
     counts, passed = start.astype(float), np.zeros(len(start))
     local = linearised(chain, counts[None])
     most_states, work, now = 1.0, 0.0, 0.0
-    span = min(1 + horizon * np.nan_to_num(local.flow).max(initial=0), 1 / SHORTEST)
+    span = min(1 + horizon * np.nan_to_num(local.flow).max(initial=0), 1 / FIRST_TIME_FRACTION)
     for time in horizon / ratio ** np.arange(int(math.log(span, ratio)), -1, -1):
         if not np.isfinite(local.jacobian).all():
             return
@@ -66,4 +72,4 @@ def outlooks(chain: Chain, start: np.ndarray, horizon: float, ratio: float) -> I
         most_states = max(most_states, states)
         steps = step * (flow / np.abs(chain.changes).max(0, initial=1)).max()
         work += cost_of(steps, states * (len(chain.rates) + 1))
-        yield Forecast(most_states, work)
+        yield SizeForecast(most_states, work)

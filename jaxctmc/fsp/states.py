@@ -1,6 +1,6 @@
-"""Enumerate the states that reactions can reach, and the transitions among them.
+"""Enumerate the reachable states within a box of counts, and the transitions among them.
 
-Boxes of counts, and how they widen where probability gathers against a side.
+A `Box` widens where probability gathers against one of its sides.
 """
 
 from __future__ import annotations
@@ -20,6 +20,15 @@ from jaxctmc.symbolic.expression import ONE, Expr
 
 RAY_BUDGET = 100_000  # Candidate states in one round of the search.
 FIRST_RAY = 64  # Steps. Rays may double from round to round.
+
+UNBOUNDED = 2**60  # As the side of a box.
+# The margin of a first box around a count x, whose standard deviation is taken as sqrt(x).
+MIN_BOX_MARGIN, MARGIN_DEVIATIONS = 24, 6
+MAX_WIDENINGS = 100
+# A side moves out by half the width if more than this much mass is against it, else by a fifth.
+HEAVY_SIDE_MASS = 1e-4
+# A reaction may have so many times more of its firings against the sides than there may be mass.
+FIRINGS_SLACK = 1e3
 
 
 class TooManyStates(ModelError):
@@ -49,7 +58,7 @@ def locate(sorted_keys: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Chain:
-    """Reactions on some species, at one set of values."""
+    """A time-homogeneous Markov chain: reactions on some species, at given parameter values."""
 
     species: tuple[str, ...]
     names: tuple[str, ...]
@@ -72,7 +81,7 @@ class Chain:
 
     @staticmethod
     def on(model: Model, species: Sequence[str], constants: Values) -> Chain:
-        """That of all the reactions which change these species."""
+        """The chain of all the reactions that change these species."""
         changing = [k for k, change in enumerate(model.changes) if dict(change).keys() & species]
         return Chain.of(model, species, changing, constants)
 
@@ -80,6 +89,7 @@ class Chain:
         return ", ".join(f"{name} = {n}" for name, n in zip(self.species, state, strict=True))
 
     def at(self, expressions: Sequence[Expr], states: np.ndarray) -> np.ndarray:
+        """Evaluate expressions at states (..., species), as (..., expression)."""
         values = {**self.constants, **{name: states[..., i] for i, name in enumerate(self.species)}}
         return tabulate(expressions, values, states.shape[:-1])
 
@@ -88,7 +98,9 @@ class Chain:
 
 
 class Space(NamedTuple):
-    """States in the order of their keys. A target is -1 where the box cuts a transition."""
+    """A truncated state space, sorted by `keys_of`. `targets` is (state, reaction), and -1 for a
+    transition that leaves it.
+    """
 
     states: np.ndarray
     rates: np.ndarray  # (state, reaction)
@@ -100,6 +112,7 @@ class Space(NamedTuple):
 
     @property
     def cut(self) -> np.ndarray:
+        """A mask (state, reaction) of the possible transitions that leave the space."""
         return (self.targets < 0) & (self.rates > 0)
 
 
@@ -168,22 +181,13 @@ def reachable(
     return Space(states, rates, locate(keys, keys[:, None] + keys_of(chain.changes)))
 
 
-UNBOUNDED = 2**60  # As the side of a box.
-LEAST_MARGIN, MARGIN_SPREADS = 24, 6  # Of a first box around a count, whose spread is its root.
-MOST_WIDENINGS = 100
-# A side moves out by half the width if more than this much mass is against it, else by a fifth.
-HEAVY_SIDE = 1e-4
-# A reaction may have so many times more of its firings against the sides than there may be mass.
-FIRINGS_SLACK = 1e3
-
-
 class Box(NamedTuple):
     low: np.ndarray
     high: np.ndarray
 
     @staticmethod
     def around(states: np.ndarray) -> Box:
-        margin = np.maximum(LEAST_MARGIN, MARGIN_SPREADS * np.sqrt(states)).astype(np.int64)
+        margin = np.maximum(MIN_BOX_MARGIN, MARGIN_DEVIATIONS * np.sqrt(states)).astype(np.int64)
         return Box(np.maximum(states - margin, 0).min(0), (states + margin).max(0))
 
     @property
@@ -195,18 +199,24 @@ class Box(NamedTuple):
         return Box(low.astype(np.int64), high.astype(np.int64))
 
     def widened(self, chain: Chain, states: np.ndarray, cut: np.ndarray, allowed: float) -> Box:
-        """`cut` (state, reaction) is the mass of each transition that leaves it."""
+        """The box with its leaking sides moved out. `cut` (state, reaction) is the mass of each
+        transition that leaves it.
+        """
         state, reaction = np.nonzero(cut)
         outside = states[state] + chain.changes[reaction]
         sides = np.stack(
             [cut[state, reaction] @ o for o in (outside < self.low, outside > self.high)]
         )
-        steps = np.where(sides > HEAVY_SIDE, self.width // 2 + 1, self.width // 5 + 1)
+        steps = np.where(sides > HEAVY_SIDE_MASS, self.width // 2 + 1, self.width // 5 + 1)
         return self.grown(*steps * (sides > allowed / sides.size))
 
 
 def weight_by_firings(space: Space, times: np.ndarray) -> np.ndarray:
-    """Of each state, from the time spent there. By it, a box holds what follows a rare reaction."""
+    """A weight for each state: its largest share of any reaction's firings, given the time spent
+    there.
+
+    Widening a box by these weights makes it hold the states that follow a rare reaction.
+    """
     firings = times[:, None] * space.rates
     shares = np.divide(firings, firings.sum(0), out=np.zeros_like(firings), where=firings > 0)
     return shares.max(1, initial=0) / FIRINGS_SLACK

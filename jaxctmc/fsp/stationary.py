@@ -1,6 +1,7 @@
-"""The exact stationary law of a chain, on a box that is cut where the mass is negligible.
+"""The stationary distribution of the CME, on a box that is cut where the mass is negligible.
 
-Chains whose reactions all step up or down one line. Detailed balance solves them exactly.
+A birth-death chain, whose reactions all step up or down one line, is solved by detailed balance.
+Any other goes to `balance`.
 """
 
 from collections.abc import Callable
@@ -13,7 +14,7 @@ from scipy.sparse import csgraph
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.fsp.balance import (
     ROUNDING,
-    Accuracy,
+    SolveAccuracy,
     deviation,
     factorised,
     outflow,
@@ -21,7 +22,7 @@ from jaxctmc.fsp.balance import (
 )
 from jaxctmc.fsp.fixed_points import attractors
 from jaxctmc.fsp.states import (
-    MOST_WIDENINGS,
+    MAX_WIDENINGS,
     Box,
     Chain,
     Space,
@@ -32,21 +33,35 @@ from jaxctmc.fsp.states import (
     weight_by_firings,
 )
 
+# A box that holds the mass is widened once more, by a factor within these, to fill most of so many
+# states: a second mode may hide beyond a deep valley.
+CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
+MIN_FINAL_WIDENING, MAX_FINAL_WIDENING = 1.3, 16
+MAX_CLOSED_SETS = 50
+# Of a box's width: about how far a tail that has died away within it goes on.
+TAIL_WIDTH_FRACTION = 0.1
 
-class Solution(NamedTuple):
+
+class StationarySolution(NamedTuple):
     probability: np.ndarray
     derivative: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
-    accuracy: Accuracy
+    accuracy: SolveAccuracy
 
 
 def upward_reactions(chain: Chain) -> np.ndarray | None:
-    """A mask of those that step as the first does; None if the chain is on no line."""
+    """For a birth-death chain, a mask of the reactions that step like the first; else None."""
     up, down = ((chain.changes == sign * chain.changes[:1]).all(1) for sign in (1, -1))
     return up if len(up) and (up | down).all() else None
 
 
-def solve_in_order(chain: Chain, states: np.ndarray, up: np.ndarray) -> Solution:
-    """For neighbouring states, from the lowest on. In logarithms, no valley is too deep."""
+def solve_birth_death_sorted(
+    chain: Chain, states: np.ndarray, up: np.ndarray
+) -> StationarySolution:
+    """Solve pi(n + 1) / pi(n) = birth(n) / death(n + 1), for neighbouring states in ascending
+    order.
+
+    It works in logarithms, so no valley between two modes is too deep.
+    """
     rates = chain.at(chain.rates, states)
     rises, falls = (rates @ up)[:-1], (rates @ ~up)[1:]
     logs = np.append(0, np.cumsum(np.log(rises / falls)))
@@ -62,21 +77,25 @@ def solve_in_order(chain: Chain, states: np.ndarray, up: np.ndarray) -> Solution
         )
         return distribution * (of_logs - distribution @ of_logs)
 
-    return Solution(
-        distribution, derivative, Accuracy(ROUNDING * (len(distribution) + np.ptp(logs)))
+    return StationarySolution(
+        distribution, derivative, SolveAccuracy(ROUNDING * (len(distribution) + np.ptp(logs)))
     )
 
 
-def solve_line(chain: Chain, states: np.ndarray, up: np.ndarray) -> Solution:
-    """For the same states in any order."""
+def solve_birth_death(chain: Chain, states: np.ndarray, up: np.ndarray) -> StationarySolution:
+    """As `solve_birth_death_sorted`, for the states in any order."""
     order = np.argsort(states @ chain.changes[0])
     back = np.argsort(order)
-    distribution, derivative, accuracy = solve_in_order(chain, states[order], up)
-    return Solution(distribution[back], lambda key: derivative(key)[back], accuracy)
+    distribution, derivative, accuracy = solve_birth_death_sorted(chain, states[order], up)
+    return StationarySolution(distribution[back], lambda key: derivative(key)[back], accuracy)
 
 
-def whole_line(chain: Chain, start: np.ndarray, up: np.ndarray, limit: int) -> np.ndarray | None:
-    """The states of one reversible pair, which need no search, if they all connect."""
+def birth_death_states(
+    chain: Chain, start: np.ndarray, up: np.ndarray, limit: int
+) -> np.ndarray | None:
+    """All states of a closed reversible pair, which need no search. None if they do not all
+    connect, or are too many.
+    """
     step = chain.changes[0]
     if not step.min() < 0 < step.max():
         return None
@@ -92,12 +111,14 @@ def whole_line(chain: Chain, start: np.ndarray, up: np.ndarray, limit: int) -> n
     return states if are_valid and is_closed and rises[:-1].all() and falls[1:].all() else None
 
 
-def line_covariance_integral(
+def birth_death_covariance_integral(
     chain: Chain, states: np.ndarray, distribution: np.ndarray, source: np.ndarray, up: np.ndarray
 ) -> float:
-    """As `equilibrium.covariance_integral`, with `source` the law times the centred function."""
+    """`covariance_integral` for a birth-death chain. `source` is the distribution times the centred
+    function.
+    """
     order = np.argsort(states @ chain.changes[0])
-    # What must cross each rung is summed from the lighter end, where rounding leaves it alone.
+    # The flux between neighbours is summed from the lighter end, where rounding leaves it alone.
     from_below = np.cumsum(source[order])[:-1]
     from_above = -np.cumsum(source[order][::-1])[::-1][1:]
     crossing = np.where(np.cumsum(distribution[order])[:-1] < 0.5, from_below, from_above)
@@ -105,23 +126,17 @@ def line_covariance_integral(
     return float(np.sum(crossing**2 / flow, where=flow > 0))
 
 
-# A box that holds the mass is widened once more, by a factor within these, to fill most of so many
-# states: a second mode may hide beyond a deep valley.
-CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
-LEAST_LOOK, MOST_LOOK = 1.3, 16
-MOST_CLOSED_SETS = 50
-TAIL_SHARE = 0.1  # Of a box's width: about how far a tail that has died away within it goes on.
-
-
 class NoUniqueDistribution(ModelError):
     """The chain can end in more than one closed set of states."""
 
 
 class Equilibrium(NamedTuple):
+    """A stationary distribution on a truncation, with what is known of its error."""
+
     states: np.ndarray
     probability: np.ndarray
     derivative: Callable[[str], np.ndarray]  # Of the probabilities, by a constant.
-    accuracy: Accuracy
+    accuracy: SolveAccuracy
     reach: np.ndarray | None  # The sorted keys of all states that lead here; None if they were cut.
     boundary_mass: float = 0.0
     tails: np.ndarray | float = 0.0  # By state: the mass cut off behind it, over its own.
@@ -132,9 +147,10 @@ class Equilibrium(NamedTuple):
         return self.states[np.argmax(self.probability)]
 
     def error(self, measure: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-        """Of the sum of functions (state, function), less their means, under the law or a slope.
+        """The error of the sums of centred functions `deviations` (state, function) under
+        `measure`, which is the distribution or a derivative of it.
 
-        One that is flat within the box may not be beyond it.
+        A function that is flat within the box is not assumed to be flat beyond it.
         """
         sizes, strays = np.abs(measure), np.abs(np.nan_to_num(deviations, posinf=0, neginf=0))
         lost = (sizes * (self.tails + self.accuracy.absolute)).sum()
@@ -148,12 +164,12 @@ class _Boxed(NamedTuple):
     cut: np.ndarray  # (state, reaction): the weight against the sides.
 
 
-def _solved(chain: Chain, core: Space, near: np.ndarray) -> Solution:
+def _solved(chain: Chain, core: Space, near: np.ndarray) -> StationarySolution:
     if (up := upward_reactions(chain)) is not None:
-        return solve_line(chain, core.states, up)
+        return solve_birth_death(chain, core.states, up)
     dimension = np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0
     distribution, derivative, accuracy = stationary_distribution(core, dimension, near)
-    return Solution(
+    return StationarySolution(
         distribution,
         lambda key: derivative(chain.derivatives(chain.rates, key, core.states)),
         accuracy,
@@ -161,7 +177,9 @@ def _solved(chain: Chain, core: Space, near: np.ndarray) -> Solution:
 
 
 def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
-    """Masks of the sets of states that the chain cannot leave. Two that are not cut are refused."""
+    """Masks of the closed communicating classes of the truncated chain. Raises
+    `NoUniqueDistribution` if two are closed without the truncation.
+    """
     source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
     target, size = space.targets[source, reaction], len(space.states)
     graph = sparse.csr_array((np.ones(len(source)), (source, target)), (size, size))
@@ -174,11 +192,13 @@ def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
             f"it can end in {len(final)} different places, such as ({one}) and ({other})"
         )
     cut_ones_first = closed[np.argsort(np.isin(closed, final), kind="stable")]
-    return [label == c for c in cut_ones_first[:MOST_CLOSED_SETS]]
+    return [label == c for c in cut_ones_first[:MAX_CLOSED_SETS]]
 
 
 def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """By state and reaction, the chance to leave the box there before the closed set is reached."""
+    """By state and reaction, the probability to leave the box there before the closed set is
+    reached.
+    """
     leaks = np.where(space.cut & ~closed[:, None], space.rates, 0)
     origin = (space.states == start).all(1) & ~closed
     if not (leaks.any() and origin.any()):
@@ -205,7 +225,7 @@ def _in_box(chain: Chain, start: np.ndarray, box: Box, limit: int, near: np.ndar
             *solution,
             reach=None if space.cut.any() else keys_of(space.states),
             boundary_mass=float(escaped + solution.probability @ is_edge),
-            tails=is_edge * (1 + TAIL_SHARE * np.ptp(core.states, axis=0).max()) + escaped,
+            tails=is_edge * (1 + TAIL_WIDTH_FRACTION * np.ptp(core.states, axis=0).max()) + escaped,
         )
         # An iteration leaves noise everywhere, which no wider box would be rid of.
         clear = solution.probability * (solution.probability > solution.accuracy.absolute)
@@ -214,18 +234,22 @@ def _in_box(chain: Chain, start: np.ndarray, box: Box, limit: int, near: np.ndar
     return _Boxed(distribution, space.states, mass)
 
 
-def _wider_for_a_look(chain: Chain, box: Box, states: int) -> Box | None:
-    """As wide as is cheap, if that is wide enough to be worth it."""
+def _final_widening(chain: Chain, box: Box, states: int) -> Box | None:
+    """The widest box that is cheap to solve, in which to look for a further mode; None if it is
+    hardly wider.
+    """
     dimension = np.linalg.matrix_rank(chain.changes)
-    factor = min(MOST_LOOK, (CHEAP_SHARE * CHEAP_STATES / states) ** (1 / dimension))
-    if factor < LEAST_LOOK:
+    factor = min(MAX_FINAL_WIDENING, (CHEAP_SHARE * CHEAP_STATES / states) ** (1 / dimension))
+    if factor < MIN_FINAL_WIDENING:
         return None
     each_way = box.width * (factor - 1) // np.where(box.low > 0, 2, 1)
     return box.grown(each_way, each_way)
 
 
 def _adds_only_noise(wider: Equilibrium, box: Box, boundary_mass: float) -> bool:
-    """Whether it took iteration, and found nothing outside a box that a factorisation may serve."""
+    """True if the wider solve was iterative, and found no mass outside the smaller box, whose solve
+    may be more exact.
+    """
     is_outside = ((wider.states < box.low) | (wider.states > box.high)).any(1)
     noise = wider.accuracy.absolute
     return bool(noise) and wider.probability @ is_outside <= max(boundary_mass, noise)
@@ -237,7 +261,7 @@ def _widened(
     """Widen a box on each side where mass gathers, until almost none does."""
     near = start
     enough: tuple[Equilibrium, Box] | None = None  # Kept during the one further look.
-    for _ in range(MOST_WIDENINGS):
+    for _ in range(MAX_WIDENINGS):
         try:
             boxed = _in_box(chain, start, box, min(limit, CHEAP_STATES) if enough else limit, near)
         except TooManyStates:
@@ -254,7 +278,7 @@ def _widened(
             return enough
         if enough or distribution.reach is not None:
             return distribution, box
-        enough, wider = (distribution, box), _wider_for_a_look(chain, box, len(distribution.states))
+        enough, wider = (distribution, box), _final_widening(chain, box, len(distribution.states))
         if wider is None:
             return enough
         box = wider
@@ -262,10 +286,12 @@ def _widened(
 
 
 def equilibrium(chain: Chain, start: np.ndarray, limit: int, boundary_mass: float) -> Equilibrium:
-    """The law in a box around `start` that also holds each place to which rate equations lead."""
+    """The stationary distribution in a box around `start` that also holds each attractor of the
+    rate equations.
+    """
     up = upward_reactions(chain)
-    if up is not None and (line := whole_line(chain, start, up, limit)) is not None:
-        return Equilibrium(line, *solve_in_order(chain, line, up), np.sort(keys_of(line)))
+    if up is not None and (line := birth_death_states(chain, start, up, limit)) is not None:
+        return Equilibrium(line, *solve_birth_death_sorted(chain, line, up), np.sort(keys_of(line)))
     distribution, box = _widened(chain, start, Box.around(start[None]), limit, boundary_mass)
     if distribution.reach is not None:
         return distribution
@@ -291,7 +317,7 @@ def covariance_integral(
     centred = values - distribution @ values
     source = distribution * centred
     if (up := upward_reactions(chain)) is not None:
-        return line_covariance_integral(chain, states, distribution, source, up)
+        return birth_death_covariance_integral(chain, states, distribution, source, up)
     order = np.argsort(keys_of(states))
     keys = keys_of(states[order])
     targets = locate(keys, keys[:, None] + keys_of(chain.changes))

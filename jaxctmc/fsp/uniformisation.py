@@ -1,7 +1,8 @@
-"""A chain on a finite set of states, moved through time by uniformisation.
+"""Solve the CME on a finite set of states by uniformisation (Jensen, 1953).
 
-With r at least every state's total rate, exp(tQ) is the mean of (I + Q/r)^N over a Poisson N of
-mean rt. No term is negative, so tiny probabilities keep their digits, and what is cut off is known.
+With r at least every state's total propensity, exp(tQ) is the mean of (I + Q/r)^N over a Poisson N
+of mean rt. No term is negative, so tiny probabilities keep their digits, and the truncation error
+is known.
 """
 
 from __future__ import annotations
@@ -17,9 +18,9 @@ from scipy.linalg import blas
 
 from jaxctmc.fsp.states import keys_of, locate
 
-SPARE_STEPS = 3  # A second derivative takes two steps that the law itself need not.
-STEPS_A_LOOK = 16
-UNTHREADED = 10_000  # OpenBLAS gives longer vectors to threads, which costs more than it saves.
+SPARE_STEPS = 3  # A second derivative needs two more terms than the distribution.
+STEPS_PER_CHECK = 16  # Products between two calls of `gives_up`, each of which costs a pass.
+BLAS_CHUNK = 10_000  # OpenBLAS gives longer vectors to threads, which costs more than it saves.
 # Fits to timings, in about nanoseconds: of a step, and of each entry of its matrix.
 STEP_COST, ENTRY_COST = 1.0e4, 1.5
 
@@ -47,7 +48,7 @@ class StateSet:
         return keys[order], np.append(order, -1)
 
     def find(self, states: np.ndarray) -> np.ndarray:
-        """The place of each, or -1."""
+        """The index of each state, or -1."""
         keys, places = self._by_key
         return places[locate(keys, keys_of(states))]
 
@@ -79,7 +80,7 @@ def transitions(targets: np.ndarray, flows: np.ndarray, staying: float = 0.0) ->
 
 
 class Weights(NamedTuple):
-    """Of each power of the step matrix."""
+    """The Poisson weight of each power of the uniformised matrix I + Q/r."""
 
     at_end: np.ndarray
     over_time: np.ndarray  # In the integral up to the end.
@@ -105,9 +106,9 @@ class Weights(NamedTuple):
 
 
 def add_multiple(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
-    """In place, and in one pass."""
-    for first in range(0, len(total), UNTHREADED):
-        part = slice(first, first + UNTHREADED)
+    """`total += factor * vector`, in place and in one pass."""
+    for first in range(0, len(total), BLAS_CHUNK):
+        part = slice(first, first + BLAS_CHUNK)
         blas.daxpy(vector[part], total[part], a=factor)
 
 
@@ -124,16 +125,19 @@ def propagated(
     weights: Weights,
     gives_up: Callable[[np.ndarray], bool] | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A vector at the end, and its integral over time, unless that so far makes it give up."""
+    """The vector at the end, and its integral over time. It stops early if `gives_up(integral so
+    far)` is true.
+    """
     end, integral = np.zeros_like(start), np.zeros_like(start)
     terms = zip(powers(step, start, weights.steps), weights.at_end, weights.over_time, strict=True)
     for count, (vector, at_end, over_time) in enumerate(terms, 1):
         add_multiple(end, at_end, vector)
         add_multiple(integral, over_time, vector)
-        if gives_up and count % STEPS_A_LOOK == 0 and gives_up(integral):
+        if gives_up and count % STEPS_PER_CHECK == 0 and gives_up(integral):
             break
     return end, integral
 
 
 def cost_of(steps: float, entries: float) -> float:
+    """The cost of some products with a matrix of so many entries, in about nanoseconds."""
     return steps * (STEP_COST + ENTRY_COST * entries)

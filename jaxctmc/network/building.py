@@ -1,4 +1,4 @@
-"""From the species, parameters, reactions and events that a user writes, to a definition."""
+"""Build or edit a `Definition` from a user's species, parameters, reactions and events."""
 
 import collections
 import dataclasses
@@ -50,7 +50,7 @@ def _check_names(species: Table, parameters: Table) -> None:
     for kind, table in (("species", species), ("parameters", parameters)):
         if not isinstance(table, Mapping):
             raise ModelError(f"{kind}= maps names to values, like {{'A': 10}}.")
-        dots = 1 if kind == "parameters" else 0  # One that was local goes by 'reaction.name'.
+        dots = 1 if kind == "parameters" else 0  # A local parameter is named 'reaction.name'.
         for key in table:
             if not isinstance(key, str) or not all(map(str.isidentifier, key.split(".", dots))):
                 raise ModelError(
@@ -86,7 +86,9 @@ def _given(species: Table, parameters: Table) -> dict[str, float]:
 def _with_quantities(
     model: Model, species: Table, parameters: Table, changing: Container[str] = ()
 ) -> Model:
-    """With new species and parameters. Events or rate rules will set those that are `changing`."""
+    """The model with new species and parameters. Events or rate rules will set those that are
+    `changing`.
+    """
     plain = {key: sym(key) for key in (*species, *parameters)}
     named = dataclasses.replace(
         model,
@@ -99,7 +101,7 @@ def _with_quantities(
     of_parameters = {key: formula for key, formula in formulas.items() if key in parameters}
     starts = written_out(of_parameters, at_start | dict(model.dynamic))
     counts = {key: substitute(e, starts) for key, e in formulas.items() if key in species}
-    written_out({initial(key): start for key, start in counts.items()}, {})  # Refuses a circle.
+    written_out({initial(key): start for key, start in counts.items()}, {})  # Refuses a cycle.
 
     named = dataclasses.replace(named, assigned={**model.assigned, **counts})
     random = {DRAW_STREAM, *map(initial, named.random_starts)}
@@ -125,7 +127,7 @@ def built(
     reactions, events = _listed(reactions, Reaction), _listed(events, Event)
     _check_names(species, parameters)
     _check_tables(species, parameters, rate_rules, inputs)
-    # A species that flows is no count, and so is a parameter in all but name.
+    # A species with a rate rule is continuous, so it is treated as a parameter.
     flowing = {key: amount for key, amount in species.items() if key in rate_rules}
     species = {key: count for key, count in species.items() if key not in flowing}
     parameters = {**parameters, **flowing, **dict.fromkeys(inputs, 0.0)}
@@ -187,7 +189,7 @@ def edited(
 
 
 def _with_channels(model: Model, reactions: list[Reaction]) -> tuple[Channel, ...]:
-    """Those of the model, and then those of the reactions."""
+    """The model's channels, and those of some new reactions. Checks of constraints stay last."""
     check_reaction_count(len(model.channels) + len(reactions))
     named = [way.name for r in reactions if r.name is not None for way in directions(r)]
     uses = collections.Counter([*{channel.name for channel in model.channels}, *named])
@@ -216,9 +218,9 @@ def _channel(model: Model, reaction: Reaction) -> Channel:
 
 def _instant_channel(model: Model, reaction: Reaction) -> Channel:
     reactants, products = parse_equation(reaction.equation)
-    name, distribution, constant = reaction.name, reaction.propensity, reaction.rate
+    name, propensity, constant = reaction.name, reaction.propensity, reaction.rate
     assert (
-        name is not None and not isinstance(distribution, tuple) and not isinstance(constant, tuple)
+        name is not None and not isinstance(propensity, tuple) and not isinstance(constant, tuple)
     )
     place = f"reaction '{name}'"
     for species, _ in reactants + products:
@@ -227,8 +229,8 @@ def _instant_channel(model: Model, reaction: Reaction) -> Channel:
         if species not in model.counts:
             raise unknown("species", species, model.species, place)
     if constant is None:
-        assert distribution is not None
-        return Channel(name, reactants, products, model.expression(distribution, place))
+        assert propensity is not None
+        return Channel(name, reactants, products, model.expression(propensity, place))
     rate = model.expression(constant, place)
     if read := [s for s in rate.symbols if s in model.counts]:
         raise ModelError(

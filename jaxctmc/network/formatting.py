@@ -16,7 +16,7 @@ class Formatted:
                 self._names |= {meaning.value: sym(name), name: sym(initial(name))}
 
     def text(self, formula: Expr) -> str:
-        """A parameter that changes is `k`, and its start is `k(0)`."""
+        """A formula as text. A parameter that changes is `k`, and its initial value `k(0)`."""
         bare = formula.args[0] if formula.op == "whole" else formula
         if inputs := self._inputs:
             (bare,) = fold([bare], lambda node, args: inputs.get(node) or rebuild(node, args))

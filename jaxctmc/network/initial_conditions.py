@@ -1,4 +1,4 @@
-"""A model before time 0, and one whose paths go on from states that it did not choose."""
+"""Transform a model so that paths can begin at a steady state, a later time or a given state."""
 
 import dataclasses
 import functools
@@ -24,7 +24,7 @@ from jaxctmc.symbolic.expression import (
 from jaxctmc.symbolic.timing import SAME_INSTANT
 
 INPUT_PARTS = ("level", "slope", "since")
-EXACT_SHARES = 2**20  # A time that is a whole number of such parts of 1 was not rounded.
+EXACT_TIME_DENOMINATOR = 2**20  # A time that is a multiple of 1 over this was not rounded.
 
 
 def _is_timed(trigger: Trigger) -> bool:
@@ -32,7 +32,9 @@ def _is_timed(trigger: Trigger) -> bool:
 
 
 def held(model: Model) -> Model:
-    """As it stands at time 0, before any timed event. Its steady state is where paths begin."""
+    """The model frozen at time 0, before any timed event. Paths that start at a steady state start
+    at this model's.
+    """
     triggers = tuple(trigger for trigger in model.triggers if not _is_timed(trigger))
     untimed = dataclasses.replace(model, triggers=triggers)
     fixed = {
@@ -55,22 +57,26 @@ def input_variables(model: Model) -> set[str]:
 
 
 def hidden_variables(model: Model) -> list[str]:
-    """Those that neither a result shows nor the table of an input gives."""
+    """The variables, besides species, that neither appear in results nor follow from an input's
+    table.
+    """
     known = input_variables(model) | set(map(varying, model.derived))
     return [name for name in model.dynamic if name not in known]
 
 
-def _less(moment: Expr, time: float) -> Expr:
-    """In decimals, so that 100.3 less 100.1 is the instant 0.2."""
+def _decimal_difference(moment: Expr, time: float) -> Expr:
+    """`moment - time` in decimal arithmetic, so that 100.3 - 100.1 is exactly the float 0.2."""
     if moment.op != "num" or not math.isfinite(moment.value):
         return moment - time
     return num(float(Decimal(repr(moment.value)) - Decimal(repr(time))))
 
 
-def _later(formula: Expr, time: float) -> Expr:
-    """With time counted from then. A plain comparison with time stays one."""
+def _time_shifted(formula: Expr, time: float) -> Expr:
+    """The formula with its origin of time moved to `time`. A plain comparison with time stays
+    plain.
+    """
     # A time like 0.3 is rounded, and must not fall short of a crossing that has had its instant.
-    is_exact = (time * EXACT_SHARES).is_integer()
+    is_exact = (time * EXACT_TIME_DENOMINATOR).is_integer()
     now = TIME + time * (1 + SAME_INSTANT / 4 * (not is_exact))
 
     def is_plain(node: Expr) -> bool:
@@ -79,28 +85,31 @@ def _later(formula: Expr, time: float) -> Expr:
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if is_plain(node):
-            return rebuild(node, [a if a is TIME else _less(a, time) for a in node.args])
+            return rebuild(
+                node, [a if a is TIME else _decimal_difference(a, time) for a in node.args]
+            )
         return now if node is TIME else rebuild(node, args)
 
     return fold([formula], visit, is_plain)[0]
 
 
-def _is_over(trigger: Trigger) -> bool:
-    """Whether it can no longer fire, and has nothing under way."""
+def _has_expired(trigger: Trigger) -> bool:
+    """True if a timed event can no longer fire, and can have no delayed execution pending."""
     test = trigger.condition
     is_plain = test.op == "geq" and test.args[0] is TIME and test.args[1].op == "num"
     return is_plain and test.args[1].value <= 0 and trigger.delay is None
 
 
 def from_time(model: Model, time: float) -> Model:
-    """Its time 0 is this time of the model's, and the timed events up to then have run.
+    """The model with its origin of time moved to `time`, and without the timed events up to then.
 
-    Inputs stand at their values of then. What other events have set must come from the start.
+    Inputs take their values at that time. What other events have set must come from the initial
+    state.
     """
-    later = functools.partial(_later, time=time)
+    later = functools.partial(_time_shifted, time=time)
     dynamic, triggers = dict(model.dynamic), []
     for trigger in (trigger.mapped(later) for trigger in model.triggers):
-        if not _is_over(trigger):
+        if not _has_expired(trigger):
             triggers.append(trigger._replace(initial_value=True))
         elif model.serves_input(trigger):
             dynamic |= dict(trigger.assignments)
@@ -115,9 +124,10 @@ def from_time(model: Model, time: float) -> Model:
 
 
 def continued(model: Model, variables: Collection[str], constants: Values) -> Model:
-    """The starts of some variables will be overwritten, so they are neither drawn nor varied.
+    """The model for paths whose initial `variables` will be overwritten, so that their own initial
+    values are neither drawn nor differentiated.
 
-    A trigger on the state that already holds has fired before time 0.
+    A trigger on the state that already holds is taken to have fired before time 0.
     """
     assigned = {
         species: model.typical_counts[species] if species in variables else start

@@ -14,7 +14,7 @@ from jaxctmc.network.reaction import Trigger
 from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.expression import TIME, Expr, apply, num, sym
 
-BETWEEN = ("linear", "step")
+INTERPOLATIONS = ("linear", "step")
 
 
 def _numbers(given: Sequence[float], what: str) -> tuple[float, ...]:
@@ -55,7 +55,7 @@ class Input:
 
     def __post_init__(self) -> None:
         times, values = _numbers(self.times, "times"), _numbers(self.values, "values")
-        one_of(self.between, "between", BETWEEN)
+        one_of(self.between, "between", INTERPOLATIONS)
         if self.time_unit is not None:
             positive(self.time_unit, "time_unit")
         if len(times) != len(values):
@@ -107,20 +107,22 @@ class Input:
 
 
 def _pieces(table: Input) -> Iterator[tuple[float, dict[str, float]]]:
-    """The time at which each begins, and its numbers."""
+    """For each linear piece of the input, the time at which it begins and its coefficients."""
     times, values = table.times, table.values
     rows = zip(times, values, [*times[1:], np.inf], [*values[1:], values[-1]], strict=True)
     for begin, level, end, next_level in [(-np.inf, values[0], times[0], values[0]), *rows]:
         if end > max(begin, 0):
             is_flat = table.between == "step" or level == next_level
             slope = 0.0 if is_flat else (next_level - level) / (end - begin)
-            # It is reckoned from its lower end, so that rounding cannot take it below that.
+            # The line is measured from its lower end, so that rounding cannot take it below that.
             since, level = (end, next_level) if slope < 0 else (begin, level)
             yield begin, {"level": level, "slope": slope, "since": since if slope else 0.0}
 
 
 def _with_input(definition: Definition, name: str, table: Input) -> Definition:
-    """Timed events set the numbers of the present piece, and a rule reads them."""
+    """Replace a parameter by a rule `level + slope * (time - since)`, whose coefficients timed
+    events set.
+    """
     (_, first), *later = pieces = list(_pieces(table))
     has_slopes = any(numbers["slope"] for _, numbers in pieces)
     names = {part: f"{name}.{part}" for part in (first if has_slopes else ["level"])}
@@ -154,7 +156,7 @@ def _with_input(definition: Definition, name: str, table: Input) -> Definition:
 
 
 def with_inputs(definition: Definition, inputs: Mapping[str, Input]) -> Definition:
-    """Each takes the place of a parameter."""
+    """The definition with each input in place of the parameter of that name."""
     if not isinstance(inputs, Mapping) or not all(isinstance(i, Input) for i in inputs.values()):
         raise ModelError("inputs= maps names to tables, like {'light': jc.Input(times, values)}.")
     for name, table in inputs.items():

@@ -1,6 +1,7 @@
-"""A network's structure, apart from its values: what the Python form and the readers produce.
+"""The internal form of a network, which the Python interface and the file readers produce.
 
-A model with its values: all that a `Network` holds, as the rest of the library reads it.
+A `Model` is the structure without the values. A `Definition` adds the values of parameters and
+initial counts, and is all that a `Network` holds.
 """
 
 from __future__ import annotations
@@ -27,10 +28,12 @@ from jaxctmc.symbolic.functions import from_function
 from jaxctmc.symbolic.signs import without_zero_over_zero
 from jaxctmc.symbolic.timing import varies_smoothly
 
-KEPT_MODELS = 32  # In each cache of what is derived from one, which takes longer than a small job.
+KEPT_MODELS = 32  # Models per cache of derived data. Deriving it takes longer than a small job.
 _VARYING = "(t)"
 # What may be a species' pattern in a formula, such as A(b!1).B(a!1) or @cell::A().
 _PATTERN = re.compile(r"(?<![\w.])(?:@\w+::?)?\$?(?:\.?\w+\([^()]*\)(?:@\w+)?)+")
+
+LIST_CHARACTERS = 200
 
 
 def check_reaction_count(count: int) -> None:
@@ -44,7 +47,7 @@ def initial(species: str) -> str:
 
 
 def varying(parameter: str) -> str:
-    """The variable that holds a parameter which events assign, or which flows."""
+    """The name of the variable that holds a parameter which events or a rate rule change."""
     return parameter + _VARYING
 
 
@@ -55,23 +58,25 @@ def unvaried(variable: str) -> str:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
-    """Every expression here has its rules written out, in variables, constants and time."""
+    """A network's structure. Rules are expanded, so expressions read only variables, constants and
+    time.
+    """
 
     name: str
     species: tuple[str, ...]
-    meanings: Mapping[str, Expr]  # Of every name that a user's formula may hold.
+    meanings: Mapping[str, Expr]  # The expression for each name that a formula may use.
     channels: tuple[Channel, ...] = ()
     triggers: tuple[Trigger, ...] = ()
     constant: frozenset[str] = frozenset()  # Species that reactions leave alone.
     # The initial counts that formulas give. These and the starts below may hold draws.
     assigned: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
-    # The variables besides species, with their starts.
+    # The variables besides species, with their initial values.
     dynamic: Mapping[str, Expr] = dataclasses.field(default_factory=dict)
-    derived: tuple[str, ...] = ()  # What rules define.
+    derived: tuple[str, ...] = ()  # The names that rules define.
     aliases: Mapping[str, str] = dataclasses.field(default_factory=dict)
     round_amounts: bool = False
     notes: tuple[str, ...] = ()
-    # Of a rule-based model: each species' pattern, and those of `derived` that results show.
+    # For a rule-based model: each species' pattern, and the names in `derived` that results report.
     patterns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     groups: tuple[str, ...] = ()
     # Rate rules: the rate of change of some of `dynamic`.
@@ -96,7 +101,9 @@ class Model:
 
     @functools.cached_property
     def quantities(self) -> tuple[str, ...]:
-        """What paths show besides counts: `derived`, and the parameters that events set."""
+        """The names that paths report besides counts: `derived`, and the parameters that events
+        set.
+        """
         named = (name for name in map(unvaried, self.dynamic) if name in self.meanings)
         assigned = (name for name in named if name.rpartition(".")[0] not in self.inputs)
         return tuple(dict.fromkeys([*self.derived, *assigned]))
@@ -106,17 +113,18 @@ class Model:
         return {pattern: species for species, pattern in self.patterns.items()}
 
     def plain_name(self, name: str) -> str:
-        """That of the species with this pattern. Any other name stays as it is."""
+        """The name of the species with this BioNetGen pattern. Any other name stays as it is."""
         if not self.patterns or not isinstance(name, str) or name in self.meanings:
             return name
         return self._by_pattern.get(name.replace("$", "").replace(" ", ""), name)
 
     @functools.cached_property
     def changes(self) -> tuple[tuple[tuple[str, int], ...], ...]:
+        """The state-change vector of each channel, as pairs of a species and its net change."""
         return tuple(channel.change(self.constant) for channel in self.channels)
 
     def rate(self, reaction: int) -> Expr:
-        """Its propensity, which is 0 where that would be 0 / 0 for want of reactants."""
+        """A reaction's propensity, or 0 where the rate law would be 0 / 0 for want of reactants."""
 
         def may_vanish(divisor: Expr) -> bool:
             return not self.counts.isdisjoint(divisor.symbols)
@@ -125,7 +133,9 @@ class Model:
         return without_zero_over_zero(channel.propensity, dict(channel.reactants), may_vanish)
 
     def steps(self, reaction: int) -> list[Side]:
-        """Its change, in the parts that need not come together or in proportion."""
+        """A reaction's state change, split into what it consumes and what it makes if it has a
+        delay or a burst.
+        """
         channel, change = self.channels[reaction], self.changes[reaction]
         if channel.delay is None and channel.burst is None:
             return [change]
@@ -133,44 +143,49 @@ class Model:
 
     @functools.cached_property
     def changing(self) -> frozenset[str]:
+        """The species that some reaction changes."""
         return frozenset(species for change in self.changes for species, _ in change)
 
     @functools.cached_property
     def unsteady(self) -> frozenset[str]:
-        """The variables that change without an event."""
+        """The variables that reactions or rate rules change, and so can change without an event."""
         return self.changing.union(self.flows)
 
     @functools.cached_property
     def moved_otherwise(self) -> frozenset[str]:
-        """The variables that flows or events change."""
+        """The variables that rate rules or events change."""
         assigned = (name for trigger in self.triggers for name, _ in trigger.assignments)
         return frozenset([*self.flows, *assigned])
 
     @functools.cached_property
     def is_flowing(self) -> bool:
-        """Whether a variable, a rate or a trigger changes between jumps and events."""
+        """True if any variable, propensity or trigger changes continuously between jumps and
+        events.
+        """
         formulas = [c.propensity for c in self.channels] + [t.condition for t in self.triggers]
         return bool(self.flows) or any(varies_smoothly(e, self.unsteady) for e in formulas)
 
     @functools.cached_property
     def inputs(self) -> tuple[str, ...]:
-        """Those of `derived` that tables give."""
+        """The names in `derived` that `Input` tables give."""
         return tuple(name for name in self.derived if varying(f"{name}.level") in self.dynamic)
 
     @functools.cached_property
     def rules(self) -> dict[str, Expr]:
-        """Those of `derived` that are formulas, and no variables of their own."""
+        """The assignment rules: the names in `derived` that are formulas, and not variables of
+        their own.
+        """
         meanings = ((name, self.meanings[name]) for name in self.derived)
         return {name: e for name, e in meanings if e is not sym(varying(name))}
 
     def serves_input(self, trigger: Trigger) -> bool:
-        """Whether an event only turns to the next row of a table."""
+        """True if the event only moves an input on to the next row of its table."""
         targets = dict(trigger.assignments)
         return any(varying(f"{name}.level") in targets for name in self.inputs)
 
     @property
     def delays(self) -> list[Expr | None]:
-        """Of each reaction, and then of each event."""
+        """The delay, or None, of each reaction and then of each event."""
         return [c.delay for c in self.channels] + [t.delay for t in self.triggers]
 
     @functools.cached_property
@@ -186,12 +201,14 @@ class Model:
 
     @functools.cached_property
     def has_draws(self) -> bool:
-        """A burst of a fixed size counts as one."""
+        """True if any formula holds a draw, or any reaction has a burst, even of a fixed size."""
         return bool(self.random_formulas) or any(c.burst is not None for c in self.channels)
 
     @functools.cached_property
     def random_starts(self) -> dict[str, Expr]:
-        """By variable, in constants and draws. Some are random only through another's start."""
+        """The random initial values by variable, as formulas in constants and draws. Some are
+        random only because they read another.
+        """
         found: dict[str, Expr] = {}
         if not self.random_formulas:
             return found
@@ -206,14 +223,14 @@ class Model:
 
     @functools.cached_property
     def typical_counts(self) -> dict[str, Expr]:
-        """As `assigned`, with a random start at about its mean."""
+        """`assigned`, with each random initial count replaced by about its mean."""
         return {
             species: typical_count(start) if species in self.random_starts else start
             for species, start in self.assigned.items()
         }
 
     def with_counts_given(self, given: Container[str]) -> Model:
-        """Without the random starts whose initial counts are among some constants."""
+        """The model without the random initial counts that the constants in `given` replace."""
         fixed = [species for species in self.random_starts if initial(species) in given]
         if not fixed:
             return self
@@ -236,7 +253,9 @@ class Model:
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        """Of all that affects the numbers, but for the values of parameters and initial counts."""
+        """A digest of all that affects the numbers, except the values of parameters and initial
+        counts.
+        """
         rates = [channel.propensity for channel in self.channels]
         events = [
             (
@@ -252,7 +271,7 @@ class Model:
         rules = [(name, self.meanings[name]) for name in self.derived]
         starts = self.assigned, list(self.dynamic.items()), self.round_amounts
         parts = [self.species, rates, self.changes, events, rules, starts]
-        if self.flows or self.has_delays or self.has_draws:  # So the digests of others stay.
+        if self.flows or self.has_delays or self.has_draws:  # Other models keep their digests.
             parts.append((self.flows, self.delays, [channel.burst for channel in self.channels]))
         return fingerprint(*parts)
 
@@ -267,7 +286,7 @@ class Model:
         return any(TIME_NAME in formula.symbols for formula in formulas)
 
     def with_symbols(self, now: Mapping[str, Expr], at_start: Mapping[str, Expr]) -> Model:
-        """With some symbols replaced: by `at_start` in the starts, and by `now` elsewhere."""
+        """Replace symbols: by `at_start` in initial values, and by `now` elsewhere."""
 
         def table(formulas: Mapping[str, Expr], values: Mapping[str, Expr]) -> dict[str, Expr]:
             return {name: substitute(formula, values) for name, formula in formulas.items()}
@@ -284,7 +303,7 @@ class Model:
         )
 
     def reaction_indices(self, reactions: Iterable[str | int] | str | int) -> list[int]:
-        """Of reactions that a user gives by name or by index."""
+        """The indices of reactions that a user gives by name or by index."""
         listed = [reactions] if isinstance(reactions, (str, int)) else reactions
         return [self._reaction_index(reaction) for reaction in listed]
 
@@ -360,11 +379,10 @@ class Model:
         return np.floor(amount + 0.5)
 
 
-LIST_CHARACTERS = 200
-
-
 class Definition:
-    """`given` holds the parameters and the initial counts that no formula sets."""
+    """A model with its values. `given` holds the parameters, and the initial counts that no formula
+    sets.
+    """
 
     def __init__(self, model: Model, parameters: tuple[str, ...], given: dict[str, float]) -> None:
         self.model = model

@@ -20,6 +20,8 @@ def _table(given: Mapping[str, Any] | None) -> Mapping[str, Any]:
 
 
 class _Counts(dict[str, int]):
+    """Initial counts, which can be looked up by a species' name or by its BioNetGen pattern."""
+
     def __init__(self, definition: Definition) -> None:
         super().__init__(definition.initial_counts)
         self._plain_name = definition.model.plain_name
@@ -69,7 +71,7 @@ class Network:
 
     @property
     def name(self) -> str:
-        """That which it was given, or of its file."""
+        """The name that the network was given, or the name of its file."""
         return self._definition.model.name
 
     @property
@@ -208,7 +210,7 @@ class Network:
         return f"<Network {model.name!r}: {', '.join(sizes)}>"
 
 
-# These two are functions, so that the class shows its users nothing that may change.
+# These are functions and not methods, to keep them out of the public interface of `Network`.
 
 
 def definition_of(network: Network) -> Definition:

@@ -1,4 +1,4 @@
-"""What a request may ask about, as users write it; and the means to which all of that comes."""
+"""The public observables, and `Observable`, the internal form to which they all reduce."""
 
 from __future__ import annotations
 
@@ -223,10 +223,10 @@ class Observable(NamedTuple):
 
     label: str
     expression: Expr
-    start: float | None = None  # Of an integral; None for the value at an instant.
+    start: float | None = None  # When an integral starts; None for the value at an instant.
     per_time: bool = False  # Whether the integral is divided by its span.
     partner: Expr | None = None  # If given, the covariance with it is sought, and not the mean.
-    lag: float = 0.0  # It is read so long after each time.
+    lag: float = 0.0  # The value is taken this long after each output time.
     reaction: int | None = None  # If given, its firings are counted, and the expression is 0.
 
     @property

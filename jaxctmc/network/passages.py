@@ -1,4 +1,6 @@
-"""A model that remembers whether conditions have held, so that passage is seen at every jump."""
+"""Add absorption or indicator variables to a model, so that first passage is detected at every
+jump.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -17,11 +19,12 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 
-MARK = "(reached "  # How the names of the marks, and of the events that set them, begin.
+# Begins the names of indicator variables, and of the events that set them.
+MARK_PREFIX = "(reached "
 
 
 def is_mark(trigger: Trigger) -> bool:
-    return trigger.name.startswith(MARK)
+    return trigger.name.startswith(MARK_PREFIX)
 
 
 def _truth(condition: Expr) -> Expr:
@@ -29,7 +32,7 @@ def _truth(condition: Expr) -> Expr:
 
 
 def _stopped(model: Model, is_over: Expr) -> Model:
-    """No count or flow changes any more where a formula holds."""
+    """The model with the states where `is_over` holds made absorbing, for counts and rate rules."""
     goes_on = apply("not", is_over)
 
     def held(trigger: Trigger) -> Trigger:
@@ -48,8 +51,10 @@ def _stopped(model: Model, is_over: Expr) -> Model:
 
 
 def _with_marks(model: Model, conditions: Sequence[Expr]) -> tuple[Model, list[Expr]]:
-    """An event sets a mark when its condition first holds."""
-    names = [f"{MARK}{i})" for i in range(len(conditions))]
+    """Add an indicator variable (a *mark*) for each condition, which an event sets when it first
+    holds.
+    """
+    names = [f"{MARK_PREFIX}{i})" for i in range(len(conditions))]
     marks = [apply("gt", sym(name), 0) for name in names]
     markers = (
         Trigger(
@@ -68,10 +73,10 @@ def _with_marks(model: Model, conditions: Sequence[Expr]) -> tuple[Model, list[E
 
 
 def watching(model: Model, conditions: Sequence[Expr], may_stop: bool) -> tuple[Model, list[Expr]]:
-    """The model, and for each condition a formula that is true once it has held.
+    """The modified model, and for each condition a formula that is true once it has held.
 
-    If paths `may_stop`, they do when all have held. A path that stops at its only condition needs
-    no mark, and so no event: it stays where the condition holds.
+    If `may_stop`, a path is absorbed once all conditions have held. A path that is absorbed at its
+    only condition stays where that holds, so it needs no mark and no event.
     """
     truths = list(map(_truth, conditions))
     only_jumps = not (model.triggers or model.flows or model.has_delays)

@@ -1,4 +1,4 @@
-"""From what a request asks about to the means that methods estimate, and functions of those."""
+"""Reduce a request's observables to means, which methods estimate, and to functions of those."""
 
 from __future__ import annotations
 
@@ -36,30 +36,32 @@ from jaxctmc.symbolic.draws import refuse_draws
 from jaxctmc.symbolic.expression import ZERO, Expr, apply
 
 QUOTED_CHARACTERS = 60  # Of a label in a message.
-_OF_ONE, _OF_TWO = (Variance, Fano, CV), (Covariance, Correlation)
-_OF_A_PATH = (Integral, TimeAverage, Reached, FirstPassage, Firings)
+_UNARY_STATISTICS, _BINARY_STATISTICS = (Variance, Fano, CV), (Covariance, Correlation)
+_PATH_FUNCTIONALS = (Integral, TimeAverage, Reached, FirstPassage, Firings)
 
 
 class Quantities(NamedTuple):
-    """Without `statistics`, the means of the observables are themselves the answer."""
+    """The parsed observables of a request. Without `statistics`, their means are themselves the
+    answer.
+    """
 
-    model: Model  # With what passages need.
+    model: Model  # With the marks or the absorption that first passages need.
     observables: tuple[Observable, ...]
     statistics: Statistics | None
     is_single: bool  # Whether one item was given, and no list.
     has_passages: bool = False
-    # The conditions whose passage times are asked about. As many last outputs are the chances that
-    # they are met, which only tell whether paths were cut.
+    # The conditions whose passage times are requested. Each adds a last output, the probability
+    # that it has been met, which only tells whether paths were cut short.
     timed_conditions: tuple[str, ...] = ()
     # If all are autocorrelations at the same lags, the labels without the lags; and the lags.
     by_lag: tuple[list[str], float | list[float]] | None = None
-    items: tuple[tuple[Item, range], ...] = ()  # Each with the places of its outputs.
+    items: tuple[tuple[Item, range], ...] = ()  # Each with the indices of its outputs.
 
 
 def quantities_in(item: Item) -> list[Quantity]:
-    if isinstance(item, _OF_TWO):
+    if isinstance(item, _BINARY_STATISTICS):
         return [item.f, item.g]
-    return [item.f] if isinstance(item, (*_OF_ONE, Autocorrelation)) else [item]
+    return [item.f] if isinstance(item, (*_UNARY_STATISTICS, Autocorrelation)) else [item]
 
 
 def cap_of(passage: FirstPassage) -> float:
@@ -81,12 +83,12 @@ def _lags(item: Autocorrelation) -> list[float]:
     return lags
 
 
-class _Parser:
+class _ObservableParser:
     def __init__(self, model: Model, items: Sequence[Item], is_steady: bool) -> None:
         self._model, self._is_steady = model, is_steady
-        self._places: dict[Observable, int] = {}  # Of each, with no label.
+        self._places: dict[Observable, int] = {}  # The index of each, keyed without its label.
         self.observables: list[Observable] = []
-        self._pairs: dict[tuple[int, int], int | None] = {}  # The place of each one's product.
+        self._pairs: dict[tuple[int, int], int | None] = {}  # The index of each pair's product.
         self._parsed: dict[int, Expr] = {}  # By the identity of each formula.
 
         quantities = [quantity for item in items for quantity in quantities_in(item)]
@@ -98,7 +100,9 @@ class _Parser:
             self._has_held = dict(zip(conditions, marks, strict=True))
 
     def _formula(self, formula: Formula) -> Expr:
-        if isinstance(formula, (*_OF_A_PATH, *_OF_ONE, *_OF_TWO, Autocorrelation)):
+        if isinstance(
+            formula, (*_PATH_FUNCTIONALS, *_UNARY_STATISTICS, *_BINARY_STATISTICS, Autocorrelation)
+        ):
             raise ModelError(
                 f"Give a species, a formula or a function (x, p) in place of {shorten(formula)}."
             )
@@ -109,7 +113,7 @@ class _Parser:
         return self._parsed[id(formula)]
 
     def timed_conditions(self) -> list[Formula]:
-        """Those whose passage time is asked about, each once."""
+        """The conditions whose passage time is requested, each once."""
         timed = (p.condition for p in self.passages if isinstance(p, FirstPassage))
         return list({self._formula(condition): condition for condition in timed}.values())
 
@@ -141,7 +145,9 @@ class _Parser:
         return Observable(label, apply("not", has_held), start=0.0)
 
     def _firings(self, item: Firings, for_its_mean: bool) -> Observable:
-        """The integral of the rate has the mean of the count, and every method can take it."""
+        """For a mean, the integral of the propensity stands in for the count of firings. It has the
+        same mean, and every method supports it.
+        """
         (k,) = self._model.reaction_indices([item.reaction])
         label = f"Firings({self._model.channels[k].name})"
         if for_its_mean:
@@ -169,7 +175,9 @@ class _Parser:
         return place
 
     def _covariance(self, f: Observable, g: Observable, reads: list[int]) -> Expr:
-        """It adds what it reads to `reads`."""
+        """The symbol for Cov(f, g). The indices of the observables that it needs are appended to
+        `reads`.
+        """
         first, second = sorted(map(self._place, (f, g)))
         reads += [first, second]
         product = None
@@ -187,7 +195,9 @@ class _Parser:
         formula = self._covariance(f, g, reads) / apply("sqrt", variances)
         return Statistic(label, formula, tuple(reads), is_correlation=True)
 
-    def _spread(self, item: Variance | Fano | CV | Covariance | Correlation) -> Statistic:
+    def _second_moment_statistic(
+        self, item: Variance | Fano | CV | Covariance | Correlation
+    ) -> Statistic:
         parts = [self._observable(quantity) for quantity in quantities_in(item)]
         label = f"{type(item).__name__}({', '.join(part.label for part in parts)})"
         if isinstance(item, Correlation):
@@ -201,7 +211,7 @@ class _Parser:
         return Statistic(label, formula, tuple(reads))
 
     def statistics_of(self, item: Item, name: str | None = None) -> Iterator[Statistic]:
-        """`name` is the user's label for it."""
+        """The statistics that one item stands for. `name` is the user's label for it."""
         if isinstance(item, Autocorrelation):
             now = Observable(_label(item.f), self._formula(item.f))
             for lag in _lags(item):
@@ -209,8 +219,8 @@ class _Parser:
                 label = label if name is None else f"{name}, lag={lag:g}"
                 yield self._correlation(label, now, now._replace(lag=lag))
             return
-        if isinstance(item, (*_OF_ONE, *_OF_TWO)):
-            statistic = self._spread(item)
+        if isinstance(item, (*_UNARY_STATISTICS, *_BINARY_STATISTICS)):
+            statistic = self._second_moment_statistic(item)
         else:
             observable = self._observable(item, for_its_mean=True)
             place = self._place(observable)
@@ -249,11 +259,16 @@ def _by_lag(
 
 
 def whole_state(model: Model) -> Quantities:
-    """For paths and laws, which are of the state itself. A problem must have some observable."""
+    """A placeholder for requests about the state itself, such as paths and distributions, since a
+    problem must have an observable.
+    """
     return Quantities(model, (Observable("0", ZERO),), statistics=None, is_single=True)
 
 
 def asked(model: Model, of: Of, is_steady: bool = False) -> Quantities:
+    """Parse the argument `of` of a request. `is_steady` says that the request is about a steady
+    state.
+    """
     of = model.groups if of is None else of
     is_single = isinstance(of, str) or not hasattr(of, "__iter__")
     items = list(cast(Sequence[Item], [of] if is_single else of))
@@ -264,7 +279,7 @@ def asked(model: Model, of: Of, is_steady: bool = False) -> Quantities:
         raise ModelError(
             "Give at least one observable (--of): a species, a formula or a function (x, p)."
         )
-    parser = _Parser(model, items, is_steady)
+    parser = _ObservableParser(model, items, is_steady)
     found: list[Statistic] = []
     places = []
     for item, name in zip(items, names, strict=True):

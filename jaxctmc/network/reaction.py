@@ -13,9 +13,9 @@ from jaxctmc.symbolic.expression import ZERO, Expr, num
 Formula = str | float | Callable[[Mapping[str, Any], Mapping[str, Any]], Any]
 Side = tuple[tuple[str, int], ...]
 
-CONSTRAINT = "(constraint) "  # Before the name of a channel that only checks one.
+CONSTRAINT = "(constraint) "  # Begins the name of a channel that only checks a constraint.
 _ARROW = re.compile(r"-+>|=>|\N{RIGHTWARDS ARROW}")
-_BOTH_WAYS = re.compile(
+_REVERSIBLE_ARROW = re.compile(
     "<-+>|<=+>|\N{LEFT RIGHT ARROW}|\N{RIGHTWARDS HARPOON OVER LEFTWARDS HARPOON}"
     "|\N{RIGHTWARDS ARROW OVER LEFTWARDS ARROW}"
 )
@@ -30,7 +30,7 @@ def parse_equation(equation: str) -> tuple[Side, Side]:
             f"A reaction is written as text like 'A + B -> C', not as {shorten(repr(equation))}."
         )
     quoted = f"'{shorten(equation)}'"
-    halves = _ARROW.split(_BOTH_WAYS.sub("->", equation))
+    halves = _ARROW.split(_REVERSIBLE_ARROW.sub("->", equation))
     if len(halves) != 2:
         raise ModelError(f"The reaction {quoted} needs exactly one '->' or '<->'.")
     sides = []
@@ -101,19 +101,19 @@ class Reaction:
                 f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or "
                 "propensity=."
             )
-        distribution = self.propensity if self.rate is None else self.rate
-        distributions = len(distribution) if isinstance(distribution, (tuple, list)) else None
-        if _BOTH_WAYS.search(self.equation) and distributions != 2:
+        rates = self.propensity if self.rate is None else self.rate
+        rate_count = len(rates) if isinstance(rates, (tuple, list)) else None
+        if _REVERSIBLE_ARROW.search(self.equation) and rate_count != 2:
             raise ModelError(
                 f"The reaction '{shorten(self.equation)}' is reversible, so it needs a pair, as "
                 "in rate=(forward, backward)."
             )
-        if _BOTH_WAYS.search(self.equation) and (self.delay, self.burst) != (None, None):
+        if _REVERSIBLE_ARROW.search(self.equation) and (self.delay, self.burst) != (None, None):
             raise ModelError(
                 f"The reaction '{shorten(self.equation)}' goes both ways. For a delay or a "
                 "burst, write each way as a reaction."
             )
-        if not _BOTH_WAYS.search(self.equation) and distributions is not None:
+        if not _REVERSIBLE_ARROW.search(self.equation) and rate_count is not None:
             raise ModelError(
                 f"The reaction '{shorten(self.equation)}' goes one way, so it takes one rate. "
                 "Write '<->' for both."
@@ -121,11 +121,11 @@ class Reaction:
 
 
 def directions(reaction: Reaction) -> list[Reaction]:
-    """Each way that it goes, with its name."""
+    """The reaction as one or two irreversible reactions, each with a name."""
     name = " ".join(reaction.equation.split()) if reaction.name is None else reaction.name
-    if not _BOTH_WAYS.search(reaction.equation):
+    if not _REVERSIBLE_ARROW.search(reaction.equation):
         return [dataclasses.replace(reaction, name=name)]
-    left, right = _BOTH_WAYS.split(reaction.equation)
+    left, right = _REVERSIBLE_ARROW.split(reaction.equation)
     field = "propensity" if reaction.rate is None else "rate"
     forward, backward = getattr(reaction, field)
     return [
@@ -187,7 +187,7 @@ class Channel(NamedTuple):
         return self.propensity.args[0] if is_check else None
 
     def mapped(self, function: Callable[[Expr], Expr]) -> "Channel":
-        """With a function applied to each formula."""
+        """The channel with a function applied to each formula."""
         return self._replace(
             propensity=function(self.propensity),
             delay=self.delay and function(self.delay),
@@ -216,13 +216,15 @@ class Channel(NamedTuple):
 
 
 def constraint_check(condition: Expr, label: str) -> Channel:
-    """It never fires, and its rate is NaN while the condition fails, which stops the path."""
+    """A channel that never fires. Its propensity is NaN where the condition fails, which stops the
+    path.
+    """
     check = Expr("where", (condition, ZERO, num(math.nan)))
     return Channel(CONSTRAINT + label, (), (), check)
 
 
 def violation(name: str, place: str) -> SimulationError:
-    """Of the constraint that the channel of this name checks."""
+    """The error for a violation of the constraint that the channel of this name checks."""
     label = shorten(name.removeprefix(CONSTRAINT), 200)
     return SimulationError(f"The model's constraint '{label}' is violated {place}.")
 
@@ -244,7 +246,7 @@ class Trigger(NamedTuple):
         return list(filter(None, (self.condition, self.priority, *values, self.delay)))
 
     def mapped(self, function: Callable[[Expr], Expr]) -> "Trigger":
-        """With a function applied to each formula."""
+        """The event with a function applied to each formula."""
         return self._replace(
             condition=function(self.condition),
             assignments=tuple((name, function(value)) for name, value in self.assignments),
@@ -254,10 +256,10 @@ class Trigger(NamedTuple):
 
 
 def consumed_and_made(change: Side) -> tuple[Side, Side]:
-    """The negative and the positive entries."""
+    """The negative and the positive entries of a state change."""
     return tuple((s, n) for s, n in change if n < 0), tuple((s, n) for s, n in change if n > 0)
 
 
 def as_delay(formula: Expr | None) -> Expr | None:
-    """A delay of a plain 0 is none."""
+    """The formula, or None if it is literally 0."""
     return None if formula is ZERO else formula

@@ -1,6 +1,6 @@
-"""Functions of several means, such as a Fano factor, with their derivatives.
+"""Functions of several means, such as a Fano factor, with their derivatives by the chain rule.
 
-Arrays are (..., quantity, entry). Values have one entry, or one for each entry of their slopes.
+Arrays are (..., quantity, entry). A value has one entry, or as many as its derivatives have.
 """
 
 from __future__ import annotations
@@ -32,9 +32,10 @@ class WithDerivatives(NamedTuple):
 
 
 class Pair(NamedTuple):
-    """Two observables, and their product, each by its place among the means.
+    """The indices, among the means, of two observables and of their product.
 
-    A product that is no function of one state has no observable. It comes after all of those.
+    A product that is not a function of one state has no observable, and is indexed after all the
+    observables.
     """
 
     first: int
@@ -55,20 +56,25 @@ def _partials(formula: Expr) -> dict[str, Expr]:
 
 
 class Statistics(NamedTuple):
+    """The statistics of a request, as functions of means. `observables` is the number of
+    observables.
+    """
+
     items: tuple[Statistic, ...]
     pairs: tuple[Pair, ...]
     observables: int
-    are_centred: bool = False  # Whether each product's place already holds the covariance.
+    are_centred: bool = False  # Whether each product's entry already holds the covariance.
 
     @property
     def path_pairs(self) -> list[Pair]:
-        """Those that are multiplied path by path, in order."""
+        """The pairs whose product has no observable, and so is formed path by path, in order."""
         return [pair for pair in self.pairs if pair.product >= self.observables]
 
     def by_covariances(self) -> Statistics:
-        """For a method that finds the pairs' covariances itself, and puts them after the means.
+        """The same statistics, for a method that computes the pairs' covariances itself and puts
+        them after the means.
 
-        A mean of products, less the product of the means, loses digits where counts are large.
+        This avoids E[fg] - E[f] E[g], which loses digits where counts are large.
         """
         pairs = (pair._replace(product=i) for i, pair in enumerate(self.pairs, self.observables))
         return self._replace(pairs=tuple(pairs), are_centred=True)
@@ -85,6 +91,7 @@ class Statistics(NamedTuple):
         return moments
 
     def of(self, means: WithDerivatives) -> WithDerivatives:
+        """The statistics and their derivatives, from the means and theirs."""
         moments = self._moments(means)
         at = {name: moment.value for name, moment in moments.items()}
         values, derivatives = [], []
@@ -99,15 +106,17 @@ class Statistics(NamedTuple):
         return WithDerivatives(np.stack(values, -2), np.stack(derivatives, -2))
 
     def of_entries(self, means: np.ndarray) -> np.ndarray:
-        """The first entry is the value, and the others are its slopes."""
+        """As `of`, for arrays whose first entry is the value and the rest its derivatives."""
         return np.concatenate(self.of(WithDerivatives(means[..., :1], means[..., 1:])), -1)
 
     def moved_by(self, means: np.ndarray, changes: np.ndarray) -> np.ndarray:
-        """To first order, from means (quantity,) and some changes of them (quantity, change)."""
+        """The first-order change of the statistics, from means (quantity,) and some changes of them
+        (quantity, change).
+        """
         return self.of(WithDerivatives(means[:, None], changes)).derivatives
 
     def bound(self, means: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        """On the errors of `of_entries`, from bounds on those of the means."""
+        """A bound on the errors of `of_entries`, from bounds on the errors of the means."""
         centre = self.of_entries(means)
         total = np.zeros_like(centre)
         for quantity in range(means.shape[-2]):

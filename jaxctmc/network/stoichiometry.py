@@ -7,7 +7,7 @@ import numpy as np
 from jaxctmc.network.model import Model
 from jaxctmc.symbolic.expression import Expr, add, sym
 
-SHORTENING_ROUNDS = 10  # A shorter basis is only nicer, so a few will do.
+BASIS_REDUCTION_ROUNDS = 10  # A shorter basis only reads better, so a few rounds will do.
 
 
 def change_matrix(model: Model, reactions: Iterable[int] | None = None) -> np.ndarray:
@@ -39,10 +39,10 @@ def echelon(matrix: np.ndarray, columns: int) -> tuple[np.ndarray, int]:
 
 def null_lattice(matrix: np.ndarray) -> np.ndarray:
     """A basis, as rows, of the integer vectors v with `v @ matrix == 0`, shortened pair by pair."""
-    height, width = matrix.shape
-    rows, rank = echelon(np.hstack([matrix, np.eye(height, dtype=np.int64)]), width)
+    row_count, width = matrix.shape
+    rows, rank = echelon(np.hstack([matrix, np.eye(row_count, dtype=np.int64)]), width)
     basis = rows[rank:, width:].astype(np.int64)
-    for _ in range(SHORTENING_ROUNDS):
+    for _ in range(BASIS_REDUCTION_ROUNDS):
         before = basis.copy()
         for i, vector in enumerate(basis):
             ratio = basis @ vector / (vector @ vector)
@@ -54,29 +54,27 @@ def null_lattice(matrix: np.ndarray) -> np.ndarray:
     return basis * np.where(basis.sum(1) < 0, -1, 1)[:, None]
 
 
-def weighted_sum(distribution: Mapping[str, int]) -> Expr:
-    return add(*(sym(species) * n for species, n in distribution.items()))
+def weighted_sum(weights: Mapping[str, int]) -> Expr:
+    return add(*(sym(species) * n for species, n in weights.items()))
 
 
 def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> list[dict[str, int]]:
     """A basis of the sums of counts that the reactions (by default, all) leave unchanged."""
-    distributions = null_lattice(change_matrix(model, reactions).T)
-    for _ in range(len(distributions)):  # Sums read better than differences.
-        mixed = [i for i, distribution in enumerate(distributions) if distribution.min() < 0]
+    basis = null_lattice(change_matrix(model, reactions).T)
+    for _ in range(len(basis)):  # Sums read better than differences.
+        mixed = [i for i, weights in enumerate(basis) if weights.min() < 0]
         for i in mixed:
             trials = np.vstack(
                 [
-                    distributions[i],
-                    distributions[i] + np.delete(distributions, i, 0),
-                    -distributions[i] + np.delete(distributions, i, 0),
+                    basis[i],
+                    basis[i] + np.delete(basis, i, 0),
+                    -basis[i] + np.delete(basis, i, 0),
                 ]
             )
-            distributions[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
+            basis[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
         if not mixed:
             break
     return [
-        {model.species[i]: int(distribution[i]) for i in np.flatnonzero(distribution)}
-        for distribution in sorted(
-            distributions, key=lambda distribution: np.flatnonzero(distribution)[0]
-        )
+        {model.species[i]: int(weights[i]) for i in np.flatnonzero(weights)}
+        for weights in sorted(basis, key=lambda weights: np.flatnonzero(weights)[0])
     ]

@@ -1,4 +1,4 @@
-"""What is refused in a model, from whichever source it came."""
+"""Checks that every model must pass, whatever its source."""
 
 from collections.abc import Iterator
 
@@ -19,7 +19,9 @@ def _continuous_formulas(model: Model) -> Iterator[tuple[str, Expr]]:
 
 
 def _holds_for_an_instant(model: Model, equality: Expr) -> bool:
-    """Whether a side changes without a break, at a time that is not known beforehand."""
+    """True if a side of an equality changes continuously, and they meet at a time that is not known
+    in advance.
+    """
     sides = walk(equality.args, lambda node: node.op in STEPS)
     names = {node.value for node in sides if node.op == "sym"}
     is_timed = TIME_NAME in names and varies_smoothly(equality, model.unsteady)

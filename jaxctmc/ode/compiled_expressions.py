@@ -1,9 +1,8 @@
-"""Formulas that a solver evaluates thousands of times, in a few NumPy calls however many they are.
+"""Evaluate many formulas in a few NumPy calls, for a solver that needs them thousands of times.
 
-Operations of one kind at one depth are done together.
-
-A tape also takes derivatives, in forward mode. Each `Direction` doubles the *jet*, the first axis
-of its inputs and results: the first half is as before, and the second is the derivative of that.
+Operations of one kind at one depth are done together. Derivatives are taken in forward mode. Each
+`Direction` doubles the *jet*, the first axis of the inputs and results: the first half is as
+before, and the second is the derivative of that.
 """
 
 from collections.abc import Hashable, Sequence
@@ -27,7 +26,9 @@ LAG = "(lag)"  # A variable of value 0. Its derivative is that of the time of an
 
 
 class Direction(NamedTuple):
-    """All variables have a derivative along it, and so do some constants."""
+    """A direction of differentiation. All variables have a derivative along it, and so do the
+    `constants`.
+    """
 
     name: str
     constants: frozenset[str]
@@ -61,7 +62,9 @@ def _computed(batch: _Batch, slots: np.ndarray) -> np.ndarray:
 
 
 class CompiledExpressions:
-    """If given, `smooth` are differentiated in place of the formulas."""
+    """Formulas as batches of NumPy operations. If given, `smooth` are differentiated in place of
+    the formulas.
+    """
 
     def __init__(
         self,
@@ -119,16 +122,18 @@ class CompiledExpressions:
 
 
 class BoundExpressions(NamedTuple):
-    tape: CompiledExpressions
+    compiled: CompiledExpressions
     constants: np.ndarray  # (constant, lane)
 
     def __call__(self, x: np.ndarray, t: Numbers, window_end: Numbers = 0.0) -> np.ndarray:
         """From variables (jet, variable, ..., lane) to the formulas likewise."""
-        return self.tape.run(self.constants, x, t, window_end)
+        return self.compiled.run(self.constants, x, t, window_end)
 
 
 def jet_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """Of matrices on the last two axes, in jets of at most one direction."""
+    """The matrix product on the last two axes, with the product rule for jets of at most one
+    direction.
+    """
     product = a[:1] @ b
     product[1:] += a[1:] @ b[:1]
     return product

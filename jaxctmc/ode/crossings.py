@@ -1,9 +1,11 @@
-"""The first time within a step at which a mode turns, however soon it turns back.
+"""Event location: find what happens inside a solver's step that its ends do not show.
 
-The step is cut into ever smaller windows. Interval arithmetic rules out those in which no argument
-can reach its threshold, and the others are cut again, earliest first.
+`Crossings` finds the first time at which a mode (see `modes`) switches, however soon it switches
+back. The step is cut into ever smaller windows. Interval arithmetic rules out those in which no
+argument can reach its threshold, and the others are cut again, earliest first.
 
-A solver at rest takes long steps, and would pass over a brief pulse. Bounds on formulas tell.
+`PulseDetector` uses bounds on formulas to find a brief pulse, which a solver at rest would pass
+over in one long step.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,18 +17,24 @@ from jaxctmc.ode.compiled_expressions import CompiledExpressions
 from jaxctmc.ode.equations import Equations
 from jaxctmc.symbolic.evaluate import Values
 from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, apply, fold, sym, walk, where
-from jaxctmc.symbolic.intervals import Interval, Unbounded, bounds_in_window, interval_of
+from jaxctmc.symbolic.intervals import Interval, NoKnownBound, bounds_in_window, interval_of
 
-CUTS, BATCH = 16, 32  # The parts of a window, and the windows that are cut at once.
+WINDOW_CUTS, WINDOW_BATCH = 16, 32  # The parts of a window, and the windows that are cut at once.
 # Of the size of an argument's terms. It must pass its threshold by so much, or rounding would turn
 # the mode of a conserved total to and fro.
 HYSTERESIS = 1e-12
-ROUNDING = 16 * np.finfo(float).eps
-_SHARES = np.arange(-1, CUTS + 2) / CUTS  # One more on each side gives second differences.
+SAMPLE_ROUNDING = 16 * np.finfo(float).eps
+# One more on each side gives second differences.
+_SHARES = np.arange(-1, WINDOW_CUTS + 2) / WINDOW_CUTS
+
+PULSE_WINDOWS = 64  # In a step. Over a narrower one, a bound is tighter.
+# How far a formula may pass its values at the step's ends, relative to its largest so far.
+PULSE_RTOL = 0.03
+PULSE_ATOL = 1e-6  # That excess times the step is negligible below this, as in molecules.
 
 
 def _size(formula: Expr) -> Expr:
-    """Without the cancellation of its terms."""
+    """The formula with its terms in absolute value, which is the scale of its rounding error."""
 
     def visit(node: Expr, sizes: list[Expr]) -> Expr:
         return apply(node.op, *sizes) if sizes else apply("abs", node)
@@ -34,8 +42,10 @@ def _size(formula: Expr) -> Expr:
     return fold([formula], visit, lambda node: node.op not in ("add", "mul"))[0]
 
 
-def _wave(op: str, angle: Interval) -> Interval:
-    """Tight at the peaks too, where a wave may only just reach its threshold."""
+def _sinusoid(op: str, angle: Interval) -> Interval:
+    """Bounds on a sine or cosine that are tight at its extremes too, where it may only just reach a
+    threshold.
+    """
 
     def passes(phase: float) -> Expr:
         low, high = (apply("floor", (end - phase) / (2 * np.pi)) for end in angle)
@@ -49,8 +59,10 @@ def _wave(op: str, angle: Interval) -> Interval:
 
 
 def _sampled_bounds(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Between the inner points of (formula, point, ...), of what is smooth at that spacing."""
-    bends = np.fmax(np.abs(np.diff(values, 2, axis=1)) - ROUNDING * sizes[:, 1:-1], 0)
+    """Bounds between the inner points of samples (formula, point, ...), for functions that are
+    smooth at that spacing.
+    """
+    bends = np.fmax(np.abs(np.diff(values, 2, axis=1)) - SAMPLE_ROUNDING * sizes[:, 1:-1], 0)
     slack = 2 * np.maximum(bends[:, :-1], bends[:, 1:])
     left, right = values[:, 1:-2], values[:, 2:-1]
     return np.fmin(left, right) - slack, np.fmax(left, right) + slack
@@ -87,7 +99,9 @@ class Enclosures:
         return self._leaves.setdefault(node, new)
 
     def _interval(self, node: Expr, args: list[Interval | None]) -> Interval | None:
-        """None while it is linear, so that the whole of a sum becomes one leaf."""
+        """Bounds on a node, or None while it is linear, so that the whole of a sum becomes one
+        leaf.
+        """
         continuous = self.modes.continuous
         if continuous.isdisjoint(node.symbols):
             return Interval(node, node)
@@ -98,10 +112,10 @@ class Enclosures:
             return None
         parts = [found or self._leaf(part) for part, found in zip(node.args, args, strict=True)]
         if node.op in ("sin", "cos"):
-            return _wave(node.op, parts[0])
+            return _sinusoid(node.op, parts[0])
         try:
             return interval_of(node, parts)
-        except Unbounded:
+        except NoKnownBound:
             self.has_all_bounds &= TIME_NAME not in node.symbols
             return self._leaf(node)
 
@@ -117,7 +131,7 @@ class Crossings:
         self._samples = enclosures.samples.bound(constants, lanes)
         self._bounds = enclosures.bounds.bound(constants, lanes)
 
-    def _look(self, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _examine(self, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which modes have turned at the end of each part, as (mode, part, window, lane); and in
         which parts some mode may turn, as (part, window).
         """
@@ -157,15 +171,17 @@ class Crossings:
         end: float,
         on_round: Callable[[], None],
     ) -> Crossing | None:
-        """`inputs_at` gives the variables as (1, variable, time, lane)."""
+        """The first crossing between two times, or None. `inputs_at` gives the variables as (1,
+        variable, time, lane).
+        """
         found: Crossing | None = None
         windows = np.array([[begin, end]])
         while len(windows):
-            (opens, closes), later = windows[:BATCH].T, windows[BATCH:]
+            (opens, closes), later = windows[:WINDOW_BATCH].T, windows[WINDOW_BATCH:]
             times = opens + (closes - opens) * _SHARES[:, None]
             times[-2] = closes
             x = inputs_at(times.ravel())
-            turned, may_turn = self._look(x.reshape(*x.shape[:2], *times.shape, -1), times)
+            turned, may_turn = self._examine(x.reshape(*x.shape[:2], *times.shape, -1), times)
             lefts, rights = times[1:-2], times[2:-1]
             has_turned = turned.any((0, 3)) & (rights > begin)
             if has_turned.any():
@@ -182,13 +198,10 @@ class Crossings:
         return found
 
 
-WINDOWS = 64  # In a step. Over a narrower one, a bound is tighter.
-UNSEEN_SHARE = 0.03  # Of a formula's largest value so far, by which it may pass its two ends.
-NEGLIGIBLE = 1e-6  # Of that excess times the step, as in molecules.
-
-
 def _shapes(formulas: Sequence[Expr]) -> list[Expr]:
-    """Their functions of time without amplitudes: a pulse of height 0 still has a derivative."""
+    """The functions of time in some formulas, without their amplitudes, since a pulse of amplitude
+    0 still has a derivative.
+    """
 
     def is_shape(node: Expr) -> bool:
         return TIME_NAME not in node.symbols or node.op not in ("add", "mul", "div", "where")
@@ -198,7 +211,7 @@ def _shapes(formulas: Sequence[Expr]) -> list[Expr]:
     return shapes + [ONE / node.args[1] for node in nodes if node.op == "div"]
 
 
-class Pulses:
+class PulseDetector:
     def __init__(
         self, equations: Equations, integrands: Sequence[Expr], constants: Values, lanes: int
     ) -> None:
@@ -208,19 +221,20 @@ class Pulses:
         timed = {f: bounds_in_window(f) for f in formulas if TIME_NAME in f.symbols}
         rows = [e for formula, bounds in timed.items() if bounds for e in (formula, *bounds)]
         self.has_all_bounds = all(timed.values())
-        self._tape = (
+        self._compiled = (
             CompiledExpressions(rows, equations.inputs).bound(constants, lanes) if rows else None
         )
         self._largest: np.ndarray | float = 0.0
 
     def hide_in(self, inputs: Callable[[], np.ndarray], begin: float, end: float) -> bool:
-        if self._tape is None or end <= begin:
+        """True if a pulse may lie between two times, so that the step must be shortened."""
+        if self._compiled is None or end <= begin:
             return False
-        times = np.linspace(begin, end, WINDOWS + 1)[:, None]
+        times = np.linspace(begin, end, PULSE_WINDOWS + 1)[:, None]
         everywhere = np.repeat(inputs()[:1, :, None], len(times), 2)
-        found = self._tape(everywhere, times, np.append(times[1:], end)[:, None])[0]
+        found = self._compiled(everywhere, times, np.append(times[1:], end)[:, None])[0]
         at_ends, lows, highs = found[::3, [0, -1]], found[1::3], found[2::3]
         self._largest = np.maximum(self._largest, np.abs(at_ends).max(1))
         unseen = highs.max(1) - lows.min(1) - 2 * np.ptp(at_ends, axis=1)
-        allowed = np.maximum(UNSEEN_SHARE * self._largest, NEGLIGIBLE / (end - begin))
+        allowed = np.maximum(PULSE_RTOL * self._largest, PULSE_ATOL / (end - begin))
         return bool((unseen > allowed).any())

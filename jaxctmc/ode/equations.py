@@ -26,6 +26,8 @@ Change = dict[int, float]  # By the place among `Equations.moving`.
 
 
 class Order(enum.IntEnum):
+    """How far the system size expansion is taken."""
+
     MEANS = 1
     COVARIANCES = 2
     CORRECTIONS = 3
@@ -37,8 +39,8 @@ class _Flux(NamedTuple):
     shortfall: Expr = ZERO  # What the propensity adds to the rate, at the next order.
 
 
-class _Noise(NamedTuple):
-    """It adds its rate times the product of two changes to the diffusion matrix."""
+class _DiffusionTerm(NamedTuple):
+    """A term of the diffusion matrix: `rate` times the outer product of two state changes."""
 
     rate: Expr
     left: Change
@@ -46,14 +48,16 @@ class _Noise(NamedTuple):
 
 
 def _with_safe_powers(node: Expr, args: list[Expr]) -> Expr:
-    """A solver may try a count that is slightly below 0."""
+    """Clip the bases of powers at 0, since a solver may try a count that is slightly negative."""
     if node.op == "fast_pow":
         return apply("pow", where(apply("gt", args[0], 0), args[0], 0), args[1])
     return rebuild(node, args)
 
 
 def moving_variables(smoothed: Smoothed) -> list[str]:
-    """Those that change between events, and those to which chance can pass."""
+    """The variables that change between events or are random, and those that events compute from
+    them.
+    """
     model = smoothed.model
     found = {*model.unsteady, *smoothed.drawn_starts, *smoothed.shocks}
     assignments = [pair for trigger in model.triggers for pair in trigger.assignments]
@@ -67,7 +71,7 @@ def _matrix(entries: list[tuple[int, int, float]], shape: tuple[int, int]) -> sp
     return sparse.csr_array((values, (rows.astype(int), columns.astype(int))), shape)
 
 
-class Parts(NamedTuple):
+class StateSlices(NamedTuple):
     """Where things stand in one lane's part of the solver's state."""
 
     means: slice
@@ -77,9 +81,10 @@ class Parts(NamedTuple):
 
 
 class Equations:
-    """Tapes read `inputs`: the system's variables with the modes, and then the covariances.
+    """The symbolic equations of a model, up to some `Order`.
 
-    `directions` is empty, or holds the one along which a lane's derivatives are taken.
+    Compiled formulas read `inputs`: the system's variables with the modes, and then the
+    covariances. `directions` is empty, or holds the one along which a lane's derivatives are taken.
     """
 
     def __init__(
@@ -114,7 +119,7 @@ class Equations:
         self._pair = {(i, j): at for at, (i, j) in enumerate(np.transpose(self.upper).tolist())}
         self.inputs = [*system.variables, *(f"(covariance {i})" for i in range(len(self._pair)))]
 
-    def _terms(self, system: System) -> tuple[list[_Flux], list[_Noise]]:
+    def _terms(self, system: System) -> tuple[list[_Flux], list[_DiffusionTerm]]:
         model, lock = self.smoothed.model, self.modes.lock
         fluxes = [_Flux(lock([flow])[0], {self._place[name]: 1.0}) for name, flow in system.flows]
         noises = []
@@ -124,7 +129,7 @@ class Equations:
             size, shortfall = apply("abs", rate), self.smoothed.shortfalls.get(k, ZERO)
             if (burst := self.smoothed.bursts.get(k)) is None:
                 fluxes.append(_Flux(rate, change, shortfall))
-                noises.append(_Noise(size, change, change))
+                noises.append(_DiffusionTerm(size, change, change))
                 continue
             (burst,) = lock([burst])
             consumed = {i: step for i, step in change.items() if step < 0}
@@ -138,15 +143,15 @@ class Equations:
                 _Flux(rate * burst, made, shortfall * burst),
             ]
             noises += [
-                _Noise(size, consumed, consumed),
-                _Noise(size * burst, consumed, made),
-                _Noise(size * burst, made, consumed),
-                _Noise(size * mean_square, made, made),
+                _DiffusionTerm(size, consumed, consumed),
+                _DiffusionTerm(size * burst, consumed, made),
+                _DiffusionTerm(size * burst, made, consumed),
+                _DiffusionTerm(size * mean_square, made, made),
             ]
         return fluxes, noises
 
     def gradient(self, formula: Expr) -> dict[int, Expr]:
-        """By the place among `moving`, where it is not 0."""
+        """A formula's non-zero partial derivatives, by the variable's index in `moving`."""
         read = sorted(self._place[name] for name in formula.symbols if name in self._place)
         derivatives = {i: differentiate(formula, {self.moving[i]: ONE}) for i in read}
         return {i: derivative for i, derivative in derivatives.items() if derivative is not ZERO}
@@ -155,12 +160,14 @@ class Equations:
         return sym(self.inputs[len(self.system.variables) + self._pair[min(i, j), max(i, j)]])
 
     def covariance(self, first: Expr, second: Expr) -> Expr:
-        """Of two formulas, to first order."""
+        """The covariance of two formulas, to first order."""
         pairs = itertools.product(self.gradient(first).items(), self.gradient(second).items())
         return add(*(a * b * self._covariance(i, j) for (i, a), (j, b) in pairs))
 
     def curvature(self, formula: Expr) -> Expr:
-        """What the covariances add to a formula's mean. For a quadratic one, that is all."""
+        """tr(H C) / 2: what the covariances add to the mean of a formula with Hessian H. It is
+        exact for a quadratic.
+        """
         terms = (
             second * self._covariance(i, j) * 0.5
             for i, derivative in self.gradient(formula).items()
@@ -173,20 +180,22 @@ class Equations:
 
     @functools.cached_property
     def changes(self) -> sparse.csr_array:
-        """(variable, flux)"""
+        """The stoichiometry matrix (variable, flux)."""
         entries = [(i, k, n) for k, flux in enumerate(self.fluxes) for i, n in flux.change.items()]
         return _matrix(entries, (len(self.moving), len(self.fluxes)))
 
     @functools.cached_property
     def derivatives(self) -> list[tuple[int, int, Expr]]:
-        """Each with its flux and its variable."""
+        """The non-zero derivatives of the fluxes, each as (flux, variable, derivative)."""
         rates = enumerate(flux.rate for flux in self.fluxes)
         return [
             (k, i, derivative) for k, rate in rates for i, derivative in self.gradient(rate).items()
         ]
 
     def noise_formulas(self) -> list[list[Expr]]:
-        """What the equations beyond the means read: slopes, noises and curvatures."""
+        """What the equations beyond the means read: the fluxes' derivatives, the diffusion rates
+        and the curvatures.
+        """
         if self.order == Order.MEANS:
             return [[], [], []]
         corrected = self.fluxes if self.order == Order.CORRECTIONS else []
@@ -198,7 +207,7 @@ class Equations:
 
     @functools.cached_property
     def to_jacobian(self) -> sparse.csr_array:
-        """From the slopes to the entries of J, row by row."""
+        """The linear map from `derivatives` to the entries of J, row by row."""
         n = len(self.moving)
         entries = [
             (row * n + column, entry, step)
@@ -209,7 +218,7 @@ class Equations:
 
     @functools.cached_property
     def to_diffusion(self) -> sparse.csr_array:
-        """From the noises to the upper triangle of D."""
+        """The linear map from the diffusion rates to the upper triangle of D."""
         entries = [
             (self._pair[i, j], k, a * b)
             for k, noise in enumerate(self._noises)
@@ -225,11 +234,13 @@ class Equations:
         places[self.upper] = places.T[self.upper] = np.arange(len(self._pair))
         return places
 
-    def parts(self, sums: int) -> Parts:
+    def parts(self, sums: int) -> StateSlices:
         n = len(self.moving)
-        return Parts(*slices_of([n, len(self._pair), n * (self.order == Order.CORRECTIONS), sums]))
+        return StateSlices(
+            *slices_of([n, len(self._pair), n * (self.order == Order.CORRECTIONS), sums])
+        )
 
 
 def slices_of(sizes: Sequence[int]) -> list[slice]:
-    """Of things that follow each other."""
+    """Consecutive slices of the given sizes."""
     return list(itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(sizes)])))

@@ -23,8 +23,9 @@ from jaxctmc.symbolic.expression import ZERO, Expr, fold, num, rebuild, sym, sym
 from jaxctmc.symbolic.timing import SAME_INSTANT
 from jaxctmc.system import CLOCK, INSTANT, TINY, UNTIL, System, armed
 
-MOST_ORDERS = 2000  # States that are tried, to show that the order of tied events does not matter.
-SAME_STATE = 1e-12  # Relative.
+# States that are tried, to show that the order of tied events does not matter.
+MAX_EVENT_ORDERS = 2000
+SAME_STATE_RTOL = 1e-12  # Relative.
 
 
 class _Execution(NamedTuple):
@@ -35,25 +36,25 @@ class _Execution(NamedTuple):
 
 
 @dataclasses.dataclass
-class _Cascade:
+class _CascadeState:
     x: np.ndarray
     waiting: list[_Execution]
     arguments: np.ndarray  # At which the modes were last decided.
     rounds: int = 0
 
-    def copy(self) -> "_Cascade":
+    def copy(self) -> "_CascadeState":
         return dataclasses.replace(self, x=self.x.copy(), waiting=list(self.waiting))
 
     def numbers(self) -> np.ndarray:
-        """All that its future depends on."""
+        """All the numbers on which the rest of the cascade depends."""
         waiting = sorted(self.waiting, key=lambda execution: execution.event)
         parts = (np.r_[e.due, e.event, e.saved[0, :, 0]] for e in waiting)
         return np.concatenate([self.x[0, :, 0], *parts])
 
 
-def _are_alike(first: _Cascade, second: _Cascade) -> bool:
+def _are_alike(first: _CascadeState, second: _CascadeState) -> bool:
     a, b = first.numbers(), second.numbers()
-    return a.shape == b.shape and np.allclose(a, b, SAME_STATE, 0, equal_nan=True)
+    return a.shape == b.shape and np.allclose(a, b, SAME_STATE_RTOL, 0, equal_nan=True)
 
 
 def _rank(system: System, event: int) -> Expr:
@@ -65,7 +66,9 @@ def _rank(system: System, event: int) -> Expr:
 def _assigning(
     trigger: Trigger, equations: Equations, directions: list[Direction]
 ) -> CompiledExpressions:
-    """It reads the saved parts after the variables."""
+    """An event's assignments, compiled to read the variables and then the parts saved at its
+    trigger.
+    """
     names = {part: f"(saved {i})" for i, part in enumerate(saved_parts(trigger))}
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
@@ -88,7 +91,7 @@ def _assigning(
 def _saving(
     trigger: Trigger, equations: Equations, directions: list[Direction]
 ) -> CompiledExpressions:
-    """The delay, and then the saved parts."""
+    """What an event evaluates at its trigger, compiled: the delay, and then the saved parts."""
     counts = equations.smoothed.model.counts
     assigned = {value for name, value in trigger.assignments if name in counts}
     formulas = [trigger.delay or ZERO, *saved_parts(trigger)]
@@ -109,8 +112,8 @@ def _independent(equations: Equations) -> Iterator[bool]:
         yield all(sets[i].isdisjoint(uses[j]) and sets[j].isdisjoint(uses[i]) for j in others)
 
 
-class Rules:
-    """A system's events as tapes."""
+class CompiledEvents:
+    """A system's triggers, priorities, assignments and switches, as compiled expressions."""
 
     def __init__(self, equations: Equations) -> None:
         self.equations, self.system = equations, equations.system
@@ -143,7 +146,7 @@ class Rules:
 
 
 class EventQueue:
-    def __init__(self, rules: Rules, constants: Values) -> None:
+    def __init__(self, rules: CompiledEvents, constants: Values) -> None:
         self._rules, self._equations = rules, rules.equations
         self._waiting: list[_Execution] = []
         self._by_parameter = slice(1, self._equations.jet)
@@ -151,15 +154,19 @@ class EventQueue:
         self.columns = max(moving + len(shocks), 1) if rules.has_noise else 1
         units = np.eye(self.columns)[moving:]
         constants = {**constants, **dict(zip(map(rules.noise.of, shocks), units, strict=False))}
-        self._at_trigger = [tape.bound(constants, self.columns) for tape in rules.at_trigger]
-        self._at_execution = [tape.bound(constants, self.columns) for tape in rules.at_execution]
+        self._at_trigger = [
+            compiled.bound(constants, self.columns) for compiled in rules.at_trigger
+        ]
+        self._at_execution = [
+            compiled.bound(constants, self.columns) for compiled in rules.at_execution
+        ]
         self._arguments, self._conditions, self._ranks, *self._lines = (
-            tape.bound(constants, 1)
-            for tape in (rules.arguments, rules.conditions, rules.ranks, *rules.lines)
+            compiled.bound(constants, 1)
+            for compiled in (rules.arguments, rules.conditions, rules.ranks, *rules.lines)
         )
 
     def next_time(self, x: np.ndarray) -> float:
-        """At which a piece of time ends, or a delayed event is due."""
+        """The next time at which a piece of time ends, or a delayed event is due."""
         place = self._rules.place
         until = float(x[0, place[UNTIL], 0]) if UNTIL in place else math.inf
         due = min((execution.due for execution in self._waiting), default=math.inf)
@@ -173,11 +180,13 @@ class EventQueue:
         return next((e.lag for e in self._waiting if e.due <= with_same_instant(t)), None)
 
     def arguments(self, x: np.ndarray, t: float) -> np.ndarray:
-        """Of the modes."""
+        """The values of the modes' arguments."""
         return self._arguments(x[..., :1], t)[0, :, 0]
 
     def relock(self, x: np.ndarray, t: float, decided: np.ndarray) -> np.ndarray:
-        """Decide each mode whose argument is no longer as it was, and give the arguments."""
+        """Update in `x` each mode whose argument differs from `decided`, and return the new
+        arguments.
+        """
         rows, modes = self._equations.mode_rows, self._equations.modes
         for _ in rows:  # One may read another.
             arguments, held = self.arguments(x, t), x[0, rows, 0]
@@ -197,18 +206,16 @@ class EventQueue:
         until, lag = math.inf, np.zeros(1)
         for switch, line in zip(self._rules.system.switches, self._lines, strict=True):
             x[0, place[CLOCK]] = t + min(until - t, 1 + t) / 2
-            derivatives, intercepts = line(x[..., :1], t)[..., 0].T
-            derivative, intercept = derivatives[0], intercepts[0]
-            levels = (
-                np.floor(derivative * t + intercept) + np.arange(-1, 3) if switch.periodic else 0.0
-            )
-            crossings = np.ravel((levels - intercept) / derivative)
+            slopes, intercepts = line(x[..., :1], t)[..., 0].T
+            slope, intercept = slopes[0], intercepts[0]
+            levels = np.floor(slope * t + intercept) + np.arange(-1, 3) if switch.periodic else 0.0
+            crossings = np.ravel((levels - intercept) / slope)
             if (first := crossings[crossings > t].min(initial=until)) < until:
-                until, lag = first, -(derivatives[1:] * first + intercepts[1:]) / derivative
+                until, lag = first, -(slopes[1:] * first + intercepts[1:]) / slope
         x[0, place[CLOCK]], x[0, place[UNTIL]] = t + min(until - t, 1 + t) / 2, until
         x[self._by_parameter, place[UNTIL]] = lag[:, None]
 
-    def _watch(self, cascade: _Cascade, t: float) -> None:
+    def _watch(self, cascade: _CascadeState, t: float) -> None:
         rules, triggers, x = self._rules, self._rules.system.triggers, cascade.x
         holds = self._conditions(x[..., :1], t)[0, :, 0] != 0
         risen = np.flatnonzero(holds & (x[0, rules.armed, 0] == 0))
@@ -226,8 +233,10 @@ class EventQueue:
             lag = (x[:, self._equations.lag_row] + values[:, 0])[self._by_parameter, 0]
             cascade.waiting.append(_Execution(t + delay, event, lag, values[:, 1:]))
 
-    def _candidates(self, cascade: _Cascade, t: float) -> list[int]:
-        """The places among the waiting of those that a path might run next."""
+    def _candidates(self, cascade: _CascadeState, t: float) -> list[int]:
+        """The indices, among the waiting executions, of those that a stochastic path might run
+        next.
+        """
         rules, waiting = self._rules, cascade.waiting
         ready: dict[int, int] = {}  # By event, its oldest execution.
         for i, execution in enumerate(waiting):
@@ -238,11 +247,11 @@ class EventQueue:
         events = np.array(sorted(ready))
         ranks = self._ranks(cascade.x[..., :1], t)[0, events, 0]
         first = events[~(ranks < ranks.max())].tolist()
-        by_lot = [e for e in first if rules.system.triggers[e].priority is not None]
-        harmless = [event for event in by_lot if rules.is_independent[event]]
-        return [ready[event] for event in harmless[:1] or by_lot or first[:1]]
+        tied_at_random = [e for e in first if rules.system.triggers[e].priority is not None]
+        harmless = [event for event in tied_at_random if rules.is_independent[event]]
+        return [ready[event] for event in harmless[:1] or tied_at_random or first[:1]]
 
-    def _run(self, cascade: _Cascade, place: int, t: float) -> _Cascade:
+    def _run(self, cascade: _CascadeState, place: int, t: float) -> _CascadeState:
         execution, x = cascade.waiting.pop(place), cascade.x
         inputs = np.concatenate([x, execution.saved], 1)
         x[:, self._rules.targets[execution.event]] = self._at_execution[execution.event](inputs, t)
@@ -253,12 +262,14 @@ class EventQueue:
             )
         return cascade
 
-    def _at_rest(self, start: _Cascade, t: float) -> _Cascade:
-        """A path breaks a tie of priorities by lot, so every order must end in the same state."""
+    def _at_rest(self, start: _CascadeState, t: float) -> _CascadeState:
+        """Run a cascade to its end. A stochastic path breaks ties of priority at random, so every
+        order must end in the same state.
+        """
         unfinished, ends = [start], []
         seen: set[tuple[int, bytes]] = set()
         tied: list[int] = []
-        while unfinished and len(seen) < MOST_ORDERS:
+        while unfinished and len(seen) < MAX_EVENT_ORDERS:
             cascade = unfinished.pop()
             self._retime(cascade.x, t)
             cascade.arguments = self.relock(cascade.x, t, cascade.arguments)
@@ -283,10 +294,12 @@ class EventQueue:
         return ends[0]
 
     def settle(self, x: np.ndarray, t: float, turned: np.ndarray | None) -> np.ndarray:
-        """The state at rest, at an instant at which some modes turn; None at the start."""
+        """The state after all events at time t. `turned` marks the modes that switch then, and is
+        None at the start.
+        """
         place, rows = self._rules.place, self._equations.mode_rows
         arguments = np.full(len(rows), np.nan) if turned is None else self.arguments(x, t)
-        cascade = _Cascade(x.copy(), self._waiting, arguments)
+        cascade = _CascadeState(x.copy(), self._waiting, arguments)
         if UNTIL in place and t >= x[0, place[UNTIL], 0]:
             end, is_instant = t * (1 + SAME_INSTANT / 2) + TINY, 1 - x[0, place[INSTANT], 0]
             cascade.x[0, [place[CLOCK], place[UNTIL], place[INSTANT]]] = [[t], [end], [is_instant]]

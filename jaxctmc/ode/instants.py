@@ -1,8 +1,9 @@
-"""What an instant does to the whole state: to the means, their covariances and their derivatives.
+"""Carry the means, their covariances and their sensitivities across an event or a switch of modes.
 
-If an instant moves by dt with a parameter, a derivative jumps by the slope before it less the slope
-after it, times dt (Galan, Feehery and Barton, 1999). A crossing also moves with the fluctuations,
-so the covariances pass through that jump's matrix, the saltation matrix.
+If the instant moves by dt with a parameter, a sensitivity jumps by (f- - f+) dt, where f- and f+
+are the time derivatives before and after it (Galan, Feehery and Barton, 1999). Here dt is called
+the *lag*. A crossing also moves with the fluctuations, so the covariances pass through the matrix
+of that jump, the saltation matrix.
 """
 
 import contextlib
@@ -13,17 +14,17 @@ import numpy as np
 
 from jaxctmc.ode.compiled_expressions import CompiledExpressions, jet_product
 from jaxctmc.ode.equations import Equations, Order
-from jaxctmc.ode.event_queue import EventQueue, Rules
-from jaxctmc.ode.vector_field import Field, finite
+from jaxctmc.ode.event_queue import CompiledEvents, EventQueue
+from jaxctmc.ode.vector_field import VectorField, finite
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.evaluate import Values, at_points
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO
 
-SAME_SURFACE = 1e-7  # Relative, between the slopes of the times of two crossings.
+SAME_SURFACE_RTOL = 1e-7  # Two crossings whose times have derivatives this close are one.
 
 
-class Normals:
-    """The slopes of the modes' arguments: by time, and by each variable that they read."""
+class SurfaceNormals:
+    """The derivatives of the modes' arguments: by time, and by each variable that they read."""
 
     def __init__(self, equations: Equations) -> None:
         arguments = [mode.argument for mode in equations.modes.all]
@@ -34,7 +35,7 @@ class Normals:
             for argument in arguments
             for name in names
         ]
-        self.tape: CompiledExpressions = equations.tape([*arguments, *derivatives])
+        self.compiled: CompiledExpressions = equations.tape([*arguments, *derivatives])
 
 
 class _Timing(NamedTuple):
@@ -45,14 +46,19 @@ class _Timing(NamedTuple):
 
 
 class Instants:
-    """It changes the solver's flat state, and what the field holds, in place."""
+    """Applies events and switches in place, to the solver's flat state and `VectorField.held`."""
 
-    def __init__(self, field: Field, rules: Rules, normals: Normals, constants: Values) -> None:
+    def __init__(
+        self, field: VectorField, rules: CompiledEvents, normals: SurfaceNormals, constants: Values
+    ) -> None:
         self._field, self._rules, self._equations = field, rules, rules.equations
-        self._columns, self._normals = normals.columns, normals.tape.bound(constants, field.lanes)
+        self._columns, self._normals = (
+            normals.columns,
+            normals.compiled.bound(constants, field.lanes),
+        )
         self._variables = len(rules.system.variables)
         lanes = range(field.lanes if rules.system.has_events or rules.equations.modes else 0)
-        self._agendas = [EventQueue(rules, at_points(constants, lane)) for lane in lanes]
+        self._event_queues = [EventQueue(rules, at_points(constants, lane)) for lane in lanes]
         self._t, self._flat = 0.0, np.zeros(0)
 
     @property
@@ -63,14 +69,16 @@ class Instants:
         return self._field.by_lane(self._field.derivative(self._t, self._flat))
 
     def _variables_of(self, lane: int) -> np.ndarray:
-        """A view of those that the field holds, brought up to date."""
+        """A view of one lane's variables in `VectorField.held`, brought up to date."""
         x = self._field.held[:, : self._variables, lane : lane + 1]
         x[:, self._equations.rows, 0] = self._state[:, self._field.parts.means, lane]
         return x
 
     @contextlib.contextmanager
     def _moving_by(self, lags: np.ndarray) -> Iterator[None]:
-        """Within it, derivatives are those at the instant, whose time has these by lane."""
+        """A context in which sensitivities are those at the moving instant, whose time has the
+        derivatives `lags` by lane.
+        """
         if not lags.any():
             yield
             return
@@ -81,12 +89,15 @@ class Instants:
         yield
         lag[:] = 0
         after = self._derivative()[0]
-        # The first form loses no digits where the lag is long and the slope does not jump.
+        # The first form loses no digits where the lag is long and the time derivative is
+        # continuous.
         unassigned = at_fixed_time + (before - after) * lags[0]
         tangent[:] = np.where(tangent == at_instant, unassigned, tangent - after * lags[0])
 
-    def _spread(self, lane: int, derivatives: np.ndarray) -> None:
-        """Through a map with these slopes, as (jet, moving variable, the same and then shocks)."""
+    def _propagate_covariances(self, lane: int, derivatives: np.ndarray) -> None:
+        """Pass the covariances through a map with these derivatives, as (jet, moving variable, the
+        same and then shocks).
+        """
         equations, parts, state = self._equations, self._field.parts, self._state[..., lane]
         jacobian, shocks = np.split(derivatives, [len(equations.rows)], -1)
         covariances = state[:, parts.covariances][:, equations.unpacking]
@@ -98,7 +109,9 @@ class Instants:
             state[:, parts.corrections] = jet_product(jacobian, corrections)[..., 0]
 
     def _timing(self, lane: int) -> _Timing:
-        """An argument u with the slope u' in time crosses later by -du / u'."""
+        """The derivatives of the crossing times. An argument u with the time derivative u' crosses
+        later by -du / u'.
+        """
         count, jet = len(self._equations.modes), self._equations.jet
         values = self._normals(self._field.inputs(self._state), self._t)[..., lane]
         derivatives = finite(values[:, count:]).reshape(jet, count, -1)
@@ -111,47 +124,56 @@ class Instants:
         return _Timing(finite(-values[1:, :count] / speed[0, :, 0]), finite(by_state))
 
     def _cross(self, lane: int, turned: np.ndarray) -> np.ndarray:
-        """Turn a lane's modes, a surface at a time. Gives the lag of the first."""
-        equations, agenda, means = self._equations, self._agendas[lane], self._field.parts.means
+        """Switch a lane's modes, one surface at a time. Returns the lag of the first."""
+        equations, event_queue, means = (
+            self._equations,
+            self._event_queues[lane],
+            self._field.parts.means,
+        )
         left, found = np.flatnonzero(turned), []
         while len(left):
             timing = self._timing(lane)
             derivatives = np.hstack([timing.by_parameter.T, timing.by_state[0]])[left]
-            is_alike = np.isclose(derivatives, derivatives[0], SAME_SURFACE, 0).all(1)
+            is_alike = np.isclose(derivatives, derivatives[0], SAME_SURFACE_RTOL, 0).all(1)
             lags = np.zeros((equations.jet - 1, self._field.lanes))
             lags[:, lane] = timing.by_parameter[:, left[0]]
             with self._moving_by(lags):
                 before = self._derivative()[:, means, lane, None]
                 delay = (self._timing(lane) if lags.any() else timing).by_state[:, left[:1]]
                 x = self._variables_of(lane)
-                decided = agenda.arguments(x, self._t)
+                decided = event_queue.arguments(x, self._t)
                 decided[left[is_alike]] = np.nan
-                agenda.relock(x, self._t, decided)
+                event_queue.relock(x, self._t, decided)
                 if equations.order > Order.MEANS:
                     saltation = jet_product(
                         before - self._derivative()[:, means, lane, None], delay
                     )
                     saltation[0] += np.eye(len(equations.rows))
-                    self._spread(lane, saltation)
+                    self._propagate_covariances(lane, saltation)
             found.append(lags[:, lane])
             left = left[~is_alike]
         return found[0]
 
     def _run_events(self, lane: int, modes: np.ndarray, turned: np.ndarray | None) -> None:
-        equations, agenda, x = self._equations, self._agendas[lane], self._variables_of(lane)
+        equations, event_queue, x = (
+            self._equations,
+            self._event_queues[lane],
+            self._variables_of(lane),
+        )
         jet, rows = equations.jet, equations.rows
         x[0, equations.mode_rows, 0] = modes
-        before = np.zeros((jet * (1 + self._rules.has_noise), self._variables, agenda.columns))
+        before = np.zeros((jet * (1 + self._rules.has_noise), self._variables, event_queue.columns))
         before[:jet] = x
-        before[jet : jet + 1, rows] = np.eye(len(rows), agenda.columns)
-        after = agenda.settle(before, self._t, turned)
+        before[jet : jet + 1, rows] = np.eye(len(rows), event_queue.columns)
+        after = event_queue.settle(before, self._t, turned)
         x[:] = after[:jet, :, :1]
         self._state[:, self._field.parts.means, lane] = x[:, rows, 0]
         if not np.array_equal(after[jet:, rows], before[jet:, rows]):
-            self._spread(lane, finite(after[jet:, rows]))
+            self._propagate_covariances(lane, finite(after[jet:, rows]))
 
     def settle(self, t: float, flat: np.ndarray, turned: np.ndarray | None) -> float:
-        """Turn some modes, as (mode, lane), and run what is due. Gives the time when more will be.
+        """Switch the modes `turned` (mode, lane), and run the events that are due. Returns the next
+        time at which any will be.
 
         At the start, `turned` is None.
         """
@@ -159,8 +181,8 @@ class Instants:
         equations, held = self._equations, self._field.held
         modes = held[0, equations.mode_rows]
         lags, busy = np.zeros((equations.jet - 1, self._field.lanes)), []
-        for lane, agenda in enumerate(self._agendas):
-            lag = agenda.lag(held[..., lane : lane + 1], t)
+        for lane, event_queue in enumerate(self._event_queues):
+            lag = event_queue.lag(held[..., lane : lane + 1], t)
             if turned is not None and turned[:, lane].any():
                 is_plain = equations.jet == 1 and equations.order == Order.MEANS
                 of_crossing = lags[:, lane] if is_plain else self._cross(lane, turned[:, lane])
@@ -173,5 +195,5 @@ class Instants:
         with self._moving_by(lags):
             for lane in busy:
                 self._run_events(lane, modes[:, lane], None if turned is None else turned[:, lane])
-        times = (a.next_time(held[..., i : i + 1]) for i, a in enumerate(self._agendas))
+        times = (a.next_time(held[..., i : i + 1]) for i, a in enumerate(self._event_queues))
         return min(times, default=np.inf)

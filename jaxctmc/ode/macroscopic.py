@@ -1,9 +1,9 @@
-"""A model with real counts, macroscopic rates, and a mean and a *shock* for each draw.
+"""The macroscopic form of a model: real counts, macroscopic rates, and no random draws.
 
-A shock is a constant of value 0. The slope of anything by it is that thing's standard deviation
-through the draw, to first order.
+Mass action takes its large-count limit (Kurtz, 1972): k A (A - 1) becomes k A^2.
 
-The macroscopic limit of mass action (Kurtz, 1972): k A (A - 1) becomes k A^2.
+Each draw becomes its mean plus its standard deviation times a *shock*, a constant of value 0. The
+derivative of anything by a shock is then its standard deviation through that draw, to first order.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxctmc.network.model import Model, initial
 from jaxctmc.network.reaction import Channel
-from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.symbolic.calculus import IDENTITY_TEST_POINTS, differentiate
 from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, with_draws
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_small_power, operate
@@ -33,10 +33,13 @@ from jaxctmc.symbolic.expression import (
     sym,
 )
 
-TRIALS = 8  # Rational functions that agree at so many random points are the same.
-DECADES = 15  # Over which counts are tried, since a law may saturate only at large ones.
-MOST_DECADES = 200  # Of a product of counts, which must not overflow.
-SAME = 1e-11  # Relative: what rounding leaves of an identity.
+# The range of the counts tried, since a rate law may saturate only at large ones.
+TEST_DECADES = 15
+MAX_PRODUCT_DECADES = 200  # Of a product of counts, which must not overflow.
+IDENTITY_RTOL = 1e-11  # Relative: what rounding leaves of an identity.
+
+SHOCK_PREFIX = "(shock "  # How their names begin.
+ROUNDING_SHIFTS = {"floor": -0.5, "round": 0.0, "ceiling": 0.5}
 
 
 def _only_asks_for_reactants(test: Expr, orders: Mapping[str, int]) -> bool:
@@ -54,14 +57,15 @@ def _only_asks_for_reactants(test: Expr, orders: Mapping[str, int]) -> bool:
     return least.value < orders[count.value] if op == "gt" else least.value <= orders[count.value]
 
 
-def _is_mass_action(law: Expr, orders: Mapping[str, int]) -> bool:
-    """Whether its ratio to the falling factorials is the same at all counts, however it is written.
+def _is_mass_action(rate_law: Expr, orders: Mapping[str, int]) -> bool:
+    """True if a rate law's ratio to the falling factorials is the same at random counts, however it
+    is written.
 
-    What reads no reactant gets an arbitrary value. What is not rational in them gives NaN.
+    What reads no reactant gets an arbitrary value. What is not rational in the reactants gives NaN.
     """
     random = np.random.default_rng(0)
-    decades = min(DECADES, MOST_DECADES / sum(orders.values()))
-    sizes = np.logspace(0, decades, TRIALS)
+    decades = min(TEST_DECADES, MAX_PRODUCT_DECADES / sum(orders.values()))
+    sizes = np.logspace(0, decades, IDENTITY_TEST_POINTS)
     counts = {s: n + random.permutation(sizes) * random.uniform(1, 2) for s, n in orders.items()}
 
     def visit(node: Expr, args: list[np.ndarray]) -> np.ndarray | float:
@@ -83,36 +87,40 @@ def _is_mass_action(law: Expr, orders: Mapping[str, int]) -> bool:
 
     with np.errstate(all="ignore"):
         factorials = math.prod(counts[s] - i for s, n in orders.items() for i in range(n))
-        ratios = fold([law], visit)[0] / factorials
-        return bool(np.ptp(ratios) <= SAME * np.abs(ratios).min())
+        ratios = fold([rate_law], visit)[0] / factorials
+        return bool(np.ptp(ratios) <= IDENTITY_RTOL * np.abs(ratios).min())
 
 
 def macroscopic(channel: Channel, changing: Set[str]) -> Expr:
-    """Its rate at large counts. A law that is not mass action stays as it is."""
-    law = channel.propensity
-    orders = {s: n for s, n in channel.reactants if s in changing or (n > 1 and s in law.symbols)}
-    if max(orders.values(), default=0) < 2 or not (law.symbols & changing) <= orders.keys():
-        return law
-    if not _is_mass_action(law, orders):
-        return law
-    with_just_enough = substitute(law, {s: num(n) for s, n in orders.items()})
+    """A channel's rate at large counts. A rate law that is not mass action stays as it is."""
+    rate_law = channel.propensity
+    orders = {
+        s: n for s, n in channel.reactants if s in changing or (n > 1 and s in rate_law.symbols)
+    }
+    if max(orders.values(), default=0) < 2 or not (rate_law.symbols & changing) <= orders.keys():
+        return rate_law
+    if not _is_mass_action(rate_law, orders):
+        return rate_law
+    with_just_enough = substitute(rate_law, {s: num(n) for s, n in orders.items()})
     constant = with_just_enough / float(math.prod(map(math.factorial, orders.values())))
     return mul(constant, *(apply("pow", sym(s), n) for s, n in orders.items()))
 
 
-SHOCK = "(shock "  # How their names begin.
-ROUNDING_SHIFTS = {"floor": -0.5, "round": 0.0, "ceiling": 0.5}
-
-
 def _unrounded(node: Expr, args: list[Expr]) -> Expr:
-    """A rounding of what is drawn moves its mean, and would hide its spread."""
-    if node.op in ROUNDING_SHIFTS and any(name.startswith(SHOCK) for name in args[0].symbols):
+    """Replace a rounding of a draw by the shift of its mean, since the rounding would hide its
+    spread.
+    """
+    if node.op in ROUNDING_SHIFTS and any(
+        name.startswith(SHOCK_PREFIX) for name in args[0].symbols
+    ):
         return args[0] + ROUNDING_SHIFTS[node.op]
     return args[0] if node.op == "whole" else rebuild(node, args)
 
 
 def at_large_counts(count: Expr, counts: Set[str]) -> Expr:
-    """A formula for a count without its last rounding, or any of other counts, for its slopes."""
+    """A formula for a count, smoothed for differentiation: without its outermost rounding, or any
+    rounding of other counts.
+    """
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         is_rounding = node.op in ROUNDINGS and (node is count or bool(node.symbols & counts))
@@ -122,6 +130,8 @@ def at_large_counts(count: Expr, counts: Set[str]) -> Expr:
 
 
 class Smoothed(NamedTuple):
+    """A model in macroscopic form, with what the higher orders need from the original."""
+
     model: Model  # Its reactions have no delays, and no bursts.
     bursts: dict[int, Expr]  # By reaction.
     shortfalls: dict[int, Expr]  # By reaction: its propensity less its macroscopic rate.
@@ -133,16 +143,18 @@ class Smoothed(NamedTuple):
         shocks: list[str] = []
 
         def smoothing() -> Callable[[Expr], Expr]:
-            """For the formulas of one occasion, which may share a draw."""
+            """A function that replaces the draws in the formulas of one occasion, which may share a
+            draw.
+            """
             known: dict[str, Expr] = {}
 
             def shocked(found: Draw) -> Expr:
                 if found.label not in known:
-                    shocks.append(f"{SHOCK}{len(shocks)})")
+                    shocks.append(f"{SHOCK_PREFIX}{len(shocks)})")
                     known[found.label] = sym(shocks[-1])
-                law = DISTRIBUTIONS[found.distribution]
-                deviation = apply("sqrt", apply("abs", law.variance(*found.arguments)))
-                return law.mean(*found.arguments) + deviation * known[found.label]
+                family = DISTRIBUTIONS[found.distribution]
+                deviation = apply("sqrt", apply("abs", family.variance(*found.arguments)))
+                return family.mean(*found.arguments) + deviation * known[found.label]
 
             return lambda formula: fold(with_draws([formula], shocked), _unrounded)[0]
 

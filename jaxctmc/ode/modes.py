@@ -1,7 +1,8 @@
 """Discontinuity locking (Park and Barton, 1996).
 
 Each comparison or rounding of something continuous becomes a variable, its *mode*, which is held
-while the solver steps. So the equations stay smooth, and the mode turns where its argument crosses.
+fixed while the solver steps. So the equations stay smooth, and the mode switches where its argument
+crosses the threshold.
 """
 
 import functools
@@ -25,7 +26,7 @@ from jaxctmc.symbolic.expression import (
 from jaxctmc.symbolic.timing import as_pieces
 
 # Each is a step function of one argument, and never falls.
-_RISING: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_STEP_FUNCTIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "gt": lambda u: u > 0,
     "geq": lambda u: u >= 0,
     "floor": np.floor,
@@ -35,7 +36,7 @@ _RISING: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-class Mode(NamedTuple):
+class LockedMode(NamedTuple):
     variable: str
     op: str
     argument: Expr  # Of a comparison, the difference of its sides. It may read earlier modes.
@@ -43,11 +44,13 @@ class Mode(NamedTuple):
 
 
 class Modes:
-    """`lock` gathers them. The other members are for when all formulas have been locked."""
+    """The modes of some formulas. `lock` collects them, and the other members are valid once all
+    formulas are locked.
+    """
 
     def __init__(self, unsteady: Set[str]) -> None:
         self.continuous = frozenset({*unsteady, TIME_NAME})
-        self._found: dict[tuple[str, Expr], Mode] = {}
+        self._found: dict[tuple[str, Expr], LockedMode] = {}
 
     def __len__(self) -> int:
         return len(self._found)
@@ -56,7 +59,7 @@ class Modes:
         return self.continuous.isdisjoint(node.symbols)
 
     def _mode(self, op: str, argument: Expr, written: Expr) -> Expr:
-        new = Mode(f"(mode {len(self)})", op, argument, written)
+        new = LockedMode(f"(mode {len(self)})", op, argument, written)
         return sym(self._found.setdefault((op, argument), new).variable)
 
     def _comparison(self, op: str, left: Expr, right: Expr, written: Expr) -> Expr:
@@ -84,20 +87,20 @@ class Modes:
         return rebuild(node, [*map(self._truth, args[:tests]), *args[tests:]])
 
     def lock(self, formulas: Iterable[Expr]) -> list[Expr]:
-        """With modes in place of their steps, and of the choices in abs, min and max."""
+        """The formulas with modes in place of steps, and of the choices in abs, min and max."""
         return fold(fold(formulas, as_pieces, self._is_steady), self._locked, self._is_steady)
 
     def lock_conditions(self, conditions: Iterable[Expr]) -> list[Expr]:
         return list(map(self._truth, self.lock(conditions)))
 
     @functools.cached_property
-    def all(self) -> Sequence[Mode]:
+    def all(self) -> Sequence[LockedMode]:
         return list(self._found.values())
 
     @functools.cached_property
     def _by_op(self) -> dict[str, np.ndarray]:
         ops = np.array([mode.op for mode in self.all])
-        return {op: np.flatnonzero(ops == op) for op in _RISING if op in ops}
+        return {op: np.flatnonzero(ops == op) for op in _STEP_FUNCTIONS if op in ops}
 
     @functools.cached_property
     def compares(self) -> np.ndarray:
@@ -105,8 +108,8 @@ class Modes:
         return np.array([mode.op in COMPARISONS for mode in self.all], bool)
 
     def values(self, arguments: np.ndarray) -> np.ndarray:
-        """Both are (mode, ...)."""
+        """The modes' values for their arguments. Both arrays are (mode, ...)."""
         values = np.empty_like(arguments)
         for op, places in self._by_op.items():
-            values[places] = _RISING[op](arguments[places])
+            values[places] = _STEP_FUNCTIONS[op](arguments[places])
         return values

@@ -1,7 +1,4 @@
-"""Integrate the equations from event to event.
-
-A stretch without events, by one of SciPy's stiff solvers.
-"""
+"""Integrate the equations from event to event, with SciPy's LSODA or, for large systems, BDF."""
 
 import warnings
 from collections.abc import Callable, Container, Sequence
@@ -12,11 +9,11 @@ from scipy import integrate
 
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.ode.compiled_expressions import CompiledExpressions, jet_product
-from jaxctmc.ode.crossings import Crossing, Crossings, Enclosures, Pulses
+from jaxctmc.ode.crossings import Crossing, Crossings, Enclosures, PulseDetector
 from jaxctmc.ode.equations import Equations, Order
-from jaxctmc.ode.event_queue import Rules
-from jaxctmc.ode.instants import Instants, Normals
-from jaxctmc.ode.vector_field import Field, Formulas, finite
+from jaxctmc.ode.event_queue import CompiledEvents
+from jaxctmc.ode.instants import Instants, SurfaceNormals
+from jaxctmc.ode.vector_field import FieldExpressions, VectorField, finite
 from jaxctmc.ssa.events import with_same_instant
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.evaluate import Values
@@ -25,22 +22,40 @@ from jaxctmc.symbolic.timing import SAME_INSTANT
 from jaxctmc.system import TINY
 
 DENSE_SIZE = 500  # Up to here LSODA, which is far quicker a step but holds its Jacobian whole.
-MOST_STALLED = 300  # Steps in a row that are too short to move the clock, as at a pole.
+MAX_STALLED_STEPS = 300  # Steps in a row that are too short to move the clock, as at a pole.
+
+ABSOLUTE_ERROR_AMOUNT = 1e-3  # Of a molecule, or of the least start: below it, errors are absolute.
+MIN_NONZERO_START = 1e-50  # A lesser one stands for 0.
+MIN_STEPS_WITHOUT_BOUNDS = 1000  # At least, where a function of time has no known bounds.
+RESTART_STEPS = 20  # What a restart counts for, against the most steps.
+ROUND_STEPS = 20_000  # Between two forecasts of whether the most steps will do.
+RESCALING_STEPS = 8  # Between two looks at the scales of covariances and derivatives.
+SUM_ROUNDING = 1e-15  # Of a sum, relative to the size of its terms.
+# A mode that turns so often running, each time within this share of the time so far, never rests.
+MAX_CHATTER, CHATTER_SHARE = 40, 1e-8
+
+Curve = Callable[[np.ndarray | float], np.ndarray]
 
 
 class Tolerances(NamedTuple):
     rtol: float
-    atol: np.ndarray  # The solver reads it at each step, so it may grow during a leg.
+    atol: np.ndarray  # The solver reads it at each step, so it may grow on the way.
     max_step: float
 
 
-class Leg:
-    """The solver's own clock starts at 0, since its first steps may be far below a late time's
-    resolution.
+class SegmentIntegrator:
+    """A SciPy solver over a span of time without events.
+
+    Its own clock starts at 0, since its first steps may be far below the resolution of a late time.
     """
 
     def __init__(
-        self, field: Field, begin: float, state: np.ndarray, end: float, tolerances: Tolerances
+        self,
+        field: VectorField,
+        begin: float,
+        state: np.ndarray,
+        end: float,
+        tolerances: Tolerances,
     ) -> None:
         self._begin, self.end, self._stalled = begin, end, 0
         is_dense = len(state) <= DENSE_SIZE
@@ -59,11 +74,11 @@ class Leg:
         return self._solver.y.copy()
 
     def step(self) -> float:
-        """Gives the time reached."""
+        """Take one step, and return the time reached."""
         solver, before = self._solver, self._begin + self._solver.t
         solver.step()
         self._stalled = self._stalled + 1 if solver.t == solver.t_old else 0
-        has_failed = solver.status == "failed" or self._stalled > MOST_STALLED
+        has_failed = solver.status == "failed" or self._stalled > MAX_STALLED_STEPS
         if has_failed or not np.isfinite(solver.y).all():
             raise SimulationError(
                 f"The rate equations cannot be solved past time {before:.6g}: they blow up, or a "
@@ -76,42 +91,31 @@ class Leg:
         return self._solver.dense_output()(times - self._begin)
 
 
-LEAST_AMOUNT = 1e-3  # Of a molecule, or of the least start: below it, errors are absolute.
-LEAST_START = 1e-50  # A lesser one stands for 0.
-BLIND_STEPS = 1000  # At least, where a function of time has no known bounds.
-RESTART_STEPS = 20  # What a restart counts for, against the most steps.
-ROUND_STEPS = 20_000  # Between two forecasts of whether the most steps will do.
-RESCALING_STEPS = 8  # Between two looks at the scales of covariances and derivatives.
-ROUNDING = 1e-15  # Of a sum, relative to the size of its terms.
-# A mode that turns so often running, each time within this share of the time so far, never rests.
-MOST_CHATTER, CHATTER_SHARE = 40, 1e-8
-
-Curve = Callable[[np.ndarray | float], np.ndarray]
-
-
 class Accuracy(NamedTuple):
     tolerance: float  # Relative, on one step.
     most_steps: int
-    least_amount: float = LEAST_AMOUNT
+    least_amount: float = ABSOLUTE_ERROR_AMOUNT
 
 
 class Solution(NamedTuple):
     """Arrays are (jet, row, time, lane)."""
 
-    inputs: np.ndarray  # For tapes.
+    inputs: np.ndarray  # The values of `Equations.inputs`.
     corrections: np.ndarray
     sums: np.ndarray
     peaks: np.ndarray  # (moving variable, lane), over all steps.
 
 
 class Program:
-    """All the tapes of some equations. `given` names the constants that no formula assigns."""
+    """All the compiled expressions of some equations. `given` names the constants that no formula
+    assigns.
+    """
 
     def __init__(
         self, equations: Equations, integrands: Sequence[Expr], given: Container[str]
     ) -> None:
-        self.formulas = Formulas(equations, integrands)
-        self.rules, self.normals = Rules(equations), Normals(equations)
+        self.formulas = FieldExpressions(equations, integrands)
+        self.rules, self.normals = CompiledEvents(equations), SurfaceNormals(equations)
         self.enclosures = Enclosures(equations)
         smoothed, system = equations.smoothed, equations.system
         shocks = smoothed.shocks if equations.order > Order.MEANS else ()
@@ -123,7 +127,9 @@ class Program:
 
 
 class Solver:
-    """`sizes` are those of the parameters by which the lanes are differentiated."""
+    """Solves a `Program` at some constants. `sizes` are the magnitudes of the parameters by which
+    the lanes are differentiated.
+    """
 
     def __init__(
         self, program: Program, constants: Values, sizes: np.ndarray, accuracy: Accuracy
@@ -131,8 +137,8 @@ class Solver:
         formulas, lanes = program.formulas, len(sizes)
         equations = self._equations = formulas.equations
         self._accuracy = accuracy
-        self._field = Field(formulas, constants, lanes)
-        self._pulses = Pulses(equations, formulas.integrands, constants, lanes)
+        self._field = VectorField(formulas, constants, lanes)
+        self._pulses = PulseDetector(equations, formulas.integrands, constants, lanes)
         self._crossings = Crossings(program.enclosures, constants, lanes)
         self._instants = Instants(self._field, program.rules, program.normals, constants)
         self._has_all_bounds = self._pulses.has_all_bounds and program.enclosures.has_all_bounds
@@ -143,7 +149,7 @@ class Solver:
         self._flat = np.zeros(lanes * equations.jet * formulas.size)
         self._start(program.starts, constants)
         self._peaks = self._state[0, formulas.parts.means].copy()
-        starts = np.abs(self._peaks[np.abs(self._peaks) > LEAST_START])
+        starts = np.abs(self._peaks[np.abs(self._peaks) > MIN_NONZERO_START])
         self._least = accuracy.tolerance * accuracy.least_amount * starts.min(initial=1)
         self._atol = np.full_like(self._flat, self._least)
         self._field.by_lane(self._atol)[1:] /= np.maximum(sizes, 1)
@@ -155,10 +161,10 @@ class Solver:
     def _state(self) -> np.ndarray:
         return self._field.by_lane(self._flat)
 
-    def _start(self, tape: CompiledExpressions, constants: Values) -> None:
+    def _start(self, compiled: CompiledExpressions, constants: Values) -> None:
         equations, field, variables = self._equations, self._field, self._equations.system.variables
         with np.errstate(all="ignore"):
-            values = tape.bound(constants, field.lanes)(field.held, 0.0)
+            values = compiled.bound(constants, field.lanes)(field.held, 0.0)
         starts, derivatives = np.split(values, [len(variables)], 1)
         field.held[:, : len(variables)] = starts
         self._state[:, field.parts.means] = starts[:, equations.rows]
@@ -170,20 +176,24 @@ class Solver:
             self._state[:, field.parts.covariances] = covariances.mT
 
     def _rescale(self, step: float) -> None:
-        """What may cancel to 0 is asked for no more digits than the sizes around it allow."""
+        """Raise the absolute tolerances of covariances and sensitivities, which may cancel to 0, to
+        the scale of the terms around them.
+        """
         field, parts, state = self._field, self._field.parts, self._state
-        atol, share = field.by_lane(self._atol), self._accuracy.tolerance * LEAST_AMOUNT
+        atol, share = field.by_lane(self._atol), self._accuracy.tolerance * ABSOLUTE_ERROR_AMOUNT
         if self._equations.order > Order.MEANS:
             rows, columns = self._equations.upper
             deviations = np.sqrt(np.abs(state[0, parts.covariances][rows == columns]))
             own = atol[0, parts.covariances]
             own[:] = np.maximum(self._least, share * deviations[rows] * deviations[columns])
         if self._equations.directions:  # A derivative's only scales are its past and rounding.
-            noise = ROUNDING * step * field.by_lane(field.gross_derivative(self._t, self._flat))[1]
+            noise = (
+                SUM_ROUNDING * step * field.by_lane(field.gross_derivative(self._t, self._flat))[1]
+            )
             atol[1] = np.maximum(atol[1], finite(noise + share * np.abs(state[1])))
 
     def _write(self, curve: Curve, before: float) -> None:
-        """The outputs whose instants are over before some time."""
+        """Record the outputs whose instants are over before some time."""
         left = self._grid[self._outputs :]
         if len(left) and with_same_instant(left[0]) < before:
             times = left[: np.searchsorted(with_same_instant(left), before)]
@@ -205,7 +215,7 @@ class Solver:
         is_soon = self._t - self._turned_at <= CHATTER_SHARE * (self._t + self._grid[-1])
         self._chatter[turned] = np.where(is_soon, self._chatter + 1, 0)[turned]
         self._turned_at[turned] = self._t
-        if self._chatter.max() > MOST_CHATTER:
+        if self._chatter.max() > MAX_CHATTER:
             mode = self._equations.modes.all[self._chatter.max(1).argmax()]
             raise SimulationError(
                 f"From time {self._t:.6g} on, the rate equations keep switching at the threshold "
@@ -214,7 +224,9 @@ class Solver:
             )
 
     def _count(self, steps: int) -> None:
-        """A round of steps that gains little time shows early that there would be too many."""
+        """Count steps, and give up early if the progress of the last `ROUND_STEPS` shows that there
+        would be too many.
+        """
         most = self._accuracy.most_steps
         rounds, self._steps = self._steps // ROUND_STEPS, self._steps + steps
         if self._steps <= most and self._steps // ROUND_STEPS == rounds:
@@ -227,26 +239,28 @@ class Solver:
             )
 
     def _advance(self, end: float) -> np.ndarray:
-        """Up to a time, or to where some modes turn. Gives those, as (mode, lane)."""
+        """Integrate up to a time, or until some modes switch. Returns those, as (mode, lane)."""
         self._count(RESTART_STEPS)
         none = np.zeros(self._chatter.shape, bool)
         if end - self._t <= SAME_INSTANT * end + TINY:
             self._write(self._still, end)
             self._t = end
             return none
-        longest = np.inf if self._has_all_bounds else self._grid[-1] / BLIND_STEPS
+        longest = np.inf if self._has_all_bounds else self._grid[-1] / MIN_STEPS_WITHOUT_BOUNDS
         tolerances = Tolerances(self._accuracy.tolerance, self._atol, longest)
-        leg = Leg(self._field, self._t, self._flat, end, tolerances)
-        while self._t < leg.end:
+        integrator = SegmentIntegrator(self._field, self._t, self._flat, end, tolerances)
+        while self._t < integrator.end:
             self._count(1)
-            began, reached = self._t, leg.step()
+            began, reached = self._t, integrator.step()
             if self._pulses.hide_in(lambda: self._field.inputs(self._state), began, reached):
-                leg = Leg(self._field, began, self._flat, (began + reached) / 2, tolerances)
+                integrator = SegmentIntegrator(
+                    self._field, began, self._flat, (began + reached) / 2, tolerances
+                )
                 continue
-            crossing = self._first_crossing(leg.curve, reached)
+            crossing = self._first_crossing(integrator.curve, reached)
             self._t = crossing.time if crossing else reached
-            self._write(leg.curve, self._t)
-            self._flat = leg.curve(self._t) if crossing else leg.state
+            self._write(integrator.curve, self._t)
+            self._flat = integrator.curve(self._t) if crossing else integrator.state
             self._peaks = np.maximum(self._peaks, np.abs(self._state[0, self._field.parts.means]))
             if self._steps % RESCALING_STEPS == 0:
                 self._rescale(reached - began)

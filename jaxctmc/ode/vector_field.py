@@ -1,4 +1,6 @@
-"""The equations as a solver sees them: one flat state for all lanes, its slope and its Jacobian."""
+"""The equations as a solver sees them: one flat state for all lanes, its time derivative and
+Jacobian.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +19,9 @@ Matrix: TypeAlias = np.ndarray | sparse.sparray
 
 
 def finite(values: np.ndarray) -> np.ndarray:
-    """A slope may be infinite at a count of 0, where nothing fluctuates."""
+    """Replace what is not finite by 0. A derivative may be infinite at a count of 0, where nothing
+    fluctuates.
+    """
     return np.where(np.isfinite(values), values, 0.0)
 
 
@@ -29,8 +33,8 @@ def _flat(state: np.ndarray) -> np.ndarray:
     return state.transpose(2, 0, 1).ravel()
 
 
-class Formulas:
-    """What serves any constants."""
+class FieldExpressions:
+    """The compiled expressions of a vector field, for any values of the constants."""
 
     def __init__(self, equations: Equations, integrands: Sequence[Expr]) -> None:
         self.equations = equations
@@ -42,8 +46,8 @@ class Formulas:
         rates = [flux.rate for flux in equations.fluxes]
         groups = [rates, self.integrands, *equations.noise_formulas()]
         self.places = slices_of(list(map(len, groups)))
-        self.tape = equations.tape(list(itertools.chain(*groups)))
-        self.derivative_tape = CompiledExpressions(
+        self.compiled = equations.tape(list(itertools.chain(*groups)))
+        self.compiled_derivatives = CompiledExpressions(
             [derivative for _, _, derivative in equations.derivatives], equations.inputs
         )
         self.arguments = CompiledExpressions(
@@ -54,14 +58,16 @@ class Formulas:
         ).reshape(-1, 2)
 
 
-class Field:
-    """`held` has the values of all `Equations.inputs`, of which only events change some."""
+class VectorField:
+    """The right-hand side at given constants. `held` has the values of all `Equations.inputs`, some
+    of which only events change.
+    """
 
-    def __init__(self, formulas: Formulas, constants: Values, lanes: int) -> None:
+    def __init__(self, formulas: FieldExpressions, constants: Values, lanes: int) -> None:
         self._formulas, self._equations = formulas, formulas.equations
         self.parts, self.lanes = formulas.parts, lanes
-        self._tape = formulas.tape.bound(constants, lanes)
-        self._derivative_tape = formulas.derivative_tape.bound(constants, lanes)
+        self._compiled = formulas.compiled.bound(constants, lanes)
+        self._compiled_derivatives = formulas.compiled_derivatives.bound(constants, lanes)
         self._arguments = formulas.arguments.bound(constants, lanes)
         self.held = np.zeros((self._equations.jet, len(self._equations.inputs), lanes))
 
@@ -71,7 +77,7 @@ class Field:
         return lanes_first.transpose(*range(1, lanes_first.ndim), 0)
 
     def inputs(self, state: np.ndarray) -> np.ndarray:
-        """For tapes, from a state by lane."""
+        """The values of `Equations.inputs`, from a state as `by_lane` gives it."""
         held = self.held[: len(state)]
         inputs = np.empty((*held.shape[:2], *state.shape[2:]))
         inputs[:] = held if state.ndim == 3 else held[:, :, None]
@@ -81,13 +87,13 @@ class Field:
 
     def _terms(self, t: float, state: np.ndarray) -> np.ndarray:
         equations, inputs = self._equations, self.inputs(state)
-        values = self._tape(inputs, t)
+        values = self._compiled(inputs, t)
         # A step may reach past a crossing, to where the held branch is not defined.
         for _ in equations.mode_rows:
             if np.isfinite(values[0, : self._formulas.places[1].stop]).all():
                 break
             inputs[0, equations.mode_rows] = equations.modes.values(self._arguments(inputs, t)[0])
-            values = self._tape(inputs, t)
+            values = self._compiled(inputs, t)
         if len(values) > 1:
             values[1] = finite(values[1])
         return values
@@ -119,7 +125,9 @@ class Field:
         return _flat(self._assembled(self._terms(t, state), state, _times))
 
     def gross_derivative(self, t: float, flat: np.ndarray) -> np.ndarray:
-        """As if its terms did not cancel, which is the scale of its rounding errors."""
+        """The time derivative as if its terms did not cancel, which is the scale of its rounding
+        errors.
+        """
         state = self.by_lane(flat)
         terms = np.abs(self._terms(t, state))
         return _flat(self._assembled(terms, np.abs(state), lambda a, b: _times(abs(a), b)))
@@ -135,7 +143,9 @@ class Field:
         return found if sparse.issparse(jacobian) else found.toarray()
 
     def _blocks(self, of_means: Iterable[Matrix]) -> list[Matrix]:
-        """The Jacobian's diagonal. No part acts back on one before it, so Newton needs no more."""
+        """The Jacobian's diagonal blocks. No part acts back on one before it, so Newton's method
+        needs no more.
+        """
         equations, sums = self._equations, len(self._formulas.integrands)
         blocks = []
         for jacobian in of_means:
@@ -148,7 +158,7 @@ class Field:
         return blocks
 
     def _derivatives(self, t: float, flat: np.ndarray) -> np.ndarray:
-        return finite(self._derivative_tape(self.inputs(self.by_lane(flat)), t)[0])
+        return finite(self._compiled_derivatives(self.inputs(self.by_lane(flat)), t)[0])
 
     def jacobian(self, t: float, flat: np.ndarray) -> sparse.csc_array:
         changes, places = self._equations.changes, tuple(self._formulas.derivative_places.T)

@@ -1,1 +1,3 @@
-"""Blocks of paths onto threads, devices or a cluster; the stopping loop; checkpoints."""
+"""The host's side of a simulation: scheduling blocks of paths, stopping rules, checkpoints and
+caches.
+"""

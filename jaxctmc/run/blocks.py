@@ -17,27 +17,29 @@ from jaxctmc.ssa.loop import CPU_LANES, GPU_WIDTHS
 
 BLOCK_JUMPS = 6e7  # About half a second on a CPU.
 PATH_JUMPS = 20  # Starting a path and writing it out cost about as much as this many jumps.
-LEAST_WAVES = 8  # Of lanes in a block. The last wave leaves lanes idle.
+MIN_WAVES = 8  # Paths per lane in a block, at least, since the last wave leaves lanes idle.
 PROBE_LANES = 1024  # In each of the first blocks, which measure a job's cost.
 WORKERS_A_CLIENT = 32  # One client feeds this many with such blocks; more workers get longer ones.
-QUEUED_A_WORKER = 3  # Blocks, so that none waits while the oldest is taken back.
+QUEUED_PER_WORKER = 3  # Blocks, so that none waits while the oldest is taken back.
 WAIT_SECONDS = 0.1  # Between two updates of the progress bar.
-SLOW_SECONDS = 5.0  # After these, and whenever the time has doubled, `when_slow` is called.
+SLOW_SECONDS = 5.0  # `when_slow` is called after this long, and whenever the time has doubled.
 
 
 class Job(NamedTuple):
-    """`block(first, count, worker)` gives a summary of those paths, and the jumps they made."""
+    """Numbered paths to be run in blocks. `block(first, count, worker)` gives a summary of those
+    paths, and their count of jumps.
+    """
 
     name: str  # By which a checkpoint knows its blocks.
     block: Callable[[int, int, Worker], Done]
-    most: int  # Paths in a block.
+    most: int  # The most paths in a block.
     width: int = 1  # Lanes that one path fills.
     least_blocks: int = 2  # Merging rounds. With the same cuts, 1 and 2 workers give the same bits.
     stored: bool = True  # Whether a checkpoint keeps its blocks.
     shown: bool = True  # Whether the progress bar counts its paths.
 
 
-class _Block(NamedTuple):
+class _SubmittedBlock(NamedTuple):
     first: int
     paths: int
     future: futures.Future[Returned]
@@ -47,20 +49,21 @@ class Scheduler:
     def __init__(
         self, workers: Workers, checkpoint: Checkpoint | None, progress: Progress, clock: Clock
     ) -> None:
-        self.stretch = max(1, workers.count // WORKERS_A_CLIENT)  # Of the blocks.
+        self.stretch = max(1, workers.count // WORKERS_A_CLIENT)  # A factor on the size of blocks.
         self._workers = workers
         self._checkpoint = checkpoint
         self._progress = progress
         self._clock = clock
-        self._path_jumps: dict[str, float] = {}  # Their mean, by job.
-        # It is told the jumps that the paths at hand still need, or None before the first block.
+        self._path_jumps: dict[str, float] = {}  # The mean jumps of a path, by job.
+        # Called with the jumps that the current paths still need, or with None before the first
+        # block.
         self.when_slow: Callable[[float | None], None] | None = None
         self._slow_from = SLOW_SECONDS
 
     def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
         """Each block of a range of paths, in path order."""
         end = first + count
-        probe = self._team(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
+        probe = self._blocks_per_round(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
         needs_probe = job.name not in self._path_jumps and count > 2 * probe
         for stop in [first + probe, end] if needs_probe else [end]:
             jumps = 0
@@ -70,7 +73,7 @@ class Scheduler:
             self._path_jumps[job.name] = jumps / (stop - first)
             first = stop
 
-    def _team(self, job: Job) -> int:
+    def _blocks_per_round(self, job: Job) -> int:
         return max(job.least_blocks, self._workers.count)
 
     def _cuts(self, job: Job, first: int, end: int) -> list[int]:
@@ -79,11 +82,11 @@ class Scheduler:
         wave = min(math.ceil(lanes / job.width), job.most)
         jumps = BLOCK_JUMPS * self.stretch * lanes / CPU_LANES
         path_cost = self._path_jumps.get(job.name, math.inf) + PATH_JUMPS * job.width
-        paths = max(LEAST_WAVES * wave, jumps / path_cost)
-        waves_a_block = min(paths, job.most) // wave
+        paths = max(MIN_WAVES * wave, jumps / path_cost)
+        waves_per_block = min(paths, job.most) // wave
         waves = math.ceil((end - first) / wave)
-        team = self._team(job)
-        count = min(waves, team * math.ceil(waves / waves_a_block / team))
+        per_round = self._blocks_per_round(job)
+        count = min(waves, per_round * math.ceil(waves / waves_per_block / per_round))
         return [first + waves * i // count * wave for i in range(count)] + [end]
 
     def _stored(self, job: Job, first: int, end: int) -> dict[int, StoredBlock]:
@@ -96,7 +99,9 @@ class Scheduler:
         return {at: block for at, block in blocks.items() if first <= at <= end - block.paths}
 
     def _results(self, job: Job, cuts: list[int], total: int) -> Iterable[Done]:
-        """A lone block runs in this thread, if that has nothing to do: another is slow to start."""
+        """The blocks' results in order. A lone block runs in this thread, if that is free, since
+        another is slow to start.
+        """
         is_free = not (self._workers.is_remote or self._checkpoint or self._progress.wanted)
         if is_free and len(cuts) == 2:
             return [job.block(cuts[0], cuts[1] - cuts[0], self._workers.here)]
@@ -106,17 +111,17 @@ class Scheduler:
         at, end = cuts[0], cuts[-1]
         stored = self._stored(job, at, end)
         edges = np.unique([*cuts, *stored])
-        queue: collections.deque[_Block] = collections.deque()
-        unsaved: list[_Block] = []
+        queue: collections.deque[_SubmittedBlock] = collections.deque()
+        unsaved: list[_SubmittedBlock] = []
         try:
             while queue or at < end:
-                while at < end and len(queue) < QUEUED_A_WORKER * self._workers.count:
+                while at < end and len(queue) < QUEUED_PER_WORKER * self._workers.count:
                     if at in stored:
                         queue.append(_from_checkpoint(at, stored[at]))
                     else:
                         paths = int(edges[np.searchsorted(edges, at, "right")]) - at
                         future = self._workers.submit(functools.partial(job.block, at, paths))
-                        queue.append(_Block(at, paths, future))
+                        queue.append(_SubmittedBlock(at, paths, future))
                         unsaved.append(queue[-1])
                     at += queue[-1].paths
                 oldest = queue[0]
@@ -142,7 +147,7 @@ class Scheduler:
             jumps = self._path_jumps.get(job.name)
             self.when_slow(jumps and jumps * paths_left)
 
-    def _save(self, job: Job, block: _Block) -> None:
+    def _save(self, job: Job, block: _SubmittedBlock) -> None:
         try:
             returned = block.future.result()
         except futures.CancelledError:
@@ -159,7 +164,7 @@ class Scheduler:
             self._checkpoint.store(job.name, block.first, block.paths, done.jumps, done.result)
 
 
-def _from_checkpoint(first: int, stored: StoredBlock) -> _Block:
+def _from_checkpoint(first: int, stored: StoredBlock) -> _SubmittedBlock:
     future: futures.Future[Returned] = futures.Future()
     future.set_result(Returned(Done(stored.summary, stored.jumps)))
-    return _Block(first, stored.paths, future)
+    return _SubmittedBlock(first, stored.paths, future)

@@ -24,9 +24,9 @@ from jax.experimental import serialize_executable
 
 from jaxctmc.symbolic.fingerprint import fingerprint
 
-VARIABLE = "JAXCTMC_CACHE"  # Names the folder. If it is empty, nothing is kept.
+CACHE_VARIABLE = "JAXCTMC_CACHE"  # Names the folder. If it is empty, nothing is kept.
 MOST_BYTES = 2**30  # About a thousand kernels. Past it, the least recently used go.
-SUFFIX = ".kernel"
+KERNEL_SUFFIX = ".kernel"
 DIGEST_BYTES = hashlib.sha256().digest_size
 PROCESSOR_FIELDS = ("model name", "flags", "Features", "CPU part")  # On x86, and on ARM.
 
@@ -44,7 +44,7 @@ def _warn_once(message: str) -> None:
 
 def folder() -> Path | None:
     """None if the cache is off, or cannot be trusted."""
-    home = os.environ.get(VARIABLE)
+    home = os.environ.get(CACHE_VARIABLE)
     if home is None:
         import platformdirs
 
@@ -60,13 +60,13 @@ def folder() -> Path | None:
         return None
     _warn_once(
         f"Compiled kernels are not kept, because others can write to '{kernels}'. "
-        f"Delete that folder, or set {VARIABLE} to another."
+        f"Delete that folder, or set {CACHE_VARIABLE} to another."
     )
     return None
 
 
 def _processor() -> list[str]:
-    """Where the system does not describe it, the computer's name stands in."""
+    """A description of the CPU. Where the system gives none, the computer's name stands in."""
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as lines:
         first_core = itertools.takewhile(str.strip, lines)
         described = [line for line in first_core if line.startswith(PROCESSOR_FIELDS)]
@@ -76,7 +76,7 @@ def _processor() -> list[str]:
 
 
 def _source() -> str:
-    """The package's own code, which may change while its version does not."""
+    """A digest of the package's own code, which may change while its version does not."""
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
@@ -92,9 +92,11 @@ def _surroundings(device: jax.Device) -> str:
 
 
 def _prune(kernels: Path) -> None:
-    """Half-written files count too, so those of a killed process go in the end."""
+    """Delete the least recently used files beyond the size limit. Half-written files count too, so
+    a killed process's go in the end.
+    """
     files = []
-    for path in kernels.glob(f"*{SUFFIX}*"):
+    for path in kernels.glob(f"*{KERNEL_SUFFIX}*"):
         with contextlib.suppress(OSError):  # Another process may be at the same work.
             files.append((path.stat(), path))
     kept = 0
@@ -104,7 +106,7 @@ def _prune(kernels: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-class Entry(NamedTuple):
+class CacheEntry(NamedTuple):
     path: Path
     device: jax.Device
 
@@ -112,7 +114,7 @@ class Entry(NamedTuple):
         return os.path.exists(self.path)
 
     def _digest(self, content: bytes) -> bytes:
-        """It covers the name, so that one entry cannot pass for another."""
+        """A checksum of the content and the name, so that one entry cannot pass for another."""
         return hashlib.sha256(self.path.name.encode() + content).digest()
 
     def load(self) -> jax.stages.Compiled | None:
@@ -134,7 +136,7 @@ class Entry(NamedTuple):
         return compiled
 
     def store(self, compiled: jax.stages.Compiled) -> None:
-        """The file appears complete, or not at all."""
+        """Write the entry atomically, unless its code cannot be used by another process."""
         if "custom-call" in (compiled.as_text() or ""):
             return  # It calls into this process: a user's callback, or a library that JAX set up.
         with contextlib.suppress(Exception):
@@ -149,9 +151,11 @@ class Entry(NamedTuple):
             _prune(self.path.parent)
 
 
-def entry(name: str, device: jax.Device) -> Entry | None:
+def entry(name: str, device: jax.Device) -> CacheEntry | None:
     """The place of a function's code for a device. None if the cache is off."""
     kernels = folder()
     if kernels is None:
         return None
-    return Entry(kernels / f"{fingerprint(name, _surroundings(device))}{SUFFIX}", device)
+    return CacheEntry(
+        kernels / f"{fingerprint(name, _surroundings(device))}{KERNEL_SUFFIX}", device
+    )

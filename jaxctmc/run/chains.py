@@ -24,7 +24,9 @@ def _segment(
 
 
 class Chains:
-    """The plan's rows must begin with the variables. `stream` names the random numbers."""
+    """Parallel chains of one plan, whose rows must begin with the variables. `stream` names the
+    random numbers.
+    """
 
     def __init__(
         self,
@@ -47,7 +49,9 @@ class Chains:
     def advance(
         self, window: float, windows: int = 1, max_jumps: float = limits.MAX_JUMPS
     ) -> np.ndarray:
-        """Rows (chain, window, column). Sums run from the start of this segment."""
+        """Run one more segment of `windows` windows. Returns rows (chain, window, column), with
+        sums from the segment's start.
+        """
         run = self._run
         self.segments += 1
         stream = f"{self._stream} {self.segments} {window!r} {windows}"

@@ -39,7 +39,9 @@ class Identity(NamedTuple):
     """What tells a request from all others."""
 
     digests: dict[int, str]  # By format.
-    doubt: str | None = None  # Why blocks of format 1 may be wrong although their digest matches.
+    format_1_risk: str | None = (
+        None  # Why blocks of format 1 may be wrong although their digest matches.
+    )
 
 
 class StoredBlock(NamedTuple):
@@ -75,8 +77,10 @@ def _alike(first: Storable, second: Storable) -> bool:
     return bool(np.allclose(first, second, rtol=0, atol=REPLAY_TOLERANCE * size, equal_nan=True))
 
 
-def _open_alone(path: Path) -> BinaryIO:
-    """The system holds the lock, so it ends with the process, however that ends."""
+def _open_locked(path: Path) -> BinaryIO:
+    """Open and lock the file. The operating system holds the lock, so it ends with the process,
+    however that ends.
+    """
     try:
         read_only = path.exists() and not os.access(path, os.W_OK)
         stream = path.open("rb" if read_only else "a+b", buffering=0)
@@ -109,7 +113,7 @@ class Checkpoint:
         self._formats: set[int] = set()
         self._unwritten: dict[str, Json] = {}
         self._replayed: set[str] = set()
-        self._stream = _open_alone(self.path)
+        self._stream = _open_locked(self.path)
         try:
             self._stream.seek(0)
             self._read(self._stream.read())
@@ -129,20 +133,22 @@ class Checkpoint:
         )
 
     def old_blocks(self, job: str) -> dict[int, StoredBlock]:
-        """Those of format 1."""
+        """A job's blocks that were stored in format 1."""
         return {
             first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1
         }
 
     def confirm(self, job: str, run_block: Callable[[int, int], Storable]) -> None:
-        """Where format 1 is in doubt, run a job's smallest block again. It must come out alike."""
+        """If blocks of format 1 may be wrong, run a job's smallest one again, and refuse the
+        checkpoint unless it matches.
+        """
         old = self.old_blocks(job)
-        if self._identity.doubt is None or job in self._replayed or not old:
+        if self._identity.format_1_risk is None or job in self._replayed or not old:
             return
         first = min(old, key=lambda first: old[first].paths)
         if not _alike(old[first].summary, own_part(run_block(first, old[first].paths))):
             raise self.refusal(
-                f"holds numbers that this request does not give: {self._identity.doubt}"
+                f"holds numbers that this request does not give: {self._identity.format_1_risk}"
             )
         self._replayed.add(job)
 

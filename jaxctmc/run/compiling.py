@@ -33,7 +33,7 @@ class _Meter:
 
     @property
     def seconds(self) -> float:
-        """With those of a compilation that is under way."""
+        """The seconds spent compiling, including a compilation that is under way."""
         with self._lock:
             under_way = time.perf_counter() - self._began if self._at_work else 0.0
             return self._finished_seconds + under_way
@@ -44,7 +44,7 @@ class _Meter:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Time in which several threads compile counts once."""
+        """Time a compilation. Time in which several threads compile counts once."""
         with self._lock:
             if not self._at_work:
                 self._began = time.perf_counter()
@@ -84,7 +84,9 @@ def _compiled(
 
 
 def _under_new_name(function: Callable) -> Callable:
-    """So that JAX's own cache, if a user has it on, misses: what it loads cannot be kept again."""
+    """The function under a random name, so that JAX's own cache misses if a user has it on. Code
+    loaded from that cannot be stored again.
+    """
 
     def renamed(*args: PyTree) -> PyTree:
         return function(*args)
@@ -124,7 +126,9 @@ def is_cached(name: str | None, device: jax.Device) -> bool:
 
 
 def name_of(plan: Plan, *shapes: object) -> str | None:
-    """For `compile_for`. There is none if some of the plan's code is from outside the package."""
+    """A kernel's name for `compile_for`, or None if the plan's stepper or recorder is from outside
+    the package.
+    """
     homes = (type(part).__module__ for part in (plan.recorder, plan.stepper))
     is_ours = all(home.startswith("jaxctmc.") for home in homes)
     return fingerprint(plan.fingerprint, *shapes) if is_ours else None

@@ -34,7 +34,9 @@ def host_device() -> jax.Device:
 
 @functools.cache
 def _quota(cgroup: Path) -> float:
-    """In cores. A container sees all of its host's, but more threads than this only take turns."""
+    """A container's CPU quota, in cores. It sees all of its host's, but more threads than this only
+    take turns.
+    """
     for names in QUOTA_FILES:
         with contextlib.suppress(OSError, ValueError):  # No limit is written "max".
             time, period = map(int, " ".join((cgroup / name).read_text() for name in names).split())

@@ -1,4 +1,8 @@
-"""Drive one block through its kernel, slice by slice. What is done in between changes no path."""
+"""Run one block through its compiled kernel, in *slices* of about a tenth of a second.
+
+Between slices the host checks for Ctrl-C and faults, fills in tables, and moves the last paths to
+fewer lanes. None of that changes a path.
+"""
 
 import math
 import time
@@ -13,7 +17,7 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.run import kernels
 from jaxctmc.run.faults import FAILURE, Failure, explain
 from jaxctmc.run.interrupts import Cancelled
-from jaxctmc.run.kernels import Kernel, Shape, idle_seconds, is_at_hand, kernel_for
+from jaxctmc.run.kernels import Kernel, KernelShape, idle_seconds, is_compiled, kernel_for
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.events import item_widths
@@ -22,9 +26,10 @@ from jaxctmc.ssa.process import Given, Process, process_of
 from jaxctmc.ssa.steppers import BLOCKED, INVALID
 
 SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.
-MOST_RESIZING = 4  # Of a slice's steps, at one time.
+MAX_BUDGET_FACTOR = 4  # The most by which a slice's steps change from one slice to the next.
 IDLE_SECONDS = 0.5  # Lost to nearly empty lanes before a narrow kernel is worth compiling.
-CPU_SCOUT_JUMPS, GPU_SCOUT_JUMPS = 2**21, 2**17  # A path this long may be a runaway.
+# A path this long may be a runaway.
+CPU_RUNAWAY_PROBE_JUMPS, GPU_RUNAWAY_PROBE_JUMPS = 2**21, 2**17
 QUEUED_NUMBERS = 2**24  # In all lanes. Long queues get fewer lanes.
 
 
@@ -39,19 +44,21 @@ class Tables(Protocol):
 
 
 def _widths(process: Process, block: loop.Block, worker: Worker) -> Sequence[int]:
-    """On a GPU a kernel is slow to compile and idle lanes cost little, so a block keeps to one."""
+    """The numbers of lanes that a block may use. On a GPU there is one, since kernels compile
+    slowly and idle lanes cost little.
+    """
     cores = getattr(worker.device, "core_count", math.inf)
     widths = loop.widths(process)
     if process.platform != "cpu":
         widths = (loop.lanes_for(process, int(block.tasks), cores),)
     if not process.system.delayed:
         return widths
-    most = max(QUEUED_NUMBERS // (len(block.room) * sum(item_widths(process.system))), 1)
+    most = max(QUEUED_NUMBERS // (len(block.queue_slots) * sum(item_widths(process.system))), 1)
     return [lanes for lanes in widths if lanes <= most] or [most]
 
 
 class Driver:
-    """`rows` is the size of the output buffer."""
+    """Runs one block to its end. `rows` is the size of the output buffer."""
 
     def __init__(
         self,
@@ -69,8 +76,10 @@ class Driver:
         self._rows = rows
         self._worker = worker
         self._tables = tables
-        self._scout_at = CPU_SCOUT_JUMPS if process.platform == "cpu" else GPU_SCOUT_JUMPS
-        self._scouted: list[int] = []
+        self._probe_at = (
+            CPU_RUNAWAY_PROBE_JUMPS if process.platform == "cpu" else GPU_RUNAWAY_PROBE_JUMPS
+        )
+        self._probed: list[int] = []
 
     def run(self) -> Done[np.ndarray]:
         """The rows (task * times + output, column)."""
@@ -104,9 +113,9 @@ class Driver:
                 self._explore(np.array(carry.path.x)[:, blocked])
                 self._refresh_tables()
             elif left > stragglers:  # The slice ran its whole budget.
-                factor = np.clip(SLICE_SECONDS / seconds, 1 / MOST_RESIZING, MOST_RESIZING)
+                factor = np.clip(SLICE_SECONDS / seconds, 1 / MAX_BUDGET_FACTOR, MAX_BUDGET_FACTOR)
                 kernel.budget = int(budget * factor) + 1
-            self._scout(task, np.array(carry.path.jumps))
+            self._probe_runaway(task, np.array(carry.path.jumps))
             if not unstarted and (lanes := self._lanes_for(left)) < self._lanes:
                 carry = self._narrowed(carry, kept=np.argsort(-task)[:lanes])
             kernel = self._kernel()
@@ -119,17 +128,18 @@ class Driver:
     def _kernel(self) -> Kernel:
         return kernel_for(self._shape(self._lanes), self._block)
 
-    def _shape(self, lanes: int) -> Shape:
-        return Shape.of(self._process, self._block, lanes, self._rows, self._worker.device)
+    def _shape(self, lanes: int) -> KernelShape:
+        return KernelShape.of(self._process, self._block, lanes, self._rows, self._worker.device)
 
     def _lanes_for(self, paths: int) -> int:
-        """As few as the paths fill, if that kernel is at hand or has come to be worth compiling.
+        """The fewest lanes that hold the paths, among kernels that are compiled or have become
+        worth compiling.
 
         So a model's first kernel is the widest, which serves any number of paths.
         """
         has_idled = idle_seconds(self._shape(self._lanes)) > IDLE_SECONDS
         for lanes in reversed(self._widths):
-            if paths <= lanes < self._lanes and (has_idled or is_at_hand(self._shape(lanes))):
+            if paths <= lanes < self._lanes and (has_idled or is_compiled(self._shape(lanes))):
                 return lanes
         return self._lanes
 
@@ -147,7 +157,7 @@ class Driver:
         return Done(rows, int(carry.jumps))
 
     def _narrowed(self, carry: loop.Carry, kept: np.ndarray) -> loop.Carry:
-        """The last few of uneven paths step faster in few lanes."""
+        """The carry with only the lanes `kept`. The last few paths step faster in few lanes."""
 
         def keep(lanes: PyTree) -> PyTree:
             return jax.tree.map(lambda leaf: np.array(leaf)[..., kept], lanes)
@@ -164,17 +174,17 @@ class Driver:
             stuck=keep(carry.stuck),
         )
 
-    def _scout(self, task: np.ndarray, jumps: np.ndarray) -> None:
+    def _probe_runaway(self, task: np.ndarray, jumps: np.ndarray) -> None:
         """Run a very long path ahead, alone: a runaway then shows in seconds, and not minutes."""
-        jumps = np.where((task >= 0) & ~np.isin(task, self._scouted), jumps, 0)
-        if self._lanes == 1 or jumps.max() <= self._scout_at:
+        jumps = np.where((task >= 0) & ~np.isin(task, self._probed), jumps, 0)
+        if self._lanes == 1 or jumps.max() <= self._probe_at:
             return
         host = self._worker.on_host()
         if host.platform != "cpu":
             return
         lead = int(task[np.argmax(jumps)])
-        self._scouted.append(lead)
-        self._scout_at *= 2
+        self._probed.append(lead)
+        self._probe_at *= 2
         block = self._block
         alone = block._replace(
             first=block.first + np.uint64(lead // int(block.share)),

@@ -1,4 +1,4 @@
-"""Estimates with their errors, and with how many samples stand behind those errors."""
+"""Estimates with their variances and effective sample sizes, and intervals for rare outcomes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ Z95 = 1.959963984540054  # The normal quantile at that level.
 NORMAL_FREEDOM = 10**9  # For an error that is no sample's spread: Student's t does not apply.
 LEAST_EFFECTIVE_SIZE = 10  # Fewer effective samples than this cannot support an interval.
 STOP_EFFECTIVE_SIZE = 25  # Stopping on fewer effective samples than this would favour lucky runs.
-UNSEEN = -1.0  # The support of an entry that rests on a reaction which has yet to fire.
+UNSEEN = -1.0  # The effective size of an entry that depends on a reaction which has yet to fire.
 FEW_HITS = 25  # From here on, a count of rare outcomes is close enough to normal.
 NO_HIT = 1e-9  # Fewer hits than this are rounding.
 
@@ -20,7 +20,8 @@ NO_HIT = 1e-9  # Fewer hits than this are rounding.
 class RawEstimate(NamedTuple):
     """An estimate with the variance of its error.
 
-    `effective_size` is about how many samples carry that variance: a handful cannot support an interval.
+    `effective_size` is about how many samples carry that variance. A handful is too few for a
+    confidence interval.
     """
 
     value: np.ndarray
@@ -39,11 +40,13 @@ class RawEstimate(NamedTuple):
 
 
 class Means(NamedTuple):
-    """What some derivatives are derivatives of. Each array broadcasts to their shape."""
+    """The means whose derivatives were estimated. Each array broadcasts to the shape of the
+    derivatives.
+    """
 
     value: np.ndarray
-    variance: np.ndarray  # Of its error,
-    covariance: np.ndarray  # and that of its error with each derivative's.
+    variance: np.ndarray  # The variance of a mean's error.
+    covariance: np.ndarray  # The covariance of that error with each derivative's error.
 
     def plus(self, other: Means) -> Means:
         return Means(*(own + others for own, others in zip(self, other, strict=True)))
@@ -68,7 +71,7 @@ def missed_hits(hits: np.ndarray) -> np.ndarray:
 
 
 def widened(probability: ArrayLike, stderr: ArrayLike, samples: int) -> np.ndarray:
-    """The error of a probability, raised where it or its complement rests on few hits.
+    """The standard error of a probability, raised where it or its complement rests on few hits.
 
     The 95% interval then reaches the exact upper bound on a Poisson mean: 3.7 for no hit at all.
     """
@@ -78,7 +81,7 @@ def widened(probability: ArrayLike, stderr: ArrayLike, samples: int) -> np.ndarr
     rare = np.clip(np.minimum(probability, 1 - probability), 0, None)
     with np.errstate(all="ignore"):
         is_seen = (rare * samples > NO_HIT) & (stderr > 0)
-        # The branches of one trunk count as less than one hit each.
+        # Correlated samples, as in conditional Monte Carlo, count as less than one hit each.
         hits = np.where(is_seen, (rare / stderr) ** 2, 0)
         weight = np.where(is_seen, rare / hits, 1 / samples)
     allowance = weight * missed_hits(hits) / special.ndtri(UPPER_LEVEL)

@@ -13,13 +13,14 @@ from jaxctmc.ssa.events import MAX_CASCADE, MAX_WAITING
 from jaxctmc.ssa.loop import STALL_RESOLUTION
 from jaxctmc.ssa.steppers import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.symbolic.draws import draws_in
-from jaxctmc.system import System, is_shown
+from jaxctmc.system import System, is_model_variable
 from jaxctmc.system.draws import OPENING
 
 STATE_CHARACTERS = 200
-# What an error may carry, out of its user's sight: its `Failure`, and then a `paths.Replay`.
+# Private attributes of an error: its `Failure`, which is later replaced by a `paths.Replay`.
 FAILURE, REPLAY = "_failure", "_replay"
-FEW_FIRINGS = 0.01  # Of a path's steps. With fewer, its reactions are not what made it long.
+# If firings are a smaller fraction of a path's steps, they did not make it long.
+MIN_FIRING_FRACTION = 0.01
 
 
 class Runaway(SimulationError):
@@ -27,7 +28,7 @@ class Runaway(SimulationError):
 
 
 class QueueFull(SimulationError):
-    """A path has more under way than its queues have room for."""
+    """A path has more delayed items pending than its queues can hold."""
 
 
 class Failure(NamedTuple):
@@ -46,7 +47,7 @@ class Failure(NamedTuple):
         listed = ", ".join(
             f"{_plain(name)} = {value:.15g}"
             for name, value in self.state.items()
-            if is_shown(name) and (names is None or name in names)
+            if is_model_variable(name) and (names is None or name in names)
         )
         state = f", in the state {shorten(listed, STATE_CHARACTERS)}" if listed else ""
         return f"at time {self.time:.6g}{state}"
@@ -89,14 +90,14 @@ def _explained(system: System, failure: Failure, max_jumps: int) -> SimulationEr
 
 
 def _plain(name: str) -> str:
-    """Without the marks that copies and lowering add."""
+    """A name without the suffixes that lowering and couplings add."""
     return re.sub(r"(\(t\))?(#\d+)?(@\d+)?$", "", name)
 
 
 def _too_many_jumps(system: System, failure: Failure, max_jumps: int) -> str:
     rates = np.nan_to_num(failure.rates)
     steps = max_jumps if failure.reason == RUNAWAY else 1 / STALL_RESOLUTION
-    if system.flows and rates.sum() * failure.time < FEW_FIRINGS * steps:
+    if system.flows and rates.sum() * failure.time < MIN_FIRING_FRACTION * steps:
         return (
             f"The rate rules need too many steps {failure.place()}. They blow up, are very stiff, "
             "or keep switching at a threshold. Each step counts towards max_jumps = "

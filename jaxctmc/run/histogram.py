@@ -1,4 +1,8 @@
-"""Sparse counts of the states in which paths end. A trunk may end in several, by its branches."""
+"""Sparse histograms of the states in which paths end.
+
+In conditional Monte Carlo, an independent path, or *trunk*, splits into m *branches*, so it may end
+in several states. Plain sampling has m = 1.
+"""
 
 from __future__ import annotations
 
@@ -12,19 +16,21 @@ from jaxctmc.run.summaries import stored_as
 
 KEPT_CELLS = 4_000_000  # Pairs of trunk and state kept for the errors of marginals and events.
 CODE_BITS = 62  # Of an integer that holds a state and a trunk.
-MOST_AXES = 32  # NumPy's limit in `ravel_multi_index`.
+MAX_RAVEL_AXES = 32  # NumPy's limit in `ravel_multi_index`.
 STATE = 1  # Among the columns of `Histogram.cells`, which are trunk, state and count.
 
 
 class Collisions(NamedTuple):
-    """Unbiased estimates of the chance that two branches end alike."""
+    """Unbiased estimates of the probability that two branches end in the same state."""
 
     of_one_trunk: float
     of_two_trunks: float
 
 
 class Distribution(NamedTuple):
-    """Probabilities that were solved for. Together, they fall short by no more than `lost`."""
+    """A distribution that was solved for, and not sampled. Its probabilities fall short by at most
+    `lost` in all.
+    """
 
     states: np.ndarray
     probability: np.ndarray
@@ -76,7 +82,9 @@ class Histogram(NamedTuple):
         return merged([self, other])
 
     def stderr(self, m: int) -> np.ndarray:
-        """Of each probability. Trunks are the independent samples; the branches of one are not."""
+        """The standard error of each probability. Trunks are the independent samples; the branches
+        of one are not.
+        """
         n = self.trunks
         with np.errstate(all="ignore"):
             scatter = np.maximum(self.squares - self.total**2 / n, 0)
@@ -100,7 +108,10 @@ class _Coding:
         self._low = self._columns.min(1)
         self._sizes = self._columns.max(1) - self._low + 1
         self._examples = None
-        if np.log2(self._sizes).sum() + spare_bits < CODE_BITS and len(self._sizes) < MOST_AXES:
+        if (
+            np.log2(self._sizes).sum() + spare_bits < CODE_BITS
+            and len(self._sizes) < MAX_RAVEL_AXES
+        ):
             places = tuple(self._columns - self._low[:, None])
             self.codes = np.ravel_multi_index(places, self._sizes)
         else:
@@ -108,7 +119,7 @@ class _Coding:
             _, self._examples, self.codes = np.unique(keys, return_index=True, return_inverse=True)
 
     def states(self, every_code: np.ndarray) -> np.ndarray:
-        """From all the distinct codes, in order."""
+        """Decode the states. `every_code` must hold all the distinct codes, in order."""
         if self._examples is not None:
             return self._columns.T[self._examples]
         return np.stack(np.unravel_index(every_code, self._sizes), 1) + self._low

@@ -1,9 +1,8 @@
-"""Drive paths through the interpreter, slice by slice, in as few lanes as they fill.
+"""Run paths through `ssa.interpreter`, slice by slice, in as few lanes as they fill.
 
-The interpreter's compiled kernels, one for each width.
-
-The widest serves any number of paths, so the first call ever waits for that one alone. A narrower
-one is compiled once its lack has cost enough. All widths draw the same paths.
+There is one compiled kernel for each width, and all widths draw the same paths. The widest serves
+any number of paths, so the first call ever waits for that one alone. A narrower one is compiled
+once its lack has cost enough.
 """
 
 import collections
@@ -17,7 +16,7 @@ import numpy as np
 
 from jaxctmc.run import kernels
 from jaxctmc.run.compiling import compile_for, is_cached
-from jaxctmc.run.driver import CPU_SCOUT_JUMPS
+from jaxctmc.run.driver import CPU_RUNAWAY_PROBE_JUMPS
 from jaxctmc.run.faults import Failure, explain
 from jaxctmc.run.interrupts import Cancelled
 from jaxctmc.run.workers import Done, Worker
@@ -28,29 +27,41 @@ from jaxctmc.ssa.interpreter import (
     NO_REACTION,
     NO_TASK,
     NUMBERS,
-    RECORD,
+    RECORD_SIZE,
     TIMES,
     WIDTHS,
-    Header,
-    Place,
-    Report,
+    JobHeader,
+    KernelReport,
+    PathRecord,
     parts_of,
 )
-from jaxctmc.ssa.interpreter.program import Program, Tables
+from jaxctmc.ssa.interpreter.program import Program, ProgramTables
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan
 from jaxctmc.ssa.steppers import INVALID, RUNAWAY, STALLED
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 
-# The work with idle lanes that is worth a further call, and loading a kernel, in about nanoseconds.
+# How much work with idle lanes, in about nanoseconds, justifies a further call, and loading a
+# kernel.
 CALL_WORK, LOAD_WORK = 3e5, 2e7
-# And that is worth compiling one. That takes five times as long, but the kernel is kept for good.
+# How much justifies compiling one. That takes five times as long, but the kernel is cached.
 COMPILE_WORK = 2e8
+
+# By width: with no more paths than this, the next narrower kernel finishes sooner.
+STRAGGLERS = dict(zip(WIDTHS, (100, 5, 0), strict=True))
+NARROWER = dict(zip(WIDTHS, (*WIDTHS[1:], WIDTHS[-1]), strict=True))
+SLICE_WORK = 5e7  # Between two looks at Ctrl-C, in about nanoseconds.
+MIN_EFFECTIVE_LANES = 6  # A step of one lane costs as much as this many of a full kernel.
+# A plan's own narrow kernels are up to twice as fast, which repays compiling for this much work.
+LONG_WORK = 1e10
+FORECAST_SHARE = 0.05  # The share of that work that is done before the rest is forecast.
+ALIGNMENT = 64  # In bytes. JAX reads an array that is so aligned without copying it.
+RECORD_FIELDS = len(PathRecord._fields)
 
 
 class Interpreters:
-    """Those of one device."""
+    """The interpreter's kernels on one device, by width."""
 
     def __init__(self, device: jax.Device) -> None:
         self._device = device
@@ -59,13 +70,13 @@ class Interpreters:
         # By width: the work done on a wider kernel, for want of that one.
         self._lost: dict[int, float] = collections.defaultdict(float)
 
-    def kernel(self, lanes: int, tables: Tables) -> jax.stages.Compiled:
+    def kernel(self, lanes: int, tables: ProgramTables) -> jax.stages.Compiled:
         with self._lock:
             if lanes not in self._kernels:
                 self._kernels[lanes] = self._compiled(lanes, tables)
             return self._kernels[lanes]
 
-    def _compiled(self, lanes: int, tables: Tables) -> jax.stages.Compiled:
+    def _compiled(self, lanes: int, tables: ProgramTables) -> jax.stages.Compiled:
         from jaxctmc.ssa.interpreter.kernel import interpret
 
         def arguments() -> PyTree:
@@ -80,7 +91,9 @@ class Interpreters:
         return is_at_hand or self._lost[lanes] >= COMPILE_WORK
 
     def width_for(self, best: int) -> int:
-        """That one, or else the narrowest that can stand in for it."""
+        """The width `best` if its kernel is ready, or else the narrowest wider one that is, or the
+        widest.
+        """
         candidates = (lanes for lanes in sorted(WIDTHS) if lanes >= best)
         return next(filter(self._is_ready, candidates), max(WIDTHS))
 
@@ -93,7 +106,7 @@ class Interpreters:
         return max(COMPILE_WORK - self._lost[lanes], CALL_WORK)
 
     def note_loss(self, lanes: int, work: float) -> None:
-        """A wider kernel has done this much work in place of that one."""
+        """Record that a wider kernel has done this much work for want of one with these lanes."""
         self._lost[lanes] += work
 
 
@@ -104,36 +117,25 @@ def _name(lanes: int) -> str:
 interpreters_on = functools.cache(Interpreters)
 
 
-# With no more paths than this, the next narrower kernel has done with them sooner.
-STRAGGLERS = dict(zip(WIDTHS, (100, 5, 0), strict=True))
-NARROWER = dict(zip(WIDTHS, (*WIDTHS[1:], WIDTHS[-1]), strict=True))
-SLICE_WORK = 5e7  # Between two looks at Ctrl-C, in about nanoseconds.
-LEAST_LANES = 6  # A step of one lane costs as much as this many of a full kernel.
-# A plan's own narrow kernels are up to twice as fast, which repays compiling for this much work.
-LONG_WORK = 1e10
-FORECAST_SHARE = 0.05  # Of that work is done before the rest is forecast.
-ALIGNMENT = 64  # In bytes. JAX reads an array that is so aligned without copying it.
-FIELDS = len(Place._fields)
-
 _local = threading.local()
 
 
 @functools.lru_cache(maxsize=256)
-def _tables_on(program: Program, device: jax.Device) -> Tables:
+def _tables_on(program: Program, device: jax.Device) -> ProgramTables:
     return jax.device_put(program.tables, device)
 
 
 def _job_numbers() -> np.ndarray:
     """This thread's array for jobs."""
     if not hasattr(_local, "numbers"):
-        room = np.zeros(JOB_SIZE + ALIGNMENT)
-        skipped = -room.ctypes.data % ALIGNMENT // room.itemsize
-        _local.numbers = room[skipped : skipped + JOB_SIZE]
+        storage = np.zeros(JOB_SIZE + ALIGNMENT)
+        skipped = -storage.ctypes.data % ALIGNMENT // storage.itemsize
+        _local.numbers = storage[skipped : skipped + JOB_SIZE]
     return _local.numbers
 
 
-def _places(records: np.ndarray) -> Place:
-    return Place(*records.T[:FIELDS])
+def _places(records: np.ndarray) -> PathRecord:
+    return PathRecord(*records.T[:RECORD_FIELDS])
 
 
 def _best_width(paths: int) -> int:
@@ -141,15 +143,15 @@ def _best_width(paths: int) -> int:
 
 
 def most_paths(program: Program, times: int) -> int:
-    """How many fit the output buffer; none if the grid is too long."""
+    """How many paths fit the output buffer; 0 if the grid is too long."""
     return NUMBERS // max(times * len(program.written), 1) if times < TIMES else 0
 
 
 class FewLongPaths(Exception):
-    """The plan's own kernel would have done with these paths sooner."""
+    """The paths are so few and so long that the plan's own compiled kernel would finish sooner."""
 
 
-class Supply(NamedTuple):
+class InterpretedPaths(NamedTuple):
     """Numbered paths of a plan, and the program that stands for it."""
 
     program: Program
@@ -160,10 +162,10 @@ class Supply(NamedTuple):
     max_jumps: int
 
 
-def run(supply: Supply, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
+def run(supply: InterpretedPaths, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
     """Rows (path, time, column). The kernel writes variables, and the host does the rest."""
     with jax.enable_x64(True):
-        states, jumps = _Driver(supply, first, count, worker).run()
+        states, jumps = _InterpreterDriver(supply, first, count, worker).run()
     written, outputs = supply.program.written, supply.plan.outputs
     if outputs == tuple(map(sym, written)):
         return Done(states, jumps)
@@ -172,10 +174,12 @@ def run(supply: Supply, first: int, count: int, worker: Worker) -> Done[np.ndarr
     return Done(tabulate(outputs, values, states.shape[:-1]), jumps)
 
 
-class _Driver:
-    """Between slices, the unfinished paths are on the host as records, which any width takes up."""
+class _InterpreterDriver:
+    """Runs one block. Between slices, unfinished paths are on the host as records, which a kernel
+    of any width can resume.
+    """
 
-    def __init__(self, supply: Supply, first: int, tasks: int, worker: Worker) -> None:
+    def __init__(self, supply: InterpretedPaths, first: int, tasks: int, worker: Worker) -> None:
         program = supply.program
         self._supply = supply
         self._first = first
@@ -184,12 +188,12 @@ class _Driver:
         self._interpreters = interpreters_on(worker.device)
         self._tables = _tables_on(program, worker.device)
         self._buffer = kernels.take_buffer((NUMBERS,), worker.device)
-        self._fields = FIELDS + len(supply.plan.system.variables)
+        self._fields = RECORD_FIELDS + len(supply.plan.system.variables)
         self._paused = np.empty((0, self._fields))  # (path, field)
         self._started = 0
         self._jumps = 0
         self._stuck: dict[float, float] = {}  # By task: jumps in a row that barely moved the clock.
-        self._scout_at = CPU_SCOUT_JUMPS
+        self._probe_at = CPU_RUNAWAY_PROBE_JUMPS
 
         self._numbers = _job_numbers()
         self._job = job = parts_of(self._numbers)
@@ -199,8 +203,10 @@ class _Driver:
         job.coefficients[: len(program.coefficients)] = values[inputs:]
         job.grid[: len(supply.grid)] = supply.grid
         job.grid[len(supply.grid)] = np.inf
-        job.records[0, :FIELDS] = Place(NO_TASK, output=0, time=0, jumps=0, chosen=NO_REACTION)
-        job.records[0, FIELDS : self._fields] = values[: self._fields - FIELDS]
+        job.records[0, :RECORD_FIELDS] = PathRecord(
+            NO_TASK, output=0, time=0, jumps=0, chosen=NO_REACTION
+        )
+        job.records[0, RECORD_FIELDS : self._fields] = values[: self._fields - RECORD_FIELDS]
 
     def run(self) -> Done[np.ndarray]:
         tasks = self._tasks
@@ -211,14 +217,14 @@ class _Driver:
             self._paused = self._slice(best, self._paused, tasks)
             if self._are_few_and_long(best):
                 raise FewLongPaths
-            self._scout()
+            self._probe_runaway()
         shape = tasks, len(self._supply.grid), len(self._supply.program.written)
         rows = np.asarray(self._buffer)[: math.prod(shape)].reshape(shape).copy()
         kernels.release_buffer(self._buffer, self._worker.device)
         return Done(rows, self._jumps)
 
     def _step_work(self, lanes: int) -> float:
-        return self._supply.program.jump_cost * max(lanes, LEAST_LANES)
+        return self._supply.program.jump_cost * max(lanes, MIN_EFFECTIVE_LANES)
 
     def _are_few_and_long(self, lanes: int) -> bool:
         supply = self._supply
@@ -229,11 +235,11 @@ class _Driver:
         at_the_end = np.minimum(places.jumps * supply.grid[-1] / places.time, supply.max_jumps)
         return bool(((places.jumps > FORECAST_SHARE * long_path) & (at_the_end > long_path)).any())
 
-    def _scout(self) -> None:
+    def _probe_runaway(self) -> None:
         """Run a very long path ahead, alone: a runaway then shows in seconds, and not minutes."""
-        if not len(self._paused) or _places(self._paused).jumps.max() <= self._scout_at:
+        if not len(self._paused) or _places(self._paused).jumps.max() <= self._probe_at:
             return
-        self._scout_at *= 2
+        self._probe_at *= 2
         lead = np.argmax(_places(self._paused).jumps)
         alone, self._paused = self._paused[[lead]], np.delete(self._paused, lead, 0)
         while len(alone):
@@ -252,7 +258,7 @@ class _Driver:
         narrower = min(best, NARROWER[lanes])
         step_work = self._step_work(lanes)
         self._job.records[1 : 1 + len(paused), : self._fields] = paused
-        self._job.header[:] = Header(
+        self._job.header[:] = JobHeader(
             seed_high=supply.seed >> 32,
             seed_low=supply.seed % 2**32,
             first=self._first,
@@ -267,8 +273,8 @@ class _Driver:
         )
         returned, self._buffer = kernel(self._tables, self._numbers, self._buffer)
         numbers = np.asarray(returned)
-        report = Report(*map(int, numbers[: len(Report._fields)].tolist()))
-        records = numbers[len(Report._fields) :].reshape(RECORD, lanes)[: self._fields].T
+        report = KernelReport(*map(int, numbers[: len(KernelReport._fields)].tolist()))
+        records = numbers[len(KernelReport._fields) :].reshape(RECORD_SIZE, lanes)[: self._fields].T
         if report.failed != NO_LANE:
             raise self._error(records[report.failed], INVALID, report.last)
         interpreters.note_loss(narrower, report.idle_steps * step_work)
@@ -281,9 +287,11 @@ class _Driver:
 
     def _check(self, running: np.ndarray, before: np.ndarray) -> None:
         """Raise for a path that has made too many jumps, or whose clock has stalled."""
-        earlier = {place.task: place for place in map(Place._make, before[:, :FIELDS].tolist())}
+        earlier = {
+            place.task: place for place in map(PathRecord._make, before[:, :RECORD_FIELDS].tolist())
+        }
         for record in running:
-            now = Place._make(record[:FIELDS].tolist())
+            now = PathRecord._make(record[:RECORD_FIELDS].tolist())
             then = earlier.get(now.task) or now._replace(time=0, jumps=0)
             fired = now.jumps - then.jumps
             if now.time - then.time < fired * now.time * loop.STALL_RESOLUTION:
@@ -296,7 +304,7 @@ class _Driver:
                 raise self._error(record, RUNAWAY)
 
     def _error(self, record: np.ndarray, reason: float, last: int = NO_REACTION) -> Exception:
-        supply, place, state = self._supply, _places(record), record[FIELDS:]
+        supply, place, state = self._supply, _places(record), record[RECORD_FIELDS:]
         failure = Failure(
             reason=RUNAWAY if reason == INVALID and place.jumps > supply.max_jumps else reason,
             time=float(place.time),

@@ -13,7 +13,7 @@ from typing import NoReturn, Protocol, TypeVar
 
 INTERRUPTED = 130  # The exit status that shells give for Ctrl-C.
 THREAD_NAME = "jaxctmc compiler"
-LOOK_SECONDS = 0.05  # Between two looks at whether the run has stopped.
+POLL_SECONDS = 0.05  # Between two looks at whether the run has stopped.
 
 Result = TypeVar("Result")
 
@@ -49,7 +49,7 @@ def interruptibly(call: Callable[[], Result]) -> Result:
             outcome.set_exception(error)
 
     threading.Thread(target=work, name=THREAD_NAME, daemon=True).start()
-    while futures.wait([outcome], LOOK_SECONDS).not_done:
+    while futures.wait([outcome], POLL_SECONDS).not_done:
         heed_stop()
     return outcome.result()
 
@@ -59,7 +59,9 @@ def left_running() -> list[threading.Thread]:
 
 
 def exit_at_once() -> NoReturn:
-    """After Ctrl-C. An ordinary exit frees what the compiler is using, and crashes."""
+    """Flush files and exit after Ctrl-C. An ordinary exit would free what the compiler is using,
+    and crash.
+    """
     for stream in gc.get_objects():
         if issubclass(type(stream), io.IOBase):
             with contextlib.suppress(OSError, ValueError):

@@ -1,6 +1,6 @@
-"""A plan's own kernels: the compiled shapes of `ssa.loop`.
+"""Compiled forms of `ssa.loop`, one for each plan and shape, and a pool of their output buffers.
 
-Output buffers that are free for the next block. Mapping one afresh is costly.
+Buffers are reused from block to block, since mapping fresh memory is costly.
 """
 
 import functools
@@ -15,7 +15,10 @@ from jaxctmc.ssa import loop
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import Process
 
-MOST_SPARES, SPARE_BYTES = 8, 2**28
+MAX_SPARE_BUFFERS, SPARE_BYTES = 8, 2**28
+
+FIRST_BUDGET = 1024  # Steps in a kernel's first slice, before its speed is known.
+MAX_KERNELS = 128
 
 
 class _Spare(NamedTuple):
@@ -42,15 +45,11 @@ def release_buffer(buffer: jax.Array, device: jax.Device) -> None:
     spare = _Spare(buffer.shape, device, buffer.on_device_size_in_bytes(), buffer)
     with _buffers_lock:
         _spares.append(spare)
-        while len(_spares) > MOST_SPARES or sum(s.size for s in _spares) > SPARE_BYTES:
+        while len(_spares) > MAX_SPARE_BUFFERS or sum(s.size for s in _spares) > SPARE_BYTES:
             _spares.pop(0)
 
 
-FIRST_BUDGET = 1024  # Steps in a kernel's first slice, before its speed is known.
-MOST_KERNELS = 128
-
-
-class Shape(NamedTuple):
+class KernelShape(NamedTuple):
     """All that tells kernels apart."""
 
     process: Process
@@ -62,8 +61,10 @@ class Shape(NamedTuple):
     @staticmethod
     def of(
         process: Process, block: loop.Block, lanes: int, rows: int, device: jax.Device
-    ) -> "Shape":
-        return Shape(process, lanes, rows, device, tuple(map(np.shape, jax.tree.leaves(block))))
+    ) -> "KernelShape":
+        return KernelShape(
+            process, lanes, rows, device, tuple(map(np.shape, jax.tree.leaves(block)))
+        )
 
     @property
     def name(self) -> str | None:
@@ -71,9 +72,9 @@ class Shape(NamedTuple):
 
 
 class Kernel:
-    """`resume` is that of `ssa.loop`, less the process."""
+    """A compiled loop. Its `resume` is that of `ssa.loop`, with the process bound."""
 
-    def __init__(self, shape: Shape, block: loop.Block) -> None:
+    def __init__(self, shape: KernelShape, block: loop.Block) -> None:
         process = shape.process
         self.device = shape.device
         self.budget = FIRST_BUDGET  # Steps in a slice.
@@ -98,23 +99,23 @@ class Kernel:
 
 
 _lock = threading.RLock()
-_kernels: dict[Shape, Kernel] = {}  # The least recently used comes first.
+_kernels: dict[KernelShape, Kernel] = {}  # The least recently used comes first.
 
 
-def kernel_for(shape: Shape, block: loop.Block) -> Kernel:
+def kernel_for(shape: KernelShape, block: loop.Block) -> Kernel:
     with _lock:
         kernel = _kernels.pop(shape, None) or Kernel(shape, block)
         _kernels[shape] = kernel
-        if len(_kernels) > MOST_KERNELS:
+        if len(_kernels) > MAX_KERNELS:
             del _kernels[next(iter(_kernels))]
     return kernel
 
 
-def is_at_hand(shape: Shape) -> bool:
-    """Whether it can run without being compiled."""
+def is_compiled(shape: KernelShape) -> bool:
+    """True if the kernel is in memory or in the cache on disk."""
     return shape in _kernels or is_cached(shape.name, shape.device)
 
 
-def idle_seconds(shape: Shape) -> float:
+def idle_seconds(shape: KernelShape) -> float:
     kernel = _kernels.get(shape)
     return kernel.idle_seconds if kernel else 0.0

@@ -1,4 +1,4 @@
-"""Ranges of numbered paths as blocks for the kernel."""
+"""Numbered paths of a plan, laid out as blocks for the compiled kernel or the interpreter."""
 
 import dataclasses
 import functools
@@ -27,12 +27,12 @@ from jaxctmc.system.couplings import original_name
 
 # Arrays are padded to sizes that rise in large steps, so that few shapes are ever compiled.
 PADDING_STEP = 16
-LEAST_TIMES, LEAST_POINTS = 128, 256
+LEAST_TIMES, MIN_PADDED_POINTS = 128, 256
 CPU_MEMBERS, GPU_MEMBERS = 2**12, 2**16  # Of a population, in one block.
-FEW_PATHS = 2048  # They would leave a GPU idle, and are done on a CPU before it has compiled.
+FEW_PATHS = 2048  # So few would leave a GPU idle, and a CPU finishes before it has compiled.
 # An output buffer holds so many paths, unless that makes it too small or too large in numbers.
-CPU_PATHS, GPU_PATHS, WALKING_PATHS = 1024, 32768, 16
-LEAST_NUMBERS, MOST_NUMBERS = 2**20, 2**25
+CPU_PATHS, GPU_PATHS, SINGLE_LANE_PATHS = 1024, 32768, 16
+MIN_BUFFER_NUMBERS, MAX_BUFFER_NUMBERS = 2**20, 2**25
 FIRST_SLOTS = 2**8  # Of a queue.
 STARTS_STREAM = "starts"
 
@@ -47,7 +47,7 @@ def _padded_size(size: int, least: int) -> int:
 
 
 def _padded(table: np.ndarray, least: int) -> np.ndarray:
-    """Along the last axis."""
+    """The table padded with zeros along its last axis."""
     used = table.shape[-1]
     padded = np.zeros((*table.shape[:-1], _padded_size(used, least)))
     padded[..., :used] = table
@@ -64,7 +64,9 @@ def _suited(worker: Worker, plan: Plan, paths: int) -> Worker:
 
 
 def _in_pieces(piece: Callable[[int, int], Done], count: int, most: int) -> Done[np.ndarray]:
-    """A block may have been cut for another kind of device than the one that runs it."""
+    """Run a block in pieces of at most `most`, since it may have been sized for another kind of
+    device.
+    """
     if count <= most:
         return piece(0, count)
     pieces = [piece(at, min(most, count - at)) for at in range(0, count, most)]
@@ -86,19 +88,20 @@ class Paths:
     points: int = 1
     common: bool = True  # Whether a path has the same random stream at every point.
     tables: Tables | None = None
-    # In place of the system's own. They share out the points in order, so one serves them all.
+    # Initial states in place of the system's own. Each serves an equal share of the points, in
+    # order.
     starts: tuple[Starts, ...] = ()
 
     def buffer_rows(self, platform: str = "cpu") -> int:
         times = _padded_size(len(self.grid), LEAST_TIMES)
         columns = max(self.plan.columns, 1)
         paths = CPU_PATHS if platform == "cpu" else GPU_PATHS
-        wanted = times * (WALKING_PATHS if self.plan.walks else paths)
-        affordable = min(max(wanted, LEAST_NUMBERS // columns), MOST_NUMBERS // columns)
+        wanted = times * (SINGLE_LANE_PATHS if self.plan.walks else paths)
+        affordable = min(max(wanted, MIN_BUFFER_NUMBERS // columns), MAX_BUFFER_NUMBERS // columns)
         return max(affordable, times, len(self.grid) * self.points)
 
     def most_paths(self, platform: str = "cpu") -> int:
-        """How many fit one block."""
+        """How many paths fit one block."""
         return self.buffer_rows(platform) // (len(self.grid) * self.points)
 
     def most_members(self, platform: str, copies: int = 1) -> int:
@@ -108,7 +111,7 @@ class Paths:
     def block(self, process: Process, first: int, count: int) -> loop.Block:
         starts = self.plan.system.start(self.constants, (self.points,)).T
         coefficients = tabulate(process.symbols.coefficient, self.constants, (self.points,)).T
-        least = 1 if self.points == 1 else LEAST_POINTS
+        least = 1 if self.points == 1 else MIN_PADDED_POINTS
         read = (name for node in process.symbols.coefficient for name in node.symbols)
         is_swept = self.points > 1 and any(np.ndim(self.constants[name]) for name in read)
         share = self.points if self.common else 1
@@ -126,11 +129,15 @@ class Paths:
             grid=_padded(self.grid, LEAST_TIMES),
             times=np.int32(len(self.grid)),
             max_jumps=np.uint64(self.max_jumps),
-            room=loop.room_for(process, self.plan.slots or _slots.get(self.plan, FIRST_SLOTS)),
+            queue_slots=loop.queue_template(
+                process, self.plan.slots or _slots.get(self.plan, FIRST_SLOTS)
+            ),
         )
 
     def started(self, process: Process, first: int, count: int, worker: Worker) -> Done[loop.Block]:
-        """As `block`, with the `starts`. Each task is then a point of its own."""
+        """As `block`, with initial states drawn from `starts`. Each task is then a point of its
+        own.
+        """
         block = self.block(process, first, count)
         if not self.starts:
             return Done(block, 0)
@@ -169,8 +176,10 @@ class Paths:
         ]
         if self.plan.slots and slots > self.plan.slots:
             raise QueueFull("The start has more under way than the plan can show.")
-        room = loop.room_for(process, max(slots, len(block.room)))
-        return block._replace(under_way=tuple(_padded(t, LEAST_POINTS) for t in tables), room=room)
+        queue_slots = loop.queue_template(process, max(slots, len(block.queue_slots)))
+        return block._replace(
+            under_way=tuple(_padded(t, MIN_PADDED_POINTS) for t in tables), queue_slots=queue_slots
+        )
 
     def run(self, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
         """Paths from the system's start, as rows (path, point, time, column)."""
@@ -181,7 +190,7 @@ class Paths:
             widths = None
             if program:
                 try:
-                    return interpreting.run(self._supply(program), first + at, paths, worker)
+                    return interpreting.run(self._interpreted(program), first + at, paths, worker)
                 except interpreting.FewLongPaths:
                     widths = [1 if paths <= 2 else loop.NARROW]
                 except SimulationError as error:
@@ -198,7 +207,7 @@ class Paths:
         else:
             most = self.most_paths(worker.platform)
         if self.starts:
-            members = LEAST_POINTS if self._has_queued else _members(worker.platform)
+            members = MIN_PADDED_POINTS if self._has_queued else _members(worker.platform)
             most = min(most, max(members // self.points, 1))
         rows, jumps = _in_pieces(piece, count, most)
         return Done(rows.reshape(count, self.points, len(self.grid), -1), jumps)
@@ -206,7 +215,7 @@ class Paths:
     def of_members(
         self, process: Process, population: Population, at: int, members: int, copies: int
     ) -> loop.Block:
-        """The block of so many members, from one on."""
+        """The block for `copies` paths from each of `members` members, from member `at` on."""
         return self.block(process, population.first + at * copies, 1)._replace(
             tasks=np.int32(members * copies),
             run=np.int32(copies),
@@ -229,18 +238,20 @@ class Paths:
         return Done(rows.reshape(count, copies, len(self.grid), -1), jumps)
 
     def _program(self, worker: Worker) -> Program | None:
-        """For the interpreter, if that serves. It does not depend on what has been compiled."""
+        """The interpreter's program, if that can serve. The choice does not depend on what has been
+        compiled.
+        """
         if worker.platform != "cpu" or self.points > 1 or self.starts:
             return None
         program = program_of(self.plan)
         return program if program and interpreting.most_paths(program, len(self.grid)) else None
 
-    def _supply(self, program: Program) -> interpreting.Supply:
+    def _interpreted(self, program: Program) -> interpreting.InterpretedPaths:
         constants = {  # A sweep of one point has its values in arrays.
             name: value if isinstance(value, float) else np.ravel(value)[0]
             for name, value in self.constants.items()
         }
-        return interpreting.Supply(
+        return interpreting.InterpretedPaths(
             program, self.plan, constants, self.grid, self.seed, self.max_jumps
         )
 
@@ -253,16 +264,20 @@ class Paths:
                 try:
                     return Driver(process, block, rows, worker, self.tables, widths).run()
                 except SimulationError as error:
-                    can_grow = len(block.room) < limits.UNDER_WAY and not self.plan.slots
+                    can_grow = len(block.queue_slots) < limits.UNDER_WAY and not self.plan.slots
                     if not (isinstance(error, QueueFull) and can_grow):
                         self._add_replay(error, block)
                         raise
-                    # The same paths are run again, with more room.
-                    slots = _slots[self.plan] = len(block.room) * PADDING_STEP
-                    block = block._replace(room=loop.room_for(process, slots))
+                    # The same paths are run again, with longer queues.
+                    slots = _slots[self.plan] = len(block.queue_slots) * PADDING_STEP
+                    block = block._replace(queue_slots=loop.queue_template(process, slots))
 
     def _add_replay(self, error: SimulationError, block: loop.Block) -> None:
-        """The variables of a process that reads tables mean nothing to a user."""
+        """Attach to an error what is needed to run its path again.
+
+        Nothing is attached if the process reads tables, since its variables mean nothing to a user,
+        or if it starts with delayed items.
+        """
         failure = vars(error).pop(FAILURE, None)
         if failure is None or self.tables is not None or block.under_way:
             return
@@ -285,7 +300,9 @@ class Replay(NamedTuple):
     failure: Failure
 
     def __reduce__(self) -> tuple:
-        """It comes back from a worker inside an error, and a plan may hold Python functions."""
+        """Use cloudpickle: a replay comes back from a worker inside an error, and its plan may hold
+        Python functions.
+        """
         import cloudpickle
 
         return _unpickled, (cloudpickle.dumps(tuple(self)),)

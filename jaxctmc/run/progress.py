@@ -1,8 +1,7 @@
-"""One line, once work has taken a while: its phase, its precision and the time left.
+"""Progress reports, and the clock of a run.
 
-Where a line of progress goes: a terminal, a notebook or a log.
-
-The seconds of a run, compilation excluded.
+Once work has taken a while, one line gives its phase, its precision and the time left, in a
+terminal, a notebook or a log. `Clock` counts a run's seconds without those spent compiling.
 """
 
 from __future__ import annotations
@@ -21,14 +20,24 @@ from jaxctmc.run.settings import Effort
 if TYPE_CHECKING:
     from rich.status import Status
 
+MIN_CLOCK_SECONDS = 1e-6  # The least that is reported, so that one can divide by it.
+
+DELAY = 1.5  # Seconds. Shorter work would only make the line flicker.
+PILOT, SAMPLING, SETTLING, SOLVING = "pilot", "sampling", "settling", "solving"
+# A tolerance that needs so many times the work tells nothing of the precision.
+MAX_REPORTED_NEED = 1e20
+MINUTE, HOUR = 60, 3600
+
 
 class Display(Protocol):
+    """Where progress goes. `show` presents the latest line, in place of the last where it can."""
+
     interval: float  # Seconds between two lines.
 
     def show(self, line: str) -> None: ...
 
     def clear(self) -> None:
-        """At the end, whether or not anything was shown."""
+        """Remove the line. It is called at the end, whether or not anything was shown."""
 
 
 class _Terminal:
@@ -83,7 +92,9 @@ class _Log:
 
 
 def is_in_notebook() -> bool:
-    """Importing a kernel's package, as some libraries do, does not make it one."""
+    """True inside a Jupyter kernel. Merely importing a kernel's package, as some libraries do, does
+    not count.
+    """
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 
@@ -94,9 +105,6 @@ def display_here() -> Display:
     return _Terminal() if sys.stderr.isatty() else _Log()
 
 
-TICK = 1e-6  # The least that is reported, so that one can divide by it.
-
-
 class Clock:
     def __init__(self) -> None:
         self._began = time.perf_counter()
@@ -104,21 +112,15 @@ class Clock:
 
     def __call__(self) -> float:
         compiling = meter.seconds - self._compiled
-        return max(time.perf_counter() - self._began - compiling, TICK)
+        return max(time.perf_counter() - self._began - compiling, MIN_CLOCK_SECONDS)
 
     def excuse(self, seconds: float) -> None:
         """Leave out time that other processes spent on compiling."""
         self._began += seconds
 
 
-DELAY = 1.5  # Seconds. Shorter work would only make the line flicker.
-PILOT, SAMPLING, SETTLING, SOLVING = "pilot", "sampling", "settling", "solving"
-MOST_NEED = 1e20  # A tolerance that needs so many times the work tells nothing of the precision.
-MINUTE, HOUR = 60, 3600
-
-
-class _Count(NamedTuple):
-    """Of the work at hand, and where it stood when it was first seen."""
+class _WorkCount(NamedTuple):
+    """How much of the current work is done, and how much was done when it was first reported."""
 
     unit: str
     done: float
@@ -134,8 +136,10 @@ def duration(seconds: float) -> str:
 
 
 def precision(need: float, effort: Effort) -> str:
-    """Of the widest interval, given how many times the work so far its tolerance needs."""
-    if not (effort.tolerant and need < MOST_NEED):
+    """The precision of the widest interval, in words. `need` is the work that the tolerance takes,
+    over that done.
+    """
+    if not (effort.tolerant and need < MAX_REPORTED_NEED):
         return ""
     excess = math.sqrt(need)
     if effort.rtol and effort.atol:
@@ -146,23 +150,24 @@ def precision(need: float, effort: Effort) -> str:
 
 
 class Progress:
-    """A thread of its own shows it, since compiling and solving do not come back for a while.
+    """The progress line. A thread of its own shows it, since compiling and solving block for a
+    while.
 
-    Whatever is no part of a named phase prepares the sampling, and counts as a pilot.
+    Work outside a named phase prepares the sampling, and counts as a pilot.
     """
 
     def __init__(self, wanted: bool | None, clock: Callable[[], float]) -> None:
         self.wanted = (sys.stderr.isatty() or is_in_notebook()) if wanted is None else wanted
         self._clock = clock
         self._phase, self._part, self._precision = PILOT, "", ""
-        self._count: _Count | None = None
-        self._end = 0.0  # The time on the clock at which the sampling is expected to end,
-        self._deadline = math.inf  # and must.
+        self._count: _WorkCount | None = None
+        self._end = 0.0  # The time on the clock at which the sampling is expected to end.
+        self._deadline = math.inf  # The time at which it must end.
         self._closed = threading.Event()
         self._thread = None
         if self.wanted:
             self._thread = threading.Thread(
-                target=self._keep_showing, args=[display_here()], daemon=True
+                target=self._display_loop, args=[display_here()], daemon=True
             )
             self._thread.start()
 
@@ -176,7 +181,7 @@ class Progress:
 
     @contextlib.contextmanager
     def within(self, part: str) -> Iterator[None]:
-        """For a question of its own within the call, such as a point of a sweep."""
+        """Label the line during a part of the call, such as a point of a sweep."""
         self._part = part
         try:
             yield
@@ -184,21 +189,23 @@ class Progress:
             self._part, self._precision, self._end = "", "", 0.0
 
     def show(self, unit: str, done: float, total: float) -> None:
-        """Where no total is known, it is `done`. That gives way to work whose total is."""
+        """Report work done. If the total is unknown, pass `done` for it; such a report gives way to
+        work with a known total.
+        """
         known = self._count
         if known and known.unit != unit and done == total and known.done < known.total:
             return
         if known and (known.unit, known.total) == (unit, total) and done >= known.done:
             self._count = known._replace(done=done)
         else:
-            self._count = _Count(unit, done, total, done, self._clock())
+            self._count = _WorkCount(unit, done, total, done, self._clock())
 
     def looked(self, need: float, effort: Effort, seconds_left: float) -> None:
-        """After a look at the precision."""
+        """Report the precision reached, after a look of the stopping rule."""
         self._precision = precision(need, effort)
         self._end, self._deadline = self._clock() + seconds_left, effort.deadline
 
-    def _seconds_left(self, count: _Count | None) -> float:
+    def _seconds_left(self, count: _WorkCount | None) -> float:
         now, at_hand = self._clock(), 0.0
         if count and count.done > count.first_done:
             speed = (count.done - count.first_done) / max(now - count.first_seconds, 1e-9)
@@ -219,7 +226,7 @@ class Progress:
         details = "; ".join(filter(None, parts))
         return f"{where}{phase}: {details}" if details else f"{where}{phase}"
 
-    def _keep_showing(self, display: Display) -> None:
+    def _display_loop(self, display: Display) -> None:
         wait = DELAY
         try:
             while not self._closed.wait(wait):

@@ -49,7 +49,7 @@ class Run:
         self.progress = Progress(execution.progress, self.clock)
         self.scheduler = Scheduler(self.workers, self.checkpoint, self.progress, self.clock)
         self.jumps = 0
-        self.path_work = 0  # That of starting and ending paths, in jumps.
+        self.path_work = 0  # The work of starting and ending paths, in jumps.
         self.notes: list[str] = []
         self._choices: dict[str, Json] = {}
         self._part = ""  # What goes before the names of jobs and choices.
@@ -85,18 +85,20 @@ class Run:
 
     @property
     def platform(self) -> str:
-        """That for which blocks are sized. A worker of another cuts them to its own size."""
+        """The platform for which blocks are sized. A worker on another cuts them to suit itself."""
         return self.workers.here.platform
 
     @property
     def began_in_format_1(self) -> bool:
-        """Whether the checkpoint has blocks of that format. If so, the run goes on as it began."""
+        """True if the checkpoint has blocks of format 1. The run must then go on as it began."""
         checkpoint = self.checkpoint
         return checkpoint is not None and any(map(checkpoint.old_blocks, checkpoint.blocks))
 
     @contextlib.contextmanager
     def part(self, name: str) -> Iterator[None]:
-        """For a question within the call, with streams, names and a count of jumps of its own."""
+        """A context for a sub-problem of the call, with random streams, names and a count of jumps
+        of its own.
+        """
         seed, jumps, outer = self.seed, self.jumps, self._part
         self.seed, self.jumps, self._part = derive(seed, name), 0, f"{outer}{name}: "
         try:
@@ -114,7 +116,9 @@ class Run:
         return self.checkpoint is not None and self._part + name in self.checkpoint.choices
 
     def remember(self, name: str, choose: Callable[[], Json]) -> Json:
-        """Make a choice once, unless the checkpoint holds it. Its name and form are for good."""
+        """Make a choice once, unless the checkpoint holds it. Checkpoints store its name and its
+        form, so neither may change.
+        """
         name = self._part + name
         if name in self._choices:
             return self._choices[name]

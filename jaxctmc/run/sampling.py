@@ -24,9 +24,10 @@ from jaxctmc.symbolic.evaluate import Values
 
 
 class Sampling(NamedTuple):
-    """`summarise` takes a block's rows (path, point, time, column), and `read` what it gives.
+    """A plan with its values, and how to reduce its paths to an estimate.
 
-    A reading is (point, time, observable, entry). Both functions travel to the workers.
+    `summarise` reduces a block's rows (path, point, time, column) to a summary. `read` turns a
+    summary into an estimate (point, time, observable, entry). Both functions travel to the workers.
     """
 
     stream: str  # Names the random numbers, and so is part of what a seed means.
@@ -47,7 +48,7 @@ class Sampling(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The lanes that a path fills. One that walks fills a whole thread."""
+        """The lanes that a path fills. A path of a single-lane process fills a whole thread."""
         return self.points * (CPU_LANES if self.plan.walks else 1)
 
     def supply(self, run: Run) -> Paths:
@@ -64,7 +65,9 @@ class Sampling(NamedTuple):
         )
 
     def job(self, run: Run, purpose: str = "") -> Job:
-        """Each `purpose` has streams of its own."""
+        """The job that runs and summarises these paths. Each `purpose` has random streams of its
+        own.
+        """
         stream = f"{purpose} {self.stream}".strip()
         supply = self._replace(stream=stream).supply(run)
         block = functools.partial(_summarised, supply, self.summarise, self.numbered)
@@ -111,5 +114,5 @@ class Sample:
 
     @property
     def work(self) -> float:
-        """In jumps."""
+        """The work so far, in jumps, including that of starting and ending paths."""
         return self.jumps + PATH_JUMPS * self.paths * self.job.width

@@ -8,7 +8,7 @@ from typing import Any
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError
 
-MOST_THREADS = 4096
+MAX_THREADS = 4096
 MOST_PATHS = 2**40
 
 
@@ -41,7 +41,7 @@ class Execution:
 
     def __post_init__(self) -> None:
         if self.threads is not None:
-            object.__setattr__(self, "threads", whole(self.threads, "threads", most=MOST_THREADS))
+            object.__setattr__(self, "threads", whole(self.threads, "threads", most=MAX_THREADS))
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise ModelError(
                 "executor= takes a distributed.Client or a concurrent.futures.Executor."
@@ -52,7 +52,7 @@ class Execution:
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """Work ends at whichever of these comes first."""
+    """The limits on a call's work, which ends at whichever of them is reached first."""
 
     paths: int | None = None
     rtol: float | None = None

@@ -1,9 +1,8 @@
-"""States from which paths start, in place of the model's own.
+"""Initial states for paths, in place of the model's own.
 
-What is delayed and still under way, as further variables of a state.
-
-A queue has one for each of its slots and each number of an item: first the time that is left,
-which is infinite in an empty slot, and then the values that an event has saved. Items are sorted.
+A state may include pending delayed items, as further variables. A queue has one variable for each
+slot and each number of an item: first the time that is left, which is infinite in an empty slot,
+and then the values that an event has saved. Items are sorted by time.
 """
 
 from __future__ import annotations
@@ -24,13 +23,15 @@ from jaxctmc.system.couplings import original_name
 
 FRACTION_BITS = 53  # Of a float64.
 
+PREFIX = "(queued "  # Begins the names of the variables that hold delayed items.
+
 
 class Starts(Protocol):
     """A supply of states, by the number of the path. It travels to the workers."""
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """Those that it sets. The others start as the system says."""
+        """The variables that it sets. The others start as the system says."""
 
     @property
     def samples(self) -> int | None:
@@ -40,10 +41,12 @@ class Starts(Protocol):
         """
 
     def identity(self) -> tuple:
-        """As a checkpoint knows it, if a user gave it."""
+        """The values that identify it in a checkpoint, if a user gave it."""
 
     def draw(self, seed: int, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
-        """States (path, variable)."""
+        """The states (path, variable) of `count` paths from number `first` on. Each depends only on
+        the seed and its number.
+        """
 
 
 def _uniforms(seed: int, first: int, count: int) -> np.ndarray:
@@ -53,7 +56,7 @@ def _uniforms(seed: int, first: int, count: int) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FromDistribution:
-    """A known law, whose probabilities may fall short by `lost`."""
+    """States drawn from a known distribution, whose probabilities may fall short by `lost`."""
 
     variables: tuple[str, ...]
     states: np.ndarray
@@ -76,7 +79,9 @@ class FromDistribution:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FromSample:
-    """Independent samples of a law. Each is one state, or several that are equally likely."""
+    """States from independent samples of a distribution. Each sample is one state, or several that
+    are equally likely.
+    """
 
     variables: tuple[str, ...]
     states: np.ndarray  # (state, variable)
@@ -84,7 +89,9 @@ class FromSample:
 
     @property
     def samples(self) -> int | None:
-        """A single one shows no error, and is taken as given."""
+        """The number of samples. A single one shows no error, so it is taken as given, and this is
+        None.
+        """
         return len(self.members) if len(self.members) > 1 else None
 
     def identity(self) -> tuple:
@@ -96,11 +103,8 @@ class FromSample:
         return Done(self.states[self.members[np.arange(first, first + count) % samples, member]], 0)
 
 
-PREFIX = "(queued "
-
-
 def queue_names(system: System) -> list[str]:
-    """For each of its `delayed`, one that the copies of a coupling share."""
+    """A name for each queue in `system.delayed`, which the copies of a coupling share."""
     own = (
         original_name(d.name).rpartition("#")[0]
         if d.arrival is None
@@ -121,7 +125,9 @@ def queue_of(variable: str) -> str:
 
 
 def as_variables(system: System, columns: np.ndarray, now: float) -> dict[str, np.ndarray]:
-    """From the last columns (path, column) of a plan that has `slots`."""
+    """The pending items as variables, from the last columns (path, column) of a plan that has
+    `slots`.
+    """
     widths = item_widths(system)
     found: dict[str, np.ndarray] = {}
     items = columns.reshape(len(columns), sum(widths), -1)
@@ -136,7 +142,9 @@ def as_variables(system: System, columns: np.ndarray, now: float) -> dict[str, n
 
 
 def as_tables(system: System, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
-    """For each of its `delayed`, (part, slot, path). Each has an empty slot at its end."""
+    """The inverse of `as_variables`: for each queue, its items (part, slot, path), with an empty
+    slot at the end.
+    """
     paths, tables = len(next(iter(values.values()))), []
     for queue, width in zip(queue_names(system), item_widths(system), strict=True):
         used = next(slot for slot in itertools.count() if variable(queue, 0, slot) not in values)

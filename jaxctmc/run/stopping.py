@@ -1,4 +1,8 @@
-"""The one stopping loop. Except under `seconds`, only counted work decides."""
+"""The sequential stopping rule: grow a sample until its tolerance or a limit is reached.
+
+Each check of the precision is a *look*. Only counted work decides when to look and when to stop,
+unless `seconds` is given, so a seed fixes the result.
+"""
 
 import enum
 import math
@@ -10,19 +14,23 @@ import numpy as np
 from jaxctmc.run.progress import SAMPLING, Progress
 from jaxctmc.run.settings import Effort
 
-ZERO_CAP = 1e9  # Jumps spent on a tolerance for what still looks like zero, or on a thin support.
-WORK_CAP = 1e12  # Jumps spent on any tolerance.
+# The most jumps to spend on what still looks like zero, or has too few effective samples.
+ZERO_CAP = 1e9
+WORK_CAP = 1e12  # The most jumps to spend on any tolerance.
 CLEAR_OF_ZERO = 4  # Standard errors.
-HOPELESS = 1e30  # In place of an infinite need.
-EFFECTIVE_SIZE_GROWTH = 2  # While the tolerance is met, but by too few samples.
-THIN_FORESIGHT = 16  # Times the work so far: the most that a few samples can foretell.
-LEAST_ROOM = 0.03  # With less time left than this share of that spent, another look gains nothing.
-FLAT = 4  # So many times the work must cut the variance by half as many, or it is at its floor.
-CAP_OVERSHOOT, LEAST_CAPPED_GROWTH = 1.01, 1.05  # So that a look aimed at the cap reaches it.
+UNBOUNDED_NEED = 1e30  # In place of an infinite need.
+EFFECTIVE_SIZE_GROWTH = 2  # The growth while the tolerance is met, but by too few samples.
+# Few effective samples can forecast at most this many times the work so far.
+MAX_THIN_FORECAST = 16
+# With less time left than this share of that spent, another look gains nothing.
+MIN_TIME_LEFT_RATIO = 0.03
+# If this many times the work does not cut the variance by half that factor, it is at a floor.
+FLOOR_WORK_RATIO = 4
+CAP_OVERSHOOT, MIN_CAPPED_GROWTH = 1.01, 1.05  # So that a look aimed at the cap reaches it.
 
 
 class Status(NamedTuple):
-    """How precise something is after its latest growth."""
+    """The precision of a `Refinable` after its latest growth."""
 
     need: float = math.inf  # The work that the tolerance takes, over that done. Up to 1, it is met.
     is_thin: bool = False  # Whether too few samples carry the error for it to be believed.
@@ -47,7 +55,7 @@ class Refinable(Protocol):
 
 
 class Pace(NamedTuple):
-    """The sizes at which to look. They are part of what a seed means."""
+    """The schedule of sizes at which to look. It is part of what a seed means."""
 
     first: int
     limit: float = math.inf
@@ -60,6 +68,8 @@ class Pace(NamedTuple):
 
 
 class End(enum.Enum):
+    """Why the sampling stopped."""
+
     MET = enum.auto()
     LIMIT = enum.auto()
     SECONDS = enum.auto()
@@ -77,47 +87,55 @@ class Look(NamedTuple):
 
 def need_of(half_width: np.ndarray, allowed: np.ndarray | float) -> float:
     """How many times more work the widest of some intervals needs."""
-    return float(np.nan_to_num((half_width / allowed) ** 2, posinf=HOPELESS).max())
+    return float(np.nan_to_num((half_width / allowed) ** 2, posinf=UNBOUNDED_NEED).max())
 
 
-def _is_hopeless(status: Status, effort: Effort) -> bool:
+def _needs_atol(status: Status, effort: Effort) -> bool:
     return status.looks_like_zero and effort.atol is None
 
 
 def _cap(status: Status, effort: Effort) -> float:
     if effort.paths or effort.seconds or not effort.tolerant:
         return math.inf
-    return ZERO_CAP if _is_hopeless(status, effort) or status.need <= 1 else WORK_CAP
+    return ZERO_CAP if _needs_atol(status, effort) or status.need <= 1 else WORK_CAP
 
 
-def _end(status: Status, effort: Effort, size: int, pace: Pace, room: float) -> End | None:
+def _end(
+    status: Status, effort: Effort, size: int, pace: Pace, time_left_ratio: float
+) -> End | None:
     if status.need <= 1 and (not status.is_thin or status.work > ZERO_CAP):
         return End.MET
     if status.is_exhausted:
         return End.EXHAUSTED
     if status.work >= _cap(status, effort):
         return End.CAP
-    if room < LEAST_ROOM or room * size < 1:
+    if time_left_ratio < MIN_TIME_LEFT_RATIO or time_left_ratio * size < 1:
         return End.SECONDS
     return End.LIMIT if size >= pace.limit else None
 
 
 def _is_at_its_floor(needs: dict[int, float], size: int, pace: Pace) -> bool:
-    """Whether more work has stopped helping. `needs` are by size, and the last is that of now."""
+    """True if more work has stopped helping, as when the error of a shared sample dominates.
+    `needs` holds each look's need, by size.
+    """
     earlier = (
-        need for at, need in needs.items() if pace.shared and pace.shared <= at <= size / FLAT
+        need
+        for at, need in needs.items()
+        if pace.shared and pace.shared <= at <= size / FLOOR_WORK_RATIO
     )
-    return needs[size] > 1 and any(need < needs[size] * FLAT / 2 for need in earlier)
+    return needs[size] > 1 and any(need < needs[size] * FLOOR_WORK_RATIO / 2 for need in earlier)
 
 
-def _growth(status: Status, effort: Effort, pace: Pace, room: float) -> float:
+def _growth(status: Status, effort: Effort, pace: Pace, time_left_ratio: float) -> float:
     least = pace.least_growth if status.need > 1 else EFFECTIVE_SIZE_GROWTH
     growth = min(max(pace.margin * status.need, least), pace.most_growth)
     if pace.aims_at_cap and status.work:
         to_cap = CAP_OVERSHOOT * _cap(status, effort) / status.work
-        growth = min(growth, max(to_cap, LEAST_CAPPED_GROWTH))
+        growth = min(growth, max(to_cap, MIN_CAPPED_GROWTH))
     # Far from the deadline, go half the way: the speed so far may not last.
-    return min(growth, 1 + (room if room < 1 else max(1, room / 2)))
+    return min(
+        growth, 1 + (time_left_ratio if time_left_ratio < 1 else max(1, time_left_ratio / 2))
+    )
 
 
 def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
@@ -130,7 +148,7 @@ def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
         End.EXHAUSTED: "within the budget",
         End.FLOOR: "since the start's own sample is too small for it",
     }[end]
-    advice = "; the value may be 0, so give atol=" if _is_hopeless(status, effort) else ""
+    advice = "; the value may be 0, so give atol=" if _needs_atol(status, effort) else ""
     return (f"The tolerance was not met {where}{advice}.",)
 
 
@@ -152,21 +170,23 @@ def looks(
         with progress.during(SAMPLING):
             subject.grow_to(int(min(goal, pace.limit)))
             status, size = subject.status(effort), subject.size
-        room = math.inf  # The time left, over the time spent here.
+        time_left_ratio = math.inf  # The time left, over the time spent here.
         if effort.seconds:
             now = clock()
-            room = (effort.seconds - now - status.seconds_to_finish) / max(now - began, 1e-9)
+            time_left_ratio = (effort.seconds - now - status.seconds_to_finish) / max(
+                now - began, 1e-9
+            )
         needs[size] = status.need
-        end = _end(status, effort, size, pace, room)
+        end = _end(status, effort, size, pace, time_left_ratio)
         if end is None and effort.tolerant and _is_at_its_floor(needs, size, pace):
             end = End.FLOOR
         if end:
             yield Look(status, end, 1.0, _shortfall(status, effort, end))
             return
-        growth = max(min(status.need, pace.limit / size, 1 + room), 1)
+        growth = max(min(status.need, pace.limit / size, 1 + time_left_ratio), 1)
         progress.looked(status.need, effort, (clock() - began) * (growth - 1))
         yield Look(status, None, growth)
-        wanted = max(size * _growth(status, effort, pace, room), goal + 1)
+        wanted = max(size * _growth(status, effort, pace, time_left_ratio), goal + 1)
         goal = math.ceil(wanted / pace.grain) * pace.grain
 
 
@@ -193,6 +213,6 @@ def _jumps_to_come(look: Look, effort: Effort) -> float:
     whole_job = min(status.work * look.growth_to_come, _cap(status, effort))
     if status.is_thin:  # Nothing tells how rare the outcome is that has hardly been seen.
         whole_job = np.clip(
-            whole_job, status.work * EFFECTIVE_SIZE_GROWTH, status.work * THIN_FORESIGHT
+            whole_job, status.work * EFFECTIVE_SIZE_GROWTH, status.work * MAX_THIN_FORECAST
         )
     return whole_job - status.work

@@ -22,7 +22,9 @@ STORED_KINDS: dict[str, type] = {}
 
 
 def stored_as(name: str) -> Callable[[Kind], Kind]:
-    """Let checkpoints hold a kind of summary. Its name and the order of its fields are for good."""
+    """Register a kind of summary for checkpoints. These store its name and the order of its fields,
+    so neither may change.
+    """
 
     def register(kind: Kind) -> Kind:
         STORED_KINDS[name] = kind
@@ -47,7 +49,9 @@ def own_part(summary: Any) -> Any:
 
 
 def merged_summaries(first: Summary, second: Summary) -> Summary:
-    """A checkpoint of an earlier release holds gradients with nothing beside them."""
+    """Merge two summaries. If only one is `Accompanied`, as with a checkpoint of an earlier
+    release, its companion is dropped.
+    """
     if isinstance(first, Accompanied) != isinstance(second, Accompanied):
         return own_part(first).merge(own_part(second))
     return first.merge(second)

@@ -1,6 +1,6 @@
-"""Every jump of some paths, and the path that led to a fault.
+"""Record every jump of some paths, and replay the path that led to a fault.
 
-The loop with bursts of one step, which shows every jump. The paths are the loop's own.
+This runs `ssa.loop` with bursts of one step, so the paths are exactly those of an ordinary run.
 """
 
 from __future__ import annotations
@@ -24,56 +24,59 @@ from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Process, process_of
 from jaxctmc.ssa.steppers import DUE
 from jaxctmc.symbolic.expression import sym
-from jaxctmc.system import is_shown
+from jaxctmc.system import is_model_variable
 
 # What leads to a state, if no jump does.
-START, EVENT, NOTHING = -1, -2, -3
+START, EVENT, NO_CAUSE = -1, -2, -3
+
+TRACE_LANES = loop.NARROW
+CALL_NUMBERS, MIN_TRACE_STEPS, MAX_TRACE_STEPS = 2**21, 16, 4096  # Of one call of the kernel.
+MAX_REPLAYED_JUMPS = 200_000  # A longer path to a fault is shown on a grid.
+REPLAY_TIMES = 1000  # The size of that grid.
 
 
-class Steps(NamedTuple):
-    """By step and lane."""
+class TracedSteps(NamedTuple):
+    """What each step did. Arrays are (step, lane)."""
 
     task: Array
     time: Array
-    cause: Array  # The place of a jump in the system, or one of the above.
+    cause: Array  # The index of a jump in the system, or `START`, `EVENT` or `NO_CAUSE`.
     state: Array  # (step, variable, lane)
 
 
 def trace(
-    process: Process, shown: tuple[int, ...], steps: int, carry: loop.Carry, block: loop.Block
-) -> tuple[loop.Carry, Steps]:
-    """An event counts only if it changes one of the variables that are `shown`."""
+    process: Process, recorded: tuple[int, ...], steps: int, carry: loop.Carry, block: loop.Block
+) -> tuple[loop.Carry, TracedSteps]:
+    """Take some steps, and record the variables with the indices `recorded`. An event counts only
+    if it changes one of them.
+    """
     shared, is_own = loop.shared_coefficients(process, block), block.has_own_coefficients
-    rows = jnp.array(shown, int)
+    rows = jnp.array(recorded, int)
 
-    def one_step(carry: loop.Carry, _: None) -> tuple[loop.Carry, Steps]:
+    def one_step(carry: loop.Carry, _: None) -> tuple[loop.Carry, TracedSteps]:
         ready = loop.before_burst(process, block, shared, carry)
         waiting, task = ready.lanes.path, ready.lanes.task
         fired = process.lanes(process.fire, is_own)(ready.path._replace(stores=()), ready.given)
         state = jnp.asarray(fired)[rows]
         has_changed = (state != jnp.asarray(waiting.x)[rows]).any(0)
-        cause = jnp.where((waiting.chosen == DUE) & has_changed, EVENT, NOTHING)
+        cause = jnp.where((waiting.chosen == DUE) & has_changed, EVENT, NO_CAUSE)
         cause = jnp.where(waiting.chosen >= 0, waiting.chosen, cause)
-        cause = jnp.where(task < 0, NOTHING, jnp.where(carry.task < 0, START, cause))
+        cause = jnp.where(task < 0, NO_CAUSE, jnp.where(carry.task < 0, START, cause))
         path = process.step_lanes(ready.path, ready.given, is_own)
-        step = Steps(task, ready.path.t, cause.astype(jnp.int32), state)
+        step = TracedSteps(task, ready.path.t, cause.astype(jnp.int32), state)
         return loop.after_burst(process, block, carry, ready, path), step
 
     return lax.scan(one_step, carry, length=steps)
 
 
-LANES = loop.NARROW
-CALL_NUMBERS, LEAST_STEPS, MOST_STEPS = 2**21, 16, 4096  # Of one call of the kernel.
-MOST_REPLAYED = 200_000  # Jumps. A longer path to a fault is shown on a grid,
-REPLAY_TIMES = 1000  # of so many times.
-
-
 class Jumps(NamedTuple):
-    """In the order of their tasks, and then of their times. Each task's first is its start."""
+    """The jumps of some paths, sorted by task and then by time. Each task's first entry is its
+    start.
+    """
 
     task: np.ndarray
     time: np.ndarray
-    cause: np.ndarray  # As in `run.tracing.Steps`.
+    cause: np.ndarray  # As in `run.tracing.TracedSteps`.
     state: np.ndarray  # (jump, variable)
 
     @staticmethod
@@ -87,33 +90,43 @@ _kernels: dict[tuple, jax.stages.Compiled] = {}  # The last one: a loop asks for
 
 
 def _kernel(
-    process: Process, shown: tuple[int, ...], carry: loop.Carry, block: loop.Block, worker: Worker
+    process: Process,
+    recorded: tuple[int, ...],
+    carry: loop.Carry,
+    block: loop.Block,
+    worker: Worker,
 ) -> jax.stages.Compiled:
     shapes = tuple(map(np.shape, jax.tree.leaves(block)))
-    key = process, shown, shapes, worker.device
+    key = process, recorded, shapes, worker.device
     if key not in _kernels:
-        steps = int(np.clip(CALL_NUMBERS // (LANES * (len(shown) + 1)), LEAST_STEPS, MOST_STEPS))
-        function = functools.partial(trace, process, shown, steps)
-        name = name_of(process.plan, "trace", shown, shapes)
+        steps = int(
+            np.clip(
+                CALL_NUMBERS // (TRACE_LANES * (len(recorded) + 1)),
+                MIN_TRACE_STEPS,
+                MAX_TRACE_STEPS,
+            )
+        )
+        function = functools.partial(trace, process, recorded, steps)
+        name = name_of(process.plan, "trace", recorded, shapes)
         _kernels.clear()
         _kernels[key] = compile_for(function, worker.device, lambda: (carry, block), name)
     return _kernels[key]
 
 
 def traced(process: Process, block: loop.Block, variables: Sequence[str], worker: Worker) -> Jumps:
-    """Up to the block's last time, or to the first fault."""
-    shown = tuple(map(process.system.variables.index, variables))
+    """The jumps of a block, up to its last time or to the first fault."""
+    recorded = tuple(map(process.system.variables.index, variables))
     parts = []
     with jax.enable_x64(True):
         no_rows = jnp.zeros((1, process.plan.columns))
-        shapes = jax.eval_shape(lambda b: loop.begin(process, b, LANES, no_rows), block)
+        shapes = jax.eval_shape(lambda b: loop.begin(process, b, TRACE_LANES, no_rows), block)
         carry = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
         carry = carry._replace(task=carry.task + loop.EMPTY)
-        kernel = _kernel(process, shown, carry, block, worker)
+        kernel = _kernel(process, recorded, carry, block, worker)
         while True:
             carry, steps = kernel(carry, block)
             task, time, cause, state = map(np.asarray, steps)
-            is_kept = cause != NOTHING
+            is_kept = cause != NO_CAUSE
             state = state.swapaxes(1, 2)
             parts.append(Jumps(task[is_kept], time[is_kept], cause[is_kept], state[is_kept]))
             carry = jax.tree.map(np.asarray, carry)
@@ -123,7 +136,9 @@ def traced(process: Process, block: loop.Block, variables: Sequence[str], worker
 
 
 def jumps_of(paths: Paths, count: int, variables: Sequence[str], worker: Worker) -> Jumps:
-    """Of the first paths, which must have been run without a fault. A task is (path, point)."""
+    """The jumps of the first `count` paths, which must have been run without a fault. A task is
+    (path, point).
+    """
     worker = worker.on_host()
     process, parts = process_of(paths.plan, worker.platform), []
     paths = dataclasses.replace(paths, grid=paths.grid[-1:])
@@ -144,11 +159,11 @@ class Replayed(NamedTuple):
 
 def replayed(replay: Replay, worker: Worker) -> Replayed:
     plan, failure, population = replay.paths.plan, replay.failure, replay.population
-    variables = list(filter(is_shown, plan.system.variables))
+    variables = list(filter(is_model_variable, plan.system.variables))
     plan = dataclasses.replace(plan, outputs=tuple(map(sym, variables)))
     paths = dataclasses.replace(replay.paths, plan=plan)
     last = np.array([[failure.state[name] for name in variables]])
-    if failure.jumps <= MOST_REPLAYED and not plan.has_own_process:
+    if failure.jumps <= MAX_REPLAYED_JUMPS and not plan.has_own_process:
         process = process_of(plan, worker.platform)
         block = paths.of_members(process, population, 0, 1, 1)
         jumps = traced(process, block, variables, worker)

@@ -35,7 +35,9 @@ class Worker(NamedTuple):
         return self.device.platform
 
     def on_host(self) -> "Worker":
-        """For work that would leave a GPU idle. If JAX has no CPU, it is on the GPU after all."""
+        """The worker on the CPU, for work that would leave a GPU idle. If JAX has no CPU, it stays
+        on the GPU.
+        """
         return Worker(host_device(), self.stopped)
 
 
@@ -46,7 +48,7 @@ class Done(NamedTuple, Generic[Result]):
 
 class Returned(NamedTuple):
     done: Done
-    compile_seconds: float = 0.0  # Those of another process.
+    compile_seconds: float = 0.0  # Spent compiling in another process.
 
 
 Work = Callable[[Worker], Done]

@@ -14,25 +14,25 @@ Fixed = TypeVar("Fixed")
 
 # The host waits for a GPU once a burst, and the work between two takes some 25 launches.
 GPU_BURST = 512
-# With two launches in a turn of the loop, each writes where the other reads, and none is copied.
-LAUNCHES_A_TURN = 2
-# Steps in a launch, by the most counted work of a jump. Compiling more of them takes minutes.
+# With two launches per iteration, each writes where the other reads, so no buffer is copied.
+LAUNCHES_PER_ITERATION = 2
+# Steps fused into one launch, by the largest `jump_cost`. Compiling more of them takes minutes.
 FUSED_STEPS = {16.0: 8, 40.0: 4, math.inf: 1}
 
 
 def fixed_burst(
     process: Process, step: Callable[[Changing], Changing], state: Changing
 ) -> Changing:
-    """`GPU_BURST` steps. The number is known, so the host queues all launches without waiting."""
+    """Take `GPU_BURST` steps. The number is fixed, so the host need not wait between launches."""
     fused = next(n for cost, n in FUSED_STEPS.items() if process.plan.jump_cost <= cost)
 
-    def one_turn(_: jax.Array, state: Changing) -> Changing:
-        for _launch in range(LAUNCHES_A_TURN):
+    def one_iteration(_: jax.Array, state: Changing) -> Changing:
+        for _launch in range(LAUNCHES_PER_ITERATION):
             state = lax.fori_loop(0, fused, lambda _, state: step(state), state, unroll=True)
             state = lax.optimization_barrier(state)
         return state
 
-    return lax.fori_loop(0, GPU_BURST // (LAUNCHES_A_TURN * fused), one_turn, state)
+    return lax.fori_loop(0, GPU_BURST // (LAUNCHES_PER_ITERATION * fused), one_iteration, state)
 
 
 def repeat(
@@ -60,19 +60,21 @@ def repeat(
 
 
 def natively(process: Process, results: Changing) -> Changing:
-    """The results of a jitted function, marked as one native call where that works."""
+    """Mark a jitted function's results so that XLA runs it as one native call, where that works."""
     if process.platform == "cpu" and jax.__version_info__ < (0, 12) and not process.symbols.opaque:
         return as_one_native_call(results)
     return results
 
 
 def as_one_native_call(results: Changing) -> Changing:
-    """JAX 0.10 and 0.11 otherwise dispatch each fused loop of each step on its own."""
+    """Mark a jitted function's results as one native call. JAX 0.10 and 0.11 otherwise dispatch
+    each fused loop of each step on its own.
+    """
     return _tagged(results, xla_cpu_small_call="true", inlineable="false")
 
 
 def as_own_call(results: Changing) -> Changing:
-    """The results of a jitted function, with which XLA may then fuse nothing."""
+    """Mark a jitted function's results so that XLA fuses nothing with it."""
     return _tagged(results, inlineable="false")
 
 

@@ -1,4 +1,6 @@
-"""What happens to a path at one instant: a piece of time ends, and events fire in cascade."""
+"""Execute events by SBML's rules. At one instant, a piece of time may end and events may trigger
+each other in a *cascade*.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,15 +20,16 @@ from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr, fold, sym, walk
 from jaxctmc.symbolic.timing import SAME_INSTANT
 from jaxctmc.system import CLOCK, INSTANT, TINY, UNTIL, System, Thresholds, armed, occasions
-from jaxctmc.system.threshold_events import Next, Ranges, located
+from jaxctmc.system.threshold_events import NextEvent, PendingRanges, located
 
 MAX_CASCADE = 1000  # Events at one instant.
 MAX_WAITING = 8  # Executions of one event that wait at one instant, each with its own values.
-EVENT_BITS = 20  # In the counter of a lot, below those of the round.
+# The low bits of a tie-break's counter. The round of the cascade is above them.
+EVENT_INDEX_BITS = 20
 Values = dict[str, jax.Array]
 
 
-class _Waiting(NamedTuple):
+class _PendingExecutions(NamedTuple):
     """The executions of one event that are still to come at this instant, oldest first."""
 
     executions: jax.Array
@@ -35,19 +38,21 @@ class _Waiting(NamedTuple):
 
 class _Cascade(NamedTuple):
     values: Values
-    waiting: list[_Waiting | Queue | Ranges]
+    waiting: list[_PendingExecutions | Queue | PendingRanges]
     fired: jax.Array  # The lanes in which the last round ran an event.
     overflowed: jax.Array
     rounds: jax.Array
 
 
 def with_same_instant(t: Numbers) -> Numbers:
-    """The latest time that is still the instant t. An output at t waits for all until then."""
+    """The latest time that still counts as the instant t. An output at t waits for all events until
+    then.
+    """
     return t * (1 + SAME_INSTANT / 4)
 
 
 def has_risen(trigger: Trigger, scope: Scope) -> jax.Array:
-    """Whether it holds, and did not before."""
+    """True where the trigger holds, and did not when it was last checked."""
     return (scope(trigger.condition) != 0) & (scope(sym(armed(trigger))) == 0)
 
 
@@ -73,7 +78,7 @@ def assigned_variables(system: System) -> list[str]:
 
 
 def item_widths(system: System) -> list[int]:
-    """For each of its `delayed`, the numbers that an item of the queue holds."""
+    """For each queue in `system.delayed`, how many numbers an item holds."""
     saved = {t.name: len(saved_parts(t)) for t in system.triggers if t.delay is not None}
     return [1 + (saved[d.name] if d.arrival is None else 0) for d in system.delayed]
 
@@ -104,7 +109,9 @@ def _next_piece(
 
 
 def saved_parts(trigger: Trigger) -> list[Expr]:
-    """What is computed at the trigger: each assignment, less the parts marked `at_execution`."""
+    """The subexpressions that are evaluated at trigger time: each assignment, less the parts marked
+    `at_execution`.
+    """
     if not trigger.values_from_trigger_time:
         return []
     nodes = walk((value for _, value in trigger.assignments), _is_evaluated_whole)
@@ -131,8 +138,8 @@ def _queue_length(system: System, trigger: Trigger) -> int:
 
 
 def _enqueued(
-    trigger: Trigger, waiting: _Waiting, rises: jax.Array, holds: jax.Array, scope: Scope
-) -> _Waiting:
+    trigger: Trigger, waiting: _PendingExecutions, rises: jax.Array, holds: jax.Array, scope: Scope
+) -> _PendingExecutions:
     executions = (
         waiting.executions if trigger.persistent else jnp.where(holds, waiting.executions, 0)
     )
@@ -140,22 +147,24 @@ def _enqueued(
         jnp.where(rises & (jnp.arange(len(queue))[:, None] == executions), scope(part), queue)
         for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
     ]
-    return _Waiting(executions + rises, saved)
+    return _PendingExecutions(executions + rises, saved)
 
 
-def _dequeued(waiting: _Waiting | Queue | Next, runs: jax.Array) -> _Waiting | Queue | Ranges:
+def _dequeued(
+    waiting: _PendingExecutions | Queue | NextEvent, runs: jax.Array
+) -> _PendingExecutions | Queue | PendingRanges:
     if isinstance(waiting, Queue):
         return waiting.popped(runs)
-    if isinstance(waiting, Next):
+    if isinstance(waiting, NextEvent):
         return waiting.after(runs)
     saved = [
         jnp.where(runs, jnp.roll(queue, -1, 0), queue) if len(queue) > 1 else queue
         for queue in waiting.saved
     ]
-    return _Waiting(waiting.executions - runs, saved)
+    return _PendingExecutions(waiting.executions - runs, saved)
 
 
-def _assigned(trigger: Trigger, waiting: _Waiting, scope: Scope) -> Values:
+def _assigned(trigger: Trigger, waiting: _PendingExecutions, scope: Scope) -> Values:
     """What the oldest waiting execution assigns."""
     saved = {
         part: queue[0] for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
@@ -172,17 +181,17 @@ def _assigned(trigger: Trigger, waiting: _Waiting, scope: Scope) -> Values:
     }
 
 
-class Settled(NamedTuple):
+class CascadeResult(NamedTuple):
     values: Values
     queues: list[Queue]
     is_endless: jax.Array  # The lanes in which the cascade did not end.
 
 
 class Instant(NamedTuple):
-    """The lanes that are `due` are to be brought to rest at time t.
+    """The events of time t, which `settle` runs to completion in the lanes that are `due`.
 
-    Time alternates between open pieces and the instants that part them. So `time >= 5` fires
-    before an output at 5, `time > 5` just after it, and `time == 5` is not missed.
+    Time alternates between open pieces and the instants between them. So `time >= 5` fires before
+    an output at 5, `time > 5` just after it, and `time == 5` is not missed.
     """
 
     system: System
@@ -191,23 +200,25 @@ class Instant(NamedTuple):
     key: jax.Array
     due: jax.Array
 
-    def settle(self, values: Values, queues: list[Queue]) -> Settled:
+    def settle(self, values: Values, queues: list[Queue]) -> CascadeResult:
         system, t, due = self.system, self.t, self.due
         if UNTIL in values:
             end = t * (1 + SAME_INSTANT / 2) + TINY
             turned = values | {CLOCK: t, UNTIL: end, INSTANT: 1 - values[INSTANT]}
             values = self._retimed(select(due & (t >= values[UNTIL]), turned, values), due)
         if not system.triggers:
-            return Settled(values, queues, jnp.zeros_like(due))
+            return CascadeResult(values, queues, jnp.zeros_like(due))
 
         tables = {table.trigger: table for table in system.thresholds}
 
-        def empty(i: int, trigger: Trigger) -> _Waiting | Ranges:
+        def empty(i: int, trigger: Trigger) -> _PendingExecutions | PendingRanges:
             if i in tables:
                 slots = MAX_WAITING if _is_set_by_events(system, tables[i].quantity) else 1
-                return Ranges.empty(slots, len(saved_parts(trigger)), t.shape)
+                return PendingRanges.empty(slots, len(saved_parts(trigger)), t.shape)
             queue = jnp.zeros((_queue_length(system, trigger), *t.shape))
-            return _Waiting(jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger)))
+            return _PendingExecutions(
+                jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger))
+            )
 
         places = {d.name: i for i, d in enumerate(system.delayed) if d.arrival is None}
         waiting = [
@@ -225,7 +236,7 @@ class Instant(NamedTuple):
         for trigger, queue in zip(system.triggers, waiting, strict=True):
             if isinstance(queue, Queue):
                 queues[places[trigger.name]] = queue.refreshed()
-        return Settled(values, queues, fired | overflowed)
+        return CascadeResult(values, queues, fired | overflowed)
 
     def _retimed(self, values: Values, lanes: jax.Array) -> Values:
         if UNTIL not in values:
@@ -237,15 +248,22 @@ class Instant(NamedTuple):
         self, trigger: Trigger, queue: Queue, rises: jax.Array, holds: jax.Array, scope: Scope
     ) -> Queue:
         assert trigger.delay is not None
-        if not trigger.persistent:  # If it rises, it has been false since it last did.
+        if not trigger.persistent:  # A trigger that rises has been false since it last rose.
             queue = queue.cleared(self.due & (rises | ~holds))
         saved = tuple(map(scope, saved_parts(trigger)))
         return queue.pushed(rises, self.t, scope(trigger.delay), saved)
 
     def _next_in_table(
-        self, table: Thresholds, ranges: Ranges, values: Values, scope: Scope, rounds: jax.Array
-    ) -> tuple[Next, jax.Array]:
-        """It brings the table's `values` up to date. The second are the lanes that overflow."""
+        self,
+        table: Thresholds,
+        ranges: PendingRanges,
+        values: Values,
+        scope: Scope,
+        rounds: jax.Array,
+    ) -> tuple[NextEvent, jax.Array]:
+        """The next event of a threshold table, and the lanes that overflow. It updates the table's
+        variables in `values`.
+        """
         trigger, before = self.system.triggers[table.trigger], dict(values)
         found = located(table, functools.partial(scope.entry, table.levels), scope(table.quantity))
         has_moved = self.due & (scope(trigger.condition) != 0)
@@ -253,42 +271,50 @@ class Instant(NamedTuple):
         if not trigger.persistent:
             ranges = ranges.within(values[table.first], values[table.end])
         saved = list(map(scope, saved_parts(trigger)))
-        ranges, overflows = ranges.with_risen(table, before, values, rounds, saved)
+        ranges, overflows = ranges.with_triggered(table, before, values, rounds, saved)
         turn = functools.partial(scope.entry, self.system.turns[table.trigger])
         next_event = ranges.next(table.direction, turn)
         values[table.member] = next_event.of_chosen(next_event.places)
         return next_event, overflows
 
-    def _ready(self, waiting: _Waiting | Queue | Next) -> _Waiting:
-        """Of a delayed event, the first execution, if its time has come."""
-        if isinstance(waiting, Next):
+    def _ready(self, waiting: _PendingExecutions | Queue | NextEvent) -> _PendingExecutions:
+        """The executions that may run now. For a delayed event, that is the first one, if it is
+        due.
+        """
+        if isinstance(waiting, NextEvent):
             saved = [waiting.of_chosen(part)[None] for part in waiting.ranges.saved]
-            return _Waiting(waiting.chosen.any(0).astype(jnp.int32), saved)
+            return _PendingExecutions(waiting.chosen.any(0).astype(jnp.int32), saved)
         if not isinstance(waiting, Queue):
             return waiting
         time, *saved = waiting.first
         has_come = self.due & (waiting.pending.size > 0) & (time <= with_same_instant(self.t))
-        return _Waiting(has_come.astype(jnp.int32), [part[None] for part in saved])
+        return _PendingExecutions(has_come.astype(jnp.int32), [part[None] for part in saved])
 
-    def _next_event(self, ready: list[_Waiting], scope: Scope, rounds: jax.Array) -> jax.Array:
-        """The index of the waiting event of the highest priority, or -1. A lot breaks ties."""
+    def _next_event(
+        self, ready: list[_PendingExecutions], scope: Scope, rounds: jax.Array
+    ) -> jax.Array:
+        """The index of the waiting event of highest priority, or -1. Ties go at random."""
         system, t = self.system, self.t
         first = jnp.full_like(t, -1)
         best = jnp.full_like(t, -jnp.inf)
-        best_lot = jnp.zeros_like(t)
+        best_tie_break = jnp.zeros_like(t)
         for i, trigger in enumerate(system.triggers):
-            priority, lot = -jnp.inf, jnp.zeros_like(t)
+            priority, tie_break = -jnp.inf, jnp.zeros_like(t)
             if system.turns:
                 priority = -scope(system.turns[i])
             if trigger.priority is not None:
-                turn = rounds.astype(U64) << U64(EVENT_BITS) | U64(i)
+                turn = rounds.astype(U64) << U64(EVENT_INDEX_BITS) | U64(i)
                 counter = lax.bitcast_convert_type(t, U64) ^ turn
-                priority, lot = scope(trigger.priority), uniform(threefry(~self.key, counter))
-            is_ahead = (first < 0) | (priority > best) | ((priority == best) & (lot > best_lot))
+                priority, tie_break = scope(trigger.priority), uniform(threefry(~self.key, counter))
+            is_ahead = (
+                (first < 0)
+                | (priority > best)
+                | ((priority == best) & (tie_break > best_tie_break))
+            )
             wins = (ready[i].executions > 0) & is_ahead
             first = jnp.where(wins, i, first)
             best = jnp.where(wins, priority, best)
-            best_lot = jnp.where(wins, lot, best_lot)
+            best_tie_break = jnp.where(wins, tie_break, best_tie_break)
         return once(first)
 
     def _after_one_event(self, cascade: _Cascade) -> _Cascade:
@@ -297,9 +323,9 @@ class Instant(NamedTuple):
         values = dict(cascade.values)
         overflowed = cascade.overflowed
         tables = {table.trigger: table for table in self.system.thresholds}
-        waiting: list[_Waiting | Queue | Next] = []
+        waiting: list[_PendingExecutions | Queue | NextEvent] = []
         for i, (trigger, before) in enumerate(zip(triggers, cascade.waiting, strict=True)):
-            if isinstance(before, Ranges):
+            if isinstance(before, PendingRanges):
                 found = self._next_in_table(tables[i], before, values, scope, cascade.rounds)
                 waiting.append(found[0])
                 overflowed |= found[1]

@@ -1,13 +1,11 @@
-"""How a path's state is laid out for the compiler: written out if small, in tables if large.
+"""Two layouts of a path's state for the compiler, behind one `Layout` protocol.
 
-The layout for small networks: one vector for each variable, and every reaction written out.
+`Unrolled` is for small networks. It has one vector for each variable, and code for each reaction.
+That code sees one path and is mapped over lanes, and has no gather, scatter or matrix product.
 
-Code here sees one path, and is mapped over lanes. It has no gather, scatter or matrix product.
-
-The layout for large networks: the state is one array, and reactions are rows of tables.
-
-The compiled code does not grow with the network. Lanes are the last axis throughout, written
-out by hand, since `vmap` would move them to the front and turn each row into a gather.
+`Tabled` is for large networks. The state is one array and reactions are rows of tables, so the
+compiled code does not grow with the network. Lanes are the last axis throughout, written out by
+hand, since `vmap` would move them to the front and turn each row into a gather.
 """
 
 import itertools
@@ -27,14 +25,22 @@ from jaxctmc.system import System
 
 PyTree: TypeAlias = Any  # A nest of arrays, whose form only its owner knows.
 
+MAX_SELECTS = 4  # For one variable. With more, looking the change up in a word is quicker.
+WORD_BITS = 63  # Of a signed integer.
 
-class Choice(NamedTuple):
+# A group holds the square root of the number of reactions, over this. A member is found by gathers,
+# which cost more than the dense sums that find its group.
+GATHER_PENALTY = 1.5
+
+
+class ReactionChoice(NamedTuple):
     total_rate: jax.Array
     reaction: jax.Array
 
 
 class Layout(Protocol):
-    """Steppers and recorders go through this, and so serve networks of any size.
+    """Access to states and propensities. Steppers and recorders use this, and so serve networks of
+    any size.
 
     An argument called `like` has the shape of one number in the lanes that the caller sees.
     """
@@ -49,7 +55,7 @@ class Layout(Protocol):
         """The state that an array with a row for each variable stands for."""
 
     def pack_coefficients(self, rows: jax.Array) -> State:
-        """Likewise, from a row for each coefficient."""
+        """The coefficients in the layout's form, from an array with a row for each."""
 
     def replace(self, x: State, values: dict[int, jax.Array]) -> State:
         """The state with some variables, given by their index, set."""
@@ -65,12 +71,12 @@ class Layout(Protocol):
     ) -> jax.Array | bool:
         """Whether none of the expressions is negative or NaN."""
 
-    def choose(self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None) -> Choice:
-        """The reaction on which the share `pick` falls, of the total rate or else `out_of`."""
-
-
-MOST_SELECTS = 4  # For one variable. With more, looking the change up in a word is quicker.
-WORD_BITS = 63  # Of a signed integer.
+    def choose(
+        self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None
+    ) -> ReactionChoice:
+        """The total propensity, and the first reaction whose cumulative propensity reaches `pick`
+        times that total, or times `out_of` if it is given.
+        """
 
 
 class Unrolled:
@@ -90,7 +96,9 @@ class Unrolled:
         return tuple(rows)
 
     def pack_coefficients(self, rows: jax.Array) -> State:
-        """Tables are read from the whole array, which comes last."""
+        """On a CPU, one value for each scalar coefficient, and then the whole array if tables are
+        read.
+        """
         if self.symbols.platform != "cpu":
             return rows  # A launch takes under a hundred arrays.
         scalars = tuple(rows[: self.symbols.scalars])
@@ -117,7 +125,9 @@ class Unrolled:
             holds = holds & (scope(expression) >= 0)
         return holds
 
-    def choose(self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None) -> Choice:
+    def choose(
+        self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None
+    ) -> ReactionChoice:
         rates = (scope(jump.rate) for jump in self.system.jumps)
         *partial_sums, total_rate = list(itertools.accumulate(rates)) or [0.0]
         target = pick * (total_rate if out_of is None else out_of)
@@ -126,7 +136,7 @@ class Unrolled:
             reaction = jnp.where(reached < target, k + 1.0, reaction)
         if not partial_sums:
             total_rate = total_rate + jnp.zeros_like(pick)
-        return Choice(jnp.asarray(total_rate), reaction)
+        return ReactionChoice(jnp.asarray(total_rate), reaction)
 
 
 def _change(changes: dict[int, int], chosen: jax.Array) -> jax.Array:
@@ -134,7 +144,7 @@ def _change(changes: dict[int, int], chosen: jax.Array) -> jax.Array:
     lowest = min(0, *changes.values())
     highest = max(0, *changes.values())
     width = (highest - lowest).bit_length()
-    if len(changes) > MOST_SELECTS and (max(changes) + 2) * width <= WORD_BITS:
+    if len(changes) > MAX_SELECTS and (max(changes) + 2) * width <= WORD_BITS:
         return _change_from_word(changes, chosen, lowest, width)
     step = jnp.zeros_like(chosen)
     for k, n in changes.items():
@@ -161,12 +171,7 @@ def _change_from_word(
     return field.astype(jnp.float64) + lowest
 
 
-# Groups hold this many times fewer reactions than the root of all, since a member is found by
-# gathers, which cost more than the dense sums that find its group.
-GATHER_PENALTY = 1.5
-
-
-class _Group(NamedTuple):
+class _ReactionGroup(NamedTuple):
     number: jax.Array
     rate_before: jax.Array  # The sum of the rates in all earlier groups.
 
@@ -222,8 +227,12 @@ class Tabled:
             return jnp.zeros((0, *like.shape))
         return monomials(expressions, scope, like).values()
 
-    def choose(self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None) -> Choice:
-        """Find the group of reactions by dense sums across lanes, then the member lane by lane."""
+    def choose(
+        self, scope: Scope, pick: jax.Array, out_of: jax.Array | None = None
+    ) -> ReactionChoice:
+        """A two-level search: find the group of reactions by dense sums across lanes, then the
+        member lane by lane.
+        """
         formulas = [jump.rate for jump in self.system.jumps]
         size = math.ceil(math.sqrt(len(formulas)) / GATHER_PENALTY)
         groups = math.ceil(len(formulas) / size)
@@ -238,16 +247,16 @@ class Tabled:
         first = (group.number * size).astype(jnp.int32)
         members = first + jnp.arange(size, dtype=jnp.int32)[:, None]
         member = _find_member(once(rates.values_by_lane(members)), group.rate_before, target)
-        return Choice(total_rate, group.number * size + member)
+        return ReactionChoice(total_rate, group.number * size + member)
 
 
-def _find_group(partial_sums: Sequence[jax.Array], target: jax.Array) -> _Group:
+def _find_group(partial_sums: Sequence[jax.Array], target: jax.Array) -> _ReactionGroup:
     number = jnp.zeros_like(target)
     rate_before = jnp.zeros_like(target)
     for g, reached in enumerate(partial_sums):
         number = jnp.where(reached < target, g + 1.0, number)
         rate_before = jnp.where(reached < target, reached, rate_before)
-    return _Group(once(number), once(rate_before))
+    return _ReactionGroup(once(number), once(rate_before))
 
 
 def _find_member(rates: jax.Array, rate_before: jax.Array, target: jax.Array) -> jax.Array:

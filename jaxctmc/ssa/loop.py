@@ -1,7 +1,8 @@
-"""The one loop: it drives any process over a block of paths, and can be paused and resumed.
+"""The simulation loop: it drives any `Process` over a block of paths, and can be paused and
+resumed.
 
-Lanes take a burst of steps. Then those that wait at an output time are written out, events
-run, and lanes that are done take new paths. None of that touches a path's random numbers, so
+Lanes take a burst of steps. Then those that wait at an output time are written out, events run, and
+lanes that are done take new paths, called *tasks*. None of that touches a path's random numbers, so
 a path does not depend on the grid, the block or the length of the bursts.
 """
 
@@ -17,7 +18,7 @@ from jax import lax
 from jaxctmc.ssa.bursts import GPU_BURST, fixed_burst, repeat
 from jaxctmc.ssa.events import item_widths
 from jaxctmc.ssa.layouts import PyTree
-from jaxctmc.ssa.process import Given, Path, Process, Walking
+from jaxctmc.ssa.process import Given, Path, Process, SingleLaneProcess
 from jaxctmc.ssa.queues import loaded
 from jaxctmc.ssa.scope import select
 from jaxctmc.ssa.steppers import BLOCKED, DUE, INVALID, RUNAWAY, STALLED, WAITING
@@ -37,16 +38,16 @@ NARROW = 16  # For a handful of paths, and for the last few of a block.
 CPU_LANES, CPU_TABLED_LANES = 128, 64
 # These are estimates. With more lanes, XLA splits the steps of a score into more launches.
 GPU_WIDTHS, GPU_TABLED_WIDTHS = (2**16, 2**14, 2**11), (2**14, 2**11)
-THREADS_A_CORE = 2048  # The most that a GPU's core holds at once.
+THREADS_PER_GPU_CORE = 2048  # The most that a GPU's core holds at once.
 
 
-def room_for(process: Process, slots: int) -> PyTree:
-    """As `Block.room`."""
+def queue_template(process: Process, slots: int) -> PyTree:
+    """A value for `Block.queue_slots`: an array whose length is the delay queues' capacity."""
     return np.zeros(slots, np.int8) if process.system.delayed else ()
 
 
 def widths(process: Process) -> tuple[int, ...]:
-    """The numbers of lanes that its kernels may have, from the most to the fewest."""
+    """The numbers of lanes that the process's kernels may have, from the most to the fewest."""
     if process.plan.walks:
         return (1,)
     if process.platform != "cpu":
@@ -55,14 +56,19 @@ def widths(process: Process) -> tuple[int, ...]:
 
 
 def lanes_for(process: Process, tasks: float, cores: float = math.inf) -> int:
-    """The fewest that take all tasks in two waves, of those that a GPU's cores can hold."""
+    """The fewest lanes that run all tasks in two waves, among the widths that a GPU's cores can
+    hold.
+    """
     *wider, fewest = widths(process)
-    possible = [*(lanes for lanes in wider if lanes <= cores * THREADS_A_CORE), fewest]
+    possible = [*(lanes for lanes in wider if lanes <= cores * THREADS_PER_GPU_CORE), fewest]
     return min((lanes for lanes in possible if tasks <= 2 * lanes), default=possible[0])
 
 
 class Block(NamedTuple):
-    """Task i follows the stream `first + i // share` from the point `i // run % points`."""
+    """The inputs of a block of paths.
+
+    Task i uses the random stream `first + i // share`, and the parameter point `i // run % points`.
+    """
 
     seed: Array
     first: Array
@@ -77,10 +83,11 @@ class Block(NamedTuple):
     grid: Array  # It may be padded, so that its length is no part of the compiled shape.
     times: Array  # How many of the grid count.
     max_jumps: Array
-    room: PyTree = ()  # If anything is delayed, an array as long as a queue.
-    # If true, a runaway is given up, and its rows stay as they are. Rows then end with the jumps.
+    queue_slots: PyTree = ()  # If anything is delayed, an array as long as a queue.
+    # If true, a runaway path is abandoned, and its remaining rows stay as they are. Each row then
+    # ends with the path's count of jumps.
     forgives: bool = ()  # type: ignore[assignment]  # By default it is no leaf of the tree.
-    # If paths start with anything under way: for each queue, its items (part, slot, point).
+    # If paths start with delayed items pending: for each queue, its items (part, slot, point).
     under_way: tuple[Array, ...] = ()
 
     @property
@@ -89,6 +96,8 @@ class Block(NamedTuple):
 
 
 class Carry(NamedTuple):
+    """The loop's state, which the host keeps between calls of `resume`."""
+
     path: Path
     given: Given
     task: Array  # Of each lane.
@@ -109,17 +118,17 @@ class _Lanes(NamedTuple):
     started: jax.Array
 
 
-class _Stepping(NamedTuple):
+class _BurstState(NamedTuple):
     path: Path
     steps: jax.Array
 
 
-class _Burst(NamedTuple):
+class _BurstInputs(NamedTuple):
     given: Given
     length: jax.Array
 
 
-class _Slice(NamedTuple):
+class _ResumeState(NamedTuple):
     """The state of one call of `resume`."""
 
     carry: Carry
@@ -158,7 +167,7 @@ def begin(process: Process, block: Block, lanes: int, rows: jax.Array) -> Carry:
     shapes = jax.eval_shape(lambda: _fresh(process, block, task))
     path, given = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
     stores = tuple(
-        tuple(jnp.zeros((len(block.room), lanes)) for _ in range(width))
+        tuple(jnp.zeros((len(block.queue_slots), lanes)) for _ in range(width))
         for width in item_widths(process.system)
     )
     return Carry(
@@ -179,7 +188,7 @@ def failed(carry: Carry) -> jax.Array:
 
 
 def _with_under_way(block: Block, path: Path, task: jax.Array, is_new: jax.Array) -> Path:
-    """Each task is a point of its own."""
+    """Load the delayed items of the lanes that took a new task. Each task is its own point."""
 
     def load(path: Path) -> Path:
         items = (table[..., jnp.maximum(task, 0)] for table in block.under_way)
@@ -227,25 +236,27 @@ def _settled(process: Process, path: Path, given: Given, active: jax.Array) -> P
 
 
 def _burst_length(process: Process, carry: Carry) -> jax.Array:
-    """A burst wastes half its length at each pause, and has a fixed cost: balance the two."""
+    """The number of steps that balances a burst's fixed cost against the half burst that a lane
+    idles at each pause.
+    """
     if process.platform != "cpu":
         return jnp.int32(GPU_BURST)
     best = jnp.sqrt(2 * PAUSE_COST * carry.jumps / carry.pauses)
     return jnp.clip(best, SHORTEST_BURST, LONGEST_BURST).astype(jnp.int32)
 
 
-def _stepped(process: Process, block: Block, path: Path, burst: _Burst) -> tuple[Path, Given]:
+def _stepped(process: Process, block: Block, path: Path, burst: _BurstInputs) -> tuple[Path, Given]:
     step = functools.partial(process.step_lanes, own_coefficients=block.has_own_coefficients)
     if process.platform != "cpu":
         return fixed_burst(process, lambda path: step(path, burst.given), path), burst.given
 
-    def one_step(state: _Stepping, burst: _Burst) -> _Stepping:
-        return _Stepping(step(state.path, burst.given), state.steps + 1)
+    def one_step(state: _BurstState, burst: _BurstInputs) -> _BurstState:
+        return _BurstState(step(state.path, burst.given), state.steps + 1)
 
-    def go_on(state: _Stepping, burst: _Burst) -> jax.Array:
+    def go_on(state: _BurstState, burst: _BurstInputs) -> jax.Array:
         return state.steps < burst.length
 
-    end, burst = repeat(process, one_step, go_on, _Stepping(path, jnp.int32(0)), burst)
+    end, burst = repeat(process, one_step, go_on, _BurstState(path, jnp.int32(0)), burst)
     return end.path, burst.given
 
 
@@ -254,11 +265,11 @@ def _stuck_jumps(stuck: jax.Array, before: Path, after: Path, fired: jax.Array) 
     return jnp.where(barely_moved, stuck + fired, jnp.where(fired > 0, 0.0, stuck))
 
 
-class Ready(NamedTuple):
+class BurstStart(NamedTuple):
     """The lanes before a burst."""
 
-    lanes: _Lanes  # Refilled,
-    path: Path  # and with their events run.
+    lanes: _Lanes  # After refilling.
+    path: Path  # After refilling, and with the events that were due run.
     given: Given
 
 
@@ -267,7 +278,7 @@ def shared_coefficients(process: Process, block: Block) -> PyTree:
     return () if block.has_own_coefficients else pack(block.coefficients[:, 0])
 
 
-def before_burst(process: Process, block: Block, shared: PyTree, carry: Carry) -> Ready:
+def before_burst(process: Process, block: Block, shared: PyTree, carry: Carry) -> BurstStart:
     lanes = _refilled(process, block, carry)
     active = lanes.task >= 0
     given = Given(
@@ -276,10 +287,12 @@ def before_burst(process: Process, block: Block, shared: PyTree, carry: Carry) -
         coefficients=lanes.given.coefficients if block.has_own_coefficients else shared,
         tables=block.tables,
     )
-    return Ready(lanes, _settled(process, lanes.path, given, active), given)
+    return BurstStart(lanes, _settled(process, lanes.path, given, active), given)
 
 
-def after_burst(process: Process, block: Block, carry: Carry, ready: Ready, path: Path) -> Carry:
+def after_burst(
+    process: Process, block: Block, carry: Carry, ready: BurstStart, path: Path
+) -> Carry:
     """Write out the lanes that wait, and free those that are done."""
     lanes, before, given = ready
     active = lanes.task >= 0
@@ -316,36 +329,37 @@ def after_burst(process: Process, block: Block, carry: Carry, ready: Ready, path
     )
 
 
-def _one_burst(process: Process, block: Block, shared: PyTree, state: _Slice) -> _Slice:
+def _one_burst(process: Process, block: Block, shared: PyTree, state: _ResumeState) -> _ResumeState:
     ready = before_burst(process, block, shared, state.carry)
-    if isinstance(process, Walking):
+    if isinstance(process, SingleLaneProcess):
         path, length = process.burst(ready.path, ready.given)
     else:
         length = _burst_length(process, state.carry)
-        path, given = _stepped(process, block, ready.path, _Burst(ready.given, length))
+        path, given = _stepped(process, block, ready.path, _BurstInputs(ready.given, length))
         ready = ready._replace(given=given)
     carry = after_burst(process, block, state.carry, ready, path)
     needs_host = failed(carry).any()
     if process.symbols.column:
         blocked = ((ready.lanes.task >= 0) & (carry.path.chosen == BLOCKED)).sum()
         needs_host |= 2 * blocked > (carry.task >= 0).sum()
-    return _Slice(carry, state.steps + length + int(PAUSE_COST), needs_host)
+    return _ResumeState(carry, state.steps + length + int(PAUSE_COST), needs_host)
 
 
 def resume(
     process: Process, carry: Carry, block: Block, budget: Array, stragglers: Array = 0
 ) -> Carry:
-    """Go on for about `budget` steps.
+    """Continue the block for about `budget` steps.
 
-    It ends sooner if only `stragglers` paths are left, a path fails, or most lanes need the host.
+    It returns sooner if only `stragglers` paths are left, a path fails, or most lanes need the
+    host.
     """
     shared = shared_coefficients(process, block)
 
-    def go_on(state: _Slice) -> jax.Array:
+    def go_on(state: _ResumeState) -> jax.Array:
         carry = state.carry
         is_busy = ((carry.task >= 0).sum() > stragglers) | (carry.started < block.tasks)
         return is_busy & (state.steps < budget) & ~state.needs_host
 
-    start = _Slice(carry, steps=jnp.int64(0), needs_host=jnp.bool_(False))
+    start = _ResumeState(carry, steps=jnp.int64(0), needs_host=jnp.bool_(False))
     end = lax.while_loop(go_on, lambda state: _one_burst(process, block, shared, state), start)
     return end.carry

@@ -33,7 +33,7 @@ class Monomials(NamedTuple):
     right: np.ndarray
 
     def values(self, which: slice = slice(None)) -> jax.Array:
-        """(expression, lane), of expressions that are the same in every lane."""
+        """The values (expression, lane) of a slice of the expressions."""
         with_left = self.constants[which] * take(self.table, self.left[which])
         return with_left * take(self.table, self.right[which])
 
@@ -53,7 +53,9 @@ class _Factored(NamedTuple):
 
 
 def _factored(expression: Expr, symbols: Symbols) -> _Factored:
-    """No part is a new constant, since the host computes only those that `symbols` has found."""
+    """Write an expression as a constant times two factors. It makes no new constant, since the host
+    computes only those that `symbols` has found.
+    """
     if symbols.is_constant(expression):
         return _Factored(expression, ONE, ONE)
     parts = list(expression.args if expression.op == "mul" else [expression])
@@ -110,7 +112,9 @@ def _together(nodes: Sequence[Expr], scope: Scope) -> jax.Array:
 
 
 def _stacked(blocks: Sequence[jax.Array], like: jax.Array) -> jax.Array:
-    """A concatenation. XLA's own, once fused, would branch on each element."""
+    """Concatenate blocks of rows. XLA's own concatenation, once fused, would branch on each
+    element.
+    """
     table = jnp.zeros((sum(map(len, blocks)), *like.shape))
     at = 0
     for block in blocks:

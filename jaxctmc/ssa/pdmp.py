@@ -1,10 +1,12 @@
-"""The direct method where rates change between jumps.
+"""The direct method for piecewise-deterministic Markov processes (PDMP).
 
-A path jumps when the integral of its total rate reaches an exponential number. That integral, the
-flows and the recorder's sums are taken together, one try at a Runge-Kutta step in each `step`. No
-step looks at the output times, so a path does not depend on them.
+It serves systems in which something changes continuously between jumps: rate rules, or formulas
+that vary with time. With a0 the total propensity, a path jumps when the cumulative hazard, the
+integral of a0(x(s), s) ds since the last jump, reaches a standard exponential variate.
 
-Paths on which something changes between jumps: rate rules, and formulas that vary with time.
+The hazard, the rate rules and the recorder's sums are integrated together, and each `step` is one
+attempt at an adaptive Runge-Kutta step. No step looks at the output times, so a path does not
+depend on them.
 """
 
 import functools
@@ -18,48 +20,54 @@ from jaxctmc.ssa import events, runge_kutta, streams
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import Given, Path, Plan, Process
 from jaxctmc.ssa.recorders import Tallies
-from jaxctmc.ssa.runge_kutta import NODES, Slopes, mean_slope
+from jaxctmc.ssa.runge_kutta import STAGE_NODES, Stages, mean_derivative
 from jaxctmc.ssa.scope import Scope, State, once, select
 from jaxctmc.ssa.steppers import DIRECT, DUE, GOING_ON, INVALID, WAITING, Move, Position, Words
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, sym
 from jaxctmc.system import UNTIL
 
-# On a step's estimated error, which is that of a method of lower order. The true one is far less.
-FLOW_TOLERANCE = 1e-7  # Of a flowing variable.
-SUM_TOLERANCE = 1e-4  # Of what the step adds to an integral, which feeds back into nothing.
-TOTAL_TOLERANCE = 1e-6  # Or of the integral so far.
-LEAST_FLOW = 1e-30  # Below any amount or volume. An error so small must not make one negative.
-LEAST_HAZARD, LEAST_SUM = 1e-9, 1e-12  # Errors that do not matter, however little a step adds.
+# Tolerances on a step's estimated error. That is the error of the embedded method of lower order,
+# so the true one is far less.
+FLOW_TOLERANCE = 1e-7  # Relative to a variable that follows a rate rule.
+SUM_TOLERANCE = 1e-4  # Relative to what the step adds to an integral, which has no feedback.
+TOTAL_TOLERANCE = 1e-6  # Relative to the integral so far.
+FLOW_ATOL = 1e-30  # Below any amount or volume. An error so small must not make one negative.
+HAZARD_ATOL, SUM_ATOL = 1e-9, 1e-12  # Errors that do not matter, however little a step adds.
 JUMP_TOLERANCE = 1e-8  # On the integral of the rate at a jump.
 
-RESOLUTION, LEAST_STEP = 2.0**-47, 1e-100  # A step of this share of the time is always taken.
-FIRST_STEP = 2**-0.5  # No round number, which might meet the blind spot below.
-# A step's share of the time in which a flow relaxes. At 1, the estimate of the error is always 0.
-RELAXED = 0.5
-AT_A_THRESHOLD = 0.5  # Of the next step, so that one far too long does not keep hiding the way.
-SAFETY, MOST_SHRINKING, MOST_GROWTH = 0.85, 0.1, 4.0  # Of the next step.
-PAST_THE_JUMP = 1.25  # A step aims this far beyond where constant rates would put the jump.
+MIN_RELATIVE_STEP, MIN_STEP = 2.0**-47, 1e-100  # A step of this share of the time is always taken.
+FIRST_STEP = 2**-0.5  # Not a round number, which might meet the blind spot below.
+# The longest step, as a fraction of a rate rule's relaxation time. At 1, the error estimate has a
+# blind spot: it is always 0.
+RELAXATION_FRACTION = 0.5
+# Shrinks the next step, so that one far too long does not keep hiding a threshold.
+THRESHOLD_STEP_FACTOR = 0.5
+# The usual controller's factors on the next step.
+STEP_SAFETY, MIN_STEP_FACTOR, MAX_STEP_FACTOR = 0.85, 0.1, 4.0
+JUMP_OVERSHOOT = 1.25  # A step aims this far beyond where constant rates would put the jump.
 
 
-class _State(NamedTuple):
-    words: Words  # Of the next jump.
-    hazard: jax.Array  # The integral of the total rate since the last one.
-    length: jax.Array  # Of a step, as accuracy allows.
-    limit: jax.Array  # On the next try alone, which seeks a threshold.
+class _PDMPState(NamedTuple):
+    words: Words  # The random bits of the next jump.
+    hazard: jax.Array  # The integral of the total propensity since the last jump.
+    length: jax.Array  # The step size that accuracy allows.
+    limit: jax.Array  # A limit on the next attempt alone, which seeks a threshold.
 
 
-class _Rates(NamedTuple):
-    """Of all that is integrated: at one point of a step, or as the `Slopes` of the whole."""
+class _Integrands(NamedTuple):
+    """The time derivatives of all that is integrated: at one point of a step, or as the `Stages` of
+    a step.
+    """
 
     flows: tuple[PyTree, ...]
     hazard: PyTree
     sums: PyTree
 
 
-class _Try(NamedTuple):
+class _TrialStep(NamedTuple):
     length: jax.Array
-    rates: _Rates
+    rates: _Integrands
 
 
 class _Horizon(NamedTuple):
@@ -69,23 +77,25 @@ class _Horizon(NamedTuple):
     action: jax.Array  # The path's `chosen` there.
 
 
-class _Verdict(NamedTuple):
+class _StepControl(NamedTuple):
     holds: jax.Array
     length: jax.Array
     limit: jax.Array
 
 
-def _each(function: PyTree, slopes: PyTree, *others: PyTree) -> PyTree:
-    return jax.tree.map(function, slopes, *others, is_leaf=lambda item: isinstance(item, Slopes))
+def _each(function: PyTree, stages: PyTree, *others: PyTree) -> PyTree:
+    return jax.tree.map(function, stages, *others, is_leaf=lambda item: isinstance(item, Stages))
 
 
 def _largest(values: Iterable[jax.Array], like: jax.Array) -> jax.Array:
-    """Over numbers and rows of numbers. A NaN wins."""
+    """The maximum in each lane, over numbers and rows of numbers. A NaN wins."""
     by_lane = (v.max(0, initial=0) if v.ndim > like.ndim else v for v in values)
     return functools.reduce(jnp.maximum, by_lane, jnp.zeros_like(like))
 
 
-class Flowing(Process):
+class PDMPProcess(Process):
+    """A process that integrates between jumps. Each attempted step counts in `Path.jumps`."""
+
     def __init__(self, plan: Plan, platform: str) -> None:
         assert plan.stepper == DIRECT
         system = plan.system
@@ -95,54 +105,61 @@ class Flowing(Process):
         # What a sum gains at a jump is not integrated, so its poles need not shorten the steps.
         summed = recorder.integrands() if isinstance(recorder, Tallies) else recorder.expressions()
         formulas = [*system.continuous_formulas(), *summed]
-        self._paces = runge_kutta.paces(formulas, moving)
+        self._argument_limits = runge_kutta.argument_limits(formulas, moving)
         self._thresholds = runge_kutta.thresholds(formulas, moving)
         self._relaxations = [differentiate(e, {name: ONE}) for name, e in self._flows.items()]
         super().__init__(plan, platform)
         self._places = [self.symbols.variable[name] for name in self._flows]
 
     def _own_formulas(self) -> Iterable[Expr]:
-        yield from (pace.argument for pace in self._paces)
+        yield from (argument_limit.argument for argument_limit in self._argument_limits)
         yield from (formula for t in self._thresholds for formula in (*t, t.gap))
         yield from self._relaxations
 
     def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
         path = super().init(x, t, key)
         lengths = jnp.full_like(t, FIRST_STEP), jnp.full_like(t, jnp.inf)
-        return path._replace(stepper=_State(path.stepper, jnp.zeros_like(t), *lengths))
+        return path._replace(stepper=_PDMPState(path.stepper, jnp.zeros_like(t), *lengths))
 
     def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
         return self._after_events(path, given, due)
 
-    def _rates(self, scope: Scope, like: jax.Array) -> _Rates:
+    def _rates(self, scope: Scope, like: jax.Array) -> _Integrands:
         recorder, layout = self.plan.recorder, self.layout
         for_a_while = Move(chosen=jnp.full_like(like, WAITING), dt=jnp.ones_like(like))
         flows = tuple(once(scope(e) + jnp.zeros_like(like)) for e in self._flows.values())
         hazard = layout.choose(scope, jnp.zeros_like(like)).total_rate + jnp.zeros_like(like)
         sums = recorder.update(layout, recorder.init(layout, like), scope, for_a_while)
-        return _Rates(flows, once(hazard), sums)
+        return _Integrands(flows, once(hazard), sums)
 
     def _moved(self, x: State, gains: Sequence[jax.Array]) -> State:
         values = {i: x[i] + gain for i, gain in zip(self._places, gains, strict=True)}
-        flushed = {i: jnp.where((v < 0) & (v > -LEAST_FLOW), 0.0, v) for i, v in values.items()}
+        flushed = {i: jnp.where((v < 0) & (v > -FLOW_ATOL), 0.0, v) for i, v in values.items()}
         return self.layout.replace(x, flushed)
 
-    def _tried(self, path: Path, given: Given, first: _Rates, length: jax.Array) -> _Try:
-        def at(share: float, slopes: Sequence[jax.Array]) -> _Rates:
-            x = self._moved(path.x, [share * length * slope for slope in slopes])
+    def _trial_step(
+        self, path: Path, given: Given, first: _Integrands, length: jax.Array
+    ) -> _TrialStep:
+        def at(share: float, stages: Sequence[jax.Array]) -> _Integrands:
+            x = self._moved(path.x, [share * length * derivative for derivative in stages])
             return self._rates(self.scope(x, given, path.t + share * length), path.t)
 
-        second = at(NODES[0], first.flows)
-        third = at(NODES[1], second.flows)
-        last = at(1.0, list(map(mean_slope, first.flows, second.flows, third.flows)))
-        return _Try(length, jax.tree.map(Slopes, first, second, third, last))
+        second = at(STAGE_NODES[0], first.flows)
+        third = at(STAGE_NODES[1], second.flows)
+        last = at(1.0, list(map(mean_derivative, first.flows, second.flows, third.flows)))
+        return _TrialStep(length, jax.tree.map(Stages, first, second, third, last))
 
-    def _within(self, path: Path, given: Given, tried: _Try, share: jax.Array | float) -> Scope:
-        gains = [tried.length * slopes.gain(share) for slopes in tried.rates.flows]
+    def _within(
+        self, path: Path, given: Given, tried: _TrialStep, share: jax.Array | float
+    ) -> Scope:
+        """The scope at a fraction `share` of a trial step, by interpolation."""
+        gains = [tried.length * stages.gain(share) for stages in tried.rates.flows]
         return self.scope(self._moved(path.x, gains), given, path.t + share * tried.length)
 
     def _stopped_at_zero(self, path: Path, given: Given, end: Scope, is_least: jax.Array) -> Scope:
-        """A least step is taken across a threshold. If that is 0, no amount ends up below it."""
+        """Keep variables from crossing 0 in a step of the minimum size, which is always accepted,
+        even across a threshold.
+        """
         if not self._thresholds:
             return end
         zeroed = {
@@ -151,26 +168,26 @@ class Flowing(Process):
         }
         return self.scope(self.layout.replace(end.x, zeroed), given, end(TIME))
 
-    def _sums_within(self, path: Path, tried: _Try, share: jax.Array | float) -> PyTree:
-        def summed(slopes: Slopes, so_far: jax.Array) -> jax.Array:
-            return so_far + tried.length * slopes.gain(share)
+    def _sums_within(self, path: Path, tried: _TrialStep, share: jax.Array | float) -> PyTree:
+        def summed(stages: Stages, so_far: jax.Array) -> jax.Array:
+            return so_far + tried.length * stages.gain(share)
 
         return _each(summed, tried.rates.sums, path.record)
 
-    def _error(self, path: Path, tried: _Try) -> jax.Array:
-        """Over what is allowed."""
+    def _error(self, path: Path, tried: _TrialStep) -> jax.Array:
+        """The largest estimated error of a trial step, as a multiple of its tolerance."""
         length, rates = tried
 
-        def of_flow(slopes: Slopes, value: jax.Array) -> jax.Array:
-            size = jnp.maximum(jnp.abs(value), jnp.abs(value + length * slopes.mean))
-            return length * slopes.error / (FLOW_TOLERANCE * size + LEAST_FLOW)
+        def of_flow(stages: Stages, value: jax.Array) -> jax.Array:
+            size = jnp.maximum(jnp.abs(value), jnp.abs(value + length * stages.mean))
+            return length * stages.error / (FLOW_TOLERANCE * size + FLOW_ATOL)
 
-        def of_sum(slopes: Slopes, so_far: jax.Array) -> jax.Array:
-            allowed = SUM_TOLERANCE * length * slopes.largest + TOTAL_TOLERANCE * jnp.abs(so_far)
-            excess = length * slopes.error / (allowed + LEAST_SUM)
+        def of_sum(stages: Stages, so_far: jax.Array) -> jax.Array:
+            allowed = SUM_TOLERANCE * length * stages.largest + TOTAL_TOLERANCE * jnp.abs(so_far)
+            excess = length * stages.error / (allowed + SUM_ATOL)
             return jnp.where(jnp.isfinite(excess), excess, 0.0)  # A score may be NaN by design.
 
-        allowed = SUM_TOLERANCE * length * rates.hazard.largest + LEAST_HAZARD
+        allowed = SUM_TOLERANCE * length * rates.hazard.largest + HAZARD_ATOL
         errors = [
             length * rates.hazard.error / allowed,
             *map(of_flow, rates.flows, (path.x[i] for i in self._places)),
@@ -178,27 +195,32 @@ class Flowing(Process):
         ]
         return _largest(errors, path.t)
 
-    def _judged(self, path: Path, tried: _Try, samples: runge_kutta.Samples) -> _Verdict:
-        leaps = (pace.excess(samples) ** 4 for pace in self._paces)
-        excess = _largest([self._error(path, tried), *leaps], path.t)
+    def _step_control(
+        self, path: Path, tried: _TrialStep, samples: runge_kutta.StepSamples
+    ) -> _StepControl:
+        """Accept or reject a trial step, and choose the size of the next."""
+        excesses = (argument_limit.excess(samples) ** 4 for argument_limit in self._argument_limits)
+        excess = _largest([self._error(path, tried), *excesses], path.t)
         # The fourth root is as good as the third, and far sooner computed.
-        factor = jnp.nan_to_num(SAFETY / jnp.sqrt(jnp.sqrt(excess)), nan=MOST_SHRINKING)
+        factor = jnp.nan_to_num(STEP_SAFETY / jnp.sqrt(jnp.sqrt(excess)), nan=MIN_STEP_FACTOR)
         is_accurate = excess <= 1
         shares = (threshold.safe_share(samples) for threshold in self._thresholds)
         share = functools.reduce(jnp.minimum, shares, jnp.ones_like(path.t))
         is_clear = (share == 1) | ~is_accurate
         limit = jnp.where(is_clear, jnp.inf, share * tried.length)
-        factor = jnp.where(is_clear, jnp.clip(factor, MOST_SHRINKING, MOST_GROWTH), AT_A_THRESHOLD)
+        factor = jnp.where(
+            is_clear, jnp.clip(factor, MIN_STEP_FACTOR, MAX_STEP_FACTOR), THRESHOLD_STEP_FACTOR
+        )
         length = tried.length * factor
         was_cut_short = is_accurate & (tried.length < path.stepper.length)
         length = jnp.where(was_cut_short, jnp.maximum(length, path.stepper.length), length)
-        return _Verdict(is_accurate & is_clear, length, limit)
+        return _StepControl(is_accurate & is_clear, length, limit)
 
     def _length(self, path: Path, scope: Scope, to_jump: jax.Array) -> jax.Array:
         state = path.stepper
-        length = jnp.fmin(jnp.minimum(state.length, state.limit), PAST_THE_JUMP * to_jump)
+        length = jnp.fmin(jnp.minimum(state.length, state.limit), JUMP_OVERSHOOT * to_jump)
         for relaxation in self._relaxations:
-            longest = RELAXED / jnp.abs(scope(relaxation))
+            longest = RELAXATION_FRACTION / jnp.abs(scope(relaxation))
             length = jnp.where((longest < length) & (longest > 0), longest, length)
         return length
 
@@ -207,7 +229,7 @@ class Flowing(Process):
         until = scope(sym(UNTIL)) if self._has_pieces else jnp.full_like(due, jnp.inf)
         return _Horizon(jnp.minimum(due, until), jnp.where(due < until, action, DUE))
 
-    def _pause(self, path: Path, scope: Scope, first: _Rates, horizon: _Horizon) -> jax.Array:
+    def _pause(self, path: Path, scope: Scope, first: _Integrands, horizon: _Horizon) -> jax.Array:
         """What a path must do before time passes; `GOING_ON` if nothing."""
         holds = functools.partial(self.layout.all_hold, scope=scope, like=path.t)
         counts_hold = jnp.asarray(holds(self._guarded_counts))
@@ -231,13 +253,13 @@ class Flowing(Process):
 
         wait_bits, pick_bits = state.words.bits()
         left = once(streams.exponential(wait_bits, self.platform) - state.hazard)
-        least = RESOLUTION * t + LEAST_STEP
+        least = MIN_RELATIVE_STEP * t + MIN_STEP
         length = jnp.maximum(self._length(path, scope, left / jnp.abs(first.hazard)), least)
-        tried = self._tried(path, given, first, once(jnp.minimum(length, until - t)))
-        samples = runge_kutta.Samples(
+        tried = self._trial_step(path, given, first, once(jnp.minimum(length, until - t)))
+        samples = runge_kutta.StepSamples(
             scope, *(self._within(path, given, tried, s) for s in (0.5, 1))
         )
-        verdict = self._judged(path, tried, samples)
+        verdict = self._step_control(path, tried, samples)
 
         hazard = tried.rates.hazard
         reaches_jump = tried.length * hazard.mean >= left
@@ -263,7 +285,7 @@ class Flowing(Process):
         record = self.plan.recorder.update(self.layout, sums, there, Move(chosen, 0.0 * t))
         spent = Move(jnp.where(jumps, 0.0, WAITING), 0.0 * t)
         so_far = jnp.where(moves, state.hazard + tried.length * hazard.mean, state.hazard)
-        stepper = _State(
+        stepper = _PDMPState(
             words=DIRECT.advance(self.layout, state.words, there, spent, Position(given.key, t)),
             hazard=jnp.where(jumps, 0.0, so_far),
             length=jnp.where(tries, verdict.length, state.length),
@@ -280,9 +302,11 @@ class Flowing(Process):
         )
 
     def read(self, path: Path, given: Given) -> jax.Array:
-        """A step that was found good reaches past the stop, so the shorter one to it is too."""
+        """The output row at the stop, by one step to it. A longer step was found accurate, so this
+        one is too.
+        """
         first = self._rates(self.scope(path.x, given, path.t), path.t)
-        tried = self._tried(path, given, first, jnp.maximum(given.stop - path.t, 0))
+        tried = self._trial_step(path, given, first, jnp.maximum(given.stop - path.t, 0))
         x = self._within(path, given, tried, 1.0).x
         scope, sums = self.scope(x, given, given.stop), self._sums_within(path, tried, 1.0)
         recorded = self.plan.recorder.read(self.layout, sums, scope, 0.0 * path.t)

@@ -1,4 +1,5 @@
-"""Paths that go on together from given states, for methods that act across paths.
+"""Advance a population of states together, for methods that act across paths, such as particle
+filters.
 
 `advance` and `follow` are pure, so they can stand inside `jax.jit` and `lax.scan`.
 `run.paths.Paths.follow` does the same from the host, with Ctrl-C and explained faults.
@@ -20,7 +21,9 @@ QUEUE_SLOTS = 2**12  # Inside a JAX function a queue cannot grow, so a path that
 
 
 class Population(NamedTuple):
-    """Members at one time. The paths from them follow the streams from `first` on, in order."""
+    """The states of some members at one time. Paths from them use the random streams from `first`
+    on, in order.
+    """
 
     states: Array  # (member, variable)
     time: Array = 0.0
@@ -60,8 +63,9 @@ def follow(
 ) -> Followed:
     """Run `copies` independent paths from every member, and record them at the times `grid`.
 
-    If it `forgives`, a row ends with the path's jumps, and is NaN once the path has run away. So
-    are the rows of all but the `first_paths`, if those are given.
+    With `forgives`, a runaway is no failure: a row ends with the path's count of jumps, and is NaN
+    once the path has run away. If `first_paths` is given, only that many are run, and the other
+    rows are NaN too.
     """
     members = len(population.states)
     paths = members * copies
@@ -80,7 +84,7 @@ def follow(
         grid=jnp.asarray(grid),
         times=np.int32(len(grid)),
         max_jumps=jnp.uint64(setting.max_jumps),
-        room=loop.room_for(process, QUEUE_SLOTS),
+        queue_slots=loop.queue_template(process, QUEUE_SLOTS),
         forgives=forgives,
     )
     rows = jnp.full(

@@ -33,62 +33,72 @@ from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.system import UNTIL, System, armed
 
-FLOWING_COST = 8.0  # Of a step that integrates the rates, over one that takes them as constant.
+# The cost of a step that integrates the propensities, over that of a plain one.
+PDMP_COST_FACTOR = 8.0
 UNROLLED_JUMPS = 150  # Above this, tables compile much sooner and run as fast.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """All that fixes a compiled kernel. A row holds `outputs`, then the recorder's columns."""
+    """All that determines a compiled kernel. An output row holds `outputs`, then the recorder's
+    columns.
+    """
 
     system: System
     outputs: tuple[Expr, ...]
     recorder: Recorder = dataclasses.field(default_factory=Tallies)
     stepper: Scheme = DIRECT
-    slots: int = 0  # If given, queues have so many, and a row ends with all that they hold.
+    # If not 0, the capacity of each delay queue. A row then ends with all their items.
+    slots: int = 0
 
     @property
     def columns(self) -> int:
-        copies = cast(Driving, self.stepper).copies if self.has_own_process else 1
+        copies = cast(CustomScheme, self.stepper).copies if self.has_own_process else 1
         queued = self.slots and self.slots * sum(events.item_widths(self.system))
         return copies * (len(self.outputs) + self.recorder.columns) + queued
 
     @property
     def has_own_process(self) -> bool:
-        """Whether its stepper is `Driving`."""
+        """True if the stepper is a `CustomScheme`."""
         return hasattr(self.stepper, "process")
 
     @property
     def walks(self) -> bool:
-        """Whether its process is `Walking`."""
-        return self.has_own_process and cast(Driving, self.stepper).walks
+        """True if the plan runs one path at a time, as a `SingleLaneProcess`."""
+        return self.has_own_process and cast(CustomScheme, self.stepper).walks
 
     @functools.cached_property
     def _integrates(self) -> bool:
-        """Whether a variable, a trigger or a sum changes between jumps and events."""
+        """True if a variable, a trigger or a recorded sum changes continuously between jumps and
+        events.
+        """
         summed = self.recorder.expressions() if isinstance(self.recorder, Tallies) else ()
         formulas = (*(trigger.condition for trigger in self.system.triggers), *summed)
         return bool(self.system.flows) or any(TIME_NAME in e.symbols for e in formulas)
 
     @functools.cached_property
     def flows(self) -> bool:
-        """Whether anything does, be it only a rate."""
+        """True if any propensity, variable, trigger or recorded sum changes continuously between
+        jumps.
+        """
         return self._integrates or any(TIME_NAME in j.rate.symbols for j in self.system.jumps)
 
     @functools.cached_property
     def thinning(self) -> Thinning | None:
-        """It stands in for the direct method, if only rates vary and they have bounds."""
+        """The stepper that replaces the direct method if only propensities vary with time, and they
+        have bounds.
+        """
         return Thinning.of(self.system) if self.flows and not self._integrates else None
 
     @property
     def jump_cost(self) -> float:
         """The counted work of one jump, in about nanoseconds."""
         if self.has_own_process:
-            return cast(OwnProcess, process_of(self, "cpu")).jump_cost()
+            return cast(CustomProcess, process_of(self, "cpu")).jump_cost()
         reactions = len(self.system.jumps)
         stepper = self.thinning or cast(Stepper, self.stepper)
         cost = stepper.cost(reactions) + self.recorder.cost(reactions)
-        return cost * FLOWING_COST if self.flows and not self.thinning else cost
+        return cost * PDMP_COST_FACTOR if self.flows and not self.thinning else cost
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -106,6 +116,10 @@ class Plan:
 
 
 class Path(NamedTuple):
+    """The state of one path. `chosen` is the reaction that it is about to apply, or a status from
+    `steppers`.
+    """
+
     x: State
     t: jax.Array
     jumps: jax.Array
@@ -114,7 +128,7 @@ class Path(NamedTuple):
     record: PyTree
     last: PyTree  # The reaction that fired last, kept only where a count could go negative.
     pending: tuple[Pending, ...] = ()  # For each of the system's `delayed`.
-    # Their items. These are large, so the loop keeps them from all that would copy them.
+    # The queues' items. These are large, so the loop hides them from all that would copy them.
     stores: tuple[Store, ...] = ()
 
 
@@ -128,7 +142,7 @@ class Given(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    """What is to become of a proposal, as one check after another has its say."""
+    """What becomes of a proposed jump, which each check in turn may overrule."""
 
     chosen: jax.Array
     wait: jax.Array
@@ -149,6 +163,13 @@ def _with_queues(path: Path, queues: Sequence[Queue]) -> Path:
 
 
 class Process:
+    """A plan as pure functions on paths: `init`, `step`, `settle` (run events) and `read` (an
+    output row).
+
+    This class serves any `Stepper`. A method that moves paths in another way subclasses
+    `CustomProcess`.
+    """
+
     def __init__(self, plan: Plan, platform: str) -> None:
         system = plan.system
         events.check_size(system)
@@ -165,7 +186,7 @@ class Process:
         self.symbols = Symbols(system.variables, formulas, platform, has_fast_sines=plan.flows)
         is_large = len(system.jumps) > UNROLLED_JUMPS
         self.tabled = plan.has_own_process or (is_large and self.stepper.serves_tables)
-        self.is_large = is_large and self.tabled  # If so, it takes fewer lanes.
+        self.is_large = is_large and self.tabled  # A large system gets fewer lanes.
         self.layout: Layout = (Tabled if self.tabled else Unrolled)(system, self.symbols)
         self.has_events = system.has_events
 
@@ -178,6 +199,9 @@ class Process:
         self._may_block = system.ready is not ONE
 
     def _own_formulas(self) -> Iterable[Expr]:
+        """The expressions that the method evaluates besides the system's, the outputs and the
+        recorder's.
+        """
         return self.stepper.expressions()
 
     def scope(self, x: State, given: Given, now: jax.Array) -> Scope:
@@ -192,6 +216,7 @@ class Process:
         return self.layout.over_lanes(function, (-1, given_axes))
 
     def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
+        """A new path in the state x at time t, with the random stream `key`."""
         chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
         return Path(
             x=x,
@@ -216,9 +241,11 @@ class Process:
         return self.layout.replace(x, moved)
 
     def step(self, path: Path, given: Given) -> Path:
-        """Apply the jump chosen last time, then choose the next, or pause with its numbers unspent.
+        """Apply the jump chosen last time, then choose the next, or pause without using its random
+        numbers.
 
-        Splitting a jump across two steps keeps XLA from recomputing all rates for each species.
+        Splitting a jump across two steps keeps XLA from recomputing all propensities for each
+        species.
         """
         stepper, recorder = self.stepper, self.plan.recorder
         x = self.fire(path, given)
@@ -248,7 +275,9 @@ class Process:
         )
 
     def _judge(self, proposal: Proposal, path: Path, given: Given, scope: Scope) -> _Outcome:
-        """Each reason to pause overrules those before it."""
+        """Accept a proposed jump, or find why the path must pause. Each reason overrules those
+        before it.
+        """
         wait = proposal.wait
         arrival = path.t + wait
         chosen = jnp.where(arrival <= given.stop, proposal.reaction, WAITING)
@@ -270,7 +299,7 @@ class Process:
         is_invalid = ~(proposal.total_rate < jnp.inf) | ~jnp.asarray(checks_hold)
         outcome = _Outcome(jnp.where(is_invalid, INVALID, chosen), wait, arrival, is_invalid)
 
-        # An event comes before the rates of the state that sets it off.
+        # An event runs before the propensities of the state that triggers it are checked.
         counts_hold = self.layout.all_hold(self._guarded_counts, scope, wait)
         if self._watched:
             risen = (events.has_risen(trigger, scope) for trigger in self._watched)
@@ -313,7 +342,7 @@ class Process:
         return _with_queues(path, queues)
 
     def _rearmed(self, x: State, scope: Scope) -> State:
-        """A trigger that has turned false may fire again."""
+        """The state with each watched trigger that has turned false armed to fire again."""
         for trigger in self._watched:
             was = jnp.where(scope(trigger.condition) != 0, scope(sym(armed(trigger))), 0.0)
             x = self.layout.replace(x, {self.symbols.variable[armed(trigger)]: was})
@@ -357,40 +386,45 @@ class Process:
         return _with_queues(settled, queues)
 
 
-class OwnProcess(Process):
-    """One that moves its paths without a `Stepper`. Its layout is in tables."""
+class CustomProcess(Process):
+    """A process that moves its paths without a `Stepper`. Its layout is always `Tabled`."""
 
     def jump_cost(self) -> float:
         """The counted work of one jump, with its recorder's, in about nanoseconds."""
         raise NotImplementedError
 
 
-class Walking(OwnProcess):
-    """A process whose work differs from jump to jump, so it has one lane and takes no `step`."""
+class SingleLaneProcess(CustomProcess):
+    """A process whose work differs from jump to jump, as in RSSA. It has one lane, and `burst` in
+    place of `step`.
+    """
 
     def burst(self, path: Path, given: Given) -> tuple[Path, jax.Array]:
-        """The path at its next pause, or a few milliseconds on; and the steps that this took."""
+        """Run to the next pause, or for a few milliseconds. Returns the path and the number of
+        steps taken.
+        """
         raise NotImplementedError
 
 
-class Driving(Scheme, Protocol):
-    """A scheme that brings its own process."""
+class CustomScheme(Scheme, Protocol):
+    """A scheme that supplies its own process. `walks` is true if that is a `SingleLaneProcess`."""
 
     walks: ClassVar[bool]
 
     @property
     def copies(self) -> int:
-        """Of the system, in one path. Each has its own columns."""
+        """How many copies of the system one path holds. Each has its own output columns."""
 
-    def process(self, plan: Plan, platform: str) -> OwnProcess: ...
+    def process(self, plan: Plan, platform: str) -> CustomProcess: ...
 
 
 @functools.lru_cache(maxsize=256)
 def process_of(plan: Plan, platform: str) -> Process:
+    """The process that runs a plan on a platform."""
     if plan.has_own_process:
-        return cast(Driving, plan.stepper).process(plan, platform)
+        return cast(CustomScheme, plan.stepper).process(plan, platform)
     if plan.flows and not plan.thinning:
-        from jaxctmc.ssa.pdmp import Flowing  # It builds on this module.
+        from jaxctmc.ssa.pdmp import PDMPProcess  # It builds on this module.
 
-        return Flowing(plan, platform)
+        return PDMPProcess(plan, platform)
     return Process(plan, platform)

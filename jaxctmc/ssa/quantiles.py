@@ -1,4 +1,4 @@
-"""The normal and the Poisson law by inversion, in operations that XLA vectorises.
+"""Normal and Poisson variates by inversion, in operations that XLA vectorises.
 
 Each count takes one uniform number, and rises with it and with the mean. So counts of nearby means
 that share their number are as close together as two Poisson counts can be.
@@ -18,15 +18,18 @@ from jaxctmc.ssa.streams import polynomial
 
 # The normal quantile over 2u - 1 is a polynomial in (DEPTH_SHIFT - ln 4u(1 - u))^(-1/2), to 1e-12.
 NORMAL_DEGREE, DEPTH_SHIFT = 28, 6.0
-DEEPEST = 35.4  # Of -ln 4u(1 - u), for a uniform number of 52 bits.
+MAX_DEPTH = 35.4  # The largest -ln 4u(1 - u) for a uniform number of 52 bits.
 
-# Below this mean, masses are summed. From it on, the series misplaces under 1e-7 of the law.
+# Below this mean, masses are summed. From it on, the series misplaces under 1e-7 of the
+# probability.
 SUMMED_MEAN = 16.0
-FIRST_MASSES, SUMMED_MASSES = 20, 58  # The first mostly do, and 1e-15 of the law is beyond all.
+# The first number of terms mostly suffices, and only 1e-15 of the probability lies beyond the
+# second.
+FIRST_MASSES, SUMMED_MASSES = 20, 58
 # With s the normal quantile over the root of the mean m, row i holds the coefficients of
 # m^(1 - i) s^j in the count, before it is rounded down. This is the Cornish-Fisher series for the
 # cumulants m - B_n / n, with B_n the Bernoulli numbers; Giles (2016) has its first terms.
-_SERIES = (
+_CORNISH_FISHER_ROWS = (
     "1 1 0.166666666667 -0.0138888888889 0.0037037037037 -0.00133101851852 0.000558495002939"
     " -0.0002580513301 0.000127376053302 -6.59805096182e-5 3.54587748278e-5 -1.96169759744e-5"
     " 1.11105031849e-5",
@@ -41,7 +44,7 @@ _SERIES = (
     "0.000181827484305 -0.000943390196918 0.00248662664664",
     "-0.000672357057657",
 )
-SERIES = tuple(tuple(map(float, row.split())) for row in _SERIES)
+CORNISH_FISHER_SERIES = tuple(tuple(map(float, row.split())) for row in _CORNISH_FISHER_ROWS)
 
 
 @functools.cache
@@ -53,7 +56,7 @@ def _normal_fit() -> np.polynomial.Polynomial:
         centred = np.sqrt(-np.expm1(-depth))
         return -special.ndtri(np.exp(-depth) / (2 + 2 * centred)) / centred
 
-    domain = (DEPTH_SHIFT + DEEPEST) ** -0.5, DEPTH_SHIFT**-0.5
+    domain = (DEPTH_SHIFT + MAX_DEPTH) ** -0.5, DEPTH_SHIFT**-0.5
     fit = np.polynomial.Chebyshev.interpolate(quotient, NORMAL_DEGREE, domain)
     return np.polynomial.Polynomial(np.polynomial.chebyshev.cheb2poly(fit.coef), domain)
 
@@ -80,7 +83,7 @@ def _by_sums(uniform: jax.Array, mean: jax.Array, masses: int = SUMMED_MASSES) -
 def _by_series(uniform: jax.Array, mean: jax.Array, platform: str) -> jax.Array:
     inverse_root = 1 / jnp.sqrt(mean)
     s = finite_once(normal(uniform, platform)) * inverse_root
-    first, *others = SERIES
+    first, *others = CORNISH_FISHER_SERIES
     # The mean is added last, so that a large one costs the rest no digits.
     beyond_the_mean = mean * s * polynomial(first[1:], s)
     corrections = polynomial([polynomial(row, s) for row in others], inverse_root**2)
@@ -89,13 +92,15 @@ def _by_series(uniform: jax.Array, mean: jax.Array, platform: str) -> jax.Array:
 
 
 def poisson(uniform: jax.Array, mean: jax.Array, platform: str) -> jax.Array:
-    """The quantile for finite means that are not negative. The two arrays broadcast."""
+    """The Poisson quantile, for finite means that are not negative. The two arrays broadcast."""
     large = _by_series(uniform, mean, platform)
     return jnp.where(mean < SUMMED_MEAN, _by_sums(uniform, mean), large)
 
 
 def poisson_by_rows(uniforms: jax.Array, means: jax.Array, platform: str) -> jax.Array:
-    """The same, where the means in a row of the first axis are alike, and often all small."""
+    """As `poisson`, but quicker where the means in each row of the first axis are alike, and often
+    all small.
+    """
     if platform != "cpu":  # A branch would make the host wait.
         return poisson(uniforms, means, platform)
 

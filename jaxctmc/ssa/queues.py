@@ -1,7 +1,7 @@
-"""What each lane has under way: the times at which it is due, with any values saved for then.
+"""Priority queues of delayed reactions and events, one for each lane.
 
-All functions here see every lane at once. An *item* is its time and then its values, and a *store*
-has an array (slot, lane) for each of these.
+All functions here see every lane at once. An *item* is the time at which it is due, followed by any
+values saved for then. A *store* has an array (slot, lane) for each of these numbers.
 """
 
 import dataclasses
@@ -19,7 +19,7 @@ Item: TypeAlias = tuple[jax.Array, ...]
 Store: TypeAlias = tuple[jax.Array, ...]
 
 SCANNED_SLOTS = 2**8  # Up to here, a pass over all items is quicker than the moves of a heap.
-SLOTS_A_TURN = 8  # Of that pass, whose loop would otherwise cost more than its comparisons.
+SCAN_UNROLL = 8  # Slots per iteration of that pass, whose loop would otherwise dominate its cost.
 
 
 class Pending(NamedTuple):
@@ -39,7 +39,9 @@ class Pending(NamedTuple):
 def loaded(
     pending: Pending, store: Store, items: jax.Array, lanes: jax.Array
 ) -> tuple[Pending, Store]:
-    """Some empty lanes take sorted items (part, slot, lane). So sorted, they suit any queue."""
+    """Fill the empty queues of some lanes with items (part, slot, lane). These must be sorted,
+    which suits every kind of queue.
+    """
     size, slots = jnp.isfinite(items[0]).sum(0, dtype=jnp.int32), items.shape[1]
     pairs = zip(store, items, strict=True)
     store = tuple(old.at[:slots].set(jnp.where(lanes, new, old[:slots])) for old, new in pairs)
@@ -75,7 +77,9 @@ class _Sifting(NamedTuple):
 
 
 def _exchanged(state: _Sifting, other: jax.Array, found: Item, platform: str) -> _Sifting:
-    """Where it goes on, the hole trades places with the `other` slot. Elsewhere it is filled."""
+    """In lanes that still sift, move the hole to the slot `other`. In the rest, put the item in the
+    hole.
+    """
     store = _written(state.store, state.hole, select(state.goes_on, found, state.item), platform)
     return state._replace(store=store, hole=jnp.where(state.goes_on, other, state.hole))
 
@@ -104,9 +108,11 @@ def _sifted_down(start: _Sifting, size: jax.Array, platform: str) -> Store:
 
 
 def _earliest_slot(times: jax.Array, size: jax.Array) -> jax.Array:
-    """A slot's number replaces the last bits of its time, so one minimum finds both."""
+    """The slot of the earliest time. A slot's number replaces the last bits of its time, so one
+    minimum finds it.
+    """
     slot_bits, filled = len(times) - 1, size.astype(jnp.int64)
-    turn = min(SLOTS_A_TURN, len(times))
+    turn = min(SCAN_UNROLL, len(times))
 
     def one_turn(number: jax.Array, least: jax.Array) -> jax.Array:
         for offset in range(turn):
@@ -161,7 +167,7 @@ class Queue:
         return self._with(size=jnp.where(lanes, 0, self.pending.size))
 
     def _fault(self, lanes: jax.Array, delay: jax.Array) -> jax.Array:
-        """After these lanes have tried to add an item."""
+        """The fault code of each lane, after those in `lanes` have tried to add an item."""
         fault = jnp.where(lanes & (self.pending.size == self._last_slot), FULL, self.pending.fault)
         return jnp.where(lanes & ~(jnp.asarray(delay) >= 0), BAD_DELAY, fault)
 
@@ -190,7 +196,9 @@ class Queue:
     def after_jump(
         self, sends: jax.Array, arrives: jax.Array, now: jax.Array, delay: jax.Array
     ) -> "Queue":
-        """That of a reaction, whose items are only times. No lane both sends and arrives."""
+        """Update a reaction's queue, whose items are only times. No lane both `sends` and `arrives`
+        in one jump.
+        """
         if self.is_in_order or len(self.store[0]) > SCANNED_SLOTS:
             return self.pushed(sends, now, delay).popped(arrives).refreshed()
         pending = self.pending
@@ -203,5 +211,5 @@ class Queue:
         return self._with(store, size=size, head=head, fault=fault).refreshed()
 
     def refreshed(self) -> "Queue":
-        """With its `due` brought up to date."""
+        """The queue with `pending.due` brought up to date."""
         return self._with(due=jnp.where(self.pending.size > 0, self.first[0], jnp.inf))

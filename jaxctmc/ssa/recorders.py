@@ -1,6 +1,7 @@
-"""The seam for whatever is measured along a path.
+"""Recorders: what is accumulated along a path.
 
-The recorder of sums along a path: integrals, counts of firings, and scores.
+`Recorder` is the protocol. `Tallies` implements it for path functionals that are sums: time
+integrals, counts of firings and likelihood ratio scores.
 """
 
 import dataclasses
@@ -17,6 +18,9 @@ from jaxctmc.ssa.scope import Scope, total
 from jaxctmc.ssa.steppers import Move
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr
 
+NO_REACTION_TERM = -99  # Neither a reaction nor a reason to pause.
+TERM_COST = 0.6  # A fit to timings.
+
 
 class Recorder(Protocol):
     """A fold over one path. It is a frozen dataclass, and part of its kernel's key.
@@ -30,7 +34,7 @@ class Recorder(Protocol):
         """How many numbers `read` gives."""
 
     def expressions(self) -> Iterable[Expr]:
-        """All that it evaluates besides the system's own formulas."""
+        """All expressions that the recorder evaluates besides the system's own."""
 
     def cost(self, reactions: int) -> float:
         """The counted work that it adds to one jump, in about nanoseconds."""
@@ -39,23 +43,23 @@ class Recorder(Protocol):
         """The state of a new path."""
 
     def update(self, layout: Layout, state: PyTree, scope: Scope, move: Move) -> PyTree:
-        """The state after the path has held the values in `scope` for a move."""
+        """The state after the path has stayed at `scope` for `move.dt`, and then chosen
+        `move.chosen`.
+        """
 
     def read(self, layout: Layout, state: PyTree, scope: Scope, dt: jax.Array) -> jax.Array:
         """The columns after a further `dt` without a jump."""
 
 
-NEVER = -99  # Neither a reaction nor a reason to pause.
-TERM_COST = 0.6  # A fit to timings.
-
-
 class Term(NamedTuple):
-    """`weight` times: the integral of `flow`, `jump` at each firing of `reaction`, and the changes
-    that events make to `level`.
+    """One term of a path functional.
+
+    It is `weight` times the sum of three things: the time integral of `flow`, the value of `jump`
+    at each firing of `reaction`, and the changes that events make to `level`.
     """
 
     flow: Expr
-    reaction: int = NEVER
+    reaction: int = NO_REACTION_TERM
     jump: Expr = ZERO
     weight: Expr = ONE  # A constant.
     level: Expr = ZERO
@@ -65,14 +69,14 @@ class Term(NamedTuple):
         return self._replace(weight=ONE)
 
 
-class Stretch(NamedTuple):
-    """A part of a path over which reactions fire many times, at rates that are held still."""
+class LeapInterval(NamedTuple):
+    """One tau-leap: a span of time in which reactions fire many times, at frozen propensities."""
 
     first: Scope
     last: Scope
     length: jax.Array
     firings: jax.Array  # (reaction, lane)
-    speeds: jax.Array  # Likewise: the rates that were held, over those in `first`.
+    speeds: jax.Array  # (reaction, lane): the frozen propensities over those in `first`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,22 +118,23 @@ class Tallies:
             parts[column].append(part * scope(term.weight))
         return tuple(map(total, parts))
 
-    def after_stretch(self, layout: Layout, rows: jax.Array, stretch: Stretch) -> jax.Array:
-        """A reaction's terms hold as still as its rate. The others follow the trapezoid rule.
+    def after_leap(self, layout: Layout, rows: jax.Array, interval: LeapInterval) -> jax.Array:
+        """Add one leap to the sums. The layout must be `Tabled`.
 
-        The layout must be in tables.
+        A reaction's terms are frozen over the leap, as its propensity is. Other integrals follow
+        the trapezoid rule.
         """
         if not self.terms:
             return rows
-        terms, length = self._distinct(), stretch.length
+        terms, length = self._distinct(), interval.length
         reactions = np.array([term.reaction for term in terms], np.int32)
-        is_integral, reactions = reactions[:, None] == NEVER, np.maximum(reactions, 0)
-        flows = layout.evaluate([term.flow for term in terms], stretch.first, length)
-        integrands = [term.flow if term.reaction == NEVER else ZERO for term in terms]
-        at_the_end = layout.evaluate(integrands, stretch.last, length)
-        held = flows * take(stretch.speeds, reactions)
-        firings = jnp.where(is_integral, 0.0, take(stretch.firings, reactions))
-        sizes = layout.evaluate([term.jump for term in terms], stretch.first, length)
+        is_integral, reactions = reactions[:, None] == NO_REACTION_TERM, np.maximum(reactions, 0)
+        flows = layout.evaluate([term.flow for term in terms], interval.first, length)
+        integrands = [term.flow if term.reaction == NO_REACTION_TERM else ZERO for term in terms]
+        at_the_end = layout.evaluate(integrands, interval.last, length)
+        held = flows * take(interval.speeds, reactions)
+        firings = jnp.where(is_integral, 0.0, take(interval.firings, reactions))
+        sizes = layout.evaluate([term.jump for term in terms], interval.first, length)
         gains = jnp.where(is_integral, (flows + at_the_end) / 2, held) * length
         return rows + gains + jnp.where(firings > 0, firings * sizes, 0.0)
 
@@ -154,7 +159,9 @@ class Tallies:
         return jnp.stack(state) if state else jnp.zeros((0, *dt.shape))
 
     def _distinct(self) -> list[Term]:
-        """In tables, a row holds a term without its weight, so that parameters can share one."""
+        """The distinct terms without their weights. With `Tabled`, each has one row, which
+        parameters share.
+        """
         return list(dict.fromkeys(term.unweighted for _, term in self.terms))
 
     def _update_table(self, layout: Layout, rows: jax.Array, scope: Scope, move: Move) -> jax.Array:

@@ -17,7 +17,7 @@ FROM_ZERO = -1  # In `Spans.starts`: nothing is subtracted.
 
 
 class Spans(NamedTuple):
-    """The stretch of time that each quantity covers, by places in the grid of output times."""
+    """The span of time that each quantity covers, as indices into the grid of output times."""
 
     ends: np.ndarray  # (time,), or (time, quantity) where they differ.
     starts: np.ndarray  # (quantity,)
@@ -47,9 +47,9 @@ class Columns(NamedTuple):
 
 
 class Recording:
-    """Asks for quantities one after another, then gives the plan that records them all.
+    """A builder: request quantities one after another, then get the `plan` that records them all.
 
-    Sums are counted back from the end of a row, so a column is known before the plan is complete.
+    Sums are indexed from the end of a row, so a column is known before the plan is complete.
     """
 
     def __init__(self) -> None:
@@ -58,7 +58,9 @@ class Recording:
 
     @classmethod
     def of_states(cls, system: System) -> Self:
-        """One whose rows begin with the variables, so that paths can go on from them."""
+        """A recording whose rows begin with the variables, so that paths can be continued from
+        them.
+        """
         recording = cls()
         recording.instants(map(sym, system.variables))
         return recording

@@ -1,9 +1,9 @@
-"""One step of Bogacki and Shampine's (1989) method of order 3, for one number in each lane.
+"""The Bogacki-Shampine (1989) 3(2) Runge-Kutta pair, and safeguards on its step size.
 
-What a step could pass without seeing it: a narrow pulse, or a threshold and the way back.
-
-An estimate of the error knows only the points that it was given. So the parts of each formula are
-watched as well, at the start, the middle and the end of a step.
+An error estimate knows only the points that it was given, so a step could pass over a narrow pulse,
+or cross a threshold and return. The parts of each formula are therefore watched as well, at the
+start, the middle and the end of a step: `ArgumentLimit` for pulses, and `Threshold` for
+discontinuities and kinks.
 """
 
 import functools
@@ -15,18 +15,33 @@ import jax.numpy as jnp
 
 from jaxctmc.ssa.scope import Scope, once
 from jaxctmc.symbolic.evaluate import is_small_power
-from jaxctmc.symbolic.expression import ROUNDINGS, ZERO, Expr, apply, walk
+from jaxctmc.symbolic.expression import ORDERINGS, ROUNDINGS, ZERO, Expr, apply, walk
 
-NODES = (1 / 2, 3 / 4)  # Where in a step its two inner slopes are taken, each by the one before.
-NEWTON_ROUNDS = 3  # From a straight line, enough for a slope that a step changes by half.
+STAGE_NODES = (1 / 2, 3 / 4)  # Where the two inner stages are taken, each from the one before.
+# From a linear guess, enough for a derivative that changes by half in a step.
+NEWTON_ITERATIONS = 3
+
+_PERIODIC = ("sin", "cos", "tan")
+_SATURATING = ("exp", "tanh", "sinh", "cosh", "arctan")
+# In radians or in e-foldings; and as a share of the way to where a function bends.
+MAX_ARGUMENT_CHANGE = 0.5
+LARGEST_LOGARITHM = 700.0  # Of a float64.
+THRESHOLD_NOISE = 2.0**-46  # Within this relative distance, a compared number is at its threshold.
+# The fraction of the way to a threshold to try next, so that the step most likely holds.
+THRESHOLD_APPROACH = 0.999
+AT_THRESHOLD_NOISES = 4  # A step that ends within this many times the noise ends on the threshold.
 
 
-def mean_slope(first: jax.Array, second: jax.Array, third: jax.Array) -> jax.Array:
-    """Written in differences, so that a constant slope comes out as it is."""
+def mean_derivative(first: jax.Array, second: jax.Array, third: jax.Array) -> jax.Array:
+    """The third-order weighted mean of the stages. It is written in differences, so that a constant
+    derivative is exact.
+    """
     return first + (second - first) * (1 / 3) + (third - first) * (4 / 9)
 
 
-class Slopes(NamedTuple):
+class Stages(NamedTuple):
+    """The four stage derivatives of one step, for one number in each lane."""
+
     first: jax.Array
     second: jax.Array
     third: jax.Array
@@ -34,11 +49,13 @@ class Slopes(NamedTuple):
 
     @property
     def mean(self) -> jax.Array:
-        return mean_slope(self.first, self.second, self.third)
+        return mean_derivative(self.first, self.second, self.third)
 
     @property
     def error(self) -> jax.Array:
-        """How far the mean is from that of order 2, which is far more than it is from the truth."""
+        """The difference between the means of orders 3 and 2, which far exceeds the true error of
+        the first.
+        """
         first = self.first
         inner = (self.second - first) * (1 / 12) + (self.third - first) * (1 / 9)
         return jnp.abs(inner - (self.last - first) * (1 / 8))
@@ -47,36 +64,28 @@ class Slopes(NamedTuple):
     def largest(self) -> jax.Array:
         return jnp.maximum(jnp.abs(self.first), jnp.abs(self.last))
 
-    def _bends(self) -> tuple[jax.Array, jax.Array]:
+    def _hermite_coefficients(self) -> tuple[jax.Array, jax.Array]:
         to_mean, to_last = self.mean - self.first, self.last - self.first
         return 3 * to_mean - to_last, to_last - 2 * to_mean
 
     def gain(self, share: jax.Array | float) -> jax.Array:
-        """Over a share of a step of length 1, by Hermite's cubic."""
-        square, cube = self._bends()
+        """The increment over a fraction `share` of a step of length 1, by cubic Hermite
+        interpolation.
+        """
+        square, cube = self._hermite_coefficients()
         return share * (self.first + share * (square + share * cube))
 
     def share_for(self, gain: jax.Array) -> jax.Array:
-        """The inverse of `gain`, for one that the step reaches."""
-        square, cube = self._bends()
+        """The inverse of `gain`, by Newton's method, for an increment that the step reaches."""
+        square, cube = self._hermite_coefficients()
         share = gain / self.mean
-        for _ in range(NEWTON_ROUNDS):
-            slope = self.first + share * (2 * square + 3 * share * cube)
-            share = share - (self.gain(share) - gain) / slope
+        for _ in range(NEWTON_ITERATIONS):
+            derivative = self.first + share * (2 * square + 3 * share * cube)
+            share = share - (self.gain(share) - gain) / derivative
         return once(jnp.clip(jnp.nan_to_num(share), 0, 1))
 
 
-ORDERINGS = ("lt", "leq", "gt", "geq")
-_PERIODIC = ("sin", "cos", "tan")
-_SATURATING = ("exp", "tanh", "sinh", "cosh", "arctan")
-LEAP = 0.5  # In radians or in e-foldings; and as a share of the way to where a function bends.
-LARGEST_LOGARITHM = 700.0  # Of a float64.
-NOISE = 2.0**-46  # Of a compared number: within this share, it is at its threshold.
-JUST_SHORT = 0.999  # Of the way to a threshold, so that the next try most likely holds.
-AT_THRESHOLD = 4  # Times the noise.
-
-
-class Samples(NamedTuple):
+class StepSamples(NamedTuple):
     """The state at three points of a step."""
 
     start: Scope
@@ -87,15 +96,17 @@ class Samples(NamedTuple):
         return [scope(formula) for scope in self]
 
 
-class Pace(NamedTuple):
-    """In a step, an argument may move by `fixed`, and `relative` times its distance from 0."""
+class ArgumentLimit(NamedTuple):
+    """In one step, a function's argument may move by `fixed` plus `relative` times its distance
+    from 0.
+    """
 
     argument: Expr
     fixed: float
     relative: float
 
-    def excess(self, samples: Samples) -> jax.Array:
-        """Above 1 if it moved too far."""
+    def excess(self, samples: StepSamples) -> jax.Array:
+        """How far the argument moved, as a multiple of what is allowed."""
         values = samples.of(self.argument)
         highest, lowest = (functools.reduce(f, values) for f in (jnp.maximum, jnp.minimum))
         distance = jnp.maximum(jnp.maximum(lowest, -highest), 0)
@@ -115,15 +126,21 @@ class Threshold(NamedTuple):
     def gap(self) -> Expr:
         return Expr("add", (self.left, -self.right))
 
-    def safe_share(self, samples: Samples) -> jax.Array:
-        """Of the step: 1 if it stays clear of the threshold, or ends right on it."""
+    def safe_share(self, samples: StepSamples) -> jax.Array:
+        """The fraction of the step to try again; 1 if it stays clear of the threshold, or ends
+        right on it.
+        """
         before, between, after = samples.of(self.value)
         first, middle, last = (jnp.abs(gap) for gap in samples.of(self.gap))
-        noise = NOISE * (jnp.abs(samples.end(self.left)) + jnp.abs(samples.end(self.right)))
-        by_secant = jnp.minimum((JUST_SHORT * first + noise) / (first + last), JUST_SHORT)
+        noise = THRESHOLD_NOISE * (
+            jnp.abs(samples.end(self.left)) + jnp.abs(samples.end(self.right))
+        )
+        by_secant = jnp.minimum(
+            (THRESHOLD_APPROACH * first + noise) / (first + last), THRESHOLD_APPROACH
+        )
         if self.value.op in ROUNDINGS:  # It may have passed several.
             by_secant = jnp.where(jnp.abs(after - before) > 1, 0.5, by_secant)
-        if_crossed = jnp.where(last <= AT_THRESHOLD * noise, 1.0, by_secant)
+        if_crossed = jnp.where(last <= AT_THRESHOLD_NOISES * noise, 1.0, by_secant)
         bend = first - 2 * middle + last
         may_have_dipped = bend > 2 * jnp.minimum(jnp.minimum(first, middle), last) + noise
         if_not = jnp.where(may_have_dipped | (between != before), 0.5, 1.0)
@@ -136,22 +153,22 @@ def _varying(formulas: Iterable[Expr], moving: Set[str]) -> Iterator[Expr]:
     return (node for node in nodes if node.args and not moving.isdisjoint(node.symbols))
 
 
-def _pace(node: Expr) -> Pace | None:
+def _argument_limit(node: Expr) -> ArgumentLimit | None:
     if node.op in _PERIODIC:
-        return Pace(node.args[0], LEAP, 0.0)
+        return ArgumentLimit(node.args[0], MAX_ARGUMENT_CHANGE, 0.0)
     if node.op in _SATURATING:
-        return Pace(node.args[0], LEAP, LEAP)
+        return ArgumentLimit(node.args[0], MAX_ARGUMENT_CHANGE, MAX_ARGUMENT_CHANGE)
     if node.op == "div":  # A ratio that tends to 0/0 must still be let through.
-        return Pace(node.args[1], 1e-100, LEAP)
+        return ArgumentLimit(node.args[1], 1e-100, MAX_ARGUMENT_CHANGE)
     if node.op in ("pow", "fast_pow") and not is_small_power(node.args[1]):
         base, exponent = node.args
         logarithm = apply("max", apply("fast_ln", apply("abs", base)), -LARGEST_LOGARITHM)
-        return Pace(exponent * logarithm, LEAP, LEAP)
+        return ArgumentLimit(exponent * logarithm, MAX_ARGUMENT_CHANGE, MAX_ARGUMENT_CHANGE)
     return None
 
 
-def paces(formulas: Iterable[Expr], moving: Set[str]) -> list[Pace]:
-    found = filter(None, map(_pace, _varying(formulas, moving)))
+def argument_limits(formulas: Iterable[Expr], moving: Set[str]) -> list[ArgumentLimit]:
+    found = filter(None, map(_argument_limit, _varying(formulas, moving)))
     return list(dict.fromkeys(p for p in found if not moving.isdisjoint(p.argument.symbols)))
 
 

@@ -1,4 +1,4 @@
-"""Expressions as JAX operations on a path's state, with all that is constant computed before."""
+"""Evaluate expressions on a path's state with JAX. Constant parts are computed in advance."""
 
 import copy
 import functools
@@ -106,7 +106,9 @@ class Scope:
         return total([(counts.T * np.array(weights, float)).sum(-1), *map(self, found.others)])
 
     def entry(self, node: Expr, place: jax.Array) -> jax.Array:
-        """Only events read tables, and they see all lanes at once."""
+        """The entry at index `place` of a table node. Only events read tables, and they see all
+        lanes at once.
+        """
         rows = jnp.asarray(np.array([self.symbols.coefficient[e] for e in node.args[1:]], np.int32))
         row = rows.at[jnp.maximum(place, 0).astype(jnp.int32)].get(mode="clip")
         coefficients = self.coefficients
@@ -130,13 +132,13 @@ class Scope:
 
     def _drawn(self, draw: Draw, args: list[Value]) -> jax.Array:
         from jaxctmc.ssa.variates import (
-            Source,
+            RandomSource,
             variate,  # Most models do without it.
         )
 
         assert self._key is not None
         occasion, *numbers = args
-        source = Source.of(self._key, int(draw.label), occasion, self.symbols.platform)
+        source = RandomSource.of(self._key, int(draw.label), occasion, self.symbols.platform)
         count = len(draw.arguments)
         return once(variate(draw.distribution, source, numbers[:count], numbers[count:]))
 
@@ -179,7 +181,7 @@ def once(value: jax.Array) -> jax.Array:
 
 
 def finite_once(value: jax.Array) -> jax.Array:
-    """As `once` but sooner, and NaN for an infinite value."""
+    """As `once` but cheaper, and NaN for an infinite value."""
     return value / (1 + 0 * value)
 
 

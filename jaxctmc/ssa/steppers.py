@@ -1,6 +1,7 @@
-"""Steppers: the ways to find a path's next jump.
+"""The `Stepper` protocol, and two exact SSAs: the direct method and the modified next reaction
+method.
 
-A path's `chosen` is the reaction that it is about to apply, or one of these.
+The status codes that a path's `chosen` may hold, in place of a reaction, are defined here too.
 """
 
 import dataclasses
@@ -27,8 +28,24 @@ from jaxctmc.ssa.streams import (
 from jaxctmc.symbolic.expression import Expr
 from jaxctmc.system import TINY
 
+# A path's `chosen` is the reaction that it is about to apply, or one of these status codes.
+GOING_ON = -0.5  # It has not paused, though it has no jump to make yet.
+WAITING = -1.0  # Its next jump comes after its stop.
+DUE = -2.0  # An event must run, or a piece of time has ended.
+BLOCKED = -3.0  # The host must fill in a table.
+INVALID = -4.0  # A rate or a count is negative, or not finite. From here down, the path has failed.
+CASCADE = -5.0  # Events set each other off without end.
+STALLED = -6.0  # Jumps no longer move its clock.
+RUNAWAY = -7.0  # It has made more jumps than it may.
+FULL = -8.0  # A delay queue is full.
+BAD_DELAY = -9.0  # A delay is negative, or NaN.
+BROKEN_BOUND = -10.0  # The rates have passed the bound that was derived for them.
+TOO_MANY = -11.0  # A count is too large for a float64 to hold it exactly.
+
 
 class Proposal(NamedTuple):
+    """A stepper's next jump: the time until it, its reaction, and the total propensity."""
+
     wait: jax.Array
     reaction: jax.Array
     total_rate: jax.Array
@@ -49,14 +66,14 @@ class Position(NamedTuple):
 
 
 class Scheme(Protocol):
-    """How one path draws its jumps: a `Stepper` or a `process.Driving`.
+    """A simulation algorithm: a `Stepper` or a `process.CustomScheme`.
 
     It is a frozen dataclass, and part of its kernel's key.
     """
 
     @property
     def name(self) -> str:
-        """What tells it from the others."""
+        """The algorithm's name, which is part of a plan's fingerprint."""
 
     def __hash__(self) -> int: ...
 
@@ -73,28 +90,36 @@ class Stepper(Scheme, Protocol):
     keeps_rates: ClassVar[bool]  # Whether rates enter its state, where a NaN would stick.
 
     def expressions(self) -> Iterable[Expr]:
-        """What it evaluates besides the system's own formulas."""
+        """The expressions that the stepper evaluates besides the system's own."""
 
     def cost(self, reactions: int) -> float:
         """The counted work of one jump, in about nanoseconds."""
 
     def init(self, layout: Layout, key: jax.Array) -> PyTree:
-        """The state of a new path."""
+        """The stepper's state for a new path with the random stream `key`."""
 
     def propose(self, layout: Layout, state: PyTree, scope: Scope) -> Proposal:
-        """The next jump from the state in `scope`."""
+        """The next jump from the state in `scope`. It must use no random numbers beyond those in
+        `state`.
+        """
 
     def advance(
         self, layout: Layout, state: PyTree, scope: Scope, move: Move, position: Position
     ) -> PyTree:
-        """The state after a move. `position` already counts its jump."""
+        """The stepper's state after `move`, which may be a pause. `position` already counts a jump
+        that was made.
+        """
 
     def renew(self, state: PyTree, position: Position) -> PyTree:
-        """The state after an event, which has moved the path on in its stream."""
+        """The stepper's state after an event, which has moved the path on to `position` in its
+        stream.
+        """
 
 
 class Words(NamedTuple):
-    """The random bits of one jump. Carrying them from the step before, XLA computes them once."""
+    """The random bits of one jump. They are carried over from the step before, so that XLA computes
+    them once.
+    """
 
     wait: jax.Array  # Both are `streams.packed`.
     pick: jax.Array
@@ -109,7 +134,11 @@ class Words(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Direct:
-    """Gillespie's direct method. Jump n of a path uses the words 2n and 2n + 1 of its stream."""
+    """The direct method (Gillespie, 1977).
+
+    With a0 the total propensity, the wait is exponential with rate a0, and reaction k is chosen
+    with probability a_k / a0. Jump n of a path uses the words 2n and 2n + 1 of its stream.
+    """
 
     name: str = "direct"
     serves_tables: ClassVar[bool] = True
@@ -160,18 +189,23 @@ def _words(key: Halves, counter: Halves) -> Words:
 
 
 FIRING_BITS = 44  # Of a reaction's counter. The bits above them hold the reaction's number.
-FIRED = -1.0  # In place of the internal time left, until the next exponential is paid.
+FIRED = -1.0  # Stands for a reaction's internal time left, until its next exponential is drawn.
 
 
-class Clocks(NamedTuple):
+class ReactionClocks(NamedTuple):
     left: tuple[jax.Array, ...]  # Each reaction's internal time to its next firing.
     counters: tuple[jax.Array, ...]
-    owed: jax.Array  # Bits for the one that fired last. Paid a step late, XLA computes them once.
+    # For the reaction that fired last. Used a step late, so XLA computes them once.
+    next_bits: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
 class NextReaction:
-    """The modified next reaction method: each reaction has its own stream, keyed by its firings."""
+    """The modified next reaction method (Anderson, 2007).
+
+    Each reaction is a unit-rate Poisson process in its own internal time, the integral of its
+    propensity. It has its own random stream, indexed by its number of firings.
+    """
 
     name: str = "next-reaction"
     serves_tables: ClassVar[bool] = False
@@ -183,20 +217,22 @@ class NextReaction:
     def cost(self, reactions: int) -> float:
         return 8 + 2.5 * reactions  # A fit to timings.
 
-    def init(self, layout: Layout, key: jax.Array) -> Clocks:
+    def init(self, layout: Layout, key: jax.Array) -> ReactionClocks:
         counters = np.arange(len(layout.system.jumps), dtype=U64) << U64(FIRING_BITS)
         bits = threefry(key, jnp.asarray(counters).reshape(-1, *[1] * key.ndim))
-        return Clocks(
+        return ReactionClocks(
             left=tuple(exponential(bits, layout.symbols.platform)),
             counters=tuple(jnp.full_like(key, counter) for counter in counters),
-            owed=jnp.zeros_like(key),
+            next_bits=jnp.zeros_like(key),
         )
 
-    def propose(self, layout: Layout, state: Clocks, scope: Scope) -> Proposal:
+    def propose(self, layout: Layout, state: ReactionClocks, scope: Scope) -> Proposal:
         rates = [jump.rate for jump in layout.system.jumps]
-        wait = jnp.full(state.owed.shape, jnp.inf)
-        reaction = jnp.zeros(state.owed.shape)
-        for k, (rate, left) in enumerate(zip(rates, _paid(layout, state), strict=True)):
+        wait = jnp.full(state.next_bits.shape, jnp.inf)
+        reaction = jnp.zeros(state.next_bits.shape)
+        for k, (rate, left) in enumerate(
+            zip(rates, _internal_times_left(layout, state), strict=True)
+        ):
             own_wait = left / jnp.abs(scope(rate) + 0.0 * left)
             is_sooner = own_wait < wait
             wait = jnp.where(is_sooner, own_wait, wait)
@@ -204,41 +240,29 @@ class NextReaction:
         return Proposal(wait, reaction, total(map(scope, rates)))
 
     def advance(
-        self, layout: Layout, state: Clocks, scope: Scope, move: Move, position: Position
-    ) -> Clocks:
+        self, layout: Layout, state: ReactionClocks, scope: Scope, move: Move, position: Position
+    ) -> ReactionClocks:
         lefts, counters = [], []
         drawn = jnp.zeros_like(position.key)
-        for k, left in enumerate(_paid(layout, state)):
+        for k, left in enumerate(_internal_times_left(layout, state)):
             fires = move.chosen == k
             rest = left - scope(layout.system.jumps[k].rate) * move.dt
             lefts.append(jnp.where(fires, FIRED, jnp.where(rest > TINY, rest, TINY)))
             counters.append(state.counters[k] + fires.astype(U64))
             drawn = jnp.where(fires, counters[k], drawn)
-        return Clocks(tuple(lefts), tuple(counters), threefry(position.key, drawn))
+        return ReactionClocks(tuple(lefts), tuple(counters), threefry(position.key, drawn))
 
-    def renew(self, state: Clocks, position: Position) -> Clocks:
+    def renew(self, state: ReactionClocks, position: Position) -> ReactionClocks:
         return state
 
 
-def _paid(layout: Layout, state: Clocks) -> list[jax.Array]:
-    """The internal times left, with the exponential that is owed paid."""
-    owed = exponential(state.owed, layout.symbols.platform)
-    return [jnp.where(left < 0, owed, left) for left in state.left]
+def _internal_times_left(layout: Layout, state: ReactionClocks) -> list[jax.Array]:
+    """Each reaction's internal time to its next firing, with a new exponential for the one that
+    fired last.
+    """
+    next_bits = exponential(state.next_bits, layout.symbols.platform)
+    return [jnp.where(left < 0, next_bits, left) for left in state.left]
 
 
 DIRECT, NEXT_REACTION = Direct(), NextReaction()
 STEPPERS: dict[str, Stepper] = {DIRECT.name: DIRECT, NEXT_REACTION.name: NEXT_REACTION}
-
-
-GOING_ON = -0.5  # It has not paused, though it has no jump to make yet.
-WAITING = -1.0  # Its next jump comes after its stop.
-DUE = -2.0  # An event must run, or a piece of time has ended.
-BLOCKED = -3.0  # The host must fill in a table.
-INVALID = -4.0  # A rate or a count is negative, or not finite. From here down, the path has failed.
-CASCADE = -5.0  # Events set each other off without end.
-STALLED = -6.0  # Jumps no longer move its clock.
-RUNAWAY = -7.0  # It has made more jumps than it may.
-FULL = -8.0  # A queue of what is delayed has no room left.
-BAD_DELAY = -9.0  # A delay is negative, or NaN.
-BROKEN_BOUND = -10.0  # The rates have passed the bound that was derived for them.
-TOO_MANY = -11.0  # A count is too large for a float64 to hold it exactly.

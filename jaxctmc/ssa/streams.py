@@ -12,7 +12,7 @@ from jax import lax
 VERSION = 1  # Of the streams: what a seed means. Checkpoints record it.
 U32, U64 = np.uint32, np.uint64
 Bits: TypeAlias = Any  # Unsigned 64-bit integers, of NumPy or of JAX.
-ROUNDS = 13  # The least that Threefry's authors found to pass BigCrush.
+THREEFRY_ROUNDS = 13  # The least that Threefry's authors found to pass BigCrush.
 FULL_ROUNDS = 20  # Threefry's own default, where speed does not matter.
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = 0x1BD11BDA
@@ -39,7 +39,7 @@ class Halves(NamedTuple):
         return Halves(self.high + (low < self.low).astype(U32), low)
 
 
-def threefry_halves(key: Halves, counter: Halves, rounds: int = ROUNDS) -> Halves:
+def threefry_halves(key: Halves, counter: Halves, rounds: int = THREEFRY_ROUNDS) -> Halves:
     """Threefry2x32 (Salmon et al., 2011): 64 random bits for a 64-bit key and counter.
 
     XLA computes each output of a loop on its own, so two calls here cost half of one call to the
@@ -57,7 +57,7 @@ def threefry_halves(key: Halves, counter: Halves, rounds: int = ROUNDS) -> Halve
     return Halves(a, b)
 
 
-def threefry(key: Bits, counter: Bits, rounds: int = ROUNDS) -> Bits:
+def threefry(key: Bits, counter: Bits, rounds: int = THREEFRY_ROUNDS) -> Bits:
     return threefry_halves(Halves.of(key), Halves.of(counter), rounds).joined()
 
 

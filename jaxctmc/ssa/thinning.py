@@ -1,8 +1,8 @@
-"""The direct method for rates that vary with time, by thinning (Lewis and Shedler, 1979).
+"""The direct method for propensities that vary with time, by thinning (Lewis and Shedler, 1979).
 
-Candidates come at a rate that bounds the total over a window, which opens anew at each step. One
-is a jump with the probability of the total over the bound. No tolerance enters, and no pulse is
-too narrow.
+Candidate jumps come at a constant rate that bounds the total propensity over a window of time,
+which opens anew at each step. A candidate is accepted with the probability of the total over the
+bound. The method is exact: no tolerance enters, and no pulse is too narrow.
 """
 
 import dataclasses
@@ -31,19 +31,20 @@ from jaxctmc.system import TINY, UNTIL, System
 
 # The next window's length over this one's, if this one expects fewer than so many candidates. It
 # settles at about 4: with fewer, more steps find none, and with more, the bound is looser.
-RESIZING = ((16.0, 0.9), (4.0, 1.1), (1.0, 4.0))
-FIRST_WINDOW, FASTEST_SHRINKING = 1.0, 0.25
-RESOLUTION = 2.0**-50  # Of the time. A window so narrow is passed over if it has no bound.
-ROUNDING_MARGIN = 1 + 1e-9
-COST = 1.7  # Of a jump, over that of the direct method at constant rates. A fit to timings.
+WINDOW_RESIZING = ((16.0, 0.9), (4.0, 1.1), (1.0, 4.0))
+FIRST_WINDOW, MIN_WINDOW_FACTOR = 1.0, 0.25
+# Relative to the time. A window this narrow is skipped if it has no bound.
+MIN_UNBOUNDED_WINDOW = 2.0**-50
+RATE_BOUND_MARGIN = 1 + 1e-9  # So that rounding cannot take a propensity past its bound.
+THINNING_COST_FACTOR = 1.7  # A jump's cost over that of the plain direct method. A fit to timings.
 
 
-class _State(NamedTuple):
+class _ThinningState(NamedTuple):
     words: Words
     window: jax.Array
 
 
-class _Window(NamedTuple):
+class _RateWindow(NamedTuple):
     length: jax.Array
     rate_now: jax.Array  # The total.
     bound: jax.Array  # NaN if there is none.
@@ -58,7 +59,7 @@ class Thinning:
 
     @staticmethod
     def of(system: System) -> "Thinning | None":
-        """None if a rate has no known bound."""
+        """The thinning stepper for a system, or None if a propensity has no known bound."""
         gaps = []
         for rate in (jump.rate for jump in system.jumps if TIME_NAME in jump.rate.symbols):
             if (bounds := bounds_in_window(rate)) is None:
@@ -70,28 +71,28 @@ class Thinning:
         return (self.headroom,)
 
     def cost(self, reactions: int) -> float:
-        return COST * DIRECT.cost(reactions)
+        return THINNING_COST_FACTOR * DIRECT.cost(reactions)
 
-    def init(self, layout: Layout, key: jax.Array) -> _State:
-        return _State(DIRECT.init(layout, key), jnp.full(key.shape, FIRST_WINDOW))
+    def init(self, layout: Layout, key: jax.Array) -> _ThinningState:
+        return _ThinningState(DIRECT.init(layout, key), jnp.full(key.shape, FIRST_WINDOW))
 
-    def _window(self, layout: Layout, state: _State, scope: Scope) -> _Window:
+    def _window(self, layout: Layout, state: _ThinningState, scope: Scope) -> _RateWindow:
         now = scope(TIME)
         end = now + state.window
         if UNTIL in layout.symbols.variable:  # A longer window is cut there in any case.
             end = jnp.minimum(end, scope(sym(UNTIL)))
         scope.known[WINDOW_END] = end
         rate_now = layout.choose(scope, jnp.zeros_like(now)).total_rate
-        bound = (jnp.abs(rate_now) + scope(self.headroom)) * ROUNDING_MARGIN
-        return _Window(state.window, rate_now, finite_once(bound))
+        bound = (jnp.abs(rate_now) + scope(self.headroom)) * RATE_BOUND_MARGIN
+        return _RateWindow(state.window, rate_now, finite_once(bound))
 
-    def propose(self, layout: Layout, state: _State, scope: Scope) -> Proposal:
+    def propose(self, layout: Layout, state: _ThinningState, scope: Scope) -> Proposal:
         now, window = scope(TIME), self._window(layout, state, scope)
         wait_bits, pick_bits = state.words.bits()
         wait = exponential(wait_bits, layout.symbols.platform) / window.bound
         has_bound = window.bound < jnp.inf
         is_candidate = has_bound & (wait < window.length)
-        stands_still = ~has_bound & (window.length > RESOLUTION * now + TINY)
+        stands_still = ~has_bound & (window.length > MIN_UNBOUNDED_WINDOW * now + TINY)
         wait = jnp.where(is_candidate, wait, jnp.where(stands_still, 0.0, window.length))
 
         then, pick = scope.at(now + wait), uniform(pick_bits)
@@ -105,19 +106,19 @@ class Thinning:
         return Proposal(wait, jnp.where(is_broken, BROKEN_BOUND, reaction), window.rate_now)
 
     def advance(
-        self, layout: Layout, state: _State, scope: Scope, move: Move, position: Position
-    ) -> _State:
+        self, layout: Layout, state: _ThinningState, scope: Scope, move: Move, position: Position
+    ) -> _ThinningState:
         has_stepped = move.chosen > WAITING
         spent = move._replace(chosen=jnp.where(has_stepped, 0.0, WAITING))
         window = self._window(layout, state, scope)
         expected = window.bound * window.length
-        factor: jax.Array | float = FASTEST_SHRINKING
-        for most, own_factor in RESIZING:
+        factor: jax.Array | float = MIN_WINDOW_FACTOR
+        for most, own_factor in WINDOW_RESIZING:
             factor = jnp.where(expected < most, own_factor, factor)
-        return _State(
+        return _ThinningState(
             words=DIRECT.advance(layout, state.words, scope, spent, position),
             window=state.window * jnp.where(has_stepped, factor, 1.0),
         )
 
-    def renew(self, state: _State, position: Position) -> _State:
+    def renew(self, state: _ThinningState, position: Position) -> _ThinningState:
         return state._replace(words=DIRECT.renew(state.words, position))

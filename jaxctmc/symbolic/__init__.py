@@ -1,1 +1,1 @@
-"""Expressions, and what their form tells: derivatives, signs and the pieces of time."""
+"""Symbolic expressions: parsing, evaluation, derivatives, signs, bounds and time dependence."""

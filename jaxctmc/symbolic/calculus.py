@@ -1,6 +1,8 @@
-"""Symbolic derivatives. They stay sparse: a rate that ignores a parameter costs it nothing.
+"""Symbolic derivatives, and the discontinuities that a derivative would miss.
 
-Which comparisons and roundings can make a formula jump as a constant moves.
+Derivatives stay sparse: a propensity that ignores a parameter has the derivative `ZERO`, which
+costs nothing. `step_symbols` and `jump_symbols` find the comparisons and roundings that can make a
+formula jump as a constant moves.
 """
 
 import math
@@ -12,6 +14,7 @@ from jaxctmc.symbolic.evaluate import ELEMENTARY, Values, evaluate
 from jaxctmc.symbolic.expression import (
     LOGIC,
     ONE,
+    ORDERINGS,
     STEPS,
     ZERO,
     Expr,
@@ -27,7 +30,7 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 
-_DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {  # Of f at x, given x and f(x).
+_DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {  # f'(x), given x and f(x).
     "exp": lambda x, f: f,
     "ln": lambda x, f: ONE / x,
     "fast_ln": lambda x, f: ONE / x,
@@ -47,9 +50,19 @@ _DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {  # Of f at x, given x 
     "arctanh": lambda x, f: ONE / (ONE - x * x),
 }
 
+PERTURBATION = 1e-9  # Relative to a constant's value, or absolute if that is 0.
+CONTINUITY_RTOL = 1e-6  # Values that a perturbation changes by less than this do not jump.
+BRANCH_RTOL = 1e-13  # Relative, between two branches that meet.
+IDENTITY_TEST_POINTS = 8  # Analytic functions that agree at so many random points are the same.
+_ANALYTIC = {"num", "sym", "add", "mul", "div", "pow", "fast_pow", "ln", "where", *ELEMENTARY}
+
+_FLAT = sym("(flat)")  # A number in its place could cancel a product that holds other steps.
+
 
 def _chain(derivative: Expr, inner: Expr) -> Expr:
-    """slope * inner, and 0 where inner is, though the slope be infinite there."""
+    """The chain rule, `derivative * inner`. It is 0 where `inner` is, even if `derivative` is
+    infinite.
+    """
     return (
         derivative * inner
         if inner.op == "num"
@@ -82,7 +95,7 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
         case "finite" | "at_execution":
             return apply(op, d[0])
         case "min" | "max":
-            # Arguments that tie with unequal slopes make a kink, which has no derivative.
+            # Arguments that tie with unequal derivatives make a kink, where the result is NaN.
             derivative = d[0]
             for a, da in zip(args[1:], d[1:], strict=True):
                 derivative = where(apply("eq", a, node), da, derivative)
@@ -98,7 +111,8 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
                 if di is not ZERO
             )
             return add(*partials)
-    # Steps and logic are flat between their jumps; `step_symbols` finds those. A draw has a score.
+    # Steps and logic are flat between their jumps, which `step_symbols` finds. A random draw is
+    # differentiated through its score instead.
     return ZERO
 
 
@@ -127,6 +141,7 @@ def step_symbols(expressions: list[Expr]) -> frozenset[str]:
 
 
 def is_linear(expression: Expr, counts: frozenset[str]) -> bool:
+    """True if the expression is an affine function of the symbols `counts`."""
     if expression.op == "add":  # A long sum would be differentiated whole by each of its counts.
         return all(is_linear(term, counts) for term in expression.args)
     read = expression.symbols & counts
@@ -162,46 +177,46 @@ def split_constant(expression: Expr, variables: Set[str]) -> tuple[Expr, Expr]:
     return product(constant), product([part for part in parts if part not in constant])
 
 
-NUDGE = 1e-9  # Of a constant, or absolute at 0.
-SAME = 1e-6  # Relative: values that differ by less, across a nudge, do not jump.
-ROUNDING = 1e-13  # Relative, between two branches that meet.
-TRIALS = 8  # Analytic functions that agree at so many random points are the same.
-_ORDERS = ("lt", "leq", "gt", "geq")
-_ANALYTIC = {"num", "sym", "add", "mul", "div", "pow", "fast_pow", "ln", "where", *ELEMENTARY}
 _ANALYTIC -= {"abs", *STEPS}
-_FLAT = sym("(flat)")  # A number in its place could cancel a product that holds other steps.
 
 
 def _is_flat(test: Expr, constants: Values, moved: Sequence[str]) -> bool:
-    """Whether a step of constants alone is away from its threshold."""
+    """True if a step function reads only constants, and perturbing those in `moved` leaves it as it
+    is.
+    """
     if not test.symbols <= constants.keys():
         return False
     (value,) = evaluate([test], constants)
     for key in test.symbols.intersection(moved):
-        size = NUDGE * np.where(constants[key] == 0, 1, constants[key])
+        size = PERTURBATION * np.where(constants[key] == 0, 1, constants[key])
         for side in (size, -size):
-            (nudged,) = evaluate([test], {**constants, key: constants[key] + side})
-            if not np.allclose(nudged, value, SAME * (test.op == "call"), 0):
+            (perturbed,) = evaluate([test], {**constants, key: constants[key] + side})
+            if not np.allclose(perturbed, value, CONTINUITY_RTOL * (test.op == "call"), 0):
                 return False
     return True
 
 
 def _branches_meet(choice: Expr) -> bool:
-    """Whether a choice is continuous at its threshold, as a leaky rectifier is."""
+    """True if a `where` is continuous at its threshold, as a leaky rectifier is.
+
+    The two branches are compared at random points on the threshold.
+    """
     test, *branches = choice.args
-    if test.op not in _ORDERS:
+    if test.op not in ORDERINGS:
         return False
     gap = test.args[0] - test.args[1]
 
-    def is_tame(node: Expr) -> bool:
-        """Another threshold of the same quantity hides nothing from random points."""
-        has_numbers = node.op in _ORDERS and test.args[1].op == node.args[1].op == "num"
+    def is_testable(node: Expr) -> bool:
+        """True for analytic nodes, and for other thresholds of the same quantity, which hide
+        nothing from random points.
+        """
+        has_numbers = node.op in ORDERINGS and test.args[1].op == node.args[1].op == "num"
         return node.op in _ANALYTIC or (has_numbers and node.args[0] is test.args[0])
 
-    if not all(map(is_tame, walk([gap, *branches]))):
+    if not all(map(is_testable, walk([gap, *branches]))):
         return False
     random = np.random.default_rng(0)
-    values = {name: random.uniform(0.5, 2, TRIALS) for name in sorted(choice.symbols)}
+    values = {name: random.uniform(0.5, 2, IDENTITY_TEST_POINTS) for name in sorted(choice.symbols)}
     for name in gap.symbols:
         derivative = differentiate(gap, {name: ONE})
         if name in derivative.symbols:
@@ -209,7 +224,7 @@ def _branches_meet(choice: Expr) -> bool:
         (distance,) = evaluate([gap / derivative], values)
         first, second = evaluate(branches, values | {name: values[name] - distance})
         size = sum(np.abs(branch) for branch in evaluate(branches, values))
-        if not (np.abs(first - second) <= ROUNDING * size).all():
+        if not (np.abs(first - second) <= BRANCH_RTOL * size).all():
             return False
     return True
 
@@ -217,9 +232,11 @@ def _branches_meet(choice: Expr) -> bool:
 def jump_symbols(
     formulas: Iterable[Expr], constants: Values, moved: Sequence[str]
 ) -> frozenset[str]:
-    """As `step_symbols`, but for the steps that a small move of some constants leaves harmless."""
+    """The symbols of `step_symbols`, less those whose steps cause no jump when the constants in
+    `moved` change a little.
+    """
 
-    def without_harmless(node: Expr, args: list[Expr]) -> Expr:
+    def without_inactive_steps(node: Expr, args: list[Expr]) -> Expr:
         if node.op == "where":
             test = node.args[0]
             is_flat = _is_flat(apply("neq", test, 0), constants, moved)
@@ -233,4 +250,4 @@ def jump_symbols(
     stepped = step_symbols(formulas)
     if stepped.isdisjoint(moved):
         return stepped
-    return step_symbols(fold(formulas, without_harmless))
+    return step_symbols(fold(formulas, without_inactive_steps))

@@ -1,4 +1,7 @@
-"""The laws that a formula may draw from: what they demand, their moments, densities and scores."""
+"""The distributions that a formula may draw from, with their moments, densities and scores.
+
+All of these are symbolic. The samplers are in `ssa/variates.py`.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -7,18 +10,20 @@ from typing import NamedTuple
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, where
 
-NEVER = -math.inf  # The log density of what cannot be.
-WHOLE_SLACK = 1e-6  # A count that has been through a concentration is whole to within this.
+LOG_ZERO = -math.inf  # The log density outside the support.
+COUNT_TOLERANCE = 1e-6  # A count that has been through a concentration is whole to within this.
 
 
-class Distribution(NamedTuple):
+class DistributionFamily(NamedTuple):
+    """A parametric family. Each function takes the family's arguments, in order."""
+
     arguments: tuple[str, ...]
-    demand: str  # On them, in words,
-    is_valid: Callable[..., Numbers]  # and as a test of arrays.
+    requirement: str  # What the arguments must satisfy, in words for an error message.
+    is_valid: Callable[..., Numbers]  # The same requirement, as a test of arrays.
     mean: Callable[..., Expr]
     variance: Callable[..., Expr]
-    log_density: Callable[..., Expr]  # Of a value and the arguments. A count is whole, from 0 on.
-    # Likewise: d ln p by each. None where that argument moves the support.
+    log_density: Callable[..., Expr]  # Takes a value first. A count must be whole and at least 0.
+    # Takes a value first, and gives d ln p by each argument, or None if that moves the support.
     scores: Callable[..., tuple[Expr | None, ...]]
 
 
@@ -34,12 +39,12 @@ def _ln_gamma(x: Expr) -> Expr:
     return apply("lgamma", x)
 
 
-def _times_ln(factor: Expr, x: Expr) -> Expr:
+def _xlogy(factor: Expr, x: Expr) -> Expr:
     return where(apply("eq", factor, 0), 0, factor * _ln(x))
 
 
 def _within(x: Expr, low: Expr, high: Expr, density: Expr) -> Expr:
-    return where(apply("and", apply("geq", x, low), apply("leq", x, high)), density, NEVER)
+    return where(apply("and", apply("geq", x, low), apply("leq", x, high)), density, LOG_ZERO)
 
 
 def _normal_density(x: Expr, mean: Expr, sd: Expr) -> Expr:
@@ -48,19 +53,19 @@ def _normal_density(x: Expr, mean: Expr, sd: Expr) -> Expr:
 
 
 def _gamma_density(x: Expr, shape: Expr, scale: Expr) -> Expr:
-    density = _times_ln(shape - 1, x / scale) - x / scale - _ln_gamma(shape) - _ln(scale)
+    density = _xlogy(shape - 1, x / scale) - x / scale - _ln_gamma(shape) - _ln(scale)
     return _within(x, ZERO, x, density)
 
 
 def _binomial_density(k: Expr, n: Expr, p: Expr) -> Expr:
     ways = _ln_gamma(n + 1) - _ln_gamma(k + 1) - _ln_gamma(n - k + 1)
-    density = ways + _times_ln(k, p) + _times_ln(n - k, ONE - p)
+    density = ways + _xlogy(k, p) + _xlogy(n - k, ONE - p)
     return _within(p, ZERO, ONE, _within(k, ZERO, n, density))
 
 
 def _negbinomial_density(k: Expr, mean: Expr, size: Expr) -> Expr:
     ways = _ln_gamma(k + size) - _ln_gamma(size) - _ln_gamma(k + 1)
-    return ways + _times_ln(k, mean / (mean + size)) + size * _ln(size / (mean + size))
+    return ways + _xlogy(k, mean / (mean + size)) + size * _ln(size / (mean + size))
 
 
 def _loguniform_mean(low: Expr, high: Expr) -> Expr:
@@ -92,107 +97,107 @@ def _negbinomial_scores(k: Expr, mean: Expr, size: Expr) -> tuple[Expr, Expr]:
 
 
 def _is_count(n: Numbers) -> Numbers:
-    return (n >= 0) & (abs(n - n.round()) <= WHOLE_SLACK)
+    return (n >= 0) & (abs(n - n.round()) <= COUNT_TOLERANCE)
 
 
 def _is_probability(p: Numbers) -> Numbers:
     return (p >= 0) & (p <= 1)
 
 
-DISTRIBUTIONS: Mapping[str, Distribution] = {
-    "normal": Distribution(
+DISTRIBUTIONS: Mapping[str, DistributionFamily] = {
+    "normal": DistributionFamily(
         arguments=("mean", "sd"),
-        demand="sd >= 0",
+        requirement="sd >= 0",
         is_valid=lambda mean, sd: sd >= 0,
         mean=lambda mean, sd: mean,
         variance=lambda mean, sd: sd * sd,
         log_density=_normal_density,
         scores=_normal_scores,
     ),
-    "lognormal": Distribution(
+    "lognormal": DistributionFamily(
         arguments=("mean", "sd"),
-        demand="sd >= 0",
+        requirement="sd >= 0",
         is_valid=lambda mean, sd: sd >= 0,
         mean=lambda mean, sd: _exp(mean + sd * sd / 2),
         variance=lambda mean, sd: _exp(mean * 2 + sd * sd) * (_exp(sd * sd) - 1),
         log_density=lambda x, mean, sd: _normal_density(_ln(x), mean, sd) - _ln(x),
         scores=lambda x, mean, sd: _normal_scores(_ln(x), mean, sd),
     ),
-    "uniform": Distribution(
+    "uniform": DistributionFamily(
         arguments=("low", "high"),
-        demand="low <= high",
+        requirement="low <= high",
         is_valid=lambda low, high: low <= high,
         mean=lambda low, high: (low + high) / 2,
         variance=lambda low, high: (high - low) * (high - low) / 12,
         log_density=lambda x, low, high: _within(x, low, high, -_ln(high - low)),
         scores=lambda *_: (None, None),
     ),
-    "loguniform": Distribution(
+    "loguniform": DistributionFamily(
         arguments=("low", "high"),
-        demand="0 < low <= high",
+        requirement="0 < low <= high",
         is_valid=lambda low, high: (low > 0) & (low <= high),
         mean=_loguniform_mean,
         variance=_loguniform_variance,
         log_density=lambda x, low, high: _within(x, low, high, -_ln(x * _ln(high / low))),
         scores=lambda *_: (None, None),
     ),
-    "exponential": Distribution(
+    "exponential": DistributionFamily(
         arguments=("rate",),
-        demand="rate >= 0",
+        requirement="rate >= 0",
         is_valid=lambda rate: rate >= 0,
         mean=lambda rate: ONE / rate,
         variance=lambda rate: ONE / (rate * rate),
         log_density=lambda x, rate: _within(x, ZERO, x, _ln(rate) - rate * x),
         scores=lambda x, rate: (ONE / rate - x,),
     ),
-    "gamma": Distribution(
+    "gamma": DistributionFamily(
         arguments=("shape", "scale"),
-        demand="shape > 0 and scale >= 0",
+        requirement="shape > 0 and scale >= 0",
         is_valid=lambda shape, scale: (shape > 0) & (scale >= 0),
         mean=lambda shape, scale: shape * scale,
         variance=lambda shape, scale: shape * scale * scale,
         log_density=_gamma_density,
         scores=_gamma_scores,
     ),
-    "bernoulli": Distribution(
+    "bernoulli": DistributionFamily(
         arguments=("p",),
-        demand="p from 0 to 1",
+        requirement="p from 0 to 1",
         is_valid=_is_probability,
         mean=lambda p: p,
         variance=lambda p: p * (ONE - p),
         log_density=lambda k, p: _binomial_density(k, ONE, p),
         scores=lambda k, p: (_binomial_score(k, ONE, p),),
     ),
-    "binomial": Distribution(
+    "binomial": DistributionFamily(
         arguments=("n", "p"),
-        demand="a whole n >= 0, and p from 0 to 1",
+        requirement="a whole n >= 0, and p from 0 to 1",
         is_valid=lambda n, p: _is_count(n) & _is_probability(p),
         mean=lambda n, p: n * p,
         variance=lambda n, p: n * p * (ONE - p),
         log_density=_binomial_density,
         scores=lambda k, n, p: (None, _binomial_score(k, n, p)),
     ),
-    "poisson": Distribution(
+    "poisson": DistributionFamily(
         arguments=("mean",),
-        demand="mean >= 0",
+        requirement="mean >= 0",
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
         variance=lambda mean: mean,
-        log_density=lambda k, mean: _times_ln(k, mean) - mean - _ln_gamma(k + 1),
+        log_density=lambda k, mean: _xlogy(k, mean) - mean - _ln_gamma(k + 1),
         scores=lambda k, mean: (k / mean - 1,),
     ),
-    "geometric": Distribution(
+    "geometric": DistributionFamily(
         arguments=("mean",),
-        demand="mean >= 0",
+        requirement="mean >= 0",
         is_valid=lambda mean: mean >= 0,
         mean=lambda mean: mean,
         variance=lambda mean: mean * (mean + 1),
         log_density=lambda k, mean: _negbinomial_density(k, mean, ONE),
         scores=lambda k, mean: (k / mean - (k + 1) / (mean + 1),),
     ),
-    "negbinomial": Distribution(
+    "negbinomial": DistributionFamily(
         arguments=("mean", "size"),
-        demand="mean >= 0 and size > 0",
+        requirement="mean >= 0 and size > 0",
         is_valid=lambda mean, size: (mean >= 0) & (size > 0),
         mean=lambda mean, size: mean,
         variance=lambda mean, size: mean + mean * mean / size,

@@ -1,7 +1,8 @@
 """Random draws in formulas.
 
-A draw is a node whose first argument counts the occasions on which it is taken. Its value holds
-its law and a label, so two draws that are written alike are still independent.
+A draw is a node whose first argument counts the *occasions* on which it is sampled. The node's
+value holds the distribution's name and a label, so two draws that are written alike are still
+independent.
 """
 
 import math
@@ -29,12 +30,12 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 
-DRAW_STREAM = "(chance)"  # In a model, it stands for the count of occasions.
-BOUNDS = 2  # SBML may give a least and a largest value after a law's own arguments.
+DRAW_STREAM = "(chance)"  # A model's placeholder for the count of occasions.
+TRUNCATION_BOUNDS = 2  # SBML allows a lower and an upper bound after the arguments.
 
 
 class Draw(NamedTuple):
-    """The parts of such a node."""
+    """The parts of a `draw` node. `bounds` is empty unless the distribution is truncated."""
 
     distribution: str
     label: str
@@ -55,14 +56,16 @@ class Draw(NamedTuple):
 
     @property
     def scores(self) -> tuple[Expr | None, ...]:
-        """By each argument and bound. The weight of a truncated law is not known."""
+        """The score by each argument and bound. All are None for a truncated distribution, whose
+        normalising constant is not known.
+        """
         if self.bounds:
-            return (None,) * (len(self.arguments) + BOUNDS)
+            return (None,) * (len(self.arguments) + TRUNCATION_BOUNDS)
         return DISTRIBUTIONS[self.distribution].scores(self.node, *self.arguments)
 
 
 def draw(distribution: str, args: Sequence[Expr], labels: Iterator[str], place: str) -> Expr:
-    """From one of `DISTRIBUTIONS`, or from another of SBML's, which is made of those."""
+    """A draw from one of `DISTRIBUTIONS`, or from another of SBML's by transforming those."""
 
     def of(distribution: str, *args: Expr | float) -> Expr:
         return draw(distribution, list(map(num, args)), labels, place)
@@ -80,7 +83,7 @@ def draw(distribution: str, args: Sequence[Expr], labels: Iterator[str], place: 
             angle = of("uniform", *(angles or (-math.pi / 2, math.pi / 2)))
             return centre + scale * apply("tan", angle)
         case "laplace", [centre, scale, *bounds]:
-            shares = [_laplace_share((bound - centre) / scale) for bound in bounds]
+            shares = [_laplace_centred_cdf((bound - centre) / scale) for bound in bounds]
             share = of("uniform", *(shares or (-1, 1)))
             return centre - scale * apply("sign", share) * apply("ln", ONE - apply("abs", share))
     names = (
@@ -88,19 +91,22 @@ def draw(distribution: str, args: Sequence[Expr], labels: Iterator[str], place: 
         if distribution in DISTRIBUTIONS
         else ("location", "scale")
     )
-    if len(args) not in (len(names), len(names) + BOUNDS * (distribution not in NEVER_TRUNCATED)):
+    if len(args) not in (
+        len(names),
+        len(names) + TRUNCATION_BOUNDS * (distribution not in NEVER_TRUNCATED),
+    ):
         raise ModelError(f"Write the draw in {place} as {distribution}({', '.join(names)}).")
     own, extra = tuple(args[: len(names)]), tuple(args[len(names) :])
     return Draw(distribution, next(labels), sym(DRAW_STREAM), own, extra).node
 
 
-def _laplace_share(z: Expr) -> Expr:
-    """Twice its distribution function, less 1."""
+def _laplace_centred_cdf(z: Expr) -> Expr:
+    """2 F(z) - 1, where F is the standard Laplace distribution function."""
     return apply("sign", z) * (ONE - apply("exp", -apply("abs", z)))
 
 
 def is_random(formula: Expr) -> bool:
-    """Of a model's formula."""
+    """True if a model's formula holds a draw. This does not apply to a system's formulas."""
     return DRAW_STREAM in formula.symbols
 
 
@@ -109,7 +115,7 @@ def draws_in(formulas: Iterable[Expr]) -> list[Expr]:
 
 
 def with_draws(formulas: Iterable[Expr], replace: Callable[[Draw], Expr]) -> list[Expr]:
-    """Each distinct draw is replaced once, inner ones first."""
+    """The formulas with each distinct draw replaced once, inner draws first."""
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         node = rebuild(node, args)
@@ -132,7 +138,7 @@ def _typical(found: Draw) -> Expr:
 
 
 def typical(formula: Expr) -> Expr:
-    """With each draw at its mean, and so with no demand that a count be whole."""
+    """The formula with each draw replaced by its mean. The result need not be a whole number."""
     if not draws_in([formula]):
         return formula
     bare = formula.args[0] if formula.op == "whole" else formula
@@ -144,12 +150,14 @@ def typical_count(formula: Expr) -> Expr:
 
 
 def without_draws(formulas: Iterable[Expr]) -> list[Expr]:
-    """With a placeholder for each, so that what acts only through a draw's law is gone."""
+    """The formulas with a placeholder for each draw, so that symbols which act only through a
+    draw's distribution are gone.
+    """
     return with_draws(formulas, lambda found: found.occasion)
 
 
 def score_of(formulas: Iterable[Expr], tangents: Mapping[str, Expr]) -> Expr:
-    """The slope, along a direction, of the log-likelihood of the draws in some formulas."""
+    """The directional derivative of the log-likelihood of the draws in some formulas."""
     terms = []
     for found in map(Draw.of, draws_in(formulas)):
         for argument, score in zip(found.arguments, found.scores, strict=False):
@@ -167,7 +175,9 @@ def refuse_draws(formula: Expr, place: str) -> None:
 
 
 def check_arguments(formulas: Iterable[Expr], constants: Values) -> None:
-    """Of the draws that read only constants. The others are checked as a path takes them."""
+    """Refuse invalid arguments of the draws that read only constants. Other draws are checked when
+    a path samples them.
+    """
     for found in map(Draw.of, draws_in(formulas)):
         if symbols_of(found.arguments) <= constants.keys():
             distribution, values = (
@@ -177,5 +187,6 @@ def check_arguments(formulas: Iterable[Expr], constants: Values) -> None:
             if not np.all(distribution.is_valid(*values) & np.isfinite(sum(values))):
                 raise ModelError(
                     f"The draw {shorten(repr(found.node))} is not valid at these values: "
-                    f"{found.distribution}({', '.join(distribution.arguments)}) needs {distribution.demand}."
+                    f"{found.distribution}({', '.join(distribution.arguments)}) "
+                    f"needs {distribution.requirement}."
                 )

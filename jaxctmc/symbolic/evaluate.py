@@ -1,4 +1,4 @@
-"""The meaning of each operation, for NumPy and for JAX alike."""
+"""Numerical evaluation of expressions, with NumPy or with JAX."""
 
 import functools
 import importlib
@@ -32,10 +32,10 @@ ELEMENTARY = (
     "arccosh",
     "arctanh",
 )
-_RENAMED = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
-_SPECIAL = {"digamma": "digamma", "lgamma": "gammaln"}
+_NUMPY_NAMES = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
+_SCIPY_NAMES = {"digamma": "digamma", "lgamma": "gammaln"}
 _REDUCTIONS = {"min": "minimum", "max": "maximum", "fmin": "fmin", "fmax": "fmax"}
-_TESTS: dict[str, Callable] = {
+_COMPARISON_OPERATORS: dict[str, Callable] = {
     "lt": operator.lt,
     "leq": operator.le,
     "gt": operator.gt,
@@ -44,10 +44,11 @@ _TESTS: dict[str, Callable] = {
     "neq": operator.ne,
 }
 WHOLE_TOLERANCE = 1e-9  # 24.999999999999996 molecules are 25.
-WHOLE_RANGE, ROUNDING = 1e3, 1e-15  # Above this count, only rounding widens that tolerance.
+# `WHOLE_TOLERANCE` is relative up to this count. Beyond it, only rounding error is added.
+WHOLE_RANGE, WHOLE_ROUNDING_RTOL = 1e3, 1e-15
 INVERSE_TOLERANCE = 2e-15  # The relative error of a logarithm to a base, or of a root.
-SMALL_POWER = 16
-FACTORIALS = 171  # From here on they overflow.
+MAX_SMALL_POWER = 16
+FACTORIAL_OVERFLOW = 171  # 171! overflows a float64.
 
 Numbers: TypeAlias = Any  # A number, or an array of NumPy or of JAX.
 Values: TypeAlias = Mapping[str, Numbers]  # By symbol.
@@ -55,14 +56,16 @@ Values: TypeAlias = Mapping[str, Numbers]  # By symbol.
 
 def is_whole(value: Numbers, xp: ModuleType = np) -> Numbers:
     size = xp.abs(value)
-    allowed = WHOLE_TOLERANCE * xp.minimum(size, WHOLE_RANGE) + ROUNDING * size
+    allowed = WHOLE_TOLERANCE * xp.minimum(size, WHOLE_RANGE) + WHOLE_ROUNDING_RTOL * size
     return xp.abs(value - xp.round(value)) <= allowed
 
 
 def is_small_power(exponent: Expr) -> bool:
-    """Whether a power is better taken by multiplying."""
+    """True if the exponent is a small whole number, so the power is best taken by multiplying."""
     return (
-        exponent.op == "num" and exponent.value.is_integer() and 0 <= exponent.value <= SMALL_POWER
+        exponent.op == "num"
+        and exponent.value.is_integer()
+        and 0 <= exponent.value <= MAX_SMALL_POWER
     )
 
 
@@ -84,12 +87,12 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
         )
     if op in ("add", "mul"):
         return functools.reduce(operator.add if op == "add" else operator.mul, args)
-    if op in ELEMENTARY or op in _RENAMED:
-        return getattr(xp, _RENAMED.get(op, op))(*args)
+    if op in ELEMENTARY or op in _NUMPY_NAMES:
+        return getattr(xp, _NUMPY_NAMES.get(op, op))(*args)
     if op in _REDUCTIONS:
         return functools.reduce(getattr(xp, _REDUCTIONS[op]), args)
     if op in COMPARISONS:
-        return xp.where(_TESTS[op](*args), 1.0, 0.0)
+        return xp.where(_COMPARISON_OPERATORS[op](*args), 1.0, 0.0)
     if op in ("and", "or", "xor"):
         return xp.where(
             functools.reduce(getattr(xp, "logical_" + op), [a != 0 for a in args]), 1.0, 0.0
@@ -108,7 +111,7 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
             return xp.where(args[0] != 0, args[1], args[2])
         case "whole":
             return xp.where(is_whole(args[0], xp), xp.round(args[0]), np.nan)
-        case "entry":  # The first argument is a place among the others.
+        case "entry":  # The first argument is an index into the others.
             place, *entries = xp.broadcast_arrays(*args)
             at = xp.clip(place, 0, len(entries) - 1).astype(int)
             return xp.take_along_axis(xp.stack(entries), at[None], 0)[0]
@@ -118,20 +121,22 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
             return xp.where(xp.isfinite(args[0]), args[0], 0.0)
         case "factorial":
             table = xp.asarray(
-                np.append(np.cumprod(np.maximum(np.arange(FACTORIALS, dtype=float), 1)), np.inf)
+                np.append(
+                    np.cumprod(np.maximum(np.arange(FACTORIAL_OVERFLOW, dtype=float), 1)), np.inf
+                )
             )
-            value = table[xp.clip(xp.nan_to_num(args[0]), 0, FACTORIALS).astype(int)]
+            value = table[xp.clip(xp.nan_to_num(args[0]), 0, FACTORIAL_OVERFLOW).astype(int)]
             return xp.where((args[0] >= 0) & (args[0] == xp.floor(args[0])), value, np.nan)
         case "digamma" | "lgamma":
             special = "scipy.special" if xp is np else "jax.scipy.special"
-            return getattr(importlib.import_module(special), _SPECIAL[op])(args[0])
+            return getattr(importlib.import_module(special), _SCIPY_NAMES[op])(args[0])
         case "call":
             return node.value.evaluate(args, xp)
     raise NotImplementedError(op)
 
 
 def at_points(values: Values, index: Any) -> dict[str, Numbers]:
-    """Some entries of the values that are arrays over a sweep. Plain numbers stay as they are."""
+    """The values at some points of a sweep. Arrays are indexed; plain numbers are kept."""
     return {name: value[index] if np.ndim(value) else value for name, value in values.items()}
 
 

@@ -15,6 +15,7 @@ from typing import Any
 COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
 # The comparison that holds with the two sides exchanged.
 MIRRORED = {"lt": "gt", "leq": "geq", "gt": "lt", "geq": "leq", "eq": "eq", "neq": "neq"}
+ORDERINGS = ("lt", "leq", "gt", "geq")
 LOGIC = ("and", "or", "xor", "not")
 ROUNDINGS = ("floor", "ceiling", "trunc", "round")
 STEPS = (*COMPARISONS, *ROUNDINGS, "sign", "factorial")  # Jump as their arguments vary.
@@ -122,7 +123,7 @@ def where(condition: Expr, then: Expr | float, otherwise: Expr | float) -> Expr:
 
 
 def apply(op: str, *operands: Expr | float, value: Any = None) -> Expr:
-    """Build a node, dropping what is neutral."""
+    """Build a node, with trivial cases such as x / 1 and 0 / x simplified."""
     if op in ("add", "mul"):
         return add(*operands) if op == "add" else mul(*operands)
     args = tuple(map(num, operands))
@@ -169,6 +170,7 @@ def fold(
 
 
 def rebuild(node: Expr, args: list[Expr]) -> Expr:
+    """The same operation on new arguments. A node without arguments is returned as it is."""
     return apply(node.op, *args, value=node.value) if args else node
 
 

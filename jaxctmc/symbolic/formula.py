@@ -1,6 +1,7 @@
-"""From libSBML's syntax trees, and so from formula text and MathML, to expressions.
+"""Parse formula text and MathML into expressions, by way of libSBML's syntax trees.
 
-Definitions that read each other.
+Text is first rewritten to work round the quirks of libSBML's parser. `written_out` expands
+definitions that refer to each other.
 """
 
 import functools
@@ -35,7 +36,7 @@ from jaxctmc.symbolic.expression import (
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.[^\W\d]\w*)*")
 _COMPARES = re.compile(r"[<>]|[=!]=|\b(?:lt|gt|leq|geq|eq|neq)\s*\(", re.IGNORECASE)
 _WORDS_BEFORE_A_FORMULA = ("at", "after", "constraint")  # In Antimony.
-_WORDS_OF_THE_LANGUAGE = ("time", "pi", "exponentiale", "avogadro", "true", "false")
+_RESERVED_WORDS = ("time", "pi", "exponentiale", "avogadro", "true", "false")
 _RECIPROCALS = {
     "sec": "cos",
     "csc": "sin",
@@ -47,12 +48,14 @@ _RECIPROCALS = {
 _CONSTANTS = {"E": math.e, "PI": math.pi, "TRUE": 1.0, "FALSE": 0.0}
 _DISTRIB = "DISTRIB_FUNCTION_"
 _AVOGADRO = 6.02214179e23  # The value that SBML Level 3 fixes.
-RATE_OF = "(rateOf)"  # Among the functions of a reader that can give it a meaning.
+RATE_OF = "(rateOf)"  # The key under which a reader may supply SBML's rateOf, in `Functions`.
 _parser_lock = threading.Lock()  # libSBML's parser is one global object.
 
 Sbml: TypeAlias = Any  # An object of libSBML, which has no type annotations.
 Resolver = Callable[[str], Expr]
 Functions = Mapping[str, Callable[[list[Expr]], Expr]]
+
+CYCLE_NAMES_LISTED = 8
 
 
 def _check_nesting(depth: int, place: str) -> None:
@@ -91,7 +94,9 @@ def unchained(text: str) -> str:
 
 
 def without_rationals(text: str) -> str:
-    """libSBML takes the `(1/2)` of `exp(1/2)` for one number, brackets and all."""
+    """Rewrite `exp(1/2)` and the like, in which libSBML takes `(1/2)` for one number, brackets and
+    all.
+    """
     return re.sub(r"(\w[ \t]*+\([-+ \t]*+)([0-9]++)(?=[ \t]*/[-+ \t0-9]++\))", r"\1plus(\2)", text)
 
 
@@ -113,7 +118,9 @@ def _runs_of_and(text: str) -> Iterator[tuple[int, int]]:
 
 
 def mixes_or_with_and(text: str) -> int | None:
-    """Where it has `a || b && c`, which libSBML and Antimony read from left to right."""
+    """The position of the first `a || b && c` in the text, or None. libSBML and Antimony read it
+    from left to right.
+    """
     return next((start for start, _ in _runs_of_and(text)), None)
 
 
@@ -143,15 +150,15 @@ def parse(
     aliases: dict[str, str] = {}
     plain = " ".join(text.replace("**", "^").replace("\N{MINUS SIGN}", "-").split())
 
-    def disguise(found: re.Match[str]) -> str:
+    def alias(found: re.Match[str]) -> str:
         name = found[0]
         called = found.string[found.end() :].lstrip().startswith("(")
-        if called or (name in _WORDS_OF_THE_LANGUAGE and name not in names):
+        if called or (name in _RESERVED_WORDS and name not in names):
             return name
         aliases[f"_{len(aliases)}_"] = name
         return f"_{len(aliases) - 1}_"
 
-    plain = _and_first(NAME.sub(disguise, plain))
+    plain = _and_first(NAME.sub(alias, plain))
     # libSBML drops brackets before it chains comparisons, so brackets become calls.
     plain = without_rationals(re.sub(r"(?<![\w ]) ?\(", " _(", "," + unchained(plain))[1:])
     if not plain.isascii() or "\0" in plain:
@@ -203,7 +210,8 @@ def _distribution_of(node: Sbml, kind: str) -> str | None:
 def translate(tree: Sbml, resolve: Resolver, functions: Functions, place: str) -> Expr:
     """Translate a libSBML tree; `resolve` gives the meaning of each name.
 
-    Its draws are labelled by the place, so those of one place are told apart only from each other.
+    Draws are labelled by `place` and a serial number, so the labels of two trees differ only if
+    their places do.
     """
     labels = (f"{place} {number}" for number in itertools.count())
     done: list[Expr] = []
@@ -303,11 +311,8 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
     raise ModelError(f"The function '{shorten(label)}' in {place} is not supported.")
 
 
-SHOWN_OF_A_CIRCLE = 8
-
-
 def written_out(definitions: Mapping[str, Expr], leaves: Mapping[str, Expr]) -> dict[str, Expr]:
-    """The leaves, and each definition in terms of them alone."""
+    """Expand definitions in terms of `leaves` alone. Returns both, and refuses a cycle."""
     known = dict(leaves)
     needs = {
         key: sorted(name for name in e.symbols if name in definitions)
@@ -317,6 +322,6 @@ def written_out(definitions: Mapping[str, Expr], leaves: Mapping[str, Expr]) -> 
         for key in graphlib.TopologicalSorter(needs).static_order():
             known[key] = within_limits(substitute(definitions[key], known), f"'{key}'")
     except graphlib.CycleError as error:
-        circle = " -> ".join(error.args[1][:SHOWN_OF_A_CIRCLE])
-        raise ModelError(f"The model's rules go in a circle: {circle}.") from None
+        cycle = " -> ".join(error.args[1][:CYCLE_NAMES_LISTED])
+        raise ModelError(f"The model's rules go in a circle: {cycle}.") from None
     return known

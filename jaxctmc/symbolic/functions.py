@@ -1,9 +1,9 @@
-"""Python functions `(x, p)` as expressions.
+"""Turn a user's Python function `(x, p)` into an expression.
 
-A function is traced once. Scalar arithmetic becomes an ordinary expression, which gets every
-analysis and travels to workers as data. Anything else stays a call that JAX differentiates.
-
-A user's Python function as it was when the network was built, with copies of its constants.
+The function is traced once by JAX. Scalar arithmetic becomes an ordinary expression, which gets
+every symbolic analysis and travels to workers as data. Anything else stays a `call` node that JAX
+differentiates. That node holds a `Traced` copy of the function and its constants, as they were when
+the network was built.
 """
 
 import contextlib
@@ -28,13 +28,13 @@ from jaxctmc.symbolic.evaluate import ELEMENTARY
 from jaxctmc.symbolic.expression import LOGIC, Expr, add, apply, num, where
 from jaxctmc.symbolic.fingerprint import NOT_IDENTIFYING, fingerprint
 
-_SAME = {
+_OP_OF_PRIMITIVE = {
     name: name
     for name in (*ELEMENTARY, "add", "mul", "div", "pow", "min", "max", "lt", "gt", "eq")
     if name != "round"
 }
-_SAME |= {"log": "ln", "ceil": "ceiling", "le": "leq", "ge": "geq", "ne": "neq"}
-_STEPPED = {
+_OP_OF_PRIMITIVE |= {"log": "ln", "ceil": "ceiling", "le": "leq", "ge": "geq", "ne": "neq"}
+_DISCONTINUOUS_PRIMITIVES = {
     "lt",
     "le",
     "gt",
@@ -49,12 +49,19 @@ _STEPPED = {
     "argmax",
     "argmin",
 }
-_ASIDE, _MEETING = 1e-15, 1e-13  # So near a threshold, a continuous function differs by less.
+# A function is continuous if, this far from a threshold, it differs by less than the tolerance.
+_THRESHOLD_OFFSET, _CONTINUITY_TOLERANCE = 1e-15, 1e-13
+
+# Settings of a nested `jax.jit` and the like, which have no bearing on its value.
+_COSMETIC = ("name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs")
+_PLACEMENT = ("sharding", "shardings", "layouts")
 
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A user's function of its node's arguments, differentiated along `path`."""
+    """The value of a `call` node: a user's function, differentiated in turn by each argument in
+    `path`.
+    """
 
     function: Callable = dataclasses.field(compare=False, metadata=NOT_IDENTIFYING)  # As traced.
     digest: str  # Of its code and constants.
@@ -79,7 +86,7 @@ class Call:
             return xp.asarray(jnp.vectorize(function)(*args) if args else function())
 
 
-class _Watched(Mapping[str, Any]):
+class _ReadTracker(Mapping[str, Any]):
     """Hands out a stand-in for each name, and notes which are read."""
 
     def __init__(self, names: Mapping[str, Expr], kind: str, place: str, value: Any) -> None:
@@ -121,13 +128,13 @@ def from_function(
 ) -> Expr:
     import jax
 
-    watched: list[_Watched] = []
+    watched: list[_ReadTracker] = []
 
     def probe(value: Any) -> Any:
         watched.extend(
             [
-                _Watched(species, "species", place, value),
-                _Watched(parameters, "parameter", place, value),
+                _ReadTracker(species, "species", place, value),
+                _ReadTracker(parameters, "parameter", place, value),
             ]
         )
         return function(*watched)
@@ -180,8 +187,8 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
             continue
         if result.shape or result.dtype not in (np.float64, np.bool_):
             raise NotImplementedError
-        if name in _SAME or name in LOGIC:
-            value = apply(_SAME.get(name, name), *a)
+        if name in _OP_OF_PRIMITIVE or name in LOGIC:
+            value = apply(_OP_OF_PRIMITIVE.get(name, name), *a)
         elif name in ("convert_element_type", "reshape", "copy"):
             value = apply("neq", a[0], 0) if result.dtype == np.bool_ else a[0]
         elif name in ("sub", "neg"):
@@ -197,8 +204,9 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
 
 
 def _is_continuous(call: Any) -> bool:
-    """Whether it is a function of one variable, like `jax.nn.elu`, that compares that with numbers
-    and has no jump at any of them.
+    """True if a jitted call is a continuous function of one variable, like `jax.nn.elu`.
+
+    It may compare that variable with numbers, and is tested on both sides of each.
     """
     import jax
     from jax.extend import core
@@ -213,7 +221,9 @@ def _is_continuous(call: Any) -> bool:
     tests = [
         e
         for e in inner.jaxpr.eqns
-        if e.primitive.name in _STEPPED and e.invars[0] is x and hasattr(e.invars[-1], "val")
+        if e.primitive.name in _DISCONTINUOUS_PRIMITIVES
+        and e.invars[0] is x
+        and hasattr(e.invars[-1], "val")
     ]
     others = inner.jaxpr.replace(eqns=[e for e in inner.jaxpr.eqns if e not in tests])
     if not tests or _reaches_step(others, {x}):
@@ -225,8 +235,15 @@ def _is_continuous(call: Any) -> bool:
             return np.asarray(core.jaxpr_as_fun(inner)(*args)[0], float)
 
     levels = (float(test.invars[-1].val) for test in tests)
-    sides = ((at(c), at(c + side * (1 + abs(c)))) for c in levels for side in (-_ASIDE, _ASIDE))
-    return all(np.allclose(on, beside, _MEETING, _MEETING) for on, beside in sides)
+    sides = (
+        (at(c), at(c + side * (1 + abs(c))))
+        for c in levels
+        for side in (-_THRESHOLD_OFFSET, _THRESHOLD_OFFSET)
+    )
+    return all(
+        np.allclose(on, beside, _CONTINUITY_TOLERANCE, _CONTINUITY_TOLERANCE)
+        for on, beside in sides
+    )
 
 
 def _reaches_step(jaxpr: Any, tainted: set) -> bool:
@@ -237,11 +254,11 @@ def _reaches_step(jaxpr: Any, tainted: set) -> bool:
             continue
         name = equation.primitive.name
         if name in ("eq", "ne") and equation.invars[0] is equation.invars[1]:
-            continue  # It only asks for NaN.
+            continue  # Comparing a value with itself only tests for NaN.
         if name in ("jit", "pjit") and _is_continuous(equation):
             tainted.update(equation.outvars)
             continue
-        if name in _STEPPED or (
+        if name in _DISCONTINUOUS_PRIMITIVES or (
             name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f"
         ):
             return True
@@ -260,11 +277,6 @@ def _reaches_step(jaxpr: Any, tainted: set) -> bool:
                 return True
         tainted.update(equation.outvars)
     return False
-
-
-# Settings of a nested `jax.jit` and the like, which have no bearing on its value.
-_COSMETIC = ("name", "inline", "keep_unused", "donated_invars", "ctx_mesh", "compiler_options_kvs")
-_PLACEMENT = ("sharding", "shardings", "layouts")
 
 
 def trace(function: Callable, arguments: int) -> core.ClosedJaxpr:
@@ -333,7 +345,7 @@ def _described(setting: Any) -> object:
         return setting.name
     if setting is None or isinstance(setting, (numbers.Real, str, np.ndarray)):
         return setting
-    # Python that runs on the host has no trace to tell it by.
+    # A host callback has no trace, so its pickle identifies it.
     if hasattr(setting, "callback_func"):
         return cloudpickle.dumps(setting.callback_func)
     return None  # A custom rule of differentiation shows in the trace of the gradient.
@@ -369,7 +381,7 @@ class Traced:
     def _gradient(self) -> core.ClosedJaxpr | None:
         try:
             return trace(jax.jacfwd(self.__call__, tuple(range(self._arguments))), self._arguments)
-        except Exception:  # It has none, which only a request for one need mention.
+        except Exception:  # There is no gradient, which matters only if one is requested.
             return None
 
     def __reduce__(self) -> tuple:
@@ -381,12 +393,13 @@ class Traced:
         return _received, (self._source, self._arguments, self._constants, self.digest)
 
 
-_arrived: dict[str, Traced] = {}  # By digest, so that a worker traces a function only once.
-_MOST_ARRIVED = 256
+# By digest, so that a worker traces a function only once.
+_received_functions: dict[str, Traced] = {}
+_MAX_RECEIVED_FUNCTIONS = 256
 
 
 def _received(source: bytes, arguments: int, constants: list[np.ndarray], digest: str) -> Traced:
-    if (traced := _arrived.get(digest)) is None:
+    if (traced := _received_functions.get(digest)) is None:
         traced = Traced(cloudpickle.loads(source), arguments, constants)
         if traced.digest != digest:
             raise ModelError(
@@ -394,7 +407,7 @@ def _received(source: bytes, arguments: int, constants: list[np.ndarray], digest
                 "a global that differs there, or the versions of JAX differ. Make that value a "
                 "parameter."
             )
-        if len(_arrived) >= _MOST_ARRIVED:
-            _arrived.clear()
-        _arrived[digest] = traced
+        if len(_received_functions) >= _MAX_RECEIVED_FUNCTIONS:
+            _received_functions.clear()
+        _received_functions[digest] = traced
     return traced

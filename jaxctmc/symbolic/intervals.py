@@ -1,9 +1,11 @@
-"""Bounds on a formula over a window of time, in which nothing else changes.
+"""Symbolic interval arithmetic: bounds on a formula that are formulas themselves.
 
-They are formulas too, in `TIME`, at which the window opens, and `WINDOW_END`. They tighten as the
-window narrows. A value that is not defined is left out of them.
+`upper_bound` bounds a rate law whose arguments lie in intervals, in terms of the intervals' ends.
+RSSA uses it.
 
-Bounds on a law whose arguments lie in intervals, as formulas of the intervals' ends.
+`bounds_in_window` bounds a formula over a window of time in which nothing else changes, in terms of
+`TIME`, at which the window opens, and `WINDOW_END`. Thinning, tau-leaping and the ODE solver use
+it. These bounds tighten as the window narrows, and ignore values that are undefined.
 """
 
 import functools
@@ -31,18 +33,24 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 
+WINDOW_END = Expr("window_end", (TIME,))  # Whoever evaluates a bound gives its value.
+_INCREASING = (*ROUNDINGS, "sign", "exp", "sinh", "tanh", "arctan", "arcsinh")
+_INCREASING_FROM_ZERO = ("sqrt", "ln")
+
 
 class Interval(NamedTuple):
     low: Expr
     high: Expr
 
 
-class _Unbounded(Exception):
+class _NotMonotone(Exception):
     """An operation is not known to be monotone."""
 
 
 def _saturations(product: Expr) -> list[tuple[Expr, bool]]:
-    """The factors, with each u / (K + u) as 1 / (1 + K / u), in which u stands only once."""
+    """The factors of a product, with each u / (K + u) rewritten as 1 / (1 + K / u). The bound is
+    then tight, since u occurs only once.
+    """
     parts = factors(product)
     above = [factor for factor, divides in parts if not divides]
     below = []
@@ -58,6 +66,7 @@ def _saturations(product: Expr) -> list[tuple[Expr, bool]]:
 
 
 def _interval(node: Expr, intervals: Mapping[str, Interval]) -> Interval:
+    """Bounds on an expression whose parts are all non-negative."""
     if node.symbols.isdisjoint(intervals):
         return Interval(node, node)
     if node.op == "sym":
@@ -76,30 +85,27 @@ def _interval(node: Expr, intervals: Mapping[str, Interval]) -> Interval:
     if node.op in ("add", "min", "max", "sqrt"):
         # The A - 1 of A (A - 1) is negative only where the product is 0.
         return Interval(*(apply("max", apply(node.op, *ends), 0) for ends in (lows, highs)))
-    raise _Unbounded
+    raise _NotMonotone
 
 
-def upper_bound(law: Expr, intervals: Mapping[str, Interval]) -> Expr | None:
-    """For a law that `signs.needs` has proved never negative. None if no bound is known.
+def upper_bound(rate_law: Expr, intervals: Mapping[str, Interval]) -> Expr | None:
+    """An upper bound on a rate law that `signs.needs` has proved non-negative, or None if none is
+    known.
 
-    The bound is the law's value at a corner for mass action, Hill and Michaelis-Menten.
+    For mass action, Hill and Michaelis-Menten kinetics, it is the value at a corner of the
+    intervals.
     """
     try:
-        return _interval(law, intervals).high
-    except _Unbounded:
+        return _interval(rate_law, intervals).high
+    except _NotMonotone:
         return None
 
 
-WINDOW_END = Expr("window_end", (TIME,))  # Whoever evaluates a bound gives its value.
-_RISING = (*ROUNDINGS, "sign", "exp", "sinh", "tanh", "arctan", "arcsinh")
-_RISING_FROM_ZERO = ("sqrt", "ln")
-
-
-class Unbounded(Exception):
+class NoKnownBound(Exception):
     """No bound is known for an operation."""
 
 
-def _spanning(*values: Expr) -> Interval:
+def _hull(*values: Expr) -> Interval:
     distinct = list(dict.fromkeys(values))
     if len(distinct) == 1:
         return Interval(distinct[0], distinct[0])
@@ -111,16 +117,16 @@ def _product(a: Interval, b: Interval) -> Interval:
         factor = a.low
         keeps_order = num(factor.value > 0) if factor.op == "num" else apply("geq", factor, 0)
         return Interval(*(factor * where(keeps_order, *ends) for ends in (b, b[::-1])))
-    return _spanning(*(x * y for x, y in itertools.product(a, b)))
+    return _hull(*(x * y for x, y in itertools.product(a, b)))
 
 
-def _holds_zero(of: Interval) -> Expr:
+def _contains_zero(of: Interval) -> Expr:
     return apply("and", apply("lt", of.low, 0), apply("geq", of.high, 0))
 
 
 def _reciprocal(of: Interval) -> Interval:
     of_low = where(apply("eq", of.low, 0), math.inf, ONE / of.low)  # Even of a zero with a sign.
-    has_pole = _holds_zero(of)
+    has_pole = _contains_zero(of)
     return Interval(where(has_pole, -math.inf, ONE / of.high), where(has_pole, math.inf, of_low))
 
 
@@ -131,18 +137,20 @@ def _turning_points(of: Interval) -> tuple[Expr, ...]:
 
 def _power(op: str, base: Interval, exponent: Interval) -> Interval:
     if base.low is base.high:
-        return _spanning(*(apply(op, base.low, end) for end in exponent))
+        return _hull(*(apply(op, base.low, end) for end in exponent))
     if exponent.low is not exponent.high:
-        raise Unbounded
-    low, high = _spanning(*(apply(op, point, exponent.low) for point in _turning_points(base)))
+        raise NoKnownBound
+    low, high = _hull(*(apply(op, point, exponent.low) for point in _turning_points(base)))
     if is_small_power(exponent.low):
         return Interval(low, high)
-    has_pole = apply("and", _holds_zero(base), apply("lt", exponent.low, 0))
+    has_pole = apply("and", _contains_zero(base), apply("lt", exponent.low, 0))
     return Interval(where(has_pole, -math.inf, low), high)
 
 
-def _wave(node: Expr, angle: Interval) -> Interval:
-    """From its value now, which is needed anyway, since its slope is at most 1."""
+def _sinusoid(node: Expr, angle: Interval) -> Interval:
+    """Bounds on a sine or cosine around its present value, which is computed anyway. They hold
+    because its derivative is at most 1 in size.
+    """
     reach = angle.high - angle.low
     low, high = node - reach, node + reach
     return Interval(where(apply("lt", low, -1), -1, low), where(apply("gt", high, 1), 1, high))
@@ -150,7 +158,7 @@ def _wave(node: Expr, angle: Interval) -> Interval:
 
 def _check_truths(nodes: tuple[Expr, ...]) -> None:
     if any(TIME_NAME in n.symbols and n.op not in (*COMPARISONS, *LOGIC) for n in nodes):
-        raise Unbounded
+        raise NoKnownBound
 
 
 def _choice(condition: Interval, then: Interval, otherwise: Interval) -> Interval:
@@ -162,14 +170,14 @@ def _choice(condition: Interval, then: Interval, otherwise: Interval) -> Interva
 
 
 def interval_of(node: Expr, args: list[Interval]) -> Interval:
-    """From those of its arguments."""
+    """Bounds on a node, from those on its arguments. Raises `NoKnownBound` if there is no rule."""
     if not args:
         return Interval(TIME, WINDOW_END) if node is TIME else Interval(node, node)
     op, first = node.op, args[0]
     lows, highs = zip(*args, strict=True)
-    if op in _RISING or op in ("min", "max"):
+    if op in _INCREASING or op in ("min", "max"):
         return Interval(apply(op, *lows), apply(op, *highs))
-    if op in _RISING_FROM_ZERO:
+    if op in _INCREASING_FROM_ZERO:
         return Interval(*(apply(op, apply("max", end, ZERO)) for end in first))
     match op:
         case "add":
@@ -179,15 +187,15 @@ def interval_of(node: Expr, args: list[Interval]) -> Interval:
             varying = (part for part in args if part.low is not part.high)
             return _product(Interval(steady, steady), functools.reduce(_product, varying))
         case "div" if lows[1] is highs[1]:
-            return _product(_spanning(ONE / lows[1]), first)
+            return _product(_hull(ONE / lows[1]), first)
         case "div":
             return _product(first, _reciprocal(args[1]))
         case "pow" | "fast_pow":
             return _power(op, *args)
         case "sin" | "cos":
-            return _wave(node, first)
+            return _sinusoid(node, first)
         case "abs" | "cosh":
-            return _spanning(*(apply(op, point) for point in _turning_points(first)))
+            return _hull(*(apply(op, point) for point in _turning_points(first)))
         case "gt" | "geq":
             return Interval(apply(op, lows[0], highs[1]), apply(op, highs[0], lows[1]))
         case "lt" | "leq":
@@ -201,12 +209,12 @@ def interval_of(node: Expr, args: list[Interval]) -> Interval:
         case "where":
             _check_truths(node.args[:1])
             return _choice(*args)
-    raise Unbounded
+    raise NoKnownBound
 
 
 def bounds_in_window(formula: Expr) -> Interval | None:
-    """None if no bound is known."""
+    """Bounds on a formula for times from `TIME` to `WINDOW_END`, or None if none are known."""
     try:
         return fold([formula], interval_of, lambda node: TIME_NAME not in node.symbols)[0]
-    except Unbounded:
+    except NoKnownBound:
         return None

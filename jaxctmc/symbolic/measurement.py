@@ -1,15 +1,15 @@
-"""How a column of data comes from the state: exactly, or by one draw."""
+"""Observation models: a column of data is a function of the state, exact or with noise."""
 
 from typing import NamedTuple
 
 from jaxctmc.errors import ModelError
 from jaxctmc.symbolic.calculus import differentiate, is_linear
-from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS, DISTRIBUTIONS, NEVER
+from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS, DISTRIBUTIONS, LOG_ZERO
 from jaxctmc.symbolic.draws import Draw, draws_in, with_draws
 from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, substitute, sym, where
 
-SEEN = "(seen)"  # The value in the data, in a log density.
+SEEN = "(seen)"  # Stands for the observed value in a log density.
 _NOISE = "(noise)"
 
 
@@ -19,7 +19,7 @@ def _is_near(value: Expr, other: Expr) -> Expr:
 
 
 class Measurement(NamedTuple):
-    """`offset + scale * draw`"""
+    """An observation of the form `offset + scale * draw`. Without a draw, it is exact."""
 
     offset: Expr
     scale: Expr = ZERO
@@ -48,7 +48,7 @@ class Measurement(NamedTuple):
 
     @property
     def variance(self) -> Expr:
-        """Of its noise, in a given state."""
+        """The variance of the noise, given the state."""
         if self.draw is None:
             return ZERO
         return (
@@ -63,9 +63,11 @@ class Measurement(NamedTuple):
 
     @property
     def log_density(self) -> Expr:
-        """Of `SEEN`. It may be NaN where that cannot be."""
+        """The log density of the observed value `SEEN`. It may be NaN where that value is
+        impossible.
+        """
         if self.draw is None:
-            return where(_is_near(self.offset, sym(SEEN)), 0, NEVER)
+            return where(_is_near(self.offset, sym(SEEN)), 0, LOG_ZERO)
         distribution, drawn = (
             DISTRIBUTIONS[self.draw.distribution],
             (sym(SEEN) - self.offset) / self.scale,
@@ -73,7 +75,7 @@ class Measurement(NamedTuple):
         if self.draw.distribution in DISCRETE_DISTRIBUTIONS:
             count = apply("round", drawn)
             is_count = apply("and", _is_near(drawn, count), apply("geq", count, 0))
-            return where(is_count, distribution.log_density(count, *self.draw.arguments), NEVER)
+            return where(is_count, distribution.log_density(count, *self.draw.arguments), LOG_ZERO)
         return distribution.log_density(drawn, *self.draw.arguments) - apply(
             "ln", apply("abs", self.scale)
         )

@@ -1,4 +1,6 @@
-"""What the form of a propensity proves about its sign, where counts are whole and not below 0."""
+"""Proofs that a propensity is non-negative, or vanishes, given that counts are whole and at least
+0.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Set
@@ -18,7 +20,7 @@ from jaxctmc.symbolic.expression import (
 )
 
 Needs = frozenset[str] | None
-MOST_TRIED = 8  # Counts. For a larger stoichiometry, the kernel checks as it runs.
+MAX_COUNTS_TRIED = 8  # For a larger stoichiometry, the kernel checks counts as it runs.
 
 
 def falling_factorials(expression: Expr) -> Counter[str] | None:
@@ -86,11 +88,11 @@ def vanishes_below(expression: Expr, species: str, count: int) -> bool:
     if count == 1 and expression.op == "mul" and sym(species) in expression.args:
         return True  # As the next lines would find, but far sooner.
     too_few = (substitute(expression, {species: num(n)}) for n in range(count))
-    return count <= MOST_TRIED and all(value is ZERO for value in too_few)
+    return count <= MAX_COUNTS_TRIED and all(value is ZERO for value in too_few)
 
 
 def _is_switched_off(expression: Expr, species: str) -> bool:
-    """Whether, wherever it is defined, it is 0 without the species."""
+    """True if the expression is 0 when the species' count is 0, wherever it is defined."""
     if expression.op == "add":
         return all(_is_switched_off(term, species) for term in expression.args)
     above = (factor for factor, divides in factors(expression) if not divides)
@@ -101,7 +103,10 @@ def _is_switched_off(expression: Expr, species: str) -> bool:
 def without_zero_over_zero(
     rate: Expr, reactants: Iterable[str], may_vanish: Callable[[Expr], bool]
 ) -> Expr:
-    """A reaction without its reactant cannot fire, and a law like A / (A + B) says nothing else."""
+    """Make a rate law like A / (A + B) give 0 when a reactant is absent, where it could be 0 / 0.
+
+    Only rate laws that otherwise vanish without that reactant are changed.
+    """
     divisors = [node.args[1] for node in walk([rate]) if node.op == "div"]
     if not any(map(may_vanish, divisors)):
         return rate

@@ -1,11 +1,11 @@
-"""Long sums of counts, such as the groups of a rule-based model, which are best read as tables."""
+"""Recognise long sums of counts, such as a rule-based model's groups, to read them from tables."""
 
 from collections.abc import Container
 from typing import NamedTuple
 
 from jaxctmc.symbolic.expression import Expr
 
-LEAST_TERMS = 4  # A shorter sum is as cheap written out.
+MIN_LONG_SUM_TERMS = 4  # A shorter sum is as cheap written out.
 
 
 class LongSum(NamedTuple):
@@ -20,8 +20,10 @@ def _weighted(term: Expr) -> tuple[Expr, float]:
 
 
 def long_sum(node: Expr, names: Container[str]) -> LongSum | None:
-    """The node as whole multiples of some of the `names` and other terms, if those are many."""
-    if node.op != "add" or len(node.args) < LEAST_TERMS:
+    """Split a sum into positive whole multiples of `names` and other terms. None if the multiples
+    are few.
+    """
+    if node.op != "add" or len(node.args) < MIN_LONG_SUM_TERMS:
         return None
     weights, others = [], []
     for term in node.args:
@@ -30,4 +32,4 @@ def long_sum(node: Expr, names: Container[str]) -> LongSum | None:
             weights.append((symbol.value, int(weight)))
         else:
             others.append(term)
-    return LongSum(tuple(weights), tuple(others)) if len(weights) >= LEAST_TERMS else None
+    return LongSum(tuple(weights), tuple(others)) if len(weights) >= MIN_LONG_SUM_TERMS else None

@@ -1,7 +1,10 @@
-"""The pieces of time in a formula, and where they end.
+"""Find the times at which a formula is discontinuous in time.
 
-`unsteady` names what changes within a piece, by jumps or by flowing. A comparison of time with
-that ends no piece, since its time cannot be computed beforehand.
+A comparison or rounding of a linear function of time is a `Switch`, whose times can be solved for
+in advance. Switches cut time into *pieces*.
+
+The argument `unsteady` names the variables that change within a piece, by jumps or by rate rules. A
+comparison of time with one of those is no switch, since its time cannot be computed in advance.
 """
 
 from collections.abc import Set
@@ -39,7 +42,7 @@ class Switch(NamedTuple):
 
 
 def as_pieces(node: Expr, args: list[Expr]) -> Expr:
-    """With abs, min and max as choices by a comparison."""
+    """A visitor for `fold` that rewrites abs, min and max as `where` with a comparison."""
     if args and node.op == "abs":
         return where(apply("lt", args[0], 0), -args[0], args[0])
     if args and node.op in ("min", "max"):
@@ -55,14 +58,16 @@ def _timeless(node: Expr) -> bool:
 
 
 def _line(node: Expr, lines: list[Line], unsteady: Set[str]) -> tuple[Line, Switch | None]:
-    """A node as a line within a piece of time, from its arguments' lines; and its switch if any."""
+    """A node as a linear function of time within a piece, given its arguments as such; and the
+    node's switch, if it is one.
+    """
     if node is TIME:
         return (ONE, ZERO), None
     straight = [line for line in lines if line is not None]
     if len(straight) < len(lines):
         return None, None
-    derivatives, intercepts = [line[0] for line in straight], [line[1] for line in straight]
-    moving = [i for i, slope in enumerate(derivatives) if slope is not ZERO]
+    slopes, intercepts = [line[0] for line in straight], [line[1] for line in straight]
+    moving = [i for i, slope in enumerate(slopes) if slope is not ZERO]
     if not moving:
         return (ZERO, node), None
     if node.op in (*COMPARISONS, *ROUNDINGS, "sign"):
@@ -70,18 +75,18 @@ def _line(node: Expr, lines: list[Line], unsteady: Set[str]) -> tuple[Line, Swit
             return None, None
         slope, intercept = straight[0]
         if node.op in COMPARISONS:
-            slope, intercept = slope - derivatives[1], intercept - intercepts[1]
+            slope, intercept = slope - slopes[1], intercept - intercepts[1]
         shift = 0.5 if node.op == "round" else 0.0
         return (ZERO, node), Switch(slope, intercept + shift, periodic=node.op in ROUNDINGS)
     if node.op == "add":
-        return (add(*derivatives), add(*intercepts)), None
+        return (add(*slopes), add(*intercepts)), None
     if node.op == "mul" and len(moving) == 1:
         others = [a for i, a in enumerate(node.args) if i != moving[0]]
-        return (mul(derivatives[moving[0]], *others), mul(intercepts[moving[0]], *others)), None
+        return (mul(slopes[moving[0]], *others), mul(intercepts[moving[0]], *others)), None
     if node.op == "div" and moving == [0]:
-        return (derivatives[0] / node.args[1], intercepts[0] / node.args[1]), None
+        return (slopes[0] / node.args[1], intercepts[0] / node.args[1]), None
     if node.op == "where" and 0 not in moving:
-        return (where(node.args[0], *derivatives[1:]), where(node.args[0], *intercepts[1:])), None
+        return (where(node.args[0], *slopes[1:]), where(node.args[0], *intercepts[1:])), None
     return None, None
 
 
@@ -110,7 +115,9 @@ def _decided_by_crossing(node: Expr, switch: Switch) -> Expr:
 
 
 def _analysed(expression: Expr, unsteady: Set[str]) -> tuple[Expr, Line, list[Switch]]:
-    """The expression with each switch decided by its crossing; its line; and its switches."""
+    """The expression with each switch decided by its crossing time, the expression as a `Line`, and
+    its switches.
+    """
     found: list[Switch] = []
 
     def visit(node: Expr, args: list[tuple[Expr, Line]]) -> tuple[Expr, Line]:
@@ -127,7 +134,9 @@ def _analysed(expression: Expr, unsteady: Set[str]) -> tuple[Expr, Line, list[Sw
 
 
 def exact_at_instants(expression: Expr, unsteady: Set[str] = frozenset()) -> Expr:
-    """The same formula for the instant of a switch, where rounding could fail `49 * time == 1`."""
+    """The formula rewritten to be exact at the time of a switch, where rounding could make `49 *
+    time == 1` false.
+    """
     exact, _, found = _analysed(expression, unsteady)
     return exact if found else expression
 
@@ -142,7 +151,9 @@ def _is_flat(line: Line) -> bool:
 
 
 def read_from(clock: Expr, expression: Expr, unsteady: Set[str]) -> Expr:
-    """With a clock in place of time, in those parts that are constant within a piece."""
+    """The expression with `clock` in place of time, in those parts that are constant within a
+    piece.
+    """
     if _timeless(expression):
         return expression
 
@@ -157,5 +168,5 @@ def read_from(clock: Expr, expression: Expr, unsteady: Set[str]) -> Expr:
 
 
 def varies_smoothly(expression: Expr, unsteady: Set[str]) -> bool:
-    """Whether it changes with time inside a piece."""
+    """True if the expression changes with time inside a piece."""
     return not _timeless(expression) and not _is_flat(_analysed(expression, unsteady)[1])

@@ -1,4 +1,8 @@
-"""A jump process as the kernels see it. Networks and couplings all become one."""
+"""`System`: the jump process that the simulation kernels run.
+
+`lowering` makes one from a model, and `couplings` makes one from several coupled copies. Names of
+internal variables begin with a bracket, so they cannot clash with a model's.
+"""
 
 from __future__ import annotations
 
@@ -15,55 +19,59 @@ from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, add, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.timing import Switch, read_from
 
-# Variables of a system that depends on time. Time is cut into pieces, parted by instants.
+# Variables of a time-dependent system. Time alternates between open *pieces*, in which no
+# comparison with time changes, and the instants between them.
 CLOCK = "(clock)"  # A moment inside the current piece, which rates and triggers read as time.
 UNTIL = "(until)"  # The end of that piece.
 INSTANT = "(instant)"  # 1 while the piece is an instant.
 # Variables of a system with draws.
-OCCASIONS = "(occasions "  # How the names of the counters of its draws begin.
+OCCASIONS = "(occasions "  # Begins the names of the counters that index random draws.
 FIRINGS = f"{OCCASIONS}of jumps)"
-FRESH = "(fresh)"  # 1 until the starts have been drawn.
-IN_TABLE = "(in table: "  # How the names of the variables of `Thresholds` begin.
+FRESH = "(fresh)"  # 1 until random initial values have been drawn.
+IN_TABLE = "(in table: "  # Begins the names of the variables of `Thresholds`.
 TINY = 1e-300  # Positive, and below any time or rate of interest.
 
 
 class Jump(NamedTuple):
+    """One reaction channel: a propensity `rate` and a state change."""
+
     name: str
     rate: Expr
     change: tuple[tuple[str, int], ...]
     checked: bool = False  # Whether the rate could be negative.
-    moves: tuple[tuple[str, Expr], ...] = ()  # Variables that it sets outright.
+    moves: tuple[tuple[str, Expr], ...] = ()  # Variables that it assigns, as a burst does.
     sends: tuple[tuple[str, Expr], ...] = ()  # The queues that it adds to, each with the delay.
-    takes: str = ""  # If it has one, it fires when that queue's first item is due, and at no rate.
+    # If set, the jump has no propensity, and fires when that queue's first item is due.
+    takes: str = ""
 
     def when_fired(self) -> list[Expr]:
-        """The formulas that are evaluated only then."""
+        """The formulas that are evaluated only when the jump fires."""
         return [formula for _, formula in (*self.moves, *self.sends)]
 
 
 class Delayed(NamedTuple):
-    """A reaction's products, or an event's executions, that wait in a queue."""
+    """A queue of delayed items: a reaction's products, or an event's executions."""
 
     name: str
     delay: Expr
-    is_in_order: bool  # Whether they fall due in the order in which they come.
-    senders: tuple[int, ...] = ()  # Of a reaction, the jumps that add to the queue,
-    arrival: int | None = None  # and the one that takes from it.
+    is_in_order: bool  # Whether items fall due in the order in which they were added.
+    senders: tuple[int, ...] = ()  # For a reaction, the jumps that add to the queue.
+    arrival: int | None = None  # For a reaction, the jump that takes from the queue.
 
 
 class Thresholds(NamedTuple):
     """The table behind a trigger that stands for many of the form `quantity op threshold`."""
 
-    trigger: int  # Its place among the system's.
+    trigger: int  # Its index in `System.triggers`.
     quantity: Expr
     op: str
-    levels: Expr  # The `member`'s entry among the thresholds, which ascend.
+    levels: Expr  # The entry at `member` of the thresholds, which ascend.
     direction: int  # 1 if the events stand in the model in that order, -1 if reversed, or else 0.
-    # Its variables: the place of the event that is to run,
+    # The rest are names of variables. `member` is the index of the event that is to run.
     member: str
-    below: str  # the thresholds around the quantity,
+    below: str  # `below` and `above` are the thresholds around the quantity.
     above: str
-    first: str  # and the range of the places whose triggers hold.
+    first: str  # The triggers from index `first` up to `end` hold.
     end: str
 
     @property
@@ -75,8 +83,8 @@ class Thresholds(NamedTuple):
         return self.member, self.below, self.above, self.first, self.end
 
 
-def is_shown(variable: str) -> bool:
-    """Whether it is the model's own, and no part of the machinery."""
+def is_model_variable(variable: str) -> bool:
+    """True if the variable is the model's own, and not an internal one."""
     return not variable.startswith("(")
 
 
@@ -86,20 +94,22 @@ def armed(trigger: Trigger) -> str:
 
 
 def occasions(trigger: Trigger) -> str:
-    """If it has draws, the variable that counts the times when it was triggered or ran."""
+    """The variable that indexes an event's draws. It counts each triggering and each execution."""
     return f"{OCCASIONS}{trigger.name})"
 
 
 @dataclasses.dataclass(frozen=True)
 class System:
-    """Variables with their starts, in constants, and the jumps and events that change them."""
+    """Variables with their initial values, as formulas in constants, and the jumps, events and rate
+    rules that change them.
+    """
 
     variables: tuple[str, ...]
     starts: tuple[Expr, ...]
     jumps: tuple[Jump, ...]
     guarded: tuple[str, ...] = ()  # Counts that could go negative.
     triggers: tuple[Trigger, ...] = ()
-    # If given, the order in which events without priorities run. By default, it is theirs here.
+    # If given, the order in which events without priorities run. By default, that of `triggers`.
     turns: tuple[Expr, ...] = ()
     thresholds: tuple[Thresholds, ...] = ()
     switches: tuple[Switch, ...] = ()
@@ -123,7 +133,9 @@ class System:
         yield from dict(self.flows).values()
 
     def continuous_formulas(self) -> Iterable[Expr]:
-        """Those that matter at every moment, and not only when a path jumps or an event runs."""
+        """The formulas that matter at every moment, and not only when a path jumps or an event
+        runs.
+        """
         yield from (jump.rate for jump in self.jumps)
         yield from (trigger.condition for trigger in self.triggers)
         yield from dict(self.flows).values()
@@ -150,7 +162,9 @@ class System:
 
     @property
     def only_steps(self) -> bool:
-        """Whether each jump only adds fixed numbers at once, and nothing is drawn or delayed."""
+        """True if every jump adds a fixed state-change vector at once, and nothing is drawn,
+        delayed or looked up.
+        """
         has_draws = any(name.startswith(OCCASIONS) for name in self.variables)
         has_moves = any(jump.moves for jump in self.jumps)
         return self.ready is ONE and not (has_draws or has_moves or self.delayed)
@@ -172,7 +186,7 @@ class System:
 
     @property
     def moving(self) -> frozenset[str]:
-        """All symbols that are no constants."""
+        """All symbols that are not constants: the variables and time."""
         return frozenset(self.variables) | {TIME_NAME}
 
     @property
@@ -187,5 +201,5 @@ class System:
 
 
 def clocked(expression: Expr, unsteady: Set[str]) -> Expr:
-    """Time itself is left only where the formula varies smoothly with it."""
+    """The expression with `CLOCK` in place of time, except in parts that vary continuously."""
     return read_from(sym(CLOCK), expression, unsteady)

@@ -1,4 +1,8 @@
-"""Couplings, each as one more system: the split coupling of a pair, and the double one of four."""
+"""The split coupling (Anderson, 2012) of two or four copies of a system, as one larger `System`.
+
+A reaction with propensities a and b in two copies becomes three jumps: both copies fire at the rate
+min(a, b), and each fires alone at the rest of its own. Four copies give second differences.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Sequence, Set
@@ -24,7 +28,7 @@ _SHARED = (TIME_NAME, CLOCK, UNTIL, INSTANT, FIRINGS)
 Renaming = Callable[[Expr], Expr]
 
 
-class _Part(NamedTuple):
+class _SplitRate(NamedTuple):
     copies: tuple[int, ...]  # Those that jump together.
     rate: Expr
 
@@ -37,7 +41,7 @@ def copy_name(name: str, copy: int) -> str:
 
 
 def original_name(name: str) -> str:
-    """Of the variable that a copy's stands for."""
+    """The inverse of `copy_name`."""
     return re.sub(r"@\d+(\)?)$", r"\1", name)
 
 
@@ -52,19 +56,23 @@ def renaming(system: System, copy: int, own_constants: bool) -> Renaming:
     return rename
 
 
-def _split(first: _Part, second: _Part) -> list[_Part]:
-    """The first alone, both, and the second alone. A NaN in either shows in one of the three."""
+def _split(first: _SplitRate, second: _SplitRate) -> list[_SplitRate]:
+    """Split two rates into the first alone, both together, and the second alone. A NaN in either
+    shows in one of the three.
+    """
     a, b = first.rate, second.rate
     return [
-        _Part(first.copies, where(apply("leq", a, b), 0, a - b)),
-        _Part(first.copies + second.copies, where(apply("lt", b, a), b, a)),
-        _Part(second.copies, where(apply("leq", b, a), 0, b - a)),
+        _SplitRate(first.copies, where(apply("leq", a, b), 0, a - b)),
+        _SplitRate(first.copies + second.copies, where(apply("lt", b, a), b, a)),
+        _SplitRate(second.copies, where(apply("leq", b, a), 0, b - a)),
     ]
 
 
-def _parts(rates: Sequence[Expr]) -> list[_Part]:
-    """Of four, split each pair, then split like parts of the two pairs (Wolf, 2014, (4.6))."""
-    alone = [_Part((copy,), rate) for copy, rate in enumerate(rates)]
+def _parts(rates: Sequence[Expr]) -> list[_SplitRate]:
+    """The split rates of two or four copies. For four, each pair is split, and then like parts of
+    the two pairs (Wolf, 2014, (4.6)).
+    """
+    alone = [_SplitRate((copy,), rate) for copy, rate in enumerate(rates)]
     if len(alone) == 2:
         return _split(*alone)
     like_parts = zip(_split(*alone[:2]), _split(*alone[2:]), strict=True)
@@ -76,17 +84,17 @@ def _coupled_jumps(
 ) -> Iterator[Jump]:
     """The jumps that stand for one reaction of all copies."""
     rates = [rename(jump.rate) for rename, jump in zip(renames, same, strict=True)]
-    constants, distributions = zip(
+    constants, state_factors = zip(
         *(split_constant(rate, variables) for rate in rates), strict=True
     )
     is_checked = any(jump.checked for jump in same)
     # A rate constant in common stays outside the minimum, which keeps its score simple.
     common = constants[0] if len(set(constants)) == 1 and not is_checked else ONE
     parts = [
-        part for part in _parts(rates if common is ONE else distributions) if part.rate is not ZERO
+        part for part in _parts(rates if common is ONE else state_factors) if part.rate is not ZERO
     ]
     if same[0].takes:  # Each copy has its own queue.
-        parts = [_Part((copy,), ZERO) for copy in range(len(same))]
+        parts = [_SplitRate((copy,), ZERO) for copy in range(len(same))]
     for part in parts:
         change = [(copy_name(name, c), n) for c in part.copies for name, n in same[c].change]
         moves = [
@@ -108,7 +116,7 @@ def _copied_trigger(trigger: Trigger, copy: int, rename: Renaming) -> Trigger:
 
 
 def _copied_table(table: Thresholds, copy: int, rename: Renaming, earlier: int) -> Thresholds:
-    """`earlier` triggers stand before those of the copy."""
+    """A copy's own threshold table. `earlier` counts the triggers before those of the copy."""
     names = (copy_name(name, copy) for name in table.variables)
     quantity, levels = rename(table.quantity), rename(table.levels)
     return Thresholds(earlier + table.trigger, quantity, table.op, levels, table.direction, *names)

@@ -1,7 +1,8 @@
-"""A system's draws, each with a stream of its own and a counter of its occasions.
+"""Give each random draw of a system its own stream, and a counter of the occasions that sample it.
 
-An event counts its own occasions, so that its k-th run draws alike in all copies of a coupling,
-whenever that comes in each. Random starts are one more event, before all others.
+Each event has its own counter, so that its k-th execution draws the same numbers in all copies of a
+coupling, whenever it happens in each. Random initial values are drawn by one more event, which runs
+before all others.
 """
 
 import dataclasses
@@ -14,12 +15,12 @@ from jaxctmc.symbolic.draws import Draw, is_random, with_draws
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, sym, where
 from jaxctmc.system import FIRINGS, FRESH, Jump, System, armed, occasions
 
-OPENING = "(start)"  # The name of that event.
+OPENING = "(start)"  # The name of the event that draws random initial values.
 
 
-def _with_opening(system: System, model: Model) -> System:
+def _with_start_event(system: System, model: Model) -> System:
     fresh = sym(FRESH)
-    opening = Trigger(
+    start_event = Trigger(
         name=OPENING,
         condition=fresh,
         assignments=(*model.random_starts.items(), (FRESH, ZERO)),
@@ -28,22 +29,24 @@ def _with_opening(system: System, model: Model) -> System:
         persistent=False,
         values_from_trigger_time=False,
     )
-    # Until it has run, the others keep the value that they had before time 0.
+    # Until that event has run, other triggers keep the value that they had before time 0.
     others = (
         trigger._replace(condition=where(fresh, sym(armed(trigger)), trigger.condition))
         for trigger in system.triggers
     )
     counts = (name for name in model.random_starts if name in model.counts)
     return dataclasses.replace(
-        system.with_variables({FRESH: ONE, armed(opening): ZERO}),
+        system.with_variables({FRESH: ONE, armed(start_event): ZERO}),
         guarded=tuple(dict.fromkeys([*system.guarded, *counts])),
-        triggers=(*others, opening),
+        triggers=(*others, start_event),
         turns=system.turns and (*system.turns, ZERO),
     )
 
 
 def _numbering(counter: str, serials: Iterator[int]) -> Callable[[Expr], Expr]:
-    """For the formulas of one jump or event, which may share a draw."""
+    """A function that numbers the draws in the formulas of one jump or event, which may share a
+    draw.
+    """
     known: dict[str, str] = {}
 
     def numbered(found: Draw) -> Expr:
@@ -52,7 +55,7 @@ def _numbering(counter: str, serials: Iterator[int]) -> Callable[[Expr], Expr]:
         found = found._replace(label=known[found.label], occasion=sym(counter))
         if found.distribution not in ("uniform", "loguniform") or found.bounds:
             return found.node
-        # These have no score, so their ends are left where a derivative sees them.
+        # Uniform draws have no score, so they are reparametrised, and a derivative sees their ends.
         share = found._replace(distribution="uniform", arguments=(ZERO, ONE)).node
         low, high = found.arguments
         if found.distribution == "uniform":
@@ -73,7 +76,7 @@ def _numbered_jump(jump: Jump, serials: Iterator[int]) -> Jump:
 
 def with_draw_streams(system: System, model: Model) -> System:
     if model.random_starts:
-        system = _with_opening(system, model)
+        system = _with_start_event(system, model)
     serials = itertools.count()
     jumps = tuple(_numbered_jump(jump, serials) for jump in system.jumps)
     counters = [FIRINGS] if jumps != system.jumps else []

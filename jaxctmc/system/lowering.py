@@ -42,7 +42,7 @@ def _constant_nodes(expressions: Iterable[Expr], variables: frozenset[str]) -> t
 
 
 def _signs(nodes: Iterable[Expr], constants: Values) -> tuple[int, ...]:
-    """Of each node's least value over all parameter points. NaN counts as negative."""
+    """The sign of each node's least value over all parameter points. NaN counts as negative."""
     least = (v.min() if v.ndim else float(v) for v in evaluate(nodes, constants))
     return tuple(1 if value > 0 else 0 if value == 0 else -1 for value in least)
 
@@ -50,7 +50,7 @@ def _signs(nodes: Iterable[Expr], constants: Values) -> tuple[int, ...]:
 def constant_signs(
     expressions: list[Expr], variables: frozenset[str], constants: Values
 ) -> Callable[[Expr], float | None]:
-    """For `signs.needs`."""
+    """The argument `constant_sign` of `signs.needs`, for these expressions."""
     nodes = _constant_nodes(expressions, variables)
     return dict(zip(nodes, _signs(nodes, constants), strict=True)).get
 
@@ -68,23 +68,23 @@ def _with_fast_powers(
 
 def _constant_first(rate: Expr, variables: frozenset[str]) -> Expr:
     """The same rate, with all its constant factors in one node, which the host computes."""
-    constant, distribution = split_constant(rate, variables)
-    if distribution.op == "mul" and constant is not ONE:
-        return Expr("mul", (constant, *distribution.args))
-    return constant * distribution
+    constant, rate_law = split_constant(rate, variables)
+    if rate_law.op == "mul" and constant is not ONE:
+        return Expr("mul", (constant, *rate_law.args))
+    return constant * rate_law
 
 
-class _Rates(NamedTuple):
+class _Propensities(NamedTuple):
     formulas: list[Expr]
     constants: tuple[Expr, ...]  # Their largest parts that have no variable.
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
-def _rates(model: Model) -> _Rates:
+def _rates(model: Model) -> _Propensities:
     moving = frozenset(model.variables) | {CLOCK, TIME_NAME}
-    distributions = (clocked(channel.propensity, model.unsteady) for channel in model.channels)
-    rates = [_constant_first(distribution, moving) for distribution in distributions]
-    return _Rates(rates, _constant_nodes(rates, moving))
+    rate_laws = (clocked(channel.propensity, model.unsteady) for channel in model.channels)
+    rates = [_constant_first(rate_law, moving) for rate_law in rate_laws]
+    return _Propensities(rates, _constant_nodes(rates, moving))
 
 
 def _jumps(model: Model, rates: list[Expr], sign: Callable[[Expr], float | None]) -> list[Jump]:
@@ -109,23 +109,26 @@ def _jumps(model: Model, rates: list[Expr], sign: Callable[[Expr], float | None]
     return jumps
 
 
-def _in_bursts(made: Side, burst: Expr) -> tuple[tuple[str, Expr], ...]:
-    """A size that is not a count makes the products NaN, for which they are guarded."""
+def _burst_assignments(made: Side, burst: Expr) -> tuple[tuple[str, Expr], ...]:
+    """The assignments that add a burst of products. A size that is not a count makes them NaN,
+    which the check on guarded counts catches.
+    """
     is_count = burst.op == "draw" and Draw.of(burst).distribution in DISCRETE_DISTRIBUTIONS
     size = burst if is_count else where(apply("geq", burst, 0), apply("whole", burst), math.nan)
     return tuple((species, sym(species) + size * n) for species, n in made)
 
 
-def _in_stages(model: Model, jumps: list[Jump]) -> list[Jump]:
-    """A delayed reaction is two jumps. The second ones come last, so that the others keep their
-    places.
+def _with_delays_and_bursts(model: Model, jumps: list[Jump]) -> list[Jump]:
+    """Add bursts to the jumps, and split each delayed reaction into an initiation and a completion.
+
+    Completions come last, so that the other jumps keep their reactions' indices.
     """
     arrivals = []
     for k, channel in enumerate(model.channels):
         if channel.delay is None and channel.burst is None:
             continue
         consumed, made = model.steps(k)
-        moves = _in_bursts(made, channel.burst) if channel.burst else ()
+        moves = _burst_assignments(made, channel.burst) if channel.burst else ()
         if channel.delay is None:
             jumps[k] = jumps[k]._replace(change=consumed, moves=moves)
             continue
@@ -166,10 +169,12 @@ def lower(
     varied: Set[str] = frozenset(),
     counts_jump: bool = True,
 ) -> System:
-    """The system of a model, without the checks that its form and its constants make needless.
+    """The system of a model, without the run-time checks that its form and its constants make
+    needless.
 
-    The order of the times and thresholds of its events is fixed too, but for those that read the
-    `varied` constants. Thresholds go into tables only if `counts_jump`, as in no rate equations.
+    The order of its events' times and thresholds is fixed at these constants too, except where they
+    read the `varied` ones. Threshold events go into tables only if `counts_jump`, which is false
+    for the rate equations.
     """
     signs = _signs(_rates(model).constants, constants)
     families = families_of(model, constants, varied) if counts_jump else ()
@@ -212,7 +217,7 @@ def _lower(
     system = System(
         variables=tuple(starts),
         starts=tuple(starts.values()),
-        jumps=tuple(_in_stages(model, _jumps(model, rates, sign))),
+        jumps=tuple(_with_delays_and_bursts(model, _jumps(model, rates, sign))),
         guarded=_guarded(model, rates),
         triggers=triggers,
         turns=tuple(events.turns) if tracks or families else (),

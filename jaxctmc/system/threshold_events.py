@@ -1,8 +1,8 @@
-"""Many events that compare one quantity with thresholds, as one event that reads tables.
+"""Merge many events that compare one quantity with thresholds into one event that reads tables.
 
-With the thresholds in ascending order, the triggers that hold are a range of places. So a path
+With the thresholds in ascending order, the triggers that hold are a range of indices. So a path
 watches only the two thresholds around the quantity. When it passes one, a binary search finds the
-new range, and the events that have joined it wait together, to run one by one in the model's order.
+new range, and the newly triggered events wait together, to run one by one in the model's order.
 """
 
 import functools
@@ -35,41 +35,50 @@ from jaxctmc.symbolic.expression import (
     where,
 )
 from jaxctmc.system import IN_TABLE, Thresholds
-from jaxctmc.system.timed_events import LEAST_EVENTS, EventTable, merged_assignments, moving_symbols
+from jaxctmc.system.timed_events import (
+    MIN_TABLE_EVENTS,
+    EventTable,
+    merged_assignments,
+    moving_symbols,
+)
 
-TURNED_ROUND = {"leq": "geq", "lt": "gt"}  # With both sides negated.
-NEVER_NAN = ("sym", "add", "mul")  # A quantity that is not a number would lie between no two.
+NEGATED_OPS = {"leq": "geq", "lt": "gt"}  # With both sides negated.
+NAN_FREE_OPS = ("sym", "add", "mul")  # A quantity that is NaN would lie between no two thresholds.
 
-Lookup = Callable[[jax.Array], jax.Array]  # From places in a table to its entries.
+Lookup = Callable[[jax.Array], jax.Array]  # From indices into a table to its entries.
 
 
-class _Compared(NamedTuple):
+class _ThresholdTest(NamedTuple):
     quantity: Expr
     op: str  # "geq", "gt" or "eq"
     threshold: Expr
 
 
-def _compared(test: Expr, model: Model, moving: Set[str]) -> _Compared | None:
+def _compared(test: Expr, model: Model, moving: Set[str]) -> _ThresholdTest | None:
     def is_constant(node: Expr) -> bool:
         return moving.isdisjoint(node.symbols)
 
-    if test.op not in ("geq", "gt", "eq", *TURNED_ROUND):
+    if test.op not in ("geq", "gt", "eq", *NEGATED_OPS):
         return None
     op, (quantity, threshold) = test.op, test.args
     if is_constant(quantity):
         op, quantity, threshold = MIRRORED[op], threshold, quantity
     only_jumps = quantity.symbols.isdisjoint([TIME_NAME, *model.flows])
-    is_plain = all(is_constant(n) or n.op in NEVER_NAN for n in walk([quantity], is_constant))
+    is_plain = all(is_constant(n) or n.op in NAN_FREE_OPS for n in walk([quantity], is_constant))
     if is_constant(quantity) or not (is_constant(threshold) and only_jumps and is_plain):
         return None
-    if op in TURNED_ROUND:
-        return _Compared(-quantity, TURNED_ROUND[op], -threshold)
-    return _Compared(quantity, op, threshold)
+    if op in NEGATED_OPS:
+        return _ThresholdTest(-quantity, NEGATED_OPS[op], -threshold)
+    return _ThresholdTest(quantity, op, threshold)
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
-def _comparisons(model: Model) -> dict[int, _Compared]:
-    """A lot breaks ties of priority, by the events' places, so such a model keeps its own."""
+def _comparisons(model: Model) -> dict[int, _ThresholdTest]:
+    """The events that could go into a table, by index.
+
+    Ties of priority are broken by random numbers keyed by the events' indices, so a model with
+    priorities keeps all its events as they are.
+    """
     if any(trigger.priority is not None for trigger in model.triggers):
         return {}
     moving = moving_symbols(model)
@@ -82,14 +91,16 @@ def _comparisons(model: Model) -> dict[int, _Compared]:
 
 
 def families_of(model: Model, constants: Values, varied: Set[str]) -> tuple[tuple[int, ...], ...]:
-    """The places of the events of each table, by thresholds that ascend at every point."""
+    """For each table, the indices of its events, in an order whose thresholds ascend at every
+    parameter point.
+    """
     fixed = {i: c for i, c in _comparisons(model).items() if varied.isdisjoint(c.threshold.symbols)}
     if len(fixed) > limits.THRESHOLD_EVENTS:
         raise ModelError(
             f"The model has {len(fixed):,} events on counts, and the limit is "
             f"{limits.THRESHOLD_EVENTS:,}."
         )
-    if len(fixed) < LEAST_EVENTS:
+    if len(fixed) < MIN_TABLE_EVENTS:
         return ()
     found = map(np.ravel, evaluate([c.threshold for c in fixed.values()], constants))
     values = {i: own for i, own in zip(fixed, found, strict=True) if np.isfinite(own).all()}
@@ -100,7 +111,7 @@ def families_of(model: Model, constants: Values, varied: Set[str]) -> tuple[tupl
         family = alike.setdefault((*fixed[i][:2], *flags), [])
         if not family or (values[i] >= values[family[-1]]).all():
             family.append(i)
-    return tuple(tuple(family) for family in alike.values() if len(family) >= LEAST_EVENTS)
+    return tuple(tuple(family) for family in alike.values() if len(family) >= MIN_TABLE_EVENTS)
 
 
 def _has_passed_one(op: str, quantity: Expr, below: Expr, above: Expr) -> Expr:
@@ -113,6 +124,7 @@ def _has_passed_one(op: str, quantity: Expr, below: Expr, above: Expr) -> Expr:
 
 
 def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
+    """Append to `table` one trigger that stands for the events with the indices `family`."""
     events = [model.triggers[i] for i in family]
     comparisons = _comparisons(model)
     quantity, op, _ = comparisons[family[0]]
@@ -144,7 +156,7 @@ def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
 
 
 def member_of(thresholds: Thresholds, merged: Trigger, place: int) -> Trigger:
-    """One of a table's events, as it would be outside it."""
+    """The event at one index of a threshold table, as an ordinary trigger."""
     condition = apply(thresholds.op, thresholds.quantity, thresholds.levels.args[1 + place])
     own = merged._replace(name=f"{merged.name} [{place}]", condition=condition)
 
@@ -155,6 +167,8 @@ def member_of(thresholds: Thresholds, merged: Trigger, place: int) -> Trigger:
 
 
 def _count_below(level: Lookup, size: int, value: jax.Array, or_equal: bool) -> jax.Array:
+    """How many of the ascending thresholds lie below a value, by binary search."""
+
     def halved(turn: jax.Array, count: jax.Array) -> jax.Array:
         more = count + (2 ** (size.bit_length() - 1) >> turn)
         is_below = level(more - 1) <= value if or_equal else level(more - 1) < value
@@ -176,44 +190,50 @@ def located(thresholds: Thresholds, level: Lookup, value: jax.Array) -> dict[str
     return dict(zip(names, (below, above, first, end), strict=True))
 
 
-class Ranges(NamedTuple):
-    """The events of a table that wait at one instant. Each array is (range, lane)."""
+class PendingRanges(NamedTuple):
+    """The events of a table that wait to run at one instant, as ranges of indices. Each array is
+    (range, lane).
+    """
 
     first: jax.Array
     end: jax.Array
-    last_turn: jax.Array  # That of the last event of the range that has run.
-    round: jax.Array  # That of the cascade, in which the range was triggered.
+    last_turn: jax.Array  # The turn of the last event of the range that has run.
+    round: jax.Array  # The round of the cascade in which the range was triggered.
     saved: list[jax.Array]  # The values that were computed then.
 
     @staticmethod
-    def empty(slots: int, parts: int, lanes: tuple[int, ...]) -> "Ranges":
+    def empty(slots: int, parts: int, lanes: tuple[int, ...]) -> "PendingRanges":
         zeros = jnp.zeros((slots, *lanes))
-        return Ranges(zeros, zeros, zeros, zeros, [zeros] * parts)
+        return PendingRanges(zeros, zeros, zeros, zeros, [zeros] * parts)
 
-    def with_risen(
+    def with_triggered(
         self,
         thresholds: Thresholds,
         before: Mapping[str, jax.Array],
         after: Mapping[str, jax.Array],
         round_: jax.Array,
         saved: Sequence[jax.Array],
-    ) -> tuple["Ranges", jax.Array]:
-        """With those that hold `after` and did not `before`; and the lanes that had no room."""
+    ) -> tuple["PendingRanges", jax.Array]:
+        """Add the events whose triggers hold `after` and did not `before`. Also returns the lanes
+        that had no free slot.
+        """
         first, end = after[thresholds.first], after[thresholds.end]
         goes_up = before[thresholds.first] <= first
         first = jnp.where(goes_up, jnp.maximum(first, before[thresholds.end]), first)
         end = jnp.where(goes_up, end, jnp.minimum(end, before[thresholds.first]))
         is_free = self.first >= self.end
         takes = (first < end) & is_free & (jnp.cumsum(is_free, 0) == 1)
-        risen = Ranges(first, end, jnp.array(-jnp.inf), round_, list(saved))
+        risen = PendingRanges(first, end, jnp.array(-jnp.inf), round_, list(saved))
         joined = jax.tree.map(lambda new, old: jnp.where(takes, new, old), risen, self)
         return joined, (first < end) & ~is_free.any(0)
 
-    def within(self, first: jax.Array, end: jax.Array) -> "Ranges":
+    def within(self, first: jax.Array, end: jax.Array) -> "PendingRanges":
         return self._replace(first=jnp.maximum(self.first, first), end=jnp.minimum(self.end, end))
 
     def _earliest(self, direction: int, turn: Lookup) -> tuple[jax.Array, jax.Array]:
-        """Of each range, the place that is next and its turn, which is infinite if none is left."""
+        """For each range, the index of its next event and that event's turn, which is infinite if
+        none is left.
+        """
         turns = jax.vmap(turn)
         if direction:
             place = self.first if direction > 0 else self.end - 1
@@ -227,20 +247,20 @@ class Ranges(NamedTuple):
         widest = (self.end - self.first).max().astype(jnp.int32)
         return lax.fori_loop(0, widest, compared, (self.first, jnp.full_like(self.first, jnp.inf)))
 
-    def next(self, direction: int, turn: Lookup) -> "Next":
-        """An event that waits in two ranges runs first from the older."""
+    def next(self, direction: int, turn: Lookup) -> "NextEvent":
+        """The event that is to run next. One that waits in two ranges runs first from the older."""
         places, turns = self._earliest(direction, turn)
         rounds = jnp.where((turns == turns.min(0)) & (turns < jnp.inf), self.round, jnp.inf)
         chosen = (rounds == rounds.min(0)) & (rounds < jnp.inf)
-        return Next(
+        return NextEvent(
             self._replace(end=jnp.where(turns < jnp.inf, self.end, 0)), chosen, places, turns
         )
 
 
-class Next(NamedTuple):
+class NextEvent(NamedTuple):
     """The event of a table that would run next. Each array is (range, lane)."""
 
-    ranges: Ranges
+    ranges: PendingRanges
     chosen: jax.Array  # True for one range of a lane at most.
     places: jax.Array
     turns: jax.Array
@@ -248,7 +268,7 @@ class Next(NamedTuple):
     def of_chosen(self, by_range: jax.Array) -> jax.Array:
         return jnp.where(self.chosen, by_range, 0).sum(0)
 
-    def after(self, runs: jax.Array) -> Ranges:
+    def after(self, runs: jax.Array) -> PendingRanges:
         ranges, ran = self.ranges, self.chosen & runs
         return ranges._replace(
             first=ranges.first + (ran & (self.places == ranges.first)),

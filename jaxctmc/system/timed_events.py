@@ -1,8 +1,8 @@
-"""Many timed events as a few that read their times and their numbers from tables.
+"""Merge many timed events into a few that read their times and their numbers from tables.
 
-A track is a list of events in order of time, no two at one instant. It becomes one event, with a
-variable that counts those that have run. So a dosing table costs no more code than one dose, and
-a path looks at only its next event.
+A *track* is a list of events in order of time, no two at one instant. It becomes one event, with a
+variable that counts those that have run. So a dosing table costs no more code than one dose, and a
+path looks at only its next event.
 """
 
 import functools
@@ -30,21 +30,21 @@ from jaxctmc.symbolic.expression import (
 )
 from jaxctmc.system import Thresholds
 
-LEAST_EVENTS = 4  # In a track. Fewer compile sooner as they are.
-APART = 1 + 1e-12  # The least ratio of two times that are surely not one instant.
-OPENING, CLOSING = ("geq", "gt", "eq"), ("leq", "lt")  # In `time op moment`.
+MIN_TABLE_EVENTS = 4  # Fewer events than this compile sooner one by one.
+DISTINCT_TIME_RATIO = 1 + 1e-12  # The least ratio of two times that are surely not one instant.
+OPENING_OPS, CLOSING_OPS = ("geq", "gt", "eq"), ("leq", "lt")  # In `time op moment`.
 
 Entry = Callable[[Sequence[Expr | float]], Expr]  # From a table to the entry of the event at hand.
 
 
 class Track(NamedTuple):
-    events: tuple[int, ...]  # Places among the model's.
-    # If so, it runs nothing, and stops paths where the events' windows end. Each stop moves a path
-    # on in its random stream, so a seed's paths depend on these too.
+    events: tuple[int, ...]  # Indices into `Model.triggers`.
+    # A closing track assigns nothing, and only pauses paths where the events' windows end. Each
+    # pause advances a path's random stream, so the paths of a seed depend on these tracks too.
     closes: bool = False
 
 
-class _Timed(NamedTuple):
+class _TimedEvent(NamedTuple):
     """An event whose trigger is `time op moment`, perhaps only until an `end`."""
 
     op: str
@@ -63,35 +63,39 @@ def moving_symbols(model: Model) -> frozenset[str]:
     return frozenset(model.variables) | {TIME_NAME}
 
 
-def _compared(test: Expr) -> _Timed | None:
-    if test.op not in (*OPENING, *CLOSING) or TIME not in test.args:
+def _compared(test: Expr) -> _TimedEvent | None:
+    if test.op not in (*OPENING_OPS, *CLOSING_OPS) or TIME not in test.args:
         return None
     left, right = test.args
-    return _Timed(test.op, right) if left is TIME else _Timed(MIRRORED[test.op], left)
+    return _TimedEvent(test.op, right) if left is TIME else _TimedEvent(MIRRORED[test.op], left)
 
 
-def _timed(condition: Expr) -> _Timed | None:
+def _timed(condition: Expr) -> _TimedEvent | None:
     tests = [a for a in condition.args if a is not ONE] if condition.op == "and" else [condition]
     compared = [timed for timed in map(_compared, tests) if timed]
-    openings = [timed for timed in compared if timed.op in OPENING]
-    ends = [timed.moment for timed in compared if timed.op in CLOSING]
+    openings = [timed for timed in compared if timed.op in OPENING_OPS]
+    ends = [timed.moment for timed in compared if timed.op in CLOSING_OPS]
     if len(compared) < len(tests) or len(openings) != 1 or len(ends) > 1:
         return None
     return openings[0]._replace(end=ends[0] if ends else None)
 
 
-def _read(event: _Timed) -> frozenset[str]:
+def _read(event: _TimedEvent) -> frozenset[str]:
     return event.moment.symbols | (event.end or event.moment).symbols
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
-def _timed_events(model: Model) -> dict[int, _Timed]:
-    """A lot breaks ties of priority, by the events' places, so such a model keeps its own."""
-    has_lots = any(trigger.priority is not None for trigger in model.triggers)
+def _timed_events(model: Model) -> dict[int, _TimedEvent]:
+    """The timed events that could go into a track, by index.
+
+    Ties of priority are broken by random numbers keyed by the events' indices, so in a model with
+    priorities only the events of inputs qualify.
+    """
+    has_priorities = any(trigger.priority is not None for trigger in model.triggers)
 
     def fits_a_table(trigger: Trigger) -> bool:
         is_plain = trigger.delay is None and not any(map(is_random, trigger.formulas()))
-        return model.serves_input(trigger) or (is_plain and not has_lots)
+        return model.serves_input(trigger) or (is_plain and not has_priorities)
 
     moving = moving_symbols(model)
     found = ((i, _timed(t.condition)) for i, t in enumerate(model.triggers) if fits_a_table(t))
@@ -103,10 +107,16 @@ def _values(moments: Mapping[int, Expr], constants: Values) -> dict[int, np.ndar
 
 
 def _in_order(moments: Mapping[int, np.ndarray]) -> list[tuple[int, ...]]:
-    """Lists in which each event is clearly later than the one before, at every point."""
+    """Partition events into lists in which each is clearly later than the one before, at every
+    parameter point.
+    """
     tracks: list[list[int]] = []
     for i in sorted(moments, key=lambda i: moments[i][0]):
-        fitting = (track for track in tracks if (moments[i] > APART * moments[track[-1]]).all())
+        fitting = (
+            track
+            for track in tracks
+            if (moments[i] > DISTINCT_TIME_RATIO * moments[track[-1]]).all()
+        )
         if track := next(fitting, None):
             track.append(i)
         else:
@@ -115,22 +125,24 @@ def _in_order(moments: Mapping[int, np.ndarray]) -> list[tuple[int, ...]]:
 
 
 def tracks_of(model: Model, constants: Values, varied: Set[str]) -> tuple[Track, ...]:
-    """They hold at every point of `constants`, and whatever becomes of the `varied` ones."""
+    """The model's tracks. Their order holds at every point of `constants`, and for any values of
+    the `varied` ones.
+    """
     timed = {
         i: event for i, event in _timed_events(model).items() if varied.isdisjoint(_read(event))
     }
-    if len(timed) < LEAST_EVENTS:
+    if len(timed) < MIN_TABLE_EVENTS:
         return ()
     moments = _values({i: event.moment for i, event in timed.items()}, constants)
     ends = _values({i: event.end for i, event in timed.items() if event.end}, constants)
     families: dict[tuple[str, bool], dict[int, np.ndarray]] = {}
     for i, moment in moments.items():
-        is_open = i not in ends or (ends[i] > APART * moment).all()
+        is_open = i not in ends or (ends[i] > DISTINCT_TIME_RATIO * moment).all()
         if is_open and moment.min() > 0 and ends.get(i, moment).max() < math.inf:
             family = timed[i].op, model.triggers[i].values_from_trigger_time
             families.setdefault(family, {})[i] = moment
     found = (track for family in families.values() for track in _in_order(family))
-    opening = [track for track in found if len(track) >= LEAST_EVENTS]
+    opening = [track for track in found if len(track) >= MIN_TABLE_EVENTS]
     closing = _in_order({i: ends[i] for track in opening for i in track if i in ends})
     return (*map(Track, opening), *(Track(track, closes=True) for track in closing))
 
@@ -140,7 +152,9 @@ def _entry(counter: Expr, values: Sequence[Expr | float]) -> Expr:
 
 
 def _shapes(formulas: Sequence[Expr], moving: Set[str]) -> list[Hashable]:
-    """Formulas of one shape differ only in constants that a table can hold."""
+    """A key for each formula's shape. Formulas of one shape differ only in constants that a table
+    can hold.
+    """
 
     def is_constant(node: Expr) -> bool:
         return moving.isdisjoint(node.symbols)
@@ -156,7 +170,7 @@ def _shapes(formulas: Sequence[Expr], moving: Set[str]) -> list[Hashable]:
 
 
 def _as_one(formulas: Sequence[Expr], entry: Entry, moving: Set[str]) -> Expr:
-    """Of some formulas of one shape, that of the event at hand."""
+    """Merge formulas of one shape into one, which looks up the constants of the current event."""
     first = formulas[0]
     if all(formula is first for formula in formulas):
         return first
@@ -167,7 +181,9 @@ def _as_one(formulas: Sequence[Expr], entry: Entry, moving: Set[str]) -> Expr:
 
 
 def _assignment(name: str, events: Sequence[Trigger], entry: Entry, moving: Set[str]) -> Expr:
-    """What the event at hand makes of a variable, which it may leave alone."""
+    """The value that the current event gives a variable, which is unchanged if the event does not
+    assign it.
+    """
     untouched = apply("at_execution", sym(name))
     formulas = [dict(event.assignments).get(name, untouched) for event in events]
     shapes = _shapes(formulas, moving)
@@ -213,7 +229,7 @@ def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
 
 
 def timetable(model: Model, tracks: Sequence[Track], left_out: Iterable[int]) -> EventTable:
-    """The model's events, with those of each track as one."""
+    """The model's events, with each track merged into one, and without those `left_out`."""
     tabled = {i for track in tracks for i in track.events}.union(left_out)
     others = [i for i in range(len(model.triggers)) if i not in tabled]
     table = EventTable([model.triggers[i] for i in others], list(map(num, others)), {}, [])

@@ -102,7 +102,7 @@ def test_distributions_and_chains_get_blocks_for_the_device(kernels, monkeypatch
 @pytest.mark.release
 def test_a_runaway_on_a_gpu_is_scouted_on_the_cpu(kernels, monkeypatch):
     monkeypatch.setattr(paths, "FEW_PATHS", 0)
-    monkeypatch.setattr(driver, "GPU_SCOUT_JUMPS", 1000)
+    monkeypatch.setattr(driver, "GPU_RUNAWAY_PROBE_JUMPS", 1000)
     with pytest.raises(jc.SimulationError, match="max_jumps"):
         jc.simulate(network({"X": 1}, {}, ("X -> 2 X", "X")), 100, 50, seed=1, max_jumps=1e7)
     assert kernels == {("gpu", 2048), ("cpu", 1)}

@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from support import agrees, same_law, same_mean, slopes
 
 import jaxctmc as jc
-from jaxctmc.ssa.variates import Source, variate
+from jaxctmc.ssa.variates import RandomSource, variate
 
 BURSTS = jc.Network(
     {"P": 0},
@@ -45,7 +45,9 @@ def drawn(law, arguments, count=100_000):
     """(case, sample)"""
     with jax.enable_x64(True):
         keys = jnp.arange(count, dtype=jnp.uint64)
-        sample = jax.jit(lambda *numbers: variate(law, Source.of(keys, 0, 3.0, "cpu"), numbers))
+        sample = jax.jit(
+            lambda *numbers: variate(law, RandomSource.of(keys, 0, 3.0, "cpu"), numbers)
+        )
         return np.array([sample(*map(jnp.float64, case)) for case in arguments])
 
 

@@ -1,16 +1,23 @@
-"""One kernel for all plain networks, which takes the network as data.
+"""The direct method as an interpreter: one kernel that takes any plain network as data.
 
-It is compiled once and kept, so that a new model starts at once. It draws the paths that the
-direct method's own kernel would, from the same random words.
+It is compiled once and cached, so that a new model starts at once. It draws the same paths as the
+model's own compiled kernel would, from the same random words. `program` translates a plan into
+tables, `machine` evaluates those, and `kernel` is the loop.
 
-What the host hands to the interpreter and gets back. Every argument costs time, so each way
-it is one array of floats, with the parts that are named here.
+This module lays out what the host passes to the kernel and gets back. Every argument costs time, so
+each direction is one array of floats.
 """
 
 import itertools
 from typing import NamedTuple
 
-from jaxctmc.ssa.interpreter.program import CHUNK, CHUNKS, REGISTERS, STEPS_A_WORD, VARIABLES
+from jaxctmc.ssa.interpreter.program import (
+    CHUNKS,
+    MAX_VARIABLES,
+    RATES_PER_CHUNK,
+    REGISTERS,
+    STEPS_PER_WORD,
+)
 from jaxctmc.ssa.loop import Array
 
 # In lanes. Below 32, LLVM unrolls the loops that it would have vectorised, and a step is no sooner.
@@ -19,22 +26,24 @@ TIMES = 2**14  # One place of the grid is for the infinity that ends it.
 NUMBERS = 2**21  # In the output buffer.
 
 
-class Header(NamedTuple):
+class JobHeader(NamedTuple):
+    """The scalars of one call. A *task* is one path to simulate."""
+
     seed_high: Array
     seed_low: Array
     first: Array  # The stream of task 0.
     tasks: Array
-    started: Array  # Of the tasks.
-    paused: Array  # Paths that go on before any task starts.
+    started: Array  # How many tasks have been started.
+    paused: Array  # How many unfinished paths resume before any task starts.
     times: Array
     max_jumps: Array
     budget: Array  # In steps.
-    stragglers: Array  # With no more busy lanes than this,
-    patience: Array  # it stops after so many steps.
+    stragglers: Array  # Once no more lanes than this are busy,
+    patience: Array  # the call ends after this many steps.
 
 
-class Place(NamedTuple):
-    """Where a path stands. As a record of floats, its variables follow."""
+class PathRecord(NamedTuple):
+    """Where a path stands. In a record of floats, the path's variables follow these fields."""
 
     task: Array
     output: Array  # The index of its next output time.
@@ -43,20 +52,20 @@ class Place(NamedTuple):
     chosen: Array  # The last of its jumps, which it has still to apply.
 
 
-class Report(NamedTuple):
-    taken: Array  # Of the paused paths, and then of the tasks.
-    jumps: Array  # Of the paths that ended.
-    idle_steps: Array  # Those with no more busy lanes than the stragglers.
-    failed: Array  # The lane, or `NO_LANE`.
+class KernelReport(NamedTuple):
+    taken: Array  # How many paths were taken up: paused ones, and then new tasks.
+    jumps: Array  # The jumps of the paths that ended.
+    idle_steps: Array  # Steps with no more busy lanes than `stragglers`.
+    failed: Array  # The lane that failed, or `NO_LANE`.
     last: Array  # The reaction that it fired last.
 
 
 NO_LANE = NO_TASK = -1
-NO_REACTION = CHUNK * CHUNKS + STEPS_A_WORD  # Past the end of every word of steps.
-RECORD = len(Place._fields) + VARIABLES
+NO_REACTION = RATES_PER_CHUNK * CHUNKS + STEPS_PER_WORD  # Past the end of every word of steps.
+RECORD_SIZE = len(PathRecord._fields) + MAX_VARIABLES
 
 
-class Job(NamedTuple):
+class JobBuffer(NamedTuple):
     header: Array
     coefficients: Array
     inputs: Array
@@ -64,12 +73,20 @@ class Job(NamedTuple):
     records: Array  # (path, field): first that of a new path, then the paused ones.
 
 
-_SIZES = Job(len(Header._fields), CHUNKS * CHUNK, REGISTERS, TIMES, (1 + max(WIDTHS)) * RECORD)
+_SIZES = JobBuffer(
+    len(JobHeader._fields),
+    CHUNKS * RATES_PER_CHUNK,
+    REGISTERS,
+    TIMES,
+    (1 + max(WIDTHS)) * RECORD_SIZE,
+)
 *_starts, JOB_SIZE = itertools.accumulate(_SIZES, initial=0)
-STARTS = Job(*_starts)
+JOB_OFFSETS = JobBuffer(*_starts)
 
 
-def parts_of(numbers: Array) -> Job:
-    """Views of an array of `JOB_SIZE`."""
-    job = Job(*(numbers[at : at + size] for at, size in zip(STARTS, _SIZES, strict=True)))
-    return job._replace(records=job.records.reshape(-1, RECORD))
+def parts_of(numbers: Array) -> JobBuffer:
+    """Views of the parts of an array of `JOB_SIZE` floats."""
+    job = JobBuffer(
+        *(numbers[at : at + size] for at, size in zip(JOB_OFFSETS, _SIZES, strict=True))
+    )
+    return job._replace(records=job.records.reshape(-1, RECORD_SIZE))

@@ -1,9 +1,8 @@
 """The interpreter's loop, as one native call.
 
-Every lane jumps at every step. One whose jump passes an output time is written out there and then,
-so no lane waits; and the random words of a few steps are drawn at once, as a tile.
-
-Sets of lanes as bits, so that scalar code can visit the few lanes that need it.
+Every lane jumps at every step. A lane whose jump passes an output time is written out at once, so
+no lane waits. Sets of lanes are bit masks, so that scalar code can visit the few lanes that need
+it. The random words of several steps are drawn together, as a *tile*.
 """
 
 import functools
@@ -18,30 +17,40 @@ from jax import lax
 from jaxctmc.ssa import streams
 from jaxctmc.ssa.bursts import as_one_native_call
 from jaxctmc.ssa.interpreter import (
+    JOB_OFFSETS,
     NO_LANE,
     NO_TASK,
-    RECORD,
-    STARTS,
-    Header,
-    Place,
-    Report,
+    RECORD_SIZE,
+    JobHeader,
+    KernelReport,
+    PathRecord,
     parts_of,
 )
-from jaxctmc.ssa.interpreter.machine import Machine, Sums
-from jaxctmc.ssa.interpreter.program import CHUNK, CHUNKS, REGISTERS, VARIABLES, Tables
+from jaxctmc.ssa.interpreter.machine import CumulativeRates, Machine
+from jaxctmc.ssa.interpreter.program import (
+    CHUNKS,
+    MAX_VARIABLES,
+    RATES_PER_CHUNK,
+    REGISTERS,
+    ProgramTables,
+)
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.native import count, get, put
 from jaxctmc.ssa.streams import U32, U64, Halves
 
 Mask: TypeAlias = tuple[jax.Array, ...]  # Words, in which the highest bit is the first lane.
-BITS = 64
+MASK_BITS = 64
 LONGEST_SUM = 32  # XLA cuts a longer one into windows, which it does not vectorise.
+
+TILE_JUMPS = 128  # Jumps that are drawn at once, so that narrow kernels draw with full vectors too.
+# Rows of `_InterpreterLanes.streams`: each a high half, with the low one below it.
+KEY, COUNTER = 0, 2
 
 
 def mask_of(flags: Array) -> Mask:
-    bits = U64(1) << (BITS - 1 - np.arange(len(flags)) % BITS).astype(U64)
+    bits = U64(1) << (MASK_BITS - 1 - np.arange(len(flags)) % MASK_BITS).astype(U64)
     parts = jnp.where(flags, bits, U64(0)).reshape(-1, min(LONGEST_SUM, len(flags))).sum(1)
-    each = BITS // LONGEST_SUM
+    each = MASK_BITS // LONGEST_SUM
     words = (parts[at : at + each] for at in range(0, len(parts), each))
     return tuple(functools.reduce(operator.or_, word) for word in words)
 
@@ -53,22 +62,18 @@ def any_set(mask: Mask) -> jax.Array:
 def first_lane(mask: Mask) -> jax.Array:
     lane = lax.clz(mask[-1])
     for word in reversed(mask[:-1]):
-        lane = jnp.where(word != 0, lax.clz(word), lane + U64(BITS))
+        lane = jnp.where(word != 0, lax.clz(word), lane + U64(MASK_BITS))
     return lane.astype(U32)
 
 
 def flipped(mask: Mask, lane: jax.Array, where: Array) -> Mask:
     """With the lane's bit changed, if `where` holds."""
-    bit = jnp.where(where, U64(1 << BITS - 1), U64(0))
+    bit = jnp.where(where, U64(1 << MASK_BITS - 1), U64(0))
     # A shift past either end of the word gives 0.
-    return tuple(word ^ bit >> lane.astype(U64) - U64(BITS * i) for i, word in enumerate(mask))
+    return tuple(word ^ bit >> lane.astype(U64) - U64(MASK_BITS * i) for i, word in enumerate(mask))
 
 
-TILE = 128  # Jumps that are drawn at once, so that narrow kernels draw with full vectors too.
-KEY, COUNTER = 0, 2  # Rows of `_Lanes.streams`: each a high half, with the low one below it.
-
-
-class _Lanes(NamedTuple):
+class _InterpreterLanes(NamedTuple):
     registers: jax.Array
     task: jax.Array
     output: jax.Array
@@ -91,24 +96,26 @@ class _Tile(NamedTuple):
     end: jax.Array  # The step after its last.
 
 
-class _Walk(NamedTuple):
-    """The state of the innermost loop. XLA stores a pointer to each part at every turn."""
+class _InnerState(NamedTuple):
+    """The state of the innermost loop. It is small, since XLA stores a pointer to each part at
+    every iteration.
+    """
 
     step: jax.Array
     registers: jax.Array
     time: jax.Array
     chosen: jax.Array
     last: jax.Array  # What `chosen` was a step ago.
-    sums: Sums
+    sums: CumulativeRates
     due: Mask  # The lanes whose jump passes an output time, or whose rates are invalid.
 
 
-class _Stepping(NamedTuple):
+class _TileState(NamedTuple):
     step: jax.Array
-    lanes: _Lanes
+    lanes: _InterpreterLanes
     written: _Written
     last: jax.Array
-    sums: Sums
+    sums: CumulativeRates
 
 
 class _Writing(NamedTuple):
@@ -120,13 +127,13 @@ class _Writing(NamedTuple):
 
 class _Filling(NamedTuple):
     empty: Mask
-    lanes: _Lanes
+    lanes: _InterpreterLanes
     taken: jax.Array
     busy: jax.Array
 
 
 class _Running(NamedTuple):
-    stepping: _Stepping
+    stepping: _TileState
     words: jax.Array  # Carried from the tile before, so that they have a loop of their own.
     taken: jax.Array
     busy: jax.Array
@@ -138,30 +145,30 @@ def _halves(streams: jax.Array, row: int, *lane: jax.Array) -> Halves:
 
 
 def _jumps(streams: jax.Array, step: jax.Array, *lane: jax.Array) -> jax.Array:
-    """Those made before this step."""
+    """The number of jumps that each lane has made before this step."""
     return _halves(streams, COUNTER, *lane).plus(step + step).joined() >> U64(1)
 
 
-class _Kernel:
-    def __init__(self, lanes: int, tables: Tables, numbers: jax.Array) -> None:
+class _InterpreterKernel:
+    def __init__(self, lanes: int, tables: ProgramTables, numbers: jax.Array) -> None:
         self.width = lanes
-        self.steps = TILE // lanes  # Of a tile.
+        self.steps = TILE_JUMPS // lanes  # Of a tile.
         self.tables = tables
         self.numbers = numbers  # Its long parts are read in place: a slice would be a copy.
         job = parts_of(numbers)
-        self.header = Header(*job.header.astype(jnp.int64))
-        self.machine = Machine(tables, job.coefficients.reshape(CHUNKS, CHUNK))
+        self.header = JobHeader(*job.header.astype(jnp.int64))
+        self.machine = Machine(tables, job.coefficients.reshape(CHUNKS, RATES_PER_CHUNK))
 
     def _output_time(self, output: jax.Array) -> jax.Array:
-        return get(self.numbers, STARTS.grid + output.astype(U32))
+        return get(self.numbers, JOB_OFFSETS.grid + output.astype(U32))
 
-    def _words(self, lanes: _Lanes, step: jax.Array) -> jax.Array:
-        """(wait or pick, step, lane)"""
+    def _words(self, lanes: _InterpreterLanes, step: jax.Array) -> jax.Array:
+        """The random words of the next tile, as (wait or pick, step, lane)."""
         ahead = np.arange(2 * self.steps, dtype=U32).reshape(-1, 2).T[..., None]
         counter = _halves(lanes.streams, COUNTER).plus(step + step + ahead)
         return streams.packed(streams.threefry_halves(_halves(lanes.streams, KEY), counter))
 
-    def _written_out(self, state: _Stepping, due: Mask) -> _Stepping:
+    def _written_out(self, state: _TileState, due: Mask) -> _TileState:
         """Write the rows that come before the jumps that the last step chose."""
         lanes = state.lanes
         columns, times = self.tables.sizes.columns, self.header.times.astype(U32)
@@ -195,13 +202,15 @@ class _Kernel:
         lanes = lanes._replace(output=end.output, stop=end.stop)
         return state._replace(lanes=lanes, written=end.written)
 
-    def _stepped(self, walk: _Walk, stop: jax.Array, wait: jax.Array, pick: jax.Array) -> _Walk:
+    def _stepped(
+        self, walk: _InnerState, stop: jax.Array, wait: jax.Array, pick: jax.Array
+    ) -> _InnerState:
         registers = self.machine.fired(walk.registers, walk.chosen)
         sums = self.machine.summed(registers, walk.sums.before)
         is_valid = sums.total < jnp.inf
         # abs() keeps a total of -0.0 from sending the path back in time.
         time = walk.time + jnp.where(is_valid, wait / jnp.abs(sums.total), 0.0)
-        return _Walk(
+        return _InnerState(
             step=walk.step + 1,
             registers=registers,
             time=time,
@@ -211,27 +220,27 @@ class _Kernel:
             due=mask_of((time > stop) | (~is_valid & (stop < jnp.inf))),
         )
 
-    def _to_next_output(self, state: _Stepping, tile: _Tile) -> _Stepping:
-        """Or to the end of the tile."""
+    def _to_next_output(self, state: _TileState, tile: _Tile) -> _TileState:
+        """Step until a lane passes an output time or the tile ends, and write such lanes out."""
         lanes = state.lanes
 
-        def one_step(walk: _Walk) -> _Walk:
+        def one_step(walk: _InnerState) -> _InnerState:
             i = walk.step % self.steps
             return self._stepped(walk, lanes.stop, get(tile.waits, i), get(tile.picks, i))
 
-        def go_on(walk: _Walk) -> jax.Array:
+        def go_on(walk: _InnerState) -> jax.Array:
             return (walk.step < tile.end) & ~any_set(walk.due)
 
         none = mask_of(np.zeros(self.width, bool))
-        walk = _Walk(
+        walk = _InnerState(
             state.step, lanes.registers, lanes.time, lanes.chosen, state.last, state.sums, none
         )
         walk = one_step(walk) if self.steps == 1 else lax.while_loop(go_on, one_step, walk)
         lanes = lanes._replace(registers=walk.registers, time=walk.time, chosen=walk.chosen)
-        state = _Stepping(walk.step, lanes, state.written, walk.last, walk.sums)
+        state = _TileState(walk.step, lanes, state.written, walk.last, walk.sums)
         return self._written_out(state, walk.due)
 
-    def _refilled(self, state: _Stepping, taken: jax.Array, busy: jax.Array) -> _Running:
+    def _refilled(self, state: _TileState, taken: jax.Array, busy: jax.Array) -> _Running:
         """Give each lane whose path has ended a paused path, or else a new one."""
         header = self.header
         seed = Halves(header.seed_high.astype(U32), header.seed_low.astype(U32))
@@ -239,9 +248,9 @@ class _Kernel:
         def fill_one(filling: _Filling) -> _Filling:
             lane, lanes = first_lane(filling.empty), filling.lanes
             is_paused = filling.taken < header.paused
-            record = STARTS.records + RECORD * jnp.where(is_paused, filling.taken + 1, 0)
-            fields = len(Place._fields)
-            place = Place(*(get(self.numbers, record + i) for i in range(fields)))
+            record = JOB_OFFSETS.records + RECORD_SIZE * jnp.where(is_paused, filling.taken + 1, 0)
+            fields = len(PathRecord._fields)
+            place = PathRecord(*(get(self.numbers, record + i) for i in range(fields)))
             new_task = header.started + filling.taken - header.paused
             task = jnp.where(is_paused, place.task.astype(jnp.int64), new_task)
             exists = task < header.tasks
@@ -256,7 +265,7 @@ class _Kernel:
             for row, half in enumerate([*key, *counter]):
                 table = put(table, half, row, lane)
             stop = jnp.where(exists, self._output_time(place.output), jnp.inf)
-            lanes = _Lanes(
+            lanes = _InterpreterLanes(
                 registers=count(0, self.tables.sizes.variables, load_variable, lanes.registers),
                 task=put(lanes.task, jnp.where(exists, task, NO_TASK), lane),
                 output=put(lanes.output, place.output, lane),
@@ -281,7 +290,7 @@ class _Kernel:
         waits, picks = streams.exponential(words[0], "cpu"), streams.uniform(words[1])
         tile = _Tile(waits, picks, end=state.step + self.steps)
 
-        def go_on(state: _Stepping) -> jax.Array:
+        def go_on(state: _TileState) -> jax.Array:
             return (state.step < tile.end) & (state.written.failed == NO_LANE)
 
         if self.steps == 1:
@@ -293,14 +302,16 @@ class _Kernel:
         return after._replace(idle_steps=running.idle_steps + idle)
 
     def _begun(self, rows: jax.Array) -> _Running:
-        """With every lane at the end of a path. The first tile does nothing but fill them."""
+        """The initial state, with every lane at the end of a path. The first tile does nothing but
+        fill them.
+        """
 
         def load_constant(i: jax.Array, registers: jax.Array) -> jax.Array:
-            return put(registers, get(self.numbers, STARTS.inputs + i), i)
+            return put(registers, get(self.numbers, JOB_OFFSETS.inputs + i), i)
 
         width = self.width
         registers = count(0, self.tables.sizes.inputs, load_constant, jnp.zeros((REGISTERS, width)))
-        lanes = _Lanes(
+        lanes = _InterpreterLanes(
             registers=registers,
             task=jnp.zeros(width, jnp.int32),
             output=jnp.zeros(width, U32),
@@ -310,8 +321,8 @@ class _Kernel:
             streams=jnp.zeros((4, width), U32),
         )
         written = _Written(rows, mask_of(np.ones(width, bool)), jnp.int64(0), jnp.int64(NO_LANE))
-        sums = Sums(jnp.zeros((CHUNKS, width)), jnp.zeros(width))
-        state = _Stepping(jnp.uint32(0), lanes, written, lanes.chosen, sums)
+        sums = CumulativeRates(jnp.zeros((CHUNKS, width)), jnp.zeros(width))
+        state = _TileState(jnp.uint32(0), lanes, written, lanes.chosen, sums)
         words = jnp.zeros((2, self.steps, width), jnp.complex64)
         return _Running(state, words, jnp.int64(0), jnp.int64(width), jnp.uint32(0))
 
@@ -325,7 +336,7 @@ class _Kernel:
 
         end = lax.while_loop(go_on, self._one_tile, self._begun(rows))
         state, lanes, written = end.stepping, end.stepping.lanes, end.stepping.written
-        report = Report(
+        report = KernelReport(
             taken=end.taken,
             jumps=written.jumps,
             idle_steps=end.idle_steps,
@@ -333,21 +344,23 @@ class _Kernel:
             last=get(state.last, written.failed),
         )
         jumps = _jumps(lanes.streams, state.step)
-        place = Place(lanes.task, lanes.output, lanes.time, jumps, lanes.chosen)
-        parts = (*report, *place, lanes.registers[:VARIABLES])
+        place = PathRecord(lanes.task, lanes.output, lanes.time, jumps, lanes.chosen)
+        parts = (*report, *place, lanes.registers[:MAX_VARIABLES])
         return jnp.concatenate([jnp.ravel(p).astype(jnp.float64) for p in parts]), written.rows
 
 
 def interpret(
-    lanes: int, tables: Tables, job: jax.Array, rows: jax.Array
+    lanes: int, tables: ProgramTables, job: jax.Array, rows: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Work on a job for its budget, writing to `rows` (task, output, column), which are flat.
 
-    Gives a `Report` followed by the lanes' records as (field, lane), and the rows.
+    Gives a `KernelReport` followed by the lanes' records as (field, lane), and the rows.
     """
 
     @jax.jit
-    def whole_loop(tables: Tables, job: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return _Kernel(lanes, tables, job).run(rows)
+    def whole_loop(
+        tables: ProgramTables, job: jax.Array, rows: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        return _InterpreterKernel(lanes, tables, job).run(rows)
 
     return as_one_native_call(whole_loop(tables, job, rows))

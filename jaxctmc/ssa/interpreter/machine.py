@@ -12,7 +12,14 @@ import numpy as np
 from jax import lax
 
 from jaxctmc.ssa import streams
-from jaxctmc.ssa.interpreter.program import ARITIES, CHUNK, GUARD, STEP_BITS, Change, Tables
+from jaxctmc.ssa.interpreter.program import (
+    ARITIES,
+    GUARD,
+    RATES_PER_CHUNK,
+    STEP_BITS,
+    PackedChange,
+    ProgramTables,
+)
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.native import add, count, get, put
 from jaxctmc.ssa.streams import U64
@@ -36,18 +43,18 @@ def _operation(op: str) -> Callable:
 
 
 def _signed(field: jax.Array) -> jax.Array:
-    """A step's bits as a float. AVX2 has no instruction that converts 64-bit integers."""
+    """A packed state change as a float. AVX2 has no instruction that converts 64-bit integers."""
     shifted = field ^ (np.float64(_WHOLE_FLOATS).view(U64) | U64(_SIGN))
     return lax.bitcast_convert_type(shifted, jnp.float64) - (_WHOLE_FLOATS + _SIGN)
 
 
-class Sums(NamedTuple):
-    before: jax.Array  # (chunk, lane): of the rates in all earlier chunks.
+class CumulativeRates(NamedTuple):
+    before: jax.Array  # (chunk, lane): the sum of the propensities in all earlier chunks.
     total: jax.Array
 
 
 class Machine(NamedTuple):
-    tables: Tables
+    tables: ProgramTables
     coefficients: jax.Array  # (chunk, rate)
 
     def fired(self, registers: jax.Array, chosen: jax.Array) -> jax.Array:
@@ -56,7 +63,9 @@ class Machine(NamedTuple):
         operations = list(map(_operation, ARITIES))
 
         def change_one(i: jax.Array, registers: jax.Array) -> jax.Array:
-            change = Change(*(get(tables.changes, i, f) for f in range(len(Change._fields))))
+            change = PackedChange(
+                *(get(tables.changes, i, f) for f in range(len(PackedChange._fields)))
+            )
             # A shift past either end of the word gives 0.
             field = change.steps >> (chosen - change.first) * U64(STEP_BITS)
             unit = lax.bitcast_convert_type(change.unit, jnp.float64)
@@ -73,21 +82,23 @@ class Machine(NamedTuple):
 
     def _partial_sums(self, registers: jax.Array, chunk: Array, so_far: Array) -> list[jax.Array]:
         sums = []
-        for k in range(CHUNK):
+        for k in range(RATES_PER_CHUNK):
             left, right = (get(registers, get(self.tables.factors, chunk, k, i)) for i in range(2))
             so_far = so_far + get(self.coefficients, chunk, k) * left * right
             sums.append(so_far)
         return sums
 
-    def summed(self, registers: jax.Array, scratch: jax.Array) -> Sums:
-        def add_chunk(chunk: jax.Array, sums: Sums) -> Sums:
+    def summed(self, registers: jax.Array, scratch: jax.Array) -> CumulativeRates:
+        def add_chunk(chunk: jax.Array, sums: CumulativeRates) -> CumulativeRates:
             before = put(sums.before, sums.total, chunk)
-            return Sums(before, self._partial_sums(registers, chunk, get(before, chunk))[-1])
+            return CumulativeRates(
+                before, self._partial_sums(registers, chunk, get(before, chunk))[-1]
+            )
 
-        first = Sums(scratch, self._partial_sums(registers, 0, 0.0)[-1])
+        first = CumulativeRates(scratch, self._partial_sums(registers, 0, 0.0)[-1])
         return count(1, self.tables.sizes.chunks, add_chunk, first)
 
-    def chosen(self, registers: jax.Array, sums: Sums, pick: jax.Array) -> jax.Array:
+    def chosen(self, registers: jax.Array, sums: CumulativeRates, pick: jax.Array) -> jax.Array:
         """The reaction on which the uniform number `pick` falls.
 
         A loop has one output, so it is quicker to compute the rates again than to keep them.

@@ -21,23 +21,23 @@ from jaxctmc.symbolic.expression import MIRRORED, ONE, ZERO, Expr, fold, mul, sy
 from jaxctmc.system import System
 
 # Only the rows in use cost time, so one size serves all networks.
-VARIABLES, REGISTERS, CHUNKS, CHANGES = 256, 1024, 256, 2048
-CHUNK = 4  # Rates that one loop over the lanes adds up. With fewer, the loops' overhead shows.
-STEP_BITS = 4  # What 16 reactions in a row do to one variable fits a word.
-STEPS_A_WORD = 64 // STEP_BITS
+MAX_VARIABLES, REGISTERS, CHUNKS, MAX_CHANGES = 256, 1024, 256, 2048
+RATES_PER_CHUNK = 4  # One loop over the lanes adds these up. With fewer, its overhead shows.
+STEP_BITS = 4  # One word then holds the changes that 16 reactions make to a variable.
+STEPS_PER_WORD = 64 // STEP_BITS
 LARGEST_STEP = 2 ** (STEP_BITS - 1) - 1
 
 GUARD = "guard"  # 0 if its argument is at least 0, and otherwise NaN.
-FOLDED = ("add", "mul", "min", "max")  # These take any number of arguments, two at a time.
+VARIADIC_OPS = ("add", "mul", "min", "max")  # These take any number of arguments, two at a time.
 ARITIES = {
-    **dict.fromkeys((*FOLDED, "div", "pow", "fast_pow", "lt", "leq", "eq", "neq"), 2),
+    **dict.fromkeys((*VARIADIC_OPS, "div", "pow", "fast_pow", "lt", "leq", "eq", "neq"), 2),
     **dict.fromkeys((GUARD, "exp", "ln", "sqrt", "abs", "floor"), 1),
     "where": 3,
 }
-CODES = {op: code for code, op in enumerate(ARITIES)}
+OPCODES = {op: code for code, op in enumerate(ARITIES)}
 
 
-class Sizes(NamedTuple):
+class TableSizes(NamedTuple):
     """How much of each table is in use."""
 
     variables: Array
@@ -48,45 +48,45 @@ class Sizes(NamedTuple):
     columns: Array
 
 
-class Tables(NamedTuple):
-    sizes: Sizes
+class ProgramTables(NamedTuple):
+    sizes: TableSizes
     instructions: Array  # (instruction, its code and the registers of its arguments)
     factors: Array  # (chunk, rate, 2): a rate is its coefficient times these two registers.
-    changes: Array  # (change, field of `Change`)
+    changes: Array  # (change, field of `PackedChange`)
     columns: Array  # The variables that are written out.
 
 
-class Change(NamedTuple):
-    """What some reactions do to one variable."""
+class PackedChange(NamedTuple):
+    """The changes that consecutive reactions make to one variable, packed into a word."""
 
     variable: Array
     first: Array  # The reaction whose step is in the lowest bits.
     steps: Array  # Signed, `STEP_BITS` each.
-    unit: Array  # Of the steps, as the bits of a float.
+    unit: Array  # What the steps are multiples of, as the bits of a float.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    tables: Tables
+    tables: ProgramTables
     inputs: tuple[Expr, ...]  # What the first registers start with.
     coefficients: tuple[Expr, ...]  # Of the rates.
     written: tuple[str, ...]  # The variables of the columns.
 
     @functools.cached_property
     def jump_cost(self) -> float:
-        """In about nanoseconds, where all lanes are busy. A fit to timings."""
+        """The cost of a jump with all lanes busy, in about nanoseconds. It is a fit to timings."""
         sizes = self.tables.sizes
         return float(7 + 1.2 * sizes.chunks + 0.5 * sizes.changes + sizes.instructions)
 
 
-class _Rate(NamedTuple):
+class _FactoredRate(NamedTuple):
     coefficient: Expr
     left: Expr
     right: Expr
 
 
-class _Unfit(Exception):
-    """The interpreter lacks an operation, or the room."""
+class _NotInterpretable(Exception):
+    """The interpreter lacks an operation, or its tables are too small."""
 
 
 def _two_at_a_time(op: str, args: Sequence[Expr]) -> Expr:
@@ -94,7 +94,7 @@ def _two_at_a_time(op: str, args: Sequence[Expr]) -> Expr:
 
 
 def _integer_power(base: Expr, exponent: int) -> Expr:
-    """By squaring, in the order that JAX takes."""
+    """A power by repeated squaring, multiplied in the same order as by JAX."""
     factors = []
     for bit in range(exponent.bit_length()):
         if exponent >> bit & 1:
@@ -108,8 +108,8 @@ def _in_instructions(node: Expr, args: list[Expr]) -> Expr:
     if not args:
         return node
     if inverts_a_power(node):
-        raise _Unfit
-    if node.op in FOLDED:
+        raise _NotInterpretable
+    if node.op in VARIADIC_OPS:
         return _two_at_a_time(node.op, args)
     if node.op in MIRRORED and node.op not in ARITIES:
         return Expr(MIRRORED[node.op], tuple(reversed(args)))
@@ -121,44 +121,46 @@ def _in_instructions(node: Expr, args: list[Expr]) -> Expr:
     if node.op == "pow" and is_small_power(args[1]):
         return _integer_power(args[0], int(args[1].value))
     if node.op not in ARITIES:
-        raise _Unfit
+        raise _NotInterpretable
     return Expr(node.op, tuple(args))
 
 
-def _factored(rate: Expr, variables: frozenset[str]) -> _Rate:
+def _factored(rate: Expr, variables: frozenset[str]) -> _FactoredRate:
     if variables.isdisjoint(rate.symbols):
-        return _Rate(rate, ONE, ONE)
+        return _FactoredRate(rate, ONE, ONE)
     factors = list(rate.args if rate.op == "mul" else [rate])
     coefficient = factors.pop(0) if variables.isdisjoint(factors[0].symbols) else ONE
     right = factors.pop() if len(factors) > 1 else ONE
-    return _Rate(coefficient, mul(*factors), right)
+    return _FactoredRate(coefficient, mul(*factors), right)
 
 
-def _guards(system: System) -> list[_Rate]:
-    """Rates that are 0 while all is well, and otherwise spoil the total."""
+def _guards(system: System) -> list[_FactoredRate]:
+    """Extra propensities that are 0 while the checked counts and rates are valid, and otherwise
+    make the total NaN.
+    """
     checked = [*map(sym, system.guarded), *(jump.rate for jump in system.jumps if jump.checked)]
-    return [_Rate(ONE, Expr(GUARD, (formula,)), ONE) for formula in checked]
+    return [_FactoredRate(ONE, Expr(GUARD, (formula,)), ONE) for formula in checked]
 
 
-def _changes(system: System) -> Iterator[Change]:
+def _changes(system: System) -> Iterator[PackedChange]:
     words: dict[tuple[int, int, int], int] = collections.defaultdict(int)
     index = {name: i for i, name in enumerate(system.variables)}
     firsts: dict[str, int] = {}
     for k, jump in enumerate(system.jumps):
         for name, step in jump.change:
-            if k - firsts.setdefault(name, k) >= STEPS_A_WORD:
+            if k - firsts.setdefault(name, k) >= STEPS_PER_WORD:
                 firsts[name] = k
             unit = 1 if abs(step) <= LARGEST_STEP else step
             field = step // unit % 2**STEP_BITS
             words[index[name], firsts[name], unit] |= field << STEP_BITS * (k - firsts[name])
     for (variable, first, unit), steps in words.items():
-        yield Change(variable, first, steps, int(np.float64(unit).view(np.uint64)))
+        yield PackedChange(variable, first, steps, int(np.float64(unit).view(np.uint64)))
 
 
 def _table(rows: Sequence, shape: tuple[int, ...], dtype: type = np.uint32) -> np.ndarray:
     table: np.ndarray = np.zeros(shape, dtype)
     if len(rows) > len(table):
-        raise _Unfit
+        raise _NotInterpretable
     if rows:
         table[: len(rows)] = np.array(rows, dtype)
     return table
@@ -172,8 +174,8 @@ def _translated(plan: Plan) -> Program:
         return node.op == "sym" or (variables.isdisjoint(node.symbols) and node.op != GUARD)
 
     rates = [_factored(jump.rate, variables) for jump in system.jumps] + _guards(system)
-    chunks = max(1, math.ceil(len(rates) / CHUNK))
-    rates += [_Rate(ZERO, ONE, ONE)] * (chunks * CHUNK - len(rates))
+    chunks = max(1, math.ceil(len(rates) / RATES_PER_CHUNK))
+    rates += [_FactoredRate(ZERO, ONE, ONE)] * (chunks * RATES_PER_CHUNK - len(rates))
     pairs = itertools.chain.from_iterable((rate.left, rate.right) for rate in rates)
     factors = fold(pairs, _in_instructions, is_leaf)
 
@@ -181,30 +183,36 @@ def _translated(plan: Plan) -> Program:
     constants = [node for node in nodes if is_leaf(node) and variables.isdisjoint(node.symbols)]
     computed = [node for node in nodes if not is_leaf(node)]
     register = {n: i for i, n in enumerate([*map(sym, system.variables), *constants, *computed])}
-    if len(register) > REGISTERS or len(variables) > VARIABLES:
-        raise _Unfit
+    if len(register) > REGISTERS or len(variables) > MAX_VARIABLES:
+        raise _NotInterpretable
 
     def instruction(node: Expr) -> list[int]:
         unused = [0] * (max(ARITIES.values()) - len(node.args))
-        return [CODES[node.op], *(register[arg] for arg in node.args), *unused]
+        return [OPCODES[node.op], *(register[arg] for arg in node.args), *unused]
 
     read = symbols_of(plan.outputs)
     written = tuple(name for name in system.variables if name in read)
     changes = list(_changes(system))
     inputs = (*system.starts, *constants)
-    sizes = Sizes(len(variables), len(inputs), len(computed), chunks, len(changes), len(written))
-    tables = Tables(
-        sizes=Sizes(*map(np.uint32, sizes)),
+    sizes = TableSizes(
+        len(variables), len(inputs), len(computed), chunks, len(changes), len(written)
+    )
+    tables = ProgramTables(
+        sizes=TableSizes(*map(np.uint32, sizes)),
         instructions=_table([*map(instruction, computed)], (REGISTERS, 1 + max(ARITIES.values()))),
-        factors=_table([register[f] for f in factors], (CHUNKS * CHUNK * 2,)).reshape(-1, CHUNK, 2),
-        changes=_table(changes, (CHANGES, len(Change._fields)), np.uint64),
-        columns=_table([register[sym(name)] for name in written], (VARIABLES,)),
+        factors=_table([register[f] for f in factors], (CHUNKS * RATES_PER_CHUNK * 2,)).reshape(
+            -1, RATES_PER_CHUNK, 2
+        ),
+        changes=_table(changes, (MAX_CHANGES, len(PackedChange._fields)), np.uint64),
+        columns=_table([register[sym(name)] for name in written], (MAX_VARIABLES,)),
     )
     return Program(tables, inputs, tuple(rate.coefficient for rate in rates), written)
 
 
 def _is_plain(plan: Plan) -> bool:
-    """Whether it only jumps, by the direct method, and shows its states."""
+    """True if the plan uses the direct method, records no sums, and has no events, draws, delays or
+    time dependence.
+    """
     system = plan.system
     needs_jax = any(node.op in ("lookup", "call") for node in walk(plan.outputs))
     is_timed = system.has_events or plan.flows
@@ -214,8 +222,8 @@ def _is_plain(plan: Plan) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def program_of(plan: Plan) -> Program | None:
-    """None if the plan needs a kernel of its own."""
+    """The plan as an interpreter program, or None if it needs a kernel of its own."""
     try:
         return _translated(plan) if _is_plain(plan) else None
-    except _Unfit:
+    except _NotInterpretable:
         return None

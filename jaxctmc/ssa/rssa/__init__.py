@@ -1,12 +1,12 @@
-"""The rejection method (Thanh, Priami and Zunino, 2014): a jump's cost hardly grows with a network.
+"""The rejection-based SSA, or RSSA (Thanh, Priami and Zunino, 2014).
 
-Each count has a bracket, and each rate a bound that holds inside the brackets. A *trial* picks a
-reaction by the bounds, and fires it with the probability of its rate over its bound. Only when a
-count leaves its bracket are the bounds that read it computed again.
+Each count has a *fluctuation interval*, and each propensity an upper bound that holds inside the
+intervals. A *trial* picks a reaction in proportion to the bounds, and accepts it with the
+probability of its propensity over its bound. Bounds are recomputed only when a count leaves its
+interval, so the cost of a jump hardly grows with the network.
 
-The rejection method as a process of one lane, which the one loop drives like any other.
-
-The counted work of one jump of the rejection method, from its tables.
+This module wraps the method as a process of one lane for `ssa.loop`, and estimates its cost. The
+trials themselves are in `trials`.
 """
 
 import dataclasses
@@ -21,10 +21,10 @@ from jax import lax
 
 from jaxctmc.ssa import bursts, events
 from jaxctmc.ssa.loop import NO_STOP
-from jaxctmc.ssa.process import Given, Path, Plan, Walking
+from jaxctmc.ssa.process import Given, Path, Plan, SingleLaneProcess
 from jaxctmc.ssa.recorders import Tallies
 from jaxctmc.ssa.rssa import bounds, trials
-from jaxctmc.ssa.rssa.tables import Tables, alarm
+from jaxctmc.ssa.rssa.tables import RSSATables, trigger_sentinel
 from jaxctmc.ssa.rssa.tree import NO_RATE
 from jaxctmc.ssa.scope import State
 from jaxctmc.ssa.steppers import DUE, GOING_ON, INVALID, WAITING
@@ -32,10 +32,17 @@ from jaxctmc.ssa.streams import U32, U64
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.system import UNTIL
 
+# Fits to timings, in nanoseconds.
+TRIAL_COST, LEVEL_COST = 70.0, 15.0  # For the trials of a jump, and for each level of the tree.
+LEAF_COST, NODE_COST, RATE_LAW_COST, PAIR_COST = 6.0, 8.0, 25.0, 12.0  # To update one of each.
+# The fraction of a count's changes that leave its interval. More do near 0.
+INTERVAL_EXIT_FRACTION = 0.1
+OPAQUE_COST_FACTOR = 50.0  # A Python function keeps the loop from being one native call.
+
 
 @dataclasses.dataclass(frozen=True)
 class Rejection:
-    """A `Driving` scheme. Trial n of a path uses the words 2n and 2n + 1 of its stream."""
+    """RSSA as a `CustomScheme`. Trial n of a path uses the words 2n and 2n + 1 of its stream."""
 
     name: str = "rejection"
     walks: ClassVar[bool] = True
@@ -44,47 +51,46 @@ class Rejection:
     def serves(self, plan: Plan) -> bool:
         return plan.system.only_steps and isinstance(plan.recorder, Tallies) and not plan.flows
 
-    def process(self, plan: Plan, platform: str) -> Walking:
+    def process(self, plan: Plan, platform: str) -> SingleLaneProcess:
 
-        return Rejecting(plan, platform)
+        return RSSAProcess(plan, platform)
 
 
 REJECTION = Rejection()
 
 
-# Fits to timings, in nanoseconds.
-TRIAL, LEVEL = 70.0, 15.0  # For the trials of a jump, and for each level of the tree.
-LEAF, NODE, LAW, PAIR = 6.0, 8.0, 25.0, 12.0  # To renew one.
-BROKEN = 0.1  # Of the changes of a count, those that leave its bracket. More do near 0.
-OPAQUE = 50.0  # A Python function keeps the loop from being one native call.
-
-
-def cost_of_jump(tables: Tables, is_opaque: bool) -> float:
-    """As if all reactions fired equally often."""
-    renewals = (LEAF, tables.leaves), (NODE, tables.nodes), (LAW, tables.laws.readers)
-    of_bracket = sum(cost * lists.lengths for cost, lists in renewals)
-    of_change = of_bracket * np.where(tables.is_exact, 1, BROKEN)
-    of_change += PAIR * tables.integrals.closings
+def cost_of_jump(tables: RSSATables, is_opaque: bool) -> float:
+    """The counted work of one jump, in about nanoseconds, if all reactions fired equally often."""
+    dependants = (
+        (LEAF_COST, tables.leaves),
+        (NODE_COST, tables.nodes),
+        (RATE_LAW_COST, tables.rate_laws.readers),
+    )
+    of_interval = sum(cost * lists.lengths for cost, lists in dependants)
+    of_change = of_interval * np.where(tables.is_exact, 1, INTERVAL_EXIT_FRACTION)
+    of_change += PAIR_COST * tables.integrals.updates_per_change
     changes = tables.changes
     of_all_jumps = of_change[changes.targets][changes.steps != 0].sum()
     reactions = max(np.count_nonzero(tables.tree.rates != NO_RATE), 1)
-    cost = TRIAL + LEVEL * len(tables.tree.sizes) + of_all_jumps / reactions
-    return float(cost * OPAQUE if is_opaque else cost)
+    cost = TRIAL_COST + LEVEL_COST * len(tables.tree.sizes) + of_all_jumps / reactions
+    return float(cost * OPAQUE_COST_FACTOR if is_opaque else cost)
 
 
-class _State(NamedTuple):
+class _RSSAState(NamedTuple):
     memory: jax.Array  # (number, lane)
     is_current: jax.Array  # If not, the memory is made anew from the path's variables.
     trials: jax.Array
-    row: jax.Array  # These two are those of `trials.Walk`.
+    row: jax.Array  # `row` and `times` are as in `trials.TrialState`.
     times: jax.Array
 
 
-class Rejecting(Walking):
-    """A path's `record` holds its sums up to its last event, and its memory those since."""
+class RSSAProcess(SingleLaneProcess):
+    """RSSA for one path. The path's `record` holds its sums up to its last event, and its memory
+    those since.
+    """
 
     def __init__(self, plan: Plan, platform: str) -> None:
-        self._tables = Tables(plan)
+        self._tables = RSSATables(plan)
         super().__init__(plan, platform)
 
     def _own_formulas(self) -> Iterable[Expr]:
@@ -95,7 +101,7 @@ class Rejecting(Walking):
 
     def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
         chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
-        state = _State(
+        state = _RSSAState(
             memory=jnp.zeros((sum(self._tables.sizes), *t.shape)),
             is_current=jnp.zeros(t.shape, bool),
             trials=jnp.zeros_like(key),
@@ -121,24 +127,24 @@ class Rejecting(Walking):
         return jnp.concatenate([outputs, self._sums(path, given, given.stop)])
 
     def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
-        """It is called only if the one lane is due."""
+        """Run the events of the one lane. The loop calls this only if that lane is due."""
         state = path.stepper._replace(is_current=~due, trials=path.stepper.trials + due)
         record = self._sums(path, given, path.t)
         return self._after_events(path, given, due)._replace(stepper=state, record=record)
 
     def _current_memory(self, path: Path, given: Given) -> jax.Array:
-        def afresh(_: jax.Array) -> jax.Array:
+        def initial_memory(_: jax.Array) -> jax.Array:
             of = self._evaluator(path, given)
-            return bounds.afresh(self._tables, path.x[:, 0], path.t[0], of)
+            return bounds.initial_memory(self._tables, path.x[:, 0], path.t[0], of)
 
         state = path.stepper
-        return lax.cond(state.is_current[0], lambda same: same, afresh, state.memory[:, 0])
+        return lax.cond(state.is_current[0], lambda same: same, initial_memory, state.memory[:, 0])
 
-    def _walked(self, path: Path, given: Given, stop: jax.Array) -> tuple[Path, jax.Array]:
+    def _run_trials(self, path: Path, given: Given, stop: jax.Array) -> tuple[Path, jax.Array]:
         """The path after some trials, and why they ended."""
         state = path.stepper
-        tile, trial = jnp.divmod(state.trials[0], U64(trials.TILE))
-        walk = trials.Walk(
+        tile, trial = jnp.divmod(state.trials[0], U64(trials.TILE_TRIALS))
+        trial_state = trials.TrialState(
             memory=self._current_memory(path, given),
             time=path.t[0],
             trial=trial.astype(U32),
@@ -148,26 +154,29 @@ class Rejecting(Walking):
             status=jnp.int32(trials.RUNNING),
         )
         try_until = jax.jit(functools.partial(trials.try_until, self._tables))
-        walk, tile = bursts.natively(self, try_until(walk, given.key[0], tile, stop[0]))
-        state = _State(
-            memory=walk.memory[:, None],
+        trial_state, tile = bursts.natively(
+            self, try_until(trial_state, given.key[0], tile, stop[0])
+        )
+        state = _RSSAState(
+            memory=trial_state.memory[:, None],
             is_current=jnp.ones(1, bool),
-            trials=(tile * U64(trials.TILE) + walk.trial)[None],
-            row=walk.row[None],
-            times=walk.times[None],
+            trials=(tile * U64(trials.TILE_TRIALS) + trial_state.trial)[None],
+            row=trial_state.row[None],
+            times=trial_state.times[None],
         )
         x = state.memory[: len(path.x)]
         return path._replace(
-            x=x, t=walk.time[None], jumps=walk.jumps[None], stepper=state
-        ), walk.status
+            x=x, t=trial_state.time[None], jumps=trial_state.jumps[None], stepper=state
+        ), trial_state.status
 
     def _pause(self, path: Path, given: Given, status: jax.Array) -> jax.Array:
-        """As a path's `chosen`."""
+        """Translate the status with which the trials ended into a value of `Path.chosen`."""
         chosen = jnp.where(status == trials.ARRIVED, WAITING, GOING_ON)
         chosen = jnp.where(status <= trials.BAD_RATE, INVALID, chosen)
         scope = self.scope(path.x, given, path.t)
-        for trigger in self._tables.watched:  # An event comes before the rates of its state.
-            has_turned = (status == trials.BAD_RATE) & (scope(alarm(trigger)) < 0)
+        # An event runs before the propensities of its state are checked.
+        for trigger in self._tables.watched:
+            has_turned = (status == trials.BAD_RATE) & (scope(trigger_sentinel(trigger)) < 0)
             chosen = jnp.where(has_turned, DUE, chosen)
         return jnp.broadcast_to(chosen, path.t.shape)
 
@@ -180,7 +189,7 @@ class Rejecting(Walking):
             stop = jnp.where(piece_ends, until, stop)
         counts_hold = self.layout.all_hold(self._guarded_counts, scope, path.t)  # After an event.
         may_go = (path.chosen > INVALID) & counts_hold
-        after, status = self._walked(path, given, jnp.where(may_go, stop, NO_STOP))
+        after, status = self._run_trials(path, given, jnp.where(may_go, stop, NO_STOP))
 
         chosen = jnp.where(may_go, self._pause(after, given, status), INVALID)
         has_ended_piece = piece_ends & (chosen == WAITING)

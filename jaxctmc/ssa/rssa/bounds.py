@@ -1,4 +1,6 @@
-"""Brackets and the bounds that follow from them: all at once, or for one quantity."""
+"""Fluctuation intervals and the propensity bounds that follow: built from a state, or updated for
+one quantity.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -10,22 +12,22 @@ from jax import lax
 
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.native import get, put, put_span, span
-from jaxctmc.ssa.rssa.integrals import Sections
-from jaxctmc.ssa.rssa.quantities import Shape, argument
-from jaxctmc.ssa.rssa.tables import Tables
+from jaxctmc.ssa.rssa.integrals import MemorySections
+from jaxctmc.ssa.rssa.quantities import RateLawShape, argument
+from jaxctmc.ssa.rssa.tables import RSSATables
 from jaxctmc.ssa.rssa.tree import FAN
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import Expr
 
 # The bound of what is negative or not finite. The next trial then looks at the rate itself.
-HUGE = 1e60
-ROUNDING_MARGIN = 1 + 1e-12  # On a law's bound.
-# Half a bracket is a molecule, a share of their noise and a share of their number.
-LEAST_WIDTH, NOISE_WIDTH, RELATIVE_WIDTH = 1.0, 0.7, 0.03
+INVALID_BOUND = 1e60
+RATE_LAW_BOUND_MARGIN = 1 + 1e-12  # Covers rounding in a rate law's bound.
+# The half-width of an interval around x is floor(1 + 0.7 sqrt(x) + 0.03 x).
+MIN_HALF_WIDTH, NOISE_HALF_WIDTH, RELATIVE_HALF_WIDTH = 1.0, 0.7, 0.03
 
 
 def _safe(bound: jax.Array) -> jax.Array:
-    return jnp.where((bound >= 0) & (bound < HUGE), bound, HUGE)
+    return jnp.where((bound >= 0) & (bound < INVALID_BOUND), bound, INVALID_BOUND)
 
 
 def _leaf_bound(constant: jax.Array, highs: Sequence[jax.Array], offsets: Array) -> jax.Array:
@@ -41,19 +43,21 @@ def _before(children: jax.Array) -> jax.Array:
     return functools.reduce(jnp.add, earlier)
 
 
-def _law_values(tables: Tables, values: jax.Array) -> jax.Array:
-    laws = tables.laws
+def _rate_law_values(tables: RSSATables, values: jax.Array) -> jax.Array:
+    rate_laws = tables.rate_laws
     for shape, number in tables.quantities.shapes.items():
-        members = np.flatnonzero(laws.shapes == number)
+        members = np.flatnonzero(rate_laws.shapes == number)
         arguments = {
-            argument(place).value: values[laws.arguments[laws.starts[members] + place]]
+            argument(place).value: values[rate_laws.arguments[rate_laws.starts[members] + place]]
             for place in range(shape.arguments)
         }
         values = values.at[members].set(evaluate([shape.formula], arguments, jnp)[0])
     return values
 
 
-def _values(tables: Tables, x: jax.Array, of: Callable[[Sequence[Expr]], jax.Array]) -> jax.Array:
+def _values(
+    tables: RSSATables, x: jax.Array, of: Callable[[Sequence[Expr]], jax.Array]
+) -> jax.Array:
     quantities = tables.quantities
     values = jnp.zeros(len(quantities)).at[: len(x)].set(x)
     values = values.at[np.array(list(quantities.constants))].set(
@@ -67,13 +71,15 @@ def _values(tables: Tables, x: jax.Array, of: Callable[[Sequence[Expr]], jax.Arr
     if terms:
         sums, variables, weights = np.transpose(terms)
         values = values.at[sums].add(x[variables] * weights)
-    return _law_values(tables, values)
+    return _rate_law_values(tables, values)
 
 
-def afresh(
-    tables: Tables, x: jax.Array, time: jax.Array, of: Callable[[Sequence[Expr]], jax.Array]
+def initial_memory(
+    tables: RSSATables, x: jax.Array, time: jax.Array, of: Callable[[Sequence[Expr]], jax.Array]
 ) -> jax.Array:
-    """The memory of a state, where `of` evaluates formulas. No bracket has a width yet."""
+    """The memory array for a state, with intervals of width 0. `of` evaluates formulas in that
+    state.
+    """
     tree = tables.tree
     values = _values(tables, x, of)
     highs = _safe(values)
@@ -87,7 +93,7 @@ def afresh(
         before.append(_before(nodes))
         multipliers = highs[tree.multipliers[start // FAN :][: len(nodes)]]
         level = (before[-1][:, -1] + nodes[:, -1]) * multipliers
-    memory = Sections(*map(jnp.zeros, tables.sizes))._replace(
+    memory = MemorySections(*map(jnp.zeros, tables.sizes))._replace(
         value=values,
         low=values,
         high=highs,
@@ -100,18 +106,25 @@ def afresh(
 
 
 def _by_shape(
-    tables: Tables, formula_of: Callable[[Shape], Expr | None], memory: jax.Array, law: jax.Array
+    tables: RSSATables,
+    formula_of: Callable[[RateLawShape], Expr | None],
+    memory: jax.Array,
+    rate_law: jax.Array,
 ) -> jax.Array:
-    """A formula of a quantity's shape; where there is none, its value in memory."""
-    at, laws = tables.at, tables.laws
+    """Evaluate the formula that `formula_of` picks from a quantity's shape, or read its stored
+    value if there is none.
+    """
+    at, rate_laws = tables.at, tables.rate_laws
 
-    def stored(memory: jax.Array, law: jax.Array) -> jax.Array:
-        return get(memory, at.value + law)
+    def stored(memory: jax.Array, rate_law: jax.Array) -> jax.Array:
+        return get(memory, at.value + rate_law)
 
-    def computed(formula: Expr, shape: Shape, memory: jax.Array, law: jax.Array) -> jax.Array:
-        first = get(laws.starts, law)
+    def computed(
+        formula: Expr, shape: RateLawShape, memory: jax.Array, rate_law: jax.Array
+    ) -> jax.Array:
+        first = get(rate_laws.starts, rate_law)
         values = {
-            name: get(memory, getattr(at, end) + get(laws.arguments, first + place))
+            name: get(memory, getattr(at, end) + get(rate_laws.arguments, first + place))
             for place in range(shape.arguments)
             for end in ("value", "low", "high")
             if (name := argument(place, end).value) in formula.symbols
@@ -119,47 +132,52 @@ def _by_shape(
         return evaluate([formula], values, jnp)[0].astype(jnp.float64)
 
     branches: list[Callable] = [stored]
-    chosen = np.zeros(len(laws.shapes), np.int32)
+    chosen = np.zeros(len(rate_laws.shapes), np.int32)
     for shape, number in tables.quantities.shapes.items():
         if formula := formula_of(shape):
-            chosen[laws.shapes == number] = len(branches)
+            chosen[rate_laws.shapes == number] = len(branches)
             branches.append(functools.partial(computed, formula, shape))
-    return lax.switch(get(chosen, law), branches, memory, law)
+    return lax.switch(get(chosen, rate_law), branches, memory, rate_law)
 
 
-def value_now(tables: Tables, memory: jax.Array, quantity: jax.Array) -> jax.Array:
-    """Of any quantity. A law that has a bound is computed only here."""
+def value_now(tables: RSSATables, memory: jax.Array, quantity: jax.Array) -> jax.Array:
+    """The current value of any quantity. A rate law that has a bound is evaluated only here."""
     return _by_shape(tables, lambda shape: shape.bound and shape.formula, memory, quantity)
 
 
-def bracket(value: jax.Array, is_tight: jax.Array) -> tuple[jax.Array, jax.Array]:
-    width = jnp.floor(LEAST_WIDTH + NOISE_WIDTH * jnp.sqrt(value) + RELATIVE_WIDTH * value)
+def fluctuation_interval(value: jax.Array, is_tight: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A new interval around a value. It has width 0 at a value of 0, or if `is_tight`."""
+    width = jnp.floor(
+        MIN_HALF_WIDTH + NOISE_HALF_WIDTH * jnp.sqrt(value) + RELATIVE_HALF_WIDTH * value
+    )
     width = jnp.where((value > 0) & ~is_tight, width, 0)
     return jnp.maximum(value - width, 0), jnp.maximum(value + width, 0)
 
 
-def renewed(
-    tables: Tables,
+def with_new_interval(
+    tables: RSSATables,
     memory: jax.Array,
     quantity: jax.Array,
     ends: tuple[jax.Array, jax.Array],
     elapsed: jax.Array,
 ) -> jax.Array:
-    """With a new bracket around a count or a sum, and all that follows from it."""
+    """The memory with a new interval around a count or a sum, and all the bounds that depend on it
+    updated.
+    """
     at, tree = tables.at, tables.tree
 
-    def renew_law(law: jax.Array, memory: jax.Array) -> jax.Array:
-        memory = tables.integrals.closed(at, memory, law, elapsed)
-        value = _by_shape(tables, lambda shape: shape.bound or shape.formula, memory, law)
-        memory = put(memory, value, at.value + law)
-        return put(memory, _safe(value * ROUNDING_MARGIN), at.high + law)
+    def update_rate_law(rate_law: jax.Array, memory: jax.Array) -> jax.Array:
+        memory = tables.integrals.closed(at, memory, rate_law, elapsed)
+        value = _by_shape(tables, lambda shape: shape.bound or shape.formula, memory, rate_law)
+        memory = put(memory, value, at.value + rate_law)
+        return put(memory, _safe(value * RATE_LAW_BOUND_MARGIN), at.high + rate_law)
 
-    def renew_leaf(leaf: jax.Array, memory: jax.Array) -> jax.Array:
+    def update_leaf(leaf: jax.Array, memory: jax.Array) -> jax.Array:
         highs = [get(memory, at.high + factor) for factor in get(tables.leaf_factors, leaf)]
         bound = _leaf_bound(get(memory, at.constant + leaf), highs, get(tables.offsets, leaf))
         return put(memory, bound, at.bound + leaf)
 
-    def renew_node(node: jax.Array, memory: jax.Array) -> jax.Array:
+    def update_node(node: jax.Array, memory: jax.Array) -> jax.Array:
         first, last = FAN * node, FAN * node + FAN - 1
         memory = put_span(memory, _before(span(memory, at.bound + first, FAN)), at.before + first)
         total = get(memory, at.before + last) + get(memory, at.bound + last)
@@ -169,6 +187,6 @@ def renewed(
 
     memory = put(memory, ends[0], at.low + quantity)
     memory = put(memory, ends[1], at.high + quantity)
-    memory = tables.laws.readers.each(quantity, renew_law, memory)
-    memory = tables.leaves.each(quantity, renew_leaf, memory)
-    return tables.nodes.each(quantity, renew_node, memory)
+    memory = tables.rate_laws.readers.each(quantity, update_rate_law, memory)
+    memory = tables.leaves.each(quantity, update_leaf, memory)
+    return tables.nodes.each(quantity, update_node, memory)

@@ -1,10 +1,12 @@
-"""Integrals and scores along a path of the rejection method, exactly, and without a pass over all.
+"""Exact time integrals and scores along an RSSA path, updated lazily; and the layout of RSSA's
+memory.
 
 An integrand is a constant times two quantities, P and Q. The integral of P alone is brought up to
 date when P changes. That of P Q is brought up to date when Q changes, by Q times the growth of the
-integral of P since its *mark*. A hub is always P, so it costs one update.
+integral of P since its last update, whose value then is the *mark*. A hub (see `tree`) is always P,
+so a change of it costs one update.
 
-All that a trial can change, in one array: XLA updates only that in place.
+The *memory* is one array with all that a trial can change, since XLA updates only that in place.
 """
 
 import collections
@@ -20,40 +22,44 @@ import numpy as np
 from jaxctmc.ssa.bursts import as_own_call
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.native import get, put, put_span, span
-from jaxctmc.ssa.recorders import NEVER, Tallies
-from jaxctmc.ssa.rssa.quantities import Factor, Quantities
-from jaxctmc.ssa.rssa.tree import Lists, Tree
+from jaxctmc.ssa.recorders import NO_REACTION_TERM, Tallies
+from jaxctmc.ssa.rssa.quantities import Factor, QuantityIndex
+from jaxctmc.ssa.rssa.tree import RaggedLists, Tree
 from jaxctmc.symbolic.expression import ZERO, Expr
 
+# Q is the later of the two, since a generated network lists its busiest species first, unless
+# that one has so many times more partners.
+HUB_RATIO = 2
 
-class Sections(NamedTuple):
-    """The parts of the array; or their sizes, or where they start."""
+
+class MemorySections(NamedTuple):
+    """The sections of the memory; or their sizes, or their offsets."""
 
     # By quantity.
     value: Array
     low: Array
-    high: Array  # For a law, its bound.
+    high: Array  # For a rate law, its bound.
     # By slot of the tree.
     constant: Array  # Of each leaf's rate.
     bound: Array
     before: Array  # The sum of the bounds before it in its node.
-    # Those of `integrals`.
+    # For `Integrals`.
     origin: Array
     integrals: Array  # Each followed by its mark.
     firings: Array
     gain: Array
 
-    def starts(self) -> "Sections":
-        return Sections(*itertools.accumulate(self[:-1], initial=0))
+    def starts(self) -> "MemorySections":
+        return MemorySections(*itertools.accumulate(self[:-1], initial=0))
 
-    def of(self, memory: jax.Array) -> "Sections":
-        """The parts, given their sizes."""
+    def of(self, memory: jax.Array) -> "MemorySections":
+        """Split the memory into sections. `self` must hold their sizes."""
         places = zip(self.starts(), self, strict=True)
-        return Sections(*(memory[start : start + size] for start, size in places))
+        return MemorySections(*(memory[start : start + size] for start, size in places))
 
 
 def rewritten(memory: jax.Array, place: Array, new_of: Callable[[jax.Array], Array]) -> jax.Array:
-    """With the numbers from some place on replaced by a function of the memory.
+    """The memory with `new_of(memory)` written from index `place` on.
 
     XLA may fuse a write into a later read, which then needs the old memory, and so a copy of it
     all. A call of its own prevents that.
@@ -66,12 +72,7 @@ def increased(memory: jax.Array, place: Array, step: Array) -> jax.Array:
     return rewritten(memory, place, lambda memory: span(memory, place, 1) + step)
 
 
-# Q is the later of the two, since a generated network lists its busiest species first, unless
-# that one has so many times more partners.
-HUB_RATIO = 2
-
-
-class _Part(NamedTuple):
+class _ColumnTerm(NamedTuple):
     """A column gains `weight` times `constant` times an entry of one of the sections."""
 
     column: int
@@ -81,38 +82,42 @@ class _Part(NamedTuple):
 
 
 def _times(value: jax.Array, growth: jax.Array) -> jax.Array:
-    """A state that lasts no time adds nothing, though its value be NaN."""
+    """`value * growth`, and 0 if the growth is: a state that lasts no time adds nothing, even a
+    NaN.
+    """
     return jnp.where(growth == 0, 0.0, value * growth)
 
 
 class Integrals:
-    """The terms of some `Tallies`. The first integrals are those of the quantities themselves."""
+    """The terms of a `Tallies` recorder, for RSSA. The first integrals are those of the quantities
+    themselves.
+    """
 
-    def __init__(self, tallies: Tallies, quantities: Quantities, tree: Tree) -> None:
+    def __init__(self, tallies: Tallies, quantities: QuantityIndex, tree: Tree) -> None:
         self.columns = tallies.columns
         self.is_empty = not tallies.terms
         self._quantities = quantities
         factored = functools.cache(quantities.factored)
         leaves = {k: leaf for leaf, k in enumerate(tree.rates.tolist())}
 
-        self._firings: list[_Part] = []
-        self._gains: list[_Part] = []
+        self._firings: list[_ColumnTerm] = []
+        self._gains: list[_ColumnTerm] = []
         gains: dict[tuple[int, int], int] = {}  # By the leaf that fires, and the quantity it adds.
         for column, term in tallies.terms:
-            if term.reaction == NEVER or term.jump is ZERO:
+            if term.reaction == NO_REACTION_TERM or term.jump is ZERO:
                 continue
             jump, leaf = factored(term.jump, 1), leaves[term.reaction]
             if jump.factors:
                 entry = gains.setdefault((leaf, jump.factors[0].quantity), len(gains))
-                self._gains.append(_Part(column, term.weight, jump.constant, entry))
+                self._gains.append(_ColumnTerm(column, term.weight, jump.constant, entry))
             else:
-                self._firings.append(_Part(column, term.weight, jump.constant, leaf))
+                self._firings.append(_ColumnTerm(column, term.weight, jump.constant, leaf))
         self._gain_leaves, self._gained = np.array(list(gains), np.int32).reshape(-1, 2).T
 
         flows = [factored(term.flow, 2) for _, term in tallies.terms]
         entries = self._entries(dict.fromkeys(flow.factors for flow in flows))
         self._flows = [
-            _Part(column, term.weight, flow.constant, entries[flow.factors])
+            _ColumnTerm(column, term.weight, flow.constant, entries[flow.factors])
             for (column, term), flow in zip(tallies.terms, flows, strict=True)
         ]
 
@@ -130,11 +135,11 @@ class Integrals:
 
         ordered = np.array(list(map(p_and_q, pairs)), np.int32).reshape(-1, 2, 2)
         self._p, self._q, self._offsets = ordered[:, 0, 0], ordered[:, 1, 0], ordered[:, 1, 1]
-        self._pairs = Lists.of(self._q, np.arange(len(pairs)), size)
+        self._pairs = RaggedLists.of(self._q, np.arange(len(pairs)), size)
         return entries | {pair: size + i for i, pair in enumerate(pairs)}
 
     def sizes(self, rows: int) -> dict[str, int]:
-        """Of its sections of the memory, for a table of changes with so many rows."""
+        """The sizes of its sections of the memory, for a change table with this many rows."""
         integrals = len(self._quantities) + len(self._p)
         sizes = {"origin": 1, "integrals": 2 * integrals, "gain": len(self._gained)}
         self._rows = rows
@@ -142,7 +147,7 @@ class Integrals:
         return dict.fromkeys(sizes, 0) if self.is_empty else sizes
 
     @property
-    def closings(self) -> np.ndarray | int:
+    def updates_per_change(self) -> np.ndarray | int:
         """How many integrals each quantity brings up to date when it changes."""
         return 0 if self.is_empty else 1 + self._pairs.lengths
 
@@ -150,8 +155,12 @@ class Integrals:
         parts = (*self._flows, *self._firings, *self._gains)
         return dict.fromkeys(e for part in parts for e in (part.weight, part.constant))
 
-    def fired(self, at: Sections, memory: jax.Array, row: jax.Array, times: jax.Array) -> jax.Array:
-        """Before a row of changes is made, once or not at all."""
+    def fired(
+        self, at: MemorySections, memory: jax.Array, row: jax.Array, times: jax.Array
+    ) -> jax.Array:
+        """Count a firing, before its row of changes is applied. `times` is 1, or 0 if nothing
+        fires.
+        """
 
         def gain(entry: jax.Array, memory: jax.Array) -> jax.Array:
             value = get(memory, at.value + get(self._gained, entry))
@@ -159,13 +168,15 @@ class Integrals:
 
         if self._firings:
             memory = increased(memory, at.firings + row, times)
-        entries = Lists.of(self._gain_leaves, np.arange(len(self._gained)), self._rows)
+        entries = RaggedLists.of(self._gain_leaves, np.arange(len(self._gained)), self._rows)
         return entries.each(row, gain, memory)
 
     def closed(
-        self, at: Sections, memory: jax.Array, quantity: jax.Array, elapsed: jax.Array
+        self, at: MemorySections, memory: jax.Array, quantity: jax.Array, elapsed: jax.Array
     ) -> jax.Array:
-        """Before a quantity changes, at some time since the origin."""
+        """Update the integrals that read a quantity, just before it changes at `elapsed` since the
+        origin.
+        """
         if self.is_empty:
             return memory
 
@@ -196,7 +207,10 @@ class Integrals:
         return self._pairs.each(quantity, close_pair, memory)
 
     def read(
-        self, memory: Sections, time: jax.Array, evaluate: Callable[[Sequence[Expr]], jax.Array]
+        self,
+        memory: MemorySections,
+        time: jax.Array,
+        evaluate: Callable[[Sequence[Expr]], jax.Array],
     ) -> jax.Array:
         """The columns, from the origin up to a time until which nothing changes."""
         columns = jnp.zeros(self.columns)

@@ -1,7 +1,7 @@
-"""Rates and integrands as products of numbered quantities.
+"""Factor propensities and integrands into products of numbered quantities.
 
-A quantity is a variable, a sum of counts, a constant, or a *law*: any other function of those.
-"Constant" here is whatever no jump changes, so it may change when an event runs.
+A *quantity* is a variable, a sum of counts, a constant, or a *rate law*, which here means any other
+function of those. A constant is whatever no jump changes, so it may change when an event runs.
 """
 
 import dataclasses
@@ -27,18 +27,20 @@ class Factor(NamedTuple):
 
 class Product(NamedTuple):
     constant: Expr
-    factors: tuple[Factor, ...]  # A law, if there is one, comes first.
+    factors: tuple[Factor, ...]  # A rate law, if there is one, comes first.
 
 
-class Shape(NamedTuple):
-    """The code that many laws share. Its formulas read `argument(i)`, or its bracket's ends."""
+class RateLawShape(NamedTuple):
+    """The code that rate laws of one form share. Its formulas read `argument(i)`, or the ends of
+    its interval.
+    """
 
     formula: Expr
-    bound: Expr | None  # Without one, the law is computed whenever an argument changes.
+    bound: Expr | None  # If None, the value is recomputed whenever an argument changes.
     arguments: int
 
 
-class Law(NamedTuple):
+class RateLaw(NamedTuple):
     shape: int
     arguments: tuple[int, ...]
 
@@ -49,12 +51,12 @@ def argument(place: int, end: str = "value") -> Expr:
 
 class _Sum(NamedTuple):
     weights: Weights
-    is_exact: bool  # Whether its bracket has no width, so that every change is noticed.
+    is_exact: bool  # Whether its interval has no width, so that every change is noticed.
 
 
 @dataclasses.dataclass
 class _Template:
-    """A law with a numbered argument in place of each count, long sum and constant."""
+    """Rewrites a rate law with a numbered argument for each count, long sum and constant."""
 
     changing: frozenset[str]
     arguments: dict[Expr | Weights, int] = dataclasses.field(default_factory=dict)
@@ -92,25 +94,29 @@ class _Template:
         return Expr("div", (ONE, self.of(part.args[1]))) if place else self.of(part)
 
 
-class Quantities:
-    """The variables come first, in the system's order. The rest are numbered as they are met."""
+class QuantityIndex:
+    """Numbers the quantities. The variables come first, in the system's order, and the rest as they
+    are met.
+    """
 
     def __init__(self, system: System) -> None:
         self.changing = frozenset(name for jump in system.jumps for name, _ in jump.change)
         self.variables = {name: i for i, name in enumerate(system.variables)}
         self.sums: dict[int, _Sum] = {}
         self.constants: dict[int, Expr] = {}
-        self.laws: dict[int, Law] = {}
-        self.shapes: dict[Shape, int] = {}
+        self.rate_laws: dict[int, RateLaw] = {}
+        self.shapes: dict[RateLawShape, int] = {}
         self._numbers: dict[Hashable, int] = {}
-        self._known_laws: dict[tuple[Expr, bool], int] = {}
+        self._known_rate_laws: dict[tuple[Expr, bool], int] = {}
         self.one = self._constant(ONE)
 
     def __len__(self) -> int:
         return len(self.variables) + len(self._numbers)
 
     def factored(self, formula: Expr, most: int, may_bound: bool = False) -> Product:
-        """With at most `most` factors. `may_bound` says that no part of it can be negative."""
+        """The formula as a constant times at most `most` factors. `may_bound` says that no part of
+        it can be negative.
+        """
         constants, rest = [], []
         counts: list[tuple[Expr, Factor]] = []
         for part, divides in factors(formula):
@@ -122,16 +128,18 @@ class Quantities:
                 rest.append((part, divides))
         constant = constants[0][0] if len(constants) == 1 and not constants[0][1] else None
         if rest or len(counts) > most:
-            # A law's bound is tighter with the counts that it reads inside it.
+            # A rate law's bound is tighter if it includes the factors whose counts it reads.
             read = frozenset().union(*(part.symbols for part, _ in rest))
             outside = [pair for pair in counts if read.isdisjoint(pair[0].symbols)][: most - 1]
             inside = [(pair[0], False) for pair in counts if all(pair is not o for o in outside)]
-            law = product(inside + rest)
-            counts = [(law, Factor(self._law(law, may_bound))), *outside]
+            rate_law = product(inside + rest)
+            counts = [(rate_law, Factor(self._rate_law(rate_law, may_bound))), *outside]
         return Product(constant or product(constants), tuple(factor for _, factor in counts))
 
     def _counted(self, part: Expr, before: list[tuple[Expr, Factor]]) -> Factor | None:
-        """A count, a long sum of counts, or the A - n that follows A - (n - 1)."""
+        """The factor for a count, a long sum of counts, or the A - n that follows A - (n - 1); else
+        None.
+        """
         if part.op == "sym":
             return Factor(self.variables[part.value])
         if part.op == "add" and [a.op for a in part.args] == ["sym", "num"]:
@@ -156,25 +164,25 @@ class Quantities:
         self.sums[number] = _Sum(weights, is_exact)
         return number
 
-    def _law(self, formula: Expr, may_bound: bool) -> int:
-        if (formula, may_bound) not in self._known_laws:
-            law = self._new_law(formula, may_bound)
-            number = self._known_laws[formula, may_bound] = self._number(law)
-            self.laws[number] = law
-        return self._known_laws[formula, may_bound]
+    def _rate_law(self, formula: Expr, may_bound: bool) -> int:
+        if (formula, may_bound) not in self._known_rate_laws:
+            rate_law = self._new_rate_law(formula, may_bound)
+            number = self._known_rate_laws[formula, may_bound] = self._number(rate_law)
+            self.rate_laws[number] = rate_law
+        return self._known_rate_laws[formula, may_bound]
 
-    def _new_law(self, formula: Expr, may_bound: bool) -> Law:
+    def _new_rate_law(self, formula: Expr, may_bound: bool) -> RateLaw:
         template = _Template(self.changing)
         shared = template.of(formula)
-        brackets = {
+        intervals = {
             argument(place).value: Interval(argument(place, "low"), argument(place, "high"))
             for meaning, place in template.arguments.items()
             if not isinstance(meaning, Expr)
         }
-        bound = upper_bound(shared, brackets) if may_bound else None
-        shape = Shape(shared, bound, len(template.arguments))
+        bound = upper_bound(shared, intervals) if may_bound else None
+        shape = RateLawShape(shared, bound, len(template.arguments))
         arguments = tuple(
             self._constant(meaning) if isinstance(meaning, Expr) else self._sum(meaning, not bound)
             for meaning in template.arguments
         )
-        return Law(self.shapes.setdefault(shape, len(self.shapes)), arguments)
+        return RateLaw(self.shapes.setdefault(shape, len(self.shapes)), arguments)

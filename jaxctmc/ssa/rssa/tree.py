@@ -1,11 +1,12 @@
-"""The shape of the tree in which bounds are summed, and where each rate stands in it.
+"""The search tree over propensity bounds: its shape, and the leaf of each reaction.
 
 A *slot* holds a bound or a sum of bounds, and a *node* is `FAN` slots in a row. The leaves come
-first, and the total last. Rates that share a factor with many others, a *hub*, fill subtrees of
-their own, whose sums alone are multiplied by it. So a new bracket for a hub costs a few sums, and
-not a bound for each reader (Ramaswamy, González-Segredo and Sbalzarini, 2009).
+first, and the total last.
 
-A list of numbers for each of many owners, in two flat arrays.
+A *hub* is a factor that many propensities share. Those fill subtrees of their own, whose sums alone
+are multiplied by it, as with partial propensities (Ramaswamy, González-Segredo and Sbalzarini,
+2009). So a new interval for a hub costs a few sums, and not a bound for each reaction that reads
+it.
 """
 
 from collections.abc import Callable
@@ -18,18 +19,25 @@ from jaxctmc.ssa.native import count, get
 
 State = TypeVar("State")
 
+FAN = 8  # Slots in a node: the float64 numbers of one cache line.
+MIN_HUB_READERS = 32  # With fewer, it is as quick to bound them one by one.
+MIN_SUBTREE_FILL = 0.25  # Of a hub's first subtree, which limits the empty leaves.
+NO_RATE = -1
 
-class Lists(NamedTuple):
+
+class RaggedLists(NamedTuple):
+    """A list of numbers for each of many owners, in two flat arrays, as in a CSR matrix."""
+
     starts: np.ndarray  # Owner i has the items from `starts[i]` to `starts[i + 1]`.
     items: np.ndarray
 
     @staticmethod
-    def of(owners: np.ndarray, items: np.ndarray, size: int) -> "Lists":
+    def of(owners: np.ndarray, items: np.ndarray, size: int) -> "RaggedLists":
         """From pairs of an owner, below `size`, and an item. Each list rises, with no repeats."""
         width = np.max(items, initial=0) + 1
         pairs = np.unique(np.asarray(owners, np.int64) * width + np.asarray(items, np.int64))
         starts = np.searchsorted(pairs // width, np.arange(size + 1))
-        return Lists(starts.astype(np.uint32), (pairs % width).astype(np.uint32))
+        return RaggedLists(starts.astype(np.uint32), (pairs % width).astype(np.uint32))
 
     @property
     def lengths(self) -> np.ndarray:
@@ -39,14 +47,14 @@ class Lists(NamedTuple):
         owners = np.repeat(np.arange(len(self.lengths)), self.lengths)
         return owners, self.items.astype(np.int64)
 
-    def then(self, following: "Lists") -> "Lists":
+    def then(self, following: "RaggedLists") -> "RaggedLists":
         """For each owner, all that its items own in `following`."""
         owners, items = self.pairs()
         first = following.starts[items].astype(np.int64)
         lengths = following.starts[items + 1] - first
         within = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         owned = following.items[np.repeat(first, lengths) + within]
-        return Lists.of(np.repeat(owners, lengths), owned, len(self.starts) - 1)
+        return RaggedLists.of(np.repeat(owners, lengths), owned, len(self.starts) - 1)
 
     def each(
         self, owner: jax.Array, step: Callable[[jax.Array, State], State], state: State
@@ -61,23 +69,19 @@ class Lists(NamedTuple):
         return count(get(self.starts, owner), get(self.starts, owner + 1), one_step, state)
 
 
-FAN = 8
-LEAST_READERS = 32  # Of a hub. Fewer are bounded one by one as quickly.
-LEAST_FILLED = 0.25  # Of a hub's first subtree, which limits the empty leaves.
-NO_RATE = -1
-
-
 class _Grouping(NamedTuple):
     height: int  # Of the hubs' subtrees.
-    hubs: np.ndarray  # Of each rate.
+    hubs: np.ndarray  # The hub of each propensity, or `one` if it has none.
 
     def cost(self, factors: np.ndarray, one: int) -> float:
-        """A quantity changes about as often as it is read, and each time renews its readers."""
+        """The expected work of updates. A quantity changes about as often as it is read, and each
+        change updates its readers.
+        """
         size = factors.max() + 1
         readers = np.bincount(factors.ravel(), minlength=size)
         grouped = np.bincount(self.hubs, minlength=size)
-        renewals = readers - grouped + np.ceil(grouped / FAN**self.height)
-        return float(np.delete(readers * renewals, one).sum())
+        dependants = readers - grouped + np.ceil(grouped / FAN**self.height)
+        return float(np.delete(readers * dependants, one).sum())
 
 
 def _grouping(factors: np.ndarray, offsets: np.ndarray, one: int) -> _Grouping:
@@ -87,8 +91,10 @@ def _grouping(factors: np.ndarray, offsets: np.ndarray, one: int) -> _Grouping:
     wanted = factors[np.arange(len(factors)), most_read]
     members = np.bincount(wanted)[wanted]
     groupings = []
-    for height in range(1, 1 + int(np.log(max(len(factors), FAN) / LEAST_FILLED) / np.log(FAN))):
-        is_hub = members >= max(LEAST_READERS, LEAST_FILLED * FAN**height)
+    for height in range(
+        1, 1 + int(np.log(max(len(factors), FAN) / MIN_SUBTREE_FILL) / np.log(FAN))
+    ):
+        is_hub = members >= max(MIN_HUB_READERS, MIN_SUBTREE_FILL * FAN**height)
         groupings.append(_Grouping(height, np.where(is_hub, wanted, one)))
     with_one = np.vstack([factors, np.full_like(factors[:1], one)])
     return min(groupings, key=lambda grouping: grouping.cost(with_one, one))
@@ -99,7 +105,9 @@ def _rounded_up(size: np.ndarray | int, unit: int) -> np.ndarray:
 
 
 class Tree:
-    """From the quantities and offsets of each rate's factors, which are padded with `one`."""
+    """The tree for some propensities, from the quantities and offsets of their factors, padded with
+    `one`.
+    """
 
     def __init__(self, factors: np.ndarray, offsets: np.ndarray, one: int) -> None:
         height, hubs = _grouping(factors, offsets, one)
@@ -112,9 +120,11 @@ class Tree:
         own = np.where(self.leaf_factors == one, NO_RATE, factors).max(axis=1)
         order = np.lexsort((own, hubs))
         distinct, firsts, sizes = np.unique(hubs[order], return_index=True, return_counts=True)
-        room = _rounded_up(sizes, FAN ** max(self.hub_height, 1))
-        slots = np.arange(len(order)) + np.repeat(np.cumsum(room) - room - firsts, sizes)
-        self.rates = np.full(room.sum(), NO_RATE)  # Of each leaf.
+        padded_sizes = _rounded_up(sizes, FAN ** max(self.hub_height, 1))
+        slots = np.arange(len(order)) + np.repeat(
+            np.cumsum(padded_sizes) - padded_sizes - firsts, sizes
+        )
+        self.rates = np.full(padded_sizes.sum(), NO_RATE)  # The reaction at each leaf.
         self.rates[slots] = order
 
         self.sizes = [len(self.rates)]  # The slots of each level.
@@ -127,7 +137,7 @@ class Tree:
         self.parents = np.concatenate([at + np.arange(size // FAN) for at, size in following])
         self.multipliers = np.full(len(self.parents), one)
         if self.hub_height:
-            of_subtrees = np.repeat(distinct, room // FAN**self.hub_height)
+            of_subtrees = np.repeat(distinct, padded_sizes // FAN**self.hub_height)
             first = self.starts[self.hub_height - 1] // FAN
             self.multipliers[first : first + len(of_subtrees)] = of_subtrees
 
@@ -135,21 +145,23 @@ class Tree:
         padding = np.full_like(by_rate[:1], empty)
         return np.concatenate([by_rate, padding])[self.rates]
 
-    def renewals(self, quantities: int, one: int) -> tuple[Lists, Lists]:
-        """For each quantity, the leaves that read its upper end, and the nodes, from below."""
+    def dependants(self, quantities: int, one: int) -> tuple[RaggedLists, RaggedLists]:
+        """For each quantity, the leaves and the nodes that depend on its upper end. Nodes are
+        listed from the bottom up.
+        """
         factors = self.by_leaf(self.leaf_factors, one)
         leaves, places = np.nonzero(factors != one)
-        readers = Lists.of(factors[leaves, places], leaves, quantities)
+        readers = RaggedLists.of(factors[leaves, places], leaves, quantities)
 
         multiplied = np.flatnonzero(self.multipliers != one)
         owners = np.concatenate([factors[leaves, places], self.multipliers[multiplied]])
         nodes = np.concatenate([leaves // FAN, multiplied])
         all_owners, all_nodes = [], []
         while len(nodes):
-            owners, nodes = Lists.of(owners, nodes, quantities).pairs()
+            owners, nodes = RaggedLists.of(owners, nodes, quantities).pairs()
             all_owners.append(owners)
             all_nodes.append(nodes)
             is_below_root = self.parents[nodes] < self.total
             owners, nodes = owners[is_below_root], self.parents[nodes[is_below_root]] // FAN
         owners, nodes = (np.concatenate([*parts, nodes]) for parts in (all_owners, all_nodes))
-        return readers, Lists.of(owners, nodes, quantities)
+        return readers, RaggedLists.of(owners, nodes, quantities)

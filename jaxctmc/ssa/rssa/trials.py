@@ -1,4 +1,4 @@
-"""The rejection method's loop over the trials of one path, as one native call."""
+"""RSSA's loop over the trials of one path, as one native call."""
 
 import functools
 from typing import NamedTuple
@@ -12,41 +12,42 @@ from jaxctmc.ssa import streams
 from jaxctmc.ssa.native import get, span
 from jaxctmc.ssa.rssa import bounds
 from jaxctmc.ssa.rssa.integrals import increased
-from jaxctmc.ssa.rssa.tables import Tables
+from jaxctmc.ssa.rssa.tables import RSSATables
 from jaxctmc.ssa.rssa.tree import FAN
 from jaxctmc.ssa.scope import once
 from jaxctmc.ssa.streams import U32, U64, Halves
 
-TILE = 128  # Trials whose random numbers are drawn at once, with full vectors.
-MOST_TILES = 128  # In a call: a few milliseconds.
-# A rejected rate this far below its bound has a bracket closed up. So trials cannot go on without
-# jumps, as they would once a fast reaction has used up its last molecule.
-POOR = 8.0
-LOOSE = 2.0  # Then one of its three factors is this far below its own bound.
+TILE_TRIALS = 128  # Trials whose random numbers are drawn at once, with full vectors.
+MAX_TILES_PER_CALL = 128  # In a call: a few milliseconds.
+# If a rejected propensity is this many times below its bound, an interval is shrunk to a point. So
+# trials cannot go on without jumps, as they would once a fast reaction has used up its last
+# molecule.
+LOOSE_RATE_RATIO = 8.0
+LOOSE_FACTOR_RATIO = 2.0  # One of its three factors is then this far below its own bound.
 
-# Why trials end. From 0 up, it is the quantity that has left its bracket.
-RUNNING, DOUBTFUL, ARRIVED, BAD_RATE, BAD_COUNT = -1, -2, -3, -4, -5
+# Why trials end. A status from 0 up is the quantity that has left its interval.
+RUNNING, LOOSE_BOUND, ARRIVED, BAD_RATE, BAD_COUNT = -1, -2, -3, -4, -5
 
 
-class Walk(NamedTuple):
-    """XLA stores a pointer to each part at every trial, so there are few."""
+class TrialState(NamedTuple):
+    """The loop's state. It has few parts, since XLA stores a pointer to each at every trial."""
 
     memory: jax.Array
     time: jax.Array
-    trial: jax.Array  # Its place in the tile.
+    trial: jax.Array  # Its index in the tile.
     jumps: jax.Array
-    row: jax.Array  # Of the changes that come next; after a doubtful trial, its leaf.
-    times: jax.Array  # 1 if they are still to be made, and otherwise 0.
+    row: jax.Array  # The next row of changes; after `LOOSE_BOUND`, the rejected leaf.
+    times: jax.Array  # 1 if that row is still to be applied, and otherwise 0.
     status: jax.Array
 
 
-class _Tile(NamedTuple):
+class _TrialVariates(NamedTuple):
     waits: jax.Array  # Standard exponentials.
     picks: jax.Array
 
 
-class _Tiling(NamedTuple):
-    walk: Walk
+class _TileLoopState(NamedTuple):
+    trial_state: TrialState
     tile: jax.Array
     words: jax.Array  # Carried from the tile before, so that they have a loop of their own.
 
@@ -57,25 +58,29 @@ class _Candidate(NamedTuple):
     bound: jax.Array
 
 
-class _Kernel:
-    def __init__(self, tables: Tables, stop: jax.Array, origin: jax.Array) -> None:
+class _TrialKernel:
+    def __init__(self, tables: RSSATables, stop: jax.Array, origin: jax.Array) -> None:
         self.tables = tables
         self.at = tables.at
         self.stop = stop
         self.origin = origin
 
-    def _changed(self, walk: Walk) -> jax.Array:
+    def _changed(self, trial_state: TrialState) -> jax.Array:
         tables, at = self.tables, self.at
-        memory = tables.integrals.fired(at, walk.memory, walk.row, walk.times)
-        targets, steps = get(tables.changes.targets, walk.row), get(tables.changes.steps, walk.row)
+        memory = tables.integrals.fired(at, trial_state.memory, trial_state.row, trial_state.times)
+        targets, steps = (
+            get(tables.changes.targets, trial_state.row),
+            get(tables.changes.steps, trial_state.row),
+        )
         for target, step in zip(targets, steps, strict=True):
-            changed = jnp.where(walk.times > 0, target, tables.quantities.one)  # It has no pairs.
-            memory = tables.integrals.closed(at, memory, changed, walk.time - self.origin)
-            memory = increased(memory, at.value + target, step * walk.times)
+            # It has no pairs.
+            changed = jnp.where(trial_state.times > 0, target, tables.quantities.one)
+            memory = tables.integrals.closed(at, memory, changed, trial_state.time - self.origin)
+            memory = increased(memory, at.value + target, step * trial_state.times)
         return memory
 
     def _outside(self, memory: jax.Array, row: jax.Array) -> jax.Array:
-        """A quantity of the row that has left its bracket, or `RUNNING`."""
+        """A quantity of the row that has left its interval, or `RUNNING`."""
         at, status = self.at, jnp.int32(RUNNING)
         for target in get(self.tables.changes.targets, row):
             value, low, high = (get(memory, part + target) for part in (at.value, at.low, at.high))
@@ -83,6 +88,9 @@ class _Kernel:
         return status
 
     def _candidate(self, memory: jax.Array, mark: jax.Array, root: jax.Array) -> _Candidate:
+        """Descend the tree to the leaf on which `mark`, uniform between 0 and the total bound,
+        falls.
+        """
         at, tree = self.at, self.tables.tree
         place, multiplier = root, jnp.float64(1)
         for height, start in reversed(list(enumerate(tree.starts))):
@@ -108,101 +116,123 @@ class _Kernel:
             jnp.multiply, self._factors(memory, leaf), get(memory, self.at.constant + leaf)
         )
 
-    def _one_trial(self, walk: Walk, tile: _Tile) -> Walk:
-        """Make the changes that were chosen last. Then, if all brackets hold, try a reaction."""
+    def _one_trial(self, trial_state: TrialState, tile: _TrialVariates) -> TrialState:
+        """Apply the changes that were chosen last. Then, if all counts are within their intervals,
+        try a reaction.
+        """
         changes = self.tables.changes
-        memory = self._changed(walk)
-        status = self._outside(memory, walk.row)
-        following = get(changes.following, walk.row)
+        memory = self._changed(trial_state)
+        status = self._outside(memory, trial_state.row)
+        following = get(changes.following, trial_state.row)
         is_ready = (status == RUNNING) & (following == changes.empty)
 
         # A zero that XLA cannot see: a read at a fixed place would make it copy the memory.
-        root = jnp.minimum(walk.row, 0).astype(U32)
+        root = jnp.minimum(trial_state.row, 0).astype(U32)
         total = get(memory, self.at.bound + self.tables.tree.total + root)
-        arrival = walk.time + get(tile.waits, walk.trial) / total
-        candidate = self._candidate(memory, get(tile.picks, walk.trial) * total, root)
+        arrival = trial_state.time + get(tile.waits, trial_state.trial) / total
+        candidate = self._candidate(memory, get(tile.picks, trial_state.trial) * total, root)
         rate = self._rate(memory, candidate.leaf)
 
         tries = is_ready & (arrival <= self.stop)
-        fires = tries & (candidate.mark < rate) & (rate < bounds.HUGE)
-        is_fair = fires | ((POOR * rate >= candidate.bound) & (rate < bounds.HUGE))
+        fires = tries & (candidate.mark < rate) & (rate < bounds.INVALID_BOUND)
+        is_fair = fires | (
+            (LOOSE_RATE_RATIO * rate >= candidate.bound) & (rate < bounds.INVALID_BOUND)
+        )
         goes_on = (status == RUNNING) & ~is_ready
-        if_ready = jnp.where(tries, jnp.where(is_fair, RUNNING, DOUBTFUL), ARRIVED)
+        if_ready = jnp.where(tries, jnp.where(is_fair, RUNNING, LOOSE_BOUND), ARRIVED)
         row_if_ready = jnp.where(tries, candidate.leaf.astype(jnp.int32), changes.empty)
-        return Walk(
+        return TrialState(
             memory=memory,
-            time=jnp.where(tries, arrival, walk.time),
-            trial=walk.trial + tries,
-            jumps=walk.jumps + fires,
-            row=jnp.where(is_ready, row_if_ready, jnp.where(goes_on, following, walk.row)),
+            time=jnp.where(tries, arrival, trial_state.time),
+            trial=trial_state.trial + tries,
+            jumps=trial_state.jumps + fires,
+            row=jnp.where(is_ready, row_if_ready, jnp.where(goes_on, following, trial_state.row)),
             times=jnp.where(fires | goes_on, 1.0, 0.0),
             status=jnp.where(is_ready, if_ready, status).astype(jnp.int32),
         )
 
-    def _blamed(self, walk: Walk) -> jax.Array:
-        """The count whose bracket made a doubtful trial's bound loose; `BAD_RATE` if none did."""
-        tables, memory, leaf = self.tables, walk.memory, walk.row
-        blamed = jnp.int32(tables.quantities.one)
+    def _loose_quantity(self, trial_state: TrialState) -> jax.Array:
+        """After `LOOSE_BOUND`, the quantity whose interval is to shrink; or `BAD_RATE` if the
+        propensity is invalid.
+        """
+        tables, memory, leaf = self.tables, trial_state.memory, trial_state.row
+        loose = jnp.int32(tables.quantities.one)
         values = self._factors(memory, leaf)
         of_leaf = get(tables.factors, leaf), get(tables.offsets, leaf), values
         for factor, offset, value in zip(*of_leaf, strict=True):
             high = get(memory, self.at.high + factor) - offset
-            blamed = jnp.where((value >= 0) & (LOOSE * value < high), factor, blamed)
-        inputs = tables.laws.inputs
-        first, end = get(inputs.starts, blamed), get(inputs.starts, blamed + 1)
-        in_turn = get(inputs.items, first + walk.trial % (end - first))
+            loose = jnp.where((value >= 0) & (LOOSE_FACTOR_RATIO * value < high), factor, loose)
+        inputs = tables.rate_laws.inputs
+        first, end = get(inputs.starts, loose), get(inputs.starts, loose + 1)
+        in_turn = get(inputs.items, first + trial_state.trial % (end - first))
         rate = self._rate(memory, leaf)
         is_off = functools.reduce(jnp.logical_or, (value == 0 for value in values))
-        is_valid = is_off | ((rate >= 0) & (rate < bounds.HUGE))
+        is_valid = is_off | ((rate >= 0) & (rate < bounds.INVALID_BOUND))
         return jnp.where(is_valid, in_turn.astype(jnp.int32), BAD_RATE)
 
-    def _one_stretch(self, walk: Walk, tile: _Tile) -> Walk:
-        """Trials until one needs a new bracket, and then that bracket."""
+    def _until_interval_update(self, trial_state: TrialState, tile: _TrialVariates) -> TrialState:
+        """Run trials until one needs a new interval, and then update that interval."""
 
-        def go_on(walk: Walk) -> jax.Array:
-            return (walk.status == RUNNING) & (walk.trial < TILE)
+        def go_on(trial_state: TrialState) -> jax.Array:
+            return (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
 
-        walk = lax.while_loop(go_on, lambda walk: self._one_trial(walk, tile), walk)
-        is_doubtful = walk.status == DOUBTFUL
+        trial_state = lax.while_loop(
+            go_on, lambda trial_state: self._one_trial(trial_state, tile), trial_state
+        )
+        is_loose = trial_state.status == LOOSE_BOUND
         # As a select, XLA would repeat its reads after the writes below, and so copy the memory.
-        status = lax.cond(is_doubtful, self._blamed, lambda walk: walk.status, walk)
+        status = lax.cond(
+            is_loose, self._loose_quantity, lambda trial_state: trial_state.status, trial_state
+        )
         quantity = jnp.where(status >= 0, status, self.tables.quantities.one)
-        value = once(get(walk.memory, self.at.value + quantity))
-        is_tight = is_doubtful | (status < 0) | get(self.tables.is_exact, quantity)
-        ends = bounds.bracket(value, is_tight)
-        memory = bounds.renewed(self.tables, walk.memory, quantity, ends, walk.time - self.origin)
+        value = once(get(trial_state.memory, self.at.value + quantity))
+        is_tight = is_loose | (status < 0) | get(self.tables.is_exact, quantity)
+        ends = bounds.fluctuation_interval(value, is_tight)
+        memory = bounds.with_new_interval(
+            self.tables, trial_state.memory, quantity, ends, trial_state.time - self.origin
+        )
         status = jnp.where(value < 0, BAD_COUNT, jnp.minimum(status, RUNNING))
-        return walk._replace(memory=memory, status=status.astype(jnp.int32))
+        return trial_state._replace(memory=memory, status=status.astype(jnp.int32))
 
-    def run(self, walk: Walk, key: jax.Array, tile: jax.Array) -> tuple[Walk, jax.Array]:
+    def run(
+        self, trial_state: TrialState, key: jax.Array, tile: jax.Array
+    ) -> tuple[TrialState, jax.Array]:
         def words_of(tile: jax.Array) -> jax.Array:
-            """(wait or pick, trial)"""
-            first = Halves.of(tile * U64(2 * TILE))
-            ahead = np.arange(2 * TILE, dtype=U32).reshape(-1, 2).T
+            """The random words of a tile, as (wait or pick, trial)."""
+            first = Halves.of(tile * U64(2 * TILE_TRIALS))
+            ahead = np.arange(2 * TILE_TRIALS, dtype=U32).reshape(-1, 2).T
             counter = first._replace(low=first.low + ahead)
             return streams.packed(streams.threefry_halves(Halves.of(key), counter))
 
-        def one_tile(tiling: _Tiling) -> _Tiling:
+        def one_tile(tiling: _TileLoopState) -> _TileLoopState:
             waits, picks = streams.unpacked(tiling.words)
-            numbers = _Tile(streams.exponential(waits, "cpu"), streams.uniform(picks))
-            walk = lax.while_loop(
-                lambda walk: (walk.status == RUNNING) & (walk.trial < TILE),
-                lambda walk: self._one_stretch(walk, numbers),
-                tiling.walk,
+            numbers = _TrialVariates(streams.exponential(waits, "cpu"), streams.uniform(picks))
+            trial_state = lax.while_loop(
+                lambda trial_state: (
+                    (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
+                ),
+                lambda trial_state: self._until_interval_update(trial_state, numbers),
+                tiling.trial_state,
             )
-            tile = tiling.tile + (walk.trial == TILE)
-            return _Tiling(walk._replace(trial=walk.trial % TILE), tile, words_of(tile))
+            tile = tiling.tile + (trial_state.trial == TILE_TRIALS)
+            return _TileLoopState(
+                trial_state._replace(trial=trial_state.trial % TILE_TRIALS), tile, words_of(tile)
+            )
 
-        def go_on(tiling: _Tiling) -> jax.Array:
-            return (tiling.walk.status == RUNNING) & (tiling.tile < tile + MOST_TILES)
+        def go_on(tiling: _TileLoopState) -> jax.Array:
+            return (tiling.trial_state.status == RUNNING) & (
+                tiling.tile < tile + MAX_TILES_PER_CALL
+            )
 
-        end = lax.while_loop(go_on, one_tile, _Tiling(walk, tile, words_of(tile)))
-        return end.walk, end.tile
+        end = lax.while_loop(go_on, one_tile, _TileLoopState(trial_state, tile, words_of(tile)))
+        return end.trial_state, end.tile
 
 
 def try_until(
-    tables: Tables, walk: Walk, key: jax.Array, tile: jax.Array, stop: jax.Array
-) -> tuple[Walk, jax.Array]:
-    """Trials from a place in a tile of the stream `key`. Gives the tile in which they ended."""
-    origin = walk.memory[tables.at.origin] if tables.sizes.origin else jnp.float64(0)
-    return _Kernel(tables, stop, origin).run(walk, key, tile)
+    tables: RSSATables, trial_state: TrialState, key: jax.Array, tile: jax.Array, stop: jax.Array
+) -> tuple[TrialState, jax.Array]:
+    """Run trials up to the time `stop`, from a tile of the stream `key`. Also returns the tile in
+    which they ended.
+    """
+    origin = trial_state.memory[tables.at.origin] if tables.sizes.origin else jnp.float64(0)
+    return _TrialKernel(tables, stop, origin).run(trial_state, key, tile)

@@ -1,12 +1,14 @@
-"""Leaping paths, alone or as a coupled pair. Arrays are (row, lane).
+"""Tau-leaping, for one path or a coupled pair. Arrays are (row, lane).
 
-A *copy* holds its rates still for one leap, which ends at a time that it chose, or at the firing
-of a critical reaction. A step of the kernel goes to the first such end of any copy. Over it, each
-reaction draws one uniform number, which all copies turn into their own Poisson counts. Counts add
-up over steps, so a copy has the same law whatever it is paired with (Lester et al., 2015).
+Each *copy* of the system freezes its propensities for one leap, which ends at a time that it chose,
+or at the firing of a critical reaction (Cao, Gillespie and Petzold, 2006). A step of the kernel
+goes to the first such end of any copy. Over it, each reaction draws one uniform number, which all
+copies turn into their own Poisson counts. Counts add up over steps, so a copy has the same
+distribution whatever it is paired with (Lester et al., 2015).
 
-Rates that are held still lag behind the state. By the trapezoid rule, a leap so leaves a *debt* of
-firings, which the next ones pay. Means and variances then err as the square of the tolerance.
+Frozen propensities lag behind the state. The trapezoid rule estimates the firings that a leap has
+missed, its *debt*, and the next leaps make them up. The bias of means and variances then falls as
+the square of the tolerance.
 """
 
 import dataclasses
@@ -22,27 +24,30 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.ssa import events, native, quantiles, streams
 from jaxctmc.ssa.layouts import PyTree
-from jaxctmc.ssa.process import Given, OwnProcess, Path, Plan
-from jaxctmc.ssa.recorders import NEVER, Stretch, Tallies
+from jaxctmc.ssa.process import CustomProcess, Given, Path, Plan
+from jaxctmc.ssa.recorders import NO_REACTION_TERM, LeapInterval, Tallies
 from jaxctmc.ssa.scope import Scope, finite_once, select
 from jaxctmc.ssa.steppers import CASCADE, DUE, GOING_ON, INVALID, TOO_MANY, WAITING, advanced
 from jaxctmc.ssa.streams import U32, U64, Halves
-from jaxctmc.ssa.tau_leap.step_size import Pacing
-from jaxctmc.ssa.tau_leap.updates import Changes, Groups
+from jaxctmc.ssa.tau_leap.step_size import StepSizeSelector
+from jaxctmc.ssa.tau_leap.updates import Groups, StateUpdate
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.system import UNTIL
 
 FIRST_WINDOW = 1.0
-OWN_WORDS = 3  # Of a step, before those of the reactions: a wait, a pick and a height.
-# Fits to timings, in the unit of `Direct.cost`: of each copy, a count, and a margin's entry.
-COPY_COST, COUNT_COST, ENTRY_COST = 40.0, 12.0, 4.0
+# A step's first random words: a wait, a choice of reaction and an acceptance level. One for each
+# reaction follows.
+CRITICAL_FIRING_WORDS = 3
+# Fits to timings, in the unit of `Direct.cost`: per copy, per Poisson count, and per entry of a
+# margin.
+COPY_COST, POISSON_COST, MARGIN_ENTRY_COST = 40.0, 12.0, 4.0
 
 
 class Kind(enum.StrEnum):
     """How a copy finds the length of its leaps."""
 
     ADAPTIVE = enum.auto()  # From a tolerance.
-    FIXED = enum.auto()  # It is given, and no debts are paid: this is the textbook's leap.
+    FIXED = enum.auto()  # A given step, with no debts: the explicit Euler leap (Gillespie, 2001).
     EXACT = enum.auto()  # Every reaction is critical.
 
 
@@ -53,7 +58,9 @@ def size_name(copy: int) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Leaps:
-    """A `Scheme` with its own process. A row holds the plan's columns for each copy in turn."""
+    """Tau-leaping as a `CustomScheme`, with a `Kind` for each copy. A row holds the plan's columns
+    for each copy in turn.
+    """
 
     kinds: tuple[str, ...]
     name: str = "tau-leap"
@@ -63,8 +70,8 @@ class Leaps:
     def copies(self) -> int:
         return len(self.kinds)
 
-    def process(self, plan: Plan, platform: str) -> "Leaping":
-        return Leaping(plan, platform)
+    def process(self, plan: Plan, platform: str) -> "TauLeapProcess":
+        return TauLeapProcess(plan, platform)
 
 
 class _Leap(NamedTuple):
@@ -72,7 +79,7 @@ class _Leap(NamedTuple):
     end: jax.Array
     repaying: jax.Array  # The share of the debt that is paid in a unit of time.
     rates: jax.Array  # At its beginning.
-    held: jax.Array  # Those at which reactions fire: with the payment.
+    held: jax.Array  # The frozen propensities: `rates` plus the repayment of the debt.
     is_critical: jax.Array
     firings: jax.Array  # So far.
 
@@ -80,55 +87,60 @@ class _Leap(NamedTuple):
 class _Copy(NamedTuple):
     x: jax.Array  # At the beginning of its leap.
     record: jax.Array
-    debt: PyTree  # Only an adaptive one has a debt and a window,
+    debt: PyTree  # Only an adaptive copy has a debt and a window.
     window: PyTree
-    leap: PyTree  # and only one of a pair can be in the midst of a leap after a step.
+    leap: PyTree  # Only a copy in a pair can be in the midst of a leap after a step.
 
 
-class _State(NamedTuple):
+class _TauLeapState(NamedTuple):
     copies: tuple[_Copy, ...]
     # As `steppers.Words`: carried from the step before, the bits are computed once, and wide.
     words: jax.Array
     counter: Halves
 
 
-class _Candidate(NamedTuple):
-    """The next firing of a reaction that some copy watches. It counts for those whose rate for it
-    is above `height`.
+class _CriticalFiring(NamedTuple):
+    """The next candidate firing of a reaction that is critical in some copy.
+
+    It is thinned: it counts for the copies whose frozen propensity is above `acceptance_level`.
     """
 
     wait: jax.Array
     reaction: jax.Array
-    height: jax.Array
+    acceptance_level: jax.Array
 
 
-class _Search(NamedTuple):
+class _ReactionSearch(NamedTuple):
     left: jax.Array
     passed: jax.Array
 
 
-class Leaping(OwnProcess):
+class TauLeapProcess(CustomProcess):
     def __init__(self, plan: Plan, platform: str) -> None:
         self._kinds = cast(Leaps, plan.stepper).kinds
         self._tallies = cast(Tallies, plan.recorder)
-        integrands = [term.flow for _, term in self._tallies.terms if term.reaction == NEVER]
-        self._pacing = Pacing(plan.system, integrands)
+        integrands = [
+            term.flow for _, term in self._tallies.terms if term.reaction == NO_REACTION_TERM
+        ]
+        self._selector = StepSizeSelector(plan.system, integrands)
         super().__init__(plan, platform)
         self._rates = [jump.rate for jump in self.system.jumps]
-        self._changes = Changes(self.system, platform)
+        self._changes = StateUpdate(self.system, platform)
         self._all_reactions = Groups.of_all(len(self._rates))
         # Beside an exact copy every firing is drawn singly in any case, so none needs a count.
         self._draws_counts = Kind.EXACT not in self._kinds
-        self._words_a_step = OWN_WORDS + len(self._rates) * self._draws_counts
+        self._words_per_step = CRITICAL_FIRING_WORDS + len(self._rates) * self._draws_counts
 
     def _own_formulas(self) -> Iterable[Expr]:
         sized = (i for i, kind in enumerate(self._kinds) if kind != Kind.EXACT)
-        return (*self._pacing.expressions(), *(sym(size_name(i)) for i in sized))
+        return (*self._selector.expressions(), *(sym(size_name(i)) for i in sized))
 
     def jump_cost(self) -> float:
         reactions = len(self._rates)
-        of_a_copy = COPY_COST + ENTRY_COST * self._pacing.entries + self._tallies.cost(reactions)
-        return len(self._kinds) * (of_a_copy + COUNT_COST * reactions * self._draws_counts)
+        of_a_copy = (
+            COPY_COST + MARGIN_ENTRY_COST * self._selector.entries + self._tallies.cost(reactions)
+        )
+        return len(self._kinds) * (of_a_copy + POISSON_COST * reactions * self._draws_counts)
 
     def _is_interrupted(self, kind: str) -> bool:
         return len(self._kinds) > 1 and kind != Kind.EXACT
@@ -151,11 +163,11 @@ class Leaping(OwnProcess):
         state = self._state(copies, key, Halves.of(jnp.zeros_like(key)))
         return Path(x, t, jnp.zeros_like(key), chosen, stepper=state, record=(), last=last)
 
-    def _state(self, copies: Sequence[_Copy], key: jax.Array, counter: Halves) -> _State:
-        places = np.arange(self._words_a_step, dtype=U32)[:, None]
+    def _state(self, copies: Sequence[_Copy], key: jax.Array, counter: Halves) -> _TauLeapState:
+        places = np.arange(self._words_per_step, dtype=U32)[:, None]
         high = jnp.broadcast_to(counter.high, (len(places), *key.shape))
         bits = streams.threefry_halves(Halves.of(key), Halves(high, counter.low | places))
-        return _State(tuple(copies), streams.packed(bits), counter)
+        return _TauLeapState(tuple(copies), streams.packed(bits), counter)
 
     def _rates_in(self, scope: Scope, t: jax.Array) -> jax.Array:
         return finite_once(self.layout.evaluate(self._rates, scope, t))
@@ -163,7 +175,7 @@ class Leaping(OwnProcess):
     def _pause(self, scope: Scope, rates: jax.Array, t: jax.Array) -> jax.Array:
         """What one copy must do before time passes; `GOING_ON` if nothing."""
         reason = jnp.where(((rates >= 0) & (rates < jnp.inf)).all(0), GOING_ON, INVALID)
-        # An event comes before the rates of the state that sets it off.
+        # An event runs before the propensities of the state that triggers it are checked.
         is_due = t >= scope(sym(UNTIL)) if self._has_pieces else jnp.zeros(t.shape, bool)
         for trigger in self._watched:
             is_due |= events.has_risen(trigger, scope)
@@ -191,14 +203,20 @@ class Leaping(OwnProcess):
         if kind == Kind.EXACT:
             return leap, ()
         size = scope(sym(size_name(number)))
-        pace = self._pacing.pace(self.layout, scope, rates, None if kind == Kind.FIXED else size)
-        leap = leap._replace(is_critical=pace.is_critical)
+        leap_size = self._selector.leap_size(
+            self.layout, scope, rates, None if kind == Kind.FIXED else size
+        )
+        leap = leap._replace(is_critical=leap_size.is_critical)
         if kind == Kind.FIXED:
             return leap._replace(end=jnp.minimum(t + size, end)), ()
 
-        end, window, repaying = jnp.minimum(t + pace.length, end), copy.window, 1 / pace.length
-        if self._pacing.reads_time:
-            tried = self._pacing.window(scope, window, end - t, size)
+        end, window, repaying = (
+            jnp.minimum(t + leap_size.length, end),
+            copy.window,
+            1 / leap_size.length,
+        )
+        if self._selector.reads_time:
+            tried = self._selector.window(scope, window, end - t, size)
             end = jnp.where(tried.length < end - t, t + tried.length, end)
             window, repaying = tried.following, jnp.maximum(repaying, 1 / copy.window)
         # A leap that an output cuts short adds to the debt as the square of its share. If it paid
@@ -207,23 +225,27 @@ class Leaping(OwnProcess):
         payment = jnp.clip(copy.debt * finite_once(repaying), -rates, rates)
         return leap._replace(end=end, repaying=repaying, held=rates + payment), window
 
-    def _candidate(self, bounds: jax.Array, words: jax.Array) -> _Candidate:
-        """`bounds` are 0 for the reactions that are not watched."""
+    def _candidate(self, bounds: jax.Array, words: jax.Array) -> _CriticalFiring:
+        """The next critical firing, by the direct method on `bounds`, which are 0 for reactions
+        that are critical in no copy.
+        """
         total = self._all_reactions.sums(bounds)[0]
         wait = streams.exponential(words[0], self.platform) / jnp.abs(total)
 
-        def one_reaction(k: jax.Array, search: _Search) -> _Search:
+        def one_reaction(k: jax.Array, search: _ReactionSearch) -> _ReactionSearch:
             left = search.left - native.get(bounds, k)
-            return _Search(left, jnp.where(left > 0, search.passed + 1, search.passed))
+            return _ReactionSearch(left, jnp.where(left > 0, search.passed + 1, search.passed))
 
-        start = _Search(streams.uniform(words[1]) * total, jnp.zeros_like(total))
+        start = _ReactionSearch(streams.uniform(words[1]) * total, jnp.zeros_like(total))
         reaction = native.count(0, len(bounds) - 1, one_reaction, start).passed
-        return _Candidate(wait, reaction, streams.uniform(words[2]) * bounds)
+        return _CriticalFiring(wait, reaction, streams.uniform(words[2]) * bounds)
 
     def _counts(
         self, leaps: Sequence[_Leap], is_watched: jax.Array, dt: jax.Array, words: jax.Array
     ) -> list[jax.Array]:
-        """For each copy, the firings over a step of the reactions that none watches."""
+        """For each copy, the Poisson counts over a step, of the reactions that are critical in no
+        copy.
+        """
         if not self._draws_counts:
             return [jnp.zeros_like(leap.held) for leap in leaps]
         means = [jnp.where(is_watched | ~(dt > 0), 0.0, leap.held * dt) for leap in leaps]
@@ -231,16 +253,16 @@ class Leaping(OwnProcess):
         counts = quantiles.poisson_by_rows(uniforms, jnp.stack(means, 1), self.platform)
         return [counts[:, i] for i in range(len(leaps))]
 
-    def _landed(
+    def _after_leap(
         self, kind: str, copy: _Copy, leap: _Leap, jump: jax.Array, given: Given, t: jax.Array
     ) -> _Copy:
-        """At the end of its leap. `jump` is 1 for a critical reaction that fires then."""
+        """The copy at the end of its leap. `jump` is 1 for a critical reaction that fires then."""
         x = copy.x if kind == Kind.EXACT else self._changes.applied(copy.x, leap.firings)
         first, last = self.scope(copy.x, given, leap.begin), self.scope(x, given, t)
         rates = leap.rates if kind == Kind.EXACT else self._rates_in(last, t)
         length = t - leap.begin
         speed = jnp.where(leap.rates > 0, leap.held / leap.rates, 1.0)
-        stretch = Stretch(first, last, length, leap.firings + jump, speed)
+        interval = LeapInterval(first, last, length, leap.firings + jump, speed)
         debt = copy.debt
         if kind == Kind.ADAPTIVE:
             unpaid = jnp.where(leap.rates > 0, debt, 0.0) * (1 - leap.repaying * length)
@@ -248,19 +270,19 @@ class Leaping(OwnProcess):
             debt = jnp.where(jnp.isfinite(owed), owed, 0.0)
         # The leap may have used up what the critical reaction needs.
         x = self._changes.moved(x, jnp.where(rates > 0, jump, 0.0))
-        record = self._tallies.after_stretch(self.layout, copy.record, stretch)
+        record = self._tallies.after_leap(self.layout, copy.record, interval)
         return copy._replace(x=x, record=record, debt=debt)
 
     def step(self, path: Path, given: Given) -> Path:
         t, reactions = path.t, len(self._rates)
         scopes = [self.scope(copy.x, given, t) for copy in path.stepper.copies]
         horizon = self._horizon(scopes, given.stop)
-        chosen, shown = jnp.where(t < horizon, GOING_ON, WAITING), path.stepper.copies[0].x
+        chosen, reported = jnp.where(t < horizon, GOING_ON, WAITING), path.stepper.copies[0].x
         copies, leaps = [], []
         for number, (copy, scope) in enumerate(zip(path.stepper.copies, scopes, strict=True)):
             rates = self._rates_in(scope, t)
             pause = self._pause(scope, rates, t)
-            chosen, shown = select(pause < chosen, (pause, copy.x), (chosen, shown))
+            chosen, reported = select(pause < chosen, (pause, copy.x), (chosen, reported))
             leap, window = self._planned(number, copy, scope, rates, t, horizon)
             if copy.leap:
                 leap, window = select(t < copy.leap.end, (copy.leap, copy.window), (leap, window))
@@ -276,24 +298,24 @@ class Leaping(OwnProcess):
         comes = goes & (t + candidate.wait < first_end)
         arrival = finite_once(jnp.where(comes, t + candidate.wait, jnp.where(goes, first_end, t)))
         is_picked = comes & (np.arange(reactions)[:, None] == candidate.reaction) & is_watched
-        counts = self._counts(leaps, is_watched, arrival - t, words[OWN_WORDS:])
+        counts = self._counts(leaps, is_watched, arrival - t, words[CRITICAL_FIRING_WORDS:])
 
         stepped = []
         for kind, before, copy, leap, count in zip(
             self._kinds, path.stepper.copies, copies, leaps, counts, strict=True
         ):
-            fires = is_picked & (candidate.height < leap.held)
+            fires = is_picked & (candidate.acceptance_level < leap.held)
             jump = jnp.where(fires & leap.is_critical, 1.0, 0.0)
             leap = leap._replace(firings=leap.firings + count + jnp.where(fires, 1 - jump, 0.0))
-            landed = self._landed(kind, copy, leap, jump, given, arrival)
+            leaped = self._after_leap(kind, copy, leap, jump, given, arrival)
             if self._is_interrupted(kind):
                 lands = (arrival >= leap.end) | (jump > 0).any(0)
                 leap = leap._replace(end=jnp.where(lands, arrival, leap.end))
-                landed = select(lands, landed, copy)._replace(leap=leap)
-            stepped.append(select(goes, landed, before._replace(x=copy.x)))
-        counter = advanced(path.stepper.counter, goes, 1 << self._words_a_step.bit_length())
+                leaped = select(lands, leaped, copy)._replace(leap=leap)
+            stepped.append(select(goes, leaped, before._replace(x=copy.x)))
+        counter = advanced(path.stepper.counter, goes, 1 << self._words_per_step.bit_length())
         return path._replace(
-            x=shown,
+            x=reported,
             t=arrival,
             jumps=path.jumps + goes.astype(U64),
             chosen=chosen,
@@ -310,7 +332,7 @@ class Leaping(OwnProcess):
         return jnp.concatenate(parts)
 
     def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
-        """A copy in the midst of a leap has nothing due, so this leaves it as it is."""
+        """Run each copy's events. A copy in the midst of a leap has none due, and is unchanged."""
         copies, is_endless = [], jnp.zeros_like(due)
         for copy in path.stepper.copies:
             after = self._after_events(path._replace(x=copy.x, record=copy.record), given, due)

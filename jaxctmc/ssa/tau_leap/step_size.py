@@ -1,9 +1,10 @@
-"""How long a leap may be, and which reactions must jump exactly. Arrays are (row, lane).
+"""Step size selection for tau-leaping, and the choice of critical reactions. Arrays are (row,
+lane).
 
-What a leap must not change by much: the counts that matter, and the gaps to thresholds.
-
-Cao, Gillespie and Petzold (2006) bound the change of each count by its share of a tolerance. That
-misses a rate like k (N - X) near N, and a trigger. So their gaps are bounded as counts are.
+Cao, Gillespie and Petzold (2006) bound the mean and the standard deviation of each count's change
+in a leap by eps x / g, where eps is the tolerance and g the highest order of a reaction that reads
+x. That misses a propensity like k (N - X) near N, and a trigger. So here the same bound applies to
+every *margin*: a count that matters, or the gap to such a threshold.
 """
 
 from collections.abc import Iterable, Iterator, Set
@@ -37,12 +38,23 @@ from jaxctmc.symbolic.expression import (
 from jaxctmc.symbolic.intervals import WINDOW_END, bounds_in_window
 from jaxctmc.system import TINY, System
 
-NEARLY_OUT = 10.0  # A reaction that so many firings would bring to a margin's end is never leaped.
+CRITICAL_FIRINGS = 10.0  # A reaction is critical if this many firings would use up a margin.
+
+# Where gains and losses balance, the rule of Cao, Gillespie and Petzold lets a leap outlast the
+# time in which a large count relaxes, and its variance then comes out many times too large. So
+# the losses alone may take only so many times the allowed change.
+TURNOVER_FACTOR = 3.0
+# Of the window in which rates must vary little with time.
+WINDOW_SHRINKING, WINDOW_GROWTH = 0.25, 2.0
+LONGEST_WINDOW = 1e300  # Keeps a growing window finite.
+MIN_RELATIVE_WINDOW = 2.0**-45  # A window this short, relative to the time, is always accepted.
 
 
 class Margin(NamedTuple):
+    """A quantity that a leap must not change by much: a count, or the gap to a threshold."""
+
     size: Expr
-    order: Expr  # The most by which a rate's relative change can exceed this one's.
+    order: Expr  # g: the largest ratio of a propensity's relative change to this one's.
     relaxes: bool  # Whether rates follow it smoothly, and so may pull it back.
     effects: tuple[tuple[int, Expr], ...]  # Each reaction that changes it, and by how much.
 
@@ -70,7 +82,9 @@ def _order(node: Expr, orders: list[Expr]) -> Expr:
 
 
 def _orders(formulas: list[Expr], counts: Set[str]) -> list[Expr]:
-    """Of mass action, the order of the reaction; of any other law, a bound that plays its part."""
+    """For mass action, the order of each reaction. For any other rate law, a bound that plays the
+    same part.
+    """
 
     def visit(node: Expr, orders: list[Expr]) -> Expr:
         if counts.isdisjoint(node.symbols):
@@ -86,9 +100,9 @@ def _is_negative(term: Expr) -> bool:
 
 
 def _is_a_count_nearly(gap: Expr) -> bool:
-    """As in X - 1, or in X >= 2. The count itself is then margin enough."""
+    """True for a gap like that of X - 1 or X >= 2, for which the count itself is margin enough."""
     terms = gap.args if gap.op == "add" else (gap,)
-    others = [t for t in terms if not (t.op == "num" and abs(t.value) < NEARLY_OUT)]
+    others = [t for t in terms if not (t.op == "num" and abs(t.value) < CRITICAL_FIRINGS)]
     return len(others) == 1 and (others[0].op == "sym" or (-others[0]).op == "sym")
 
 
@@ -116,9 +130,9 @@ def margins_of(system: System, integrands: list[Expr]) -> list[Margin]:
     def effects_on(formula: Expr) -> tuple[tuple[int, Expr], ...]:
         parts: dict[int, list[Expr]] = {}
         for name in sorted(formula.symbols & counts):
-            slope = differentiate(formula, {name: ONE})
+            derivative = differentiate(formula, {name: ONE})
             for k, step in changes[name].items():
-                parts.setdefault(k, []).append(slope * step)
+                parts.setdefault(k, []).append(derivative * step)
         return tuple((k, add(*terms)) for k, terms in parts.items() if add(*terms) is not ZERO)
 
     orders: dict[str, list[Expr]] = {name: [ONE] for name in symbols_of(triggers) & counts}
@@ -138,32 +152,25 @@ def margins_of(system: System, integrands: list[Expr]) -> list[Margin]:
     return [margin for margin in found if margin.effects]
 
 
-# Where gains and losses balance, the rule of Cao, Gillespie and Petzold lets a leap outlast the
-# time in which a large count relaxes, and its variance then comes out many times too large. So
-# the losses alone may take only so many times the allowed change.
-TURNOVER = 3.0
-SHRINKING, GROWTH = 0.25, 2.0  # Of the window in which rates must vary little with time.
-LONGEST_WINDOW = 1e300
-RESOLUTION = 2.0**-45  # Of the time. So short a window is always taken.
-
-
-class Pace(NamedTuple):
+class LeapSize(NamedTuple):
     length: jax.Array  # Infinite if nothing bounds it.
     is_critical: jax.Array  # By reaction: whether its firing ends a leap.
 
 
-class Window(NamedTuple):
+class TimeWindow(NamedTuple):
     length: jax.Array  # 0 where the leap must be tried again.
     following: jax.Array
 
 
 def range_in_window(formula: Expr) -> Expr | None:
-    """A bound on its highest value less its lowest, if one is known."""
+    """A bound on a formula's highest value less its lowest over a window of time, or None if none
+    is known.
+    """
     bounds = bounds_in_window(formula)
     return None if bounds is None else bounds.high - bounds.low
 
 
-class Pacing:
+class StepSizeSelector:
     def __init__(self, system: System, integrands: list[Expr]) -> None:
         margins = margins_of(system, integrands)
         entries = [(q, *effect) for q, margin in enumerate(margins) for effect in margin.effects]
@@ -193,23 +200,27 @@ class Pacing:
             return jnp.array([formula.value for formula in formulas])[:, None]
         return layout.evaluate(formulas, scope, scope(TIME))
 
-    def pace(
+    def leap_size(
         self, layout: Layout, scope: Scope, rates: jax.Array, tolerance: jax.Array | None
-    ) -> Pace:
-        """Without a tolerance, only what is nearly out is critical, and no length is found."""
+    ) -> LeapSize:
+        """The length of the next leap, and the critical reactions.
+
+        Without a tolerance, only reactions that could use up a margin are critical, and the length
+        is infinite.
+        """
         unbounded = jnp.full_like(scope(TIME), jnp.inf)
         if not self.entries:
-            return Pace(unbounded, jnp.zeros(rates.shape, bool))
+            return LeapSize(unbounded, jnp.zeros(rates.shape, bool))
         sizes = jnp.abs(self._values(self._sizes, layout, scope))
         effects = self._values(self._effects, layout, scope)
-        largest_effect = sizes * (1 / NEARLY_OUT)
+        largest_effect = sizes * (1 / CRITICAL_FIRINGS)
         if tolerance is not None:
             allowed = sizes * (tolerance / self._values(self._orders, layout, scope))
             largest_effect = jnp.where(allowed < largest_effect, allowed, largest_effect)
         is_small = jnp.abs(effects) <= take(largest_effect, self._margins)
         is_critical = self._by_reaction.maxima(jnp.where(is_small, 0.0, 1.0)) > 0
         if tolerance is None:
-            return Pace(unbounded, is_critical)
+            return LeapSize(unbounded, is_critical)
 
         leaped = take(jnp.where(is_critical, 0.0, rates), self._reactions)
         changes = jnp.where(leaped > 0, leaped * effects, 0.0)
@@ -217,25 +228,29 @@ class Pacing:
         losses = self._by_margin.sums(jnp.abs(changes)) * (self._relaxes / 2)
         variance = self._by_margin.sums(jnp.where(leaped > 0, changes * effects, 0.0))
         inverse = 1 / (allowed + TINY)
-        speeds = jnp.maximum(jnp.maximum(drift, losses * (1 / TURNOVER)), variance * inverse)
+        speeds = jnp.maximum(jnp.maximum(drift, losses * (1 / TURNOVER_FACTOR)), variance * inverse)
         speeds = jnp.where(variance > 0, speeds * inverse, 0.0)
-        return Pace(1 / self._all_margins.maxima(speeds)[0], is_critical)
+        return LeapSize(1 / self._all_margins.maxima(speeds)[0], is_critical)
 
     def window(
         self, scope: Scope, window: jax.Array, longest: jax.Array, tolerance: jax.Array
-    ) -> Window:
+    ) -> TimeWindow:
         """Try a leap of up to `window`, over which no formula may vary much with time."""
         now, length = scope(TIME), jnp.minimum(window, longest)
         scope.known[WINDOW_END] = now + length
-        holds = has_room = jnp.ones(now.shape, bool)
+        holds = can_grow = jnp.ones(now.shape, bool)
         for formula, bound in self._ranges.items():
             assert bound is not None
             # Near a zero of a rate, it is enough that hardly a firing is at stake.
             allowed = jnp.maximum(
-                TURNOVER * tolerance * jnp.abs(scope(formula)), tolerance**2 / length
+                TURNOVER_FACTOR * tolerance * jnp.abs(scope(formula)), tolerance**2 / length
             )
             holds &= scope(bound) <= allowed
-            has_room &= GROWTH * scope(bound) <= allowed
-        holds |= length <= RESOLUTION * now + TINY
-        grown = jnp.clip(jnp.where(has_room, GROWTH * length, length), window, LONGEST_WINDOW)
-        return Window(jnp.where(holds, length, 0.0), jnp.where(holds, grown, SHRINKING * length))
+            can_grow &= WINDOW_GROWTH * scope(bound) <= allowed
+        holds |= length <= MIN_RELATIVE_WINDOW * now + TINY
+        grown = jnp.clip(
+            jnp.where(can_grow, WINDOW_GROWTH * length, length), window, LONGEST_WINDOW
+        )
+        return TimeWindow(
+            jnp.where(holds, length, 0.0), jnp.where(holds, grown, WINDOW_SHRINKING * length)
+        )

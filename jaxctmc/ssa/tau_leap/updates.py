@@ -1,8 +1,7 @@
-"""Apply a leap's firings to the counts, which never fall below 0. Arrays are (row, lane).
+"""Apply a leap's firings to the counts, so that none falls below 0. Arrays are (row, lane).
 
-Sums and maxima over fixed groups of an array's rows, by gathers alone.
-
-A native call can hold no scatter, and the code must not grow with the network.
+Sums and maxima over groups of rows use gathers alone (`Groups`), since a native call can hold no
+scatter, and the code must not grow with the network.
 """
 
 import functools
@@ -16,8 +15,10 @@ from jax import lax
 from jaxctmc.ssa.monomials import take
 from jaxctmc.system import System
 
-FAN = 6  # Rows that one pass combines. Each pass costs every group so many, be it ever so small.
+ROWS_PER_PASS = 6  # A pass costs every group this many rows, however small the group is.
 NO_ROW = -1
+
+RATIONING_MARGIN = 1 + 1e-15  # So that a rounded quotient never lets one firing too many through.
 
 
 def _passes(groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
@@ -25,7 +26,7 @@ def _passes(groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
     pieces: list[Sequence[int]] = []
     following = []
     for group in groups:
-        own = [group[at : at + FAN] for at in range(0, max(len(group), 1), FAN)]
+        own = [group[at : at + ROWS_PER_PASS] for at in range(0, max(len(group), 1), ROWS_PER_PASS)]
         following.append(range(len(pieces), len(pieces) + len(own)))
         pieces += own
     table = np.full((max(1, *map(len, pieces)), len(pieces)), NO_ROW, np.int32)
@@ -35,7 +36,9 @@ def _passes(groups: Sequence[Sequence[int]]) -> list[np.ndarray]:
 
 
 class Groups:
-    """Rows are entries, each of which belongs to one group. An empty group gives 0."""
+    """Sums and maxima over fixed groups of rows. Row i belongs to the group `owners[i]`, and an
+    empty group gives 0.
+    """
 
     def __init__(self, owners: Sequence[int], count: int) -> None:
         groups: list[list[int]] = [[] for _ in range(count)]
@@ -63,14 +66,11 @@ class Groups:
         return self._combined(jnp.add, rows)
 
     def maxima(self, rows: jax.Array) -> jax.Array:
-        """Of numbers that are not negative."""
+        """The maximum of each group. The rows must not be negative."""
         return self._combined(lambda a, b: jnp.where(a > b, a, b), rows)
 
 
-ROUNDING_MARGIN = 1 + 1e-15  # So that a rounded quotient never lets one firing too many through.
-
-
-class Changes:
+class StateUpdate:
     def __init__(self, system: System, platform: str) -> None:
         self._platform = platform
         place = {name: i for i, name in enumerate(system.variables)}
@@ -89,17 +89,18 @@ class Changes:
         return x + self._by_variable.sums(self._steps * take(firings, self._reactions))
 
     def _rationed(self, x: jax.Array, firings: jax.Array) -> jax.Array:
-        """Reactions share a count that is too small for them all, in proportion."""
+        """The firings, scaled down in proportion where together they would overdraw a count."""
         losses = np.maximum(-self._steps, 0)
         wanted = self._by_variable.sums(losses * take(firings, self._reactions))
-        excess = jnp.where(wanted > x, wanted / x * ROUNDING_MARGIN, 0.0)
+        excess = jnp.where(wanted > x, wanted / x * RATIONING_MARGIN, 0.0)
         worst = self._by_reaction.maxima(jnp.where(losses > 0, take(excess, self._variables), 0.0))
         return jnp.floor(firings / jnp.maximum(worst, 1))
 
     def applied(self, x: jax.Array, firings: jax.Array) -> jax.Array:
-        """A leap that overdraws a count is cut down.
+        """The state after a leap. Firings that would overdraw a count are scaled down.
 
-        To draw it again, as is usual, would give a path another law when it is one of a pair.
+        The usual remedy, to draw the leap again, would change a path's distribution when it is one
+        of a pair.
         """
         moved = self.moved(x, firings)
         is_overdrawn = ((moved < 0) & (x >= 0) & self.is_changed).any(0)
