@@ -17,7 +17,7 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.fsp.states import Space
 
 DIRECT_STATES = 8000  # Above this, in three dimensions or more, a factorisation fills in too much.
-# With so few states per unit of a space's longest side, it fills in little.
+# A space with so few states per unit of its longest side fills in little.
 THIN_CROSS_SECTION = 200
 MAX_RESIDUAL = 1e-8  # Rounding in a stiff matrix allows little less.
 # Mean jumps to leave by the anchor. Beyond this, rounding leaks as much.

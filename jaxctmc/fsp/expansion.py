@@ -170,7 +170,7 @@ class _Expansion:
         self._distribution = distribution
         self._generator: _Generator | None = None
         self._steps = FIRST_PRODUCTS
-        # That of the present set, once a time step has used it.
+        # The projection of the present set, once a time step has used it.
         self._projection: Room | None = None
         self._visits = np.zeros(1)  # The expected visits to each of its states.
         self._allowed = 0.0  # The probability that its time steps may lose.

@@ -24,7 +24,7 @@ MAX_RATE, LONGEST_STEP = 1e200, 1e250  # These keep products finite.
 DIFFERENCE_STEP, MIN_DIFFERENCE_SCALE = 1e-7, 1e-3  # Of a count, for the Jacobian.
 
 MAX_EULER_STEPS = 400
-# Of a count in one step, as a fraction: at first, as the aim, and at the most.
+# The relative change of a count in one step: at first, as the aim, and at the most.
 FIRST_CHANGE, AIMED_CHANGE, LARGEST_CHANGE = 0.1, 0.35, 0.9
 MIN_EULER_FACTOR, MAX_EULER_FACTOR, REJECTED_FACTOR = 0.5, 3, 0.3  # On a step, for the next.
 NEGATIVE_COUNT_TOLERANCE = -1e-6  # As far as rounding may take a count.

@@ -16,7 +16,7 @@ from jaxctmc.fsp.uniformisation import cost_of
 FIRST_TIME_FRACTION = 1e-19  # The earliest time that is looked at, over the horizon.
 MAX_HALVINGS = 30  # Of a step that would run against a growing mode.
 SPAN_DEVIATIONS = 9.0  # Standard deviations that a set spans, for each species.
-LOW_COUNT = 2.0  # It spans fewer for a species that is mostly below this count.
+LOW_COUNT = 2.0  # A set spans fewer for a species that is mostly below this count.
 INDEPENDENCE_TOLERANCE = 1e-9  # A smaller remainder of a species' changes is rounding.
 
 

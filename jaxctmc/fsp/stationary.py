@@ -38,7 +38,7 @@ from jaxctmc.fsp.states import (
 CHEAP_STATES, CHEAP_SHARE = 30_000, 0.8
 MIN_FINAL_WIDENING, MAX_FINAL_WIDENING = 1.3, 16
 MAX_CLOSED_SETS = 50
-# Of a box's width: about how far a tail that has died away within it goes on.
+# A tail that has died away within a box goes on for about this fraction of the box's width.
 TAIL_WIDTH_FRACTION = 0.1
 
 

@@ -20,8 +20,8 @@ from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, apply, fold,
 from jaxctmc.symbolic.intervals import Interval, NoKnownBound, bounds_in_window, interval_of
 
 WINDOW_CUTS, WINDOW_BATCH = 16, 32  # The parts of a window, and the windows that are cut at once.
-# Of the size of an argument's terms. It must pass its threshold by so much, or rounding would turn
-# the mode of a conserved total to and fro.
+# An argument must pass its threshold by this much, relative to the size of its terms, or rounding
+# would switch the mode of a conserved total to and fro.
 HYSTERESIS = 1e-12
 SAMPLE_ROUNDING = 16 * np.finfo(float).eps
 # One more on each side gives second differences.
@@ -78,7 +78,7 @@ class Enclosures:
     def __init__(self, equations: Equations) -> None:
         self.modes, variables = equations.modes, equations.system.variables
         self.rows = equations.mode_rows
-        self.has_all_bounds = True  # Of the functions of time.
+        self.has_all_bounds = True  # Whether all functions of time have known bounds.
         self._leaves: dict[Expr, Interval] = {}
         arguments = [mode.argument for mode in self.modes.all]
         bounds = [

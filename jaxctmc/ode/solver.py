@@ -24,7 +24,9 @@ from jaxctmc.system import TINY
 DENSE_SIZE = 500  # Up to here LSODA, which is far quicker a step but holds its Jacobian whole.
 MAX_STALLED_STEPS = 300  # Steps in a row that are too short to move the clock, as at a pole.
 
-ABSOLUTE_ERROR_AMOUNT = 1e-3  # Of a molecule, or of the least start: below it, errors are absolute.
+# Errors are absolute below this fraction of a molecule, or of the least initial amount if that is
+# smaller.
+ABSOLUTE_ERROR_AMOUNT = 1e-3
 MIN_NONZERO_START = 1e-50  # A lesser one stands for 0.
 MIN_STEPS_WITHOUT_BOUNDS = 1000  # At least, where a function of time has no known bounds.
 RESTART_STEPS = 20  # What a restart counts for, against the most steps.

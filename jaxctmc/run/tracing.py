@@ -30,7 +30,8 @@ from jaxctmc.system import is_model_variable
 START, EVENT, NO_CAUSE = -1, -2, -3
 
 TRACE_LANES = loop.NARROW
-CALL_NUMBERS, MIN_TRACE_STEPS, MAX_TRACE_STEPS = 2**21, 16, 4096  # Of one call of the kernel.
+# One call of the kernel records about this many numbers, within these bounds on its steps.
+CALL_NUMBERS, MIN_TRACE_STEPS, MAX_TRACE_STEPS = 2**21, 16, 4096
 MAX_REPLAYED_JUMPS = 200_000  # A longer path to a fault is shown on a grid.
 REPLAY_TIMES = 1000  # The size of that grid.
 

@@ -52,7 +52,7 @@ class Returned(NamedTuple):
 
 
 Work = Callable[[Worker], Done]
-_turn = itertools.count()  # Of a remote worker's devices.
+_turn = itertools.count()  # Takes a remote worker's devices in turn.
 
 
 class _DaskTaskCancelled:

@@ -29,7 +29,7 @@ from jaxctmc.symbolic.expression import Expr
 from jaxctmc.system import TINY
 
 # A path's `chosen` is the reaction that it is about to apply, or one of these status codes.
-GOING_ON = -0.5  # It has not paused, though it has no jump to make yet.
+GOING_ON = -0.5  # The path has not paused, though it has no jump to make yet.
 WAITING = -1.0  # Its next jump comes after its stop.
 DUE = -2.0  # An event must run, or a piece of time has ended.
 BLOCKED = -3.0  # The host must fill in a table.

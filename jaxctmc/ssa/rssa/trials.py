@@ -73,7 +73,7 @@ class _TrialKernel:
             get(tables.changes.steps, trial_state.row),
         )
         for target, step in zip(targets, steps, strict=True):
-            # It has no pairs.
+            # If nothing fires, the constant 1 stands in, since no integral of a pair reads it as Q.
             changed = jnp.where(trial_state.times > 0, target, tables.quantities.one)
             memory = tables.integrals.closed(at, memory, changed, trial_state.time - self.origin)
             memory = increased(memory, at.value + target, step * trial_state.times)

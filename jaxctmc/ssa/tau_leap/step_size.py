@@ -44,7 +44,7 @@ CRITICAL_FIRINGS = 10.0  # A reaction is critical if this many firings would use
 # time in which a large count relaxes, and its variance then comes out many times too large. So
 # the losses alone may take only so many times the allowed change.
 TURNOVER_FACTOR = 3.0
-# Of the window in which rates must vary little with time.
+# Factors on the window of time, over which propensities must vary little.
 WINDOW_SHRINKING, WINDOW_GROWTH = 0.25, 2.0
 LONGEST_WINDOW = 1e300  # Keeps a growing window finite.
 MIN_RELATIVE_WINDOW = 2.0**-45  # A window this short, relative to the time, is always accepted.
