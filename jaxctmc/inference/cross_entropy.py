@@ -1,7 +1,8 @@
-"""From a start that is far from the data to one near them, by the cross-entropy method.
+"""A starting point for a fit, by the cross-entropy method (Rubinstein, 1999).
 
-Far away, a likelihood underflows or matches no particle, and fast rates make any method slow. So
-this compares only the orders of magnitude of means and spreads, on a few paths of capped length.
+Far from the data, a likelihood underflows or matches no particle, and fast rates make any method
+slow. So this search compares only the orders of magnitude of means and standard deviations, on a
+few paths of capped length.
 """
 
 import math
@@ -21,22 +22,27 @@ from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.observations import AVERAGES, Observations
 
 STREAM = "approach"
-MOST_POINTS, MOST_TIMES = 4, 48  # Conditions and times that are compared.
-LEAST_CELLS = 10  # For a spread.
+MOST_CONDITIONS, MOST_COMPARED_TIMES = 4, 48  # Conditions and times that are compared.
+LEAST_CELLS = 10  # For a standard deviation to be compared.
 LINEAR_BELOW = 0.1  # Of a column's mean size. Above it, values are compared by their logarithms.
-# Distances are mean squares of such differences.
-NEAR, MOST_CHANCE = 0.02, 0.3
-SETTLED, IDLE_CLOUDS = 0.85, 3  # It ends if so many clouds in a row keep this share of the cost.
-PULL, THRIFT = 1e-3, 1e-2  # On the squared way from the start, and on the logarithm of the jumps.
-FIRST_SPREAD = 2.5
-LEAST_CLOUD, CLOUD_A_PARAMETER, BEST_SHARE, LEARNING = 16, 8, 0.2, 0.6
-MOST_CLOUDS, MOST_JUMPS = 16, 5e8
+# Distances are mean squares of such differences. The search stops below the first number, plus the
+# sampling noise of the data up to the second.
+NEAR_DISTANCE, MOST_NOISE_DISTANCE = 0.02, 0.3
+# The search ends if so many generations in a row keep this share of the cost.
+STALLED_COST_SHARE, STALLED_GENERATIONS = 0.85, 3
+# Penalties on the squared distance from the start, and on the logarithm of the jumps.
+DISTANCE_PENALTY, COST_PENALTY = 1e-3, 1e-2
+FIRST_SPREAD = 2.5  # Of the log parameters: about a factor of 12.
+BASE_SAMPLE_SIZE, SAMPLES_PER_PARAMETER = 16, 8  # Together, the points of one generation.
+ELITE_SHARE = 0.2  # Of a generation, which sets the next.
+COVARIANCE_LEARNING_RATE = 0.6  # The share of the covariance that the elite set.
+MOST_GENERATIONS, MOST_SEARCH_JUMPS = 16, 5e8
 # A path is cut off at a multiple of the jumps at the best point so far, or of the largest count.
-LEAST_JUMPS, JUMP_MARGIN, JUMPS_A_COUNT, LONGEST = 2**12, 4, 20, 2**20
+LEAST_JUMPS, JUMP_MARGIN, JUMPS_A_COUNT, MOST_PATH_JUMPS = 2**12, 4, 20, 2**20
 
 
-class _Target(NamedTuple):
-    """Of one condition. Arrays are (time, column), and NaN where the data say nothing."""
+class _DataMoments(NamedTuple):
+    """The data's moments under one condition, as (time, column), and NaN where unobserved."""
 
     point: int
     times: np.ndarray
@@ -49,9 +55,9 @@ def _evenly(items: np.ndarray, most: int) -> np.ndarray:
     return items[np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
 
 
-def _target(data: Observations, point: int) -> _Target:
+def _target(data: Observations, point: int) -> _DataMoments:
     table, is_own = data.table, data.points == point
-    times = _evenly(np.unique(table.times[is_own]), MOST_TIMES)
+    times = _evenly(np.unique(table.times[is_own]), MOST_COMPARED_TIMES)
     means, spreads, sizes = [], [], []
     for time in times:
         values = np.ma.masked_invalid(table.values[is_own & (table.times == time)])
@@ -59,39 +65,45 @@ def _target(data: Observations, point: int) -> _Target:
         means.append(values.mean(0).filled(np.nan))
         spreads.append(np.where(has_spread, values.std(0).filled(np.nan), np.nan))
         sizes.append(values.count(0))
-    return _Target(point, times, np.array(means), np.array(spreads), np.array(sizes))
+    return _DataMoments(point, times, np.array(means), np.array(spreads), np.array(sizes))
 
 
-class Trial(NamedTuple):
+class CrossEntropyTrial(NamedTuple):
     logs: np.ndarray
     distance: float  # Infinite if most paths were cut off.
     jumps: float  # Of a path.
-    is_near: bool = False  # Whether little is left of the distance that chance would not explain.
+    is_near: bool = False  # True if sampling noise explains nearly all of the distance.
 
 
-class Approach:
+class CrossEntropySearch:
+    """Minimises the distance to the data's moments, with penalties on cost and on moving far."""
+
     def __init__(self, task: Task, run: Run) -> None:
         assert task.observations is not None
         self._task, self._run, self._data = task, run, task.observations
         points, sizes = np.arange(task.problem.points), np.abs(self._data.table.values)
-        self._targets = [_target(self._data, point) for point in _evenly(points, MOST_POINTS)]
+        self._targets = [_target(self._data, point) for point in _evenly(points, MOST_CONDITIONS)]
         self._units = LINEAR_BELOW * np.where(np.nanmax(sizes, 0) > 0, np.nanmean(sizes, 0), 1)
-        self._least_jumps = np.clip(JUMPS_A_COUNT * np.nanmax(sizes), LEAST_JUMPS, LONGEST)
+        self._least_jumps = np.clip(JUMPS_A_COUNT * np.nanmax(sizes), LEAST_JUMPS, MOST_PATH_JUMPS)
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._seed = derive(run.seed, f"{STREAM} paths")  # The same at all points.
 
-    def tried(self, logs: np.ndarray, most_jumps: float = LONGEST) -> Trial:
+    def tried(self, logs: np.ndarray, most_jumps: float = MOST_PATH_JUMPS) -> CrossEntropyTrial:
+        """Simulate at these log parameters, and measure the distance to the data."""
         run, measurements, before = self._run, self._data.measurements, self._run.jumps
         try:
             launch = Launch.of(self._task.problem, np.exp(logs))
         except ModelError:  # Such as a probability above 1.
-            return Trial(logs, math.inf, 0.0)
-        most, gaps = int(min(max(most_jumps, self._least_jumps), LONGEST, run.max_jumps)), []
-        chances = []
+            return CrossEntropyTrial(logs, math.inf, 0.0)
+        most, gaps = (
+            int(min(max(most_jumps, self._least_jumps), MOST_PATH_JUMPS, run.max_jumps)),
+            [],
+        )
+        noise_distances = []
         for point, times, *seen, sizes in self._targets:
             values, is_lost = wave(run, launch, point, times, self._seed, most)
             if (is_whole := ~is_lost[:, -1]).mean() < 1 / 2:
-                return Trial(logs, math.inf, most)
+                return CrossEntropyTrial(logs, math.inf, most)
             for column, (measurement, unit) in enumerate(
                 zip(measurements, self._units, strict=True)
             ):
@@ -101,39 +113,46 @@ class Approach:
                 for own, given in zip(found, np.array(seen)[..., column], strict=True):
                     gap = np.arcsinh(own / unit) - np.arcsinh(given / unit)
                     gaps += gap[~np.isnan(given)].tolist()
-                    chance = found[1] ** 2 / sizes[:, column] / (unit**2 + found[0] ** 2)
-                    chances += chance[~np.isnan(given)].tolist()
+                    noise_distance = found[1] ** 2 / sizes[:, column] / (unit**2 + found[0] ** 2)
+                    noise_distances += noise_distance[~np.isnan(given)].tolist()
         distance = np.nan_to_num(np.mean(np.square(gaps)), nan=math.inf, posinf=math.inf)
         jumps = (run.jumps - before) / CPU_LANES / len(self._targets)
-        is_near = distance < NEAR + np.fmin(np.mean(chances), MOST_CHANCE)
-        return Trial(logs, float(distance), jumps, bool(is_near))
+        is_near = distance < NEAR_DISTANCE + np.fmin(np.mean(noise_distances), MOST_NOISE_DISTANCE)
+        return CrossEntropyTrial(logs, float(distance), jumps, bool(is_near))
 
-    def nearer(self, first: Trial) -> Trial:
-        """The best point that it finds, which may be the first."""
+    def nearer(self, first: CrossEntropyTrial) -> CrossEntropyTrial:
+        """The best point that the search finds from `first`, which may be `first` itself."""
 
-        def cost(trial: Trial) -> float:
+        def cost(trial: CrossEntropyTrial) -> float:
             way = ((trial.logs - first.logs) ** 2).sum()
-            return trial.distance + PULL * way + THRIFT * math.log(trial.jumps + 1)
+            return (
+                trial.distance + DISTANCE_PENALTY * way + COST_PENALTY * math.log(trial.jumps + 1)
+            )
 
         run, count, bounds = self._run, len(first.logs), log_bounds(self._task)
         best, centre, covariance = first, first.logs, FIRST_SPREAD**2 * np.eye(count)
-        size, last_jump = LEAST_CLOUD + CLOUD_A_PARAMETER * count, run.jumps + MOST_JUMPS
+        size, last_jump = (
+            BASE_SAMPLE_SIZE + SAMPLES_PER_PARAMETER * count,
+            run.jumps + MOST_SEARCH_JUMPS,
+        )
         idle = 0
-        for cloud in range(0 if first.is_near else MOST_CLOUDS):
+        for generation in range(0 if first.is_near else MOST_GENERATIONS):
             trials, before = [], cost(best)
             for logs in self._random.multivariate_normal(centre, covariance, size):
                 if run.jumps > last_jump or run.seconds > self._task.effort.deadline:
                     return best
                 # Short paths are tried first, in case the start's are needlessly long.
-                most = min(JUMP_MARGIN * best.jumps, self._least_jumps * 2**cloud)
+                most = min(JUMP_MARGIN * best.jumps, self._least_jumps * 2**generation)
                 trials.append(self.tried(np.clip(logs, *bounds), most))
                 best = min(best, trials[-1], key=cost)
             ranked = sorted([best, *trials], key=cost)
-            idle = 0 if cost(best) < SETTLED * before else idle + 1
-            if best.is_near or (idle >= IDLE_CLOUDS and best.distance < math.inf):
+            idle = 0 if cost(best) < STALLED_COST_SHARE * before else idle + 1
+            if best.is_near or (idle >= STALLED_GENERATIONS and best.distance < math.inf):
                 break
-            # About the old centre, so that the cloud stretches along the way that it is going.
-            moves = np.array([t.logs for t in ranked[: int(BEST_SHARE * size)]]) - centre
-            covariance = (1 - LEARNING) * covariance + LEARNING * moves.T @ moves / len(moves)
+            # About the old centre, so that the distribution stretches in its direction of travel.
+            moves = np.array([t.logs for t in ranked[: int(ELITE_SHARE * size)]]) - centre
+            covariance = (
+                1 - COVARIANCE_LEARNING_RATE
+            ) * covariance + COVARIANCE_LEARNING_RATE * moves.T @ moves / len(moves)
             centre = centre + moves.mean(0)
         return best

@@ -1,4 +1,4 @@
-"""What the methods of inference hand back, and what all fits say of their own doubts."""
+"""What fits and posteriors return, their starting points, and warnings on identifiability."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -11,9 +11,10 @@ from jaxctmc.ssa.streams import derive
 from jaxctmc.tasks.method import Task
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
-UNIDENTIFIED = 1.0  # A standard error above this, on the log scale, leaves a combination open.
+# A larger standard error, on the log scale, marks a combination as non-identifiable.
+UNIDENTIFIED_STDERR = 1.0
 NOISE_MARGIN = 2  # So does information below this many times its own Monte Carlo noise.
-INVOLVED = 0.15  # A parameter with a larger power in such a combination is part of it.
+LEAST_INVOLVED_POWER = 0.15  # A parameter with a larger power in such a combination is part of it.
 NEAR_ONE = 0.05  # A power this close to 1 is not printed.
 AT_A_BOUND = 1e-3  # On the log scale.
 STREAM = "starts"
@@ -21,7 +22,7 @@ _START = "(start of "
 START_SPREAD = 1.2  # Of further starting points, on the log scale.
 
 
-class Bands(NamedTuple):
+class PredictiveBands(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # (point, time, column, quantile)
 
@@ -33,19 +34,19 @@ class Maximum(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """By parameter."""
+    """Point estimates and their standard errors, by parameter."""
 
     value: np.ndarray
     stderr: np.ndarray
-    bands: Bands | None = None
-    others: tuple[Maximum, ...] = ()  # Those that the data support about as well.
+    bands: PredictiveBands | None = None
+    others: tuple[Maximum, ...] = ()  # Other modes that fit about as well.
 
 
 class PosteriorDraws(NamedTuple):
     values: np.ndarray  # (chain, draw, parameter)
     ess: np.ndarray
     rhat: np.ndarray
-    bands: Bands
+    bands: PredictiveBands
 
 
 def start_key(species: str) -> str:
@@ -54,12 +55,12 @@ def start_key(species: str) -> str:
 
 
 def plain_name(key: str) -> str:
-    """What the user calls something that is fitted."""
+    """The user's name for a fitted parameter or initial count."""
     return key.removeprefix(_START).removesuffix(")") if key.startswith(_START) else key
 
 
 def log_bounds(task: Task) -> np.ndarray:
-    """(side, parameter)"""
+    """The lower and upper bounds of the log parameters, as (side, parameter)."""
     with np.errstate(divide="ignore"):
         return np.log([task.sought.bounds.get(key, (0, np.inf)) for key in task.problem.wrt]).T
 
@@ -85,19 +86,23 @@ def further_logs(task: Task, run: Run, count: int, centre: np.ndarray) -> np.nda
 
 
 def split_information(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The directions that the data leave open, as rows, and the covariance within the others."""
+    """The non-identifiable directions, as rows, and the covariance within the other directions.
+
+    A direction is non-identifiable if its Fisher information is small, or is within its Monte Carlo
+    `noise`.
+    """
     from scipy import linalg  # It is slow to import.
 
-    strengths, axes = linalg.eigh(information)
+    eigenvalues, axes = linalg.eigh(information)
     own_noise = np.einsum("ik,ij,jk->k", axes, noise, axes)
-    is_weak = strengths < np.maximum(1 / UNIDENTIFIED**2, NOISE_MARGIN * own_noise)
+    is_weak = eigenvalues < np.maximum(1 / UNIDENTIFIED_STDERR**2, NOISE_MARGIN * own_noise)
     known = axes[:, ~is_weak]
-    return axes[:, is_weak].T, known / strengths[~is_weak] @ known.T
+    return axes[:, is_weak].T, known / eigenvalues[~is_weak] @ known.T
 
 
-def is_left_open(open_directions: np.ndarray) -> np.ndarray:
-    """By parameter."""
-    return (np.abs(open_directions) > INVOLVED).any(0)
+def is_unidentified(flat_directions: np.ndarray) -> np.ndarray:
+    """By parameter: True if it takes part in a non-identifiable direction."""
+    return (np.abs(flat_directions) > LEAST_INVOLVED_POWER).any(0)
 
 
 def _as_product(direction: np.ndarray, names: Sequence[str]) -> str:
@@ -105,21 +110,21 @@ def _as_product(direction: np.ndarray, names: Sequence[str]) -> str:
     return " * ".join(
         name if abs(power - 1) <= NEAR_ONE else f"{name}^{power:.2g}"
         for name, power in zip(names, powers, strict=True)
-        if abs(power) > INVOLVED
+        if abs(power) > LEAST_INVOLVED_POWER
     )
 
 
-class Verdict(NamedTuple):
-    """On where a search ended."""
+class FitDiagnostics(NamedTuple):
+    """Convergence, identifiability and goodness of fit at the end of a search."""
 
     logs: np.ndarray
-    open_directions: np.ndarray
+    flat_directions: np.ndarray
     converged: bool
     misfit: str | None  # How the data contradict the model, if they do.
     others: tuple[Maximum, ...]
 
-    def doubts(self, task: Task) -> Iterator[str]:
-        """Far from a good fit all is flat, so only one that has arrived can leave anything open."""
+    def warnings(self, task: Task) -> Iterator[str]:
+        """Far from a good fit all is flat, so only a good one is called non-identifiable."""
         names = list(map(plain_name, task.problem.wrt))
         for name, log, bounds in zip(names, self.logs, log_bounds(task).T, strict=True):
             if np.abs(log - bounds).min() < AT_A_BOUND:
@@ -140,7 +145,7 @@ class Verdict(NamedTuple):
             )
         elif self.misfit:
             yield f"Where it ended, the model does not fit the data ({self.misfit})."
-        for direction in self.open_directions if self.converged and not self.misfit else ():
+        for direction in self.flat_directions if self.converged and not self.misfit else ():
             yield (
                 f"The data cannot identify {_as_product(direction, names)}: "
                 "scaling the parameters by these powers barely changes the fit."

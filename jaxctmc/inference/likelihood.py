@@ -1,6 +1,7 @@
-"""A likelihood as searches and chains see it: a function of coordinates, taken in batches.
+"""The `Likelihood` protocol, and its evaluation in batches for optimisers and MCMC.
 
-The largest weight that any state could give a row, for bounds on what a method has missed.
+`log_ceilings` bounds the observation density of each row over all states. Methods use it to bound
+what their truncation or their sample has missed.
 """
 
 from __future__ import annotations
@@ -26,11 +27,15 @@ from jaxctmc.tasks.problem import Problem
 
 STREAM = "filters"
 NO_ROW = -1
-HOPELESS_RANGE = 100.0  # Of log-likelihoods. So far out, it shrinks only as ln(particles).
+# A wider range of the filters' log-likelihoods shrinks only as ln(particles).
+HOPELESS_RANGE = 100.0
+
+COUNT_GRID = np.unique(np.r_[0, np.geomspace(1, 1e10, 1200).round()])  # They are 2% apart.
+ROWS_AT_ONCE = 1024
 
 
 class Evaluation(NamedTuple):
-    """Of one point, or of a batch."""
+    """The log-likelihood with its diagnostics, at one point or at a batch of points."""
 
     value: Numbers  # The log-likelihood.
     # The same, but finite where only some rows found no match, so that a search can go on.
@@ -42,45 +47,46 @@ class Evaluation(NamedTuple):
     jumps: Numbers = 0.0
 
 
-class Trace(NamedTuple):
+class FilterTrace(NamedTuple):
     """What a filter found at each row, in the order of the courses and their times."""
 
-    logs: Numbers  # Of the mean weight,
+    logs: Numbers  # The logarithm of the mean weight,
     best: Numbers  # and of the largest.
     dropped: Numbers  # The share of particles that ran out of jumps.
     residuals: Numbers  # (row, column): the data less the particles' forecast, in its deviations.
 
 
 def is_hopeless(filters: Evaluation) -> bool:
-    """Whether no affordable number of particles would make them agree."""
+    """True if no affordable number of particles would make these filters agree."""
     have_failed = (filters.runaways == 1) | (filters.weakest == NO_ROW)
     finite = filters.value[np.isfinite(filters.value)]
     return bool(have_failed.all() or (len(finite) and np.ptp(finite) > HOPELESS_RANGE))
 
 
 class Likelihood(Protocol):
-    """It never changes, so it can travel to workers."""
+    """A log-likelihood that can tune its precision. It is immutable, so it can go to workers."""
 
     name: ClassVar[str]
     is_noisy: ClassVar[bool]
 
     def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
-        """At some values of what the problem varies."""
+        """Evaluate at `values` of the problem's `wrt`. The seed fixes any Monte Carlo noise."""
 
-    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Self:
-        """One that is precise enough at some points, the most central first; itself if it is.
+    def tuned(self, surface: LikelihoodSurface, points: np.ndarray, is_final: bool = True) -> Self:
+        """A likelihood that is precise enough at `points`, of which the first is the most central.
 
-        Unless it `is_final`, it need only tell good points from bad ones.
+        Returns `self` if no change is needed. Unless `is_final`, it need only tell good points from
+        bad ones.
         """
 
-    def as_it_is(self) -> Self:
-        """One that tuning makes no more costly than it must."""
+    def with_capped_cost(self) -> Self:
+        """A copy whose cost further tuning raises no more than it must."""
 
     def details(self) -> dict:
-        """For the result."""
+        """The settings that were chosen, for the result's `details`."""
 
 
-class Space(NamedTuple):
+class ParameterSpace(NamedTuple):
     """The coordinates: a parameter's logarithm if it is positive, else its value over a unit."""
 
     units: np.ndarray  # 0 for a logarithm.
@@ -98,11 +104,11 @@ class Space(NamedTuple):
         return np.clip(points, self.low, self.high)
 
 
-class Density(NamedTuple):
+class LogDensity(NamedTuple):
     """The likelihood, times the prior if there is one."""
 
     likelihood: Likelihood
-    space: Space
+    space: ParameterSpace
 
     def __call__(self, point: np.ndarray, seed: int) -> Evaluation:
         prior = self.space.log_prior(point) if self.space.log_prior else 0.0
@@ -113,7 +119,7 @@ class Density(NamedTuple):
 
 
 def _block(
-    density: Density, points: np.ndarray, seed: int, first: int, count: int, worker: Worker
+    density: LogDensity, points: np.ndarray, seed: int, first: int, count: int, worker: Worker
 ) -> Done[np.ndarray]:
     found = []
     for i in range(first, first + count):
@@ -123,10 +129,15 @@ def _block(
     return Done(np.array(found, float), int(sum(evaluation.jumps for evaluation in found)))
 
 
-class Surface:
-    """Every evaluation has random numbers of its own, by its place in the order of all."""
+class LikelihoodSurface:
+    """A log-density over the parameter space, with the current tuning of its likelihood.
 
-    def __init__(self, run: Run, likelihood: Likelihood, space: Space, deadline: float) -> None:
+    Each evaluation has its own random numbers, keyed by the number of evaluations before it.
+    """
+
+    def __init__(
+        self, run: Run, likelihood: Likelihood, space: ParameterSpace, deadline: float
+    ) -> None:
         self.run, self.likelihood, self.space = run, likelihood, space
         self.evaluations, self._deadline = 0, deadline
 
@@ -134,12 +145,12 @@ class Surface:
         return self.run.seconds > self._deadline
 
     @property
-    def density(self) -> Density:
-        return Density(self.likelihood, self.space)
+    def density(self) -> LogDensity:
+        return LogDensity(self.likelihood, self.space)
 
     def at(self, points: np.ndarray, likelihood: Likelihood | None = None) -> Evaluation:
-        """A batch, by its own likelihood or by one that is on trial."""
-        density = Density(likelihood or self.likelihood, self.space)
+        """Evaluate a batch of points, by the current likelihood unless another is given."""
+        density = LogDensity(likelihood or self.likelihood, self.space)
         name = f"{STREAM} {self.evaluations}"
         block = functools.partial(_block, density, points, derive(self.run.seed, name))
         self.evaluations += len(points)
@@ -151,20 +162,17 @@ class Surface:
         return Evaluation(*np.concatenate([done.result for done in blocks]).T)
 
     def tune(self, points: np.ndarray, is_final: bool = True) -> bool:
-        """Gives whether the likelihood has changed."""
+        """Tune the likelihood at these points. Returns True if it has changed."""
         before = self.likelihood
         self.likelihood = before.tuned(self, np.atleast_2d(points), is_final)
         return self.likelihood is not before
 
 
-COUNTS = np.unique(np.r_[0, np.geomspace(1, 1e10, 1200).round()])  # They are 2% apart.
-ROWS_AT_ONCE = 1024
-
-
 def log_ceilings(problem: Problem, data: Observations, constants: Values) -> np.ndarray:
-    """By row. A probability is at most 1, and normal noise of a fixed size peaks at its mean.
+    """By row, the largest log-density of the observation over all states.
 
-    Any other density is maximised over a grid of counts.
+    A probability is at most 1, and normal noise of a fixed size is largest at its mean. Any other
+    density is maximised over a grid of counts.
     """
     table, variables = data.table, problem.model.variables
     total, random = np.zeros(len(table.times)), np.random.default_rng(0)
@@ -172,7 +180,9 @@ def log_ceilings(problem: Problem, data: Observations, constants: Values) -> np.
         if draw is None or draw.distribution in DISCRETE_DISTRIBUTIONS:
             continue
         density, seen = data.log_densities[column], table.values[:, column]
-        grid = {name: random.permutation(COUNTS) for name in variables if name in density.symbols}
+        grid = {
+            name: random.permutation(COUNT_GRID) for name in variables if name in density.symbols
+        }
         is_plain = draw.distribution == "normal" and symbols_of(
             [scale, draw.arguments[1]]
         ).isdisjoint(grid)

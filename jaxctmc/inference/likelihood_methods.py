@@ -1,6 +1,7 @@
-"""The likelihood of data, exact or by a particle filter, with its maximum and its posterior.
+"""The methods `exact` and `particle`: build a likelihood, then evaluate, maximise or sample it.
 
-Build a task's likelihood, and put its question to it.
+`exact` solves the chemical master equation (CME) by finite state projection. `particle` is the
+bootstrap particle filter.
 """
 
 import dataclasses
@@ -11,12 +12,12 @@ import numpy as np
 from jaxctmc.checks import whole
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.likelihood import Likelihood, Space, Surface
-from jaxctmc.inference.master_equation import Projected
-from jaxctmc.inference.master_equation.boxes import Boxes, Limits
+from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
+from jaxctmc.inference.master_equation import FSPLikelihood
+from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
 from jaxctmc.inference.master_equation.states import Segments
-from jaxctmc.inference.particle_filter import Filter, Particle
-from jaxctmc.inference.particle_filter.replicates import Filters
+from jaxctmc.inference.particle_filter import Particle, ParticleLikelihood
+from jaxctmc.inference.particle_filter.replicates import ReplicateFilters
 from jaxctmc.inference.point_likelihood import estimated, require_few_dropped
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
@@ -27,6 +28,18 @@ from jaxctmc.tasks.observations import AVERAGES
 from jaxctmc.tasks.problem import DRAWS, FLOWS
 
 MOST_PARTICLES = 2**22
+
+# Entries that one exact evaluation may work through, each in about a nanosecond: if it is asked
+# for by name, and under `auto` by how many evaluations the question takes.
+NAMED_ENTRIES = 1e11
+AUTO_ENTRIES = {"loglikelihood": 3e9, "fit": 5e8, "posterior": 1e8}
+AUTO_STATES = 200_000
+BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # Where `auto` could also match moments.
+DEFAULT_EFFORT = Effort(atol=0.2)
+# The variance of a filter that is repeated: the mean of many then errs least.
+REPEATED_FILTER_VARIANCE = 0.25
+USUAL_MAX_JUMPS, FILTER_JUMPS = 10**8, 10**6  # The first is the default of `fit`, for whole paths.
+NO_PARAMETERS = np.zeros(0)
 
 
 def _obstacle_to_exact(task: Task) -> Obstacle | None:
@@ -44,8 +57,8 @@ def _obstacle_to_exact(task: Task) -> Obstacle | None:
     return None
 
 
-class Filtering(Method):
-    """What it needs is slow to import, and `auto` asks every method for its offers."""
+class LikelihoodMethod(Method):
+    """Its solvers are imported late: they load slowly, and `auto` asks every method for offers."""
 
     settings = {"exact": Exact, "particle": Particle}
     serves = (FLOWS, DRAWS)
@@ -101,19 +114,7 @@ class Filtering(Method):
         return dispatch.perform(dispatch.assign(task, second), run)
 
 
-METHOD = Filtering()
-
-
-# Entries that one exact evaluation may work through, each in about a nanosecond: if it is asked
-# for by name, and under `auto` by how many evaluations the question takes.
-NAMED_ENTRIES = 1e11
-AUTO_ENTRIES = {"loglikelihood": 3e9, "fit": 5e8, "posterior": 1e8}
-AUTO_STATES = 200_000
-BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # Where `auto` could also match moments.
-DEFAULT_EFFORT = Effort(atol=0.2)
-REPEATED_GOAL = 0.25  # The variance of a filter that is repeated: the mean of many then errs least.
-USUAL_MAX_JUMPS, FILTER_JUMPS = 10**8, 10**6  # The first is the default of `fit`, for whole paths.
-NOWHERE = np.zeros(0)
+METHOD = LikelihoodMethod()
 
 
 def _of_question(task: Task, run: Run, likelihood: Likelihood) -> Answer:
@@ -128,19 +129,19 @@ def _of_question(task: Task, run: Run, likelihood: Likelihood) -> Answer:
 
 def by_exact(task: Task, run: Run, has_quick_second: bool) -> Answer:
     assert task.observations is not None
-    problem, limits = task.problem, Limits(task.settings.max_states, NAMED_ENTRIES)
+    problem, limits = task.problem, FSPLimits(task.settings.max_states, NAMED_ENTRIES)
     if task.is_automatic:
-        limits = Limits(AUTO_STATES, AUTO_ENTRIES[task.question])
+        limits = FSPLimits(AUTO_STATES, AUTO_ENTRIES[task.question])
     segments = Segments(problem, task.observations)
     if has_quick_second:
         limits = limits._replace(entries=BRIEF_ENTRIES)
         if len(segments.all) > BRIEF_SEGMENTS:
             raise TooManyStates("too many boxes")
     values = np.array([problem.constants[key] for key in problem.wrt], float)
-    likelihood = Projected(Boxes(segments, values, np.ones(len(segments.species)), limits))
+    likelihood = FSPLikelihood(Boxes(segments, values, np.ones(len(segments.species)), limits))
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)
-    return estimated(task, run, likelihood, NOWHERE, Effort())
+    return estimated(task, run, likelihood, NO_PARAMETERS, Effort())
 
 
 def by_particles(task: Task, run: Run) -> Answer:
@@ -148,7 +149,7 @@ def by_particles(task: Task, run: Run) -> Answer:
     given = task.settings.particles
     is_for_whole_paths = task.question == "fit" and run.max_jumps == USUAL_MAX_JUMPS
     jumps = FILTER_JUMPS if is_for_whole_paths else run.max_jumps
-    likelihood = Filter(
+    likelihood = ParticleLikelihood(
         task.problem,
         task.observations,
         particles=given or CPU_LANES,
@@ -159,13 +160,18 @@ def by_particles(task: Task, run: Run) -> Answer:
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)
     if given:
-        return estimated(task, run, likelihood, NOWHERE, task.effort)
-    first = Filters(run, likelihood, NOWHERE)
+        return estimated(task, run, likelihood, NO_PARAMETERS, task.effort)
+    first = ReplicateFilters(run, likelihood, NO_PARAMETERS)
     first.grow_to(1)
     if first.found.runaways < 1:
         require_few_dropped(first, likelihood)  # Before many more are run to their limit.
-    likelihood = dataclasses.replace(likelihood, goal=REPEATED_GOAL)
-    surface = Surface(run, likelihood, Space(NOWHERE, NOWHERE, NOWHERE), task.effort.deadline)
-    surface.tune(NOWHERE)
+    likelihood = dataclasses.replace(likelihood, goal=REPEATED_FILTER_VARIANCE)
+    surface = LikelihoodSurface(
+        run,
+        likelihood,
+        ParameterSpace(NO_PARAMETERS, NO_PARAMETERS, NO_PARAMETERS),
+        task.effort.deadline,
+    )
+    surface.tune(NO_PARAMETERS)
     effort = DEFAULT_EFFORT if task.effort == Effort() else task.effort
-    return estimated(task, run, surface.likelihood, NOWHERE, effort)
+    return estimated(task, run, surface.likelihood, NO_PARAMETERS, effort)

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxctmc.errors import SimulationError, shorten
-from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Likelihood, Surface
-from jaxctmc.inference.master_equation import Projected
-from jaxctmc.inference.particle_filter import Filter
-from jaxctmc.inference.particle_filter.replicates import FIRST_FILTERS, Filters
+from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Likelihood, LikelihoodSurface
+from jaxctmc.inference.master_equation import FSPLikelihood
+from jaxctmc.inference.particle_filter import ParticleLikelihood
+from jaxctmc.inference.particle_filter.replicates import FIRST_FILTERS, ReplicateFilters
 from jaxctmc.inference.populations import Launch
 from jaxctmc.run.estimates import Z95, RawEstimate
 from jaxctmc.run.faults import Runaway
@@ -21,19 +21,22 @@ from jaxctmc.run.stopping import Pace, spend
 from jaxctmc.tasks.method import Answer, Task
 from jaxctmc.tasks.observations import PATH
 
-INTOLERABLE = 1.0  # A log-likelihood that may be too low by more, for a known cause, is refused.
-NOTABLE = 0.2  # From here on, what it may have missed is named if that is most of the error.
-AS_IF_NORMAL = 10**6  # Degrees of freedom, for one evaluation that knows its own error.
-WITNESSES = 128  # Paths, to see whether the model itself fails.
+# A log-likelihood that may be too low by more, for a known cause, is refused.
+INTOLERABLE_SHORTFALL = 1.0
+# From here on, what it may have missed is named if that is most of the error.
+NOTABLE_SHORTFALL = 0.2
+# Degrees of freedom, for one evaluation that knows its own error.
+SINGLE_EVALUATION_FREEDOM = 10**6
+DIAGNOSTIC_PATHS = 128  # Paths, to see whether the model itself fails.
 
 
 def _raise_if_paths_fail(task: Task, run: Run, values: np.ndarray) -> None:
-    """Paths that the host drives can say what went wrong."""
+    """Simulate from the host, which can explain a failure as a compiled filter cannot."""
     launch, problem = Launch.of(task.problem, values), task.problem
     grid, plan = problem.times[-1:], launch.process.plan
     paths = Paths(plan, launch.constants, grid, run.seed, run.max_jumps, problem.points)
     with contextlib.suppress(Runaway):
-        run.here(functools.partial(paths.run, 0, WITNESSES))
+        run.here(functools.partial(paths.run, 0, DIAGNOSTIC_PATHS))
 
 
 class Impossible(SimulationError):
@@ -43,7 +46,7 @@ class Impossible(SimulationError):
 def _cause(
     task: Task, run: Run, likelihood: Likelihood, values: np.ndarray, found: Evaluation
 ) -> str:
-    """Of a likelihood of 0."""
+    """Why the likelihood is 0, for a message."""
     data, row = task.observations, int(found.weakest)
     assert data is not None
     if row == NO_ROW:
@@ -70,7 +73,7 @@ def _first(found: Evaluation) -> Evaluation:
     return Evaluation(*(np.ravel(field)[0] for field in found))
 
 
-def require_possible(task: Task, surface: Surface, point: np.ndarray) -> None:
+def require_possible(task: Task, surface: LikelihoodSurface, point: np.ndarray) -> None:
     likelihood, values = surface.likelihood, surface.space.values(point)
     found = surface.at(np.repeat(point[None], FIRST_FILTERS if likelihood.is_noisy else 1, 0))
     if not np.isfinite(found.value).any():
@@ -78,8 +81,8 @@ def require_possible(task: Task, surface: Surface, point: np.ndarray) -> None:
         raise Impossible(f"No values were found that give the data a chance. {cause}")
 
 
-def require_few_dropped(filters: Filters, likelihood: Filter) -> None:
-    if filters.dropped > INTOLERABLE:
+def require_few_dropped(filters: ReplicateFilters, likelihood: ParticleLikelihood) -> None:
+    if filters.dropped > INTOLERABLE_SHORTFALL:
         raise SimulationError(
             f"Particles that make over {likelihood.max_jumps:,} jumps between two rows are "
             f"dropped, and could raise the log-likelihood by {filters.dropped:.2g}. Raise "
@@ -87,11 +90,13 @@ def require_few_dropped(filters: Filters, likelihood: Filter) -> None:
         )
 
 
-def _doubts(task: Task, filters: Filters, likelihood: Filter) -> Iterator[str]:
-    """Its error allows for each of them."""
+def _warnings(
+    task: Task, filters: ReplicateFilters, likelihood: ParticleLikelihood
+) -> Iterator[str]:
+    """Warnings about the filters. The reported error allows for each of them."""
     assert task.observations is not None
     dropped, unseen, _, row = filters.shortfall
-    where, least = task.observations.describe(row), max(NOTABLE, Z95 * filters.noise**0.5)
+    where, least = task.observations.describe(row), max(NOTABLE_SHORTFALL, Z95 * filters.noise**0.5)
     if dropped > least:
         yield (
             f"Particles that make over {likelihood.max_jumps:,} jumps between two rows were "
@@ -99,7 +104,7 @@ def _doubts(task: Task, filters: Filters, likelihood: Filter) -> Iterator[str]:
         )
     if filters.is_rough:
         yield f"The filter nearly collapses, most of all at {where}, so its error is wide."
-    elif unseen > max(least, INTOLERABLE) and filters.size > 1:
+    elif unseen > max(least, INTOLERABLE_SHORTFALL) and filters.size > 1:
         yield (
             f"No particle explains the data well, least of all at {where}. Paths too rare to be "
             f"sampled could add up to {unseen:.2g}, and the error allows for that."
@@ -107,10 +112,10 @@ def _doubts(task: Task, filters: Filters, likelihood: Filter) -> Iterator[str]:
 
 
 def _by_filters(
-    task: Task, run: Run, likelihood: Filter, values: np.ndarray, effort: Effort
+    task: Task, run: Run, likelihood: ParticleLikelihood, values: np.ndarray, effort: Effort
 ) -> Answer[RawEstimate]:
     assert task.observations is not None
-    filters, is_repeated = Filters(run, likelihood, values), effort != Effort()
+    filters, is_repeated = ReplicateFilters(run, likelihood, values), effort != Effort()
     filters.grow_to(1 + is_repeated)
     if filters.value > -np.inf:
         require_few_dropped(filters, likelihood)
@@ -123,7 +128,7 @@ def _by_filters(
         _, unseen, _, row = filters.shortfall
         if (
             is_repeated
-            and unseen > INTOLERABLE
+            and unseen > INTOLERABLE_SHORTFALL
             and unseen**2 > filters.noise
             and filters.rare_jumps
         ):
@@ -133,27 +138,29 @@ def _by_filters(
                 f"{filters.particles:,} particles to show, and could raise the log-likelihood by "
                 f"{unseen:.2g}. Use method='exact' if it applies, or start the model after it."
             )
-        notes = tuple(_doubts(task, filters, likelihood)) or notes
-    details = likelihood.details() | {"degrees_of_freedom": filters.size - 1 or AS_IF_NORMAL}
+        notes = tuple(_warnings(task, filters, likelihood)) or notes
+    details = likelihood.details() | {
+        "degrees_of_freedom": filters.size - 1 or SINGLE_EVALUATION_FREEDOM
+    }
     return Answer(likelihood.name, filters.estimate(), filters.particles, details, notes)
 
 
 def _by_projection(
-    task: Task, run: Run, likelihood: Projected, values: np.ndarray
+    task: Task, run: Run, likelihood: FSPLikelihood, values: np.ndarray
 ) -> Answer[RawEstimate]:
     likelihood, found = likelihood.with_error(values)
     run.jumps += int(found.jumps)
     notes = () if found.value > -np.inf else (_cause(task, run, likelihood, values, found),)
     estimate = RawEstimate(np.array(found.value), np.array(found.variance), np.zeros(()))
-    details = likelihood.details() | {"degrees_of_freedom": AS_IF_NORMAL}
+    details = likelihood.details() | {"degrees_of_freedom": SINGLE_EVALUATION_FREEDOM}
     return Answer(likelihood.name, estimate, 0, details, notes)
 
 
 def estimated(
     task: Task, run: Run, likelihood: Likelihood, values: np.ndarray, effort: Effort
 ) -> Answer[RawEstimate]:
-    """Without an effort, by one filter."""
-    if isinstance(likelihood, Projected):
+    """The log-likelihood with its error. With an empty `effort`, only one filter is run."""
+    if isinstance(likelihood, FSPLikelihood):
         return _by_projection(task, run, likelihood, values)
-    assert isinstance(likelihood, Filter)
+    assert isinstance(likelihood, ParticleLikelihood)
     return _by_filters(task, run, likelihood.unlimited, values, effort)

@@ -1,4 +1,4 @@
-"""What a compiled call needs to follow many paths of a problem, some of which may run away."""
+"""Compiled calls that simulate many paths of a problem on the CPU, for filters and searches."""
 
 import functools
 import threading
@@ -42,7 +42,7 @@ def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
 
 
 def padded(array: np.ndarray, least: int, step: int = 8) -> np.ndarray:
-    """Along the first axis with copies of the last, so that few lengths are ever compiled."""
+    """Pad the first axis with copies of its last entry, so that few lengths are ever compiled."""
     size = least
     while size < len(array):
         size *= step
@@ -55,7 +55,7 @@ def _plan_of(system: System) -> Plan:
 
 
 class Launch(NamedTuple):
-    """Arrays have a row for each point."""
+    """A problem's process and kernel inputs. Arrays have a row for each experimental condition."""
 
     process: Process
     constants: Values
@@ -64,7 +64,7 @@ class Launch(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, values: np.ndarray) -> "Launch":
-        """At some values of what the problem varies."""
+        """At these values of the problem's `wrt`."""
         constants = problem.moved_to(values).constants
         system, shape = problem.system(constants), (problem.points,)
         process = process_of(_plan_of(system), host_device().platform)

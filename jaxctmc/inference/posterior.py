@@ -1,4 +1,4 @@
-"""A posterior: find its peak, tune the chains there, and run them until they have mixed."""
+"""Posterior sampling: find the modes, adapt the proposals, and run the chains until they mix."""
 
 import contextlib
 import functools
@@ -10,10 +10,17 @@ import numpy as np
 from jaxctmc.errors import needs_extra
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.fitted import PosteriorDraws, plain_name
-from jaxctmc.inference.likelihood import Likelihood, Space, Surface
-from jaxctmc.inference.maxima import MOST_EXCHANGES, ROUGHNESS, Mode, exchanged
-from jaxctmc.inference.maximum_likelihood import Heights
-from jaxctmc.inference.mcmc import Adaptation, Part, Steps, Tuning, along_ridge, stepped
+from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
+from jaxctmc.inference.maxima import MOST_EXCHANGES, ROUGH_SEARCH_ERROR, Mode, exchanged
+from jaxctmc.inference.maximum_likelihood import LikelihoodObjective
+from jaxctmc.inference.mcmc import (
+    Adaptation,
+    ChainSteps,
+    MixtureComponent,
+    Proposals,
+    along_ridge,
+    stepped,
+)
 from jaxctmc.inference.point_likelihood import estimated, require_possible
 from jaxctmc.inference.predictive import WAVES, Predictive
 from jaxctmc.inference.priors import Prior
@@ -26,143 +33,153 @@ from jaxctmc.tasks.method import Answer, Task
 STREAM = "posterior"
 FURTHER_STARTS = {False: 3, True: 1}  # From the priors, by whether the likelihood is noisy.
 START_SHARES = (0.1, 0.9)  # They lie between these quantiles.
-BELOW, ABOVE = 0.16, 0.84  # The quantiles at one standard deviation from a normal law's median.
-CHECKED = Effort(atol=1.0)  # Filters at the peak, to see what they miss.
-RIVAL_MASS, APART = 0.01, 4.0  # Another peak gets chains if it has this share, so far off.
-INSIDE = 1e-9  # A prior's density may be 0 or infinite at its very end.
+# The quantiles of a normal distribution at one standard deviation.
+LOWER_QUANTILE, UPPER_QUANTILE = 0.16, 0.84
+CHECK_EFFORT = Effort(atol=1.0)  # For filters at the mode, to see what they miss.
+# Another mode gets chains if it has this share of mass, so many deviations away.
+OTHER_MODE_MASS, OTHER_MODE_DISTANCE = 0.01, 4.0
+PRIOR_INSET = 1e-9  # A prior's density may be 0 or infinite at its very end.
 ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
 FORGOTTEN_ROUNDS = 1  # In which chains are still coming in from their scattered starts.
 RETUNE_ROUNDS = 2  # Between two tunings of the likelihood, each of which costs evaluations.
-ENOUGH, ENOUGH_SHARE = 400, 0.2  # Effective draws: so many, or that share of the draws.
-MIXED = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those get fewer.
+ENOUGH_DRAWS, ENOUGH_SHARE = 400, 0.2  # Effective draws: so many, or that share of the draws.
+MOST_RHAT = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as those get fewer.
 MOST_THINNING = 8
 
 
-def _log_prior(priors: Sequence[Prior], space: Space, point: np.ndarray) -> float:
+def _log_prior(priors: Sequence[Prior], space: ParameterSpace, point: np.ndarray) -> float:
     total = point[space.units == 0].sum()  # The Jacobian of the logarithms.
     for prior, value in zip(priors, space.values(point), strict=True):
         total += prior.distribution.logpdf(value) if prior.low <= value <= prior.high else -np.inf
     return float(total)
 
 
-def _space(priors: Sequence[Prior]) -> Space:
+def _space(priors: Sequence[Prior]) -> ParameterSpace:
     is_log = np.array([prior.low >= 0 for prior in priors])
-    units = np.where(is_log, 0, [prior.quantile(ABOVE) - prior.median for prior in priors])
+    units = np.where(is_log, 0, [prior.quantile(UPPER_QUANTILE) - prior.median for prior in priors])
     everywhere = np.full_like(units, np.inf)
-    unbounded = Space(units, -everywhere, everywhere)
+    unbounded = ParameterSpace(units, -everywhere, everywhere)
     low, high = unbounded.points(np.transpose([(prior.low, prior.high) for prior in priors]))
     log_prior = functools.partial(_log_prior, priors, unbounded)
-    return Space(units, low + INSIDE, high - INSIDE, log_prior)
+    return ParameterSpace(units, low + PRIOR_INSET, high - PRIOR_INSET, log_prior)
 
 
 class _Sampler:
     def __init__(self, task: Task, run: Run, likelihood: Likelihood) -> None:
         self._task, self._run = task, run
         self._priors = [Prior.from_draw(task.sought.priors[key]) for key in task.problem.wrt]
-        self.surface = Surface(run, likelihood, _space(self._priors), task.effort.deadline)
+        self.surface = LikelihoodSurface(
+            run, likelihood, _space(self._priors), task.effort.deadline
+        )
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._turns = 0
         self._ends: list[np.ndarray] = []  # Of the parts of a ridge, the outermost.
-        below, above = self._from_priors(np.outer([BELOW, ABOVE], np.ones(len(self._priors))))
+        below, above = self._from_priors(
+            np.outer([LOWER_QUANTILE, UPPER_QUANTILE], np.ones(len(self._priors)))
+        )
         self._prior_precision = np.diag(((above - below) / 2) ** -2.0)
 
     def _from_priors(self, shares: np.ndarray) -> np.ndarray:
         values = [prior.quantile(own) for prior, own in zip(self._priors, shares.T, strict=True)]
         return self.surface.space.points(np.transpose(values))
 
-    def _covariance(self, peak: Mode) -> np.ndarray:
-        """No wider than the priors, whose ends a curvature does not see."""
-        strengths, axes = np.linalg.eigh(peak.precision)
-        return np.linalg.inv(axes * np.maximum(strengths, 0) @ axes.T + self._prior_precision)
+    def _covariance(self, mode: Mode) -> np.ndarray:
+        """The Laplace covariance, but no wider than the priors, whose ends a curvature misses."""
+        eigenvalues, axes = np.linalg.eigh(mode.precision)
+        return np.linalg.inv(axes * np.maximum(eigenvalues, 0) @ axes.T + self._prior_precision)
 
-    def _peaks(self) -> list[Mode]:
-        """Those that matter, the weightiest first."""
+    def _modes(self) -> list[Mode]:
+        """The modes with appreciable posterior mass, the heaviest first."""
         task, surface, count = self._task, self.surface, len(self._priors)
         given = surface.space.points(task.problem.wrt_values[0])
-        is_inside = (given >= surface.space.low - INSIDE) & (given <= surface.space.high + INSIDE)
+        is_inside = (given >= surface.space.low - PRIOR_INSET) & (
+            given <= surface.space.high + PRIOR_INSET
+        )
         medians = self._from_priors(np.full(count, 0.5))
         start = np.where(is_inside & np.isfinite(given), given, medians)
-        objective = Heights(task, surface)
-        found = [objective.climb(surface.space.clipped(start), [])]
+        objective = LikelihoodObjective(task, surface)
+        found = [objective.local_search(surface.space.clipped(start), [])]
         further = FURTHER_STARTS[surface.likelihood.is_noisy]
         starts = list(self._from_priors(self._random.uniform(*START_SHARES, (further, count))))
         if count > 1:
             mirrors = surface.space.clipped(exchanged(found[0].point))
-            rises = objective.heights(mirrors, found[0]) - found[0].height
-            starts += list(mirrors[rises > -2 * ROUGHNESS][:MOST_EXCHANGES])
+            rises = objective.log_targets(mirrors, found[0]) - found[0].log_target
+            starts += list(mirrors[rises > -2 * ROUGH_SEARCH_ERROR][:MOST_EXCHANGES])
         for start in starts:
             with contextlib.suppress(TooManyStates):  # Far from the data, the states are many.
                 if not surface.is_overdue():
-                    found.append(objective.climb(start, found))
+                    found.append(objective.local_search(start, found))
 
-        def log_mass(peak: Mode) -> float:
-            return self._part(peak).log_mass
+        def log_mass(mode: Mode) -> float:
+            return self._part(mode).log_mass
 
         kept: list[Mode] = []
-        for peak in sorted(found, key=log_mass, reverse=True):
-            matters = not kept or log_mass(peak) > log_mass(kept[0]) + math.log(RIVAL_MASS)
-            if matters and all(peak.is_apart_from(other, APART) for other in kept):
-                kept.append(peak)
+        for mode in sorted(found, key=log_mass, reverse=True):
+            matters = not kept or log_mass(mode) > log_mass(kept[0]) + math.log(OTHER_MODE_MASS)
+            if matters and all(mode.is_apart_from(other, OTHER_MODE_DISTANCE) for other in kept):
+                kept.append(mode)
         surface.likelihood = objective.tuned[kept[0]]
         return kept
 
-    def _part(self, peak: Mode) -> Part:
-        covariance = self._covariance(peak)
-        return Part(peak.point, covariance, peak.height + np.linalg.slogdet(covariance)[1] / 2)
+    def _part(self, mode: Mode) -> MixtureComponent:
+        covariance = self._covariance(mode)
+        return MixtureComponent(
+            mode.point, covariance, mode.log_target + np.linalg.slogdet(covariance)[1] / 2
+        )
 
-    def _parts(self, peaks: list[Mode]) -> list[Part]:
-        """Those of a ridge, or else the peaks if there are several."""
-        parts = list(map(self._part, peaks))
+    def _parts(self, modes: list[Mode]) -> list[MixtureComponent]:
+        """Mixture components for the proposal: along a ridge, or else at each of several modes."""
+        parts = list(map(self._part, modes))
         if ridge := along_ridge(self.surface, parts[0], self._prior_precision, self._random):
             centres = np.array([part.centre for part in ridge])
             self._ends = list(centres[np.unique([centres.argmin(0), centres.argmax(0)])])
-            self.surface.tune(np.vstack([peaks[0].point, *self._ends]))
+            self.surface.tune(np.vstack([modes[0].point, *self._ends]))
             others = (
                 part for part in parts[1:] if not any(own.holds(part.centre) for own in ridge)
             )
             return [*ridge, *others]
         return parts if len(parts) > 1 else []
 
-    def _at(self, points: np.ndarray) -> Steps:
-        heights = np.asarray(self.surface.at(points).value)[:, None]
-        return Steps(points[:, None], heights, *np.zeros((2, *heights.shape), bool))
+    def _at(self, points: np.ndarray) -> ChainSteps:
+        log_targets = np.asarray(self.surface.at(points).value)[:, None]
+        return ChainSteps(points[:, None], log_targets, *np.zeros((2, *log_targets.shape), bool))
 
-    def _scattered(self, peaks: list[Mode]) -> Steps:
-        """So that chains which then agree have had to come together."""
-        own = [peaks[chain % len(peaks)] for chain in range(self._task.sought.chains)]
+    def _scattered(self, modes: list[Mode]) -> ChainSteps:
+        """Dispersed starting points, so that agreement between chains shows convergence."""
+        own = [modes[chain % len(modes)] for chain in range(self._task.sought.chains)]
         points = [self._random.multivariate_normal(p.point, self._covariance(p)) for p in own]
         first = self._at(self.surface.space.clipped(np.array(points)))
-        is_possible = first.heights > -np.inf
+        is_possible = first.log_targets > -np.inf
         if is_possible.all():
             return first
-        return self._at(np.where(is_possible, first.points[:, 0], [peak.point for peak in own]))
+        return self._at(np.where(is_possible, first.points[:, 0], [mode.point for mode in own]))
 
-    def _more(self, last: Steps, tuning: Tuning) -> Steps:
+    def _more(self, last: ChainSteps, tuning: Proposals) -> ChainSteps:
         self._turns += 1
         self.surface.evaluations += ROUND_STEPS * len(last.points)
         return stepped(self._run, self.surface.density, tuning, last, ROUND_STEPS, self._turns)
 
-    def _retuned(self, steps: Steps) -> Steps:
-        """The likelihood, for where the chains have been. Their heights must then be its own."""
+    def _retuned(self, steps: ChainSteps) -> ChainSteps:
+        """Retune the likelihood where the chains have been. If it changes, evaluate them again."""
         points = steps.points.reshape(-1, steps.points.shape[-1])
         if self.surface.likelihood.is_noisy:  # There, the highest is only the luckiest.
-            deviations = (points - points.mean(0)) / (points.std(0) + INSIDE)
+            deviations = (points - points.mean(0)) / (points.std(0) + PRIOR_INSET)
             central = points[np.argmin((deviations**2).sum(1))]
         else:
-            central = points[np.argmax(steps.heights)]
+            central = points[np.argmax(steps.log_targets)]
         outer = points[np.r_[points.argmin(0), points.argmax(0)]]
         has_changed = self.surface.tune(np.vstack([central, outer, *self._ends]))
         return self._at(steps.points[:, -1]) if has_changed else steps
 
-    def warm_up(self) -> tuple[Steps, Tuning]:
-        peaks = self._peaks()
-        self.surface.tune(peaks[0].point)
-        require_possible(self._task, self.surface, peaks[0].point)
+    def warm_up(self) -> tuple[ChainSteps, Proposals]:
+        modes = self._modes()
+        self.surface.tune(modes[0].point)
+        require_possible(self._task, self.surface, modes[0].point)
         if self.surface.likelihood.is_noisy:  # It refuses if particles miss what may matter.
-            values = self.surface.space.values(peaks[0].point)
-            estimated(self._task, self._run, self.surface.likelihood, values, CHECKED)
-        adaptation = Adaptation(peaks[0].point, self._covariance(peaks[0]), self._parts(peaks))
-        last = self._scattered(peaks)
+            values = self.surface.space.values(modes[0].point)
+            estimated(self._task, self._run, self.surface.likelihood, values, CHECK_EFFORT)
+        adaptation = Adaptation(modes[0].point, self._covariance(modes[0]), self._parts(modes))
+        last = self._scattered(modes)
         for turn in range(WARM_ROUNDS):
             self._run.progress.show("rounds of tuning", turn, WARM_ROUNDS)
             last = self._more(last, adaptation.tuning)
@@ -171,15 +188,17 @@ class _Sampler:
                 last = self._retuned(last)
         return last, adaptation.tuning
 
-    def extended(self, steps: Steps | None, last: Steps, tuning: Tuning, length: int) -> Steps:
-        """Each chain to about that length, or as far as the seconds allow."""
+    def extended(
+        self, steps: ChainSteps | None, last: ChainSteps, tuning: Proposals, length: int
+    ) -> ChainSteps:
+        """Extend each chain to about `length` steps, or as far as the seconds allow."""
         rounds = [] if steps is None else [steps]
-        done = sum(len(part.heights[0]) for part in rounds)
+        done = sum(len(part.log_targets[0]) for part in rounds)
         while done < length and not (rounds and self._run.seconds > self._task.effort.deadline):
             self._run.progress.show("steps of each chain", done, length)
             rounds.append(self._more(rounds[-1] if rounds else last, tuning))
             done += ROUND_STEPS
-        return Steps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
+        return ChainSteps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
 
 
 def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -194,8 +213,8 @@ def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _unmixed(task: Task, ess: np.ndarray, rhat: np.ndarray) -> Iterator[str]:
-    wanted = min(ENOUGH, ENOUGH_SHARE * task.sought.draws)
-    is_poor = (ess < wanted) | (rhat > 1 + (MIXED - 1) * ENOUGH / wanted)
+    wanted = min(ENOUGH_DRAWS, ENOUGH_SHARE * task.sought.draws)
+    is_poor = (ess < wanted) | (rhat > 1 + (MOST_RHAT - 1) * ENOUGH_DRAWS / wanted)
     if is_poor.any():
         worst = np.argmin(np.where(is_poor, ess, np.inf))
         yield (

@@ -1,4 +1,4 @@
-"""Data as a fitted model would give them: for a plot's bands, and for a test of the fit."""
+"""Predictive checks: data simulated from a fitted model, for plots and for goodness of fit."""
 
 import functools
 import warnings
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctmc.inference.fitted import QUANTILES, Bands
+from jaxctmc.inference.fitted import QUANTILES, PredictiveBands
 from jaxctmc.inference.populations import Launch, on_host, padded
 from jaxctmc.inference.priors import frozen
 from jaxctmc.run.paths import LEAST_TIMES
@@ -31,7 +31,7 @@ MOST_TIMES = 1000  # Of the data. Beyond them, a share of the times is tested.
 FIRST_JUMPS, MORE_JUMPS, MOST_JUMPS = 2**16, 8, 2**22
 REPLICATES = 200
 POOL_A_CELL = 8  # Paths for each cell that is tested, so that their own noise counts for little.
-STRANGE = 5.0  # Standard deviations of a statistic's cube root, which is nearly normal.
+MISFIT_Z_SCORE = 5.0  # Standard deviations of a statistic's cube root, which is nearly normal.
 LEAST_STEADY_ROWS = 20  # For a course to be too steady. With fewer, the fit itself makes it so.
 LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units or of its size.
 
@@ -42,14 +42,14 @@ def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array)
 
 
 class Wave(NamedTuple):
-    """As many paths as there are lanes."""
+    """One batch of paths, as many as there are lanes."""
 
     values: Values  # Of all symbols. They broadcast to (path, time).
     is_lost: np.ndarray  # Where a path has run out of jumps, and its values mean nothing.
 
 
 def wave(run: Run, launch: Launch, point: int, times: np.ndarray, seed: int, most: int) -> Wave:
-    """A path may make at `most` so many jumps."""
+    """Simulate one batch of paths, each of at most `most` jumps."""
     process, start = launch.process, launch.starts[point]
     setting = Setting(np.uint64(seed), launch.coefficients[point], np.uint64(most), np.True_)
     kernel, identity = functools.partial(_wave, process), f"{STREAM} {process.plan.fingerprint}"
@@ -62,7 +62,7 @@ def wave(run: Run, launch: Launch, point: int, times: np.ndarray, seed: int, mos
 
 
 class Predictive:
-    """`values` has a row for each set of the parameters' values, which take turns."""
+    """Simulated data sets. Batches cycle over the rows of `values`, each a set of parameters."""
 
     def __init__(self, task: Task, run: Run, values: np.ndarray) -> None:
         assert task.observations is not None
@@ -97,11 +97,11 @@ class Predictive:
             columns.append(np.where(is_lost, np.nan, seen))
         return np.stack(columns, -1)
 
-    def bands(self) -> Bands:
+    def bands(self) -> PredictiveBands:
         at = np.searchsorted(self._grid, self._curve_times)
         with warnings.catch_warnings(action="ignore"):  # All paths may have run away.
             values = [np.nanquantile(pool[:, at], QUANTILES, 0) for pool in self._pools]
-        return Bands(self._curve_times, np.moveaxis(np.array(values), 1, -1))
+        return PredictiveBands(self._curve_times, np.moveaxis(np.array(values), 1, -1))
 
     def _standardised(self, pool: np.ndarray, seen: np.ndarray) -> np.ndarray:
         """The data, and below them replicates from the pool (path, value), in its deviations."""
@@ -113,7 +113,7 @@ class Predictive:
         return (np.concatenate([seen[None], replicates]) - pool.mean(0)) / spread
 
     def _statistics(self, column: int) -> Iterator[tuple[str, np.ndarray, bool]]:
-        """Parts of sums, each with what a large sum means, and whether a small one means any."""
+        """Terms of the test statistics: what each tests, its values, and if it is two-sided."""
         values = self._data.table.values[:, column]
         for point, all_stops in self._data.courses:
             on_grid = (stop for stop in all_stops if stop.time in self._grid)
@@ -136,7 +136,7 @@ class Predictive:
                     yield "variances", len(cells) * (z.var(1, ddof=1) - 1) ** 2, False
 
     def misfit(self) -> str | None:
-        """How the data are most unlike all replicates, if they are."""
+        """The statistic by which the data differ most from all replicates, or None if they fit."""
         found = []
         for column, name in enumerate(self._data.table.names):
             sums: dict[str, np.ndarray] = {}
@@ -148,8 +148,8 @@ class Predictive:
             for what, total in sums.items():
                 own, *replicates = np.cbrt(total)
                 z = (own - np.mean(replicates)) / np.std(replicates)
-                if (z > STRANGE and own > max(replicates)) or (
-                    what in may_be_small and z < -STRANGE
+                if (z > MISFIT_Z_SCORE and own > max(replicates)) or (
+                    what in may_be_small and z < -MISFIT_Z_SCORE
                 ):
                     found.append((abs(z), f"the {what} of '{name}'"))
         return f"{max(found)[1]} are unlike those of {REPLICATES} simulations" if found else None

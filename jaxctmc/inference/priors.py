@@ -1,4 +1,4 @@
-"""The laws of draws as SciPy has them, for what the host computes: priors, starts and noise."""
+"""The model language's distributions in SciPy, for priors, initial counts and observation noise."""
 
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ def _frozen(distribution: str, a: Numbers, b: Numbers = None) -> Frozen:
 
 
 def frozen(draw: Draw, values: Values) -> Frozen:
-    """Without its bounds."""
+    """The SciPy distribution of a draw, without its truncation bounds."""
     return _frozen(draw.distribution, *evaluate(draw.arguments, values))
 
 

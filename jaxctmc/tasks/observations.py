@@ -1,4 +1,4 @@
-"""Data as the methods of inference see it, and what is sought from it."""
+"""The data as the inference methods see them, and the settings of a fit or a posterior."""
 
 import dataclasses
 import functools
@@ -17,7 +17,7 @@ LEAST_COURSES = 3  # For their scatter to give the errors of moments.
 
 
 class Stop(NamedTuple):
-    """What is seen of a course at one time."""
+    """The observations of one course at one time."""
 
     time: float
     rows: np.ndarray  # Of the table; one for each distinct set of values.
@@ -33,13 +33,13 @@ class Course(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Observations:
-    """Each condition is a point of the problem."""
+    """A table with its observation model. Each experimental condition is a point of the problem."""
 
     table: Table
     kind: str  # What a row is: `CELLS`, `PATH` or `AVERAGES`.
     measurements: tuple[Measurement, ...]  # By column.
-    points: np.ndarray  # By row, as is:
-    units: np.ndarray  # Rows are independent unless they have the same.
+    points: np.ndarray  # The condition of each row.
+    units: np.ndarray  # By row. Rows are independent unless they have the same unit.
     is_plain: bool = False  # Whether rows are independent, under one condition, and seen exactly.
 
     @property
@@ -49,7 +49,7 @@ class Observations:
 
     @functools.cached_property
     def log_densities(self) -> list[Expr]:
-        """By column."""
+        """The log-density of an observation given the state, by column."""
         return [measurement.log_density for measurement in self.measurements]
 
     @property
@@ -71,11 +71,12 @@ class Observations:
 
     @functools.cached_property
     def distinct_rows(self) -> np.ndarray:
-        """In the order of the courses and their stops, as are the `repeats` of each."""
+        """The indices of the distinct rows, in the order of the courses and their stops."""
         return np.concatenate([stop.rows for course in self.courses for stop in course.stops])
 
     @functools.cached_property
     def repeats(self) -> np.ndarray:
+        """How often each of the `distinct_rows` occurs."""
         return np.concatenate([stop.repeats for course in self.courses for stop in course.stops])
 
     @functools.cached_property
@@ -86,7 +87,7 @@ class Observations:
         return np.cumsum([0, *(len(course.stops) for course in self.courses[:-1])])
 
     def describe(self, row: int) -> str:
-        """For a message."""
+        """A row in words, for a message."""
         table = self.table
         seen = np.flatnonzero(~np.isnan(table.values[row]))
         values = ", ".join(f"{table.names[j]} = {table.values[row, j]:.6g}" for j in seen)
@@ -96,7 +97,7 @@ class Observations:
 
 
 class Sought(NamedTuple):
-    """All by the keys in the problem's `wrt`."""
+    """The settings of a fit or a posterior. Mappings go by the keys in the problem's `wrt`."""
 
     bounds: Mapping[str, tuple[float, float]] = {}
     starts: int | None = None  # Of the search. By default, more follow if the first ends badly.

@@ -22,7 +22,7 @@ def test_averages_from_a_far_start(start, size):
 
 
 def test_steps_do_not_stop_because_the_fit_is_bad(monkeypatch):
-    monkeypatch.setattr("jaxctmc.inference.cross_entropy.MOST_CLOUDS", 0)
+    monkeypatch.setattr("jaxctmc.inference.cross_entropy.MOST_GENERATIONS", 0)
     means = pd.DataFrame({"time": [1, 3, 8], "X": [23.51, 46.76, 61.2]})
     net = BIRTHS.with_values(birth=0.3, death=0.5)
     assert float(jc.fit(net, means, "birth", paths=2048, starts=1, seed=1)) == pytest.approx(

@@ -1,9 +1,8 @@
-"""The likelihood from the master equation, in boxes that grow until they lose nothing of it.
+"""The likelihood from the chemical master equation (CME), by finite state projection (FSP).
 
-What the probability that left the boxes could have added to a likelihood.
-
-It is the bound of the finite state projection for data (Fox, Neuert and Munsky, 2016): at most, all
-that was lost gives each later row its largest weight.
+The projection is a set of boxes, which grow until the truncation error is negligible. Its bound is
+that of Fox, Neuert and Munsky (2016): at most, all the probability that left the boxes gives each
+later row its largest possible weight.
 """
 
 from __future__ import annotations
@@ -16,16 +15,29 @@ import numpy as np
 
 from jaxctmc.errors import ModelError
 from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Surface, log_ceilings
+from jaxctmc.inference.likelihood import NO_ROW, Evaluation, LikelihoodSurface, log_ceilings
 from jaxctmc.inference.master_equation.boxes import ENTRY_JUMPS, FIRST_TAIL, Boxes, Round, summed
 from jaxctmc.tasks.observations import PATH
 
 # No path matches every row of a long course perfectly. So of what the rows could gain in all, only
 # this much is counted, besides what any one could gain beyond the second.
-LOOKAHEAD, ORDINARY_GAIN = 30.0, 5.0
+MOST_ORDINARY_GAIN, ORDINARY_GAIN = 30.0, 5.0
+
+FINAL_ERROR, ROUGH_ERROR = 1e-7, 1e-3  # Errors of the log-likelihood: at a result, and around it.
+ROUNDING = 1e-10  # Of the log-likelihood: for each row, and relative to it.
+TOLERABLE_ERROR = 0.02  # An error that is accepted if wider boxes cannot be afforded.
+FURTHER_WORK_RATIO = 10  # Replaces the next factor in a search that may find nothing new.
+# Times the work where it was tuned. A point that needs more counts as impossible.
+MOST_WORK_RATIO = 100
+FREE_ENTRIES = 3e6  # So little work is never too much.
+CHECK_ENTRIES = 3e9  # A bound is seldom needed, so it may take so many whatever the limit.
+HOPELESS_MARGIN = 1000  # Data impossible within this margin are taken to be impossible.
+MOSTLY_LOST = math.log(0.3)  # A box that loses more grows by two steps.
 
 
 class Truncation(NamedTuple):
+    """The log-likelihood within some boxes, with a bound on its truncation error."""
+
     found: Evaluation  # Within the boxes. It is too low by at most the `bound`.
     bound: float
     log_odds: np.ndarray  # Of the lost against the kept, by cause as in `Round.lost`.
@@ -34,23 +46,23 @@ class Truncation(NamedTuple):
 
 
 def _odds_of_cells(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
-    """(row, cause)"""
+    """The log odds of the lost probability against the kept, as (row, cause)."""
     lost = np.logaddexp.accumulate(np.array([own.lost for own in rounds]))
     parts = zip(lost, rounds, gains, strict=True)
     return np.concatenate([so_far[own.owners] + gain[:, None] for so_far, own, gain in parts])
 
 
 def _gains_to_come(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
-    """(round, segment)"""
+    """The log-likelihood that lost probability could gain on later rows, as (round, segment)."""
     table = np.zeros((len(rounds), len(rounds[0].rows)))
     for row, own, gain in zip(table, rounds, gains, strict=True):
         row[own.owners] = gain
     whole, beyond = (t[::-1].cumsum(0)[::-1] for t in (table, np.maximum(table - ORDINARY_GAIN, 0)))
-    return np.minimum(whole, LOOKAHEAD + beyond)
+    return np.minimum(whole, MOST_ORDINARY_GAIN + beyond)
 
 
 def truncation(boxes: Boxes, values: np.ndarray) -> Truncation:
-    """For data that have a chance within the boxes."""
+    """Bound the truncation error. The data must have a positive probability within the boxes."""
     problem, data = boxes.segments.problem, boxes.segments.data
     ceilings = log_ceilings(problem, data, problem.moved_to(values).constants)
     rounds = boxes.rounds(values, accounts=True)
@@ -72,32 +84,21 @@ def truncation(boxes: Boxes, values: np.ndarray) -> Truncation:
     )
 
 
-NEGLIGIBLE, ROUGH = 1e-7, 1e-3  # Errors of the log-likelihood: at a result, and around it.
-ROUNDING = 1e-10  # Of the log-likelihood: for each row, and relative to it.
-TOLERABLE = 0.02  # One that is accepted if wider boxes cannot be afforded.
-FURTHER_COSTLY = 10  # The same as the next, for a search that may well find nothing new.
-COSTLY = 100  # Times the work where it was tuned. A point that needs more counts as impossible.
-FREE_ENTRIES = 3e6  # So little work is never too much.
-CHECK_ENTRIES = 3e9  # A bound is seldom needed, so it may take so many whatever the limit.
-HOPELESS_MARGIN = 1000  # Data that have no chance within it are taken to have none.
-MOSTLY_LOST = math.log(0.3)  # A box that loses more grows by two steps.
-
-
 def _possible(boxes: Boxes, values: np.ndarray) -> tuple[Boxes, Evaluation]:
-    """Wide enough for the data to have a chance, if any are."""
+    """Boxes wide enough for the data to have a positive probability, if there are any."""
     first = boxes
     while (found := summed(rounds := boxes.rounds(values))).value == -np.inf:
         is_first = True
         while is_first or boxes.lacks_states(values, rounds):  # That takes no solving.
             is_hopeless = found.weakest == NO_ROW or boxes.margins.max() > HOPELESS_MARGIN
-            if is_hopeless or not boxes.is_cramped.any():
+            if is_hopeless or not boxes.may_cut_paths.any():
                 return first, found
-            boxes, is_first = boxes.wider(values, boxes.is_cramped), False
+            boxes, is_first = boxes.wider(values, boxes.may_cut_paths), False
     return boxes, found
 
 
 def _bounded(boxes: Boxes, values: np.ndarray, tolerance: float) -> list[tuple[Boxes, Truncation]]:
-    """Ever wider ones, until what they lose is negligible. The data must have a chance in them."""
+    """Ever wider boxes, until the error bound meets the tolerance. The data must be possible."""
     own = boxes.limits
     lenient = own._replace(entries=max(own.entries, CHECK_ENTRIES))
     tried, goal = [(boxes, found := truncation(boxes, values))], math.log(tolerance)
@@ -112,14 +113,14 @@ def _bounded(boxes: Boxes, values: np.ndarray, tolerance: float) -> list[tuple[B
             boxes = boxes.wider(values, growths).solved_with(lenient, tail)
             tried.append((boxes, found := truncation(boxes, values)))
         except TooManyStates:
-            if found.bound > TOLERABLE:
+            if found.bound > TOLERABLE_ERROR:
                 raise
             break
     return tried
 
 
 def _precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
-    """The narrowest that give what the widest do."""
+    """The narrowest boxes whose log-likelihood is within the tolerance of the widest's."""
     boxes, found = _possible(boxes, values)
     if found.value == -np.inf:
         return boxes
@@ -130,8 +131,8 @@ def _precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Projected:
-    """A `Likelihood`."""
+class FSPLikelihood:
+    """The FSP `Likelihood`."""
 
     boxes: Boxes
     most_entries: float = math.inf
@@ -144,33 +145,35 @@ class Projected:
         except ModelError:  # A probability above 1, or rates far faster than any that fit.
             return Evaluation(-np.inf, -np.inf)
 
-    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Projected:
+    def tuned(
+        self, surface: LikelihoodSurface, points: np.ndarray, is_final: bool = True
+    ) -> FSPLikelihood:
         """Narrow boxes only favour what stays near the data, so a search can begin in them."""
         central, *others = surface.space.values(points)
         boxes, found = _possible(self.boxes, central)
         if is_final:
-            boxes = _precise(boxes, central, NEGLIGIBLE)
+            boxes = _precise(boxes, central, FINAL_ERROR)
             for values in others:
-                boxes = _precise(boxes, values, ROUGH)
+                boxes = _precise(boxes, values, ROUGH_ERROR)
             found = found if boxes is self.boxes else boxes.evaluated(central)
         work = max(found.jumps, *(boxes.evaluated(values).jumps for values in others), 0)
-        most = COSTLY * max(work / ENTRY_JUMPS, FREE_ENTRIES)
+        most = MOST_WORK_RATIO * max(work / ENTRY_JUMPS, FREE_ENTRIES)
         is_near = most / 2 < self.most_entries < math.inf
-        return self if boxes is self.boxes and is_near else Projected(boxes, most)
+        return self if boxes is self.boxes and is_near else FSPLikelihood(boxes, most)
 
-    def with_error(self, values: np.ndarray) -> tuple[Projected, Evaluation]:
-        """Wide enough for a bound on what it has lost, whose square is the variance."""
+    def with_error(self, values: np.ndarray) -> tuple[FSPLikelihood, Evaluation]:
+        """Widen the boxes to bound the truncation error. The variance holds its square."""
         boxes, found = _possible(self.boxes, values)
         if found.value == -np.inf:
-            return Projected(boxes), found
-        boxes, last = _bounded(boxes, values, NEGLIGIBLE)[-1]
+            return FSPLikelihood(boxes), found
+        boxes, last = _bounded(boxes, values, FINAL_ERROR)[-1]
         error = last.bound + ROUNDING * (abs(last.found.value) + len(boxes.segments.data.points))
-        return Projected(boxes), last.found._replace(variance=error**2)
+        return FSPLikelihood(boxes), last.found._replace(variance=error**2)
 
-    def as_it_is(self) -> Projected:
-        most = self.most_entries * FURTHER_COSTLY / COSTLY
+    def with_capped_cost(self) -> FSPLikelihood:
+        most = self.most_entries * FURTHER_WORK_RATIO / MOST_WORK_RATIO
         limits = self.boxes.limits._replace(entries=min(self.boxes.limits.entries, most))
-        return Projected(self.boxes.solved_with(limits, self.boxes.tail), self.most_entries)
+        return FSPLikelihood(self.boxes.solved_with(limits, self.boxes.tail), self.most_entries)
 
     def details(self) -> dict:
         return {"states": self.boxes.size}

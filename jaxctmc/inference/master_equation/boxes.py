@@ -1,4 +1,8 @@
-"""The likelihood within fixed boxes of states. All segments move together, as one long vector."""
+"""The forward algorithm for the likelihood, on a fixed finite state projection (FSP).
+
+Each segment of the data has its own box of states. All segments are propagated together, as one
+long vector.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +18,24 @@ from jaxctmc import limits
 from jaxctmc.fsp.expansion import TooMuchWork
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation
-from jaxctmc.inference.master_equation.propagation import Series, Uniformised
-from jaxctmc.inference.master_equation.states import Ground, Segments
+from jaxctmc.inference.master_equation.propagation import PoissonSeries, Uniformised
+from jaxctmc.inference.master_equation.states import SegmentProjection, Segments
 from jaxctmc.network.model import initial
 from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.tasks.observations import PATH, Stop
 
-GROWTH = 1.7  # Of a margin.
-FIRST_TAIL = 25.0  # Of the series, as in `Series`.
-FAINT = -600.0  # A row with a smaller log-likelihood is computed again, in logarithms.
+MARGIN_GROWTH = 1.7  # The factor by which a box's margin grows in one step.
+FIRST_TAIL = 25.0  # Of the series, as in `PoissonSeries`.
+LEAST_PLAIN_LOG = -600.0  # A row with a smaller log-likelihood is computed again, in logarithms.
 ROUND_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
 ENTRY_JUMPS = 0.2  # An entry of one step costs about so many jumps.
 MOST_WEIGHT_BYTES = 4 * limits.FILE_BYTES  # Of the weights of all cells at one time in all states.
-KEPT = ("_grounds", "_stacked", "_cell_weights", "_wider")
-IMPOSSIBLE = -1e6  # What a row of probability 0 counts for, in a search.
+SHARED_CACHES = ("_projections", "_stacked", "_cell_weights", "_wider")
+IMPOSSIBLE_ROW_LOG = -1e6  # What a row of probability 0 counts for, in a search.
 
 
-class Limits(NamedTuple):
+class FSPLimits(NamedTuple):
     states: int
     entries: float  # That one evaluation may work through.
 
@@ -45,8 +49,8 @@ class _Stacked(NamedTuple):
     sources: np.ndarray  # (reaction, state): where a firing comes from; -1 if from outside.
 
     @staticmethod
-    def of(grounds: list[Ground]) -> _Stacked:
-        spaces = [ground.space for ground in grounds]
+    def of(projections: list[SegmentProjection]) -> _Stacked:
+        spaces = [projection.space for projection in projections]
         sizes = [len(space.states) for space in spaces]
         firsts = np.cumsum([0, *sizes])
         owners = np.repeat(np.arange(len(sizes)), sizes)
@@ -58,15 +62,15 @@ class _Stacked(NamedTuple):
 
 
 class _CellWeights(NamedTuple):
-    """Of the distinct values of what is measured, for each row of a stop."""
+    """The observation weights of a stop's rows, for each distinct set of measured counts."""
 
-    kinds: np.ndarray  # Of each state.
+    kinds: np.ndarray  # The group of each state.
     matrix: sparse.csr_array
     log_scales: np.ndarray
 
 
 class Round(NamedTuple):
-    """The next stop of each segment that has one. The first four are by row."""
+    """The likelihood of the next observation time of each segment. Four fields are by row."""
 
     rows: np.ndarray
     repeats: np.ndarray
@@ -79,7 +83,7 @@ class Round(NamedTuple):
 
 
 def _log_sums(logs: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """Along the first axis, within each segment."""
+    """Log-sum-exp along the first axis, within each segment."""
     scales = np.nan_to_num(np.maximum.reduceat(logs, firsts[:-1]), neginf=0)
     scaled = np.exp(logs - np.repeat(scales, np.diff(firsts), 0))
     return np.log(np.add.reduceat(scaled, firsts[:-1])) + scales
@@ -92,33 +96,33 @@ class Boxes:
     segments: Segments
     values: np.ndarray
     margins: np.ndarray
-    limits: Limits
+    limits: FSPLimits
     tail: float = FIRST_TAIL
 
     @functools.cached_property
-    def _grounds(self) -> list[Ground]:
-        grounds, left = [], self.limits.states
+    def _projections(self) -> list[SegmentProjection]:
+        projections, left = [], self.limits.states
         constants = self.segments.problem.moved_to(self.values).constants
         for segment in self.segments.all:
             try:
-                grounds.append(self.segments.ground(segment, constants, self.margins, left))
+                projections.append(self.segments.projection(segment, constants, self.margins, left))
             except TooManyStates:
                 raise TooManyStates(f"more than {self.limits.states:,} states") from None
-            left -= len(grounds[-1].space.states)
-        return grounds
+            left -= len(projections[-1].space.states)
+        return projections
 
     @functools.cached_property
     def _stacked(self) -> _Stacked:
-        return _Stacked.of(self._grounds)
+        return _Stacked.of(self._projections)
 
     @functools.cached_property
     def _cell_weights(self) -> dict[int, _CellWeights]:
-        """By a stop's first row; kept only if no parameter that varies enters them."""
+        """Cached observation weights by a stop's first row, if no fitted parameter enters them."""
         return {}
 
     @functools.cached_property
     def _wider(self) -> dict[bytes, Boxes]:
-        """By their margins."""
+        """Cached wider boxes, by their margins."""
         return {}
 
     def _start(self, values: Values) -> np.ndarray:
@@ -127,7 +131,7 @@ class Boxes:
         is_first = np.array([segment.start is None for segment in segments.all])
         for name, counts in zip(segments.species, states.T, strict=True):
             if start := segments.starts.get(name):
-                drawn += start.log_chances(counts, values)
+                drawn += start.log_probabilities(counts, values)
             else:
                 drawn += np.log(1.0 * (counts == values[initial(name)]))
         seen = np.array([states[0] if s.start is None else s.start for s in segments.all])
@@ -137,7 +141,7 @@ class Boxes:
         segments, firsts = self.segments, self._stacked.firsts
         lost = np.full((len(segments.all), len(segments.species) + 1), -np.inf)
         boxes, values = (
-            np.array([g.open_box for g in self._grounds]),
+            np.array([g.open_box for g in self._projections]),
             at_points(values, firsts[:-1]),
         )
         for name, start in segments.starts.items():
@@ -148,7 +152,7 @@ class Boxes:
 
     def _lost_within(self, span: Uniformised, distribution: np.ndarray) -> np.ndarray:
         exits, firings = (
-            np.concatenate([g.exits for g in self._grounds]),
+            np.concatenate([g.exits for g in self._projections]),
             span.log_firings(distribution),
         )
         by_state = np.logaddexp.reduce(np.where(exits, firings.T[..., None], -np.inf), 1)
@@ -158,7 +162,7 @@ class Boxes:
     def _log_weights_of_cells(
         self, values: Values, own: slice, stop: Stop
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each state's kind by what is measured, and the weights (row, kind)."""
+        """Each state's group by its measured counts, and the log weights (row, group)."""
         segments, read = self.segments, symbols_of(self.segments.data.log_densities)
         columns = [i for i, name in enumerate(segments.species) if name in read]
         distinct, kinds = np.unique(self._stacked.states[own, columns], axis=0, return_inverse=True)
@@ -199,7 +203,7 @@ class Boxes:
     def _conditioned(
         self, distribution: np.ndarray, values: Values, stops: dict[int, Stop]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The same for time courses, and the law given those rows."""
+        """The log-likelihood of each time course's next row, and the filtering distribution."""
         table, (_, owners, firsts, _) = self.segments.data.table, self._stacked
         seen = np.full((len(firsts) - 1, len(table.names)), np.nan)
         seen[list(stops)] = table.values[[stop.rows[0] for stop in stops.values()]]
@@ -222,7 +226,9 @@ class Boxes:
             self._start(values),
             np.array([segment.begin for segment in segments.all]),
         )
-        series = Series(self.tail, max(ground.depth for ground in self._grounds), in_logs)
+        series = PoissonSeries(
+            self.tail, max(projection.depth for projection in self._projections), in_logs
+        )
         rounds: list[Round] = []
         for turn in range(max(len(segment.stops) for segment in segments.all)):
             stops = {i: s.stops[turn] for i, s in enumerate(segments.all) if turn < len(s.stops)}
@@ -245,22 +251,28 @@ class Boxes:
         return rounds
 
     def rounds(self, at: np.ndarray, most: float = math.inf, accounts: bool = False) -> list[Round]:
-        """There are none if a rate is not valid. If it `accounts`, they say what was lost."""
+        """Run the forward algorithm at the parameter values `at`, within `most` entries of work.
+
+        The list is empty if a rate is invalid. With `accounts`, each round records the probability
+        lost.
+        """
         most = min(most, self.limits.entries)
-        if self.tail < -FAINT:
+        if self.tail < -LEAST_PLAIN_LOG:
             plain = self._rounds(at, most, False, accounts)
-            if all(own.logs.min() > FAINT for own in plain) or self.lacks_states(at, plain):
+            if all(own.logs.min() > LEAST_PLAIN_LOG for own in plain) or self.lacks_states(
+                at, plain
+            ):
                 return plain
         return self._rounds(at, most, True, accounts)
 
     def lacks_states(self, at: np.ndarray, rounds: list[Round]) -> bool:
-        """Whether no state at all can give the first row that had no chance."""
+        """True if no state of the boxes can give the first row that had probability 0."""
         segments = self.segments
         for turn, own in enumerate(rounds):
             for i in np.flatnonzero(own.logs == -np.inf)[:1]:
-                segment, ground = segments.all[own.owners[i]], self._grounds[own.owners[i]]
+                segment, projection = segments.all[own.owners[i]], self._projections[own.owners[i]]
                 given = at_points(segments.problem.moved_to(at).constants, segment.point)
-                constants, states = segments.chain(given).constants, ground.space.states
+                constants, states = segments.chain(given).constants, projection.space.states
                 return not segments.matches(
                     segment.stops[turn], own.rows[i], constants, states
                 ).any()
@@ -270,25 +282,25 @@ class Boxes:
         return summed(self.rounds(at, most_entries))
 
     def wider(self, values: np.ndarray, growths: np.ndarray) -> Boxes:
-        """By so many steps for each species."""
-        margins = self.margins * GROWTH**growths
+        """Boxes whose margins have grown by so many steps for each species."""
+        margins = self.margins * MARGIN_GROWTH**growths
         new = dataclasses.replace(self, values=values, margins=margins)
         known = self._wider.setdefault(margins.tobytes(), new) if growths.any() else self
         return known.solved_with(self.limits, self.tail)
 
-    def solved_with(self, limits: Limits, tail: float) -> Boxes:
-        """The same states, which take long to find."""
+    def solved_with(self, limits: FSPLimits, tail: float) -> Boxes:
+        """A copy with other limits and tail. It shares the states, which take long to enumerate."""
         if (limits, tail) == (self.limits, self.tail):
             return self
         other = dataclasses.replace(self, limits=limits, tail=tail)
-        vars(other).update({name: getattr(self, name) for name in KEPT})
+        vars(other).update({name: getattr(self, name) for name in SHARED_CACHES})
         return other
 
     @property
-    def is_cramped(self) -> np.ndarray:
+    def may_cut_paths(self) -> np.ndarray:
         """By species: whether a box may cut off a way to the data."""
         is_drawn = [name in self.segments.starts for name in self.segments.species]
-        return np.concatenate([g.exits for g in self._grounds]).any((0, 1)) | np.array(is_drawn)
+        return np.concatenate([g.exits for g in self._projections]).any((0, 1)) | np.array(is_drawn)
 
     @property
     def size(self) -> int:
@@ -296,13 +308,14 @@ class Boxes:
 
 
 def summed(rounds: list[Round]) -> Evaluation:
+    """Add the rounds up into one log-likelihood."""
     if not rounds:
         return Evaluation(-np.inf, -np.inf)
     rows, repeats, _, logs = map(np.concatenate, zip(*(own[:4] for own in rounds), strict=True))
     is_possible = logs > -np.inf
     return Evaluation(
         value=float(repeats @ np.where(is_possible, logs, -np.inf)),
-        softened=float(repeats @ np.where(is_possible, logs, IMPOSSIBLE)),
+        softened=float(repeats @ np.where(is_possible, logs, IMPOSSIBLE_ROW_LOG)),
         weakest=NO_ROW if is_possible.all() else rows[np.argmin(is_possible)],
         jumps=sum(own.entries * ENTRY_JUMPS + ROUND_JUMPS for own in rounds),
     )

@@ -1,4 +1,8 @@
-"""Move the probabilities of states through time by uniformisation, as numbers or as logarithms."""
+"""Uniformisation of the CME, in probabilities or in their logarithms.
+
+p(t) is the sum over n of Poisson(n; q t) P^n p(0), where P = I + Q / q and q is the largest total
+propensity.
+"""
 
 import functools
 import math
@@ -13,11 +17,11 @@ from jaxctmc.inference.populations import on_host
 
 LEAST_LENGTH = 64  # Of the vector, which is padded to a power of two, or one and a half of one.
 LOG_COST = 12  # Of an entry in logarithms, in plain ones.
-UNDERFLOW = -680.0  # The logarithm of all that plain numbers can lose by it.
+UNDERFLOW = -680.0  # The log probability that underflow can lose in plain numbers.
 
 
-class _Series(NamedTuple):
-    term: jax.Array  # The law after so many steps.
+class _PartialSum(NamedTuple):
+    term: jax.Array  # The distribution after so many steps.
     total: jax.Array
 
 
@@ -41,13 +45,13 @@ def _propagated(
     steps: jax.Array,
     integrates: jax.Array,
 ) -> jax.Array:
-    """`flows` (reaction, state) come from `sources`.
+    """Sum the series. `flows` (reaction, state) are step probabilities from the states `sources`.
 
-    If it `integrates`, it gives a bound on the steps that are expected to leave each state.
+    With `integrates`, the result bounds the expected number of steps that leave each state.
     """
     plus, times = (_log_sum, jnp.add) if in_logs else (_sum, jnp.multiply)
 
-    def one_step(step: jax.Array, series: _Series) -> _Series:
+    def one_step(step: jax.Array, series: _PartialSum) -> _PartialSum:
         weight = step * jnp.log(mean) - mean - lax.lgamma(step + 1.0)
         # The chance of a further step is under a geometric series.
         further = weight + jnp.log(mean / (step + 1)) - jnp.log1p(-mean / (step + 2))
@@ -57,13 +61,13 @@ def _propagated(
             times(f, series.term.at[s].get(mode="promise_in_bounds"))
             for f, s in zip(flows, sources, strict=True)
         )
-        return _Series(
+        return _PartialSum(
             plus([times(staying, series.term), *arriving]),
             plus([series.total, times(weight if in_logs else jnp.exp(weight), series.term)]),
         )
 
     nothing = jnp.full_like(distribution, -jnp.inf if in_logs else 0)
-    return lax.fori_loop(0, steps, one_step, _Series(distribution, nothing)).total
+    return lax.fori_loop(0, steps, one_step, _PartialSum(distribution, nothing)).total
 
 
 def _padded_length(length: int) -> int:
@@ -71,8 +75,8 @@ def _padded_length(length: int) -> int:
     return power * 3 // 4 if LEAST_LENGTH < length <= power * 3 // 4 else power
 
 
-class Series(NamedTuple):
-    """How far to sum the Poisson series, and in what."""
+class PoissonSeries(NamedTuple):
+    """Where to truncate the Poisson series, and whether to sum it in logarithms."""
 
     tail: float  # What is cut off has a probability under exp(-tail).
     spare_steps: int  # Data far from the model need more jumps than its rates make likely.
@@ -80,9 +84,13 @@ class Series(NamedTuple):
 
 
 class Uniformised:
-    """One span of time. `jumps` (reaction, state) are rates times it. A source of -1 is none."""
+    """The propagator over one time step.
 
-    def __init__(self, jumps: np.ndarray, sources: np.ndarray, series: Series) -> None:
+    `jumps` (reaction, state) are the propensities times the step's length. A source of -1 lies
+    outside the projection.
+    """
+
+    def __init__(self, jumps: np.ndarray, sources: np.ndarray, series: PoissonSeries) -> None:
         self._jumps, self._sources, self._in_logs = jumps, sources, series.in_logs
         self._mean = mean = float(jumps.sum(0).max())
         # By Bernstein's inequality.
@@ -108,18 +116,18 @@ class Uniformised:
         return total if self._in_logs else np.log(total)
 
     def moved(self, logs: np.ndarray) -> np.ndarray:
-        """The log probabilities at its end, from those at its start."""
+        """The log probabilities at the end of the time step, from those at its start."""
         return self._summed(logs, integrates=False) if self._mean else logs
 
     def log_firings(self, logs: np.ndarray) -> np.ndarray:
-        """(reaction, state): a bound on those to expect within it."""
+        """The logarithm of a bound on the expected firings in the step, as (reaction, state)."""
         if not self._mean:
             return np.log(self._jumps)
         return self._summed(logs, integrates=True) + np.log(self._jumps / self._mean)
 
     @property
     def log_remainder(self) -> float:
-        """Of the probability that the end of the series or underflow can lose."""
+        """The log probability that truncating the series, or underflow, can lose."""
         mean, steps = self._mean, int(self._steps)
         if not mean:
             return -math.inf

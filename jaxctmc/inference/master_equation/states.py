@@ -1,9 +1,8 @@
-"""The states on which the exact likelihood is computed.
+"""The finite state projection on which the exact likelihood is computed.
 
-A time course is cut wherever a row fixes the whole state. Each *segment* has a box around its own
-data, and of that only the states that lie on a way from its start to its last row or to an exit.
-
-The law of a model's start, for the exact likelihood. Each species must be drawn by itself.
+A time course is cut into *segments* wherever a row fixes the whole state. Each segment has a box
+around its own data, and keeps only the states on a path from its start to its last row or to an
+exit from the box. Random initial counts must be independent of each other.
 """
 
 import dataclasses
@@ -27,16 +26,18 @@ from jaxctmc.symbolic.measurement import SEEN
 from jaxctmc.tasks.observations import PATH, Observations, Stop
 from jaxctmc.tasks.problem import Problem
 
-REACH = 4  # Standard deviations, for a first box.
+FIRST_BOX_DEVIATIONS = 4  # Standard deviations, for a first box.
+
+LEAST_MARGIN = 4.0  # Molecules, besides the root of the largest count.
 
 
-class Start(NamedTuple):
-    """A law of counts, or any other that is rounded and kept from falling below 0."""
+class InitialDistribution(NamedTuple):
+    """The distribution of one initial count: discrete, or rounded and kept from falling below 0."""
 
     draw: Draw
 
     @staticmethod
-    def of(formula: Expr) -> "Start | None":
+    def of(formula: Expr) -> "InitialDistribution | None":
         draws = draws_in([formula])
         if len(draws) != 1 or Draw.of(draws[0]).bounds:
             return None
@@ -49,16 +50,20 @@ class Start(NamedTuple):
                 formula = formula.args[formula.args[0] is ZERO]
             else:
                 return None
-        return Start(draw) if is_rounded or draw.distribution in DISCRETE_DISTRIBUTIONS else None
+        return (
+            InitialDistribution(draw)
+            if is_rounded or draw.distribution in DISCRETE_DISTRIBUTIONS
+            else None
+        )
 
     def range(self, constants: Values) -> tuple[float, float]:
         distribution = frozen(self.draw, constants)
         return (
-            distribution.mean() - REACH * distribution.std(),
-            distribution.mean() + REACH * distribution.std(),
+            distribution.mean() - FIRST_BOX_DEVIATIONS * distribution.std(),
+            distribution.mean() + FIRST_BOX_DEVIATIONS * distribution.std(),
         )
 
-    def log_chances(self, counts: np.ndarray, constants: Values) -> np.ndarray:
+    def log_probabilities(self, counts: np.ndarray, constants: Values) -> np.ndarray:
         distribution = frozen(self.draw, constants)
         if self.draw.distribution in DISCRETE_DISTRIBUTIONS:
             return distribution.logpmf(counts)
@@ -70,7 +75,7 @@ class Start(NamedTuple):
         return np.where(outer > inner, outer + np.log(-np.expm1(inner - outer)), -np.inf)
 
     def log_outside(self, low: np.ndarray, high: np.ndarray, constants: Values) -> np.ndarray:
-        """Of the chance of a count below the one or above the other."""
+        """The log probability of a count below `low` or above `high`."""
         distribution = frozen(self.draw, constants)
         gap = 1 if self.draw.distribution in DISCRETE_DISTRIBUTIONS else 0.5
         return np.logaddexp(
@@ -79,26 +84,27 @@ class Start(NamedTuple):
         )
 
 
-def starts_of(model: Model) -> dict[str, Start] | None:
-    """By species; None if they are not of this kind."""
-    starts = {name: Start.of(formula) for name, formula in model.random_starts.items()}
+def starts_of(model: Model) -> dict[str, InitialDistribution] | None:
+    """The distribution of each random initial count; None unless all are simple and independent."""
+    starts = {
+        name: InitialDistribution.of(formula) for name, formula in model.random_starts.items()
+    }
     draws = draws_in(model.random_starts.values())
     is_apart = len(draws) == len(starts) and starts.keys() <= model.counts
     return {n: s for n, s in starts.items() if s} if is_apart and all(starts.values()) else None
 
 
-LEAST_MARGIN = 4.0  # Molecules, besides the root of the largest count.
-
-
 class Segment(NamedTuple):
+    """A part of a course that begins at the model's start, or in a state that is fully observed."""
+
     point: int
     begin: float
     start: np.ndarray | None  # None for the model's own.
     stops: list[Stop]
 
 
-class Ground(NamedTuple):
-    """Of one segment."""
+class SegmentProjection(NamedTuple):
+    """The projection of one segment."""
 
     space: Space
     # (state, reaction, species): where a path leaves the box, and might still give the data.
@@ -109,17 +115,19 @@ class Ground(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Segments:
+    """The data cut into segments, with the means to build each one's projection."""
+
     problem: Problem
     data: Observations
 
     @functools.cached_property
-    def starts(self) -> dict[str, Start]:
+    def starts(self) -> dict[str, InitialDistribution]:
         drawn = starts_of(self.problem.model) or {}
         return {name: start for name, start in drawn.items() if name in self.species}
 
     @functools.cached_property
     def species(self) -> list[str]:
-        """Those that matter and are not the same on all paths."""
+        """The species that affect the measurements and can differ between paths."""
         model = self.problem.model
         formulas = (formula for m in self.data.measurements for formula in m.formulas)
         varies = model.changing.union(model.random_starts)
@@ -136,7 +144,7 @@ class Segments:
 
     @functools.cached_property
     def _exact_columns(self) -> list[int] | None:
-        """That of each species, if all are seen exactly."""
+        """The column of each species, if all are observed without noise."""
         seen = [m.offset if m.draw is None else None for m in self.data.measurements]
         counts = list(map(sym, self.species))
         return list(map(seen.index, counts)) if set(counts) <= set(seen) else None
@@ -157,7 +165,7 @@ class Segments:
         return [segment for course in self.data.courses for segment in self._cut(*course)]
 
     def log_weights(self, values: Values, seen: np.ndarray) -> Numbers:
-        """Of states among the `values`, for rows (..., column) that broadcast with them."""
+        """Log observation densities of the states in `values`, for rows `seen` (..., column)."""
         total: Numbers = 0.0
         for column, density in enumerate(self.data.log_densities):
             (own,) = evaluate([density], {**values, SEEN: seen[..., column]})
@@ -167,7 +175,7 @@ class Segments:
     def _implied_counts(
         self, segment: Segment, constants: Values
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """By the place of a species: where a column that follows it alone puts it."""
+        """For each column that is linear in one species: its index, and the counts implied."""
         rows = np.concatenate([stop.rows for stop in segment.stops])
         moving = frozenset([*self.species, TIME_NAME])
         columns = self.data.table.values[rows].T
@@ -188,11 +196,11 @@ class Segments:
         for place, implied in self._implied_counts(segment, chain.constants):
             counts[place] += implied.tolist()
         low, high = np.maximum([list(map(end, counts)) for end in (min, max)], 0)
-        room = margins * (LEAST_MARGIN + np.sqrt(high))
-        return np.array([np.maximum(np.floor(low - room), 0), np.ceil(high + room)], np.int64)
+        margin = margins * (LEAST_MARGIN + np.sqrt(high))
+        return np.array([np.maximum(np.floor(low - margin), 0), np.ceil(high + margin)], np.int64)
 
     def _limits(self, segment: Segment) -> np.ndarray:
-        """(side, species). One that only rises or falls cannot pass what is seen of it last."""
+        """Hard limits (side, species): a monotone count cannot pass its last observed value."""
         is_course, changes = self.data.kind == PATH, self._reactions.changes
         rows = np.concatenate([stop.rows for stop in segment.stops[-1 if is_course else 0 :]])
         limits = np.outer([-np.inf, np.inf], np.ones(len(self.species)))
@@ -227,7 +235,11 @@ class Segments:
     def _leads_on(
         self, segment: Segment, chain: Chain, space: Space, is_exit: np.ndarray
     ) -> np.ndarray:
-        """All states, unless what can match the last row is the same at any values."""
+        """A mask of the states that can reach an exit or match the last row.
+
+        All states are kept for independent cells, and where the matching states depend on the
+        fitted parameters.
+        """
         size, last = len(space.states), segment.stops[-1]
         is_fixed = symbols_of(self.data.log_densities).isdisjoint(self.problem.wrt)
         if self.data.kind != PATH or not is_fixed:
@@ -235,7 +247,9 @@ class Segments:
         is_end = self.matches(last, last.rows[0], chain.constants, space.states) | is_exit
         return can_reach(space, is_end) if is_end.any() else np.arange(size) == 0
 
-    def ground(self, segment: Segment, constants: Values, margins: np.ndarray, most: int) -> Ground:
+    def projection(
+        self, segment: Segment, constants: Values, margins: np.ndarray, most: int
+    ) -> SegmentProjection:
         chain, limits = self.chain(at_points(constants, segment.point)), self._limits(segment)
         box = np.clip(self._box(segment, chain, margins), *limits).astype(np.int64)
         space = reachable(chain, self._origins(segment, chain, box, most), box[0], box[1], most)
@@ -245,4 +259,6 @@ class Segments:
         kept = self._leads_on(segment, chain, space, exits.any((1, 2)))
         open_box = np.where(box == limits, np.array([[0], [np.inf]]), box)
         space = space.restricted(kept)
-        return Ground(space, exits[kept], open_box, int(np.ptp(space.states, axis=0).sum()))
+        return SegmentProjection(
+            space, exits[kept], open_box, int(np.ptp(space.states, axis=0).sum())
+        )

@@ -1,6 +1,6 @@
-"""Fits to data, by matching means and variances.
+"""Fits by the method of simulated moments (McFadden, 1989), on means and variances.
 
-The distance between the moments of the model and of the data, for the search among maxima.
+The objective is r' W r, where r is the model's moments less the data's, and W is a weight matrix.
 """
 
 import dataclasses
@@ -13,19 +13,26 @@ from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.sampling.score import blocked_parameters
-from jaxctmc.inference.cross_entropy import Approach
+from jaxctmc.inference.cross_entropy import CrossEntropySearch
 from jaxctmc.inference.fitted import Fitted, first_logs, log_bounds
-from jaxctmc.inference.maxima import COSTLY, Mode, maxima, mode_at
-from jaxctmc.inference.moment_matching.batches import Matcher, Pair
+from jaxctmc.inference.maxima import MOST_JUMPS_RATIO, Mode, maxima, mode_at
+from jaxctmc.inference.moment_matching.batches import BatchPair, Matcher
 from jaxctmc.inference.moment_matching.errors import Uncertainty, uncertainty_of
 from jaxctmc.inference.moment_matching.moments import Moment, moments_of
-from jaxctmc.inference.moment_matching.search import FIRST_PATHS, LEAST_SCATTER, Optimum, Search
+from jaxctmc.inference.moment_matching.search import (
+    FIRST_PATHS,
+    LEAST_SCATTER,
+    GaussNewtonSearch,
+    Optimum,
+)
 from jaxctmc.inference.predictive import Predictive
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
 from jaxctmc.tasks.observations import AVERAGES, LEAST_COURSES, PATH, Observations
 from jaxctmc.tasks.problem import FEATURES
+
+SQUARE_ARRAYS = 20  # About how many arrays of moment by moment a fit holds at once.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,42 +41,44 @@ class MomentMode(Mode):
     uncertainty: Uncertainty
 
     @property
-    def open_directions(self) -> np.ndarray:
-        return self.uncertainty.open_directions
+    def flat_directions(self) -> np.ndarray:
+        return self.uncertainty.flat_directions
 
     @property
     def log_stderr(self) -> np.ndarray:
         return self.uncertainty.log_stderr
 
 
-class Distance:
-    """An `Objective`. Its weights come from the data alone, so that all peaks are judged alike."""
+class MomentDistance:
+    """The moment distance as an `Objective`. Its weights come from the data alone, so that modes
+    can be compared.
+    """
 
-    def __init__(self, task: Task, matcher: Matcher, approach: Approach) -> None:
+    def __init__(self, task: Task, matcher: Matcher, approach: CrossEntropySearch) -> None:
         assert task.observations is not None
         self._task, self._data = task, task.observations
         self._matcher, self._approach = matcher, approach
         search = self._search()
         self._weights, self._knows_scale = search.first_weights(), search.knows_scale
 
-    def _search(self, is_rough: bool = False) -> Search:
+    def _search(self, is_rough: bool = False) -> GaussNewtonSearch:
         task, are_cells = self._task, self._data.kind != AVERAGES
-        return Search(self._matcher, are_cells, task.effort, log_bounds(task), is_rough)
+        return GaussNewtonSearch(self._matcher, are_cells, task.effort, log_bounds(task), is_rough)
 
-    def _height(self, pair: Pair) -> float:
-        """If the scale of the noise is unknown, that is maximised out."""
+    def _log_target(self, pair: BatchPair) -> float:
+        """The residuals' Gaussian log-likelihood, with an unknown noise scale profiled out."""
         size = float(pair.first.residual @ self._weights @ pair.second.residual)
         if self._knows_scale:
             return -size / 2
         freedom = max(len(self._weights) - pair.first.jacobian.shape[1], 1)
         return -freedom / 2 * math.log(max(size / freedom, LEAST_SCATTER))
 
-    def _peak(self, optimum: Optimum) -> MomentMode:
+    def _mode(self, optimum: Optimum) -> MomentMode:
         found = uncertainty_of(optimum, self._matcher, self._data)
-        height = self._height(optimum.pair)
+        log_target = self._log_target(optimum.pair)
         return MomentMode(
             optimum.logs,
-            height,
+            log_target,
             found.precision,
             optimum.converged,
             optimum=optimum,
@@ -77,35 +86,32 @@ class Distance:
         )
 
     def _is_affordable(self, logs: np.ndarray, near: MomentMode) -> bool:
-        most = COSTLY * self._approach.tried(near.point).jumps
+        most = MOST_JUMPS_RATIO * self._approach.tried(near.point).jumps
         return self._approach.tried(logs, most).distance < math.inf
 
-    def climb(self, start: np.ndarray, known: list[MomentMode]) -> MomentMode:
+    def local_search(self, start: np.ndarray, known: list[MomentMode]) -> MomentMode:
         if known and not self._is_affordable(start, known[0]):
             return known[0]
         optimum = self._search(is_rough=True).run(start, ends=lambda logs: mode_at(logs, known))
-        return mode_at(optimum.logs, known) or self._peak(optimum)
+        return mode_at(optimum.logs, known) or self._mode(optimum)
 
-    def refined(self, peak: MomentMode) -> MomentMode:
-        if peak.optimum.is_precise or self._matcher.run.seconds > self._task.effort.deadline:
-            return peak
-        return self._peak(self._search().run(peak.point, peak.optimum if peak.converged else None))
+    def refined(self, mode: MomentMode) -> MomentMode:
+        if mode.optimum.is_precise or self._matcher.run.seconds > self._task.effort.deadline:
+            return mode
+        return self._mode(self._search().run(mode.point, mode.optimum if mode.converged else None))
 
-    def heights(self, points: np.ndarray, near: MomentMode | None) -> np.ndarray:
-        heights = np.full(len(points), -np.inf)
+    def log_targets(self, points: np.ndarray, near: MomentMode | None) -> np.ndarray:
+        log_targets = np.full(len(points), -np.inf)
         for i, logs in enumerate(points):
             try:
                 if not near or self._is_affordable(logs, near):
-                    heights[i] = self._height(self._matcher.pair(logs, FIRST_PATHS))
+                    log_targets[i] = self._log_target(self._matcher.pair(logs, FIRST_PATHS))
             except (ModelError, SimulationError):  # The model is not valid there.
                 continue
-        return heights
+        return log_targets
 
-    def misfit(self, peak: MomentMode) -> str | None:
-        return peak.uncertainty.misfit
-
-
-SQUARE_ARRAYS = 20  # About how many arrays of moment by moment a fit holds at once.
+    def misfit(self, mode: MomentMode) -> str | None:
+        return mode.uncertainty.misfit
 
 
 def _data_of(task: Task) -> Observations:
@@ -171,22 +177,22 @@ class MomentMatching(Method):
     def answer(self, task: Task, run: Run) -> Answer:
         data, problem = _data_of(task), task.problem
         matcher = Matcher(run, problem, _moments(task))
-        approach = Approach(task, run)
-        objective = Distance(task, matcher, approach)
-        best, values, stderr, verdict, searches = maxima(task, run, objective, approach)
+        approach = CrossEntropySearch(task, run)
+        objective = MomentDistance(task, matcher, approach)
+        best, values, stderr, diagnostics, searches = maxima(task, run, objective, approach)
         found = best.uncertainty
         bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
         return Answer(
             method="means and variances" if matcher.is_variance.any() else "means",
-            content=Fitted(values, stderr, bands, verdict.others),
+            content=Fitted(values, stderr, bands, diagnostics.others),
             paths=matcher.paths,
             details={
                 "degrees_of_freedom": found.freedom,
                 "misfit": found.chi_squared,
-                "converged": verdict.converged,
+                "converged": diagnostics.converged,
                 "starts": searches,
             },
-            notes=tuple(verdict.doubts(task)),
+            notes=tuple(diagnostics.warnings(task)),
         )
 
 

@@ -1,6 +1,7 @@
-"""The model's moments and their Jacobian, from a batch of paths.
+"""The model's moments and their Jacobian, from batches of paths.
 
-A fit's batches by the guided estimator, for when plain ones would have to be large.
+`Matcher` uses the centred likelihood ratio. `GuidedBatches` adds the control variate of the method
+`guided`, for when plain batches would have to be large.
 """
 
 from __future__ import annotations
@@ -38,28 +39,33 @@ STREAM = "fit"
 STREAM_DIGITS = 9  # Of the parameters in a stream's name: so many that rounding does not reach.
 BLOCK_PATHS = 8192  # A block holds arrays of path by moment by parameter.
 
+REFIT_DISTANCE = 0.1  # The control variate is refitted once a log parameter has moved so far.
+CONTROL_PIECES = 32
+# A linear control variate predicts nothing of a variance, and a nonlinear one needs a larger pilot.
+PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT = 1 / 8, 512, 4096
 
-class Batch(NamedTuple):
+
+class MomentBatch(NamedTuple):
     residual: np.ndarray  # The model's moments less the data's.
     jacobian: np.ndarray  # By the logarithms of the parameters.
     per_cell: np.ndarray  # The covariance of one cell's values,
     per_path: np.ndarray  # and of what one path adds to the residual.
 
 
-class Pair(NamedTuple):
+class BatchPair(NamedTuple):
     """Two independent batches at one point, so that products of the two are unbiased."""
 
-    first: Batch
-    second: Batch
+    first: MomentBatch
+    second: MomentBatch
 
     @property
-    def mean(self) -> Batch:
-        return Batch(*((a + b) / 2 for a, b in zip(self.first, self.second, strict=True)))
+    def mean(self) -> MomentBatch:
+        return MomentBatch(*((a + b) / 2 for a, b in zip(self.first, self.second, strict=True)))
 
     def noise_share(self, response: np.ndarray) -> float:
-        """What a path adds to the variance of the estimate, over what a cell does, at its largest.
+        """The largest ratio of what one path and one cell add to a parameter's variance.
 
-        `response` is that of the parameters to the moments.
+        `response` is the derivative of the parameter estimates by the moments.
         """
         of_path, of_cell = (
             np.diag(response @ covariance @ response.T)
@@ -74,6 +80,8 @@ class Pair(NamedTuple):
 
 
 class Matcher:
+    """Estimates the residuals of the moments, and their Jacobian, by plain simulation."""
+
     def __init__(self, run: Run, problem: Problem, moments: list[Moment]) -> None:
         self.run = run
         self.problem = problem
@@ -84,11 +92,14 @@ class Matcher:
         self.times = np.array([moment.time for moment in moments])
         self.is_variance = np.array([moment.centre is not None for moment in moments])
 
-    def pair(self, logs: np.ndarray, paths: int) -> Pair:
-        return Pair(self._batch(logs, paths), self._batch(logs, paths))
+    def pair(self, logs: np.ndarray, paths: int) -> BatchPair:
+        return BatchPair(self._batch(logs, paths), self._batch(logs, paths))
 
     def _sampling(self, logs: np.ndarray) -> Sampling:
-        """Its blocks give the sums of f, w, f w, g and f f', side by side, with a row a moment."""
+        """The sums of f, w, f w, g and f f', side by side, with a row for each moment.
+
+        f is a path's residual, w its score, and g the direct derivative of f.
+        """
         problem = self.problem.moved_to(np.exp(logs))
         system, along = directions(problem, problem.system(), blocked=())
         recording = Observing(problem)
@@ -117,7 +128,7 @@ class Matcher:
         return f"{STREAM} {self.paths} {logs.round(STREAM_DIGITS).tolist()}"
 
     def means_of(self, job: Job, logs: np.ndarray, paths: int) -> np.ndarray:
-        """Of the sums that a job's blocks give."""
+        """Run a job, and divide the sums that its blocks return by the number of paths."""
         blocks = self.run.blocks(job._replace(most=min(job.most, BLOCK_PATHS)), 0, paths)
         means = np.asarray(sum(done.result for done in blocks)) / paths
         self.paths += paths
@@ -128,18 +139,14 @@ class Matcher:
             )
         return means
 
-    def _batch(self, logs: np.ndarray, paths: int) -> Batch:
+    def _batch(self, logs: np.ndarray, paths: int) -> MomentBatch:
         means = self.means_of(self._sampling(logs).job(self.run), logs, paths)
         f, w, fw, g, ff = np.split(means, np.cumsum([1, len(logs), len(logs), len(logs)]), axis=1)
         gradient = centred_ratio(g, centred_product(fw, f, w) * paths, paths)
         covariance = ff - f * f.T
-        return Batch(f[:, 0], gradient * np.exp(logs), per_cell=covariance, per_path=covariance)
-
-
-STALE = 0.1  # Once a parameter's logarithm has moved so far, the guide is fitted again.
-PIECES = 32
-# A linear guide predicts nothing of a variance, and a curved one needs a larger pilot.
-PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT = 1 / 8, 512, 4096
+        return MomentBatch(
+            f[:, 0], gradient * np.exp(logs), per_cell=covariance, per_path=covariance
+        )
 
 
 def _with_squares(matcher: Matcher) -> tuple[Problem, np.ndarray]:
@@ -167,7 +174,7 @@ def _with_squares(matcher: Matcher) -> tuple[Problem, np.ndarray]:
 
 
 class GuidedBatches:
-    """It stands in for a `Matcher` whose batches would need so many paths."""
+    """Batches with a control variate, in place of plain ones that would take `needed` paths."""
 
     def __init__(self, matcher: Matcher, needed: float) -> None:
         self._needed = needed
@@ -175,8 +182,10 @@ class GuidedBatches:
         self._problem, self._targets = _with_squares(matcher)
         self._path_stats = PathStatistics(self._problem)
         nonlinear = int(np.clip(needed * PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT))
-        self._settings = Guided(PIECES, nonlinear if matcher.is_variance.any() else CPU_LANES)
-        self.is_affordable = is_affordable(self._path_stats, PIECES)
+        self._settings = Guided(
+            CONTROL_PIECES, nonlinear if matcher.is_variance.any() else CPU_LANES
+        )
+        self.is_affordable = is_affordable(self._path_stats, CONTROL_PIECES)
         self.path_cost = np.inf  # In plain paths.
         self._design: FittedControl | None = None
         self._fitted_at = np.full(len(matcher.problem.wrt), np.inf)
@@ -187,7 +196,7 @@ class GuidedBatches:
             self._path_stats, 0, constants, self._path_stats.factors(constants), np.exp(logs)
         )
 
-    def _fit_guide(self, logs: np.ndarray) -> None:
+    def _fit_control_variate(self, logs: np.ndarray) -> None:
         effort = Effort(math.ceil(self._needed))
         pilot = ControlPilot(
             self._matcher.run, self._point(logs), self._settings, effort, counts_time=True
@@ -196,10 +205,10 @@ class GuidedBatches:
         self._design, self._fitted_at = result.design, logs
         self.path_cost = result.design.cost / plain_cost(self._path_stats, result.path_jumps)
 
-    def pair(self, logs: np.ndarray, paths: int) -> Pair:
-        if np.abs(logs - self._fitted_at).max() > STALE:
-            self._fit_guide(logs)
-        return Pair(self._batch(logs, paths), self._batch(logs, paths))
+    def pair(self, logs: np.ndarray, paths: int) -> BatchPair:
+        if np.abs(logs - self._fitted_at).max() > REFIT_DISTANCE:
+            self._fit_control_variate(logs)
+        return BatchPair(self._batch(logs, paths), self._batch(logs, paths))
 
     def _block(
         self, point: SweepPoint, source: Paths, first: int, count: int, worker: Worker
@@ -220,7 +229,7 @@ class GuidedBatches:
             sums.append(np.column_stack([f.sum(0), f.T @ f, g.sum(0), g.T @ g, gradient]))
         return Done(np.sum(sums, 0), jumps)
 
-    def _batch(self, logs: np.ndarray, paths: int) -> Batch:
+    def _batch(self, logs: np.ndarray, paths: int) -> MomentBatch:
         assert self._design is not None
         matcher, point = self._matcher, self._point(logs)
         stream = f"guided {matcher.stream(logs)}"
@@ -230,4 +239,6 @@ class GuidedBatches:
         count = len(self._targets)
         means = matcher.means_of(job, logs, paths)
         f, ff, g, gg, gradient = np.split(means, np.cumsum([1, count, 1, count]), axis=1)
-        return Batch(g[:, 0], gradient * np.exp(logs), per_cell=ff - f * f.T, per_path=gg - g * g.T)
+        return MomentBatch(
+            g[:, 0], gradient * np.exp(logs), per_cell=ff - f * f.T, per_path=gg - g * g.T
+        )

@@ -1,4 +1,4 @@
-"""The errors of a fit by moments, and whether its data contradict it."""
+"""Standard errors of a fit by moments, by the sandwich formula, and tests of goodness of fit."""
 
 import itertools
 from typing import NamedTuple
@@ -6,19 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxctmc.inference.fitted import is_left_open, split_information
+from jaxctmc.inference.fitted import is_unidentified, split_information
 from jaxctmc.inference.moment_matching.batches import Matcher
 from jaxctmc.inference.moment_matching.moments import LEAST_REPLICATES, observed_covariance
-from jaxctmc.inference.moment_matching.search import TRUST, Optimum
+from jaxctmc.inference.moment_matching.search import TRUST_RADIUS, Optimum
 from jaxctmc.tasks.observations import AVERAGES, Observations
 
 LEAST_SCATTER = 1e-12
-# A fit is contradicted at this chance, after a margin for the tails of sample variances.
+# The significance level of a misfit, and a margin for the tails of sample variances.
 FALSE_ALARMS, MISFIT_MARGIN = 1e-3, 1.5
 # Without replicates, only the pattern of the residuals can tell.
 SMOOTH_ALARMS = 0.01  # The chance of residuals that follow a curve so closely.
-SMOOTH, POOR = 1.5, 0.5  # Or their variance over their roughness, and over the data's own.
-VISIBLE = 0.05  # Of the data's largest value. A smaller residual is no misfit.
+# Or their variance over their roughness, and over the data's own.
+LEAST_SMOOTHNESS, POOR_RESIDUAL_SHARE = 1.5, 0.5
+LEAST_VISIBLE_RESIDUAL = 0.05  # Of the data's largest value. A smaller residual is no misfit.
 UNLINKED_SHARE = 0.01  # Of the variance of averages that follow the same cells through time.
 LEAST_TIMES = 4
 SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
@@ -26,22 +27,22 @@ SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
 
 class Uncertainty(NamedTuple):
     log_stderr: np.ndarray
-    open_directions: np.ndarray  # In log parameters, as rows.
-    precision: np.ndarray  # Of those.
+    flat_directions: np.ndarray  # In log parameters, as rows.
+    precision: np.ndarray  # Of the log parameters.
     chi_squared: float
     freedom: float  # For the intervals.
     misfit: str | None
 
 
 class _Noise(NamedTuple):
-    """Of the data's moments."""
+    """The sampling covariance of the data's moments."""
 
     covariance: np.ndarray
     freedom: float
     misfit: str | None
 
 
-class _Errors:
+class _FitErrors:
     def __init__(self, optimum: Optimum, matcher: Matcher, data: Observations) -> None:
         self._matcher, self._data, self._weights = matcher, data, optimum.weights
         self._batch, self._are_cells = optimum.pair.mean, data.kind != AVERAGES
@@ -50,7 +51,9 @@ class _Errors:
         last_step = np.linalg.lstsq(curvature, jacobian.T @ weights @ residual)[0]
         self._residual = residual - jacobian @ last_step
         self.chi_squared = float(self._residual @ weights @ residual)
-        if np.abs(last_step).max() > TRUST:  # So far on, a straight line could explain anything.
+        if (
+            np.abs(last_step).max() > TRUST_RADIUS
+        ):  # So far on, a straight line could explain anything.
             self._residual = residual
         self._freedom = len(residual) - len(optimum.logs)
         # Averages are of an unknown number of cells, so the scatter about the fit sets their scale.
@@ -61,8 +64,8 @@ class _Errors:
         self.of_simulation = self._batch.per_path * correlated / (2 * optimum.paths)
         noise = optimum.pair.jacobian_noise(weights) / self._scatter
         self.precision = curvature / self._scatter
-        self.open_directions, inverse = split_information(self.precision - noise, noise)
-        # Of the estimate to the moments.
+        self.flat_directions, inverse = split_information(self.precision - noise, noise)
+        # The derivative of the parameter estimates by the moments.
         self.response = inverse @ jacobian.T @ weights / self._scatter
 
         moments = matcher.moments
@@ -89,7 +92,7 @@ class _Errors:
         return _Noise(np.linalg.inv(self._weights), len(self._data.units), misfit)
 
     def _beyond(self, covariance: np.ndarray, freedom: float) -> str | None:
-        """Whether the residuals pass what replicates show. Correlated ones count for fewer."""
+        """An F test of the residuals against the replicates. Correlated ones count for fewer."""
         scales = np.sqrt(np.diag(self._weights))
         scaled = (covariance + self.of_simulation) * np.outer(scales, scales)
         ratio = ((self._residual * scales) ** 2).sum() / np.trace(scaled)
@@ -124,7 +127,7 @@ class _Errors:
         return _Noise(covariance, float(freedom), misfit)
 
     def _pattern(self, scales: np.ndarray) -> str | None:
-        """Residuals that follow a curve in time are no noise."""
+        """A test for residuals that follow a smooth curve in time, which noise would not."""
         matcher = self._matcher
         for point, column in itertools.product(set(matcher.points), set(self._columns)):
             own = (matcher.points == point) & (self._columns == column)
@@ -132,13 +135,16 @@ class _Errors:
             z = residual / scales[own]
             if len(z) < LEAST_TIMES:
                 continue
-            if np.std(residual) + abs(residual.mean()) < VISIBLE * np.abs(seen).max():
+            if (
+                np.std(residual) + abs(residual.mean())
+                < LEAST_VISIBLE_RESIDUAL * np.abs(seen).max()
+            ):
                 continue
             roughness = np.mean(np.diff(z, 2) ** 2) / SECOND_DIFFERENCE_VARIANCE
             smoothness = np.mean(z**2) / roughness
             is_rare = special.fdtrc(len(z), len(z) / 2, smoothness) < SMOOTH_ALARMS
-            is_poor = np.mean(residual**2) > POOR * seen.var() and np.mean(z**2) > 1
-            if is_rare or (is_poor and smoothness > SMOOTH):
+            is_poor = np.mean(residual**2) > POOR_RESIDUAL_SHARE * seen.var() and np.mean(z**2) > 1
+            if is_rare or (is_poor and smoothness > LEAST_SMOOTHNESS):
                 return f"'{self._data.table.names[column]}' strays from it along a curve of its own"
         return None
 
@@ -156,7 +162,7 @@ class _Errors:
         return (volumes - self._freedom * np.log(scatter)) / 2, scatter
 
     def _if_followed(self, shape: np.ndarray) -> np.ndarray:
-        """The covariance if all times are of the same cells. It is 0 if the residuals deny that."""
+        """The covariance if the same cells were seen at all times; 0 if the residuals deny that."""
         points = self._matcher.points
         linked = self._batch.per_cell * (points[:, None] == points)
         weights = np.linalg.inv(linked + UNLINKED_SHARE * np.diag(np.diag(shape)))
@@ -188,13 +194,13 @@ class _Errors:
 
 
 def uncertainty_of(optimum: Optimum, matcher: Matcher, data: Observations) -> Uncertainty:
-    errors = _Errors(optimum, matcher, data)
+    errors = _FitErrors(optimum, matcher, data)
     noise, response = errors.noise(), errors.response
     variances = np.diag(response @ (noise.covariance + errors.of_simulation) @ response.T)
-    log_stderr = np.where(is_left_open(errors.open_directions), np.inf, np.sqrt(variances))
+    log_stderr = np.where(is_unidentified(errors.flat_directions), np.inf, np.sqrt(variances))
     return Uncertainty(
         log_stderr,
-        errors.open_directions,
+        errors.flat_directions,
         errors.precision,
         errors.chi_squared,
         noise.freedom,

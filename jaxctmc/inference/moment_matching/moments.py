@@ -10,7 +10,7 @@ from jaxctmc.tasks.observations import Observations
 
 LEAST_REPLICATES = 10  # Fewer give no usable variance.
 # Weights are shrunk towards their diagonal, so that conserved sums do not get infinite ones.
-KEPT, SHRUNK = 0.98, 0.02
+COVARIANCE_SHARE, DIAGONAL_SHARE = 0.98, 0.02
 
 
 class Moment(NamedTuple):
@@ -41,7 +41,7 @@ def moments_of(data: Observations, times: np.ndarray, variances: bool) -> list[M
 
 
 def sampling_covariance(moments: list[Moment], per_cell: np.ndarray) -> np.ndarray:
-    """Of the moments, given that of one cell's values. Cells are independent: shared rows count."""
+    """The moments' covariance, from that of one cell's values. Only shared rows correlate."""
     covariance = np.zeros_like(per_cell)
     for i, a in enumerate(moments):
         for j, b in enumerate(moments):
@@ -52,7 +52,7 @@ def sampling_covariance(moments: list[Moment], per_cell: np.ndarray) -> np.ndarr
 
 
 def observed_covariance(moments: list[Moment], units: np.ndarray | None = None) -> np.ndarray:
-    """The same, as the data themselves show it. Rows of one of the `units` may be correlated."""
+    """The moments' empirical covariance. Rows in the same one of the `units` may be correlated."""
     units = np.arange(max(moment.rows.max() for moment in moments) + 1) if units is None else units
     deviations = np.zeros((len(moments), units.max() + 1))
     for row, moment in zip(deviations, moments, strict=True):
@@ -63,4 +63,4 @@ def observed_covariance(moments: list[Moment], units: np.ndarray | None = None) 
 
 
 def weights_for(covariance: np.ndarray) -> np.ndarray:
-    return linalg.inv(KEPT * covariance + SHRUNK * np.diag(np.diag(covariance)))
+    return linalg.inv(COVARIANCE_SHARE * covariance + DIAGONAL_SHARE * np.diag(np.diag(covariance)))

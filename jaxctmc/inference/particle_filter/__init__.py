@@ -1,7 +1,4 @@
-"""The likelihood by a particle filter, and the choice of its particles.
-
-The settings of the particle filter.
-"""
+"""The particle filter's likelihood, its settings, and the choice of the number of particles."""
 
 from __future__ import annotations
 
@@ -14,8 +11,20 @@ from typing import ClassVar
 import numpy as np
 
 from jaxctmc.errors import ModelError
-from jaxctmc.inference.likelihood import NO_ROW, Evaluation, Surface, Trace, is_hopeless
-from jaxctmc.inference.particle_filter.bootstrap import Schedule, Sizes, Tables, Weighing, filtered
+from jaxctmc.inference.likelihood import (
+    NO_ROW,
+    Evaluation,
+    FilterTrace,
+    LikelihoodSurface,
+    is_hopeless,
+)
+from jaxctmc.inference.particle_filter.bootstrap import (
+    ConditionInputs,
+    FilterSizes,
+    ObservationModel,
+    RowSchedule,
+    filtered,
+)
 from jaxctmc.inference.populations import Launch, on_host, padded
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.symbolic.evaluate import tabulate
@@ -25,21 +34,23 @@ from jaxctmc.symbolic.measurement import SEEN
 from jaxctmc.tasks.observations import PATH, Observations
 from jaxctmc.tasks.problem import Problem
 
-LEAST_ROOM, LEAST_ROWS, LEAST_POINTS = 512, 64, 1  # Sizes rise in steps, so few are compiled.
+# Sizes rise in steps, so few are compiled.
+LEAST_PADDED_PARTICLES, LEAST_ROWS, LEAST_POINTS = 512, 64, 1
 MOST_PARTICLES = 2**18
 MOST_WORK = 3e8  # Of one filter that chooses its own particles, in jumps.
 ROW_JUMPS = 10  # Weighing and resampling a particle cost about so many.
 CALL_JUMPS = 2e4  # And what the host does for a filter.
-TRIALS = 16  # Filters, to judge a number of particles.
-GOAL = 1.0  # For the estimate's variance, at which a chain does best (Doucet et al., 2015).
-CLOSE_ENOUGH, MOST_GROWTH = 1.4, 8
+TRIAL_FILTERS = 16  # Filters, to judge a number of particles.
+# For the estimate's variance, at which a chain does best (Doucet et al., 2015).
+TARGET_VARIANCE = 1.0
+TOLERATED_EXCESS, MOST_PARTICLE_GROWTH = 1.4, 8
 # A particle with so many times the jumps of those that match the data is dropped.
 JUMP_MARGIN, LEAST_JUMPS = 30, 2**9
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Filter:
-    """A `Likelihood`."""
+class ParticleLikelihood:
+    """The bootstrap filter as a `Likelihood`."""
 
     problem: Problem
     data: Observations
@@ -47,43 +58,49 @@ class Filter:
     chooses_particles: bool
     max_jumps: int  # Between two observations.
     most_jumps: int  # That the user allows.
-    goal: float = GOAL
+    goal: float = TARGET_VARIANCE
     name: ClassVar[str] = "particle"
     is_noisy: ClassVar[bool] = True
 
     @functools.cached_property
-    def _schedule(self) -> Schedule:
+    def _schedule(self) -> RowSchedule:
         table, rows, courses = self.data.table, self.data.distinct_rows, self.data.courses
         repeats = self.data.repeats
         restarts = np.isin(rows, [course.stops[0].rows[0] for course in courses])
         by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
-        return Schedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
+        return RowSchedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
 
     @functools.cached_property
     def _moments(self) -> list[tuple[Expr, Expr]]:
         return [(m.mean, m.variance) for m in self.data.measurements]
 
-    def _filtered(self, launch: Launch, seed: int) -> tuple[Evaluation, Trace]:
+    def _filtered(self, launch: Launch, seed: int) -> tuple[Evaluation, FilterTrace]:
         system, densities = launch.process.system, self.data.log_densities
         read = symbols_of([*densities, *itertools.chain(*self._moments)])
         names = sorted(read - {*system.variables, TIME_NAME, SEEN})
-        weighing = Weighing(launch.process, densities, self._moments, names, self.data.kind == PATH)
+        weighing = ObservationModel(
+            launch.process, densities, self._moments, names, self.data.kind == PATH
+        )
         constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
         by_point = launch.starts, launch.coefficients, constants
-        tables = Tables(*(padded(array, LEAST_POINTS) for array in by_point))
-        room = padded(np.zeros(self.particles, np.int8), LEAST_ROOM)
-        sizes = Sizes(room, np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed))
+        tables = ConditionInputs(*(padded(array, LEAST_POINTS) for array in by_point))
+        slots = padded(np.zeros(self.particles, np.int8), LEAST_PADDED_PARTICLES)
+        sizes = FilterSizes(
+            slots, np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed)
+        )
         identity = fingerprint(self.name, launch.process.plan.fingerprint, weighing[1:])
         return on_host(
             functools.partial(filtered, weighing), identity, self._schedule, tables, sizes
         )
 
-    def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, Trace]:
+    def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, FilterTrace]:
         numbers, trace = self._filtered(Launch.of(self.problem, values), seed)
         found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
         work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
         weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
-        return found._replace(weakest=weakest, jumps=work), Trace(*(a[: len(rows)] for a in trace))
+        return found._replace(weakest=weakest, jumps=work), FilterTrace(
+            *(a[: len(rows)] for a in trace)
+        )
 
     def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
         try:
@@ -91,13 +108,15 @@ class Filter:
         except ModelError:  # Such as a probability above 1.
             return Evaluation(-np.inf, -np.inf)
 
-    def _with_jumps_for(self, trials: Evaluation) -> Filter:
+    def _with_jumps_for(self, trials: Evaluation) -> ParticleLikelihood:
         typical = float(np.max(trials.typical_jumps))
         wanted = min(max(JUMP_MARGIN * typical, LEAST_JUMPS), self.most_jumps)
         is_near = wanted / 2 <= self.max_jumps <= 2 * wanted
         return self if is_near or not typical else dataclasses.replace(self, max_jumps=int(wanted))
 
-    def tuned(self, surface: Surface, points: np.ndarray, is_final: bool = True) -> Filter:
+    def tuned(
+        self, surface: LikelihoodSurface, points: np.ndarray, is_final: bool = True
+    ) -> ParticleLikelihood:
         # Long paths may match better than those that the limit so far has let through.
         glance = surface.at(np.vstack([points[:1], points]), self.unlimited if is_final else self)
         # Only a search has met better points than those at which particles run away.
@@ -107,22 +126,24 @@ class Filter:
         ):
             return tuned
         while not surface.is_overdue():
-            trials = surface.at(np.repeat(points[:1], TRIALS, 0), tuned)
+            trials = surface.at(np.repeat(points[:1], TRIAL_FILTERS, 0), tuned)
             is_finite = np.isfinite(trials.value).all()
             excess = np.var(trials.value, ddof=1) / self.goal if is_finite else math.inf
-            room = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
-            if min(excess, room) <= CLOSE_ENOUGH or is_hopeless(trials):
+            headroom = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
+            if min(excess, headroom) <= TOLERATED_EXCESS or is_hopeless(trials):
                 return tuned
-            waves = math.ceil(tuned.particles * min(excess, MOST_GROWTH, room) / CPU_LANES)
+            waves = math.ceil(
+                tuned.particles * min(excess, MOST_PARTICLE_GROWTH, headroom) / CPU_LANES
+            )
             tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)
         return tuned
 
     @property
-    def unlimited(self) -> Filter:
-        """One that drops a particle only at the user's own limit on jumps."""
+    def unlimited(self) -> ParticleLikelihood:
+        """A copy that drops a particle only at the user's own limit on jumps."""
         return dataclasses.replace(self, max_jumps=self.most_jumps)
 
-    def as_it_is(self) -> Filter:
+    def with_capped_cost(self) -> ParticleLikelihood:
         return dataclasses.replace(self, chooses_particles=False, most_jumps=self.max_jumps)
 
     def details(self) -> dict:

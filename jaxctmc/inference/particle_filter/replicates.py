@@ -1,8 +1,7 @@
-"""Independent particle filters at one point, pooled into an estimate with all its errors.
+"""Independent particle filters at one point, pooled into one log-likelihood with its error.
 
-By how much a filter's log-likelihood may be too low, for paths that it dropped or never met.
-
-Filters that all miss the same rare paths agree with each other, so their spread cannot show this.
+Filters that all miss the same rare paths agree with each other, so their spread cannot show that
+error. `shortfall` bounds what dropped particles and unsampled paths could add.
 """
 
 import functools
@@ -13,8 +12,8 @@ import numpy as np
 
 from jaxctmc.errors import SimulationError
 from jaxctmc.estimators.rare.screening import candidates, live_jumps, surveyed
-from jaxctmc.inference.likelihood import Evaluation, Trace, is_hopeless, log_ceilings
-from jaxctmc.inference.particle_filter import Filter
+from jaxctmc.inference.likelihood import Evaluation, FilterTrace, is_hopeless, log_ceilings
+from jaxctmc.inference.particle_filter import ParticleLikelihood
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.estimates import Z95, RawEstimate
 from jaxctmc.run.interrupts import Cancelled
@@ -29,17 +28,25 @@ from jaxctmc.tasks.observations import PATH, Observations
 
 RULE_OF_THREE = 3  # What none of n paths did has a probability under 3 / n, with 95% confidence.
 WINDOW_GROWTH = 1.3
-BEYOND = 0.5  # A row lies beyond all particles if the best stays so far below a perfect match.
+# A row lies beyond all particles if the best stays so far below a perfect match.
+UNMATCHED_GAP = 0.5
 LEAST_STEADY_ROWS, LEAST_VARIANCE = 8, 0.05  # For residuals to be too steady.
+
+STREAM = "repeated filters"
+FIRST_FILTERS = 16
+MOST_JUMPS = 1e10  # Of all filters, unless seconds are given.
+UNSEEN_JUMPS = 3e8  # Of all filters, for the sake of paths that none has met.
+ROUGH_VARIANCE = 4.0  # Of a filter. Above it, a mean of some filters misses its own upper tail.
+ROUGH_SINGLE = 9.0  # The largest variance that a single filter can estimate.
 
 
 class Shortfall(NamedTuple):
-    """Of the log-likelihood."""
+    """By how much the log-likelihood may be too low."""
 
     dropped: float  # For particles that ran out of jumps.
     unseen: float  # For paths that no particle took.
-    odds: float  # Theirs against the paths that were seen. It falls as 1 / particles.
-    row: int  # That which was matched worst.
+    odds: float  # Of unsampled paths against sampled ones. They fall as 1 / particles.
+    row: int  # The row that was matched worst.
 
 
 def _likelihood_ratios(z: np.ndarray, length: int, may_be_steady: np.ndarray) -> np.ndarray:
@@ -54,12 +61,14 @@ def _likelihood_ratios(z: np.ndarray, length: int, may_be_steady: np.ndarray) ->
 
 
 def _plausible_gain(gains: np.ndarray, z: np.ndarray, may_be_steady: np.ndarray) -> float:
-    """What other paths could gain along a course, if no row can give more than its `gains`.
+    """The log-likelihood that unsampled paths could gain along a course, given each row's most.
 
-    Only chance gives all of those. A path that took another turn would show in the residuals of
-    some stretch of rows, as in the generalised likelihood ratio test for a change.
+    Only chance would attain all the `gains`. A path that took another turn would show in the
+    residuals of some window of rows, as in the generalised likelihood ratio test for a change
+    point.
     """
-    reach = np.sqrt(2 * gains)[:, None]  # A skewed law has large residuals that are not so rare.
+    # Large residuals are less rare under a skewed distribution.
+    reach = np.sqrt(2 * gains)[:, None]
     z, totals = np.clip(z, -reach, reach), np.r_[0, gains.cumsum()]
     count = int(np.log(len(gains)) / np.log(WINDOW_GROWTH)) + 2
     best = gains.max()
@@ -87,7 +96,11 @@ def _by_part(data: Observations, gains: np.ndarray, residuals: np.ndarray) -> np
 
 
 def shortfall(
-    data: Observations, trace: Trace, ceilings: np.ndarray, particles: int, has_rare_jumps: bool
+    data: Observations,
+    trace: FilterTrace,
+    ceilings: np.ndarray,
+    particles: int,
+    has_rare_jumps: bool,
 ) -> Shortfall:
     """`trace` is pooled over filters with so many particles in all. `ceilings` are by table row.
 
@@ -103,21 +116,18 @@ def shortfall(
         dropped = repeats @ np.logaddexp(0, gain + np.log(np.add.reduceat(trace.dropped, parts)))
     if not np.isfinite(gains).all():
         return Shortfall(dropped, np.inf, np.inf, row)
-    gains = gains if has_rare_jumps else np.where(gaps > BEYOND, gains, gaps)
+    gains = gains if has_rare_jumps else np.where(gaps > UNMATCHED_GAP, gains, gaps)
     odds = _by_part(data, gains, trace.residuals) + log_rarest
     return Shortfall(dropped, repeats @ np.logaddexp(0, odds), repeats @ np.exp(odds), row)
 
 
-STREAM = "repeated filters"
-FIRST_FILTERS = 16
-MOST_JUMPS = 1e10  # Of all filters, unless seconds are given.
-UNSEEN_JUMPS = 3e8  # Of all filters, for the sake of paths that none has met.
-ROUGH_VARIANCE = 4.0  # Of a filter. Above it, a mean of some filters misses its own upper tail.
-ROUGH_SINGLE = 9.0  # That which a single filter can still tell.
-
-
 def _block(
-    likelihood: Filter, values: np.ndarray, seed: int, first: int, count: int, worker: Worker
+    likelihood: ParticleLikelihood,
+    values: np.ndarray,
+    seed: int,
+    first: int,
+    count: int,
+    worker: Worker,
 ) -> Done[np.ndarray]:
     """A row for each filter, with its evaluation and then its trace."""
     rows, jumps = [], 0.0
@@ -134,10 +144,12 @@ def _log_mean(logs: np.ndarray) -> np.ndarray:
     return np.logaddexp.reduce(logs) - math.log(len(logs))
 
 
-class Filters:
-    """A `Refinable`. A filter's likelihood of each cell or course is unbiased, so their mean is."""
+class ReplicateFilters:
+    """Repeated filters, as a `Refinable`. Each cell's or course's likelihood is averaged over them,
+    which keeps it unbiased.
+    """
 
-    def __init__(self, run: Run, likelihood: Filter, values: np.ndarray) -> None:
+    def __init__(self, run: Run, likelihood: ParticleLikelihood, values: np.ndarray) -> None:
         self._run, self._data, self._particles = run, likelihood.data, likelihood.particles
         self._problem = likelihood.problem.moved_to(values)
         self._ceilings = log_ceilings(self._problem, self._data, self._problem.constants)
@@ -159,7 +171,7 @@ class Filters:
         self._logs = np.add.reduceat(logs, self._data.independent_parts, 1)  # (filter, part)
         means = np.ma.masked_where(np.isnan(residuals), np.nan_to_num(residuals).clip(-1e9, 1e9))
         means = means.mean(0).filled(np.nan).reshape(logs.shape[1], -1)
-        self._trace = Trace(_log_mean(logs), best.max(0), dropped.mean(0), means)
+        self._trace = FilterTrace(_log_mean(logs), best.max(0), dropped.mean(0), means)
         vars(self).pop("shortfall", None)
 
     @property
@@ -222,7 +234,7 @@ class Filters:
 
     @property
     def _surplus(self) -> float:
-        """Paths that no particle took may also match nothing at all."""
+        """By how much the estimate may be too high, since unsampled paths may match nothing."""
         return RULE_OF_THREE * self._data.repeats.sum() / self.particles
 
     def estimate(self) -> RawEstimate:
