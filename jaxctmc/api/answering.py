@@ -1,6 +1,6 @@
-"""Have a task's method answer it, within one run.
+"""Run a task's method, in one `Run`, and collect the record that every result has.
 
-The path that a `SimulationError` carries.
+A `SimulationError` that leaves the run is given the means to replay the path that failed.
 """
 
 from __future__ import annotations
@@ -32,9 +32,13 @@ from jaxctmc.tasks import dispatch, registry
 from jaxctmc.tasks.method import Answer, Task
 from jaxctmc.tasks.problem import Problem
 
+DEFAULT_MAX_JUMPS = 1e8
+DIGEST_CHARACTERS = 16
+LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
+
 
 def _plain(variable: str) -> str:
-    """The copies of a coupling keep their marks, as in `X@0`."""
+    """A variable's name for display. The copies of a coupling keep their marks, as in `X@0`."""
     name, at, copy = variable.partition("@")
     return unvaried(name) + at + copy
 
@@ -62,9 +66,6 @@ def failed_path(replay: Replay, seed: int) -> Trajectories:
     return Trajectories(data, plan.stepper.name, seed, 1, count, run.seconds, {"failed": True})
 
 
-DEFAULT_MAX_JUMPS = 1e8
-DIGEST_CHARACTERS = 16
-LEAPABLE = ("simulate", "expectation", "sensitivity", "distribution")
 Record = dict[str, Any]  # The fields that every result has.
 
 
@@ -106,7 +107,7 @@ def _opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterat
 
 
 def _watched(task: Task, run: Run) -> Task:
-    """So that the user hears early of a wait of hours."""
+    """Attach the early warning for a simulation that would take hours."""
     if task.question not in LEAPABLE or not dispatch.method_of(task).follows_every_jump:
         return task
     long_run = LongRunWarning(task, run)
@@ -117,14 +118,14 @@ def _watched(task: Task, run: Run) -> Task:
 
 
 def _apart_from_its_start(problem: Problem, run: Run) -> contextlib.AbstractContextManager:
-    """A start may come from a call with the same seed, whose random numbers must not repeat."""
+    """Rename the random streams, since a start may come from a call with the same seed."""
     if not problem.starts:
         return contextlib.nullcontext()
     return run.part(f"after {fingerprint(problem.starts[0].identity())[:DIGEST_CHARACTERS]}")
 
 
 def _answer(task: Task, run: Run, where: str = "") -> Answer:
-    """`where` goes before its notes."""
+    """Answer one task within an open run. `where` prefixes its warnings."""
     problem, details = settled(task, run)
     if task.reduction is not None:
         horizon = math.inf if task.question in registry.STEADY else float(problem.times[-1])
@@ -155,7 +156,7 @@ def answered(task: Task, running: Running) -> tuple[Answer, Record]:
 
 
 def _together(answers: Sequence[Answer], key: str) -> Answer:
-    """Details that all share stay as they are. Those of each are listed under the key."""
+    """Merge the answers' details. Shared ones stay, and those of each are listed under `key`."""
     each = [{"method": answer.method, **answer.details} for answer in answers]
     details = {k: v for k, v in answers[0].details.items() if all(d.get(k) == v for d in each)}
     for name, worst in (("degrees_of_freedom", min), ("settled", all), ("unbiased", all)):
@@ -166,7 +167,7 @@ def _together(answers: Sequence[Answer], key: str) -> Answer:
 
 
 def _in_turn(tasks: Iterable[Task], run: Run, kind: str, wheres: Sequence[str]) -> list[Answer]:
-    """Each has its share of the seconds."""
+    """Answer the tasks one after another, each with its share of the seconds."""
     answers = []
     for i, (task, where) in enumerate(zip(tasks, wheres, strict=True)):
         seconds = task.effort.seconds and task.effort.seconds * (i + 1) / len(wheres)

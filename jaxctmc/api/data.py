@@ -1,6 +1,6 @@
 """From a user's table to observations, and to a problem with a point for each condition.
 
-The data beside a fitted model's predictive bands, labelled for a result.
+`predicted` labels the data and a fitted model's predictive bands for the result.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from jaxctmc.api.request import Choice, Names, assigned
 from jaxctmc.api.rows import kind_of, links_in, numbered
 from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.inference.fitted import QUANTILES, Bands, start_key
+from jaxctmc.inference.fitted import QUANTILES, PredictiveBands, start_key
 from jaxctmc.io.definitions import Interpretation
 from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
 from jaxctmc.network.model import Definition, Model, initial
@@ -35,6 +35,8 @@ from jaxctmc.tasks.problem import Problem
 Observed = Mapping[str, Formula] | None
 # A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
 START_SPREAD = 0.5
+
+MOST_ROWS = 20_000  # That a result keeps, for its plot.
 
 
 class HowToRead(NamedTuple):
@@ -57,7 +59,7 @@ def checked_network(net: Network, function: str) -> Network:
 
 
 def with_parameters(net: Network, values: Mapping[str, float], observed: Observed) -> Network:
-    """With those that only the measurements have, such as a level of noise."""
+    """Add the parameters that only the observation model has, such as a level of noise."""
     model = definition_of(net).model
     texts = " ".join(
         distribution for distribution in (observed or {}).values() if isinstance(distribution, str)
@@ -79,7 +81,7 @@ def _measurement(model: Model, name: str, distribution: Formula) -> Measurement:
 
 
 def _is_rescaled(measurement: Measurement) -> bool:
-    """Whether a law gives something other than counts, or counts with noise."""
+    """True if a measurement is neither a count nor a count with noise."""
     if measurement.draw and measurement.draw.distribution in DISCRETE_DISTRIBUTIONS:
         return measurement.scale is not ONE
     return measurement.mean.op != "sym"
@@ -161,7 +163,7 @@ def _seen_starts(
 def _with_fitted_starts(
     definition: Definition, keys: Sequence[str]
 ) -> tuple[Definition, list[str]]:
-    """A count is whole, so a start that is fitted becomes the centre of a narrow law."""
+    """A count is whole, so a fitted initial count becomes the centre of a narrow distribution."""
     model, given = definition.model, dict(definition.given)
     starts, renamed = dict(model.assigned), {}
     for species in (species for species in model.species if initial(species) in keys):
@@ -183,7 +185,7 @@ def _measurements(table: Table, model: Model, observed: Observed) -> tuple[Measu
 
 
 class Data:
-    """`names` are the parameters and species to estimate; None stands for all parameters."""
+    """A table read against a network. `names` are to be estimated; None means all parameters."""
 
     def __init__(
         self, net: Network, source: Source, names: Sequence[str] | None, how: HowToRead
@@ -306,10 +308,7 @@ class Data:
         return self.network.with_values({n: round(v) if n in counts else v for n, v in both})
 
 
-MOST_ROWS = 20_000  # That a result keeps, for its plot.
-
-
-def predicted(data: Data, bands: Bands) -> xr.Dataset:
+def predicted(data: Data, bands: PredictiveBands) -> xr.Dataset:
     observations, table = data.observations, data.observations.table
     rows = slice(None, None, math.ceil(len(table.times) / MOST_ROWS))
     arrays = {
@@ -329,7 +328,7 @@ def predicted(data: Data, bands: Bands) -> xr.Dataset:
 
 
 def by_the_tables_clock(data: Data, parts: Sequence[xr.Dataset]) -> xr.Dataset:
-    """A result's arrays, whose times so far run from the model's start."""
+    """Merge a result's arrays, and shift their times from the model's clock to the table's."""
     merged, origin = xr.merge(parts, join="exact"), data.observations.table.origin
     times = (name for name in ("time", "curve_time", "row_time") if name in merged)
     return merged.assign({name: merged[name] + origin for name in times})

@@ -1,7 +1,4 @@
-"""Values in a table that cannot be what their column is said to hold.
-
-When the model starts, by a table's clock, and whether the rows of that time are at its start.
-"""
+"""Checks of a table against the model: impossible counts, the time origin and the start."""
 
 import itertools
 import math
@@ -20,7 +17,12 @@ from jaxctmc.tasks.observations import AVERAGES, Observations
 from jaxctmc.tasks.problem import Problem
 
 MARKS_OF_MISSING = (-99.0, -999.0, -9999.0, -99999.0)
-BACKGROUND = 0.1  # Of a column's largest value. An average may be so far below 0, with a warning.
+# Of a column's largest value. An average may be so far below 0, with a warning.
+BACKGROUND_SHARE = 0.1
+
+START_MISS_ERRORS = 4  # Standard errors by which averages must miss the start,
+START_MISS_SHARE = 0.1  # and this share of their largest value besides.
+ROUNDING = 1e-6  # Of the start.
 
 
 def _faults(
@@ -34,13 +36,13 @@ def _faults(
         yield row, f"looks like a mark for a missing value. Leave such a cell empty, or give {how}."
     if not is_count:
         return
-    least = -BACKGROUND * np.nanmax(values) if kind == AVERAGES else 0
+    least = -BACKGROUND_SHARE * np.nanmax(values) if kind == AVERAGES else 0
     for row in np.flatnonzero(values < min(least, 0)):
         yield row, "is negative, so it is no count. If these are logarithms, give the counts."
 
 
-def _doubts(table: Table, column: int, kind: str) -> Iterator[tuple[np.integer, str]]:
-    """About a column of counts."""
+def _suspicious_values(table: Table, column: int, kind: str) -> Iterator[tuple[np.integer, str]]:
+    """The suspicious values in a column of counts, each with its warning."""
     values, name = table.values[:, column], table.names[column]
     for row in np.flatnonzero(values < 0):
         yield row, "is negative. It is kept, as the noise of an average."
@@ -57,7 +59,7 @@ def _doubts(table: Table, column: int, kind: str) -> Iterator[tuple[np.integer, 
 def check_counts(
     table: Table, measurements: Sequence[Measurement], model: Model, kind: str, is_strict: bool
 ) -> list[str]:
-    """Raise for what is surely wrong, and if it `is_strict` for the rest. Gives the warnings."""
+    """Raise for impossible values, and with `is_strict` for suspicious ones. Returns warnings."""
     notes = []
     for column, measurement in enumerate(measurements):
         values, seen = table.values[:, column], measurement.offset
@@ -70,23 +72,20 @@ def check_counts(
             continue
         for row, fault in _faults(table, column, is_count, kind):
             raise ModelError(f"{values[row]:g}, in {table.place(row, column)}, {fault}")
-        for row, doubt in itertools.islice(_doubts(table, column, kind), int(is_count)):
-            notes.append(f"{values[row]:g}, in {table.place(row, column)}, {doubt}")
+        for row, warning in itertools.islice(
+            _suspicious_values(table, column, kind), int(is_count)
+        ):
+            notes.append(f"{values[row]:g}, in {table.place(row, column)}, {warning}")
             if is_strict:
                 raise ModelError(notes[-1])
             warn(notes[-1])
     return notes
 
 
-CLEAR = 4  # Standard errors by which averages must miss the start,
-SLACK = 0.1  # and this share of their largest value besides.
-ROUNDING = 1e-6  # Of the start.
-
-
 def from_origin(table: Table, t0: float | None) -> Table:
-    """Times that begin late may be days of the year or dates, and not times since the start.
+    """Shift the times so that the model starts at 0. `t0` is in the table's own unit.
 
-    `t0` is in the table's own unit.
+    Times that begin late may be dates or days of the year, so they need an explicit `t0`.
     """
     scale = table.time_scale
     first, span = table.times.min() / scale, np.ptp(table.times) / scale
@@ -133,8 +132,8 @@ def check_start(problem: Problem, data: Observations) -> None:
             gap = np.abs(gaps).max()
             if data.kind == AVERAGES or table.is_summary:
                 gap = abs(gaps.mean())
-                slack += CLEAR * gaps.std() / np.sqrt(len(rows))
-                slack += SLACK * np.nanmax(np.abs(values)) * (data.kind == AVERAGES)
+                slack += START_MISS_ERRORS * gaps.std() / np.sqrt(len(rows))
+                slack += START_MISS_SHARE * np.nanmax(np.abs(values)) * (data.kind == AVERAGES)
             if gap > slack:
                 row = rows[np.argmax(np.abs(gaps))]
                 name = min(measurement.offset.symbols & model.counts, default=model.species[0])

@@ -1,4 +1,4 @@
-"""The law of some species, at given times or at the steady state."""
+"""The distribution of some species, at given times or at the steady state."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -49,7 +49,7 @@ def distribution(
     max_jumps: float = 1e8,
     execution: Execution | None = None,
 ) -> Distribution:
-    """The joint law of some species, P(X(t) = x).
+    """The joint distribution of some species, P(X(t) = x).
 
     Args:
         net: A network.

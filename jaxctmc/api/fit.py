@@ -102,8 +102,8 @@ def fit(
             parameters. A mapping also gives starting values, and may add a level of noise.
         rows: Independent `cells`; a `path` through time, or several that a column tells apart; or
             `averages`. `auto` takes whole numbers for a path, or if many are replicated for cells.
-        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
-            Any other column is a species or a rule, seen exactly.
+        observed: The distribution of some columns given the state, like
+            `{"prey": "normal(A, sigma)"}`. Any other column is a species or a rule, seen exactly.
         method: `moments`, or a likelihood: `exact` or `particle`. `auto` takes `exact` for all but
             averages, where it is affordable and `paths` is not given.
         bounds: The least and the largest value of some parameters, like `{"k": (0.1, None)}`.

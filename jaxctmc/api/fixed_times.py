@@ -27,7 +27,7 @@ Entries = int | slice | np.ndarray
 def _labelled(
     request: Request, fields: dict[str, np.ndarray], entries: Entries, *dims: str
 ) -> dict[str, xr.DataArray]:
-    """Some entries of arrays in the shape of a reading."""
+    """Label some entries of arrays that have the shape of a `RawEstimate`."""
     asked = {name: array[:, :, : request.outputs].swapaxes(1, 2) for name, array in fields.items()}
     return {
         name: request.labelled(array[..., entries], "observable", "time", *dims)
@@ -247,7 +247,7 @@ def hessian(
     task_of = methodcaller("task", "hessian", method, effort, allow_bias=allow_bias)
     answer, record = _answered(request, start, running, task_of)
 
-    places = np.zeros((count, count), int)  # Of each second derivative in the reading.
+    places = np.zeros((count, count), int)  # Of each second derivative in the estimate.
     for entry, (i, j) in enumerate(pairs(count), start=count):
         places[i, j] = places[j, i] = entry
     arrays = _arrays(request, answer, places, "parameter", "parameter2")

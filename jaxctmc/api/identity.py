@@ -17,7 +17,7 @@ from jaxctmc.tasks.problem import Problem
 
 
 def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
-    """`others` are answered after it, in the same run."""
+    """The digests of a task, and of any `others` that are answered after it in the same run."""
     problem = task.problem
     digest = fingerprint(
         problem.model.fingerprint,
@@ -30,7 +30,7 @@ def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
         *_later_parts(problem),
         *(identify(other).digests[2] for other in others),
     )
-    return Identity({1: _format_1_digest(task), 2: digest}, _format_1_doubt(task))
+    return Identity({1: _format_1_digest(task), 2: digest}, _format_1_caveat(task))
 
 
 def _later_parts(problem: Problem) -> list:
@@ -64,7 +64,7 @@ def _settings(task: Task) -> tuple:
 
 
 def _sought(task: Task) -> tuple:
-    """Less the draws of a posterior, so that a checkpoint can go on to more."""
+    """A fit's or posterior's settings, without `draws`, so that a checkpoint can go on to more."""
     bounds, starts, priors, _, chains = task.sought
     distributions = {
         key: (draw.distribution, draw.arguments, draw.bounds) for key, draw in priors.items()
@@ -119,19 +119,19 @@ def _format_1_digest(task: Task) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def _format_1_doubt(task: Task) -> str | None:
+def _format_1_caveat(task: Task) -> str | None:
     """What that digest left out, or its release could get wrong."""
     model = task.problem.model
     formulas = [channel.propensity for channel in model.channels]
     formulas += [observable.expression for observable in task.problem.observables]
     operations = {node.op for node in walk(formulas)}
-    doubts = []
+    caveats = []
     if task.question == "simulate" and model.derived:
-        doubts.append("a rule has been edited")
+        caveats.append("a rule has been edited")
     if "call" in operations:
-        doubts.append("a constant of a Python function has changed")
+        caveats.append("a constant of a Python function has changed")
     if model.triggers:
-        doubts.append("the version that wrote it missed or mistimed an event")
+        caveats.append("the version that wrote it missed or mistimed an event")
     if step_symbols(formulas) and operations & {"ln", "pow"}:
-        doubts.append("the version that wrote it rounded a logarithm or a root wrongly")
-    return ", or ".join(doubts) or None
+        caveats.append("the version that wrote it rounded a logarithm or a root wrongly")
+    return ", or ".join(caveats) or None

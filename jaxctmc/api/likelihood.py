@@ -56,8 +56,8 @@ def loglikelihood(
         data: A CSV, TSV or xlsx file, or a DataFrame, as for `fit`.
         rows: A `path` through time, or several that a column tells apart; or independent `cells`.
             `auto` takes replicates for cells, unless their labels link them through time.
-        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
-            Any other column is a species or a rule, seen exactly.
+        observed: The distribution of some columns given the state, like
+            `{"prey": "normal(A, sigma)"}`. Any other column is a species or a rule, seen exactly.
         method: A name, or settings from `jc.methods`. `auto` is `exact` where that is affordable,
             and otherwise `particle`.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
@@ -112,17 +112,18 @@ def posterior(
     max_jumps: float = 1e6,
     execution: Execution | None = None,
 ) -> Posterior:
-    """The law of some parameters given data, by Markov chains. It needs the extra [bayes].
+    """The distribution of some parameters given data, by Markov chains. It needs the extra [bayes].
 
     Args:
         net: A network, whose values are the starting point.
         data: A CSV, TSV or xlsx file, or a DataFrame, as for `fit`.
-        priors: A continuous law for each parameter to estimate, like `{"k": "loguniform(0.1, 9)"}`.
-            It may also name a species for its start, or a level of noise.
+        priors: A continuous distribution for each parameter to estimate, like
+            `{"k": "loguniform(0.1, 9)"}`. It may also name a species for its start, or a level of
+            noise.
         rows: A `path` through time, or several that a column tells apart; or independent `cells`.
             `auto` takes replicates for cells, unless their labels link them through time.
-        observed: The law of some columns given the state, like `{"prey": "normal(A, sigma)"}`.
-            Any other column is a species or a rule, seen exactly.
+        observed: The distribution of some columns given the state, like
+            `{"prey": "normal(A, sigma)"}`. Any other column is a species or a rule, seen exactly.
         method: That of the likelihood. `auto` is `exact` where that is affordable, and otherwise
             `particle`, for particle marginal Metropolis-Hastings (Andrieu et al., 2010).
         draws: How many to keep, in all chains together. Chains that mix slowly run longer.

@@ -1,4 +1,4 @@
-"""A passage time has a horizon of its own, so it is a question apart from those beside it."""
+"""Split a request by horizon and join the answers, since a first passage time has its own."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ from jaxctmc.run.estimates import Means, RawEstimate
 from jaxctmc.tasks.method import Answer
 
 
-class Part(NamedTuple):
+class HorizonGroup(NamedTuple):
     items: list[Item]
     outputs: list[int]  # Their places among all that is asked.
     times: np.ndarray
 
 
 def _horizon(item: Item, label: str, times: np.ndarray) -> tuple:
-    """The times at which it is read; and without a cap, the passages that it waits for."""
+    """The times at which an item is read and, without a cap, the passages that it waits for."""
     quantities = quantities_in(item)
     ends = {(cap_of(q),) if isinstance(q, FirstPassage) else tuple(times) for q in quantities}
     if len(ends) > 1:
@@ -35,18 +35,20 @@ def _horizon(item: Item, label: str, times: np.ndarray) -> tuple:
     return end, frozenset(q.condition for q in quantities if isinstance(q, FirstPassage))
 
 
-def parts_of(asked: Quantities, labels: Sequence[str], times: np.ndarray) -> list[Part]:
-    parts: dict[tuple, Part] = {}
+def parts_of(asked: Quantities, labels: Sequence[str], times: np.ndarray) -> list[HorizonGroup]:
+    parts: dict[tuple, HorizonGroup] = {}
     for item, outputs in asked.items:
         horizon = _horizon(item, labels[outputs[0]], times)
-        part = parts.setdefault(horizon, Part([], [], np.array(horizon[0])))
+        part = parts.setdefault(horizon, HorizonGroup([], [], np.array(horizon[0])))
         part.items.append(item)
         part.outputs.extend(outputs)
     return list(parts.values())
 
 
-def _gathered(parts: Sequence[Part], pieces: Sequence[Sequence[np.ndarray]], times: int) -> list:
-    """Each field of the parts' readings, in the order that was asked, and at each of the times."""
+def _gathered(
+    parts: Sequence[HorizonGroup], pieces: Sequence[Sequence[np.ndarray]], times: int
+) -> list:
+    """Each field of the parts' estimates, in the order that was asked, and at each of the times."""
     order = np.argsort(np.concatenate([part.outputs for part in parts]))
     by_part = []
     for part, fields in zip(parts, pieces, strict=True):
@@ -56,7 +58,7 @@ def _gathered(parts: Sequence[Part], pieces: Sequence[Sequence[np.ndarray]], tim
 
 
 def joined(
-    parts: Sequence[Part], answers: Sequence[Answer[RawEstimate]], times: int
+    parts: Sequence[HorizonGroup], answers: Sequence[Answer[RawEstimate]], times: int
 ) -> Answer[RawEstimate]:
     """The first answer, with the numbers of all. A part whose bias was not measured has none."""
 

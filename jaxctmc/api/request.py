@@ -33,7 +33,7 @@ Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
 Choice = str | Settings  # A method's name, or its settings.
 
-WHOLE_STATE: Any = object()  # In place of the observables, for paths and laws.
+WHOLE_STATE: Any = object()  # In place of the observables, for paths and distributions.
 ENTRY_BYTES = 200.0  # Of one estimate, with the sums behind it and its row in a table.
 GROUPED_BYTES = 8000.0  # Of one whose sums are kept by group, with the copies that its error takes.
 _RESERVED = """
@@ -113,7 +113,7 @@ def _by_point(definition: Definition, sweep: Mapping[str, np.ndarray]) -> dict[s
 
 
 def assigned(task: Task, method: Choice) -> Task:
-    """With its method, and that one's effort if it has none."""
+    """The task with its method, and with that method's default effort if none was given."""
     task = dispatch.assign(task, method)
     if task.effort != Effort():
         return task
@@ -122,7 +122,7 @@ def assigned(task: Task, method: Choice) -> Task:
 
 
 class Request:
-    """A `wrt` of None stands for all the parameters."""
+    """An entry point's checked arguments, as a `Problem` with labels. `wrt=None` means all."""
 
     def __init__(
         self,
@@ -207,12 +207,12 @@ class Request:
 
     @property
     def outputs(self) -> int:
-        """So many first ones of the problem are asked for."""
+        """How many outputs were asked for. The problem's own checks come after them."""
         return len(self.problem.labels) - self.problem.checks
 
     @property
     def points(self) -> list[str]:
-        """Those of its sweep, in words."""
+        """The points of the sweep, in words."""
         values = itertools.product(*self.sweep.values()) if self.sweep else ()
         return [
             ", ".join(f"{name} = {value:g}" for name, value in zip(self.sweep, point, strict=True))
@@ -230,7 +230,7 @@ class Request:
             raise _cannot_sweep(name)
 
     def start_from(self, start: Start, shows_all: bool = False) -> None:
-        """If it `shows_all`, every variable matters, and not only those behind the observables."""
+        """Apply `start=`. With `shows_all`, every variable matters, observed or not."""
         if start is None:
             return
         if self.reduction:
@@ -245,7 +245,9 @@ class Request:
         self.network = network_of(Definition(from_time(was.model, time), was.parameters, was.given))
         later = self.about(self._of, before.times)
         self.problem = later.problem
-        if before.observables is not self.asked.observables:  # Those of a law, which are species.
+        if (
+            before.observables is not self.asked.observables
+        ):  # A distribution's observables are its species, and stay so.
             self.problem = dataclasses.replace(self.problem, observables=before.observables)
         self.asked = later.asked
 

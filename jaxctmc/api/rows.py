@@ -16,12 +16,12 @@ from jaxctmc.tasks.observations import AVERAGES, CELLS, PATH
 LEAST_CELLS = 10  # At one time, for whole numbers to be taken for cells.
 # Standard errors of the correlation between a label's successive rows. Independent rows pass
 # these once in 6 tables, in 100 and in 3,000.
-SUGGESTIVE, DOUBTFUL, CORRELATED = 1.0, 2.3, 3.4
+SUGGESTIVE_Z, DOUBTFUL_Z, CORRELATED_Z = 1.0, 2.3, 3.4
 TELLING_PAIRS = 25  # So many pairs of rows would show the correlation of a time course.
 
 
 class Links(NamedTuple):
-    """Between rows of several times."""
+    """Labels that may link rows at several times into time courses."""
 
     units: np.ndarray  # By row.
     are_certain: bool
@@ -39,7 +39,10 @@ def numbered(columns: Sequence[np.ndarray], rows: int) -> np.ndarray:
 def _serial_correlation(
     values: np.ndarray, times: np.ndarray, points: np.ndarray, units: np.ndarray
 ) -> tuple[float, float]:
-    """In standard errors under a permutation of the labels, and the pairs that it rests on."""
+    """The z-score of the correlation of a label's successive rows, and the pairs behind it.
+
+    The standard error is that under a permutation of the labels.
+    """
     rows = np.flatnonzero(~np.isnan(values))
     rows = rows[np.lexsort([times[rows], units[rows]])]
     is_pair = units[rows[1:]] == units[rows[:-1]]
@@ -56,7 +59,7 @@ def _serial_correlation(
 
 
 def links_in(table: Table, points: np.ndarray) -> Links | None:
-    """If labels that recur at several times may stand for time courses.
+    """The links, if labels that recur at several times may stand for time courses.
 
     Replicates are also numbered anew at each time. So unless the header says `path`, the values
     decide, and the header only where they are too few to.
@@ -70,10 +73,10 @@ def links_in(table: Table, points: np.ndarray) -> Links | None:
     if table.is_summary or numbered([units, table.times], len(units)).max() + 1 < len(units):
         return None
     z, pairs = max(_serial_correlation(x, table.times, points, units) for x in table.values.T)
-    if z > (DOUBTFUL if table.names_individuals else CORRELATED):
+    if z > (DOUBTFUL_Z if table.names_individuals else CORRELATED_Z):
         return Links(units, True)
-    is_open = pairs < TELLING_PAIRS and (z > SUGGESTIVE or table.names_individuals)
-    return Links(units, False) if pairs and (is_open or z > DOUBTFUL) else None
+    is_open = pairs < TELLING_PAIRS and (z > SUGGESTIVE_Z or table.names_individuals)
+    return Links(units, False) if pairs and (is_open or z > DOUBTFUL_Z) else None
 
 
 def _are_counts(values: np.ndarray, measurement: Measurement, definition: Definition) -> bool:
@@ -94,7 +97,7 @@ def kind_of(
     links: Links | None,
     by_likelihood: bool,
 ) -> str:
-    """Where links are in doubt, it is a kind whose errors hold with them and without."""
+    """`CELLS`, `PATH` or `AVERAGES`. With uncertain links, a kind whose errors hold either way."""
     later = table.times > 0
     most = np.bincount(numbered([points, table.times], len(points))[later]).max(initial=1)
     if links and not links.are_certain and by_likelihood:

@@ -24,7 +24,7 @@ from jaxctmc.tasks.problem import Problem, Subject
 if TYPE_CHECKING:
     import xarray as xr
 
-MOMENT_PATHS = 8  # The sums behind means and standard deviations take the room of so many paths.
+MOMENT_PATHS = 8  # The sums behind means and standard deviations take the memory of so many paths.
 CURVE_TIMES = 501  # For a smooth line in a plot.
 
 
@@ -72,7 +72,7 @@ def _labels(problem: Problem, drawn: Drawn, paths: int) -> dict[str, ArrayLike]:
 
 
 def _rate_equations(net: Network, horizon: float, over: Sweep) -> Trajectories:
-    """To lay over paths, which then show by themselves whether counts are too low."""
+    """The solution to plot over paths. It does not warn of low counts, which the paths show."""
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
         return simulate(net, np.linspace(0, horizon, CURVE_TIMES), method="ode", over=over)
 
@@ -86,7 +86,7 @@ def last_states(
     start: Start = None,
     max_jumps: float = DEFAULT_MAX_JUMPS,
 ) -> State:
-    """Of the paths that `simulate` gives, with all that its result does not show."""
+    """The complete final states of the paths that `simulate` gives, hidden variables included."""
     request = Request(net, WHOLE_STATE, times)
     request.start_from(start, shows_all=True)
     task = request.task("simulate", method, Effort(paths), keep="state")

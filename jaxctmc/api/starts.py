@@ -1,9 +1,8 @@
-"""What `start=` means: earlier paths, a law, or the steady state.
+"""What `start=` means: earlier paths, a distribution, or the steady state.
 
-The whole state in which earlier paths ended, of which their result shows only a part.
-
-Parameters that events have set, and what is under way, are found by running the paths again. So a
-result that never becomes a start pays nothing for them.
+A result shows only part of the state in which its paths ended. Parameters that events have set, and
+pending delayed reactions, are recovered by running the paths again. So a result that never becomes
+a start pays nothing for them.
 """
 
 from __future__ import annotations
@@ -42,22 +41,27 @@ ROUNDING = 1e-9  # Relative.
 
 State = dict[str, np.ndarray]  # By variable, over the paths.
 
+STATIONARY = "stationary"
+
 
 def marks(model: Model, time: float | None) -> dict[str, Any]:
-    """The details by which a later call knows what a result leaves open."""
+    """The details that tell a later call a result's start time and hidden variables."""
     hidden = [*hidden_variables(model), *[UNDER_WAY] * model.has_delays]
     clock = {CLOCK_AT_START: time or 0.0} if time or reads_time(model) else {}
     return clock | ({HIDDEN: hidden} if hidden else {})
 
 
 def with_rerun(paths: Trajectories, rerun: Callable[[int, str], State]) -> Trajectories:
-    """It takes the number of paths and the method. No file or pickle keeps it."""
+    """Attach `rerun(paths, method)`, which gives the final states. No file or pickle keeps it."""
     vars(paths)[RERUN] = rerun
     return paths
 
 
 def whole_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Network) -> State:
-    """Stored paths can be run again only by the network at hand, which must then be theirs."""
+    """The complete final state of the paths, by running them again.
+
+    Stored paths can be run again only by the network at hand, which must then be theirs.
+    """
     from jaxctmc.api.simulate import last_states  # It builds on this module.
 
     def by_this_network(count: int, method: str) -> State:
@@ -80,7 +84,7 @@ def whole_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Netwo
 
 
 def check_queues(state: State, problem: Problem) -> None:
-    """Refuse what is under way and has no place in the problem's system."""
+    """Refuse pending delayed reactions that have no place in the problem's system."""
 
     system = problem.system()
     queues = dict(zip(queue_names(system), system.delayed, strict=True))
@@ -101,7 +105,6 @@ def check_queues(state: State, problem: Problem) -> None:
                 )
 
 
-STATIONARY = "stationary"
 Start: TypeAlias = "str | Trajectories | Distribution | StartAt | None"
 
 
@@ -134,7 +137,7 @@ class StartAt:
 
 
 def time_of(start: object) -> float | None:
-    """In the model, if it is given."""
+    """The model's time at a start, if that is given."""
     return start.time if isinstance(start, StartAt) else None
 
 
@@ -201,7 +204,7 @@ def _check_clock(model: Model, start: Trajectories | Distribution) -> None:
 def _given_starts(
     problem: Problem, net: Network, start: object, mattering: list[str]
 ) -> tuple[FromDistribution | FromSample, list[str]]:
-    """With what to warn of."""
+    """The starts from earlier paths or a distribution, with any warnings."""
     from jaxctmc.results.distribution import Distribution
 
     model, time = definition_of(net).model, time_of(start)

@@ -57,7 +57,7 @@ def stationary(
     seed: int | None = None,
     execution: Execution | None = None,
 ) -> Estimate:
-    """The long-run average of observables: their mean under the stationary law.
+    """The long-run average of observables: their mean under the stationary distribution.
 
     Args:
         net: A network, or a reduced process of one.
@@ -65,8 +65,8 @@ def stationary(
             `Autocorrelation` or `Firings`; or a list of these, or a dict of them by label.
         wrt: The parameters for a gradient. By default there is none, unless the method is a
             likelihood ratio, which takes all.
-        method: A name, or settings from `jc.methods`. `auto` solves for the stationary law where
-            that is sooner, and simulates otherwise.
+        method: A name, or settings from `jc.methods`. `auto` solves for the stationary
+            distribution where that is sooner, and simulates otherwise.
         paths: How many batches to run, over all chains.
         rtol: The half-width of the 95% interval to reach, relative to the value. If no effort is
             given it is 0.01, or 0.05 with a gradient. Correlations alone get an `atol` of 0.01.

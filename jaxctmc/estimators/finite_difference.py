@@ -1,4 +1,9 @@
-"""First and second finite differences, on independent, common or coupled paths."""
+"""Finite differences for gradients and Hessians (Wolf, 2014, 2.1 and 4.2).
+
+The perturbed paths are independent (`irn`), or share common random numbers (`crn`) or common
+reaction paths (`crp`: Rathinam, Sheppard and Khammash, 2010), or are coupled (`cfd`: Anderson,
+2012; `cfd2`: Wolf and Anderson, 2012).
+"""
 
 import dataclasses
 from collections.abc import Callable, Sequence

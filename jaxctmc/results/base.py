@@ -1,6 +1,6 @@
 """What every result has: labelled data, a record of the run, a table, a plot and a file.
 
-Tables for a terminal and for a notebook, with each number cut to what its error supports.
+Tables print in a terminal or a notebook with each number rounded to its error.
 """
 
 from __future__ import annotations
@@ -42,6 +42,10 @@ Block: TypeAlias = "str | pd.DataFrame"  # Of what a result shows.
 Errors: TypeAlias = "Mapping[str, pd.Series]"  # By the column whose errors they are.
 ErrorsOf: TypeAlias = "Callable[[pd.DataFrame], Errors]"
 
+FORMAT = 1
+INPUTS = "_inputs"  # The files that a result was made from. No file or pickle keeps them.
+WITH_STDERR = ("value", "probability", "stderr", "low", "high")  # The columns that it describes.
+
 
 def _plain(value: float) -> str:
     return "NaN" if math.isnan(value) else f"{value:.{PLAIN_DIGITS}g}"
@@ -52,7 +56,7 @@ def _exponent(value: float) -> int:
 
 
 def to_its_error(value: float, error: float) -> str:
-    """As 12.35 for an error of 0.27."""
+    """The value rounded to two digits of its error, as 12.35 for an error of 0.27."""
     if not (math.isfinite(value) and 0 < error < math.inf):
         return _plain(value)
     decimals = ERROR_DIGITS - 1 - _exponent(error)
@@ -100,10 +104,6 @@ def as_html(blocks: Iterable[Block], errors_of: ErrorsOf) -> str:
 Names = str | Sequence[str] | None
 Made = TypeVar("Made", bound="Result")
 
-FORMAT = 1
-INPUTS = "_inputs"  # The files that a result was made from. No file or pickle keeps them.
-WITH_STDERR = ("value", "probability", "stderr", "low", "high")  # The columns that it describes.
-
 
 def check_suffix(path: PathLike) -> str:
     suffix = Path(path).suffix.lower()
@@ -113,7 +113,7 @@ def check_suffix(path: PathLike) -> str:
 
 
 def largest(series: np.ndarray, count: int) -> np.ndarray:
-    """The places of those, along the first axis, that reach furthest from 0; in their order."""
+    """The indices along the first axis of the series that reach furthest from 0, in order."""
     sizes = np.nan_to_num(np.abs(series)).reshape(len(series), -1).max(1)
     return np.sort(np.argsort(-sizes, kind="stable")[:count])
 
@@ -244,11 +244,11 @@ class Result:
         return heading
 
     def _blocks(self) -> list[Block]:
-        """What it shows, in a terminal or a notebook, before its notes."""
+        """The texts and tables that a terminal or a notebook shows before the notes."""
         return [self._heading(), self._table()]
 
     def _errors_of(self, table: pd.DataFrame) -> Errors:
-        """They set the digits of a table that it shows."""
+        """The errors that set the printed digits of a table, by column."""
         return dict.fromkeys(WITH_STDERR, table["stderr"]) if "stderr" in table else {}
 
     def __repr__(self) -> str:
@@ -314,10 +314,10 @@ def made_from(result: Made, data: object) -> Made:
 
 
 def text_of(result: Result, rows: int) -> str:
-    """As it prints, without its notes."""
+    """The result as it prints, without its notes."""
     return as_text(result._blocks(), result._errors_of, rows)  # noqa: SLF001
 
 
 def record_of(result: Result) -> dict[str, Any]:
-    """All of it but its arrays, as JSON."""
+    """All of the result but its arrays, as JSON."""
     return result._record()  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""The laws of some species: at one time, or by swept value and time."""
+"""The distributions of some species: at one time, or by swept value and time."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ Event = str | Mapping[str, int] | Sequence[int] | int | Callable[[dict], ArrayLi
 
 
 class Probability(NamedTuple):
-    """Numbers; or, of several laws, labelled arrays."""
+    """A probability and its error: numbers, or labelled arrays for several distributions."""
 
     value: Any
     stderr: Any
@@ -97,7 +97,7 @@ def tables_of(distribution: Distribution) -> list[ProbabilityTable]:
             *(data[name].values.ravel().tolist() for name in OWN_NAMES_OF_DISTRIBUTIONS),
             strict=True,
         )
-    else:  # It is from the first release, and is one law.
+    else:  # It is from the first release, and is one distribution.
         numbers = zip(
             [distribution.paths],
             [distribution.m],
@@ -187,7 +187,7 @@ class Distribution(Result):
         return places.copy(data=np.reshape(numbers, places.shape)) if places.ndim else numbers[0]
 
     def sel(self, **labels: float | Sequence[float]) -> Distribution:
-        """The laws at some of its times or swept values.
+        """The distributions at some of its times or swept values.
 
         Args:
             labels: A value or a list of values, by `time` or by the name of what was swept.
@@ -211,7 +211,7 @@ class Distribution(Result):
         return dataclasses.replace(self, data=data)
 
     def marginal(self, species: str | Sequence[str]) -> Distribution:
-        """The law of some of the species.
+        """The distribution of some of the species.
 
         Args:
             species: A name, or a list of names.
@@ -225,7 +225,7 @@ class Distribution(Result):
         return dataclasses.replace(self, data=data)
 
     def __getitem__(self, name: str) -> Distribution:
-        """The law of one species."""
+        """The distribution of one species."""
         return self.marginal(name)
 
     def _inside(self, event: Event, states: np.ndarray) -> np.ndarray:
@@ -275,7 +275,7 @@ class Distribution(Result):
         return self._of_each([table.error_bound(check_level(level)) for table in tables_of(self)])
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each state of each law."""
+        """A row for each state of each distribution."""
         places = places_of(self)
         *at, state = np.nonzero(self.probability.values > 0)
         columns = {dim: places[dim].values[own] for dim, own in zip(places.dims, at, strict=True)}

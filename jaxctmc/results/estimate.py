@@ -207,12 +207,12 @@ class Estimate(Result):
         place = table.groupby(groups, sort=False).ngroup()
         size = table["value" if self._is_relative else "log_scale"].abs()
         table = table.iloc[np.lexsort((-np.nan_to_num(size, nan=-1), place))]
-        doubt = np.where(
+        remark = np.where(
             table["value"].isna(),
             "not estimated",
             np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""),
         )
-        return table.assign(interval=doubt) if self._is_sampled else table.drop(columns=absent)
+        return table.assign(interval=remark) if self._is_sampled else table.drop(columns=absent)
 
     def _heading(self) -> str:
         return (
@@ -258,11 +258,11 @@ class Estimate(Result):
             return gradient._draw(canvas)  # noqa: SLF001
         value = canvas.chosen(self.value, "observable")
         half = canvas.chosen(self.interval()[1] - self.value, "observable")
-        doubt = "95% interval" if self._is_sampled else "approximate"
+        remark = "95% interval" if self._is_sampled else "approximate"
         if not self._is_derivative:
-            return estimates.draw_values(canvas, value, half, doubt)
+            return estimates.draw_values(canvas, value, half, remark)
         value, half = value * self._log_scale(), half * abs(self._log_scale())
         if "parameter2" in value.coords:
             return estimates.draw_matrices(canvas, value, half)
         label = f"d {'ln value' if self._is_relative else 'value'} / d ln parameter"
-        return estimates.draw_gradients(canvas, value, half, label, doubt)
+        return estimates.draw_gradients(canvas, value, half, label, remark)

@@ -127,9 +127,9 @@ class Fit(FromData):
         return xr.Dataset(columns).to_dataframe().reset_index()
 
     def _heading(self) -> str:
-        height = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"
+        line = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"
         error = self.details.get("loglikelihood_stderr")
-        return super()._heading() + height + (f" ± {error:.2g}" if error else "")
+        return super()._heading() + line + (f" ± {error:.2g}" if error else "")
 
     def _draw(self, canvas: Canvas) -> None:
         from jaxctmc.results.plots import fits

@@ -1,4 +1,4 @@
-"""Draws from the law of parameters given data."""
+"""Draws from the distribution of parameters given data."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The law of some species at one time and one point, stored sparsely, with its errors."""
+"""The distribution of some species at one time and one point, stored sparsely, with its errors.
+
+A *trunk* is an independent path, and its *branches* are the continuations that conditional Monte
+Carlo draws from it.
+"""
 
 from __future__ import annotations
 
@@ -57,12 +61,12 @@ class ProbabilityTable(NamedTuple):
         )
 
     def at_first_column(self, value: int) -> ProbabilityTable:
-        """Of several laws in one table, which their first column tells apart."""
+        """One of several distributions in a table, which the first column tells apart."""
         own = self.restricted(self.states[:, 0] == value)
         return own._replace(states=own.states[:, 1:])
 
     def _branches(self) -> sparse.csr_array:
-        """Those of each of the first trunks that end in each state."""
+        """(trunk, state): how many branches of each of the first trunks end in each state."""
         trunk, state, count = self.cells.T
         shape = trunk.max(initial=0) + 1, len(self.states)
         return sparse.csr_array((count.astype(float), (trunk, state)), shape)
@@ -97,14 +101,17 @@ class ProbabilityTable(NamedTuple):
         return self.grouped(group.ravel(), states)
 
     def probability_of(self, is_inside: np.ndarray) -> tuple[float, float]:
-        """With its error."""
+        """The probability of the states in a mask, with its error."""
         if is_inside.sum() == 1:
             return self.probability[is_inside].item(), self.stderr[is_inside].item()
         both = self.grouped(is_inside.astype(int), np.arange(2)[:, None])
         return both.probability[1], both.stderr[1]
 
     def error_bound(self, level: float) -> float:
-        """Distinct pairs of trunks give the trace of the squared covariance without bias."""
+        """A bound on the summed squared error, by a chi-squared approximation.
+
+        Distinct pairs of trunks give the trace of the squared covariance without bias.
+        """
         if self.lost is not None:
             return self.lost**2
         expected = float((self.stderr**2).sum())

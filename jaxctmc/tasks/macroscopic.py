@@ -1,4 +1,7 @@
-"""A problem at large counts, solved for many values of its constants at once."""
+"""A problem's macroscopic limit (rate equations and linear noise), solved for many values at once.
+
+A *lane* is one solve: a point of the sweep and, for a derivative, one parameter.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
@@ -25,7 +28,7 @@ class Lanes(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Some of the lanes."""
+    """The solution for one group of lanes."""
 
     solution: Solution
     constants: Values
@@ -41,7 +44,7 @@ def _seed(key: str) -> str:
 
 
 class Limit:
-    """`integrands` gives the formulas to integrate along the way."""
+    """A problem's macroscopic equations. `integrands` gives formulas to integrate along the way."""
 
     def __init__(
         self,
@@ -89,5 +92,5 @@ class Limit:
 
 
 def sampled_points(problem: Problem, most: int) -> Lanes:
-    """Spread over the sweep, with both its ends."""
+    """At most so many points, spread over the sweep and including both its ends."""
     return Lanes(np.unique(np.linspace(0, problem.points - 1, most).round().astype(int)))

@@ -1,7 +1,7 @@
-"""Two-time-scale averaging (Hashemi et al., 2016).
+"""Two-time-scale averaging, or the slow-scale SSA (Hashemi et al., 2016).
 
-`jc.averaged` is a `Reduction`: other methods run on its process as on a network. The names here
-are the paper's ergodic ratios, which are the plain ones applied to an average over time.
+`jc.averaged` is a `Reduction`: other methods run on its process as on a network. The methods here
+are the paper's ergodic likelihood ratios, which are the plain ones applied to a time average.
 """
 
 from jaxctmc.errors import ModelError

@@ -1,9 +1,8 @@
-"""The classes of an averaged process, found as paths reach them, and each solved once.
+"""The fast classes of an averaged process, found as paths reach them, and each solved once.
 
-A class is a set of states that a subnetwork's fast reactions connect. Slow reactions lead from
-one class to others: its *exits*. A class is *ready* once those are known.
-
-The averages over each ready class, as the tables that the kernel reads.
+A class is a set of states that a subnetwork's fast reactions connect. Slow reactions lead from one
+class to others: its *exits*. A class is *ready* once those are known. `ClassTables` holds the
+averages over each ready class, for the kernel to read.
 """
 
 import collections
@@ -16,9 +15,9 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.averaging.equilibria import (
-    Distribution,
     Entrance,
-    Solver,
+    FastClassSolver,
+    FastEquilibrium,
     memory,
     relaxation_rate,
 )
@@ -39,9 +38,11 @@ NEGLIGIBLE_FLOW = 1e-30  # Of a reaction's whole. States that give less lead to 
 FIRST_AHEAD, LATER_AHEAD, AHEAD_SHARE = 48, 16, 8
 COSTLY_STATES, COSTLY_JUMPS = 2000, 10**5
 
+FIRST_ROWS = 4096
 
-class Verdict(NamedTuple):
-    """How well averaging holds."""
+
+class ScaleSeparation(NamedTuple):
+    """The separation of the time scales, with a warning if it is poor."""
 
     separation: float = np.nan
     warning: str | None = None
@@ -52,7 +53,7 @@ class FastClass:
     part: int
     point: int  # Of the sweep.
     chain: Chain
-    distribution: Distribution
+    distribution: FastEquilibrium
     row: int  # In the tables. Its replicates take the rows from here on.
     exits: "dict[int, list[Exit]] | None" = None  # By slow reaction.
 
@@ -63,23 +64,22 @@ class Exit(NamedTuple):
 
 
 class FastClasses:
-    """Threads share one. A worker gets a copy, and numbers the classes that it finds for itself."""
+    """The classes found so far. Threads share one; a worker gets a copy, and numbers its own."""
 
-    def __init__(self, split: Split, wrt: tuple[str, ...], solver: Solver) -> None:
+    def __init__(self, split: Split, wrt: tuple[str, ...], solver: FastClassSolver) -> None:
         self.split = split
         self.solver = solver
         self.found: list[FastClass] = []
         self.ready: list[FastClass] = []
         self.jumps = 0
-        self.verdict = Verdict()
+        self.verdict = ScaleSeparation()
         self.has_system = False  # From then on, no reaction can be given more exits.
         self.lock = threading.RLock()
         self._wrt = wrt
         self._points: dict[tuple, int] = {}
         self._classes: dict[tuple, list[FastClass]] = {}  # By subnetwork, point and coset.
-        self._distributions: dict[
-            tuple, list[Distribution]
-        ] = {}  # The same, but by the values that fast rates read.
+        # By subnetwork, coset and the values that fast rates read.
+        self._distributions: dict[tuple, list[FastEquilibrium]] = {}
         self._most_exits: dict[tuple[int, int], int] = {}  # By subnetwork and slow reaction.
 
     def __getstate__(self) -> dict:
@@ -144,7 +144,7 @@ class FastClasses:
 
     def _distribution_of(
         self, p: int, chain: Chain, state: np.ndarray, coset: tuple[int, ...]
-    ) -> Distribution:
+    ) -> FastEquilibrium:
         read = self.split.constants[p]
         known = self._distributions.setdefault(
             (p, coset, *(chain.constants[key] for key in read)), []
@@ -166,7 +166,7 @@ class FastClasses:
         known.append(distribution)
         return distribution
 
-    def _solved(self, entrance: Entrance) -> Distribution:
+    def _solved(self, entrance: Entrance) -> FastEquilibrium:
         subject = f"fast class on {', '.join(entrance.chain.species)}"
         try:
             distribution = self.solver.solve(entrance)
@@ -225,7 +225,7 @@ class FastClasses:
         return [Exit(target, mask) for target, mask in origins.items()]
 
     def _allow_exits(self, p: int, k: int, count: int) -> None:
-        """The system has a jump for each exit, and one to spare."""
+        """Reserve a jump of the system for each exit, and one to spare."""
         if count <= self._most_exits.get((p, k), 1):
             return
         if self.has_system:
@@ -236,11 +236,8 @@ class FastClasses:
         self._most_exits[p, k] = count + 1
 
 
-def _cost(distribution: Distribution) -> int:
+def _cost(distribution: FastEquilibrium) -> int:
     return 1 + len(distribution.states) // COSTLY_STATES + distribution.jumps // COSTLY_JUMPS
-
-
-FIRST_ROWS = 4096
 
 
 class _Filled(NamedTuple):
@@ -297,7 +294,7 @@ def _entry(source: FastClass, column: Column) -> np.ndarray | float:
 
 
 def _exit(source: FastClass, column: Column) -> Exit:
-    """A spare one leads nowhere, from no state."""
+    """The exit that a column reads. A spare one leads nowhere, from no state."""
     assert source.exits is not None and column.reaction is not None
     exits = source.exits[column.reaction]
     if column.exit < len(exits):

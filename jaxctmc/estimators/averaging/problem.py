@@ -1,6 +1,6 @@
 """A problem on the averaged process, whose state is the slow counts and each subnetwork's class.
 
-Whole states for trajectories: the fast counts are drawn from the law of their class.
+For trajectories, the fast counts are drawn from the stationary distribution of their class.
 """
 
 import dataclasses

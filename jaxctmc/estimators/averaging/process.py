@@ -1,6 +1,6 @@
-"""The averaged process as users hold it, and its preparation for a run.
+"""`jc.averaged`, its preparation for a run, and the check of its time-scale separation.
 
-How well averaging holds: the scale separation, along pilot paths of the averaged process.
+The separation is measured along pilot paths of the averaged process.
 """
 
 import dataclasses
@@ -11,8 +11,13 @@ import numpy as np
 
 from jaxctmc.checks import one_of, positive
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.estimators.averaging.classes import REPLICATE, ClassTables, FastClasses, Verdict
-from jaxctmc.estimators.averaging.equilibria import ExactSolver, Solver, solve_exactly
+from jaxctmc.estimators.averaging.classes import (
+    REPLICATE,
+    ClassTables,
+    FastClasses,
+    ScaleSeparation,
+)
+from jaxctmc.estimators.averaging.equilibria import ExactSolver, FastClassSolver, solve_exactly
 from jaxctmc.estimators.averaging.problem import AveragedProblem
 from jaxctmc.estimators.averaging.simulated import BatchMeansSolver
 from jaxctmc.estimators.averaging.split import Column, Split
@@ -29,10 +34,13 @@ from jaxctmc.tasks.problem import Problem
 
 STREAM = "separation"
 POOR_SEPARATION = 20  # The error of averaging is about the inverse.
-PATHS, MOMENTS = 32, 32
+PILOT_PATHS, PILOT_TIMES = 32, 32
 MOST_POINTS = 9  # Of a sweep, spread from its first to its last.
 STEADY_JUMPS = 1000  # The length of a pilot path where there is no time.
 LEAST_RATE = 1e-100  # Keeps that length finite where nothing fires.
+
+FAST_CHOICE = "fast"  # Its name in a checkpoint.
+CHEAP_CLASS = 20_000  # States, up to which `auto` solves a class exactly.
 
 
 def _turnover(split: Split) -> Expr:
@@ -68,52 +76,50 @@ def _cause_in_words(split: Split, cause: int, separation: float) -> str:
     )
 
 
-def _judged(run: Run, problem: AveragedProblem, point: int, horizon: float) -> Verdict:
+def _judged(run: Run, problem: AveragedProblem, point: int, horizon: float) -> ScaleSeparation:
     split, system = problem.classes.split, problem.system()
     relaxations = [split.lookup(Column(p, "relaxation")) for p in range(len(split.parts))]
     recording = Recording.of_states(system)
     paces = recording.instants([system.total_rate, ONE / apply("min", *relaxations)])
     causes = recording.instants([_turnover(split), *(_noise(split, k) for k in split.slow)])
     constants = problem.constants_at(point)
-    starts = system.start(constants, (PATHS,))
+    starts = system.start(constants, (PILOT_PATHS,))
     chains = Chains(run, STREAM, recording.plan(system), constants, starts, problem.tables)
 
     at_start = chains.advance(0.0)
     rate, relaxation_time = np.ascontiguousarray(paces.take(at_start[:, 0])).mean(0)
     span = horizon if np.isfinite(horizon) else STEADY_JUMPS / max(rate, LEAST_RATE)
-    rows = np.concatenate([at_start, chains.advance(span / MOMENTS, MOMENTS, run.max_jumps)], 1)
+    rows = np.concatenate(
+        [at_start, chains.advance(span / PILOT_TIMES, PILOT_TIMES, run.max_jumps)], 1
+    )
     errors = np.nan_to_num(np.ascontiguousarray(causes.take(rows))).mean(0)
     moment, cause = np.unravel_index(np.argmax(errors), errors.shape)
     found = float(1 / max(errors[moment, cause], TINY))
 
     if found < POOR_SEPARATION:
-        return Verdict(
+        return ScaleSeparation(
             found,
-            f"The scale separation is poor: near time {moment * span / MOMENTS:.3g} "
+            f"The scale separation is poor: near time {moment * span / PILOT_TIMES:.3g} "
             f"{_cause_in_words(split, int(cause), found)}. Check against the network itself.",
         )
     earliest = problem.times[problem.times > 0].min(initial=np.inf)
     if np.isfinite(horizon) and earliest < POOR_SEPARATION * relaxation_time:
-        return Verdict(
+        return ScaleSeparation(
             found,
             f"The scale separation is poor at time {earliest:g}: "
             f"the fast reactions need about {relaxation_time:.2g} to relax.",
         )
-    return Verdict(found)
+    return ScaleSeparation(found)
 
 
-def separation(run: Run, problem: AveragedProblem, horizon: float) -> Verdict:
+def separation(run: Run, problem: AveragedProblem, horizon: float) -> ScaleSeparation:
     """The least separation over a sweep, and a warning if it is poor anywhere."""
     last = problem.points // problem.replicates - 1
     points = np.unique(np.linspace(0, last, MOST_POINTS).round().astype(int)) * problem.replicates
     verdicts = [_judged(run, problem, point, horizon) for point in points]
     verdicts.sort(key=lambda verdict: verdict.separation)
     warning = next((verdict.warning for verdict in verdicts if verdict.warning), None)
-    return Verdict(verdicts[0].separation, warning)
-
-
-FAST_CHOICE = "fast"  # Its name in a checkpoint.
-CHEAP_CLASS = 20_000  # States, up to which `auto` solves a class exactly.
+    return ScaleSeparation(verdicts[0].separation, warning)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -140,7 +146,7 @@ class Averaged:
         if any(TIME_NAME in f.symbols for f in observed):
             raise ModelError("An observable of an averaged process cannot depend on time.")
         split = Split(problem.model, self._fast_reactions(problem, run, horizon), observed)
-        solver: Solver = BatchMeansSolver(run.seed, self.rtol)
+        solver: FastClassSolver = BatchMeansSolver(run.seed, self.rtol)
         if self.solver == "exact" or (self.solver == "auto" and _is_cheap(split, problem)):
             solver = ExactSolver()
         reduced = AveragedProblem(

@@ -1,11 +1,11 @@
 """The equilibrium of a fast class by simulation (Hashemi et al., 2016, Algorithm 1).
 
-States are sampled about once a mixing time. Each is weighted by its centred score over the
-stretch before it, which makes the derivative of every average a centred ergodic ratio.
+States are sampled about once a mixing time. Each is weighted by its centred score over the stretch
+before it, which makes the derivative of every average a centred ergodic likelihood ratio.
 
-How long a fast class must be simulated, which its paths alone cannot tell.
-
-After its quickest reactions have settled, a chain looks at rest until the next ones begin to act.
+Paths alone cannot tell how long to simulate: after its quickest reactions have settled, a chain
+looks stationary until slower ones begin to act. So `slowest_time` also takes the relaxation time of
+the linearised drift.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.estimators.averaging.equilibria import Distribution, Entrance
+from jaxctmc.estimators.averaging.equilibria import Entrance, FastEquilibrium
 from jaxctmc.estimators.batch_means.batches import SEGMENT_BATCHES, Batches
 from jaxctmc.estimators.likelihood_ratio import centred_product
 from jaxctmc.estimators.sampling.score import score_terms
@@ -36,8 +36,20 @@ from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.expression import ONE, ZERO
 from jaxctmc.system import TINY, Jump, System
 
-ENOUGH = 3  # Molecules, for any usual reaction.
-NEUTRAL = 1e-13  # Of the quickest rate of relaxation. A slower one is lost in rounding.
+ENOUGH_MOLECULES = 3  # Molecules, for any usual reaction.
+NEUTRAL_RATE_SHARE = 1e-13  # Of the quickest rate of relaxation. A slower one is lost in rounding.
+
+STREAM = "class"
+REPLICATES = 16
+CHAINS = 128
+STUDENT_QUANTILE = 1.98  # Student's, for so many chains.
+LISTED_STATES = 5000  # A smaller class is listed, so that it is known however it is entered.
+MAX_JUMPS = 10**7  # Of one chain in one segment.
+# In one look, and the correlation across one that is low enough.
+BURN_IN_WINDOWS, MIXED_CORRELATION = 12, 0.4
+BURN_IN_JUMPS, LONGEST_WINDOW = 3e8, 1e290
+SCORE_WINDOWS = 6  # The windows of score that weigh a state.
+PACE = Pace(first=SEGMENT_BATCHES, limit=32 * SEGMENT_BATCHES, most_growth=1, grain=SEGMENT_BATCHES)
 
 
 def _rates(chain: Chain, states: np.ndarray) -> np.ndarray:
@@ -45,11 +57,11 @@ def _rates(chain: Chain, states: np.ndarray) -> np.ndarray:
 
 
 def can_fire(chain: Chain, states: np.ndarray) -> np.ndarray:
-    """For each reaction: in these states, or once others have made its reactants."""
+    """A mask of the reactions that can fire in these states, or once their reactants are made."""
     found = _rates(chain, states).max(0) > 0
     for _ in chain.rates:
         is_made = (chain.changes[found] > 0).any(0)
-        more = _rates(chain, np.maximum(states, ENOUGH * is_made)).any(0) & ~found
+        more = _rates(chain, np.maximum(states, ENOUGH_MOLECULES * is_made)).any(0) & ~found
         if not more.any():
             break
         found |= more
@@ -71,20 +83,8 @@ def slowest_time(chain: Chain, states: np.ndarray) -> float:
     values, left = linalg.eig(basis.T @ derivatives @ changes @ basis)
     steps = np.abs(changes @ basis @ left) ** 2
     moving = rates.mean(0) @ steps / steps.max(0)
-    paces = np.where(-values.real > NEUTRAL * np.abs(values).max(), -values.real, moving)
+    paces = np.where(-values.real > NEUTRAL_RATE_SHARE * np.abs(values).max(), -values.real, moving)
     return float(1 / paces[paces > 0].min(initial=np.inf))
-
-
-STREAM = "class"
-REPLICATES = 16
-CHAINS = 128
-QUANTILE = 1.98  # Student's, for so many chains.
-LISTED_STATES = 5000  # A smaller class is listed, so that it is known however it is entered.
-MAX_JUMPS = 10**7  # Of one chain in one segment.
-BURN_IN_WINDOWS, MIXED = 12, 0.4  # In one look, and the correlation across one that is low enough.
-BURN_IN_JUMPS, LONGEST_WINDOW = 3e8, 1e290
-LEAD = 6  # The windows of score that weigh a state.
-PACE = Pace(first=SEGMENT_BATCHES, limit=32 * SEGMENT_BATCHES, most_growth=1, grain=SEGMENT_BATCHES)
 
 
 def _representative(entrance: Entrance) -> tuple[np.ndarray, np.ndarray | None]:
@@ -108,7 +108,7 @@ def _system_of(chain: Chain) -> System:
 
 
 class _ClassChains:
-    """They run where they are needed, which may be inside a worker's block."""
+    """Chains of one fast class. They run in the calling thread, which may be a worker's."""
 
     def __init__(self, entrance: Entrance, start: np.ndarray, seed: int) -> None:
         system = _system_of(entrance.chain)
@@ -142,9 +142,9 @@ class _ClassChains:
         while window < LONGEST_WINDOW:
             counts = self.counts(self.advance(window, BURN_IN_WINDOWS))
             trend = z_score(counts[:, -1] - counts[:, BURN_IN_WINDOWS // 2 - 1])
-            if slowest_correlation(counts) < MIXED and trend < DRIFTING:
+            if slowest_correlation(counts) < MIXED_CORRELATION and trend < DRIFTING:
                 states = counts[:, -1].astype(np.int64)
-                needed = slowest_time(self._chain, states) * -np.log(MIXED)
+                needed = slowest_time(self._chain, states) * -np.log(MIXED_CORRELATION)
                 if window >= needed:
                     return window
                 pace = self._chain.at(self._chain.rates, states).sum()
@@ -176,10 +176,10 @@ class _Samples(Batches):
         self._chains = chains
 
     def add(self, rows: np.ndarray) -> None:
-        states = self._chains.counts(rows[:, LEAD:]).astype(np.int64)
+        states = self._chains.counts(rows[:, SCORE_WINDOWS:]).astype(np.int64)
         scores = np.ascontiguousarray(self._chains.scores.take(rows))
         self.states.append(states)
-        self.scores.append(scores[:, LEAD:] - scores[:, :-LEAD])
+        self.scores.append(scores[:, SCORE_WINDOWS:] - scores[:, :-SCORE_WINDOWS])
         self._means.append(self._entrance.chain.at(self._entrance.tracked, states).mean(1))
 
     def by_chain(self) -> np.ndarray:
@@ -187,7 +187,9 @@ class _Samples(Batches):
 
     def status(self, effort: Effort) -> Status:
         spread = self.spread()
-        return Status(need_of(QUANTILE * spread.stderr, (effort.rtol or 0) * np.abs(spread.value)))
+        return Status(
+            need_of(STUDENT_QUANTILE * spread.stderr, (effort.rtol or 0) * np.abs(spread.value))
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,7 +200,7 @@ class BatchMeansSolver:
     name: ClassVar[str] = "batch-means"
     replicates: ClassVar[int] = REPLICATES
 
-    def solve(self, entrance: Entrance) -> Distribution:
+    def solve(self, entrance: Entrance) -> FastEquilibrium:
         start, reach = _representative(entrance)
         identity = entrance.coset if reach is None else start.tolist()
         chains = _ClassChains(entrance, start, derive(self.seed, STREAM, repr(identity)))
@@ -230,7 +232,7 @@ class BatchMeansSolver:
                 "their simulation to show. Use solver='exact', or treat that reaction as fast."
             )
         has_other_mode = reach is None and _misses_a_mode(entrance.chain, start, states)
-        return Distribution(
+        return FastEquilibrium(
             states[examples], mean_by_state(None), derivatives, reach, chains.jumps, has_other_mode
         )
 

@@ -45,7 +45,7 @@ class Column:
         return dataclasses.replace(self, by=self.parameters[argument - 1])
 
 
-class Part(NamedTuple):
+class FastSubnetwork(NamedTuple):
     """A fast subnetwork."""
 
     species: tuple[str, ...]  # Its own, then the slow ones on which its averages depend.
@@ -102,12 +102,14 @@ def _joined(ties: Iterable[frozenset[str]], quick: frozenset[str]) -> list[froze
     return groups
 
 
-def _part(model: Model, fast: Sequence[int], group: frozenset[str], quick: frozenset[str]) -> Part:
+def _part(
+    model: Model, fast: Sequence[int], group: frozenset[str], quick: frozenset[str]
+) -> FastSubnetwork:
     species = sorted(group, key=lambda name: (name not in quick, model.species.index(name)))
     changes = change_matrix(model)[:, [model.species.index(name) for name in species]]
     reactions = tuple(k for k in fast if changes[k].any())
     rows, rank = echelon(changes[list(reactions)], len(species))
-    return Part(
+    return FastSubnetwork(
         tuple(species), len(group & quick), reactions, changes, rows[:rank].astype(np.int64)
     )
 
@@ -150,7 +152,7 @@ class Split:
             if factor.symbols & quick:
                 yield factor.symbols & self._counts
 
-    def chain(self, part: Part, constants: Values) -> Chain:
+    def chain(self, part: FastSubnetwork, constants: Values) -> Chain:
         return Chain.of(self.model, part.species, part.reactions, constants)
 
     def lookup(self, column: Column) -> Expr:

@@ -1,6 +1,6 @@
-"""The averages of observables on settled chains, with their gradients by a likelihood ratio.
+"""Time averages on stationary chains, with their gradients by a likelihood ratio.
 
-What a steady-state likelihood ratio misses because its score reaches back only one batch.
+The score reaches back only one batch, which biases the gradient. `WindowBias` estimates that bias.
 """
 
 import math
@@ -26,8 +26,16 @@ from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import Status
 from jaxctmc.ssa.recording import Columns
 
-CONSTANT = 1e-9  # A quantity that varies by less than this share of its size does not vary.
+# A quantity that varies by less than this share of its size does not vary.
+LEAST_RELATIVE_SPREAD = 1e-9
 COLLINEAR = 1e-8  # Directions with less of the variance than this are conservation laws.
+
+GROUPS_PER_EFFECTIVE = 8  # With few groups, an effective size of one in so many is enough to stop.
+SLIGHT_WORK = 5e6  # Jumps. Beside a call's other costs, they go unnoticed.
+# A score spans ln(1 / precision) mixing times and a margin, which is larger where it weighs only
+# the last value.
+ERGODIC_MARGIN, LAST_VALUE_MARGIN = 1, 2.5
+UNSTATED_PRECISION = 0.003  # Assumed under `seconds` or `atol`.
 
 
 class WindowBias:
@@ -59,7 +67,7 @@ class WindowBias:
         self._observables = factors.shape[-1]
 
     def estimate(self) -> np.ndarray:
-        """What is missed, (observable, parameter)."""
+        """The part of the derivative that the window misses, as (observable, parameter)."""
         products, size = np.asarray(self._products), len(self._centre)
         before, after = slice(size), slice(size, 2 * size)
         factors = slice(after.stop, after.stop + self._observables)
@@ -69,7 +77,7 @@ class WindowBias:
         means = products[0, 1:] / count
         covariance = products[1:, 1:] / count - np.outer(means[: after.stop], means)
         spread = np.sqrt(np.abs(np.diag(covariance)[before]))
-        varies = spread > CONSTANT * (np.abs(self._centre) + CONSTANT)
+        varies = spread > LEAST_RELATIVE_SPREAD * (np.abs(self._centre) + LEAST_RELATIVE_SPREAD)
         scale = np.divide(1, spread, out=np.zeros(size), where=varies)
         with_before = covariance[before] * scale[:, None]
         with_after = covariance[after] * scale[:, None]
@@ -80,14 +88,6 @@ class WindowBias:
         # Two batches of score show the part (1 - A^2) of d E x.
         derivatives = np.linalg.lstsq(np.eye(size) - (step @ step).T, with_after[:, scores])[0]
         return response.T @ step.T @ derivatives
-
-
-SUPPORTING_SHARE = 8  # With few groups, one in so many is support enough to stop on.
-SLIGHT_WORK = 5e6  # Jumps. Beside a call's other costs, they go unnoticed.
-# A score spans ln(1 / precision) mixing times and a margin, which is larger where it weighs only
-# the last value.
-ERGODIC_MARGIN, LAST_VALUE_MARGIN = 1, 2.5
-UNSTATED_PRECISION = 0.003  # Assumed under `seconds` or `atol`.
 
 
 def e_foldings(effort: Effort) -> float:
@@ -102,9 +102,9 @@ def _increments(columns: Columns, rows: np.ndarray) -> np.ndarray:
 
 
 class Averages(Batches):
-    """The statistic is (chain, observable, 1 + parameter).
+    """Batch means of the observables and their derivatives, as (chain, observable, 1 + parameter).
 
-    A batch is weighed by its own score and that of the batch before, which leads it in.
+    A batch is weighted by its own score and that of the batch before, its *lead-in*.
     """
 
     def __init__(self, ensemble: Ensemble, length: float, excursions: Excursions) -> None:
@@ -165,7 +165,7 @@ class Averages(Batches):
         return np.concatenate([(self._values / self.size)[..., None], derivatives], -1)
 
     def spread(self) -> Spread:
-        """Of the problem's outputs."""
+        """The mean and error of each output; by the jackknife for variances and their kin."""
         if (statistics := self._problem.statistics) is None:
             return super().spread()
         by_group = self.by_group()
@@ -184,7 +184,7 @@ class Averages(Batches):
         return self._values.mean(0) / self.size
 
     def steady(self) -> Steady:
-        """With an error that allows for the modes that the chains may not have seen."""
+        """The estimate, whose error allows for modes that the chains may not have seen."""
         spread = self.spread()
         of_averages = self._excursions.least_error(self._time, self._problem, self._means)
         least = of_averages[:, None] / entry_scales(self._problem)
@@ -200,7 +200,7 @@ class Averages(Batches):
         return error / entry_scales(self._problem)
 
     def effective_size(self) -> np.ndarray:
-        """A tail that is no larger than the unexplained excursion is allowed for, however thin."""
+        """The effective sample size; infinite where the error floor already covers the tail."""
         spread, least = self.spread(), self._unexplained()
         allowed_for = (1 + np.nan_to_num(least / spread.stderr) ** 2) ** 2
         return np.where(spread.stderr < least, np.inf, spread.effective_size * allowed_for)
@@ -214,7 +214,7 @@ class Averages(Batches):
         return bool(((growth > 1) & (growth < SLIGHT_WORK / work)).any())
 
     def bias(self) -> np.ndarray:
-        """The size of that from the score's finite window, in the shape of the values."""
+        """The size of the bias from the score's finite window, in the shape of the values."""
         of_averages = np.zeros((len(self._problem.labels), 1))
         if not self._problem.wrt:
             return of_averages
@@ -233,7 +233,7 @@ class Averages(Batches):
         status = steady_status(self._problem, steady, effort, student_quantile(self.groups - 1))
         # While a few chains carry the variance, the large values are mostly yet to come.
         thin = (effective_size > 0) & (
-            effective_size < min(STOP_EFFECTIVE_SIZE, self.groups / SUPPORTING_SHARE)
+            effective_size < min(STOP_EFFECTIVE_SIZE, self.groups / GROUPS_PER_EFFECTIVE)
         )
         is_thin = bool(thin.any()) or self._would_outgrow_its_floor(self._work)
         return status._replace(is_thin=is_thin, work=self._work)

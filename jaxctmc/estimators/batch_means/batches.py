@@ -1,7 +1,4 @@
-"""The batch-means estimator, for any statistic of a chain.
-
-The settings of batch means, and its four likelihood ratios.
-"""
+"""The batch-means estimator for any statistic of a chain, and its settings."""
 
 import abc
 import dataclasses

@@ -1,4 +1,4 @@
-"""Chains side by side, and the burn-in after which they have forgotten their start."""
+"""An ensemble of independent chains, and the burn-in after which they forget their start."""
 
 from __future__ import annotations
 
@@ -42,31 +42,31 @@ STREAM = "chains"
 LEAST_CHAINS, MOST_CHAINS = 16, 2**20
 WINDOWS = 8  # In one look at the mixing.
 EARLY, LATE = slice(2, 4), slice(-2, None)  # The windows that are compared for a trend.
-MIXED = 0.5  # The correlation across a window, below which the window outlasts the mixing time.
+# The correlation across a window, below which the window outlasts the mixing time.
+MIXED_CORRELATION = 0.5
 LEAST_CORRELATION = 0.1  # A smaller one is mostly noise, and would understate the mixing time.
 MOST_DOUBLINGS = 300
-GROWTH = 1.3  # In the size of a count from one look to the next, which spans twice the time.
+# In the size of a count from one look to the next, which spans twice the time.
+GROWING_COUNT_RATIO = 1.3
 SETTLING_CAP, GROWING_CAP = 1e10, 1e9  # Jumps; the second while counts or their spread grow.
 CYCLING_CAP = 3e7  # While a flow cycles: by then, one that is damped has mostly come to rest.
-IN_STEP = 100  # A cycle stands so many times above the differences between chains.
+CYCLE_TO_SPREAD_RATIO = 100  # A cycle stands so many times above the differences between chains.
 # One look may take four times the jumps so far, and more at first; under `seconds`, what fits.
 LOOK_GROWTH, JUMPS_A_SECOND, LEAST_LOOK = 4, 2e8, 1e6
-UNEVEN = 8  # One chain may take this many times its share of a look.
+MOST_JUMP_IMBALANCE = 8  # One chain may take this many times its share of a look.
 SCATTERED_SHARE = 4  # One chain in so many is scattered,
 REACH_FACTOR, LEAST_REACH, MOST_REACH = 4, 20, 1e4  # for steps that follow the largest count.
 
 _CYCLING = "a flow keeps cycling, alike on all paths, so take a TimeAverage over whole periods"
 
 
-class Recorded(NamedTuple):
+class ChainColumns(NamedTuple):
     """The columns of the chains' rows."""
 
     variables: Columns
     integrals: Columns  # Of the observables.
     factors: Columns  # What the score weighs: the observables, or their integrals.
-    derivatives: (
-        Columns  # Integrals of their direct derivatives, (observable, parameter) flattened.
-    )
+    derivatives: Columns  # Integrals of direct derivatives, (observable, parameter) flattened.
     scores: Columns
     watched: Columns  # What must mix: the variables that matter, then the observables.
     values: Columns  # The observables.
@@ -77,12 +77,14 @@ class Recorded(NamedTuple):
 def _keeps_time(states: np.ndarray) -> bool:
     """Whether a quantity of (chain, window, quantity) rises and falls alike in all chains."""
     steps = np.diff(states.mean(0), axis=0)
-    noise = IN_STEP * np.ptp(states, axis=0).max(0) + ROUNDING * np.abs(states).max((0, 1))
+    noise = CYCLE_TO_SPREAD_RATIO * np.ptp(states, axis=0).max(0) + ROUNDING * np.abs(states).max(
+        (0, 1)
+    )
     return bool(((steps > noise).any(0) & (steps < -noise).any(0)).any())
 
 
 class Ensemble:
-    """`label` goes before the names of its streams, which must differ within a run."""
+    """The chains of a steady-state run. `label` keeps their streams apart from others in a run."""
 
     def __init__(self, task: Task, run: Run, label: str = "") -> None:
         self.task = task
@@ -100,7 +102,7 @@ class Ensemble:
 
         recording, fs = Recording.of_states(system), problem.expressions
         is_ergodic = task.name not in RATIOS or RATIOS[task.name].is_ergodic
-        self.columns = Recorded(
+        self.columns = ChainColumns(
             variables=Columns(np.arange(len(system.variables))),
             integrals=recording.integrals(fs),
             factors=recording.integrals(fs) if is_ergodic else recording.instants(fs),
@@ -145,7 +147,7 @@ class Ensemble:
 
     @property
     def _is_still(self) -> bool:
-        """Flows may go on where no reaction can fire."""
+        """True if no reaction can fire and no variable changes continuously."""
         return self.is_frozen and not self._system.flows
 
     @property
@@ -170,7 +172,7 @@ class Ensemble:
             if run.jumps > CYCLING_CAP and _keeps_time(states):
                 raise Unsettled(_CYCLING)
             earlier_sizes, sizes = sizes, np.sqrt((states[:, -1] ** 2).mean(0))
-            is_growing = sizes > GROWTH * earlier_sizes
+            is_growing = sizes > GROWING_COUNT_RATIO * earlier_sizes
             if is_growing.any():
                 self._refuse_unbounded()
             if effort.seconds:
@@ -191,12 +193,14 @@ class Ensemble:
             raise Unbounded(f"'{name}' grows without bound, on paths and by the rate equations")
 
     def _look(self) -> np.ndarray:
-        """What is watched, as (chain, window, quantity), over more windows."""
+        """Run more windows, and return the watched quantities as (chain, window, quantity)."""
         run = self.run
         in_time = JUMPS_A_SECOND * (self.task.effort.deadline - run.seconds)
         budget = max(min(GROWING_CAP + LOOK_GROWTH * run.jumps, in_time), LEAST_LOOK)
         try:
-            rows = self.advance(self.window, WINDOWS, max_jumps=budget / self.count * UNEVEN)
+            rows = self.advance(
+                self.window, WINDOWS, max_jumps=budget / self.count * MOST_JUMP_IMBALANCE
+            )
         except Runaway:
             self._refuse_unbounded()
             raise Unsettled("the process grows without bound, or too fast for the budget") from None
@@ -207,7 +211,7 @@ class Ensemble:
         late = states[:, LATE].mean(1)
         trend = z_score(late - states[:, EARLY].mean(1))
         gap = z_score(late[:-scattered], late[-scattered:]) if scattered else 0.0
-        if not (self._correlation < MIXED and max(trend, gap) < DRIFTING):
+        if not (self._correlation < MIXED_CORRELATION and max(trend, gap) < DRIFTING):
             return False
         # Until something watched has moved, silence may only mean that its reactions are slow.
         has_moved = (states != states[:1, :1]).any() or self._has_made_brief_moves
@@ -259,7 +263,7 @@ class Ensemble:
         steps = min(REACH_FACTOR * np.abs(counts).max(initial=0) + LEAST_REACH, MOST_REACH)
         try:
             far = scatter(self.run, self.label, self._system, constants, states[-scattered:], steps)
-        except SimulationError:  # The far states lie outside what the laws were written for.
+        except SimulationError:  # The rate laws are not valid in the far states.
             return
         states[-scattered:] = far
         self.settle(scattered)

@@ -1,9 +1,11 @@
-"""What a steady-state simulation may never have seen: another mode, or a rare reaction's sequel.
+"""Checks for what a steady-state run may never have seen: another mode, or a rare reaction's
+effect.
 
 Paths are started there and followed until they return. The area between their observables and the
-steady value is what a visit to a mode adds to the time integral, which sets a floor on the error.
+stationary value is what one visit adds to the time integral, which sets a floor on the error.
 
-Ways to far states by the network's own reactions, so that they are sure to be reachable.
+`steer` and `scatter` reach distant states by the network's own reactions at altered rates, so those
+states are sure to be reachable.
 """
 
 import dataclasses
@@ -37,9 +39,24 @@ from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.problem import Problem
 
 STEER_STREAM, SCATTER_STREAM = "steer", "scatter"
-DETOUR = 0.05  # How often, against a step towards its target, a steered path takes any other.
+DETOUR_RATE = 0.05  # How often, against a step towards its target, a steered path takes any other.
 DETOURS_A_ROUND, STEERING_ROUNDS = 10, 12
 PACE_SPREAD = 1.5  # Of the logarithms of a scattered path's rates: some reactions must dominate.
+
+STREAM = "excursion"
+WALKERS = 128
+LEAST_BUDGET = 2e8  # Jumps for the walkers to return, or as many as the run has made.
+MOST_JUMP_IMBALANCE = 4  # One walker may take this many times its share of them.
+LONGEST_WAIT = 1e200  # Walkers that make no jumps would wait for ever.
+FAR_DEVIATIONS = 3  # Standard deviations, or standard errors.
+RARE_FIRINGS = 25  # A reaction that a run expects to see less often is followed on its own.
+MOST_RARE = 16
+LARGE_COUNT = 1000  # Its noise is about 3%, so it follows the rate equations.
+UNSEEN_VISITS = 2  # As a standard error: a mode never entered may be entered 3.7 times in as long.
+# A path forgets its start in so many mixing times. What it then remembers, and what its score
+# misses, is a share exp(-10) of what it began with.
+MIXING_TIMES = 10
+RETURN_TIMES = 3  # Or in so many times what a rare excursion took to end, if that is longer.
 
 
 def _at_pace(jump: Jump, pace: Expr) -> Jump:
@@ -76,7 +93,7 @@ def steer(
         if change := [(name, n) for name, n in jump.change if name in target]:
             # Half the fall in the squared distance.
             gain = add(*((sym(goals[name]) - sym(name) - n / 2) * n for name, n in change))
-            jumps.append(_at_pace(jump, where(apply("gt", gain, 0), 1, DETOUR)))
+            jumps.append(_at_pace(jump, where(apply("gt", gain, 0), 1, DETOUR_RATE)))
     steered = dataclasses.replace(system, jumps=tuple(jumps))
     constants = {**constants, **{goals[name]: float(count) for name, count in target.items()}}
     stream = " ".join([STEER_STREAM, *map(str, target.values())])
@@ -88,7 +105,7 @@ def steer(
 
     for _ in range(STEERING_ROUNDS):
         before = distance()
-        walker.advance(before + DETOURS_A_ROUND / DETOUR)
+        walker.advance(before + DETOURS_A_ROUND / DETOUR_RATE)
         if distance() >= before:
             break
     return dict(zip(system.variables, walker.states[0], strict=True))
@@ -117,22 +134,6 @@ def scatter(
     return walkers.states[:, : states.shape[1]]
 
 
-STREAM = "excursion"
-WALKERS = 128
-LEAST_BUDGET = 2e8  # Jumps for the walkers to return, or as many as the run has made.
-UNEVEN = 4  # One walker may take this many times its share of them.
-LONGEST_WAIT = 1e200  # Walkers that make no jumps would wait for ever.
-FAR = 3  # Standard deviations, or standard errors.
-RARE_FIRINGS = 25  # A reaction that a run expects to see less often is followed on its own.
-MOST_RARE = 16
-LARGE_COUNT = 1000  # Its noise is about 3%, so it follows the rate equations.
-UNSEEN_VISITS = 2  # As a standard error: a mode never entered may be entered 3.7 times in as long.
-# A path forgets its start in so many mixing times. What it then remembers, and what its score
-# misses, is a share exp(-10) of what it began with.
-MIXING_TIMES = 10
-RETURN_TIMES = 3  # Or in so many times what a rare excursion took to end, if that is longer.
-
-
 class Unsettled(Exception):
     """No steady state was found. The message says why."""
 
@@ -144,7 +145,7 @@ class Unbounded(Unsettled):
 
 
 class Settled(NamedTuple):
-    """Where the run has settled."""
+    """The stationary moments that the run has found, to which excursions must return."""
 
     mean: np.ndarray  # Of each of `watched_species`,
     error: np.ndarray  # with its standard error,
@@ -157,7 +158,7 @@ class Excursions(NamedTuple):
     longest: float  # The time in which the walkers of each had returned.
 
     def least_error(self, time: float, problem: Problem, means: np.ndarray) -> np.ndarray:
-        """Of each output, over so much time."""
+        """The floor on each output's error, for an average over so much time."""
         moves = np.nan_to_num(moved_outputs(problem, means, self.of_modes))
         return np.sqrt((moves**2).sum(1)) * UNSEEN_VISITS / time
 
@@ -165,7 +166,7 @@ class Excursions(NamedTuple):
         return max(times * mixing_time, RETURN_TIMES * self.longest)
 
 
-class _Start(NamedTuple):
+class _ExcursionStart(NamedTuple):
     states: np.ndarray  # (walker, variable)
     failure: str  # What it means if they do not return.
 
@@ -184,7 +185,7 @@ def watched_species(problem: Problem) -> dict[str, Expr]:
 
 
 def _in_single_steps(model: Model) -> Model:
-    """With the same rate equations, but with each burst's molecules made one lot at a time."""
+    """The model with the same rate equations, but with each burst made one lot at a time."""
     channels = []
     for k, channel in enumerate(model.channels):
         if channel.burst is None:
@@ -200,9 +201,10 @@ def _in_single_steps(model: Model) -> Model:
 
 
 def grows_without_bound(problem: Problem, counts: np.ndarray) -> bool:
-    """By the rate equations, from counts of the `watched_species` that are large enough for them.
+    """True if the rate equations diverge from these large counts of the `watched_species`.
 
-    They know nothing of events, flows or delays, any of which may hold the counts.
+    It is False with events, flows or delays, which the equations omit and which may bound the
+    counts.
     """
     model = problem.model
     is_large = counts.max(initial=0) >= LARGE_COUNT
@@ -246,7 +248,7 @@ class Explorer:
                     visited.append((back.states, back.time * WALKERS))
         return Excursions(np.reshape(of_modes, (-1, len(self._settled.value))).T, self._longest)
 
-    def _other_modes(self) -> Iterator[_Start]:
+    def _other_modes(self) -> Iterator[_ExcursionStart]:
         problem, settled, names = self._task.problem, self._settled, list(self._species)
         network = problem.unreduced()
         constants, whole_system = network.constants, network.system()
@@ -257,20 +259,22 @@ class Explorer:
         if not chain.rates:
             return
         for target in attractors(chain, np.array([start[name] for name in names], np.int64)).states:
-            if (np.abs(target - settled.mean) <= FAR * settled.spread + 1).all():
+            if (np.abs(target - settled.mean) <= FAR_DEVIATIONS * settled.spread + 1).all():
                 continue
             try:
                 state = steer(self._run, system, constants, dict(zip(names, target, strict=True)))
-            except SimulationError:  # The way leads outside what the laws were written for.
+            except SimulationError:  # The way leads to states in which the rate laws are not valid.
                 continue
             place = shorten(", ".join(f"{name} = {state[name]:.0f}" for name in names))
-            yield _Start(
+            yield _ExcursionStart(
                 np.tile(problem.state_of(start | state), (WALKERS, 1)),
                 f"paths started near {place} stay there, so there are other modes",
             )
 
-    def _rare_reactions(self, states: np.ndarray, time: float, met: np.ndarray) -> Iterator[_Start]:
-        """Of those that have not been `met`. All that can fire here are then marked as met."""
+    def _rare_reactions(
+        self, states: np.ndarray, time: float, met: np.ndarray
+    ) -> Iterator[_ExcursionStart]:
+        """Starts just after each rare reaction not yet `met`. Marks all that can fire as met."""
         system = self._system
         rates = system.rates_at(states, self._task.problem.constants_at())
         means = rates.mean(0)
@@ -289,7 +293,7 @@ class Explorer:
             after = self._with_bursts(jump, before, after)
             if (after[:, np.flatnonzero(change)] >= 0).all():
                 failure = f"paths do not return after the rare reaction '{shorten(jump.name)}'"
-                yield _Start(after, failure)
+                yield _ExcursionStart(after, failure)
 
     def _with_bursts(self, jump: Jump, before: np.ndarray, after: np.ndarray) -> np.ndarray:
         variables = self._system.variables
@@ -302,9 +306,9 @@ class Explorer:
         settled = self._settled
         error = np.sqrt(settled.error**2 + np.maximum(settled.spread**2, counts.var(0)) / WALKERS)
         gap = np.abs(counts.mean(0) - settled.mean)
-        return bool((gap <= FAR * error + ROUNDING * settled.mean).all())
+        return bool((gap <= FAR_DEVIATIONS * error + ROUNDING * settled.mean).all())
 
-    def _returned(self, start: _Start) -> _Return:
+    def _returned(self, start: _ExcursionStart) -> _Return:
         """Follow the walkers for twice as long each time, until they have returned."""
         run, task, problem = self._run, self._task, self._task.problem
         self._followed += 1
@@ -317,7 +321,9 @@ class Explorer:
         passed = [start.states]
         while run.jumps - jumps_before < budget and window < LONGEST_WAIT:
             try:
-                ends = walkers.advance(window, max_jumps=UNEVEN * budget / WALKERS)[:, -1]
+                ends = walkers.advance(window, max_jumps=MOST_JUMP_IMBALANCE * budget / WALKERS)[
+                    :, -1
+                ]
             except Runaway:
                 break
             area += self._integrals.take(ends).mean(0) - self._settled.value * window

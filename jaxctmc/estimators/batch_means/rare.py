@@ -1,4 +1,4 @@
-"""What is rare at a steady state: that of a fixed time, on paths that leave the settled chains."""
+"""Rare events at a steady state, treated as at a fixed time on paths from the stationary chains."""
 
 import dataclasses
 
@@ -70,12 +70,12 @@ class RareAtSteadyState:
         )
 
     def left_to_the_chains(self, own: Sampled, effort: Effort) -> tuple[Steady, np.ndarray]:
-        """What they must still make precise, and its support."""
+        """The estimate that the chains must still make precise, and its effective sample size."""
         estimate = self._rare.left_to_the_method(own, self._scales, effort)
         return _steady(estimate), estimate.effective_size[0, 0]
 
     def finished(self, own: Sampled, effort: Effort) -> tuple[Steady, tuple[str, ...]]:
-        """With the notes."""
+        """The final estimate, with its warnings."""
 
         def judged(estimate: RawEstimate) -> Status:
             return steady_status(self._problem, _steady(estimate), effort)

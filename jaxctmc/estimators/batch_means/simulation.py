@@ -1,4 +1,4 @@
-"""The course of a steady-state simulation: settle, look elsewhere, then average."""
+"""A steady-state simulation: burn in, look for other modes, then average over batches."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ BIAS_NOISE = 0.3  # In standard errors: about the most that chance adds to the m
 MOST_LENGTHENINGS = 6
 # A longer batch aims at a third of the negligible bias, as if it mixed half again as slowly.
 BIAS_MARGIN, MIXING_MARGIN, MOST_EXCESS = 3, 1.5, 1e3
-MANY_GROUPS, FEW_SUPPORTERS = 64, 6  # So few among so many mean a rare event.
+MANY_GROUPS, LEAST_EFFECTIVE_GROUPS = 64, 6  # So few among so many mean a rare event.
 
 
 def _first_length(ensemble: Ensemble) -> float:
@@ -91,7 +91,7 @@ def _answer(ensemble: Ensemble, averages: Averages, look: Look, is_biased: bool)
     if averages.rare:
         steady, of_rare = averages.rare.finished(averages.sampled(steady), ensemble.task.effort)
         notes += of_rare
-    is_rare = (averages.effective_size()[:, 0] < FEW_SUPPORTERS).any()
+    is_rare = (averages.effective_size()[:, 0] < LEAST_EFFECTIVE_GROUPS).any()
     is_forced = bool(averages.rare and averages.rare.details)
     if is_rare and averages.groups >= MANY_GROUPS and not (ensemble.is_frozen or is_forced):
         ensemble.task.foresee_rare(SOLVE_WORK)

@@ -1,6 +1,6 @@
-"""Independent states from the stationary law: each path first runs until it forgets its start.
+"""Independent draws from the stationary distribution, each after its own burn-in.
 
-They serve as starts, for the law itself, and for correlations over time.
+They serve as starts, to estimate the distribution itself, and for correlations over time.
 """
 
 from __future__ import annotations
@@ -42,10 +42,10 @@ from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import DEFAULT_PATHS, Answer, Task
 
 STREAM = "settled"
-SNAPSHOTS = 16  # Of each path, for a law. They are a mixing time apart.
+SNAPSHOTS = 16  # Of each path, for a distribution. They are a mixing time apart.
 
 
-class _Settled(NamedTuple):
+class _SettledChains(NamedTuple):
     chains: Starts
     burn_in: float
 
@@ -59,7 +59,7 @@ def _ensemble(task: Task, run: Run) -> Ensemble:
     return Ensemble(dataclasses.replace(task, problem=problem, settings=settings), run)
 
 
-def _settle(ensemble: Ensemble) -> _Settled:
+def _settle(ensemble: Ensemble) -> _SettledChains:
     ensemble.settle()
     excursions = ensemble.explore()
     ensemble.probe()
@@ -69,12 +69,12 @@ def _settle(ensemble: Ensemble) -> _Settled:
     task.foresee(rate * burn_in * (task.effort.paths or DEFAULT_PATHS))
     members = np.arange(ensemble.count)[:, None]
     chains = FromSample(task.problem.system().variables, ensemble.chains.states, members)
-    return _Settled(chains, burn_in)
+    return _SettledChains(chains, burn_in)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class AfterBurnIn:
-    """A kind of `Starts`."""
+    """`Starts` that run a burn-in from the settled chains before each path."""
 
     variables: tuple[str, ...]
     paths: Paths
@@ -89,7 +89,7 @@ class AfterBurnIn:
         return Done(self.columns.take(rows[:, 0, 0]), jumps)
 
 
-def _after_burn_in(task: Task, settled: _Settled) -> AfterBurnIn:
+def _after_burn_in(task: Task, settled: _SettledChains) -> AfterBurnIn:
     """With the scores, and the derivatives of the variables, that the task's order needs."""
     problem, order, own = task.problem, task.start_order, task.problem.system()
     system, along = directions(problem, own, blocked_parameters(problem, own, order), order)
@@ -125,7 +125,9 @@ def _snapshots(
 
 
 def steady_distribution(task: Task, run: Run) -> Answer:
-    """The snapshots of one path count as the branches of one trunk, so its error is honest."""
+    """The stationary histogram. A path's snapshots are correlated, so its error treats them as one
+    cluster.
+    """
     ensemble, columns = _ensemble(task, run), species_columns(task)
     try:
         settled = _settle(ensemble)
@@ -148,7 +150,7 @@ def steady_distribution(task: Task, run: Run) -> Answer:
 
 
 def steady_over_lags(task: Task, run: Run) -> Answer[Steady]:
-    """What reads two times: a question about time 0, on paths that start from the steady state."""
+    """Stationary quantities that read two times, from paths that start at the steady state."""
     problem = task.problem
     now = tuple(Observable(o.label, o.expression) for o in problem.observables)
     settling = dataclasses.replace(problem, observables=now, statistics=None)

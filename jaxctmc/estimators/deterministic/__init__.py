@@ -1,6 +1,7 @@
-"""`ode` and `lna`: the rate equations, and the linear noise approximation around them.
+"""`ode` and `lna`: the reaction rate equations, and the linear noise approximation (van Kampen).
 
-Where all rates are linear, the equations of means and covariances are closed, and so exact.
+Where all propensities are linear, the equations of the means and covariances are closed, and so
+exact. `auto` then takes them where samples would show too little.
 """
 
 import dataclasses
@@ -35,6 +36,7 @@ def _is_plain_count(formula: Expr, variables: frozenset[str]) -> bool:
 
 
 def is_closed(problem: Problem) -> bool:
+    """True if the moment equations of the problem are closed, and so exact."""
     model, counts, statistics = problem.model, problem.counts, problem.statistics
     products = {pair.product for pair in statistics.pairs} if statistics else set()
     observed = [f for i, f in enumerate(problem.expressions) if i not in products]
@@ -99,7 +101,7 @@ class ClosedMoments(Candidate):
 
 
 class Deterministic(Method):
-    """Its solvers are slow to import, and `auto` asks every method for its offers."""
+    """Its solvers are imported late: they load slowly, and `auto` asks every method for offers."""
 
     serves = (*FEATURES, SPREADS)
     follows_every_jump = False

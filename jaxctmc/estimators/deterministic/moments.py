@@ -1,9 +1,8 @@
-"""Paths and means from the solved equations.
+"""Trajectories, means and gradients from the rate equations or the linear noise approximation.
 
-Gradients by the forward sensitivity equations, with one lane for each point and parameter.
-
-A step or an event can give the solution a kink or a jump, as when a dose falls at an output time.
-So there the equations are solved just to each side of the parameter, and the two must agree.
+Gradients use the forward sensitivity equations, with one lane for each point and parameter. A step
+or an event can give the solution a kink or a jump, as when a dose falls at an output time. The
+equations are then solved just to each side of the parameter's value, and the two must agree.
 """
 
 import dataclasses
@@ -25,6 +24,13 @@ from jaxctmc.tasks.problem import Problem
 
 ACCURACY = Accuracy(tolerance=1e-9, most_steps=2_000_000)
 
+# Of a parameter: enough to part simultaneous events, and below the solver's error.
+SIDE_OFFSET = 1e-10
+ABOVE_ZERO = np.array([1e-100, 1e-150])  # A parameter of 0 has its derivative from above.
+# Of an output's largest value or derivative: sides that differ by less are alike.
+SIDE_TOLERANCE = 1e-4
+SOLVER_NOISE = 1e-9  # In molecules, or of that largest value.
+
 
 def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
     known = problem.observables
@@ -38,7 +44,7 @@ def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
     )
 
 
-class Observed:
+class MacroscopicOutputs:
     """A problem's outputs, as (lane, time, output, jet)."""
 
     def __init__(self, problem: Problem, has_noise: bool, differentiates: bool = False) -> None:
@@ -83,12 +89,12 @@ class Observed:
 
 
 def means(problem: Problem, has_noise: bool, accuracy: Accuracy = ACCURACY) -> np.ndarray:
-    """As a reading's value."""
-    return Observed(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
+    """The outputs, as (point, time, output, 1). `has_noise` selects the LNA."""
+    return MacroscopicOutputs(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
 
 
 def check_constraints(problem: Problem) -> None:
-    """The solution must spend no time outside any of them."""
+    """Raise if the solution spends any time outside one of the model's constraints."""
     constraints = problem.model.constraints
     if not constraints:
         return
@@ -117,12 +123,6 @@ def trajectories(problem: Problem, has_noise: bool) -> Drawn:
     return Drawn(moments=moments, covariance=covariance)
 
 
-ASIDE = 1e-10  # Of a parameter: enough to part simultaneous events, and below the solver's error.
-ABOVE_ZERO = np.array([1e-100, 1e-150])  # A parameter of 0 has its derivative from above.
-SAME = 1e-4  # Of an output's largest value or slope: sides that differ by less are alike.
-NOISE = 1e-9  # In molecules, or of that largest value.
-
-
 def _is_smooth(problem: Problem, equations: Equations) -> bool:
     system = equations.system
     formulas = [*system.expressions(), *problem.model.assigned.values(), *system.starts]
@@ -142,20 +142,20 @@ def _sets_times(problem: Problem, equations: Equations) -> np.ndarray:
 
 
 def _shifts(problem: Problem, equations: Equations) -> np.ndarray:
-    """(point, parameter, side)"""
+    """The offsets from each parameter's value at which to solve, as (point, parameter, side)."""
     values = problem.wrt_values[..., None]
     if values.all() and _is_smooth(problem, equations):
         return np.zeros_like(values)
-    later = ASIDE * problem.times[-1] * np.array([1, 2])
+    later = SIDE_OFFSET * problem.times[-1] * np.array([1, 2])
     from_zero = np.where(_sets_times(problem, equations)[:, None], later, ABOVE_ZERO)
-    return np.where(values == 0, from_zero, ASIDE * values * np.array([1, -1]))
+    return np.where(values == 0, from_zero, SIDE_OFFSET * values * np.array([1, -1]))
 
 
 def gradients(
     problem: Problem, has_noise: bool, means: np.ndarray, accuracy: Accuracy = ACCURACY
 ) -> tuple[np.ndarray, list[str]]:
     """As (point, time, output, parameter), with a note for each parameter by which one is NaN."""
-    observed = Observed(problem, has_noise, differentiates=True)
+    observed = MacroscopicOutputs(problem, has_noise, differentiates=True)
     shifts = _shifts(problem, observed.equations)
     points, by, _ = np.indices(shifts.shape).reshape(3, -1)
     found = observed(Lanes(points, by, shifts.ravel()), accuracy)
@@ -167,11 +167,11 @@ def gradients(
 
     # Sides that are solved together differ only by the shift; the means were solved apart.
     other = np.where(parameters == 0, means[..., None], values[-1])
-    share = np.where(parameters == 0, SAME, SAME**2)
+    share = np.where(parameters == 0, SIDE_TOLERANCE, SIDE_TOLERANCE**2)
     moved = 10 * steepest * np.abs(shifts).max(-1)[:, None, None]
-    has_jump = np.abs(values[0] - other) > share * size + moved + NOISE
-    unseen = NOISE * (size + NOISE) / np.where(parameters == 0, 1, np.abs(parameters))
-    has_kink = np.abs(derivatives[0] - derivatives[-1]) > SAME * steepest + unseen
+    has_jump = np.abs(values[0] - other) > share * size + moved + SOLVER_NOISE
+    unseen = SOLVER_NOISE * (size + SOLVER_NOISE) / np.where(parameters == 0, 1, np.abs(parameters))
+    has_kink = np.abs(derivatives[0] - derivatives[-1]) > SIDE_TOLERANCE * steepest + unseen
     is_undefined = has_jump | has_kink
     notes = [
         f"The derivative by '{problem.name_of(key)}' is NaN: the solution has a jump or a kink at "

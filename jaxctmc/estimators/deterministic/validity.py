@@ -1,4 +1,7 @@
-"""Where the limit of large counts holds. On a linear network its means are exact at any count."""
+"""Warnings for counts too low for the rate equations, by the system-size expansion.
+
+On a linear network, the means are exact at any count.
+"""
 
 import math
 from collections.abc import Iterator, Set
@@ -20,7 +23,7 @@ from jaxctmc.tasks.problem import DELAYS, Problem
 
 MOST_NOISY = 150  # Variables. The covariances' equations are half their square.
 MOST_CORRECTED = 28  # With more, the check would take far longer than the answer.
-ROUGH, MOST_POINTS = Accuracy(tolerance=1e-4, most_steps=200_000), 8
+ROUGH_ACCURACY, MOST_POINTS = Accuracy(tolerance=1e-4, most_steps=200_000), 8
 LARGE_SHIFT = 0.05  # Of a mean, by the next term of the expansion.
 LEAST_SCALE = 0.1  # Of a count's peak: what it does far below that is no reason to warn.
 LOW_COUNT = 100  # At its peak. Where no shift can be computed, this is too low.
@@ -28,7 +31,7 @@ ADVICE = "Compare with paths, by 'tau-leap' or 'direct'."
 
 
 def _noisy_variables(problem: Problem) -> frozenset[str]:
-    """Those that chance reaches."""
+    """The variables that depend on any random jump, start or draw."""
     model = problem.model
     causes = [*model.flows.items(), *(pair for t in model.triggers for pair in t.assignments)]
     found = {*model.changing, *model.random_starts, DRAW_STREAM}
@@ -71,11 +74,16 @@ def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str
 
 
 def _why(problem: Problem, corrected: set[str], suspects: Set[str]) -> str | None:
-    """Whether a suspect is scarce, or noise moves a corrected mean. None if the equations fail."""
+    """Why counts are too low: a suspect is scarce, or noise moves a corrected mean.
+
+    It is empty if neither holds, and None if the equations fail.
+    """
     limit = Limit(problem, Order.CORRECTIONS if corrected else Order.MEANS, lambda _: ())
     moving, why = limit.equations.moving, ""
     try:
-        for solution, _ in limit.solve(sampled_points(problem, MOST_POINTS), problem.grid, ROUGH):
+        for solution, _ in limit.solve(
+            sampled_points(problem, MOST_POINTS), problem.grid, ROUGH_ACCURACY
+        ):
             why = why or _low_counts(moving, set(problem.model.changing & suspects), solution)
             if corrected:
                 why = why or _shifted_means(moving, corrected, solution, limit)
@@ -89,25 +97,23 @@ def warnings_about(task: Task) -> Iterator[str]:
     moving = moving_variables(Smoothed.of(model))
     asked = map(sym, model.variables) if task.question == "simulate" else problem.expressions
     watched = set(relevant(problem.system(), asked)).intersection(moving)
-    distributions = [
+    formulas = [
         channel.propensity
         for channel, change in zip(model.channels, model.changes, strict=True)
         if not watched.isdisjoint(dict(change))
     ]
-    distributions += [flow for name, flow in model.flows.items() if name in watched]
-    distributions += [
-        t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))
-    ]
+    formulas += [flow for name, flow in model.flows.items() if name in watched]
+    formulas += [t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))]
     noisy = _noisy_variables(problem)
-    bent = [distribution for distribution in distributions if not is_linear(distribution, noisy)]
-    if not bent:
+    nonlinear = [formula for formula in formulas if not is_linear(formula, noisy)]
+    if not nonlinear:
         return
     is_corrected = len(moving) <= MOST_CORRECTED and not obstacle_to_noise(problem)
-    stepped = step_symbols(bent)
+    stepped = step_symbols(nonlinear)
     why = _why(problem, watched, stepped) if is_corrected else None
-    # The expansion fails at a threshold beyond which a law has an infinite slope, at any count.
+    # The expansion fails at any count at a threshold where a rate law has an infinite derivative.
     if not is_corrected or (why is None and stepped):
-        why = _why(problem, set(), symbols_of(bent))
+        why = _why(problem, set(), symbols_of(nonlinear))
     if why != "":
         why = why or "its fluctuations grow without bound"
         yield f"Counts are too low for '{task.name}': {why}. {ADVICE}"

@@ -1,4 +1,8 @@
-"""`exact`: the master equation on a finite projection of the state space."""
+"""`exact`: the chemical master equation (CME) by finite state projection (FSP).
+
+See Munsky and Khammash (2006). `transient` solves at fixed times, `passage_time` for mean first
+passage times, and `stationary` for the steady state.
+"""
 
 import dataclasses
 import functools
@@ -9,11 +13,11 @@ import numpy as np
 from jaxctmc.checks import positive, whole
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.exact import stationary
-from jaxctmc.estimators.exact.formulas import Formulas
+from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.estimators.exact.passage_time import EndlessPassage, mean_passage
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.estimators.exact.timeline import obstacle_in_events
-from jaxctmc.estimators.exact.transient import Foresight, Transient
+from jaxctmc.estimators.exact.transient import ForecastPolicy, Transient
 from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.fsp.expansion import TooMuchWork
 from jaxctmc.fsp.states import TooManyStates
@@ -25,13 +29,14 @@ from jaxctmc.tasks.problem import MOVING_STARTS, PASSAGES, PATH_PRODUCTS, SPREAD
 from jaxctmc.tasks.registry import STEADY
 
 MOST_WORK = 2000 * NANOSECONDS
-NAMED = Foresight(time_ratio=1.05, optimism=10)
-# It has milliseconds, and can take paths, which are far less precise than this.
-UNDER_AUTO = Foresight(time_ratio=3, optimism=0.25, rtol=1e-4)
+WHEN_NAMED = ForecastPolicy(time_ratio=1.05, optimism=10)
+# `auto` has only milliseconds, and its alternative, sampling, is far less precise than this.
+UNDER_AUTO = ForecastPolicy(time_ratio=3, optimism=0.25, rtol=1e-4)
 EVENT_JUMPS = 2e8  # The work of compiling the kernel that runs the events.
-MOST_AUTO_SPECIES = 64  # More seldom fit, and the outlook's work grows as their cube.
-VAGUE, SLIGHT = 1e-2, 1e-6  # An error above both, relative and absolute, is no better than paths'.
-INSTEAD = {
+MOST_AUTO_SPECIES = 64  # More seldom fit, and the size forecast's work grows as their cube.
+# An error above both, relative and absolute, is no better than paths'.
+MOST_RELATIVE_ERROR, MOST_ABSOLUTE_ERROR = 1e-2, 1e-6
+ALTERNATIVE_METHODS = {
     "expectation": "'guided' or 'direct'",
     "sensitivity": "'guided' or 'clr'",
     "hessian": "'lr' or 'cfd2'",
@@ -39,11 +44,13 @@ INSTEAD = {
 }
 
 
-def _within(task: Task, run: Run, formulas: Formulas, foresight: Foresight, work: float) -> Answer:
-    """At fixed times, or up to a passage. `work` is in about nanoseconds."""
+def _within(
+    task: Task, run: Run, formulas: FSPFormulas, policy: ForecastPolicy, work: float
+) -> Answer:
+    """Solve at fixed times, or up to a passage, within `work` (in about nanoseconds)."""
     settings = task.settings or Exact()
     if np.isfinite(task.problem.times[-1]):
-        return Transient(task, run, formulas, foresight).answer(settings, work)
+        return Transient(task, run, formulas, policy).answer(settings, work)
     states = work / NANOSECONDS * JUMPS_A_SECOND / stationary.STATE_JUMPS / task.problem.points
     limited = Exact(max(int(min(states, settings.max_states)), 1), settings.boundary_mass)
     try:
@@ -55,11 +62,15 @@ def _within(task: Task, run: Run, formulas: Formulas, foresight: Foresight, work
 
 
 def _is_lost_in_rounding(task: Task, answer: Answer) -> bool:
-    """A variance is a difference of large numbers, and every step of a solve rounds them."""
+    """True if rounding swamps a variance, which is a difference of large numbers."""
     if not task.problem.statistics or task.order:
         return False
     value, variance, _ = answer.content
-    return bool((np.sqrt(variance) > np.maximum(VAGUE * np.abs(value), SLIGHT)).any())
+    return bool(
+        (
+            np.sqrt(variance) > np.maximum(MOST_RELATIVE_ERROR * np.abs(value), MOST_ABSOLUTE_ERROR)
+        ).any()
+    )
 
 
 class _GrowingWork(Candidate):
@@ -72,8 +83,8 @@ class _GrowingWork(Candidate):
         self._tried = 0.0
 
     @functools.cached_property
-    def _formulas(self) -> Formulas:
-        return Formulas(self._task)
+    def _formulas(self) -> FSPFormulas:
+        return FSPFormulas(self._task)
 
     def within(self, jumps: float) -> Answer | None:
         jumps -= EVENT_JUMPS * (self._formulas.system.has_events and self._task.effort.tolerant)
@@ -98,7 +109,7 @@ class _GrowingWork(Candidate):
         return answer._replace(details={**answer.details, "reason": reason})
 
 
-class Projection(Method):
+class FSPMethod(Method):
     settings = {"exact": Exact}
     serves = (SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS)
     phase = SOLVING
@@ -145,9 +156,11 @@ class Projection(Method):
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question in STEADY:
             return stationary.solve(task, task.settings)
-        advice = "Use 'auto'." if task.problem.features else f"Use {INSTEAD[task.question]}."
+        advice = (
+            "Use 'auto'." if task.problem.features else f"Use {ALTERNATIVE_METHODS[task.question]}."
+        )
         try:
-            return _within(task, run, Formulas(task), NAMED, MOST_WORK)
+            return _within(task, run, FSPFormulas(task), WHEN_NAMED, MOST_WORK)
         except TooMuchWork as error:
             raise TooManyStates(
                 f"The method 'exact' needs {error} here: its work is the states, times the "
@@ -159,4 +172,4 @@ class Projection(Method):
             ) from None
 
 
-METHOD = Projection()
+METHOD = FSPMethod()

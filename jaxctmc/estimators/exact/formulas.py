@@ -1,8 +1,6 @@
-"""What a projection at fixed times reads: the species that matter, and the derivatives it needs.
+"""The inputs of a transient FSP: the relevant species, the derivatives, and the start.
 
-An *entry* names a derivative by the places of its parameters: (), (i,) or (i, j).
-
-The law at time 0, with its derivatives.
+An *entry* names a derivative by the indices of its parameters: (), (i,) or (i, j).
 """
 
 from __future__ import annotations
@@ -45,7 +43,9 @@ class RateDerivatives(NamedTuple):
     formulas: list[Expr]
 
 
-class Formulas:
+class FSPFormulas:
+    """The propensities and observables on the relevant species, with their derivatives by entry."""
+
     def __init__(self, task: Task) -> None:
         problem = self.problem = task.problem
         system = problem.system()
@@ -88,17 +88,19 @@ class Formulas:
         )
 
 
-class Opening(NamedTuple):
+class InitialMeasure(NamedTuple):
+    """The distribution at time 0, with its derivatives."""
+
     states: np.ndarray
     measures: np.ndarray  # (entry, state)
     lost: float = 0.0
 
     @staticmethod
-    def of(formulas: Formulas, own_state: np.ndarray, point: int) -> Opening:
+    def of(formulas: FSPFormulas, own_state: np.ndarray, point: int) -> InitialMeasure:
         """`own_state` is the model's start."""
         problem, entries = formulas.problem, len(formulas.entries)
         if not problem.starts:
-            return Opening(own_state[None], np.eye(entries, 1))
+            return InitialMeasure(own_state[None], np.eye(entries, 1))
         distribution = cast(FromDistribution, problem.at_point(point).starts[0])
         given = dict(zip(distribution.variables, distribution.states.T, strict=True))
         states = np.tile(own_state, (len(distribution.states), 1))
@@ -110,14 +112,14 @@ class Opening(NamedTuple):
             measures[entry] = distribution.probability * given.get(start_score(key), 0)
         distinct = StateSet.of(states)
         merged = carried(measures, distinct.find(states), len(distinct))
-        return Opening(distinct.states, merged, distribution.lost)
+        return InitialMeasure(distinct.states, merged, distribution.lost)
 
     @property
     def likeliest(self) -> np.ndarray:
         return self.states[np.argmax(self.measures[0])]
 
-    def trimmed(self, allowed: float) -> Opening:
+    def trimmed(self, allowed: float) -> InitialMeasure:
         """Without the least likely states, up to so much probability."""
         is_kept = ~is_among_least(self.measures[0], allowed)
         lost = self.lost + self.measures[0, ~is_kept].sum()
-        return Opening(self.states[is_kept], self.measures[:, is_kept], lost)
+        return InitialMeasure(self.states[is_kept], self.measures[:, is_kept], lost)

@@ -1,11 +1,11 @@
-"""`exact` for a mean passage time: the sum of the times spent in the states before the passage."""
+"""Mean first passage times by FSP: the sum of the occupation times before absorption."""
 
 import math
 
 import numpy as np
 
 from jaxctmc.errors import FOR_ENDLESS_PASSAGE, SimulationError
-from jaxctmc.estimators.exact.formulas import Entry, Formulas, Opening, splits
+from jaxctmc.estimators.exact.formulas import Entry, FSPFormulas, InitialMeasure, splits
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.estimators.exact.timeline import Timeline
 from jaxctmc.estimators.sampling import Estimator
@@ -27,15 +27,15 @@ class EndlessPassage(SimulationError):
 
 
 def _times(
-    formulas: Formulas, chain: Chain, opening: Opening, found: Absorption
+    formulas: FSPFormulas, chain: Chain, initial_measure: InitialMeasure, found: Absorption
 ) -> dict[Entry, np.ndarray]:
-    """By state, with their derivatives. One that opens a way which is closed is NaN."""
+    """Occupation times by state, with derivatives; NaN if one would enable a rate that is 0."""
     space = found.space
     if not len(space.states):
         return dict.fromkeys(formulas.entries, np.zeros(0))
     times: dict[Entry, np.ndarray] = {}
-    places = StateSet(space.states).find(opening.states)
-    starts = carried(opening.measures, places, len(space.states))
+    places = StateSet(space.states).find(initial_measure.states)
+    starts = carried(initial_measure.measures, places, len(space.states))
     for entry, source in zip(formulas.entries, starts, strict=True):
         for of_rates, of_times in splits(entry):
             if own := formulas.derivatives.get(of_rates):
@@ -50,11 +50,13 @@ def _times(
     return times
 
 
-def _at(formulas: Formulas, run: Run, point: int, settings: Exact) -> tuple[np.ndarray, Absorption]:
+def _at(
+    formulas: FSPFormulas, run: Run, point: int, settings: Exact
+) -> tuple[np.ndarray, Absorption]:
     """The values and the errors, by entry."""
     problem = formulas.problem
     constants = problem.constants_at(point)
-    opening = Opening.of(formulas, Timeline(formulas, constants, run).start, point)
+    initial_measure = InitialMeasure.of(formulas, Timeline(formulas, constants, run).start, point)
     chain, allowed = formulas.chain(constants), LOST_SHARE * settings.boundary_mass
 
     def is_goal(states: np.ndarray) -> np.ndarray:
@@ -62,7 +64,12 @@ def _at(formulas: Formulas, run: Run, point: int, settings: Exact) -> tuple[np.n
 
     try:
         found = absorption(
-            chain, opening.states, opening.measures[0], is_goal, settings.max_states, allowed
+            chain,
+            initial_measure.states,
+            initial_measure.measures[0],
+            is_goal,
+            settings.max_states,
+            allowed,
         )
     except TooSlow as cause:
         raise EndlessPassage(
@@ -74,18 +81,18 @@ def _at(formulas: Formulas, run: Run, point: int, settings: Exact) -> tuple[np.n
             f"With a probability of at least {found.never:.2g} a path never passes, so the mean "
             f"passage time is infinite. {FOR_ENDLESS_PASSAGE}"
         )
-    times = _times(formulas, chain, opening, found)
+    times = _times(formulas, chain, initial_measure, found)
     scales = [abs(constants[key]) or 1.0 for key in problem.wrt]
     values = [own.sum() for own in times.values()]
-    of_mean = (found.lost + opening.lost) * 2 * found.longest + found.rounding * values[0]
+    of_mean = (found.lost + initial_measure.lost) * 2 * found.longest + found.rounding * values[0]
     sizes = np.array([np.abs(own).sum() for own in times.values()])
     errors = of_mean / np.array([math.prod(scales[i] for i in entry) for entry in times])
     errors = errors + np.nan_to_num(sizes * of_mean / values[0]) * (np.arange(len(sizes)) > 0)
     return np.array([values, errors]), found
 
 
-def mean_passage(task: Task, run: Run, formulas: Formulas, settings: Exact) -> Answer:
-    """Its last output is the chance to have passed, and the others are all the one time."""
+def mean_passage(task: Task, run: Run, formulas: FSPFormulas, settings: Exact) -> Answer:
+    """The last output is the probability of having passed, and all others are the mean time."""
     problem = task.problem
     numbers, found = zip(
         *(_at(formulas, run, i, settings) for i in range(problem.points)), strict=True

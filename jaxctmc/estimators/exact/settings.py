@@ -1,9 +1,13 @@
-"""The settings of the finite state projection.
-
-How far a projection is enlarged for the sake of its error.
-"""
+"""The settings of the finite state projection, and the rule by which it is enlarged."""
 
 import dataclasses
+
+DEFAULT_RTOL = 1e-6
+MOST_ENLARGEMENTS = 3
+# An enlargement aims at a tenth of the allowed error. It cuts the lost probability by a factor of
+# at least 100, and at most squares it.
+ERROR_AIM, LEAST_CUT, LEAST_LOST = 0.1, 1e-2, 1e-250
+NEGLIGIBLE_ERROR = 1e-70  # An error that meets any tolerance, even one relative to a value of 0.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -12,8 +16,8 @@ class Exact:
 
     At a fixed time, the set moves with the probability, and what it loses bounds the error of every
     probability. The error of a mean or a derivative is estimated from a smaller set's answer. The
-    stationary law solves Q'p = 0 within a box that holds every stable point of the rate equations,
-    and its gradient Q'dp = -dQ'p (Hashemi et al., 2016, Lemma 3.2).
+    stationary distribution solves Q'p = 0 within a box that holds every stable point of the rate
+    equations, and its gradient Q'dp = -dQ'p (Hashemi et al., 2016, Lemma 3.2).
 
     Args:
         max_states: The most states to solve for at once. A larger space is refused.
@@ -34,14 +38,6 @@ class Exact:
     name: str = dataclasses.field(default="exact", init=False)
 
 
-DEFAULT_RTOL = 1e-6
-MOST_ENLARGEMENTS = 3
-# An enlargement aims at a tenth of the allowed error. It cuts the lost probability by a factor of
-# at least 100, and at most squares it.
-AIM, LEAST_CUT, LEAST_LOST = 0.1, 1e-2, 1e-250
-NEGLIGIBLE = 1e-70  # An error that meets any tolerance, even one relative to a value of 0.
-
-
-def smaller(lost: float, excess: float) -> float:
+def next_lost_mass(lost: float, excess: float) -> float:
     """The probability that the next set may lose, if the error is `excess` times too large."""
-    return max(lost * min(max(AIM / excess, lost), LEAST_CUT), LEAST_LOST)
+    return max(lost * min(max(ERROR_AIM / excess, lost), LEAST_CUT), LEAST_LOST)

@@ -1,7 +1,4 @@
-"""The stationary law on a finite projection of the state space, by a sparse solve.
-
-Covariances under a stationary law, at one time or across a lag.
-"""
+"""The stationary distribution by finite state projection, with means and lagged covariances."""
 
 import dataclasses
 import math
@@ -15,9 +12,9 @@ from jaxctmc.errors import ModelError, SimulationError, shorten
 from jaxctmc.estimators.exact.settings import (
     DEFAULT_RTOL,
     MOST_ENLARGEMENTS,
-    NEGLIGIBLE,
+    NEGLIGIBLE_ERROR,
     Exact,
-    smaller,
+    next_lost_mass,
 )
 from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.estimators.sampling.histograms import Branching, marginal_of
@@ -45,12 +42,17 @@ from jaxctmc.symbolic.expression import Expr
 from jaxctmc.tasks.method import Answer, Candidate, Task
 from jaxctmc.tasks.problem import Problem
 
-TAIL = 1e-16  # The probability of the steps that are left out.
+POISSON_TAIL = 1e-16  # The probability of the steps that are left out.
 LEAST_RATE = 1e-100  # For a chain that cannot move.
+
+STATE_JUMPS = 8000  # Finding a state and solving for it, in widening boxes, takes this many jumps.
+# Under `seconds`, a try that fails must leave chains the time to settle. So it takes a share of the
+# time left, but any budget allows for the states of a small network.
+SECONDS_SHARE, LEAST_SECONDS = 0.25, 0.2
 
 
 def _step(chain: Chain, states: np.ndarray, wrt: Sequence[str]) -> tuple[sparse.csr_array, float]:
-    """That of a measure followed by its derivatives, with no way out of the box; and its rate."""
+    """The uniformised step and its rate, for a measure and its derivatives, on a closed box."""
     targets = StateSet(states).targets(chain.changes)
     rates = chain.at(chain.rates, states) * (targets >= 0)
     rate = max(float(rates.sum(1).max()), LEAST_RATE)
@@ -76,7 +78,10 @@ def covariances(
     pairs: Sequence[Pair],
     most_work: float,
 ) -> np.ndarray:
-    """(pair, 1 + parameter), within so much work, in about nanoseconds."""
+    """Stationary covariances across each pair's lag, as (pair, 1 + parameter).
+
+    `most_work` is in about nanoseconds.
+    """
     observables, wrt = problem.observables, problem.wrt
     weights = np.array([distribution.probability, *map(distribution.derivative, wrt)])
 
@@ -100,16 +105,12 @@ def covariances(
         measure, now = _times(weights, centred(observables[earlier].expression)), 0.0
         for lag, later, place in sorted(own):
             if lag > now:
-                moved, _ = propagated(step, measure.ravel(), Weights.of(rate, lag - now, TAIL))
+                moved, _ = propagated(
+                    step, measure.ravel(), Weights.of(rate, lag - now, POISSON_TAIL)
+                )
                 measure, now = moved.reshape(measure.shape), lag
             products[place] = _times(measure, centred(observables[later].expression)).sum(1)
     return products
-
-
-STATE_JUMPS = 8000  # Finding a state and solving for it, in widening boxes, takes this many jumps.
-# Under `seconds`, a try that fails must leave chains the time to settle. So it takes a share of the
-# time left, but any budget allows for the states of a small network.
-SECONDS_SHARE, LEAST_SECONDS = 0.25, 0.2
 
 
 def _distribution(chain: Chain, start: np.ndarray, settings: Exact) -> Equilibrium:
@@ -168,7 +169,7 @@ def _averages(problem: Problem, chain: Chain, distribution: Equilibrium, setting
 def _refined(
     task: Task, chain: Chain, start: np.ndarray, settings: Exact
 ) -> tuple[Equilibrium, Steady]:
-    """On a larger box, for as long as what is cut off keeps the averages from their tolerance."""
+    """Solve, and enlarge the box while truncation keeps the averages from their tolerance."""
     problem, effort = task.problem, task.effort
     if task.has_default_effort or not effort.tolerant:
         effort = Effort(rtol=DEFAULT_RTOL)
@@ -176,13 +177,13 @@ def _refined(
     steady = _averages(problem, chain, distribution, settings)
     for _ in range(MOST_ENLARGEMENTS):
         excess = math.sqrt(steady_need(problem, steady, effort, Z95))
-        if excess <= 1 or distribution.boundary_mass <= NEGLIGIBLE:
+        if excess <= 1 or distribution.boundary_mass <= NEGLIGIBLE_ERROR:
             break
         uncut = _averages(problem, chain, distribution._replace(tails=0.0), settings)
         if not (steady.stderr > 2 * uncut.stderr).any():
             break
         settings = dataclasses.replace(
-            settings, boundary_mass=smaller(distribution.boundary_mass, excess)
+            settings, boundary_mass=next_lost_mass(distribution.boundary_mass, excess)
         )
         try:
             distribution = _distribution(chain, start, settings)
@@ -193,7 +194,9 @@ def _refined(
 
 
 def _starts(problem: Problem, chain: Chain, distribution: Equilibrium) -> FromDistribution:
-    """A parameter that is 0 may open the way to states which are never drawn."""
+    """The distribution as a start, with scores. That of a parameter at 0 is NaN, since it may open
+    the way to states which are never drawn.
+    """
     scores = [
         distribution.derivative(key)
         / distribution.probability
@@ -209,22 +212,23 @@ def _starts(problem: Problem, chain: Chain, distribution: Equilibrium) -> FromDi
     )
 
 
-def _doubts(chain: Chain, distribution: Equilibrium, start: np.ndarray) -> Iterator[str]:
+def _warnings(chain: Chain, distribution: Equilibrium, start: np.ndarray) -> Iterator[str]:
     if len(distribution.states) == 1 and (distribution.states[0] != start).any():
         yield (
-            f"The steady state is the absorbing state {shorten(chain.describe(distribution.states[0]))}. "
+            "The steady state is the absorbing state "
+            f"{shorten(chain.describe(distribution.states[0]))}. "
             "Reaching it may take longer than any time of interest."
         )
     if distribution.beyond is not None:
         yield (
             "The rate equations show another mode, or growth without bound, near "
-            f"{shorten(chain.describe(distribution.beyond))}, too far away to be weighed. The value is that "
-            "of the mode around the start, so its error is given as infinite."
+            f"{shorten(chain.describe(distribution.beyond))}, too far away to be weighed. "
+            "The value is that of the mode around the start, so its error is given as infinite."
         )
 
 
 def solve(task: Task, settings: Exact) -> Answer:
-    """Any of the questions about a steady state."""
+    """Answer any question about a steady state."""
     problem, model = task.problem, task.problem.model
     species = relevant(problem.system(), problem.expressions) or [model.species[0]]
     chain = Chain.on(model, species, problem.constants)
@@ -236,20 +240,22 @@ def solve(task: Task, settings: Exact) -> Answer:
 
     details = {"states": len(distribution.states), "boundary_mass": distribution.boundary_mass}
     details |= {} if distribution.beyond is None else UNSETTLED
-    notes, doubt = (
-        tuple(_doubts(chain, distribution, start)),
+    notes, extra_error = (
+        tuple(_warnings(chain, distribution, start)),
         0.0 if distribution.beyond is None else np.inf,
     )
     if task.question == "start":
         return Answer(settings.name, _starts(problem, chain, distribution), 0, details, notes)
     if task.question == "stationary_law":
         joint = Distribution(
-            distribution.states, distribution.probability, distribution.boundary_mass + doubt
+            distribution.states, distribution.probability, distribution.boundary_mass + extra_error
         )
         marginal = marginal_of(joint, [species.index(name) for name in task.species])
         return Answer(settings.name, marginal, 0, details | Branching()._asdict(), notes)
     details["degrees_of_freedom"] = NORMAL_FREEDOM
-    answer = Answer(settings.name, steady._replace(stderr=steady.stderr + doubt), 0, details, notes)
+    answer = Answer(
+        settings.name, steady._replace(stderr=steady.stderr + extra_error), 0, details, notes
+    )
     return without_unknown_derivatives(problem, answer)
 
 

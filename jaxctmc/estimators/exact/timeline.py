@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxctmc.estimators.exact.formulas import Formulas
+from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.fsp.expansion import Stretch
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
@@ -37,9 +37,9 @@ def obstacle_in_events(problem: Problem) -> Obstacle | None:
 
 
 class Timeline:
-    """At one point of a sweep."""
+    """The stretches of time with constant rates, at one point of a sweep."""
 
-    def __init__(self, formulas: Formulas, constants: Values, run: Run) -> None:
+    def __init__(self, formulas: FSPFormulas, constants: Values, run: Run) -> None:
         self._formulas, self._run = formulas, run
         self.constants = constants
         system = self._system = dataclasses.replace(formulas.system, jumps=(), guarded=())
@@ -62,7 +62,7 @@ class Timeline:
         return np.concatenate(blocks)
 
     def _reset(self, row: np.ndarray, begin: float, end: float, states: np.ndarray) -> np.ndarray:
-        """A count that is not valid comes out negative."""
+        """The states after the events from `begin` to `end`. Invalid counts are negative."""
         rows = np.tile(row, (len(states), 1))
         rows[:, self._columns] = states
         counts = self._followed(rows, begin, end)[:, self._columns]

@@ -1,4 +1,8 @@
-"""`exact` at fixed times: enlarge the sets until the error that they show is small enough."""
+"""Transient FSP: enlarge the projections until the estimated error meets the tolerance.
+
+The error of a mean or a derivative is its difference from a second solve on smaller projections,
+plus allowances for lost probability and for rounding.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,14 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import check_size
-from jaxctmc.estimators.exact.formulas import Formulas, Opening
-from jaxctmc.estimators.exact.propagation import Passage, Solution, Sweep
+from jaxctmc.estimators.exact.formulas import FSPFormulas, InitialMeasure
+from jaxctmc.estimators.exact.propagation import CMESolution, CMESolver, ProjectionSequence
 from jaxctmc.estimators.exact.settings import (
     DEFAULT_RTOL,
     MOST_ENLARGEMENTS,
-    NEGLIGIBLE,
+    NEGLIGIBLE_ERROR,
     Exact,
-    smaller,
+    next_lost_mass,
 )
 from jaxctmc.estimators.exact.timeline import Timeline
 from jaxctmc.estimators.sampling import Estimator
@@ -34,13 +38,15 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks.method import Answer, Task
 
-OPENING_SHARE = 1e-3  # Of what may be lost, for the far tail of a start. Derivatives magnify it.
-# In passes of the law: each derivative that goes forwards, and each target that goes back.
+# Of what may be lost, for the far tail of a start. Derivatives magnify it.
+INITIAL_LOSS_SHARE = 1e-3
+# In passes of the distribution: each forward derivative, the adjoint's set-up, and each output's
+# adjoint.
 DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.4, 2, 3.5
-MATRIX_NUMBERS = 8  # For each entry of the step of the law with its derivatives, as it is built.
+MATRIX_NUMBERS = 8  # For each entry of the step matrix with derivatives, as it is built.
 
 
-class _Found(NamedTuple):
+class _PointSolution(NamedTuple):
     """At one point of a sweep."""
 
     value: np.ndarray  # (time, output, entry)
@@ -51,8 +57,8 @@ class _Found(NamedTuple):
     most_states: int
 
 
-class Foresight(NamedTuple):
-    """How the outlook is taken, which errs on the small side."""
+class ForecastPolicy(NamedTuple):
+    """How far to trust the forecast of the projection's size, which errs on the small side."""
 
     time_ratio: float
     optimism: float  # How many times it may be over the budget, and a solve still be tried.
@@ -60,64 +66,81 @@ class Foresight(NamedTuple):
 
 
 class Transient:
-    def __init__(self, task: Task, run: Run, formulas: Formulas, foresight: Foresight) -> None:
+    def __init__(self, task: Task, run: Run, formulas: FSPFormulas, policy: ForecastPolicy) -> None:
         self._task, self._run, self._formulas = task, run, formulas
-        self._foresight = foresight
+        self._policy = policy
         problem = task.problem
         self._horizon = float(problem.times[-1])
-        self._effort = task.effort if task.effort.tolerant else Effort(rtol=foresight.rtol)
+        self._effort = task.effort if task.effort.tolerant else Effort(rtol=policy.rtol)
         forwards = 1 + DERIVATIVE_PASSES * (len(formulas.entries) - 1)
         backwards = ADJOINT_PASSES + TARGET_PASSES * len(problem.times) * len(problem.observables)
         self._adjoint = task.order == 1 and backwards < forwards and not problem.settling
         self._passes = backwards if self._adjoint else forwards
         self._sweeps = 1 if task.question == "distribution" else 2
 
-    def _check_outlook(self, timeline: Timeline, opening: Opening, budget: Budget) -> None:
-        """It looks no further than the first change of the chain."""
+    def _check_forecast(
+        self, timeline: Timeline, initial_measure: InitialMeasure, budget: Budget
+    ) -> None:
+        """Refuse a solve that is forecast to pass the budget before the rates first change."""
         stretches = timeline.stretches()
-        start = opening.likeliest[None]
+        start = initial_measure.likeliest[None]
         for stretch in stretches:
             start = stretch.reset(start) if stretch.reset else start
             if stretch.end > 0:
                 break
         horizon = stretch.end if timeline.has_changes else self._horizon
         passes = (1 + self._sweeps * self._passes) * self._task.problem.points
-        ratio, optimism, _ = self._foresight
-        for outlook in outlooks(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
-            if outlook.states > optimism * budget.states:
+        ratio, optimism, _ = self._policy
+        for forecast in outlooks(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
+            if forecast.states > optimism * budget.states:
                 raise TooManyStates(f"more than {budget.states:,} states")
-            if outlook.work * passes > optimism * budget.work:
+            if forecast.work * passes > optimism * budget.work:
                 raise TooMuchWork("too many steps")
 
-    def _charge(self, legs: list[Leg], budget: Budget) -> None:
-        """For the sweeps, before they begin."""
-        entries = len(legs[0].stretch.chain.rates) + 1
+    def _charge(self, time_steps: list[Leg], budget: Budget) -> None:
+        """Charge the budget for the forward and adjoint passes, before they begin."""
+        entries = len(time_steps[0].stretch.chain.rates) + 1
         width = self._passes * entries
         if self._adjoint:
-            work = sum(self._passes * cost_of(g.steps, len(g.room.states) * entries) for g in legs)
+            work = sum(
+                self._passes * cost_of(g.steps, len(g.room.states) * entries) for g in time_steps
+            )
         else:
-            work = sum(cost_of(leg.steps, len(leg.room.states) * width) for leg in legs)
-            numbers = MATRIX_NUMBERS * width * max(len(leg.room.states) for leg in legs)
+            work = sum(
+                cost_of(time_step.steps, len(time_step.room.states) * width)
+                for time_step in time_steps
+            )
+            numbers = (
+                MATRIX_NUMBERS * width * max(len(time_step.room.states) for time_step in time_steps)
+            )
             advice = "Name fewer parameters in wrt, or use a method that samples."
             check_size(limits.NUMBER_BYTES * numbers, "The exact solve", advice)
-        budget.spend(self._sweeps * (work + SET_COST * len(legs)))
+        budget.spend(self._sweeps * (work + SET_COST * len(time_steps)))
 
-    def _solved(self, timeline: Timeline, opening: Opening, lost: float, budget: Budget) -> _Found:
+    def _solved(
+        self, timeline: Timeline, initial_measure: InitialMeasure, lost: float, budget: Budget
+    ) -> _PointSolution:
         formulas, problem = self._formulas, self._task.problem
-        opening, is_distribution = opening.trimmed(OPENING_SHARE * lost), self._sweeps == 1
-        distribution = opening.states, opening.measures[0]
-        legs = scout(
+        initial_measure, is_distribution = (
+            initial_measure.trimmed(INITIAL_LOSS_SHARE * lost),
+            self._sweeps == 1,
+        )
+        distribution = initial_measure.states, initial_measure.measures[0]
+        time_steps = scout(
             timeline.stretches(), *distribution, self._horizon, formulas.moved, lost, budget
         )
-        self._charge(legs, budget)
+        self._charge(time_steps, budget)
         solutions = [
-            Sweep(
-                Passage(formulas, opening, legs, core), budget, self._adjoint, is_distribution
+            CMESolver(
+                ProjectionSequence(formulas, initial_measure, time_steps, core),
+                budget,
+                self._adjoint,
+                is_distribution,
             ).solution()
             for core in (False, True)[: self._sweeps]
         ]
         whole, core = solutions[0], solutions[-1]
-        rounding = ROUNDING * (1 + sum(leg.steps for leg in legs))
+        rounding = ROUNDING * (1 + sum(time_step.steps for time_step in time_steps))
         error = np.abs(whole.values - core.values) + self._unseen(whole)
         noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / self._scales(timeline))
         value, error, lost = whole.values, error + noise, whole.lost + rounding
@@ -129,8 +152,13 @@ class Transient:
             if is_distribution
             else []
         )
-        return _Found(
-            value, error, noise, distributions, lost, max(len(leg.room.states) for leg in legs)
+        return _PointSolution(
+            value,
+            error,
+            noise,
+            distributions,
+            lost,
+            max(len(time_step.room.states) for time_step in time_steps),
         )
 
     def _scales(self, timeline: Timeline) -> np.ndarray:
@@ -138,7 +166,7 @@ class Transient:
         values = [abs(timeline.constants[key]) or 1.0 for key in self._task.problem.wrt]
         return np.array([math.prod(values[i] for i in entry) for entry in self._formulas.entries])
 
-    def _unseen(self, whole: Solution) -> np.ndarray:
+    def _unseen(self, whole: CMESolution) -> np.ndarray:
         """What the lost probability could add to the means. For a probability, it is a bound."""
         is_flat = (whole.ranges == 0) & ~certain_means(self._task.problem).T
         unseen = np.zeros_like(whole.values)
@@ -150,7 +178,7 @@ class Transient:
     def _target(self) -> Target:
         return Target.of(self._task)
 
-    def _excess(self, found: _Found, point: int) -> float:
+    def _excess(self, found: _PointSolution, point: int) -> float:
         """The largest ratio of an error to what is allowed, of those that could shrink."""
         if self._task.question == "distribution":
             largest = min(distribution.probability.max() for distribution in found.distributions)
@@ -163,22 +191,22 @@ class Transient:
         own_scales = scales[point : point + 1] if len(scales) > 1 else scales
         target = self._target._replace(scales=own_scales)
         allowed = target.allowed(RawEstimate(value, error**2, error), self._effort) / 2
-        least = np.maximum(2 * rounding, NEGLIGIBLE)
+        least = np.maximum(2 * rounding, NEGLIGIBLE_ERROR)
         return float(np.nan_to_num(error / np.maximum(allowed, least)).max())
 
-    def _at(self, point: int, lost: float, budget: Budget) -> tuple[_Found, bool]:
-        """With whether it is as precise as was asked."""
+    def _at(self, point: int, lost: float, budget: Budget) -> tuple[_PointSolution, bool]:
+        """Solve at one point of a sweep. Also returns whether the tolerance was met."""
         timeline = Timeline(self._formulas, self._task.problem.constants_at(point), self._run)
-        opening = Opening.of(self._formulas, timeline.start, point)
+        initial_measure = InitialMeasure.of(self._formulas, timeline.start, point)
         if not point:
-            self._check_outlook(timeline, opening, budget)
-        found = self._solved(timeline, opening, lost, budget)
+            self._check_forecast(timeline, initial_measure, budget)
+        found = self._solved(timeline, initial_measure, lost, budget)
         for _ in range(MOST_ENLARGEMENTS):
             if (excess := self._excess(found, point)) <= 1:
                 break
-            lost = smaller(lost, excess)
+            lost = next_lost_mass(lost, excess)
             try:
-                found = self._solved(timeline, opening, lost, budget)
+                found = self._solved(timeline, initial_measure, lost, budget)
             except TooManyStates:
                 break
         return found, self._excess(found, point) <= 1
@@ -230,12 +258,12 @@ class Transient:
             first.lost,
         )
 
-    def _means(self, found: list[_Found]) -> Means | None:
+    def _means(self, found: list[_PointSolution]) -> Means | None:
         value = np.array([at_point.value[..., :1] for at_point in found])
         error = np.array([at_point.error[..., :1] for at_point in found])
         return Means.known(value, error) if self._task.order else None
 
-    def _estimate(self, found: list[_Found]) -> RawEstimate:
+    def _estimate(self, found: list[_PointSolution]) -> RawEstimate:
         asked = slice(bool(self._task.order), None)
         value = np.array([at_point.value[..., asked] for at_point in found])
         error = np.array([at_point.error[..., asked] for at_point in found])

@@ -1,6 +1,7 @@
-"""`tau-leap`: many firings at a time, for large counts, with the bias measured or removed.
+"""`tau-leap`: tau-leaping for large counts, with its bias measured or removed.
 
-Leaping paths and their laws. These have one level, so a few coupled pairs measure its bias.
+Means and gradients use multilevel Monte Carlo (MLMC), in `estimator`. Trajectories and
+distributions have one level, so a few pairs coupled with halved leaps measure their bias.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.estimators.forecasts import exact_jumps, forecast_of
 from jaxctmc.estimators.multilevel.estimator import MultilevelEstimator
-from jaxctmc.estimators.multilevel.levels import Levels, Size, TauLeap, leaping
+from jaxctmc.estimators.multilevel.levels import LevelSamplings, LevelSize, TauLeap, leaping
 from jaxctmc.estimators.sampling import PILOT_STREAM
 from jaxctmc.estimators.sampling.histograms import count_unbranched, trunks
 from jaxctmc.estimators.sampling.score import has_score_for_all
@@ -33,39 +34,51 @@ from jaxctmc.symbolic.expression import TIME_NAME, sym
 from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Offer, Task
 from jaxctmc.tasks.problem import DRAWS, FLOWS, SPREADS, STARTS
 
-PAIRS = CPU_LANES  # One wave.
+BIAS_PAIRS = CPU_LANES  # One wave.
 BIAS_SOUGHT = 1 / 30  # Of a standard deviation: the error of a mean of about 1,000 paths.
 LEAST_DEVIATION = 0.5  # That of a species which is on or off.
-CLEAR = 3.0  # Standard errors. A path has many times and species, so some stray by 2.
+CLEAR_BIAS_ERRORS = 3.0  # Standard errors. A path has many times and species, so some stray by 2.
 MOST_HALVINGS, LEAST_TOLERANCE = 3, 1e-5  # The first is of one trial.
 
+FIRST_TOLERANCE = 0.1  # Of MLMC. Near 0.3, fluctuations would no longer die away.
+PATH_TOLERANCE = 0.03  # That of Cao, Gillespie and Petzold.
+MOST_TOLERANCE = 0.25
+MULTILEVEL_QUESTIONS = ("expectation", "sensitivity")
 
-class Bias(NamedTuple):
-    """Of the mean that is most clearly off, in standard deviations of its species."""
+# What `auto` asks of a job before it spends some seconds on compiling the leaps.
+LEAST_JOB = 20 * JUMPS_A_SECOND
+LEAST_COUNT, LEAST_PATH_JUMPS = 500, 2e4
+LEAST_GAIN = 1.5  # Of the forecast, which is rough.
+
+
+class LeapBias(NamedTuple):
+    """The bias of the mean that is most clearly off, in standard deviations of its species."""
 
     size: float
     stderr: float
 
     @property
     def at_least(self) -> float:
-        return self.size - CLEAR * self.stderr
+        return self.size - CLEAR_BIAS_ERRORS * self.stderr
 
 
-def _bias_at(size: Size, levels: Levels, run: Run) -> Bias:
+def _bias_at(size: LevelSize, levels: LevelSamplings, run: Run) -> LeapBias:
     job = levels.sampling(size.halved, size).job(run, PILOT_STREAM)
-    pairs = own_part(Sample(run, job).extend_to(PAIRS).summary)
+    pairs = own_part(Sample(run, job).extend_to(BIAS_PAIRS).summary)
     deviation = np.maximum(np.sqrt(pairs.finer.variance), LEAST_DEVIATION)
     scale = 1 / (1 - 0.5**size.order) / deviation
     gain = pairs.gain.estimate()
     sizes, errors = (scale * np.abs(gain.value)).ravel(), (scale * np.sqrt(gain.variance)).ravel()
-    clearest = np.argmax(np.where(errors + sizes > 0, sizes - CLEAR * errors, -np.inf))
-    return Bias(float(sizes[clearest]), float(errors[clearest]))
+    clearest = np.argmax(np.where(errors + sizes > 0, sizes - CLEAR_BIAS_ERRORS * errors, -np.inf))
+    return LeapBias(float(sizes[clearest]), float(errors[clearest]))
 
 
-def _measured(task: Task, run: Run, size: Size, may_refine: bool) -> tuple[Size, Bias]:
+def _measured(
+    task: Task, run: Run, size: LevelSize, may_refine: bool
+) -> tuple[LevelSize, LeapBias]:
     species: Sequence[str] = task.species or task.problem.model.species
     counts = tuple(Observable(name, sym(name)) for name in species)
-    levels = Levels(dataclasses.replace(task.problem, observables=counts), run)
+    levels = LevelSamplings(dataclasses.replace(task.problem, observables=counts), run)
     while True:
         bias = _bias_at(size, levels, run)
         if not may_refine or bias.at_least <= BIAS_SOUGHT or size.value < LEAST_TOLERANCE:
@@ -74,7 +87,7 @@ def _measured(task: Task, run: Run, size: Size, may_refine: bool) -> tuple[Size,
         size = size._replace(value=size.value / 2 ** min(halvings, MOST_HALVINGS))
 
 
-def leap_paths(task: Task, run: Run, size: Size, may_refine: bool) -> Answer:
+def leap_paths(task: Task, run: Run, size: LevelSize, may_refine: bool) -> Answer:
     size, bias = _measured(task, run, size, may_refine)
     if task.question == "simulate":
         answer: Answer = draw_paths(task, run, leaping(whole_paths(task), size))
@@ -90,23 +103,12 @@ def leap_paths(task: Task, run: Run, size: Size, may_refine: bool) -> Answer:
     return answer._replace(method=task.name, details={**answer.details, **details})
 
 
-FIRST_TOLERANCE = 0.1  # Of a ladder. Near 0.3, fluctuations would no longer die away.
-PATH_TOLERANCE = 0.03  # That of Cao, Gillespie and Petzold.
-MOST_TOLERANCE = 0.25
-MEANS = ("expectation", "sensitivity")
-
-# What `auto` asks of a job before it spends some seconds on compiling the leaps.
-LEAST_JOB = 20 * JUMPS_A_SECOND
-LEAST_COUNT, LEAST_PATH_JUMPS = 500, 2e4
-LEAST_GAIN = 1.5  # Of the forecast, which is rough.
-
-
-def _first_size(task: Task) -> Size:
+def _first_size(task: Task) -> LevelSize:
     settings = task.settings
     if settings.step is not None:
-        return Size(Kind.FIXED, settings.step)
-    default = FIRST_TOLERANCE if task.question in MEANS else PATH_TOLERANCE
-    return Size(Kind.ADAPTIVE, settings.tolerance or default)
+        return LevelSize(Kind.FIXED, settings.step)
+    default = FIRST_TOLERANCE if task.question in MULTILEVEL_QUESTIONS else PATH_TOLERANCE
+    return LevelSize(Kind.ADAPTIVE, settings.tolerance or default)
 
 
 def _has_large_counts(task: Task) -> bool:
@@ -124,23 +126,25 @@ class _Unbiased(Candidate):
         self._run = run
 
     @functools.cached_property
-    def _ladder(self) -> MultilevelEstimator | None:
+    def _multilevel(self) -> MultilevelEstimator | None:
         if not (has_score_for_all(self._task.problem) and _has_large_counts(self._task)):
             return None
-        ladder = MultilevelEstimator(self._task, self._run, _first_size(self._task), insists=True)
-        return ladder if ladder.gains and ladder.may_be_exact else None
+        multilevel = MultilevelEstimator(
+            self._task, self._run, _first_size(self._task), insists=True
+        )
+        return multilevel if multilevel.gains and multilevel.may_be_exact else None
 
     def within(self, jumps: float) -> Answer | None:
         jumps -= self._run.jumps
         try:
-            if jumps < LEAST_JOB or self._ladder is None:
+            if jumps < LEAST_JOB or self._multilevel is None:
                 return None
-            seconds = self._ladder.least_work_if_exact() / NANOSECONDS
+            seconds = self._multilevel.least_work_if_exact() / NANOSECONDS
             if LEAST_GAIN * seconds > jumps / JUMPS_A_SECOND:
                 return None
-            answer = self._ladder.answer()
+            answer = self._multilevel.answer()
         except SimulationError:  # A leap may go wrong where the model itself does not.
-            self._ladder = None
+            self._multilevel = None
             return None
         reason = "auto chose tau-leap with an exact last level: its pilot shows it to be sooner."
         return answer._replace(details={**answer.details, "reason": reason})
@@ -191,7 +195,11 @@ class TauLeaping(Method):
         return [Offer("tau-leap", rank=3, reason="since counts are large, and bias is allowed")]
 
     def rival(self, task: Task, run: Run) -> Candidate | None:
-        if task.question not in MEANS or not task.effort.tolerant or task.effort.paths:
+        if (
+            task.question not in MULTILEVEL_QUESTIONS
+            or not task.effort.tolerant
+            or task.effort.paths
+        ):
             return None
         is_served = not (task.problem.reduction or FLOWS in task.problem.features)
         return _Unbiased(task, run) if is_served and not self.obstacle(task) else None
@@ -199,7 +207,7 @@ class TauLeaping(Method):
     def answer(self, task: Task, run: Run) -> Answer:
         size = _first_size(task)
         try:
-            if task.question in MEANS:
+            if task.question in MULTILEVEL_QUESTIONS:
                 return MultilevelEstimator(task, run, size).answer()
             return leap_paths(task, run, size, may_refine=task.settings == TauLeap())
         except Runaway:

@@ -1,6 +1,6 @@
-"""The levels of an estimate: paths of one size of leap, or what a finer size adds to a coarser.
+"""The settings of `tau-leap`, and the sampling of each MLMC level.
 
-The settings of `tau-leap`.
+A level samples paths with one size of leap, or coupled pairs with a finer and a coarser size.
 """
 
 from __future__ import annotations
@@ -32,14 +32,14 @@ STREAM = "leaps"
 CENTRING_PATHS = CPU_LANES  # One wave. It adds so small a share to a gradient's variance.
 
 
-class Size(NamedTuple):
-    """Of the leaps of one copy."""
+class LevelSize(NamedTuple):
+    """How long one copy's leaps are: by a fixed step, by a tolerance, or exact."""
 
     kind: Kind
     value: float = 0.0  # A tolerance or a step.
 
     @property
-    def halved(self) -> Size:
+    def halved(self) -> LevelSize:
         return self._replace(value=self.value / 2)
 
     @property
@@ -48,10 +48,10 @@ class Size(NamedTuple):
         return 1 if self.kind == Kind.FIXED else 2
 
 
-EXACT = Size(Kind.EXACT)
+EXACT = LevelSize(Kind.EXACT)
 
 
-def leaping(sampling: Sampling, *sizes: Size) -> Sampling:
+def leaping(sampling: Sampling, *sizes: LevelSize) -> Sampling:
     """The same sampling with a copy for each size, and streams of its own."""
     labels = " ".join(f"{size.kind} {size.value!r}" for size in sizes)
     sampling = sampling._replace(stream=f"{sampling.stream} {labels}")
@@ -91,8 +91,8 @@ def _gain(by_copy: np.ndarray) -> np.ndarray:
     return finer - sum(coarser)
 
 
-class Levels:
-    """Of a problem's means or, if it has `wrt`, of their gradients by likelihood ratios."""
+class LevelSamplings:
+    """Builds the levels for a problem's means or, with `wrt`, for likelihood-ratio gradients."""
 
     def __init__(self, problem: Problem, run: Run) -> None:
         self._problem, self._run = problem, run
@@ -108,23 +108,23 @@ class Levels:
         self._firings = recording.tally([each_firing])
         self._plan = recording.plan(system)
 
-    def _sampling(self, sizes: tuple[Size, ...], summarise: Callable) -> Sampling:
+    def _sampling(self, sizes: tuple[LevelSize, ...], summarise: Callable) -> Sampling:
         of_rows = _by_copy(summarise, len(sizes))
         sampling = self._problem.sampling(STREAM, self._plan, of_rows, LevelMoments.estimate)
         return leaping(sampling, *sizes)
 
-    def step_cost(self, *sizes: Size) -> float:
+    def step_cost(self, *sizes: LevelSize) -> float:
         return self._sampling(sizes, Moments.of).jump_cost
 
-    def _centres(self, sizes: tuple[Size, ...]) -> np.ndarray:
+    def _centres(self, sizes: tuple[LevelSize, ...]) -> np.ndarray:
         """Each copy's means, from paths of their own, which so cannot bias a gradient."""
         values = self._values
         sampling = self._sampling(sizes, lambda rows: Moments.of(values.take(rows).swapaxes(0, 1)))
         pilot = Sample(self._run, sampling.job(self._run, PILOT_STREAM))
         return pilot.extend_to(CENTRING_PATHS).summary.mean[:, None]
 
-    def sampling(self, *sizes: Size) -> Sampling:
-        """The finer size comes first."""
+    def sampling(self, *sizes: LevelSize) -> Sampling:
+        """The sampling of one level, from its one size or from its finer and its coarser."""
         values, scores, derivatives, firings = (
             self._values,
             self._scores,
@@ -166,8 +166,9 @@ class TauLeap:
     Args:
         step: A fixed length for the leaps. There is then one level, and the result is biased.
         tolerance: The share by which a rate may change in one leap. For means and gradients it is
-            that of the first level, by default 0.1. For paths and laws it is by default 0.03, or
-            less if that is needed to bring the bias within a thirtieth of a standard deviation.
+            that of the first level, by default 0.1. For paths and distributions it is by default
+            0.03, or less if that is needed to bring the bias within a thirtieth of a standard
+            deviation.
 
     Example:
         >>> import jaxctmc as jc

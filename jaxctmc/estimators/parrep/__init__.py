@@ -1,6 +1,7 @@
-"""Steady states by parallel replica dynamics (Wang, Plecháč and Aristoff).
+"""Steady states by parallel replica dynamics, ParRep (Wang, Plecháč and Aristoff).
 
-The course of a ParRep run: follow a path, check its sets and thresholds, and report.
+A run follows one accelerated path, checks that its sets are metastable, and starts over with longer
+thresholds if they bias the averages.
 """
 
 import dataclasses
@@ -49,18 +50,18 @@ ONE_LOOK_AT_A_TIME = Pace(first=1, most_growth=1)
 
 
 class _NotMetastable(Exception):
-    """Independent chains take over."""
+    """Raised when the sets are not metastable, so that batch means takes over."""
 
 
-class _Bias(NamedTuple):
-    """Of the thresholds."""
+class _ThresholdBias(NamedTuple):
+    """The bias from finite decorrelation and dephasing thresholds."""
 
     size: np.ndarray  # By observable.
     adequate: np.ndarray | None = None  # If it is not negligible, the thresholds that make it so.
 
 
 def _first_thresholds(settings: ParRep, rates: Callable[[], np.ndarray]) -> np.ndarray:
-    """One that is left out takes the value of the other."""
+    """The decorrelation and dephasing thresholds. One that is left out equals the other."""
     decorrelation, dephasing = settings.decorrelation, settings.dephasing
     given = [decorrelation or dephasing, dephasing or decorrelation]
     if settings.name == "embedded-parrep":
@@ -154,7 +155,7 @@ class _Dynamics:
         relative = np.nan_to_num(stderr / observed.spread, nan=np.inf, posinf=np.inf)
         return NEGLIGIBLE_BIAS * relative.min()
 
-    def _threshold_bias(self, is_last: bool) -> _Bias:
+    def _threshold_bias(self, is_last: bool) -> _ThresholdBias:
         path = self._attempt.path
         relaxation = measure_relaxation(
             self._run,
@@ -167,11 +168,11 @@ class _Dynamics:
         bias = relaxation.bias(path.thresholds, self._replicas)
         size, negligible = bias * self._attempt.observed.spread, self._negligible_bias(is_last)
         if not bias > negligible > 0:
-            return _Bias(size)
+            return _ThresholdBias(size)
         adequate = path.thresholds
         while relaxation.bias(adequate, self._replicas) > negligible / BIAS_MARGIN:
             adequate = np.ceil(LENGTHENING * adequate) if self._embedded else LENGTHENING * adequate
-        return _Bias(size, adequate)
+        return _ThresholdBias(size, adequate)
 
     def details(self) -> dict[str, Json]:
         path = self._attempt.path
@@ -195,7 +196,9 @@ class _Dynamics:
         explorer = Explorer(self._task, self._run, settled, window=path.time / path.exits)
         return explorer.explore().least_error(path.time, self._task.problem, means)
 
-    def _error_and_notes(self, look: Look, bias: _Bias | None) -> tuple[np.ndarray, list[str]]:
+    def _error_and_notes(
+        self, look: Look, bias: _ThresholdBias | None
+    ) -> tuple[np.ndarray, list[str]]:
         stderr = self._attempt.observed.stderr
         try:
             stderr = np.maximum(stderr, self._least_error())
@@ -224,7 +227,7 @@ class _Dynamics:
             "visit_jumps": xr.DataArray(jumps, dims="visit"),
         }
 
-    def _answer(self, look: Look, bias: _Bias | None) -> Answer[Steady]:
+    def _answer(self, look: Look, bias: _ThresholdBias | None) -> Answer[Steady]:
         stderr, notes = self._error_and_notes(look, bias)
         steady = Steady(self._attempt.observed.value[:, None], stderr[:, None], self._visits())
         details = {"degrees_of_freedom": self._attempt.freedom, **self.details(), "unbiased": False}

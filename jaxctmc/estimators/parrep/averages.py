@@ -1,6 +1,6 @@
-"""Time averages along one path. Its batches differ in length, and neighbours may be correlated.
+"""Batch means along one ParRep path, and the `Refinable` that extends the path.
 
-One accelerated path with fixed thresholds, as something that the stopping loop can grow.
+The batches differ in length, and the error allows for correlation between neighbours.
 """
 
 import math
@@ -25,6 +25,11 @@ BATCHES = 28
 BURN_IN = 8  # One piece in so many is left out, at the start.
 MOST_CORRELATION = 0.99
 
+STEP_CAP = 3e7  # Synchronous steps, unless seconds or a horizon are given.
+LOOK_EVERY = 64  # Pieces.
+LEAST_PIECES, OVERRUN_SECONDS = 4, 1  # Any answer needs so many, so they may take a little longer.
+STOP_EFFECTIVE, STOP_EXITS = 14, 100  # The independent batches and the exits needed to stop.
+
 
 class PathAverages(NamedTuple):
     value: np.ndarray
@@ -45,7 +50,7 @@ def integrals_for(quantities: Sequence[Expr]) -> Tallies:
 def path_averages(
     pieces: Sequence[np.ndarray], statistics: Statistics | None = None
 ) -> PathAverages:
-    """The `statistics` of the first quantities come before all of those."""
+    """Time averages with their errors. Any `statistics` come first, and then the quantities."""
     kept = np.array(pieces[len(pieces) // BURN_IN :])
     batches = np.array([part.sum(0) for part in np.array_split(kept, min(BATCHES, len(kept)))])
     count, times = len(batches), batches[:, :1]
@@ -76,14 +81,8 @@ def path_averages(
     )
 
 
-STEP_CAP = 3e7  # Synchronous steps, unless seconds or a horizon are given.
-LOOK_EVERY = 64  # Pieces.
-LEAST_PIECES, OVERRUN_SECONDS = 4, 1  # Any answer needs so many, so they may take a little longer.
-STOP_EFFECTIVE, STOP_EXITS = 14, 100  # The independent batches and the exits needed to stop.
-
-
 class Attempt:
-    """A `Refinable` whose size is its looks."""
+    """One path with fixed thresholds, as a `Refinable` whose size counts precision checks."""
 
     def __init__(self, task: Task, run: Run, path: ReplicaPath) -> None:
         horizon = task.settings.horizon
@@ -103,12 +102,12 @@ class Attempt:
 
     @property
     def means(self) -> np.ndarray:
-        """Of its observables."""
+        """The time averages of the problem's observables."""
         return self._averages.value[self._places]
 
     @property
     def species(self) -> PathAverages:
-        """Those that matter to the observables."""
+        """The time averages of the species that affect the observables."""
         return self._averages.of(slice(self._places.stop, None))
 
     @property

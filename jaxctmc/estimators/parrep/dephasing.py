@@ -1,4 +1,8 @@
-"""How long ParRep must wait in a set, measured on plain paths from where sets were entered."""
+"""The time to reach a set's quasi-stationary distribution (QSD), which ParRep's thresholds must
+exceed.
+
+It is measured on plain paths from the states by which sets were entered.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,7 +25,8 @@ LEAST_BUDGET = 5e7  # Jumps; or as many as ParRep has made.
 MOST_DOUBLINGS = 80
 LEAST_MOVERS = 5  # A variable that fewer walkers have changed shows no correlation but by chance.
 CHANCE_ERRORS, MOST_CHANCE = 3, 0.8  # If chance alone gives more, the survivors are too few.
-SLOW = 0.5  # A correlation above this, and above chance, means that a set has not relaxed.
+# A correlation above this, and above chance, means that a set has not relaxed.
+SLOW_CORRELATION = 0.5
 MOST_CORRELATION = 0.999
 LEAST_SPREAD = 0.5  # Of a count, in molecules, as the unit of a displacement.
 
@@ -30,7 +35,7 @@ class Relaxation(NamedTuple):
     """For each entry into a set, in the units of the thresholds."""
 
     time: np.ndarray  # In which the slowest linear mode falls by a factor of e.
-    displacement: np.ndarray  # Of the entry from the set's own law, in standard deviations.
+    displacement: np.ndarray  # Of the entry from the QSD's mean, in standard deviations.
     visit: np.ndarray  # The mean rest of a visit that has lasted long. Many end at once.
     weight: np.ndarray  # The time that its walkers spent in the set.
 
@@ -46,7 +51,7 @@ class Relaxation(NamedTuple):
         return float(np.average(affected * left * share, weights=self.weight))
 
 
-class _Seen(NamedTuple):
+class _WalkerStates(NamedTuple):
     """By entry and walker."""
 
     states: np.ndarray  # The variables that matter.
@@ -66,7 +71,7 @@ def _stopped_at_exit(system: System, labels: Sequence[Expr], embedded: bool) -> 
 
 
 def _correlation(before: np.ndarray, after: np.ndarray) -> float | None:
-    """Of the survivors between two ages: 0 unless clearly slow, and None if they are too few."""
+    """The survivors' autocorrelation between two ages: 0 unless clearly slow; None if too few."""
     if not len(before):
         return None
     moves = (before != np.median(before, 0)).sum(0) >= LEAST_MOVERS
@@ -76,7 +81,11 @@ def _correlation(before: np.ndarray, after: np.ndarray) -> float | None:
     if not moves.any():
         return 0.0
     correlation = slowest_correlation(np.stack([before, after], 1)[..., moves])
-    return min(correlation, MOST_CORRELATION) if correlation > max(SLOW, by_chance) else 0.0
+    return (
+        min(correlation, MOST_CORRELATION)
+        if correlation > max(SLOW_CORRELATION, by_chance)
+        else 0.0
+    )
 
 
 def measure_relaxation(
@@ -99,9 +108,9 @@ def measure_relaxation(
     starts = np.hstack([entries, tabulate(labels, at_entries, (count,))])
     walkers = Chains(run, stream, recording.plan(stopped), constants, np.repeat(starts, WALKERS, 0))
 
-    def seen_after(window: float) -> _Seen:
+    def seen_after(window: float) -> _WalkerStates:
         rows = walkers.advance(window).reshape(count, WALKERS, -1)
-        return _Seen(
+        return _WalkerStates(
             watched.take(rows), is_inside.take(rows)[..., 0] > 0, time_inside.take(rows)[..., 0]
         )
 

@@ -1,6 +1,6 @@
-"""The labels of the metastable sets: a set is where all of them keep their values.
+"""ParRep's settings, and the labels of its metastable sets.
 
-The settings of parallel replica dynamics.
+A set is a region in which all the labels keep their values.
 """
 
 import dataclasses
@@ -48,7 +48,7 @@ def conserved_labels(task: Task, rates: Callable[[], np.ndarray]) -> dict[str, E
     """The sums that the fast reactions conserve. `rates` runs the pilot that finds them."""
     model, given = task.problem.model, task.settings.fast
     fast = fast_reactions(rates()) if given is None else model.reaction_indices(given)
-    labels = [weighted_sum(distribution) for distribution in conservation_laws(model, fast)]
+    labels = [weighted_sum(conservation_law) for conservation_law in conservation_laws(model, fast)]
     if not labels:
         raise ModelError(
             "The fast reactions conserve nothing, so they define no metastable sets. Give sets=."

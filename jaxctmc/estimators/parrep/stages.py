@@ -1,11 +1,12 @@
-"""The three stages of ParRep, each a series of races (Algorithms 1 and 2 of the paper).
+"""The three stages of ParRep (Wang, Plecháč and Aristoff, Algorithms 1 and 2).
 
-In decorrelation, lane 0 runs alone until it has stayed in one set for a threshold. In dephasing,
-all lanes spread over the set, and nothing counts. In the parallel stage, they race to leave it.
+In decorrelation, one replica runs until it has stayed in one set for a threshold. In dephasing, all
+replicas sample the set's quasi-stationary distribution, by Fleming-Viot or by rejection, and
+nothing is counted. In the parallel stage, they run until the first leaves the set.
 
-The races of replicas, which are lanes: they step until the first leaves the set, or a threshold.
-
-The process's outputs label the sets. Its recorder holds the integrals, the first being time.
+Each replica is a lane, and each stage is a series of *races*: the lanes step until one leaves the
+set or a threshold is reached. The process's outputs label the sets. Its recorder holds the
+integrals, the first being time.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,12 @@ from jaxctmc.ssa.streams import U64, threefry, uniform
 
 FOREVER = float(jnp.finfo(jnp.float64).max)  # As a stop. An infinite one would admit rates of 0.
 MOST_REJECTION_STEPS = 1e4  # If replicas still start over after these, the set is not metastable.
+
+STAGES = ("decorrelation", "dephasing", "parallel")
+DECORRELATION, DEPHASING, PARALLEL = range(len(STAGES))
+PARALLEL_STRETCH = 16  # Thresholds in one race of the parallel stage.
+VISITS = 4096  # In the log, before the host must empty it.
+TIME = 0  # Its place among the integrals.
 
 
 class Race(NamedTuple):
@@ -46,7 +53,7 @@ class _Jumped(NamedTuple):
     left: jax.Array
 
 
-class _Course(NamedTuple):
+class _RaceSetting(NamedTuple):
     """What stays fixed in a race."""
 
     given: Given
@@ -79,14 +86,14 @@ class _Rejecting(NamedTuple):
 
 
 class Racing:
-    """If `embedded`, lengths are counted in steps, and else in time."""
+    """Runs races. With `embedded`, lengths are in steps of the embedded chain, else in time."""
 
     def __init__(self, process: Process, embedded: bool) -> None:
         self.process = process
         self.embedded = embedded
 
     def labels(self, path: Path, given: Given) -> jax.Array:
-        """(label, lane)"""
+        """The labels of each lane's set, as (label, lane)."""
         process = self.process
         scope = process.scope(path.x, given, path.t)
         return process.layout.evaluate(process.plan.outputs, scope, path.t)
@@ -127,16 +134,16 @@ class Racing:
     ) -> Race:
         """Of the last step, only the lanes up to the first that left count, as in (14)."""
 
-        def step(state: _LockStep, course: _Course) -> _LockStep:
+        def step(state: _LockStep, course: _RaceSetting) -> _LockStep:
             jumped = self._jump(state.path, course.given, course.label)
             return _LockStep(jumped.path, state.path.record, jumped.left, state.steps + 1)
 
-        def go_on(state: _LockStep, course: _Course) -> jax.Array:
+        def go_on(state: _LockStep, course: _RaceSetting) -> jax.Array:
             return ~state.left.any() & (state.steps < course.length)
 
         given = given._replace(stop=jnp.where(active, FOREVER, NO_STOP))
         start = _LockStep(path, path.record, left=jnp.zeros_like(active), steps=jnp.float64(0))
-        end, _ = repeat(self.process, step, go_on, start, _Course(given, label, length))
+        end, _ = repeat(self.process, step, go_on, start, _RaceSetting(given, label, length))
 
         counts = jnp.cumsum(end.left) - end.left == 0  # No lane before it left.
         counted = end.path._replace(record=select(counts, end.path.record, end.record_before))
@@ -147,9 +154,9 @@ class Racing:
     def _to_first_exit_time(
         self, path: Path, given: Given, label: jax.Array, active: jax.Array, length: jax.Array
     ) -> Race:
-        """Lanes overshoot that time before it is known, so they replay their streams up to it."""
+        """Lanes overshoot the first exit time before it is known, so they replay up to it."""
 
-        def step(state: _Timed, course: _Course) -> _Timed:
+        def step(state: _Timed, course: _RaceSetting) -> _Timed:
             stop = jnp.where(course.active & ~state.left, state.end, NO_STOP)
             jumped = self._jump(state.path, course.given._replace(stop=stop), course.label)
             exit_times = jnp.where(jumped.left, jumped.path.t, state.end)
@@ -163,7 +170,7 @@ class Racing:
 
         def attempt(last: _Timed) -> _Timed:
             start = last._replace(path=path, left=jnp.zeros_like(active), goes_on=jnp.bool_(True))
-            course = _Course(given, label, active=active)
+            course = _RaceSetting(given, label, active=active)
             done, _ = repeat(self.process, step, lambda state, _: state.goes_on, start, course)
             return done._replace(goes_on=(done.path.t > done.end).any())
 
@@ -178,7 +185,7 @@ class Racing:
     ) -> Dephased:
         """Each lane starts over until it has stayed in the set for the threshold."""
 
-        def step(state: _Rejecting, course: _Course) -> _Rejecting:
+        def step(state: _Rejecting, course: _RaceSetting) -> _Rejecting:
             if self.embedded:
                 stop = jnp.where(state.age < course.length, FOREVER, NO_STOP)
             else:
@@ -192,20 +199,13 @@ class Racing:
             is_short = age < course.length if self.embedded else moved.jumps != state.path.jumps
             return _Rejecting(moved, age, is_short.any(), state.steps + 1)
 
-        def go_on(state: _Rejecting, course: _Course) -> jax.Array:
+        def go_on(state: _Rejecting, course: _RaceSetting) -> jax.Array:
             return state.goes_on & (state.steps < MOST_REJECTION_STEPS)
 
         start = _Rejecting(path, jnp.zeros_like(path.t), jnp.bool_(True), steps=jnp.float64(0))
-        course = _Course(given, label, length, anchor=path.x)
+        course = _RaceSetting(given, label, length, anchor=path.x)
         end, _ = repeat(self.process, step, go_on, start, course)
         return Dephased(end.path, succeeded=~end.goes_on, steps=end.steps)
-
-
-STAGES = ("decorrelation", "dephasing", "parallel")
-DECORRELATION, DEPHASING, PARALLEL = range(len(STAGES))
-PARALLEL_STRETCH = 16  # Thresholds in one race of the parallel stage.
-VISITS = 4096  # In the log, before the host must empty it.
-TIME = 0  # Its place among the integrals.
 
 
 class Visit(NamedTuple):

@@ -1,8 +1,9 @@
 """Pathwise derivatives, alone and in the hybrid with a likelihood ratio (Wolf, 2014, chapter 3).
 
-The pathwise estimator, and the hybrid that corrects it where rates can be switched off.
-
-The pilot that tells a pathwise method which rates need a floor.
+A pathwise derivative is biased where one reaction can switch off another. The hybrid therefore
+differentiates an approximate process Z, whose rates have floors, and corrects it by a likelihood
+ratio on a coupled pair of Z and the network's own process X. A pilot finds the rates that need a
+floor because they fall nearly to 0.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.likelihood_ratio import score_sampling
 from jaxctmc.estimators.pathwise import derivative
 from jaxctmc.estimators.pathwise.derivative import Smoothing, derivative_sampling
-from jaxctmc.estimators.pathwise.floors import Falls, Survey
+from jaxctmc.estimators.pathwise.floors import Falls, FloorPilot
 from jaxctmc.estimators.pathwise.interruptions import (
     approximate,
     extended,
@@ -39,6 +40,15 @@ from jaxctmc.tasks.problem import SPREADS, Problem
 PAIR_STREAM = "pair"
 FLOORED_STREAMS = "floored "  # A prefix, to part these paths from a checkpoint's without floors.
 DEFAULT_CAP = 1e12
+
+STREAM = "falls"
+FALLS_CHOICE = "falls"  # Its name in a checkpoint.
+PILOT_PATHS, LEAST_PATHS = 128, 16  # In all, and for each point of a sweep.
+MOST_ROUNDS = 3  # A floor changes the process, and other rates may then fall further than they did.
+
+# Reactions times parameters: a path carries a derivative for each.
+MOST_CLOCKS = 2000
+AUTO_CLOCKS = 150  # Above this, the kernel takes too long to compile for `auto` to try it.
 
 
 class Approximation(NamedTuple):
@@ -81,7 +91,8 @@ def differentiated(
     cap = approximation.cap or DEFAULT_CAP
     z = approximate(system, problem.counts, constants, approximation.delta, cap, raised)
     thresholds = {
-        threshold(k): np.array(laws) if len(laws) > 1 else laws[0] for k, laws in raised.items()
+        threshold(k): np.array(rate_laws) if len(rate_laws) > 1 else rate_laws[0]
+        for k, rate_laws in raised.items()
     }
     return z, constants | thresholds
 
@@ -133,17 +144,11 @@ def hybrid(
     return Estimator(name, samplings, not smoothing.biases(problem), blocked, details)
 
 
-STREAM = "falls"
-FALLS_CHOICE = "falls"  # Its name in a checkpoint.
-PILOT_PATHS, LEAST_PATHS = 128, 16  # In all, and for each point of a sweep.
-MOST_ROUNDS = 3  # A floor changes the process, and other rates may then fall further than they did.
-
-
 def _surveyed(run: Run, problem: Problem, approximation: Approximation) -> Falls:
     falls = Falls([], [])
     for attempt in range(MOST_ROUNDS):
         system, constants = differentiated(problem, approximation, falls)
-        survey = Survey(problem, system, constants, f"{STREAM} {attempt}")
+        survey = FloorPilot(problem, system, constants, f"{STREAM} {attempt}")
         # Nothing is written to a checkpoint that may yet be refused.
         job = survey.sampling.job(run)._replace(stored=False)
         sample = Sample(run, job).extend_to(max(PILOT_PATHS // problem.points, LEAST_PATHS))
@@ -165,11 +170,6 @@ def find_falls(run: Run, problem: Problem, approximation: Approximation) -> Fall
             "which biases a pathwise derivative"
         )
     return falls
-
-
-# Reactions times parameters: a path carries a derivative for each.
-MOST_CLOCKS = 2000
-AUTO_CLOCKS = 150  # Above this, the kernel takes too long to compile for `auto` to try it.
 
 
 def _clocks(problem: Problem) -> int:

@@ -1,6 +1,7 @@
-"""Write each observable as an integral along the path, and sample that integral's derivative.
+"""The pathwise derivative of a time integral, on the next reaction method (Wolf, 2014, 3.2.1).
 
-The recorder of pathwise derivatives of integrals, on the next reaction method (Wolf, 3.2.1).
+Each observable is first written as an integral along the path, by Dynkin's formula or over a
+window. The recorder then differentiates the jump times in the random time change representation.
 """
 
 import dataclasses
@@ -32,17 +33,20 @@ from jaxctmc.tasks.problem import Problem
 
 Gradients = tuple[tuple[Expr, ...], ...]  # (parameter, expression)
 
+STREAM = "pathwise"
+DEFAULT_WINDOW = 0.05  # Of the time, on either side.
 
-class Derivatives(NamedTuple):
-    """By one parameter."""
+
+class ClockDerivatives(NamedTuple):
+    """A path's derivatives by one parameter."""
 
     time: jax.Array  # Of the last jump.
     clocks: tuple[jax.Array, ...]  # Each reaction's internal time.
     integrals: tuple[jax.Array, ...]
 
 
-class Record(NamedTuple):
-    by_parameter: tuple[Derivatives, ...]
+class PathwiseRecord(NamedTuple):
+    by_parameter: tuple[ClockDerivatives, ...]
     sums: tuple[jax.Array, ...]
 
 
@@ -71,13 +75,15 @@ class PathDerivative:
         of_a_parameter = 1.5 + 0.6 * (reactions + len(self.integrands))  # A fit to timings.
         return len(self.rate_derivatives) * of_a_parameter
 
-    def init(self, layout: Layout, like: jax.Array) -> Record:
+    def init(self, layout: Layout, like: jax.Array) -> PathwiseRecord:
         zero = jnp.zeros_like(like)
         clocks, integrals = (zero,) * len(layout.system.jumps), (zero,) * len(self.integrands)
-        by_parameter = (Derivatives(zero, clocks, integrals),) * len(self.rate_derivatives)
-        return Record(by_parameter, (zero,) * len(self.summed))
+        by_parameter = (ClockDerivatives(zero, clocks, integrals),) * len(self.rate_derivatives)
+        return PathwiseRecord(by_parameter, (zero,) * len(self.summed))
 
-    def update(self, layout: Layout, state: Record, scope: Scope, move: Move) -> Record:
+    def update(
+        self, layout: Layout, state: PathwiseRecord, scope: Scope, move: Move
+    ) -> PathwiseRecord:
         rates = [scope(jump.rate) for jump in layout.system.jumps]
         values = [scope(integrand) for integrand in self.integrands]
         speed = _of_chosen(rates, move, otherwise=1.0)
@@ -90,21 +96,23 @@ class PathDerivative:
             # The wait changes so that the reaction that fires reaches the same internal time.
             delay = -_of_chosen(clocks, move, otherwise=0.0) / speed
             updated.append(
-                Derivatives(
+                ClockDerivatives(
                     time=before.time + delay,
                     clocks=_delayed(clocks, rates, delay),
                     integrals=_delayed(integrals, values, delay),
                 )
             )
-        return Record(tuple(updated), tuple(_held(state.sums, self.summed, scope, move.dt)))
+        return PathwiseRecord(tuple(updated), tuple(_held(state.sums, self.summed, scope, move.dt)))
 
-    def read(self, layout: Layout, state: Record, scope: Scope, dt: jax.Array) -> jax.Array:
+    def read(self, layout: Layout, state: PathwiseRecord, scope: Scope, dt: jax.Array) -> jax.Array:
         columns = []
-        for derivatives, slopes in zip(state.by_parameter, self.integrand_derivatives, strict=True):
+        for derivatives, partials in zip(
+            state.by_parameter, self.integrand_derivatives, strict=True
+        ):
             for i, integrand in enumerate(self.integrands):
                 # The last stretch ends at a fixed time, so it loses what the last jump is delayed.
                 last_delay = scope(integrand) * derivatives.time
-                columns.append(derivatives.integrals[i] + scope(slopes[i]) * dt - last_delay)
+                columns.append(derivatives.integrals[i] + scope(partials[i]) * dt - last_delay)
         return jnp.stack(columns + _held(state.sums, self.summed, scope, dt))
 
 
@@ -128,12 +136,8 @@ def _held(
 def _delayed(
     sums: Sequence[jax.Array], flows: Sequence[jax.Array], delay: jax.Array
 ) -> tuple[jax.Array, ...]:
-    """With what a longer wait adds to them."""
+    """The sums, with what a longer wait adds to them."""
     return tuple(so_far + flow * delay for so_far, flow in zip(sums, flows, strict=True))
-
-
-STREAM = "pathwise"
-DEFAULT_WINDOW = 0.05  # Of the time, on either side.
 
 
 class Smoothing(NamedTuple):
@@ -194,14 +198,18 @@ def _recorder(
     factors = [factor for jump in system.jumps for factor in split_constant(jump.rate, counts)]
     integrand_derivatives, rate_derivatives = [], []
     for tangents in along:
-        doubt = add(*(unseen(factor, differentiate(factor, tangents)) for factor in factors))
-        integrand_derivatives.append(tuple(differentiate(f, tangents) + doubt for f in integrands))
+        unknown_marker = add(
+            *(unseen(factor, differentiate(factor, tangents)) for factor in factors)
+        )
+        integrand_derivatives.append(
+            tuple(differentiate(f, tangents) + unknown_marker for f in integrands)
+        )
         rate_derivatives.append(tuple(differentiate(jump.rate, tangents) for jump in system.jumps))
     return PathDerivative(tuple(integrands), tuple(integrand_derivatives), tuple(rate_derivatives))
 
 
-def _supported(summary: Moments, falls: Falls) -> RawEstimate:
-    """The reading, whose support is at most the firings that carry a parameter's effect."""
+def _with_effective_firings(summary: Moments, falls: Falls) -> RawEstimate:
+    """The estimate, whose effective size is at most the firings that carry a parameter's effect."""
     estimate = summary.estimate()
     firings = summary.n * np.array(falls.firings)[:, None, None]
     is_exact = (estimate.variance == 0) & (estimate.value != 0)  # It is one number on every path.
@@ -251,11 +259,11 @@ def derivative_sampling(
         def at(times: np.ndarray) -> np.ndarray:
             return from_zero[:, :, np.searchsorted(grid, times), each_observable]
 
-        slopes = at(ends) - at(begins) * (begins > 0)[..., None] if begins.any() else at(ends)
-        slopes = slopes * scales[..., None]
+        partials = at(ends) - at(begins) * (begins > 0)[..., None] if begins.any() else at(ends)
+        partials = partials * scales[..., None]
         if offsets_move:
-            slopes = slopes + parts[:, :, :1, 0] * has_offset[..., None]
-        return slopes
+            partials = partials + parts[:, :, :1, 0] * has_offset[..., None]
+        return partials
 
     def summarise(parts: Contributions) -> Moments:
         assert parts.derivatives is not None
@@ -266,5 +274,7 @@ def derivative_sampling(
 
     outputs = instants + (offset_derivatives if offsets_move else ())
     plan = Plan(system, outputs, dataclasses.replace(recorder, summed=summed), NEXT_REACTION)
-    sampling = problem.sampling(STREAM, plan, summarise, lambda summary: _supported(summary, falls))
+    sampling = problem.sampling(
+        STREAM, plan, summarise, lambda summary: _with_effective_firings(summary, falls)
+    )
     return of_contributions(problem, sampling._replace(grid=grid), contributions)

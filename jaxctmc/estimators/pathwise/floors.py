@@ -1,10 +1,12 @@
-"""How far each rate falls below its usual size, so that a pathwise derivative hides in a tail.
+"""A pilot for propensities that fall nearly to 0, which give a pathwise derivative a heavy tail.
 
 A reaction's next firing moves by the derivative of its internal time over its rate. That derivative
 builds up at the highest rate since its last firing, its *peak*. If another reaction then turns the
 rate nearly off, a firing is rare and moves by peak / rate times the usual amount. Such firings
 carry a finite share of the mean, however rare they are. The moments of that ratio are integrals
 over time, so a pilot measures them without seeing a single one.
+
+A *rate law* is here a propensity without its rate constant.
 """
 
 import dataclasses
@@ -22,10 +24,10 @@ from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, apply, substitute,
 from jaxctmc.system import System
 from jaxctmc.tasks.problem import Problem
 
-LEAST_EFFECTIVE_SIZE = (
-    0.05  # Of a path's firings that carry the variance: 25 in a first look's 512 paths.
-)
-CLIFF = 1000  # A fall by this factor in one jump counts, even if no path of the pilot makes it.
+# Of a path's firings that carry the variance: 25 in a first look's 512 paths.
+LEAST_EFFECTIVE_SIZE = 0.05
+# A fall by this factor in one jump counts, even if no path of the pilot makes it.
+CLIFF_RATIO = 1000
 FLOOR_RATIO = 8  # A rate is floored where it is this far below its usual size.
 _STEEPEST = 1e30  # Keeps the fourth power of a ratio finite.
 
@@ -35,20 +37,20 @@ Flow = TypeVar("Flow", Expr, np.ndarray)  # What is integrated, or its mean inte
 class Falls(NamedTuple):
     """What a pilot found. It is JSON, for checkpoints."""
 
-    # Reactions, each with the law below which it is floored at each point.
+    # Reactions, each with the value of its rate law below which it is floored, at each point.
     thresholds: list[tuple[int, list[float]]]
     # (point, parameter): about how many firings of a path carry the parameter's effect.
     firings: list[list[float]]
 
 
-class _Watch(NamedTuple, Generic[Flow]):
+class _RateIntegrals(NamedTuple, Generic[Flow]):
     """The integrals over time that are recorded for one reaction."""
 
     firings: Flow
-    size: Flow  # Over `firings`, the law at a typical firing.
-    second: Flow  # The moments of peak / law at its firings.
+    size: Flow  # Over `firings`, the rate law at a typical firing.
+    second: Flow  # The moments of peak / rate law at its firings.
     fourth: Flow
-    cliffs: Flow  # Jumps of others that cut it by `CLIFF` or more.
+    cliffs: Flow  # Jumps of others that cut it by `CLIFF_RATIO` or more.
 
 
 def _peak(k: int) -> str:
@@ -66,13 +68,13 @@ def _changers(system: System) -> dict[int, list[int]]:
 
 
 def _with_peaks(
-    system: System, laws: Mapping[int, Expr], changers: Mapping[int, list[int]]
+    system: System, rate_laws: Mapping[int, Expr], changers: Mapping[int, list[int]]
 ) -> System:
     moves: list[list[tuple[str, Expr]]] = [[] for _ in system.jumps]
     for k, others in changers.items():
         moves[k].append((_peak(k), ZERO))
         for j in others:
-            moves[j].append((_peak(k), apply("max", sym(_peak(k)), laws[k])))
+            moves[j].append((_peak(k), apply("max", sym(_peak(k)), rate_laws[k])))
     jumps = tuple(
         jump._replace(moves=tuple(own)) for jump, own in zip(system.jumps, moves, strict=True)
     )
@@ -81,16 +83,22 @@ def _with_peaks(
     )
 
 
-def _watch(system: System, k: int, constant: Expr, law: Expr, others: list[int]) -> _Watch[Expr]:
-    peak = apply("max", sym(_peak(k)), law)
-    ratio = where(apply("lt", peak, law * _STEEPEST), peak / law, _STEEPEST)
+def _watch(
+    system: System, k: int, constant: Expr, rate_law: Expr, others: list[int]
+) -> _RateIntegrals[Expr]:
+    peak = apply("max", sym(_peak(k)), rate_law)
+    ratio = where(apply("lt", peak, rate_law * _STEEPEST), peak / rate_law, _STEEPEST)
     cliffs = []
     for other in (system.jumps[j] for j in others):
-        after = substitute(law, {name: sym(name) + n for name, n in other.change})
-        cliffs.append(where(apply("lt", after * CLIFF, law), other.rate, 0))
+        after = substitute(rate_law, {name: sym(name) + n for name, n in other.change})
+        cliffs.append(where(apply("lt", after * CLIFF_RATIO, rate_law), other.rate, 0))
     second = constant * peak * ratio
-    return _Watch(
-        constant * law, constant * law * law, second, second * ratio * ratio, add(*cliffs)
+    return _RateIntegrals(
+        constant * rate_law,
+        constant * rate_law * rate_law,
+        second,
+        second * ratio * ratio,
+        add(*cliffs),
     )
 
 
@@ -105,16 +113,18 @@ def _score_moments(system: System, key: str) -> tuple[Expr, Expr]:
     return add(*second), add(*fourth)
 
 
-class Survey:
-    """The pilot's sampling of a process that is to be differentiated, and its reading."""
+class FloorPilot:
+    """The pilot's sampling of the process to differentiate, and the floors that it implies."""
 
     def __init__(self, problem: Problem, system: System, constants: Values, stream: str) -> None:
         self._changers = _changers(system)
-        laws: dict[int, Expr] = {}
+        rate_laws: dict[int, Expr] = {}
         flows: list[Expr] = []
         for k, others in self._changers.items():
-            constant, laws[k] = split_constant(system.jumps[k].rate, frozenset(system.variables))
-            flows += _watch(system, k, constant, laws[k], others)
+            constant, rate_laws[k] = split_constant(
+                system.jumps[k].rate, frozenset(system.variables)
+            )
+            flows += _watch(system, k, constant, rate_laws[k], others)
         for key in problem.wrt:
             flows += _score_moments(system, key)
         recording = Observing(problem)
@@ -123,14 +133,14 @@ class Survey:
         def summarise(rows: np.ndarray) -> Moments:
             return Moments.of(columns.take(rows)[:, :, -1])  # At the last time.
 
-        plan = recording.plan(_with_peaks(system, laws, self._changers))
+        plan = recording.plan(_with_peaks(system, rate_laws, self._changers))
         self.sampling = problem.sampling(stream, plan, summarise)._replace(constants=constants)
 
     def falls(self, summary: Moments) -> Falls:
         integrals = iter(summary.mean.T)
         thresholds = []
         for k in self._changers:
-            watch = _Watch(*(next(integrals) for _ in _Watch._fields))
+            watch = _RateIntegrals(*(next(integrals) for _ in _RateIntegrals._fields))
             effective_size = watch.second**2 / watch.fourth
             is_hidden = effective_size < LEAST_EFFECTIVE_SIZE * np.minimum(watch.firings, 1)
             needs_floor = (is_hidden | (watch.cliffs > 0)) & (watch.firings > 0)

@@ -65,7 +65,7 @@ def extended(expression: Expr, counts: frozenset[str]) -> Expr:
 
 
 def threshold(k: int) -> str:
-    """The constant below which the law of a reaction is raised."""
+    """The name of the constant below which a reaction's rate law is raised."""
     return f"(threshold {k})"
 
 
@@ -80,11 +80,11 @@ def approximate(
     """Z of (3.15): no events, a floor under each rate that could be switched off, and a cap on all.
 
     Floor and cap are multiples of the rate constant, so that Condition 3.20 holds. Under mass
-    action the floor is delta times that constant. Another law has no such scale, so its floor
-    is delta times its value at the fewest molecules that it can fire with.
+    action the floor is delta times that constant. Another rate law has no such scale, so its
+    floor is delta times its value at the fewest molecules that it can fire with.
 
-    A law in `raised` is twice its threshold wherever it is below that. So Z's rate is never just
-    above X's, which would give the coupled pair a rate that is nearly 0.
+    A rate law in `raised` is twice its threshold wherever it is below that. So Z's rate is never
+    just above X's, which would give the coupled pair a rate that is nearly 0.
     """
     jumps = tuple(
         jump._replace(rate=frozen(jump.rate, system, counts), checked=False)
@@ -97,26 +97,33 @@ def approximate(
     may_go_negative = consumed | set(system.guarded)
     changed = []
     for k, jump in enumerate(jumps):
-        constant, law = split_constant(jump.rate, counts)
+        constant, rate_law = split_constant(jump.rate, counts)
         is_signed = system.jumps[k].checked
         if is_signed:  # The constant itself may be negative.
-            constant, law = apply("abs", constant), law * constant / apply("abs", constant)
-        new_law = _at_least(law, dict.fromkeys(sorted(law.symbols & may_go_negative), 0))
+            constant, rate_law = (
+                apply("abs", constant),
+                rate_law * constant / apply("abs", constant),
+            )
+        new_rate_law = _at_least(
+            rate_law, dict.fromkeys(sorted(rate_law.symbols & may_go_negative), 0)
+        )
         if k in floored or is_signed:
-            floor = _floor(law, jump, counts, delta) if k in floored else ZERO
-            new_law = where(apply("gt", new_law, 0), new_law, floor)
+            floor = _floor(rate_law, jump, counts, delta) if k in floored else ZERO
+            new_rate_law = where(apply("gt", new_rate_law, 0), new_rate_law, floor)
         if k in raised:
-            new_law = where(apply("lt", new_law, sym(threshold(k))), sym(threshold(k)) * 2, new_law)
-        if cap is not None and law is not ONE:
-            new_law = where(apply("lt", new_law, cap), new_law, cap)
-        changed.append(jump._replace(rate=constant * new_law))
+            new_rate_law = where(
+                apply("lt", new_rate_law, sym(threshold(k))), sym(threshold(k)) * 2, new_rate_law
+            )
+        if cap is not None and rate_law is not ONE:
+            new_rate_law = where(apply("lt", new_rate_law, cap), new_rate_law, cap)
+        changed.append(jump._replace(rate=constant * new_rate_law))
     return dataclasses.replace(eventless, jumps=tuple(changed))
 
 
-def _floor(law: Expr, jump: Jump, counts: frozenset[str], delta: float) -> Expr:
-    if falling_factorials(law) is not None:
+def _floor(rate_law: Expr, jump: Jump, counts: frozenset[str], delta: float) -> Expr:
+    if falling_factorials(rate_law) is not None:
         return num(delta)
     change = dict(jump.change)
-    fewest = {name: max(1, -change.get(name, 0)) for name in sorted(law.symbols & counts)}
-    lowest = _at_least(law, fewest)
+    fewest = {name: max(1, -change.get(name, 0)) for name in sorted(rate_law.symbols & counts)}
+    lowest = _at_least(rate_law, fewest)
     return where(apply("gt", lowest, 0), lowest, 1) * delta

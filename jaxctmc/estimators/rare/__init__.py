@@ -1,9 +1,12 @@
-"""What hardly ever happens can carry an answer: a mutation, an induction, a leak or a rare draw.
+"""Rare events around any sampler: screening, importance sampling and error floors.
 
-A method's own sample knows nothing of it. So a survey looks for what may be rare, and one
-importance sample, shared by all of that, measures what the method has missed. Each entry of the
-answer is then the more precise of the two: the method's own, with what it may have missed counted
-as error, or that of the importance sample.
+A mutation, an induction, a leak or a rare draw can dominate a mean, yet never occur in a method's
+own sample. So a few survey paths screen for rare reactions and draws (`screening`). One importance
+sample, which biases all of them at once (`biasing`, `importance`), measures what the method has
+missed. Each entry of the answer is then the more precise of two: the method's own estimate, with
+what it may have missed counted as error, and the importance sample's.
+
+A *hit* is an occurrence of a rare reaction or draw. *Forced* refers to the importance sample.
 """
 
 from __future__ import annotations
@@ -18,9 +21,9 @@ import numpy as np
 
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.rare import conditions
-from jaxctmc.estimators.rare.biasing import Excursions, biased_start
-from jaxctmc.estimators.rare.error_floors import UNSEEN_PATHS, Unseen, is_thin, of_few_hits
-from jaxctmc.estimators.rare.importance import LARGEST_WEIGHT, Findings, ImportanceSample
+from jaxctmc.estimators.rare.biasing import RareExcursions, biased_start
+from jaxctmc.estimators.rare.error_floors import UNSEEN_PATHS, ErrorFloors, is_thin, of_few_hits
+from jaxctmc.estimators.rare.importance import LARGEST_WEIGHT, ImportanceEstimate, ImportanceSample
 from jaxctmc.estimators.rare.screening import Stepping, Survey, candidates, live_jumps
 from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.run.checkpoint import Json
@@ -30,17 +33,20 @@ from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import Pace, Status, spend
 from jaxctmc.tasks.method import Task
 
-SHARE = 0.05  # Of the method's work, for the importance sample, unless that finds an effect.
-SIGNIFICANT = 0.25  # Of the method's own variance. What it may have missed is an effect from there.
-DISAGREEMENT = 3.5  # Standard errors between the two samples, from which the method's is in doubt.
+# Of the method's work, for the importance sample, unless that finds an effect.
+IMPORTANCE_WORK_SHARE = 0.05
+# Of the method's own variance. What it may have missed is an effect from there.
+SIGNIFICANT_VARIANCE_SHARE = 0.25
+# Standard errors between the two samples, from which the method's is in doubt.
+DISAGREEMENT_ERRORS = 3.5
 COMMON_WEIGHT = 0.5  # An excursion of more weight is seen as well by the method's own paths.
-GROWTH, LEAST_GROWTH = 4, 1.5
+IMPORTANCE_GROWTH, LEAST_GROWTH = 4, 1.5
 # A method's sample that varies so many times more than the importance sample foretells has seen
 # something else. A rare hit is no excuse if it was to be expected fewer times than the second.
-SURPRISE, UNLIKELY_HITS = 25, 0.002
-MOST_FORESEEN = 64  # Times a first look's work. The need that it shows is no surer than that.
+EXCESS_VARIANCE_RATIO, UNLIKELY_HITS = 25, 0.002
+MOST_FORESEEN = 64  # Times a first look's work. It cannot predict a larger need.
 # Under a fixed number of paths, an effect is pursued for so many jumps, or times the method's work.
-MOST_WORK, MOST_MULTIPLE = 1e9, 10
+MOST_IMPORTANCE_JUMPS, MOST_WORK_RATIO = 1e9, 10
 # In jumps: to compile and tune the importance sample, and what a solve may take in place of samples
 # that show too little. They are about three seconds, and half a minute.
 SETUP_WORK, SOLVE_WORK = 4.5e8, 4.5e9
@@ -50,35 +56,42 @@ LEAST_ELASTICITY, ELASTICITY_A_ROOT = 4.0, 1.0
 
 
 class Sampled(NamedTuple):
-    """A method's own sample. Its reading has the mean first, and then any derivatives."""
+    """A method's own sample. Its estimate has the mean first, and then any derivatives."""
 
     estimate: RawEstimate
     paths: float  # At each point.
     work: float  # In jumps.
     observed: np.ndarray | None = None  # The means behind its statistics.
     covariance: np.ndarray | float = 0.0  # Of each entry's error with that of the mean.
-    groups: int | None = None  # What its support counts, if not paths.
+    groups: int | None = None  # What the effective size counts, if not paths.
     states_a_path: float = 1.0  # The independent states that a time average sees in one's time.
 
 
 class Accounted(NamedTuple):
-    estimate: RawEstimate  # Its support counts what the error allows for.
+    """The combined estimate, whose variance allows for rare events."""
+
+    estimate: RawEstimate  # Its effective size counts the tail that the error allows for.
     covariance: np.ndarray
-    is_forced: np.ndarray  # Where it is that of the importance sample.
+    is_forced: np.ndarray  # True where the entry comes from the importance sample.
     allowance: np.ndarray  # Of the method's own variance, for what it may have missed.
 
 
-Judge = Callable[[RawEstimate], Status]  # Of a reading, by the tolerance.
+Judge = Callable[[RawEstimate], Status]  # Compares an estimate with the tolerance.
 
 
 def foreseen_growth(first_look: Status, most: float) -> float:
-    """Of a method's sample. As a power of 2, it seldom moves what counts as rare by chance."""
+    """The factor by which a method's sample is expected to grow after its first look.
+
+    It is a power of 2, so that chance seldom changes what counts as rare.
+    """
     growth = 1 if first_look.is_thin else np.clip(first_look.need, 1, MOST_FORESEEN)
     return float(min(2 ** np.floor(np.log2(growth)), max(most, 1)))
 
 
-def _supported(own: RawEstimate, variance: np.ndarray) -> RawEstimate:
-    """A tail that the error allows for needs no samples."""
+def _with_variance(own: RawEstimate, variance: np.ndarray) -> RawEstimate:
+    """The estimate with a wider variance. Its effective sample size grows to match, since a tail
+    that the error allows for needs no samples.
+    """
     allowed_for = np.nan_to_num(variance / own.variance, nan=1, posinf=np.inf) ** 2
     effective_size = np.where(
         allowed_for > 1, np.maximum(own.effective_size, 1) * allowed_for, own.effective_size
@@ -87,7 +100,7 @@ def _supported(own: RawEstimate, variance: np.ndarray) -> RawEstimate:
 
 
 class RareOutcomes:
-    """For a sample that will have about so many paths. The problem is that of the survey."""
+    """Accounts for rare events beside a sample of about `paths` paths of the survey's problem."""
 
     def __init__(
         self, task: Task, run: Run, survey: Survey, paths: int, stepping: Stepping
@@ -96,10 +109,10 @@ class RareOutcomes:
         self._problem, self._order, self._run = problem, order, run
         self._survey, self._foresee = survey, task.foresee_rare
         is_live = live_jumps(survey)
-        self._unseen = Unseen(survey, is_live, conditions.effects(survey, run, stepping))
+        self._unseen = ErrorFloors(survey, is_live, conditions.effects(survey, run, stepping))
         self._found = found = candidates(survey, paths, is_live)
         self._forced: ImportanceSample | None = None
-        self._excursions: Excursions | None = None
+        self._excursions: RareExcursions | None = None
         self.failure: str | None = None  # Why what is rare could not be weighed.
         starts = tuple(biased_start(s, survey.mattering, found.rarity) for s in problem.starts)
         has_rare_start = any(a is not b for a, b in zip(starts, problem.starts, strict=True))
@@ -108,7 +121,9 @@ class RareOutcomes:
         self._foresee(SETUP_WORK)
         started = dataclasses.replace(problem, starts=starts) if has_rare_start else problem
         try:
-            forced = ImportanceSample(started, order, run, survey, found, stepping, SHARE * paths)
+            forced = ImportanceSample(
+                started, order, run, survey, found, stepping, IMPORTANCE_WORK_SHARE * paths
+            )
         except SimulationError as error:
             self._fail(error)
             return
@@ -139,8 +154,8 @@ class RareOutcomes:
                 self._fail(error)
 
     @functools.cached_property
-    def _findings(self) -> Findings:
-        """With the errors that allow for what the importance sample has not seen in its turn."""
+    def _findings(self) -> ImportanceEstimate:
+        """The importance sample's estimate, with errors that allow for what it too has missed."""
         assert self._forced is not None
         found, paths = self._forced.findings(), self._forced.sample.paths
         estimate, mass = found.estimate, UNSEEN_PATHS * LARGEST_WEIGHT / paths
@@ -151,10 +166,12 @@ class RareOutcomes:
         variance = variance + (unseen * self._elasticities(hits)) ** 2
         variance = variance + self._in_excursions(1, found.observed)
         is_blind = (estimate.variance == 0) & (estimate.value == 0)
-        return found._replace(estimate=_supported(estimate, np.where(is_blind, np.inf, variance)))
+        return found._replace(
+            estimate=_with_variance(estimate, np.where(is_blind, np.inf, variance))
+        )
 
     def _in_excursions(self, share: float, observed: np.ndarray | None) -> np.ndarray | float:
-        """The variance that allows for paths at a peak, if one path is a share of a sample."""
+        """The variance that allows for paths caught in an excursion; one path weighs `share`."""
         if self._excursions is None:
             return 0.0
         sizes, weight = self._excursions
@@ -173,7 +190,7 @@ class RareOutcomes:
 
     @property
     def _chance_to_change(self) -> np.ndarray:
-        """(point, 1, output, 1): at most that of a path on which a jump changes the output."""
+        """(point, 1, output, 1): a bound on the probability that a jump changes the output."""
         chances = np.where(self._expected > 0, np.minimum(self._expected, 1), 1)
         return (chances[:, None] * self._unseen.changing()).max(-1, initial=0)[:, None, :, None]
 
@@ -188,9 +205,10 @@ class RareOutcomes:
         return self._unseen.hits(self._expected, rare)
 
     def _elasticities(self, hits: np.ndarray | float, chance: np.ndarray | float = 1) -> np.ndarray:
-        """(point, 1, output, entry): from an error of a mean to one of each entry.
+        """(point, 1, output, entry): factors from the error of a mean to that of each derivative.
 
-        It is that of paths of some chance, of which a parameter can cause no more than its hits.
+        The error is that of paths with probability `chance`, of which a parameter can cause no more
+        than its own hits.
         """
         problem = self._problem
         if not self._order:
@@ -230,7 +248,7 @@ class RareOutcomes:
         )
 
     def _allowance(self, own: Sampled) -> np.ndarray:
-        """It fades as the sample grows large enough to show the rare paths itself."""
+        """The variance added for missed rare paths. It fades as the sample shows them itself."""
         missed, hits = self._findings.missed, own.paths * self._findings.chance
         squares = (missed.value**2 + missed.variance) / np.maximum(hits, 1) * (hits < FEW_HITS)
         # No score serves some parameters, and their derivatives may still be had by differences.
@@ -238,17 +256,23 @@ class RareOutcomes:
         squares = np.nan_to_num(np.where(np.isnan(squares), unknown, squares), posinf=np.inf)
         forced = self._findings.estimate
         gaps = (forced.value - own.estimate.value) ** 2
-        disagree = gaps > DISAGREEMENT**2 * (forced.variance + own.estimate.variance + squares)
+        disagree = gaps > DISAGREEMENT_ERRORS**2 * (
+            forced.variance + own.estimate.variance + squares
+        )
         return np.where(disagree, gaps, squares) + self._in_excursions(1 / own.paths, own.observed)
 
     def _forced_beside(self, own: Sampled) -> RawEstimate:
-        """The importance sample's reading, allowing for what only the method's sample has seen."""
+        """The importance sample's estimate, allowing for what only the method has seen."""
         found = self._findings
         variance = np.where(own.estimate.effective_size == UNSEEN, 0, own.estimate.variance)
         may_have_hits = own.paths * found.chance > UNLIKELY_HITS
         foretold = (found.usual_variance + may_have_hits * found.rare_variance) / own.paths
-        unseen = np.where(variance > SURPRISE * foretold, variance, 0) * own.paths / self.paths
-        return _supported(
+        unseen = (
+            np.where(variance > EXCESS_VARIANCE_RATIO * foretold, variance, 0)
+            * own.paths
+            / self.paths
+        )
+        return _with_variance(
             found.estimate, found.estimate.variance + UNSEEN_PATHS * LARGEST_WEIGHT * unseen
         )
 
@@ -257,14 +281,14 @@ class RareOutcomes:
         nothing = np.zeros_like(variance)
         if self._forced is None:
             unseen = np.inf if self.failure else self._in_excursions(1 / own.paths, own.observed)
-            estimate = _supported(own.estimate, variance + unseen)
+            estimate = _with_variance(own.estimate, variance + unseen)
             return Accounted(estimate, own.covariance + nothing, nothing > 0, nothing)
         forced, allowance = self._findings, self._allowance(own)
         forced = forced._replace(estimate=self._forced_beside(own))
         effective_size = np.where(
             own.estimate.effective_size == UNSEEN, np.inf, own.estimate.effective_size
         )
-        estimate = _supported(
+        estimate = _with_variance(
             own.estimate._replace(effective_size=effective_size), variance + allowance
         )
         is_better = forced.estimate.variance < np.nan_to_num(
@@ -281,14 +305,17 @@ class RareOutcomes:
         )
 
     def _has_effect(self, own: Sampled, scales: np.ndarray) -> bool:
-        """`scales` put the entries on one scale, and are NaN for those that are not asked for."""
+        """True if rare events matter to any entry that is asked for.
+
+        `scales` put the entries on one scale, and are NaN for those that are not asked for.
+        """
         assert self._forced is not None
         variance = np.where(own.estimate.effective_size == UNSEEN, 0, self._own_variance(own))
         noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
         _, _, is_forced, allowance = self.accounted(own)
         if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
             allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
-        if (allowance * scales**2 > SIGNIFICANT * noise).any():
+        if (allowance * scales**2 > SIGNIFICANT_VARIANCE_SHARE * noise).any():
             return True
         if (is_forced & np.isfinite(scales)).any():
             return True
@@ -301,15 +328,15 @@ class RareOutcomes:
         ]
         return bool((leaks & is_moved & (self._forced.sample.summary.hits < FEW_HITS)).any())
 
-    def keep_up(self, own: Sampled, share: float = SHARE) -> None:
+    def keep_up(self, own: Sampled, share: float = IMPORTANCE_WORK_SHARE) -> None:
         """Give the importance sample its share of the method's work."""
         if self._forced is not None:
             self.grow_to(min(share * own.work / self.work * self.paths, own.paths))
 
     def left_to_the_method(self, own: Sampled, scales: np.ndarray, effort: Effort) -> RawEstimate:
-        """The reading by which to judge a method that is still at work.
+        """The estimate by which to decide whether the method may stop.
 
-        It need not go on for an entry that the importance sample will give.
+        Entries that the importance sample will give count as already precise.
         """
         self.keep_up(own)
         if self._forced is not None and self._has_effect(own, scales):
@@ -324,12 +351,12 @@ class RareOutcomes:
     def finish(
         self, own: Sampled, scales: np.ndarray, effort: Effort, judge: Judge
     ) -> tuple[str, ...]:
-        """Once the method has ended, pursue an effect. Gives the notes for the result."""
+        """After the method ends, grow the importance sample if it matters. Returns warnings."""
         self.keep_up(own)
-        most = max(MOST_WORK, MOST_MULTIPLE * own.work)
+        most = max(MOST_IMPORTANCE_JUMPS, MOST_WORK_RATIO * own.work)
         while self._forced and not effort.seconds and self._has_effect(own, scales):
             self._foresee(0 if effort.tolerant else SOLVE_WORK)
-            paths = min(GROWTH * self.paths, own.paths, most / self.work * self.paths)
+            paths = min(IMPORTANCE_GROWTH * self.paths, own.paths, most / self.work * self.paths)
             if paths < LEAST_GROWTH * self.paths:
                 break
             self.grow_to(paths)
@@ -340,7 +367,7 @@ class RareOutcomes:
 
     def _pursued(self, own: Sampled, effort: Effort, judge: Judge) -> tuple[str, ...]:
         pace = Pace(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
-        run, pursuit = self._run, _Pursuit(self, own, judge)
+        run, pursuit = self._run, _ImportanceRefinement(self, own, judge)
 
         def foresee(jumps: float) -> None:
             self._foresee(jumps)
@@ -351,7 +378,7 @@ class RareOutcomes:
 
     @property
     def paths(self) -> int:
-        """Of the importance sample."""
+        """The size of the importance sample."""
         return self._forced.sample.paths if self._forced else 0
 
     @property
@@ -370,7 +397,7 @@ class RareOutcomes:
         return {"rare": list(dict.fromkeys(names)) or ["the start"], "forced_paths": self.paths}
 
 
-class _Pursuit(NamedTuple):
+class _ImportanceRefinement(NamedTuple):
     """The importance sample as a `Refinable`, beside a method's own sample that has ended."""
 
     rare: RareOutcomes
@@ -389,7 +416,7 @@ class _Pursuit(NamedTuple):
             return Status(need=0)
         found = self.rare.accounted(self.own)
         value, variance, effective_size = found.estimate
-        is_open = found.is_forced | (found.allowance > SIGNIFICANT * variance)
+        is_open = found.is_forced | (found.allowance > SIGNIFICANT_VARIANCE_SHARE * variance)
         left = RawEstimate(
             value, np.where(is_open, variance, 0), np.where(is_open, effective_size, np.inf)
         )

@@ -1,14 +1,13 @@
-"""A system in which what is rare happens often, with the likelihood ratio that undoes the change.
+"""The change of measure for importance sampling, and the likelihood ratio that undoes it.
 
 A rare reaction gains a constant rate wherever it can fire, however small its own. That is the
 balanced failure biasing of reliability theory (Shahabuddin, 1994). A reaction that only another
 rare one enables is raised in its turn, so chains of them are seen too. No weight exceeds the
 exponential of the integral of what the rates gain.
 
-How far a rare hit takes an observable, however briefly.
-
-If its effect soon fades, few paths are caught in it at an output time, even among those with a hit.
-The ratio of two integrals of high powers shows the peak of every path.
+`RareExcursions` measures how far a rare event takes an observable, however briefly. If the effect
+soon fades, few paths are caught in it at an output time, even among those with the event. The ratio
+of the time integrals of two high powers shows each path's maximum.
 """
 
 from __future__ import annotations
@@ -19,7 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.rare.screening import CHANCES, TRIALS, Survey, reactants_at_hand
+from jaxctmc.estimators.rare.screening import (
+    PROBABILITY_ARGUMENT,
+    TRIAL_DISTRIBUTIONS,
+    Survey,
+    reactants_at_hand,
+)
 from jaxctmc.estimators.sampling.scored_paths import Scored
 from jaxctmc.run.starts import FromDistribution, Starts
 from jaxctmc.ssa.process import Plan
@@ -36,18 +40,21 @@ from jaxctmc.tasks.problem import Problem
 START_WEIGHT, START_FORCED = "(log weight of the start)", "(rare start)"
 TAIL_SHARE = 0.5  # Of a start's variance, from which its rare states are biased; and of the paths.
 
+EXCURSION_POWER = 4
+USUAL_QUANTILE = 0.9  # The quantile of the survey's paths that counts as no excursion.
+
 
 def limit_of(channel: int) -> str:
-    """The constant below which a channel's rate or chance is raised."""
+    """The name of the constant below which a channel's rate or probability is raised."""
     return f"(rare below {channel})"
 
 
 def gain_of(channel: int) -> str:
-    """The constant by which it is raised."""
+    """The name of the constant that is added to a channel's rate or probability."""
     return f"(raised by {channel})"
 
 
-class _Sums(NamedTuple):
+class _ChannelSums(NamedTuple):
     """What one channel adds to each recorded sum."""
 
     log_weight: Term
@@ -56,9 +63,9 @@ class _Sums(NamedTuple):
     expected: Term  # Its hits to expect without the bias.
 
 
-class Biased(NamedTuple):
+class BiasedPlan(NamedTuple):
     plan: Plan
-    log_weight: Columns  # These two sum to the path's: that of its start comes second.
+    log_weight: Columns  # Two columns to be summed: along the path, and of its start.
     forced: Columns
     exposures: Columns  # By channel.
     expected: Columns
@@ -76,13 +83,13 @@ def _can_fire(jump: Jump) -> Expr:
     return apply("and", apply("neq", mul(*steady), 0), *reactants_at_hand(jump))
 
 
-def _raised(jump: Jump, k: int) -> tuple[Jump, _Sums]:
+def _raised(jump: Jump, k: int) -> tuple[Jump, _ChannelSums]:
     rate = jump.rate
     is_rare = apply("and", _can_fire(jump), apply("lt", rate, sym(limit_of(k))))
     gain = is_rare * sym(gain_of(k))
     is_raised = _is_positive(gain)
     log_ratio = where(_is_positive(rate), apply("fast_ln", rate / (rate + gain)), -np.inf)
-    sums = _Sums(
+    sums = _ChannelSums(
         log_weight=Term(flow=gain, reaction=k, jump=where(is_raised, log_ratio, 0)),
         forced=Term(flow=ZERO, reaction=k, jump=is_raised),
         exposure=Term(is_rare),
@@ -93,27 +100,29 @@ def _raised(jump: Jump, k: int) -> tuple[Jump, _Sums]:
 
 def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
     """Whether a count above 0 is rare, and whether one below the number of trials is."""
-    chance, limit = draw.arguments[CHANCES[draw.distribution]], sym(limit_of(channel))
+    chance, limit = draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]], sym(limit_of(channel))
 
     def is_rare(value: Expr) -> Expr:
         return apply("and", _is_positive(value), apply("lt", value, limit))
 
-    return is_rare(chance), is_rare(ONE - chance) if draw.distribution in TRIALS else ZERO
+    return is_rare(chance), is_rare(
+        ONE - chance
+    ) if draw.distribution in TRIAL_DISTRIBUTIONS else ZERO
 
 
 def _biased_draw(draw: Draw, channel: int) -> Draw:
     up, down = _shift(draw, channel)
     arguments = list(draw.arguments)
-    arguments[CHANCES[draw.distribution]] += (up - down) * sym(gain_of(channel))
+    arguments[PROBABILITY_ARGUMENT[draw.distribution]] += (up - down) * sym(gain_of(channel))
     return draw._replace(arguments=tuple(arguments))
 
 
 def _of_one_draw(draw: Draw, channel: int) -> list[Expr]:
-    """What it adds to each of the `_Sums`."""
+    """What it adds to each of the `_ChannelSums`."""
     density, value = DISTRIBUTIONS[draw.distribution].log_density, draw.node
     up, down = _shift(draw, channel)
     trials = draw.arguments[0] if draw.distribution == "binomial" else ONE
-    chance = draw.arguments[CHANCES[draw.distribution]]
+    chance = draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]]
     ratio = density(value, *draw.arguments) - density(value, *_biased_draw(draw, channel).arguments)
     is_raised = _is_positive((up + down) * sym(gain_of(channel)))
     is_hit = where(down, apply("lt", value, trials), _is_positive(value))
@@ -122,13 +131,13 @@ def _of_one_draw(draw: Draw, channel: int) -> list[Expr]:
     return [where(is_raised, ratio, 0), is_raised * is_hit, exposure, expected]
 
 
-def _with_sums_of(system: System, draw: Draw, channel: int) -> tuple[System, _Sums]:
-    """An event keeps them in variables, whose changes the recorder adds up."""
+def _with_sums_of(system: System, draw: Draw, channel: int) -> tuple[System, _ChannelSums]:
+    """The sums for one draw. In an event they are kept in variables, which the recorder reads."""
     parts = _of_one_draw(draw, channel)
     for k, jump in enumerate(system.jumps):
         if draw.node in draws_in(jump.when_fired()):
-            return system, _Sums(*(Term(flow=ZERO, reaction=k, jump=part) for part in parts))
-    names = [f"({field} of draw {draw.label})" for field in _Sums._fields]
+            return system, _ChannelSums(*(Term(flow=ZERO, reaction=k, jump=part) for part in parts))
+    names = [f"({field} of draw {draw.label})" for field in _ChannelSums._fields]
     added = [(n, apply("at_execution", sym(n)) + p) for n, p in zip(names, parts, strict=True)]
     triggers = tuple(
         t._replace(assignments=(*t.assignments, *added))
@@ -139,11 +148,11 @@ def _with_sums_of(system: System, draw: Draw, channel: int) -> tuple[System, _Su
     system = dataclasses.replace(
         system.with_variables(dict.fromkeys(names, ZERO)), triggers=triggers
     )
-    return system, _Sums(*(Term(flow=ZERO, level=sym(name)) for name in names))
+    return system, _ChannelSums(*(Term(flow=ZERO, level=sym(name)) for name in names))
 
 
 def _with_biased_draws(plan: Plan, channels: dict[str, int]) -> Plan:
-    """A score keeps the law's own arguments, and reads the biased value."""
+    """Bias the draws. A score keeps the original distribution, and reads the biased value."""
 
     def biased(formula: Expr) -> Expr:
         def replaced(draw: Draw) -> Expr:
@@ -162,8 +171,8 @@ def _with_biased_draws(plan: Plan, channels: dict[str, int]) -> Plan:
     return dataclasses.replace(plan, system=system, recorder=Tallies(recorder.columns, terms))
 
 
-def biased(scored: Scored, channels: Sequence[int], draws: Sequence[Expr]) -> Biased:
-    """The scores stay those of the system as it was, so a weight is all that they need."""
+def biased(scored: Scored, channels: Sequence[int], draws: Sequence[Expr]) -> BiasedPlan:
+    """The biased plan. Scores stay those of the original system, so they need only the weight."""
     system, recording, _ = scored
     jumps, sums, of_draws = list(system.jumps), [], {}
     for channel in channels:
@@ -186,11 +195,11 @@ def biased(scored: Scored, channels: Sequence[int], draws: Sequence[Expr]) -> Bi
     exposures = recording.sums([own.exposure] for own in sums)
     expected = recording.sums([own.expected] for own in sums)
     plan = _with_biased_draws(recording.plan(system), of_draws)
-    return Biased(plan, log_weight, forced, exposures, expected)
+    return BiasedPlan(plan, log_weight, forced, exposures, expected)
 
 
 def biased_start(starts: Starts, mattering: frozenset[str], rarity: float) -> Starts:
-    """Where the rare states of a known law hold most of a count's variance, half start in them."""
+    """If the rare states of a start hold most of a count's variance, start half the paths there."""
     if not isinstance(starts, FromDistribution):
         return starts
     distribution = np.maximum(starts.probability, 0) / np.maximum(starts.probability, 0).sum()
@@ -211,35 +220,33 @@ def biased_start(starts: Starts, mattering: frozenset[str], rarity: float) -> St
     )
 
 
-POWER = 4
-USUAL = 0.9  # The quantile of the survey's paths that counts as no excursion.
-
-
 def record_powers(problem: Problem, recording: Recording) -> Columns:
-    """Of the observables that are read at an instant, and that only jumps move."""
+    """Record two time integrals of powers of each instantaneous observable that only jumps move."""
     flowing = {TIME_NAME, *problem.model.flows}
     products = {pair.product for pair in problem.statistics.pairs} if problem.statistics else ()
     watched = [
         f if o.start is None and i not in products and flowing.isdisjoint(f.symbols) else ZERO
         for i, (o, f) in enumerate(zip(problem.observables, problem.expressions, strict=True))
     ]
-    return recording.integrals(mul(*[f] * n) for n in (POWER, 2 * POWER) for f in watched)
+    return recording.integrals(
+        mul(*[f] * n) for n in (EXCURSION_POWER, 2 * EXCURSION_POWER) for f in watched
+    )
 
 
-class Excursions(NamedTuple):
+class RareExcursions(NamedTuple):
     sizes: np.ndarray  # (point, 1, observable): the highest peak, above what is usual.
-    weight: np.ndarray  # (point, 1, 1, 1): that of a path which has one so high.
+    weight: np.ndarray  # (point, 1, 1, 1): the importance weight of a path with that peak.
 
     @staticmethod
-    def of(survey: Survey, powers: np.ndarray, weights: np.ndarray) -> Excursions:
+    def of(survey: Survey, powers: np.ndarray, weights: np.ndarray) -> RareExcursions:
         """From some paths' `powers` (path, point, column) and `weights` (path, point, 1)."""
         lower, higher = np.split(powers, 2, -1)
-        peaks = np.nan_to_num((higher / lower) ** (1 / POWER), posinf=0)
+        peaks = np.nan_to_num((higher / lower) ** (1 / EXCURSION_POWER), posinf=0)
         if survey.problem.tables is None:
             seen = np.nan_to_num(np.abs(survey.at(survey.problem.expressions)))
-            usual = np.quantile(seen, USUAL, 0).max(1)
+            usual = np.quantile(seen, USUAL_QUANTILE, 0).max(1)
         else:
             usual = peaks.min(0)
         excess = np.maximum(peaks - usual, 0) * (weights > 0)
         weight = np.nan_to_num((weights * excess**2).max(0) / excess.max(0) ** 2).max(-1)
-        return Excursions(excess.max(0)[:, None], weight[:, None, None, None])
+        return RareExcursions(excess.max(0)[:, None], weight[:, None, None, None])

@@ -1,7 +1,8 @@
-"""What an event or a threshold would do, if counts seldom or never reach it.
+"""The effect of an event or a threshold that counts seldom or never reach.
 
-Its chance cannot be raised without knowing the way there. So a few paths pretend that a comparison
-has turned, at a random time and for as long as the counts in it stay, which shows its effect.
+Its probability cannot be raised without knowing the way there. So a few paths *turn* a comparison:
+they negate it from a random time until the counts in it change. How far they then stray sets a
+floor on the error.
 """
 
 from __future__ import annotations
@@ -36,7 +37,7 @@ from jaxctmc.system.threshold_events import member_of
 
 STREAM = "turned"
 LEAST_SEEN = 3  # Paths of the survey. What fewer show may be rare.
-PATHS, LEAST_AT_A_POINT = 128, 8
+TURNING_PATHS, LEAST_AT_A_POINT = 128, 8
 MOST_MEMBERS = 12
 TURN_RATE, TURNED = "(rate of turning)", "(comparisons turned)"
 
@@ -50,7 +51,7 @@ def _comparisons(survey: Survey, formula: Expr) -> list[Expr]:
 
 
 def _is_seldom(by_path: np.ndarray) -> bool:
-    """From (path, point)."""
+    """True if, at some point, too few paths of a mask (path, point) show the outcome."""
     return bool((by_path.sum(0) < min(LEAST_SEEN, len(by_path))).any())
 
 
@@ -76,7 +77,10 @@ def _with_events(system: System, events: list[Trigger]) -> System:
 
 
 def rare_comparisons(survey: Survey) -> list[Expr]:
-    """Not those of a passage, whose effect is known, nor those that only guard a count of 0."""
+    """The comparisons in triggers and propensities that the survey seldom sees change.
+
+    Those of a passage, whose effect is known, and those that only guard a count of 0 are left out.
+    """
     problem, system, found = survey.problem, survey.system, []
     own = [t.condition for t in system.triggers if is_mark(t)] + problem.expressions
     known = {node for formula in own for node in _comparisons(survey, formula)}
@@ -101,7 +105,7 @@ def _turned(formula: Expr, replaced: dict[Expr, Expr]) -> Expr:
 
 
 def _with_turns(system: System, comparisons: list[Expr]) -> System:
-    """Each has a variable, which is 1 while it is turned. A path turns only one, once."""
+    """Give each comparison a variable that is 1 while it is negated. A path turns one, once."""
     flags = {node: f"(turned {i})" for i, node in enumerate(comparisons)}
     replaced = {node: where(sym(flag), apply("not", node), node) for node, flag in flags.items()}
     jumps = []
@@ -138,7 +142,7 @@ def effects(survey: Survey, run: Run, stepping: Stepping) -> np.ndarray | float:
 
     sampling = problem.sampling(STREAM, recording.plan(system), read)
     constants = {**problem.constants, TURN_RATE: 1 / (survey.horizon * len(comparisons))}
-    count = max(PATHS // problem.points, LEAST_AT_A_POINT)
+    count = max(TURNING_PATHS // problem.points, LEAST_AT_A_POINT)
     try:
         blocks = pilot(run, stepping(sampling._replace(constants=constants)), count)
     except SimulationError:  # The model need not be valid where no real path can go.

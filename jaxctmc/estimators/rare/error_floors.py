@@ -1,7 +1,7 @@
-"""The error that allows for paths which a sample has shown a few times or never.
+"""Floors on the standard error, for outcomes that a sample has shown a few times or never.
 
 A sample of n paths misses an outcome of probability 3.7 / n one time in 40. So the error is at
-least what two more paths would do, each a step or two away from the others.
+least what two more paths would add, each a jump or two away from the others.
 """
 
 from __future__ import annotations
@@ -26,20 +26,20 @@ from jaxctmc.symbolic.expression import ONE, Expr, apply, symbols_of
 from jaxctmc.system import Jump
 
 UNSEEN_PATHS = 3.689 / Z95  # The upper 95% bound on a Poisson mean that gave 0, as an error.
-ORDINARY_EFFECTIVE_SIZE = (
-    1 / 20
-)  # Of the paths. With more, a small support only means a small sample.
-STATES = 4  # Of the survey's last ones, from which steps are taken.
-STEPS = 2 ** np.arange(11)  # A formula that is flat for one step may not be for many.
+# A share of the paths. Above it, a small effective size only means a small sample.
+ORDINARY_EFFECTIVE_SIZE = 1 / 20
+PROBED_STATES = 4  # Of the survey's last ones, from which steps are taken.
+PROBE_JUMPS = 2 ** np.arange(11)  # A formula that is flat for one step may not be for many.
 LARGE_DRAW = 2.0  # Standard deviations above the mean.
 
 
 def is_thin(estimate: RawEstimate, paths: float) -> np.ndarray:
+    """True where the effective sample size is too small to trust the sample variance."""
     return estimate.effective_size < min(FEW_HITS, max(ORDINARY_EFFECTIVE_SIZE * paths, 1))
 
 
 def of_few_hits(estimate: RawEstimate) -> np.ndarray:
-    """The variance whose interval reaches the exact bound on a Poisson count of the support."""
+    """The variance whose interval reaches the exact Poisson bound for the effective size."""
     hits = np.clip(estimate.effective_size, 1, FEW_HITS)
     missed = missed_hits(hits)
     return estimate.variance * np.where(estimate.effective_size > 0, (missed / Z95) ** 2 / hits, 1)
@@ -53,7 +53,9 @@ def _large(draw: Draw) -> Expr:
     )
 
 
-class Unseen:
+class ErrorFloors:
+    """Bounds on what paths that a sample has not shown could do to each output."""
+
     def __init__(self, survey: Survey, is_live: np.ndarray, effects: np.ndarray | float) -> None:
         self._survey, self._problem = survey, survey.problem
         self._live = [j for j, live in zip(survey.system.jumps, is_live, strict=True) if live]
@@ -65,7 +67,7 @@ class Unseen:
         """They broadcast to (path, point, 1)."""
         shape = self._survey.rates.shape[:-1]
         return {
-            name: np.broadcast_to(value, shape)[:STATES, :, -1:] if np.ndim(value) else value
+            name: np.broadcast_to(value, shape)[:PROBED_STATES, :, -1:] if np.ndim(value) else value
             for name, value in self._survey.values.items()
         }
 
@@ -78,7 +80,7 @@ class Unseen:
     def _step_of(self, f: Expr) -> np.ndarray:
         """(point,): the most that one jump changes a formula."""
         system, states = self._survey.system, self._states
-        shape = min(STATES, len(self._survey.rates)), self._problem.points
+        shape = min(PROBED_STATES, len(self._survey.rates)), self._problem.points
         jumps = [jump for jump in self._live if not f.symbols.isdisjoint(changed_by(jump))]
         assigned = {name for trigger in system.triggers for name, _ in trigger.assignments}
         if not jumps or self._problem.tables is not None:
@@ -91,7 +93,7 @@ class Unseen:
             for name in f.symbols & system.unsteady
         }
         before, step = tabulate([f], states, (*shape, 1)), np.zeros(shape[1])
-        for count in STEPS:
+        for count in PROBE_JUMPS:
             moved = {name: states[name] + count * change for name, change in changes.items()}
             after = tabulate([f], states | moved, (*shape, len(jumps)))
             found = np.nan_to_num(np.abs(after - before), posinf=0).max((0, 2, 3))
@@ -101,7 +103,9 @@ class Unseen:
 
     @functools.cached_property
     def _steps(self) -> np.ndarray:
-        """(point, time, observable). An integral's lasts for as long as paths keep moving."""
+        """(point, time, observable): one jump's effect, which lasts in an integral while paths
+        move.
+        """
         problem, survey = self._problem, self._survey
         moving = survey.integral(survey.rates.sum(-1, keepdims=True) > 0).mean(0)
         steps = np.ones((problem.points, len(problem.times), len(problem.observables)))
@@ -202,7 +206,7 @@ class Unseen:
     def error_at(
         self, sizes: np.ndarray, mass: np.ndarray | float, means: np.ndarray | None
     ) -> np.ndarray:
-        """The same, for paths that lie so far (point, time, observable) from the others."""
+        """As `error`, for paths that lie `sizes` (point, time, observable) from the others."""
         problem = self._problem
         sizes = np.broadcast_to(
             sizes, (problem.points, len(problem.times), len(problem.observables))

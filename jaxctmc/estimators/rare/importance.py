@@ -1,12 +1,11 @@
-"""The importance sample: its pilot, its summary, and what it says of the problem's outputs.
+"""Importance sampling for rare reactions and draws: the pilot that tunes it, and its estimates.
 
 Arrays are (point, time, output, entry). The first entry is the mean, and others are derivatives.
 
-Baselines that depend on the state, for a likelihood ratio.
-
-The score of a stretch of time has mean 0 whatever came before, so the outcome that it weighs may
-be taken less any prediction from the state at the stretch's start. After a rare firing that sets
-off a long growth, that removes all but a small part of the variance.
+Derivatives are likelihood ratios with state-dependent baselines. The score over a time interval has
+mean 0 whatever came before, so any prediction from the state at the interval's start may be
+subtracted from the outcome that it multiplies. After a rare firing that sets off a long growth,
+that removes nearly all the variance.
 """
 
 from __future__ import annotations
@@ -17,10 +16,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.rare.biasing import Excursions, biased, gain_of, limit_of, record_powers
+from jaxctmc.estimators.rare.biasing import RareExcursions, biased, gain_of, limit_of, record_powers
 from jaxctmc.estimators.rare.screening import (
-    NEVER,
-    Candidates,
+    NEVER_RARE,
+    RareChannels,
     Stepping,
     Survey,
     affordable,
@@ -44,13 +43,27 @@ from jaxctmc.tasks.problem import Problem
 
 COLLINEAR = 1e-10  # Directions with less of the variance than this are conservation laws.
 
+STREAM = "forced"
+# The hits that the bias adds to a path: on average over all channels, and at most for one.
+ALL_HITS, OWN_HITS = 1.5, 1.0
+LARGEST_WEIGHT = float(np.exp(ALL_HITS))
+MOST_ADDED_PROBABILITY = 0.5  # That a draw gains.
+FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so twice as long.
+FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
+PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
+MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # The pilot ends once no gain moves by this factor.
+# A network this small biases all its channels, some by 0, so that one kernel serves any values.
+FEW_CHANNELS = 14
+# Baselines are fitted on so many stretches of time, if they have few enough coefficients.
+BASELINE_INTERVALS, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
+
 
 def _features(counts: np.ndarray) -> np.ndarray:
     return np.concatenate([np.ones_like(counts[..., :1]), counts], -1)[:, :, :-1]
 
 
 class Baselines(NamedTuple):
-    """Linear in the counts at each node of a grid, but for the last."""
+    """Predictions of the outcomes, linear in the counts at each node of a grid but the last."""
 
     coefficients: np.ndarray  # (point, node, feature, time, observable)
 
@@ -58,8 +71,9 @@ class Baselines(NamedTuple):
     def fitted(
         counts: np.ndarray, outcomes: np.ndarray, weights: np.ndarray, ends: np.ndarray
     ) -> Baselines:
-        """To counts (path, point, node, species) and outcomes (path, point, time, observable).
+        """Weighted least squares of the outcomes on the counts.
 
+        `counts` are (path, point, node, species), and `outcomes` (path, point, time, observable).
         `weights` (path, point) multiply the samples, and `ends` has the node of each time.
         """
         design = np.moveaxis(_features(counts) * weights[..., None, None], 0, -2)
@@ -72,29 +86,14 @@ class Baselines(NamedTuple):
         return Baselines(coefficients * is_before[:, None, :, None])
 
     def control(self, counts: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """(path, point, time, observable, parameter), of mean 0, from the scores at each node."""
+        """The control variate (path, point, time, observable, parameter), which has mean 0."""
         predicted = np.einsum("npif,pifto->npito", _features(counts), self.coefficients)
         return np.einsum("npito,npiw->nptow", predicted, np.diff(scores, axis=2))
 
 
-STREAM = "forced"
-# The hits that the bias adds to a path: on average over all channels, and at most for one.
-ALL_HITS, OWN_HITS = 1.5, 1.0
-LARGEST_WEIGHT = float(np.exp(ALL_HITS))
-MOST_CHANCE = 0.5  # That a draw gains.
-FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so twice as long.
-FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
-PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
-MOST_ROUNDS, SETTLED = 4, 3.0  # The pilot ends once no gain moves by this factor.
-# A network this small biases all its channels, some by 0, so that one kernel serves any values.
-FEW_CHANNELS = 14
-# Baselines are fitted on so many stretches of time, if they have few enough coefficients.
-STRETCHES, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
-
-
 @stored_as("Weighted")
 class Weighted(NamedTuple):
-    """Of samples y times their weights, and of the part from paths with a rare hit."""
+    """The summary of importance-weighted samples y, and of the part from paths with a rare hit."""
 
     whole: Storable  # Their moments, with what `outputs_of` needs beside them.
     common: Storable  # The same without that part.
@@ -115,7 +114,7 @@ class Weighted(NamedTuple):
         )
 
 
-class _Paths(NamedTuple):
+class _WeightedPaths(NamedTuple):
     """A block's rows, as read. Each array begins with (path, point)."""
 
     parts: Contributions  # With the products that statistics need.
@@ -123,26 +122,26 @@ class _Paths(NamedTuple):
     is_forced: np.ndarray  # as is this.
     exposures: np.ndarray  # By channel,
     expected: np.ndarray  # as is this.
-    powers: np.ndarray  # For `Excursions`.
+    powers: np.ndarray  # For `RareExcursions`.
     counts: np.ndarray  # By node and species, for baselines,
     scores: np.ndarray | None  # and by node and parameter.
 
 
-class Bias(NamedTuple):
-    """The first three are (point, channel)."""
+class ChangeOfMeasure(NamedTuple):
+    """The tuned change of measure. The first three fields are (point, channel)."""
 
     limits: np.ndarray
     gains: np.ndarray
     expected: np.ndarray  # The hits of one path without it.
     centres: np.ndarray | float = 0.0  # About the means where nothing rare happens.
     baselines: Baselines | None = None
-    excursions: Excursions | None = None
+    excursions: RareExcursions | None = None
 
 
-class _Reader:
+class _BiasedProblem:
     """The biased plan of a problem, and the meaning of its rows."""
 
-    def __init__(self, problem: Problem, order: int, survey: Survey, found: Candidates) -> None:
+    def __init__(self, problem: Problem, order: int, survey: Survey, found: RareChannels) -> None:
         self.problem, self.order = problem, order
         is_small = found.limits.shape[1] <= FEW_CHANNELS
         has_rate = [not jump.takes for jump in survey.system.jumps] + [True] * len(found.draws)
@@ -154,7 +153,7 @@ class _Reader:
         is_plain = not problem.statistics and not any(o.lag for o in problem.observables)
         is_cheap = len(species) <= MOST_SPECIES and targets <= MOST_TARGETS
         self.has_baselines = order == 1 and is_plain and is_cheap and survey.horizon > 0
-        nodes = np.union1d(problem.times, np.linspace(0, problem.times[-1], STRETCHES + 1))
+        nodes = np.union1d(problem.times, np.linspace(0, problem.times[-1], BASELINE_INTERVALS + 1))
         self.fine = dataclasses.replace(problem, times=nodes) if self.has_baselines else problem
         self.ends = np.searchsorted(self.fine.times, problem.times)
 
@@ -172,7 +171,7 @@ class _Reader:
         self._powers = record_powers(problem, scored.recording)
         self.biased = biased(scored, self.channels.tolist(), found.draws)
 
-    def paths(self, rows: np.ndarray) -> _Paths:
+    def paths(self, rows: np.ndarray) -> _WeightedPaths:
         ends, biased, statistics = self.ends, self.biased, self.problem.statistics
         at_nodes = self._contributions(rows)
         derivatives, scores = (p if p is None else p[:, :, ends] for p in at_nodes[1:3])
@@ -181,7 +180,7 @@ class _Reader:
             columns.take(rows)[:, :, ends].sum(-1)[..., None, None]
             for columns in (biased.log_weight, biased.forced)
         )
-        return _Paths(
+        return _WeightedPaths(
             parts=parts.with_products(statistics.path_pairs if statistics else []),
             weights=np.exp(log_weight),
             is_forced=forced > 0,
@@ -192,7 +191,7 @@ class _Reader:
             scores=at_nodes.scores,
         )
 
-    def summary(self, bias: Bias, rows: np.ndarray, first: int) -> Weighted:
+    def summary(self, bias: ChangeOfMeasure, rows: np.ndarray, first: int) -> Weighted:
         paths = self.paths(rows)
         parts, weights = paths.parts, paths.weights
         samples = deviations = parts.values - bias.centres
@@ -224,7 +223,7 @@ class _Reader:
             summarised(whole), summarised(common), Moments.of(rare), np.sum(sizes, 1), hits, scores
         )
 
-    def sampling(self, stream: str, bias: Bias) -> Sampling:
+    def sampling(self, stream: str, bias: ChangeOfMeasure) -> Sampling:
         constants = dict(self.problem.constants)
         for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains)):
             by_channel = table.T if self.problem.points > 1 else table[0]
@@ -235,8 +234,10 @@ class _Reader:
         return sampling._replace(constants=constants, numbered=True)
 
 
-def _gains(reader: _Reader, is_on: np.ndarray, exposures: np.ndarray, horizon: float) -> np.ndarray:
-    """So that no path gains much over one hit from a channel, by the `exposures` of all rounds.
+def _gains(
+    reader: _BiasedProblem, is_on: np.ndarray, exposures: np.ndarray, horizon: float
+) -> np.ndarray:
+    """Added rates that give no path much over one hit from a channel, by the pilot's `exposures`.
 
     A few paths tell little of the longest exposure, and too large a gain gives heavy tails.
     """
@@ -248,19 +249,23 @@ def _gains(reader: _Reader, is_on: np.ndarray, exposures: np.ndarray, horizon: f
     each = is_on * np.nan_to_num(OWN_HITS / longest, posinf=0)
     hits = (each * exposures.mean(0)).sum(1, keepdims=True)
     gains = each * np.minimum(ALL_HITS / hits, 1)
-    return np.where(reader.is_draw, np.minimum(gains, MOST_CHANCE), gains)
+    return np.where(reader.is_draw, np.minimum(gains, MOST_ADDED_PROBABILITY), gains)
 
 
-def _joined(blocks: list[_Paths]) -> _Paths:
+def _joined(blocks: list[_WeightedPaths]) -> _WeightedPaths:
     def joined(arrays: tuple) -> Any:
         return None if arrays[0] is None else np.concatenate(arrays)
 
     parts, *others = zip(*blocks, strict=True)
-    return _Paths(Contributions(np.concatenate([p.values for p in parts])), *map(joined, others))
+    return _WeightedPaths(
+        Contributions(np.concatenate([p.values for p in parts])), *map(joined, others)
+    )
 
 
-def _with_controls(reader: _Reader, bias: Bias, paths: _Paths) -> Bias:
-    """They come from the pilot, so they cannot bias the sample."""
+def _with_controls(
+    reader: _BiasedProblem, bias: ChangeOfMeasure, paths: _WeightedPaths
+) -> ChangeOfMeasure:
+    """Add the centres and baselines. They come from the pilot, so they cannot bias the sample."""
     is_common = ~paths.is_forced | paths.is_forced.all(0)
     values = np.nan_to_num(paths.parts.values, posinf=0, neginf=0)
     origin = np.take_along_axis(values, np.argmax(is_common, 0)[None], 0)[0]
@@ -273,9 +278,14 @@ def _with_controls(reader: _Reader, bias: Bias, paths: _Paths) -> Bias:
 
 
 def _tuned(
-    reader: _Reader, run: Run, survey: Survey, found: Candidates, step: Stepping, count: int
-) -> Bias:
-    """Each round may enable channels that the one before did not reach."""
+    reader: _BiasedProblem,
+    run: Run,
+    survey: Survey,
+    found: RareChannels,
+    step: Stepping,
+    count: int,
+) -> ChangeOfMeasure:
+    """Tune the bias in pilot rounds. Each may enable channels that the one before did not reach."""
     limits, leaks = found.limits[:, reader.channels], found.leaks[:, reader.channels]
     is_on = limits > 0
     is_enabled = np.pad((survey.rates > 0).any((0, 2)), [(0, 0), (0, len(found.draws))], "maximum")
@@ -283,7 +293,9 @@ def _tuned(
     gains = _gains(reader, is_on, (is_enabled[:, reader.channels] * whole)[None], survey.horizon)
     exposures = np.zeros((0, *gains.shape))
     for round_ in range(MOST_ROUNDS):
-        sampling = reader.sampling(f"pilot {STREAM} {round_}", Bias(limits, gains, 0 * gains))
+        sampling = reader.sampling(
+            f"pilot {STREAM} {round_}", ChangeOfMeasure(limits, gains, 0 * gains)
+        )
         sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
         paths = _joined(pilot(run, sampling, count))
         weights = paths.weights[:, :, -1, 0]
@@ -295,15 +307,17 @@ def _tuned(
         is_on &= leaks | ~is_common
         exposures = np.concatenate([exposures, paths.exposures])
         before, gains = gains, _gains(reader, is_on, exposures, survey.horizon)
-        if ((gains <= SETTLED * before) & (before <= SETTLED * gains))[is_on].all():
+        if ((gains <= CONVERGED_GAIN_RATIO * before) & (before <= CONVERGED_GAIN_RATIO * gains))[
+            is_on
+        ].all():
             break
     is_on &= (exposures > 0).any(0) | leaks
-    bias = Bias(np.where(is_on, limits, NEVER), gains * is_on, weighted.mean(0))
-    bias = bias._replace(excursions=Excursions.of(survey, paths.powers, weights))
+    bias = ChangeOfMeasure(np.where(is_on, limits, NEVER_RARE), gains * is_on, weighted.mean(0))
+    bias = bias._replace(excursions=RareExcursions.of(survey, paths.powers, weights))
     return _with_controls(reader, bias, paths)
 
 
-class Findings(NamedTuple):
+class ImportanceEstimate(NamedTuple):
     estimate: RawEstimate
     covariance: np.ndarray  # Of each entry's error with that of the mean.
     observed: np.ndarray | None  # The means behind statistics.
@@ -323,7 +337,10 @@ def _with_means(outputs: Outputs) -> RawEstimate:
 
 
 class ImportanceSample:
-    """`problem` has its starts biased already. It may take the work of `budget` plain paths."""
+    """The importance sample of a problem whose starts are already biased.
+
+    It may take the work of `budget` plain paths.
+    """
 
     def __init__(
         self,
@@ -331,15 +348,15 @@ class ImportanceSample:
         order: int,
         run: Run,
         survey: Survey,
-        found: Candidates,
+        found: RareChannels,
         stepping: Stepping,
         budget: float,
     ) -> None:
         self._problem = problem
-        reader = _Reader(problem, order, survey, found)
+        reader = _BiasedProblem(problem, order, survey, found)
         self.channels = reader.channels
-        unbiased = Bias(*np.zeros((3, problem.points, len(self.channels))))
-        # Of one of its jumps, over that of a plain one.
+        unbiased = ChangeOfMeasure(*np.zeros((3, problem.points, len(self.channels))))
+        # The cost of one biased jump, over that of a plain one.
         self.cost = max(
             reader.sampling(STREAM, unbiased).jump_cost / DIRECT.cost(len(survey.system.jumps)), 1
         )
@@ -360,13 +377,13 @@ class ImportanceSample:
         self._is_blocked = np.array([not reader.blocked.keys().isdisjoint(e) for e in entries])
 
     def _about_the_mean(self, missed: RawEstimate, whole: RawEstimate) -> RawEstimate:
-        """The scores of the rare paths alone have no mean of 0, so the pilot's centre matters."""
+        """Recentre the rare paths' part on the estimated mean, as their scores do not average 0."""
         scores = self.sample.summary.scores / self.sample.paths
         value = missed.value - (whole.value[..., :1] - self.bias.centres) * scores
         variance = missed.variance + whole.variance[..., :1] * scores**2
         return missed._replace(value=value, variance=variance)
 
-    def findings(self) -> Findings:
+    def findings(self) -> ImportanceEstimate:
         problem, summary = self._problem, self.sample.summary
         outputs, without = (outputs_of(problem, [s], [Moments.estimate]) for s in summary[:2])
         whole, common = _with_means(outputs), _with_means(without)
@@ -383,7 +400,7 @@ class ImportanceSample:
         sizes, squares = summary.sizes / self.sample.paths
         chance = of_sources(problem, np.nan_to_num(sizes**2 / squares, nan=1), np.min)
         of_statistics = (missed.value**2 + missed.variance) / chance
-        return Findings(
+        return ImportanceEstimate(
             estimate=whole._replace(value=whole.value + unknown),
             covariance=covariance,
             observed=outputs.observed,

@@ -1,6 +1,6 @@
-"""Which reactions and draws may be rare, by a survey. A pilot under bias has the last word.
+"""Screening for rare reactions and draws, from a survey: a few paths seen at many times.
 
-A few paths seen at many times, from which to tell what a sample would hardly ever show.
+The survey only proposes candidates. The importance sampler's pilot decides which are biased.
 """
 
 from __future__ import annotations
@@ -27,18 +27,36 @@ from jaxctmc.tasks.problem import Problem
 
 STREAM = "survey"
 # One path for so many of the sample's, within these bounds over all points of a sweep.
-FRACTION, LEAST_PATHS, MOST_PATHS = 32, 64, 256
+PATHS_PER_SURVEY_PATH, LEAST_PATHS, MOST_PATHS = 32, 64, 256
 LEAST_AT_A_POINT = 4
 # Work of so many jumps goes unnoticed. Beyond it, a least number of paths may fall to a share.
 SLIGHT_WORK, LEAST_SHARE = 2e6, 1 / 4
 MOST_TIMES, LEAST_TIMES, MOST_NUMBERS = 48, 4, 2**22
-EARLIEST = 1e-8  # Of the horizon. Half of the times are spread from here, on a logarithmic scale.
+# Of the horizon. Half of the times are spread from here, on a logarithmic scale.
+EARLIEST_TIME_SHARE = 1e-8
 
 Stepping = Callable[[Sampling], Sampling]  # From a sampling by the direct method to the one to run.
 
+# What a sample expects to see fewer times than this is rare, unless a tenth of all paths see it.
+RARE_HITS, MOST_RARE = 50, 0.1
+# A rate is low where it is below the first share of its usual size. It leaks if it is also seen
+# below the second. One that only passes through such values must stay for the third share of time.
+LOW_RATE_SHARE, LEAK_RATE_SHARE, LEAK_TIME = 1e-2, 1e-3, 0.03
+# A limit that no rate is below. One of 0 would be a threshold for a flow to seek.
+NEVER_RARE = -1.0
+# By distribution, the index of the argument that is about P(count > 0) while it is small.
+PROBABILITY_ARGUMENT = {
+    "bernoulli": 0,
+    "binomial": 1,
+    "poisson": 0,
+    "geometric": 0,
+    "negbinomial": 0,
+}
+TRIAL_DISTRIBUTIONS = ("bernoulli", "binomial")
+
 
 def pilot(run: Run, sampling: Sampling, paths: int, stored: bool = False) -> list:
-    """What `summarise` makes of each block."""
+    """Run a few paths, and return the summary of each block."""
     job = sampling.job(run)._replace(least_blocks=1, stored=stored, shown=False)
     return [done.result for done in run.blocks(job, 0, paths)]
 
@@ -54,6 +72,8 @@ def mean_without_largest(by_path: np.ndarray) -> np.ndarray:
 
 
 class Survey(NamedTuple):
+    """The states and propensities of a few paths on a fine grid of times."""
+
     problem: Problem
     system: System
     values: Values  # Of all symbols. They broadcast to (path, point, time).
@@ -80,7 +100,7 @@ class Survey(NamedTuple):
         )
 
     def at(self, formulas: Iterable[Expr]) -> np.ndarray:
-        """(path, point, time, formula)"""
+        """Evaluate formulas in the survey's states, as (path, point, time, formula)."""
         return tabulate(formulas, self.values, self.rates.shape[:-1])
 
     def integral(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +117,7 @@ class Survey(NamedTuple):
 
 def _times(horizon: float, count: int) -> np.ndarray:
     even = np.linspace(0, horizon, count // 2 + 1)
-    return np.union1d(even, horizon * np.geomspace(EARLIEST, 1, count // 2))
+    return np.union1d(even, horizon * np.geomspace(EARLIEST_TIME_SHARE, 1, count // 2))
 
 
 def _shows(plan: Plan, system: System) -> bool:
@@ -116,11 +136,13 @@ def _plan_of_states(system: System, with_rates: bool) -> Plan:
 def surveyed(
     problem: Problem, run: Run, paths: int, path_work: float, own: Plan | None, stepping: Stepping
 ) -> Survey:
-    """For a sample of so many paths. Its `own` plan serves if it can, which saves a compilation."""
+    """Survey for a sample of `paths` paths. Its `own` plan is reused if it can be, to save
+    compiling.
+    """
     system = counting_events(problem.system(), problem.counts)
     reads_tables = problem.tables is not None  # Only a kernel can then compute the rates.
     least = affordable(LEAST_PATHS, 0, path_work / problem.points)
-    in_all = np.clip(paths * problem.points // FRACTION, least, MOST_PATHS)
+    in_all = np.clip(paths * problem.points // PATHS_PER_SURVEY_PATH, least, MOST_PATHS)
     count = int(min(max(in_all // problem.points, LEAST_AT_A_POINT), max(paths, 2)))
     width = count * problem.points * max(len(system.variables), len(system.jumps), 1)
     times = _times(problem.grid[-1], int(np.clip(MOST_NUMBERS // width, LEAST_TIMES, MOST_TIMES)))
@@ -166,18 +188,7 @@ def _mattering(problem: Problem, system: System) -> frozenset[str]:
     return frozenset(relevant(system, [*problem.expressions, *counted]))
 
 
-# What a sample expects to see fewer times than this is rare, unless a tenth of all paths see it.
-RARE_HITS, MOST_RARE = 50, 0.1
-# A rate is low where it is below the first share of its usual size. It leaks if it is also seen
-# below the second. One that only passes through such values must stay for the third share of time.
-LOW, LEAK, LEAK_TIME = 1e-2, 1e-3, 0.03
-NEVER = -1.0  # A limit that no rate is below. One of 0 would be a threshold for a flow to seek.
-# By law, the place of the argument that is about the chance of a count above 0 while it is small.
-CHANCES = {"bernoulli": 0, "binomial": 1, "poisson": 0, "geometric": 0, "negbinomial": 0}
-TRIALS = ("bernoulli", "binomial")
-
-
-class Candidates(NamedTuple):
+class RareChannels(NamedTuple):
     """Arrays are (point, channel). The channels are all jumps, and then the `draws`."""
 
     limits: np.ndarray  # A channel is rare while its rate or chance is above 0 and below this.
@@ -192,12 +203,12 @@ def changed_by(jump: Jump) -> list[str]:
 
 
 def reactants_at_hand(jump: Jump) -> list[Expr]:
-    """The conditions under which it makes no count negative."""
+    """The conditions under which a jump makes no count negative."""
     return [apply("geq", sym(name), -n) for name, n in jump.change if n < 0]
 
 
 def live_jumps(survey: Survey) -> np.ndarray:
-    """A mask of those whose reactants can come to be, and whose rate constant is not 0."""
+    """A mask of the jumps whose reactants can be produced, and whose rate constant is not 0."""
     system, problem = survey.system, survey.problem
     is_live = np.logical_or(
         (survey.rates > 0).any((0, 1, 2)), [bool(j.takes) for j in system.jumps]
@@ -248,14 +259,17 @@ def _leak_limits(survey: Survey, rarity: float, asked: np.ndarray) -> np.ndarray
     def time_below(limits: np.ndarray) -> np.ndarray:
         return survey.integral((rates > 0) & (rates < limits[:, None])).mean(0)
 
-    limits = np.fmin(rarity / np.maximum(time_below(LOW * usual), LOW * horizon), LOW * usual)
-    lowest = np.minimum(limits, LEAK * usual)
+    limits = np.fmin(
+        rarity / np.maximum(time_below(LOW_RATE_SHARE * usual), LOW_RATE_SHARE * horizon),
+        LOW_RATE_SHARE * usual,
+    )
+    lowest = np.minimum(limits, LEAK_RATE_SHARE * usual)
     shares = time_below(lowest) / horizon
     leaks = shares > LEAK_TIME
     for k in np.flatnonzero(asked if survey.problem.tables is None else ()):
         rate = system.jumps[k].rate
-        distribution = split_constant(rate, system.moving)[1]
-        if falling_factorials(distribution) is not None:
+        rate_law = split_constant(rate, system.moving)[1]
+        if falling_factorials(rate_law) is not None:
             continue
         if TIME_NAME not in rate.symbols:
             leaks[:, k] |= shares[:, k] > 0
@@ -286,24 +300,26 @@ def _has_brief_effect(survey: Survey, rarity: float) -> np.ndarray:
 
 
 def _draws(survey: Survey) -> list[Expr]:
-    """Those of counts, in bursts and assignments that matter."""
+    """The draws of counts in those bursts and assignments that affect the observables."""
     system = survey.system
     assigned = [pair for jump in system.jumps for pair in jump.moves]
     assigned += [pair for trigger in system.triggers for pair in trigger.assignments]
     nodes = draws_in(value for name, value in assigned if survey.matters([name]))
     return [
-        node for node in nodes if Draw.of(node).distribution in CHANCES and not Draw.of(node).bounds
+        node
+        for node in nodes
+        if Draw.of(node).distribution in PROBABILITY_ARGUMENT and not Draw.of(node).bounds
     ]
 
 
 def _is_rare_draw(survey: Survey, draw: Draw, rarity: float) -> np.ndarray:
-    chance = survey.at([typical(draw.arguments[CHANCES[draw.distribution]])])[..., 0]
-    chance = np.minimum(chance, 1 - chance) if draw.distribution in TRIALS else chance
+    chance = survey.at([typical(draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]])])[..., 0]
+    chance = np.minimum(chance, 1 - chance) if draw.distribution in TRIAL_DISTRIBUTIONS else chance
     return ((chance > 0) & (chance < rarity)).mean((0, 2)) > LEAK_TIME
 
 
-def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> Candidates:
-    """For a sample of so many paths."""
+def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> RareChannels:
+    """The channels that may be rare in a sample of so many paths."""
     rarity = min(RARE_HITS / paths, MOST_RARE)
     jumps = range(len(survey.system.jumps))
     can_matter = is_live & np.array(
@@ -313,9 +329,11 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> Candidates:
     is_brief = can_matter & _has_brief_effect(survey, rarity)
     is_rare |= is_brief
     leaks = _leak_limits(survey, rarity, can_matter & ~is_rare.all(0)) * (can_matter & ~is_rare)
-    of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER))
+    of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER_RARE))
     draws = _draws(survey)
-    of_draws = [np.where(_is_rare_draw(survey, Draw.of(d), rarity), rarity, NEVER) for d in draws]
+    of_draws = [
+        np.where(_is_rare_draw(survey, Draw.of(d), rarity), rarity, NEVER_RARE) for d in draws
+    ]
     limits = np.column_stack([of_jumps, *of_draws])
     leaks, is_brief = (np.pad(mask, [(0, 0), (0, len(draws))]) for mask in (leaks > 0, is_brief))
-    return Candidates(limits, leaks, is_brief, tuple(draws), rarity)
+    return RareChannels(limits, leaks, is_brief, tuple(draws), rarity)

@@ -33,7 +33,7 @@ DOTS_AN_INCH = 130
 LABEL_CHARACTERS, TITLE_CHARACTERS, NAME_CHARACTERS = 30, 45, 16
 ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 LIGHTEST = 0.75  # Of a colour map. Beyond it, a line is lost on white.
-WIDE = 30  # The ratio of an axis's ends from which it may be logarithmic by itself.
+LOG_AXIS_RATIO = 30  # The ratio of an axis's ends from which it may be logarithmic by itself.
 MOST_MINOR_DECADES = 1.5  # A logarithmic axis that spans less gets more labels.
 COLOUR_RANGE = 1e-5  # Of the largest value: a wider logarithmic scale would leave the peaks flat.
 LOGS = (False, True, "x", "y", "xy")
@@ -121,7 +121,7 @@ class Canvas:
     log: bool | str = False
 
     @property
-    def room(self) -> int:
+    def most_panels(self) -> int:
         """For so many panels."""
         return MOST_PANELS if self.given is None else len(self.given)
 

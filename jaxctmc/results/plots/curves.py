@@ -15,11 +15,11 @@ from matplotlib.lines import Line2D
 
 from jaxctmc.results.base import largest
 from jaxctmc.results.plots.canvas import (
+    LOG_AXIS_RATIO,
     MOST_CURVES,
     MOST_PANELS,
     PANEL_HEIGHT,
     PANEL_WIDTH,
-    WIDE,
     Canvas,
     described,
     in_order,
@@ -29,14 +29,14 @@ from jaxctmc.results.plots.canvas import (
     spread_out,
 )
 
-ALIKE = 8  # Series share a panel while the largest is less than so many times another.
+SHARED_PANEL_RATIO = 8  # Series share a panel while the largest is less than so many times another.
 MOST_MARKED = 15  # A curve of more points has no markers.
 DARKENING = 0.55  # So that a dashed curve shows on the one that it follows.
 LEGEND_INCHES = 1.5
 ODE_LABEL = "rate equations"
 
 
-class Bands(NamedTuple):
+class CurveBands(NamedTuple):
     """Curves, each with a band. `dashed` has the rate equations' own, at any times."""
 
     middle: xr.DataArray
@@ -44,10 +44,12 @@ class Bands(NamedTuple):
     high: xr.DataArray
     dashed: xr.DataArray | None = None
 
-    def mapped(self, function: Callable[[xr.DataArray], xr.DataArray]) -> Bands:
-        return Bands(function(self.middle), function(self.low), function(self.high), self.dashed)
+    def mapped(self, function: Callable[[xr.DataArray], xr.DataArray]) -> CurveBands:
+        return CurveBands(
+            function(self.middle), function(self.low), function(self.high), self.dashed
+        )
 
-    def isel(self, places: dict) -> Bands:
+    def isel(self, places: dict) -> CurveBands:
         return self.mapped(lambda part: part.isel(places))
 
 
@@ -82,7 +84,7 @@ def dashed_sample() -> Line2D:
     return Line2D([], [], linestyle="--", color="black")
 
 
-def _one_curve(axes: Axes, curve: Bands, colour: object) -> Line2D:
+def _one_curve(axes: Axes, curve: CurveBands, colour: object) -> Line2D:
     (along,) = curve.middle.dims
     x, order = curve.middle[along].values, np.argsort(curve.middle[along].values, kind="stable")
     parts = x, curve.middle, curve.low, curve.high
@@ -99,7 +101,7 @@ def _one_curve(axes: Axes, curve: Bands, colour: object) -> Line2D:
 def _is_geometric(x: np.ndarray) -> bool:
     """Whether a sweep's values are spaced more evenly by their ratios than by their differences."""
     x = np.unique(x)
-    if len(x) < 3 or x[0] <= 0 or x[-1] < WIDE * x[0]:
+    if len(x) < 3 or x[0] <= 0 or x[-1] < LOG_AXIS_RATIO * x[0]:
         return False
     by_ratio, by_difference = (
         steps.max() / steps.min() for steps in (np.diff(np.log(x)), np.diff(x))
@@ -117,32 +119,32 @@ def _finish(canvas: Canvas, axes: Axes, part: xr.DataArray, along: str, label: s
     canvas.scale(axes, linear_below=float(np.quantile(sizes, 0.1)) if is_signed else None)
 
 
-def _by_size(value: xr.DataArray, series: str, room: int) -> list[np.ndarray]:
+def _by_size(value: xr.DataArray, series: str, most_panels: int) -> list[np.ndarray]:
     """The places of the series in each panel, from the largest on."""
     sizes = np.nan_to_num(np.abs(value.transpose(series, ...).values), posinf=0)
     sizes = sizes.reshape(len(sizes), -1).max(1)
     groups: list[list[int]] = []
     for place in np.argsort(-sizes, kind="stable"):
-        is_apart = not groups or 0 < ALIKE * sizes[place] <= sizes[groups[-1][0]]
-        if (is_apart or len(groups[-1]) == MOST_CURVES) and len(groups) < room:
+        is_apart = not groups or 0 < SHARED_PANEL_RATIO * sizes[place] <= sizes[groups[-1][0]]
+        if (is_apart or len(groups[-1]) == MOST_CURVES) and len(groups) < most_panels:
             groups.append([])
         groups[-1].append(place)
     return [np.sort(group[:MOST_CURVES]) for group in groups]
 
 
 class _Panel(NamedTuple):
-    bands: Bands  # (curve, along)
+    bands: CurveBands  # (curve, along)
     colours: Sequence
     names: list[str]
 
 
 def _of_series(
-    canvas: Canvas, bands: Bands, series: str, along: str, share: bool
+    canvas: Canvas, bands: CurveBands, series: str, along: str, share: bool
 ) -> Iterator[_Panel]:
     """A curve for each. Unless they `share` a scale, those of different sizes get panels."""
     places = each_panel(canvas, bands.middle, [series, along])
-    room = 1 if share else max(canvas.room // len(places), 1)
-    groups = _by_size(bands.middle, series, room)
+    most_panels = 1 if share else max(canvas.most_panels // len(places), 1)
+    groups = _by_size(bands.middle, series, most_panels)
     if (shown := sum(map(len, groups))) < bands.middle.sizes[series]:
         canvas.head(f"The {shown} largest of {bands.middle.sizes[series]} {series.rstrip('s')}s")
     for place, group in itertools.product(places, groups):
@@ -152,7 +154,7 @@ def _of_series(
 
 
 def _of_overlays(
-    canvas: Canvas, bands: Bands, series: str, along: str, over: str
+    canvas: Canvas, bands: CurveBands, series: str, along: str, over: str
 ) -> Iterator[_Panel]:
     """A panel for each series, with a curve for each value of another dimension."""
     count = bands.middle.sizes[series]
@@ -178,7 +180,7 @@ def _heat_maps(canvas: Canvas, value: xr.DataArray, swept: list, label: str) -> 
 
 
 def draw_curves(
-    canvas: Canvas, bands: Bands, series: str, label: str, band: str, share: bool = False
+    canvas: Canvas, bands: CurveBands, series: str, label: str, band: str, share: bool = False
 ) -> None:
     """At least one dimension is numeric. Without a `label`, a lone series names its axis."""
     if series not in bands.middle.dims:

@@ -26,14 +26,14 @@ from jaxctmc.results.probabilities import ProbabilityTable
 from jaxctmc.run.estimates import Z95
 
 LEAST_BINS, MOST_BINS = 10, 150  # Between these, they grow as the root of the samples.
-# The mass that is left out at either end. A law that was solved for reaches far beyond what shows.
+# The mass that is left out at either end. An FSP solution reaches far beyond what shows.
 TAIL, LOG_TAIL = 1e-4, 1e-9
 LEAST_LOG_SHARE = 1e-9  # Of the largest probability, on a logarithmic scale.
 LABEL = "probability of a count"
 
 
 def _edges(canvas: Canvas, tables: Sequence[ProbabilityTable], column: int) -> np.ndarray:
-    """Bins of a whole number of counts each, around all but the far tails of all the laws."""
+    """Bins of a whole number of counts each, which cover all but the far tails of the tables."""
     tail, ends = LOG_TAIL if canvas.log else TAIL, []
     for table in tables:
         counts = table.states[:, column]
@@ -120,12 +120,12 @@ def _against(
     column: int,
     name: str,
 ) -> None:
-    """Too many laws to lay over each other."""
+    """A heat map against time or a swept value, for distributions too many to overlay."""
     edges, order = _edges(canvas, tables, column), np.argsort(along.values, kind="stable")
     heights = np.array([_binned(tables[i], column, edges)[0] for i in order])
     heights = np.where(heights > LEAST_LOG_SHARE, heights, np.nan) if canvas.log else heights
     canvas.heat_map(axes, along.values[order], _centres(edges), heights, [along.name, name], LABEL)
-    if not canvas.log:  # A fixed start would leave the later laws no colour.
+    if not canvas.log:  # A fixed start would leave the later distributions no colour.
         axes.collections[-1].set_clim(0, np.median(np.nanmax(heights, 1)) * 1.5)
 
 
@@ -135,7 +135,7 @@ def draw_distributions(
     title = described(fixed_labels(places))
     if len(tables) == 1 and len(species) == 2:
         return _joint(canvas, tables[0], species, title)
-    shares_a_panel = len(tables) == canvas.room == 1 and len(species) > 1
+    shares_a_panel = len(tables) == canvas.most_panels == 1 and len(species) > 1
     means = np.transpose([table.probability @ table.states for table in tables])
     columns = largest(means, MOST_CURVES if shares_a_panel else MOST_PANELS)
     names = dict(zip(columns.tolist(), shorts(species[i] for i in columns), strict=True))

@@ -12,18 +12,24 @@ from matplotlib.axes import Axes
 
 from jaxctmc.results.base import largest
 from jaxctmc.results.plots.canvas import (
+    LOG_AXIS_RATIO,
     LOWERS,
     MOST_BARS,
     RAISES,
     UNSURE,
-    WIDE,
     Canvas,
     described,
     plain_ticks,
     power_of_ten,
     shorts,
 )
-from jaxctmc.results.plots.curves import Bands, draw_curves, each_panel, fixed_labels, numeric_dims
+from jaxctmc.results.plots.curves import (
+    CurveBands,
+    draw_curves,
+    each_panel,
+    fixed_labels,
+    numeric_dims,
+)
 
 MOST_BAR_TIMES = 4  # With more, a gradient is drawn as curves.
 ROW_INCHES, MARGIN_INCHES = 0.26, 1.3  # Of a panel that lists names.
@@ -64,7 +70,7 @@ def _name_rows(axes: Axes, names: Sequence[str], total: int) -> None:
     axes.locator_params(axis="x", nbins=6)
 
 
-def draw_points(canvas: Canvas, bands: Bands, series: str, label: str) -> None:
+def draw_points(canvas: Canvas, bands: CurveBands, series: str, label: str) -> None:
     """Values that have nothing to be drawn against. If they differ widely, by their logarithms."""
     value = bands.middle
     height = _list_height(value, series)
@@ -75,22 +81,22 @@ def draw_points(canvas: Canvas, bands: Bands, series: str, label: str) -> None:
         axes.errorbar(sizes, range(len(shown)), xerr=bars, fmt="o", capsize=3)
         _name_rows(axes, shorts(part[series].values[shown]), len(part))
         axes.set_xlabel(label)
-        if 0 < WIDE * sizes.min() < sizes.max():
+        if 0 < LOG_AXIS_RATIO * sizes.min() < sizes.max():
             axes.set_xscale("log")
             plain_ticks(axes.xaxis)
         canvas.scale(axes, "x")
 
 
-def draw_values(canvas: Canvas, value: xr.DataArray, half: xr.DataArray, doubt: str) -> None:
-    bands = Bands(value, value - half, value + half)
+def draw_values(canvas: Canvas, value: xr.DataArray, half: xr.DataArray, error_label: str) -> None:
+    bands = CurveBands(value, value - half, value + half)
     if numeric_dims(value):
-        draw_curves(canvas, bands, "observable", "", doubt)
+        draw_curves(canvas, bands, "observable", "", error_label)
     else:
-        draw_points(canvas, bands, "observable", f"value ({doubt})")
+        draw_points(canvas, bands, "observable", f"value ({error_label})")
 
 
 def _ranked_bars(
-    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, doubt: str
+    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, error_label: str
 ) -> None:
     height = _list_height(value, "parameter")
     for axes, part, (widths,) in _panels(canvas, value, [half], ["parameter"], height):
@@ -105,20 +111,20 @@ def _ranked_bars(
         ]
         _name_rows(axes, names, len(part))
         grey = "; grey if it includes 0" * bool((colours == UNSURE).any())
-        axes.set_xlabel(f"{label}\n({doubt}{grey})")
+        axes.set_xlabel(f"{label}\n({error_label}{grey})")
         axes.axvline(0, color="black", linewidth=0.8)
         canvas.scale(axes, "x", linear_below=LOG_RANGE * np.nan_to_num(np.abs(size)).max() or 1)
 
 
 def draw_gradients(
-    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, doubt: str
+    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, error_label: str
 ) -> None:
     numeric = numeric_dims(value)
     if numeric and (numeric != ["time"] or value.sizes["time"] > MOST_BAR_TIMES):
-        bands = Bands(value, value - half, value + half)
-        draw_curves(canvas, bands, "parameter", label, doubt, share=True)
+        bands = CurveBands(value, value - half, value + half)
+        draw_curves(canvas, bands, "parameter", label, error_label, share=True)
     else:
-        _ranked_bars(canvas, value, half, label, doubt)
+        _ranked_bars(canvas, value, half, label, error_label)
 
 
 def _write_entries(

@@ -10,7 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxctmc.errors import ModelError
-from jaxctmc.results.plots.canvas import MOST_CURVES, MOST_PANELS, WIDE, Canvas, short, shorts
+from jaxctmc.results.plots.canvas import (
+    LOG_AXIS_RATIO,
+    MOST_CURVES,
+    MOST_PANELS,
+    Canvas,
+    short,
+    shorts,
+)
 
 MOST_PAIRED, MOST_DOTS = 8, 2000
 MOST_JOINED = 20  # Time courses whose points are joined by lines.
@@ -67,7 +74,7 @@ def data_over_moments(canvas: Canvas, data: xr.Dataset) -> None:
 
 
 def _scaled(axis: Axes, which: str, values: np.ndarray, insists: bool) -> bool:
-    is_wide = 0 < WIDE * values.min() < values.max()
+    is_wide = 0 < LOG_AXIS_RATIO * values.min() < values.max()
     is_log = bool(is_wide or (insists and values.min() > 0))
     axis.set(**{f"{which}scale": "log" if is_log else "linear"})
     ticks = getattr(axis, f"{which}axis")

@@ -14,7 +14,7 @@ from jaxctmc.results.jump_tables import has_jumps
 from jaxctmc.results.plots.canvas import MOST_CURVES, MOST_PANELS, Canvas, shorts
 from jaxctmc.results.plots.curves import (
     ODE_LABEL,
-    Bands,
+    CurveBands,
     dashed_sample,
     draw_curves,
     lay_over,
@@ -83,11 +83,13 @@ def _what_is_shown(count: int, has_ode: bool) -> str:
     return text + f"; dashed: {ODE_LABEL}" * has_ode
 
 
-def _quantile_bands(paths: Trajectories, names: list[str], dashed: xr.DataArray | None) -> Bands:
+def _quantile_bands(
+    paths: Trajectories, names: list[str], dashed: xr.DataArray | None
+) -> CurveBands:
     each = [paths[name].reset_coords(drop=True) for name in names]
     values = xr.concat(each, "species").assign_coords(species=names)
     low, median, high = values.quantile(QUANTILES[::2], "path", skipna=False).drop_vars("quantile")
-    return Bands(median, low, high, dashed)
+    return CurveBands(median, low, high, dashed)
 
 
 def draw_paths(
@@ -99,7 +101,7 @@ def draw_paths(
     if not numeric and not has_jumps(paths.data):
         bands = _quantile_bands(paths, mean["species"].values.tolist(), None)
         return draw_points(canvas, bands, "species", "median (central 90%)")
-    shares_a_panel = canvas.room == 1 and len(mean) > 1
+    shares_a_panel = canvas.most_panels == 1 and len(mean) > 1
     most = MOST_CURVES if shares_a_panel else MOST_PANELS
     names = mean["species"].values[largest(mean.values, most)].tolist()
     left_out = f"The {len(names)} largest of {len(mean)} species" * (len(names) < len(mean))
@@ -127,7 +129,7 @@ def draw_moments(canvas: Canvas, moments: xr.Dataset, dashed: xr.DataArray | Non
     """Where there are no paths to show. A band does not take what is never negative below 0."""
     mean, std = moments["mean"], moments["std"]
     low = (mean - std).where((mean < 0).any(), (mean - std).clip(0))
-    bands = Bands(mean, low, mean + std, dashed)
+    bands = CurveBands(mean, low, mean + std, dashed)
     label, band = ("mean", "± standard deviation") if std.notnull().any() else (ODE_LABEL, "")
     if numeric_dims(mean):
         draw_curves(canvas, bands, "species", label, band)
