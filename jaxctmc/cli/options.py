@@ -1,7 +1,4 @@
-"""The flags that several commands share.
-
-The flags that every command has: those that give its model, and those that say how it runs.
-"""
+"""The flags that several commands share, among them those for the model and for how it runs."""
 
 import contextlib
 import os

@@ -1,6 +1,6 @@
-"""Text from files as people save them.
+"""Reading text in the encodings that people save, and writing files safely.
 
-Writing that loses nothing: a file appears whole or not at all, and never over an input.
+A file that is written appears whole or not at all, and never replaces an input.
 """
 
 import contextlib

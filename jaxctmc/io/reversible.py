@@ -1,9 +1,8 @@
-"""Split a net rate law into its two directions, since one net rate loses the noise.
+"""Split a net rate law into a propensity for each direction.
 
-The law of a one-way reaction that is a difference: a net rate, or one propensity.
-
-Models written as rate equations often put birth and death into one law, as in `k - g * A`. Run as
-one propensity, that has the right mean but not the noise.
+Models written as rate equations often put birth and death into one rate law, as in `k - g * A`. Run
+as one propensity, that has the right mean but not the noise. In a one-way reaction, such a
+difference may be either a net rate or a single propensity.
 """
 
 import enum

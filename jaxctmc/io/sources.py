@@ -1,6 +1,6 @@
-"""Where a model's text is: in a file, in a COMBINE archive, or given outright.
+"""Find a model's text: in a file, in a COMBINE archive, or given outright.
 
-Formats that are not read, each with the way to one that is.
+A format that is not read is refused with the way to convert it to one that is.
 """
 
 import dataclasses

@@ -1,7 +1,4 @@
-"""The meaning of a BioNetGen network (a `.net` file, or one made from rules), in counts.
-
-The lines of a network's reactions as channels.
-"""
+"""A BioNetGen network (a `.net` file, or one made from rules) as a model in counts."""
 
 import collections
 import dataclasses

@@ -1,9 +1,8 @@
-"""From the rules of a `.bngl` file to the blocks of their network.
+"""From the rules and actions of a `.bngl` file to the blocks of their network.
 
-BioNetGen runs as Perl whatever stands outside a block. So it gets a text that is written here: the
-checked lines of the model's blocks, and options that are plain numbers and names.
-
-The actions of a `.bngl` file. BioNetGen would run them as Perl; here they are only parsed.
+BioNetGen runs as Perl whatever stands outside a block, actions included. So the actions are only
+parsed here, and BioNetGen gets a rewritten text: the checked lines of the model's blocks, and
+options that are plain numbers and names.
 """
 
 import dataclasses

@@ -1,6 +1,6 @@
-"""The text of a BioNetGen file as blocks of numbered lines.
+"""The syntax of BioNetGen files: blocks of numbered lines, and formulas.
 
-BioNetGen's formulas, which differ from SBML's in a few words.
+The formulas differ from SBML's in a few words.
 """
 
 import math

@@ -1,6 +1,6 @@
 """The elements of a libSBML model by their ids, and its formulas as expressions over those ids.
 
-Algebraic rules, solved into assignment rules by elimination.
+Algebraic rules are solved into assignment rules by elimination.
 """
 
 import functools

@@ -1,7 +1,4 @@
-"""A file's events as triggers.
-
-A file's constraints, as checks that stop a path.
-"""
+"""SBML events as triggers, and SBML constraints as checks that stop a path."""
 
 from collections.abc import Iterator, Mapping, Set
 

@@ -1,9 +1,8 @@
-"""What each of a file's ids stands for, in counts, parameters and time.
+"""What each of an SBML file's ids stands for, in counts, parameters and time.
 
-Whether a file's amounts are molecules, or are in the unit that it declares.
-
-Many stochastic models count molecules under a unit that nobody chose, such as the mole. Others mean
-their units. One reading seldom gives plausible counts where the other does.
+That depends on whether amounts are molecules or are in the declared unit. Many stochastic models
+count molecules under a unit that nobody chose, such as the mole, while others mean their units. One
+interpretation seldom gives plausible counts where the other does.
 """
 
 import contextlib

@@ -1,7 +1,4 @@
-"""What in an SBML model is refused.
-
-Values that a file leaves out, and the typing errors behind them.
-"""
+"""What is refused in an SBML model: unsupported constructs, and missing or mistyped values."""
 
 import difflib
 import math

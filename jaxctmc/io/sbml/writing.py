@@ -1,6 +1,7 @@
-"""A network as SBML Level 3 Version 2: counts in one compartment, and a reaction for each way.
+"""Write a network as SBML Level 3 Version 2.
 
-Expressions as MathML, with every digit of their numbers. libSBML's own writer keeps 15.
+Species are counts in one compartment, and each direction is its own reaction. The MathML is written
+here to keep every digit of a number, where libSBML's own writer keeps 15.
 """
 
 import math

@@ -1,11 +1,10 @@
 """Tables of measurements as people save them: CSV, TSV, xlsx or a DataFrame, long or wide.
 
-`source` and `header` find the table, `body` accounts for its rows, `values` and `layout` for the
+`sheets` and `header` find the table, `body` accounts for its rows, `values` and `layout` for the
 values and their names, and `roles` for every other label. `table` then gathers the observations.
 
-Read a table of measurements, and account for every cell of it.
-
-The table of an input: times, and one value at each.
+`read_table` reads measurements, and accounts for every cell. `read_series` reads an input: times,
+and one value at each.
 """
 
 import functools

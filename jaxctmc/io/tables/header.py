@@ -1,7 +1,4 @@
-"""Find the header of a table among the first rows of a sheet.
-
-From a file or a DataFrame to the one sheet that holds the table, and its header.
-"""
+"""Find the sheet that holds a table, and the table's header among its first rows."""
 
 import itertools
 import os

@@ -1,6 +1,7 @@
-"""Whether labels number cells or replicates, group them, or say nothing about them.
+"""The labels and times of a table's rows.
 
-A table's times, in the model's unit if it declares one.
+A label may number cells or replicates, group them, or say nothing about them. Times are converted
+to the model's unit if it declares one.
 """
 
 import collections

@@ -1,7 +1,4 @@
-"""A text file or a DataFrame as rows of cells.
-
-The sheets of an xlsx workbook.
-"""
+"""A text file, a DataFrame or the sheets of an xlsx workbook as rows of cells."""
 
 import collections
 import contextlib
