@@ -12,7 +12,7 @@ from scipy import stats
 import jaxctmc as jc
 from jaxctmc import models
 from jaxctmc.api.request import Request
-from jaxctmc.estimators.conditional import Curves, BranchingPilot, objective
+from jaxctmc.estimators.conditional import BranchingPilot, Curves, objective
 from jaxctmc.methods import Conditional
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort

@@ -19,7 +19,7 @@ from jaxctmc.network.initial_conditions import from_time
 from jaxctmc.network.model import Definition, initial
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable, Of
-from jaxctmc.network.quantities import asked, whole_state
+from jaxctmc.network.quantities import parse_observables, whole_state
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Settings, Task
@@ -145,7 +145,9 @@ class Request:
             )
         definition = definition_of(self.network)
         model = definition.model
-        self.asked = whole_state(model) if of is WHOLE_STATE else asked(model, of, is_steady)
+        self.asked = (
+            whole_state(model) if of is WHOLE_STATE else parse_observables(model, of, is_steady)
+        )
         self._of, found = of, self.asked.observables
         moments = checked_times(times, may_be_endless=bool(self.asked.timed_conditions))
         for observable in found:

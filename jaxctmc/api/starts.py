@@ -23,7 +23,14 @@ from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.trajectories import Trajectories
 from jaxctmc.run.run import Run
-from jaxctmc.run.starts import PREFIX, FromDistribution, FromSample, queue_names, queue_of, variable
+from jaxctmc.run.starts import (
+    QUEUE_PREFIX,
+    FromDistribution,
+    FromSample,
+    queue_names,
+    queue_of,
+    variable,
+)
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.tasks import dispatch, registry
@@ -88,7 +95,7 @@ def check_queues(state: State, problem: Problem) -> None:
 
     system = problem.system()
     queues = dict(zip(queue_names(system), system.delayed, strict=True))
-    for queue in {queue_of(name) for name in state if name.startswith(PREFIX)}:
+    for queue in {queue_of(name) for name in state if name.startswith(QUEUE_PREFIX)}:
         name = queue.partition(") ")[2].partition(" (under way")[0]
         if queue not in queues:
             raise ModelError(
@@ -165,7 +172,7 @@ def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
     hidden = kept & set(paths.details.get(HIDDEN, ()))
     if hidden:
         whole = whole_state(paths, state, net)
-        state |= {v: whole[v] for v in whole if v in hidden or v.startswith(PREFIX)}
+        state |= {v: whole[v] for v in whole if v in hidden or v.startswith(QUEUE_PREFIX)}
     dynamic = definition_of(net).model.dynamic.keys() - paths.details.get(HIDDEN, ())
     rules = (name for name in derived["quantity"].values if varying(name) in dynamic)
     return state | {varying(name): derived.sel(quantity=name).values for name in rules}
@@ -229,7 +236,7 @@ def _given_starts(
         starts = _from_distribution(start)
     if time is None:
         _check_clock(model, start)
-    for name in (v for v in starts.variables if not v.startswith(PREFIX)):
+    for name in (v for v in starts.variables if not v.startswith(QUEUE_PREFIX)):
         if name not in model.variables:
             raise unknown("species", name, model.species, "start=")
     lacking = [name for name in mattering if name in kept and name not in starts.variables]

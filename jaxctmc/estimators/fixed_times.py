@@ -33,8 +33,8 @@ from jaxctmc.run.progress import SAMPLING
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import EFFECTIVE_SIZE_GROWTH, Pace, Status, spend
-from jaxctmc.ssa.loop import CPU_LANES, NARROW
+from jaxctmc.run.stopping import EFFECTIVE_SIZE_GROWTH, GrowthSchedule, Status, spend
+from jaxctmc.ssa.loop import CPU_LANES, NARROW_LANES
 from jaxctmc.ssa.process import Plan
 from jaxctmc.tasks.method import Answer, Method, Task
 from jaxctmc.tasks.problem import Problem
@@ -214,7 +214,7 @@ def spend_on(
     task: Task,
     run: Run,
     effort: Effort,
-    pace: Pace,
+    pace: GrowthSchedule,
     plan: Plan | None,
     stepping: Stepping,
 ) -> Spent:
@@ -298,17 +298,17 @@ def _shares(
     return run.remember(split_choice(estimator.name), split)
 
 
-def _pace(run: Run, estimator: Estimator, effort: Effort) -> Pace:
+def _pace(run: Run, estimator: Estimator, effort: Effort) -> GrowthSchedule:
     samplings = len(estimator.samplings)
     width = max(sampling.points for sampling in estimator.samplings)
-    if all(isinstance(s, Sampling) and s.plan.walks for s in estimator.samplings):
+    if all(isinstance(s, Sampling) and s.plan.is_single_lane for s in estimator.samplings):
         first = max(LEAST_PATHS, run.workers.count) if effort.seconds else FIRST_WALKED_PATHS
         first = effort.fixed_paths or first
     elif effort.seconds:  # One wave of lanes for each worker, since paths may be very long.
-        first = max(NARROW, CPU_LANES * samplings * run.workers.count // width)
+        first = max(NARROW_LANES, CPU_LANES * samplings * run.workers.count // width)
     else:
         first = effort.fixed_paths or FIRST_PATHS * samplings
-    return Pace(
+    return GrowthSchedule(
         first=first,
         limit=effort.most_paths,
         margin=NEED_MARGIN,

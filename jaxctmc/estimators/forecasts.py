@@ -30,7 +30,7 @@ def forecast_of(problem: Problem) -> PathForecast | None:
     """The forecast for a problem, or None if the rate equations have no quick solution."""
     # Only a long job needs these, and SciPy's solvers are slow to import.
     from jaxctmc.ode.equations import Order
-    from jaxctmc.ode.solver import Accuracy
+    from jaxctmc.ode.solver import ODEAccuracy
     from jaxctmc.tasks.macroscopic import Limit, sampled_points
 
     if is_large(problem) or problem.reduction or not math.isfinite(problem.times[-1]):
@@ -40,7 +40,7 @@ def forecast_of(problem: Problem) -> PathForecast | None:
     limit = Limit(
         problem, Order.MEANS, lambda e: [add(*(apply("abs", j.rate) for j in e.system.jumps))]
     )
-    lanes, accuracy = sampled_points(problem, MOST_POINTS), Accuracy(ROUGH_TOLERANCE, MOST_STEPS)
+    lanes, accuracy = sampled_points(problem, MOST_POINTS), ODEAccuracy(ROUGH_TOLERANCE, MOST_STEPS)
     try:
         solutions = [solved.solution for solved in limit.solve(lanes, problem.times[-1:], accuracy)]
     except (SimulationError, ArithmeticError, ValueError):  # Paths may still do well.

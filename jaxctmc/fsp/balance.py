@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.fsp.states import Space
+from jaxctmc.fsp.states import StateSpace
 
 DIRECT_STATES = 8000  # Above this, in three dimensions or more, a factorisation fills in too much.
 # A space with so few states per unit of its longest side fills in little.
@@ -49,7 +49,7 @@ class SolveAccuracy(NamedTuple):
     absolute: float = 0.0  # Summed over all states.
 
 
-def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
+def outflow(space: StateSpace, rates: np.ndarray) -> sparse.csc_array:
     """-Q^T for propensities (state, reaction), without the transitions that leave the space."""
     source, reaction = np.nonzero((space.targets >= 0) & (rates != 0))
     size, flow = len(space.states), rates[source, reaction]
@@ -58,7 +58,7 @@ def outflow(space: Space, rates: np.ndarray) -> sparse.csc_array:
     return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
 
 
-def can_reach(space: Space, is_goal: np.ndarray) -> np.ndarray:
+def can_reach(space: StateSpace, is_goal: np.ndarray) -> np.ndarray:
     """A mask of the states from which some way leads to a goal."""
     source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
     size, goals = len(is_goal), np.flatnonzero(is_goal)
@@ -75,7 +75,7 @@ def factorised(matrix: sparse.csc_array) -> Callable[..., np.ndarray]:
     return linalg.splu(matrix, **_PIVOTING).solve
 
 
-def deviation(space: Space, source: np.ndarray, anchor: int) -> np.ndarray:
+def deviation(space: StateSpace, source: np.ndarray, anchor: int) -> np.ndarray:
     """Solve -Q^T y = source, for a measure of total mass 0.
 
     y is the time integral of that measure as it relaxes, up to a multiple of the stationary
@@ -160,7 +160,7 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, SolveAccur
 
 
 def stationary_distribution(
-    space: Space, dimension: int, near: np.ndarray
+    space: StateSpace, dimension: int, near: np.ndarray
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], SolveAccuracy]:
     """The stationary distribution, its derivative and its accuracy. `near` is a guess at a likely
     state.

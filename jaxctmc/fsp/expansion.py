@@ -64,7 +64,7 @@ class Budget:
             raise TooMuchWork("more than the seconds given")
 
 
-class Stretch(NamedTuple):
+class TimeSegment(NamedTuple):
     """A span of time in which the generator stays the same. An instant has length 0."""
 
     begin: float
@@ -74,7 +74,7 @@ class Stretch(NamedTuple):
 
 
 @dataclasses.dataclass(eq=False)
-class Room:
+class ProjectionSet:
     """A set of states, and a smaller core of it. The difference between their answers estimates the
     error.
     """
@@ -83,13 +83,13 @@ class Room:
     is_core: np.ndarray = dataclasses.field(init=False)  # Set after its last time step.
 
 
-class Leg(NamedTuple):
+class TimeStep(NamedTuple):
     """One time step of the FSP, with the projection on which to solve it."""
 
-    stretch: Stretch
+    stretch: TimeSegment
     length: float
     is_first: bool  # Whether it is the first of its `stretch`.
-    room: Room
+    projection: ProjectionSet
     tail: float  # The Poisson tail that uniformisation may cut off.
     steps: int  # The matrix-vector products that the expansion used.
 
@@ -164,14 +164,14 @@ class _Expansion:
         lost: float,
         budget: Budget,
     ) -> None:
-        self.time_steps: list[Leg] = []
+        self.time_steps: list[TimeStep] = []
         self._horizon, self._moved, self._lost, self._budget = horizon, moved, lost, budget
         self._state_set = StateSet(states)
         self._distribution = distribution
         self._generator: _Generator | None = None
         self._steps = FIRST_PRODUCTS
         # The projection of the present set, once a time step has used it.
-        self._projection: Room | None = None
+        self._projection: ProjectionSet | None = None
         self._visits = np.zeros(1)  # The expected visits to each of its states.
         self._allowed = 0.0  # The probability that its time steps may lose.
 
@@ -197,10 +197,10 @@ class _Expansion:
         return generator
 
     def close_projection(self) -> None:
-        if (room := self._projection) is not None:
+        if (projection := self._projection) is not None:
             is_kept = ~is_among_least(self._visits, TRIM_SHARE * self._allowed)
             is_core = ~is_among_least(self._visits, CORE_LOSS_RATIO * self._allowed)
-            room.states, room.is_core = room.states[is_kept], is_core[is_kept]
+            projection.states, projection.is_core = projection.states[is_kept], is_core[is_kept]
             self._projection = None
 
     def _move(self, state_set: StateSet, images: np.ndarray) -> None:
@@ -239,15 +239,15 @@ class _Expansion:
         if is_dropped.mean() > MIN_DROP_FRACTION:
             self._move(StateSet(self._state_set.states[~is_dropped]), self._state_set.states)
 
-    def _visited(self, visits: np.ndarray, allowed: float) -> Room:
+    def _visited(self, visits: np.ndarray, allowed: float) -> ProjectionSet:
         if self._projection is None:
-            self._projection = Room(self._state_set.states)
+            self._projection = ProjectionSet(self._state_set.states)
             self._visits, self._allowed = np.zeros_like(visits), 0.0
         self._visits += visits
         self._allowed += allowed
         return self._projection
 
-    def _take_time_step(self, stretch: Stretch, left: float, is_first: bool) -> float:
+    def _take_time_step(self, stretch: TimeSegment, left: float, is_first: bool) -> float:
         """Advance by one time step of at most `left`, and return its length."""
         tries = 0
         while True:
@@ -273,9 +273,9 @@ class _Expansion:
         if end[generator.is_faulty].sum() > allowed:
             worst = self._state_set.states[np.argmax(end * generator.is_faulty)][None]
             check_rates(stretch.chain, worst, stretch.chain.at(stretch.chain.rates, worst))
-        room = self._visited(end + occupation * generator.total_rates, allowed)
+        projection = self._visited(end + occupation * generator.total_rates, allowed)
         self.time_steps.append(
-            Leg(stretch, length, is_first, room, TAIL_SHARE * allowed, weights.steps)
+            TimeStep(stretch, length, is_first, projection, TAIL_SHARE * allowed, weights.steps)
         )
         self._distribution = end
         if tries <= EASY_TRIES and length < left:
@@ -283,7 +283,7 @@ class _Expansion:
         self._drop_states(allowed)
         return length
 
-    def _reset(self, stretch: Stretch, reset: Callable[[np.ndarray], np.ndarray]) -> None:
+    def _reset(self, stretch: TimeSegment, reset: Callable[[np.ndarray], np.ndarray]) -> None:
         images = reset(self._state_set.states)
         is_faulty = (images < 0).any(1)
         if self._distribution[is_faulty].sum() > DROP_SHARE * self._lost:
@@ -295,13 +295,13 @@ class _Expansion:
         if (images != self._state_set.states).any():
             self._move(StateSet.of(images[~is_faulty]), images)
 
-    def cross(self, stretch: Stretch) -> None:
+    def cross(self, stretch: TimeSegment) -> None:
         if stretch.reset:
             self._reset(stretch, stretch.reset)
         left = stretch.end - stretch.begin
         if not left:
             self.time_steps.append(
-                Leg(stretch, 0.0, True, self._visited(self._distribution, 0.0), 0.0, 0)
+                TimeStep(stretch, 0.0, True, self._visited(self._distribution, 0.0), 0.0, 0)
             )
         is_first = True
         while left > 0:
@@ -309,15 +309,15 @@ class _Expansion:
             is_first = False
 
 
-def scout(
-    stretches: Iterable[Stretch],
+def expand_state_space(
+    stretches: Iterable[TimeSegment],
     states: np.ndarray,
     distribution: np.ndarray,
     horizon: float,
     moved: Sequence[Expr],
     lost: float,
     budget: Budget,
-) -> list[Leg]:
+) -> list[TimeStep]:
     """Find time steps and projections that lose at most the probability `lost`, from a distribution
     on some states.
 

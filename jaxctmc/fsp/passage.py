@@ -17,7 +17,7 @@ from jaxctmc.fsp.states import (
     MAX_WIDENINGS,
     Box,
     Chain,
-    Space,
+    StateSpace,
     TooManyStates,
     reachable,
 )
@@ -38,7 +38,7 @@ class Absorption(NamedTuple):
     its goal.
     """
 
-    space: Space
+    space: StateSpace
     solve: Solver  # From a measure at the start to the time that it spends in each state.
     longest: float  # The mean time to absorption, from the worst state.
     rounding: float  # Relative.
@@ -46,7 +46,7 @@ class Absorption(NamedTuple):
     never: float  # The probability to end where the goal is out of reach.
 
 
-def _solver(space: Space) -> tuple[Solver, float, float]:
+def _solver(space: StateSpace) -> tuple[Solver, float, float]:
     """A solver, the longest mean time to absorption, and the relative rounding error. Leaving the
     space absorbs.
     """

@@ -48,7 +48,7 @@ def _implicit_change(drift: np.ndarray, jacobian: np.ndarray, step: float) -> np
     return 0 * drift
 
 
-def outlooks(
+def size_forecasts(
     chain: Chain, start: np.ndarray, horizon: float, ratio: float
 ) -> Iterator[SizeForecast]:
     """Forecasts up to times that grow by `ratio`, so that a caller can stop once it has seen

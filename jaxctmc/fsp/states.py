@@ -97,7 +97,7 @@ class Chain:
         return self.at([_derivative(e, key) for e in expressions], states)
 
 
-class Space(NamedTuple):
+class StateSpace(NamedTuple):
     """A truncated state space, sorted by `keys_of`. `targets` is (state, reaction), and -1 for a
     transition that leaves it.
     """
@@ -106,9 +106,9 @@ class Space(NamedTuple):
     rates: np.ndarray  # (state, reaction)
     targets: np.ndarray
 
-    def restricted(self, kept: np.ndarray) -> Space:
+    def restricted(self, kept: np.ndarray) -> StateSpace:
         index = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
-        return Space(self.states[kept], self.rates[kept], index[self.targets[kept]])
+        return StateSpace(self.states[kept], self.rates[kept], index[self.targets[kept]])
 
     @property
     def cut(self) -> np.ndarray:
@@ -152,7 +152,7 @@ def check_rates(chain: Chain, states: np.ndarray, rates: np.ndarray) -> None:
 
 def reachable(
     chain: Chain, start: np.ndarray, low: np.ndarray, high: np.ndarray, limit: int
-) -> Space:
+) -> StateSpace:
     """All states within a box that can be reached from `start`, or from several.
 
     Each reaction is followed many steps at once from the ends of the last rays, while those are
@@ -178,7 +178,7 @@ def reachable(
     states = states[np.argsort(keys_of(states))]
     rates = chain.at(chain.rates, states)
     check_rates(chain, states, rates)
-    return Space(states, rates, locate(keys, keys[:, None] + keys_of(chain.changes)))
+    return StateSpace(states, rates, locate(keys, keys[:, None] + keys_of(chain.changes)))
 
 
 class Box(NamedTuple):
@@ -211,7 +211,7 @@ class Box(NamedTuple):
         return self.grown(*steps * (sides > allowed / sides.size))
 
 
-def weight_by_firings(space: Space, times: np.ndarray) -> np.ndarray:
+def weight_by_firings(space: StateSpace, times: np.ndarray) -> np.ndarray:
     """A weight for each state: its largest share of any reaction's firings, given the time spent
     there.
 

@@ -25,7 +25,7 @@ from jaxctmc.fsp.states import (
     MAX_WIDENINGS,
     Box,
     Chain,
-    Space,
+    StateSpace,
     TooManyStates,
     keys_of,
     locate,
@@ -164,7 +164,7 @@ class _Boxed(NamedTuple):
     cut: np.ndarray  # (state, reaction): the weight against the sides.
 
 
-def _solved(chain: Chain, core: Space, near: np.ndarray) -> StationarySolution:
+def _solved(chain: Chain, core: StateSpace, near: np.ndarray) -> StationarySolution:
     if (up := upward_reactions(chain)) is not None:
         return solve_birth_death(chain, core.states, up)
     dimension = np.linalg.matrix_rank(chain.changes) if len(chain.changes) else 0
@@ -176,7 +176,7 @@ def _solved(chain: Chain, core: Space, near: np.ndarray) -> StationarySolution:
     )
 
 
-def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
+def closed_sets(chain: Chain, space: StateSpace) -> list[np.ndarray]:
     """Masks of the closed communicating classes of the truncated chain. Raises
     `NoUniqueDistribution` if two are closed without the truncation.
     """
@@ -195,7 +195,7 @@ def closed_sets(chain: Chain, space: Space) -> list[np.ndarray]:
     return [label == c for c in cut_ones_first[:MAX_CLOSED_SETS]]
 
 
-def _escape(space: Space, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _escape(space: StateSpace, closed: np.ndarray, start: np.ndarray) -> np.ndarray:
     """By state and reaction, the probability to leave the box there before the closed set is
     reached.
     """
@@ -321,7 +321,7 @@ def covariance_integral(
     order = np.argsort(keys_of(states))
     keys = keys_of(states[order])
     targets = locate(keys, keys[:, None] + keys_of(chain.changes))
-    space = Space(states[order], chain.at(chain.rates, states[order]), targets)
+    space = StateSpace(states[order], chain.at(chain.rates, states[order]), targets)
     return float(
         deviation(space, source[order], int(np.argmax(distribution[order]))) @ centred[order]
     )

@@ -17,7 +17,7 @@ from jaxctmc.run.faults import Runaway
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import Pace, spend
+from jaxctmc.run.stopping import GrowthSchedule, spend
 from jaxctmc.tasks.method import Answer, Task
 from jaxctmc.tasks.observations import PATH
 
@@ -119,7 +119,7 @@ def _by_filters(
     filters.grow_to(1 + is_repeated)
     if filters.value > -np.inf:
         require_few_dropped(filters, likelihood)
-    pace = Pace(first=2, grain=2)
+    pace = GrowthSchedule(first=2, grain=2)
     notes = spend(filters, effort, pace, run.clock).notes if is_repeated else ()
     if filters.value == -np.inf:
         notes = (_cause(task, run, likelihood, values, _first(filters.found)),)

@@ -37,7 +37,9 @@ LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units 
 
 
 def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array) -> tuple:
-    followed = follow(process, setting, Population(start[None]), grid, CPU_LANES, forgives=True)
+    followed = follow(
+        process, setting, Population(start[None]), grid, CPU_LANES, drops_runaways=True
+    )
     return followed.rows[..., :-1], jnp.asarray(followed.jumps)
 
 

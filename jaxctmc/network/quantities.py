@@ -265,7 +265,7 @@ def whole_state(model: Model) -> Quantities:
     return Quantities(model, (Observable("0", ZERO),), statistics=None, is_single=True)
 
 
-def asked(model: Model, of: Of, is_steady: bool = False) -> Quantities:
+def parse_observables(model: Model, of: Of, is_steady: bool = False) -> Quantities:
     """Parse the argument `of` of a request. `is_steady` says that the request is about a steady
     state.
     """

@@ -175,7 +175,7 @@ class Equations:
         )
         return add(*terms)
 
-    def tape(self, formulas: Sequence[Expr]) -> CompiledExpressions:
+    def compile(self, formulas: Sequence[Expr]) -> CompiledExpressions:
         return CompiledExpressions(formulas, self.inputs, self.directions)
 
     @functools.cached_property

@@ -35,7 +35,7 @@ class SurfaceNormals:
             for argument in arguments
             for name in names
         ]
-        self.compiled: CompiledExpressions = equations.tape([*arguments, *derivatives])
+        self.compiled: CompiledExpressions = equations.compile([*arguments, *derivatives])
 
 
 class _Timing(NamedTuple):

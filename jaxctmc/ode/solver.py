@@ -93,13 +93,13 @@ class SegmentIntegrator:
         return self._solver.dense_output()(times - self._begin)
 
 
-class Accuracy(NamedTuple):
+class ODEAccuracy(NamedTuple):
     tolerance: float  # Relative, on one step.
     most_steps: int
     least_amount: float = ABSOLUTE_ERROR_AMOUNT
 
 
-class Solution(NamedTuple):
+class ODESolution(NamedTuple):
     """Arrays are (jet, row, time, lane)."""
 
     inputs: np.ndarray  # The values of `Equations.inputs`.
@@ -108,7 +108,7 @@ class Solution(NamedTuple):
     peaks: np.ndarray  # (moving variable, lane), over all steps.
 
 
-class Program:
+class CompiledEquations:
     """All the compiled expressions of some equations. `given` names the constants that no formula
     assigns.
     """
@@ -125,16 +125,20 @@ class Program:
         derivatives = [
             differentiate(system.starts[i], by) for i in equations.rows for by in tangents
         ]
-        self.starts = equations.tape([*system.starts, *derivatives])
+        self.starts = equations.compile([*system.starts, *derivatives])
 
 
-class Solver:
-    """Solves a `Program` at some constants. `sizes` are the magnitudes of the parameters by which
-    the lanes are differentiated.
+class ODESolver:
+    """Solves a `CompiledEquations` at some constants. `sizes` are the magnitudes of the parameters
+    by which the lanes are differentiated.
     """
 
     def __init__(
-        self, program: Program, constants: Values, sizes: np.ndarray, accuracy: Accuracy
+        self,
+        program: CompiledEquations,
+        constants: Values,
+        sizes: np.ndarray,
+        accuracy: ODEAccuracy,
     ) -> None:
         formulas, lanes = program.formulas, len(sizes)
         equations = self._equations = formulas.equations
@@ -274,7 +278,7 @@ class Solver:
     def _still(self, times: np.ndarray | float) -> np.ndarray:
         return np.multiply.outer(self._flat, np.ones_like(times))
 
-    def solve(self, grid: np.ndarray) -> Solution:
+    def solve(self, grid: np.ndarray) -> ODESolution:
         self._grid, last = grid, grid[-1]
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "lsoda", UserWarning)  # Its status says the same.
@@ -288,4 +292,4 @@ class Solver:
                 turned = self._advance(horizon if horizon <= with_same_instant(last) else last)
         inputs, state = (np.concatenate(part, 2) for part in zip(*self._written, strict=True))
         parts = self._field.parts
-        return Solution(inputs, state[:, parts.corrections], state[:, parts.sums], self._peaks)
+        return ODESolution(inputs, state[:, parts.corrections], state[:, parts.sums], self._peaks)

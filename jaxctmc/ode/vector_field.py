@@ -46,7 +46,7 @@ class FieldExpressions:
         rates = [flux.rate for flux in equations.fluxes]
         groups = [rates, self.integrands, *equations.noise_formulas()]
         self.places = slices_of(list(map(len, groups)))
-        self.compiled = equations.tape(list(itertools.chain(*groups)))
+        self.compiled = equations.compile(list(itertools.chain(*groups)))
         self.compiled_derivatives = CompiledExpressions(
             [derivative for _, _, derivative in equations.derivatives], equations.inputs
         )

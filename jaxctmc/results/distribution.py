@@ -19,7 +19,7 @@ from jaxctmc.results.base import PRINTED_ROWS, Result
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.probabilities import ProbabilityTable
 from jaxctmc.run.estimates import widened
-from jaxctmc.run.histogram import STATE
+from jaxctmc.run.histogram import STATE_COLUMN
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 
@@ -60,7 +60,7 @@ def dataset(
     for i, (table, own) in enumerate(zip(tables, np.split(index.ravel(), ends), strict=False)):
         stderr[i] = table.lost or 0.0
         probability[i, own], stderr[i, own] = table.probability, table.stderr
-        cells[i][:, STATE] = own[table.cells[:, STATE]]
+        cells[i][:, STATE_COLUMN] = own[table.cells[:, STATE_COLUMN]]
 
     by_state = (*places.dims, "state")
     arrays: dict[str, tuple] = {

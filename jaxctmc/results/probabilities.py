@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from jaxctmc.run.histogram import STATE, Distribution, Histogram
+from jaxctmc.run.histogram import STATE_COLUMN, Histogram, SolvedDistribution
 from jaxctmc.system import TINY
 
 GRAM_TRUNKS = 1500  # A million pairs fix the trace of the squared covariance well enough.
@@ -30,9 +30,9 @@ class ProbabilityTable(NamedTuple):
     lost: float | None  # If it was solved for, the most by which its probabilities fall short.
 
     @staticmethod
-    def of(distribution: Histogram | Distribution, m: int) -> ProbabilityTable:
+    def of(distribution: Histogram | SolvedDistribution, m: int) -> ProbabilityTable:
         order = np.lexsort(distribution.states.T[::-1])
-        if isinstance(distribution, Distribution):
+        if isinstance(distribution, SolvedDistribution):
             stderr = np.full(len(order), distribution.lost)
             return ProbabilityTable(
                 distribution.states[order],
@@ -44,15 +44,15 @@ class ProbabilityTable(NamedTuple):
                 distribution.lost,
             )
         cells = distribution.cells.copy()
-        cells[:, STATE] = np.argsort(order)[cells[:, STATE]]
+        cells[:, STATE_COLUMN] = np.argsort(order)[cells[:, STATE_COLUMN]]
         probability, stderr = distribution.probability(m)[order], distribution.stderr(m)[order]
         return ProbabilityTable(
             distribution.states[order], probability, stderr, cells, distribution.trunks, m, None
         )
 
     def restricted(self, is_kept: np.ndarray) -> ProbabilityTable:
-        cells = self.cells[is_kept[self.cells[:, STATE]]]
-        cells[:, STATE] = (is_kept.cumsum() - 1)[cells[:, STATE]]
+        cells = self.cells[is_kept[self.cells[:, STATE_COLUMN]]]
+        cells[:, STATE_COLUMN] = (is_kept.cumsum() - 1)[cells[:, STATE_COLUMN]]
         return self._replace(
             states=self.states[is_kept],
             probability=self.probability[is_kept],
@@ -84,7 +84,7 @@ class ProbabilityTable(NamedTuple):
         m, size = self.m, len(states)
         probability = np.bincount(group, self.probability, size)
         if self.lost is not None:
-            return ProbabilityTable.of(Distribution(states, probability, self.lost), m)
+            return ProbabilityTable.of(SolvedDistribution(states, probability, self.lost), m)
         total = np.bincount(group, self.probability * self.trunks * m, size)
         branches = self._branches()
         entries = np.ones(len(group)), (np.arange(len(group)), group)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.run.blocks import Job
-from jaxctmc.run.driver import Tables
+from jaxctmc.run.driver import LookupTables
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.workers import Done, Worker
@@ -35,7 +35,7 @@ class Chains:
         plan: Plan,
         constants: Values,
         states: np.ndarray,
-        tables: Tables | None = None,
+        tables: LookupTables | None = None,
     ) -> None:
         self.states = states  # (chain, variable)
         self.segments = 0

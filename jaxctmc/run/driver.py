@@ -33,7 +33,7 @@ CPU_RUNAWAY_PROBE_JUMPS, GPU_RUNAWAY_PROBE_JUMPS = 2**21, 2**17
 QUEUED_NUMBERS = 2**24  # In all lanes. Long queues get fewer lanes.
 
 
-class Tables(Protocol):
+class LookupTables(Protocol):
     """What fills in the `lookup` nodes of a system, row by row as paths come to need them."""
 
     def table(self, columns: tuple[Hashable, ...]) -> np.ndarray:
@@ -66,7 +66,7 @@ class Driver:
         block: loop.Block,
         rows: int,
         worker: Worker,
-        tables: Tables | None,
+        tables: LookupTables | None,
         widths: Sequence[int] | None = None,
     ) -> None:
         self._process = process

@@ -14,7 +14,7 @@ from jaxctmc.ssa.loop import STALL_RESOLUTION
 from jaxctmc.ssa.steppers import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.symbolic.draws import draws_in
 from jaxctmc.system import System, is_model_variable
-from jaxctmc.system.draws import OPENING
+from jaxctmc.system.draws import START_EVENT
 
 STATE_CHARACTERS = 200
 # Private attributes of an error: its `Failure`, which is later replaced by a `paths.Replay`.
@@ -142,7 +142,7 @@ def _bad_queue(system: System, failure: Failure) -> SimulationError:
 
 def _bad_assignment(system: System, failure: Failure, name: str) -> str:
     setting = [trigger for trigger in system.triggers if name in dict(trigger.assignments)]
-    events = [trigger.name for trigger in setting if _plain(trigger.name) != OPENING]
+    events = [trigger.name for trigger in setting if _plain(trigger.name) != START_EVENT]
     listed = ", ".join(f"'{_plain(event)}'" for event in events)
     count = failure.state[name]
     value = "a number that is not whole" if np.isnan(count) else f"the negative count {count:g}"

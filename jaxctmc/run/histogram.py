@@ -17,7 +17,7 @@ from jaxctmc.run.summaries import stored_as
 KEPT_CELLS = 4_000_000  # Pairs of trunk and state kept for the errors of marginals and events.
 CODE_BITS = 62  # Of an integer that holds a state and a trunk.
 MAX_RAVEL_AXES = 32  # NumPy's limit in `ravel_multi_index`.
-STATE = 1  # Among the columns of `Histogram.cells`, which are trunk, state and count.
+STATE_COLUMN = 1  # Among the columns of `Histogram.cells`, which are trunk, state and count.
 
 
 class Collisions(NamedTuple):
@@ -27,7 +27,7 @@ class Collisions(NamedTuple):
     of_two_trunks: float
 
 
-class Distribution(NamedTuple):
+class SolvedDistribution(NamedTuple):
     """A distribution that was solved for, and not sampled. Its probabilities fall short by at most
     `lost` in all.
     """
@@ -139,7 +139,7 @@ def merged(parts: Sequence[Histogram]) -> Histogram:
     cells = np.concatenate([part.cells for part in parts])
     first_states = np.cumsum([0, *(len(part.states) for part in parts[:-1])])
     offsets = np.repeat(first_states, [len(part.cells) for part in parts])
-    cells[:, STATE] = index[cells[:, STATE] + offsets]
+    cells[:, STATE_COLUMN] = index[cells[:, STATE_COLUMN] + offsets]
     return Histogram(
         trunks=sum(part.trunks for part in parts),
         states=states[examples],

@@ -229,7 +229,7 @@ class _InterpreterDriver:
     def _are_few_and_long(self, lanes: int) -> bool:
         supply = self._supply
         is_unrolled = len(supply.plan.system.jumps) <= UNROLLED_JUMPS
-        if self._tasks > loop.NARROW or not len(self._paused) or not is_unrolled:
+        if self._tasks > loop.NARROW_LANES or not len(self._paused) or not is_unrolled:
             return False
         places, long_path = _places(self._paused), LONG_WORK / self._step_work(lanes)
         at_the_end = np.minimum(places.jumps * supply.grid[-1] / places.time, supply.max_jumps)

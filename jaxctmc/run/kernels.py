@@ -87,7 +87,7 @@ class Kernel:
             return carry, block, np.int64(0), np.int64(0)
 
         resume = functools.partial(loop.resume, process)
-        options = SCALAR_OPTIONS if process.plan.walks else CPU_OPTIONS
+        options = SCALAR_OPTIONS if process.plan.is_single_lane else CPU_OPTIONS
         self.resume = compile_for(resume, self.device, arguments, shape.name, (0,), options)
         # The same as `loop.begin` gives, without compiling it.
         (carry, *_), _ = self.resume.args_info

@@ -13,7 +13,7 @@ from jaxctmc import limits
 from jaxctmc.errors import SimulationError
 from jaxctmc.run import interpreting
 from jaxctmc.run import starts as under_way
-from jaxctmc.run.driver import Driver, Tables
+from jaxctmc.run.driver import Driver, LookupTables
 from jaxctmc.run.faults import FAILURE, REPLAY, Failure, QueueFull
 from jaxctmc.run.starts import Starts
 from jaxctmc.run.workers import Done, Worker
@@ -59,7 +59,7 @@ def _members(platform: str) -> int:
 
 
 def _suited(worker: Worker, plan: Plan, paths: int) -> Worker:
-    wants_host = plan.walks or paths <= FEW_PATHS
+    wants_host = plan.is_single_lane or paths <= FEW_PATHS
     return worker.on_host() if worker.platform != "cpu" and wants_host else worker
 
 
@@ -87,7 +87,7 @@ class Paths:
     max_jumps: int = 10**8
     points: int = 1
     common: bool = True  # Whether a path has the same random stream at every point.
-    tables: Tables | None = None
+    tables: LookupTables | None = None
     # Initial states in place of the system's own. Each serves an equal share of the points, in
     # order.
     starts: tuple[Starts, ...] = ()
@@ -96,7 +96,7 @@ class Paths:
         times = _padded_size(len(self.grid), LEAST_TIMES)
         columns = max(self.plan.columns, 1)
         paths = CPU_PATHS if platform == "cpu" else GPU_PATHS
-        wanted = times * (SINGLE_LANE_PATHS if self.plan.walks else paths)
+        wanted = times * (SINGLE_LANE_PATHS if self.plan.is_single_lane else paths)
         affordable = min(max(wanted, MIN_BUFFER_NUMBERS // columns), MAX_BUFFER_NUMBERS // columns)
         return max(affordable, times, len(self.grid) * self.points)
 
@@ -164,7 +164,7 @@ class Paths:
     @functools.cached_property
     def _has_queued(self) -> bool:
         names = (name for starts in self.starts for name in starts.variables)
-        return any(name.startswith(under_way.PREFIX) for name in names)
+        return any(name.startswith(under_way.QUEUE_PREFIX) for name in names)
 
     def _with_queued(
         self, process: Process, block: loop.Block, tables: list[np.ndarray]
@@ -192,7 +192,7 @@ class Paths:
                 try:
                     return interpreting.run(self._interpreted(program), first + at, paths, worker)
                 except interpreting.FewLongPaths:
-                    widths = [1 if paths <= 2 else loop.NARROW]
+                    widths = [1 if paths <= 2 else loop.NARROW_LANES]
                 except SimulationError as error:
                     process = process_of(self.plan, worker.platform)
                     self._add_replay(error, self.block(process, first + at, paths))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxctmc.run.blocks import PATH_JUMPS, Job
 from jaxctmc.run.checkpoint import Storable
-from jaxctmc.run.driver import Tables
+from jaxctmc.run.driver import LookupTables
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
@@ -38,7 +38,7 @@ class Sampling(NamedTuple):
     read: Callable[[Storable], RawEstimate] = Moments.estimate
     points: int = 1
     common: bool = False  # Whether a path has the same random numbers at every point.
-    tables: Tables | None = None
+    tables: LookupTables | None = None
     numbered: bool = False  # Whether `summarise` also takes the number of the first path.
     starts: tuple[Starts, ...] = ()
 
@@ -49,7 +49,7 @@ class Sampling(NamedTuple):
     @property
     def width(self) -> int:
         """The lanes that a path fills. A path of a single-lane process fills a whole thread."""
-        return self.points * (CPU_LANES if self.plan.walks else 1)
+        return self.points * (CPU_LANES if self.plan.is_single_lane else 1)
 
     def supply(self, run: Run) -> Paths:
         return Paths(

@@ -23,7 +23,7 @@ from jaxctmc.system.couplings import original_name
 
 FRACTION_BITS = 53  # Of a float64.
 
-PREFIX = "(queued "  # Begins the names of the variables that hold delayed items.
+QUEUE_PREFIX = "(queued "  # Begins the names of the variables that hold delayed items.
 
 
 class Starts(Protocol):
@@ -112,7 +112,8 @@ def queue_names(system: System) -> list[str]:
         for d in system.delayed
     )
     return [
-        f"{PREFIX}{width}) {name}" for name, width in zip(own, item_widths(system), strict=True)
+        f"{QUEUE_PREFIX}{width}) {name}"
+        for name, width in zip(own, item_widths(system), strict=True)
     ]
 
 

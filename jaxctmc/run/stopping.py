@@ -54,7 +54,7 @@ class Refinable(Protocol):
         """Judge the work so far by the effort's tolerance, if there is one."""
 
 
-class Pace(NamedTuple):
+class GrowthSchedule(NamedTuple):
     """The schedule of sizes at which to look. It is part of what a seed means."""
 
     first: int
@@ -101,7 +101,7 @@ def _cap(status: Status, effort: Effort) -> float:
 
 
 def _end(
-    status: Status, effort: Effort, size: int, pace: Pace, time_left_ratio: float
+    status: Status, effort: Effort, size: int, pace: GrowthSchedule, time_left_ratio: float
 ) -> End | None:
     if status.need <= 1 and (not status.is_thin or status.work > ZERO_CAP):
         return End.MET
@@ -114,7 +114,7 @@ def _end(
     return End.LIMIT if size >= pace.limit else None
 
 
-def _is_at_its_floor(needs: dict[int, float], size: int, pace: Pace) -> bool:
+def _is_at_its_floor(needs: dict[int, float], size: int, pace: GrowthSchedule) -> bool:
     """True if more work has stopped helping, as when the error of a shared sample dominates.
     `needs` holds each look's need, by size.
     """
@@ -126,7 +126,7 @@ def _is_at_its_floor(needs: dict[int, float], size: int, pace: Pace) -> bool:
     return needs[size] > 1 and any(need < needs[size] * FLOOR_WORK_RATIO / 2 for need in earlier)
 
 
-def _growth(status: Status, effort: Effort, pace: Pace, time_left_ratio: float) -> float:
+def _growth(status: Status, effort: Effort, pace: GrowthSchedule, time_left_ratio: float) -> float:
     least = pace.least_growth if status.need > 1 else EFFECTIVE_SIZE_GROWTH
     growth = min(max(pace.margin * status.need, least), pace.most_growth)
     if pace.aims_at_cap and status.work:
@@ -155,7 +155,7 @@ def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
 def looks(
     subject: Refinable,
     effort: Effort,
-    pace: Pace,
+    pace: GrowthSchedule,
     clock: Callable[[], float],
     progress: Progress | None = None,
 ) -> Iterator[Look]:
@@ -193,7 +193,7 @@ def looks(
 def spend(
     subject: Refinable,
     effort: Effort,
-    pace: Pace,
+    pace: GrowthSchedule,
     clock: Callable[[], float],
     foresee: Callable[[float], None] | None = None,
     progress: Progress | None = None,

@@ -29,7 +29,7 @@ from jaxctmc.system import is_model_variable
 # What leads to a state, if no jump does.
 START, EVENT, NO_CAUSE = -1, -2, -3
 
-TRACE_LANES = loop.NARROW
+TRACE_LANES = loop.NARROW_LANES
 # One call of the kernel records about this many numbers, within these bounds on its steps.
 CALL_NUMBERS, MIN_TRACE_STEPS, MAX_TRACE_STEPS = 2**21, 16, 4096
 MAX_REPLAYED_JUMPS = 200_000  # A longer path to a fault is shown on a grid.
@@ -172,7 +172,7 @@ def replayed(replay: Replay, worker: Worker) -> Replayed:
         times = np.array([population.time, failure.time])
         return Replayed(variables, times, np.vstack([start, last]), jumps)
     grid = np.linspace(population.time, failure.time, REPLAY_TIMES, endpoint=False)
-    if plan.has_own_process and not plan.walks:  # Leaps end at the output times.
+    if plan.has_own_process and not plan.is_single_lane:  # Leaps end at the output times.
         grid = paths.grid[paths.grid < failure.time]
     rows = np.empty((0, len(variables)))
     if len(grid) and failure.time > population.time:

@@ -34,7 +34,7 @@ EMPTY = -1  # The task of a lane that has none.
 NO_STOP = -1.0  # A stop before any time, which holds a lane still.
 
 # Lanes that were measured to be fastest.
-NARROW = 16  # For a handful of paths, and for the last few of a block.
+NARROW_LANES = 16  # For a handful of paths, and for the last few of a block.
 CPU_LANES, CPU_TABLED_LANES = 128, 64
 # These are estimates. With more lanes, XLA splits the steps of a score into more launches.
 GPU_WIDTHS, GPU_TABLED_WIDTHS = (2**16, 2**14, 2**11), (2**14, 2**11)
@@ -48,11 +48,11 @@ def queue_template(process: Process, slots: int) -> PyTree:
 
 def widths(process: Process) -> tuple[int, ...]:
     """The numbers of lanes that the process's kernels may have, from the most to the fewest."""
-    if process.plan.walks:
+    if process.plan.is_single_lane:
         return (1,)
     if process.platform != "cpu":
         return GPU_TABLED_WIDTHS if process.is_large else GPU_WIDTHS
-    return (CPU_TABLED_LANES, NARROW) if process.is_large else (CPU_LANES, NARROW, 1)
+    return (CPU_TABLED_LANES, NARROW_LANES) if process.is_large else (CPU_LANES, NARROW_LANES, 1)
 
 
 def lanes_for(process: Process, tasks: float, cores: float = math.inf) -> int:
@@ -86,7 +86,7 @@ class Block(NamedTuple):
     queue_slots: PyTree = ()  # If anything is delayed, an array as long as a queue.
     # If true, a runaway path is abandoned, and its remaining rows stay as they are. Each row then
     # ends with the path's count of jumps.
-    forgives: bool = ()  # type: ignore[assignment]  # By default it is no leaf of the tree.
+    drops_runaways: bool = ()  # type: ignore[assignment]  # By default it is no leaf of the tree.
     # If paths start with delayed items pending: for each queue, its items (part, slot, point).
     under_way: tuple[Array, ...] = ()
 
@@ -304,7 +304,7 @@ def after_burst(
     columns = read(path._replace(stores=()), given)
     if process.plan.slots:
         columns = jnp.vstack([columns, process.queued(path)])
-    if block.forgives:
+    if block.drops_runaways:
         columns = jnp.vstack([columns, path.jumps])
     rows = carry.rows.at[row].set(columns.T, mode="drop")
 
@@ -314,7 +314,7 @@ def after_burst(
     chosen = jnp.where(stuck > STALL_JUMPS, STALLED, chosen)
     chosen = jnp.where(had_failed, before.chosen, chosen)
     done = arrived & (carry.output == block.times - 1) & (chosen == WAITING)
-    if block.forgives:
+    if block.drops_runaways:
         done |= active & ((chosen == RUNAWAY) | (chosen == STALLED))
     return Carry(
         path=path._replace(chosen=chosen),

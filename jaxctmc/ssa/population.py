@@ -58,14 +58,14 @@ def follow(
     population: Population,
     grid: Array,
     copies: int = 1,
-    forgives: bool = False,
+    drops_runaways: bool = False,
     first_paths: Array | None = None,
 ) -> Followed:
     """Run `copies` independent paths from every member, and record them at the times `grid`.
 
-    With `forgives`, a runaway is no failure: a row ends with the path's count of jumps, and is NaN
-    once the path has run away. If `first_paths` is given, only that many are run, and the other
-    rows are NaN too.
+    With `drops_runaways`, a runaway is no failure: a row ends with the path's count of jumps, and
+    is NaN once the path has run away. If `first_paths` is given, only that many are run, and the
+    other rows are NaN too.
     """
     members = len(population.states)
     paths = members * copies
@@ -85,10 +85,11 @@ def follow(
         times=np.int32(len(grid)),
         max_jumps=jnp.uint64(setting.max_jumps),
         queue_slots=loop.queue_template(process, QUEUE_SLOTS),
-        forgives=forgives,
+        drops_runaways=drops_runaways,
     )
     rows = jnp.full(
-        (paths * len(grid), process.plan.columns + forgives), np.nan if forgives else 0.0
+        (paths * len(grid), process.plan.columns + drops_runaways),
+        np.nan if drops_runaways else 0.0,
     )
     carry = loop.begin(process, block, loop.lanes_for(process, paths), rows)
     carry = loop.resume(process, carry, block, np.int64(NO_BUDGET))

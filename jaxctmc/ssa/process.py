@@ -63,9 +63,9 @@ class Plan:
         return hasattr(self.stepper, "process")
 
     @property
-    def walks(self) -> bool:
+    def is_single_lane(self) -> bool:
         """True if the plan runs one path at a time, as a `SingleLaneProcess`."""
-        return self.has_own_process and cast(CustomScheme, self.stepper).walks
+        return self.has_own_process and cast(CustomScheme, self.stepper).is_single_lane
 
     @functools.cached_property
     def _integrates(self) -> bool:
@@ -206,7 +206,9 @@ class Process:
 
     def scope(self, x: State, given: Given, now: jax.Array) -> Scope:
         coefficients, tables = given.coefficients, given.tables
-        return Scope(self.symbols, x, coefficients, tables, now, self.plan.walks, given.key)
+        return Scope(
+            self.symbols, x, coefficients, tables, now, self.plan.is_single_lane, given.key
+        )
 
     def lanes(self, function: Callable, own_coefficients: bool) -> Callable:
         """Map a function of a path and what it is given over the lanes, which are the last axis."""
@@ -375,7 +377,7 @@ class Process:
         instant = events.Instant(self.system, scope_of, path.t, given.key, due)
         after, queues, is_endless = instant.settle(before, self._queues(path))
         record, recorder = path.record, self.plan.recorder
-        if isinstance(recorder, Tallies) and not self.plan.walks:
+        if isinstance(recorder, Tallies) and not self.plan.is_single_lane:
             record = recorder.after_events(self.layout, record, scope_of(before), scope_of(after))
         settled = path._replace(
             x=state_with(after),
@@ -407,9 +409,11 @@ class SingleLaneProcess(CustomProcess):
 
 
 class CustomScheme(Scheme, Protocol):
-    """A scheme that supplies its own process. `walks` is true if that is a `SingleLaneProcess`."""
+    """A scheme that supplies its own process. `is_single_lane` is true if that is a
+    `SingleLaneProcess`.
+    """
 
-    walks: ClassVar[bool]
+    is_single_lane: ClassVar[bool]
 
     @property
     def copies(self) -> int:

@@ -15,13 +15,13 @@ from jaxctmc.symbolic.draws import Draw, is_random, with_draws
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, sym, where
 from jaxctmc.system import FIRINGS, FRESH, Jump, System, armed, occasions
 
-OPENING = "(start)"  # The name of the event that draws random initial values.
+START_EVENT = "(start)"  # The name of the event that draws random initial values.
 
 
 def _with_start_event(system: System, model: Model) -> System:
     fresh = sym(FRESH)
     start_event = Trigger(
-        name=OPENING,
+        name=START_EVENT,
         condition=fresh,
         assignments=(*model.random_starts.items(), (FRESH, ZERO)),
         priority=None,

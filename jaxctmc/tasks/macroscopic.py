@@ -12,7 +12,7 @@ import numpy as np
 from jaxctmc.ode.compiled_expressions import Direction
 from jaxctmc.ode.equations import Equations, Order
 from jaxctmc.ode.macroscopic import Smoothed
-from jaxctmc.ode.solver import Accuracy, Program, Solution, Solver
+from jaxctmc.ode.solver import CompiledEquations, ODEAccuracy, ODESolution, ODESolver
 from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.tasks.problem import Problem
@@ -30,7 +30,7 @@ class Lanes(NamedTuple):
 class Solved(NamedTuple):
     """The solution for one group of lanes."""
 
-    solution: Solution
+    solution: ODESolution
     constants: Values
 
     @property
@@ -62,9 +62,9 @@ class Limit:
         self._direction = Direction("derivative", frozenset(self._tangents))
         directions = [self._direction] * differentiates
         self.equations = Equations(smoothed, system, order, problem.integrands, directions)
-        self._program = Program(self.equations, integrands(self.equations), problem.given)
+        self._program = CompiledEquations(self.equations, integrands(self.equations), problem.given)
 
-    def _solved(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Solved:
+    def _solved(self, lanes: Lanes, grid: np.ndarray, accuracy: ODEAccuracy) -> Solved:
         problem = self._problem
         given = at_points(problem.given, lanes.points)
         rounded = at_points(problem.constants, lanes.points)
@@ -79,9 +79,9 @@ class Limit:
             tangents = evaluate(self._tangents.values(), known)
             constants.update(zip(map(self._direction.of, self._tangents), tangents, strict=True))
             sizes = np.abs(problem.wrt_values[lanes.points, lanes.by])
-        return Solved(Solver(self._program, constants, sizes, accuracy).solve(grid), constants)
+        return Solved(ODESolver(self._program, constants, sizes, accuracy).solve(grid), constants)
 
-    def solve(self, lanes: Lanes, grid: np.ndarray, accuracy: Accuracy) -> Iterator[Solved]:
+    def solve(self, lanes: Lanes, grid: np.ndarray, accuracy: ODEAccuracy) -> Iterator[Solved]:
         """The lanes in order, some at a time."""
         size = self._program.formulas.size * self.equations.jet
         count = max(JOINT_SIZE // size // PAIR, 1) * PAIR

@@ -70,10 +70,10 @@ class Answer(NamedTuple, Generic[Content]):
     """What a method hands back. The question fixes the type of `content`:
 
     `simulate`: `common.trajectories.Drawn`. `expectation`, `sensitivity` and `hessian`: a
-    `RawEstimate`. `stationary`: `common.steady.Steady`. `distribution` and `stationary_distribution`: a
-    `Histogram` or a `Distribution`; at several times, a state begins with the place of its time.
-    `start`: `Starts`, or None if there is no steady state.
-    `fit`: `common.fitted.Fitted`. `loglikelihood`: a `RawEstimate` of one number. `posterior`:
+    `RawEstimate`. `stationary`: `common.steady.Steady`. `distribution` and
+    `stationary_distribution`: a `Histogram` or a `Distribution`; at several times, a state begins
+    with the place of its time. `start`: `Starts`, or None if there is no steady state. `fit`:
+    `common.fitted.Fitted`. `loglikelihood`: a `RawEstimate` of one number. `posterior`:
     `common.fitted.PosteriorDraws`.
     """
 

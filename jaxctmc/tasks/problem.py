@@ -16,7 +16,7 @@ from jaxctmc.network.network import Network
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.statistics import Statistics
 from jaxctmc.run.checkpoint import Json, Storable
-from jaxctmc.run.driver import Tables
+from jaxctmc.run.driver import LookupTables
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
@@ -192,7 +192,7 @@ class Problem:
     reduction: ClassVar[str | None] = None  # What it is, for messages, if not the network itself.
 
     @property
-    def tables(self) -> Tables | None:
+    def tables(self) -> LookupTables | None:
         return None
 
     @property

@@ -12,7 +12,7 @@ import pytest
 from support import agrees, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
-from jaxctmc.estimators.forecasts import Patience
+from jaxctmc.estimators.forecasts import LongRunWarning
 from jaxctmc.run.blocks import Scheduler
 from jaxctmc.run.compiling import meter
 from jaxctmc.run.progress import Clock
@@ -256,7 +256,7 @@ def test_a_slow_start_is_not_taken_for_hours_of_jumps(slow_to_start):
 def test_only_real_jumps_are_forecast(slow_to_start, monkeypatch):
     """Starting a path by `rejection` costs as much as thousands, which is no part of its speed."""
     forecasts = []
-    monkeypatch.setattr(Patience, "foresee", lambda self, jumps: forecasts.append(jumps or 0))
+    monkeypatch.setattr(LongRunWarning, "foresee", lambda self, jumps: forecasts.append(jumps or 0))
     paths = jc.simulate(jc.models.birth_death(), 5, 2000, method="rejection", seed=1)
     assert max(forecasts) == pytest.approx(paths.jumps, rel=0.3)
 

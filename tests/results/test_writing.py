@@ -52,7 +52,7 @@ result.save(sys.argv[1].replace("old", "new"))
 
 
 def test_the_next_save_removes_what_a_killed_one_left_but_not_one_at_work(tmp_path):
-    opening = "import sys; from jaxctmc.io.writing import atomic\nwith atomic(sys.argv[1]): "
+    opening = "import sys; from jaxctmc.io.files import atomic\nwith atomic(sys.argv[1]): "
     python(opening + ENDING, file := tmp_path / "a.csv")
     (abandoned,) = tmp_path.iterdir()
     with atomic(file) as slower:

@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import WORK_CAP, ZERO_CAP, End, Pace, Status, spend
+from jaxctmc.run.stopping import WORK_CAP, ZERO_CAP, End, GrowthSchedule, Status, spend
 
 
 class Ideal:
@@ -26,7 +26,9 @@ class Ideal:
         return self.size * self.jumps
 
     def spend(self, effort, **pace):
-        return spend(self, effort, Pace(10, effort.most_paths, **pace), lambda: self.size / 1000)
+        return spend(
+            self, effort, GrowthSchedule(10, effort.most_paths, **pace), lambda: self.size / 1000
+        )
 
 
 @given(st.integers(10, 10**8))

@@ -33,7 +33,7 @@ def test_score_moments_merge_to_the_sample_covariance(seed, cut, direct):
         whole.estimate("clr").variance, (g + (f - f.mean()) * w).var(ddof=1) / 50
     )
     np.testing.assert_allclose(whole.estimate("lr").value, (g + f * w).mean())
-    assert whole.estimate("lr-cv").variance <= whole.reading("clr").variance * (1 + 1e-9)
+    assert whole.estimate("lr-cv").variance <= whole.estimate("clr").variance * (1 + 1e-9)
 
 
 @given(SEEDS, CUTS, st.sampled_from([1, 2**40]))

@@ -8,7 +8,7 @@ from support import agrees, network, same_mean
 import jaxctmc as jc
 from jaxctmc.api.request import Request
 from jaxctmc.estimators.monte_carlo import means
-from jaxctmc.estimators.parrep.stages import Limits, Stages
+from jaxctmc.estimators.parrep.stages import ParRepStages, StageLimits
 from jaxctmc.network.stoichiometry import conservation_laws
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
@@ -154,11 +154,11 @@ def test_every_kernel_lowers_for_cuda():
 
             def replicas(keys, values, embedded=embedded):
                 kernel, given = (
-                    Stages(process, embedded, embedded),
+                    ParRepStages(process, embedded, embedded),
                     Given(keys, 0.0 * keys, tuple(values), ()),
                 )
                 return kernel.advance(
-                    kernel.begin(values, given), given, Limits(values[:2], 9.0, 9.0)
+                    kernel.begin(values, given), given, StageLimits(values[:2], 9.0, 9.0)
                 ).sums
 
             check(replicas, np.arange(8, dtype=np.uint64), np.ones(3))

@@ -246,7 +246,7 @@ class _Filled(NamedTuple):
 
 
 class ClassTables:
-    """The `Tables` of an averaged process. The rows of a class that is not ready are 0."""
+    """The `LookupTables` of an averaged process. The rows of a class that is not ready are 0."""
 
     def __init__(self, classes: FastClasses) -> None:
         self.classes = classes

@@ -28,7 +28,7 @@ from jaxctmc.run.devices import host_device
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.progress import Clock
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import Pace, Status, need_of, spend
+from jaxctmc.run.stopping import GrowthSchedule, Status, need_of, spend
 from jaxctmc.run.workers import Worker
 from jaxctmc.ssa.population import Population
 from jaxctmc.ssa.recording import Recording
@@ -49,7 +49,9 @@ MAX_JUMPS = 10**7  # Of one chain in one segment.
 BURN_IN_WINDOWS, MIXED_CORRELATION = 12, 0.4
 BURN_IN_JUMPS, LONGEST_WINDOW = 3e8, 1e290
 SCORE_WINDOWS = 6  # The windows of score that weigh a state.
-PACE = Pace(first=SEGMENT_BATCHES, limit=32 * SEGMENT_BATCHES, most_growth=1, grain=SEGMENT_BATCHES)
+PACE = GrowthSchedule(
+    first=SEGMENT_BATCHES, limit=32 * SEGMENT_BATCHES, most_growth=1, grain=SEGMENT_BATCHES
+)
 
 
 def _rates(chain: Chain, states: np.ndarray) -> np.ndarray:

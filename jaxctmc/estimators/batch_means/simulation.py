@@ -18,7 +18,7 @@ from jaxctmc.estimators.batch_means.exploration import Excursions, Unsettled
 from jaxctmc.estimators.rare import SOLVE_WORK
 from jaxctmc.estimators.sampling.stationary import Steady, outputs_from, without_unknown_derivatives
 from jaxctmc.run.run import Run
-from jaxctmc.run.stopping import Look, Pace, looks
+from jaxctmc.run.stopping import GrowthSchedule, Look, looks
 from jaxctmc.tasks.method import Answer, Task
 
 FIRST_BATCHES, MOST_GROWTH = 4, 4
@@ -61,7 +61,7 @@ def _average(ensemble: Ensemble, excursions: Excursions) -> Answer[Steady]:
     """Start over with longer batches for as long as their window biases the gradient."""
     task, run, effort = ensemble.task, ensemble.run, ensemble.task.effort
     limit = math.ceil(effort.paths / ensemble.count) if effort.paths else math.inf
-    pace = Pace(first=FIRST_BATCHES, limit=limit, most_growth=MOST_GROWTH)
+    pace = GrowthSchedule(first=FIRST_BATCHES, limit=limit, most_growth=MOST_GROWTH)
     length = _first_length(ensemble)
     lengthenings = MOST_LENGTHENINGS if task.settings.batch is None else 0
     while True:

@@ -29,7 +29,7 @@ from jaxctmc.estimators.sampling.stationary import Steady, relevant
 from jaxctmc.limits import MAX_JUMPS
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.blocks import Job
-from jaxctmc.run.histogram import Distribution, Histogram
+from jaxctmc.run.histogram import Histogram, SolvedDistribution
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.starts import FromSample, Starts
@@ -137,7 +137,7 @@ def steady_distribution(task: Task, run: Run) -> Answer:
             f"No steady state was found: {why}. "
             "The law is that of a transient, so its error is given as infinite."
         )
-        distribution = Distribution(seen.states, seen.probability(1), np.inf)
+        distribution = SolvedDistribution(seen.states, seen.probability(1), np.inf)
         return Answer(
             task.name, distribution, ensemble.count, Branching()._asdict() | why.details, (note,)
         )

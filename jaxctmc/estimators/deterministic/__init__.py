@@ -59,9 +59,9 @@ def is_closed(problem: Problem) -> bool:
 def _solved(task: Task, tolerance: float) -> np.ndarray:
     """The mean, and then any derivatives."""
     from jaxctmc.estimators.deterministic import moments
-    from jaxctmc.ode.solver import Accuracy
+    from jaxctmc.ode.solver import ODEAccuracy
 
-    problem, accuracy = task.problem, Accuracy(tolerance, MOST_STEPS, LEAST_AMOUNT)
+    problem, accuracy = task.problem, ODEAccuracy(tolerance, MOST_STEPS, LEAST_AMOUNT)
     has_noise = bool(problem.statistics)
     value = moments.means(problem, has_noise, accuracy)
     if not task.order:

@@ -15,14 +15,14 @@ from jaxctmc.network.observables import Observable
 from jaxctmc.network.reaction import violation
 from jaxctmc.network.statistics import Statistics
 from jaxctmc.ode.equations import Equations, Order
-from jaxctmc.ode.solver import Accuracy
+from jaxctmc.ode.solver import ODEAccuracy
 from jaxctmc.run.summaries import Moments
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym, symbols_of, walk
 from jaxctmc.tasks.macroscopic import Lanes, Limit, Solved
 from jaxctmc.tasks.problem import Problem
 
-ACCURACY = Accuracy(tolerance=1e-9, most_steps=2_000_000)
+ACCURACY = ODEAccuracy(tolerance=1e-9, most_steps=2_000_000)
 
 # Of a parameter: enough to part simultaneous events, and below the solver's error.
 SIDE_OFFSET = 1e-10
@@ -59,7 +59,7 @@ class MacroscopicOutputs:
             differentiates,
         )
         self.equations = equations = self._limit.equations
-        self._tape = equations.tape([self._formula(equations, o) for o in problem.observables])
+        self._tape = equations.compile([self._formula(equations, o) for o in problem.observables])
 
     def _formula(self, equations: Equations, observable: Observable) -> Expr:
         formula = observable.expression
@@ -72,8 +72,8 @@ class MacroscopicOutputs:
     def _read(self, solved: Solved) -> np.ndarray:
         problem, solution = self._problem, solved.solution
         ends = np.searchsorted(problem.grid, problem.times)
-        tape = self._tape.bound(solved.constants, solved.lanes)
-        values = tape(solution.inputs[:, :, ends], problem.times[:, None])
+        compile = self._tape.bound(solved.constants, solved.lanes)
+        values = compile(solution.inputs[:, :, ends], problem.times[:, None])
         places = [i for i, o in enumerate(problem.observables) if o.start is not None]
         for i, (place, observable) in enumerate(zip(places, self._integrated, strict=True)):
             sums, start = solution.sums[:, i], observable.start
@@ -82,13 +82,13 @@ class MacroscopicOutputs:
             values[:, place] = (sums[:, ends] - before) / spans
         return problem.statistics.of_entries(values.T) if problem.statistics else values.T
 
-    def __call__(self, lanes: Lanes, accuracy: Accuracy) -> np.ndarray:
+    def __call__(self, lanes: Lanes, accuracy: ODEAccuracy) -> np.ndarray:
         solved = self._limit.solve(lanes, self._problem.grid, accuracy)
         with np.errstate(all="ignore"):
             return np.concatenate(list(map(self._read, solved)))
 
 
-def means(problem: Problem, has_noise: bool, accuracy: Accuracy = ACCURACY) -> np.ndarray:
+def means(problem: Problem, has_noise: bool, accuracy: ODEAccuracy = ACCURACY) -> np.ndarray:
     """The outputs, as (point, time, output, 1). `has_noise` selects the LNA."""
     return MacroscopicOutputs(problem, has_noise)(Lanes(np.arange(problem.points)), accuracy)
 
@@ -152,7 +152,7 @@ def _shifts(problem: Problem, equations: Equations) -> np.ndarray:
 
 
 def gradients(
-    problem: Problem, has_noise: bool, means: np.ndarray, accuracy: Accuracy = ACCURACY
+    problem: Problem, has_noise: bool, means: np.ndarray, accuracy: ODEAccuracy = ACCURACY
 ) -> tuple[np.ndarray, list[str]]:
     """As (point, time, output, parameter), with a note for each parameter by which one is NaN."""
     observed = MacroscopicOutputs(problem, has_noise, differentiates=True)

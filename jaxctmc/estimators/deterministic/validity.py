@@ -13,7 +13,7 @@ from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.network.model import unvaried
 from jaxctmc.ode.equations import Order, moving_variables
 from jaxctmc.ode.macroscopic import Smoothed
-from jaxctmc.ode.solver import Accuracy, Solution
+from jaxctmc.ode.solver import ODEAccuracy, ODESolution
 from jaxctmc.symbolic.calculus import is_linear, step_symbols
 from jaxctmc.symbolic.draws import DRAW_STREAM
 from jaxctmc.symbolic.expression import sym, symbols_of
@@ -23,7 +23,7 @@ from jaxctmc.tasks.problem import DELAYS, Problem
 
 MOST_NOISY = 150  # Variables. The covariances' equations are half their square.
 MOST_CORRECTED = 28  # With more, the check would take far longer than the answer.
-ROUGH_ACCURACY, MOST_POINTS = Accuracy(tolerance=1e-4, most_steps=200_000), 8
+ROUGH_ACCURACY, MOST_POINTS = ODEAccuracy(tolerance=1e-4, most_steps=200_000), 8
 LARGE_SHIFT = 0.05  # Of a mean, by the next term of the expansion.
 LEAST_SCALE = 0.1  # Of a count's peak: what it does far below that is no reason to warn.
 LOW_COUNT = 100  # At its peak. Where no shift can be computed, this is too low.
@@ -52,7 +52,7 @@ def obstacle_to_noise(problem: Problem) -> Obstacle | None:
     return None
 
 
-def _shifted_means(names: list[str], watched: set[str], solution: Solution, limit: Limit) -> str:
+def _shifted_means(names: list[str], watched: set[str], solution: ODESolution, limit: Limit) -> str:
     means = np.abs(solution.inputs[0, limit.equations.rows])
     scales = np.maximum(means, LEAST_SCALE * solution.peaks[:, None])
     shifts = np.where(scales > 0, np.abs(solution.corrections[0]) / scales, 0).max((1, 2))
@@ -63,7 +63,7 @@ def _shifted_means(names: list[str], watched: set[str], solution: Solution, limi
     return f"noise would move the mean of '{unvaried(name)}' by {size}"
 
 
-def _low_counts(names: list[str], suspects: set[str], solution: Solution) -> str:
+def _low_counts(names: list[str], suspects: set[str], solution: ODESolution) -> str:
     peaks = np.where(solution.peaks > 0, solution.peaks, np.inf).min(1)
     of_suspects = ((p, name) for p, name in zip(peaks, names, strict=True) if name in suspects)
     peak, name = min(of_suspects, default=(np.inf, ""))

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxctmc.estimators.exact.formulas import Entry, FSPFormulas, InitialMeasure, splits
-from jaxctmc.fsp.expansion import Budget, Leg, Room, overdraws, valid_rates
+from jaxctmc.fsp.expansion import Budget, ProjectionSet, TimeStep, overdraws, valid_rates
 from jaxctmc.fsp.states import Chain
 from jaxctmc.fsp.uniformisation import (
     StateSet,
@@ -101,7 +101,7 @@ class ProjectionSequence:
         self,
         formulas: FSPFormulas,
         initial_measure: InitialMeasure,
-        time_steps: list[Leg],
+        time_steps: list[TimeStep],
         core: bool,
     ) -> None:
         self.formulas, self.time_steps = formulas, time_steps
@@ -109,17 +109,17 @@ class ProjectionSequence:
         self._generator: Generator | None = None
         self._cells_of = functools.lru_cache(maxsize=2)(self._new_cells)
 
-    def _new_cells(self, room: Room) -> StateSet:
-        return StateSet(room.states[room.is_core] if self._core else room.states)
+    def _new_cells(self, projection: ProjectionSet) -> StateSet:
+        return StateSet(projection.states[projection.is_core] if self._core else projection.states)
 
     def cells(self, i: int) -> StateSet:
-        return self._cells_of(self.time_steps[i].room)
+        return self._cells_of(self.time_steps[i].projection)
 
     def places(self, i: int) -> np.ndarray | None:
         """The index in this step of each state of the one before, or -1. None if nothing moves."""
         time_step = self.time_steps[i]
         reset = time_step.stretch.reset if time_step.is_first else None
-        if i and not reset and time_step.room is self.time_steps[i - 1].room:
+        if i and not reset and time_step.projection is self.time_steps[i - 1].projection:
             return None
         before = self.cells(i - 1).states if i else self.initial_measure.states
         return self.cells(i).find(reset(before) if reset else before)

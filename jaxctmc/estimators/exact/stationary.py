@@ -34,7 +34,7 @@ from jaxctmc.fsp.uniformisation import StateSet, Weights, cost_of, propagated, t
 from jaxctmc.network.model import initial
 from jaxctmc.network.statistics import Pair
 from jaxctmc.run.estimates import NORMAL_FREEDOM, Z95
-from jaxctmc.run.histogram import Distribution
+from jaxctmc.run.histogram import SolvedDistribution
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.starts import FromDistribution
@@ -247,7 +247,7 @@ def solve(task: Task, settings: Exact) -> Answer:
     if task.question == "start":
         return Answer(settings.name, _starts(problem, chain, distribution), 0, details, notes)
     if task.question == "stationary_law":
-        joint = Distribution(
+        joint = SolvedDistribution(
             distribution.states, distribution.probability, distribution.boundary_mass + extra_error
         )
         marginal = marginal_of(joint, [species.index(name) for name in task.species])

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxctmc.estimators.exact.formulas import FSPFormulas
-from jaxctmc.fsp.expansion import Stretch
+from jaxctmc.fsp.expansion import TimeSegment
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.population import Population
@@ -68,13 +68,13 @@ class Timeline:
         counts = self._followed(rows, begin, end)[:, self._columns]
         return np.where(np.isfinite(counts), counts, -1).astype(np.int64)
 
-    def stretches(self) -> Iterator[Stretch]:
+    def stretches(self) -> Iterator[TimeSegment]:
         """Instants and the open spans between them, in turn. Every output time is an instant."""
         variables, counts = self._system.variables, self._formulas.problem.counts
         row, row_time = self._first_row, 0.0
         known, chain = None, self._formulas.chain(self.constants)
 
-        def entered(time: float) -> tuple[Stretch, dict[str, float]]:
+        def entered(time: float) -> tuple[TimeSegment, dict[str, float]]:
             """An instant under the values that hold once the system has reached a time."""
             nonlocal row, row_time, known, chain
             reset = functools.partial(self._reset, row, row_time, time) if self._resets else None
@@ -82,7 +82,7 @@ class Timeline:
             values = {name: v for name, v in zip(variables, row, strict=True) if name not in counts}
             if values != known:
                 known, chain = values, self._formulas.chain({**self.constants, **values})
-            return Stretch(time, time, chain, reset), values
+            return TimeSegment(time, time, chain, reset), values
 
         now = 0.0
         instant, values = entered(now)

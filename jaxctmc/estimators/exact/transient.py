@@ -28,12 +28,12 @@ from jaxctmc.estimators.sampling import Estimator
 from jaxctmc.estimators.sampling.histograms import Branching, after_time, marginal_of
 from jaxctmc.estimators.sampling.precision import Target, blanked, certain_means, lost_entries
 from jaxctmc.fsp.balance import ROUNDING
-from jaxctmc.fsp.expansion import SET_COST, Budget, Leg, TooMuchWork, scout
-from jaxctmc.fsp.size_forecast import outlooks
+from jaxctmc.fsp.expansion import SET_COST, Budget, TimeStep, TooMuchWork, expand_state_space
+from jaxctmc.fsp.size_forecast import size_forecasts
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.fsp.uniformisation import cost_of
 from jaxctmc.run.estimates import NORMAL_FREEDOM, Means, RawEstimate
-from jaxctmc.run.histogram import Distribution
+from jaxctmc.run.histogram import SolvedDistribution
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks.method import Answer, Task
@@ -52,7 +52,7 @@ class _PointSolution(NamedTuple):
     value: np.ndarray  # (time, output, entry)
     error: np.ndarray
     rounding: np.ndarray  # The part of the error that no larger set would take away.
-    distributions: list[Distribution]  # Of a `distribution`, by time.
+    distributions: list[SolvedDistribution]  # Of a `distribution`, by time.
     lost: float
     most_states: int
 
@@ -91,27 +91,30 @@ class Transient:
         horizon = stretch.end if timeline.has_changes else self._horizon
         passes = (1 + self._sweeps * self._passes) * self._task.problem.points
         ratio, optimism, _ = self._policy
-        for forecast in outlooks(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
+        for forecast in size_forecasts(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
             if forecast.states > optimism * budget.states:
                 raise TooManyStates(f"more than {budget.states:,} states")
             if forecast.work * passes > optimism * budget.work:
                 raise TooMuchWork("too many steps")
 
-    def _charge(self, time_steps: list[Leg], budget: Budget) -> None:
+    def _charge(self, time_steps: list[TimeStep], budget: Budget) -> None:
         """Charge the budget for the forward and adjoint passes, before they begin."""
         entries = len(time_steps[0].stretch.chain.rates) + 1
         width = self._passes * entries
         if self._adjoint:
             work = sum(
-                self._passes * cost_of(g.steps, len(g.room.states) * entries) for g in time_steps
+                self._passes * cost_of(g.steps, len(g.projection.states) * entries)
+                for g in time_steps
             )
         else:
             work = sum(
-                cost_of(time_step.steps, len(time_step.room.states) * width)
+                cost_of(time_step.steps, len(time_step.projection.states) * width)
                 for time_step in time_steps
             )
             numbers = (
-                MATRIX_NUMBERS * width * max(len(time_step.room.states) for time_step in time_steps)
+                MATRIX_NUMBERS
+                * width
+                * max(len(time_step.projection.states) for time_step in time_steps)
             )
             advice = "Name fewer parameters in wrt, or use a method that samples."
             check_size(limits.NUMBER_BYTES * numbers, "The exact solve", advice)
@@ -126,7 +129,7 @@ class Transient:
             self._sweeps == 1,
         )
         distribution = initial_measure.states, initial_measure.measures[0]
-        time_steps = scout(
+        time_steps = expand_state_space(
             timeline.stretches(), *distribution, self._horizon, formulas.moved, lost, budget
         )
         self._charge(time_steps, budget)
@@ -148,7 +151,7 @@ class Transient:
             error, noise = statistics.bound(value, error), statistics.bound(value, noise)
             value = statistics.of_entries(value)
         distributions = (
-            [Distribution(*whole.distributions[time], lost) for time in problem.times]
+            [SolvedDistribution(*whole.distributions[time], lost) for time in problem.times]
             if is_distribution
             else []
         )
@@ -158,7 +161,7 @@ class Transient:
             noise,
             distributions,
             lost,
-            max(len(time_step.room.states) for time_step in time_steps),
+            max(len(time_step.projection.states) for time_step in time_steps),
         )
 
     def _scales(self, timeline: Timeline) -> np.ndarray:
@@ -239,7 +242,7 @@ class Transient:
         details |= {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
         return Answer(settings.name, estimate, 0, details, tuple(notes), means=self._means(found))
 
-    def _marginals(self, distributions: list[Distribution]) -> Distribution:
+    def _marginals(self, distributions: list[SolvedDistribution]) -> SolvedDistribution:
         columns = [self._formulas.species.index(name) for name in self._task.species]
         first, *later = distributions = [
             marginal_of(distribution, columns) for distribution in distributions
@@ -252,7 +255,7 @@ class Transient:
                 for place, distribution in enumerate(distributions)
             ]
         )
-        return Distribution(
+        return SolvedDistribution(
             states,
             np.concatenate([distribution.probability for distribution in distributions]),
             first.lost,

@@ -36,7 +36,7 @@ from jaxctmc.estimators.sampling.precision import Target, blanked
 from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, Z95, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
-from jaxctmc.run.stopping import Pace
+from jaxctmc.run.stopping import GrowthSchedule
 from jaxctmc.run.summaries import own_part
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.steppers import DIRECT
@@ -279,7 +279,7 @@ class MultilevelEstimator:
     def answer(self) -> Answer[RawEstimate]:
         task, effort = self._task, self._task.effort
         first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else FIRST_PATHS)
-        pace = Pace(
+        pace = GrowthSchedule(
             first=first,
             limit=effort.most_paths,
             margin=NEED_MARGIN,

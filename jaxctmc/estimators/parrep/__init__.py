@@ -26,7 +26,7 @@ from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import Z95
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import Look, Pace, looks
+from jaxctmc.run.stopping import GrowthSchedule, Look, looks
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.expression import sym
@@ -46,7 +46,7 @@ LONG_RUN = STEP_CAP / 3
 MOST_LENGTHENINGS = 4
 # Thresholds rise by a factor until their bias is a third of what is negligible, to spare a restart.
 LENGTHENING, BIAS_MARGIN = 1.25, 3
-ONE_LOOK_AT_A_TIME = Pace(first=1, most_growth=1)
+ONE_LOOK_AT_A_TIME = GrowthSchedule(first=1, most_growth=1)
 
 
 class _NotMetastable(Exception):

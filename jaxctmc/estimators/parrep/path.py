@@ -13,9 +13,9 @@ from jaxctmc.estimators.parrep.stages import (
     STAGES,
     TIME,
     VISITS,
-    Limits,
+    ParRepStages,
     Replicas,
-    Stages,
+    StageLimits,
 )
 from jaxctmc.network.model import KEPT_MODELS
 from jaxctmc.run.compiling import compile_for, name_of
@@ -40,18 +40,18 @@ class _Inputs(NamedTuple):
 
 class _Kernels(NamedTuple):
     begin: Callable[[Array, _Inputs], Replicas]
-    advance: Callable[[Replicas, _Inputs, Limits], Replicas]
+    advance: Callable[[Replicas, _Inputs, StageLimits], Replicas]
 
 
-def _limits(thresholds: Array, steps: Array, time: Array) -> Limits:
-    return Limits(thresholds, np.float64(steps), np.float64(time))  # type: ignore[arg-type]
+def _limits(thresholds: Array, steps: Array, time: Array) -> StageLimits:
+    return StageLimits(thresholds, np.float64(steps), np.float64(time))  # type: ignore[arg-type]
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
 def _kernels(
     process: Process, embedded: bool, fleming_viot: bool, replicas: int, device: jax.Device
 ) -> _Kernels:
-    stages = Stages(process, embedded, fleming_viot)
+    stages = ParRepStages(process, embedded, fleming_viot)
 
     def given(inputs: _Inputs) -> Given:
         coefficients = process.layout.pack_coefficients(inputs.coefficients)
@@ -60,7 +60,7 @@ def _kernels(
     def begin(start: Array, inputs: _Inputs) -> Replicas:
         return stages.begin(start, given(inputs))
 
-    def advance(state: Replicas, inputs: _Inputs, limits: Limits) -> Replicas:
+    def advance(state: Replicas, inputs: _Inputs, limits: StageLimits) -> Replicas:
         return stages.advance(state, given(inputs), limits)
 
     start = np.zeros(len(process.system.variables))
@@ -146,7 +146,7 @@ class ReplicaPath:
         self.entries = self.entries[::2]
         self._span *= 2
 
-    def _slice(self, logged: int, limits: Limits) -> Replicas:
+    def _slice(self, logged: int, limits: StageLimits) -> Replicas:
         """One call of the kernel, whose sums and counts start from 0."""
         zeros: dict[str, Array] = {
             "sums": np.zeros(self._plan.recorder.columns),

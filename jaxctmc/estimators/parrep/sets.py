@@ -14,7 +14,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.estimators.sampling.stationary import fast_reactions
 from jaxctmc.network.network import Network
 from jaxctmc.network.observables import Of
-from jaxctmc.network.quantities import asked
+from jaxctmc.network.quantities import parse_observables
 from jaxctmc.network.stoichiometry import conservation_laws, weighted_sum
 from jaxctmc.symbolic.expression import Expr
 from jaxctmc.tasks.method import Task
@@ -40,7 +40,9 @@ def _one_by_one(network: Network, sets: Of) -> Of:
 def given_labels(task: Task) -> dict[str, Expr] | None:
     if task.settings.sets is None:
         return None
-    found = asked(task.problem.model, _one_by_one(task.network, task.settings.sets)).observables
+    found = parse_observables(
+        task.problem.model, _one_by_one(task.network, task.settings.sets)
+    ).observables
     return {observable.label: observable.expression for observable in found}
 
 

@@ -226,13 +226,13 @@ class Replicas(NamedTuple):
     logged: jax.Array
 
 
-class Limits(NamedTuple):
+class StageLimits(NamedTuple):
     thresholds: jax.Array  # Of decorrelation and of dephasing.
     steps: jax.Array  # After which to return to the host,
     time: jax.Array  # or this much of the accelerated path.
 
 
-class Stages:
+class ParRepStages:
     def __init__(self, process: Process, embedded: bool, fleming_viot: bool) -> None:
         self._process = process
         self._racing = Racing(process, embedded)
@@ -256,7 +256,7 @@ class Stages:
             logged=jnp.int64(0),
         )
 
-    def advance(self, state: Replicas, given: Given, limits: Limits) -> Replicas:
+    def advance(self, state: Replicas, given: Given, limits: StageLimits) -> Replicas:
         """Run races until a limit is passed, the log is full, or a lane fails."""
 
         def go_on(state: Replicas) -> jax.Array:

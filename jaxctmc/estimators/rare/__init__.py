@@ -30,7 +30,7 @@ from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import FEW_HITS, UNSEEN, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import Pace, Status, spend
+from jaxctmc.run.stopping import GrowthSchedule, Status, spend
 from jaxctmc.tasks.method import Task
 
 # Of the method's work, for the importance sample, unless that finds an effect.
@@ -366,7 +366,7 @@ class RareOutcomes:
         return (self.failure,) if self.failure else notes
 
     def _pursued(self, own: Sampled, effort: Effort, judge: Judge) -> tuple[str, ...]:
-        pace = Pace(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
+        pace = GrowthSchedule(first=self.paths, limit=effort.most_paths, aims_at_cap=True)
         run, pursuit = self._run, _ImportanceRefinement(self, own, judge)
 
         def foresee(jumps: float) -> None:

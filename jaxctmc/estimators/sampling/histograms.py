@@ -10,12 +10,12 @@ from jaxctmc import limits
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import Z95
-from jaxctmc.run.histogram import Distribution, Histogram, merged
+from jaxctmc.run.histogram import Histogram, SolvedDistribution, merged
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.settings import Effort
-from jaxctmc.run.stopping import Pace, Status, need_of, spend
+from jaxctmc.run.stopping import GrowthSchedule, Status, need_of, spend
 from jaxctmc.run.summaries import Moments
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.recording import Recording
@@ -52,7 +52,7 @@ def species_columns(task: Task) -> list[int]:
     return [task.problem.model.species.index(name) for name in task.species]
 
 
-def marginal_of(distribution: Distribution, columns: Sequence[int]) -> Distribution:
+def marginal_of(distribution: SolvedDistribution, columns: Sequence[int]) -> SolvedDistribution:
     from jaxctmc.fsp.uniformisation import (
         StateSet,
         carried,  # SciPy is slow to import.
@@ -61,7 +61,7 @@ def marginal_of(distribution: Distribution, columns: Sequence[int]) -> Distribut
     states = distribution.states[:, columns]
     distinct = StateSet.of(states[distribution.probability > 0])
     probability = carried(distribution.probability, distinct.find(states), len(distinct))
-    return Distribution(distinct.states, probability, distribution.lost)
+    return SolvedDistribution(distinct.states, probability, distribution.lost)
 
 
 def after_time(states: np.ndarray, place: np.ndarray | int) -> np.ndarray:
@@ -121,7 +121,7 @@ def count_states(
 ) -> Answer[Histogram]:
     """Spend the effort on a job whose blocks are histograms. `details` hold a `Branching`."""
     effort, counting = task.effort, _Counting(run, job, details["m"], len(task.problem.times))
-    pace = Pace(first=effort.fixed_paths or FIRST_TRUNKS, limit=effort.most_paths)
+    pace = GrowthSchedule(first=effort.fixed_paths or FIRST_TRUNKS, limit=effort.most_paths)
     notes = spend(counting, effort, pace, run.clock, task.foresee, run.progress).notes
     histogram = counting.histogram()
     if counting.is_full:

@@ -18,7 +18,7 @@ from jaxctmc.symbolic.draws import Draw, draws_in, score_of, without_draws
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO, Expr, apply, sym, symbols_of, where
 from jaxctmc.system import FIRINGS, System
 from jaxctmc.system.couplings import original_name
-from jaxctmc.system.draws import OPENING
+from jaxctmc.system.draws import START_EVENT
 from jaxctmc.tasks.problem import Problem
 
 ZERO_RATE = (
@@ -46,7 +46,7 @@ def influence(system: System, key: str, counts: frozenset[str]) -> set[str]:
 
     What it does through the law of a draw is left to the draw's score.
     """
-    drawn = {name for t in system.triggers if t.name == OPENING for name, _ in t.assignments}
+    drawn = {name for t in system.triggers if t.name == START_EVENT for name, _ in t.assignments}
     starts = zip(system.variables, system.starts, strict=True)
     causes = [(name, start) for name, start in starts if name not in drawn]
     causes += [

@@ -18,7 +18,7 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.run.settings import MOST_PATHS, Effort
 from jaxctmc.run.starts import as_variables
-from jaxctmc.run.stopping import Pace, Status, spend
+from jaxctmc.run.stopping import GrowthSchedule, Status, spend
 from jaxctmc.run.summaries import Moments
 from jaxctmc.run.tracing import Jumps, jumps_of
 from jaxctmc.ssa.loop import CPU_LANES
@@ -197,7 +197,7 @@ def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     fitting = int(limits.OUTPUT_BYTES / path_bytes(task.problem))
     limit = effort.paths or (MOST_PATHS if task.keep == "moments" else fitting)
     drawing = _Drawing(run, _as_wide_as_stored(sampling, run).job(run), task.keep)
-    wave = run.workers.count if sampling.plan.walks else CPU_LANES
-    pace = Pace(first=effort.fixed_paths or wave, limit=limit)
+    wave = run.workers.count if sampling.plan.is_single_lane else CPU_LANES
+    pace = GrowthSchedule(first=effort.fixed_paths or wave, limit=limit)
     spend(drawing, effort, pace, run.clock, progress=run.progress)
     return Answer(sampling.plan.stepper.name, drawing.drawn(), drawing.size)

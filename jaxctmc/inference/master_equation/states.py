@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.fsp.balance import can_reach
-from jaxctmc.fsp.states import Chain, Space, TooManyStates, reachable
+from jaxctmc.fsp.states import Chain, StateSpace, TooManyStates, reachable
 from jaxctmc.inference.priors import frozen
 from jaxctmc.network.model import Model, initial
 from jaxctmc.symbolic.calculus import is_linear
@@ -106,7 +106,7 @@ class Segment(NamedTuple):
 class SegmentProjection(NamedTuple):
     """The projection of one segment."""
 
-    space: Space
+    space: StateSpace
     # (state, reaction, species): where a path leaves the box, and might still give the data.
     exits: np.ndarray
     open_box: np.ndarray  # (side, species). It has no end where the data cannot be given beyond.
@@ -233,7 +233,7 @@ class Segments:
         return np.broadcast_to(logs, len(states)) > -np.inf
 
     def _leads_on(
-        self, segment: Segment, chain: Chain, space: Space, is_exit: np.ndarray
+        self, segment: Segment, chain: Chain, space: StateSpace, is_exit: np.ndarray
     ) -> np.ndarray:
         """A mask of the states that can reach an exit or match the last row.
 

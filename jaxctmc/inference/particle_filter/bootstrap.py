@@ -93,7 +93,7 @@ def _moved(
 ) -> _Particles:
     population = Population(particles.states, particles.time, first)
     rows, jumps, failed = follow(
-        process, setting, population, time[None], forgives=True, first_paths=count
+        process, setting, population, time[None], drops_runaways=True, first_paths=count
     )
     states, steps = rows[:, 0, :-1], rows[:, 0, -1]
     arrived = ~jnp.isnan(steps)

@@ -104,7 +104,8 @@ def _ranked_bars(
         size, width = part.values[order], widths[order]
         colours = np.where(np.abs(size) <= width, UNSURE, np.where(size > 0, RAISES, LOWERS))
         bars = {"xerr": _error_bars(width), "capsize": 2, "error_kw": {"lw": 1}}
-        axes.barh(range(len(order)), np.nan_to_num(size), color=colours, **bars)  # type: ignore[arg-type]
+        # type: ignore[arg-type]
+        axes.barh(range(len(order)), np.nan_to_num(size), color=colours, **bars)
         names = [
             name + " (not estimated)" * bool(np.isnan(own))
             for name, own in zip(shorts(part["parameter"].values[order]), size, strict=True)

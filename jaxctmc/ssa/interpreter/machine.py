@@ -107,7 +107,8 @@ class Machine(NamedTuple):
 
         def passed(chunk: Array, before: Array) -> jax.Array:
             reached = self._partial_sums(registers, chunk, before)
-            return sum((partial < target).astype(U64) for partial in reached)  # type: ignore[return-value]
+            # type: ignore[return-value]
+            return sum((partial < target).astype(U64) for partial in reached)
 
         def pass_chunk(chunk: jax.Array, so_far: jax.Array) -> jax.Array:
             return so_far + passed(chunk, get(sums.before, chunk))

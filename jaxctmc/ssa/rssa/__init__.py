@@ -45,7 +45,7 @@ class Rejection:
     """RSSA as a `CustomScheme`. Trial n of a path uses the words 2n and 2n + 1 of its stream."""
 
     name: str = "rejection"
-    walks: ClassVar[bool] = True
+    is_single_lane: ClassVar[bool] = True
     copies: ClassVar[int] = 1
 
     def serves(self, plan: Plan) -> bool:

@@ -64,7 +64,7 @@ class Leaps:
 
     kinds: tuple[str, ...]
     name: str = "tau-leap"
-    walks: ClassVar[bool] = False
+    is_single_lane: ClassVar[bool] = False
 
     @property
     def copies(self) -> int:
