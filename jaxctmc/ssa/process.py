@@ -50,6 +50,7 @@ class Plan:
     stepper: Scheme = DIRECT
     # If not 0, the capacity of each delay queue. A row then ends with all their items.
     slots: int = 0
+    is_tabled: bool = False  # Take the layout of large networks, which compiles sooner.
 
     @property
     def columns(self) -> int:
@@ -105,8 +106,8 @@ class Plan:
         """Every cache of kernels, here or on a worker, tells plans apart by this."""
         recorder = type(self.recorder).__qualname__, self.recorder
         stepper = type(self.stepper).__qualname__, self.stepper
-        slots = [self.slots] * bool(self.slots)
-        return fingerprint(self.system.fingerprint, self.outputs, recorder, stepper, *slots)
+        layout = self.slots, self.is_tabled
+        return fingerprint(self.system.fingerprint, self.outputs, recorder, stepper, layout)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Plan) and self.fingerprint == other.fingerprint
@@ -184,7 +185,7 @@ class Process:
             *self._own_formulas(),
         ]
         self.symbols = Symbols(system.variables, formulas, platform, has_fast_sines=plan.flows)
-        is_large = len(system.jumps) > UNROLLED_JUMPS
+        is_large = plan.is_tabled or len(system.jumps) > UNROLLED_JUMPS
         self.tabled = plan.has_own_process or (is_large and self.stepper.serves_tables)
         self.is_large = is_large and self.tabled  # A large system gets fewer lanes.
         self.layout: Layout = (Tabled if self.tabled else Unrolled)(system, self.symbols)

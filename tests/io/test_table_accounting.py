@@ -311,8 +311,7 @@ def test_refusals_name_their_cause(text, message, read):
             f"time,{header} // 1,3"
             for header in (
                 *("X (x1000)", "X (10^6 cells)", "X (% of max)", "X (nM)", "X [µM]", "X / nM"),
-                # noqa: RUF001
-                *("X (×10³)", "X (thousands)", "X (a.u.)", "X (cells/ml)", "X_nM", "X x1000"),
+                *("X (×10³)", "X (thousands)", "X (a.u.)", "X (cells/ml)", "X_nM", "X x1000"),  # noqa: RUF001
                 *("X in nM", "X (k)", "X %", "X (1000)", "X/1000", "X (1e3)", "X*1000", "[X]"),
             )
         ),

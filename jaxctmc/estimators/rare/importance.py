@@ -51,9 +51,10 @@ MOST_ADDED_PROBABILITY = 0.5  # That a draw gains.
 FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so twice as long.
 FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
 PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
-MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # The pilot ends once no gain moves by this factor.
-# A network this small biases all its channels, some by 0, so that one kernel serves any values.
-FEW_CHANNELS = 14
+MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # Up to so many channels, all are biased, some by 0, so that one kernel serves any values and seed.
+MOST_IDLE_CHANNELS = 400
+# With more, the biased kernel is laid out in tables: unrolled, it takes up to minutes to compile.
+UNROLLED_CHANNELS = 14
 # Baselines are fitted on so many stretches of time, if they have few enough coefficients.
 BASELINE_INTERVALS, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
 
@@ -143,7 +144,7 @@ class _BiasedProblem:
 
     def __init__(self, problem: Problem, order: int, survey: Survey, found: RareChannels) -> None:
         self.problem, self.order = problem, order
-        is_small = found.limits.shape[1] <= FEW_CHANNELS
+        is_small = found.limits.shape[1] <= MOST_IDLE_CHANNELS
         has_rate = [not jump.takes for jump in survey.system.jumps] + [True] * len(found.draws)
         self.channels = np.flatnonzero(has_rate if is_small else (found.limits > 0).any(0))
         self.is_draw = self.channels >= len(survey.system.jumps)
@@ -170,6 +171,8 @@ class _BiasedProblem:
         self._counts = scored.recording.observe([o.expression for o in shown], shown)
         self._powers = record_powers(problem, scored.recording)
         self.biased = biased(scored, self.channels.tolist(), found.draws)
+        is_tabled = found.limits.shape[1] > UNROLLED_CHANNELS
+        self._plan = dataclasses.replace(self.biased.plan, is_tabled=is_tabled)
 
     def paths(self, rows: np.ndarray) -> _WeightedPaths:
         ends, biased, statistics = self.ends, self.biased, self.problem.statistics
@@ -229,7 +232,7 @@ class _BiasedProblem:
             by_channel = table.T if self.problem.points > 1 else table[0]
             constants |= dict(zip(map(name_of, self.channels.tolist()), by_channel, strict=True))
         sampling = self.fine.sampling(
-            stream, self.biased.plan, functools.partial(self.summary, bias)
+            stream, self._plan, functools.partial(self.summary, bias)
         )
         return sampling._replace(constants=constants, numbered=True)
 
