@@ -11,13 +11,15 @@ from jaxctmc.run.checkpoint import Identity
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import walk
 from jaxctmc.symbolic.fingerprint import fingerprint
-from jaxctmc.tasks import dispatch
+from jaxctmc.tasks import dispatch, registry
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.problem import Problem
 
 
 def identify(task: Task, others: Sequence[Task] = ()) -> Identity:
     """The digests of a task, and of any `others` that are answered after it in the same run."""
+    for entry in registry.entries_for(task.question).values():
+        entry.load()  # A checkpoint may hold the summaries of any of these methods.
     problem = task.problem
     digest = fingerprint(
         problem.model.fingerprint,

@@ -40,7 +40,7 @@ from jaxctmc.ssa.recording import Recording
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.system import TINY
-from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
 from jaxctmc.tasks.problem import STARTS
 
 # The null lattice is summed over a cube of at most this many points. The paper's own reach is C =
@@ -356,9 +356,6 @@ class ConditionalMethod(Method):
 
     def obstacle(self, task: Task) -> Obstacle | None:
         return Obstacle("several times") if len(task.problem.times) > 1 else None
-
-    def offers(self, task: Task) -> Sequence[Offer]:
-        return [] if self.obstacle(task) else [Offer("conditional", rank=1)]
 
     def adjusted(self, task: Task) -> Task:
         m, h, t = task.settings.m, task.settings.h, task.problem.times[0]

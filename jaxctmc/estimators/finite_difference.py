@@ -14,14 +14,13 @@ import numpy as np
 from jaxctmc.checks import one_of, positive
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.fixed_times import SamplingMethod
-from jaxctmc.estimators.sampling import Estimator
+from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
 from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.precision import pairs
-from jaxctmc.estimators.sampling.score import has_score_for_all
-from jaxctmc.estimators.sampling.stepper_choice import on_soonest
 from jaxctmc.network.model import initial
 from jaxctmc.run.run import Run
+from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.steppers import DIRECT, NEXT_REACTION, STEPPERS
 from jaxctmc.symbolic.calculus import differentiate, split_constant
@@ -30,7 +29,7 @@ from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, add, walk
 from jaxctmc.system import System
 from jaxctmc.system.couplings import copy_name, couple, renaming
-from jaxctmc.tasks.method import Obstacle, Offer, Task
+from jaxctmc.tasks.method import Obstacle, Task
 from jaxctmc.tasks.problem import FEATURES, FLOWS, PASSAGES, SPREADS, STARTS, Problem
 
 STREAMS = {"irn": "irn", "crn": "crn", "crp": "crp", "cfd": "cfd", "cfd2": "cfd2"}
@@ -255,23 +254,14 @@ class Differences(SamplingMethod):
             return Obstacle(f"{FLOWS}, by the next reaction method")
         return None
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        problem = task.problem
-        if not task.allow_bias:
-            return []
-        if task.order == 2:
-            return [Offer("cfd2", rank=2)]  # It is far more precise than the likelihood ratio.
-        if problem.reduction:
-            return []
-        if not has_score_for_all(problem):
-            reason = "since a likelihood ratio cannot serve every parameter here"
-            return [Offer("cfd", rank=2, reason=reason)]
-        return [Offer("cfd")]
-
     def build(self, task: Task, run: Run) -> Estimator:
         estimator = differences(task.problem, task.settings, task.order)
         is_uncoupled = task.name == "irn" and task.settings.sampler == DIRECT.name
-        return on_soonest(estimator, task.problem, run) if is_uncoupled else estimator
+        if not is_uncoupled:
+            return estimator
+        return estimator._replace(
+            samplings=(on_cheaper_stepper(cast(Sampling, estimator.samplings[0])),)
+        )
 
 
 METHOD = Differences()

@@ -22,11 +22,11 @@ from jaxctmc.estimators.sampling import (
     PILOT_STREAM,
     Estimation,
     Estimator,
+    on_cheaper_stepper,
     split_choice,
 )
 from jaxctmc.estimators.sampling.outputs import Outputs, freedom_of
 from jaxctmc.estimators.sampling.precision import Target, blanked, warnings_about
-from jaxctmc.estimators.sampling.stepper_choice import soonest
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, Means, RawEstimate
 from jaxctmc.run.progress import SAMPLING
@@ -36,6 +36,7 @@ from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import EFFECTIVE_SIZE_GROWTH, GrowthSchedule, Status, spend
 from jaxctmc.ssa.loop import CPU_LANES, NARROW_LANES
 from jaxctmc.ssa.process import Plan
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.tasks.method import Answer, Method, Task
 from jaxctmc.tasks.problem import Problem
 
@@ -227,9 +228,6 @@ def spend_on(
     return refinable.finished(effort, notes)
 
 
-# The speed on a small network. It only sizes pilots, and compares unlike kinds of work.
-JUMPS_A_SECOND = 1.5e8
-NANOSECONDS = 1e9  # In a second.
 FIRST_PATHS = 512  # The paths of each sampling before the tolerance is first checked.
 # The same for steppers that run one path at a time, with no lanes to fill.
 FIRST_WALKED_PATHS = 128
@@ -251,10 +249,6 @@ class SamplingMethod(Method):
     def build(self, task: Task, run: Run) -> Estimator:
         """The estimator. `run` is for pilots."""
         raise NotImplementedError
-
-    def contender(self, task: Task, run: Run) -> Estimator:
-        """The estimator as `auto` tries it. If it wins, the method of its name is run."""
-        return self.build(task, run)
 
     def answer(self, task: Task, run: Run) -> Answer:
         return until_passed(lambda own, run: estimate(own, run, self.build(own, run)), task, run)
@@ -346,7 +340,9 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[RawEstimate]:
     pace = _pace(run, estimator, effort)._replace(shared=task.problem.shared_samples)
     first = estimator.samplings[0]
     plan = first.plan if first.points == task.problem.points else None
-    spent = spend_on(sampled, task, run, effort, pace, plan, functools.partial(soonest, run=run))
+    spent = spend_on(sampled, task, run, effort, pace, plan, on_cheaper_stepper)
+    if first.plan.stepper == REJECTION:
+        spent.details["stepper"] = REJECTION.name
     if len(estimator.samplings) > 1:
         spent.details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
     return answer_from(task, estimator, spent, sampled.size * replicates)

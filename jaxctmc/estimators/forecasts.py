@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.errors import FOR_LARGE_COUNTS, SimulationError, warn
-from jaxctmc.estimators.fixed_times import FIRST_PATHS, NANOSECONDS
-from jaxctmc.estimators.sampling.stepper_choice import is_large
+from jaxctmc.estimators.fixed_times import FIRST_PATHS
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.symbolic.expression import add, apply
+from jaxctmc.tasks.cost import MOST_PILOTED_REACTIONS, NANOSECONDS
 from jaxctmc.tasks.method import DEFAULT_PATHS, Task
 from jaxctmc.tasks.problem import Problem
 
 ROUGH_TOLERANCE, MOST_STEPS, MOST_POINTS = 1e-3, 5000, 8  # So that a forecast takes under a second.
+LEAST_COUNT, LEAST_JUMPS = 500, 2e4  # Of one path. With fewer, a leap holds only a few jumps.
 HOUR = 3600.0
 TIMED_SECONDS = 1.0  # After so long, the run's own speed is a better guide than counted work.
 
@@ -33,7 +34,8 @@ def forecast_of(problem: Problem) -> PathForecast | None:
     from jaxctmc.ode.solver import ODEAccuracy
     from jaxctmc.tasks.macroscopic import Limit, sampled_points
 
-    if is_large(problem) or problem.reduction or not math.isfinite(problem.times[-1]):
+    is_large = len(problem.model.channels) > MOST_PILOTED_REACTIONS
+    if is_large or problem.reduction or not math.isfinite(problem.times[-1]):
         return None
     if problem.has_passages:  # Paths end at a passage that the rate equations may never make.
         return None
@@ -49,6 +51,14 @@ def forecast_of(problem: Problem) -> PathForecast | None:
     return PathForecast(
         jumps=float(np.concatenate([solution.sums[0, 0, 0] for solution in solutions]).mean()),
         largest_count=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
+    )
+
+
+def has_large_counts(problem: Problem) -> bool:
+    """Whether leaps could skip most jumps."""
+    forecast = forecast_of(problem)
+    return bool(
+        forecast and forecast.largest_count >= LEAST_COUNT and forecast.jumps >= LEAST_JUMPS
     )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from jaxctmc.errors import FOR_ENDLESS_PASSAGE, SimulationError
 from jaxctmc.estimators.rare import SOLVE_WORK
 from jaxctmc.estimators.rare.screening import pilot
+from jaxctmc.estimators.sampling import on_cheaper_stepper
 from jaxctmc.estimators.sampling.scored_paths import for_means
-from jaxctmc.estimators.sampling.stepper_choice import soonest
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.faults import Runaway
 from jaxctmc.run.run import Run
@@ -49,7 +49,8 @@ def _longest_passage(task: Task, run: Run) -> float:
     sampling = problem.sampling(
         STREAM, recording.plan(system), lambda rows: contributions(rows).values[:, :, -1, is_time]
     )
-    sampling, paths = soonest(sampling, run), max(PILOT_PATHS // problem.points, LEAST_AT_A_POINT)
+    sampling = on_cheaper_stepper(sampling)
+    paths = max(PILOT_PATHS // problem.points, LEAST_AT_A_POINT)
     horizon, jumps = SHORTEST_HORIZON, 0
     while True:
         before = run.jumps
@@ -78,8 +79,8 @@ def until_passed(sample: Answering, task: Task, run: Run) -> Answer[RawEstimate]
     has_clock = problem.model.timed or problem.model.is_flowing  # Then idle time is not free.
     try:
         horizon = HORIZON_MARGIN * _longest_passage(task, run)
-        for _ in range(MOST_TRIES):
-            with run.part(f"up to {horizon!r}"):
+        for attempt in range(MOST_TRIES):
+            with run.part(f"horizon {attempt}"):
                 answer = sample(_up_to(task, horizon), run)
             passed = (answer.means or answer.content).value[:, :, -problem.checks :, 0]
             if not (share := 1 - passed.min()) > ROUNDING:

@@ -8,7 +8,7 @@ score has mean 0, so f may be centred (`clr`), or its multiple of w fitted as a 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -18,13 +18,12 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.estimators.fixed_times import SamplingMethod
-from jaxctmc.estimators.sampling import Estimator
+from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
 from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
 from jaxctmc.estimators.sampling.differentiable import Mean, Point, TracedEstimator, TracedPaths
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
 from jaxctmc.estimators.sampling.scored_paths import for_gradient, for_hessian
-from jaxctmc.estimators.sampling.stepper_choice import is_large, on_soonest
 from jaxctmc.run.estimates import FEW_HITS, UNSEEN, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
@@ -32,7 +31,7 @@ from jaxctmc.run.summaries import Moments, stored_as
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr
 from jaxctmc.system import System
-from jaxctmc.tasks.method import Obstacle, Offer, Task
+from jaxctmc.tasks.method import Obstacle, Task
 from jaxctmc.tasks.problem import EVERYTHING, Problem
 
 
@@ -237,7 +236,7 @@ def gradient(problem: Problem, kind: str) -> Estimator:
     system = problem.system()
     blocked = blocked_parameters(problem, system)
     sampling = score_sampling(problem, system, problem.expressions, kind, blocked)
-    return Estimator(kind, (sampling,), blocked=blocked)
+    return Estimator(kind, (on_cheaper_stepper(sampling),), blocked=blocked)
 
 
 def hessian(problem: Problem) -> Estimator:
@@ -245,11 +244,10 @@ def hessian(problem: Problem) -> Estimator:
     blocked = blocked_parameters(problem, system, order=2)
     system, recording, contributions = for_hessian(problem, system, blocked)
     plan = recording.plan_with_states(system)
-    sampling = problem.sampling(HESSIAN_STREAM, plan, _summary, ScoreMoments.estimate)
+    sampling = on_cheaper_stepper(
+        problem.sampling(HESSIAN_STREAM, plan, _summary, ScoreMoments.estimate)
+    )
     return Estimator("lr", (of_contributions(problem, sampling, contributions),), blocked=blocked)
-
-
-FITTED_HANDICAP = 1.15  # `lr-cv` is tuned to the very pilot that judges it.
 
 
 class LikelihoodRatio(SamplingMethod):
@@ -261,18 +259,8 @@ class LikelihoodRatio(SamplingMethod):
             return Obstacle(task.problem.reduction, instead="cfd2")
         return None
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        if task.order == 2:
-            return [Offer("lr", rank=1)]
-        if task.problem.reduction:
-            return [Offer("clr", rank=1, reason=f"as it does for {task.problem.reduction}")]
-        if is_large(task.problem):
-            return [Offer("clr", rank=1, reason="as it does for a large network")]
-        return [Offer("clr", rank=1), Offer("lr-cv", handicap=FITTED_HANDICAP)]
-
     def build(self, task: Task, run: Run) -> Estimator:
-        estimator = gradient(task.problem, task.name) if task.order == 1 else hessian(task.problem)
-        return on_soonest(estimator, task.problem, run)
+        return gradient(task.problem, task.name) if task.order == 1 else hessian(task.problem)
 
 
 METHOD = LikelihoodRatio()

@@ -1,23 +1,22 @@
 """Plain Monte Carlo on exact SSA paths: trajectories, means and histograms."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
 from jaxctmc.estimators.fixed_times import SamplingMethod
-from jaxctmc.estimators.sampling import Estimator
+from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
 from jaxctmc.estimators.sampling.contributions import accompanied
 from jaxctmc.estimators.sampling.histograms import Branching, count_unbranched
 from jaxctmc.estimators.sampling.scored_paths import for_means
-from jaxctmc.estimators.sampling.stepper_choice import by_rejection, soonest
 from jaxctmc.estimators.sampling.trajectories import draw_paths, whole_paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.rssa import REJECTION
-from jaxctmc.ssa.steppers import DIRECT, NEXT_REACTION, STEPPERS
-from jaxctmc.tasks.method import Answer, Obstacle, Offer, Task
+from jaxctmc.ssa.steppers import DIRECT, NEXT_REACTION
+from jaxctmc.tasks.cost import by_rejection
+from jaxctmc.tasks.method import Answer, Obstacle, Task
 from jaxctmc.tasks.problem import EVERY_JUMP, EVERYTHING, FLOWS, Problem
 
 STREAM = "mean"
@@ -33,13 +32,13 @@ def means(problem: Problem) -> Sampling:
     return accompanied(problem, sampling, contributions)
 
 
-def _stepped(sampling: Sampling, task: Task, run: Run) -> Sampling:
+def _stepped(sampling: Sampling, task: Task) -> Sampling:
     """By the task's method, in place of the direct one."""
     if task.name == REJECTION.name:
-        return by_rejection(sampling)
-    if task.name == DIRECT.name:
-        return soonest(sampling, run) if task.is_automatic and task.keep != "jumps" else sampling
-    return sampling._replace(plan=dataclasses.replace(sampling.plan, stepper=STEPPERS[task.name]))
+        return sampling._replace(plan=by_rejection(sampling.plan))
+    if task.name == NEXT_REACTION.name:
+        return sampling._replace(plan=dataclasses.replace(sampling.plan, stepper=NEXT_REACTION))
+    return on_cheaper_stepper(sampling) if task.is_automatic and task.keep != "jumps" else sampling
 
 
 class Plain(SamplingMethod):
@@ -56,21 +55,18 @@ class Plain(SamplingMethod):
             return Obstacle(FLOWS, instead=DIRECT.name)
         return None
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("classical" if task.question == "distribution" else DIRECT.name)]
-
     def identity(self, task: Task) -> tuple:
         if task.question == "distribution":
             return Branching().m, Branching().h
         return (task.name,)
 
     def build(self, task: Task, run: Run) -> Estimator:
-        sampling = _stepped(means(task.problem), task, run)
+        sampling = _stepped(means(task.problem), task)
         return Estimator(sampling.plan.stepper.name, (sampling,))
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question == "simulate":
-            return draw_paths(task, run, _stepped(whole_paths(task), task, run))
+            return draw_paths(task, run, _stepped(whole_paths(task), task))
         if task.question == "distribution":
             return count_unbranched(task, run)
         return super().answer(task, run)

@@ -5,7 +5,7 @@ bootstrap particle filter.
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -22,19 +22,17 @@ from jaxctmc.inference.point_likelihood import estimated, require_few_dropped
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.ssa.loop import CPU_LANES
-from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.observations import AVERAGES
 from jaxctmc.tasks.problem import DRAWS, FLOWS
 
 MOST_PARTICLES = 2**22
 
-# Entries that one exact evaluation may work through, each in about a nanosecond: if it is asked
-# for by name, and under `auto` by how many evaluations the question takes.
+# The entries that one exact evaluation may work through, each in about a nanosecond.
 NAMED_ENTRIES = 1e11
-AUTO_ENTRIES = {"loglikelihood": 3e9, "fit": 5e8, "posterior": 1e8}
 AUTO_STATES = 200_000
-BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # Where `auto` could also match moments.
+BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # A budget so small means that moments would serve.
 DEFAULT_EFFORT = Effort(atol=0.2)
 # The variance of a filter that is repeated: the mean of many then errs least.
 REPEATED_FILTER_VARIANCE = 0.25
@@ -58,7 +56,7 @@ def _obstacle_to_exact(task: Task) -> Obstacle | None:
 
 
 class LikelihoodMethod(Method):
-    """Its solvers are imported late: they load slowly, and `auto` asks every method for offers."""
+    """Its solvers are imported late: they load slowly."""
 
     settings = {"exact": Exact, "particle": Particle}
     serves = (FLOWS, DRAWS)
@@ -70,14 +68,6 @@ class LikelihoodMethod(Method):
         if task.observations.kind == AVERAGES:
             return Obstacle("averages")
         return _obstacle_to_exact(task) if task.name == Exact().name else None
-
-    def offers(self, task: Task) -> Sequence[Offer]:
-        if self.obstacle(dataclasses.replace(task, name=Particle().name)):
-            return [Offer("particle", rank=-1)]  # If nothing else serves, the refusal says why.
-        return [
-            Offer("particle", rank=1),
-            *[Offer("exact", rank=3)] * (not _obstacle_to_exact(task)),
-        ]
 
     def default_effort(self, task: Task) -> Effort:
         return Effort()  # It stops by itself.
@@ -93,25 +83,32 @@ class LikelihoodMethod(Method):
         particles = None if particles is None else whole(particles, "particles", 2, MOST_PARTICLES)
         return dataclasses.replace(task, settings=Particle(particles))
 
-    def answer(self, task: Task, run: Run) -> Answer:
-        from jaxctmc.inference.point_likelihood import Impossible
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
+        """Of `exact`. The budget is for one evaluation of the likelihood."""
 
+        def attempt(jumps: float) -> Answer:
+            from jaxctmc.inference.point_likelihood import Impossible
+
+            limits = FSPLimits(AUTO_STATES, round(jumps / JUMPS_A_SECOND * NANOSECONDS))
+            try:
+                return by_exact(task, run, limits).because("the states are few enough")
+            except TooManyStates:
+                raise Declined(f"over {jumps:.2g} for each likelihood") from None
+            except Impossible:
+                if limits.entries > BRIEF_ENTRIES:
+                    raise
+                # Moments can bear a miscounted cell.
+                raise Declined("of no use, since it finds a row impossible") from None
+
+        return attempt
+
+    def answer(self, task: Task, run: Run) -> Answer:
         if task.name == Particle().name:
             return by_particles(task, run)
-        others = (offer for offer in dispatch.offers(task) if offer.name != task.name)
-        second = max(others, key=lambda offer: offer.rank).name
-        has_quick_second = task.is_automatic and second not in self.settings
         try:
-            return by_exact(task, run, has_quick_second)
+            return by_exact(task, run, FSPLimits(task.settings.max_states, NAMED_ENTRIES))
         except TooManyStates as error:
-            if not task.is_automatic:
-                raise TooManyStates(
-                    f"The method 'exact' needs {error} here. Use 'particle'."
-                ) from None
-        except Impossible:
-            if not has_quick_second:  # Moments can bear a miscounted cell.
-                raise
-        return dispatch.perform(dispatch.assign(task, second), run)
+            raise TooManyStates(f"The method 'exact' needs {error} here. Use 'particle'.") from None
 
 
 METHOD = LikelihoodMethod()
@@ -127,16 +124,11 @@ def _of_question(task: Task, run: Run, likelihood: Likelihood) -> Answer:
     return sample(task, run, likelihood)
 
 
-def by_exact(task: Task, run: Run, has_quick_second: bool) -> Answer:
+def by_exact(task: Task, run: Run, limits: FSPLimits) -> Answer:
     assert task.observations is not None
-    problem, limits = task.problem, FSPLimits(task.settings.max_states, NAMED_ENTRIES)
-    if task.is_automatic:
-        limits = FSPLimits(AUTO_STATES, AUTO_ENTRIES[task.question])
-    segments = Segments(problem, task.observations)
-    if has_quick_second:
-        limits = limits._replace(entries=BRIEF_ENTRIES)
-        if len(segments.all) > BRIEF_SEGMENTS:
-            raise TooManyStates("too many boxes")
+    problem, segments = task.problem, Segments(task.problem, task.observations)
+    if limits.entries <= BRIEF_ENTRIES and len(segments.all) > BRIEF_SEGMENTS:
+        raise TooManyStates("too many boxes")
     values = np.array([problem.constants[key] for key in problem.wrt], float)
     likelihood = FSPLikelihood(Boxes(segments, values, np.ones(len(segments.species)), limits))
     if task.question != "loglikelihood":

@@ -54,13 +54,14 @@ class Chains:
         """
         run = self._run
         self.segments += 1
-        stream = f"{self._stream} {self.segments} {window!r} {windows}"
+        stream = f"{self._stream} {self.segments}"
         grid = window * np.arange(1, windows + 1)
         seed = derive(run.seed, stream)
         paths = Paths(self._plan, self._constants, grid, seed, int(max_jumps), tables=self._tables)
         segment = functools.partial(_segment, paths, self.states)
         if self._tables is None:
-            job = Job(stream, segment, most=paths.most_members(run.platform), shown=False)
+            name = f"{stream} {window!r} {windows}"  # A stored block serves only its own grid.
+            job = Job(name, segment, most=paths.most_members(run.platform), shown=False)
             rows = np.concatenate([done.result for done in run.blocks(job, 0, len(self.states))])
         else:  # The states hold numbers of rows, which mean nothing in another process or call.
             rows = run.here(functools.partial(segment, 0, len(self.states)))

@@ -6,7 +6,7 @@ import dataclasses
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.run.run import Run
 from jaxctmc.tasks import registry
-from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Settings, Task
+from jaxctmc.tasks.method import Answer, Method, Obstacle, Settings, Task
 from jaxctmc.tasks.problem import EVERY_JUMP
 
 
@@ -28,28 +28,9 @@ def method_of(task: Task) -> Method:
     return method_named(task.question, task.name)
 
 
-def methods_for(question: str) -> list[Method]:
-    """All that answer a question, but for those built on one that has been deleted."""
-    methods = []
-    for entry in registry.REGISTRY:
-        try:
-            if question in entry.names:
-                methods.append(entry.load().METHOD)
-        except ModuleNotFoundError as error:
-            package, _, missing = str(error.name).partition(".")
-            if package != "jaxctmc" or missing == entry.module:
-                raise
-    return methods
-
-
 def _unserved(method: Method, task: Task) -> list[str]:
     features = [*task.problem.features, *[EVERY_JUMP] * (task.keep == "jumps")]
     return [feature for feature in features if feature not in method.serves]
-
-
-def candidates(task: Task) -> list[Method]:
-    """Those that `auto` may ask."""
-    return [method for method in methods_for(task.question) if not _unserved(method, task)]
 
 
 def _settings(kind: type | None, name: str, choice: str | Settings) -> Settings:
@@ -71,20 +52,6 @@ def assign(task: Task, choice: str | Settings) -> Task:
     method = method_named(task.question, name)
     settings = _settings(method.settings.get(name), name, choice)
     return method.adjusted(dataclasses.replace(task, name=name, settings=settings))
-
-
-def offers(task: Task) -> list[Offer]:
-    """All that `auto` may take, in the registry's order."""
-    found = [offer for method in candidates(task) for offer in method.offers(task)]
-    if not found:
-        names = registry.listed([repr(name) for name in _alternatives(task)])
-        advice = f"Name one: {names}." if names else "Name one."
-        raise ModelError(f"No method for jc.{task.question} offers itself to auto. {advice}")
-    return found
-
-
-def best_offer(task: Task) -> Offer:
-    return max(offers(task), key=lambda offer: offer.rank)
 
 
 def obstacle_to(task: Task) -> Obstacle | None:

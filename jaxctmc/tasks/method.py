@@ -41,7 +41,7 @@ class Task:
     notes: tuple[str, ...] = ()  # What to warn of before any work.
     has_default_effort: bool = False
     allow_bias: bool = False
-    is_automatic: bool = False  # Whether the name was not the user's word, so that a kin may run.
+    is_automatic: bool = False  # Whether `auto` chose the name, so that a cheaper variant may run.
     # A method that can tell calls this with the jumps that it still needs. It may raise.
     foresee: Callable[[float], None] = _ignore
     # Where samples show too little, it calls this with the jumps that a solve would be worth.
@@ -87,34 +87,26 @@ class Answer(NamedTuple, Generic[Content]):
     )
     means: Means | None = None  # Of a `RawEstimate` of derivatives: what they are derivatives of.
 
+    def because(self, reason: str) -> Answer[Content]:
+        """With the reason for which `auto` took its method."""
+        return self._replace(details={**self.details, "reason": reason})
+
 
 class Obstacle(NamedTuple):
     what: str  # It completes "The method does not apply to".
     instead: str | None = None  # The best method to use. By default, all that apply are named.
 
 
-class Offer(NamedTuple):
-    """One of a method's names that `auto` may take."""
+class Declined(Exception):
+    """A candidate of `auto` does not answer within its budget.
 
-    name: str
-    rank: int = 0  # Without a pilot, the highest is taken.
-    handicap: float = 1.0  # On its variance times work in a pilot.
-    reason: str | None = None  # Why no pilot is needed, if it ranks highest.
-    # Set by a method whose own pilot forecasts its work: the jumps of the shortest job, by the
-    # offer that ranks highest, for which that pilot is worth running.
-    forecasts_from: float | None = None
+    The message completes "Work, in jumps:" and its name. `retry_at` is the least budget with which
+    another attempt could succeed, if there is one.
+    """
 
-
-class Candidate(Protocol):
-    """A method that `auto` tries as a simulation proves long."""
-
-    is_solver: ClassVar[bool] = False  # If so, it draws no samples, and misses nothing rare.
-    only_if_rare: ClassVar[bool] = (
-        False  # If so, it waits until samples show too little, then leads.
-    )
-
-    def within(self, jumps: float) -> Answer | None:
-        """Its answer, if it can give one for about the work of so many jumps."""
+    def __init__(self, estimate: str, retry_at: float | None = None) -> None:
+        super().__init__(estimate)
+        self.retry_at = retry_at
 
 
 class Method(Protocol):
@@ -160,10 +152,13 @@ class Method(Protocol):
             return Effort(paths=problem.shared_samples)  # Each goes on once.
         return Effort(paths=DEFAULT_TRAJECTORIES if task.question == "simulate" else DEFAULT_PATHS)
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        """What `auto` may take. A biased method offers nothing unless the task allows bias."""
-        return ()
+    def setup(self, task: Task) -> float:
+        """The work before any answer, in jumps. `auto` does not try it for a shorter job."""
+        return 0.0
 
-    def rival(self, task: Task, run: Run) -> Candidate | None:
-        """What `auto` may race against a simulation, unless the task `asks_for_samples`."""
-        return None
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
+        """How `auto` tries it in place of a simulation: a function of a budget, in jumps.
+
+        That raises `Declined`, or gives an answer that says why it was sooner.
+        """
+        return lambda jumps: self.answer(task, run).because("the job repays its set-up")

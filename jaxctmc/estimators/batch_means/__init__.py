@@ -5,7 +5,6 @@ one. What remains to be shown is that they have forgotten their start.
 """
 
 import dataclasses
-from collections.abc import Sequence
 
 from jaxctmc.estimators.batch_means import stationary_starts
 from jaxctmc.estimators.batch_means.batches import RATIOS, BatchMeans
@@ -13,7 +12,7 @@ from jaxctmc.estimators.batch_means.simulation import simulate_steady
 from jaxctmc.estimators.sampling.score import require_parameters
 from jaxctmc.run.run import Run
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Method, Offer, Task
+from jaxctmc.tasks.method import Answer, Method, Task
 from jaxctmc.tasks.problem import DRAWS, FLOWS, PATH_PRODUCTS, SPREADS
 
 
@@ -29,9 +28,6 @@ class BatchMeansMethod(Method):
         elif task.problem.wrt and task.question == "stationary":
             return dispatch.assign(task, dataclasses.replace(task.settings, name="celr"))
         return task
-
-    def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("batch-means", rank=1)]
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question == "start":

@@ -11,7 +11,7 @@ from jaxctmc.estimators.batch_means.batches import RATIOS, Batches, Ratio, Sprea
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.exploration import MIXING_TIMES, UNSEEN_VISITS, Excursions
 from jaxctmc.estimators.batch_means.rare import RareAtSteadyState
-from jaxctmc.estimators.likelihood_ratio import centred_product
+from jaxctmc.estimators.likelihood_ratio import centred_product, score_effective_size
 from jaxctmc.estimators.rare import Sampled, foreseen_growth
 from jaxctmc.estimators.sampling.contributions import Jackknife
 from jaxctmc.estimators.sampling.stationary import (
@@ -21,9 +21,10 @@ from jaxctmc.estimators.sampling.stationary import (
     steady_status,
 )
 from jaxctmc.run.blocks import PATH_JUMPS
-from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, student_quantile
+from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, student_quantile
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import Status
+from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.recording import Columns
 
 # A quantity that varies by less than this share of its size does not vary.
@@ -203,7 +204,10 @@ class Averages(Batches):
         """The effective sample size; infinite where the error floor already covers the tail."""
         spread, least = self.spread(), self._unexplained()
         allowed_for = (1 + np.nan_to_num(least / spread.stderr) ** 2) ** 2
-        return np.where(spread.stderr < least, np.inf, spread.effective_size * allowed_for)
+        sizes = np.where(spread.stderr < least, np.inf, spread.effective_size * allowed_for)
+        by_group = np.mean(np.split(self._scores, len(self._scores) // self.groups), 0)
+        sizes[:, 1:][:, score_effective_size(Moments.of(by_group)) == UNSEEN] = UNSEEN
+        return sizes
 
     def _would_outgrow_its_floor(self, work: float) -> bool:
         """Whether slight work would put a measured error in place of an allowance, which is wider.

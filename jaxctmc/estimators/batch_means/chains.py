@@ -35,6 +35,7 @@ from jaxctmc.run.progress import SETTLING
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.recording import Columns, Recording
 from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.tasks.cost import JUMPS_A_SECOND
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.problem import Problem
 
@@ -52,7 +53,7 @@ SETTLING_CAP, GROWING_CAP = 1e10, 1e9  # Jumps; the second while counts or their
 CYCLING_CAP = 3e7  # While a flow cycles: by then, one that is damped has mostly come to rest.
 CYCLE_TO_SPREAD_RATIO = 100  # A cycle stands so many times above the differences between chains.
 # One look may take four times the jumps so far, and more at first; under `seconds`, what fits.
-LOOK_GROWTH, JUMPS_A_SECOND, LEAST_LOOK = 4, 2e8, 1e6
+LOOK_GROWTH, LEAST_LOOK = 4, 1e6
 MOST_JUMP_IMBALANCE = 8  # One chain may take this many times its share of a look.
 SCATTERED_SHARE = 4  # One chain in so many is scattered,
 REACH_FACTOR, LEAST_REACH, MOST_REACH = 4, 20, 1e4  # for steps that follow the largest count.

@@ -1,20 +1,23 @@
 """Rare events at a steady state, treated as at a fixed time on paths from the stationary chains."""
 
 import dataclasses
+import math
 
 import numpy as np
 
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.rare import RareOutcomes, Sampled
 from jaxctmc.estimators.rare.screening import Survey, surveyed
+from jaxctmc.estimators.sampling import on_cheaper_stepper
 from jaxctmc.estimators.sampling.stationary import Steady, entry_scales, steady_status
-from jaxctmc.estimators.sampling.stepper_choice import soonest
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.starts import FromSample
 from jaxctmc.run.stopping import Status
+
+HORIZONS_AN_OCTAVE = 8  # Rounding a horizon up to one of these adds under a tenth.
 
 
 def _steady(estimate: RawEstimate, covariance: np.ndarray | float = 0.0) -> Steady:
@@ -27,7 +30,10 @@ class RareAtSteadyState:
     """For averages over about so much `time` in all. In the `horizon`, a path forgets its start."""
 
     def __init__(self, ensemble: Ensemble, horizon: float, time: float) -> None:
-        task, run, self._horizon = ensemble.task, ensemble.run, horizon
+        task, run = ensemble.task, ensemble.run
+        # A whole number then names the random streams, so rounding cannot change them.
+        step = math.ceil(HORIZONS_AN_OCTAVE * math.log2(horizon))
+        self._horizon = horizon = 2 ** (step / HORIZONS_AN_OCTAVE)
         self._problem = problem = task.problem
         self._chains, self._mixing_time = ensemble.count, ensemble.mixing_time
         variables = problem.system().variables
@@ -42,8 +48,8 @@ class RareAtSteadyState:
         paths = max(round(time / horizon), 2)
 
         def stepping(sampling: Sampling) -> Sampling:
-            stream = f"{ensemble.label}{sampling.stream} up to {horizon!r}"
-            return soonest(sampling._replace(stream=stream), run)
+            stream = f"{ensemble.label}{sampling.stream} at horizon {step}"
+            return on_cheaper_stepper(sampling._replace(stream=stream))
 
         if problem.model.triggers:  # The chains do not count how often each has run.
             each = horizon * ensemble.last(ensemble.columns.rate).mean()

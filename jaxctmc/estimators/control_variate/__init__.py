@@ -5,7 +5,8 @@ the weighted sum of these that best predicts the observable, and that is subtrac
 """
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable
 
 from jaxctmc.checks import whole
 from jaxctmc.estimators.control_variate import fixed_times, stationary
@@ -13,9 +14,9 @@ from jaxctmc.estimators.control_variate.martingale import Guided
 from jaxctmc.estimators.control_variate.path_statistics import path_statistics_of
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator
-from jaxctmc.estimators.sampling.stepper_choice import is_large
 from jaxctmc.run.run import Run
-from jaxctmc.tasks.method import Answer, Candidate, Obstacle, Offer, Task
+from jaxctmc.tasks.method import Answer, Obstacle, Task
+from jaxctmc.tasks.method import Declined as Declined
 from jaxctmc.tasks.problem import FLOWS
 
 LEAST_PILOT, MOST_PILOT, MOST_PIECES = 16, 2**20, 2**16
@@ -38,32 +39,26 @@ class GuidedMethod(SamplingMethod):
     def identity(self, task: Task) -> tuple:
         return task.name, task.settings.pieces, task.settings.pilot
 
-    def offers(self, task: Task) -> Sequence[Offer]:
+    def setup(self, task: Task) -> float:
         problem = task.problem
-        if task.question != "sensitivity" or problem.reduction or is_large(problem):
-            return ()
-        if problem.points > 1 or len(problem.model.channels) > fixed_times.FEW_REACTIONS:
-            return [Offer("guided", forecasts_from=fixed_times.setup_jumps(task.problem))]
-        is_affordable = fixed_times.is_affordable(path_statistics_of(problem))
-        return [Offer("guided", forecasts_from=0)] if is_affordable else ()
+        is_small = problem.points == 1 and len(problem.model.channels) <= fixed_times.FEW_REACTIONS
+        if task.question == "sensitivity" and is_small:  # Any other estimator would compile too.
+            return 0 if fixed_times.is_affordable(path_statistics_of(problem)) else math.inf
+        return fixed_times.setup_jumps(problem)
 
-    def rival(self, task: Task, run: Run) -> Candidate | None:
-        if task.problem.reduction or is_large(task.problem) or self.obstacle(task):
-            return None
-        if task.question == "stationary" and (task.effort.tolerant or task.effort.seconds):
-            return stationary.GuidedSteady(task, run)
-        return fixed_times.GuidedMean(task, run) if task.question == "expectation" else None
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
+        attempt = stationary.attempt if task.question == "stationary" else fixed_times.attempt
+        return lambda jumps: attempt(task, run, jumps).because("the job repays a control variate")
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question == "stationary":
             return stationary.guided_steady(task, run)
         return super().answer(task, run)
 
-    def contender(self, task: Task, run: Run) -> Estimator:
-        return fixed_times.piloted(task, run)
-
     def build(self, task: Task, run: Run) -> Estimator:
-        estimator = fixed_times.piloted(task, run, is_named=True)
+        estimator = fixed_times.piloted(task, run)
+        if task.is_automatic:
+            return estimator
         return estimator._replace(name=task.name, details={"pieces": 0, **estimator.details})
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxctmc.estimators.control_variate.martingale import ControlVariate, PathSamples
 from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
-from jaxctmc.estimators.fixed_times import FIRST_PATHS, JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.estimators.fixed_times import FIRST_PATHS
 from jaxctmc.run.blocks import PATH_JUMPS
 from jaxctmc.run.estimates import Z95
 from jaxctmc.run.settings import Effort
@@ -15,6 +15,7 @@ from jaxctmc.run.stopping import WORK_CAP
 from jaxctmc.ssa.loop import PAUSE_COST
 from jaxctmc.ssa.recorders import TERM_COST
 from jaxctmc.ssa.steppers import DIRECT
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 
 # Fits to timings, in about nanoseconds for one path and piece.
 PIECE_STEPS = 3.0  # Besides the wait for the end of a burst.

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 from jaxctmc import limits
 from jaxctmc.checks import check_size
-from jaxctmc.estimators.control_variate.martingale import Guided
 from jaxctmc.estimators.control_variate.path_statistics import (
     PathStatistics,
     SweepPoint,
@@ -22,7 +21,7 @@ from jaxctmc.ssa.process import UNROLLED_JUMPS
 from jaxctmc.ssa.recorders import TERM_COST
 from jaxctmc.ssa.steppers import Direct
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Candidate, Task
+from jaxctmc.tasks.method import Answer, Declined, Task
 from jaxctmc.tasks.problem import FLOWS, Problem
 
 EFFORT_CHOICE = "guided effort"  # In a checkpoint, so that a resumed run fits the same weights.
@@ -70,7 +69,7 @@ def _of_all_points(forecasts: Sequence[Forecast]) -> Forecast:
     return Forecast(paths * sum(each.jumps / each.paths for each in forecasts), paths)
 
 
-def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
+def piloted(task: Task, run: Run) -> Estimator:
     """The estimator after its pilots. Where no control variate helps, it is the plain one."""
     path_stats, settings = path_statistics_of(task.problem), task.settings
     if not is_affordable(path_stats, settings.pieces, MOST_WEIGHED):
@@ -80,7 +79,7 @@ def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
 
     effort = Effort(**run.remember(EFFORT_CHOICE, lambda: dataclasses.asdict(task.effort)))
     points = [SweepPoint.of(path_stats, index) for index in range(task.problem.points)]
-    counts_time = not (is_named and effort.fixed_paths)
+    counts_time = task.is_automatic or not effort.fixed_paths
     results = [ControlPilot(run, point, settings, effort, counts_time).result() for point in points]
     if not any(result.helps for result in results):
         return _plain(task, run, _of_all_points([result.plain for result in results]))
@@ -96,24 +95,12 @@ def piloted(task: Task, run: Run, is_named: bool = False) -> Estimator:
     return Estimator(task.name, (sampling,), True, path_stats.blocked, details, forecast)
 
 
-class GuidedMean(Candidate):
-    """It tries once, when plain paths prove to be more work than its set-up."""
-
-    def __init__(self, task: Task, run: Run) -> None:
-        self._task = dataclasses.replace(task, name=Guided().name, settings=Guided())
-        self._run = run
-        self._has_tried = False
-
-    def within(self, jumps: float) -> Answer | None:
-        task, run = self._task, self._run
-        # Before any path has run, nothing is known of the job.
-        if self._has_tried or not run.jumps or jumps - run.jumps < setup_jumps(task.problem):
-            return None
-        self._has_tried = True
-        if not is_affordable(path_statistics_of(task.problem)):
-            return None
-        estimator = piloted(task, run)
-        if estimator.name != task.name or estimator.forecast is None:
-            return None
-        task.foresee(estimator.forecast.jumps)
-        return estimate(task, run, estimator)
+def attempt(task: Task, run: Run, jumps: float) -> Answer:
+    """For `auto`, once plain paths prove to be more work than the set-up."""
+    if not is_affordable(path_statistics_of(task.problem)):
+        raise Declined("no less, with so many species, times and observables")
+    estimator = piloted(task, run)
+    if estimator.name != task.name or estimator.forecast is None:
+        raise Declined("no less, by its pilot")
+    task.foresee(estimator.forecast.jumps)
+    return estimate(task, run, estimator)

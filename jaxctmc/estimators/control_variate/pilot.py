@@ -27,7 +27,6 @@ from jaxctmc.estimators.control_variate.martingale import (
     independent_species,
 )
 from jaxctmc.estimators.control_variate.path_statistics import GridPaths, PathStatistics, SweepPoint
-from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.estimators.sampling import PILOT_STREAM, Forecast
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.paths import LEAST_TIMES, Paths
@@ -35,6 +34,7 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.streams import derive
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 
 GRADING = 5.0  # In a first grid, the logarithm of the longest piece over the shortest.
 # A piece's residual variance grows about as the cube of its length, so the total is least where

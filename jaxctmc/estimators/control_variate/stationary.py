@@ -14,10 +14,9 @@ import numpy as np
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.simulation import simulate_steady
 from jaxctmc.estimators.control_variate.cost import inflated_variance
-from jaxctmc.estimators.control_variate.fixed_times import MOST_SPECIES, setup_jumps
+from jaxctmc.estimators.control_variate.fixed_times import MOST_SPECIES
 from jaxctmc.estimators.control_variate.martingale import (
     Basis,
-    Guided,
     independent_species,
     polynomials,
 )
@@ -28,7 +27,7 @@ from jaxctmc.run.run import Run
 from jaxctmc.symbolic.evaluate import tabulate
 from jaxctmc.symbolic.expression import Expr, add, mul, sym
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Candidate, Task
+from jaxctmc.tasks.method import Answer, Declined, Task
 from jaxctmc.tasks.problem import Problem
 
 HELD_OUT = 4  # One chain in so many is held out, to judge a solution.
@@ -144,7 +143,7 @@ MOST_WEIGHTS = 2000  # Of reactions times observables. More would take minutes t
 # The error allows for one excursion that u does not explain at all. If u is exact, this small share
 # of one stands for rounding.
 EXACT_SHARE = 1e-6
-# As a rival it settles its own chains, so the work to come must be so many times that done.
+# Under `auto` it settles its own chains, so the work to come must be so many times that done.
 LEAST_GROWTH = 4
 
 
@@ -217,22 +216,10 @@ def guided_steady(task: Task, run: Run) -> Answer[Steady]:
     return answer._replace(method=task.name, details={**answer.details, "degree": guiding.degree})
 
 
-class GuidedSteady(Candidate):
-    """A `Candidate` of plain batch means, which takes over once those prove to be a long job."""
-
-    def __init__(self, task: Task, run: Run) -> None:
-        self._task = dataclasses.replace(task, name=Guided().name, settings=Guided())
-        self._run = run
-        self._has_tried = False
-
-    def within(self, jumps: float) -> Answer | None:
-        task, done = self._task, self._run.jumps
-        is_long = max(setup_jumps(task.problem), LEAST_GROWTH * done) < jumps - done < math.inf
-        if self._has_tried or not done or not is_long:
-            return None
-        self._has_tried = True
-        return (
-            guided_steady(task, self._run)
-            if _has_control_variate(PathStatistics(task.problem))
-            else None
-        )
+def attempt(task: Task, run: Run, jumps: float) -> Answer[Steady]:
+    """For `auto`, once plain batch means prove to be a long job."""
+    if not (least := LEAST_GROWTH * run.jumps) < jumps < math.inf:
+        raise Declined(f"over {least:.2g} to settle its own chains", retry_at=least)
+    if not _has_control_variate(PathStatistics(task.problem)):
+        raise Declined("no less, since the model has events or is too large")
+    return guided_steady(task, run)

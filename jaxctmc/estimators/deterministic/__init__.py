@@ -4,7 +4,7 @@ Where all propensities are linear, the equations of the means and covariances ar
 exact. `auto` then takes them where samples would show too little.
 """
 
-import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -17,13 +17,12 @@ from jaxctmc.run.run import Run
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.draws import Draw, draws_in
 from jaxctmc.symbolic.expression import Expr, symbols_of
-from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Task
+from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.problem import DELAYS, FEATURES, SPREADS, Problem
 
 COUNT_DISTRIBUTIONS = ("poisson", "bernoulli", "binomial", "geometric", "negbinomial")
 TOLERANCES = 1e-8, 1e-10  # The gap between their answers bounds the error of the second.
 LEAST_AMOUNT, MOST_STEPS = 1e-24, 50_000  # Far less than a molecule may grow to carry the answer.
-REASON = "auto chose {}: samples would show too little, and for linear rates it is exact."
 
 
 def _is_plain_count(formula: Expr, variables: frozenset[str]) -> bool:
@@ -70,38 +69,25 @@ def _solved(task: Task, tolerance: float) -> np.ndarray:
     return np.concatenate([value, derivatives], -1)
 
 
-@dataclasses.dataclass
-class ClosedMoments(Candidate):
-    task: Task  # As `ode` or `lna` would take it.
-    has_tried: bool = False
-
-    is_solver = only_if_rare = True
-
-    def within(self, jumps: float) -> Answer | None:
-        from jaxctmc.estimators.deterministic.validity import obstacle_to_noise
-
-        task, has_tried, self.has_tried = self.task, self.has_tried, True
-        if has_tried or not is_closed(task.problem):
-            return None
-        if task.problem.statistics and obstacle_to_noise(task.problem):
-            return None
-        try:
-            rough, value = (_solved(task, tolerance) for tolerance in TOLERANCES)
-        except SimulationError:
-            return None
-        if not np.isfinite(error := np.abs(value - rough) + TOLERANCES[0] * np.abs(value)).all():
-            return None
-        asked = np.s_[..., task.order :]
-        estimate = RawEstimate(value[asked], error[asked] ** 2, np.full_like(value[asked], np.inf))
-        details = {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
-        means = Means.known(value[..., :1], error[..., :1]) if task.order else None
-        return Answer(
-            task.name, estimate, 0, {**details, "reason": REASON.format(task.name)}, means=means
-        )
+def _closed_moments(task: Task) -> Answer:
+    if not is_closed(task.problem):
+        raise Declined("of no use, since the moment equations are not closed")
+    try:
+        rough, value = (_solved(task, tolerance) for tolerance in TOLERANCES)
+    except SimulationError:
+        raise Declined("unknown, since its equations failed") from None
+    if not np.isfinite(error := np.abs(value - rough) + TOLERANCES[0] * np.abs(value)).all():
+        raise Declined("unknown, since its solution is not finite")
+    asked = np.s_[..., task.order :]
+    estimate = RawEstimate(value[asked], error[asked] ** 2, np.full_like(value[asked], np.inf))
+    details = {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
+    means = Means.known(value[..., :1], error[..., :1]) if task.order else None
+    answer = Answer(task.name, estimate, 0, details, means=means)
+    return answer.because("samples would show too little, and for linear rates it is exact")
 
 
 class Deterministic(Method):
-    """Its solvers are imported late: they load slowly, and `auto` asks every method for offers."""
+    """Its solvers are imported late: they load slowly, and `auto` seldom needs them."""
 
     serves = (*FEATURES, SPREADS)
     follows_every_jump = False
@@ -122,10 +108,8 @@ class Deterministic(Method):
             return obstacle_to_noise(problem)
         return Obstacle(SPREADS) if SPREADS in problem.features else None
 
-    def rival(self, task: Task, run: Run) -> Candidate | None:
-        own = dataclasses.replace(task, name="lna" if task.problem.statistics else "ode")
-        is_served = task.question in ("expectation", "sensitivity") and not task.problem.reduction
-        return ClosedMoments(own) if is_served and not task.asks_for_samples else None
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
+        return lambda jumps: _closed_moments(task)
 
     def answer(self, task: Task, run: Run) -> Answer:
         from jaxctmc.estimators.deterministic import moments, validity

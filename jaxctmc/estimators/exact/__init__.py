@@ -6,7 +6,7 @@ passage times, and `stationary` for the steady state.
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -18,13 +18,13 @@ from jaxctmc.estimators.exact.passage_time import EndlessPassage, mean_passage
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.estimators.exact.timeline import obstacle_in_events
 from jaxctmc.estimators.exact.transient import ForecastPolicy, Transient
-from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.fsp.expansion import TooMuchWork
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.run.progress import SOLVING
 from jaxctmc.run.run import Run
 from jaxctmc.run.starts import FromDistribution
-from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.problem import MOVING_STARTS, PASSAGES, PATH_PRODUCTS, SPREADS, STARTS
 from jaxctmc.tasks.registry import STEADY
 
@@ -36,6 +36,7 @@ EVENT_JUMPS = 2e8  # The work of compiling the kernel that runs the events.
 MOST_AUTO_SPECIES = 64  # More seldom fit, and the size forecast's work grows as their cube.
 # An error above both, relative and absolute, is no better than paths'.
 MOST_RELATIVE_ERROR, MOST_ABSOLUTE_ERROR = 1e-2, 1e-6
+FEW_STATES = "the states are few enough for it to be sooner than paths"
 ALTERNATIVE_METHODS = {
     "expectation": "'guided' or 'direct'",
     "sensitivity": "'guided' or 'clr'",
@@ -73,40 +74,24 @@ def _is_lost_in_rounding(task: Task, answer: Answer) -> bool:
     )
 
 
-class _GrowingWork(Candidate):
-    """At fixed times. It tries again once it may take twice the work."""
-
-    is_solver = True
-
-    def __init__(self, task: Task, run: Run) -> None:
-        self._task, self._run = task, run
-        self._tried = 0.0
-
-    @functools.cached_property
-    def _formulas(self) -> FSPFormulas:
-        return FSPFormulas(self._task)
-
-    def within(self, jumps: float) -> Answer | None:
-        jumps -= EVENT_JUMPS * (self._formulas.system.has_events and self._task.effort.tolerant)
-        work = min(jumps / JUMPS_A_SECOND, self._task.effort.deadline / 2) * NANOSECONDS
-        is_large = len(self._formulas.species) > MOST_AUTO_SPECIES
-        if work <= 2 * self._tried or self._formulas.blocked or is_large:
-            return None
-        self._tried = work
-        try:
-            answer = _within(self._task, self._run, self._formulas, UNDER_AUTO, work)
-        except EndlessPassage:
-            raise
-        except TooMuchWork:
-            return None
-        except (ModelError, SimulationError):  # More work would not help.
-            self._tried = np.inf
-            return None
-        # Paths may still tell something, as of what is infinite only rarely.
-        if answer.notes or _is_lost_in_rounding(self._task, answer):
-            return None
-        reason = "auto chose exact: the states are few enough for it to be sooner than paths."
-        return answer._replace(details={**answer.details, "reason": reason})
+def _attempt(task: Task, run: Run, formulas: FSPFormulas, jumps: float, setup: float) -> Answer:
+    """At fixed times, for `auto`."""
+    if formulas.blocked or len(formulas.species) > MOST_AUTO_SPECIES:
+        raise Declined("unknown, with so many species or a parameter that is not smooth")
+    seconds = min((jumps - setup) / JUMPS_A_SECOND, task.effort.deadline / 2)
+    retry_at = 2 * jumps - setup if seconds < task.effort.deadline / 2 else None
+    try:
+        answer = _within(task, run, formulas, UNDER_AUTO, seconds * NANOSECONDS)
+    except EndlessPassage:
+        raise
+    except TooMuchWork:
+        raise Declined(f"over {jumps:.2g}", retry_at) from None
+    except (ModelError, SimulationError):  # More work would not help.
+        raise Declined("unknown, since the solve failed") from None
+    # Paths may still tell something, as of what is infinite only rarely.
+    if answer.notes or _is_lost_in_rounding(task, answer):
+        raise Declined(f"over {jumps:.2g} to be precise", retry_at)
+    return answer.because(FEW_STATES)
 
 
 class FSPMethod(Method):
@@ -142,16 +127,14 @@ class FSPMethod(Method):
             return Obstacle("a passage, unless it is all that is asked and there are no events")
         return obstacle_in_events(problem)
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        return [Offer("exact")] if task.question in STEADY else ()
+    def setup(self, task: Task) -> float:
+        has_events = task.question not in STEADY and task.problem.system().has_events
+        return EVENT_JUMPS if has_events and task.effort.tolerant else 0.0
 
-    def rival(self, task: Task, run: Run) -> Candidate | None:
-        if task.problem.reduction or self.obstacle(task):
-            return None
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
         if task.question in STEADY:
-            is_last_resort = task.question == "stationary" and task.asks_for_samples
-            return stationary.GrowingLimit(task, run, is_last_resort)
-        return None if task.asks_for_samples else _GrowingWork(task, run)
+            return lambda jumps: stationary.attempt(task, run, jumps).because(FEW_STATES)
+        return functools.partial(_attempt, task, run, FSPFormulas(task), setup=self.setup(task))
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question in STEADY:

@@ -1,5 +1,6 @@
 """The stationary distribution by finite state projection, with means and lagged covariances."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
@@ -16,7 +17,6 @@ from jaxctmc.estimators.exact.settings import (
     Exact,
     next_lost_mass,
 )
-from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.estimators.sampling.histograms import Branching, marginal_of
 from jaxctmc.estimators.sampling.score import start_score
 from jaxctmc.estimators.sampling.stationary import (
@@ -39,7 +39,8 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.starts import FromDistribution
 from jaxctmc.symbolic.expression import Expr
-from jaxctmc.tasks.method import Answer, Candidate, Task
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.tasks.method import Answer, Declined, Task
 from jaxctmc.tasks.problem import Problem
 
 POISSON_TAIL = 1e-16  # The probability of the steps that are left out.
@@ -259,41 +260,23 @@ def solve(task: Task, settings: Exact) -> Answer:
     return without_unknown_derivatives(problem, answer)
 
 
-class GrowingLimit(Candidate):
-    """It tries as many states as the jumps would pay for, at least twice the last.
-
-    As a `last_resort`, it waits until the simulation has failed.
-    """
-
-    is_solver = True
-
-    def __init__(self, task: Task, run: Run, last_resort: bool = False) -> None:
-        self._task = task
-        self._run = run
-        self._last_resort = last_resort
-        self._tried = 0
-
-    def _jumps_in_time(self) -> float:
-        left = self._task.effort.deadline - self._run.seconds
-        return JUMPS_A_SECOND * max(SECONDS_SHARE * left, LEAST_SECONDS)
-
-    def within(self, jumps: float) -> Answer | None:
-        if jumps < np.inf:
-            if self._last_resort:
-                return None
-            jumps = min(jumps, self._jumps_in_time())
-        most = Exact().max_states
-        limit = int(min(jumps / STATE_JUMPS, most))
-        if limit < min(2 * self._tried, most) or limit <= self._tried:
-            return None
-        self._tried = limit
-        try:
-            answer = solve(self._task, Exact(limit))
-        except TooManyStates:
-            return None
-        except (ModelError, SimulationError):  # No larger limit would help.
-            self._tried = most
-            return None
-        if is_settled(answer):
-            return answer
-        return self.within(np.inf) or answer  # More states may reach the other mode; no path would.
+def attempt(task: Task, run: Run, jumps: float) -> Answer:
+    """For `auto`: solve on as many states as the jumps would pay for."""
+    left, most = task.effort.deadline - run.seconds, Exact().max_states
+    in_time = JUMPS_A_SECOND * max(SECONDS_SHARE * left, LEAST_SECONDS)
+    limit = int(
+        np.clip((jumps if math.isinf(jumps) else min(jumps, in_time)) / STATE_JUMPS, 1, most)
+    )
+    try:
+        answer = solve(task, Exact(limit))
+    except TooManyStates:
+        retry_at = min(2 * limit, most) * STATE_JUMPS if jumps <= in_time else math.inf
+        raise Declined(
+            f"over {limit * STATE_JUMPS:.2g}", retry_at if limit < most else None
+        ) from None
+    except (ModelError, SimulationError):  # No larger limit would help.
+        raise Declined("unknown, since the solve failed") from None
+    if not is_settled(answer) and limit < most:
+        with contextlib.suppress(Declined):  # More states may reach the other mode; no path would.
+            return attempt(task, run, math.inf)
+    return answer

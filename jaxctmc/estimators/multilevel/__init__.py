@@ -7,15 +7,14 @@ distributions have one level, so a few pairs coupled with halved leaps measure t
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxctmc.checks import positive
 from jaxctmc.errors import ModelError, SimulationError
-from jaxctmc.estimators.fixed_times import JUMPS_A_SECOND, NANOSECONDS
-from jaxctmc.estimators.forecasts import exact_jumps, forecast_of
+from jaxctmc.estimators.forecasts import has_large_counts
 from jaxctmc.estimators.multilevel.estimator import MultilevelEstimator
 from jaxctmc.estimators.multilevel.levels import LevelSamplings, LevelSize, TauLeap, leaping
 from jaxctmc.estimators.sampling import PILOT_STREAM
@@ -31,7 +30,8 @@ from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.tau_leap import Kind
 from jaxctmc.ssa.tau_leap.step_size import range_in_window
 from jaxctmc.symbolic.expression import TIME_NAME, sym
-from jaxctmc.tasks.method import Answer, Candidate, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
+from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.problem import DRAWS, FLOWS, SPREADS, STARTS
 
 BIAS_PAIRS = CPU_LANES  # One wave.
@@ -47,7 +47,6 @@ MULTILEVEL_QUESTIONS = ("expectation", "sensitivity")
 
 # What `auto` asks of a job before it spends some seconds on compiling the leaps.
 LEAST_JOB = 20 * JUMPS_A_SECOND
-LEAST_COUNT, LEAST_PATH_JUMPS = 500, 2e4
 LEAST_GAIN = 1.5  # Of the forecast, which is rough.
 
 
@@ -111,45 +110,6 @@ def _first_size(task: Task) -> LevelSize:
     return LevelSize(Kind.ADAPTIVE, settings.tolerance or default)
 
 
-def _has_large_counts(task: Task) -> bool:
-    forecast = forecast_of(task.problem)
-    return bool(
-        forecast and forecast.largest_count >= LEAST_COUNT and forecast.jumps >= LEAST_PATH_JUMPS
-    )
-
-
-class _Unbiased(Candidate):
-    """A `Candidate` whose last level is exact. It runs its pilot once, when the job proves long."""
-
-    def __init__(self, task: Task, run: Run) -> None:
-        self._task = dataclasses.replace(task, name=TauLeap().name, settings=TauLeap())
-        self._run = run
-
-    @functools.cached_property
-    def _multilevel(self) -> MultilevelEstimator | None:
-        if not (has_score_for_all(self._task.problem) and _has_large_counts(self._task)):
-            return None
-        multilevel = MultilevelEstimator(
-            self._task, self._run, _first_size(self._task), insists=True
-        )
-        return multilevel if multilevel.gains and multilevel.may_be_exact else None
-
-    def within(self, jumps: float) -> Answer | None:
-        jumps -= self._run.jumps
-        try:
-            if jumps < LEAST_JOB or self._multilevel is None:
-                return None
-            seconds = self._multilevel.least_work_if_exact() / NANOSECONDS
-            if LEAST_GAIN * seconds > jumps / JUMPS_A_SECOND:
-                return None
-            answer = self._multilevel.answer()
-        except SimulationError:  # A leap may go wrong where the model itself does not.
-            self._multilevel = None
-            return None
-        reason = "auto chose tau-leap with an exact last level: its pilot shows it to be sooner."
-        return answer._replace(details={**answer.details, "reason": reason})
-
-
 class TauLeaping(Method):
     settings = {"tau-leap": TauLeap}
     serves = (FLOWS, DRAWS, SPREADS, STARTS)
@@ -185,24 +145,30 @@ class TauLeaping(Method):
             )
         return dataclasses.replace(task, settings=TauLeap(step, tolerance))
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        if not task.allow_bias or task.problem.reduction or self.obstacle(task):
-            return ()
-        if not has_score_for_all(task.problem):
-            return ()
-        if not _has_large_counts(task) or exact_jumps(task) < LEAST_JOB:
-            return ()
-        return [Offer("tau-leap", rank=3, reason="since counts are large, and bias is allowed")]
+    def setup(self, task: Task) -> float:
+        return LEAST_JOB
 
-    def rival(self, task: Task, run: Run) -> Candidate | None:
-        if (
-            task.question not in MULTILEVEL_QUESTIONS
-            or not task.effort.tolerant
-            or task.effort.paths
-        ):
-            return None
-        is_served = not (task.problem.reduction or FLOWS in task.problem.features)
-        return _Unbiased(task, run) if is_served and not self.obstacle(task) else None
+    def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
+        """With an exact last level, so without bias. The pilot runs once."""
+        piloted = functools.cache(
+            lambda: MultilevelEstimator(task, run, _first_size(task), insists=True)
+        )
+
+        def attempt(jumps: float) -> Answer:
+            if not (has_score_for_all(task.problem) and has_large_counts(task.problem)):
+                raise Declined("no less, since counts are small or a derivative has no score")
+            try:
+                if not (piloted().gains and piloted().may_be_exact):
+                    raise Declined("no less, by its pilot")
+                work = piloted().least_work_if_exact() / NANOSECONDS * JUMPS_A_SECOND
+                if LEAST_GAIN * work > jumps:
+                    raise Declined(f"{work:.2g}", retry_at=LEAST_GAIN * work)
+                answer = piloted().answer()
+            except SimulationError:  # A leap may go wrong where the model itself does not.
+                raise Declined("unknown, since a leap failed") from None
+            return answer.because("its pilot shows leaps with an exact last level to be sooner")
+
+        return attempt
 
     def answer(self, task: Task, run: Run) -> Answer:
         size = _first_size(task)

@@ -17,7 +17,6 @@ import numpy as np
 from jaxctmc.estimators.fixed_times import (
     FIRST_PATHS,
     LEAST_GROWTH,
-    NANOSECONDS,
     NEED_MARGIN,
     answer_from,
     spend_on,
@@ -41,6 +40,7 @@ from jaxctmc.run.summaries import own_part
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.ssa.tau_leap import Kind
+from jaxctmc.tasks.cost import NANOSECONDS
 from jaxctmc.tasks.method import Answer, Task
 from jaxctmc.tasks.problem import FLOWS
 

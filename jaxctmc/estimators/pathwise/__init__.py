@@ -6,7 +6,6 @@ ratio on a coupled pair of Z and the network's own process X. A pilot finds the 
 floor because they fall nearly to 0.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +33,7 @@ from jaxctmc.symbolic.evaluate import Values
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, apply, sym, where
 from jaxctmc.system import System
 from jaxctmc.system.couplings import couple, renaming
-from jaxctmc.tasks.method import Obstacle, Offer, Task
+from jaxctmc.tasks.method import Obstacle, Task
 from jaxctmc.tasks.problem import SPREADS, Problem
 
 PAIR_STREAM = "pair"
@@ -48,7 +47,6 @@ MOST_ROUNDS = 3  # A floor changes the process, and other rates may then fall fu
 
 # Reactions times parameters: a path carries a derivative for each.
 MOST_CLOCKS = 2000
-AUTO_CLOCKS = 150  # Above this, the kernel takes too long to compile for `auto` to try it.
 
 
 class Approximation(NamedTuple):
@@ -197,10 +195,6 @@ class PathwiseMethod(SamplingMethod):
             return Obstacle(f"a model in which {interruption}", instead)
         return None
 
-    def offers(self, task: Task) -> Sequence[Offer]:
-        applies = not task.problem.reduction and _clocks(task.problem) <= AUTO_CLOCKS
-        return [Offer("hybrid")] if applies else []
-
     def build(self, task: Task, run: Run) -> Estimator:
         settings = task.settings
         window = None if settings.window is None else positive(settings.window, "window")
@@ -212,12 +206,9 @@ class PathwiseMethod(SamplingMethod):
         falls = find_falls(run, task.problem, approximation)
         if isinstance(settings, Pathwise) and settings.force:
             return pathwise(task.name, task.problem, falls, smoothing)
-        return hybrid(task.name, task.problem, falls, smoothing, approximation)
-
-    def contender(self, task: Task, run: Run) -> Estimator:
-        """A hybrid that needs no correction goes by the name of what it is."""
-        estimator = self.build(task, run)
-        return estimator._replace(name="pathwise") if len(estimator.samplings) == 1 else estimator
+        estimator = hybrid(task.name, task.problem, falls, smoothing, approximation)
+        is_pathwise = task.is_automatic and len(estimator.samplings) == 1  # It needs no correction.
+        return estimator._replace(name="pathwise") if is_pathwise else estimator
 
 
 METHOD = PathwiseMethod()

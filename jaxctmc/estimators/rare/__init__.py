@@ -25,6 +25,7 @@ from jaxctmc.estimators.rare.biasing import RareExcursions, biased_start
 from jaxctmc.estimators.rare.error_floors import UNSEEN_PATHS, ErrorFloors, is_thin, of_few_hits
 from jaxctmc.estimators.rare.importance import LARGEST_WEIGHT, ImportanceEstimate, ImportanceSample
 from jaxctmc.estimators.rare.screening import Stepping, Survey, candidates, live_jumps
+from jaxctmc.estimators.rare.traps import traps_of
 from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import FEW_HITS, UNSEEN, RawEstimate
@@ -110,6 +111,7 @@ class RareOutcomes:
         self._survey, self._foresee = survey, task.foresee_rare
         is_live = live_jumps(survey)
         self._unseen = ErrorFloors(survey, is_live, conditions.effects(survey, run, stepping))
+        self._traps = traps_of(survey) if problem.has_passages else None
         self._found = found = candidates(survey, paths, is_live)
         self._forced: ImportanceSample | None = None
         self._excursions: RareExcursions | None = None
@@ -165,6 +167,7 @@ class RareOutcomes:
         hits = self._parameter_hits if self._order else 1
         variance = variance + (unseen * self._elasticities(hits)) ** 2
         variance = variance + self._in_excursions(1, found.observed)
+        variance = np.maximum(variance, self._in_traps(paths, found.observed))
         is_blind = (estimate.variance == 0) & (estimate.value == 0)
         return found._replace(
             estimate=_with_variance(estimate, np.where(is_blind, np.inf, variance))
@@ -223,7 +226,23 @@ class RareOutcomes:
             [np.ones_like(first[..., :1]), first, first[..., i] * first[..., j]], -1
         )
 
+    def _in_traps(self, paths: float, observed: np.ndarray | None) -> np.ndarray | float:
+        """The variance that the few paths which fall into a trap add to the mean of so many."""
+        if (traps := self._traps) is None:
+            return 0.0
+        mass = traps.probability / np.sqrt(np.maximum(paths * traps.probability, 1))
+        error = self._unseen.error_at(traps.delays, mass[:, None, None, None], observed)
+        jumps = max(self._survey.path_work / self._problem.points, 1)
+        return np.nan_to_num((error * self._elasticities(jumps)) ** 2, posinf=np.inf)
+
     def _own_variance(self, own: Sampled) -> np.ndarray:
+        # A score whose mean is off 0 lacks firings that add at least as much as the rest shows.
+        is_one_sided = own.estimate.effective_size == UNSEEN
+        of_scores = np.nan_to_num(own.estimate.value**2) * is_one_sided
+        least = np.maximum(of_scores, self._in_traps(own.paths, own.observed))
+        return np.maximum(self._with_unseen_paths(own), least)
+
+    def _with_unseen_paths(self, own: Sampled) -> np.ndarray:
         estimate = own.estimate
         has_statistics = bool(self._problem.statistics) and not self._survey.is_steady
         is_exact = (
@@ -259,7 +278,12 @@ class RareOutcomes:
         disagree = gaps > DISAGREEMENT_ERRORS**2 * (
             forced.variance + own.estimate.variance + squares
         )
-        return np.where(disagree, gaps, squares) + self._in_excursions(1 / own.paths, own.observed)
+        # A hit whose effect soon fades may have left no trace on any of the forced paths either.
+        mass = UNSEEN_PATHS * LARGEST_WEIGHT * self._found.rarity / self.paths
+        unseen = self._unseen.error(mass, own.observed, steps=True)
+        unseen = (unseen * self._elasticities(1, self._found.rarity)) ** 2 * (missed.variance == 0)
+        squares = np.where(disagree, gaps, squares) + np.nan_to_num(unseen)
+        return squares + self._in_excursions(1 / own.paths, own.observed)
 
     def _forced_beside(self, own: Sampled) -> RawEstimate:
         """The importance sample's estimate, allowing for what only the method has seen."""
@@ -312,12 +336,11 @@ class RareOutcomes:
         assert self._forced is not None
         variance = np.where(own.estimate.effective_size == UNSEEN, 0, self._own_variance(own))
         noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
-        _, _, is_forced, allowance = self.accounted(own)
+        estimate, _, is_forced, allowance = self.accounted(own)
         if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
             allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
-        if (allowance * scales**2 > SIGNIFICANT_VARIANCE_SHARE * noise).any():
-            return True
-        if (is_forced & np.isfinite(scales)).any():
+        reducible = np.where(is_forced, estimate.variance, allowance)
+        if (reducible * scales**2 > SIGNIFICANT_VARIANCE_SHARE * noise).any():
             return True
         # A leak from a state that few paths visit still carries the derivative by its own rate.
         jumps, wrt = self._survey.system.jumps, self._problem.wrt

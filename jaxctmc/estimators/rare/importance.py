@@ -37,8 +37,10 @@ from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.run.summaries import Accompanied, Moments, stored_as
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.symbolic.expression import sym
+from jaxctmc.tasks.cost import by_rejection
 from jaxctmc.tasks.problem import Problem
 
 COLLINEAR = 1e-10  # Directions with less of the variance than this are conservation laws.
@@ -51,9 +53,10 @@ MOST_ADDED_PROBABILITY = 0.5  # That a draw gains.
 FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so twice as long.
 FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
 PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
-MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # Up to so many channels, all are biased, some by 0, so that one kernel serves any values and seed.
+MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # The pilot ends once no gain moves by this factor.
+# Up to so many channels, all are biased, some by 0, so that one kernel serves any values and seed.
 MOST_IDLE_CHANNELS = 400
-# With more, the biased kernel is laid out in tables: unrolled, it takes up to minutes to compile.
+# With more, an unrolled kernel would take up to minutes to compile, so one from tables runs.
 UNROLLED_CHANNELS = 14
 # Baselines are fitted on so many stretches of time, if they have few enough coefficients.
 BASELINE_INTERVALS, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
@@ -171,8 +174,11 @@ class _BiasedProblem:
         self._counts = scored.recording.observe([o.expression for o in shown], shown)
         self._powers = record_powers(problem, scored.recording)
         self.biased = biased(scored, self.channels.tolist(), found.draws)
-        is_tabled = found.limits.shape[1] > UNROLLED_CHANNELS
-        self._plan = dataclasses.replace(self.biased.plan, is_tabled=is_tabled)
+        self._plan = self.biased.plan
+        if found.limits.shape[1] > UNROLLED_CHANNELS:
+            may_reject = REJECTION.serves(self._plan) and problem.tables is None
+            tabled = dataclasses.replace(self._plan, is_tabled=True)
+            self._plan = by_rejection(self._plan) if may_reject else tabled
 
     def paths(self, rows: np.ndarray) -> _WeightedPaths:
         ends, biased, statistics = self.ends, self.biased, self.problem.statistics
@@ -231,9 +237,7 @@ class _BiasedProblem:
         for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains)):
             by_channel = table.T if self.problem.points > 1 else table[0]
             constants |= dict(zip(map(name_of, self.channels.tolist()), by_channel, strict=True))
-        sampling = self.fine.sampling(
-            stream, self._plan, functools.partial(self.summary, bias)
-        )
+        sampling = self.fine.sampling(stream, self._plan, functools.partial(self.summary, bias))
         return sampling._replace(constants=constants, numbered=True)
 
 
@@ -372,7 +376,9 @@ class ImportanceSample:
         self.first_paths = paid_for(FIRST_PATHS, 2 * LEAST_AT_A_POINT)
         count = paid_for(PILOT_PATHS, LEAST_AT_A_POINT)
         self.bias = _tuned(reader, run, survey, found, stepping, count)
-        sampling = stepping(reader.sampling(f"{STREAM} below {found.rarity!r}", self.bias))
+        sampling = stepping(
+            reader.sampling(f"{STREAM} below 1/{round(1 / found.rarity)}", self.bias)
+        )
         self.sample = Sample(run, sampling.job(run))
         wrt = problem.wrt
         entries = [(), *([key] for key in wrt)]

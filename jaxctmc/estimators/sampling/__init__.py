@@ -17,8 +17,9 @@ from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Json, Storable
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
-from jaxctmc.run.sampling import Sample
+from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.ssa.process import Plan
+from jaxctmc.tasks.cost import cheaper_stepper
 from jaxctmc.tasks.problem import Problem
 
 PILOT_STREAM = "pilot"  # A pilot has paths of its own, so what it decides cannot bias the estimate.
@@ -133,3 +134,9 @@ class Estimation:
 def split_choice(estimator_name: str) -> str:
     """The name under which a run remembers an estimator's shares."""
     return f"split {estimator_name}"
+
+
+def on_cheaper_stepper(sampling: Sampling) -> Sampling:
+    """By the direct or the rejection method. Only the former can read an averaged process's tables."""
+    has_tables = sampling.tables is not None
+    return sampling if has_tables else sampling._replace(plan=cheaper_stepper(sampling.plan))

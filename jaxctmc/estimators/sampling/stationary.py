@@ -49,6 +49,11 @@ def is_settled(answer: Answer[Steady]) -> bool:
     return answer.details.get("settled", True)
 
 
+def may_settle(answer: Answer[Steady]) -> bool:
+    """False if the counts grow without bound, so that no other method would find a steady state."""
+    return not answer.details.get("unbounded")
+
+
 def entry_scales(problem: Problem) -> np.ndarray:
     """What puts the average and each derivative on one scale."""
     return np.append(1.0, problem.scales()[0] if problem.wrt else [])

@@ -5,7 +5,6 @@ The objective is r' W r, where r is the model's moments less the data's, and W i
 
 import dataclasses
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,7 +27,7 @@ from jaxctmc.inference.moment_matching.search import (
 from jaxctmc.inference.predictive import Predictive
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
-from jaxctmc.tasks.method import Answer, Method, Obstacle, Offer, Task
+from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
 from jaxctmc.tasks.observations import AVERAGES, LEAST_COURSES, PATH, Observations
 from jaxctmc.tasks.problem import FEATURES
 
@@ -139,24 +138,6 @@ class MomentMatching(Method):
             what = f"fewer than {LEAST_COURSES} time courses for each condition and start"
             return Obstacle(what + guessed * (task.rows == "auto"))
         return None
-
-    def offers(self, task: Task) -> Sequence[Offer]:
-        """It stands between an exact likelihood and one by particles, unless paths are given."""
-        data, problem = _data_of(task), task.problem
-        if (
-            self.obstacle(task)
-            or task.rows == PATH
-            or blocked_parameters(problem, problem.system())
-        ):
-            return [Offer("moments", rank=0)]
-        most = (
-            2
-            * len(np.unique(np.c_[data.points, data.table.times], axis=0))
-            * len(data.measurements)
-        )
-        if most < len(problem.wrt):  # Only a likelihood sees more than means and variances.
-            return [Offer("moments", rank=0)]
-        return [Offer("moments", rank=4 if task.effort.paths else 2)]
 
     def identity(self, task: Task) -> tuple:
         return ()
