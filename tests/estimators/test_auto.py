@@ -20,7 +20,7 @@ def test_auto_simulates_a_model_with_events():
 @pytest.mark.slow
 def test_the_default_takes_exact_where_it_is_sooner(monkeypatch):
     assert jc.stationary(models.toggle(), "A").method == "exact"
-    monkeypatch.setattr(select, "HEAD_START", 1e6)
+    monkeypatch.setattr(select, "STEADY_BUDGET", 1e6)
     tight, loose = (jc.stationary(models.toggle(), "A", rtol=rtol, seed=1) for rtol in (1e-3, 0.1))
     assert tight.method == "exact" and 0 < tight.jumps < 1e8 and loose.method == "batch-means"
     agrees(loose, tight.value, 0.05)
@@ -59,7 +59,17 @@ def test_a_long_job_goes_to_the_winner_of_a_contest(monkeypatch):
         result = jc.sensitivity(models.gene_dimer(), RATE, 5, paths=5000, seed=1)
     assert result.method == "guided" and "clr" in result.reason and "hybrid" in result.reason
 
-    monkeypatch.setattr(control_variate.GuidedMethod, "offers", lambda self, task: ())
+    monkeypatch.setattr(control_variate.GuidedMethod, "setup", lambda self, task: np.inf)
     unguided = jc.sensitivity(models.gene_dimer(), RATE, 5, rtol=0.004, seed=1)
     assert unguided.method == "hybrid" and "clr" in unguided.reason
     agrees(unguided, BY_RATES, 0.003)
+
+
+@pytest.mark.slow
+def test_the_reason_gives_the_work_of_each_candidate():
+    solved = jc.expectation(models.birth_death(), "X", 5)
+    assert solved.reason.startswith("auto chose exact") and "exact under 1.5e+08" in solved.reason
+    sampled = jc.expectation(models.gene_dimer(), "D", 5, rtol=0.01, seed=1)
+    estimates = dict(part.split(" ", 1) for part in sampled.reason.split("jumps: ")[1].split("; "))
+    assert set(estimates) == {"exact", "direct", "guided", "tau-leap"}
+    assert estimates["direct"].startswith(f"{sampled.jumps:.2g}") and "over" in estimates["exact"]

@@ -231,3 +231,77 @@ def test_the_reference_values(case):
     # Over a long time, a piece spans thousands of fast firings, whose score stays noisy.
     precision = 0.3 if case == ("adsorption", "E B(100), eps=0.01") else 0.02
     agrees(slope.data[["value", "stderr"]] * scale, exact * scale, precision)
+
+
+BURSTY = jc.Network(
+    {"X": "poisson(m)"},
+    {"k": 4, "b": 3, "g": 1, "m": 20},
+    [jc.Reaction("0 -> X", "k", burst="geometric(b)"), jc.Reaction("X -> 0", "g")],
+)
+
+
+def bursty_moments(k, b, g, m, t=1.0):
+    """The mean and the variance. Survivors of a geometric burst are geometric again."""
+    kept = np.exp(-g * t)
+    mean = m * kept + k * b * (1 - kept) / g
+    return np.array([mean, mean + k * b**2 * (1 - kept**2) / g])
+
+
+def by_parameters(function, values):
+    steps = 1e-5 * np.eye(len(values))
+    return np.array([function(*values + h) - function(*values - h) for h in steps]).T / 2e-5
+
+
+@pytest.mark.slow
+def test_parameters_that_act_on_a_burst_and_on_a_random_start():
+    values = np.array(list(BURSTY.parameters.values()), float)
+    mean, variance = by_parameters(bursty_moments, values)
+    guided, plain = (
+        jc.sensitivity(BURSTY, "X", 1, method=name, paths=20_000, seed=1)
+        for name in ("guided", "clr")
+    )
+    agrees(guided, mean, 0.005)
+    assert (guided.stderr < plain.stderr / 2).all()
+    spread = jc.sensitivity(BURSTY, jc.Variance("X"), 1, method="guided", paths=160_000, seed=1)
+    agrees(spread, variance, 0.04)
+
+
+@pytest.mark.release
+def test_means_variances_and_steady_states_with_bursts():
+    found = jc.expectation(BURSTY, ["X", jc.Variance("X")], 1, method="guided", seed=1)
+    agrees(found, bursty_moments(*BURSTY.parameters.values()), 0.02)
+    steady = jc.stationary(BURSTY, "X", ["k", "b", "g"], method="guided", rtol=0.01, seed=1)
+    agrees(steady, 12, 0.005)
+    agrees(steady.sensitivity, [3, 4, -12], 0.01)
+    assert found.details["pieces"] and steady.details["degree"] == 1
+
+
+@pytest.mark.release
+def test_a_burst_whose_mean_has_no_formula_is_left_uncontrolled():
+    reactions = [jc.Reaction("0 -> X", "k", burst="min(poisson(b), 1)"), jc.Reaction("X -> 0", 1)]
+    net = jc.Network({"X": 0}, {"k": 20, "b": 0.7}, reactions)
+    exact = by_parameters(lambda k, b: k * (1 - np.exp(-b)) * (1 - np.exp(-2)), np.array([20, 0.7]))
+    agrees(jc.sensitivity(net, "X", 2, method="guided", paths=40_000, seed=1), exact, 0.02)
+    agrees(jc.stationary(net, "X", method="guided", seed=1), 20 * (1 - np.exp(-0.7)), 0.01)
+
+
+@pytest.mark.slow
+def test_a_stationary_start_and_one_from_earlier_paths():
+    net = jc.models.birth_death()
+    steady = jc.sensitivity(net, "X", 3, start="stationary", method="guided", seed=1)
+    agrees(steady, [10, -200], 0.02)
+    assert steady.details["pieces"]
+    earlier = jc.simulate(net, 5, 500, seed=2)
+    later = jc.expectation(net, "X", 3, start=earlier, method="guided", paths=5000, seed=1)
+    agrees(later, 20 * (1 - np.exp(-0.8)), 0.01)
+    assert later.stderr > 0.8 * np.exp(-0.3) * earlier["X"].std() / 500**0.5  # The start's own.
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("of", [jc.Reached("X >= 12"), jc.FirstPassage("X >= 12")])
+@pytest.mark.parametrize("entry", [jc.expectation, jc.sensitivity])
+def test_passages(entry, of):
+    net = jc.models.birth_death()
+    found = entry(net, of, 8, method="guided", paths=20_000, seed=1)
+    agrees(found, entry(net, of, 8, method="exact").value, 0.03)
+    assert found.details["pieces"]

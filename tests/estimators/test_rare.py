@@ -1,12 +1,16 @@
 """What hardly ever happens, where it carries the answer. The exact values are closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
+from released_calls_2 import ring
 from scipy import stats
 from support import agrees, for_release, master_equation, network, slopes, telegraph
 
 import jaxctmc as jc
 from jaxctmc.estimators.likelihood_ratio import ScoreMoments
+from jaxctmc.run.paths import Paths
 
 MUTATING = network(
     {"S": 1000, "R": 0},
@@ -261,3 +265,50 @@ def test_a_sample_without_a_path_in_the_tails_of_both_factors_has_no_narrow_erro
     summary = ScoreMoments.of(f, w - w.mean(), None)
     found = summary.floored(summary.estimate())
     assert found.variance == pytest.approx(f.var() * w.var() / 2000, 1e-2)
+
+
+def self_activating(start, **values):
+    births = ("0 -> X", "leak + k * X^2 / (K^2 + X^2)")
+    return network({"X": start}, values, births, ("X -> 0", "g * X"))
+
+
+@pytest.mark.slow
+def test_a_passage_time_allows_for_a_trap_that_no_path_fell_into():
+    """One path in 100,000 loses all its molecules, and then waits 300,000 units for a leak."""
+    net, passage = self_activating(10, k=111, K=4, leak=3e-6, g=3.4), jc.FirstPassage("X >= 14")
+    exact = float(jc.expectation(net, passage, np.inf, method="exact"))
+    found = jc.expectation(net, passage, np.inf, paths=2000, seed=1)
+    assert found.value < exact / 20 and found.stderr / 10 < exact - found.value < found.stderr
+    quick = net.with_values(leak=1)  # Without the wait, the error is the sample's own.
+    agrees(jc.expectation(quick, passage, np.inf, paths=2000, seed=1), 0.0645, 0.02)
+
+
+@pytest.mark.release
+def test_a_steady_derivative_by_firings_that_no_chain_shows():
+    """k acts only if a second molecule is made before the first is lost."""
+    net = self_activating(0, k=2.4e-7, K=23, leak=7.5e-6, g=0.5)
+    exact = float(jc.stationary(net, "X", "k", method="exact").sensitivity)
+    with warnings.catch_warnings(action="ignore"):
+        found = jc.stationary(net, "X", "k", method="celr", paths=2048, seed=1).sensitivity
+    assert abs(found.value - exact) < 3 * found.stderr
+
+
+@pytest.mark.release
+def test_a_rare_birth_that_soon_fades_beside_a_random_start():
+    births = ("0 -> X", "k * 144 / (144 + X^2)")
+    net = network({"X": "poisson(m)"}, {"k": 4.5e-6, "m": 0.64}, births, ("X -> 0", "46 * X"))
+    for seed in range(4):
+        with warnings.catch_warnings(action="ignore"):
+            found = jc.sensitivity(net, "X", 5, "k", seed=seed)
+        assert abs(found.value - 1 / 46) < 4 * found.stderr < 0.1
+
+
+@pytest.mark.release
+def test_the_biased_kernel_of_a_larger_network_serves_every_seed(monkeypatch):
+    plans, run = set(), Paths.run
+    monkeypatch.setattr(Paths, "run", lambda self, *args: plans.add(self.plan) or run(self, *args))
+    found = jc.expectation(ring(), "S1", 1, paths=9000, seed=1)
+    kernels = len(plans)
+    again = jc.expectation(ring(), "S1", 1, paths=9000, seed=2)
+    assert found.details["rare"] != again.details["rare"] and len(plans) == kernels
+    agrees(again, 10 * np.exp(-1.1), 0.01)

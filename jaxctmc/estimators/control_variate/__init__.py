@@ -17,18 +17,18 @@ from jaxctmc.estimators.sampling import Estimator
 from jaxctmc.run.run import Run
 from jaxctmc.tasks.method import Answer, Obstacle, Task
 from jaxctmc.tasks.method import Declined as Declined
-from jaxctmc.tasks.problem import FLOWS
+from jaxctmc.tasks.problem import DRAWS, FLOWS, MOVING_STARTS, PASSAGES, SPREADS, STARTS
 
 LEAST_PILOT, MOST_PILOT, MOST_PIECES = 16, 2**20, 2**16
 
 
 class GuidedMethod(SamplingMethod):
     settings = {"guided": Guided}
-    serves = (FLOWS,)
+    serves = (FLOWS, DRAWS, SPREADS, PASSAGES, STARTS, MOVING_STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
-        is_steady = task.question == "stationary"
-        return Obstacle(FLOWS) if is_steady and FLOWS in task.problem.features else None
+        unserved = (FLOWS, SPREADS) if task.question == "stationary" else ()
+        return next((Obstacle(what) for what in unserved if what in task.problem.features), None)
 
     def adjusted(self, task: Task) -> Task:
         pieces, pilot = task.settings.pieces, task.settings.pilot
@@ -42,7 +42,8 @@ class GuidedMethod(SamplingMethod):
     def setup(self, task: Task) -> float:
         problem = task.problem
         is_small = problem.points == 1 and len(problem.model.channels) <= fixed_times.FEW_REACTIONS
-        if task.question == "sensitivity" and is_small:  # Any other estimator would compile too.
+        is_forecast = not (problem.statistics or problem.has_passages)
+        if task.question == "sensitivity" and is_small and is_forecast:  # Any other compiles too.
             return 0 if fixed_times.is_affordable(path_statistics_of(problem)) else math.inf
         return fixed_times.setup_jumps(problem)
 

@@ -28,9 +28,7 @@ HEAVY_TAIL_EFFECTIVE_SIZE = 4  # A variance that so few of the pilot's paths car
 def plain_cost(path_stats: PathStatistics, jumps: float) -> float:
     """The work of one path without a control variate, whose lane holds only the scores."""
     plan = path_stats.plan
-    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(
-        path_stats.derivative_reactions
-    )
+    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(path_stats.derivative_counts)
     return jump_cost * (jumps + PATH_JUMPS + _pause_steps(len(path_stats.problem.grid), jumps))
 
 
@@ -41,9 +39,7 @@ def _pause_steps(pieces: int, jumps: float) -> float:
 def least_cost(path_stats: PathStatistics, jumps: float, pieces: int) -> float:
     """The work of one path under weights that do not depend on the state."""
     in_kernel = path_stats.plan.jump_cost * (jumps + PATH_JUMPS + _pause_steps(pieces, jumps))
-    terms = (
-        len(path_stats.rates) + len(path_stats.species) + 2 * len(path_stats.derivative_reactions)
-    )
+    terms = len(path_stats.rates) + len(path_stats.species) + 2 * len(path_stats.derivative_counts)
     of_a_target = 4 * NUMBER_COST + PRODUCT_COST * terms
     return in_kernel + pieces * (
         COLUMN_COST * path_stats.plan.columns + path_stats.targets * of_a_target

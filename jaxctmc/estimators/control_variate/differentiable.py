@@ -48,7 +48,7 @@ class _ChunkSums(NamedTuple):
 
 def pays(problem: Problem, paths: int) -> bool:
     """Whether a control variate is likely to repay its pilot and its compilation."""
-    if paths < CPU_LANES or len(problem.model.channels) > FEW_REACTIONS:
+    if problem.model.has_draws or paths < CPU_LANES or len(problem.model.channels) > FEW_REACTIONS:
         return False
     path_stats = PathStatistics(problem)
     return len(path_stats.species) <= FEW_SPECIES and is_affordable(path_stats, PIECES)

@@ -3,6 +3,8 @@
 import dataclasses
 from collections.abc import Sequence
 
+import numpy as np
+
 from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.estimators.control_variate.path_statistics import (
@@ -10,7 +12,7 @@ from jaxctmc.estimators.control_variate.path_statistics import (
     SweepPoint,
     path_statistics_of,
 )
-from jaxctmc.estimators.control_variate.pilot import ControlPilot, first_grid
+from jaxctmc.estimators.control_variate.pilot import ControlPilot, FittedControl, first_grid
 from jaxctmc.estimators.control_variate.sampling import GuidedSampling
 from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
 from jaxctmc.estimators.sampling import Estimator, Forecast
@@ -22,7 +24,7 @@ from jaxctmc.ssa.recorders import TERM_COST
 from jaxctmc.ssa.steppers import Direct
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Declined, Task
-from jaxctmc.tasks.problem import FLOWS, Problem
+from jaxctmc.tasks.problem import Problem
 
 EFFORT_CHOICE = "guided effort"  # In a checkpoint, so that a resumed run fits the same weights.
 PLAIN = {"expectation": "direct", "sensitivity": "clr"}
@@ -40,7 +42,7 @@ COMPILING_JUMPS, REACTION_JUMPS, POINT_JUMPS = 6e7, 5e6, 1e7
 def is_affordable(
     path_stats: PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
 ) -> bool:
-    if not {FLOWS}.issuperset(path_stats.problem.features):
+    if path_stats.problem.model.has_delays:  # The counts are then not the whole state.
         return False
     can_change = path_stats.species and path_stats.problem.times[-1] > 0
     weighed = len(first_grid(path_stats, pieces)) * path_stats.targets
@@ -69,6 +71,13 @@ def _of_all_points(forecasts: Sequence[Forecast]) -> Forecast:
     return Forecast(paths * sum(each.jumps / each.paths for each in forecasts), paths)
 
 
+def _with_plain_checks(problem: Problem, design: FittedControl) -> FittedControl:
+    """That every path has passed must come out as exactly 1, so it gets no control."""
+    is_asked = np.arange(len(problem.observables))[::-1] >= problem.checks
+    weights = design.control_variate.weights * np.tile(is_asked, len(problem.times))[:, None, None]
+    return design._replace(control_variate=design.control_variate._replace(weights=weights))
+
+
 def piloted(task: Task, run: Run) -> Estimator:
     """The estimator after its pilots. Where no control variate helps, it is the plain one."""
     path_stats, settings = path_statistics_of(task.problem), task.settings
@@ -83,7 +92,7 @@ def piloted(task: Task, run: Run) -> Estimator:
     results = [ControlPilot(run, point, settings, effort, counts_time).result() for point in points]
     if not any(result.helps for result in results):
         return _plain(task, run, _of_all_points([result.plain for result in results]))
-    designs = [result.design for result in results]
+    designs = [_with_plain_checks(task.problem, result.design) for result in results]
     details = {
         "pieces": max(len(design.grid) - 1 for design in designs),
         "degree": max(design.control_variate.basis.degree for design in designs),
@@ -91,12 +100,15 @@ def piloted(task: Task, run: Run) -> Estimator:
     path_jumps = max(sum(result.path_jumps for result in results), 1)
     jump_cost = sum(design.cost for design in designs) / path_jumps
     sampling = GuidedSampling(path_stats, points, designs, jump_cost)
-    forecast = _of_all_points([result.guided for result in results])
+    # The pilot judges means, and says little of a variance that is made of them.
+    forecast = None if task.problem.statistics else _of_all_points([r.guided for r in results])
     return Estimator(task.name, (sampling,), True, path_stats.blocked, details, forecast)
 
 
 def attempt(task: Task, run: Run, jumps: float) -> Answer:
     """For `auto`, once plain paths prove to be more work than the set-up."""
+    if task.problem.statistics or task.problem.checks:
+        raise Declined("unknown for a variance or a passage time")
     if not is_affordable(path_statistics_of(task.problem)):
         raise Declined("no less, with so many species, times and observables")
     estimator = piloted(task, run)

@@ -6,8 +6,10 @@ the martingale M = sum of w_k (dN_k - a_k dt) has mean 0, and
     E f = E[f - M],
     d E f = E[df + integral of w_k da_k + sum over pieces of (score) (what is unexplained since)].
 
-Both hold for any u and w that are fitted to other paths, and read the state at the start of a
-piece. Bad weights cost only variance. u and w are polynomials in the counts.
+A reaction with bursts also has a martingale for the molecules that they add. Draws and a stationary
+start add to the score. Both identities hold for any u and w that are fitted to other paths, and
+read the state at the start of a piece. Bad weights cost only variance. u and w are polynomials in
+the counts.
 """
 
 from __future__ import annotations
@@ -190,9 +192,7 @@ class Prediction:
         pieces, targets, reactions, functions = control_variate.weights.shape
         if functions == 1:
             self._weights = control_variate.weights
-            self.controls = (
-                control_variate.weights[..., 0] @ on_grid.compensated
-            )  # (piece, target, path)
+            self.controls = self._weights[..., 0] @ on_grid.compensated  # (piece, target, path)
         else:
             weights = control_variate.weights.reshape(pieces, -1, functions) @ self._functions[:-1]
             self._weights = weights.reshape(pieces, targets, reactions, -1)
@@ -204,13 +204,17 @@ class Prediction:
 
     @functools.cached_property
     def unexplained(self) -> np.ndarray:
-        """(piece, target, path): the change in the expected outcome that the control misses."""
-        on_grid = self._on_grid
-        expected = self._control_variate.levels @ self._functions
+        """(node, target, path): the change in the expected outcome that the control misses.
+
+        At the first node, that is the part of it which a random start explains.
+        """
+        on_grid, levels, xp = self._on_grid, self._control_variate.levels, self._xp
+        expected = levels @ self._functions
         if on_grid.accrued is not None:
             expected += on_grid.accrued
-        expected = self._xp.where(on_grid.is_open[..., None], expected, on_grid.outcomes)
-        return self._xp.diff(expected, axis=0) - self.controls
+        expected = xp.where(on_grid.is_open[..., None], expected, on_grid.outcomes)
+        of_start = expected[:1] - levels[:1, :, :1]
+        return xp.concatenate([of_start, xp.diff(expected, axis=0) - self.controls])
 
     @property
     def means(self) -> np.ndarray:
@@ -223,12 +227,10 @@ class Prediction:
         checks = on_grid.compensated.sum(0).T, self._controls_by_reaction()
         if not point.path_stats.problem.wrt:
             return PathSamples(self.means, outcomes, outcomes[..., :0], *checks)
-        gradients = point.factors.by_parameter(
-            self._through_rates(point.path_stats.derivative_reactions)
-        )
+        gradients = point.factors.by_parameter(self._by_term(point.path_stats.derivative_counts))
         if on_grid.derivatives is not None:
             gradients += on_grid.derivatives
-        scores = self._xp.where(on_grid.ends[:, None] > 0, on_grid.scores[:, on_grid.ends - 1], 0)
+        scores = on_grid.scores[:, on_grid.ends]
         return PathSamples(gradients, outcomes, point.factors.by_parameter(scores), *checks)
 
     def _controls_by_reaction(self) -> np.ndarray:
@@ -237,17 +239,14 @@ class Prediction:
             compensated = compensated.sum(-1, keepdims=True)
         return self._xp.einsum("iqkn,ikn->qk", weights, compensated)
 
-    def _through_rates(self, derivative_reactions: np.ndarray) -> np.ndarray:
-        """(path, target, rate derivative): the derivative through the rates."""
+    def _by_term(self, counts: np.ndarray) -> np.ndarray:
+        """(path, target, rate derivative). `counts` has the count of each rate derivative."""
         on_grid, weights = self._on_grid, self._weights
         if weights.shape[-1] == 1:
-            predicted = weights[:, :, derivative_reactions, 0].T.copy() @ on_grid.exposures
+            predicted = weights[:, :, counts, 0].T.copy() @ on_grid.exposures
         else:
-            predicted = np.empty((len(derivative_reactions), *on_grid.outcomes.shape))
-            for rate_derivative, k in enumerate(derivative_reactions):
-                predicted[rate_derivative] = np.einsum(
-                    "iqn,in->qn", weights[:, :, k], on_grid.exposures[rate_derivative]
-                )
-        # Each piece's residual is weighed by the score up to its end: later firings are
-        # uncorrelated with it.
+            predicted = np.empty((len(counts), *on_grid.outcomes.shape))
+            for term, k in enumerate(counts):
+                predicted[term] = np.einsum("iqn,in->qn", weights[:, :, k], on_grid.exposures[term])
+        # Each residual is weighed by the score up to its node: later firings are uncorrelated.
         return predicted.T + self.unexplained.T.copy() @ on_grid.scores

@@ -175,7 +175,10 @@ class Stage:
         prediction = Prediction(control_variate, on_grid)
         samples = prediction.samples(self._point)
         path_cost = cost.guided_cost(self._path_stats, self.jumps, control_variate)
-        spread, residuals = cost.inflated_variance(samples.guided), prediction.unexplained.var(-1)
+        spread, residuals = (
+            cost.inflated_variance(samples.guided),
+            prediction.unexplained[1:].var(-1),
+        )
         return FittedControl(on_grid.grid, control_variate, spread, residuals, path_cost), samples
 
     def _best_for_each_target(self, richer: FittedControl, simpler: FittedControl) -> FittedControl:
@@ -295,7 +298,8 @@ def first_grid(path_stats: PathStatistics, count: int | None = None) -> np.ndarr
 
 def supply(run: Run, point: SweepPoint, grid: np.ndarray, stream: str) -> Paths:
     seed = derive(run.seed, f"{stream} {point.place}")
-    return Paths(point.path_stats.plan, point.constants, grid, seed, run.max_jumps)
+    plan, starts = point.path_stats.plan, point.path_stats.problem.at_point(point.place).starts
+    return Paths(plan, point.constants, grid, seed, run.max_jumps, starts=starts)
 
 
 def price(precision: cost.Precision, design: FittedControl) -> float:

@@ -18,13 +18,13 @@ from jaxctmc.estimators.control_variate.martingale import ControlVariate, PathSa
 from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
 from jaxctmc.estimators.control_variate.pilot import STREAM, FittedControl, supply
 from jaxctmc.estimators.likelihood_ratio import score_effective_size
-from jaxctmc.estimators.sampling.contributions import Contributions, Joint
+from jaxctmc.estimators.sampling.contributions import Contributions, beside, is_grouped
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import UNSEEN, RawEstimate
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
-from jaxctmc.run.summaries import Accompanied, Moments, merged_summaries, stored_as
+from jaxctmc.run.summaries import Accompanied, Moments, stored_as
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.process import Plan
@@ -101,14 +101,11 @@ def predictions(
         yield Prediction(control_variate, path_stats.on_grid(chunk, grid))
 
 
-def _summary_of(point: SweepPoint, prediction: Prediction) -> Storable:
-    samples = prediction.samples(point)
-    if not point.path_stats.problem.wrt:
-        return GuidedMoments.of(samples)
-    shape = len(samples.guided), len(point.path_stats.problem.times), -1
-    means = prediction.means.reshape(*shape, 1)
-    derivatives = samples.guided.reshape(*shape, samples.guided.shape[-1])
-    return Accompanied(GuidedMoments.of(samples), Joint.of(Contributions(means, derivatives)))
+def _contributions(point: SweepPoint, prediction: Prediction, samples: PathSamples) -> np.ndarray:
+    """(path, time, observable, 1 + parameter): what each path adds to the mean and its gradient."""
+    problem = point.path_stats.problem
+    both = np.concatenate([prediction.means, *[samples.guided] * bool(problem.wrt)], -1)
+    return both.reshape(len(both), len(problem.times), len(problem.observables), -1)
 
 
 def _of_points(summaries: Sequence[Storable]) -> Storable:
@@ -126,16 +123,23 @@ class _Source(NamedTuple):
 
 
 def _block(sources: Sequence[_Source], first: int, count: int, worker: Worker) -> Done:
-    summaries, jumps = [], 0
-    for source in sources:
-        rows, own_jumps = source.paths.run(first, count, worker)
-        chunks = predictions(
-            source.point.path_stats, source.control_variate, source.paths.grid, rows[:, 0]
-        )
-        of_chunks = (_summary_of(source.point, chunk) for chunk in chunks)
-        summaries.append(functools.reduce(merged_summaries, of_chunks))
+    problem = sources[0].point.path_stats.problem
+    summaries, by_point, jumps = [], [], 0
+    for point, control_variate, paths in sources:
+        rows, own_jumps = paths.run(first, count, worker)
+        moments, by_chunk = [], []
+        for chunk in predictions(point.path_stats, control_variate, paths.grid, rows[:, 0]):
+            samples = chunk.samples(point)
+            moments.append(GuidedMoments.of(samples))
+            by_chunk.append(_contributions(point, chunk, samples))
+        summaries.append(functools.reduce(GuidedMoments.merge, moments))
+        by_point.append(np.concatenate(by_chunk))
         jumps += own_jumps
-    return Done(_of_points(summaries), jumps)
+    if not (problem.wrt or is_grouped(problem)):
+        return Done(_of_points(summaries), jumps)
+    means, derivatives = np.split(np.stack(by_point, 1), [1], -1)
+    parts = Contributions(means, derivatives if problem.wrt else None)
+    return Done(Accompanied(_of_points(summaries), beside(problem, parts, first)), jumps)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,12 +20,13 @@ from jaxctmc.estimators.control_variate.martingale import (
     independent_species,
     polynomials,
 )
-from jaxctmc.estimators.control_variate.path_statistics import PathStatistics
+from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, has_known_mean
 from jaxctmc.estimators.control_variate.pilot import MOST_NUMBERS
 from jaxctmc.estimators.sampling.stationary import Steady
 from jaxctmc.run.run import Run
 from jaxctmc.symbolic.evaluate import tabulate
 from jaxctmc.symbolic.expression import Expr, add, mul, sym
+from jaxctmc.system.draws import START_EVENT
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Declined, Task
 from jaxctmc.tasks.problem import Problem
@@ -81,7 +82,9 @@ class PoissonEquation:
             if len(self._steps) * self._size(degree - 1) <= MOST_POLYNOMIAL_WEIGHTS
             and self._size(degree) * STATES_A_FUNCTION <= self.observed[..., 0].size
         ]
-        return [1] if self._path_stats.is_linear else [1, *nonlinear]
+        # Beyond degree 1, Lu would need the higher moments of a burst.
+        has_bursts = any(jump.moves for jump in self._path_stats.system.jumps)
+        return [1] if self._path_stats.is_linear or has_bursts else [1, *nonlinear]
 
     def _variances(self, values: np.ndarray) -> np.ndarray:
         return inflated_variance(values[: self._held_out].mean(1))
@@ -176,10 +179,13 @@ def _restated(
 
 
 def _has_control_variate(path_stats: PathStatistics) -> bool:
-    """Whether it is affordable, and the model has no events, which the generator leaves out."""
+    """Whether it is affordable, and Lu is known: it leaves out events, and needs mean bursts."""
     weights = len(path_stats.rates) * len(path_stats.problem.observables)
     is_affordable = 0 < len(path_stats.species) <= MOST_SPECIES and weights <= MOST_WEIGHTS
-    return is_affordable and not path_stats.system.triggers
+    system = path_stats.system
+    has_events = any(trigger.name != START_EVENT for trigger in system.triggers)
+    bursts = (burst for jump in system.jumps for _, burst in jump.moves)
+    return is_affordable and not has_events and all(map(has_known_mean, bursts))
 
 
 class _Guiding:

@@ -281,7 +281,7 @@ class RareOutcomes:
         # A hit whose effect soon fades may have left no trace on any of the forced paths either.
         mass = UNSEEN_PATHS * LARGEST_WEIGHT * self._found.rarity / self.paths
         unseen = self._unseen.error(mass, own.observed, steps=True)
-        unseen = (unseen * self._elasticities(1, self._found.rarity)) ** 2 * (missed.variance == 0)
+        unseen = (unseen * self._elasticities(1, self._found.rarity)) ** 2
         squares = np.where(disagree, gaps, squares) + np.nan_to_num(unseen)
         return squares + self._in_excursions(1 / own.paths, own.observed)
 

@@ -202,7 +202,8 @@ def unseen(rate: Expr, derivative: Expr, flows: Iterable[tuple[str, Expr]] = ())
     return where(apply("and", apply("eq", rate, 0), has_derivative, *stays), math.nan, 0)
 
 
-def _of_draws(system: System, tangents: Tangents) -> Iterator[Term]:
+def draw_score_terms(system: System, tangents: Tangents) -> Iterator[Term]:
+    """The part of the score that comes from bursts, random starts and the draws of events."""
     if EVENT_DRAWS in tangents:
         yield Term(flow=ZERO, level=tangents[EVENT_DRAWS])
     for k, jump in enumerate(system.jumps if FIRINGS in system.variables else ()):
@@ -238,7 +239,7 @@ def score_terms(system: System, along: Sequence[Tangents]) -> list[list[Term]]:
                 flow = unseen(rate_law, derivative, system.flows) - constant * derivative
                 scores[j].append(Term(flow=flow, reaction=k, jump=derivative / rate_law))
     for terms, tangents in zip(scores, along, strict=True):
-        terms += _of_draws(system, tangents)
+        terms += draw_score_terms(system, tangents)
     return scores
 
 
