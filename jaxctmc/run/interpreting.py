@@ -14,11 +14,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxctmc.run import kernels
 from jaxctmc.run.compiling import compile_for, is_cached
-from jaxctmc.run.driver import CPU_RUNAWAY_PROBE_JUMPS
-from jaxctmc.run.faults import Failure, explain
-from jaxctmc.run.interrupts import Cancelled
+from jaxctmc.run.driver import Driver, release_buffer, take_buffer
+from jaxctmc.run.faults import Failure
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.interpreter import (
@@ -122,7 +120,8 @@ _local = threading.local()
 
 @functools.lru_cache(maxsize=256)
 def _tables_on(program: Program, device: jax.Device) -> ProgramTables:
-    return jax.device_put(program.tables, device)
+    with jax.enable_x64(True):
+        return jax.device_put(program.tables, device)
 
 
 def _job_numbers() -> np.ndarray:
@@ -164,8 +163,7 @@ class InterpretedPaths(NamedTuple):
 
 def run(supply: InterpretedPaths, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
     """Rows (path, time, column). The kernel writes variables, and the host does the rest."""
-    with jax.enable_x64(True):
-        states, jumps = _InterpreterDriver(supply, first, count, worker).run()
+    states, jumps = _InterpreterDriver(supply, first, count, worker).run()
     written, outputs = supply.program.written, supply.plan.outputs
     if outputs == tuple(map(sym, written)):
         return Done(states, jumps)
@@ -174,26 +172,25 @@ def run(supply: InterpretedPaths, first: int, count: int, worker: Worker) -> Don
     return Done(tabulate(outputs, values, states.shape[:-1]), jumps)
 
 
-class _InterpreterDriver:
-    """Runs one block. Between slices, unfinished paths are on the host as records, which a kernel
-    of any width can resume.
+class _InterpreterDriver(Driver[Done[np.ndarray]]):
+    """Gives a block's states (path, time, variable). Between slices, unfinished paths are on the
+    host as records, which a kernel of any width can resume.
     """
 
     def __init__(self, supply: InterpretedPaths, first: int, tasks: int, worker: Worker) -> None:
+        super().__init__(supply.plan.system, supply.max_jumps, worker)
         program = supply.program
         self._supply = supply
         self._first = first
         self._tasks = tasks
-        self._worker = worker
         self._interpreters = interpreters_on(worker.device)
         self._tables = _tables_on(program, worker.device)
-        self._buffer = kernels.take_buffer((NUMBERS,), worker.device)
+        self._buffer = take_buffer((NUMBERS,), worker.device)
         self._fields = RECORD_FIELDS + len(supply.plan.system.variables)
         self._paused = np.empty((0, self._fields))  # (path, field)
         self._started = 0
         self._jumps = 0
         self._stuck: dict[float, float] = {}  # By task: jumps in a row that barely moved the clock.
-        self._probe_at = CPU_RUNAWAY_PROBE_JUMPS
 
         self._numbers = _job_numbers()
         self._job = job = parts_of(self._numbers)
@@ -208,19 +205,13 @@ class _InterpreterDriver:
         )
         job.records[0, RECORD_FIELDS : self._fields] = values[: self._fields - RECORD_FIELDS]
 
-    def run(self) -> Done[np.ndarray]:
-        tasks = self._tasks
-        while left := len(self._paused) + tasks - self._started:
-            if self._worker.stopped.is_set():
-                raise Cancelled
-            best = _best_width(left)
-            self._paused = self._slice(best, self._paused, tasks)
-            if self._are_few_and_long(best):
-                raise FewLongPaths
-            self._probe_runaway()
-        shape = tasks, len(self._supply.grid), len(self._supply.program.written)
+    def _paths_left(self) -> int:
+        return len(self._paused) + self._tasks - self._started
+
+    def _result(self) -> Done[np.ndarray]:
+        shape = self._tasks, len(self._supply.grid), len(self._supply.program.written)
         rows = np.asarray(self._buffer)[: math.prod(shape)].reshape(shape).copy()
-        kernels.release_buffer(self._buffer, self._worker.device)
+        release_buffer(self._buffer, self._worker.device)
         return Done(rows, self._jumps)
 
     def _step_work(self, lanes: int) -> float:
@@ -235,24 +226,23 @@ class _InterpreterDriver:
         at_the_end = np.minimum(places.jumps * supply.grid[-1] / places.time, supply.max_jumps)
         return bool(((places.jumps > FORECAST_SHARE * long_path) & (at_the_end > long_path)).any())
 
-    def _probe_runaway(self) -> None:
-        """Run a very long path ahead, alone: a runaway then shows in seconds, and not minutes."""
-        if not len(self._paused) or _places(self._paused).jumps.max() <= self._probe_at:
-            return
-        self._probe_at *= 2
+    def _longest(self) -> float:
+        return _places(self._paused).jumps.max(initial=0)
+
+    def _run_ahead(self) -> None:
         lead = np.argmax(_places(self._paused).jumps)
-        alone, self._paused = self._paused[[lead]], np.delete(self._paused, lead, 0)
-        while len(alone):
-            if self._worker.stopped.is_set():
-                raise Cancelled
-            alone = self._slice(1, alone, tasks=self._started)
+        others, tasks = np.delete(self._paused, lead, 0), self._tasks
+        self._paused, self._tasks = self._paused[[lead]], self._started
+        while self._paths_left():
+            self._checked_slice()
+        self._paused, self._tasks = others, tasks
 
-    def _slice(self, best: int, paused: np.ndarray, tasks: int) -> np.ndarray:
-        """Go on with paused paths, and then start tasks. Gives the paths that are unfinished.
-
-        `best` is the width that suits them, for which a wider one may stand in.
+    def _slice(self) -> Failure | None:
+        """Go on with paused paths, and then start tasks, in the width that suits them or a wider
+        one that stands in for it.
         """
-        supply, interpreters = self._supply, self._interpreters
+        supply, interpreters, paused = self._supply, self._interpreters, self._paused
+        best = _best_width(self._paths_left())
         lanes = interpreters.width_for(best)
         kernel = interpreters.kernel(lanes, self._tables)
         narrower = min(best, NARROWER[lanes])
@@ -262,7 +252,7 @@ class _InterpreterDriver:
             seed_high=supply.seed >> 32,
             seed_low=supply.seed % 2**32,
             first=self._first,
-            tasks=tasks,
+            tasks=self._tasks,
             started=self._started,
             paused=len(paused),
             times=len(supply.grid),
@@ -276,17 +266,20 @@ class _InterpreterDriver:
         report = KernelReport(*map(int, numbers[: len(KernelReport._fields)].tolist()))
         records = numbers[len(KernelReport._fields) :].reshape(RECORD_SIZE, lanes)[: self._fields].T
         if report.failed != NO_LANE:
-            raise self._error(records[report.failed], INVALID, report.last)
+            return self._failure(records[report.failed], INVALID, report.last)
         interpreters.note_loss(narrower, report.idle_steps * step_work)
         self._jumps += report.jumps
         self._started += max(report.taken - len(paused), 0)
         running = records[_places(records).task != NO_TASK]
-        if len(running):
-            self._check(running, before=paused)
-        return np.concatenate([running, paused[report.taken :]])
+        self._paused = np.concatenate([running, paused[report.taken :]])
+        if failure := self._runaway(running, before=paused):
+            return failure
+        if self._are_few_and_long(best):
+            raise FewLongPaths
+        return None
 
-    def _check(self, running: np.ndarray, before: np.ndarray) -> None:
-        """Raise for a path that has made too many jumps, or whose clock has stalled."""
+    def _runaway(self, running: np.ndarray, before: np.ndarray) -> Failure | None:
+        """The failure of a path that has made too many jumps, or whose clock has stalled."""
         earlier = {
             place.task: place for place in map(PathRecord._make, before[:, :RECORD_FIELDS].tolist())
         }
@@ -299,19 +292,19 @@ class _InterpreterDriver:
             elif fired:
                 self._stuck.pop(now.task, None)
             if self._stuck.get(now.task, 0) > loop.STALL_JUMPS:
-                raise self._error(record, STALLED)
+                return self._failure(record, STALLED)
             if now.jumps > self._supply.max_jumps:
-                raise self._error(record, RUNAWAY)
+                return self._failure(record, RUNAWAY)
+        return None
 
-    def _error(self, record: np.ndarray, reason: float, last: int = NO_REACTION) -> Exception:
+    def _failure(self, record: np.ndarray, reason: float, last: int = NO_REACTION) -> Failure:
         supply, place, state = self._supply, _places(record), record[RECORD_FIELDS:]
-        failure = Failure(
+        return Failure(
             reason=RUNAWAY if reason == INVALID and place.jumps > supply.max_jumps else reason,
             time=float(place.time),
-            state=dict(zip(supply.plan.system.variables, state, strict=True)),
-            rates=supply.plan.system.rates_at(state, supply.constants),
+            state=dict(zip(self._system.variables, state, strict=True)),
+            rates=self._system.rates_at(state, supply.constants),
             last=-1 if last == NO_REACTION else last,
             task=int(place.task),
             jumps=float(place.jumps),
         )
-        return explain(supply.plan.system, failure, supply.max_jumps)

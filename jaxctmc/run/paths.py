@@ -3,20 +3,19 @@
 import dataclasses
 import functools
 import weakref
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.errors import SimulationError
 from jaxctmc.run import interpreting
 from jaxctmc.run import starts as under_way
-from jaxctmc.run.driver import Driver, LookupTables
+from jaxctmc.run.driver import LookupTables
 from jaxctmc.run.faults import FAILURE, REPLAY, Failure, QueueFull
+from jaxctmc.run.kernels import LoopDriver
 from jaxctmc.run.starts import Starts
-from jaxctmc.run.workers import Done, Worker
+from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.interpreter.program import Program, program_of
 from jaxctmc.ssa.population import Population
@@ -61,16 +60,6 @@ def _members(platform: str) -> int:
 def _suited(worker: Worker, plan: Plan, paths: int) -> Worker:
     wants_host = plan.is_single_lane or paths <= FEW_PATHS
     return worker.on_host() if worker.platform != "cpu" and wants_host else worker
-
-
-def _in_pieces(piece: Callable[[int, int], Done], count: int, most: int) -> Done[np.ndarray]:
-    """Run a block in pieces of at most `most`, since it may have been sized for another kind of
-    device.
-    """
-    if count <= most:
-        return piece(0, count)
-    pieces = [piece(at, min(most, count - at)) for at in range(0, count, most)]
-    return Done(np.concatenate([p.result for p in pieces]), sum(p.jumps for p in pieces))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -209,7 +198,7 @@ class Paths:
         if self.starts:
             members = MIN_PADDED_POINTS if self._has_queued else _members(worker.platform)
             most = min(most, max(members // self.points, 1))
-        rows, jumps = _in_pieces(piece, count, most)
+        rows, jumps = in_pieces(piece, count, most, np.concatenate)
         return Done(rows.reshape(count, self.points, len(self.grid), -1), jumps)
 
     def of_members(
@@ -234,7 +223,8 @@ class Paths:
             block = self.of_members(process, population, at, members, copies)
             return self._drive(process, block, worker)
 
-        rows, jumps = _in_pieces(piece, count, self.most_members(worker.platform, copies))
+        most = self.most_members(worker.platform, copies)
+        rows, jumps = in_pieces(piece, count, most, np.concatenate)
         return Done(rows.reshape(count, copies, len(self.grid), -1), jumps)
 
     def _program(self, worker: Worker) -> Program | None:
@@ -259,18 +249,17 @@ class Paths:
         self, process: Process, block: loop.Block, worker: Worker, widths: list[int] | None = None
     ) -> Done[np.ndarray]:
         rows = max(self.buffer_rows(process.platform), int(block.tasks) * int(block.times))
-        with jax.enable_x64(True):  # It is thread-local, so every worker enters it.
-            while True:
-                try:
-                    return Driver(process, block, rows, worker, self.tables, widths).run()
-                except SimulationError as error:
-                    can_grow = len(block.queue_slots) < limits.UNDER_WAY and not self.plan.slots
-                    if not (isinstance(error, QueueFull) and can_grow):
-                        self._add_replay(error, block)
-                        raise
-                    # The same paths are run again, with longer queues.
-                    slots = _slots[self.plan] = len(block.queue_slots) * PADDING_STEP
-                    block = block._replace(queue_slots=loop.queue_template(process, slots))
+        while True:
+            try:
+                return LoopDriver(process, block, rows, worker, self.tables, widths).run()
+            except SimulationError as error:
+                can_grow = len(block.queue_slots) < limits.UNDER_WAY and not self.plan.slots
+                if not (isinstance(error, QueueFull) and can_grow):
+                    self._add_replay(error, block)
+                    raise
+                # The same paths are run again, with longer queues.
+                slots = _slots[self.plan] = len(block.queue_slots) * PADDING_STEP
+                block = block._replace(queue_slots=loop.queue_template(process, slots))
 
     def _add_replay(self, error: SimulationError, block: loop.Block) -> None:
         """Attach to an error what is needed to run its path again.

@@ -6,7 +6,6 @@ This runs `ssa.loop` with bursts of one step, so the paths are exactly those of 
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,9 +15,10 @@ import numpy as np
 from jax import lax
 
 from jaxctmc.limits import MAX_JUMPS
-from jaxctmc.run.compiling import compile_for, name_of
+from jaxctmc.run.driver import Driver
+from jaxctmc.run.kernels import KernelShape, kernel_for, shapes_of
 from jaxctmc.run.paths import Paths, Replay
-from jaxctmc.run.workers import Worker
+from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Process, process_of
@@ -46,7 +46,7 @@ class TracedSteps(NamedTuple):
 
 
 def trace(
-    process: Process, recorded: tuple[int, ...], steps: int, carry: loop.Carry, block: loop.Block
+    process: Process, recorded: tuple[int, ...], carry: loop.Carry, block: loop.Block
 ) -> tuple[loop.Carry, TracedSteps]:
     """Take some steps, and record the variables with the indices `recorded`. An event counts only
     if it changes one of them.
@@ -67,7 +67,8 @@ def trace(
         step = TracedSteps(task, ready.path.t, cause.astype(jnp.int32), state)
         return loop.after_burst(process, block, carry, ready, path), step
 
-    return lax.scan(one_step, carry, length=steps)
+    steps = CALL_NUMBERS // (TRACE_LANES * (len(recorded) + 1))
+    return lax.scan(one_step, carry, length=int(np.clip(steps, MIN_TRACE_STEPS, MAX_TRACE_STEPS)))
 
 
 class Jumps(NamedTuple):
@@ -77,7 +78,7 @@ class Jumps(NamedTuple):
 
     task: np.ndarray
     time: np.ndarray
-    cause: np.ndarray  # As in `run.tracing.TracedSteps`.
+    cause: np.ndarray  # As in `TracedSteps`.
     state: np.ndarray  # (jump, variable)
 
     @staticmethod
@@ -87,53 +88,37 @@ class Jumps(NamedTuple):
         return Jumps(*(column[order] for column in whole))
 
 
-_kernels: dict[tuple, jax.stages.Compiled] = {}  # The last one: a loop asks for the same again.
+class _TraceDriver(Driver[Jumps]):
+    """Gives the jumps of a block, up to its last time or to the first fault."""
 
-
-def _kernel(
-    process: Process,
-    recorded: tuple[int, ...],
-    carry: loop.Carry,
-    block: loop.Block,
-    worker: Worker,
-) -> jax.stages.Compiled:
-    shapes = tuple(map(np.shape, jax.tree.leaves(block)))
-    key = process, recorded, shapes, worker.device
-    if key not in _kernels:
-        steps = int(
-            np.clip(
-                CALL_NUMBERS // (TRACE_LANES * (len(recorded) + 1)),
-                MIN_TRACE_STEPS,
-                MAX_TRACE_STEPS,
-            )
+    def __init__(
+        self, process: Process, block: loop.Block, variables: Sequence[str], worker: Worker
+    ) -> None:
+        super().__init__(process.system, int(block.max_jumps), worker)
+        recorded = tuple(map(process.system.variables.index, variables))
+        shape = KernelShape(
+            process, TRACE_LANES, 1, worker.device, shapes_of(block), trace, (recorded,)
         )
-        function = functools.partial(trace, process, recorded, steps)
-        name = name_of(process.plan, "trace", recorded, shapes)
-        _kernels.clear()
-        _kernels[key] = compile_for(function, worker.device, lambda: (carry, block), name)
-    return _kernels[key]
+        self._kernel = kernel_for(shape, block)
+        self._block = block
+        self._carry = self._kernel.begin()
+        self._parts: list[Jumps] = []
 
+    def _paths_left(self) -> int:
+        carry = jax.tree.map(np.asarray, self._carry)
+        if loop.failed(carry).any():
+            return 0
+        return self._block.tasks - carry.started + (carry.task >= 0).sum()
 
-def traced(process: Process, block: loop.Block, variables: Sequence[str], worker: Worker) -> Jumps:
-    """The jumps of a block, up to its last time or to the first fault."""
-    recorded = tuple(map(process.system.variables.index, variables))
-    parts = []
-    with jax.enable_x64(True):
-        no_rows = jnp.zeros((1, process.plan.columns))
-        shapes = jax.eval_shape(lambda b: loop.begin(process, b, TRACE_LANES, no_rows), block)
-        carry = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
-        carry = carry._replace(task=carry.task + loop.EMPTY)
-        kernel = _kernel(process, recorded, carry, block, worker)
-        while True:
-            carry, steps = kernel(carry, block)
-            task, time, cause, state = map(np.asarray, steps)
-            is_kept = cause != NO_CAUSE
-            state = state.swapaxes(1, 2)
-            parts.append(Jumps(task[is_kept], time[is_kept], cause[is_kept], state[is_kept]))
-            carry = jax.tree.map(np.asarray, carry)
-            is_over = carry.started == block.tasks and (carry.task < 0).all()
-            if is_over or loop.failed(carry).any():
-                return Jumps.joined(parts)
+    def _slice(self) -> None:
+        self._carry, steps = self._kernel.resume(self._carry, self._block)
+        task, time, cause, state = map(np.asarray, steps)
+        is_kept = cause != NO_CAUSE
+        state = state.swapaxes(1, 2)
+        self._parts.append(Jumps(task[is_kept], time[is_kept], cause[is_kept], state[is_kept]))
+
+    def _result(self) -> Jumps:
+        return Jumps.joined(self._parts)
 
 
 def jumps_of(paths: Paths, count: int, variables: Sequence[str], worker: Worker) -> Jumps:
@@ -141,14 +126,16 @@ def jumps_of(paths: Paths, count: int, variables: Sequence[str], worker: Worker)
     (path, point).
     """
     worker = worker.on_host()
-    process, parts = process_of(paths.plan, worker.platform), []
+    process = process_of(paths.plan, worker.platform)
     paths = dataclasses.replace(paths, grid=paths.grid[-1:])
+
+    def piece(first: int, members: int) -> Done[Jumps]:
+        block, jumps = paths.started(process, first, members, worker)
+        found = _TraceDriver(process, block, variables, worker).run()
+        return Done(found._replace(task=found.task + first * paths.points), jumps)
+
     most = paths.most_members(worker.platform, paths.points)
-    for first in range(0, count, most):
-        block, _ = paths.started(process, first, min(most, count - first), worker)
-        found = traced(process, block, variables, worker)
-        parts.append(found._replace(task=found.task + first * paths.points))
-    return Jumps.joined(parts)
+    return in_pieces(piece, count, most, Jumps.joined).result
 
 
 class Replayed(NamedTuple):
@@ -167,7 +154,7 @@ def replayed(replay: Replay, worker: Worker) -> Replayed:
     if failure.jumps <= MAX_REPLAYED_JUMPS and not plan.has_own_process:
         process = process_of(plan, worker.platform)
         block = paths.of_members(process, population, 0, 1, 1)
-        jumps = traced(process, block, variables, worker)
+        jumps = _TraceDriver(process, block, variables, worker).run()
         start = jumps.state[jumps.cause == START]
         times = np.array([population.time, failure.time])
         return Replayed(variables, times, np.vstack([start, last]), jumps)

@@ -46,6 +46,21 @@ class Done(NamedTuple, Generic[Result]):
     jumps: int
 
 
+def in_pieces(
+    piece: Callable[[int, int], Done[Result]],
+    count: int,
+    most: int,
+    join: Callable[[list[Result]], Result],
+) -> Done[Result]:
+    """Run `count` paths as `piece(first, paths)`, at most `most` at a time, and join the results. A
+    block may have been sized for another kind of device.
+    """
+    if count <= most:
+        return piece(0, count)
+    pieces = [piece(at, min(most, count - at)) for at in range(0, count, most)]
+    return Done(join([p.result for p in pieces]), sum(p.jumps for p in pieces))
+
+
 class Returned(NamedTuple):
     done: Done
     compile_seconds: float = 0.0  # Spent compiling in another process.

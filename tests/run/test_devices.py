@@ -13,6 +13,7 @@ from jaxctmc.api.request import Request
 from jaxctmc.cli import gpu_check
 from jaxctmc.estimators.monte_carlo import means
 from jaxctmc.run import devices, driver, paths, workers
+from jaxctmc.run.kernels import kernel_for
 from jaxctmc.run.paths import Paths
 from jaxctmc.ssa import bursts, loop
 from jaxctmc.ssa.population import Population
@@ -34,13 +35,13 @@ def kernels(monkeypatch):
     """Runs take this device for a GPU. Gives the platform and the lanes of each kernel used."""
     used = set()
 
-    def kernel_for(shape, block, real=driver.kernel_for):
+    def spy(shape, *arguments):
         used.add((shape.process.platform, shape.lanes))
-        return real(shape, block)
+        return kernel_for(shape, *arguments)
 
     monkeypatch.setenv("JAXCTMC_CACHE", "")
     monkeypatch.setattr(workers, "Worker", Gpu)
-    monkeypatch.setattr(driver, "kernel_for", kernel_for)
+    monkeypatch.setattr("jaxctmc.run.kernels.kernel_for", spy)
     monkeypatch.setattr(bursts, "FUSED_STEPS", {np.inf: 2})  # A CPU compiles more slowly.
     return used
 

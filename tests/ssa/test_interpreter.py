@@ -136,7 +136,7 @@ def test_paths_do_not_depend_on_slices_or_hand_overs(monkeypatch):
     for name in ("CALL_WORK", "LOAD_WORK", "COMPILE_WORK"):
         monkeypatch.setattr(interpreters, name, 2e4)
     monkeypatch.setattr(interpreting, "SLICE_WORK", 2e4)
-    monkeypatch.setattr(interpreting, "CPU_RUNAWAY_PROBE_JUMPS", 64)
+    monkeypatch.setattr("jaxctmc.run.driver.CPU_RUNAWAY_PROBE_JUMPS", 64)
     cut = jc.simulate(critical, range(40), 1500, seed=1)
     assert cut.jumps == whole.jumps and cut.data.identical(whole.data)
     same_mean(whole.counts[:, -1, 0] == 0, 39 / 40)

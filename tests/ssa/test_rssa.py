@@ -26,7 +26,7 @@ def padded(species, parameters, *reactions, **more):
 
 
 def memory_copies():
-    """Those inside the loop over trials, in the kernel that ran last."""
+    """Those inside the loop over trials, in the kernel that was compiled last."""
     shape, kernel = list(kernels._kernels.items())[-1]
     size = sum(shape.process._tables.sizes)
     return re.findall(rf"f64\[{size}\]\S* copy\(.*try_until", kernel.resume.as_text())
