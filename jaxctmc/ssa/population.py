@@ -1,7 +1,7 @@
 """Advance a population of states together, for methods that act across paths, such as particle
 filters.
 
-`advance` and `follow` are pure, so they can stand inside `jax.jit` and `lax.scan`.
+`follow` is pure, so it can stand inside `jax.jit` and `lax.scan`.
 `run.paths.Paths.follow` does the same from the host, with Ctrl-C and explained faults.
 """
 
@@ -14,7 +14,6 @@ import numpy as np
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Process
-from jaxctmc.symbolic.expression import sym
 
 NO_BUDGET = 2**62  # Steps that no run reaches.
 QUEUE_SLOTS = 2**12  # Inside a JAX function a queue cannot grow, so a path that fills it fails.
@@ -41,13 +40,6 @@ class Setting(NamedTuple):
 
 class Followed(NamedTuple):
     rows: jax.Array  # (path, time, column). The copies of a member are neighbours.
-    jumps: jax.Array
-    failed: jax.Array
-
-
-class Advanced(NamedTuple):
-    population: Population
-    rows: jax.Array  # (member, column). Sums run from the earlier time.
     jumps: jax.Array
     failed: jax.Array
 
@@ -95,21 +87,3 @@ def follow(
     carry = loop.resume(process, carry, block, np.int64(NO_BUDGET))
     failed = jnp.logical_not(setting.is_valid) | loop.failed(carry).any()
     return Followed(carry.rows.reshape(paths, len(grid), -1), carry.jumps, failed)
-
-
-def advance(process: Process, setting: Setting, population: Population, until: Array) -> Advanced:
-    """Move every member on to the time `until`, on random streams that it has not used.
-
-    The plan's rows must begin with the variables, as those of `Recording.of_states` do.
-    """
-    variables = tuple(map(sym, process.system.variables))
-    if process.plan.outputs[: len(variables)] != variables:
-        raise ValueError("The plan's first outputs must be the system's variables.")
-    followed = follow(process, setting, population, jnp.float64(until)[None])
-    rows = followed.rows[:, 0]
-    moved = Population(
-        states=rows[:, : len(variables)],
-        time=jnp.float64(until),
-        first=jnp.uint64(population.first) + np.uint64(len(rows)),
-    )
-    return Advanced(moved, rows, followed.jumps, followed.failed)

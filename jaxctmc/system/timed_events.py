@@ -34,14 +34,8 @@ MIN_TABLE_EVENTS = 4  # Fewer events than this compile sooner one by one.
 DISTINCT_TIME_RATIO = 1 + 1e-12  # The least ratio of two times that are surely not one instant.
 OPENING_OPS, CLOSING_OPS = ("geq", "gt", "eq"), ("leq", "lt")  # In `time op moment`.
 
+Track = tuple[int, ...]  # Indices into `Model.triggers`.
 Entry = Callable[[Sequence[Expr | float]], Expr]  # From a table to the entry of the event at hand.
-
-
-class Track(NamedTuple):
-    events: tuple[int, ...]  # Indices into `Model.triggers`.
-    # A closing track assigns nothing, and only pauses paths where the events' windows end. Each
-    # pause advances a path's random stream, so the paths of a seed depend on these tracks too.
-    closes: bool = False
 
 
 class _TimedEvent(NamedTuple):
@@ -106,7 +100,7 @@ def _values(moments: Mapping[int, Expr], constants: Values) -> dict[int, np.ndar
     return dict(zip(moments, map(np.ravel, evaluate(moments.values(), constants)), strict=True))
 
 
-def _in_order(moments: Mapping[int, np.ndarray]) -> list[tuple[int, ...]]:
+def _in_order(moments: Mapping[int, np.ndarray]) -> list[Track]:
     """Partition events into lists in which each is clearly later than the one before, at every
     parameter point.
     """
@@ -142,9 +136,7 @@ def tracks_of(model: Model, constants: Values, varied: Set[str]) -> tuple[Track,
             family = timed[i].op, model.triggers[i].values_from_trigger_time
             families.setdefault(family, {})[i] = moment
     found = (track for family in families.values() for track in _in_order(family))
-    opening = [track for track in found if len(track) >= MIN_TABLE_EVENTS]
-    closing = _in_order({i: ends[i] for track in opening for i in track if i in ends})
-    return (*map(Track, opening), *(Track(track, closes=True) for track in closing))
+    return tuple(track for track in found if len(track) >= MIN_TABLE_EVENTS)
 
 
 def _entry(counter: Expr, values: Sequence[Expr | float]) -> Expr:
@@ -209,17 +201,13 @@ def merged_assignments(
 
 
 def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
-    events = [model.triggers[i] for i in track.events]
-    timed = [_timed_events(model)[i] for i in track.events]
-    assignments: tuple[tuple[str, Expr], ...] = ()
-    if track.closes:
-        op, moments = "geq", [event.end for event in timed if event.end]
-    else:
-        op, moments = timed[0].op, [event.moment for event in timed]
-        assignments = merged_assignments(model, events, functools.partial(_entry, counter))
+    events = [model.triggers[i] for i in track]
+    timed = [_timed_events(model)[i] for i in track]
+    moments = [event.moment for event in timed]
+    assignments = merged_assignments(model, events, functools.partial(_entry, counter))
     return Trigger(
         name=f"{events[0].name} ... {events[-1].name}",
-        condition=apply(op, TIME, _entry(counter, [*moments, num(math.inf)])),
+        condition=apply(timed[0].op, TIME, _entry(counter, [*moments, num(math.inf)])),
         assignments=(*assignments, (counter.value, counter + 1)),
         priority=None,
         initial_value=False,
@@ -230,12 +218,12 @@ def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
 
 def timetable(model: Model, tracks: Sequence[Track], left_out: Iterable[int]) -> EventTable:
     """The model's events, with each track merged into one, and without those `left_out`."""
-    tabled = {i for track in tracks for i in track.events}.union(left_out)
+    tabled = {i for track in tracks for i in track}.union(left_out)
     others = [i for i in range(len(model.triggers)) if i not in tabled]
     table = EventTable([model.triggers[i] for i in others], list(map(num, others)), {}, [])
     for number, track in enumerate(tracks):
         counter = sym(f"(events run {number})")
         table.triggers.append(_merged(model, track, counter))
-        table.turns.append(_entry(counter, track.events))
+        table.turns.append(_entry(counter, track))
         table.starts[counter.value] = num(0)
     return table

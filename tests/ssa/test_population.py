@@ -11,8 +11,8 @@ from jaxctmc.api.request import Request
 from jaxctmc.run.devices import host_device
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.workers import Worker
-from jaxctmc.ssa.population import Population, Setting, advance
-from jaxctmc.ssa.process import Plan, process_of
+from jaxctmc.ssa.population import Population, Setting, follow
+from jaxctmc.ssa.process import process_of
 from jaxctmc.ssa.recording import Recording
 from jaxctmc.symbolic.evaluate import tabulate
 
@@ -34,8 +34,10 @@ def scanned():
     @jax.jit
     def run(times, max_jumps):
         def step(population, until):
-            moved = advance(PROCESS, SETTING._replace(max_jumps=max_jumps), population, until)
-            return moved.population, (moved.population.states, moved.failed)
+            setting = SETTING._replace(max_jumps=max_jumps)
+            rows, _, failed = follow(PROCESS, setting, population, until[None])
+            moved = Population(rows[:, 0], until, population.first + np.uint64(len(rows)))
+            return moved, (moved.states, failed)
 
         return lax.scan(step, Population(STARTS, np.float64(0), np.uint64(0)), times)[1]
 
@@ -43,7 +45,7 @@ def scanned():
 
 
 @pytest.mark.slow
-def test_a_scan_of_advances_has_the_law_of_one_path(scanned):
+def test_a_scan_of_segments_has_the_distribution_of_one_path(scanned):
     states, failed = scanned(1000)
     assert not failed.any()
     for at, time in zip(states, (2, 4, 9), strict=True):
@@ -62,8 +64,3 @@ def test_the_host_gives_the_same_paths(scanned):
 
 def test_a_runaway_is_reported(scanned):
     assert scanned(3)[1][0]
-
-
-def test_a_plan_without_the_state_is_refused():
-    with pytest.raises(ValueError, match="variables"):
-        advance(process_of(Plan(PLAN.system, ()), "cpu"), SETTING, Population(STARTS), 1.0)

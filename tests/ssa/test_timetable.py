@@ -24,7 +24,10 @@ def written_out():
 
 
 def mixed():
-    """Out of order, with ties, several forms and targets, and events that set others off."""
+    """Out of order, with ties, several forms and targets, and events that set others off.
+
+    Windows end where other events run: written out, an end is a pause, which moves the stream on.
+    """
     times = [3, 1, 2, 4, 5]
     return dosed(
         [
@@ -33,7 +36,10 @@ def mixed():
             jc.Event("X > 14", {"X": 1, "b": "b / 2"}),
             *(jc.Event(f"{t} * gap <= time", {"Y": "X + Y"} if t % 2 else {"b": t}) for t in times),
             *(jc.Event(f"time > {t}", {"X": f"floor(X / {t} + time)"}) for t in times[:4]),
-            *(jc.Event(f"time < {2 * t + 0.1} && time > {t - 0.7}", {"X": "X + 1"}) for t in times),
+            *(
+                jc.Event(f"time < {min(t + 1, 5)} && time > {t - 0.7}", {"X": "X + 1"})
+                for t in times
+            ),
             jc.Event("4.5 <= time <= 4", {"X": 100}),
             jc.Event("time >= 0", {"X": 5}),
         ],
