@@ -3,7 +3,7 @@ each other in a *cascade*.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,13 +20,124 @@ from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr, fold, sym, walk
 from jaxctmc.symbolic.timing import SAME_INSTANT
 from jaxctmc.system import CLOCK, INSTANT, TINY, UNTIL, System, Thresholds, armed, occasions
-from jaxctmc.system.threshold_events import NextEvent, PendingRanges, located
 
 MAX_CASCADE = 1000  # Events at one instant.
 MAX_WAITING = 8  # Executions of one event that wait at one instant, each with its own values.
 # The low bits of a tie-break's counter. The round of the cascade is above them.
 EVENT_INDEX_BITS = 20
 Values = dict[str, jax.Array]
+Lookup = Callable[[jax.Array], jax.Array]  # From indices into a table to its entries.
+
+
+def _count_below(level: Lookup, size: int, value: jax.Array, or_equal: bool) -> jax.Array:
+    """How many of the ascending thresholds lie below a value, by binary search."""
+
+    def halved(turn: jax.Array, count: jax.Array) -> jax.Array:
+        more = count + (2 ** (size.bit_length() - 1) >> turn)
+        is_below = level(more - 1) <= value if or_equal else level(more - 1) < value
+        return jnp.where((more <= size) & is_below, more, count)
+
+    return lax.fori_loop(0, size.bit_length(), halved, jnp.zeros_like(value))
+
+
+def _located(thresholds: Thresholds, level: Lookup, value: jax.Array) -> Values:
+    """The table's variables at a value of its quantity."""
+    size, op = thresholds.size, thresholds.op
+    end = _count_below(level, size, value, or_equal=op != "gt")
+    first = _count_below(level, size, value, or_equal=False) if op == "eq" else 0 * end
+    below = jnp.where(end > 0, level(end - 1), -jnp.inf)
+    above = jnp.where(end < size, level(end), jnp.inf)
+    if op == "eq":
+        above = jnp.where(first < end, below, above)
+    names = thresholds.below, thresholds.above, thresholds.first, thresholds.end
+    return dict(zip(names, (below, above, first, end), strict=True))
+
+
+class PendingRanges(NamedTuple):
+    """The events of a table that wait to run at one instant, as ranges of indices. Each array is
+    (range, lane).
+    """
+
+    first: jax.Array
+    end: jax.Array
+    last_turn: jax.Array  # The turn of the last event of the range that has run.
+    round: jax.Array  # The round of the cascade in which the range was triggered.
+    saved: list[jax.Array]  # The values that were computed then.
+
+    @staticmethod
+    def empty(slots: int, parts: int, lanes: tuple[int, ...]) -> "PendingRanges":
+        zeros = jnp.zeros((slots, *lanes))
+        return PendingRanges(zeros, zeros, zeros, zeros, [zeros] * parts)
+
+    def with_triggered(
+        self,
+        thresholds: Thresholds,
+        before: Values,
+        after: Values,
+        round_: jax.Array,
+        saved: Sequence[jax.Array],
+    ) -> tuple["PendingRanges", jax.Array]:
+        """Add the events whose triggers hold `after` and did not `before`. Also returns the lanes
+        that had no free slot.
+        """
+        first, end = after[thresholds.first], after[thresholds.end]
+        goes_up = before[thresholds.first] <= first
+        first = jnp.where(goes_up, jnp.maximum(first, before[thresholds.end]), first)
+        end = jnp.where(goes_up, end, jnp.minimum(end, before[thresholds.first]))
+        is_free = self.first >= self.end
+        takes = (first < end) & is_free & (jnp.cumsum(is_free, 0) == 1)
+        risen = PendingRanges(first, end, jnp.array(-jnp.inf), round_, list(saved))
+        joined = jax.tree.map(lambda new, old: jnp.where(takes, new, old), risen, self)
+        return joined, (first < end) & ~is_free.any(0)
+
+    def within(self, first: jax.Array, end: jax.Array) -> "PendingRanges":
+        return self._replace(first=jnp.maximum(self.first, first), end=jnp.minimum(self.end, end))
+
+    def _earliest(self, direction: int, turn: Lookup) -> tuple[jax.Array, jax.Array]:
+        """For each range, the index of its next event and that event's turn, which is infinite if
+        none is left.
+        """
+        turns = jax.vmap(turn)
+        if direction:
+            place = self.first if direction > 0 else self.end - 1
+            return place, jnp.where(self.first < self.end, turns(place), jnp.inf)
+
+        def compared(offset: jax.Array, best: tuple[jax.Array, jax.Array]) -> tuple:
+            own = turns(place := self.first + offset)
+            wins = (place < self.end) & (own > self.last_turn) & (own < best[1])
+            return jnp.where(wins, place, best[0]), jnp.where(wins, own, best[1])
+
+        widest = (self.end - self.first).max().astype(jnp.int32)
+        return lax.fori_loop(0, widest, compared, (self.first, jnp.full_like(self.first, jnp.inf)))
+
+    def next(self, direction: int, turn: Lookup) -> "NextEvent":
+        """The event that is to run next. One that waits in two ranges runs first from the older."""
+        places, turns = self._earliest(direction, turn)
+        rounds = jnp.where((turns == turns.min(0)) & (turns < jnp.inf), self.round, jnp.inf)
+        chosen = (rounds == rounds.min(0)) & (rounds < jnp.inf)
+        return NextEvent(
+            self._replace(end=jnp.where(turns < jnp.inf, self.end, 0)), chosen, places, turns
+        )
+
+
+class NextEvent(NamedTuple):
+    """The event of a table that would run next. Each array is (range, lane)."""
+
+    ranges: PendingRanges
+    chosen: jax.Array  # True for one range of a lane at most.
+    places: jax.Array
+    turns: jax.Array
+
+    def of_chosen(self, by_range: jax.Array) -> jax.Array:
+        return jnp.where(self.chosen, by_range, 0).sum(0)
+
+    def after(self, runs: jax.Array) -> PendingRanges:
+        ranges, ran = self.ranges, self.chosen & runs
+        return ranges._replace(
+            first=ranges.first + (ran & (self.places == ranges.first)),
+            end=ranges.end - (ran & (self.places == ranges.end - 1)),
+            last_turn=jnp.where(ran, self.turns, ranges.last_turn),
+        )
 
 
 class _PendingExecutions(NamedTuple):
@@ -265,7 +376,7 @@ class Instant(NamedTuple):
         variables in `values`.
         """
         trigger, before = self.system.triggers[table.trigger], dict(values)
-        found = located(table, functools.partial(scope.entry, table.levels), scope(table.quantity))
+        found = _located(table, functools.partial(scope.entry, table.levels), scope(table.quantity))
         has_moved = self.due & (scope(trigger.condition) != 0)
         values.update(select(has_moved, found, {name: values[name] for name in found}))
         if not trigger.persistent:

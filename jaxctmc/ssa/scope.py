@@ -131,10 +131,7 @@ class Scope:
         return self.operate(node, [self.known[a] for a in node.args])
 
     def _drawn(self, draw: Draw, args: list[Value]) -> jax.Array:
-        from jaxctmc.ssa.variates import (
-            RandomSource,
-            variate,  # Most models do without it.
-        )
+        from jaxctmc.ssa.variates import RandomSource, variate  # Most models do without it.
 
         assert self._key is not None
         occasion, *numbers = args

@@ -4,6 +4,7 @@ Each is a function of a `RandomSource` and the distribution's arguments. Nearby 
 give nearby values, which keeps coupled paths together.
 """
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
@@ -14,7 +15,6 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxctmc.ssa import streams
-from jaxctmc.ssa.scope import select
 from jaxctmc.ssa.streams import U64
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS, DISTRIBUTIONS
 
@@ -104,7 +104,7 @@ def _by_inversion(
         following = _InversionState(
             state.k + 1, state.mass * ratio(state.k), state.left - state.mass
         )
-        return select(goes_on(state), following, state)
+        return jax.tree.map(functools.partial(jnp.where, goes_on(state)), following, state)
 
     start = _InversionState(jnp.zeros_like(uniform), of_zero, uniform)
     return lax.while_loop(lambda state: goes_on(state).any(), one_more, start).k
