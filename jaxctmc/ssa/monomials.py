@@ -15,8 +15,9 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxctmc.ssa.scope import Scope, Symbols
+from jaxctmc.symbolic.calculus import Monomial
 from jaxctmc.symbolic.evaluate import inverts_a_power
-from jaxctmc.symbolic.expression import ONE, Expr, fold, sym
+from jaxctmc.symbolic.expression import Expr, fold, sym
 
 
 def take(table: jax.Array, *index: ArrayLike | slice) -> jax.Array:
@@ -44,28 +45,6 @@ class Monomials(NamedTuple):
         for rows in (self.left, self.right):
             values = values * take(self.table, take(jnp.asarray(rows), which), lane)
         return values
-
-
-class _Factored(NamedTuple):
-    constant: Expr
-    left: Expr
-    right: Expr
-
-
-def _factored(expression: Expr, symbols: Symbols) -> _Factored:
-    """Write an expression as a constant times two factors. It makes no new constant, since the host
-    computes only those that `symbols` has found.
-    """
-    if symbols.is_constant(expression):
-        return _Factored(expression, ONE, ONE)
-    parts = list(expression.args if expression.op == "mul" else [expression])
-    constant = parts.pop(0) if symbols.is_constant(parts[0]) else ONE
-    cut = max(len(parts) - 1, 1) if all(map(symbols.is_constant, parts[1:])) else 1
-    return _Factored(constant, _product(parts[:cut]), _product(parts[cut:]))
-
-
-def _product(parts: list[Expr]) -> Expr:
-    return Expr("mul", tuple(parts)) if len(parts) > 1 else parts[0] if parts else ONE
 
 
 def _by_shape(expressions: Sequence[Expr], symbols: Symbols) -> list[list[Expr]]:
@@ -125,7 +104,7 @@ def _stacked(blocks: Sequence[jax.Array], like: jax.Array) -> jax.Array:
 
 def monomials(expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> Monomials:
     symbols = scope.symbols
-    factored = [_factored(expression, symbols) for expression in expressions]
+    factored = [Monomial.of(expression, symbols.is_constant) for expression in expressions]
     variables = dict.fromkeys(map(sym, symbols.variable))
     factors = dict.fromkeys(factor for f in factored for factor in (f.left, f.right))
     groups = _by_shape([factor for factor in factors if factor not in variables], symbols)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 from jaxctmc.ssa.scope import Scope, once
 from jaxctmc.symbolic.evaluate import is_small_power
-from jaxctmc.symbolic.expression import ORDERINGS, ROUNDINGS, ZERO, Expr, apply, walk
+from jaxctmc.symbolic.expression import ORDERINGS, ROUNDINGS, ZERO, Expr, apply, free_of, walk
 
 STAGE_NODES = (1 / 2, 3 / 4)  # Where the two inner stages are taken, each from the one before.
 # From a linear guess, enough for a derivative that changes by half in a step.
@@ -149,7 +149,7 @@ class Threshold(NamedTuple):
 
 
 def _varying(formulas: Iterable[Expr], moving: Set[str]) -> Iterator[Expr]:
-    nodes = walk(formulas, lambda node: moving.isdisjoint(node.symbols))
+    nodes = walk(formulas, free_of(moving))
     return (node for node in nodes if node.args and not moving.isdisjoint(node.symbols))
 
 

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxctmc.ssa import streams
+from jaxctmc.symbolic.calculus import LongSum, long_sum
 from jaxctmc.symbolic.draws import Draw
 from jaxctmc.symbolic.evaluate import inverts_a_power, operate
-from jaxctmc.symbolic.expression import TIME, TIME_NAME, Expr, walk
-from jaxctmc.symbolic.sums import LongSum, long_sum
+from jaxctmc.symbolic.expression import TIME, Expr, free_of, moving_symbols, walk
 
 State: TypeAlias = Any  # Values by index, in the layout's own form.
 Value: TypeAlias = Any  # An array, or a plain number where the expression is one.
@@ -36,7 +36,7 @@ class Symbols:
         self.platform = platform
         self.has_fast_sines = has_fast_sines  # Their last digit may differ from XLA's.
         self.variable = {name: i for i, name in enumerate(variables)}
-        self._moving = frozenset(variables) | {TIME_NAME}
+        self.is_constant = free_of(moving_symbols(variables))
         nodes = list(walk(expressions, lambda node: node.op == "entry" or self.is_leaf(node)))
         scalars = [node for node in nodes if node.op != "num" and self.is_constant(node)]
         entries = [entry for node in nodes if node.op == "entry" for entry in node.args[1:]]
@@ -47,9 +47,6 @@ class Symbols:
         self.column = {column: i for i, column in enumerate(columns)}
         # Whether the loop calls a Python function that did not become a formula.
         self.opaque = any(node.op == "call" and not self.is_constant(node) for node in nodes)
-
-    def is_constant(self, node: Expr) -> bool:
-        return self._moving.isdisjoint(node.symbols)
 
     def is_leaf(self, node: Expr) -> bool:
         return not node.args or self.is_constant(node)

@@ -1,4 +1,4 @@
-"""Symbolic derivatives, and the discontinuities that a derivative would miss.
+"""Symbolic derivatives, the discontinuities that they would miss, and the factoring of rates.
 
 Derivatives stay sparse: a propensity that ignores a parameter has the derivative `ZERO`, which
 costs nothing. `step_symbols` and `jump_symbols` find the comparisons and roundings that can make a
@@ -6,7 +6,8 @@ formula jump as a constant moves.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence, Set
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from jaxctmc.symbolic.expression import (
     add,
     apply,
     fold,
+    free_of,
     mul,
     num,
     rebuild,
@@ -55,6 +57,8 @@ CONTINUITY_RTOL = 1e-6  # Values that a perturbation changes by less than this d
 BRANCH_RTOL = 1e-13  # Relative, between two branches that meet.
 IDENTITY_TEST_POINTS = 8  # Analytic functions that agree at so many random points are the same.
 _ANALYTIC = {"num", "sym", "add", "mul", "div", "pow", "fast_pow", "ln", "where", *ELEMENTARY}
+_ANALYTIC -= {"abs", *STEPS}
+MIN_LONG_SUM_TERMS = 4  # A shorter sum is as cheap written out.
 
 _FLAT = sym("(flat)")  # A number in its place could cancel a product that holds other steps.
 
@@ -124,7 +128,7 @@ def differentiate(expression: Expr, tangents: Mapping[str, Expr]) -> Expr:
             return tangents.get(node.value, ZERO)
         return ZERO if all(di is ZERO for di in d) else _rule(node, d)
 
-    return fold([expression], visit, lambda node: tangents.keys().isdisjoint(node.symbols))[0]
+    return fold([expression], visit, free_of(tangents.keys()))[0]
 
 
 def step_symbols(expressions: list[Expr]) -> frozenset[str]:
@@ -177,7 +181,55 @@ def split_constant(expression: Expr, variables: Set[str]) -> tuple[Expr, Expr]:
     return product(constant), product([part for part in parts if part not in constant])
 
 
-_ANALYTIC -= {"abs", *STEPS}
+class Monomial(NamedTuple):
+    """An expression as a constant times two factors: the form in which tables hold a rate."""
+
+    constant: Expr
+    left: Expr
+    right: Expr
+
+    @staticmethod
+    def of(expression: Expr, is_constant: Callable[[Expr], bool]) -> "Monomial":
+        """It makes no new constant, since the host computes only those that the expression has."""
+        if is_constant(expression):
+            return Monomial(expression, ONE, ONE)
+        parts = list(expression.args if expression.op == "mul" else [expression])
+        constant = parts.pop(0) if is_constant(parts[0]) else ONE
+        cut = max(len(parts) - 1, 1) if all(map(is_constant, parts[1:])) else 1
+        return Monomial(constant, _verbatim_product(parts[:cut]), _verbatim_product(parts[cut:]))
+
+
+def _verbatim_product(parts: list[Expr]) -> Expr:
+    return Expr("mul", tuple(parts)) if len(parts) > 1 else parts[0] if parts else ONE
+
+
+class LongSum(NamedTuple):
+    """A long sum of counts, such as a rule-based model's group, which is read from a table."""
+
+    weights: tuple[tuple[str, int], ...]  # Each name with its weight, which is positive.
+    others: tuple[Expr, ...]  # The terms that are not of that form.
+
+
+def _weighted(term: Expr) -> tuple[Expr, float]:
+    if term.op == "mul" and len(term.args) == 2 and term.args[0].op == "num":
+        return term.args[1], term.args[0].value
+    return term, 1.0
+
+
+def long_sum(node: Expr, names: Container[str]) -> LongSum | None:
+    """Split a sum into positive whole multiples of `names` and other terms. None if the multiples
+    are few.
+    """
+    if node.op != "add" or len(node.args) < MIN_LONG_SUM_TERMS:
+        return None
+    weights, others = [], []
+    for term in node.args:
+        symbol, weight = _weighted(term)
+        if symbol.op == "sym" and symbol.value in names and weight > 0 and weight.is_integer():
+            weights.append((symbol.value, int(weight)))
+        else:
+            others.append(term)
+    return LongSum(tuple(weights), tuple(others)) if len(weights) >= MIN_LONG_SUM_TERMS else None
 
 
 def _is_flat(test: Expr, constants: Values, moved: Sequence[str]) -> bool:

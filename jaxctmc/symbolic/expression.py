@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from typing import Any
 
 COMPARISONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
@@ -74,6 +74,26 @@ class Expr:
 
 def symbols_of(expressions: Iterable[Expr]) -> frozenset[str]:
     return frozenset().union(*[e.symbols for e in expressions])
+
+
+def moving_symbols(variables: Iterable[str]) -> frozenset[str]:
+    """All symbols that are not constants: the variables and time."""
+    return frozenset(variables) | {TIME_NAME}
+
+
+def free_of(names: Set[str]) -> Callable[[Expr], bool]:
+    """The test that an expression reads none of the names, as a `leaf` for `walk` and `fold`."""
+    return lambda node: names.isdisjoint(node.symbols)
+
+
+def dependants(names: Iterable[str], formulas: Iterable[tuple[str, Expr]]) -> frozenset[str]:
+    """The names, and all that are computed from them, directly or through others. A name may have
+    several formulas.
+    """
+    found, formulas = frozenset(names), list(formulas)
+    while new := {name for name, e in formulas if not found.isdisjoint(e.symbols)} - found:
+        found |= new
+    return found
 
 
 def num(value: Expr | float) -> Expr:
@@ -183,7 +203,7 @@ def substitute(expression: Expr, values: Mapping[str, Expr]) -> Expr:
     names = values.keys()
     if names.isdisjoint(expression.symbols):
         return expression
-    return fold([expression], visit, lambda node: names.isdisjoint(node.symbols))[0]
+    return fold([expression], visit, free_of(names))[0]
 
 
 def _text(node: Expr, args: list[tuple[str, int]]) -> tuple[str, int]:

@@ -28,6 +28,7 @@ from jaxctmc.symbolic.expression import (
     add,
     apply,
     fold,
+    free_of,
     mul,
     num,
     where,
@@ -43,8 +44,8 @@ class Interval(NamedTuple):
     high: Expr
 
 
-class _NotMonotone(Exception):
-    """An operation is not known to be monotone."""
+class NoKnownBound(Exception):
+    """No bound is known for an operation."""
 
 
 def _saturations(product: Expr) -> list[tuple[Expr, bool]]:
@@ -85,7 +86,7 @@ def _interval(node: Expr, intervals: Mapping[str, Interval]) -> Interval:
     if node.op in ("add", "min", "max", "sqrt"):
         # The A - 1 of A (A - 1) is negative only where the product is 0.
         return Interval(*(apply("max", apply(node.op, *ends), 0) for ends in (lows, highs)))
-    raise _NotMonotone
+    raise NoKnownBound
 
 
 def upper_bound(rate_law: Expr, intervals: Mapping[str, Interval]) -> Expr | None:
@@ -97,12 +98,8 @@ def upper_bound(rate_law: Expr, intervals: Mapping[str, Interval]) -> Expr | Non
     """
     try:
         return _interval(rate_law, intervals).high
-    except _NotMonotone:
+    except NoKnownBound:
         return None
-
-
-class NoKnownBound(Exception):
-    """No bound is known for an operation."""
 
 
 def _hull(*values: Expr) -> Interval:
@@ -215,6 +212,6 @@ def interval_of(node: Expr, args: list[Interval]) -> Interval:
 def bounds_in_window(formula: Expr) -> Interval | None:
     """Bounds on a formula for times from `TIME` to `WINDOW_END`, or None if none are known."""
     try:
-        return fold([formula], interval_of, lambda node: TIME_NAME not in node.symbols)[0]
+        return fold([formula], interval_of, free_of({TIME_NAME}))[0]
     except NoKnownBound:
         return None

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Values, tabulate
-from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, add, sym
+from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, add, free_of, moving_symbols, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.timing import Switch, read_from
 
@@ -148,9 +148,7 @@ class System:
 
     @functools.cached_property
     def delayed(self) -> tuple[Delayed, ...]:
-        def is_fixed(delay: Expr) -> bool:
-            return self.moving.isdisjoint(delay.symbols)
-
+        is_fixed = free_of(self.moving)
         found = [Delayed(t.name, t.delay, is_fixed(t.delay)) for t in self.triggers if t.delay]
         sent = [(k, *send) for k, jump in enumerate(self.jumps) for send in jump.sends]
         for arrival, jump in enumerate(self.jumps):
@@ -187,7 +185,7 @@ class System:
     @property
     def moving(self) -> frozenset[str]:
         """All symbols that are not constants: the variables and time."""
-        return frozenset(self.variables) | {TIME_NAME}
+        return moving_symbols(self.variables)
 
     @property
     def total_rate(self) -> Expr:

@@ -16,6 +16,7 @@ from jaxctmc.symbolic.expression import (
     ZERO,
     Expr,
     apply,
+    moving_symbols,
     mul,
     substitute,
     sym,
@@ -143,7 +144,7 @@ def couple(systems: Sequence[System], own_constants: bool) -> System:
         ready.append(rename(system.ready))
     jumps: list[Jump] = []
     for same in zip(*(system.jumps for system in systems), strict=True):
-        jumps += _coupled_jumps(same, renames, {*starts, TIME_NAME})
+        jumps += _coupled_jumps(same, renames, moving_symbols(starts))
     return System(
         variables=tuple(starts),
         starts=tuple(starts.values()),

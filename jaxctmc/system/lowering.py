@@ -13,11 +13,12 @@ from jaxctmc.symbolic.draws import Draw, typical
 from jaxctmc.symbolic.evaluate import Values, evaluate, is_small_power
 from jaxctmc.symbolic.expression import (
     ONE,
-    TIME_NAME,
     ZERO,
     Expr,
     apply,
     fold,
+    free_of,
+    moving_symbols,
     num,
     rebuild,
     sym,
@@ -33,11 +34,7 @@ from jaxctmc.system.timed_events import Track, timetable, tracks_of
 
 
 def _constant_nodes(expressions: Iterable[Expr], variables: frozenset[str]) -> tuple[Expr, ...]:
-    moving = variables | {TIME_NAME, CLOCK}
-
-    def is_constant(node: Expr) -> bool:
-        return moving.isdisjoint(node.symbols)
-
+    is_constant = free_of(moving_symbols([*variables, CLOCK]))
     return tuple(filter(is_constant, walk(expressions, is_constant)))
 
 
@@ -63,7 +60,7 @@ def _with_fast_powers(
             return apply("pow" if is_small_power(args[1]) else "fast_pow", *args)
         return rebuild(node, args)
 
-    return fold([rate], visit, lambda node: variables.isdisjoint(node.symbols))[0]
+    return fold([rate], visit, free_of(variables))[0]
 
 
 def _constant_first(rate: Expr, variables: frozenset[str]) -> Expr:
@@ -81,7 +78,7 @@ class _Propensities(NamedTuple):
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
 def _rates(model: Model) -> _Propensities:
-    moving = frozenset(model.variables) | {CLOCK, TIME_NAME}
+    moving = moving_symbols([*model.variables, CLOCK])
     rate_laws = (clocked(channel.propensity, model.unsteady) for channel in model.channels)
     rates = [_constant_first(rate_law, moving) for rate_law in rate_laws]
     return _Propensities(rates, _constant_nodes(rates, moving))
@@ -89,7 +86,7 @@ def _rates(model: Model) -> _Propensities:
 
 def _jumps(model: Model, rates: list[Expr], sign: Callable[[Expr], float | None]) -> list[Jump]:
     counts = frozenset(model.species)
-    moving = frozenset(model.variables) | {CLOCK, TIME_NAME}
+    moving = moving_symbols([*model.variables, CLOCK])
 
     def is_signed(expression: Expr) -> bool:
         return needs(expression, counts, sign) is None

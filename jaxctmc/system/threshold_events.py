@@ -9,7 +9,7 @@ This module builds the tables, and `ssa.events` searches them.
 import functools
 import itertools
 import math
-from collections.abc import Sequence, Set
+from collections.abc import Callable, Sequence, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from jaxctmc import limits
 from jaxctmc.errors import ModelError
 from jaxctmc.network.model import KEPT_MODELS, Model
 from jaxctmc.network.reaction import Trigger
-from jaxctmc.symbolic.draws import is_random
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import (
     MIRRORED,
@@ -26,6 +25,8 @@ from jaxctmc.symbolic.expression import (
     Expr,
     apply,
     fold,
+    free_of,
+    moving_symbols,
     num,
     rebuild,
     sym,
@@ -37,7 +38,7 @@ from jaxctmc.system.timed_events import (
     MIN_TABLE_EVENTS,
     EventTable,
     merged_assignments,
-    moving_symbols,
+    tabulable_events,
 )
 
 NEGATED_OPS = {"leq": "geq", "lt": "gt"}  # With both sides negated.
@@ -50,10 +51,9 @@ class _ThresholdTest(NamedTuple):
     threshold: Expr
 
 
-def _compared(test: Expr, model: Model, moving: Set[str]) -> _ThresholdTest | None:
-    def is_constant(node: Expr) -> bool:
-        return moving.isdisjoint(node.symbols)
-
+def _compared(
+    test: Expr, model: Model, is_constant: Callable[[Expr], bool]
+) -> _ThresholdTest | None:
     if test.op not in ("geq", "gt", "eq", *NEGATED_OPS):
         return None
     op, (quantity, threshold) = test.op, test.args
@@ -70,19 +70,10 @@ def _compared(test: Expr, model: Model, moving: Set[str]) -> _ThresholdTest | No
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
 def _comparisons(model: Model) -> dict[int, _ThresholdTest]:
-    """The events that could go into a table, by index.
-
-    Ties of priority are broken by random numbers keyed by the events' indices, so a model with
-    priorities keeps all its events as they are.
-    """
-    if any(trigger.priority is not None for trigger in model.triggers):
-        return {}
-    moving = moving_symbols(model)
-    found = {
-        i: _compared(trigger.condition, model, moving)
-        for i, trigger in enumerate(model.triggers)
-        if trigger.delay is None and not any(map(is_random, trigger.formulas()))
-    }
+    """The threshold events that could go into a table, by index."""
+    is_constant = free_of(moving_symbols(model.variables))
+    events = tabulable_events(model)
+    found = {i: _compared(event.condition, model, is_constant) for i, event in events.items()}
     return {i: compared for i, compared in found.items() if compared}
 
 

@@ -20,10 +20,11 @@ from jaxctmc.symbolic.expression import (
     MIRRORED,
     ONE,
     TIME,
-    TIME_NAME,
     Expr,
     apply,
     fold,
+    free_of,
+    moving_symbols,
     num,
     sym,
     where,
@@ -53,8 +54,19 @@ class EventTable(NamedTuple):
     thresholds: list[Thresholds]
 
 
-def moving_symbols(model: Model) -> frozenset[str]:
-    return frozenset(model.variables) | {TIME_NAME}
+def tabulable_events(model: Model) -> dict[int, Trigger]:
+    """The events that a table could hold, by index: those without a delay or a draw.
+
+    Ties of priority are broken by random numbers keyed by the events' indices, so in a model with
+    priorities only the events of inputs qualify.
+    """
+    has_priorities = any(trigger.priority is not None for trigger in model.triggers)
+
+    def qualifies(trigger: Trigger) -> bool:
+        is_plain = trigger.delay is None and not any(map(is_random, trigger.formulas()))
+        return model.serves_input(trigger) or (is_plain and not has_priorities)
+
+    return {i: trigger for i, trigger in enumerate(model.triggers) if qualifies(trigger)}
 
 
 def _compared(test: Expr) -> _TimedEvent | None:
@@ -80,19 +92,9 @@ def _read(event: _TimedEvent) -> frozenset[str]:
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
 def _timed_events(model: Model) -> dict[int, _TimedEvent]:
-    """The timed events that could go into a track, by index.
-
-    Ties of priority are broken by random numbers keyed by the events' indices, so in a model with
-    priorities only the events of inputs qualify.
-    """
-    has_priorities = any(trigger.priority is not None for trigger in model.triggers)
-
-    def fits_a_table(trigger: Trigger) -> bool:
-        is_plain = trigger.delay is None and not any(map(is_random, trigger.formulas()))
-        return model.serves_input(trigger) or (is_plain and not has_priorities)
-
-    moving = moving_symbols(model)
-    found = ((i, _timed(t.condition)) for i, t in enumerate(model.triggers) if fits_a_table(t))
+    """The timed events that could go into a track, by index."""
+    moving = moving_symbols(model.variables)
+    found = ((i, _timed(trigger.condition)) for i, trigger in tabulable_events(model).items())
     return {i: event for i, event in found if event and moving.isdisjoint(_read(event))}
 
 
@@ -147,9 +149,7 @@ def _shapes(formulas: Sequence[Expr], moving: Set[str]) -> list[Hashable]:
     """A key for each formula's shape. Formulas of one shape differ only in constants that a table
     can hold.
     """
-
-    def is_constant(node: Expr) -> bool:
-        return moving.isdisjoint(node.symbols)
+    is_constant = free_of(moving)
 
     def shape_of(node: Expr, arguments: list[Hashable]) -> Hashable:
         if is_constant(node):
@@ -195,9 +195,8 @@ def merged_assignments(
     model: Model, events: Sequence[Trigger], entry: Entry
 ) -> tuple[tuple[str, Expr], ...]:
     targets = dict.fromkeys(name for event in events for name, _ in event.assignments)
-    return tuple(
-        (name, _assignment(name, events, entry, moving_symbols(model))) for name in targets
-    )
+    moving = moving_symbols(model.variables)
+    return tuple((name, _assignment(name, events, entry, moving)) for name in targets)
 
 
 def _merged(model: Model, track: Track, counter: Expr) -> Trigger:

@@ -11,7 +11,7 @@ from support import rates
 import jaxctmc as jc
 from jaxctmc.symbolic.calculus import differentiate, step_symbols
 from jaxctmc.symbolic.evaluate import evaluate
-from jaxctmc.symbolic.expression import ONE
+from jaxctmc.symbolic.expression import ONE, dependants, sym
 from jaxctmc.symbolic.signs import needs
 
 VALUES = {"A": 3.0, "B": 0.0, "k": 0.7, "Pi": 2.5, "in": -1.25}
@@ -169,3 +169,9 @@ def test_fractions_in_brackets_and_the_order_of_logic(text, value):
 def test_a_draw_with_only_its_scale_is_centred_on_zero(law):
     short, long = (jc.Network({"X": 0}, {"p": f"{law}({a})"}) for a in ("2", "0, 2"))
     assert short._definition.model.dynamic == long._definition.model.dynamic
+
+
+def test_dependants_follow_chains_and_end_in_cycles():
+    a, b, c, e = map(sym, "abce")
+    formulas = [("c", b + e), ("b", e), ("b", a * c), ("d", e)]
+    assert dependants(["a"], iter(formulas)) == {"a", "b", "c"}

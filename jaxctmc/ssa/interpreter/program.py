@@ -16,8 +16,19 @@ import numpy as np
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.steppers import DIRECT
+from jaxctmc.symbolic.calculus import Monomial
 from jaxctmc.symbolic.evaluate import inverts_a_power, is_small_power
-from jaxctmc.symbolic.expression import MIRRORED, ONE, ZERO, Expr, fold, mul, sym, symbols_of, walk
+from jaxctmc.symbolic.expression import (
+    MIRRORED,
+    ONE,
+    ZERO,
+    Expr,
+    fold,
+    free_of,
+    sym,
+    symbols_of,
+    walk,
+)
 from jaxctmc.system import System
 
 # Only the rows in use cost time, so one size serves all networks.
@@ -79,12 +90,6 @@ class Program:
         return float(7 + 1.2 * sizes.chunks + 0.5 * sizes.changes + sizes.instructions)
 
 
-class _FactoredRate(NamedTuple):
-    coefficient: Expr
-    left: Expr
-    right: Expr
-
-
 class _NotInterpretable(Exception):
     """The interpreter lacks an operation, or its tables are too small."""
 
@@ -125,21 +130,12 @@ def _in_instructions(node: Expr, args: list[Expr]) -> Expr:
     return Expr(node.op, tuple(args))
 
 
-def _factored(rate: Expr, variables: frozenset[str]) -> _FactoredRate:
-    if variables.isdisjoint(rate.symbols):
-        return _FactoredRate(rate, ONE, ONE)
-    factors = list(rate.args if rate.op == "mul" else [rate])
-    coefficient = factors.pop(0) if variables.isdisjoint(factors[0].symbols) else ONE
-    right = factors.pop() if len(factors) > 1 else ONE
-    return _FactoredRate(coefficient, mul(*factors), right)
-
-
-def _guards(system: System) -> list[_FactoredRate]:
+def _guards(system: System) -> list[Monomial]:
     """Extra propensities that are 0 while the checked counts and rates are valid, and otherwise
     make the total NaN.
     """
     checked = [*map(sym, system.guarded), *(jump.rate for jump in system.jumps if jump.checked)]
-    return [_FactoredRate(ONE, Expr(GUARD, (formula,)), ONE) for formula in checked]
+    return [Monomial(ONE, Expr(GUARD, (formula,)), ONE) for formula in checked]
 
 
 def _changes(system: System) -> Iterator[PackedChange]:
@@ -173,9 +169,9 @@ def _translated(plan: Plan) -> Program:
     def is_leaf(node: Expr) -> bool:
         return node.op == "sym" or (variables.isdisjoint(node.symbols) and node.op != GUARD)
 
-    rates = [_factored(jump.rate, variables) for jump in system.jumps] + _guards(system)
+    rates = [Monomial.of(jump.rate, free_of(variables)) for jump in system.jumps] + _guards(system)
     chunks = max(1, math.ceil(len(rates) / RATES_PER_CHUNK))
-    rates += [_FactoredRate(ZERO, ONE, ONE)] * (chunks * RATES_PER_CHUNK - len(rates))
+    rates += [Monomial(ZERO, ONE, ONE)] * (chunks * RATES_PER_CHUNK - len(rates))
     pairs = itertools.chain.from_iterable((rate.left, rate.right) for rate in rates)
     factors = fold(pairs, _in_instructions, is_leaf)
 
@@ -206,7 +202,7 @@ def _translated(plan: Plan) -> Program:
         changes=_table(changes, (MAX_CHANGES, len(PackedChange._fields)), np.uint64),
         columns=_table([register[sym(name)] for name in written], (MAX_VARIABLES,)),
     )
-    return Program(tables, inputs, tuple(rate.coefficient for rate in rates), written)
+    return Program(tables, inputs, tuple(rate.constant for rate in rates), written)
 
 
 def _is_plain(plan: Plan) -> bool:

@@ -8,11 +8,10 @@ import dataclasses
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from jaxctmc.symbolic.calculus import factors, product
+from jaxctmc.symbolic.calculus import factors, long_sum, product
 from jaxctmc.symbolic.evaluate import inverts_a_power
 from jaxctmc.symbolic.expression import ONE, Expr, add, sym
 from jaxctmc.symbolic.intervals import Interval, upper_bound
-from jaxctmc.symbolic.sums import long_sum
 from jaxctmc.system import System
 
 Weights = tuple[tuple[str, int], ...]

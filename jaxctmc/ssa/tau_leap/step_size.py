@@ -30,6 +30,7 @@ from jaxctmc.symbolic.expression import (
     add,
     apply,
     fold,
+    free_of,
     num,
     sym,
     symbols_of,
@@ -91,7 +92,7 @@ def _orders(formulas: list[Expr], counts: Set[str]) -> list[Expr]:
             return ZERO
         return _order(node, orders) if orders else ONE
 
-    return fold(formulas, visit, lambda node: counts.isdisjoint(node.symbols))
+    return fold(formulas, visit, free_of(counts))
 
 
 def _is_negative(term: Expr) -> bool:
@@ -107,9 +108,7 @@ def _is_a_count_nearly(gap: Expr) -> bool:
 
 
 def _gaps(rates: list[Expr], triggers: list[Expr], counts: Set[str]) -> Iterator[tuple[Expr, bool]]:
-    def is_steady(node: Expr) -> bool:
-        return counts.isdisjoint(node.symbols)
-
+    is_steady = free_of(counts)
     for node in walk(rates, lambda node: is_steady(node) or node.op in STEPS):
         if node.op == "add" and not is_steady(node) and any(map(_is_negative, node.args)):
             yield node, True
