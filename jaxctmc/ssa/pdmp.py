@@ -116,10 +116,10 @@ class PDMPProcess(Process):
         yield from (formula for t in self._thresholds for formula in (*t, t.gap))
         yield from self._relaxations
 
-    def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
-        path = super().init(x, t, key)
+    def _initial_states(self, x: State, t: jax.Array, key: jax.Array) -> tuple[PyTree, PyTree]:
+        words, record = super()._initial_states(x, t, key)
         lengths = jnp.full_like(t, FIRST_STEP), jnp.full_like(t, jnp.inf)
-        return path._replace(stepper=_PDMPState(path.stepper, jnp.zeros_like(t), *lengths))
+        return _PDMPState(words, jnp.zeros_like(t), *lengths), record
 
     def settle(self, path: Path, given: Given, due: jax.Array) -> Path:
         return self._after_events(path, given, due)
@@ -229,18 +229,14 @@ class PDMPProcess(Process):
         until = scope(sym(UNTIL)) if self._has_pieces else jnp.full_like(due, jnp.inf)
         return _Horizon(jnp.minimum(due, until), jnp.where(due < until, action, DUE))
 
-    def _pause(self, path: Path, scope: Scope, first: _Integrands, horizon: _Horizon) -> jax.Array:
-        """What a path must do before time passes; `GOING_ON` if nothing."""
-        holds = functools.partial(self.layout.all_hold, scope=scope, like=path.t)
-        counts_hold = jnp.asarray(holds(self._guarded_counts))
+    def _pause_at(
+        self, path: Path, scope: Scope, first: _Integrands, horizon: _Horizon
+    ) -> jax.Array:
         is_finite = _largest(map(jnp.abs, (first.hazard, *first.flows)), path.t) < jnp.inf
-        reason = jnp.where(is_finite & holds(self._checked_rates), GOING_ON, INVALID)
-        # An event comes before the rates of the state that sets it off.
+        rates_hold = is_finite & self.layout.all_hold(self._checked_rates, scope, path.t)
+        reason = jnp.where(rates_hold, GOING_ON, INVALID)
         reason = jnp.where(path.t >= horizon.time, horizon.action, reason)
-        is_due = jnp.zeros_like(is_finite)
-        for trigger in self._watched:
-            is_due |= events.has_risen(trigger, scope)
-        return jnp.where(counts_hold, jnp.where(is_due, DUE, reason), INVALID)
+        return self._pause(scope, reason, is_due=jnp.zeros_like(is_finite))
 
     def step(self, path: Path, given: Given) -> Path:
         last = jnp.where(path.chosen >= 0, path.chosen, path.last) if self.system.guarded else ()
@@ -249,7 +245,7 @@ class PDMPProcess(Process):
         path = path._replace(x=self._rearmed(x, scope), last=last)
         first = self._rates(scope, t)
         horizon = self._horizon(path, scope)
-        until, pause = horizon.time, self._pause(path, scope, first, horizon)
+        until, pause = horizon.time, self._pause_at(path, scope, first, horizon)
 
         wait_bits, pick_bits = state.words.bits()
         left = once(streams.exponential(wait_bits, self.platform) - state.hazard)

@@ -221,16 +221,15 @@ class Process:
     def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
         """A new path in the state x at time t, with the random stream `key`."""
         chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
-        return Path(
-            x=x,
-            t=t,
-            jumps=jnp.zeros_like(key),
-            chosen=chosen,
-            stepper=self.stepper.init(self.layout, key),
-            record=self.plan.recorder.init(self.layout, t),
-            last=chosen if self.system.guarded else (),
-            pending=(Pending.empty(t),) * len(self.system.delayed),
-        )
+        jumps = jnp.zeros_like(key)
+        stepper, record = self._initial_states(x, t, key)
+        last = chosen if self.system.guarded else ()
+        pending = (Pending.empty(t),) * len(self.system.delayed)
+        return Path(x, t, jumps, chosen, stepper, record, last, pending)
+
+    def _initial_states(self, x: State, t: jax.Array, key: jax.Array) -> tuple[PyTree, PyTree]:
+        """The `stepper` and the `record` of a new path."""
+        return self.stepper.init(self.layout, key), self.plan.recorder.init(self.layout, t)
 
     def fire(self, path: Path, given: Given) -> State:
         """The state after the chosen jump."""
@@ -310,6 +309,17 @@ class Process:
         if self._may_block:
             outcome = outcome.held(scope(self.system.ready) == 0, BLOCKED)
         return outcome
+
+    def _pause(self, scope: Scope, otherwise: jax.Array, is_due: jax.Array) -> jax.Array:
+        """What a path must do before time passes, for a method that proposes no jump beforehand.
+
+        The order is that of `_judge`: an invalid count comes first, then an event that `is_due` or
+        is triggered, and then `otherwise`, which is `GOING_ON` if the propensities are valid.
+        """
+        for trigger in self._watched:
+            is_due |= events.has_risen(trigger, scope)
+        reason = jnp.where(is_due, DUE, otherwise)
+        return jnp.where(self.layout.all_hold(self._guarded_counts, scope, reason), reason, INVALID)
 
     def _next_delayed(self, path: Path, scope: Scope) -> tuple[jax.Array, jax.Array]:
         """When something delayed is next due, and the path's `chosen` then."""

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from jaxctmc.ssa import bursts, events
+from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.loop import NO_STOP
 from jaxctmc.ssa.process import Given, Path, Plan, SingleLaneProcess
 from jaxctmc.ssa.recorders import Tallies
@@ -52,7 +53,6 @@ class Rejection:
         return plan.system.only_steps and isinstance(plan.recorder, Tallies) and not plan.flows
 
     def process(self, plan: Plan, platform: str) -> SingleLaneProcess:
-
         return RSSAProcess(plan, platform)
 
 
@@ -99,8 +99,7 @@ class RSSAProcess(SingleLaneProcess):
     def jump_cost(self) -> float:
         return cost_of_jump(self._tables, self.symbols.opaque)
 
-    def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:
-        chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
+    def _initial_states(self, x: State, t: jax.Array, key: jax.Array) -> tuple[PyTree, PyTree]:
         state = _RSSAState(
             memory=jnp.zeros((sum(self._tables.sizes), *t.shape)),
             is_current=jnp.zeros(t.shape, bool),
@@ -108,9 +107,7 @@ class RSSAProcess(SingleLaneProcess):
             row=jnp.full(t.shape, self._tables.changes.empty, jnp.int32),
             times=jnp.zeros_like(t),
         )
-        record = jnp.zeros((self.plan.recorder.columns, *t.shape))
-        last = chosen if self.system.guarded else ()
-        return Path(x, t, jnp.zeros_like(key), chosen, state, record, last)
+        return state, jnp.zeros((self.plan.recorder.columns, *t.shape))
 
     def _evaluator(self, path: Path, given: Given) -> Callable[[Sequence[Expr]], jax.Array]:
         scope = self.scope(path.x, given, path.t)
@@ -169,7 +166,7 @@ class RSSAProcess(SingleLaneProcess):
             x=x, t=trial_state.time[None], jumps=trial_state.jumps[None], stepper=state
         ), trial_state.status
 
-    def _pause(self, path: Path, given: Given, status: jax.Array) -> jax.Array:
+    def _chosen_after(self, path: Path, given: Given, status: jax.Array) -> jax.Array:
         """Translate the status with which the trials ended into a value of `Path.chosen`."""
         chosen = jnp.where(status == trials.ARRIVED, WAITING, GOING_ON)
         chosen = jnp.where(status <= trials.BAD_RATE, INVALID, chosen)
@@ -191,7 +188,7 @@ class RSSAProcess(SingleLaneProcess):
         may_go = (path.chosen > INVALID) & counts_hold
         after, status = self._run_trials(path, given, jnp.where(may_go, stop, NO_STOP))
 
-        chosen = jnp.where(may_go, self._pause(after, given, status), INVALID)
+        chosen = jnp.where(may_go, self._chosen_after(after, given, status), INVALID)
         has_ended_piece = piece_ends & (chosen == WAITING)
         after = after._replace(
             t=jnp.where(has_ended_piece, stop, after.t),

@@ -145,7 +145,7 @@ class TauLeapProcess(CustomProcess):
     def _is_interrupted(self, kind: str) -> bool:
         return len(self._kinds) > 1 and kind != Kind.EXACT
 
-    def init(self, x: jax.Array, t: jax.Array, key: jax.Array) -> Path:
+    def _initial_states(self, x: jax.Array, t: jax.Array, key: jax.Array) -> tuple[PyTree, PyTree]:
         none = jnp.zeros((len(self._rates), *t.shape))
         ended = _Leap(t, t, jnp.zeros_like(t), none, none, none > 0, none)
         copies = tuple(
@@ -158,10 +158,7 @@ class TauLeapProcess(CustomProcess):
             )
             for kind in self._kinds
         )
-        chosen = jnp.full_like(t, DUE if self.has_events else WAITING)
-        last = chosen if self.system.guarded else ()
-        state = self._state(copies, key, Halves.of(jnp.zeros_like(key)))
-        return Path(x, t, jnp.zeros_like(key), chosen, stepper=state, record=(), last=last)
+        return self._state(copies, key, Halves.of(jnp.zeros_like(key))), ()
 
     def _state(self, copies: Sequence[_Copy], key: jax.Array, counter: Halves) -> _TauLeapState:
         places = np.arange(self._words_per_step, dtype=U32)[:, None]
@@ -172,15 +169,11 @@ class TauLeapProcess(CustomProcess):
     def _rates_in(self, scope: Scope, t: jax.Array) -> jax.Array:
         return finite_once(self.layout.evaluate(self._rates, scope, t))
 
-    def _pause(self, scope: Scope, rates: jax.Array, t: jax.Array) -> jax.Array:
+    def _pause_of_copy(self, scope: Scope, rates: jax.Array, t: jax.Array) -> jax.Array:
         """What one copy must do before time passes; `GOING_ON` if nothing."""
         reason = jnp.where(((rates >= 0) & (rates < jnp.inf)).all(0), GOING_ON, INVALID)
-        # An event runs before the propensities of the state that triggers it are checked.
         is_due = t >= scope(sym(UNTIL)) if self._has_pieces else jnp.zeros(t.shape, bool)
-        for trigger in self._watched:
-            is_due |= events.has_risen(trigger, scope)
-        reason = jnp.where(is_due, DUE, reason)
-        reason = jnp.where(self.layout.all_hold(self._guarded_counts, scope, t), reason, INVALID)
+        reason = self._pause(scope, reason, is_due)
         overflows = ((scope.x > 2 * limits.COUNT) & self._changes.is_changed).any(0)
         return jnp.where(overflows, TOO_MANY, reason)
 
@@ -281,7 +274,7 @@ class TauLeapProcess(CustomProcess):
         copies, leaps = [], []
         for number, (copy, scope) in enumerate(zip(path.stepper.copies, scopes, strict=True)):
             rates = self._rates_in(scope, t)
-            pause = self._pause(scope, rates, t)
+            pause = self._pause_of_copy(scope, rates, t)
             chosen, reported = select(pause < chosen, (pause, copy.x), (chosen, reported))
             leap, window = self._planned(number, copy, scope, rates, t, horizon)
             if copy.leap:
