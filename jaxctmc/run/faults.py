@@ -148,11 +148,11 @@ def _bad_assignment(system: System, failure: Failure, name: str) -> str:
     value = "a number that is not whole" if np.isnan(count) else f"the negative count {count:g}"
     if len(events) < len(setting) and not failure.time:
         return (
-            f"The start of '{_plain(name)}' was drawn as {value}. Draw it from a law of counts, "
-            "such as poisson(), or use floor() and max()."
+            f"The start of '{_plain(name)}' was drawn as {value}. Draw it from a distribution of "
+            "counts, such as poisson(), or use floor() and max()."
         )
     if np.isnan(count) and draws_in(dict(trigger.assignments)[name] for trigger in setting):
-        value += ", or drew it from a law whose arguments were not valid,"
+        value += ", or drew it from a distribution whose arguments were not valid,"
     return (
         f"The event {listed} set '{_plain(name)}' to {value} at time {failure.time:.6g}. "
         "Use floor() or max() in the assignment, or load the model with round_amounts=True "
@@ -165,14 +165,15 @@ def _negative_count(system: System, failure: Failure, name: str) -> str:
     if name in dict(jump.moves):
         return (
             f"The burst of reaction '{jump.name}' was not a count {failure.place(())}. Draw it "
-            "from a law of counts with valid arguments, such as geometric(), or use floor()."
+            "from a distribution of counts with valid arguments, such as geometric(), or use floor()."
         )
     taken = max(-dict(jump.change).get(name, 0), 1)
     if taken > 1 and name in jump.rate.symbols:
         advice = f"For a pair of molecules write {species} * ({species} - 1), not {species}^2."
     else:
         advice = (
-            f"To keep its kinetics, guard its law: piecewise(law, {species} >= {taken}, 0). "
+            "To keep its kinetics, guard its rate law: "
+            f"piecewise(rate_law, {species} >= {taken}, 0). "
             f"Multiplying it by {species} would change them. If {species} is a placeholder, "
             f"load with constant=['{species}'] (--constant {species})."
         )

@@ -32,8 +32,8 @@ class Measurement(NamedTuple):
         (shell,) = with_draws([formula], lambda _: sym(_NOISE))
         if len(draws) > 1 or Draw.of(draws[0]).bounds or not is_linear(shell, frozenset([_NOISE])):
             raise ModelError(
-                f"The law of {place} must be one draw without bounds, as in normal(A, sigma), or "
-                "be linear in one, as in 2 * poisson(A) + 5."
+                f"The distribution of {place} must be one draw without bounds, as in "
+                "normal(A, sigma), or be linear in one, as in 2 * poisson(A) + 5."
             )
         offset, scale = substitute(shell, {_NOISE: ZERO}), differentiate(shell, {_NOISE: ONE})
         return Measurement(offset, scale, Draw.of(draws[0]))
