@@ -165,7 +165,8 @@ def _negative_count(system: System, failure: Failure, name: str) -> str:
     if name in dict(jump.moves):
         return (
             f"The burst of reaction '{jump.name}' was not a count {failure.place(())}. Draw it "
-            "from a distribution of counts with valid arguments, such as geometric(), or use floor()."
+            "from a distribution of counts with valid arguments, such as geometric(), or "
+            "use floor()."
         )
     taken = max(-dict(jump.change).get(name, 0), 1)
     if taken > 1 and name in jump.rate.symbols:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Values, tabulate
-from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, add, free_of, moving_symbols, sym
+from jaxctmc.symbolic.expression import ONE, Expr, add, free_of, moving_symbols, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.timing import Switch, read_from
 

@@ -27,7 +27,7 @@ from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import CustomProcess, Given, Path, Plan
 from jaxctmc.ssa.recorders import NO_REACTION_TERM, LeapInterval, Tallies
 from jaxctmc.ssa.scope import Scope, finite_once, select
-from jaxctmc.ssa.steppers import CASCADE, DUE, GOING_ON, INVALID, TOO_MANY, WAITING, advanced
+from jaxctmc.ssa.steppers import CASCADE, GOING_ON, INVALID, TOO_MANY, WAITING, advanced
 from jaxctmc.ssa.streams import U32, U64, Halves
 from jaxctmc.ssa.tau_leap.step_size import StepSizeSelector
 from jaxctmc.ssa.tau_leap.updates import Groups, StateUpdate
