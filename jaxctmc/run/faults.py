@@ -9,9 +9,9 @@ import numpy as np
 from jaxctmc import limits
 from jaxctmc.errors import FOR_FAST_REACTIONS, FOR_LARGE_COUNTS, SimulationError, shorten
 from jaxctmc.network.reaction import CONSTRAINT, violation
+from jaxctmc.ssa.base import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.ssa.events import MAX_CASCADE, MAX_WAITING
 from jaxctmc.ssa.loop import STALL_RESOLUTION
-from jaxctmc.ssa.steppers import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.symbolic.draws import draws_in
 from jaxctmc.system import System, is_model_variable
 from jaxctmc.system.draws import START_EVENT

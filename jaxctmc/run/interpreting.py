@@ -19,6 +19,7 @@ from jaxctmc.run.driver import Driver, release_buffer, take_buffer
 from jaxctmc.run.faults import Failure
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa import loop
+from jaxctmc.ssa.base import INVALID, RUNAWAY, STALLED
 from jaxctmc.ssa.interpreter import (
     JOB_SIZE,
     NO_LANE,
@@ -36,7 +37,6 @@ from jaxctmc.ssa.interpreter import (
 from jaxctmc.ssa.interpreter.program import Program, ProgramTables
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan
-from jaxctmc.ssa.steppers import INVALID, RUNAWAY, STALLED
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 

@@ -18,10 +18,10 @@ from jaxctmc.run.driver import Driver, LookupTables, release_buffer, take_buffer
 from jaxctmc.run.faults import FAILURE, Failure
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa import loop
+from jaxctmc.ssa.base import BLOCKED, INVALID
 from jaxctmc.ssa.events import item_widths
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import Given, Process, process_of
-from jaxctmc.ssa.steppers import BLOCKED, INVALID
 
 MAX_KERNELS = 128  # In memory.
 SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.

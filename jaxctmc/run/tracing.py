@@ -20,9 +20,9 @@ from jaxctmc.run.kernels import KernelShape, kernel_for, shapes_of
 from jaxctmc.run.paths import Paths, Replay
 from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa import loop
+from jaxctmc.ssa.base import DUE
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Process, process_of
-from jaxctmc.ssa.steppers import DUE
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.system import is_model_variable
 

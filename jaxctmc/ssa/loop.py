@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxctmc.ssa.base import BLOCKED, DUE, INVALID, RUNAWAY, STALLED, WAITING
 from jaxctmc.ssa.bursts import GPU_BURST, fixed_burst, repeat
 from jaxctmc.ssa.events import item_widths
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import Given, Path, Process, SingleLaneProcess
 from jaxctmc.ssa.queues import loaded
 from jaxctmc.ssa.scope import select
-from jaxctmc.ssa.steppers import BLOCKED, DUE, INVALID, RUNAWAY, STALLED, WAITING
 from jaxctmc.ssa.streams import U64, path_key
 
 Array: TypeAlias = Any  # NumPy's on the host, and JAX's once traced.

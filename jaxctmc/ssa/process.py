@@ -9,14 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxctmc.ssa import events
-from jaxctmc.ssa.layouts import Layout, PyTree, Tabled, Unrolled
-from jaxctmc.ssa.queues import Pending, Queue, Store
-from jaxctmc.ssa.recorders import Recorder, Tallies
-from jaxctmc.ssa.scope import Scope, State, Symbols, select
-from jaxctmc.ssa.steppers import (
+from jaxctmc.ssa.base import (
     BLOCKED,
     CASCADE,
-    DIRECT,
     DUE,
     GOING_ON,
     INVALID,
@@ -27,6 +22,11 @@ from jaxctmc.ssa.steppers import (
     Scheme,
     Stepper,
 )
+from jaxctmc.ssa.direct import DIRECT
+from jaxctmc.ssa.layouts import Layout, PyTree, Tabled, Unrolled
+from jaxctmc.ssa.queues import Pending, Queue, Store
+from jaxctmc.ssa.recorders import Recorder, Tallies
+from jaxctmc.ssa.scope import Scope, State, Symbols, select
 from jaxctmc.ssa.streams import U64
 from jaxctmc.ssa.thinning import Thinning
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, sym
@@ -118,7 +118,7 @@ class Plan:
 
 class Path(NamedTuple):
     """The state of one path. `chosen` is the reaction that it is about to apply, or a status from
-    `steppers`.
+    `base`.
     """
 
     x: State

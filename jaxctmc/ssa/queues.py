@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxctmc.ssa.base import BAD_DELAY, FULL
 from jaxctmc.ssa.scope import select
-from jaxctmc.ssa.steppers import BAD_DELAY, FULL
 
 Item: TypeAlias = tuple[jax.Array, ...]
 Store: TypeAlias = tuple[jax.Array, ...]

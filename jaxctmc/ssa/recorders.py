@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctmc.ssa.layouts import Layout, PyTree, Tabled
-from jaxctmc.ssa.monomials import take
+from jaxctmc.ssa.base import Move
+from jaxctmc.ssa.layouts import Layout, PyTree, Tabled, take
 from jaxctmc.ssa.scope import Scope, total
-from jaxctmc.ssa.steppers import Move
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr
 
 NO_REACTION_TERM = -99  # Neither a reaction nor a reason to pause.

@@ -6,9 +6,10 @@ from typing import NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 
+from jaxctmc.ssa.base import Scheme
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recorders import Tallies, Term
-from jaxctmc.ssa.steppers import DIRECT, Scheme
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.system import CLOCK, System, clocked
 

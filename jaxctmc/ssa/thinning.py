@@ -12,18 +12,10 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxctmc.ssa.base import BROKEN_BOUND, GOING_ON, WAITING, Move, Position, Proposal
+from jaxctmc.ssa.direct import DIRECT, Words
 from jaxctmc.ssa.layouts import Layout
 from jaxctmc.ssa.scope import Scope, finite_once
-from jaxctmc.ssa.steppers import (
-    BROKEN_BOUND,
-    DIRECT,
-    GOING_ON,
-    WAITING,
-    Move,
-    Position,
-    Proposal,
-    Words,
-)
 from jaxctmc.ssa.streams import exponential, uniform
 from jaxctmc.symbolic.expression import TIME, TIME_NAME, Expr, add, apply, sym, where
 from jaxctmc.symbolic.intervals import WINDOW_END, bounds_in_window

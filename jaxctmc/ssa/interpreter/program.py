@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.loop import Array
 from jaxctmc.ssa.process import Plan
-from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.symbolic.calculus import Monomial
 from jaxctmc.symbolic.evaluate import inverts_a_power, is_small_power
 from jaxctmc.symbolic.expression import (

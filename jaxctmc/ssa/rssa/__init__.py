@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from jaxctmc.ssa import bursts, events
+from jaxctmc.ssa.base import DUE, GOING_ON, INVALID, WAITING
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.loop import NO_STOP
 from jaxctmc.ssa.process import Given, Path, Plan, SingleLaneProcess
@@ -28,7 +29,6 @@ from jaxctmc.ssa.rssa import bounds, trials
 from jaxctmc.ssa.rssa.tables import RSSATables, trigger_sentinel
 from jaxctmc.ssa.rssa.tree import NO_RATE
 from jaxctmc.ssa.scope import State
-from jaxctmc.ssa.steppers import DUE, GOING_ON, INVALID, WAITING
 from jaxctmc.ssa.streams import U32, U64
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.system import UNTIL

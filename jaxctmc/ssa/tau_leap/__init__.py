@@ -23,11 +23,12 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.ssa import events, native, quantiles, streams
+from jaxctmc.ssa.base import CASCADE, GOING_ON, INVALID, TOO_MANY, WAITING
+from jaxctmc.ssa.direct import advanced
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import CustomProcess, Given, Path, Plan
 from jaxctmc.ssa.recorders import NO_REACTION_TERM, LeapInterval, Tallies
 from jaxctmc.ssa.scope import Scope, finite_once, select
-from jaxctmc.ssa.steppers import CASCADE, GOING_ON, INVALID, TOO_MANY, WAITING, advanced
 from jaxctmc.ssa.streams import U32, U64, Halves
 from jaxctmc.ssa.tau_leap.step_size import StepSizeSelector
 from jaxctmc.ssa.tau_leap.updates import Groups, StateUpdate
@@ -94,7 +95,7 @@ class _Copy(NamedTuple):
 
 class _TauLeapState(NamedTuple):
     copies: tuple[_Copy, ...]
-    # As `steppers.Words`: carried from the step before, the bits are computed once, and wide.
+    # As `direct.Words`: carried from the step before, the bits are computed once, and wide.
     words: jax.Array
     counter: Halves
 

@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctmc.ssa.layouts import Layout
-from jaxctmc.ssa.monomials import take
+from jaxctmc.ssa.layouts import Layout, take
 from jaxctmc.ssa.scope import Scope
 from jaxctmc.ssa.tau_leap.updates import Groups
 from jaxctmc.symbolic.calculus import differentiate

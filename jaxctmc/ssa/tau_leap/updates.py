@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxctmc.ssa.monomials import take
+from jaxctmc.ssa.layouts import take
 from jaxctmc.system import System
 
 ROWS_PER_PASS = 6  # A pass costs every group this many rows, however small the group is.
