@@ -58,6 +58,10 @@ class _Candidate(NamedTuple):
     bound: jax.Array
 
 
+def _has_next_trial(trial_state: TrialState) -> jax.Array:
+    return (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
+
+
 class _TrialKernel:
     def __init__(self, tables: RSSATables, stop: jax.Array, origin: jax.Array) -> None:
         self.tables = tables
@@ -172,13 +176,8 @@ class _TrialKernel:
 
     def _until_interval_update(self, trial_state: TrialState, tile: _TrialVariates) -> TrialState:
         """Run trials until one needs a new interval, and then update that interval."""
-
-        def go_on(trial_state: TrialState) -> jax.Array:
-            return (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
-
-        trial_state = lax.while_loop(
-            go_on, lambda trial_state: self._one_trial(trial_state, tile), trial_state
-        )
+        one_trial = functools.partial(self._one_trial, tile=tile)
+        trial_state = lax.while_loop(_has_next_trial, one_trial, trial_state)
         is_loose = trial_state.status == LOOSE_BOUND
         # As a select, XLA would repeat its reads after the writes below, and so copy the memory.
         status = lax.cond(
@@ -207,13 +206,8 @@ class _TrialKernel:
         def one_tile(tiling: _TileLoopState) -> _TileLoopState:
             waits, picks = streams.unpacked(tiling.words)
             numbers = _TrialVariates(streams.exponential(waits, "cpu"), streams.uniform(picks))
-            trial_state = lax.while_loop(
-                lambda trial_state: (
-                    (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
-                ),
-                lambda trial_state: self._until_interval_update(trial_state, numbers),
-                tiling.trial_state,
-            )
+            some_trials = functools.partial(self._until_interval_update, tile=numbers)
+            trial_state = lax.while_loop(_has_next_trial, some_trials, tiling.trial_state)
             tile = tiling.tile + (trial_state.trial == TILE_TRIALS)
             return _TileLoopState(
                 trial_state._replace(trial=trial_state.trial % TILE_TRIALS), tile, words_of(tile)
