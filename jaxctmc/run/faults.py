@@ -173,8 +173,7 @@ def _negative_count(system: System, failure: Failure, name: str) -> str:
         advice = f"For a pair of molecules write {species} * ({species} - 1), not {species}^2."
     else:
         advice = (
-            "To keep its kinetics, guard its rate law: "
-            f"piecewise(rate_law, {species} >= {taken}, 0). "
+            f"To keep its kinetics, guard its rate law: piecewise(law, {species} >= {taken}, 0). "
             f"Multiplying it by {species} would change them. If {species} is a placeholder, "
             f"load with constant=['{species}'] (--constant {species})."
         )

@@ -107,8 +107,8 @@ class Machine(NamedTuple):
 
         def passed(chunk: Array, before: Array) -> jax.Array:
             reached = self._partial_sums(registers, chunk, before)
-            # type: ignore[return-value]
-            return sum((partial < target).astype(U64) for partial in reached)
+            is_passed = ((partial < target).astype(U64) for partial in reached)
+            return sum(is_passed)  # type: ignore[return-value]
 
         def pass_chunk(chunk: jax.Array, so_far: jax.Array) -> jax.Array:
             return so_far + passed(chunk, get(sums.before, chunk))
