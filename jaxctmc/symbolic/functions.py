@@ -76,9 +76,6 @@ class Call:
         return dataclasses.replace(self, path=(*self.path, argument))
 
     def evaluate(self, args: list, xp: ModuleType) -> Any:
-        import jax
-        import jax.numpy as jnp
-
         function = self.function.__call__  # type: ignore[operator]
         for argument in self.path:
             function = jax.jacfwd(function, argument)
@@ -109,7 +106,6 @@ class _ReadTracker(Mapping[str, Any]):
 def _of_scalars(
     function: Callable, species: tuple[str, ...], parameters: tuple[str, ...], *args: Any
 ) -> Any:
-    import jax.numpy as jnp
 
     x = dict(zip(species, args, strict=False))
     p = dict(zip(parameters, args[len(x) :], strict=True))
@@ -126,7 +122,6 @@ def _label(function: Callable, traced: Any) -> str:
 def from_function(
     function: Callable, species: Mapping[str, Expr], parameters: Mapping[str, Expr], place: str
 ) -> Expr:
-    import jax
 
     watched: list[_ReadTracker] = []
 
@@ -208,7 +203,6 @@ def _is_continuous(call: Any) -> bool:
 
     It may compare that variable with numbers, and is tested on both sides of each.
     """
-    import jax
     from jax.extend import core
 
     inner = call.params["jaxpr"]
