@@ -1,12 +1,12 @@
-"""A starting point for a fit, by the cross-entropy method (Rubinstein, 1999).
+"""The cross-entropy method (Rubinstein, 1999), and by it a starting point for a fit.
 
 Far from the data, a likelihood underflows or matches no particle, and fast rates make any method
-slow. So this search compares only the orders of magnitude of means and standard deviations, on a
+slow. So that search compares only the orders of magnitude of means and standard deviations, on a
 few paths of capped length.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -34,11 +34,32 @@ STALLED_COST_SHARE, STALLED_GENERATIONS = 0.85, 3
 DISTANCE_PENALTY, COST_PENALTY = 1e-3, 1e-2
 FIRST_SPREAD = 2.5  # Of the log parameters: about a factor of 12.
 BASE_SAMPLE_SIZE, SAMPLES_PER_PARAMETER = 16, 8  # Together, the points of one generation.
-ELITE_SHARE = 0.2  # Of a generation, which sets the next.
-COVARIANCE_LEARNING_RATE = 0.6  # The share of the covariance that the elite set.
+ELITE_SHARE, LEARNING_RATE = 0.2, 0.6
 MOST_GENERATIONS, MOST_SEARCH_JUMPS = 16, 5e8
 # A path is cut off at a multiple of the jumps at the best point so far, or of the largest count.
 LEAST_JUMPS, JUMP_MARGIN, JUMPS_A_COUNT, MOST_PATH_JUMPS = 2**12, 4, 20, 2**20
+
+
+class SearchDistribution(NamedTuple):
+    """The normal distribution from which trial points are drawn."""
+
+    centre: np.ndarray
+    covariance: np.ndarray
+
+    @property
+    def generation_size(self) -> int:
+        return BASE_SAMPLE_SIZE + SAMPLES_PER_PARAMETER * len(self.centre)
+
+    def updated(self, ranked: np.ndarray, elite_share: float, learning_rate: float) -> Self:
+        """The next generation's distribution, from this one's points, ranked with the best first.
+
+        The elite set the centre, and the share `learning_rate` of the covariance. That is taken
+        about the old centre, so that the distribution stretches in its direction of travel.
+        """
+        moves = ranked[: int(elite_share * self.generation_size)] - self.centre
+        of_elite = moves.T @ moves / len(moves)
+        covariance = (1 - learning_rate) * self.covariance + learning_rate * of_elite
+        return self._replace(centre=self.centre + moves.mean(0), covariance=covariance)
 
 
 class _DataMoments(NamedTuple):
@@ -95,11 +116,8 @@ class CrossEntropySearch:
             launch = Launch.of(self._task.problem, np.exp(logs))
         except ModelError:  # Such as a probability above 1.
             return CrossEntropyTrial(logs, math.inf, 0.0)
-        most, gaps = (
-            int(min(max(most_jumps, self._least_jumps), MOST_PATH_JUMPS, run.max_jumps)),
-            [],
-        )
-        noise_distances = []
+        most = int(min(max(most_jumps, self._least_jumps), MOST_PATH_JUMPS, run.max_jumps))
+        gaps, noise_distances = [], []
         for point, times, *seen, sizes in self._targets:
             values, is_lost = wave(run, launch, point, times, self._seed, most)
             if (is_whole := ~is_lost[:, -1]).mean() < 1 / 2:
@@ -129,30 +147,22 @@ class CrossEntropySearch:
                 trial.distance + DISTANCE_PENALTY * way + COST_PENALTY * math.log(trial.jumps + 1)
             )
 
-        run, count, bounds = self._run, len(first.logs), log_bounds(self._task)
-        best, centre, covariance = first, first.logs, FIRST_SPREAD**2 * np.eye(count)
-        size, last_jump = (
-            BASE_SAMPLE_SIZE + SAMPLES_PER_PARAMETER * count,
-            run.jumps + MOST_SEARCH_JUMPS,
-        )
-        idle = 0
+        run, bounds = self._run, log_bounds(self._task)
+        proposal = SearchDistribution(first.logs, FIRST_SPREAD**2 * np.eye(len(first.logs)))
+        last_jump = run.jumps + MOST_SEARCH_JUMPS
+        best, idle = first, 0
         for generation in range(0 if first.is_near else MOST_GENERATIONS):
             trials, before = [], cost(best)
-            for logs in self._random.multivariate_normal(centre, covariance, size):
+            for logs in self._random.multivariate_normal(*proposal, proposal.generation_size):
                 if run.jumps > last_jump or run.seconds > self._task.effort.deadline:
                     return best
                 # Short paths are tried first, in case the start's are needlessly long.
                 most = min(JUMP_MARGIN * best.jumps, self._least_jumps * 2**generation)
                 trials.append(self.tried(np.clip(logs, *bounds), most))
                 best = min(best, trials[-1], key=cost)
-            ranked = sorted([best, *trials], key=cost)
             idle = 0 if cost(best) < STALLED_COST_SHARE * before else idle + 1
             if best.is_near or (idle >= STALLED_GENERATIONS and best.distance < math.inf):
                 break
-            # About the old centre, so that the distribution stretches in its direction of travel.
-            moves = np.array([t.logs for t in ranked[: int(ELITE_SHARE * size)]]) - centre
-            covariance = (
-                1 - COVARIANCE_LEARNING_RATE
-            ) * covariance + COVARIANCE_LEARNING_RATE * moves.T @ moves / len(moves)
-            centre = centre + moves.mean(0)
+            ranked = np.array([trial.logs for trial in sorted([best, *trials], key=cost)])
+            proposal = proposal.updated(ranked, ELITE_SHARE, LEARNING_RATE)
         return best

@@ -85,6 +85,12 @@ def further_logs(task: Task, run: Run, count: int, centre: np.ndarray) -> np.nda
     )
 
 
+def clip_eigenvalues(precision: np.ndarray, least: float = 0.0) -> np.ndarray:
+    """The nearest symmetric matrix that has no eigenvalue below `least`."""
+    eigenvalues, axes = np.linalg.eigh(precision)
+    return axes * np.maximum(eigenvalues, least) @ axes.T
+
+
 def split_information(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The non-identifiable directions, as rows, and the covariance within the other directions.
 

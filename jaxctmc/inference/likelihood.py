@@ -7,10 +7,11 @@ what their truncation or their sample has missed.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.interrupts import Cancelled
@@ -118,15 +119,22 @@ class LogDensity(NamedTuple):
         return found._replace(value=found.value + prior, softened=found.softened + prior)
 
 
-def _block(
-    density: LogDensity, points: np.ndarray, seed: int, first: int, count: int, worker: Worker
-) -> Done[np.ndarray]:
-    found = []
-    for i in range(first, first + count):
+def collected(rows: Iterable[tuple[ArrayLike, Numbers]], worker: Worker) -> Done[np.ndarray]:
+    """A block's result, from rows that are computed one at a time, each with its jumps."""
+    found, jumps = [], 0.0
+    for row, own_jumps in rows:
         if worker.stopped.is_set():
             raise Cancelled
-        found.append(density(points[i], derive(seed, i)))
-    return Done(np.array(found, float), int(sum(evaluation.jumps for evaluation in found)))
+        found.append(row)
+        jumps += own_jumps
+    return Done(np.array(found, float), int(jumps))
+
+
+def _evaluations(
+    density: LogDensity, points: np.ndarray, seed: int, first: int, count: int, worker: Worker
+) -> Done[np.ndarray]:
+    evaluations = (density(points[i], derive(seed, i)) for i in range(first, first + count))
+    return collected(((found, found.jumps) for found in evaluations), worker)
 
 
 class LikelihoodSurface:
@@ -152,7 +160,7 @@ class LikelihoodSurface:
         """Evaluate a batch of points, by the current likelihood unless another is given."""
         density = LogDensity(likelihood or self.likelihood, self.space)
         name = f"{STREAM} {self.evaluations}"
-        block = functools.partial(_block, density, points, derive(self.run.seed, name))
+        block = functools.partial(_evaluations, density, points, derive(self.run.seed, name))
         self.evaluations += len(points)
         if not density.likelihood.is_noisy:  # It is quick, and the same when a run is resumed.
             return Evaluation(*self.run.here(functools.partial(block, 0, len(points))).T)

@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -39,6 +39,7 @@ MOST_JUMPS_RATIO = 10  # Times the jumps of a path at a good point. No search st
 PLATEAU_STEPS = np.array([1, 2, 3, 4.5, 6, 8, 11])  # Along a plateau, on the log scale.
 PLATEAU_DROP = 2.0  # A plateau ends where the log-likelihood has dropped by this.
 MOST_EXCHANGES, MOST_EXCHANGED = 3, 28  # Searches from exchanges, and the pairs that are tried.
+EXCHANGE_DROP = 2 * ROUGH_SEARCH_ERROR  # An exchange that loses more promises little.
 CHEAP_STARTS, FURTHER_STARTS = 3, 3  # Random ones: if searches are cheap, and after a bad end.
 CHEAP_JUMPS = 4e7  # Until searches have taken so many, more are tried though they promise little.
 MOST_SEARCHES = 16
@@ -103,7 +104,7 @@ class Objective(Protocol[P]):
         """How the data contradict the model at this mode, or None if they do not."""
 
 
-def exchanged(point: np.ndarray) -> np.ndarray:
+def _exchanged(point: np.ndarray) -> np.ndarray:
     """Copies of the point, as rows, each with one pair of coordinates swapped."""
     points = []
     for i, j in itertools.islice(itertools.combinations(range(len(point)), 2), MOST_EXCHANGED):
@@ -125,35 +126,47 @@ class Maxima(NamedTuple, Generic[P]):
     searches: int
 
 
-class _MultistartSearch(Generic[P]):
+class Multistart(Generic[P]):
+    """Local searches within some bounds, and the modes that they have found, the highest first."""
+
+    def __init__(self, objective: Objective[P], bounds: Iterable[np.ndarray]) -> None:
+        self._objective, self._bounds = objective, tuple(bounds)
+        self.found: list[P] = []
+        self.searches = 0
+
+    def search_from(self, start: np.ndarray) -> None:
+        """Only the first search may fail. From a poor start, the model may run away, or have too
+        many states.
+        """
+        self.searches += 1
+        with contextlib.suppress(*(ModelError, SimulationError) if self.found else ()):
+            mode = self._objective.local_search(np.clip(start, *self._bounds), self.found)
+            if mode not in self.found:
+                self.found = _ranked(self.found, mode)
+
+    def exchanges(self, mode: P, most_drop: float = EXCHANGE_DROP) -> list[np.ndarray]:
+        """The best starts that swap two coordinates of a mode, if they are not far below it."""
+        starts = np.clip(_exchanged(mode.point), *self._bounds)
+        if not len(starts):
+            return []
+        log_targets = self._objective.log_targets(starts, mode)
+        highest = np.argsort(-log_targets)[:MOST_EXCHANGES]
+        return [starts[i] for i in highest if log_targets[i] > mode.log_target - most_drop]
+
+
+class _FitSearch(Multistart[P]):
+    """A fit's choice of starts, and of the modes that it reports."""
+
     def __init__(
         self, task: Task, run: Run, objective: Objective[P], approach: CrossEntropySearch
     ) -> None:
-        self._task, self._run, self._objective, self._approach = task, run, objective, approach
-        self._bounds = log_bounds(task)
-        self.found: list[P] = []  # The highest first.
-        self.searches, self._first_jump, self._is_spent = 0, 0, False
+        super().__init__(objective, log_bounds(task))
+        self._task, self._run, self._approach = task, run, approach
+        self._first_jump, self._is_spent = 0, False
 
     @property
     def _is_cheap(self) -> bool:
         return self._run.jumps - self._first_jump < CHEAP_JUMPS
-
-    def _search_from(self, start: np.ndarray) -> None:
-        self.searches += 1
-        mode = self._objective.local_search(np.clip(start, *self._bounds), self.found)
-        if mode not in self.found:
-            self.found = _ranked(self.found, mode)
-
-    def _exchanges(self, mode: P) -> Iterator[np.ndarray]:
-        starts = np.clip(exchanged(mode.point), *self._bounds)
-        if len(starts):
-            log_targets = self._objective.log_targets(starts, mode)
-            least = -np.inf if self._is_cheap else mode.log_target - 2 * ROUGH_SEARCH_ERROR
-            yield from (
-                starts[i]
-                for i in np.argsort(-log_targets)[:MOST_EXCHANGES]
-                if log_targets[i] > least
-            )
 
     def _edges(self, mode: P) -> Iterator[np.ndarray]:
         """Starts along each flat direction: a higher point, or else the first that is lower."""
@@ -188,7 +201,7 @@ class _MultistartSearch(Generic[P]):
                     if self.found[0].log_target > best.log_target + PLATEAU_DROP / 2:
                         break
                 else:
-                    yield from self._exchanges(best)
+                    yield from self.exchanges(best, np.inf if self._is_cheap else EXCHANGE_DROP)
                 continue
             is_content = not (wanted > 0 and self._is_cheap) and self._is_sound()
             if is_content or (other := next(starts, None)) is None:
@@ -217,7 +230,7 @@ class _MultistartSearch(Generic[P]):
         task, run, count = self._task, self._run, self._task.sought.starts
         first, *spare = self._first_starts()
         self._first_jump = run.jumps
-        self._search_from(first)
+        self.search_from(first)
         starts: Iterator[np.ndarray] = itertools.islice(self._further_starts(spare), MOST_SEARCHES)
         last_jump = run.jumps + max(FREE_JUMPS, MORE_JUMPS * run.jumps)
         if count is not None:
@@ -228,9 +241,7 @@ class _MultistartSearch(Generic[P]):
             self._is_spent = run.jumps > last_jump and not is_asked
             if self._is_spent or (start := next(starts, None)) is None:
                 return
-            # From a poor start, the model may run away, or have too many states.
-            with contextlib.suppress(ModelError, SimulationError):
-                self._search_from(start)
+            self.search_from(start)
 
     def _is_another(self, mode: P, kept: list[P]) -> bool:
         """True for a converged mode apart from all `kept`. Two ends on one ridge are one mode."""
@@ -289,6 +300,6 @@ class _MultistartSearch(Generic[P]):
 def maxima(
     task: Task, run: Run, objective: Objective[P], approach: CrossEntropySearch
 ) -> Maxima[P]:
-    search = _MultistartSearch(task, run, objective, approach)
+    search = _FitSearch(task, run, objective, approach)
     search.explore()
     return search.maxima()

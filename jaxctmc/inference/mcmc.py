@@ -24,11 +24,11 @@ from scipy import linalg, special
 
 from jaxctmc.errors import ModelError, needs_extra
 from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.likelihood import LikelihoodSurface, LogDensity
+from jaxctmc.inference.fitted import clip_eigenvalues
+from jaxctmc.inference.likelihood import LikelihoodSurface, LogDensity, collected
 from jaxctmc.inference.optimising import POINTS_A_TERM, quadratic_through
 from jaxctmc.inference.populations import on_host, padded
 from jaxctmc.run.blocks import Job
-from jaxctmc.run.interrupts import Cancelled
 from jaxctmc.run.run import Run
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.loop import CPU_LANES
@@ -125,7 +125,7 @@ def _step(
     return state.position, state.logdensity, is_independence, info.is_accepted
 
 
-def _block(
+def _chain(
     density: LogDensity,
     tuning: Proposals,
     last: ChainSteps,
@@ -142,18 +142,19 @@ def _block(
     """
     version = needs_extra("blackjax", "bayes").__version__
     step = functools.partial(on_host, _step, f"{STREAM} {version}")
-    point, log_target = last.points[chain, -1], last.log_targets[chain, -1]
-    random, rows, jumps = np.random.default_rng(derive(seed, chain)), [], 0.0
-    for _ in range(count):
-        if worker.stopped.is_set():
-            raise Cancelled
-        key = random.integers(2**32, size=2, dtype=np.uint32)
-        proposal, *_rest = step(key, point, np.float64(0), np.float64(ALWAYS_ACCEPTED), tuning)
-        found = density(proposal, int(random.integers(2**63)))
-        point, log_target, *flags = step(key, point, log_target, np.float64(found.value), tuning)
-        rows.append([*point, log_target, *flags])
-        jumps += found.jumps
-    return Done(np.array([rows], float), int(jumps))
+    random = np.random.default_rng(derive(seed, chain))
+
+    def rows(point: np.ndarray, log_target: np.ndarray) -> Iterator[tuple[list, float]]:
+        for _ in range(count):
+            key = random.integers(2**32, size=2, dtype=np.uint32)
+            proposal, *_rest = step(key, point, np.float64(0), np.float64(ALWAYS_ACCEPTED), tuning)
+            found = density(proposal, int(random.integers(2**63)))
+            proposed = np.float64(found.value)
+            point, log_target, *flags = step(key, point, log_target, proposed, tuning)
+            yield [*point, log_target, *flags], found.jumps
+
+    done = collected(rows(last.points[chain, -1], last.log_targets[chain, -1]), worker)
+    return Done(done.result[None], done.jumps)
 
 
 def stepped(
@@ -162,7 +163,7 @@ def stepped(
     """So many more steps of each chain. Each `turn` has its own random numbers."""
     name, chains = f"{STREAM} {turn}", len(last.points)
     ends = ChainSteps(*(array[:, -1:] for array in last))
-    block = functools.partial(_block, density, tuning, ends, count, derive(run.seed, name))
+    block = functools.partial(_chain, density, tuning, ends, count, derive(run.seed, name))
     job = Job(name, block, most=1, width=CPU_LANES, shown=False)
     rows = np.concatenate([done.result for done in run.blocks(job, 0, chains)])
     parameters = last.points.shape[-1]
@@ -197,8 +198,7 @@ def _across(
     log_targets = np.asarray(surface.at(guess.centre + places @ root.T).value)
     if (fit := quadratic_through(places, log_targets, degree=2)) is None:
         return None
-    eigenvalues, axes = np.linalg.eigh(fit.precision)
-    precision = axes * np.maximum(eigenvalues, 1 / 4) @ axes.T + root.T @ prior_precision @ root
+    precision = clip_eigenvalues(fit.precision, 1 / 4) + root.T @ prior_precision @ root
     shift = np.linalg.solve(precision, fit.derivative)
     if np.abs(shift).max() > MOST_CREST_DISTANCE:
         return None

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from jaxctmc.inference.cross_entropy import BASE_SAMPLE_SIZE, SAMPLES_PER_PARAMETER
+from jaxctmc.inference.cross_entropy import SearchDistribution
+from jaxctmc.inference.fitted import clip_eigenvalues
 from jaxctmc.inference.likelihood import LikelihoodSurface
 from jaxctmc.inference.maxima import Mode, mode_at
 from jaxctmc.ssa.streams import derive
@@ -27,8 +28,7 @@ LOWEST_LOG_LIKELIHOOD = -1e12  # In place of minus infinity.
 
 STREAM = "search"
 LEAST_SPREAD, FIRST_SPREAD, MOST_SPREAD = 1e-8, 0.4, 1.5  # Standard deviations of the trial points.
-ELITE_SHARE = 0.25  # Of a generation of the cross-entropy method, which sets the next.
-COVARIANCE_LEARNING_RATE = 0.5  # The share of the covariance that the elite set.
+ELITE_SHARE, LEARNING_RATE = 0.25, 0.5  # Of the cross-entropy method.
 MOST_GENERATIONS, MOST_FITS = 60, 16
 # For each parameter: how far a generation's median may lie below its best, at the end.
 NEAR_MODE_DROP = 4.0
@@ -110,10 +110,8 @@ def maximise_smooth(
     """A local maximum of a likelihood without noise, or the `known` mode that the search nears."""
     surface.tune(point, is_final=False)
     for _ in range(MOST_MOVES):
-        before, point = (
-            point,
-            _within_reach(surface, point, lambda at: surface.is_overdue() or mode_at(at, known)),
-        )
+        before = point
+        point = _within_reach(surface, point, lambda at: surface.is_overdue() or mode_at(at, known))
         if mode := mode_at(point, known):
             return mode
         has_converged = np.abs(point - before).max() < MOVE_RADIUS * (1 - 1e-9)
@@ -130,42 +128,35 @@ def maximise_smooth(
     return Mode(point, log_target, precision, converged)
 
 
-class _SearchDistribution(NamedTuple):
-    """The normal distribution from which trial points are drawn, in antithetic pairs."""
-
-    centre: np.ndarray
-    covariance: np.ndarray
-
-    def points(self, surface: LikelihoodSurface, count: int) -> np.ndarray:
-        random = np.random.default_rng(derive(surface.run.seed, STREAM, surface.evaluations))
-        half = random.normal(size=(count // 2, len(self.centre))) @ self.root.T
-        return surface.space.clipped(self.centre + np.vstack([half, -half]))
-
-    @property
-    def root(self) -> np.ndarray:
-        variances, axes = np.linalg.eigh(self.covariance)
-        return axes * np.sqrt(np.clip(variances, LEAST_SPREAD**2, MOST_SPREAD**2))
+def _root(proposal: SearchDistribution) -> np.ndarray:
+    variances, axes = np.linalg.eigh(proposal.covariance)
+    return axes * np.sqrt(np.clip(variances, LEAST_SPREAD**2, MOST_SPREAD**2))
 
 
-def _cross_entropy(
+def _trial_points(
+    surface: LikelihoodSurface, proposal: SearchDistribution, count: int
+) -> np.ndarray:
+    """So many, in antithetic pairs."""
+    random = np.random.default_rng(derive(surface.run.seed, STREAM, surface.evaluations))
+    half = random.normal(size=(count // 2, len(proposal.centre))) @ _root(proposal).T
+    return surface.space.clipped(proposal.centre + np.vstack([half, -half]))
+
+
+def _near_mode(
     surface: LikelihoodSurface, start: np.ndarray, known: Sequence[Mode]
-) -> _SearchDistribution:
+) -> SearchDistribution:
+    """The cross-entropy method's distribution, once its points' log-likelihoods differ little."""
     count = len(start)
-    proposal = _SearchDistribution(start, FIRST_SPREAD**2 * np.eye(count))
+    proposal = SearchDistribution(start, FIRST_SPREAD**2 * np.eye(count))
     for _ in range(MOST_GENERATIONS):
-        points = proposal.points(surface, BASE_SAMPLE_SIZE + SAMPLES_PER_PARAMETER * count)
+        points = _trial_points(surface, proposal, proposal.generation_size)
         log_targets = surface.at(points).softened
-        best = points[np.argsort(-log_targets)[: int(ELITE_SHARE * len(points))]]
-        # About the old centre, so that the distribution stretches in its direction of travel.
-        moves = best - proposal.centre
-        covariance = (
-            1 - COVARIANCE_LEARNING_RATE
-        ) * proposal.covariance + COVARIANCE_LEARNING_RATE * moves.T @ moves / len(best)
-        proposal = _SearchDistribution(best.mean(0), covariance)
+        ranked = points[np.argsort(-log_targets)]
+        proposal = proposal.updated(ranked, ELITE_SHARE, LEARNING_RATE)
         is_near = not log_targets.max() - np.median(log_targets) > NEAR_MODE_DROP * count
         if is_near or surface.is_overdue() or mode_at(proposal.centre, known):
             break
-        surface.tune(best[0], is_final=False)
+        surface.tune(ranked[0], is_final=False)
     return proposal
 
 
@@ -196,11 +187,8 @@ def quadratic_through(places: np.ndarray, log_targets: np.ndarray, degree: int) 
     is_high = log_targets > log_targets.max() - FAR_BELOW - count
     is_near = (places**2).sum(1) < FAR_OUT**2 * (count + 2)
     is_used = is_high & is_near
-    places, log_targets, monomials = (
-        places[is_used],
-        log_targets[is_used],
-        _monomials(count, degree),
-    )
+    places, log_targets = places[is_used], log_targets[is_used]
+    monomials = _monomials(count, degree)
     if len(places) < 2 * len(monomials):
         return None
     terms = np.column_stack([places[:, list(monomial)].prod(1) for monomial in monomials])
@@ -216,14 +204,6 @@ def quadratic_through(places: np.ndarray, log_targets: np.ndarray, degree: int) 
     return Quadratic(weights[0], weights[linear], precision, noise[linear, linear], of_squares)
 
 
-def _around(mode: Mode) -> _SearchDistribution:
-    eigenvalues, axes = np.linalg.eigh(mode.precision)
-    return _SearchDistribution(
-        mode.point,
-        DESIGN_SPREAD**2 * axes / (np.maximum(eigenvalues, 0) + MOST_SPREAD**-2) @ axes.T,
-    )
-
-
 def maximise_noisy(
     surface: LikelihoodSurface, start: np.ndarray | Mode, precise: float, known: Sequence[Mode] = ()
 ) -> Mode:
@@ -232,10 +212,11 @@ def maximise_noisy(
     `precise` is the share of the parameters' variance that Monte Carlo may add.
     """
     if isinstance(start, Mode):
-        proposal = _around(start)
+        precision = clip_eigenvalues(start.precision) + np.eye(len(start.point)) / MOST_SPREAD**2
+        proposal = SearchDistribution(start.point, DESIGN_SPREAD**2 * np.linalg.inv(precision))
     else:
         surface.tune(start, is_final=False)
-        proposal = _cross_entropy(surface, start, known)
+        proposal = _near_mode(surface, start, known)
     count = len(proposal.centre)
     if again := mode_at(proposal.centre, known):
         return again
@@ -243,28 +224,21 @@ def maximise_noisy(
     degree = 3 if count <= MOST_CUBIC and precise <= PRECISE_NOISE_SHARE else 2
     batch = max(POINTS_A_TERM * len(_monomials(count, degree)), LEAST_POINTS)
     points, log_targets = np.zeros((0, count)), np.zeros(0)
-    mode, stable_rounds = (
-        Mode(proposal.centre, -np.inf, np.linalg.inv(proposal.root @ proposal.root.T), False),
-        0,
-    )
+    root, stable_rounds = _root(proposal), 0
+    mode = Mode(proposal.centre, -np.inf, np.linalg.inv(root @ root.T), False)
     for _ in range(MOST_FITS):
         if again := mode_at(proposal.centre, known):
             return again
-        new, root = proposal.points(surface, batch), proposal.root
+        new, root = _trial_points(surface, proposal, batch), _root(proposal)
         points, log_targets = np.vstack([points, new]), np.r_[log_targets, surface.at(new).softened]
         back = np.linalg.inv(root)
-        if (
-            fit := quadratic_through((points - proposal.centre) @ back.T, log_targets, degree)
-        ) is None:
-            proposal = _SearchDistribution(
-                points[np.argmax(log_targets)], proposal.covariance / MOST_RESHAPING
-            )
+        fit = quadratic_through((points - proposal.centre) @ back.T, log_targets, degree)
+        if fit is None:
+            highest = points[np.argmax(log_targets)]
+            proposal = SearchDistribution(highest, proposal.covariance / MOST_RESHAPING)
             continue
-        eigenvalues, axes = np.linalg.eigh(fit.precision)
         # A unit precision in the coordinates themselves keeps a flat direction from running off.
-        response = np.linalg.inv(
-            axes * np.maximum(eigenvalues, 0) @ axes.T + root.T @ root / MOST_SPREAD**2
-        )
+        response = np.linalg.inv(clip_eigenvalues(fit.precision) + root.T @ root / MOST_SPREAD**2)
         step = response @ fit.derivative
         centre = surface.space.clipped(
             proposal.centre + root @ step / max(np.linalg.norm(step) / TRUST_RADIUS, 1)
@@ -285,11 +259,10 @@ def maximise_noisy(
             mc_covariance=root @ mc_covariance @ root.T,
             precision_noise=fit.precision_noise * back.T @ back,
         )
-        proposal = _SearchDistribution(centre, root @ (axes * kept @ axes.T) @ root.T)
+        proposal = SearchDistribution(centre, root @ (axes * kept @ axes.T) @ root.T)
         is_precise = (np.diag(mc_covariance) / np.diag(response)).max() < precise
-        is_precise &= (
-            fit.precision_noise**2 < precise * max(eigenvalues.max(), 1 / DESIGN_SPREAD**2) ** 2
-        )
+        sharpest = max(np.linalg.eigvalsh(fit.precision).max(), 1 / DESIGN_SPREAD**2)
+        is_precise &= fit.precision_noise**2 < precise * sharpest**2
         if surface.is_overdue() or (mode.converged and is_precise):
             break
     return mode

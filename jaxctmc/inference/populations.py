@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
+import cachetools
 import jax
 import numpy as np
 
@@ -20,8 +21,13 @@ from jaxctmc.system import System
 from jaxctmc.tasks.problem import Problem
 
 MOST_KERNELS = 64
-_lock = threading.Lock()
-_kernels: dict[tuple, jax.stages.Compiled] = {}
+
+
+@cachetools.cached(
+    cachetools.LRUCache(MOST_KERNELS), key=lambda key, *_: key, condition=threading.Condition()
+)
+def _kernel(key: tuple, function: Callable, arguments: PyTree) -> jax.stages.Compiled:
+    return compile_for(function, host_device(), lambda: arguments, fingerprint(key))
 
 
 def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
@@ -30,15 +36,8 @@ def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
     These calls are small and follow each other, so a GPU would gain nothing.
     """
     key = identity, tuple(map(np.shape, jax.tree.leaves(arguments)))
-    device = host_device()
-    with jax.enable_x64(True), jax.default_device(device):
-        with _lock:
-            if key not in _kernels:
-                if len(_kernels) >= MOST_KERNELS:
-                    del _kernels[next(iter(_kernels))]
-                _kernels[key] = compile_for(function, device, lambda: arguments, fingerprint(key))
-            kernel = _kernels[key]
-        return jax.tree.map(np.asarray, kernel(*arguments))
+    with jax.enable_x64(True), jax.default_device(host_device()):
+        return jax.tree.map(np.asarray, _kernel(key, function, arguments)(*arguments))
 
 
 def padded(array: np.ndarray, least: int, step: int = 8) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Posterior sampling: find the modes, adapt the proposals, and run the chains until they mix."""
 
-import contextlib
 import functools
 import math
 from collections.abc import Iterator, Sequence
@@ -8,10 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxctmc.errors import needs_extra
-from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.fitted import PosteriorDraws, plain_name
+from jaxctmc.inference.fitted import PosteriorDraws, clip_eigenvalues, plain_name
 from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
-from jaxctmc.inference.maxima import MOST_EXCHANGES, ROUGH_SEARCH_ERROR, Mode, exchanged
+from jaxctmc.inference.maxima import Mode, Multistart
 from jaxctmc.inference.maximum_likelihood import LikelihoodObjective
 from jaxctmc.inference.mcmc import (
     Adaptation,
@@ -85,8 +83,7 @@ class _Sampler:
 
     def _covariance(self, mode: Mode) -> np.ndarray:
         """The Laplace covariance, but no wider than the priors, whose ends a curvature misses."""
-        eigenvalues, axes = np.linalg.eigh(mode.precision)
-        return np.linalg.inv(axes * np.maximum(eigenvalues, 0) @ axes.T + self._prior_precision)
+        return np.linalg.inv(clip_eigenvalues(mode.precision) + self._prior_precision)
 
     def _modes(self) -> list[Mode]:
         """The modes with appreciable posterior mass, the heaviest first."""
@@ -98,23 +95,19 @@ class _Sampler:
         medians = self._from_priors(np.full(count, 0.5))
         start = np.where(is_inside & np.isfinite(given), given, medians)
         objective = LikelihoodObjective(task, surface)
-        found = [objective.local_search(surface.space.clipped(start), [])]
+        search = Multistart(objective, (surface.space.low, surface.space.high))
+        search.search_from(start)
         further = FURTHER_STARTS[surface.likelihood.is_noisy]
-        starts = list(self._from_priors(self._random.uniform(*START_SHARES, (further, count))))
-        if count > 1:
-            mirrors = surface.space.clipped(exchanged(found[0].point))
-            rises = objective.log_targets(mirrors, found[0]) - found[0].log_target
-            starts += list(mirrors[rises > -2 * ROUGH_SEARCH_ERROR][:MOST_EXCHANGES])
-        for start in starts:
-            with contextlib.suppress(TooManyStates):  # Far from the data, the states are many.
-                if not surface.is_overdue():
-                    found.append(objective.local_search(start, found))
+        randoms = self._from_priors(self._random.uniform(*START_SHARES, (further, count)))
+        for start in (*randoms, *search.exchanges(search.found[0])):
+            if not surface.is_overdue():
+                search.search_from(start)
 
         def log_mass(mode: Mode) -> float:
             return self._part(mode).log_mass
 
         kept: list[Mode] = []
-        for mode in sorted(found, key=log_mass, reverse=True):
+        for mode in sorted(search.found, key=log_mass, reverse=True):
             matters = not kept or log_mass(mode) > log_mass(kept[0]) + math.log(OTHER_MODE_MASS)
             if matters and all(mode.is_apart_from(other, OTHER_MODE_DISTANCE) for other in kept):
                 kept.append(mode)

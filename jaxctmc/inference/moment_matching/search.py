@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.estimators.control_variate.fixed_times import setup_jumps
+from jaxctmc.inference.fitted import clip_eigenvalues
 from jaxctmc.inference.moment_matching.batches import BatchPair, GuidedBatches, Matcher
 from jaxctmc.inference.moment_matching.moments import (
     LEAST_REPLICATES,
@@ -66,9 +67,9 @@ class _GaussNewtonStep(NamedTuple):
 
 
 def _damped_step(gradient: np.ndarray, curvature: np.ndarray) -> np.ndarray:
-    eigenvalues, axes = np.linalg.eigh(curvature)
+    curvature, identity = clip_eigenvalues(curvature), np.eye(len(gradient))
     for damping in DAMPINGS:
-        step = axes @ (axes.T @ gradient / (np.maximum(eigenvalues, 0) + damping))
+        step = np.linalg.solve(curvature + damping * identity, gradient)
         if np.abs(step).max() <= TRUST_RADIUS:
             break
     return -step

@@ -12,11 +12,16 @@ import numpy as np
 
 from jaxctmc.errors import SimulationError
 from jaxctmc.estimators.rare.screening import candidates, live_jumps, surveyed
-from jaxctmc.inference.likelihood import Evaluation, FilterTrace, is_hopeless, log_ceilings
+from jaxctmc.inference.likelihood import (
+    Evaluation,
+    FilterTrace,
+    collected,
+    is_hopeless,
+    log_ceilings,
+)
 from jaxctmc.inference.particle_filter import ParticleLikelihood
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.estimates import Z95, RawEstimate
-from jaxctmc.run.interrupts import Cancelled
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import Status
@@ -121,7 +126,7 @@ def shortfall(
     return Shortfall(dropped, repeats @ np.logaddexp(0, odds), repeats @ np.exp(odds), row)
 
 
-def _block(
+def _filters(
     likelihood: ParticleLikelihood,
     values: np.ndarray,
     seed: int,
@@ -130,14 +135,9 @@ def _block(
     worker: Worker,
 ) -> Done[np.ndarray]:
     """A row for each filter, with its evaluation and then its trace."""
-    rows, jumps = [], 0.0
-    for i in range(first, first + count):
-        if worker.stopped.is_set():
-            raise Cancelled
-        found, trace = likelihood.traced(values, derive(seed, i))
-        rows.append(np.concatenate([found, *map(np.ravel, trace)]))
-        jumps += found.jumps
-    return Done(np.array(rows), int(jumps))
+    filters = (likelihood.traced(values, derive(seed, i)) for i in range(first, first + count))
+    rows = ((np.concatenate([own, *map(np.ravel, trace)]), own.jumps) for own, trace in filters)
+    return collected(rows, worker)
 
 
 def _log_mean(logs: np.ndarray) -> np.ndarray:
@@ -154,7 +154,7 @@ class ReplicateFilters:
         self._problem = likelihood.problem.moved_to(values)
         self._ceilings = log_ceilings(self._problem, self._data, self._problem.constants)
         name = f"{STREAM} {likelihood.particles} {values.tolist()}"
-        block = functools.partial(_block, likelihood, values, derive(run.seed, name))
+        block = functools.partial(_filters, likelihood, values, derive(run.seed, name))
         self._job = Job(name, block, CPU_LANES, CPU_LANES, shown=False)
         self._rows: list[np.ndarray] = []
         self.size = 0
