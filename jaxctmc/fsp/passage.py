@@ -11,7 +11,6 @@ from scipy import sparse
 
 from jaxctmc.errors import SimulationError
 from jaxctmc.fsp.balance import ROUNDING, Solver, can_reach, factorised, outflow
-from jaxctmc.fsp.fixed_points import attractors
 from jaxctmc.fsp.states import (
     FIRINGS_SLACK,
     MAX_WIDENINGS,
@@ -22,6 +21,7 @@ from jaxctmc.fsp.states import (
     reachable,
 )
 from jaxctmc.fsp.uniformisation import StateSet, carried
+from jaxctmc.ode.fixed_points import attractors
 
 # Over more, rounding would absorb a fair share of what the goal does.
 MAX_JUMPS_TO_ABSORPTION = 1e13

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.fsp.fixed_points import linearised
 from jaxctmc.fsp.states import Chain
 from jaxctmc.fsp.uniformisation import cost_of
+from jaxctmc.ode.fixed_points import linearised
 
 FIRST_TIME_FRACTION = 1e-19  # The earliest time that is looked at, over the horizon.
 MAX_HALVINGS = 30  # Of a step that would run against a growing mode.
@@ -39,13 +39,10 @@ def _states(chain: Chain, variances: np.ndarray) -> float:
     return size
 
 
-def _implicit_change(drift: np.ndarray, jacobian: np.ndarray, step: float) -> np.ndarray:
-    identity = np.eye(len(drift))
-    for _ in range(MAX_HALVINGS):
-        if np.linalg.eigvals(step * jacobian).real.max() < 1 / 2:
-            return np.linalg.solve(identity - step * jacobian, step * drift)
-        step /= 2
-    return 0 * drift
+def _damped(step: float, jacobian: np.ndarray) -> float:
+    """The step, halved until no growing mode would double in it."""
+    growth = step * np.linalg.eigvals(jacobian).real.max()
+    return next((step / 2**n for n in range(MAX_HALVINGS) if growth / 2**n < 1 / 2), 0.0)
 
 
 def size_forecasts(
@@ -62,7 +59,7 @@ def size_forecasts(
         if not np.isfinite(local.jacobian).all():
             return
         step, flow_before = time - now, local.flow[0]
-        change = _implicit_change(local.drift[0], local.jacobian[0], step)
+        (change,), _ = local.euler_step(np.array([_damped(step, local.jacobian[0])]))
         share = (counts[change < 0] / -change[change < 0]).min(initial=1)
         counts, now = np.maximum(counts + share * change, 0), time
         local = linearised(chain, counts[None])

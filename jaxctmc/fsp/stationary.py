@@ -20,7 +20,6 @@ from jaxctmc.fsp.balance import (
     outflow,
     stationary_distribution,
 )
-from jaxctmc.fsp.fixed_points import attractors
 from jaxctmc.fsp.states import (
     MAX_WIDENINGS,
     Box,
@@ -32,6 +31,7 @@ from jaxctmc.fsp.states import (
     reachable,
     weight_by_firings,
 )
+from jaxctmc.ode.fixed_points import attractors
 
 # A box that holds the mass is widened once more, by a factor within these, to fill most of so many
 # states: a second mode may hide beyond a deep valley.

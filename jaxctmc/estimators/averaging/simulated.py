@@ -21,9 +21,9 @@ from jaxctmc.estimators.batch_means.batches import SEGMENT_BATCHES, Batches
 from jaxctmc.estimators.likelihood_ratio import centred_product
 from jaxctmc.estimators.sampling.score import score_terms
 from jaxctmc.estimators.sampling.stationary import DRIFTING, slowest_correlation, z_score
-from jaxctmc.fsp.fixed_points import attractors
 from jaxctmc.fsp.states import UNBOUNDED, Chain, TooManyStates, keys_of, reachable
 from jaxctmc.fsp.stationary import closed_sets
+from jaxctmc.ode.fixed_points import attractors
 from jaxctmc.run.devices import host_device
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.progress import Clock

@@ -22,10 +22,10 @@ from jaxctmc.estimators.sampling.stationary import (
     moved_outputs,
     relevant,
 )
-from jaxctmc.fsp.fixed_points import attractors, escapes_from
 from jaxctmc.fsp.states import Chain
 from jaxctmc.network.model import Model
 from jaxctmc.network.reaction import Channel
+from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.faults import Runaway
 from jaxctmc.run.run import Run

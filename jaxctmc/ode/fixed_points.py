@@ -5,13 +5,14 @@ They are followed from many widely spread starts, by linearly implicit Euler ste
 flow slows (pseudo-transient continuation).
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.fsp.states import Chain
 from jaxctmc.symbolic.calculus import is_linear
+from jaxctmc.symbolic.expression import Expr
 
 MAX_JACOBIAN_SPECIES = 400  # Above this, the Jacobians cost more than a simulation's burn-in.
 MIN_STARTS, MAX_STARTS = 16, 96
@@ -34,6 +35,18 @@ NEGATIVE_COUNT_TOLERANCE = -1e-6  # As far as rounding may take a count.
 RESTING_STEP, RESTING_CHANGE = 1e10, 1e-4
 
 
+class Kinetics(Protocol):
+    """Reactions with autonomous rates, at given parameter values, such as an `fsp.states.Chain`."""
+
+    @property
+    def species(self) -> tuple[str, ...]: ...
+    @property
+    def changes(self) -> np.ndarray: ...  # (reaction, species)
+    @property
+    def rates(self) -> tuple[Expr, ...]: ...
+    def at(self, expressions: Sequence[Expr], states: np.ndarray) -> np.ndarray: ...
+
+
 class Attractors(NamedTuple):
     """Attracting fixed points, rounded to counts. The chain need not be able to reach them."""
 
@@ -42,12 +55,24 @@ class Attractors(NamedTuple):
 
 
 class Linearised(NamedTuple):
+    """The rate equations around some points, which are the first axis."""
+
     drift: np.ndarray
     flow: np.ndarray  # Gross, through each species.
     jacobian: np.ndarray
 
+    def euler_step(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The changes (I - h J)^-1 h f of a linearly implicit Euler step h at each point, and where
+        they are valid. They are not if the step runs against a growing mode.
+        """
+        identity = np.eye(self.drift.shape[1])
+        matrix = identity - steps[:, None, None] * self.jacobian
+        is_valid = np.linalg.slogdet(matrix).sign > 0
+        matrix[~is_valid] = identity
+        return np.linalg.solve(matrix, (steps[:, None] * self.drift)[..., None])[..., 0], is_valid
 
-def _starts(chain: Chain, start: np.ndarray) -> np.ndarray:
+
+def _starts(chain: Kinetics, start: np.ndarray) -> np.ndarray:
     """Points of every size that keep the conservation laws, many with some species at 0."""
     count = int(np.clip(JACOBIAN_ENTRIES / len(start) ** 2, MIN_STARTS, MAX_STARTS))
     random = np.random.default_rng(0)  # What is found is the model's, and owes nothing to a seed.
@@ -61,42 +86,37 @@ def _starts(chain: Chain, start: np.ndarray) -> np.ndarray:
     return np.vstack([start, np.maximum(points, 0)])
 
 
-def _rates(chain: Chain, points: np.ndarray) -> np.ndarray:
+def _rates(chain: Kinetics, points: np.ndarray) -> np.ndarray:
     """The propensities at real points, clipped, since a rate law may be negative or undefined
     between whole counts or beyond its intended states.
     """
     return np.clip(np.nan_to_num(chain.at(chain.rates, points)), 0, MAX_RATE)
 
 
-def linearised(chain: Chain, points: np.ndarray) -> Linearised:
+def linearised(chain: Kinetics, points: np.ndarray) -> Linearised:
     rates, steps = _rates(chain, points), DIFFERENCE_STEP * (points + MIN_DIFFERENCE_SCALE)
     nearby = _rates(chain, points[:, None] + steps[:, None] * np.eye(points.shape[1]))
     jacobian = ((nearby - rates[:, None]) / steps[..., None] @ chain.changes).swapaxes(1, 2)
     return Linearised(rates @ chain.changes, rates @ np.abs(chain.changes), jacobian)
 
 
-def _followed(chain: Chain, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _followed(chain: Kinetics, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Follow the rate equations from each start. Returns the end points, and a mask of those at
     rest.
     """
     points, is_resting = starts.copy(), np.zeros(len(starts), bool)
     turnover = (linearised(chain, points).flow / (points + 1)).max(1)
     steps = FIRST_CHANGE / np.maximum(turnover, 1 / MAX_RATE)
-    identity = np.eye(starts.shape[1])
     for _ in range(MAX_EULER_STEPS):
         moving = np.flatnonzero(~is_resting & (points.max(1) < ESCAPED_COUNT))
         if not len(moving):
             break
         x, step = points[moving], steps[moving]
         local = linearised(chain, x)
-        matrix = identity - step[:, None, None] * local.jacobian
-        is_regular = np.linalg.slogdet(matrix).sign > 0  # Or it would run against a growing mode.
-        matrix[~is_regular] = identity
-        change = np.linalg.solve(matrix, (step[:, None] * local.drift)[..., None])[..., 0]
+        change, is_valid = local.euler_step(step)
         size = (np.abs(change) / (x + 1)).max(1)
-        accepted = (
-            is_regular & (size < LARGEST_CHANGE) & (x + change >= NEGATIVE_COUNT_TOLERANCE).all(1)
-        )
+        is_positive = (x + change >= NEGATIVE_COUNT_TOLERANCE).all(1)
+        accepted = is_valid & is_positive & (size < LARGEST_CHANGE)
         points[moving[accepted]] = np.maximum(x + change, 0)[accepted]
 
         factor = np.clip(AIMED_CHANGE / size, MIN_EULER_FACTOR, MAX_EULER_FACTOR)
@@ -108,7 +128,7 @@ def _followed(chain: Chain, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return points, is_resting
 
 
-def escapes_from(chain: Chain, state: np.ndarray) -> bool:
+def escapes_from(chain: Kinetics, state: np.ndarray) -> bool:
     """Whether the rate equations grow without bound from there."""
     if len(chain.species) > MAX_JACOBIAN_SPECIES:
         return False
@@ -117,7 +137,7 @@ def escapes_from(chain: Chain, state: np.ndarray) -> bool:
     return bool(ends.max() >= ESCAPED_COUNT)
 
 
-def attractors(chain: Chain, start: np.ndarray) -> Attractors:
+def attractors(chain: Kinetics, start: np.ndarray) -> Attractors:
     """The attractors in the conservation class of `start`.
 
     Linear propensities give none: they have one fixed point, to which the mean goes by itself.
