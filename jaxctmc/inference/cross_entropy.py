@@ -14,6 +14,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.inference.fitted import log_bounds
 from jaxctmc.inference.populations import Launch
 from jaxctmc.inference.predictive import wave
+from jaxctmc.results.selection import spread_out
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.streams import derive
@@ -72,13 +73,10 @@ class _DataMoments(NamedTuple):
     sizes: np.ndarray  # The rows behind each.
 
 
-def _evenly(items: np.ndarray, most: int) -> np.ndarray:
-    return items[np.unique(np.linspace(0, len(items) - 1, most).round().astype(int))]
-
-
 def _target(data: Observations, point: int) -> _DataMoments:
     table, is_own = data.table, data.points == point
-    times = _evenly(np.unique(table.times[is_own]), MOST_COMPARED_TIMES)
+    times = np.unique(table.times[is_own])
+    times = times[spread_out(len(times), MOST_COMPARED_TIMES)]
     means, spreads, sizes = [], [], []
     for time in times:
         values = np.ma.masked_invalid(table.values[is_own & (table.times == time)])
@@ -102,8 +100,11 @@ class CrossEntropySearch:
     def __init__(self, task: Task, run: Run) -> None:
         assert task.observations is not None
         self._task, self._run, self._data = task, run, task.observations
-        points, sizes = np.arange(task.problem.points), np.abs(self._data.table.values)
-        self._targets = [_target(self._data, point) for point in _evenly(points, MOST_CONDITIONS)]
+        points, sizes = (
+            spread_out(task.problem.points, MOST_CONDITIONS),
+            np.abs(self._data.table.values),
+        )
+        self._targets = [_target(self._data, point) for point in points]
         self._units = LINEAR_BELOW * np.where(np.nanmax(sizes, 0) > 0, np.nanmean(sizes, 0), 1)
         self._least_jumps = np.clip(JUMPS_A_COUNT * np.nanmax(sizes), LEAST_JUMPS, MOST_PATH_JUMPS)
         self._random = np.random.default_rng(derive(run.seed, STREAM))

@@ -22,6 +22,7 @@ from jaxctmc.inference.mcmc import (
 from jaxctmc.inference.point_likelihood import estimated, require_possible
 from jaxctmc.inference.predictive import WAVES, Predictive
 from jaxctmc.inference.priors import Prior
+from jaxctmc.results.selection import spread_out
 from jaxctmc.run.progress import SAMPLING
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
@@ -235,7 +236,7 @@ def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[PosteriorDraw
         thinning *= 2
 
     flat = values.reshape(-1, values.shape[-1])
-    predictive = Predictive(task, run, flat[np.linspace(0, len(flat) - 1, WAVES).astype(int)])
+    predictive = Predictive(task, run, flat[spread_out(len(flat), WAVES)])
     if misfit := predictive.misfit():
         notes += (f"The model does not fit the data ({misfit}), so the posterior is too narrow.",)
     details = sampler.surface.likelihood.details() | {

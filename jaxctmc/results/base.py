@@ -16,8 +16,6 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
 
-import numpy as np
-
 from jaxctmc.errors import ModelError
 from jaxctmc.io.files import PathLike, atomic, check_apart
 
@@ -27,8 +25,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from jaxctmc.results.plots.canvas import Canvas
-if TYPE_CHECKING:
-    import pandas as pd
 
 PRINTED_ROWS, PRINTED_COLUMNS = 40, 14
 ERROR_DIGITS = 2  # With one, rounding could move a number by half of its error.
@@ -110,12 +106,6 @@ def check_suffix(path: PathLike) -> str:
     if suffix not in (".nc", ".csv"):
         raise ModelError(f"Cannot save to '{path}': the name must end in .nc or .csv.")
     return suffix
-
-
-def largest(series: np.ndarray, count: int) -> np.ndarray:
-    """The indices along the first axis of the series that reach furthest from 0, in order."""
-    sizes = np.nan_to_num(np.abs(series)).reshape(len(series), -1).max(1)
-    return np.sort(np.argsort(-sizes, kind="stable")[:count])
 
 
 def _as_text(cell: object) -> object:

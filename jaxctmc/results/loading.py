@@ -9,9 +9,7 @@ import xarray as xr
 
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results import (
-    trajectories,
-)
+from jaxctmc.results import trajectories
 from jaxctmc.results.base import FORMAT, Result
 
 

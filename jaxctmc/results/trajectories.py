@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
-from jaxctmc.results.base import Block, Errors, Names, Result, largest
+from jaxctmc.results.base import Block, Errors, Names, Result
 from jaxctmc.results.jump_tables import has_jumps, jump_table
+from jaxctmc.results.selection import largest
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -24,6 +24,7 @@ from jaxctmc.estimators.averaging.split import Column, Split
 from jaxctmc.estimators.sampling.stationary import fast_reactions, mean_rates
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.network.network import Network, definition_of
+from jaxctmc.results.selection import spread_out
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.recording import Recording
@@ -114,8 +115,7 @@ def _judged(run: Run, problem: AveragedProblem, point: int, horizon: float) -> S
 
 def separation(run: Run, problem: AveragedProblem, horizon: float) -> ScaleSeparation:
     """The least separation over a sweep, and a warning if it is poor anywhere."""
-    last = problem.points // problem.replicates - 1
-    points = np.unique(np.linspace(0, last, MOST_POINTS).round().astype(int)) * problem.replicates
+    points = spread_out(problem.points // problem.replicates, MOST_POINTS) * problem.replicates
     verdicts = [_judged(run, problem, point, horizon) for point in points]
     verdicts.sort(key=lambda verdict: verdict.separation)
     warning = next((verdict.warning for verdict in verdicts if verdict.warning), None)

@@ -92,11 +92,6 @@ def in_order(count: int) -> list:
     return list(mpl.colormaps["viridis"](np.linspace(0, LIGHTEST, count)))
 
 
-def spread_out(count: int, most: int) -> np.ndarray:
-    """The places of so many at most, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
-
-
 def power_of_ten(size: float) -> float:
     """Where a scale turns from linear to logarithmic, so that no two labels crowd there."""
     return 10.0 ** math.ceil(math.log10(size))

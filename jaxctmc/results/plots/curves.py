@@ -13,7 +13,6 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxctmc.results.base import largest
 from jaxctmc.results.plots.canvas import (
     LOG_AXIS_RATIO,
     MOST_CURVES,
@@ -26,8 +25,8 @@ from jaxctmc.results.plots.canvas import (
     plain_ticks,
     short,
     shorts,
-    spread_out,
 )
+from jaxctmc.results.selection import largest, spread_out
 
 SHARED_PANEL_RATIO = 8  # Series share a panel while the largest is less than so many times another.
 MOST_MARKED = 15  # A curve of more points has no markers.

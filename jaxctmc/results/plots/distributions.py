@@ -10,7 +10,6 @@ from matplotlib import ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from jaxctmc.results.base import largest
 from jaxctmc.results.plots.canvas import (
     LOWERS,
     MOST_CURVES,
@@ -19,10 +18,10 @@ from jaxctmc.results.plots.canvas import (
     described,
     in_order,
     shorts,
-    spread_out,
 )
 from jaxctmc.results.plots.curves import fixed_labels
 from jaxctmc.results.probabilities import ProbabilityTable
+from jaxctmc.results.selection import largest, spread_out
 from jaxctmc.run.estimates import Z95
 
 LEAST_BINS, MOST_BINS = 10, 150  # Between these, they grow as the root of the samples.

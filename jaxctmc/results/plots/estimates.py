@@ -10,7 +10,6 @@ import xarray as xr
 from matplotlib import colors
 from matplotlib.axes import Axes
 
-from jaxctmc.results.base import largest
 from jaxctmc.results.plots.canvas import (
     LOG_AXIS_RATIO,
     LOWERS,
@@ -30,6 +29,7 @@ from jaxctmc.results.plots.curves import (
     fixed_labels,
     numeric_dims,
 )
+from jaxctmc.results.selection import largest
 
 MOST_BAR_TIMES = 4  # With more, a gradient is drawn as curves.
 ROW_INCHES, MARGIN_INCHES = 0.26, 1.3  # Of a panel that lists names.

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from jaxctmc.results.base import largest
 from jaxctmc.results.jump_tables import has_jumps
 from jaxctmc.results.plots.canvas import MOST_CURVES, MOST_PANELS, Canvas, shorts
 from jaxctmc.results.plots.curves import (
@@ -21,9 +20,7 @@ from jaxctmc.results.plots.curves import (
     numeric_dims,
 )
 from jaxctmc.results.plots.estimates import draw_points
-
-if TYPE_CHECKING:
-    from jaxctmc.results.trajectories import Trajectories
+from jaxctmc.results.selection import largest
 
 MOST_ALONE = MOST_CURVES  # Up to so many paths are all drawn, and have no bands.
 AMONG_BANDS = 3  # Of more, so many are drawn.
@@ -32,7 +29,15 @@ BAND_COLOUR = "#44546a"
 PANEL_INCHES = 2.6
 
 
-def _steps(paths: Trajectories, values: xr.DataArray, path: int) -> tuple[np.ndarray, np.ndarray]:
+class SampledPaths(Protocol):
+    """What is drawn of a result: its arrays, and the paths of a species or a rule by name."""
+
+    @property
+    def data(self) -> xr.Dataset: ...
+    def __getitem__(self, name: str) -> xr.DataArray: ...
+
+
+def _steps(paths: SampledPaths, values: xr.DataArray, path: int) -> tuple[np.ndarray, np.ndarray]:
     """One path's times and values: at every jump if those were kept, and then at the end."""
     data, times = paths.data, values["time"].values
     own = values.isel(path=path).values
@@ -46,7 +51,7 @@ def _steps(paths: Trajectories, values: xr.DataArray, path: int) -> tuple[np.nda
 
 
 def _one_species(
-    axes: Axes, paths: Trajectories, name: str, colour: str | None, dashed: xr.DataArray | None
+    axes: Axes, paths: SampledPaths, name: str, colour: str | None, dashed: xr.DataArray | None
 ) -> None:
     """Without a colour, each path has its own."""
     values = paths[name]
@@ -84,7 +89,7 @@ def _what_is_shown(count: int, has_ode: bool) -> str:
 
 
 def _quantile_bands(
-    paths: Trajectories, names: list[str], dashed: xr.DataArray | None
+    paths: SampledPaths, names: list[str], dashed: xr.DataArray | None
 ) -> CurveBands:
     each = [paths[name].reset_coords(drop=True) for name in names]
     values = xr.concat(each, "species").assign_coords(species=names)
@@ -93,7 +98,7 @@ def _quantile_bands(
 
 
 def draw_paths(
-    canvas: Canvas, paths: Trajectories, moments: xr.Dataset, dashed: xr.DataArray | None
+    canvas: Canvas, paths: SampledPaths, moments: xr.Dataset, dashed: xr.DataArray | None
 ) -> None:
     """`moments` are those of the species and rules that may be shown."""
     mean = moments["mean"].transpose("species", ...)
@@ -109,7 +114,7 @@ def draw_paths(
         bands = _quantile_bands(paths, names, dashed)
         draw_curves(canvas, bands, "species", "", "median, central 90%")
         return canvas.head(left_out)
-    canvas.head(left_out, _what_is_shown(paths.paths, dashed is not None))
+    canvas.head(left_out, _what_is_shown(paths.data.sizes["path"], dashed is not None))
     panels = canvas.panels(1 if shares_a_panel else len(names), PANEL_INCHES + (len(names) == 1))
     for i, (name, label) in enumerate(zip(names, shorts(names), strict=True)):
         axes = panels[0 if shares_a_panel else i]
