@@ -30,8 +30,5 @@ class ErgodicRatios(Method):
             )
         return dispatch.assign(task, plain)
 
-    def answer(self, task: Task, run: Run) -> Answer:
-        return dispatch.perform(self.adjusted(task), run)
-
 
 METHOD = ErgodicRatios()

@@ -17,7 +17,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.estimators.batch_means.exploration import Explorer, Settled, Unsettled
 from jaxctmc.estimators.batch_means.simulation import NEGLIGIBLE_BIAS
 from jaxctmc.estimators.parrep.averages import STEP_CAP, Attempt, integrals_for
-from jaxctmc.estimators.parrep.dephasing import measure_relaxation
+from jaxctmc.estimators.parrep.dephasing import Relaxation, measure_relaxation, sets_of
 from jaxctmc.estimators.parrep.path import ReplicaPath
 from jaxctmc.estimators.parrep.sets import ParRep, conserved_labels, given_labels
 from jaxctmc.estimators.parrep.stages import DECORRELATION, DEPHASING, STAGES, TIME
@@ -100,6 +100,7 @@ class _Dynamics:
         path = ReplicaPath(run, self._plan, task.problem.constants, seed, task.settings, thresholds)
         self._attempt = Attempt(task, run, path)
         self._attempts += 1
+        self._relaxation: Relaxation | None = None
 
     def follow(self) -> Answer[Steady]:
         """Go on until the effort is spent, starting over if the thresholds prove too short."""
@@ -155,16 +156,18 @@ class _Dynamics:
         relative = np.nan_to_num(stderr / observed.spread, nan=np.inf, posinf=np.inf)
         return NEGLIGIBLE_BIAS * relative.min()
 
+    def _measured_relaxation(self) -> Relaxation:
+        """It is measured once for each attempt, unless that leaves out what the path has met."""
+        problem, labels, known = self._task.problem, list(self._labels.values()), self._relaxation
+        entries = np.array(self._attempt.path.entries)
+        if known is None or not known.covers(sets_of(problem, labels, entries)):
+            stream = f"{RELAXATION_STREAM} {self._attempts}" + RESTART_STREAM * (known is not None)
+            known = measure_relaxation(self._run, stream, problem, labels, entries, self._embedded)
+        self._relaxation = known
+        return known
+
     def _threshold_bias(self, is_last: bool) -> _ThresholdBias:
-        path = self._attempt.path
-        relaxation = measure_relaxation(
-            self._run,
-            f"{RELAXATION_STREAM} {self._attempts} {is_last}",
-            self._task.problem,
-            labels=list(self._labels.values()),
-            entries=np.array(path.entries),
-            embedded=self._embedded,
-        )
+        path, relaxation = self._attempt.path, self._measured_relaxation()
         bias = relaxation.bias(path.thresholds, self._replicas)
         size, negligible = bias * self._attempt.observed.spread, self._negligible_bias(is_last)
         if not bias > negligible > 0:
@@ -234,15 +237,6 @@ class _Dynamics:
         return Answer(self._task.name, steady, self._replicas, details, tuple(notes))
 
 
-def run_parrep(task: Task, run: Run) -> Answer[Steady]:
-    dynamics = _Dynamics(task, run)
-    try:
-        return dynamics.follow()
-    except _NotMetastable:
-        answer = dispatch.perform(dispatch.assign(task, "batch-means"), run)
-        return answer._replace(details={**dynamics.details(), **answer.details})
-
-
 class ParRepMethod(Method):
     settings = {"parrep": ParRep, "embedded-parrep": ParRep}
     serves = (SPREADS,)
@@ -267,7 +261,12 @@ class ParRepMethod(Method):
         return Effort() if task.settings.horizon else super().default_effort(task)
 
     def answer(self, task: Task, run: Run) -> Answer:
-        return run_parrep(task, run)
+        dynamics = _Dynamics(task, run)
+        try:
+            return dynamics.follow()
+        except _NotMetastable:
+            answer = dispatch.perform(dispatch.assign(task, "batch-means"), run)
+            return answer._replace(details={**dynamics.details(), **answer.details})
 
 
 METHOD = ParRepMethod()

@@ -39,6 +39,16 @@ class Relaxation(NamedTuple):
     displacement: np.ndarray  # Of the entry from the QSD's mean, in standard deviations.
     visit: np.ndarray  # The mean rest of a visit that has lasted long. Many end at once.
     weight: np.ndarray  # The time that its walkers spent in the set.
+    sets: np.ndarray  # (entry, label)
+    is_complete: bool  # False if the budget ran out while walkers were still relaxing.
+
+    def covers(self, sets: np.ndarray) -> bool:
+        """True if a new measurement, from entries into these sets, would add nothing.
+
+        It would seldom start in sets that have less than one entry in `ENTRIES`.
+        """
+        is_measured = (sets[:, None] == self.sets).all(2).any(1)
+        return self.is_complete and is_measured.mean() > 1 - 1 / ENTRIES
 
     def bias(self, thresholds: np.ndarray, replicas: int) -> float:
         """A rough bound on the bias of an average, in standard deviations of its observable.
@@ -89,6 +99,12 @@ def _correlation(before: np.ndarray, after: np.ndarray) -> float | None:
     )
 
 
+def sets_of(problem: Problem, labels: Sequence[Expr], entries: np.ndarray) -> np.ndarray:
+    """The labels of each entry's set."""
+    states = dict(zip(problem.system().variables, entries.T, strict=True))
+    return tabulate(labels, {**problem.constants, **states}, (len(entries),))
+
+
 def measure_relaxation(
     run: Run,
     stream: str,
@@ -105,8 +121,8 @@ def measure_relaxation(
     recording = Recording.of_states(stopped)
     watched = recording.instants(map(sym, relevant(system, [*problem.expressions, *labels])))
     is_inside, time_inside = recording.instants([inside]), recording.integrals([inside])
-    at_entries = constants | dict(zip(system.variables, entries.T, strict=True))
-    starts = np.hstack([entries, tabulate(labels, at_entries, (count,))])
+    sets = sets_of(problem, labels, entries)
+    starts = np.hstack([entries, sets])
     walkers = Chains(run, stream, recording.plan(stopped), constants, np.repeat(starts, WALKERS, 0))
 
     def seen_after(window: float) -> _WalkerStates:
@@ -140,4 +156,4 @@ def measure_relaxation(
                 displacement[e] = max(displacement[e], 1)  # A slow mode has further to go.
                 time[e] = age / -np.log(correlation)
         before = after
-    return Relaxation(time, displacement, visit, stayed.sum(1))
+    return Relaxation(time, displacement, visit, stayed.sum(1), sets, is_complete=not followed)
