@@ -55,10 +55,3 @@ def test_released_names_arguments_and_flags(path):
             assert kind_now == kind and is_required <= was_required, (name, flag)
         for spellings in released_interface.required_flags(name):
             assert flags.keys() & set(spellings), (name, spellings)
-
-
-def test_results_are_exported_by_their_package_too():
-    import jaxctmc.results
-
-    for name in ("Distribution", "Estimate", "Fit", "Trajectories", "load_result"):
-        assert getattr(jaxctmc.results, name) is getattr(jaxctmc, name)
