@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 MOMENT_PATHS = 8  # The sums behind means and standard deviations take the memory of so many paths.
-CURVE_TIMES = 501  # For a smooth line in a plot.
+ODE_PLOT_TIMES = 501  # For a smooth line in a plot.
 
 
 def _split(blocks: list[np.ndarray], species: int, are_whole: bool) -> tuple[np.ndarray, ...]:
@@ -74,7 +74,7 @@ def _labels(problem: Problem, drawn: Drawn, paths: int) -> dict[str, ArrayLike]:
 def _rate_equations(net: Network, horizon: float, over: Sweep) -> Trajectories:
     """The solution to plot over paths. It does not warn of low counts, which the paths show."""
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
-        return simulate(net, np.linspace(0, horizon, CURVE_TIMES), method="ode", over=over)
+        return simulate(net, np.linspace(0, horizon, ODE_PLOT_TIMES), method="ode", over=over)
 
 
 def last_states(

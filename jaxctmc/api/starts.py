@@ -64,7 +64,7 @@ def with_rerun(paths: Trajectories, rerun: Callable[[int, str], State]) -> Traje
     return paths
 
 
-def whole_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Network) -> State:
+def _complete_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Network) -> State:
     """The complete final state of the paths, by running them again.
 
     Stored paths can be run again only by the network at hand, which must then be theirs.
@@ -171,7 +171,7 @@ def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
     state = dict(zip(map(str, counts["species"].values), counts.values.round().T, strict=True))
     hidden = kept & set(paths.details.get(HIDDEN, ()))
     if hidden:
-        whole = whole_state(paths, state, net)
+        whole = _complete_state(paths, state, net)
         state |= {v: whole[v] for v in whole if v in hidden or v.startswith(QUEUE_PREFIX)}
     dynamic = definition_of(net).model.dynamic.keys() - paths.details.get(HIDDEN, ())
     rules = (name for name in derived["quantity"].values if varying(name) in dynamic)
@@ -184,11 +184,11 @@ def _from_distribution(distribution: Distribution) -> FromDistribution | FromSam
     table = only_table(distribution, "start=")
     if UNDER_WAY in distribution.details.get(HIDDEN, ()):
         raise ModelError(
-            "A law holds nothing of what is delayed and still under way. Start from the paths of "
-            "jc.simulate."
+            "A distribution holds nothing of what is delayed and still under way. Start from the "
+            "paths of jc.simulate."
         )
     if table.lost == np.inf:
-        raise ModelError("This law is of no steady state, and its error is infinite.")
+        raise ModelError("This distribution is of no steady state, and its error is infinite.")
     states = table.states.astype(float)
     if table.lost is not None:
         return FromDistribution(tuple(distribution.species), states, table.probability, table.lost)
@@ -243,8 +243,9 @@ def _given_starts(
     names = shorten(", ".join(map(unvaried, lacking)))
     if lacking and isinstance(start, Distribution):
         raise ModelError(
-            f"The law in start= says nothing of {names}, on which the answer depends. Give the "
-            f"joint law of all species, the paths of jc.simulate, or start='{STATIONARY}'."
+            f"The distribution in start= says nothing of {names}, on which the answer depends. "
+            "Give the joint distribution of all species, the paths of jc.simulate, or "
+            f"start='{STATIONARY}'."
         )
     # Paths lack only what their own model did not have.
     notes = [f"The start says nothing of {names}, which so begins as the model says."] * bool(

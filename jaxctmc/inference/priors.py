@@ -54,7 +54,7 @@ class Prior(NamedTuple):
             or symbols_of(formula.args[1:])
         ):
             raise ModelError(
-                f"The prior of '{name}' must be a continuous law of plain numbers, like "
+                f"The prior of '{name}' must be a continuous distribution of plain numbers, like "
                 "loguniform(0.1, 10), lognormal(0, 1), gamma(2, 0.5) or uniform(0, 1)."
             )
         check_arguments([formula], {})

@@ -85,7 +85,7 @@ def _is_ramp(added: list[Expr], subtracted: list[Expr]) -> bool:
     )
 
 
-class Difference(NamedTuple):
+class RateDifference(NamedTuple):
     """A law as a common factor times a bracket, whose terms are added or subtracted."""
 
     common: Expr
@@ -110,7 +110,7 @@ class Difference(NamedTuple):
         return _times(self.common, self.subtracted)
 
 
-def differences(law: Expr) -> Iterator[Difference]:
+def differences(law: Expr) -> Iterator[RateDifference]:
     """Each way to write a law as one."""
     flipped = _is_negated(factors(law))
     found = _unsigned(factors(law))
@@ -119,7 +119,7 @@ def differences(law: Expr) -> Iterator[Difference]:
             added, subtracted = _signed_terms(factor)[:: -1 if flipped else 1]
             if added and subtracted and not _is_ramp(added, subtracted):
                 common = product(found[:i] + found[i + 1 :])
-                yield Difference(common, -factor if flipped else factor, added, subtracted)
+                yield RateDifference(common, -factor if flipped else factor, added, subtracted)
 
 
 def vanishes_without(expression: Expr, names: Iterable[str]) -> bool:
@@ -225,7 +225,7 @@ class Context(NamedTuple):
             return term.args[0].value >= 1 and term.args[1] in self.amounts
         return term in self.amounts
 
-    def _is_falling_factorial(self, channel: Channel, law: Difference) -> bool:
+    def _is_falling_factorial(self, channel: Channel, law: RateDifference) -> bool:
         read = law.bracket.symbols & self.species
         if len(read) != 1 or not read <= law.gain.symbols:
             return False
@@ -250,7 +250,7 @@ class Context(NamedTuple):
             if other.name != channel.name
         )
 
-    def _can_go_back(self, channel: Channel, law: Difference) -> bool:
+    def _can_go_back(self, channel: Channel, law: RateDifference) -> bool:
         """Whether the subtracted terms are mass action of the reverse reaction."""
         made = [s for s, n in channel.change(self.held) if n > 0]
         others = (factor for factor, _ in factors(law.common) if self._reads_species(factor))
@@ -262,7 +262,7 @@ class Context(NamedTuple):
         halves = evaluate([law.forward, law.backward], self.typical)
         return all(vanishes_without(needing, [s]) for s in made) and all(h >= 0 for h in halves)
 
-    def _of_amounts(self, channel: Channel, law: Difference) -> Meaning:
+    def _of_amounts(self, channel: Channel, law: RateDifference) -> Meaning:
         """Of a difference of amounts, such as a total less its part."""
         if law.bracket in self.named or not self._can_go_back(channel, law):
             return Meaning.PROPENSITY
@@ -276,7 +276,7 @@ class Context(NamedTuple):
         is_literal = any(term.op == "num" for term in (*law.added, *law.subtracted))
         return Meaning.PROPENSITY if is_literal else Meaning.EITHER
 
-    def _meaning(self, channel: Channel, law: Difference) -> Meaning:
+    def _meaning(self, channel: Channel, law: RateDifference) -> Meaning:
         if self._is_falling_factorial(channel, law):
             return Meaning.PROPENSITY
         of_species = list(filter(self._reads_species, (*law.added, *law.subtracted)))
@@ -291,7 +291,7 @@ class Context(NamedTuple):
         has_rate_constant = bool(law.loss.symbols - self.species)
         return Meaning.UNSPLIT if has_rate_constant else Meaning.PROPENSITY
 
-    def meaning(self, channel: Channel) -> tuple[Meaning, Difference | None]:
+    def meaning(self, channel: Channel) -> tuple[Meaning, RateDifference | None]:
         """With the difference that it would be split at."""
         laws = differences(channel.propensity) if channel.change(self.held) else ()
         found = {self._meaning(channel, law): law for law in laws}
@@ -299,7 +299,7 @@ class Context(NamedTuple):
         return next(((m, found[m]) for m in order if m in found), (Meaning.PROPENSITY, None))
 
 
-def halves(channel: Channel, law: Difference) -> tuple[Channel, Channel]:
+def halves(channel: Channel, law: RateDifference) -> tuple[Channel, Channel]:
     consumed, made = consumed_and_made(channel.change())
     returned = tuple((species, -n) for species, n in consumed)
     reverse = Channel(f"{channel.name}.reverse", made, returned, law.backward)

@@ -38,7 +38,7 @@ class SurfaceNormals:
         self.compiled: CompiledExpressions = equations.compile([*arguments, *derivatives])
 
 
-class _Timing(NamedTuple):
+class _CrossingDerivatives(NamedTuple):
     """How the time of each mode's crossing moves."""
 
     by_parameter: np.ndarray  # (derivative, mode), with one derivative or none.
@@ -108,7 +108,7 @@ class Instants:
             corrections = state[:, parts.corrections, None]
             state[:, parts.corrections] = jet_product(jacobian, corrections)[..., 0]
 
-    def _timing(self, lane: int) -> _Timing:
+    def _timing(self, lane: int) -> _CrossingDerivatives:
         """The derivatives of the crossing times. An argument u with the time derivative u' crosses
         later by -du / u'.
         """
@@ -121,7 +121,7 @@ class Instants:
         speed = derivatives[..., :1] + jet_product(gradient, drift)
         by_state = -gradient / speed[0]
         by_state[1:] -= by_state[0] * speed[1:] / speed[0]
-        return _Timing(finite(-values[1:, :count] / speed[0, :, 0]), finite(by_state))
+        return _CrossingDerivatives(finite(-values[1:, :count] / speed[0, :, 0]), finite(by_state))
 
     def _cross(self, lane: int, turned: np.ndarray) -> np.ndarray:
         """Switch a lane's modes, one surface at a time. Returns the lag of the first."""

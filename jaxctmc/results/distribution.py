@@ -53,7 +53,9 @@ def dataset(
         every = np.concatenate([table.states for table in tables])
         states, index = np.unique(every, axis=0, return_inverse=True)
     numbers = 2 * len(tables) * len(states)
-    check_size(limits.NUMBER_BYTES * numbers, "The laws", "Name fewer species, times or points.")
+    check_size(
+        limits.NUMBER_BYTES * numbers, "The distributions", "Name fewer species, times or points."
+    )
     probability, stderr = np.zeros((2, len(tables), len(states)))
     ends = np.cumsum([len(table.states) for table in tables])
     cells = [table.cells.copy() for table in tables]
@@ -120,7 +122,7 @@ def only_table(distribution: Distribution, use: str) -> ProbabilityTable:
     if (places := places_of(distribution)).size > 1:
         dims = ", ".join(f"{dim}=..." for dim in places.dims)
         raise ModelError(
-            f"{use} takes one law, and this holds {places.size}. Pick by .sel({dims})."
+            f"{use} takes one distribution, and this holds {places.size}. Pick by .sel({dims})."
         )
     return tables_of(distribution)[0]
 
@@ -136,8 +138,8 @@ class Distribution(Result):
 
     Example:
         >>> import jaxctmc as jc
-        >>> law = jc.distribution(jc.models.birth_death(), 10, paths=2000, seed=1)
-        >>> round(float(law.probability.sum()), 9), law.error_bound() < 1e-3
+        >>> found = jc.distribution(jc.models.birth_death(), 10, paths=2000, seed=1)
+        >>> round(float(found.probability.sum()), 9), found.error_bound() < 1e-3
         (1.0, True)
     """
 
@@ -197,8 +199,8 @@ class Distribution(Result):
 
         Example:
             >>> import jaxctmc as jc
-            >>> laws = jc.distribution(jc.models.birth_death(), [0, 10], paths=100, seed=1)
-            >>> laws.sel(time=0).probability.values.tolist()
+            >>> both = jc.distribution(jc.models.birth_death(), [0, 10], paths=100, seed=1)
+            >>> both.sel(time=0).probability.values.tolist()
             [1.0]
         """
         places = places_of(self)

@@ -299,7 +299,7 @@ def test_chains_weigh_two_peaks_and_warn_if_they_do_not_mix(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: jc.posterior(BIRTHS, CELLS, {"birth": "poisson(2)"}), "continuous law"),
+        (lambda: jc.posterior(BIRTHS, CELLS, {"birth": "poisson(2)"}), "continuous distribution"),
         (lambda: jc.posterior(BIRTHS, CELLS, {"brith": "gamma(2, 1)"}), "Did you mean 'birth'"),
         (lambda: jc.loglikelihood(BIRTHS, CELLS, rows="path"), "several rows at time 5"),
         (lambda: jc.loglikelihood(BIRTHS, CELLS, observed={"z": "X"}), "no values under"),

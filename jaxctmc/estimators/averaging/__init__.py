@@ -6,9 +6,8 @@ are the paper's ergodic likelihood ratios, which are the plain ones applied to a
 
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.averaging.process import Averaged
-from jaxctmc.run.run import Run
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Method, Task
+from jaxctmc.tasks.method import Method, Task
 
 PLAIN_RATIOS = {"elr": "lr", "celr": "clr"}
 

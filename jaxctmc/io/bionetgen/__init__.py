@@ -81,7 +81,7 @@ def _elementary(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) 
 _LAWS = {"Ele": _elementary, "Sat": _saturating, "Hill": _hill, "MM": _michaelis_menten}
 
 
-class Reactions:
+class NetReactions:
     """`read` gives a formula's meaning, and `scale` is the molecules in a unit of amount."""
 
     def __init__(
@@ -209,7 +209,7 @@ def _with_sources(names: set[str], formulas: Mapping[str, Expr]) -> set[str]:
     return found
 
 
-def _channels(reactions: Reactions, lines: list[Line]) -> Iterator[Channel]:
+def _channels(reactions: NetReactions, lines: list[Line]) -> Iterator[Channel]:
     names = set()
     for line in lines:
         channel = reactions.channel(line)
@@ -283,7 +283,7 @@ def definition_from(text: str, source: str, reading: ReadModel, earlier: list[st
     # In a formula, a parameter hides a group of its name.
     in_units = written_out(functions, {name: e / scale for name, e in groups.items()} | constants)
     read_amount = _Formulas(constants)
-    reactions = Reactions(plain, _Formulas(in_units), scale)
+    reactions = NetReactions(plain, _Formulas(in_units), scale)
     model = Model(
         name=reading.name,
         species=tuple(plain.values()),

@@ -17,7 +17,7 @@ from jaxctmc.io.sbml.events import checks_of, triggers_of
 from jaxctmc.io.sbml.meanings import Meanings, declared_if_plausible, flows_of, meanings_of
 from jaxctmc.io.sbml.names import with_true_names
 from jaxctmc.io.sbml.notes import notes_on
-from jaxctmc.io.sbml.reactions import Reactions
+from jaxctmc.io.sbml.reactions import SbmlReactions
 from jaxctmc.io.sbml.refusals import refuse_missing_values, refuse_unsupported
 from jaxctmc.io.sbml.stages import folded
 from jaxctmc.io.sbml.tools import Tool
@@ -130,7 +130,7 @@ def definition_from(sbml: Sbml, tool: Tool, reading: ReadModel, earlier: list[st
     # Moles never come to whole molecules.
     is_converted = is_declared and any(size != 1 for size in elements.scale.species.values())
     rounds = reading.round_amounts or is_converted
-    reactions = Reactions(elements, meanings, model, start, reading.split_differences)
+    reactions = SbmlReactions(elements, meanings, model, start, reading.split_differences)
     model = dataclasses.replace(
         model,
         channels=(*reactions.channels, *checks_of(elements, meanings)),

@@ -263,8 +263,8 @@ class Elements:
         name, count = definition.getId(), definition.getNumArguments()
         place = f"the function definition '{name}'"
         call = next(self._calls)  # Each draws anew.
-        if (law := name.removeprefix(MARK)) != name and law in DISTRIBUTIONS:
-            return draw(law, args, iter([f"{name} {call}"]), place)
+        if (kind := name.removeprefix(MARK)) != name and kind in DISTRIBUTIONS:
+            return draw(kind, args, iter([f"{name} {call}"]), place)
         slots = [f"({name} {i})" for i in range(count)]
         if name not in self._bodies:
             self._bodies[name] = None

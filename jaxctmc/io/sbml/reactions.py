@@ -117,7 +117,7 @@ def _ask(channel: Channel) -> ModelError:
     )
 
 
-class Reactions:
+class SbmlReactions:
     """`start` gives every symbol its value at time 0."""
 
     def __init__(

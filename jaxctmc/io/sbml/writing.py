@@ -55,19 +55,19 @@ def _in_sbml_terms(node: Expr, args: list[Expr]) -> Expr:
     return rebuild(node, args)
 
 
-def _drawn(law: str, args: list[str]) -> str:
-    known = f'<csymbol encoding="text" definitionURL="{_DISTRIB}/{law}">{law}</csymbol>'
-    function = f"<ci>{MARK}{law}</ci>" if law in OWN_DISTRIBUTIONS else known
+def _drawn(kind: str, args: list[str]) -> str:
+    known = f'<csymbol encoding="text" definitionURL="{_DISTRIB}/{kind}">{kind}</csymbol>'
+    function = f"<ci>{MARK}{kind}</ci>" if kind in OWN_DISTRIBUTIONS else known
     return f"<apply>{function}{''.join(args)}</apply>"
 
 
-def distribution_definition(law: str) -> str:
+def distribution_definition(kind: str) -> str:
     """Of one of `OWN_DISTRIBUTIONS`."""
 
-    def of(law: str, *args: Expr) -> Expr:
-        return draw(law, args, iter([law]), law)
+    def of(kind: str, *args: Expr) -> Expr:
+        return draw(kind, args, iter([kind]), kind)
 
-    names = DISTRIBUTIONS[law].arguments
+    names = DISTRIBUTIONS[kind].arguments
     first, second = sym(names[0]), sym(names[-1])
     bodies = {
         "geometric": apply("floor", of("exponential", apply("ln", ONE + ONE / first))),
@@ -75,7 +75,7 @@ def distribution_definition(law: str) -> str:
         "loguniform": apply("exp", of("uniform", apply("ln", first), apply("ln", second))),
     }
     variables = "".join(f"<bvar><ci>{name}</ci></bvar>" for name in names)
-    body = _content(bodies[law], {sym(name): name for name in names}, law, defines=False)
+    body = _content(bodies[kind], {sym(name): name for name in names}, kind, defines=False)
     return _MATH.format(f"<lambda>{variables}{body}</lambda>")
 
 
@@ -156,7 +156,8 @@ class Writer:
     def __init__(self, definition: Definition, reserved: Collection[str] = ()) -> None:
         self._definition = definition = unfolded(definition)
         self._model = model = definition.model
-        self._new_id = Ids({*reserved, _TIME_UNIT, *(MARK + law for law in OWN_DISTRIBUTIONS)}).new
+        functions = (MARK + kind for kind in OWN_DISTRIBUTIONS)
+        self._new_id = Ids({*reserved, _TIME_UNIT, *functions}).new
         self._variables = frozenset(model.variables)
         # Parameters that follow others. Sizes are left out, since laws hold them as numbers.
         listed = {*model.species, *definition.parameters, *model.rules, *model.aliases}
@@ -254,10 +255,10 @@ class Writer:
             yield from _within("constraint", [self._math(condition, "a constraint")])
 
     def _functions(self) -> Iterator[str]:
-        laws = {Draw.of(node).distribution for node in draws_in(self._model.random_formulas)}
-        for law in filter(laws.__contains__, OWN_DISTRIBUTIONS):
+        drawn = {Draw.of(node).distribution for node in draws_in(self._model.random_formulas)}
+        for kind in filter(drawn.__contains__, OWN_DISTRIBUTIONS):
             yield from _within(
-                "functionDefinition", [distribution_definition(law)], f'id="{MARK}{law}"'
+                "functionDefinition", [distribution_definition(kind)], f'id="{MARK}{kind}"'
             )
 
     def _time_unit(self) -> Iterator[str]:

@@ -20,12 +20,12 @@ from jaxctmc.io.tables.cells import check_mark, decimal_mark, not_a_number, numb
 from jaxctmc.io.tables.columns import Vocabulary
 from jaxctmc.io.tables.header import Header, Source, header_in, header_of, header_of_two_columns
 from jaxctmc.io.tables.labels import MANY, ROWS, Label, Times, count, listed, turns
-from jaxctmc.io.tables.layout import Layout
+from jaxctmc.io.tables.layout import TableLayout
 from jaxctmc.io.tables.roles import Roles
 from jaxctmc.io.tables.sheets import Sheet
 from jaxctmc.io.tables.table import Numbers, Table, table_of
 from jaxctmc.io.tables.units import SECONDS, factor_of, is_measure, split_unit
-from jaxctmc.io.tables.values import Columns, Values, values_of
+from jaxctmc.io.tables.values import SheetColumns, Values, values_of
 
 ASK_DECIMAL = "decimal='.' or ',' (--decimal)"
 SUMMARY_PLACES = 4  # At the end of the replicates, that are compared with their mean and sum.
@@ -66,7 +66,7 @@ def _blocks(header: Header, body: Body, times: np.ndarray | None) -> Label:
     return Label("block", ROWS, headings, codes)
 
 
-def _check_no_summary_among(values: np.ndarray, layout: Layout, source: str) -> None:
+def _check_no_summary_among(values: np.ndarray, layout: TableLayout, source: str) -> None:
     """Whatever it is called, a last replicate that is the mean or the sum of the others is none."""
     name, time = layout.name, layout.time
     is_last = np.expand_dims(name.codes == name.codes[-1], 1 - name.axis)
@@ -91,7 +91,7 @@ def _check_no_summary_among(values: np.ndarray, layout: Layout, source: str) -> 
             )
 
 
-def _numbers_of(label: Label, mark: str, layout: Layout, source: str) -> np.ndarray:
+def _numbers_of(label: Label, mark: str, layout: TableLayout, source: str) -> np.ndarray:
     """By its level."""
     found = numbers_in(label.levels, mark)
     for level in np.flatnonzero(~np.isfinite(found)).tolist():
@@ -142,7 +142,7 @@ def read_table(
     time = Label("time", values.time.axis, cast(Sequence[str], range(len(distinct))), codes)
     blocks = [_blocks(header, body, clock.times if is_down else None)] if body.breaks else []
     values = values._replace(time=time, labels=values.labels + blocks)
-    layout = Layout(header, body, values, vocabulary, pooled)
+    layout = TableLayout(header, body, values, vocabulary, pooled)
     titles = [label.title for label in values.labels + layout.labels] + header.texts
     for title in sorted(pooled - layout.used_of_pool - {*titles}):
         raise unknown("column", title, filter(None, dict.fromkeys(titles)), f"pool=, for {name}")
@@ -198,7 +198,7 @@ def read_series(
     if header.sheet.size - header.end > 2 * limits.INPUT_ROWS:  # Some may be empty.
         raise ModelError(f"{source} has more than {limits.INPUT_ROWS:,} rows, an input's limit.")
     body = body_of(header, vocabulary, source, ())
-    columns, down = Columns(header, body, vocabulary, set()), header.time
+    columns, down = SheetColumns(header, body, vocabulary, set()), header.time
     others = [j for j in np.flatnonzero(columns.is_filled).tolist() if j != down]
     headings = enumerate(map(vocabulary.heading, columns.texts))
     named = [j for j, heading in headings if heading[:3] == (name, "", "") and j != down]

@@ -88,8 +88,8 @@ class Vocabulary:
     conditions: Collection[str] = ()
     sole: str | None = None  # What a table measures if it does not say.
     observed: Collection[str] = ()  # Those of `measured` that are no names of the model.
-    rescaled: Collection[str] = ()  # Those whose law turns counts into another unit.
-    explained: Collection[str] = ()  # The model's names that the law of another column reads.
+    rescaled: Collection[str] = ()  # Those whose formula turns counts into another unit.
+    explained: Collection[str] = ()  # The model's names that another column's formula reads.
 
     def __post_init__(self) -> None:
         self.measured, self.conditions = map(dict.fromkeys, (self.measured, self.conditions))

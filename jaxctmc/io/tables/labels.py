@@ -287,7 +287,7 @@ def groups_rows(label: Label, moment: Sequence[Label]) -> bool:
 DIGITS = 14  # That a converted time keeps, so that 6 min and 0.1 h are one time.
 
 
-class Clock(NamedTuple):
+class TimeColumn(NamedTuple):
     times: np.ndarray  # NaN where the cell is empty.
     unit: float | None  # Of those, in seconds.
     scale: float  # What the table's own numbers were multiplied by.
@@ -322,7 +322,7 @@ class Times:
             )
         return unit
 
-    def clock(self, mark: str, declared: float | None) -> Clock:
+    def clock(self, mark: str, declared: float | None) -> TimeColumn:
         """`declared` is the model's unit, in seconds."""
         source, header = self._source, self._unit_of_header(declared)
         found, numbers = self._spelled.values(), numbers_in(self.texts, mark)
@@ -353,4 +353,5 @@ class Times:
             notes.append(f"Converted the times to {name_of_unit(unit)}.")
         if self._was_merged:
             notes.append("Took each empty time for the one above it, as of merged cells.")
-        return Clock(numbers[self._label.codes], unit, own / unit if own and unit else 1.0, notes)
+        scale = own / unit if own and unit else 1.0
+        return TimeColumn(numbers[self._label.codes], unit, scale, notes)

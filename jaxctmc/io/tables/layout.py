@@ -17,7 +17,7 @@ from jaxctmc.io.tables.values import Values, is_titled_as_names, names_values
 _UNIT = re.compile(r"(?:value)?units?")
 
 
-class Layout:
+class TableLayout:
     """The values lie where the rows and the columns of `places` cross. Labels run along either."""
 
     def __init__(
@@ -229,12 +229,12 @@ class Layout:
             if is_measure(unit) and not is_own and name not in vocabulary.rescaled:
                 is_logarithm = re.search(r"(?i)(?<![a-z])(?:log|ln)", unit)
                 fault = "holds logarithms" if is_logarithm else f"is in '{unit}', and not in counts"
-                law = "normal(ln(X + 1), sigma)" if is_logarithm else "X / 1000"
-                law = law.replace("X", name if name not in vocabulary.observed else "X")
+                formula = "normal(ln(X + 1), sigma)" if is_logarithm else "X / 1000"
+                formula = formula.replace("X", name if name not in vocabulary.observed else "X")
                 raise ModelError(
                     f"'{name}' in {self._source} {fault}. Give counts, or say how its values "
-                    f"follow from counts, as in observed={{'{name}': '{law}'}} (--observed). To "
-                    "leave a column out, name it in pool= (--pool)."
+                    f"follow from counts, as in observed={{'{name}': '{formula}'}} (--observed). "
+                    "To leave a column out, name it in pool= (--pool)."
                 )
             kept.append(f"{name} ({unit})")
         if kept:

@@ -22,7 +22,7 @@ from jaxctmc.io.tables.labels import (
     listed,
     numbers_replicates,
 )
-from jaxctmc.io.tables.layout import Layout
+from jaxctmc.io.tables.layout import TableLayout
 from jaxctmc.io.tables.units import is_scale, says_counts, time_in
 
 LEAST_BARS = 4  # At each time, for rows to look like a histogram's.
@@ -33,7 +33,7 @@ _SHARE = re.compile(r"(?:rel(?:ative)?freq|probab|fraction|proportion|percent|sh
 class Roles:
     def __init__(
         self,
-        layout: Layout,
+        layout: TableLayout,
         values: np.ndarray,
         vocabulary: Vocabulary,
         pool: set[str],

@@ -17,7 +17,7 @@ from jaxctmc.io.tables.labels import (
     in_order,
     turns,
 )
-from jaxctmc.io.tables.layout import Layout
+from jaxctmc.io.tables.layout import TableLayout
 from jaxctmc.io.tables.roles import Roles
 
 ASSUMED_REPLICATES = 30  # Behind a standard error that comes without their number.
@@ -55,7 +55,7 @@ class Numbers(NamedTuple):
     frequencies: np.ndarray | None
 
 
-def _slots(layout: Layout, roles: Roles, axis: int) -> tuple[np.ndarray, np.ndarray]:
+def _slots(layout: TableLayout, roles: Roles, axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Along an axis: which places are of one cell at one time, and which of one replicate."""
     size = layout.size(axis)
 
@@ -114,7 +114,7 @@ def _repeated(frequencies: np.ndarray, label: Label, table: Table) -> np.ndarray
 
 
 def table_of(
-    layout: Layout, roles: Roles, numbers: Numbers, times: np.ndarray, source: str
+    layout: TableLayout, roles: Roles, numbers: Numbers, times: np.ndarray, source: str
 ) -> Table:
     """`times` are those of the levels of the layout's label."""
     at = np.nonzero(~np.isnan(numbers.values))

@@ -51,7 +51,7 @@ def _spread(row: list[str], width: int, time: int | None) -> list[str]:
     return texts
 
 
-class Columns:
+class SheetColumns:
     """Those of the sheet, with their headers."""
 
     def __init__(self, header: Header, body: Body, vocabulary: Vocabulary, pool: set[str]) -> None:
@@ -249,7 +249,7 @@ def _check_bare_header(header: Header, body: Body, source: str) -> None:
 
 
 def values_of(header: Header, body: Body, vocabulary: Vocabulary, pool: set[str]) -> Values:
-    found, source = Columns(header, body, vocabulary, pool), body.source
+    found, source = SheetColumns(header, body, vocabulary, pool), body.source
     columns = found.across() if header.time is None else found.down()
     own = Label.of("header", COLUMNS, [found.texts[j] for j in columns])
     labels = [Label.of(title, COLUMNS, [row[j] for j in columns]) for title, row in found.rows]
