@@ -1,5 +1,6 @@
 """Compiled calls that simulate many paths of a problem on the CPU, for filters and searches."""
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable
@@ -9,18 +10,21 @@ import cachetools
 import jax
 import numpy as np
 
+from jaxctmc.errors import ModelError
 from jaxctmc.network.model import KEPT_MODELS
 from jaxctmc.run.compiling import compile_for
 from jaxctmc.run.devices import host_device
 from jaxctmc.ssa.layouts import PyTree
-from jaxctmc.ssa.process import Plan, Process, process_of
+from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan, Process, process_of
 from jaxctmc.ssa.recording import Recording
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.system import System
 from jaxctmc.tasks.problem import Problem
 
 MOST_KERNELS = 64
+SAMPLERS = ("auto", "direct", "rejection")
 
 
 @cachetools.cached(
@@ -49,8 +53,18 @@ def padded(array: np.ndarray, least: int, step: int = 8) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=KEPT_MODELS)
-def _plan_of(system: System) -> Plan:
-    return Recording.of_states(system).plan(system)
+def plan_of(system: System, sampler: str) -> Plan:
+    """The plan that shows the states, by one of the `SAMPLERS`. `auto` is the cheaper one."""
+    direct = Recording.of_states(system).plan(system)
+    rejecting, is_served = dataclasses.replace(direct, stepper=REJECTION), REJECTION.serves(direct)
+    if sampler == "auto" and is_served and len(system.jumps) > UNROLLED_JUMPS:
+        return rejecting if rejecting.jump_cost < direct.jump_cost else direct
+    if sampler == REJECTION.name and not is_served:
+        raise ModelError(
+            "The sampler 'rejection' does not apply to this model: it needs reactions of fixed "
+            "size, and rates that are constant between jumps. Use sampler='direct'."
+        )
+    return rejecting if sampler == REJECTION.name else direct
 
 
 class Launch(NamedTuple):
@@ -62,10 +76,10 @@ class Launch(NamedTuple):
     coefficients: np.ndarray
 
     @staticmethod
-    def of(problem: Problem, values: np.ndarray) -> "Launch":
-        """At these values of the problem's `wrt`."""
+    def of(problem: Problem, values: np.ndarray, sampler: str = "direct") -> "Launch":
+        """At these values of the problem's `wrt`, by one of the `SAMPLERS`."""
         constants = problem.moved_to(values).constants
         system, shape = problem.system(constants), (problem.points,)
-        process = process_of(_plan_of(system), host_device().platform)
+        process = process_of(plan_of(system, sampler), host_device().platform)
         coefficients = tabulate(process.symbols.coefficient, constants, shape)
         return Launch(process, constants, system.start(constants, shape), coefficients)

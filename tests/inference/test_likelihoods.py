@@ -9,11 +9,14 @@ from support import Z, birth_death_mean, master_equation, network, shared, teleg
 import jaxctmc as jc
 from jaxctmc.inference import posterior
 from jaxctmc.inference.master_equation.boxes import Boxes
+from jaxctmc.inference.populations import plan_of
 from jaxctmc.inference.priors import frozen
 from jaxctmc.methods import Particle
 from jaxctmc.network.network import definition_of
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.measurement import SEEN, Measurement
+from jaxctmc.system.lowering import lower
 
 BIRTHS = jc.models.birth_death()
 COUNTS = np.arange(90)
@@ -69,6 +72,21 @@ def test_a_noisy_course_from_a_random_start():
         RANDOM_START, COURSE, observed=NOISY, method="particle", atol=0.02, seed=1
     )
     assert abs(found.value - exact) < Z * found.stderr < 0.05
+
+
+@pytest.mark.slow
+def test_the_filter_of_a_large_network_runs_by_rejection():
+    """Beside the birth and death of X stand reactions that the data do not see."""
+    others = [f"Y{i}" for i in range(150)]
+    idle = [(r, rate) for y in others for r, rate in [(f"0 -> {y}", "0.01"), (f"{y} -> 0", y)]]
+    births = ("0 -> X", "2"), ("X -> 0", "0.1 * X")
+    net = network(dict.fromkeys(["X", *others], 0), {}, *births, *idle)
+    model, course = definition_of(net), COURSE[1:]
+    assert plan_of(lower(model.model, model.constants), "auto").stepper is REJECTION
+    found = jc.loglikelihood(
+        net, course, observed=NOISY, t0=0, method="particle", atol=0.05, seed=1
+    )
+    assert abs(found.value - by_forward_sums(course, start=0.0)) < Z * found.stderr < 0.15
 
 
 @pytest.mark.slow

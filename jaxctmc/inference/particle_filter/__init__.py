@@ -10,6 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxctmc.checks import one_of
 from jaxctmc.errors import ModelError
 from jaxctmc.inference.likelihood import (
     NO_ROW,
@@ -25,7 +26,7 @@ from jaxctmc.inference.particle_filter.bootstrap import (
     RowSchedule,
     filtered,
 )
-from jaxctmc.inference.populations import Launch, on_host, padded
+from jaxctmc.inference.populations import SAMPLERS, Launch, on_host, padded, plan_of
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.symbolic.evaluate import tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, sym, symbols_of
@@ -59,8 +60,13 @@ class ParticleLikelihood:
     max_jumps: int  # Between two observations.
     most_jumps: int  # That the user allows.
     goal: float = TARGET_VARIANCE
+    sampler: str = "auto"
     name: ClassVar[str] = "particle"
     is_noisy: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        """Refuse a sampler here, since in an evaluation that would read as a likelihood of 0."""
+        plan_of(self.problem.system(), one_of(self.sampler, "sampler", SAMPLERS))
 
     @functools.cached_property
     def _schedule(self) -> RowSchedule:
@@ -94,7 +100,7 @@ class ParticleLikelihood:
         )
 
     def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, FilterTrace]:
-        numbers, trace = self._filtered(Launch.of(self.problem, values), seed)
+        numbers, trace = self._filtered(Launch.of(self.problem, values, self.sampler), seed)
         found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
         work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
         weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
