@@ -6,8 +6,9 @@ are the paper's ergodic likelihood ratios, which are the plain ones applied to a
 
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.averaging.process import Averaged
+from jaxctmc.run.run import Run
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Method, Task
+from jaxctmc.tasks.method import Answer, Method, Task
 
 PLAIN_RATIOS = {"elr": "lr", "celr": "clr"}
 
@@ -28,6 +29,9 @@ class ErgodicRatios(Method):
                 "Ask for jc.TimeAverage(...), or use jc.stationary."
             )
         return dispatch.assign(task, plain)
+
+    def answer(self, task: Task, run: Run) -> Answer:
+        return dispatch.perform(self.adjusted(task), run)
 
 
 METHOD = ErgodicRatios()

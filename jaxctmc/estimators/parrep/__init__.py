@@ -156,18 +156,18 @@ class _Dynamics:
         relative = np.nan_to_num(stderr / observed.spread, nan=np.inf, posinf=np.inf)
         return NEGLIGIBLE_BIAS * relative.min()
 
-    def _measured_relaxation(self) -> Relaxation:
+    def _measured_relaxation(self, is_last: bool) -> Relaxation:
         """It is measured once for each attempt, unless that leaves out what the path has met."""
         problem, labels, known = self._task.problem, list(self._labels.values()), self._relaxation
         entries = np.array(self._attempt.path.entries)
         if known is None or not known.covers(sets_of(problem, labels, entries)):
-            stream = f"{RELAXATION_STREAM} {self._attempts}" + RESTART_STREAM * (known is not None)
+            stream = f"{RELAXATION_STREAM} {self._attempts} {is_last}"
             known = measure_relaxation(self._run, stream, problem, labels, entries, self._embedded)
         self._relaxation = known
         return known
 
     def _threshold_bias(self, is_last: bool) -> _ThresholdBias:
-        path, relaxation = self._attempt.path, self._measured_relaxation()
+        path, relaxation = self._attempt.path, self._measured_relaxation(is_last)
         bias = relaxation.bias(path.thresholds, self._replicas)
         size, negligible = bias * self._attempt.observed.spread, self._negligible_bias(is_last)
         if not bias > negligible > 0:

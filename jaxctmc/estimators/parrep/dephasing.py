@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxctmc.estimators.parrep.stages import DECORRELATION
 from jaxctmc.estimators.sampling.stationary import relevant, slowest_correlation
-from jaxctmc.results.selection import spread_out
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.recording import Recording
@@ -115,7 +114,7 @@ def measure_relaxation(
 ) -> Relaxation:
     """Compare each walker with itself at twice the age, for as long as enough stay in the set."""
     system, constants = problem.system(), problem.constants
-    entries = entries[spread_out(len(entries), ENTRIES)]
+    entries = entries[np.linspace(0, len(entries) - 1, min(len(entries), ENTRIES)).astype(int)]
     count = len(entries)
     stopped, inside = _stopped_at_exit(system, labels, embedded)
     recording = Recording.of_states(stopped)
