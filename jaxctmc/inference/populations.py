@@ -25,6 +25,9 @@ from jaxctmc.tasks.problem import Problem
 
 MOST_KERNELS = 64
 SAMPLERS = ("auto", "direct", "rejection")
+# The rejection method builds its bounds anew for each particle at each row. Where a jump's counted
+# work was 1.4 times less, a filter took 1.1 to 2.4 times as long; at 2.7 times, 0.7 to 1.3.
+REJECTION_MARGIN = 3
 
 
 @cachetools.cached(
@@ -58,7 +61,7 @@ def plan_of(system: System, sampler: str) -> Plan:
     direct = Recording.of_states(system).plan(system)
     rejecting, is_served = dataclasses.replace(direct, stepper=REJECTION), REJECTION.serves(direct)
     if sampler == "auto" and is_served and len(system.jumps) > UNROLLED_JUMPS:
-        return rejecting if rejecting.jump_cost < direct.jump_cost else direct
+        return rejecting if REJECTION_MARGIN * rejecting.jump_cost < direct.jump_cost else direct
     if sampler == REJECTION.name and not is_served:
         raise ModelError(
             "The sampler 'rejection' does not apply to this model: it needs reactions of fixed "

@@ -75,8 +75,9 @@ def test_a_noisy_course_from_a_random_start():
 
 
 @pytest.mark.slow
-def test_the_filter_of_a_large_network_runs_by_rejection():
+def test_the_filter_of_a_large_network_runs_by_rejection(monkeypatch):
     """Beside the birth and death of X stand reactions that the data do not see."""
+    monkeypatch.setattr("jaxctmc.inference.populations.REJECTION_MARGIN", 1)
     others = [f"Y{i}" for i in range(150)]
     idle = [(r, rate) for y in others for r, rate in [(f"0 -> {y}", "0.01"), (f"{y} -> 0", y)]]
     births = ("0 -> X", "2"), ("X -> 0", "0.1 * X")
