@@ -71,8 +71,7 @@ class _Element:
 def _number(kind: str, parts: list[str], base: str) -> float:
     """The value of a `<cn>`, whose parts stand between `<sep/>`. It raises if there is none."""
     if base != "10" and kind == "integer":
-        # type: ignore[call-overload]
-        return float(int(*parts, int(base))) if len(parts) == 1 else math.nan
+        return float(int(parts[0], int(base))) if len(parts) == 1 else math.nan
     if base != "10" or not all(re.fullmatch(_DECIMAL, part) for part in parts):
         raise ValueError
     if kind == "rational":

@@ -120,8 +120,7 @@ class Vocabulary:
         gaps = list(_GAP.finditer(text))[:MOST_WORDS]
         splits = [(text[: gap.start()], text[gap.end() :]) for gap in reversed(gaps)]
         splits += [(rest, name) for name, rest in reversed(splits)]
-        # type: ignore[misc]
-        splits += [found.groups() for found in [_RUN_ON.fullmatch(text)] if found]
+        splits += [(found[1], found[2]) for found in [_RUN_ON.fullmatch(text)] if found]
         for part, rest in splits:
             name = self._name_in(part)
             is_clear = rest.isdigit() or statistic_in(rest) or rest.lower().startswith("rep")

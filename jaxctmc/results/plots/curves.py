@@ -76,8 +76,8 @@ def lay_over(axes: Axes, dashed: xr.DataArray, like: xr.DataArray, colour: objec
     names = {dim: value for dim, value in fixed.items() if isinstance(value, str)}
     numbers = {dim: value for dim, value in fixed.items() if dim not in names}
     curve = dashed.sel(names).sel(numbers, method="nearest").sortby(along)
-    # type: ignore[arg-type]
-    axes.plot(curve[along], curve, "--", color=np.multiply(colors.to_rgb(colour), DARKENING))
+    darker = np.multiply(colors.to_rgb(colour), DARKENING)  # type: ignore[arg-type]
+    axes.plot(curve[along], curve, "--", color=darker)
 
 
 def dashed_sample() -> Line2D:

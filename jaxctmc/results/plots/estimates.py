@@ -103,8 +103,7 @@ def _ranked_bars(
         order = np.argsort(-np.nan_to_num(np.abs(part.values), nan=-1), kind="stable")[:MOST_BARS]
         size, width = part.values[order], widths[order]
         colours = np.where(np.abs(size) <= width, UNSURE, np.where(size > 0, RAISES, LOWERS))
-        bars = {"xerr": _error_bars(width), "capsize": 2, "error_kw": {"lw": 1}}
-        # type: ignore[arg-type]
+        bars: dict = {"xerr": _error_bars(width), "capsize": 2, "error_kw": {"lw": 1}}
         axes.barh(range(len(order)), np.nan_to_num(size), color=colours, **bars)
         names = [
             name + " (not estimated)" * bool(np.isnan(own))
