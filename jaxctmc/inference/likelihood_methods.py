@@ -81,7 +81,7 @@ class LikelihoodMethod(Method):
             return dataclasses.replace(task, settings=Exact(states))
         particles = task.settings.particles
         particles = None if particles is None else whole(particles, "particles", 2, MOST_PARTICLES)
-        return dataclasses.replace(task, settings=Particle(particles))
+        return dataclasses.replace(task, settings=Particle(particles, task.settings.sampler))
 
     def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
         """Of `exact`. The budget is for one evaluation of the likelihood."""
@@ -148,6 +148,7 @@ def by_particles(task: Task, run: Run) -> Answer:
         chooses_particles=not given,
         max_jumps=jumps,
         most_jumps=jumps,
+        sampler=task.settings.sampler,
     )
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)

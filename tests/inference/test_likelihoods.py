@@ -40,6 +40,7 @@ def by_forward_sums(course, sd=1.5, start=3.0):
 
 
 RANDOM_START = BIRTHS.with_reactions(species={"X": "poisson(3)"})
+BURSTS = jc.Network({"X": 0}, reactions=[jc.Reaction("0 -> X", rate=1, burst="geometric(3)")])
 NOISY = {"y": "normal(X, 1.5)"}
 
 
@@ -318,6 +319,8 @@ def test_chains_weigh_two_peaks_and_warn_if_they_do_not_mix(monkeypatch):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: jc.loglikelihood(BIRTHS, CELLS, method=Particle(sampler="leaps")), "sampler"),
+        (lambda: jc.loglikelihood(BURSTS, CELLS, method=Particle(sampler="rejection")), "'direct'"),
         (lambda: jc.posterior(BIRTHS, CELLS, {"birth": "poisson(2)"}), "continuous distribution"),
         (lambda: jc.posterior(BIRTHS, CELLS, {"brith": "gamma(2, 1)"}), "Did you mean 'birth'"),
         (lambda: jc.loglikelihood(BIRTHS, CELLS, rows="path"), "several rows at time 5"),

@@ -165,6 +165,7 @@ class Particle:
 
     Args:
         particles: How many; by default, as many as bring that variance to about 1.
+        sampler: How they move: `direct` or `rejection`. `auto` takes the one with the cheaper jump.
 
     Example:
         >>> import pandas as pd, jaxctmc as jc
@@ -176,4 +177,5 @@ class Particle:
     """
 
     particles: int | None = None
+    sampler: str = "auto"
     name: str = dataclasses.field(default="particle", init=False)
