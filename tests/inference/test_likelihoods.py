@@ -76,6 +76,14 @@ def test_a_noisy_course_from_a_random_start():
 
 
 @pytest.mark.slow
+def test_a_filter_by_rejection_from_a_start_that_is_drawn_with_a_parameter():
+    net = network({"X": "poisson(n)"}, {"n": 3}, ("0 -> X", "2"), ("X -> 0", "0.1 * X"))
+    options = {"observed": NOISY, "method": Particle(sampler="rejection"), "atol": 0.04, "seed": 1}
+    found = jc.loglikelihood(net.with_values(n=7), COURSE, **options)
+    assert abs(found.value - by_forward_sums(COURSE, start=7.0)) < Z * found.stderr < 0.12
+
+
+@pytest.mark.slow
 def test_the_filter_of_a_large_network_runs_by_rejection(monkeypatch):
     """Beside the birth and death of X stand reactions that the data do not see."""
     monkeypatch.setattr("jaxctmc.inference.populations.REJECTION_MARGIN", 1)

@@ -30,7 +30,7 @@ from jaxctmc.ssa.rssa.tables import RSSATables, trigger_sentinel
 from jaxctmc.ssa.rssa.tree import NO_RATE
 from jaxctmc.ssa.scope import State
 from jaxctmc.ssa.streams import U32, U64
-from jaxctmc.symbolic.expression import Expr, sym
+from jaxctmc.symbolic.expression import ONE, Expr, sym
 from jaxctmc.system import UNTIL
 
 # Fits to timings, in nanoseconds.
@@ -50,7 +50,12 @@ class Rejection:
     copies: ClassVar[int] = 1
 
     def serves(self, plan: Plan) -> bool:
-        return plan.system.only_steps and isinstance(plan.recorder, Tallies) and not plan.flows
+        """Events may draw, as that of a random start does, unless sums such as a score are kept."""
+        system = plan.system
+        has_moves = any(jump.moves for jump in system.jumps)
+        is_plain = system.ready is ONE and not (has_moves or system.delayed)
+        only_steps = system.only_steps if plan.recorder.columns else is_plain
+        return only_steps and isinstance(plan.recorder, Tallies) and not plan.flows
 
     def process(self, plan: Plan, platform: str) -> SingleLaneProcess:
         return RSSAProcess(plan, platform)
