@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from jaxctmc import limits
-from jaxctmc.api.starts import Start, time_of, with_start
+from jaxctmc.api.answering import DEFAULT_MAX_JUMPS, Running, answered
+from jaxctmc.api.starts import Start, State, time_of, with_start
 from jaxctmc.checks import check_size, real
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.initial_conditions import from_time
@@ -20,6 +21,7 @@ from jaxctmc.network.model import Definition, initial
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable, Of
 from jaxctmc.network.quantities import parse_observables, whole_state
+from jaxctmc.results.base import Names
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Settings, Task
@@ -29,7 +31,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Times = float | Sequence[float] | np.ndarray
-Names = str | Sequence[str] | None
 Sweep = Mapping[str, Iterable[float]] | None
 Choice = str | Settings  # A method's name, or its settings.
 
@@ -239,7 +240,8 @@ class Request:
             raise ModelError(f"start= does not apply to {self.reduction.description}.")
         if time := time_of(start):
             self._count_time_from(time)
-        found = with_start(self.problem, self.network, start, self._swept, shows_all)
+        replay = functools.partial(last_states, self.network)
+        found = with_start(self.problem, self.network, start, self._swept, shows_all, replay)
         self.problem, self._notes = found
 
     def _count_time_from(self, time: float) -> None:
@@ -298,3 +300,19 @@ class Request:
 
     def parameter_values(self) -> xr.DataArray:
         return self.labelled(self.problem.wrt_values, "parameter")
+
+
+def last_states(
+    net: Subject,
+    times: Times,
+    paths: int,
+    method: Choice,
+    seed: int,
+    start: Start = None,
+    max_jumps: float = DEFAULT_MAX_JUMPS,
+) -> State:
+    """The complete final states of the paths of `jc.simulate`, hidden variables included."""
+    request = Request(net, WHOLE_STATE, times)
+    request.start_from(start, shows_all=True)
+    task = request.task("simulate", method, Effort(paths), keep="state")
+    return answered(task, Running(None, seed, max_jumps))[0].content.state or {}

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxctmc.api.answering import DEFAULT_MAX_JUMPS, Running, answered
-from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times
+from jaxctmc.api.answering import Running, answered
+from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times, last_states
 from jaxctmc.api.starts import HIDDEN, Start, State, marks, time_of, with_rerun
 from jaxctmc.checks import check_size, one_of
 from jaxctmc.errors import ModelError, ResultWarning
@@ -75,22 +75,6 @@ def _rate_equations(net: Network, horizon: float, over: Sweep) -> Trajectories:
     """The solution to plot over paths. It does not warn of low counts, which the paths show."""
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
         return simulate(net, np.linspace(0, horizon, ODE_PLOT_TIMES), method="ode", over=over)
-
-
-def last_states(
-    net: Subject,
-    times: Times,
-    paths: int,
-    method: Choice,
-    seed: int,
-    start: Start = None,
-    max_jumps: float = DEFAULT_MAX_JUMPS,
-) -> State:
-    """The complete final states of the paths that `simulate` gives, hidden variables included."""
-    request = Request(net, WHOLE_STATE, times)
-    request.start_from(start, shows_all=True)
-    task = request.task("simulate", method, Effort(paths), keep="state")
-    return answered(task, Running(None, seed, max_jumps))[0].content.state or {}
 
 
 def simulate(

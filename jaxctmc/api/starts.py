@@ -48,6 +48,8 @@ ROUNDING = 1e-9  # Relative.
 
 State = dict[str, np.ndarray]  # By variable, over the paths.
 
+LastStates = Callable[[np.ndarray, int, str, int], State]  # From times, paths, method and seed.
+
 STATIONARY = "stationary"
 
 
@@ -64,15 +66,16 @@ def with_rerun(paths: Trajectories, rerun: Callable[[int, str], State]) -> Traje
     return paths
 
 
-def _complete_state(paths: Trajectories, shown: Mapping[str, np.ndarray], net: Network) -> State:
+def _complete_state(
+    paths: Trajectories, shown: Mapping[str, np.ndarray], replay: LastStates
+) -> State:
     """The complete final state of the paths, by running them again.
 
-    Stored paths can be run again only by the network at hand, which must then be theirs.
+    Stored paths can be run again only by `replay`, whose network must then be theirs.
     """
-    from jaxctmc.api.simulate import last_states  # It builds on this module.
 
     def by_this_network(count: int, method: str) -> State:
-        return last_states(net, paths.data["time"].values, count, method, seed=paths.seed)
+        return replay(paths.data["time"].values, count, method, paths.seed)
 
     try:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
@@ -161,7 +164,7 @@ def check_one_distribution(problem: Problem) -> None:
         )
 
 
-def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
+def _from_paths(net: Network, paths: Trajectories, kept: Set[str], replay: LastStates) -> State:
     """`kept` are the variables that go on from where they were."""
     if "counts" not in paths.data:
         raise ModelError("start= needs the paths themselves, and this result kept only moments.")
@@ -171,7 +174,7 @@ def _from_paths(net: Network, paths: Trajectories, kept: Set[str]) -> State:
     state = dict(zip(map(str, counts["species"].values), counts.values.round().T, strict=True))
     hidden = kept & set(paths.details.get(HIDDEN, ()))
     if hidden:
-        whole = _complete_state(paths, state, net)
+        whole = _complete_state(paths, state, replay)
         state |= {v: whole[v] for v in whole if v in hidden or v.startswith(QUEUE_PREFIX)}
     dynamic = definition_of(net).model.dynamic.keys() - paths.details.get(HIDDEN, ())
     rules = (name for name in derived["quantity"].values if varying(name) in dynamic)
@@ -209,7 +212,7 @@ def _check_clock(model: Model, start: Trajectories | Distribution) -> None:
 
 
 def _given_starts(
-    problem: Problem, net: Network, start: object, mattering: list[str]
+    problem: Problem, net: Network, start: object, mattering: list[str], replay: LastStates
 ) -> tuple[FromDistribution | FromSample, list[str]]:
     """The starts from earlier paths or a distribution, with any warnings."""
     from jaxctmc.results.distribution import Distribution
@@ -228,7 +231,7 @@ def _given_starts(
     kept -= input_variables(model)
     starts: FromDistribution | FromSample
     if isinstance(start, Trajectories):
-        state = _from_paths(net, start, kept | {UNDER_WAY})
+        state = _from_paths(net, start, kept | {UNDER_WAY}, replay)
         check_queues(state, problem)
         states = np.column_stack(list(state.values()))
         starts = FromSample(tuple(state), states, np.arange(len(states))[:, None])
@@ -257,7 +260,12 @@ def _given_starts(
 
 
 def with_start(
-    problem: Problem, net: Network, start: Start, swept: list[str], shows_all: bool
+    problem: Problem,
+    net: Network,
+    start: Start,
+    swept: list[str],
+    shows_all: bool,
+    replay: LastStates,
 ) -> tuple[Problem, list[str]]:
     """The problem, and what to warn of. The network's own model is stopped by no passage."""
     model = definition_of(net).model.with_counts_given(swept)
@@ -274,7 +282,7 @@ def with_start(
         check_one_distribution(settling)
         problem = dataclasses.replace(problem, settling=settling)
     else:
-        starts, notes = _given_starts(problem, net, start, mattering)
+        starts, notes = _given_starts(problem, net, start, mattering, replay)
         variables = starts.variables
         problem = dataclasses.replace(problem, starts=(starts,))
         for name in (s for s in variables if initial(s) in (*swept, *problem.wrt)):
