@@ -22,7 +22,7 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.bursts import GPU_BURST
-from jaxctmc.ssa.process import process_of
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.tasks import dispatch
 
 from .common import Lab, run_parts, timed

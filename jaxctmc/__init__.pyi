@@ -13,12 +13,14 @@ from .api.likelihood import posterior as posterior
 from .api.simulate import simulate as simulate
 from .api.starts import StartAt as StartAt
 from .api.stationary import stationary as stationary
+from .definition.reaction import Event as Event
+from .definition.reaction import Reaction as Reaction
 from .errors import ModelError as ModelError
 from .errors import ResultWarning as ResultWarning
 from .errors import SimulationError as SimulationError
 from .estimators.averaging.process import averaged as averaged
-from .io.load import load as load
 from .network.inputs import Input as Input
+from .network.load import load as load
 from .network.network import Network as Network
 from .network.observables import CV as CV
 from .network.observables import Autocorrelation as Autocorrelation
@@ -31,8 +33,6 @@ from .network.observables import Integral as Integral
 from .network.observables import Reached as Reached
 from .network.observables import TimeAverage as TimeAverage
 from .network.observables import Variance as Variance
-from .network.reaction import Event as Event
-from .network.reaction import Reaction as Reaction
 from .results.distribution import Distribution as Distribution
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit

@@ -16,9 +16,9 @@ import numpy as np
 
 from jaxctmc.api.identity import identify
 from jaxctmc.api.starts import settled
+from jaxctmc.definition.model import Model, unvaried
 from jaxctmc.errors import FAILED_PATH, FOR_FAST_REACTIONS, ModelError, SimulationError, shorten
 from jaxctmc.estimators.forecasts import LongRunWarning
-from jaxctmc.network.model import Model, unvaried
 from jaxctmc.network.network import definition_of
 from jaxctmc.results.jump_tables import jump_arrays
 from jaxctmc.results.trajectories import Trajectories

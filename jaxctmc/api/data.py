@@ -15,14 +15,14 @@ from jaxctmc.api.data_checks import check_counts, check_start, from_origin
 from jaxctmc.api.request import Choice, Names, assigned
 from jaxctmc.api.rows import kind_of, links_in, numbered
 from jaxctmc.checks import one_of
+from jaxctmc.definition.model import Definition, Model, initial
+from jaxctmc.definition.reaction import Formula
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.inference.fitted import QUANTILES, PredictiveBands, start_key
 from jaxctmc.io.definitions import Interpretation
 from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
-from jaxctmc.network.model import Definition, Model, initial
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
-from jaxctmc.network.reaction import Formula
 from jaxctmc.run.settings import Effort
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.draws import DRAW_STREAM, Draw

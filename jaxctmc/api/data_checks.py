@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxctmc.checks import real
+from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io.tables import Table
-from jaxctmc.network.model import Model
 from jaxctmc.symbolic.evaluate import tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.symbolic.measurement import Measurement

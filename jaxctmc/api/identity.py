@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxctmc.definition.reaction import Channel, Trigger
 from jaxctmc.network.observables import Observable
-from jaxctmc.network.reaction import Channel, Trigger
 from jaxctmc.run.checkpoint import Identity
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import walk

@@ -15,9 +15,9 @@ from jaxctmc import limits
 from jaxctmc.api.answering import DEFAULT_MAX_JUMPS, Running, answered
 from jaxctmc.api.starts import Start, State, time_of, with_start
 from jaxctmc.checks import check_size, real
+from jaxctmc.definition.model import Definition, initial
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.initial_conditions import from_time
-from jaxctmc.network.model import Definition, initial
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable, Of
 from jaxctmc.network.quantities import parse_observables, whole_state

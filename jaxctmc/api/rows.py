@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Definition
 from jaxctmc.errors import ModelError
 from jaxctmc.io.tables import Table
-from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.evaluate import evaluate, is_whole
 from jaxctmc.symbolic.measurement import Measurement

@@ -11,9 +11,9 @@ from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.request import WHOLE_STATE, Choice, Request, Sweep, Times, last_states
 from jaxctmc.api.starts import HIDDEN, Start, State, marks, time_of, with_rerun
 from jaxctmc.checks import check_size, one_of
+from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError, ResultWarning
 from jaxctmc.estimators.sampling.trajectories import Drawn, path_bytes
-from jaxctmc.network.model import Model
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import labelled_on_demand
 from jaxctmc.results.jump_tables import JUMP_NAMES, jump_arrays

@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 
 from jaxctmc.checks import real
+from jaxctmc.definition.model import Model, initial, unvaried, varying
 from jaxctmc.errors import ModelError, ResultWarning, SimulationError, shorten, unknown
 from jaxctmc.estimators.sampling.stationary import is_settled, relevant
 from jaxctmc.network.initial_conditions import held, hidden_variables, input_variables, reads_time
-from jaxctmc.network.model import Model, initial, unvaried, varying
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.results.trajectories import Trajectories

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+from jaxctmc.definition.model import Definition
 from jaxctmc.network.formatting import Formatted
-from jaxctmc.network.model import Definition
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.stoichiometry import conservation_laws, weighted_sum
 from jaxctmc.symbolic.expression import sym

@@ -12,17 +12,19 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from jaxctmc.checks import one_of, positive
+from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
 from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.precision import pairs
-from jaxctmc.network.model import initial
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.summaries import Moments
-from jaxctmc.ssa.steppers import DIRECT, NEXT_REACTION, STEPPERS
+from jaxctmc.ssa.direct import DIRECT
+from jaxctmc.ssa.next_reaction import NEXT_REACTION
+from jaxctmc.ssa.steppers import STEPPERS
 from jaxctmc.symbolic.calculus import differentiate, split_constant
 from jaxctmc.symbolic.draws import with_draws
 from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate

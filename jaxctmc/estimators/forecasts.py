@@ -9,7 +9,7 @@ import numpy as np
 from jaxctmc.errors import FOR_LARGE_COUNTS, SimulationError, warn
 from jaxctmc.estimators.fixed_times import FIRST_PATHS
 from jaxctmc.run.run import Run
-from jaxctmc.ssa.steppers import DIRECT
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.symbolic.expression import add, apply
 from jaxctmc.tasks.cost import MOST_PILOTED_REACTIONS, NANOSECONDS
 from jaxctmc.tasks.method import DEFAULT_PATHS, Task

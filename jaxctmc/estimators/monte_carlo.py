@@ -7,14 +7,15 @@ import numpy as np
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
 from jaxctmc.estimators.sampling.contributions import accompanied
-from jaxctmc.estimators.sampling.histograms import Branching, count_unbranched
+from jaxctmc.estimators.sampling.histograms import Branching, count_unbranched, trunks
 from jaxctmc.estimators.sampling.scored_paths import for_means
 from jaxctmc.estimators.sampling.trajectories import draw_paths, whole_paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.summaries import Moments
+from jaxctmc.ssa.direct import DIRECT
+from jaxctmc.ssa.next_reaction import NEXT_REACTION
 from jaxctmc.ssa.rssa import REJECTION
-from jaxctmc.ssa.steppers import DIRECT, NEXT_REACTION
 from jaxctmc.tasks.cost import by_rejection
 from jaxctmc.tasks.method import Answer, Obstacle, Task
 from jaxctmc.tasks.problem import EVERY_JUMP, EVERYTHING, FLOWS, Problem
@@ -47,12 +48,15 @@ class Plain(SamplingMethod):
 
     def obstacle(self, task: Task) -> Obstacle | None:
         problem = task.problem
-        if task.name == REJECTION.name and (problem.reduction or problem.model_features):
-            return Obstacle(problem.reduction or problem.model_features[0], instead=DIRECT.name)
-        if task.name == REJECTION.name and task.keep == "jumps":
-            return Obstacle(EVERY_JUMP, instead=DIRECT.name)
         if task.name == NEXT_REACTION.name and FLOWS in problem.features:
             return Obstacle(FLOWS, instead=DIRECT.name)
+        if task.name != REJECTION.name:
+            return None
+        instead = "classical" if task.question == "distribution" else DIRECT.name
+        if problem.reduction or task.keep == "jumps":
+            return Obstacle(problem.reduction or EVERY_JUMP, instead)
+        if problem.model_features and not REJECTION.serves(means(problem).plan):
+            return Obstacle(problem.model_features[0], instead)
         return None
 
     def identity(self, task: Task) -> tuple:
@@ -68,7 +72,10 @@ class Plain(SamplingMethod):
         if task.question == "simulate":
             return draw_paths(task, run, _stepped(whole_paths(task), task))
         if task.question == "distribution":
-            return count_unbranched(task, run)
+            sampling = _stepped(trunks(task), task)
+            answer = count_unbranched(task, run, sampling)
+            is_rejection = sampling.plan.stepper == REJECTION
+            return answer._replace(method=REJECTION.name) if is_rejection else answer
         return super().answer(task, run)
 
 

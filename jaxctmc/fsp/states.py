@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError, SimulationError
-from jaxctmc.network.model import Model
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import ONE, Expr

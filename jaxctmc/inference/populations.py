@@ -10,14 +10,15 @@ import cachetools
 import jax
 import numpy as np
 
+from jaxctmc.definition.model import KEPT_MODELS
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import KEPT_MODELS
 from jaxctmc.run.compiling import compile_for
 from jaxctmc.run.devices import host_device
 from jaxctmc.ssa.layouts import PyTree
-from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan, Process, process_of
+from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan, Process
 from jaxctmc.ssa.recording import Recording
 from jaxctmc.ssa.rssa import REJECTION
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.system import System

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import Model
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, check_arguments
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate

@@ -1,1 +1,1 @@
-"""Files in and out: SBML, Antimony, tables, and networks as data."""
+"""File formats: SBML, Antimony, BioNetGen and tables."""

@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from jaxctmc.definition.model import Definition
 from jaxctmc.errors import shorten
-from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.evaluate import evaluate
 
 NOTABLE_ROUNDING = 0.01  # As a share of an amount, which is then under 50 molecules.

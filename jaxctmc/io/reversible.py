@@ -9,7 +9,7 @@ import enum
 from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from typing import NamedTuple
 
-from jaxctmc.network.reaction import Channel, consumed_and_made
+from jaxctmc.definition.reaction import Channel, consumed_and_made
 from jaxctmc.symbolic.calculus import differentiate, factors, product
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import (

@@ -5,11 +5,11 @@ import gzip
 from pathlib import Path
 
 from jaxctmc import limits
+from jaxctmc.definition.model import Definition
 from jaxctmc.errors import ModelError
 from jaxctmc.io import antimony_text
 from jaxctmc.io.files import PathLike, atomic, check_path
 from jaxctmc.io.sbml.writing import Writer
-from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.expression import sym
 
 

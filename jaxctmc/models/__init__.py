@@ -1,8 +1,8 @@
 """The examples of the four works behind the library, and two classic models."""
 
+from jaxctmc.definition.reaction import Reaction
 from jaxctmc.errors import ModelError
 from jaxctmc.network.network import Network
-from jaxctmc.network.reaction import Reaction
 
 __all__ = [
     "adsorption",

@@ -1,1 +1,1 @@
-"""Networks, reactions, events and observables."""
+"""Networks as users build, load and store them, and their inputs and observables."""

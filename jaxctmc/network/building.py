@@ -7,10 +7,8 @@ from typing import TypeVar
 
 from jaxctmc import limits
 from jaxctmc.checks import real
-from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.network.inputs import Input, with_inputs
-from jaxctmc.network.model import Definition, Model, check_reaction_count, initial, varying
-from jaxctmc.network.reaction import (
+from jaxctmc.definition.model import Definition, Model, check_reaction_count, initial, varying
+from jaxctmc.definition.reaction import (
     Channel,
     Event,
     Formula,
@@ -20,7 +18,9 @@ from jaxctmc.network.reaction import (
     directions,
     parse_equation,
 )
-from jaxctmc.network.validity import check_model
+from jaxctmc.definition.validity import check_model
+from jaxctmc.errors import ModelError, shorten, unknown
+from jaxctmc.network.inputs import Input, with_inputs
 from jaxctmc.symbolic.draws import DRAW_STREAM
 from jaxctmc.symbolic.expression import (
     TIME_NAME,

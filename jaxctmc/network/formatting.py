@@ -1,7 +1,7 @@
 """A model's reactions and events, as a user would write them."""
 
-from jaxctmc.network.model import Model, initial
-from jaxctmc.network.reaction import Channel, Event, Reaction, Trigger
+from jaxctmc.definition.model import Model, initial
+from jaxctmc.definition.reaction import Channel, Event, Reaction, Trigger
 from jaxctmc.symbolic.expression import Expr, fold, rebuild, substitute, sym
 
 

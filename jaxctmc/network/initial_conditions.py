@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection
 from decimal import Decimal
 
-from jaxctmc.network.model import Model, varying
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.model import Model, varying
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.draws import is_random, typical
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import (

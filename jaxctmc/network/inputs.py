@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import one_of, positive
+from jaxctmc.definition.model import Definition, varying
+from jaxctmc.definition.reaction import Trigger
+from jaxctmc.definition.validity import check_model
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.network.model import Definition, varying
-from jaxctmc.network.reaction import Trigger
-from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.expression import TIME, Expr, apply, num, sym
 
 INTERPOLATIONS = ("linear", "step")

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
+from jaxctmc.definition.model import Definition
+from jaxctmc.definition.reaction import Event, Formula, Reaction
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.network.building import built, edited
 from jaxctmc.network.formatting import Formatted
 from jaxctmc.network.inputs import Input, with_inputs
-from jaxctmc.network.model import Definition
-from jaxctmc.network.reaction import Event, Formula, Reaction
 
 
 def _table(given: Mapping[str, Any] | None) -> Mapping[str, Any]:

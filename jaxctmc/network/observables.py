@@ -6,7 +6,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from jaxctmc.network.reaction import Formula
+from jaxctmc.definition.reaction import Formula
 from jaxctmc.symbolic.expression import COMPARISONS, LOGIC, Expr
 
 

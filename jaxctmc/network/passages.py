@@ -5,8 +5,8 @@ jump.
 import dataclasses
 from collections.abc import Sequence
 
-from jaxctmc.network.model import Model
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.model import Model
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.expression import (
     COMPARISONS,
     LOGIC,

@@ -10,8 +10,9 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import positive, real
+from jaxctmc.definition.model import Model
+from jaxctmc.definition.reaction import Formula
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.network.model import Model
 from jaxctmc.network.observables import (
     CV,
     Autocorrelation,
@@ -30,7 +31,6 @@ from jaxctmc.network.observables import (
     Variance,
 )
 from jaxctmc.network.passages import watching
-from jaxctmc.network.reaction import Formula
 from jaxctmc.network.statistics import Pair, Statistic, Statistics, covariance_of, mean_of
 from jaxctmc.symbolic.draws import refuse_draws
 from jaxctmc.symbolic.expression import ZERO, Expr, apply

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from jaxctmc.network.model import Model
+from jaxctmc.definition.model import Model
 from jaxctmc.symbolic.expression import Expr, add, sym
 
 BASIS_REDUCTION_ROUNDS = 10  # A shorter basis only reads better, so a few rounds will do.

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.errors import ModelError, SimulationError
-from jaxctmc.network.reaction import Trigger
 from jaxctmc.ode.compiled_expressions import CompiledExpressions, Direction
 from jaxctmc.ode.equations import Equations, Order
 from jaxctmc.ode.macroscopic import at_large_counts

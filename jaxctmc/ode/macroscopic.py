@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.network.model import Model, initial
-from jaxctmc.network.reaction import Channel
+from jaxctmc.definition.model import Model, initial
+from jaxctmc.definition.reaction import Channel
 from jaxctmc.symbolic.calculus import IDENTITY_TEST_POINTS, differentiate
 from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, with_draws

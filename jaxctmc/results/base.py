@@ -142,6 +142,11 @@ class Result:
         Result.kinds[cls.__name__] = cls
 
     @property
+    def reason(self) -> str | None:
+        """Why `auto` chose its method, with its estimate of each candidate's work."""
+        return self.details.get("reason")
+
+    @property
     def approximate(self) -> bool:
         """Whether this comes from a simpler process than the network itself."""
         return "fast" in self.details or bool(self.details.get("approximate"))

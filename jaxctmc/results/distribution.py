@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from jaxctmc import limits
 from jaxctmc.checks import check_size
+from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.network.model import Model
 from jaxctmc.results.base import PRINTED_ROWS, Result
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.probabilities import ProbabilityTable

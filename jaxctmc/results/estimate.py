@@ -71,11 +71,6 @@ class Estimate(Result):
         return self.data.get("bias_stderr")
 
     @property
-    def reason(self) -> str | None:
-        """Why `auto` chose its method."""
-        return self.details.get("reason")
-
-    @property
     def sensitivity(self) -> Estimate | None:
         """The gradient from the same run, for a Hessian, and for a stationary value with `wrt`."""
         if NESTED + "value" not in self.data:
@@ -218,7 +213,6 @@ class Estimate(Result):
         return (
             super()._heading()
             + ("" if self.unbiased else ", biased")
-            + (f"\n{self.reason}" if self.reason else "")
             + ("\nValues are d ln value / d ln parameter." if self._is_relative else "")
         )
 

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import special
 
 from jaxctmc.errors import ModelError, unknown
-from jaxctmc.io import storage
+from jaxctmc.network import storage
 from jaxctmc.network.network import Network
 from jaxctmc.results.base import Block, Errors, Result
 from jaxctmc.results.estimate import check_level

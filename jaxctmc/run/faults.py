@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc import limits
+from jaxctmc.definition.reaction import CONSTRAINT, violation
 from jaxctmc.errors import FOR_FAST_REACTIONS, FOR_LARGE_COUNTS, SimulationError, shorten
-from jaxctmc.network.reaction import CONSTRAINT, violation
 from jaxctmc.ssa.base import BROKEN_BOUND, CASCADE, FULL, RUNAWAY, STALLED, TOO_MANY
 from jaxctmc.ssa.events import MAX_CASCADE, MAX_WAITING
 from jaxctmc.ssa.loop import STALL_RESOLUTION

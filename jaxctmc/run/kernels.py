@@ -21,7 +21,8 @@ from jaxctmc.ssa import loop
 from jaxctmc.ssa.base import BLOCKED, INVALID
 from jaxctmc.ssa.events import item_widths
 from jaxctmc.ssa.layouts import PyTree
-from jaxctmc.ssa.process import Given, Process, process_of
+from jaxctmc.ssa.process import Given, Process
+from jaxctmc.ssa.steppers import process_of
 
 MAX_KERNELS = 128  # In memory.
 SLICE_SECONDS = 0.1  # Between two looks at Ctrl-C.

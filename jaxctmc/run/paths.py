@@ -19,7 +19,8 @@ from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.interpreter.program import Program, program_of
 from jaxctmc.ssa.population import Population
-from jaxctmc.ssa.process import Plan, Process, process_of
+from jaxctmc.ssa.process import Plan, Process
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.system.couplings import original_name

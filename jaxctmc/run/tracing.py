@@ -22,7 +22,8 @@ from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa import loop
 from jaxctmc.ssa.base import DUE
 from jaxctmc.ssa.loop import Array
-from jaxctmc.ssa.process import Process, process_of
+from jaxctmc.ssa.process import Process
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.system import is_model_variable
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxctmc import limits
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.errors import ModelError
-from jaxctmc.network.reaction import Trigger
 from jaxctmc.ssa.queues import Queue
 from jaxctmc.ssa.scope import Scope, once, select
 from jaxctmc.ssa.streams import U64, threefry, uniform

@@ -95,7 +95,7 @@ class Plan:
     def jump_cost(self) -> float:
         """The counted work of one jump, in about nanoseconds."""
         if self.has_own_process:
-            return cast(CustomProcess, process_of(self, "cpu")).jump_cost()
+            return custom_process(self, "cpu").jump_cost()
         reactions = len(self.system.jumps)
         stepper = self.thinning or cast(Stepper, self.stepper)
         cost = stepper.cost(reactions) + self.recorder.cost(reactions)
@@ -434,12 +434,6 @@ class CustomScheme(Scheme, Protocol):
 
 
 @functools.lru_cache(maxsize=256)
-def process_of(plan: Plan, platform: str) -> Process:
-    """The process that runs a plan on a platform."""
-    if plan.has_own_process:
-        return cast(CustomScheme, plan.stepper).process(plan, platform)
-    if plan.flows and not plan.thinning:
-        from jaxctmc.ssa.pdmp import PDMPProcess  # It builds on this module.
-
-        return PDMPProcess(plan, platform)
-    return Process(plan, platform)
+def custom_process(plan: Plan, platform: str) -> CustomProcess:
+    """The process of a plan whose stepper is a `CustomScheme`."""
+    return cast(CustomScheme, plan.stepper).process(plan, platform)

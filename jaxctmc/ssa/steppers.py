@@ -1,9 +1,21 @@
-"""The steppers that a user can name, and what estimators take from `base` and `direct`."""
+"""Which algorithm runs a plan."""
 
-from jaxctmc.ssa.base import INVALID, RUNAWAY, WAITING, Move, Position, Proposal, Stepper
-from jaxctmc.ssa.direct import DIRECT, Direct, Words
+import functools
+
+from jaxctmc.ssa.base import Stepper
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.next_reaction import NEXT_REACTION
-
-__all__ = ["INVALID", "RUNAWAY", "WAITING", "Direct", "Move", "Position", "Proposal", "Words"]
+from jaxctmc.ssa.pdmp import PDMPProcess
+from jaxctmc.ssa.process import Plan, Process, custom_process
 
 STEPPERS: dict[str, Stepper] = {DIRECT.name: DIRECT, NEXT_REACTION.name: NEXT_REACTION}
+
+
+@functools.lru_cache(maxsize=256)
+def process_of(plan: Plan, platform: str) -> Process:
+    """The process that runs a plan on a platform."""
+    if plan.has_own_process:
+        return custom_process(plan, platform)
+    if plan.flows and not plan.thinning:
+        return PDMPProcess(plan, platform)
+    return Process(plan, platform)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Values, tabulate
 from jaxctmc.symbolic.expression import ONE, Expr, add, free_of, moving_symbols, sym
 from jaxctmc.symbolic.fingerprint import fingerprint

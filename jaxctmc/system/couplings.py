@@ -8,7 +8,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence, Set
 from typing import NamedTuple
 
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.calculus import split_constant
 from jaxctmc.symbolic.expression import (
     ONE,

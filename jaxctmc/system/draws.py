@@ -9,8 +9,8 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 
-from jaxctmc.network.model import Model
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.model import Model
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.draws import Draw, is_random, with_draws
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, apply, sym, where
 from jaxctmc.system import FIRINGS, FRESH, Jump, System, armed, occasions

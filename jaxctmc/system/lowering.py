@@ -5,8 +5,8 @@ import math
 from collections.abc import Callable, Iterable, Set
 from typing import NamedTuple
 
-from jaxctmc.network.model import KEPT_MODELS, Model, initial
-from jaxctmc.network.reaction import Side, Trigger
+from jaxctmc.definition.model import KEPT_MODELS, Model, initial
+from jaxctmc.definition.reaction import Side, Trigger
 from jaxctmc.symbolic.calculus import split_constant, step_symbols
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, typical

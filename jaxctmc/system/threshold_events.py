@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc import limits
+from jaxctmc.definition.model import KEPT_MODELS, Model
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import KEPT_MODELS, Model
-from jaxctmc.network.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import (
     MIRRORED,

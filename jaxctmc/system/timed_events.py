@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.network.model import KEPT_MODELS, Model
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.model import KEPT_MODELS, Model
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.draws import is_random
 from jaxctmc.symbolic.evaluate import Values, evaluate, inverts_a_power
 from jaxctmc.symbolic.expression import (

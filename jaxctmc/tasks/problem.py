@@ -10,8 +10,8 @@ from typing import ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
+from jaxctmc.definition.model import Model, initial
 from jaxctmc.network.initial_conditions import continued
-from jaxctmc.network.model import Model, initial
 from jaxctmc.network.network import Network
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.statistics import Statistics

@@ -55,7 +55,7 @@ REGISTRY = (
         "estimators.monte_carlo",
         simulate=EXACT_PATHS,
         expectation=EXACT_PATHS,
-        distribution="classical",
+        distribution="classical rejection",
     ),
     entry("estimators.likelihood_ratio", sensitivity="lr clr lr-cv", hessian="lr"),
     entry(

@@ -12,7 +12,7 @@ from scipy import stats
 from support import network, rates, same_law, shared
 
 import jaxctmc as jc
-from jaxctmc.io import storage
+from jaxctmc.network import storage
 from jaxctmc.symbolic.draws import draws_in
 from jaxctmc.symbolic.evaluate import evaluate
 

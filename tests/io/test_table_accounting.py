@@ -15,8 +15,8 @@ import jaxctmc as jc
 from jaxctmc import limits
 from jaxctmc.api.data import Data, HowToRead
 from jaxctmc.cli.commands import app
+from jaxctmc.definition.model import Definition
 from jaxctmc.io.tables.cells import are_numeric, is_numeric
-from jaxctmc.network.model import Definition
 from jaxctmc.network.network import definition_of, network_of
 
 NET = jc.models.birth_death()

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import rates
 
 import jaxctmc as jc
-from jaxctmc.network.reaction import parse_equation
+from jaxctmc.definition.reaction import parse_equation
 from jaxctmc.network.stoichiometry import conservation_laws, null_lattice
 
 SIDES = st.dictionaries(

@@ -17,7 +17,7 @@ from jaxctmc.run.kernels import kernel_for
 from jaxctmc.run.paths import Paths
 from jaxctmc.ssa import bursts, loop
 from jaxctmc.ssa.population import Population
-from jaxctmc.ssa.process import process_of
+from jaxctmc.ssa.steppers import process_of
 
 
 class Gpu(workers.Worker):

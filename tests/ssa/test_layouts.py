@@ -14,7 +14,8 @@ from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.ssa import loop
-from jaxctmc.ssa.process import Given, process_of
+from jaxctmc.ssa.process import Given
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.tasks import dispatch
 
 

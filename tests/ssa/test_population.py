@@ -12,8 +12,8 @@ from jaxctmc.run.devices import host_device
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.workers import Worker
 from jaxctmc.ssa.population import Population, Setting, follow
-from jaxctmc.ssa.process import process_of
 from jaxctmc.ssa.recording import Recording
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.symbolic.evaluate import tabulate
 
 PROBLEM = Request(jc.models.birth_death(), "X", 1).problem

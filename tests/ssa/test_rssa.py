@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from support import agrees, birth_death_mean, master_equation, network, same_mean, slopes
 
 import jaxctmc as jc
-from jaxctmc.estimators.sampling import stepper_choice
 from jaxctmc.run import kernels
 from jaxctmc.ssa.rssa.tree import FAN, NO_RATE, Tree
 from jaxctmc.symbolic.evaluate import evaluate
@@ -230,15 +229,10 @@ def test_auto_leaves_rejection_where_every_jump_changes_every_rate():
 
 
 @pytest.mark.release
-def test_a_checkpoint_keeps_to_the_method_that_began_it(tmp_path, monkeypatch):
+def test_a_checkpoint_resumes_by_rejection(tmp_path):
     def moments(paths, **where):
         execution = jc.Execution(**where)
         return jc.simulate(births(), 1, paths, keep="moments", seed=1, execution=execution)
-
-    with monkeypatch.context() as before_the_method_existed:
-        before_the_method_existed.setattr(stepper_choice, "UNROLLED_JUMPS", 10**6)
-        moments(256, checkpoint=tmp_path / "old")
-    assert moments(512, checkpoint=tmp_path / "old").method == "direct"
 
     moments(256, checkpoint=tmp_path / "new")
     with concurrent.futures.ThreadPoolExecutor(2) as pool:

@@ -13,6 +13,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.averaging.equilibria import (
     Entrance,
@@ -24,7 +25,6 @@ from jaxctmc.estimators.averaging.equilibria import (
 from jaxctmc.estimators.averaging.split import Column, Split, class_variable, is_class_variable
 from jaxctmc.fsp.states import Chain, TooManyStates
 from jaxctmc.fsp.stationary import NoUniqueDistribution
-from jaxctmc.network.model import initial
 from jaxctmc.run.paths import PADDING_STEP
 from jaxctmc.symbolic.evaluate import Numbers, Values
 from jaxctmc.symbolic.expression import Expr, sym

@@ -10,9 +10,9 @@ from typing import ClassVar
 
 import numpy as np
 
+from jaxctmc.definition.model import initial
 from jaxctmc.estimators.averaging.classes import ClassTables, FastClasses
 from jaxctmc.estimators.averaging.split import class_variable
-from jaxctmc.network.model import initial
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.streams import FULL_ROUNDS, U64, derive, threefry

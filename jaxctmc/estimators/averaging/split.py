@@ -9,9 +9,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Model, initial
 from jaxctmc.errors import ModelError
 from jaxctmc.fsp.states import Chain
-from jaxctmc.network.model import Model, initial
 from jaxctmc.network.stoichiometry import change_matrix, echelon
 from jaxctmc.symbolic.calculus import factors, product, split_constant
 from jaxctmc.symbolic.evaluate import Values, evaluate

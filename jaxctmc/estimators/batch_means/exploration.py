@@ -14,6 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Model
+from jaxctmc.definition.reaction import Channel
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.sampling.stationary import (
     ROUNDING,
@@ -23,8 +25,6 @@ from jaxctmc.estimators.sampling.stationary import (
     relevant,
 )
 from jaxctmc.fsp.states import Chain
-from jaxctmc.network.model import Model
-from jaxctmc.network.reaction import Channel
 from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.faults import Runaway

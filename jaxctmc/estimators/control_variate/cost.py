@@ -12,9 +12,9 @@ from jaxctmc.run.blocks import PATH_JUMPS
 from jaxctmc.run.estimates import Z95
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.stopping import WORK_CAP
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.loop import PAUSE_COST
 from jaxctmc.ssa.recorders import TERM_COST
-from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 
 # Fits to timings, in about nanoseconds for one path and piece.

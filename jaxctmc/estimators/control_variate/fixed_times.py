@@ -18,10 +18,10 @@ from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
 from jaxctmc.estimators.sampling import Estimator, Forecast
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
+from jaxctmc.ssa.direct import Direct
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.process import UNROLLED_JUMPS
 from jaxctmc.ssa.recorders import TERM_COST
-from jaxctmc.ssa.steppers import Direct
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Declined, Task
 from jaxctmc.tasks.problem import Problem

@@ -9,10 +9,10 @@ import dataclasses
 
 import numpy as np
 
+from jaxctmc.definition.reaction import violation
 from jaxctmc.estimators.sampling.score import influence
 from jaxctmc.estimators.sampling.trajectories import Drawn
 from jaxctmc.network.observables import Observable
-from jaxctmc.network.reaction import violation
 from jaxctmc.network.statistics import Statistics
 from jaxctmc.ode.equations import Equations, Order
 from jaxctmc.ode.solver import ODEAccuracy

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Set
 
 import numpy as np
 
+from jaxctmc.definition.model import unvaried
 from jaxctmc.errors import SimulationError
 from jaxctmc.estimators.sampling.stationary import relevant
-from jaxctmc.network.model import unvaried
 from jaxctmc.ode.equations import Order, moving_variables
 from jaxctmc.ode.macroscopic import Smoothed
 from jaxctmc.ode.solver import ODEAccuracy, ODESolution

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxctmc.checks import positive, whole
+from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError, SimulationError, shorten
 from jaxctmc.estimators.exact.settings import (
     DEFAULT_RTOL,
@@ -31,7 +32,6 @@ from jaxctmc.fsp.expansion import TooMuchWork
 from jaxctmc.fsp.states import Chain, TooManyStates
 from jaxctmc.fsp.stationary import Equilibrium, NoUniqueDistribution, equilibrium
 from jaxctmc.fsp.uniformisation import StateSet, Weights, cost_of, propagated, transitions
-from jaxctmc.network.model import initial
 from jaxctmc.network.statistics import Pair
 from jaxctmc.run.estimates import NORMAL_FREEDOM, Z95
 from jaxctmc.run.histogram import SolvedDistribution

@@ -37,8 +37,8 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.run.stopping import GrowthSchedule
 from jaxctmc.run.summaries import own_part
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.loop import CPU_LANES
-from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.ssa.tau_leap import Kind
 from jaxctmc.tasks.cost import NANOSECONDS
 from jaxctmc.tasks.method import Answer, Task

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxctmc.definition.model import KEPT_MODELS
 from jaxctmc.estimators.parrep.sets import ParRep
 from jaxctmc.estimators.parrep.stages import (
     DECORRELATION,
@@ -17,14 +18,14 @@ from jaxctmc.estimators.parrep.stages import (
     Replicas,
     StageLimits,
 )
-from jaxctmc.network.model import KEPT_MODELS
 from jaxctmc.run.compiling import compile_for, name_of
 from jaxctmc.run.faults import Failure, explain
 from jaxctmc.run.run import Run
+from jaxctmc.ssa.base import INVALID
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.loop import Array
-from jaxctmc.ssa.process import Given, Plan, Process, process_of
-from jaxctmc.ssa.steppers import INVALID
+from jaxctmc.ssa.process import Given, Plan, Process
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.ssa.streams import path_key
 from jaxctmc.symbolic.evaluate import Values, tabulate
 

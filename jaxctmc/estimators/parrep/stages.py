@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxctmc.ssa.base import INVALID, WAITING, Position
 from jaxctmc.ssa.bursts import repeat
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.loop import NO_STOP
 from jaxctmc.ssa.process import Given, Path, Process
 from jaxctmc.ssa.scope import State, select
-from jaxctmc.ssa.steppers import INVALID, WAITING, Position
 from jaxctmc.ssa.streams import U64, threefry, uniform
 
 FOREVER = float(jnp.finfo(jnp.float64).max)  # As a stop. An infinite one would admit rates of 0.

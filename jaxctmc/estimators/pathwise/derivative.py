@@ -21,11 +21,12 @@ from jaxctmc.network.observables import Observable
 from jaxctmc.run.estimates import LEAST_EFFECTIVE_SIZE, UNSEEN, RawEstimate
 from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.summaries import Moments
+from jaxctmc.ssa.base import Move
 from jaxctmc.ssa.layouts import Layout
+from jaxctmc.ssa.next_reaction import NEXT_REACTION
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recording import Columns
 from jaxctmc.ssa.scope import Scope
-from jaxctmc.ssa.steppers import NEXT_REACTION, Move
 from jaxctmc.symbolic.calculus import differentiate, is_linear, split_constant
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, substitute, sym
 from jaxctmc.system import System

@@ -11,12 +11,12 @@ import dataclasses
 
 import numpy as np
 
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.errors import SimulationError
 from jaxctmc.estimators.rare.screening import Stepping, Survey, changed_by, pilot, reactants_at_hand
 from jaxctmc.estimators.sampling.observables import runs_of
 from jaxctmc.estimators.sampling.scored_paths import for_means
 from jaxctmc.network.passages import is_mark
-from jaxctmc.network.reaction import Trigger
 from jaxctmc.run.run import Run
 from jaxctmc.symbolic.draws import draws_in
 from jaxctmc.symbolic.expression import (

@@ -12,10 +12,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxctmc.definition.model import initial
 from jaxctmc.estimators.rare.screening import Survey, changed_by
 from jaxctmc.estimators.sampling.precision import certain_means
 from jaxctmc.estimators.sampling.stationary import relevant
-from jaxctmc.network.model import initial
 from jaxctmc.network.statistics import WithDerivatives
 from jaxctmc.run.estimates import FEW_HITS, Z95, RawEstimate, missed_hits
 from jaxctmc.symbolic.calculus import differentiate, step_symbols

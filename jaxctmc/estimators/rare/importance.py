@@ -37,8 +37,8 @@ from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.run.summaries import Accompanied, Moments, stored_as
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.rssa import REJECTION
-from jaxctmc.ssa.steppers import DIRECT
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.tasks.cost import by_rejection
 from jaxctmc.tasks.problem import Problem

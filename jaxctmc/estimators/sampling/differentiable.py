@@ -15,11 +15,12 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 
+from jaxctmc.definition.model import Model, initial
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.estimators.sampling.score import blocked_parameters
-from jaxctmc.network.model import Model, initial
 from jaxctmc.ssa.population import Population, Setting, follow
-from jaxctmc.ssa.process import Plan, Process, process_of
+from jaxctmc.ssa.process import Plan, Process
+from jaxctmc.ssa.steppers import process_of
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_whole, tabulate
 from jaxctmc.symbolic.expression import walk
 from jaxctmc.tasks.problem import Problem

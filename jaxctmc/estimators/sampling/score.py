@@ -10,8 +10,8 @@ import functools
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
+from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import initial
 from jaxctmc.ssa.recorders import Term
 from jaxctmc.symbolic.calculus import differentiate, jump_symbols, split_constant, step_symbols
 from jaxctmc.symbolic.draws import Draw, draws_in, score_of, without_draws

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxctmc import limits
+from jaxctmc.definition.model import KEPT_MODELS, Model
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import KEPT_MODELS, Model
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.faults import REPLAY, QueueFull, Runaway
 from jaxctmc.run.paths import FIRST_SLOTS, PADDING_STEP
@@ -21,9 +21,9 @@ from jaxctmc.run.starts import as_variables
 from jaxctmc.run.stopping import GrowthSchedule, Status, spend
 from jaxctmc.run.summaries import Moments
 from jaxctmc.run.tracing import Jumps, jumps_of
+from jaxctmc.ssa.base import RUNAWAY
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.process import Plan
-from jaxctmc.ssa.steppers import RUNAWAY
 from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 from jaxctmc.system import System

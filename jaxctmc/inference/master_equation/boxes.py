@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse, special
 
 from jaxctmc import limits
+from jaxctmc.definition.model import initial
 from jaxctmc.fsp.expansion import TooMuchWork
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation
 from jaxctmc.inference.master_equation.propagation import PoissonSeries, Uniformised
 from jaxctmc.inference.master_equation.states import SegmentProjection, Segments
-from jaxctmc.network.model import initial
 from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.tasks.observations import PATH, Stop

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.definition.model import Model, initial
 from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.fsp.balance import can_reach
 from jaxctmc.fsp.states import Chain, StateSpace, TooManyStates, reachable
 from jaxctmc.inference.priors import frozen
-from jaxctmc.network.model import Model, initial
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, draws_in

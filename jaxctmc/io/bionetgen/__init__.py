@@ -7,6 +7,9 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from jaxctmc import limits
+from jaxctmc.definition.model import Definition, Model, check_reaction_count
+from jaxctmc.definition.reaction import Channel
+from jaxctmc.definition.validity import check_model
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.bionetgen.rules import network_from_rules
 from jaxctmc.io.bionetgen.syntax import Blocks, Line, read_blocks, read_formula
@@ -17,9 +20,6 @@ from jaxctmc.io.definitions import (
     quoted,
     rounded_amounts,
 )
-from jaxctmc.network.model import Definition, Model, check_reaction_count
-from jaxctmc.network.reaction import Channel
-from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.evaluate import WHOLE_TOLERANCE, evaluate
 from jaxctmc.symbolic.expression import (
     TIME_NAME,

@@ -4,6 +4,8 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from jaxctmc.definition.model import Definition, Model, initial, varying
+from jaxctmc.definition.validity import check_model
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.definitions import (
     DECLARED,
@@ -22,8 +24,6 @@ from jaxctmc.io.sbml.refusals import refuse_missing_values, refuse_unsupported
 from jaxctmc.io.sbml.stages import folded
 from jaxctmc.io.sbml.tools import Tool
 from jaxctmc.io.sbml.units import Scale, declared_scale, given_scale, time_unit
-from jaxctmc.network.model import Definition, Model, initial, varying
-from jaxctmc.network.validity import check_model
 from jaxctmc.symbolic.draws import DRAW_STREAM, refuse_draws, typical
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, substitute, sym

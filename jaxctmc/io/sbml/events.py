@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping, Set
 
+from jaxctmc.definition.model import varying
+from jaxctmc.definition.reaction import Channel, Trigger, as_delay, constraint_check
 from jaxctmc.errors import ModelError
 from jaxctmc.io.sbml.elements import Elements
 from jaxctmc.io.sbml.meanings import Meanings
-from jaxctmc.network.model import varying
-from jaxctmc.network.reaction import Channel, Trigger, as_delay, constraint_check
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import ZERO, Expr, apply, substitute, sym
 from jaxctmc.symbolic.formula import Sbml

@@ -10,10 +10,10 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from jaxctmc.definition.model import initial, varying
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.sbml.elements import Elements, listed, rate_of, references_of
 from jaxctmc.io.sbml.units import Scale, conversion_factor, declared_scale, units_of_amounts
-from jaxctmc.network.model import initial, varying
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.draws import DRAW_STREAM, is_random
 from jaxctmc.symbolic.evaluate import Values, evaluate, is_whole

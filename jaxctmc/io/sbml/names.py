@@ -9,8 +9,8 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from urllib.parse import quote, unquote
 
+from jaxctmc.definition.model import Definition, initial, varying
 from jaxctmc.errors import ModelError
-from jaxctmc.network.model import Definition, initial, varying
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.symbolic.formula import Sbml
 

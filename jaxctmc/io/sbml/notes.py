@@ -3,6 +3,7 @@
 import collections
 from collections.abc import Iterable, Iterator, Mapping
 
+from jaxctmc.definition.model import Definition
 from jaxctmc.errors import shorten
 from jaxctmc.io.definitions import Interpretation, quoted
 from jaxctmc.io.sbml.elements import Elements, references_of
@@ -10,7 +11,6 @@ from jaxctmc.io.sbml.meanings import FEW_MOLECULES
 from jaxctmc.io.sbml.refusals import species_without_amounts
 from jaxctmc.io.sbml.tools import Tool
 from jaxctmc.io.sbml.units import units_of_amounts
-from jaxctmc.network.model import Definition
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.formula import Sbml
 

@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from jaxctmc.definition.model import Model, varying
+from jaxctmc.definition.reaction import Channel, stoichiometry
 from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.definitions import Interpretation, quoted
 from jaxctmc.io.reversible import Context, Meaning, Ways, by_cases, halves, split
 from jaxctmc.io.sbml.elements import Elements, listed
 from jaxctmc.io.sbml.meanings import Meanings, stoichiometry_of
 from jaxctmc.io.sbml.tools import Tool, with_falling_factorials
-from jaxctmc.network.model import Model, varying
-from jaxctmc.network.reaction import Channel, stoichiometry
 from jaxctmc.symbolic.evaluate import Values, evaluate, is_whole
 from jaxctmc.symbolic.expression import substitute, sym
 from jaxctmc.symbolic.formula import Sbml

@@ -5,9 +5,9 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
+from jaxctmc.definition.model import Model, check_reaction_count
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.sbml.elements import Elements, references_of
-from jaxctmc.network.model import Model, check_reaction_count
 from jaxctmc.symbolic.expression import symbols_of
 from jaxctmc.symbolic.formula import Sbml
 

@@ -6,9 +6,9 @@ at once, and the other adds the products, after the delay if there is one.
 
 import dataclasses
 
+from jaxctmc.definition.model import Definition, Model, initial
+from jaxctmc.definition.reaction import Channel, Side, Trigger, consumed_and_made
 from jaxctmc.io.sbml.names import MARK
-from jaxctmc.network.model import Definition, Model, initial
-from jaxctmc.network.reaction import Channel, Side, Trigger, consumed_and_made
 from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, apply, substitute, sym, symbols_of
 
 

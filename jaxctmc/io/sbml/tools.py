@@ -4,8 +4,8 @@ import enum
 import re
 
 from jaxctmc import limits
+from jaxctmc.definition.reaction import Channel
 from jaxctmc.io.sbml.names import MARK
-from jaxctmc.network.reaction import Channel
 from jaxctmc.symbolic.calculus import factors, product
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import Expr, apply, num, sym, where

@@ -8,11 +8,11 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping
 
+from jaxctmc.definition.model import Definition, initial, varying
+from jaxctmc.definition.reaction import Channel, Side, Trigger
 from jaxctmc.errors import ModelError
 from jaxctmc.io.sbml.names import MARK, Ids, identifying
 from jaxctmc.io.sbml.stages import unfolded
-from jaxctmc.network.model import Definition, initial, varying
-from jaxctmc.network.reaction import Channel, Side, Trigger
 from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import DRAW_STREAM, Draw, draw, draws_in, is_random
 from jaxctmc.symbolic.expression import ONE, TIME, TIME_NAME, Expr, apply, fold, rebuild, sym, where

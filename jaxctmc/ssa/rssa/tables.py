@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.network.reaction import Trigger
+from jaxctmc.definition.reaction import Trigger
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recorders import Tallies
 from jaxctmc.ssa.rssa.integrals import Integrals, MemorySections

@@ -2,9 +2,9 @@
 
 from typing import Any, TypeAlias
 
-from jaxctmc.network.model import Definition, Model
+from jaxctmc.definition.model import Definition, Model
+from jaxctmc.definition.reaction import Channel, Trigger
 from jaxctmc.network.network import Network, definition_of, network_of
-from jaxctmc.network.reaction import Channel, Trigger
 from jaxctmc.symbolic.expression import Expr, walk
 
 Stored: TypeAlias = dict[str, Any]

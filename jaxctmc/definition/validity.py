@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from jaxctmc.definition.model import Model, check_reaction_count
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.network.model import Model, check_reaction_count
 from jaxctmc.symbolic.draws import refuse_draws
 from jaxctmc.symbolic.expression import STEPS, TIME_NAME, ZERO, Expr, walk
 from jaxctmc.symbolic.timing import varies_smoothly

@@ -17,8 +17,8 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import real
+from jaxctmc.definition.reaction import Channel, Formula, Side, Trigger, consumed_and_made
 from jaxctmc.errors import ModelError, shorten, unknown
-from jaxctmc.network.reaction import Channel, Formula, Side, Trigger, consumed_and_made
 from jaxctmc.symbolic.draws import check_arguments, is_random, typical_count
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_whole
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, num, substitute, sym

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from jaxctmc.checks import positive
+from jaxctmc.definition.model import Definition
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io import antimony_text, bionetgen, sbml
 from jaxctmc.io.bionetgen.syntax import is_bionetgen
@@ -15,7 +16,6 @@ from jaxctmc.io.sbml.sedml import apply_changes
 from jaxctmc.io.sbml.text import read_document
 from jaxctmc.io.sbml.tools import named_in, tool_of
 from jaxctmc.io.sources import Source, source_of
-from jaxctmc.network.model import Definition
 from jaxctmc.network.network import Network, network_of
 
 
