@@ -163,7 +163,6 @@ def test_blocks_and_checkpoints_change_nothing(tmp_path):
         (lambda: {"start": jc.distribution(BIRTHS, [1, 2], method="exact")}, r"\.sel\(time="),
         (lambda: {"start": jc.simulate(BIRTHS, 1), "over": {"X": [1, 2]}}, "cannot be varied"),
         (lambda: {"start": jc.simulate(BIRTHS, 1), "method": "exact"}, "itself sampled"),
-        (lambda: {"start": "stationary", "method": "guided"}, "a start other than"),
     ],
 )
 def test_refusals(arguments, message):

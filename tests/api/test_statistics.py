@@ -265,7 +265,7 @@ def test_the_jackknife_of_a_mean_is_its_standard_error(seed, count, cut):
         (lambda: jc.expectation(GENE, jc.Fano(jc.CV("M")), 1), "in place of CV"),
         (lambda: jc.expectation(GENE, jc.Firings("On -> off"), 1), "Did you mean 'On -> Off'"),
         (lambda: jc.expectation(GENE, jc.Autocorrelation("M", [-1]), 1), "negative"),
-        (lambda: jc.expectation(GENE, jc.Fano("M"), 1, method="guided"), "Use 'direct'"),
+        (lambda: jc.expectation(GENE, jc.Fano("M"), 1, method="ode"), "Use 'direct'"),
         (lambda: jc.sensitivity(GENE, jc.Fano("M"), 1, method="rpd"), "Use 'hybrid'"),
         (lambda: jc.hessian(GENE, jc.Fano("M"), 1), "jc.sensitivity"),
         (lambda: jc.differentiable(GENE, jc.Fano("M"), 1), "jc.sensitivity"),

@@ -64,7 +64,7 @@ def test_sensitivity_ranks_and_marks(command, tmp_path):
         "sensitivity switch --of B --time 1 --seed 1 --paths 1e4 --plot p.png --out r.nc --wrt "
         "theta1,theta2,theta3"
     )
-    assert status == 0 and [line.split()[2] for line in out.splitlines()[3:]] == [
+    assert status == 0 and [line.split()[2] for line in out.splitlines()[2:]] == [
         "theta3",
         "theta2",
         "theta1",
