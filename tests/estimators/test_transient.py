@@ -203,3 +203,15 @@ def test_the_reference_values(case):
         first, second = pair.split(",")
         hessian = solved(jc.hessian, net, of, time, list({first: 0, second: 0}), rtol=1e-5)
         assert hessian.value.values[0, -1] == pytest.approx(exact, **five_digits)
+
+
+def test_the_error_of_a_derivative_allows_for_the_lost_probability():
+    """A second molecule has a probability of 3e-12, but carries 1e-5 of this derivative."""
+    on, off, k, g = 0.04, 450, 1.3e-3, 3.5e-4
+    switching = ("0 -> G", f"{on} * (1 - G)"), ("G -> 0", f"{off} * G")
+    net = network(
+        {"G": 0, "X": 0}, {"k": k}, *switching, ("0 -> X", "k * G"), ("X -> 0", f"{g} * X")
+    )
+    exact = on / (on + off) * (-np.expm1(-5 * g) / g - np.exp(-5 * g) / (on + off - g))
+    found = jc.sensitivity(net, "X", 5, "k")
+    assert abs(found.value - exact) < 2 * found.stderr < 1e-4 * exact

@@ -144,8 +144,9 @@ class Transient:
         ]
         whole, core = solutions[0], solutions[-1]
         rounding = ROUNDING * (1 + sum(time_step.steps for time_step in time_steps))
-        error = np.abs(whole.values - core.values) + self._unseen(whole)
-        noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / self._scales(timeline))
+        scales = self._scales(timeline)
+        error = np.abs(whole.values - core.values) + self._unseen(whole, scales)
+        noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / scales)
         value, error, lost = whole.values, error + noise, whole.lost + rounding
         if statistics := problem.statistics:
             error, noise = statistics.bound(value, error), statistics.bound(value, noise)
@@ -169,11 +170,15 @@ class Transient:
         values = [abs(timeline.constants[key]) or 1.0 for key in self._task.problem.wrt]
         return np.array([math.prod(values[i] for i in entry) for entry in self._formulas.entries])
 
-    def _unseen(self, whole: CMESolution) -> np.ndarray:
-        """What the lost probability could add to the means. For a probability, it is a bound."""
+    def _unseen(self, whole: CMESolution, scales: np.ndarray) -> np.ndarray:
+        """What the lost probability could add. For a probability, it is a bound.
+
+        A parameter that moves the mean is taken to move the lost probability as its square does.
+        """
         is_flat = (whole.ranges == 0) & ~certain_means(self._task.problem).T
-        unseen = np.zeros_like(whole.values)
-        unseen[..., 0] = whole.lost * np.where(is_flat, 1, whole.ranges)
+        of_means = whole.lost * np.where(is_flat, 1, whole.ranges)
+        unseen = 2 * of_means[..., None] / scales * (whole.values != 0)
+        unseen[..., 0] = of_means
         unseen[is_flat] = whole.lost  # The observable may vary only beyond the sets.
         return unseen
 
