@@ -18,7 +18,7 @@ from jaxctmc.ssa.next_reaction import NEXT_REACTION
 from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.tasks.cost import by_rejection
 from jaxctmc.tasks.method import Answer, Obstacle, Task
-from jaxctmc.tasks.problem import EVERY_JUMP, EVERYTHING, FLOWS, Problem
+from jaxctmc.tasks.problem import EVERY_JUMP, EVERYTHING, Problem
 
 STREAM = "mean"
 
@@ -48,16 +48,15 @@ class Plain(SamplingMethod):
 
     def obstacle(self, task: Task) -> Obstacle | None:
         problem = task.problem
-        if task.name == NEXT_REACTION.name and FLOWS in problem.features:
-            return Obstacle(FLOWS, instead=DIRECT.name)
+        if task.name == NEXT_REACTION.name and (what := problem.unserved(NEXT_REACTION.serves)):
+            return Obstacle(what, instead=DIRECT.name)
         if task.name != REJECTION.name:
             return None
         instead = "classical" if task.question == "distribution" else DIRECT.name
         if problem.reduction or task.keep == "jumps":
             return Obstacle(problem.reduction or EVERY_JUMP, instead)
-        if problem.model_features and not REJECTION.serves(means(problem).plan):
-            return Obstacle(problem.model_features[0], instead)
-        return None
+        what = problem.unserved(REJECTION.serves)
+        return Obstacle(what, instead) if what else None
 
     def identity(self, task: Task) -> tuple:
         if task.question == "distribution":

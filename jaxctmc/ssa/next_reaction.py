@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxctmc.ssa.base import Move, Position, Proposal
 from jaxctmc.ssa.layouts import Layout
+from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.scope import Scope, total
 from jaxctmc.ssa.streams import (
     U64,
@@ -41,6 +42,10 @@ class NextReaction:
     name: str = "next-reaction"
     serves_tables: ClassVar[bool] = False
     keeps_rates: ClassVar[bool] = True
+
+    def serves(self, plan: Plan) -> bool:
+        """Its internal times advance at rates that are constant between jumps."""
+        return not plan.flows
 
     def expressions(self) -> Iterable[Expr]:
         return ()

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxctmc.definition.reaction import Trigger
 from jaxctmc.symbolic.evaluate import Values, tabulate
-from jaxctmc.symbolic.expression import ONE, Expr, add, free_of, moving_symbols, sym
+from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, add, free_of, moving_symbols, sym
 from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.symbolic.timing import Switch, read_from
 
@@ -158,14 +158,27 @@ class System:
                 found.append(Delayed(jump.name, delay, is_fixed(delay), tuple(delays), arrival))
         return tuple(found)
 
+    @functools.cached_property
+    def is_flowing(self) -> bool:
+        """True if any variable, propensity or trigger changes continuously between jumps."""
+        return bool(self.flows) or any(TIME_NAME in e.symbols for e in self.continuous_formulas())
+
+    @functools.cached_property
+    def has_bursts(self) -> bool:
+        """True if any jump assigns variables, besides adding its fixed state-change vector."""
+        return any(jump.moves for jump in self.jumps)
+
+    @functools.cached_property
+    def has_draws(self) -> bool:
+        """True if a start, an event or a delay is drawn, or any jump is a burst."""
+        return self.has_bursts or any(name.startswith(OCCASIONS) for name in self.variables)
+
     @property
     def only_steps(self) -> bool:
         """True if every jump adds a fixed state-change vector at once, and nothing is drawn,
         delayed or looked up.
         """
-        has_draws = any(name.startswith(OCCASIONS) for name in self.variables)
-        has_moves = any(jump.moves for jump in self.jumps)
-        return self.ready is ONE and not (has_draws or has_moves or self.delayed)
+        return self.ready is ONE and not (self.has_draws or self.delayed)
 
     def start(self, constants: Values, shape: tuple[int, ...] = ()) -> np.ndarray:
         """The initial state, as an array of `shape + (variable,)`."""

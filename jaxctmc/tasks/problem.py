@@ -23,6 +23,7 @@ from jaxctmc.run.sampling import Sampling
 from jaxctmc.run.starts import Starts
 from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.process import Plan
+from jaxctmc.ssa.recording import Recording
 from jaxctmc.symbolic.evaluate import Numbers, Values
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.symbolic.timing import varies_smoothly
@@ -127,10 +128,12 @@ class Problem:
 
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
-        """Those of its model, and then those of what it asks."""
-        model, statistics = self.model, self.statistics
-        flows = model.is_flowing or any(varies_smoothly(f, model.unsteady) for f in self.integrands)
-        has = {FLOWS: flows, DELAYS: model.has_delays, DRAWS: model.has_draws}
+        """Those of its system, and then those of what it asks."""
+        system, statistics = self.system(), self.statistics
+        smooth_integrands = (varies_smoothly(f, system.unsteady) for f in self.integrands)
+        has = {FLOWS: system.is_flowing or any(smooth_integrands)}
+        has[DELAYS] = bool(system.delayed)
+        has[DRAWS] = system.has_draws
         has[SPREADS] = statistics is not None
         has[PATH_PRODUCTS] = bool(statistics and statistics.path_pairs)
         has[PASSAGES] = self.has_passages
@@ -141,6 +144,14 @@ class Problem:
     @property
     def model_features(self) -> list[str]:
         return [feature for feature in self.features if feature in FEATURES]
+
+    def unserved(self, serves: Callable[[Plan], bool]) -> str | None:
+        """The feature for which a stepper, by its own `serves`, cannot run this problem's paths."""
+        if not self.model_features:
+            return None
+        recording = Recording()
+        recording.integrals(self.integrands)
+        return None if serves(recording.plan(self.system())) else self.model_features[0]
 
     def without_own_starts(self, variables: Collection[str]) -> Problem:
         """The problem for paths that continue earlier ones, which supply these variables."""
@@ -206,8 +217,13 @@ class Problem:
 
     def system(self, constants: Values | None = None) -> System:
         """The jump process, less the run-time checks that these constants make needless."""
-        constants = self.constants if constants is None else constants
+        if constants is None:
+            return self._system
         return lower(self.model, constants, self.integrands, self._varied)
+
+    @functools.cached_property
+    def _system(self) -> System:
+        return lower(self.model, self.constants, self.integrands, self._varied)
 
     def limit_system(self, constants: Values) -> System:
         """The system behind the rate equations, in which counts cross thresholds continuously."""
