@@ -12,7 +12,7 @@ trials themselves are in `trials`.
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +30,7 @@ from jaxctmc.ssa.rssa.tables import RSSATables, trigger_sentinel
 from jaxctmc.ssa.rssa.tree import NO_RATE
 from jaxctmc.ssa.scope import State
 from jaxctmc.ssa.streams import U32, U64
-from jaxctmc.symbolic.expression import ONE, Expr, sym
+from jaxctmc.symbolic.expression import ONE, ZERO, Expr, sym
 from jaxctmc.system import UNTIL
 
 # Fits to timings, in nanoseconds.
@@ -50,12 +50,10 @@ class Rejection:
     copies: ClassVar[int] = 1
 
     def serves(self, plan: Plan) -> bool:
-        """Events may draw, as that of a random start does, unless sums such as a score are kept."""
+        """Jumps must add fixed state-change vectors. Events may draw, as a random start does."""
         system = plan.system
-        has_moves = any(jump.moves for jump in system.jumps)
-        is_plain = system.ready is ONE and not (has_moves or system.delayed)
-        only_steps = system.only_steps if plan.recorder.columns else is_plain
-        return only_steps and isinstance(plan.recorder, Tallies) and not plan.flows
+        is_plain = system.ready is ONE and not (system.has_bursts or system.delayed)
+        return is_plain and isinstance(plan.recorder, Tallies) and not plan.flows
 
     def process(self, plan: Plan, platform: str) -> SingleLaneProcess:
         return RSSAProcess(plan, platform)
@@ -132,7 +130,13 @@ class RSSAProcess(SingleLaneProcess):
         """Run the events of the one lane. The loop calls this only if that lane is due."""
         state = path.stepper._replace(is_current=~due, trials=path.stepper.trials + due)
         record = self._sums(path, given, path.t)
-        return self._after_events(path, given, due)._replace(stepper=state, record=record)
+        settled = self._after_events(path, given, due)
+        before, after = (self.scope(x, given, path.t) for x in (path.x, settled.x))
+        for column, term in cast(Tallies, self.plan.recorder).terms:
+            if term.level is not ZERO:
+                gain = after(term.level) - before(term.level)
+                record = record.at[column].add(gain * after(term.weight))
+        return settled._replace(stepper=state, record=record)
 
     def _current_memory(self, path: Path, given: Given) -> jax.Array:
         def initial_memory(_: jax.Array) -> jax.Array:
