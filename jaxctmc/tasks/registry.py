@@ -46,7 +46,6 @@ def entry(module: str, *settings: str, **names: str) -> Entry:
 
 EXACT_PATHS = "direct next-reaction rejection"
 SOLVABLE = ("expectation", "sensitivity", "hessian", "distribution", *STEADY)
-BY_CHAINS = dict.fromkeys(STEADY, "batch-means") | {"stationary": "batch-means lr clr elr celr"}
 MEANS_AND_PATHS = ("simulate", "expectation", "sensitivity")
 OF_DATA = ("fit", "loglikelihood", "posterior")
 REGISTRY = (
@@ -81,7 +80,13 @@ REGISTRY = (
         **dict.fromkeys((*MEANS_AND_PATHS, "distribution"), "tau-leap"),
     ),
     entry("estimators.deterministic", **dict.fromkeys(MEANS_AND_PATHS, "ode lna")),
-    entry("estimators.batch_means", "BatchMeans", **BY_CHAINS),
+    entry(
+        "estimators.batch_means",
+        "BatchMeans",
+        stationary="batch-means rejection lr clr elr celr",
+        stationary_law="batch-means rejection",
+        start="batch-means",
+    ),
     entry("estimators.parrep", "ParRep", stationary="parrep embedded-parrep"),
     entry("estimators.averaging", sensitivity="elr celr"),
     entry("estimators.conditional", "Conditional", distribution="conditional"),

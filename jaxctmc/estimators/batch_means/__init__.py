@@ -11,21 +11,28 @@ from jaxctmc.estimators.batch_means.batches import RATIOS, BatchMeans
 from jaxctmc.estimators.batch_means.simulation import simulate_steady
 from jaxctmc.estimators.sampling.score import require_parameters
 from jaxctmc.run.run import Run
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Answer, Method, Task
+from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
 from jaxctmc.tasks.problem import DRAWS, FLOWS, PATH_PRODUCTS, SPREADS
 
 
 class BatchMeansMethod(Method):
-    settings = dict.fromkeys(("batch-means", *RATIOS), BatchMeans)
+    settings = dict.fromkeys(("batch-means", REJECTION.name, *RATIOS), BatchMeans)
     serves_reductions = True
     serves = (FLOWS, DRAWS, SPREADS, PATH_PRODUCTS)
     implies_gradient = tuple(RATIOS)
 
+    def obstacle(self, task: Task) -> Obstacle | None:
+        if task.name != REJECTION.name:
+            return None
+        what = task.problem.reduction or task.problem.unserved(REJECTION.serves)
+        return Obstacle(what, instead="batch-means") if what else None
+
     def adjusted(self, task: Task) -> Task:
         if task.name in RATIOS:
             require_parameters(task.problem)
-        elif task.problem.wrt and task.question == "stationary":
+        elif task.problem.wrt and task.question == "stationary" and task.name != REJECTION.name:
             return dispatch.assign(task, dataclasses.replace(task.settings, name="celr"))
         return task
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from jaxctmc.estimators.batch_means.batches import RATIOS, Batches, Ratio, Spread
+from jaxctmc.estimators.batch_means.batches import Batches, Spread, ratio_of
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.exploration import MIXING_TIMES, UNSEEN_VISITS, Excursions
 from jaxctmc.estimators.batch_means.rare import RareAtSteadyState
@@ -117,7 +117,7 @@ class Averages(Batches):
         self._excursions = excursions
         self._problem = problem
         self.rare: RareAtSteadyState | None = None  # It waits for the first look.
-        self._ratio = RATIOS.get(ensemble.task.name, Ratio(is_ergodic=True, is_centred=False))
+        self._ratio = ratio_of(ensemble.task.name)
 
         ensemble.advance(max(length, 2 * ensemble.window), 2)  # More burn-in, and the lead-in.
         if length < 2 * ensemble.window and problem.wrt:

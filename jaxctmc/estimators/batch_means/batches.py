@@ -82,6 +82,11 @@ RATIOS = {
 }
 
 
+def ratio_of(name: str) -> Ratio:
+    """That of a method. One that names none takes `celr`."""
+    return RATIOS.get(name, RATIOS["celr"])
+
+
 @dataclasses.dataclass(frozen=True)
 class BatchMeans:
     """A steady state by time averages over batches of independent chains (Hashemi et al., 2016).
@@ -91,6 +96,7 @@ class BatchMeans:
     Args:
         name: `batch-means`, or for a gradient `lr`, `clr`, `elr` or `celr`. With `c`, f is centred;
             with `e`, it is its mean over the batch. `batch-means` with `wrt` is `celr`.
+            `rejection` is `batch-means` with chains that run by the rejection method.
         chains: How many run side by side.
         batch: The length of a batch in time; by default it follows the mixing time.
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxctmc.checks import whole
 from jaxctmc.errors import SimulationError, shorten
-from jaxctmc.estimators.batch_means.batches import RATIOS
+from jaxctmc.estimators.batch_means.batches import ratio_of
 from jaxctmc.estimators.batch_means.exploration import (
     Excursions,
     Explorer,
@@ -19,6 +19,7 @@ from jaxctmc.estimators.batch_means.exploration import (
     Unsettled,
     grows_without_bound,
     scatter,
+    stepped,
     watched_species,
 )
 from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
@@ -102,7 +103,7 @@ class Ensemble:
         self._relevant = relevant(system, problem.expressions)
 
         recording, fs = Recording.of_states(system), problem.expressions
-        is_ergodic = task.name not in RATIOS or RATIOS[task.name].is_ergodic
+        is_ergodic = ratio_of(task.name).is_ergodic
         self.columns = ChainColumns(
             variables=Columns(np.arange(len(system.variables))),
             integrals=recording.integrals(fs),
@@ -116,7 +117,7 @@ class Ensemble:
         )
         starts = system.start(problem.constants, (problem.points,))
         states = np.resize(starts, (self.count, len(system.variables)))
-        plan = recording.plan(system)
+        plan = stepped(task, recording.plan(system))
         constants = problem.constants_at()
         self.chains = Chains(run, label + STREAM, plan, constants, states, problem.tables)
         self.advance(0.0, 1)

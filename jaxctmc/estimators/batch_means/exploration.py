@@ -17,6 +17,7 @@ import numpy as np
 from jaxctmc.definition.model import Model
 from jaxctmc.definition.reaction import Channel
 from jaxctmc.errors import SimulationError, shorten
+from jaxctmc.estimators.batch_means.batches import RATIOS
 from jaxctmc.estimators.sampling.stationary import (
     ROUNDING,
     UNBOUNDED,
@@ -29,12 +30,15 @@ from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.faults import Runaway
 from jaxctmc.run.run import Run
+from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recording import Recording
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.draws import typical, with_draws
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import Expr, add, apply, sym, where
 from jaxctmc.system import Jump, System
+from jaxctmc.tasks.cost import by_rejection, cheaper_stepper
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.problem import Problem
 
@@ -57,6 +61,14 @@ UNSEEN_VISITS = 2  # As a standard error: a mode never entered may be entered 3.
 # misses, is a share exp(-10) of what it began with.
 MIXING_TIMES = 10
 RETURN_TIMES = 3  # Or in so many times what a rare excursion took to end, if that is longer.
+
+
+def stepped(task: Task, plan: Plan) -> Plan:
+    """A plan for chains, by the stepper that the task names, or else by the cheaper one."""
+    if task.name == REJECTION.name:
+        return by_rejection(plan)
+    is_free = task.is_automatic or task.name in RATIOS
+    return cheaper_stepper(plan) if is_free and task.problem.tables is None else plan
 
 
 def _at_pace(jump: Jump, pace: Expr) -> Jump:
@@ -234,7 +246,7 @@ class Explorer:
         recording = Recording.of_states(self._system)
         self._counts = recording.instants(self._species.values())
         self._integrals = recording.integrals(task.problem.expressions)
-        self._plan = recording.plan(self._system)
+        self._plan = stepped(task, recording.plan(self._system))
 
     def explore(self, states: np.ndarray | None = None, time: float = np.inf) -> Excursions:
         """Follow the other modes and, from `states`, the reactions that are rare in `time`."""

@@ -12,7 +12,7 @@ from jaxctmc.estimators.batch_means.averages import (
     Averages,
     e_foldings,
 )
-from jaxctmc.estimators.batch_means.batches import RATIOS
+from jaxctmc.estimators.batch_means.batches import ratio_of
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.exploration import Excursions, Unsettled
 from jaxctmc.estimators.rare import SOLVE_WORK
@@ -39,7 +39,7 @@ def _first_length(ensemble: Ensemble) -> float:
         return positive(task.settings.batch, "batch")
     if not task.problem.wrt:
         return AVERAGE_LENGTH * ensemble.mixing_time
-    margin = ERGODIC_MARGIN if RATIOS[task.name].is_ergodic else LAST_VALUE_MARGIN
+    margin = ERGODIC_MARGIN if ratio_of(task.name).is_ergodic else LAST_VALUE_MARGIN
     return ensemble.mixing_time * max(LEAST_GRADIENT_LENGTH, e_foldings(effort) + margin)
 
 

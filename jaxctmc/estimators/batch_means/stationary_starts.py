@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxctmc.estimators.batch_means.batches import BatchMeans
 from jaxctmc.estimators.batch_means.chains import Ensemble
-from jaxctmc.estimators.batch_means.exploration import MIXING_TIMES, Unsettled
+from jaxctmc.estimators.batch_means.exploration import MIXING_TIMES, Unsettled, stepped
 from jaxctmc.estimators.sampling.histograms import Branching, count_states, species_columns
 from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.estimators.sampling.score import (
@@ -36,6 +36,7 @@ from jaxctmc.run.starts import FromSample, Starts
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recording import Columns, Recording
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.tasks import dispatch
@@ -50,6 +51,7 @@ class _SettledChains(NamedTuple):
     burn_in: float
 
     def paths(self, task: Task, plan: Plan, grid: np.ndarray, seed: int = 0) -> Paths:
+        plan = stepped(task, plan)
         return Paths(plan, task.problem.constants, grid, seed, MAX_JUMPS, starts=(self.chains,))
 
 
@@ -163,7 +165,8 @@ def steady_over_lags(task: Task, run: Run) -> Answer[Steady]:
         problem, times=np.zeros(1), starts=(found.content,), settling=settling
     )
     started = started.without_own_starts(found.content.variables)
-    question, name = ("sensitivity", "clr") if problem.wrt else ("expectation", "direct")
+    stepper = REJECTION.name if task.name == REJECTION.name else "direct"
+    question, name = ("sensitivity", "clr") if problem.wrt else ("expectation", stepper)
     at_zero = dispatch.assign(dataclasses.replace(task, question=question, problem=started), name)
     answer = dispatch.perform(at_zero, run)
     value, variance, _ = (part[0, 0] for part in answer.content)
