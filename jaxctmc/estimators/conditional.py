@@ -18,13 +18,14 @@ from scipy import special
 
 from jaxctmc.checks import real, whole
 from jaxctmc.errors import ModelError
+from jaxctmc.estimators.sampling import on_cheaper_stepper
 from jaxctmc.estimators.sampling.histograms import (
     TRUNK_STREAM,
     Branching,
     count_states,
     count_unbranched,
     species_columns,
-    trunk_supply,
+    trunks,
 )
 from jaxctmc.network.stoichiometry import change_matrix, null_lattice
 from jaxctmc.run.blocks import Job
@@ -36,12 +37,16 @@ from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.population import Population
+from jaxctmc.ssa.process import Plan
+from jaxctmc.ssa.recorders import Term
 from jaxctmc.ssa.recording import Recording
+from jaxctmc.ssa.rssa import LEAF_COST, REJECTION
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.system import TINY
+from jaxctmc.tasks.cost import cheaper_stepper
 from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
-from jaxctmc.tasks.problem import STARTS
+from jaxctmc.tasks.problem import DRAWS, FLOWS, STARTS
 
 # The null lattice is summed over a cube of at most this many points. The paper's own reach is C =
 # 4.
@@ -138,6 +143,8 @@ H_FRACTIONS = np.geomspace(1e-7, 1, 41)  # Of h / t.
 PILOT_PATHS, SMALL_JOB_PATHS, SMALL_JOB = 256, 128, 4096  # The pilot's paths, by those of the job.
 LEAST_BRANCHES = 8  # That must fit one block for each of them.
 BRANCH_OVERHEAD = 12  # Starting a branch and counting its end take as long as this many jumps.
+# A pilot's path costs up to so many of a job's, with its branches. Fewer of them show too little.
+PILOT_PATH_COST, LEAST_PILOT_PATHS = 8, 16
 LEAST_GAIN = 1.2  # For less, the classical estimate is taken.
 
 LATTICE_REACTIONS, LATTICE_PATHS = 12, 32  # The most for the Skellam estimate.
@@ -176,31 +183,48 @@ def _optimiser() -> _Optimiser:
     )
 
 
+def _setup_jumps(plan: Plan) -> float:
+    """The work of bounding all propensities, with which the rejection method begins each branch."""
+    return LEAF_COST * len(plan.system.jumps) / plan.jump_cost if plan.stepper == REJECTION else 0
+
+
+def _lattice_reactions(task: Task) -> list[int]:
+    """Those that change the species asked for; none if the Skellam approximation does not apply."""
+    problem, species = task.problem, set(task.species)
+    system = problem.system()
+    changing = [k for k, jump in enumerate(system.jumps) if species & dict(jump.change).keys()]
+    applies = not (system.triggers or system.has_bursts) and len(changing) <= LATTICE_REACTIONS
+    return changing if applies else []
+
+
 class BranchingPilot:
     """Paths with their states at t - h and their firings since, for each h of a grid."""
 
     def __init__(self, task: Task, run: Run, paths: int, overhead: float) -> None:
         self._run = run
-        self._supply = trunk_supply(task, run)
+        self._supply = on_cheaper_stepper(trunks(task)).supply(run)
         self._columns = species_columns(task)
-        self._overhead = float(overhead)
-        self._changes = change_matrix(task.problem.model)[:, self._columns]
+        self.setup = _setup_jumps(self._supply.plan)
+        self._overhead = float(overhead + self.setup)
+        reactions = _lattice_reactions(task)
+        self._changes = change_matrix(task.problem.model, reactions)[:, self._columns]
         self.t = float(task.problem.times[0])
         self.h = H_FRACTIONS * self.t
 
         system = self._supply.plan.system
         recording = Recording.of_states(system)
-        firings = recording.integrals(jump.rate for jump in system.jumps)
+        terms = [Term(jump.rate) for jump in system.jumps]
+        firings = recording.sums([terms, *([terms[k]] for k in reactions)])
+        plan = recording.plan(system, self._supply.plan.stepper)
         grid = np.append(self.t - self.h[::-1], self.t).clip(0)
-        supply = dataclasses.replace(
-            self._supply, plan=recording.plan(system), grid=grid, seed=derive(run.seed, STREAM)
-        )
+        seed = derive(run.seed, STREAM)
+        supply = dataclasses.replace(self._supply, plan=plan, grid=grid, seed=seed)
         rows = run.here(functools.partial(supply.run, 0, paths))[:, 0]
         by_h, at_end = rows[:, -2::-1], rows[:, -1:]
-        since = np.ascontiguousarray(firings.take(at_end) - firings.take(by_h))
+        since = np.maximum(firings.take(at_end) - firings.take(by_h), 0).swapaxes(0, 1)
         self._states = by_h[..., : len(system.variables)].swapaxes(0, 1)  # (h, path, variable)
-        self._firings = np.maximum(since, 0).swapaxes(0, 1)  # (h, path, reaction)
-        self.jumps = self._firings.sum(-1).mean(-1)
+        self._firings = since[:, :LATTICE_PATHS, 1:]  # (h, path, reaction)
+        self.jumps = np.ascontiguousarray(since[..., 0]).mean(-1)
         twice = Histogram.of(np.repeat(at_end[..., self._columns], 2, 1), first=None)
         self._concentration = twice.collisions(2).of_two_trunks  # The sum of p(x)^2.
 
@@ -209,7 +233,7 @@ class BranchingPilot:
         run, forks = self._run, Population(self._states[i], time=self.t - self.h[i])
         least, most = MEASURED_BRANCHES
         most = min(most, self._supply.most_paths() // len(forks.states))
-        m = int(np.clip(share * self.jumps[-1] / (self.jumps[i] + 1), least, most))
+        m = int(np.clip(share * self.jumps[-1] / (self.jumps[i] + 1 + self.setup), least, most))
         supply = dataclasses.replace(self._supply, seed=derive(run.seed, PAIRS_STREAM, i, m))
         rows = run.here(lambda worker: supply.follow(forks, worker, copies=m))
         within, between = Histogram.of(rows[:, :, 0, self._columns], first=None).collisions(m)
@@ -222,22 +246,17 @@ class BranchingPilot:
 
     def by_lattice(self) -> Curves | None:
         """The curves by the paper's Skellam approximation, or None if its lattice is too large."""
-        moves = self._changes.any(1)
-        if self._supply.plan.system.triggers or not 0 < moves.sum() <= LATTICE_REACTIONS:
-            return None
-        lattice = lattice_points(null_lattice(self._changes[moves]))
+        lattice = lattice_points(null_lattice(self._changes)) if len(self._changes) else None
         if lattice is None:
             return None
-        firings = self._firings[:, :LATTICE_PATHS, moves]
-        collision = np.array([collision_probability(at_h, lattice) for at_h in firings])
+        collision = np.array([collision_probability(at_h, lattice) for at_h in self._firings])
         excess = np.maximum(collision - self._concentration, LEAST_EXCESS * collision)
         return Curves(self.h, self.jumps, collision, excess, self._overhead)
 
     def by_branches(self) -> Curves:
         """Measure at every other h, until the objective has clearly turned up."""
-        first_moving = int(
-            np.clip(np.searchsorted(self.jumps, FIRST_MOVES), 0, len(H_FRACTIONS) - 3)
-        )
+        least_jumps = FIRST_MOVES * (1 + self.setup)
+        first_moving = min(int(np.searchsorted(self.jumps, least_jumps)), len(H_FRACTIONS) - 3)
         found, best = {}, np.inf
         for i in range(first_moving // 2 * 2, len(H_FRACTIONS), 2):
             found[self.h[i]] = measured = self.measure(i, SCANNING_SHARE)
@@ -296,11 +315,16 @@ class BranchingPilot:
 def plan_branching(task: Task, run: Run) -> dict[str, Json]:
     """The details of a result: a `Branching`, and how it was found."""
     effort, m, h = task.effort, task.settings.m, task.settings.h
-    on_pilot_grid = dataclasses.replace(trunk_supply(task, run), grid=np.append(H_FRACTIONS, 1))
+    on_pilot_grid = trunks(task)._replace(grid=np.append(H_FRACTIONS, 1)).supply(run)
     wanted = PILOT_PATHS if effort.most_paths >= SMALL_JOB else SMALL_JOB_PATHS
     paths = min(wanted, on_pilot_grid.most_paths() // LEAST_BRANCHES)
-    pilot = BranchingPilot(task, run, paths, overhead=BRANCH_OVERHEAD if effort.seconds else 1)
-    if m is None and pilot.jumps[-1] < 1:
+    if cheaper_stepper(on_pilot_grid.plan).stepper == REJECTION:
+        paths = int(min(paths, effort.most_paths / PILOT_PATH_COST))
+    if m is None and paths < LEAST_PILOT_PATHS:
+        return Branching()._asdict()
+    overhead = BRANCH_OVERHEAD if effort.seconds else 1
+    pilot = BranchingPilot(task, run, max(paths, LEAST_PILOT_PATHS), overhead)
+    if m is None and pilot.jumps[-1] < 1 + pilot.setup:
         return Branching()._asdict()
     chosen = pilot.choose(m, h)
     gain = pilot.gain(chosen.m, chosen.h, chosen.curves)
@@ -340,19 +364,21 @@ class Conditional:
 def _branched_ends(
     paths: Paths, columns: Sequence[int], m: int, h: float, first: int, count: int, worker: Worker
 ) -> Done[Histogram]:
-    """Algorithm 3.3, lines 3 to 9. Branches take all a trunk's variables, so events carry over."""
-    trunks = dataclasses.replace(paths, grid=paths.grid - h).run(first, count, worker)
-    forks = Population(trunks.result[:, 0, 0], time=paths.grid[0] - h, first=first * m)
+    """Algorithm 3.3, lines 3 to 9. Branches take all a trunk's variables, so events and its random
+    start carry over. Their draws come from their own streams, and so are independent.
+    """
+    stems = dataclasses.replace(paths, grid=paths.grid - h).run(first, count, worker)
+    forks = Population(stems.result[:, 0, 0], time=paths.grid[0] - h, first=first * m)
     on_own_streams = dataclasses.replace(paths, seed=derive(paths.seed, BRANCH_STREAM))
     branches = on_own_streams.follow(forks, worker, copies=m)
     return Done(
-        Histogram.of(branches.result[:, :, 0, columns], first), trunks.jumps + branches.jumps
+        Histogram.of(branches.result[:, :, 0, columns], first), stems.jumps + branches.jumps
     )
 
 
 class ConditionalMethod(Method):
     settings = {"conditional": Conditional}
-    serves = (STARTS,)
+    serves = (FLOWS, DRAWS, STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         return Obstacle("several times") if len(task.problem.times) > 1 else None
@@ -369,13 +395,14 @@ class ConditionalMethod(Method):
         return task.settings.m, task.settings.h
 
     def answer(self, task: Task, run: Run) -> Answer:
+        sampling = on_cheaper_stepper(trunks(task))
         if task.settings.m == 1 or task.settings.h == 0 or task.problem.times[0] == 0:
-            return count_unbranched(task, run)
+            return count_unbranched(task, run, sampling)
         with jax.enable_x64(True):
             details = run.remember(BRANCHING_CHOICE, lambda: plan_branching(task, run))
         if details == Branching()._asdict():
-            return count_unbranched(task, run)
-        supply, m = trunk_supply(task, run), details["m"]
+            return count_unbranched(task, run, sampling)
+        supply, m = sampling.supply(run), details["m"]
         block = functools.partial(_branched_ends, supply, species_columns(task), m, details["h"])
         job = Job(TRUNK_STREAM, block, most=supply.most_members(run.platform, m))
         return count_states("conditional", task, run, job, details)

@@ -71,10 +71,7 @@ class Plain(SamplingMethod):
         if task.question == "simulate":
             return draw_paths(task, run, _stepped(whole_paths(task), task))
         if task.question == "distribution":
-            sampling = _stepped(trunks(task), task)
-            answer = count_unbranched(task, run, sampling)
-            is_rejection = sampling.plan.stepper == REJECTION
-            return answer._replace(method=REJECTION.name) if is_rejection else answer
+            return count_unbranched(task, run, _stepped(trunks(task), task))
         return super().answer(task, run)
 
 

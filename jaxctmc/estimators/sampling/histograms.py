@@ -19,6 +19,7 @@ from jaxctmc.run.stopping import GrowthSchedule, Status, need_of, spend
 from jaxctmc.run.summaries import Moments
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.recording import Recording
+from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.tasks.method import Answer, Task
 
 TRUNK_STREAM = "trunks"
@@ -42,10 +43,6 @@ def trunks(task: Task) -> Sampling:
     problem = task.problem
     plan = Recording.of_states(system := problem.system()).plan(system)
     return problem.sampling(TRUNK_STREAM, plan, Moments.of)._replace(grid=problem.times)
-
-
-def trunk_supply(task: Task, run: Run) -> Paths:
-    return trunks(task).supply(run)
 
 
 def species_columns(task: Task) -> list[int]:
@@ -146,10 +143,10 @@ def _ends(
     return Done(Histogram.of(states, first), jumps)
 
 
-def count_unbranched(task: Task, run: Run, sampling: Sampling | None = None) -> Answer[Histogram]:
-    """The classical estimate: each path counts once. By default, they are the `trunks`."""
-    sampling = sampling or trunks(task)
+def count_unbranched(task: Task, run: Run, sampling: Sampling) -> Answer[Histogram]:
+    """The classical estimate: each path counts once."""
     supply = sampling.supply(run)
     block = functools.partial(_ends, supply, species_columns(task))
     job = Job(sampling.stream, block, supply.most_paths(run.platform))
-    return count_states("classical", task, run, job, Branching()._asdict())
+    name = REJECTION.name if sampling.plan.stepper == REJECTION else "classical"
+    return count_states(name, task, run, job, Branching()._asdict())
