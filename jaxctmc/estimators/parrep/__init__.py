@@ -32,7 +32,7 @@ from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.expression import sym
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
-from jaxctmc.tasks.problem import SPREADS
+from jaxctmc.tasks.problem import DRAWS, SPREADS
 
 STREAM, RESTART_STREAM = "replicas", " again"
 RELAXATION_STREAM = "relaxation"
@@ -239,11 +239,13 @@ class _Dynamics:
 
 class ParRepMethod(Method):
     settings = {"parrep": ParRep, "embedded-parrep": ParRep}
-    serves = (SPREADS,)
+    serves = (DRAWS, SPREADS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.problem.wrt:
             return Obstacle("gradients")
+        if task.problem.model.random_starts:
+            return Obstacle("random starts, since it follows a single path")
         return Obstacle("events") if task.problem.model.triggers else None
 
     def adjusted(self, task: Task) -> Task:

@@ -22,6 +22,7 @@ from jaxctmc.ssa.loop import NO_STOP
 from jaxctmc.ssa.process import Given, Path, Process
 from jaxctmc.ssa.scope import State, select
 from jaxctmc.ssa.streams import U64, threefry, uniform
+from jaxctmc.system import FIRINGS
 
 FOREVER = float(jnp.finfo(jnp.float64).max)  # As a stop. An infinite one would admit rates of 0.
 MOST_REJECTION_STEPS = 1e4  # If replicas still start over after these, the set is not metastable.
@@ -119,6 +120,10 @@ class Racing:
         process = self.process
         path = process.lanes(process.step, own_coefficients=False)(path, given)
         fired = path.chosen >= 0
+        if (counter := process.symbols.variable.get(FIRINGS)) is not None:
+            # States are copied and reset, so only a lane's own jumps index its bursts just once.
+            occasions = {counter: path.jumps.astype(jnp.float64)}
+            path = path._replace(x=process.layout.replace(path.x, occasions))
         x = process.lanes(process.fire, own_coefficients=False)(path, given)
         path = path._replace(x=x, chosen=jnp.where(fired, WAITING, path.chosen))
         is_outside = (self.labels(path, given) != label[:, None]).any(0)
