@@ -10,16 +10,28 @@ from jax.typing import ArrayLike
 
 from jaxctmc import limits
 from jaxctmc.api.request import Request, Times
+from jaxctmc.api.starts import STATIONARY, Start, check_unvaried
 from jaxctmc.checks import one_of, whole
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, warn
 from jaxctmc.estimators import likelihood_ratio as plain
 from jaxctmc.estimators.control_variate import differentiable as guided
 from jaxctmc.estimators.sampling.differentiable import differentiable_mean
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Of
-from jaxctmc.tasks.problem import PASSAGES, SPREADS
+from jaxctmc.tasks.problem import PASSAGES, PENDING_STARTS, SPREADS
 
 MOST_PATHS = 2**30  # The kernel counts them in 32 bits.
+
+
+def _start_from(request: Request, start: Start) -> None:
+    refusal = "jc.differentiable does not apply to {}. Use jc.sensitivity."
+    if isinstance(start, str) and start == STATIONARY:
+        raise ModelError(refusal.format("a steady start, which moves with the parameters"))
+    request.start_from(start)
+    if request.problem.starts_under_way:
+        raise ModelError(refusal.format(PENDING_STARTS))
+    for note in request.notes:
+        warn(note)
 
 
 def differentiable(
@@ -28,6 +40,7 @@ def differentiable(
     time: Times,
     *,
     paths: int = 4096,
+    start: Start = None,
     max_jumps: float = 1e8,
     method: str = "auto",
 ) -> Callable[[Mapping[str, ArrayLike], jax.Array], jax.Array]:
@@ -41,6 +54,8 @@ def differentiable(
             of these, or a dict of them by label.
         time: A time, or a sorted list of times.
         paths: How many each evaluation runs.
+        start: Where paths are at time 0: a `Distribution`, the last states of `Trajectories`, or a
+            `StartAt`. It stays the same at all values of the parameters.
         max_jumps: A path that makes more has failed, which makes the value and the gradient NaN.
         method: `auto` fits a guide to a pilot in each evaluation, if the network is small. `clr` is
             the plain mean with the centred likelihood ratio, which compiles sooner.
@@ -60,6 +75,7 @@ def differentiable(
     if request.problem.statistics or request.problem.has_passages:
         what = SPREADS if request.problem.statistics else PASSAGES
         raise ModelError(f"jc.differentiable does not apply to {what}. Use jc.sensitivity.")
+    _start_from(request, start)
     count = whole(paths, "paths", 2, MOST_PATHS)
     limit = whole(max_jumps, "max_jumps", most=limits.MAX_JUMPS)
     may_guide = one_of(method, "method", ("auto", "clr")) == "auto"
@@ -69,6 +85,8 @@ def differentiable(
     def mean_by(names: tuple[str, ...]) -> Callable:
         keys = tuple(map(definition_of(net).key_of, names))
         problem = dataclasses.replace(request.problem, wrt=keys)
+        for starts in problem.starts:
+            check_unvaried(starts.variables, keys)
         estimator = (guided if may_guide and guided.pays(problem, count) else plain).estimator
         return differentiable_mean(problem, functools.partial(estimator, problem, count, limit))
 

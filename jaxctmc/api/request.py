@@ -198,7 +198,7 @@ class Request:
             "parameter2": isinstance(wrt, str),
         }
 
-        self._notes: list[str] = []
+        self.notes: list[str] = []
         if self.asked.by_lag:
             self.reserve("lag")
             self.labels["observable"], lags = self.asked.by_lag
@@ -242,7 +242,7 @@ class Request:
             self._count_time_from(time)
         replay = functools.partial(last_states, self.network)
         found = with_start(self.problem, self.network, start, self._swept, shows_all, replay)
-        self.problem, self._notes = found
+        self.problem, self.notes = found
 
     def _count_time_from(self, time: float) -> None:
         was, before = definition_of(self.network), self.problem
@@ -262,7 +262,7 @@ class Request:
 
     def task(self, question: str, method: Choice, effort: Effort, **more: Any) -> Task:
         """The task, with its method assigned. `more` are further fields of it."""
-        more["notes"] = tuple(self._notes)
+        more["notes"] = tuple(self.notes)
         task = Task(question, self.problem, effort, self.network, self.reduction, **more)
         return assigned(task, method)
 

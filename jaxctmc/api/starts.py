@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Mapping, Set
+from collections.abc import Callable, Container, Iterable, Mapping, Set
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -259,6 +259,12 @@ def _given_starts(
     return starts, notes
 
 
+def check_unvaried(variables: Iterable[str], varied: Container[str]) -> None:
+    """Refuse to vary the initial count of any of a start's variables."""
+    for name in (s for s in variables if initial(s) in varied):
+        raise ModelError(f"start= gives the count of '{name}', so that cannot be varied too.")
+
+
 def with_start(
     problem: Problem,
     net: Network,
@@ -285,8 +291,7 @@ def with_start(
         starts, notes = _given_starts(problem, net, start, mattering, replay)
         variables = starts.variables
         problem = dataclasses.replace(problem, starts=(starts,))
-        for name in (s for s in variables if initial(s) in (*swept, *problem.wrt)):
-            raise ModelError(f"start= gives the count of '{name}', so that cannot be varied too.")
+        check_unvaried(variables, (*swept, *problem.wrt))
     return problem.without_own_starts(variables), notes
 
 

@@ -94,6 +94,11 @@ class FromSample:
         """
         return len(self.members) if len(self.members) > 1 else None
 
+    @property
+    def probability(self) -> np.ndarray:
+        """Of each state."""
+        return np.bincount(self.members.ravel(), minlength=len(self.states)) / self.members.size
+
     def identity(self) -> tuple:
         return self.variables, self.states, self.members
 

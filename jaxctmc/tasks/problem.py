@@ -20,7 +20,7 @@ from jaxctmc.run.driver import LookupTables
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
-from jaxctmc.run.starts import Starts
+from jaxctmc.run.starts import QUEUE_PREFIX, Starts
 from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recording import Recording
@@ -42,6 +42,7 @@ STARTS = "a start other than the model's own"
 MOVING_STARTS = "derivatives from a start at the steady state"
 EVERY_JUMP = "keep='jumps'"
 EVERYTHING = (*FEATURES, SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS, EVERY_JUMP)
+PENDING_STARTS = "a start in which something delayed is still under way"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,6 +122,11 @@ class Problem:
     def shared_samples(self) -> int | None:
         """The size of the finite sample from which the paths start, if they start from one."""
         return self.starts[0].samples if self.starts else None
+
+    @property
+    def starts_under_way(self) -> bool:
+        """Whether its start holds delayed reactions or events that are still pending."""
+        return any(name.startswith(QUEUE_PREFIX) for s in self.starts for name in s.variables)
 
     @property
     def counts(self) -> frozenset[str]:

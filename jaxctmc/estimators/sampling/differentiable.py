@@ -7,7 +7,7 @@ a trace.
 import functools
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxctmc.definition.model import Model, initial
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.estimators.sampling.score import blocked_parameters
+from jaxctmc.run.starts import FromDistribution, FromSample
 from jaxctmc.ssa.population import Population, Setting, follow
 from jaxctmc.ssa.process import Plan, Process
 from jaxctmc.ssa.steppers import process_of
+from jaxctmc.ssa.streams import path_key, uniform
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate, is_whole, tabulate
 from jaxctmc.symbolic.expression import walk
 from jaxctmc.tasks.problem import Problem
@@ -81,9 +83,22 @@ class TracedPaths:
         is_valid &= (~self._must_be_positive | (coefficients >= 0)).all()
         seed = key[0].astype(jnp.uint64) << np.uint64(32) | key[-1].astype(jnp.uint64)
         setting = Setting(seed, coefficients, self._max_jumps, is_valid)
-        start = Population(tabulate(process.system.starts, constants, (1,), jnp), first=first)
-        followed = follow(process, setting, start, grid, copies=paths)
+        states = tabulate(process.system.starts, constants, (1,), jnp)
+        if self._problem.starts:
+            numbers = jnp.uint64(first) + jnp.arange(paths, dtype=jnp.uint64)
+            states = self._drawn(states, uniform(path_key(jnp.full(paths, ~seed), numbers)))
+        start = Population(states, first=first)
+        followed = follow(process, setting, start, grid, copies=paths // len(states))
         return jnp.where(followed.failed, jnp.nan, followed.rows)
+
+    def _drawn(self, own: jax.Array, uniforms: jax.Array) -> jax.Array:
+        """Independent states (path, variable) from the problem's start, by inversion."""
+        starts = cast(FromDistribution | FromSample, self._problem.starts[0])
+        running = np.maximum(starts.probability, 0).cumsum()
+        chosen = jnp.searchsorted(running / running[-1], uniforms, "right")
+        columns = np.array([self._process.symbols.variable[name] for name in starts.variables])
+        states = jnp.repeat(own, len(uniforms), 0)
+        return states.at[:, columns].set(jnp.asarray(starts.states)[chosen])
 
 
 def _transformable(estimator: TracedEstimator) -> TracedEstimator:
