@@ -98,7 +98,7 @@ class Equations:
         self.smoothed, self.order, self.directions = smoothed, order, directions
         self.jet = 2 ** len(directions)
         self.moving = moving_variables(smoothed)
-        self._place = {name: i for i, name in enumerate(self.moving)}
+        self.place = {name: i for i, name in enumerate(self.moving)}
         self.modes = modes = Modes(system.unsteady)
         conditions = modes.lock_conditions(trigger.condition for trigger in system.triggers)
         self.trigger_modes = len(modes)  # They come first.
@@ -121,11 +121,11 @@ class Equations:
 
     def _terms(self, system: System) -> tuple[list[_Flux], list[_DiffusionTerm]]:
         model, lock = self.smoothed.model, self.modes.lock
-        fluxes = [_Flux(lock([flow])[0], {self._place[name]: 1.0}) for name, flow in system.flows]
+        fluxes = [_Flux(lock([flow])[0], {self.place[name]: 1.0}) for name, flow in system.flows]
         noises = []
         rates = fold(lock(jump.rate for jump in system.jumps), _with_safe_powers)
         for k, rate in enumerate(rates):
-            change = {self._place[name]: float(step) for name, step in model.changes[k]}
+            change = {self.place[name]: float(step) for name, step in model.changes[k]}
             size, shortfall = apply("abs", rate), self.smoothed.shortfalls.get(k, ZERO)
             if (burst := self.smoothed.bursts.get(k)) is None:
                 fluxes.append(_Flux(rate, change, shortfall))
@@ -152,7 +152,7 @@ class Equations:
 
     def gradient(self, formula: Expr) -> dict[int, Expr]:
         """A formula's non-zero partial derivatives, by the variable's index in `moving`."""
-        read = sorted(self._place[name] for name in formula.symbols if name in self._place)
+        read = sorted(self.place[name] for name in formula.symbols if name in self.place)
         derivatives = {i: differentiate(formula, {self.moving[i]: ONE}) for i in read}
         return {i: derivative for i, derivative in derivatives.items() if derivative is not ZERO}
 

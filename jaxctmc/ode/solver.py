@@ -108,6 +108,14 @@ class ODESolution(NamedTuple):
     peaks: np.ndarray  # (moving variable, lane), over all steps.
 
 
+class InitialMoments(NamedTuple):
+    """Where some variables start, in place of the system's own values. Arrays begin with a jet."""
+
+    variables: Sequence[str]  # All are among `Equations.moving`.
+    means: np.ndarray
+    covariances: np.ndarray  # The rate equations alone do not read them.
+
+
 class CompiledEquations:
     """All the compiled expressions of some equations. `given` names the constants that no formula
     assigns.
@@ -130,7 +138,7 @@ class CompiledEquations:
 
 class ODESolver:
     """Solves a `CompiledEquations` at some constants. `sizes` are the magnitudes of the parameters
-    by which the lanes are differentiated.
+    by which the lanes are differentiated. `initial` is empty, or has an item for each lane.
     """
 
     def __init__(
@@ -139,6 +147,7 @@ class ODESolver:
         constants: Values,
         sizes: np.ndarray,
         accuracy: ODEAccuracy,
+        initial: Sequence[InitialMoments] = (),
     ) -> None:
         formulas, lanes = program.formulas, len(sizes)
         equations = self._equations = formulas.equations
@@ -154,6 +163,8 @@ class ODESolver:
         self._turned_at = np.zeros(self._chatter.shape)
         self._flat = np.zeros(lanes * equations.jet * formulas.size)
         self._start(program.starts, constants)
+        for lane, moments in enumerate(initial):
+            self._start_from(lane, moments)
         self._peaks = self._state[0, formulas.parts.means].copy()
         starts = np.abs(self._peaks[np.abs(self._peaks) > MIN_NONZERO_START])
         self._least = accuracy.tolerance * accuracy.least_amount * starts.min(initial=1)
@@ -180,6 +191,15 @@ class ODESolver:
             )
             covariances = jet_product(derivatives, derivatives.mT)[..., *equations.upper]
             self._state[:, field.parts.covariances] = covariances.mT
+
+    def _start_from(self, lane: int, moments: InitialMoments) -> None:
+        equations, field, state = self._equations, self._field, self._state[..., lane]
+        places = np.array([equations.place[name] for name in moments.variables], int)
+        field.held[:, equations.rows[places], lane] = moments.means
+        state[:, field.parts.means][:, places] = moments.means
+        if equations.order > Order.MEANS:
+            pairs = equations.unpacking[np.ix_(places, places)]
+            state[:, field.parts.covariances][:, pairs] = moments.covariances
 
     def _rescale(self, step: float) -> None:
         """Raise the absolute tolerances of covariances and sensitivities, which may cancel to 0, to

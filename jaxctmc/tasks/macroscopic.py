@@ -12,7 +12,7 @@ import numpy as np
 from jaxctmc.ode.compiled_expressions import Direction
 from jaxctmc.ode.equations import Equations, Order
 from jaxctmc.ode.macroscopic import Smoothed
-from jaxctmc.ode.solver import CompiledEquations, ODEAccuracy, ODESolution, ODESolver
+from jaxctmc.ode.solver import CompiledEquations, InitialMoments, ODEAccuracy, ODESolution, ODESolver
 from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.tasks.problem import Problem
@@ -44,7 +44,11 @@ def _seed(key: str) -> str:
 
 
 class Limit:
-    """A problem's macroscopic equations. `integrands` gives formulas to integrate along the way."""
+    """A problem's macroscopic equations. `integrands` gives formulas to integrate along the way.
+
+    `initial` has the moments of each of the problem's starts, and then their derivatives by each
+    of its parameters. Without it, the equations start as the model says.
+    """
 
     def __init__(
         self,
@@ -52,8 +56,9 @@ class Limit:
         order: Order,
         integrands: Callable[[Equations], Sequence[Expr]],
         differentiates: bool = False,
+        initial: Sequence[InitialMoments] = (),
     ) -> None:
-        self._problem = problem
+        self._problem, self._initial = problem, initial
         self._smoothed = smoothed = Smoothed.of(problem.model)
         given = smoothed.constants(problem.given, problem.constants, {})
         system = dataclasses.replace(problem, model=smoothed.model).limit_system(given)
@@ -61,6 +66,8 @@ class Limit:
         self._tangents = smoothed.with_starts(seeds, problem.given) if differentiates else {}
         self._direction = Direction("derivative", frozenset(self._tangents))
         directions = [self._direction] * differentiates
+        drawn = smoothed.drawn_starts.union(*(moments.variables for moments in initial))
+        smoothed = smoothed._replace(drawn_starts=drawn)
         self.equations = Equations(smoothed, system, order, problem.integrands, directions)
         self._program = CompiledEquations(self.equations, integrands(self.equations), problem.given)
 
@@ -79,7 +86,14 @@ class Limit:
             tangents = evaluate(self._tangents.values(), known)
             constants.update(zip(map(self._direction.of, self._tangents), tangents, strict=True))
             sizes = np.abs(problem.wrt_values[lanes.points, lanes.by])
-        return Solved(ODESolver(self._program, constants, sizes, accuracy).solve(grid), constants)
+        solver = ODESolver(self._program, constants, sizes, accuracy, list(self._starts(lanes)))
+        return Solved(solver.solve(grid), constants)
+
+    def _starts(self, lanes: Lanes) -> Iterator[InitialMoments]:
+        for lane, point in enumerate(lanes.points if self._initial else ()):
+            variables, means, covariances = self._initial[point % len(self._initial)]
+            jet = [0] if lanes.by is None else [0, 1 + lanes.by[lane]]
+            yield InitialMoments(variables, means[jet], covariances[jet])
 
     def solve(self, lanes: Lanes, grid: np.ndarray, accuracy: ODEAccuracy) -> Iterator[Solved]:
         """The lanes in order, some at a time."""

@@ -4,7 +4,9 @@ Where all propensities are linear, the equations of the means and covariances ar
 exact. `auto` then takes them where samples would show too little.
 """
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,12 +16,15 @@ from jaxctmc.estimators.sampling.trajectories import Drawn
 from jaxctmc.run.estimates import NORMAL_FREEDOM, Means, RawEstimate
 from jaxctmc.run.progress import SOLVING
 from jaxctmc.run.run import Run
+from jaxctmc.run.starts import FromDistribution, FromSample, Starts
+from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.draws import Draw, draws_in
 from jaxctmc.symbolic.expression import Expr, symbols_of
-from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
-from jaxctmc.tasks.problem import DELAYS, FEATURES, SPREADS, Problem
+from jaxctmc.tasks.method import DEFAULT_PATHS, Answer, Declined, Method, Obstacle, Task
+from jaxctmc.tasks.problem import DELAYS, FEATURES, MOVING_STARTS, PENDING_STARTS, SPREADS, STARTS, Problem
 
+STREAM = "initial moments"
 COUNT_DISTRIBUTIONS = ("poisson", "bernoulli", "binomial", "geometric", "negbinomial")
 TOLERANCES = 1e-8, 1e-10  # The gap between their answers bounds the error of the second.
 LEAST_AMOUNT, MOST_STEPS = 1e-24, 50_000  # Far less than a molecule may grow to carry the answer.
@@ -55,12 +60,13 @@ def is_closed(problem: Problem) -> bool:
     )
 
 
-def _solved(task: Task, tolerance: float) -> np.ndarray:
+def _solved(task: Task, tolerance: float, starts: Sequence[Starts]) -> np.ndarray:
     """The mean, and then any derivatives."""
     from jaxctmc.estimators.deterministic import moments
     from jaxctmc.ode.solver import ODEAccuracy
 
-    problem, accuracy = task.problem, ODEAccuracy(tolerance, MOST_STEPS, LEAST_AMOUNT)
+    problem = dataclasses.replace(task.problem, starts=tuple(starts))
+    accuracy = ODEAccuracy(tolerance, MOST_STEPS, LEAST_AMOUNT)
     has_noise = bool(problem.statistics)
     value = moments.means(problem, has_noise, accuracy)
     if not task.order:
@@ -69,11 +75,21 @@ def _solved(task: Task, tolerance: float) -> np.ndarray:
     return np.concatenate([value, derivatives], -1)
 
 
+def _with_lost_probability(start: FromDistribution) -> FromDistribution:
+    """With what its projection lost put just beyond all its states, to show the error from that."""
+    states = np.vstack([start.states, start.states.max(0) + 1])
+    return FromDistribution(start.variables, states, np.append(start.probability, start.lost))
+
+
 def _closed_moments(task: Task) -> Answer:
+    starts = [start for start in task.problem.starts if isinstance(start, FromDistribution)]
+    if len(starts) < len(task.problem.starts):
+        raise Declined("of no use, since the start was itself sampled")
     if not is_closed(task.problem):
         raise Declined("of no use, since the moment equations are not closed")
     try:
-        rough, value = (_solved(task, tolerance) for tolerance in TOLERANCES)
+        rough = _solved(task, TOLERANCES[0], list(map(_with_lost_probability, starts)))
+        value = _solved(task, TOLERANCES[1], starts)
     except SimulationError:
         raise Declined("unknown, since its equations failed") from None
     if not np.isfinite(error := np.abs(value - rough) + TOLERANCES[0] * np.abs(value)).all():
@@ -86,10 +102,19 @@ def _closed_moments(task: Task) -> Answer:
     return answer.because("samples would show too little, and for linear rates it is exact")
 
 
+def _listed(start: Starts, count: int, run: Run) -> Starts:
+    """The start itself if it lists its states, or else a sample of so many."""
+    if isinstance(start, FromDistribution | FromSample):
+        return start
+    run.note(f"The equations start from the moments of {count:,} sampled states, with their noise.")
+    states = run.here(functools.partial(start.draw, derive(run.seed, STREAM), 0, count))
+    return FromSample(start.variables, states, np.arange(count)[:, None])
+
+
 class Deterministic(Method):
     """Its solvers are imported late: they load slowly, and `auto` seldom needs them."""
 
-    serves = (*FEATURES, SPREADS)
+    serves = (*FEATURES, SPREADS, STARTS, MOVING_STARTS)
     follows_every_jump = False
     phase = SOLVING
 
@@ -99,6 +124,8 @@ class Deterministic(Method):
         problem, model = task.problem, task.problem.model
         if any(channel.delay for channel in model.channels):
             return Obstacle(DELAYS)
+        if problem.starts_under_way:
+            return Obstacle(PENDING_STARTS)
         if any(Draw.of(node).bounds for node in draws_in(model.random_formulas)):
             return Obstacle("draws from a truncated law")
         for observable in problem.observables:
@@ -114,7 +141,9 @@ class Deterministic(Method):
     def answer(self, task: Task, run: Run) -> Answer:
         from jaxctmc.estimators.deterministic import moments, validity
 
-        problem, has_noise = task.problem, task.name == "lna"
+        count = max(task.effort.paths or 0, DEFAULT_PATHS)
+        starts = tuple(_listed(start, count, run) for start in task.problem.starts)
+        problem, has_noise = dataclasses.replace(task.problem, starts=starts), task.name == "lna"
         content: Drawn | RawEstimate
         notes: list[str] = []
         means = None
@@ -128,7 +157,7 @@ class Deterministic(Method):
                 value, notes = moments.gradients(problem, has_noise, value[..., 0])
             content = RawEstimate(value, np.full_like(value, np.nan), np.zeros_like(value))
         details = {"approximate": True, "unbiased": False, "deterministic": True}
-        notes += validity.warnings_about(task)
+        notes += validity.warnings_about(dataclasses.replace(task, problem=problem))
         return Answer(task.name, content, 0, details, tuple(notes), means=means)
 
 

@@ -6,16 +6,24 @@ equations are then solved just to each side of the parameter's value, and the tw
 """
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 
 from jaxctmc.definition.reaction import violation
-from jaxctmc.estimators.sampling.score import influence
+from jaxctmc.estimators.sampling.score import (
+    ZERO_RATE,
+    blocked_parameters,
+    derivative_variable,
+    influence,
+    start_score,
+)
 from jaxctmc.estimators.sampling.trajectories import Drawn
 from jaxctmc.network.observables import Observable
 from jaxctmc.network.statistics import Statistics
 from jaxctmc.ode.equations import Equations, Order
-from jaxctmc.ode.solver import ODEAccuracy
+from jaxctmc.ode.solver import InitialMoments, ODEAccuracy
+from jaxctmc.run.starts import FromDistribution, FromSample
 from jaxctmc.run.summaries import Moments
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym, symbols_of, walk
@@ -30,6 +38,52 @@ ABOVE_ZERO = np.array([1e-100, 1e-150])  # A parameter of 0 has its derivative f
 # Of an output's largest value or derivative: sides that differ by less are alike.
 SIDE_TOLERANCE = 1e-4
 SOLVER_NOISE = 1e-9  # In molecules, or of that largest value.
+
+
+def known_starts(problem: Problem) -> list[FromDistribution | FromSample]:
+    """Those of its starts whose states are listed."""
+    return [s for s in problem.starts if isinstance(s, FromDistribution | FromSample)]
+
+
+def initial_moments(problem: Problem, has_noise: bool) -> Iterator[InitialMoments]:
+    """The mean and covariance of each start, and their derivatives by each parameter.
+
+    A steady start carries its score W, and the derivatives x' of what flows and events set. Then
+    d E f(x) = E[(W - E W) f(x) + f'(x) x'].
+    """
+    for start in known_starts(problem):
+        columns = dict(zip(start.variables, np.nan_to_num(start.states.T), strict=True))
+        variables = [name for name in problem.model.variables if name in columns]
+        weights = np.maximum(start.probability, 0)
+        weights, zeros = weights / weights.sum(), np.zeros(len(weights))
+        states = np.array([columns[name] for name in variables])
+        mean = states @ weights
+        centred = states - mean[:, None]
+        noisy = slice(None if has_noise else 0)
+        weighted = centred[noisy] * weights
+        means, covariances = [mean], [weighted @ centred[noisy].T]
+        for key in problem.wrt:
+            score = columns.get(start_score(key), zeros)
+            score = score - score @ weights
+            tangents = np.array([columns.get(derivative_variable(v, key), zeros) for v in variables])
+            means.append((centred * score + tangents) @ weights)
+            half = weighted @ (centred * score / 2 + tangents)[noisy].T
+            covariances.append(half + half.T)
+        yield InitialMoments(variables, np.array(means), np.array(covariances))
+
+
+def _without_start_score(problem: Problem) -> dict[str, str]:
+    """The parameters by which a steady start has no known derivative, each with the reason."""
+    if (settling := problem.settling) is None:
+        return {}
+    scores = {start_score(key): key for key in problem.wrt}
+    unknown = {
+        scores[name]: ZERO_RATE
+        for start in known_starts(problem)
+        for name, column in zip(start.variables, start.states.T, strict=True)
+        if name in scores and np.isnan(column).any()
+    }
+    return unknown | blocked_parameters(settling, settling.system())
 
 
 def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
@@ -57,6 +111,7 @@ class MacroscopicOutputs:
             Order.COVARIANCES if has_noise else Order.MEANS,
             lambda equations: [self._formula(equations, o) for o in self._integrated],
             differentiates,
+            list(initial_moments(problem, has_noise)),
         )
         self.equations = equations = self._limit.equations
         self._tape = equations.compile([self._formula(equations, o) for o in problem.observables])
@@ -179,4 +234,8 @@ def gradients(
         for key, lacks in zip(problem.wrt, is_undefined.any((0, 1, 2)), strict=True)
         if lacks
     ]
+    for key, why in _without_start_score(problem).items():
+        is_undefined[..., problem.wrt.index(key)] = True
+        name = problem.name_of(key)
+        notes.append(f"The derivative of the steady start by '{name}' is NaN: {why}.")
     return np.where(is_undefined, np.nan, derivatives.mean(0)), notes

@@ -3,6 +3,7 @@
 On a linear network, the means are exact at any count.
 """
 
+import itertools
 import math
 from collections.abc import Iterator, Set
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxctmc.definition.model import unvaried
 from jaxctmc.errors import SimulationError
+from jaxctmc.estimators.deterministic.moments import initial_moments, known_starts
 from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.ode.equations import Order, moving_variables
 from jaxctmc.ode.macroscopic import Smoothed
@@ -35,6 +37,9 @@ def _noisy_variables(problem: Problem) -> frozenset[str]:
     model = problem.model
     causes = [*model.flows.items(), *(pair for t in model.triggers for pair in t.assignments)]
     found = {*model.changing, *model.random_starts, DRAW_STREAM}
+    for start in known_starts(problem):
+        is_spread = ~np.isclose(start.states, start.states[0]).all(0)
+        found.update(itertools.compress(start.variables, is_spread))
     while new := {name for name, cause in causes if not found.isdisjoint(cause.symbols)} - found:
         found |= new
     return frozenset(found - {DRAW_STREAM})
@@ -78,7 +83,9 @@ def _why(problem: Problem, corrected: set[str], suspects: Set[str]) -> str | Non
 
     It is empty if neither holds, and None if the equations fail.
     """
-    limit = Limit(problem, Order.CORRECTIONS if corrected else Order.MEANS, lambda _: ())
+    order = Order.CORRECTIONS if corrected else Order.MEANS
+    initial = list(initial_moments(problem, has_noise=bool(corrected)))
+    limit = Limit(problem, order, lambda _: (), initial=initial)
     moving, why = limit.equations.moving, ""
     try:
         for solution, _ in limit.solve(

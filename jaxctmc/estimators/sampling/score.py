@@ -127,7 +127,7 @@ def start_score(*keys: str) -> str:
     return f"(score of the start by {' and '.join(keys)})"
 
 
-def _derivative_variable(variable: str, key: str) -> str:
+def derivative_variable(variable: str, key: str) -> str:
     return f"(d {variable}/{key})"
 
 
@@ -142,7 +142,7 @@ def _with_tangents(system: System, key: str, counts: frozenset[str]) -> tuple[Sy
         return system, {key: ONE}
     influenced = influence(system, key, counts)
     carried = {
-        name: _derivative_variable(name, key) for name in system.variables if name in influenced
+        name: derivative_variable(name, key) for name in system.variables if name in influenced
     }
     tangents = {key: ONE} | {name: sym(derivative) for name, derivative in carried.items()}
     triggers = []
