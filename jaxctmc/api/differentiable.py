@@ -87,8 +87,9 @@ def differentiable(
         problem = dataclasses.replace(request.problem, wrt=keys)
         for starts in problem.starts:
             check_unvaried(starts.variables, keys)
-        estimator = (guided if may_guide and guided.pays(problem, count) else plain).estimator
-        return differentiable_mean(problem, functools.partial(estimator, problem, count, limit))
+        module = guided if may_guide and guided.pays(problem, count) else plain
+        estimator = functools.partial(module.differentiable_estimator, problem, count, limit)
+        return differentiable_mean(problem, estimator)
 
     def f(parameters: Mapping[str, ArrayLike], key: jax.Array) -> jax.Array:
         if not isinstance(parameters, Mapping) or any(map(jnp.ndim, parameters.values())):
