@@ -8,7 +8,7 @@ import pytest
 from support import Z, agrees, for_release
 
 import jaxctmc as jc
-from tools.kinds import KINDS, TIME, K, among_bystanders, ask, methods
+from tools.kinds import ASKED, KINDS, TIME, K, among_bystanders, ask, can_be_asked, methods
 from tools.manual import DOCS
 from tools.method_table import is_served, method_table
 
@@ -21,7 +21,14 @@ CELLS = [
     for column, kind in enumerate(KINDS)
     for row, method in enumerate(methods())
 ]
+CELLS += [
+    for_release(question, name, title)
+    for title in ASKED
+    for question, name in methods()
+    if can_be_asked(question, title)
+]
 PATHS = {("hessian", "lr"): 250_000}
+MORE_PATHS = {"Variances": 10, "Passages": 40, "Steady start": 4}  # Factors.
 # These compile each reaction by itself whatever their number, which takes minutes for 152.
 ALWAYS_UNROLLED = ("next-reaction", "crp", "pathwise", "rpd", "hybrid", "rpd-hybrid")
 # What must warn here, and says so rightly: tiny counts at a threshold, and sets that are not deep.
@@ -34,16 +41,14 @@ def check_paths(paths, kind):
     assert abs(total - kind.mean()) < Z * spread < 0.04 * kind.mean()
 
 
-def check(question, name, kind):
-    effort = {
-        "paths": PATHS.get(
-            (question, name), 20_000 if question in ("sensitivity", "hessian") else 40_000
-        )
-    }
+def check(question, name, kind, title):
+    usual = 20_000 if question in ("sensitivity", "hessian") else 40_000
+    effort = {"paths": PATHS.get((question, name), usual) * MORE_PATHS.get(title, 1)}
     effort = {"loglikelihood": {"atol": 0.03}, "stationary": {"rtol": 0.05}}.get(question, effort)
-    # A step's own bias is nil on a square, and a wide one has less noise.
+    # A step's own bias is nil on a square, and a wide one has less noise. A passage is no square.
     is_difference = name in ("irn", "crn", "crp", "cfd", "cfd2")
-    method = jc.methods.Difference(name, step=0.5) if is_difference else name
+    step, step_bias = (0.2, 0.03 * is_difference) if title == "Passages" else (0.5, 0)
+    method = jc.methods.Difference(name, step=step) if is_difference else name
     result = ask(question, method, kind, seed=1, **effort)
     if question == "simulate":
         check_paths(result, kind)
@@ -54,26 +59,27 @@ def check(question, name, kind):
     elif question == "fit":
         agrees(result, K, 0.02)
     elif question == "stationary":
-        agrees(result, K**2 * kind.steady_level, 0.03)
+        level = 4 if title == "Variances" else kind.steady_level
+        agrees(result, K**2 * level, 0.03)
         if result.sensitivity is not None:
-            agrees(result.sensitivity, 2 * K * kind.steady_level, 0.03)
+            agrees(result.sensitivity, 2 * K * level, 0.03)
     else:
         exact = kind.mean(("expectation", "sensitivity", "hessian").index(question))
         if name in ("ode", "lna"):
             assert float(result) == pytest.approx(exact, rel=1e-6)
         else:
-            agrees(result, exact, 0.05, bias=2e-3 * name.startswith("rpd"))
+            agrees(result, exact, 0.05, bias=step_bias + 2e-3 * name.startswith("rpd"))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("question", "name", "title"), CELLS)
 def test_each_cell(question, name, title):
     is_too_slow = title == "Many reactions" and name in ALWAYS_UNROLLED
-    kind = among_bystanders(10) if is_too_slow else KINDS[title]
+    kind = among_bystanders(10) if is_too_slow else (KINDS | ASKED)[title]
     if is_served(functools.partial(ask, question, name, kind)):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", EXPECTED, jc.ResultWarning)
-            return check(question, name, kind)
+            return check(question, name, kind, title)
     has_another = any(
         is_served(functools.partial(ask, question, other, kind))
         for asked, other in methods()

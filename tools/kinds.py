@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import integrate
+from scipy import integrate, linalg
 
 import jaxctmc as jc
 from jaxctmc.tasks import registry
@@ -24,6 +24,8 @@ class Kind(NamedTuple):
     start: float = 0.0  # The mean of a Poisson count.
     has_bursts: bool = False  # They are geometric, with a mean of 1.
     total: str = "X"
+    of: Any = None  # What is asked, if not the total.
+    starts_from: str | None = None
 
     @property
     def species(self) -> list[str]:
@@ -43,6 +45,33 @@ class Kind(NamedTuple):
     def chance_of_none(self) -> float:
         seen = self._over_births(lambda p: p / (1 + p) if self.has_bursts else p)
         return np.exp(-(K**2) * seen - self.start * np.exp(-TIME))
+
+
+class _Variance(Kind):
+    """Of twice a Poisson count."""
+
+    def mean(self, order: int = 0) -> float:
+        return 4 * super().mean(order)
+
+
+class _Passage(Kind):
+    """The probability of having reached 4, by the master equation."""
+
+    def mean(self, order: int = 0) -> float:
+        def reached(k: float) -> float:
+            rates = np.diag([k**2] * 4, 1) + np.diag([1, 2, 3, 0], -1)
+            return linalg.expm((rates - np.diag(rates.sum(1))) * TIME)[0, -1]
+
+        step = 1e-3
+        weights = ([0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1])[order]
+        return np.dot(weights, [reached(K + step * side) for side in (-1, 0, 1)]) / step**order
+
+
+class _Steady(Kind):
+    """From its steady state, the count stays Poisson with a mean of k^2."""
+
+    def _over_births(self, of_survival: Callable[[float], float]) -> float:
+        return 1.0
 
 
 def _births(propensity: str = "k^2", species: Any = None, **more: Any) -> jc.Network:
@@ -84,6 +113,14 @@ KINDS = {
     "Bursts": Kind(_births(burst="geometric(1)"), has_bursts=True),
     "Many reactions": among_bystanders(75),  # Too many to be compiled one by one.
 }
+ASKED = {  # Of the plain network.
+    "Variances": _Variance(PLAIN.net, of=jc.Variance("2 * X")),
+    "Passages": _Passage(PLAIN.net, of=jc.Reached("X > 3")),
+    "Steady start": _Steady(PLAIN.net, starts_from="stationary"),
+}
+WITHOUT_OBSERVABLES = ("simulate", "distribution", "fit", "loglikelihood")
+WITHOUT_STARTS = ("fit", "loglikelihood")
+NOT_AT_A_STEADY_STATE = ("Timed events", "Smooth rates", "Passages", "Steady start")
 OF_REDUCTIONS = {("sensitivity", "elr"), ("sensitivity", "celr")}  # These take no network.
 SHARING_A_LIKELIHOOD = {"fit": ("exact", "particle"), "posterior": ("exact", "particle")}
 
@@ -97,9 +134,22 @@ def methods() -> Iterator[tuple[str, str]]:
                 yield question, name
 
 
-def ask(question: str, name: Any, kind: Kind, of: Any = None, **more: Any) -> Any:
-    """`name` may be settings. By default, the question is about the total count."""
-    net, of = kind.net, of or kind.total
+def has_meaning(question: str, title: str) -> bool:
+    if question == "stationary":
+        return title not in NOT_AT_A_STEADY_STATE
+    return not (title in ("Variances", "Passages") and question in WITHOUT_OBSERVABLES)
+
+
+def can_be_asked(question: str, title: str) -> bool:
+    lacks_argument = title == "Steady start" and question in WITHOUT_STARTS
+    return has_meaning(question, title) and not lacks_argument
+
+
+def ask(question: str, name: Any, kind: Kind, **more: Any) -> Any:
+    """`name` may be settings."""
+    net, of = kind.net, kind.of or kind.total
+    if kind.starts_from:
+        more["start"] = kind.starts_from
     if question == "simulate":
         return jc.simulate(net, TIME, method=name, **more)
     if question == "distribution":

@@ -9,11 +9,9 @@ import jaxctmc as jc
 from jaxctmc.tasks import dispatch
 from jaxctmc.tasks.method import Task
 
-from .kinds import KINDS, PLAIN, ask, methods
+from .kinds import ASKED, KINDS, ask, can_be_asked, has_meaning, methods
 
-YES = "\N{CHECK MARK}"
-WITH_OBSERVABLES = ("expectation", "sensitivity", "hessian", "stationary")
-WITH_STARTS = ("simulate", "expectation", "sensitivity", "hessian", "distribution")
+YES, MEANINGLESS = "\N{CHECK MARK}", "\N{EN DASH}"
 
 
 class _Accepted(Exception):
@@ -36,22 +34,20 @@ def is_served(call: Callable[[], object]) -> bool:
     raise AssertionError("The call answered without a run.")
 
 
-def _row(question: str, name: str) -> dict[str, bool]:
-    asked = partial(ask, question, name)
-    row = {title: is_served(partial(asked, kind)) for title, kind in KINDS.items()}
-    for title, of in {"Variances": jc.Variance("X"), "Passages": jc.Reached("X > 3")}.items():
-        row[title] = question in WITH_OBSERVABLES and is_served(partial(asked, PLAIN, of))
-    from_steady = partial(asked, PLAIN, start="stationary")
-    return row | {"Steady start": question in WITH_STARTS and is_served(from_steady)}
+def _mark(question: str, name: str, title: str) -> str:
+    if not has_meaning(question, title):
+        return MEANINGLESS
+    call = partial(ask, question, name, (KINDS | ASKED)[title])
+    return YES if can_be_asked(question, title) and is_served(call) else ""
 
 
 def method_table() -> str:
     """Methods that serve the same share a row."""
     rows: dict[tuple, list[str]] = {}
     for question, name in methods():
-        row = _row(question, name)
+        row = {title: _mark(question, name, title) for title in KINDS | ASKED}
         rows.setdefault((question, *row.values()), []).append(f"`{name}`")
     lines = [["Question", "Methods", *row], ["---", "---", *[":-:"] * len(row)]]
-    for (question, *served), names in rows.items():
-        lines.append([f"`{question}`", ", ".join(names), *(YES * own for own in served)])
+    for (question, *marks), names in rows.items():
+        lines.append([f"`{question}`", ", ".join(names), *marks])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
