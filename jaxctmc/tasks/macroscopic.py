@@ -12,7 +12,13 @@ import numpy as np
 from jaxctmc.ode.compiled_expressions import Direction
 from jaxctmc.ode.equations import Equations, Order
 from jaxctmc.ode.macroscopic import Smoothed
-from jaxctmc.ode.solver import CompiledEquations, InitialMoments, ODEAccuracy, ODESolution, ODESolver
+from jaxctmc.ode.solver import (
+    CompiledEquations,
+    InitialMoments,
+    ODEAccuracy,
+    ODESolution,
+    ODESolver,
+)
 from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import Expr, sym
 from jaxctmc.tasks.problem import Problem

@@ -134,8 +134,9 @@ class Problem:
 
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
-        """Those of its system, and then those of what it asks."""
-        system, statistics = self.system(), self.statistics
+        """Those of the network's system, and then those of what it asks."""
+        system = (self.unreduced() if self.reduction else self).system()
+        statistics = self.statistics
         smooth_integrands = (varies_smoothly(f, system.unsteady) for f in self.integrands)
         has = {FLOWS: system.is_flowing or any(smooth_integrands)}
         has[DELAYS] = bool(system.delayed)

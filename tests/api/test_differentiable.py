@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import birth_death_mean, network, same_mean
+from support import birth_death_mean, for_release, network, same_mean
 
 import jaxctmc as jc
 from jaxctmc import models
@@ -55,3 +55,27 @@ def test_the_guide_follows_the_values_and_takes_most_of_the_variance():
     guided, mean = gradients("auto"), birth_death_mean(30, 1, 5)
     same_mean(guided, [mean, mean / 30, 150 * np.exp(-5) - mean])
     assert (10 * guided.std(0) < gradients("clr").std(0)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["clr", for_release("auto")])
+def test_a_start_stays_as_it_is_at_all_values(method):
+    net, left = models.birth_death(), np.exp(-0.2 * 3)
+    is_solved = {"method": "exact"} if method == "clr" else {"paths": 50, "seed": 1}
+    start = (jc.distribution if method == "clr" else jc.simulate)(net, 10, **is_solved)
+    x = birth_death_mean(2, 0.1, 10) if method == "clr" else start["X"].mean().item()
+    f = jc.differentiable(net, "X", 3, paths=2048, start=start, method=method)
+    keys = jax.random.split(jax.random.key(0), 40)
+    point = {"birth": 3.0, "death": 0.2}
+    value, gradient = jax.vmap(jax.value_and_grad(f), (None, 0))(point, keys)
+    samples = np.stack([value, gradient["birth"], gradient["death"]], 1)
+    by_death = -75 * (1 - left) + 3 * (15 - x) * left
+    same_mean(samples, [15 + (x - 15) * left, 5 * (1 - left), by_death])
+    assert (samples.std(0) / 40**0.5 < 0.01 * np.abs(samples.mean(0))).all()
+    with pytest.raises(jc.ModelError, match="cannot be varied"):
+        f({"X": 3.0}, keys[0])
+
+
+def test_a_steady_start_is_refused():
+    with pytest.raises(jc.ModelError, match="steady start.*Use jc.sensitivity"):
+        jc.differentiable(models.birth_death(), "X", 1, start="stationary")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import Z, for_release, master_equation, network, shared
+from support import Z, agrees, for_release, master_equation, network, shared
 
 import jaxctmc as jc
 from jaxctmc import methods, models
@@ -171,3 +171,36 @@ def test_published_models_need_no_tuning(name, t, species):
             <= Z * plain.std(0) * (2 / 1000) ** 0.5 + 1e-9
         ).all()
     )
+
+
+def bursts_from_a_random_start(b):
+    """The distribution of X at time 1.5, from its generating function."""
+    z = np.exp(2j * np.pi * np.arange(256) / 256)
+    left = np.exp(-1.5)
+    of_bursts = ((1 + b * left * (1 - z)) / (1 + b * (1 - z))) ** 2
+    return np.fft.fft(of_bursts * np.exp(5 * b * left * (z - 1))).real / len(z)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("h", [0.5, for_release(1.5), for_release(None)])
+def test_branches_draw_their_own_bursts_and_keep_the_start(h):
+    reactions = [jc.Reaction("0 -> X", 2, burst="geometric(b)"), jc.Reaction("X -> 0", 1)]
+    net = jc.Network({"X": "poisson(5 * b)"}, {"b": 1}, reactions).with_values(b=2)
+    exact = bursts_from_a_random_start(2)
+    result = jc.distribution(net, 1.5, method=methods.Conditional(50, h), paths=4000, seed=1)
+    for count in (1, 3, 6, 12):
+        agrees(result.probability_of(f"X <= {count}"), exact[: count + 1].sum(), 0.06)
+    if h == 1.5:  # Branches that shared their bursts would be no better than their trunks.
+        assert result.probability_of("X <= 6").stderr < 0.5 * 0.5 / 4000**0.5
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("more", [{}, {"rate_rules": {"s": "cos(time)"}}])
+def test_the_pilot_follows_rates_that_flow(more):
+    level = "s" if more else "1 + sin(time)"
+    net = network({"X": 0}, {"s": 1}, ("0 -> X", f"50 * ({level})"), ("X -> 0", "X"), **more)
+    mean = 50 * (1 + (np.sin(4) - np.cos(4)) / 2 - np.exp(-4) / 2)
+    result = jc.distribution(net, 4, paths=2000, seed=1)
+    assert result.method == "conditional" and result.m > 1
+    for count in (40, 47, 54):
+        agrees(result.probability_of(f"X <= {count}"), stats.poisson.cdf(count, mean), 0.04)

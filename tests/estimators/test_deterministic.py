@@ -7,7 +7,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
-from support import birth_death_mean, for_release_but, master_equation, network, shared, telegraph
+from support import (
+    agrees,
+    birth_death_mean,
+    for_release_but,
+    master_equation,
+    network,
+    shared,
+    slopes,
+    telegraph,
+)
 
 import jaxctmc as jc
 from jaxctmc.ode import solver
@@ -201,3 +210,64 @@ def test_published_models_agree_with_libroadrunner(file):
     paths = jc.simulate(jc.load(shared(file), **peer["options"]), peer["times"], method="ode")
     gaps = paths.to_dataframe()[list(peer["values"])].to_numpy().T - [*peer["values"].values()]
     assert (np.abs(gaps).max(1) <= 1e-4 * np.array(peer["peaks"]) + 1e-9).all()
+
+
+def test_a_steady_start_and_its_derivatives_are_exact_on_a_linear_network():
+    """A telegraph gene stays at its steady state, whose moments are known."""
+
+    def moments(kon, koff, v, g):
+        mean = v / g * kon / (kon + koff)
+        return np.array([mean, mean * (1 + v * koff / (kon + koff) / (kon + koff + g))])
+
+    values = np.array([0.5, 1.0, 6.0, 1.0])
+    net, of, how = telegraph(*values), ["M", jc.Variance("M")], {"start": "stationary"}
+    close(jc.expectation(net, of, 0.3, method="lna", **how).value, moments(*values), 1e-5)
+    close(jc.sensitivity(net, of, 0.3, method="lna", **how).value, slopes(moments, values).T, 1e-5)
+    close(
+        jc.sensitivity(net, "M", 0.3, method="ode", **how).value,
+        slopes(moments, values)[:, 0],
+        1e-5,
+    )
+    with pytest.warns(jc.ResultWarning, match="steady start by 'Off' is NaN"):
+        assert np.isnan(jc.sensitivity(net, "M", 0.3, "Off", method="ode", **how).value)
+    swept = jc.expectation(net, "M", 0.3, method="ode", over={"v": [3, 6]}, **how)
+    close(swept.value, [1, 2], 1e-5)
+
+
+@pytest.mark.slow
+def test_earlier_paths_give_the_first_means_and_covariances():
+    """Only the start makes E random."""
+    earlier = network({"E": 0, "X": 0}, {}, ("0 -> E + X", "5"), ("X -> 0", "X"))
+    start = jc.simulate(earlier, 1, paths=30, seed=1)
+    e, x = start.counts.values[:, 0].T
+    net = network({"E": 0, "X": 0}, {"k": 2}, ("0 -> X", "k * E"), ("X -> 0", "X"))
+    left = np.exp(-1)
+    means = 2 * e * (1 - left) + x * left
+    variance = means.var() + means.mean() - x.mean() * left**2
+    found = jc.simulate(net, 1, method="lna", start=start)
+    close(found.mean.values[0], [e.mean(), means.mean()])
+    close(found.std.values[0] ** 2, [e.var(), variance])
+    close(jc.sensitivity(net, "X", 1, "k", method="ode", start=start).value, e.mean() * (1 - left))
+
+
+@pytest.mark.release
+def test_a_sampled_steady_start_carries_the_derivatives_of_its_flows():
+    reactions = ("0 -> X", "c * s"), ("X -> 0", "X")
+    net = network({"X": 0}, {"c": 2, "s": 0, "a": 3}, *reactions, rate_rules={"s": "a - s"})
+    with pytest.warns(jc.ResultWarning, match="10,000 sampled states"):
+        found = jc.sensitivity(net, "X", 1, ["c", "a"], method="ode", start="stationary", seed=1)
+    # The score of a burn-in leaves a standard error of about 1.5% of each.
+    np.testing.assert_allclose(found.value, [3, 2], rtol=0.07)
+
+
+@pytest.mark.release
+def test_auto_takes_the_closed_moments_only_from_an_exact_start(monkeypatch):
+    monkeypatch.setattr(
+        "jaxctmc.select._solvers", lambda task, **_: ["ode"] * bool(task.problem.starts)
+    )
+    exact = jc.distribution(BIRTH_DEATH, 5, method="exact")
+    found = jc.expectation(BIRTH_DEATH, "X", 5, start=exact)
+    assert found.method == "ode"
+    agrees(found, birth_death_mean(2, 0.1, 10), 1e-6)
+    sampled = jc.simulate(BIRTH_DEATH, 5, seed=1)
+    assert jc.expectation(BIRTH_DEATH, "X", 5, start=sampled, seed=1).method == "direct"

@@ -121,3 +121,18 @@ def test_parrep_warns_early_of_sets_that_are_not_metastable():
         result = jc.stationary(models.adsorption(), "B", method="embedded-parrep", seed=1)
     agrees(result, 36.364, 0.006)
     assert result.method == "batch-means" and result.details["steps"] < 20_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "resampling"), PARREPS)
+def test_bursts(name, resampling):
+    reactions = [
+        jc.Reaction("Off <-> On", (0.005, 0.005)),
+        jc.Reaction("0 -> X", propensity="1 + On", burst="geometric(b)"),
+        jc.Reaction("X -> 0", 1),
+    ]
+    net = jc.Network({"Off": 1, "On": 0, "X": 0}, {"b": 1}, reactions).with_values(b=3)
+    method = methods.ParRep(name, sets="On", replicas=16, resampling=resampling)
+    result = jc.stationary(net, ["X", jc.Variance("X")], method=method, rtol=0.02, seed=1)
+    assert result.method == name
+    agrees(result, [4.5, 4.5 * (1 + 3) + 1.5**2 / 1.01], 0.012)

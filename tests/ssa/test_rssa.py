@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import agrees, birth_death_mean, master_equation, network, same_mean, slopes
+from scipy import stats
+from support import (
+    agrees,
+    birth_death_mean,
+    for_release,
+    master_equation,
+    network,
+    same_mean,
+    slopes,
+)
 
 import jaxctmc as jc
 from jaxctmc.run import kernels
+from jaxctmc.run.paths import Paths
 from jaxctmc.ssa.rssa.tree import FAN, NO_RATE, Tree
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
@@ -245,3 +255,56 @@ def test_an_averaged_process_is_refused():
     slow = jc.averaged(jc.models.adsorption(), [0, 1])
     with pytest.raises(jc.ModelError, match="'rejection' does not apply.*Use 'direct'"):
         jc.simulate(slow, 1, method="rejection")
+
+
+def births_and_deaths(start=0):
+    return padded({"X": start}, {"k": 50.0, "s": 30.0}, ("0 -> X", "k"), ("X -> 0", "X"))
+
+
+def steppers_during(monkeypatch):
+    """The names of those that run from now on."""
+    seen, drive = set(), Paths._drive
+
+    def watched(paths, *arguments):
+        seen.add(paths.plan.stepper.name)
+        return drive(paths, *arguments)
+
+    monkeypatch.setattr(Paths, "_drive", watched)
+    return seen
+
+
+@pytest.mark.slow
+def test_scores_and_integrals_from_a_random_start(monkeypatch):
+    seen, left = steppers_during(monkeypatch), np.exp(-0.5)
+    net, of = births_and_deaths("poisson(s)"), ["X", jc.Integral("X")]
+    found = jc.sensitivity(net, of, 0.5, ["k", "s"], method="clr", paths=6000, seed=1)
+    agrees(found, [[1 - left, left], [left - 0.5, 1 - left]], 0.04)
+    assert seen == {"rejection"}
+
+
+@pytest.mark.release
+@pytest.mark.parametrize("method", ["rejection", "conditional"])
+def test_distributions(method, monkeypatch):
+    seen = steppers_during(monkeypatch)
+    found = jc.distribution(births_and_deaths(), 20, "X", method=method, paths=2000, seed=1)
+    assert found.method == method and seen == {"rejection"}
+    assert found.details.get("pilot_jumps", 0) < found.jumps / 2
+    for count in (45, 50, 57):
+        agrees(found.probability_of(f"X <= {count}"), stats.poisson.cdf(count, 50), 0.04)
+
+
+@pytest.mark.release
+def test_a_small_job_has_no_pilot_for_its_branches():
+    found = jc.distribution(births_and_deaths(), 20, "X", paths=100, seed=1)
+    assert found.method == "rejection" and found.jumps < 1.1 * 100 * 2000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["rejection", for_release("celr"), for_release("auto")])
+def test_steady_states(method, monkeypatch):
+    monkeypatch.setattr("jaxctmc.estimators.batch_means.chains.Ensemble.probe", lambda _: None)
+    seen = steppers_during(monkeypatch)
+    found = jc.stationary(births_and_deaths(), "X", "k", method=method, paths=4096, seed=1)
+    agrees(found, 50, 0.002)
+    agrees(found.sensitivity, 1, 0.05)
+    assert seen == {"rejection"}

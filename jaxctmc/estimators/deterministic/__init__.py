@@ -22,7 +22,15 @@ from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.draws import Draw, draws_in
 from jaxctmc.symbolic.expression import Expr, symbols_of
 from jaxctmc.tasks.method import DEFAULT_PATHS, Answer, Declined, Method, Obstacle, Task
-from jaxctmc.tasks.problem import DELAYS, FEATURES, MOVING_STARTS, PENDING_STARTS, SPREADS, STARTS, Problem
+from jaxctmc.tasks.problem import (
+    DELAYS,
+    FEATURES,
+    MOVING_STARTS,
+    PENDING_STARTS,
+    SPREADS,
+    STARTS,
+    Problem,
+)
 
 STREAM = "initial moments"
 COUNT_DISTRIBUTIONS = ("poisson", "bernoulli", "binomial", "geometric", "negbinomial")

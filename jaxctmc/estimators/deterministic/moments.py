@@ -65,7 +65,9 @@ def initial_moments(problem: Problem, has_noise: bool) -> Iterator[InitialMoment
         for key in problem.wrt:
             score = columns.get(start_score(key), zeros)
             score = score - score @ weights
-            tangents = np.array([columns.get(derivative_variable(v, key), zeros) for v in variables])
+            tangents = np.array(
+                [columns.get(derivative_variable(v, key), zeros) for v in variables]
+            )
             means.append((centred * score + tangents) @ weights)
             half = weighted @ (centred * score / 2 + tangents)[noisy].T
             covariances.append(half + half.T)
