@@ -10,6 +10,7 @@ from .api.fixed_times import hessian as hessian
 from .api.fixed_times import sensitivity as sensitivity
 from .api.likelihood import loglikelihood as loglikelihood
 from .api.likelihood import posterior as posterior
+from .api.loading import load_result as load_result
 from .api.simulate import simulate as simulate
 from .api.starts import StartAt as StartAt
 from .api.stationary import stationary as stationary
@@ -36,7 +37,6 @@ from .network.observables import Variance as Variance
 from .results.distribution import Distribution as Distribution
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
-from .results.loading import load_result as load_result
 from .results.posterior import Posterior as Posterior
 from .results.trajectories import Trajectories as Trajectories
 from .run.settings import Execution as Execution

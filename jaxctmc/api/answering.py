@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxctmc.api.identity import identify
+from jaxctmc.api.identity import digest_of
+from jaxctmc.api.migrations import EarlierFormats
 from jaxctmc.api.starts import settled
 from jaxctmc.definition.model import Model, unvaried
 from jaxctmc.errors import FAILED_PATH, FOR_FAST_REACTIONS, ModelError, SimulationError, shorten
@@ -22,6 +23,7 @@ from jaxctmc.estimators.forecasts import LongRunWarning
 from jaxctmc.network.network import definition_of
 from jaxctmc.results.jump_tables import jump_arrays
 from jaxctmc.results.trajectories import Trajectories
+from jaxctmc.run.checkpoint import Identity
 from jaxctmc.run.faults import REPLAY
 from jaxctmc.run.paths import Replay
 from jaxctmc.run.run import Run
@@ -75,6 +77,7 @@ class Running(NamedTuple):
     execution: Execution | None
     seed: int | None
     max_jumps: float = DEFAULT_MAX_JUMPS
+    times: np.ndarray | None = None  # As they were asked for, if the tasks may have others.
 
 
 def _refuse_fast_reactions(model: Model, question: str) -> None:
@@ -88,12 +91,18 @@ def _refuse_fast_reactions(model: Model, question: str) -> None:
         )
 
 
+def identify(task: Task, others: Sequence[Task], times: np.ndarray | None) -> Identity:
+    for entry in registry.entries_for(task.question).values():
+        entry.load()  # A checkpoint may hold the summaries of any of these methods.
+    return Identity(digest_of(task, others), EarlierFormats(task, others, times))
+
+
 @contextlib.contextmanager
 def _opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterator[Run]:
     model = definition_of(task.network).model
     if model.fast and task.reduction is None:
         _refuse_fast_reactions(model, task.question)
-    identity = functools.partial(identify, task, others)
+    identity = functools.partial(identify, task, others, running.times)
     with Run(running.execution, running.seed, running.max_jumps, identity) as run:
         run.notes += map(str, model.notes)  # Loading has warned of them.
         try:

@@ -56,7 +56,7 @@ def _answered(
     requests = [request] if is_whole else [request.about(part.items, part.times) for part in parts]
     for each in requests:
         each.start_from(start)
-    answers, record = answered_in_parts(list(map(task_of, requests)), running)
+    answers, record = answered_in_parts(list(map(task_of, requests)), running._replace(times=times))
     return answers[0] if is_whole else joined(parts, answers, len(times)), record
 
 

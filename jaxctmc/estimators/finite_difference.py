@@ -15,13 +15,20 @@ from jaxctmc.checks import one_of, positive
 from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.fixed_times import SamplingMethod
+from jaxctmc.estimators.likelihood_ratio import plus_start_score
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
-from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, sampling_of
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.precision import pairs
+from jaxctmc.estimators.sampling.score import has_score_for_all
+from jaxctmc.estimators.sampling.scored_paths import (
+    start_has_derivatives,
+    start_scores,
+    with_start_scores,
+)
+from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
-from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.next_reaction import NEXT_REACTION
 from jaxctmc.ssa.steppers import STEPPERS
@@ -32,7 +39,7 @@ from jaxctmc.symbolic.expression import ONE, TIME_NAME, add, walk
 from jaxctmc.system import System
 from jaxctmc.system.couplings import copy_name, couple, renaming
 from jaxctmc.tasks.method import Obstacle, Task
-from jaxctmc.tasks.problem import FEATURES, FLOWS, PASSAGES, SPREADS, STARTS, Problem
+from jaxctmc.tasks.problem import FEATURES, FLOWS, MOVING_STARTS, PASSAGES, SPREADS, STARTS, Problem
 
 STREAMS = {"irn": "irn", "crn": "crn", "crp": "crp", "cfd": "cfd", "cfd2": "cfd2"}
 COUPLED = ("cfd", "cfd2")
@@ -216,7 +223,7 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
     recording = Observing(problem)
     constants = _shifted_constants(problem, shifts.reshape(points, -1, count))
     corners = (_coupled if settings.name in COUPLED else _separate)(recording, constants, stencil)
-    sums_of = corners.sums
+    sums_of, scores = corners.sums, start_scores(recording)
     steps = (high - low)[:, None, None]  # (point, time, observable, parameter)
     areas = np.stack([steps[..., list(entry)].prod(-1) for entry in entries], -1)
     diagonal = [entries.index((i,) * order) for i in range(count)]
@@ -225,32 +232,38 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
         rows = rows.reshape(len(rows), points, len(entries), -1, *rows.shape[2:])
         mean, difference, *across = (np.moveaxis(part, 2, -1) for part in sums_of(rows))
         if not across:
-            return Contributions(mean, difference / areas, steps=steps)
+            return Contributions(mean, difference / areas, scores(rows[:, :, 0, 0]), steps=steps)
         gradient = across[0][..., diagonal] / steps
         means = np.concatenate([mean[..., diagonal], mean], -1)
         return Contributions(means, np.concatenate([gradient, difference / areas], -1))
 
-    def summarise(parts: Contributions) -> Moments:
-        return Moments.of(cast(np.ndarray, parts.derivatives))
+    def read(sums: PathSums) -> RawEstimate:
+        return plus_start_score(problem, sums, sums.estimate())
 
-    plan = recording.plan(corners.system, NEXT_REACTION if settings.name == "crp" else stepper)
-    sampling = problem.sampling(STREAMS[settings.name], plan, summarise)._replace(
+    system = with_start_scores(problem, corners.system)
+    plan = recording.plan(system, NEXT_REACTION if settings.name == "crp" else stepper)
+    sampling = sampling_of(problem, STREAMS[settings.name], plan, contributions, read)._replace(
         constants=corners.constants,
         points=points * len(entries) * corners.lanes,
         common=settings.name in SHARING_NUMBERS,
     )
-    sampling = of_contributions(problem, sampling, contributions)
     return Estimator(settings.name, (sampling,), unbiased=False)
 
 
 class Differences(SamplingMethod):
     settings = dict.fromkeys(STREAMS, Difference)
     serves_reductions = True
-    serves = (*FEATURES, SPREADS, PASSAGES, STARTS)
+    serves = (*FEATURES, SPREADS, PASSAGES, STARTS, MOVING_STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.problem.replicates > 1:  # Their noise would be divided by the step.
             return Obstacle("rates that are themselves simulated; give solver='exact'")
+        if task.problem.settling and task.order == 2:
+            return Obstacle(f"second {MOVING_STARTS}", instead="lr")
+        if task.problem.settling and not has_score_for_all(task.problem):
+            return Obstacle(f"{MOVING_STARTS}, by a parameter that has no score", instead="clr")
+        if start_has_derivatives(task.problem):
+            return Obstacle(f"{MOVING_STARTS} of a parameter that changes", instead="clr")
         needs_clocks = task.name == "crp" or task.settings.sampler == NEXT_REACTION.name
         if needs_clocks and FLOWS in task.problem.features:
             return Obstacle(f"{FLOWS}, by the next reaction method")

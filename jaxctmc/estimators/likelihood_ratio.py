@@ -9,7 +9,7 @@ score has mean 0, so f may be centred (`clr`), or its multiple of w fitted as a 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import NamedTuple
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
-from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, sampling_of
 from jaxctmc.estimators.sampling.differentiable import Mean, Point, TracedEstimator, TracedPaths
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
@@ -27,7 +27,7 @@ from jaxctmc.estimators.sampling.scored_paths import for_gradient, for_hessian
 from jaxctmc.run.estimates import FEW_HITS, UNSEEN, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
-from jaxctmc.run.summaries import Moments, stored_as
+from jaxctmc.run.summaries import Moments
 from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.symbolic.expression import Expr
 from jaxctmc.system import System
@@ -59,121 +59,61 @@ def score_effective_size(scores: Moments) -> np.ndarray:
     return np.where(estimate.value**2 > OFF_CENTRE**2 * estimate.variance, UNSEEN, effective_size)
 
 
-class _Sums(NamedTuple):
-    y: np.ndarray
-    yy: np.ndarray
-    yw: np.ndarray
+def _factors(sums: PathSums) -> tuple[Moments, Moments]:
+    """The moments of the observables and of the scores, which broadcast against each other."""
+    n, *arrays = cast(Moments, sums.scores)
+    return sums.values, Moments(n, *(np.expand_dims(array, -2) for array in arrays))
 
 
-@stored_as("ScoreMoments")
-class ScoreMoments(NamedTuple):
-    """For observables f with direct derivatives g, and scores w.
+def score_estimate(sums: PathSums, kind: str = "clr", has_draws: bool = False) -> RawEstimate:
+    """`lr` is the mean of g + f w, `clr` centres f, and `lr-cv` fits what it takes from f.
 
-    With y = g + (f - mean f) w, it holds the sums of g, y, y y and y w, each of the shape
-    (..., observable, parameter).
+    The effective size is the observable's or the score's, whichever is smaller, and less again
+    where large draws give heavy tails.
     """
-
-    f: Moments
-    w: Moments
-    g: np.ndarray
-    y: np.ndarray
-    yy: np.ndarray
-    yw: np.ndarray
-
-    @staticmethod
-    def of(f: np.ndarray, w: np.ndarray, g: np.ndarray | None) -> ScoreMoments:
-        """From f (path, ..., observable), w (path, ..., parameter), and g with both, or None."""
-        of_f, of_w = Moments.of(f), Moments.of(w)
-        centred = f - of_f.mean
-        if g is not None:
-            y = g + centred[..., None] * w[..., None, :]
-            yw = y * w[..., None, :]
-            return ScoreMoments(of_f, of_w, g.sum(0), y.sum(0), (y * y).sum(0), yw.sum(0))
-        # Without g, matrix products give the sums, and no array has both observable and parameter.
-        left = np.ascontiguousarray(np.moveaxis(centred, 0, -1))
-        right = np.ascontiguousarray(np.moveaxis(w, 0, -2))
-        y, squares = left @ right, right * right
-        return ScoreMoments(
-            of_f, of_w, np.zeros_like(y), y, (left * left) @ squares, left @ squares
-        )
-
-    def _shifted(self, by: np.ndarray) -> _Sums:
-        """The sums after adding `by` times w to y."""
-        w = (self.w.n * self.w.mean)[..., None, :]
-        ww = (self.w.m2 + self.w.n * self.w.mean**2)[..., None, :]
-        return _Sums(
-            y=self.y + by * w,
-            yy=self.yy + 2 * by * self.yw + by**2 * ww,
-            yw=self.yw + by * ww,
-        )
-
-    def merge(self, other: ScoreMoments) -> ScoreMoments:
-        f = self.f.merge(other.f)
-        own = self._shifted((self.f.mean - f.mean)[..., None])
-        others = other._shifted((other.f.mean - f.mean)[..., None])
-        sums = np.stack(own) + np.stack(others)
-        return ScoreMoments(f, self.w.merge(other.w), self.g + other.g, *sums)
-
-    def estimate(self, kind: str = "clr") -> RawEstimate:
-        """`lr` is the mean of g + f w, `clr` centres f, and `lr-cv` fits what it takes from f."""
-        n = self.f.n
-        sums = self._shifted(self._shift_of(kind))
-        if kind == "lr":
-            value = sums.y / n
-        else:
-            value = centred_ratio(self.g / n, sums.y - self.g, np.float64(n))
-        variance = np.maximum(sums.yy - sums.y * sums.y / n, 0) / np.float64(n * (n - 1))
-        return RawEstimate(value, variance, self._effective_size())
-
-    def floored(self, estimate: RawEstimate) -> RawEstimate:
-        least, variance = self._least_variance(), estimate.variance
-        return estimate._replace(
-            variance=np.where(variance < CLEARLY_LESS * least, least, variance)
-        )
-
-    def _least_variance(self) -> np.ndarray:
-        """A floor under the variance: what it would be if the observable and score were
-        independent.
-
-        It applies where few paths would be in the tails of both. Those paths carry the product, so
-        a sample that lacks them has both a wrong mean and too small a variance.
-        """
-        f, w, n = self.f.estimate(), self.w.estimate(), self.f.n
-        in_both_tails = f.effective_size[..., None] * w.effective_size[..., None, :] / n
-        is_thin = in_both_tails < min(FEW_HITS, n / HEAVY_TAILED**2)
-        return np.where(
-            is_thin, np.nan_to_num(f.variance[..., None] * w.variance[..., None, :] * n), 0
-        )
-
-    def estimate_of_draws(self, kind: str) -> RawEstimate:
-        """As `estimate`, with a smaller effective size where large draws give heavy tails."""
-        estimate = self.estimate(kind)
-        of_f, of_w = (
-            self.f.estimate().effective_size[..., None],
-            self.w.estimate().effective_size[..., None, :],
-        )
-        lesser_kurtosis = self.f.n / np.maximum(np.maximum(of_f, of_w), 1)
+    (f, w), n = _factors(sums), np.float64(sums.values.n)
+    if kind == "lr":
+        sums = sums.shifted(f.mean)
+    elif kind == "lr-cv":
+        covariance = sums.yw - (sums.g + sums.dw) * w.mean
+        sums = sums.shifted(-np.nan_to_num(covariance / w.m2))
+    y = sums.g + sums.dw
+    value = y / n if kind == "lr" else centred_ratio(sums.g / n, sums.dw, n)
+    variance = np.maximum(sums.yy - y * y / n, 0) / (n * (n - 1))
+    of_f = f.estimate().effective_size
+    size = np.minimum(of_f, score_effective_size(w))
+    if has_draws:
+        lesser_kurtosis = n / np.maximum(np.maximum(of_f, w.estimate().effective_size), 1)
         compounding = np.clip(lesser_kurtosis / HEAVY_TAILED, 1, MOST_COMPOUNDING)
-        effective_size = estimate.effective_size
-        return estimate._replace(
-            effective_size=np.where(
-                effective_size > 0, effective_size / compounding, effective_size
-            )
-        )
+        size = np.where(size > 0, size / compounding, size)
+    return RawEstimate(value, variance, size)
 
-    def _shift_of(self, kind: str) -> np.ndarray:
-        if kind == "lr":
-            return self.f.mean[..., None]
-        if kind == "lr-cv":
-            covariance = self.yw - self.y * self.w.mean[..., None, :]
-            return -np.nan_to_num(covariance / self.w.m2[..., None, :])
-        return np.zeros(1)
 
-    def _effective_size(self) -> np.ndarray:
-        """The smaller of the observable's and the score's effective sample sizes."""
-        return np.minimum(
-            self.f.estimate().effective_size[..., None], score_effective_size(self.w)[..., None, :]
-        )
+def floored(sums: PathSums, estimate: RawEstimate) -> RawEstimate:
+    """With a floor under the variance: what it would be if observable and score were independent.
+
+    It applies where few paths would be in the tails of both. Those paths carry the product, so a
+    sample that lacks them has both a wrong mean and too small a variance.
+    """
+    (f, w), n = map(Moments.estimate, _factors(sums)), sums.values.n
+    is_thin = f.effective_size * w.effective_size / n < min(FEW_HITS, n / HEAVY_TAILED**2)
+    least, variance = np.nan_to_num(f.variance * w.variance * n), estimate.variance
+    is_raised = is_thin & (variance < CLEARLY_LESS * least)
+    return estimate._replace(variance=np.where(is_raised, least, variance))
+
+
+def plus_start_score(problem: Problem, sums: PathSums, own: RawEstimate) -> RawEstimate:
+    """From an estimator's `own` derivative at fixed starts to that from the steady state.
+
+    That adds the covariance of the observable with the score of the start.
+    """
+    if sums.scores is None:
+        return own
+    whole = floored(sums, score_estimate(sums, has_draws=problem.model.has_draws))
+    counts = (own.variance > 0) | (own.effective_size == UNSEEN)
+    of_both = np.minimum(whole.effective_size, np.where(counts, own.effective_size, np.inf))
+    start_moves = _factors(sums)[1].m2 > 0
+    return whole._replace(effective_size=np.where(start_moves, of_both, own.effective_size))
 
 
 def differentiable_estimator(
@@ -207,11 +147,6 @@ def differentiable_estimator(
 GRADIENT_STREAM, HESSIAN_STREAM = "score", "score2"
 
 
-def _summary(parts: Contributions) -> ScoreMoments:
-    assert parts.scores is not None
-    return ScoreMoments.of(parts.values[..., 0], parts.scores, parts.derivatives)
-
-
 def score_sampling(
     problem: Problem, system: System, expressions: list[Expr], kind: str, blocked: Collection[str]
 ) -> Sampling:
@@ -221,15 +156,14 @@ def score_sampling(
     def contributions(rows: np.ndarray) -> Contributions:
         return centred(rows)._replace(is_centred=kind != "lr")
 
-    estimate = ScoreMoments.estimate_of_draws if problem.model.has_draws else ScoreMoments.estimate
     is_own = expressions == problem.expressions  # And no difference between coupled copies.
 
-    def read(summary: ScoreMoments) -> RawEstimate:
-        found = estimate(summary, kind)
-        return summary.floored(found) if is_own else found
+    def read(sums: PathSums) -> RawEstimate:
+        found = score_estimate(sums, kind, problem.model.has_draws)
+        return floored(sums, found) if is_own else found
 
-    sampling = problem.sampling(GRADIENT_STREAM, recording.plan_with_states(system), _summary, read)
-    return of_contributions(problem, sampling, contributions)
+    plan = recording.plan_with_states(system)
+    return sampling_of(problem, GRADIENT_STREAM, plan, contributions, read)
 
 
 def gradient(problem: Problem, kind: str) -> Estimator:
@@ -244,10 +178,8 @@ def hessian(problem: Problem) -> Estimator:
     blocked = blocked_parameters(problem, system, order=2)
     system, recording, contributions = for_hessian(problem, system, blocked)
     plan = recording.plan_with_states(system)
-    sampling = on_cheaper_stepper(
-        problem.sampling(HESSIAN_STREAM, plan, _summary, ScoreMoments.estimate)
-    )
-    return Estimator("lr", (of_contributions(problem, sampling, contributions),), blocked=blocked)
+    sampling = sampling_of(problem, HESSIAN_STREAM, plan, contributions, score_estimate)
+    return Estimator("lr", (on_cheaper_stepper(sampling),), blocked=blocked)
 
 
 class LikelihoodRatio(SamplingMethod):

@@ -2,17 +2,14 @@
 
 import dataclasses
 
-import numpy as np
-
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
-from jaxctmc.estimators.sampling.contributions import accompanied
+from jaxctmc.estimators.sampling.contributions import sampling_of
 from jaxctmc.estimators.sampling.histograms import Branching, count_unbranched, trunks
 from jaxctmc.estimators.sampling.scored_paths import for_means
 from jaxctmc.estimators.sampling.trajectories import draw_paths, whole_paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
-from jaxctmc.run.summaries import Moments
 from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.next_reaction import NEXT_REACTION
 from jaxctmc.ssa.rssa import REJECTION
@@ -25,12 +22,7 @@ STREAM = "mean"
 
 def means(problem: Problem) -> Sampling:
     system, recording, contributions = for_means(problem, problem.system())
-
-    def summarise(rows: np.ndarray) -> Moments:
-        return Moments.of(contributions(rows).values)
-
-    sampling = problem.sampling(STREAM, recording.plan_with_states(system), summarise)
-    return accompanied(problem, sampling, contributions)
+    return sampling_of(problem, STREAM, recording.plan_with_states(system), contributions)
 
 
 def _stepped(sampling: Sampling, task: Task) -> Sampling:

@@ -94,18 +94,8 @@ def tables_of(distribution: Distribution) -> list[ProbabilityTable]:
         distribution.data["cells"].values,
         distribution.states.values,
     )
-    if OWN_NAMES_OF_DISTRIBUTIONS[0] in data:
-        numbers = zip(
-            *(data[name].values.ravel().tolist() for name in OWN_NAMES_OF_DISTRIBUTIONS),
-            strict=True,
-        )
-    else:  # It is from the first release, and is one distribution.
-        numbers = zip(
-            [distribution.paths],
-            [distribution.m],
-            [distribution.details.get("boundary_mass", np.nan)],
-            strict=True,
-        )
+    columns = (data[name].values.ravel().tolist() for name in OWN_NAMES_OF_DISTRIBUTIONS)
+    numbers = zip(*columns, strict=True)
     probability, stderr = (
         a.values.reshape(-1, len(states)) for a in (distribution.probability, distribution.stderr)
     )

@@ -135,8 +135,8 @@ class Estimate(Result):
             )
         if "mean" not in self.data:
             raise ModelError(
-                "This gradient, or its checkpoint, is from a release that did not keep the value "
-                "itself. Ask again, without that checkpoint."
+                "This gradient was stored without the value itself. Ask for it again, and without "
+                "its checkpoint if it had one."
             )
         return self._over_its_mean()
 

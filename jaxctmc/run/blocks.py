@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.run.checkpoint import Checkpoint, StoredBlock
+from jaxctmc.run.checkpoint import Block, Checkpoint, StoredBlock
 from jaxctmc.run.progress import Clock, Progress
-from jaxctmc.run.workers import Done, Returned, Worker, Workers
+from jaxctmc.run.workers import Done, Returned, Workers
 from jaxctmc.ssa.loop import CPU_LANES, GPU_WIDTHS
 
 BLOCK_JUMPS = 6e7  # About half a second on a CPU.
@@ -31,7 +31,7 @@ class Job(NamedTuple):
     """
 
     name: str  # By which a checkpoint knows its blocks.
-    block: Callable[[int, int, Worker], Done]
+    block: Block
     most: int  # The most paths in a block.
     width: int = 1  # Lanes that one path fills.
     least_blocks: int = 2  # Merging rounds. With the same cuts, 1 and 2 workers give the same bits.
@@ -62,6 +62,10 @@ class Scheduler:
 
     def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
         """Each block of a range of paths, in path order."""
+        if self._checkpoint:
+            job = job._replace(
+                block=self._checkpoint.resumed(job.name, job.block, self._workers.here)
+            )
         end = first + count
         probe = self._blocks_per_round(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
         needs_probe = job.name not in self._path_jumps and count > 2 * probe
@@ -93,8 +97,6 @@ class Scheduler:
         """The checkpoint's blocks that lie within a range."""
         if self._checkpoint is None:
             return {}
-        here = self._workers.here
-        self._checkpoint.confirm(job.name, lambda at, count: job.block(at, count, here).result)
         blocks = self._checkpoint.blocks.get(job.name, {})
         return {at: block for at, block in blocks.items() if first <= at <= end - block.paths}
 

@@ -5,8 +5,10 @@ pickles. A record counts only if it is whole, so a write is atomic, and damage c
 records that it touches. Every record repeats the header: the versions, the request's digest and
 the seed.
 
-Formats 1 and 2 differ only in the digest. A file of format 1 goes on with records of format 2.
+A `Migration` reads the records of earlier formats. Such a file goes on with those of this one.
 """
+
+from __future__ import annotations
 
 import errno
 import io
@@ -16,43 +18,56 @@ import struct
 import zlib
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple, TypeAlias
+from typing import Any, BinaryIO, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io.files import PathLike, check_writable
-from jaxctmc.run.summaries import STORED_KINDS, own_part
+from jaxctmc.run.summaries import STORED_KINDS
+from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa import streams
 
-FORMAT = 2
-REPLAY_TOLERANCE = 1e-8  # Sums round differently on another processor.
+FORMAT = 3
 _MARK = b"\x89jaxctmc checkpoint\n"
 _FRAME = struct.Struct("<QI")
 
 Json: TypeAlias = Any
 Storable: TypeAlias = Any  # An array, or a `Summary`.
 Archive: TypeAlias = Mapping[str, np.ndarray]
-
-
-class Identity(NamedTuple):
-    """What tells a request from all others."""
-
-    digests: dict[int, str]  # By format.
-    format_1_risk: str | None = (
-        None  # Why blocks of format 1 may be wrong although their digest matches.
-    )
+Block: TypeAlias = Callable[[int, int, Worker], Done]  # From its first path and its count of paths.
 
 
 class StoredBlock(NamedTuple):
     paths: int
     jumps: int
     summary: Storable
-    format: int
+
+
+class Migration(Protocol):
+    """How one request reads the records of earlier formats."""
+
+    def objection(self, note: Json) -> str | None:
+        """Why a record's header rules the file out, if it does. It completes "The checkpoint"."""
+
+    def read(self, checkpoint: Checkpoint, note: Json, arrays: Archive) -> None:
+        """Hand a record's block to `checkpoint.keep` in this format, if it can count."""
+
+    def resumed(self, checkpoint: Checkpoint, job: str, block: Block, here: Worker) -> Block:
+        """Before a job runs, refuse a file that has proved wrong. Gives the way to go on."""
+
+
+class Identity(NamedTuple):
+    """What tells a request from all others."""
+
+    digest: str
+    migration: Migration
 
 
 def _pack(summary: Storable, arrays: list[np.ndarray]) -> Json:
     """Add a summary's arrays to a list, and give its shape: their places, nested as it is."""
+    if summary is None:
+        return None
     if isinstance(summary, tuple):
         names = {kind: name for name, kind in STORED_KINDS.items()}
         return [names[type(summary)], *(_pack(part, arrays) for part in summary)]
@@ -60,21 +75,14 @@ def _pack(summary: Storable, arrays: list[np.ndarray]) -> Json:
     return len(arrays) - 1
 
 
-def _unpack(shape: Json, arrays: Archive) -> Storable:
+def unpack(shape: Json, arrays: Archive, kinds: Mapping[str, Callable] = STORED_KINDS) -> Storable:
+    if shape is None:
+        return None
     if isinstance(shape, list):
         name, *parts = shape
-        return STORED_KINDS[name](*(_unpack(part, arrays) for part in parts))
+        return kinds[name](*(unpack(part, arrays, kinds) for part in parts))
     array = arrays[f"arr_{shape}"]
     return array if array.ndim else array.item()
-
-
-def _alike(first: Storable, second: Storable) -> bool:
-    if isinstance(first, tuple):
-        return all(_alike(a, b) for a, b in zip(first, second, strict=True))
-    if np.shape(first) != np.shape(second):
-        return False
-    size = np.abs(np.nan_to_num(first, posinf=0, neginf=0)).max(initial=1)
-    return bool(np.allclose(first, second, rtol=0, atol=REPLAY_TOLERANCE * size, equal_nan=True))
 
 
 def _open_locked(path: Path) -> BinaryIO:
@@ -112,7 +120,6 @@ class Checkpoint:
         self._seed = seed
         self._formats: set[int] = set()
         self._unwritten: dict[str, Json] = {}
-        self._replayed: set[str] = set()
         self._stream = _open_locked(self.path)
         try:
             self._stream.seek(0)
@@ -132,25 +139,15 @@ class Checkpoint:
             f"The checkpoint '{self.path}' {cause}. It was left untouched; name another file."
         )
 
-    def old_blocks(self, job: str) -> dict[int, StoredBlock]:
-        """A job's blocks that were stored in format 1."""
-        return {
-            first: block for first, block in self.blocks.get(job, {}).items() if block.format == 1
-        }
+    def resumed(self, job: str, block: Block, here: Worker) -> Block:
+        """The way to run a job's further blocks, so that they fit the stored ones."""
+        if self._formats == {FORMAT}:
+            return block
+        return self._identity.migration.resumed(self, job, block, here)
 
-    def confirm(self, job: str, run_block: Callable[[int, int], Storable]) -> None:
-        """If blocks of format 1 may be wrong, run a job's smallest one again, and refuse the
-        checkpoint unless it matches.
-        """
-        old = self.old_blocks(job)
-        if self._identity.format_1_risk is None or job in self._replayed or not old:
-            return
-        first = min(old, key=lambda first: old[first].paths)
-        if not _alike(old[first].summary, own_part(run_block(first, old[first].paths))):
-            raise self.refusal(
-                f"holds numbers that this request does not give: {self._identity.format_1_risk}"
-            )
-        self._replayed.add(job)
+    def keep(self, job: str, note: Json, summary: Storable) -> None:
+        block = StoredBlock(note["count"], note["jumps"], summary)
+        self.blocks.setdefault(job, {})[note["first"]] = block
 
     def _read(self, data: bytes) -> None:
         at, good = data.find(_MARK), 0
@@ -178,33 +175,33 @@ class Checkpoint:
 
     def _accept(self, archive: Archive) -> None:
         note = json.loads(str(archive["note"]))
-        version = note.get("format")
-        if version not in self._identity.digests:
+        version, migration = note.get("format"), self._identity.migration
+        if version not in range(1, FORMAT + 1):
             raise self.refusal("was made by a newer version of jaxctmc")
         if note["streams"] != streams.VERSION:
             raise self.refusal("was made with other random streams")
-        if note["request"] != self._identity.digests[version]:
-            misread = ", or to this one as an earlier version misread it" if version == 1 else ""
-            raise self.refusal(f"belongs to another model or request{misread}")
+        if version == FORMAT and note["request"] != self._identity.digest:
+            raise self.refusal("belongs to another model or request")
+        if version < FORMAT and (objection := migration.objection(note)):
+            raise self.refusal(objection)
         if self._seed not in (None, note["seed"]):
             raise self.refusal(f"was made with the seed {note['seed']}")
         self._seed = note["seed"]
         self._formats.add(version)
-        if "job" in note:
-            try:
-                summary = _unpack(note["shape"], archive)
-            except KeyError:
-                raise self.refusal("was made by a newer version of jaxctmc") from None
-            block = StoredBlock(note["count"], note["jumps"], summary, version)
-            self.blocks.setdefault(note["job"], {})[note["first"]] = block
+        try:
+            if "job" in note and version == FORMAT:
+                self.keep(note["job"], note, unpack(note["shape"], archive))
+            elif "job" in note:
+                migration.read(self, note, archive)
+        except KeyError:
+            raise self.refusal("was made by a newer version of jaxctmc") from None
         self.choices |= note.get("choices", {})
 
     def _append(self, note: dict[str, Json], arrays: list[np.ndarray]) -> None:
-        digest = self._identity.digests[FORMAT]
         header = {
             "format": FORMAT,
             "streams": streams.VERSION,
-            "request": digest,
+            "request": self._identity.digest,
             "seed": self.seed,
         }
         buffer = io.BytesIO()
@@ -248,6 +245,6 @@ class Checkpoint:
 
     def choose(self, name: str, value: Json) -> None:
         self.choices[name] = self._unwritten[name] = value
-        # A file of format 1 may yet be refused, so there the choice waits for the next block.
+        # A file of an earlier format may yet be refused, so there the choice waits for a block.
         if FORMAT in self._formats:
             self._append({}, [])

@@ -88,12 +88,6 @@ class Run:
         """The platform for which blocks are sized. A worker on another cuts them to suit itself."""
         return self.workers.here.platform
 
-    @property
-    def began_in_format_1(self) -> bool:
-        """True if the checkpoint has blocks of format 1. The run must then go on as it began."""
-        checkpoint = self.checkpoint
-        return checkpoint is not None and any(map(checkpoint.old_blocks, checkpoint.blocks))
-
     @contextlib.contextmanager
     def part(self, name: str) -> Iterator[None]:
         """A context for a sub-problem of the call, with random streams, names and a count of jumps

@@ -15,8 +15,8 @@ from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
 from jaxctmc.run.starts import Starts
-from jaxctmc.run.summaries import Moments, merged_summaries
-from jaxctmc.run.workers import Done, Worker
+from jaxctmc.run.summaries import Moments
+from jaxctmc.run.workers import Done, Worker, in_pieces
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.streams import derive
@@ -84,10 +84,8 @@ def _summarised(
 
 def _in_pieces(job: Job, first: int, count: int, worker: Worker) -> Done:
     """A block longer than the output buffer, merged where it runs."""
-    end = first + count
-    pieces = [job.block(at, min(job.most, end - at), worker) for at in range(first, end, job.most)]
-    summary = functools.reduce(lambda a, b: a.merge(b), (piece.result for piece in pieces))
-    return Done(summary, sum(piece.jumps for piece in pieces))
+    join = functools.partial(functools.reduce, lambda a, b: a.merge(b))
+    return in_pieces(lambda at, paths: job.block(first + at, paths, worker), count, job.most, join)
 
 
 class Sample:
@@ -107,7 +105,7 @@ class Sample:
             return self
         for summary, jumps in self._run.blocks(self.job, self.paths, paths - self.paths):
             so_far = self.summary
-            self.summary = summary if so_far is None else merged_summaries(so_far, summary)
+            self.summary = summary if so_far is None else so_far.merge(summary)
             self.jumps += jumps
         self.paths = paths
         return self

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -23,7 +23,7 @@ STORED_KINDS: dict[str, type] = {}
 
 def stored_as(name: str) -> Callable[[Kind], Kind]:
     """Register a kind of summary for checkpoints. These store its name and the order of its fields,
-    so neither may change.
+    so a change to either needs a new format and a migration.
     """
 
     def register(kind: Kind) -> Kind:
@@ -31,30 +31,6 @@ def stored_as(name: str) -> Callable[[Kind], Kind]:
         return kind
 
     return register
-
-
-@stored_as("Accompanied")
-class Accompanied(NamedTuple):
-    """A method's own summary, and one beside it from the same paths."""
-
-    own: Any
-    beside: Any
-
-    def merge(self, other: Accompanied) -> Accompanied:
-        return Accompanied(self.own.merge(other.own), self.beside.merge(other.beside))
-
-
-def own_part(summary: Any) -> Any:
-    return summary.own if isinstance(summary, Accompanied) else summary
-
-
-def merged_summaries(first: Summary, second: Summary) -> Summary:
-    """Merge two summaries. If only one is `Accompanied`, as with a checkpoint of an earlier
-    release, its companion is dropped.
-    """
-    if isinstance(first, Accompanied) != isinstance(second, Accompanied):
-        return own_part(first).merge(own_part(second))
-    return first.merge(second)
 
 
 @stored_as("Moments")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import Z, agrees, birth_death_mean, network, same_law, telegraph
+from support import Z, agrees, birth_death_mean, for_release_but, network, same_law, telegraph
 
 import jaxctmc as jc
 
@@ -29,6 +29,47 @@ def test_the_response_to_a_step_from_the_steady_state(method):
     assert mean.details["start"] == "exact"
     # The parameter moves the steady state too.
     agrees(jc.sensitivity(STEP, "X", TIMES, "death", **effort), BY_DEATH, 0.015)
+
+
+FROM_STARTS = ["cfd", "irn", "crn", "crp", "pathwise", "rpd", "hybrid", "rpd-hybrid", "tau-leap"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", for_release_but(FROM_STARTS, "cfd".__eq__))
+def test_every_gradient_adds_the_score_of_a_steady_start(method):
+    """The start gives all of it at time 0, and 60% at time 5."""
+    coarse = jc.methods.Difference(method, step=0.1) if method in ("irn", "crn") else method
+    effort = {"start": "stationary", "method": coarse, "paths": 40_000, "seed": 1}
+    gradient = jc.sensitivity(jc.models.birth_death(), "X", [0, 5], **effort)
+    agrees(gradient["birth"], [10, 10], 0.02)
+    agrees(gradient["death"], [-200, -200], 0.02)
+    agrees(gradient.relative(), [[1, -1]] * 2, 0.02)
+
+
+@pytest.mark.release
+def test_both_terms_of_the_hybrid_take_the_steady_start():
+    effort = {"start": "stationary", "method": "hybrid", "paths": 60_000, "seed": 1}
+    gradient = jc.sensitivity(STEP, "X", TIMES, "death", **effort)
+    assert len(gradient.details["split"]) == 2
+    agrees(gradient, BY_DEATH, 0.03)
+
+
+@pytest.mark.release
+def test_a_difference_of_variances_from_the_steady_state_in_a_sweep():
+    effort = {"start": "stationary", "method": "cfd", "paths": 60_000, "seed": 1}
+    gradient = jc.sensitivity(
+        BIRTHS, jc.Variance("X"), 0.5, "death", over={"birth": [3, 6]}, **effort
+    )
+    agrees(gradient, [-3, -6], 0.05)
+
+
+@pytest.mark.release
+def test_a_pathwise_derivative_from_a_given_start():
+    """The observable reads the parameter, so its value at the start counts too."""
+    start, mean = jc.distribution(BIRTHS, 1, method="exact"), birth_death_mean(6, 1, 1)
+    effort = {"start": start, "method": "pathwise", "paths": 20_000, "seed": 1}
+    gradient = jc.sensitivity(BIRTHS, "birth * X", 1, "birth", **effort)
+    agrees(gradient, mean * np.exp(-1) + 2 * mean, 0.01)
 
 
 @pytest.mark.release

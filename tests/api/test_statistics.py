@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import Z, agrees, for_release, network, slopes, telegraph
 
 import jaxctmc as jc
-from jaxctmc.estimators.sampling.contributions import Contributions, Jackknife, Joint
+from jaxctmc.estimators.sampling.contributions import Contributions, Jackknife, PathSums
 
 RATES = {"kon": 1.0, "koff": 3.0, "v": 12.0, "g": 1.0}
 GENE, LATE = telegraph(*RATES.values()), 12
@@ -250,11 +250,11 @@ def test_the_jackknife_of_a_mean_is_its_standard_error(seed, count, cut):
 
     f, g, w = np.random.default_rng(seed).normal(3, 1, (3, count, 1, 1, 1, 1))
     whole, *parts = (
-        Joint.of(Contributions(f[own], g[own], w[own][..., 0]))
+        PathSums.of(Contributions(f[own], g[own], w[own][..., 0]))
         for own in (slice(None), slice(cut), slice(cut, None))
     )
     y = (g + (f - f.mean()) * w).ravel()
-    for joint in (whole, Joint.merge(*parts)):
+    for joint in (whole, PathSums.merge(*parts)):
         assert joint.means().covariance.item() == pytest.approx(np.cov(f.ravel(), y)[0, 1] / count)
 
 

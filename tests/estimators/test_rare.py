@@ -9,7 +9,8 @@ from scipy import stats
 from support import agrees, for_release, master_equation, network, slopes, telegraph
 
 import jaxctmc as jc
-from jaxctmc.estimators.likelihood_ratio import ScoreMoments
+from jaxctmc.estimators.likelihood_ratio import floored, score_estimate
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums
 from jaxctmc.run.paths import Paths
 
 MUTATING = network(
@@ -262,8 +263,8 @@ def test_a_sample_without_a_path_in_the_tails_of_both_factors_has_no_narrow_erro
     """Each is 1 on a twentieth of the paths, so five of these would be expected to have both."""
     f, w = np.zeros((2, 2000, 1))
     f[:100], w[100:200] = 1, 1
-    summary = ScoreMoments.of(f, w - w.mean(), None)
-    found = summary.floored(summary.estimate())
+    summary = PathSums.of(Contributions(f[..., None], None, w - w.mean()))
+    found = floored(summary, score_estimate(summary))
     assert found.variance == pytest.approx(f.var() * w.var() / 2000, 1e-2)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import jaxctmc as jc
-from jaxctmc.run.checkpoint import Identity
 from jaxctmc.run.paths import Paths
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -105,7 +104,6 @@ def test_a_second_run_on_one_file_is_refused(tmp_path, monkeypatch):
 def test_a_newer_format_is_refused(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("jaxctmc.run.checkpoint.FORMAT", 99)
-        patch.setattr("jaxctmc.api.answering.identify", lambda *request: Identity({99: ""}))
         gradient(tmp_path / "c")
     with pytest.raises(jc.ModelError, match="newer version"):
         gradient(tmp_path / "c")

@@ -1,9 +1,7 @@
-"""What makes two requests, or two kernels, the same; and the checkpoints of the first release."""
+"""What makes two requests, or two kernels, the same."""
 
-import json
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -16,16 +14,12 @@ import pytest
 import released_calls
 from hypothesis import given
 from hypothesis import strategies as st
-from stored_windows import with_stored_windows
 from support import agrees, network
 
 import jaxctmc as jc
-from jaxctmc.run.blocks import Scheduler
 from jaxctmc.symbolic.fingerprint import fingerprint
 
-RELEASED = Path(__file__).parents[1] / "stored" / "checkpoints-1"
-ANSWERS = json.loads((RELEASED / "answers.json").read_text())
-QUICK = ("simulate", "expectation", "sensitivity-pathwise", "stationary-celr")
+TESTS = Path(__file__).parents[1]
 
 nests = st.recursive(
     st.none() | st.text(max_size=2) | st.integers(-3, 3),
@@ -51,7 +45,7 @@ def test_a_fingerprint_is_the_same_in_every_process():
         "from released_calls import DOSED, tabulated\n"
         "for net in tabulated(), DOSED: print(net._definition.model.fingerprint)"
     )
-    environment = os.environ | {"PYTHONHASHSEED": "5", "PYTHONPATH": str(RELEASED.parents[1])}
+    environment = os.environ | {"PYTHONHASHSEED": "5", "PYTHONPATH": str(TESTS)}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed.split() == [
         released_calls.tabulated()._definition.model.fingerprint,
@@ -120,59 +114,3 @@ def test_an_edited_model_is_refused(before, after, tmp_path):
     jc.simulate(before, 1, 100, seed=1, execution=where)
     with pytest.raises(jc.ModelError, match="another model"):
         jc.simulate(after, 1, 100, seed=1, execution=where)
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        name if name in QUICK else pytest.param(name, marks=pytest.mark.slow)
-        for name in released_calls.RIGHT
-    ],
-)
-def test_released_checkpoints_resume_to_the_released_answer(name, tmp_path, monkeypatch):
-    path, call = Path(shutil.copy(RELEASED / name, tmp_path)), released_calls.RIGHT[name]
-    used, in_order = [], Scheduler._in_order
-
-    def spy(scheduler, job, cuts, total):
-        checkpoint = scheduler._checkpoint
-        used.extend(checkpoint.old_blocks(job.name) if checkpoint else ())
-        return in_order(scheduler, job, cuts, total)
-
-    monkeypatch.setattr(Scheduler, "_in_order", spy)
-    for _ in range(2):  # The second time, the file holds both formats.
-        with with_stored_windows(name):
-            result = call(execution=jc.Execution(checkpoint=path))
-        if name == "fit":  # Its search goes on past the stored batches, to look for other maxima.
-            agrees(result, ANSWERS[name]["numbers"][:2], 0.03)
-            continue
-        assert (result.method, result.paths, result.seed) == (
-            ANSWERS[name]["method"],
-            ANSWERS[name]["paths"],
-            1,
-        )
-        np.testing.assert_allclose(
-            released_calls.numbers(result), ANSWERS[name]["numbers"], rtol=1e-7, atol=1e-12
-        )
-    assert used and path.read_bytes().startswith((RELEASED / name).read_bytes())
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "call", "reason"),
-    [
-        ("wrong-hybrid", released_calls.WRONG["wrong-hybrid"], "'0 -> M' falls nearly to 0"),
-        ("wrong-trigger", released_calls.WRONG["wrong-trigger"], "missed or mistimed an event"),
-        ("wrong-labels", released_calls.WRONG["wrong-labels"], "misread"),
-        (
-            "simulate",
-            lambda **k: jc.simulate(released_calls.ruled("3 * A"), [1], 2200, **k),
-            "a rule has been edited",
-        ),
-    ],
-    ids=["hybrid", "trigger", "labels", "rule"],
-)
-def test_released_checkpoints_with_wrong_numbers_are_refused(name, call, reason, tmp_path):
-    path = Path(shutil.copy(RELEASED / name, tmp_path))
-    with pytest.raises(jc.ModelError, match=f"{reason}.*left untouched"):
-        call(execution=jc.Execution(checkpoint=path))
-    assert path.read_bytes() == (RELEASED / name).read_bytes()

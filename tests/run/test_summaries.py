@@ -2,7 +2,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxctmc.estimators.likelihood_ratio import ScoreMoments
+from jaxctmc.estimators.likelihood_ratio import score_estimate
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums
 from jaxctmc.run.histogram import Histogram, merged
 from jaxctmc.run.summaries import Moments
 
@@ -19,21 +20,24 @@ def test_moments_merge(seed, cut, offset):
 
 
 @given(SEEDS, CUTS, st.booleans())
-def test_score_moments_merge_to_the_sample_covariance(seed, cut, direct):
+def test_path_sums_merge_to_the_sample_covariance(seed, cut, direct):
     f, w, g = np.random.default_rng(seed).normal(3, 1, (3, 50, 1))
     parts = [
-        ScoreMoments.of(f[s], w[s], g[s, :, None] if direct else None)
+        PathSums.of(Contributions(f[s, :, None], g[s, :, None] if direct else None, w[s]))
         for s in (slice(cut), slice(cut, None))
     ]
     whole, g = parts[0].merge(parts[1]), g * direct
     np.testing.assert_allclose(
-        whole.estimate("clr").value, g.mean() + np.cov(f.T, w.T)[0, 1], atol=1e-10
+        score_estimate(whole, "clr").value, g.mean() + np.cov(f.T, w.T)[0, 1], atol=1e-10
     )
     np.testing.assert_allclose(
-        whole.estimate("clr").variance, (g + (f - f.mean()) * w).var(ddof=1) / 50
+        score_estimate(whole, "clr").variance, (g + (f - f.mean()) * w).var(ddof=1) / 50
     )
-    np.testing.assert_allclose(whole.estimate("lr").value, (g + f * w).mean())
-    assert whole.estimate("lr-cv").variance <= whole.estimate("clr").variance * (1 + 1e-9)
+    np.testing.assert_allclose(score_estimate(whole, "lr").value, (g + f * w).mean())
+    fitted, centred = (score_estimate(whole, kind).variance for kind in ("lr-cv", "clr"))
+    assert fitted <= centred * (1 + 1e-9)
+    y = g + (f - f.mean()) * w
+    np.testing.assert_allclose(whole.means().covariance, np.cov(f.T, y.T)[0, 1] / 50, atol=1e-12)
 
 
 @given(SEEDS, CUTS, st.sampled_from([1, 2**40]))

@@ -18,13 +18,13 @@ from jaxctmc.estimators.control_variate.martingale import ControlVariate, PathSa
 from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, SweepPoint
 from jaxctmc.estimators.control_variate.pilot import STREAM, FittedControl, supply
 from jaxctmc.estimators.likelihood_ratio import score_effective_size
-from jaxctmc.estimators.sampling.contributions import Contributions, beside, is_grouped
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, groups_of
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import UNSEEN, RawEstimate
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
-from jaxctmc.run.summaries import Accompanied, Moments, stored_as
+from jaxctmc.run.summaries import Moments, stored_as
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.process import Plan
@@ -84,6 +84,15 @@ class GuidedMoments(NamedTuple):
         return RawEstimate(guided.value, variance, np.minimum(effective_size, plain_effective_size))
 
 
+@stored_as("GuidedSums")
+class GuidedSums(NamedTuple):
+    sums: PathSums
+    moments: GuidedMoments
+
+    def merge(self, other: GuidedSums) -> GuidedSums:
+        return GuidedSums(self.sums.merge(other.sums), self.moments.merge(other.moments))
+
+
 CHUNK_NUMBERS = 2**18  # Paths are weighed in chunks whose arrays stay in the processor's cache.
 LEAST_CHUNK = 8
 
@@ -135,11 +144,10 @@ def _block(sources: Sequence[_Source], first: int, count: int, worker: Worker) -
         summaries.append(functools.reduce(GuidedMoments.merge, moments))
         by_point.append(np.concatenate(by_chunk))
         jumps += own_jumps
-    if not (problem.wrt or is_grouped(problem)):
-        return Done(_of_points(summaries), jumps)
     means, derivatives = np.split(np.stack(by_point, 1), [1], -1)
     parts = Contributions(means, derivatives if problem.wrt else None)
-    return Done(Accompanied(_of_points(summaries), beside(problem, parts, first)), jumps)
+    sums = PathSums.of(parts, groups_of(problem, parts, first))
+    return Done(GuidedSums(sums, _of_points(summaries)), jumps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,9 +178,9 @@ class GuidedSampling:
         most = max(most // self.points, min(most, CPU_LANES))
         return Job(stream, functools.partial(_block, sources), most)
 
-    def read(self, summary: GuidedMoments) -> RawEstimate:
+    def read(self, summary: GuidedSums) -> RawEstimate:
         problem = self.path_stats.problem
         scales = np.array([point.scales for point in self.guided_points])[:, None]
         shape = self.points, len(problem.times), len(problem.observables), -1
-        estimate = summary.estimate(self.path_stats.is_linear, scales)
+        estimate = summary.moments.estimate(self.path_stats.is_linear, scales)
         return RawEstimate(*(part.reshape(shape) for part in estimate))

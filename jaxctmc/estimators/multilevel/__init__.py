@@ -25,14 +25,13 @@ from jaxctmc.network.observables import Observable
 from jaxctmc.run.faults import Runaway
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample
-from jaxctmc.run.summaries import own_part
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.tau_leap import Kind
 from jaxctmc.ssa.tau_leap.step_size import range_in_window
 from jaxctmc.symbolic.expression import TIME_NAME, sym
 from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
-from jaxctmc.tasks.problem import DRAWS, FLOWS, SPREADS, STARTS
+from jaxctmc.tasks.problem import DRAWS, FLOWS, MOVING_STARTS, SPREADS, STARTS
 
 BIAS_PAIRS = CPU_LANES  # One wave.
 BIAS_SOUGHT = 1 / 30  # Of a standard deviation: the error of a mean of about 1,000 paths.
@@ -63,10 +62,10 @@ class LeapBias(NamedTuple):
 
 def _bias_at(size: LevelSize, levels: LevelSamplings, run: Run) -> LeapBias:
     job = levels.sampling(size.halved, size).job(run, PILOT_STREAM)
-    pairs = own_part(Sample(run, job).extend_to(BIAS_PAIRS).summary)
+    pairs = Sample(run, job).extend_to(BIAS_PAIRS).summary
     deviation = np.maximum(np.sqrt(pairs.finer.variance), LEAST_DEVIATION)
     scale = 1 / (1 - 0.5**size.order) / deviation
-    gain = pairs.gain.estimate()
+    gain = pairs.sums.estimate()
     sizes, errors = (scale * np.abs(gain.value)).ravel(), (scale * np.sqrt(gain.variance)).ravel()
     clearest = np.argmax(np.where(errors + sizes > 0, sizes - CLEAR_BIAS_ERRORS * errors, -np.inf))
     return LeapBias(float(sizes[clearest]), float(errors[clearest]))
@@ -112,7 +111,7 @@ def _first_size(task: Task) -> LevelSize:
 
 class TauLeaping(Method):
     settings = {"tau-leap": TauLeap}
-    serves = (FLOWS, DRAWS, SPREADS, STARTS)
+    serves = (FLOWS, DRAWS, SPREADS, STARTS, MOVING_STARTS)
     follows_every_jump = False
 
     def obstacle(self, task: Task) -> Obstacle | None:

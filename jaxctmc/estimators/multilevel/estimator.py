@@ -36,7 +36,6 @@ from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, Z95, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
 from jaxctmc.run.stopping import GrowthSchedule
-from jaxctmc.run.summaries import own_part
 from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.tau_leap import Kind
@@ -85,7 +84,7 @@ class Level:
 
     @property
     def moments(self) -> LevelMoments:
-        return own_part(self.sample.summary)
+        return self.sample.summary
 
 
 def _allotted(prices: Sequence[LevelCost], size: float) -> list[float]:
@@ -167,7 +166,7 @@ class MultilevelEstimator:
         if self._task.problem.statistics:
             kurtosis = np.maximum(self.size / np.maximum(first.effective_size, 1), NORMAL_KURTOSIS)
             return np.nan_to_num(kurtosis * first.variance * self.size)
-        moments = self._levels[0].moments.gain
+        moments = self._levels[0].moments.sums.plain
         return np.nan_to_num(moments.m4 / moments.m2)
 
     def _parts(self) -> list[RawEstimate]:

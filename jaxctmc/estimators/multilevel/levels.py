@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxctmc.estimators.likelihood_ratio import score_effective_size
 from jaxctmc.estimators.sampling import PILOT_STREAM
-from jaxctmc.estimators.sampling.contributions import Contributions, accompanied
-from jaxctmc.estimators.sampling.observables import Observing
-from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
-from jaxctmc.estimators.sampling.scored_paths import direct_derivatives
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, groups_of
+from jaxctmc.estimators.sampling.score import blocked_parameters
+from jaxctmc.estimators.sampling.scored_paths import for_gradient, for_means
+from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
@@ -24,7 +24,6 @@ from jaxctmc.run.summaries import Moments, stored_as
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.recorders import Term
 from jaxctmc.ssa.tau_leap import Kind, Leaps, size_name
-from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.expression import ONE, ZERO
 from jaxctmc.tasks.problem import Problem
 
@@ -67,23 +66,28 @@ def leaping(sampling: Sampling, *sizes: LevelSize) -> Sampling:
 class LevelMoments(NamedTuple):
     """Samples are (point, time, observable, entry)."""
 
-    gain: Moments  # The finer copy's less the coarser's; or that of the only one.
+    sums: PathSums  # Of the finer copy less the coarser, or of the only one.
     finer: Moments
     firings: Moments  # Of the finer copy, at each point.
     scores: Moments  # Its own, as (point, time, entry). A mean has one of 0.
 
     def merge(self, other: LevelMoments) -> LevelMoments:
-        return LevelMoments(*map(Moments.merge, self, other))
+        guards = map(Moments.merge, self[1:], other[1:])
+        return LevelMoments(self.sums.merge(other.sums), *guards)
 
     def estimate(self) -> RawEstimate:
-        estimate = self.gain.estimate()
+        estimate = self.sums.estimate()
         of_scores = score_effective_size(self.scores)[..., None, :]
         return estimate._replace(effective_size=np.minimum(estimate.effective_size, of_scores))
 
 
 def _by_copy(function: Callable, copies: int) -> Callable:
     """From a function of rows (copy, path, point, time, column) to one of a block's rows."""
-    return lambda rows: function(np.moveaxis(rows.reshape(*rows.shape[:-1], copies, -1), -2, 0))
+
+    def of_block(rows: np.ndarray, first: int) -> Storable:
+        return function(np.moveaxis(rows.reshape(*rows.shape[:-1], copies, -1), -2, 0), first)
+
+    return of_block
 
 
 def _gain(by_copy: np.ndarray) -> np.ndarray:
@@ -98,12 +102,11 @@ class LevelSamplings:
         self._problem, self._run = problem, run
         system = problem.system()
         self.blocked = blocked_parameters(problem, system)
-        system, along = directions(problem, system, self.blocked)
-        recording = Observing(problem)
-        self._values = recording.observe(problem.expressions)
-        self._scores = recording.tally(score_terms(system, along))
-        derivatives = [[differentiate(f, d) for d in along] for f in problem.expressions]
-        self._derivatives = direct_derivatives(recording, derivatives)
+        system, recording, self._contributions = (
+            for_gradient(problem, system, problem.expressions, self.blocked)
+            if problem.wrt
+            else for_means(problem, system)
+        )
         each_firing = [Term(ZERO, reaction, ONE) for reaction in range(len(system.jumps))]
         self._firings = recording.tally([each_firing])
         self._plan = recording.plan(system)
@@ -111,50 +114,44 @@ class LevelSamplings:
     def _sampling(self, sizes: tuple[LevelSize, ...], summarise: Callable) -> Sampling:
         of_rows = _by_copy(summarise, len(sizes))
         sampling = self._problem.sampling(STREAM, self._plan, of_rows, LevelMoments.estimate)
-        return leaping(sampling, *sizes)
+        return leaping(sampling._replace(numbered=True), *sizes)
 
     def step_cost(self, *sizes: LevelSize) -> float:
         return self._sampling(sizes, Moments.of).jump_cost
 
     def _centres(self, sizes: tuple[LevelSize, ...]) -> np.ndarray:
         """Each copy's means, from paths of their own, which so cannot bias a gradient."""
-        values = self._values
-        sampling = self._sampling(sizes, lambda rows: Moments.of(values.take(rows).swapaxes(0, 1)))
+        contributions = self._contributions
+
+        def summarise(rows: np.ndarray, first: int) -> Moments:
+            return Moments.of(contributions(rows).values[..., 0].swapaxes(0, 1))
+
+        sampling = self._sampling(sizes, summarise)
         pilot = Sample(self._run, sampling.job(self._run, PILOT_STREAM))
         return pilot.extend_to(CENTRING_PATHS).summary.mean[:, None]
 
     def sampling(self, *sizes: LevelSize) -> Sampling:
         """The sampling of one level, from its one size or from its finer and its coarser."""
-        values, scores, derivatives, firings = (
-            self._values,
-            self._scores,
-            self._derivatives,
-            self._firings,
-        )
-        centres = self._centres(sizes) if self._problem.wrt else None
+        problem, contributions, firings = self._problem, self._contributions, self._firings
+        centres = self._centres(sizes)[..., None] if problem.wrt else 0.0
 
-        def samples_of(rows: np.ndarray) -> np.ndarray:
-            if centres is None:
-                return values.take(rows)[..., None]
-            samples = (values.take(rows) - centres)[..., None] * scores.take(rows)[..., None, :]
-            return samples if (direct := derivatives(rows)) is None else samples + direct
-
-        def summarise(rows: np.ndarray) -> LevelMoments:
-            samples = samples_of(rows)
-            weights = np.zeros_like(samples[..., 0, :]) if centres is None else scores.take(rows)
+        def summarise(rows: np.ndarray, first: int) -> LevelMoments:
+            values, direct, scores, *_ = contributions(rows)
+            if scores is None:
+                samples, scores = values, np.zeros_like(values[..., 0, :])
+                parts = Contributions(_gain(values))
+            else:
+                samples = (values - centres) * scores[..., None, :]
+                samples = samples if direct is None else samples + direct
+                parts = Contributions(_gain(values), _gain(samples))
             return LevelMoments(
-                gain=Moments.of(_gain(samples)),
+                sums=PathSums.of(parts, groups_of(problem, parts, first)),
                 finer=Moments.of(samples[0]),
                 firings=Moments.of(firings.take(rows)[0, :, :, -1, 0]),
-                scores=Moments.of(weights[0]),
+                scores=Moments.of(scores[0]),
             )
 
-        def contributions(rows: np.ndarray) -> Contributions:
-            of_means = _gain(values.take(rows))[..., None]
-            return Contributions(of_means, None if centres is None else _gain(samples_of(rows)))
-
-        sampling = self._sampling(sizes, summarise)
-        return accompanied(self._problem, sampling, _by_copy(contributions, len(sizes)))
+        return self._sampling(sizes, summarise)
 
 
 @dataclasses.dataclass(frozen=True)

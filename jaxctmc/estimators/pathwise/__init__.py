@@ -13,7 +13,6 @@ import numpy as np
 from jaxctmc.checks import positive
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.likelihood_ratio import score_sampling
-from jaxctmc.estimators.pathwise import derivative
 from jaxctmc.estimators.pathwise.derivative import Smoothing, derivative_sampling
 from jaxctmc.estimators.pathwise.floors import Falls, FloorPilot
 from jaxctmc.estimators.pathwise.interruptions import (
@@ -26,6 +25,7 @@ from jaxctmc.estimators.pathwise.interruptions import (
 from jaxctmc.estimators.pathwise.settings import Hybrid, Pathwise
 from jaxctmc.estimators.sampling import Estimator
 from jaxctmc.estimators.sampling.score import blocked_parameters
+from jaxctmc.estimators.sampling.scored_paths import start_has_derivatives
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample
 from jaxctmc.symbolic.calculus import is_linear
@@ -34,10 +34,9 @@ from jaxctmc.symbolic.expression import ONE, TIME_NAME, Expr, apply, sym, where
 from jaxctmc.system import System
 from jaxctmc.system.couplings import couple, renaming
 from jaxctmc.tasks.method import Obstacle, Task
-from jaxctmc.tasks.problem import SPREADS, Problem
+from jaxctmc.tasks.problem import MOVING_STARTS, SPREADS, STARTS, Problem
 
 PAIR_STREAM = "pair"
-FLOORED_STREAMS = "floored "  # A prefix, to part these paths from a checkpoint's without floors.
 DEFAULT_CAP = 1e12
 
 STREAM = "falls"
@@ -132,10 +131,9 @@ def hybrid(
     gaps = [in_x(f) - in_z(g) for f, g in zip(problem.expressions, of_z, strict=True)]
     correction = score_sampling(problem, couple([x, z], own_constants=False), gaps, "clr", blocked)
 
-    prefix = FLOORED_STREAMS if falls.thresholds else ""
     samplings = (
-        main._replace(stream=prefix + main.stream, constants=constants),
-        correction._replace(stream=prefix + PAIR_STREAM, constants=constants),
+        main._replace(constants=constants),
+        correction._replace(stream=PAIR_STREAM, constants=constants),
     )
     floored = [x.jumps[k].name for k, _ in falls.thresholds]
     details = {"floored": floored} if floored else {}
@@ -147,8 +145,7 @@ def _surveyed(run: Run, problem: Problem, approximation: Approximation) -> Falls
     for attempt in range(MOST_ROUNDS):
         system, constants = differentiated(problem, approximation, falls)
         survey = FloorPilot(problem, system, constants, f"{STREAM} {attempt}")
-        # Nothing is written to a checkpoint that may yet be refused.
-        job = survey.sampling.job(run)._replace(stored=False)
+        job = survey.sampling.job(run)._replace(stored=False)  # Its findings are stored.
         sample = Sample(run, job).extend_to(max(PILOT_PATHS // problem.points, LEAST_PATHS))
         found, known = survey.falls(sample.summary), dict(falls.thresholds)
         new = [(k, threshold) for k, threshold in found.thresholds if k not in known]
@@ -159,15 +156,7 @@ def _surveyed(run: Run, problem: Problem, approximation: Approximation) -> Falls
 
 
 def find_falls(run: Run, problem: Problem, approximation: Approximation) -> Falls:
-    falls = Falls(*run.remember(FALLS_CHOICE, lambda: _surveyed(run, problem, approximation)))
-    if falls.thresholds and run.checkpoint and run.checkpoint.old_blocks(derivative.STREAM):
-        reaction, _ = falls.thresholds[0]
-        raise run.checkpoint.refusal(
-            "holds wrong numbers: the version that wrote it missed that the rate of "
-            f"'{problem.model.channels[reaction].name}' falls nearly to 0, "
-            "which biases a pathwise derivative"
-        )
-    return falls
+    return Falls(*run.remember(FALLS_CHOICE, lambda: _surveyed(run, problem, approximation)))
 
 
 def _clocks(problem: Problem) -> int:
@@ -176,7 +165,7 @@ def _clocks(problem: Problem) -> int:
 
 class PathwiseMethod(SamplingMethod):
     settings = {"pathwise": Pathwise, "rpd": Pathwise, "hybrid": Hybrid, "rpd-hybrid": Hybrid}
-    serves = (SPREADS,)
+    serves = (SPREADS, STARTS, MOVING_STARTS)
     needs_reference = True
 
     def obstacle(self, task: Task) -> Obstacle | None:
@@ -186,6 +175,8 @@ class PathwiseMethod(SamplingMethod):
             return Obstacle(f"{what}. Name fewer parameters in wrt", instead="clr")
         if problem.statistics and task.name.startswith("rpd"):  # Its bias would be magnified.
             return Obstacle(SPREADS, instead="hybrid")
+        if start_has_derivatives(problem):
+            return Obstacle(f"{MOVING_STARTS} of a parameter that changes", instead="clr")
         if isinstance(task.settings, Hybrid):
             return None
         instead = "rpd-hybrid" if task.name == "rpd" else "hybrid"

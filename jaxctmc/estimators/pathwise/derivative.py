@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxctmc.estimators.likelihood_ratio import plus_start_score
 from jaxctmc.estimators.pathwise.floors import Falls
-from jaxctmc.estimators.sampling.contributions import Contributions, of_contributions
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, sampling_of
 from jaxctmc.estimators.sampling.observables import spans_of
-from jaxctmc.estimators.sampling.score import Tangents, unseen
+from jaxctmc.estimators.sampling.score import Tangents, start_score, unseen
+from jaxctmc.estimators.sampling.scored_paths import with_start_scores
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.estimates import LEAST_EFFECTIVE_SIZE, UNSEEN, RawEstimate
 from jaxctmc.run.sampling import Sampling
@@ -184,7 +186,8 @@ def _as_integral(
     if kind.start is not None:
         scale = 1 / (times - kind.start) if kind.per_time else ones
         return _Integral(f, kind.start * ones, times, scale, ZERO, zeros)
-    at_start = substitute(f, dict(zip(system.variables, system.starts, strict=True)))
+    own_starts = dict(zip(system.variables, system.starts, strict=True))
+    at_start = f if problem.starts else substitute(f, own_starts)  # The former is read at time 0.
     if not smoothing.by_window:
         return _Integral(_drift(system, f, problem.counts), zeros, times, ones, at_start, ones)
     window = DEFAULT_WINDOW * times if smoothing.window is None else smoothing.window
@@ -237,22 +240,25 @@ def derivative_sampling(
     ends = np.transpose([integral.end for integral in integrals])
     scales = np.transpose([integral.scale for integral in integrals])
     has_offset = np.transpose([integral.has_offset for integral in integrals])
-    grid = np.unique([*ends.flat, *begins[begins > 0], *problem.grid])
+    grid = np.unique([*ends.flat, *begins[begins > 0], *problem.grid, *[0] * bool(problem.starts)])
 
     along: list[Tangents] = [{} if key in blocked else {key: ONE} for key in problem.wrt]
     recorder = _recorder(system, problem.counts, [i.integrand for i in integrals], along)
     offset_derivatives = tuple(differentiate(i.offset, d) for d in along for i in integrals)
     offsets_move = any(derivative is not ZERO for derivative in offset_derivatives)
     shape, each_observable = (len(along), len(integrals)), np.arange(len(integrals))
-    # A row has the observables at an instant, the derivatives, and the observables' integrals.
+    # A row has the observables at an instant, the start's scores, the derivatives, and the
+    # observables' integrals.
+    of_start = tuple(sym(start_score(key)) for key in problem.wrt if problem.settling)
     is_instant = np.array([kind.start is None for kind in problem.observables])
     instants = tuple(itertools.compress(expressions, is_instant))
     summed = tuple(itertools.compress(expressions, ~is_instant))
     places = np.where(is_instant, is_instant.cumsum(), (~is_instant).cumsum() - len(summed)) - 1
     values = Columns(places, spans_of(problem, problem.observables, grid))
+    shown = instants + of_start
 
     def derivatives(rows: np.ndarray) -> np.ndarray:
-        rows = rows[..., len(instants) : rows.shape[-1] - len(summed)]
+        rows = rows[..., len(shown) : rows.shape[-1] - len(summed)]
         # (path, point, grid, offset or integral, observable, parameter)
         parts = np.swapaxes(rows.reshape(*rows.shape[:3], -1, *shape), -1, -2)
         from_zero = parts[:, :, :, -1]
@@ -266,16 +272,14 @@ def derivative_sampling(
             partials = partials + parts[:, :, :1, 0] * has_offset[..., None]
         return partials
 
-    def summarise(parts: Contributions) -> Moments:
-        assert parts.derivatives is not None
-        return Moments.of(parts.derivatives)
-
     def contributions(rows: np.ndarray) -> Contributions:
-        return Contributions(values.take(rows)[..., None], derivatives(rows))
+        scores = rows[:, :, :1, len(instants) : len(shown)] if of_start else None
+        return Contributions(values.take(rows)[..., None], derivatives(rows), scores)
 
-    outputs = instants + (offset_derivatives if offsets_move else ())
-    plan = Plan(system, outputs, dataclasses.replace(recorder, summed=summed), NEXT_REACTION)
-    sampling = problem.sampling(
-        STREAM, plan, summarise, lambda summary: _with_effective_firings(summary, falls)
-    )
-    return of_contributions(problem, sampling._replace(grid=grid), contributions)
+    def read(sums: PathSums) -> RawEstimate:
+        return plus_start_score(problem, sums, _with_effective_firings(sums.plain, falls))
+
+    outputs = shown + (offset_derivatives if offsets_move else ())
+    recorder = dataclasses.replace(recorder, summed=summed)
+    plan = Plan(with_start_scores(problem, system), outputs, recorder, NEXT_REACTION)
+    return sampling_of(problem, STREAM, plan, contributions, read)._replace(grid=grid)

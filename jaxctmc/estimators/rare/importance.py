@@ -26,17 +26,16 @@ from jaxctmc.estimators.rare.screening import (
     mean_without_largest,
     pilot,
 )
-from jaxctmc.estimators.sampling.contributions import Contributions, beside
+from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, groups_of
 from jaxctmc.estimators.sampling.outputs import Outputs, of_sources, outputs_of
 from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.estimators.sampling.score import blocked_parameters
 from jaxctmc.estimators.sampling.scored_paths import for_gradient, for_hessian, for_means
 from jaxctmc.network.observables import Observable
-from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
-from jaxctmc.run.summaries import Accompanied, Moments, stored_as
+from jaxctmc.run.summaries import Moments, stored_as
 from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.symbolic.expression import sym
@@ -99,8 +98,8 @@ class Baselines(NamedTuple):
 class Weighted(NamedTuple):
     """The summary of importance-weighted samples y, and of the part from paths with a rare hit."""
 
-    whole: Storable  # Their moments, with what `outputs_of` needs beside them.
-    common: Storable  # The same without that part.
+    whole: PathSums
+    common: PathSums  # The same without that part.
     rare: Moments
     sizes: np.ndarray  # The sums of weight times |y|, and times y squared, over that part.
     hits: np.ndarray  # (point, channel): about how many the bias has caused.
@@ -219,11 +218,10 @@ class _BiasedProblem:
             control = bias.baselines.control(paths.counts, paths.scores)
             whole[..., 1:] -= np.where(weights > 0, weights * control, 0)
 
-        def summarised(weighted: np.ndarray) -> Storable:
+        def summarised(weighted: np.ndarray) -> PathSums:
             weighted[..., :1] += bias.centres
-            own = Moments.of(weighted[..., 1:] if self.order else weighted)
             of_paths = Contributions(weighted[..., :1], weighted[..., 1:] if self.order else None)
-            return Accompanied(own, beside(self.problem, of_paths, first))
+            return PathSums.of(of_paths, groups_of(self.problem, of_paths, first))
 
         sizes = np.abs(rare), np.where(rare != 0, rare * samples, 0)
         hits = bias.gains * paths.exposures.sum(0)
@@ -394,7 +392,7 @@ class ImportanceSample:
 
     def findings(self) -> ImportanceEstimate:
         problem, summary = self._problem, self.sample.summary
-        outputs, without = (outputs_of(problem, [s], [Moments.estimate]) for s in summary[:2])
+        outputs, without = (outputs_of(problem, [s], [PathSums.estimate]) for s in summary[:2])
         whole, common = _with_means(outputs), _with_means(without)
         missed = summary.rare.estimate()
         if problem.statistics:

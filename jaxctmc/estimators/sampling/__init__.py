@@ -137,6 +137,6 @@ def split_choice(estimator_name: str) -> str:
 
 
 def on_cheaper_stepper(sampling: Sampling) -> Sampling:
-    """By the direct or the rejection method. Only the former reads an averaged process's tables."""
+    """By the direct or the rejection method. Only the former can read a reduction's tables."""
     has_tables = sampling.tables is not None
     return sampling if has_tables else sampling._replace(plan=cheaper_stepper(sampling.plan))

@@ -1,25 +1,23 @@
-"""What each path adds to the means and to their derivatives, and two summaries of that.
+"""What each path contributes to the means and to their derivatives, and the summary of that.
 
-They stand beside a method's own summary. `Joint` gives the means that go with a gradient. `Grouped`
-gives any function of several means, and allows for paths that share their starts.
-
-The error and the bias of any smooth function of sums, by leaving out one group at a time.
-
-Groups may differ in size (Busing, Meijer and van der Leeden, 1999).
+An estimator says what its paths contribute, and `sampling_of` reduces each block to `PathSums`.
+Those give the estimate, the means that go with a gradient, and groups for the delete-a-group
+jackknife (Busing, Meijer and van der Leeden, 1999), which serves any function of several means and
+allows for paths that share their starts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxctmc.network.statistics import Pair
-from jaxctmc.run.checkpoint import Storable
-from jaxctmc.run.estimates import Means
+from jaxctmc.run.estimates import Means, RawEstimate
 from jaxctmc.run.sampling import Sampling
-from jaxctmc.run.summaries import Accompanied, Moments, stored_as
+from jaxctmc.run.summaries import Moments, stored_as
+from jaxctmc.ssa.process import Plan
 from jaxctmc.tasks.problem import Problem
 
 # With fewer, chance alone would now and then look like a heavy tail. More take only room.
@@ -29,14 +27,14 @@ GROUPS = 128
 class Contributions(NamedTuple):
     """Arrays are (path, point, time, observable, entry), and scores have no observable.
 
-    A derivative is the mean of slopes + values * scores, where None stands for 0.
+    A derivative is the mean of derivatives + values * scores, where None stands for 0.
     """
 
     values: np.ndarray  # With one entry, unless each derivative has paths of its own.
     derivatives: np.ndarray | None = None
     scores: np.ndarray | None = None
     is_centred: bool = True  # Whether the values that weigh the scores are less their mean.
-    # If the slopes are finite differences, the distance between the two points of each.
+    # If the derivatives are finite differences, the distance between the two points of each.
     steps: np.ndarray | float = 0.0
 
     def with_products(self, pairs: list[Pair]) -> Contributions:
@@ -51,51 +49,6 @@ class Contributions(NamedTuple):
         return self._replace(
             values=np.concatenate([self.values, f * g], -2), derivatives=derivatives
         )
-
-
-def _weighed(weights: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The sums over paths of their products, with no array of paths, observables and entries."""
-    return np.moveaxis(weights[..., 0], 0, -1) @ np.moveaxis(scores, 0, -2)
-
-
-@stored_as("Joint")
-class Joint(NamedTuple):
-    """With d the values less their mean, g the slopes and w the scores, some sums of products."""
-
-    values: Moments
-    g: np.ndarray
-    dg: np.ndarray
-    w: np.ndarray
-    dw: np.ndarray
-    ddw: np.ndarray
-    is_centred: bool
-
-    @staticmethod
-    def of(parts: Contributions) -> Joint:
-        values = Moments.of(parts.values)
-        d, nothing = parts.values - values.mean, np.zeros_like(values.mean)
-        g = dg = w = dw = ddw = nothing
-        if parts.derivatives is not None:
-            g, dg = parts.derivatives.sum(0), np.einsum("n...,n...->...", d, parts.derivatives)
-        if parts.scores is not None:
-            w = parts.scores.sum(0)[..., None, :]
-            dw, ddw = _weighed(d, parts.scores), _weighed(d * d, parts.scores)
-        return Joint(values, g, dg, w, dw, ddw, parts.is_centred)
-
-    def _about(self, centre: np.ndarray) -> list[np.ndarray]:
-        by = self.values.mean - centre
-        ddw = self.ddw + 2 * by * self.dw + by**2 * self.w
-        return [self.g, self.dg + by * self.g, self.w, self.dw + by * self.w, ddw]
-
-    def merge(self, other: Joint) -> Joint:
-        values = self.values.merge(other.values)
-        g, dg, w, dw, ddw = map(np.add, self._about(values.mean), other._about(values.mean))
-        return Joint(values, g, dg, w, dw, ddw, self.is_centred)
-
-    def means(self) -> Means:
-        values, n = self.values.estimate(), self.values.n
-        products = self.dg + self.ddw + (0 if self.is_centred else values.value * self.dw)
-        return Means(values.value, values.variance, products / np.float64(n * (n - 1)))
 
 
 @stored_as("Grouped")
@@ -146,50 +99,129 @@ def is_grouped(problem: Problem) -> bool:
     return bool(problem.statistics or problem.shared_samples)
 
 
-def beside(problem: Problem, parts: Contributions, first: int) -> Storable:
-    """What stands beside a method's summary, for a block of paths from `first` on."""
+def groups_of(problem: Problem, parts: Contributions, first: int) -> Grouped | None:
+    """The sums by group of a block of paths from number `first` on, if the problem needs them."""
     if not is_grouped(problem):
-        return Joint.of(parts)
+        return None
     cycle = problem.shared_samples or GROUPS  # Paths that share a start share their group.
     return Grouped.of(parts, np.arange(first, first + len(parts.values)) % cycle % GROUPS)
 
 
-def _summariser(problem: Problem) -> Callable[[Contributions, int], Storable]:
+def _summed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("n...,n...->...", a, b)
+
+
+def _merged(first: Any, second: Any) -> Any:
+    if first is None or second is None:
+        return None
+    return first.merge(second) if isinstance(first, tuple) else first + second
+
+
+@stored_as("PathSums")
+class PathSums(NamedTuple):
+    """The summary of `Contributions`. What they do not have is None.
+
+    With d the values less their mean, g the direct derivatives and w the scores, a path adds
+    y = g + d w to a derivative. The arrays are sums of products of those.
+    """
+
+    values: Moments
+    direct: Moments | None = None
+    scores: Moments | None = None
+    groups: Grouped | None = None
+    dy: Any = None
+    dw: Any = None
+    yy: Any = None
+    yw: Any = None
+    is_centred: bool = True
+
+    @staticmethod
+    def of(parts: Contributions, groups: Grouped | None = None) -> PathSums:
+        f, g, w, is_centred, _ = parts
+        values = Moments.of(f)
+        direct, scores = (None if part is None else Moments.of(part) for part in (g, w))
+        sums = PathSums(values, direct, scores, groups, is_centred=is_centred)
+        if w is None:
+            return sums if g is None else sums._replace(dy=_summed(f - values.mean, g))
+        d = f - values.mean
+        if g is not None:
+            w = w[..., None, :]
+            y = g + d * w
+            return sums._replace(
+                dy=_summed(d, y), dw=_summed(d, w), yy=_summed(y, y), yw=_summed(y, w)
+            )
+        # Matrix products give these sums without an array by path, observable and parameter.
+        d = np.ascontiguousarray(np.moveaxis(d[..., 0], 0, -1))
+        w = np.ascontiguousarray(np.moveaxis(w, 0, -2))
+        dd, ww = d * d, w * w
+        return sums._replace(dy=dd @ w, dw=d @ w, yy=dd @ ww, yw=d @ ww)
+
+    @property
+    def sums(self) -> PathSums:
+        """Itself. A summary that keeps more about its paths has a field of this name."""
+        return self
+
+    @property
+    def plain(self) -> Moments:
+        """The moments of what a path adds to the estimate, apart from its score."""
+        return self.direct or self.values
+
+    @property
+    def g(self) -> np.ndarray | float:
+        return self.direct.n * self.direct.mean if self.direct else 0.0
+
+    def shifted(self, by: np.ndarray) -> PathSums:
+        """The sums after adding `by` to d."""
+        dy, w, dw, sums = self.dy, np.zeros(1), 0.0, self
+        if scores := self.scores:
+            w, dw = (scores.n * scores.mean)[..., None, :], self.dw
+            ww = (scores.m2 + scores.n * scores.mean**2)[..., None, :]
+            yy = self.yy + 2 * by * self.yw + by**2 * ww
+            sums = self._replace(dw=dw + by * w, yy=yy, yw=self.yw + by * ww)
+        return sums if dy is None else sums._replace(dy=dy + by * (self.g + 2 * dw + by * w))
+
+    def merge(self, other: PathSums) -> PathSums:
+        values = self.values.merge(other.values)
+        own, others = (sums.shifted(sums.values.mean - values.mean) for sums in (self, other))
+        merged = PathSums(values, *map(_merged, own[1:-1], others[1:-1]))
+        return merged._replace(is_centred=self.is_centred)
+
+    def estimate(self) -> RawEstimate:
+        """Of contributions without scores. `likelihood_ratio` reads those that have them."""
+        return self.plain.estimate()
+
+    def means(self) -> Means | None:
+        """The means that go with derivatives."""
+        if self.dy is None:
+            return None
+        values, n = self.values.estimate(), self.values.n
+        products = self.dy if self.is_centred else self.dy + values.value * self.dw
+        return Means(values.value, values.variance, products / np.float64(n * (n - 1)))
+
+
+def sampling_of(
+    problem: Problem,
+    stream: str,
+    plan: Plan,
+    contributions: Callable[[np.ndarray], Contributions],
+    read: Callable[[PathSums], RawEstimate] = PathSums.estimate,
+) -> Sampling:
+    """The paths of a plan, given what a block's rows contribute."""
     pairs = problem.statistics.path_pairs if problem.statistics else []
-    return lambda parts, first: beside(problem, parts.with_products(pairs), first)
 
-
-def accompanied(
-    problem: Problem, sampling: Sampling, contributions: Callable[[np.ndarray], Contributions]
-) -> Sampling:
-    """The sampling, with what the problem needs beside its summary, if it needs anything."""
-    if not (problem.wrt or is_grouped(problem)):
-        return sampling
-    own, other = sampling.summarise, _summariser(problem)
-
-    def summarise(rows: np.ndarray, first: int) -> Storable:
-        return Accompanied(own(rows), other(contributions(rows), first))
-
-    return sampling._replace(summarise=summarise, numbered=True)
-
-
-def of_contributions(
-    problem: Problem, sampling: Sampling, contributions: Callable[[np.ndarray], Contributions]
-) -> Sampling:
-    """As `accompanied`, for derivatives whose own `summarise` takes the contributions too."""
-    own, other = sampling.summarise, _summariser(problem)
-
-    def summarise(rows: np.ndarray, first: int) -> Storable:
+    def summarise(rows: np.ndarray, first: int) -> PathSums:
         parts = contributions(rows)
-        return Accompanied(own(parts), other(parts, first))
+        return PathSums.of(parts, groups_of(problem, parts.with_products(pairs), first))
 
-    return sampling._replace(summarise=summarise, numbered=True)
+    return problem.sampling(stream, plan, summarise, read)._replace(numbered=True)
 
 
 NORMAL_KURTOSIS = 3.0
 
 
 class Jackknife(NamedTuple):
+    """The error and the bias of a smooth function of sums, by leaving out one group at a time."""
+
     correction: np.ndarray  # To add to the estimate. It removes the bias of order 1 / n.
     deviations: np.ndarray  # (group, ...). Sums of their products are the errors' covariances.
     samples: int

@@ -12,7 +12,6 @@ from jaxctmc.estimators.sampling.contributions import GROUPS, Grouped, Jackknife
 from jaxctmc.network.statistics import WithDerivatives
 from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import UNSEEN, Means, RawEstimate
-from jaxctmc.run.summaries import Accompanied, own_part
 from jaxctmc.tasks.problem import Problem
 
 ROUNDING = 8 * np.finfo(float).eps  # Of a mean of products, from which a covariance is left over.
@@ -106,13 +105,25 @@ def _estimate(
     )
 
 
+def _with_covariances(parts: list[RawEstimate], spreads: list[Jackknife]) -> list[RawEstimate]:
+    """Samplings that share a sample of starts err together, so their variances are scaled to add up
+    to that of their sum. Each fills the groups in order.
+    """
+    total = np.zeros_like(max((spread.deviations for spread in spreads), key=len))
+    for spread in spreads:
+        total[: len(spread.deviations)] += spread.deviations
+    ratio = (total**2).sum(0) / sum(spread.variance for spread in spreads)
+    factor = np.where(ratio > 1, ratio, 1)
+    return [part._replace(variance=part.variance * factor) for part in parts]
+
+
 def _from_groups(problem: Problem, groups: list[Grouped], owns: list[RawEstimate]) -> Outputs:
     samples, steps = list(map(_Sample, groups)), groups[0].steps
     wholes = [sample.whole for sample in samples]
     total = _applied(problem, _sum(wholes), steps)
     rounding = _rounding(problem, _sum(wholes), steps)
     before = WithDerivatives(np.zeros(1), np.zeros(1))
-    parts, means = [], []
+    parts, means, spreads = [], [], []
     for i, (sample, own) in enumerate(zip(samples, owns, strict=True)):
         so_far = total
         if i + 1 < len(samples):  # A statistic need not exist until all parts are in.
@@ -133,7 +144,10 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[RawEstimate
             means.append(Means(value + of_value.correction, of_value.variance, covariance))
         else:
             parts.append(_estimate(problem, value, of_value, own))
+        spreads.append(of_derivatives if problem.wrt else of_value)
         before = so_far
+    if problem.shared_samples and len(parts) > 1:
+        parts = _with_covariances(parts, spreads)
     own_means = functools.reduce(Means.plus, means) if means else None
     return Outputs(parts, own_means, _sum(wholes).value)
 
@@ -141,10 +155,8 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[RawEstimate
 def outputs_of(
     problem: Problem, summaries: Sequence[Storable], readers: Sequence[Reader]
 ) -> Outputs:
-    owns = [read(own_part(summary)) for read, summary in zip(readers, summaries, strict=True)]
-    if not all(isinstance(summary, Accompanied) for summary in summaries):
-        return Outputs(owns, None)
-    besides = [summary.beside for summary in summaries]
+    owns = [read(summary) for read, summary in zip(readers, summaries, strict=True)]
     if is_grouped(problem):
-        return _from_groups(problem, besides, owns)
-    return Outputs(owns, functools.reduce(Means.plus, (joint.means() for joint in besides)))
+        return _from_groups(problem, [summary.sums.groups for summary in summaries], owns)
+    means = [summary.sums.means() for summary in summaries]
+    return Outputs(owns, functools.reduce(Means.plus, means) if all(means) else None)

@@ -11,6 +11,7 @@ from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.estimators.sampling.score import (
     directions,
+    influence,
     score_terms,
     second_score_terms,
     start_score,
@@ -69,6 +70,26 @@ def _from_the_start(
         return along_the_path.take
     of_start = recording.instants(map(sym, names))
     return lambda rows: along_the_path.take(rows) + of_start.take(rows[..., :1, :])
+
+
+def with_start_scores(problem: Problem, system: System) -> System:
+    return _with_starts(problem, system, list(map(start_score, problem.wrt)))
+
+
+def start_scores(recording: Observing) -> Callable[[np.ndarray], np.ndarray | None]:
+    """Record the scores of a stationary start, as (..., 1, parameter). Other starts have none."""
+    if not recording.problem.settling:
+        return lambda rows: None
+    columns = recording.instants(sym(start_score(key)) for key in recording.problem.wrt)
+    return lambda rows: columns.take(rows[..., :1, :])
+
+
+def start_has_derivatives(problem: Problem) -> bool:
+    """Whether a parameter moves the values of a stationary start, besides their probabilities."""
+    if (settling := problem.settling) is None:
+        return False
+    system = settling.system()
+    return any(influence(system, key, settling.counts) != {key} for key in problem.wrt)
 
 
 def for_means(problem: Problem, system: System) -> Scored:

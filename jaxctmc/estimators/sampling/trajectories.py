@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxctmc import limits
@@ -173,21 +172,6 @@ def _draw_last_state(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     return Answer(plan.stepper.name, Drawn(state=state), count)
 
 
-def _as_wide_as_stored(sampling: Sampling, run: Run) -> Sampling:
-    """A checkpoint from before paths showed the parameters that events set goes on without them."""
-    blocks = run.checkpoint.blocks.get(sampling.job(run).name) if run.checkpoint else None
-    if not blocks:
-        return sampling
-    stored = next(iter(blocks.values())).summary
-    width = (stored.mean if isinstance(stored, Moments) else stored).shape[-1]
-
-    def summarise(rows: np.ndarray, first: int) -> Moments | np.ndarray:
-        whole = sampling.summarise(rows, first)
-        return jax.tree.map(lambda part: part[..., :width] if np.ndim(part) else part, whole)
-
-    return sampling._replace(summarise=summarise)
-
-
 def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     if task.keep == "state":
         return _draw_last_state(task, run, sampling)
@@ -196,7 +180,7 @@ def draw_paths(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     effort = task.effort
     fitting = int(limits.OUTPUT_BYTES / path_bytes(task.problem))
     limit = effort.paths or (MOST_PATHS if task.keep == "moments" else fitting)
-    drawing = _Drawing(run, _as_wide_as_stored(sampling, run).job(run), task.keep)
+    drawing = _Drawing(run, sampling.job(run), task.keep)
     wave = run.workers.count if sampling.plan.is_single_lane else CPU_LANES
     pace = GrowthSchedule(first=effort.fixed_paths or wave, limit=limit)
     spend(drawing, effort, pace, run.clock, progress=run.progress)

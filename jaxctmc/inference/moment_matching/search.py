@@ -170,7 +170,7 @@ class GaussNewtonSearch:
             return None
         self._has_tried_control = True
         guided = GuidedBatches(matcher, needed)
-        if run.began_in_format_1 or not guided.is_affordable:
+        if not guided.is_affordable:
             return None
         trial = self._step(guided.pair(logs, FIRST_PATHS), weights, FIRST_PATHS, logs)
         paths = FIRST_PATHS * max(BATCH_MARGIN * trial.shortfall, 1)

@@ -7,18 +7,25 @@ from typing import Any
 
 import xarray as xr
 
+from jaxctmc.api.migrations import upgraded_result
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results import trajectories
-from jaxctmc.results.base import FORMAT, Result
+from jaxctmc.results.base import FORMAT
+from jaxctmc.results.distribution import Distribution
+from jaxctmc.results.estimate import Estimate
+from jaxctmc.results.fit import Fit
+from jaxctmc.results.posterior import Posterior
+from jaxctmc.results.trajectories import PATTERN, Trajectories
+
+KINDS = {kind.__name__: kind for kind in (Distribution, Estimate, Fit, Posterior, Trajectories)}
 
 
 def _beyond_this_version(version: int, kind: str, record: dict[str, Any]) -> str | None:
     if version > FORMAT:
         return f"is in result format {version}, and this one reads up to {FORMAT}"
-    if kind not in Result.kinds:
+    if kind not in KINDS:
         return f"holds a result of the kind '{shorten(kind)}'"
-    strange = record.keys() - {field.name for field in dataclasses.fields(Result.kinds[kind])}
+    strange = record.keys() - {field.name for field in dataclasses.fields(KINDS[kind])}
     return f"has the field '{shorten(min(strange))}'" if strange else None
 
 
@@ -56,6 +63,7 @@ def load_result(path: PathLike) -> Any:
     for variable in data.variables.values():
         variable.attrs.pop("_FillValue", None)
     data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)
-    if trajectories.PATTERN in data.coords:
-        data = data.set_xindex(trajectories.PATTERN)
-    return Result.kinds[kind](data, **record | {"notes": tuple(record["notes"])})
+    if PATTERN in data.coords:
+        data = data.set_xindex(PATTERN)
+    result = KINDS[kind](data, **record | {"notes": tuple(record["notes"])})
+    return upgraded_result(result)
