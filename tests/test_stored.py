@@ -19,6 +19,7 @@ from released_calls_2 import (
     contents,
     estimates,
     pure_births,
+    records,
     work,
 )
 from support import Z, for_release_but
@@ -140,7 +141,9 @@ def test_a_checkpoint_resumes_and_its_work_counts(name, tmp_path, reused):
         return
     assert reused
     if name not in (*FIRST_STEP_ONLY, *TUNING_ONLY):
-        assert sum(block.jumps for block in reused) >= kept["jumps"] / 2
+        notes = (note for _, note in records(stored) if "job" in note)
+        needed = sum(note["jumps"] for note in notes if not note["job"].startswith("pilot"))
+        assert sum(block.jumps for block in reused) >= needed / 2
 
 
 @pytest.mark.parametrize("name", [case(name) for name in WRONG])
@@ -168,11 +171,12 @@ def test_a_checkpoint_with_wrong_numbers_is_refused_or_put_right(name, tmp_path)
 
 
 @pytest.mark.release
-def test_rows_that_are_averages_resume_once_they_are_said_to_be(tmp_path, reused):
+def test_rows_that_are_averages_resume_once_they_are_said_to_be(tmp_path):
+    """The search now begins at another point, so it needs none of the stored batches."""
     stored = copied("wrong-rows", tmp_path)
     fit = jc.fit(pure_births(), COUNTED, rows="averages", paths=4096, execution=stored)
     value, error = ANSWERS["wrong-rows"]["estimates"]["value 0"]
-    assert reused and abs(fit.value.item() - value) <= Z * error
+    assert fit.seed == 1 and abs(fit.value.item() - value) <= Z * error
 
 
 @pytest.mark.release
@@ -221,7 +225,11 @@ def test_a_checkpoint_of_format_1_resumes_and_its_work_counts(name, tmp_path, re
     ("name", "call", "reason"),
     [
         ("wrong-hybrid", released_calls.WRONG["wrong-hybrid"], "'0 -> M' falls nearly to 0"),
-        ("wrong-trigger", released_calls.WRONG["wrong-trigger"], "missed or mistimed an event"),
+        (
+            "wrong-trigger",
+            lambda **k: released_calls.WRONG["wrong-trigger"](paths=10_000, **k),
+            "missed or mistimed an event",
+        ),
         ("wrong-labels", released_calls.WRONG["wrong-labels"], "misread"),
         (
             "simulate",

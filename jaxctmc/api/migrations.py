@@ -23,6 +23,7 @@ from jaxctmc.network.observables import Observable
 from jaxctmc.run.checkpoint import Archive, Block, Checkpoint, Json, Storable, unpack
 from jaxctmc.run.summaries import STORED_KINDS, Moments
 from jaxctmc.run.workers import Done, Worker
+from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import walk
 from jaxctmc.tasks.method import Task
@@ -135,14 +136,6 @@ def _with_rows_misread(task: Task, kind: str) -> list[Task]:
     return [dataclasses.replace(task, observations=reading) for reading in readings]
 
 
-def _with_passages_cut(task: Task, times: np.ndarray) -> Task:
-    """A passage time was cut off at the times asked for, with no check that paths had passed."""
-    problem = task.problem
-    observables = problem.observables[: -problem.checks]
-    cut = dataclasses.replace(problem, observables=observables, times=times, checks=0)
-    return dataclasses.replace(task, problem=cut)
-
-
 # Summaries. Moments that were not stored are NaN, and sums that were not are None.
 
 
@@ -207,19 +200,13 @@ def _kinds(is_derivative: bool) -> dict[str, Callable]:
     }
 
 
-def _all_passed(summary: Storable, time: float, checks: int) -> PathSums | None:
-    """The summary of passage times with its checks, if it shows that none was cut off at `time`.
-
-    No sample lies further from the mean than the fourth root of the sum of fourth powers.
-    """
+def _all_passed(summary: Storable, checks: int) -> PathSums | None:
+    """The means of passage times at the last time, if their checks show that none was cut off."""
     if not isinstance(summary, PathSums) or summary.direct or summary.groups:
         return None
     n, *arrays = summary.values
-    mean, *powers = (array[:, -1:] for array in map(np.asarray, arrays))
-    if mean.shape[2] != checks or not (mean + powers[-1] ** 0.25 < time).all():
-        return None
-    powers = [np.concatenate([power, np.zeros_like(power)], 2) for power in powers]
-    return PathSums(Moments(n, np.concatenate([mean, np.ones_like(mean)], 2), *powers))
+    last = Moments(n, *(np.asarray(array)[:, -1:] for array in arrays))
+    return PathSums(last) if (last.mean[:, :, -checks:] == 1).all() else None
 
 
 def _alike(stored: Storable, replayed: Storable) -> bool:
@@ -234,6 +221,15 @@ def _alike(stored: Storable, replayed: Storable) -> bool:
         return False
     size = np.abs(np.nan_to_num(stored, posinf=0, neginf=0)).max(initial=1)
     return bool(np.allclose(stored, replayed, 0, REPLAY_TOLERANCE * size, equal_nan=True))
+
+
+def _with_former_stream(job: str, block: Block, seed: int) -> Block:
+    """The whole name of a segment of chains once named its random numbers."""
+    if not (re.search(r"chains \d+ \S+ \d+$", job) and isinstance(block, functools.partial)):
+        return block
+    paths, states = block.args
+    former = dataclasses.replace(paths, seed=derive(seed, job))
+    return functools.partial(block.func, former, states)
 
 
 def _narrowed(block: Block, width: int, first: int, count: int, worker: Worker) -> Done:
@@ -261,9 +257,12 @@ class EarlierFormats:
 
     @functools.cached_property
     def _cut_digest(self) -> str | None:
-        if not self._task.problem.checks or self._others:
+        """A passage time without a cap was cut off at the times that were asked for."""
+        problem = self._task.problem
+        if self._others or math.isfinite(problem.times[-1]) or math.isinf(self._times[-1]):
             return None
-        return digest_of(_with_passages_cut(self._task, self._times))
+        cut = dataclasses.replace(problem, times=self._times)
+        return digest_of(dataclasses.replace(self._task, problem=cut))
 
     @functools.cached_property
     def _verdicts(self) -> dict[str, str | None]:
@@ -308,14 +307,13 @@ class EarlierFormats:
         if isinstance(summary, Moments) and stream in (MEAN_STREAM, *DERIVATIVE_STREAMS):
             summary = _sums_of(summary, stream != MEAN_STREAM)
         if note["request"] == self._cut_digest:
-            time = min(self._times[-1], problem.times[-1])
-            if (summary := _all_passed(summary, time, problem.checks)) is None:
+            if (summary := _all_passed(summary, problem.checks)) is None:
                 raise checkpoint.refusal(
-                    f"was made by a version that cut passage times off at time {time:g}, and does "
-                    "not show that all its paths had passed by then"
+                    f"was made by a version that cut passage times off at time {self._times[-1]:g}"
+                    ", and does not show that all its paths had passed. With that time as the "
+                    "cap= of FirstPassage, it resumes"
                 )
-            if math.isinf(problem.times[-1]):
-                job = f"{job.removesuffix(stream)}horizon 0: {stream}"
+            job = f"{job.removesuffix(stream)}horizon 0: {stream}"
         checkpoint.keep(job, note, summary)
         old = _OldBlock(note["format"], note["first"], "floored " in note["job"])
         self._blocks.setdefault(job, []).append(old)
@@ -356,5 +354,6 @@ class EarlierFormats:
         first = min(firsts, key=lambda first: blocks[first].paths)
         paths, _, stored = blocks[first]
         caveat = _format_1_caveat(self._task)
+        block = _with_former_stream(job, block, checkpoint.seed)
         if caveat and not _alike(stored, block(first, paths, here).result):
             raise checkpoint.refusal(f"holds numbers that this request does not give: {caveat}")
