@@ -10,22 +10,17 @@ import xarray as xr
 from jaxctmc.api.migrations import upgraded_result
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results.base import FORMAT
-from jaxctmc.results.distribution import Distribution
-from jaxctmc.results.estimate import Estimate
-from jaxctmc.results.fit import Fit
-from jaxctmc.results.posterior import Posterior
-from jaxctmc.results.trajectories import PATTERN, Trajectories
-
-KINDS = {kind.__name__: kind for kind in (Distribution, Estimate, Fit, Posterior, Trajectories)}
+from jaxctmc.results import distribution, estimate, fit, posterior  # noqa: F401 (Result.kinds)
+from jaxctmc.results.base import FORMAT, Result
+from jaxctmc.results.trajectories import PATTERN
 
 
 def _beyond_this_version(version: int, kind: str, record: dict[str, Any]) -> str | None:
     if version > FORMAT:
         return f"is in result format {version}, and this one reads up to {FORMAT}"
-    if kind not in KINDS:
+    if kind not in Result.kinds:
         return f"holds a result of the kind '{shorten(kind)}'"
-    strange = record.keys() - {field.name for field in dataclasses.fields(KINDS[kind])}
+    strange = record.keys() - {field.name for field in dataclasses.fields(Result.kinds[kind])}
     return f"has the field '{shorten(min(strange))}'" if strange else None
 
 
@@ -65,5 +60,5 @@ def load_result(path: PathLike) -> Any:
     data = xr.decode_cf(data, mask_and_scale=False, decode_times=False, decode_timedelta=False)
     if PATTERN in data.coords:
         data = data.set_xindex(PATTERN)
-    result = KINDS[kind](data, **record | {"notes": tuple(record["notes"])})
+    result = Result.kinds[kind](data, **record | {"notes": tuple(record["notes"])})
     return upgraded_result(result)

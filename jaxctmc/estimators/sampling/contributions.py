@@ -114,7 +114,7 @@ def _summed(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def _merged(first: Any, second: Any) -> Any:
     if first is None or second is None:
         return None
-    return first.merge(second) if isinstance(first, tuple) else first + second
+    return first.merge(second) if isinstance(first, Moments | Grouped) else first + second
 
 
 @stored_as("PathSums")
