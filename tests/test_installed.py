@@ -10,7 +10,7 @@ import sys
 sys.modules.update(dict.fromkeys(["antimony", "arviz", "blackjax", "distributed"]))
 import pandas as pd, pytest
 import jaxctmc as jc
-from jaxctmc.cli import groups
+from jaxctmc.cli import options
 
 net = jc.models.birth_death()
 net.save("net.xml")
@@ -21,7 +21,7 @@ for call in (lambda: jc.load("J: => X; 1; X = 0"), lambda: net.save("net.ant")):
 with pytest.raises(jc.ModelError, match=r'pip install "jaxctmc\\[bayes\\]"'):
     jc.posterior(net, pd.DataFrame({"time": [1], "X": [2]}), {"birth": "uniform(1, 3)"})
 with pytest.raises(jc.ModelError, match=r'pip install "jaxctmc\\[dask\\]"'):
-    groups.running(scheduler="unused").__enter__()
+    options.running(scheduler="unused").__enter__()
 """
 
 

@@ -245,3 +245,14 @@ def test_a_checkpoint_of_format_1_with_wrong_numbers_is_refused(name, call, reas
     with pytest.raises(jc.ModelError, match=f"{reason}.*left untouched"):
         call(execution=jc.Execution(checkpoint=path))
     assert path.read_bytes() == stored
+
+
+def test_a_checkpoint_of_rejected_reactions_that_changed_counts_is_refused(tmp_path):
+    """Release f66aa69 answered 28.64 ± 0.08 for 31.61."""
+    stored = (CHECKPOINTS.parent / "checkpoint-2-rejection").read_bytes()
+    (path := tmp_path / "blocks").write_bytes(stored)
+    species = {"A": 50} | dict.fromkeys("BCDEF", 0)
+    net = jc.Network(species, {}, [jc.Reaction("A -> B + C + D + E + F", 1)])
+    with pytest.raises(jc.ModelError, match="more than four.*left untouched"):
+        jc.expectation(net, "B", 1, method="rejection", execution=jc.Execution(checkpoint=path))
+    assert path.read_bytes() == stored

@@ -19,10 +19,12 @@ import numpy as np
 from jaxctmc.api.identity import digest_of, reduction_of, settings_of
 from jaxctmc.definition.reaction import Channel, Trigger
 from jaxctmc.estimators.sampling.contributions import Grouped, PathSums
+from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.checkpoint import Archive, Block, Checkpoint, Json, Storable, unpack
 from jaxctmc.run.summaries import STORED_KINDS, Moments
 from jaxctmc.run.workers import Done, Worker
+from jaxctmc.ssa.rssa.tables import RSSATables
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.calculus import step_symbols
 from jaxctmc.symbolic.expression import walk
@@ -300,8 +302,23 @@ class EarlierFormats:
             job = re.sub(r"^likelihood (?=\d+$)", "filters ", job)
         return job.removesuffix(" by rejection").replace("floored ", "")
 
+    @functools.cached_property
+    def _has_long_changes(self) -> bool:
+        """Whether some jump needs more than one row of RSSA's table of changes."""
+        problem = self._task.problem
+        recording = Observing(problem)
+        recording.observe(problem.expressions)
+        changes = RSSATables(recording.plan(problem.system())).changes
+        return bool((changes.following != changes.empty).any())
+
     def read(self, checkpoint: Checkpoint, note: Json, arrays: Archive) -> None:
         problem, job = self._task.problem, self._present_name(note["job"])
+        is_rssa = self._task.name == "rejection" or note["job"].endswith(" by rejection")
+        if is_rssa and self._has_long_changes:
+            raise checkpoint.refusal(
+                "holds wrong numbers: in the version that wrote it, the rejection method made some "
+                "changes of a reaction with more than four even when it had rejected that reaction"
+            )
         summary = unpack(note["shape"], arrays, _kinds(bool(problem.wrt)))
         stream = job.rpartition(" ")[2]
         if isinstance(summary, Moments) and stream in (MEAN_STREAM, *DERIVATIVE_STREAMS):

@@ -101,7 +101,7 @@ def test_the_default_solves_them(case):
     [
         ("induction", 10_000, 0.02),
         ("two hits", 10_000, 0.03),
-        ("invasion", 150_000, 0.05),
+        ("invasion", 250_000, 0.05),
         for_release("leak", 40_000, 0.12),
         for_release("mutation", 10_000, 0.15),
     ],

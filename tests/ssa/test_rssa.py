@@ -137,6 +137,16 @@ def test_a_hub_a_group_and_a_long_reaction():
     same_mean(counts[:, 7:457].sum(1), of_hub.sum())
 
 
+@pytest.mark.slow
+def test_a_rejected_reaction_makes_none_of_its_many_changes():
+    """As A runs out, its bound is loose, so trials are rejected in both ways."""
+    products = [f"P{i}" for i in range(9)]
+    net = network({"A": 50} | dict.fromkeys(products, 0), {}, (f"A -> {' + '.join(products)}", "A"))
+    counts = jc.simulate(net, [1, 6], 2000, method="rejection", seed=1).counts.values
+    assert (counts[..., :1] + counts[..., 1:] == 50).all()
+    same_mean(counts[..., 0], 50 * np.exp([-1, -6]))
+
+
 @pytest.mark.release
 def test_a_fast_reaction_that_runs_out_and_a_rare_one():
     net = network(

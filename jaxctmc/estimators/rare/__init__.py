@@ -335,8 +335,11 @@ class RareOutcomes:
         """
         assert self._forced is not None
         variance = np.where(own.estimate.effective_size == UNSEEN, 0, self._own_variance(own))
-        noise = np.nan_to_num(variance * scales**2).max(-1, keepdims=True)
         estimate, _, is_forced, allowance = self.accounted(own)
+        # A chance hit on one of the method's paths must not excuse a vague importance sample.
+        usual = np.minimum(variance, self._findings.usual_variance / own.paths)
+        noise = np.nan_to_num(np.where(is_forced, usual, variance) * scales**2)
+        noise = noise.max(-1, keepdims=True)
         if self._excursions and (self._excursions.weight > COMMON_WEIGHT).all():
             allowance = allowance - self._in_excursions(1 / own.paths, own.observed)
         reducible = np.where(is_forced, estimate.variance, allowance)

@@ -144,7 +144,9 @@ class _TrialKernel:
         )
         goes_on = (status == RUNNING) & ~is_ready
         if_ready = jnp.where(tries, jnp.where(is_fair, RUNNING, LOOSE_BOUND), ARRIVED)
-        row_if_ready = jnp.where(tries, candidate.leaf.astype(jnp.int32), changes.empty)
+        # A rejected leaf must not stay as the row, or its continuation rows would be applied.
+        is_kept = fires | (tries & ~is_fair)
+        row_if_ready = jnp.where(is_kept, candidate.leaf.astype(jnp.int32), changes.empty)
         return TrialState(
             memory=memory,
             time=jnp.where(tries, arrival, trial_state.time),
@@ -191,7 +193,8 @@ class _TrialKernel:
             self.tables, trial_state.memory, quantity, ends, trial_state.time - self.origin
         )
         status = jnp.where(value < 0, BAD_COUNT, jnp.minimum(status, RUNNING))
-        return trial_state._replace(memory=memory, status=status.astype(jnp.int32))
+        row = jnp.where(is_loose, self.tables.changes.empty, trial_state.row)
+        return trial_state._replace(memory=memory, row=row, status=status.astype(jnp.int32))
 
     def run(
         self, trial_state: TrialState, key: jax.Array, tile: jax.Array
