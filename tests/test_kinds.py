@@ -28,7 +28,7 @@ CELLS += [
     if can_be_asked(question, title)
 ]
 PATHS = {("hessian", "lr"): 250_000}
-MORE_PATHS = {"Variances": 10, "Passages": 40, "Steady start": 4}  # Factors.
+MORE_PATHS = {"Variances": 10, "Passages": 40, "Steady start": 8}  # Factors.
 # These compile each reaction by itself whatever their number, which takes minutes for 152.
 ALWAYS_UNROLLED = ("next-reaction", "crp", "pathwise", "rpd", "hybrid", "rpd-hybrid")
 # What must warn here, and says so rightly: tiny counts at a threshold, and sets that are not deep.
@@ -47,7 +47,7 @@ def check(question, name, kind, title):
     effort = {"loglikelihood": {"atol": 0.03}, "stationary": {"rtol": 0.05}}.get(question, effort)
     # A step's own bias is nil on a square, and a wide one has less noise. A passage is no square.
     is_difference = name in ("irn", "crn", "crp", "cfd", "cfd2")
-    step, step_bias = (0.2, 0.03 * is_difference) if title == "Passages" else (0.5, 0)
+    step = 0.2 if title == "Passages" else 0.5
     method = jc.methods.Difference(name, step=step) if is_difference else name
     result = ask(question, method, kind, seed=1, **effort)
     if question == "simulate":
@@ -64,11 +64,13 @@ def check(question, name, kind, title):
         if result.sensitivity is not None:
             agrees(result.sensitivity, 2 * K * level, 0.03)
     else:
-        exact = kind.mean(("expectation", "sensitivity", "hessian").index(question))
+        order = ("expectation", "sensitivity", "hessian").index(question)
+        is_biased = is_difference and title == "Passages"
+        exact = kind.mean(order, order * step * K / 2) if is_biased else kind.mean(order)
         if name in ("ode", "lna"):
             assert float(result) == pytest.approx(exact, rel=1e-6)
         else:
-            agrees(result, exact, 0.05, bias=step_bias + 2e-3 * name.startswith("rpd"))
+            agrees(result, exact, 0.05, bias=2e-3 * name.startswith("rpd"))
 
 
 @pytest.mark.slow
@@ -86,7 +88,7 @@ def test_each_cell(question, name, title):
         if asked == question
     )
     advice = r"\. Use '" if has_another else r"\.$"
-    by_name = rf"The method '{name}' does not apply to .+{advice}|steady state"
+    by_name = rf"The method '{name}' does not apply to .+{advice}|steady state|jc.hessian does not"
     with pytest.raises(jc.ModelError, match=by_name):
         ask(question, name, kind)
 

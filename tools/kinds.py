@@ -57,12 +57,13 @@ class _Variance(Kind):
 class _Passage(Kind):
     """The probability of having reached 4, by the master equation."""
 
-    def mean(self, order: int = 0) -> float:
+    def mean(self, order: int = 0, step: float = 1e-3) -> float:
+        """A derivative is the central difference between points that lie `step` from k."""
+
         def reached(k: float) -> float:
             rates = np.diag([k**2] * 4, 1) + np.diag([1, 2, 3, 0], -1)
             return linalg.expm((rates - np.diag(rates.sum(1))) * TIME)[0, -1]
 
-        step = 1e-3
         weights = ([0, 1, 0], [-0.5, 0, 0.5], [1, -2, 1])[order]
         return np.dot(weights, [reached(K + step * side) for side in (-1, 0, 1)]) / step**order
 

@@ -24,6 +24,7 @@ def cheaper_stepper(plan: Plan) -> Plan:
 
     An unrolled kernel runs many paths in one vector, and the rejection method never beats that.
     """
-    if len(plan.system.jumps) <= UNROLLED_JUMPS or not REJECTION.serves(plan):
+    is_open = plan.stepper != REJECTION and len(plan.system.jumps) > UNROLLED_JUMPS
+    if not (is_open and REJECTION.serves(plan)):
         return plan
     return min(plan, by_rejection(plan), key=lambda each: each.jump_cost)

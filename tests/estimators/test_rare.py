@@ -114,6 +114,18 @@ def test_paths_weigh_them(case, paths, precision):
 
 
 @pytest.mark.slow
+def test_a_large_network_multiplies_its_rare_rates():
+    """Two rare steps in turn, of which the first has a thousand molecules to choose from."""
+    idle = [(f"Z{i} -> Z{i + 1}", f"Z{i}") for i in range(410)]
+    steps = ("A -> B", "1e-7 * A"), ("B + E -> C + E", "2e-6 * B * E"), ("0 -> P", "300 * C")
+    species = {"A": 1000, "E": 50} | dict.fromkeys(
+        ["B", "C", "P", *(f"Z{i}" for i in range(411))], 0
+    )
+    net = network(species, {}, *steps, ("P -> 0", "P"), *idle)
+    agrees(jc.expectation(net, "P", 5, paths=10_000, seed=1), CASES["two hits"][-1], 0.04)
+
+
+@pytest.mark.slow
 def test_no_tolerance_is_met_before_they_are_weighed():
     net, exact = INDUCED.with_values(k=2e-4), induced(2e-4, 2000)[0]
     for seed in range(6):

@@ -119,6 +119,8 @@ class FSPMethod(Method):
             if task.start_order > 1:
                 return Obstacle(f"second {MOVING_STARTS}", instead="lr")
             return Obstacle("events") if problem.model.triggers else None
+        if task.order > 1 and MOVING_STARTS in problem.features:
+            return Obstacle(f"second {MOVING_STARTS}")
         if PATH_PRODUCTS in problem.features:
             return Obstacle(PATH_PRODUCTS)
         if not all(isinstance(starts, FromDistribution) for starts in problem.starts):

@@ -3,7 +3,8 @@
 A rare reaction gains a constant rate wherever it can fire, however small its own. That is the
 balanced failure biasing of reliability theory (Shahabuddin, 1994). A reaction that only another
 rare one enables is raised in its turn, so chains of them are seen too. No weight exceeds the
-exponential of the integral of what the rates gain.
+exponential of the integral of what the rates gain. On a large network, a rate of mass action gains
+a multiple of itself instead, so that the rejection method keeps its cheap bounds and integrals.
 
 `RareExcursions` measures how far a rare event takes an observable, however briefly. If the effect
 soon fades, few paths are caught in it at an output time, even among those with the event. The ratio
@@ -13,7 +14,7 @@ of the time integrals of two high powers shows each path's maximum.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ from jaxctmc.run.starts import FromDistribution, Starts
 from jaxctmc.ssa.process import Plan
 from jaxctmc.ssa.recorders import Tallies, Term
 from jaxctmc.ssa.recording import Columns, Recording
-from jaxctmc.symbolic.calculus import factors
+from jaxctmc.symbolic.calculus import factors, split_constant
 from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, draws_in, with_draws
 from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO, Expr, apply, mul, sym, where
@@ -98,6 +99,20 @@ def _raised(jump: Jump, k: int) -> tuple[Jump, _ChannelSums]:
     return jump._replace(rate=rate + gain), sums
 
 
+def _multiplied(jump: Jump, k: int, moving: frozenset[str]) -> tuple[Jump, _ChannelSums]:
+    constant, rate_law = split_constant(jump.rate, moving)
+    gain = sym(gain_of(k))
+    is_raised = _is_positive(gain)
+    log_ratio = where(is_raised, apply("ln", constant / (constant + gain)), 0)
+    sums = _ChannelSums(
+        log_weight=Term(flow=gain * rate_law, reaction=k, jump=log_ratio),
+        forced=Term(flow=ZERO, reaction=k, jump=is_raised),
+        exposure=Term(rate_law),
+        expected=Term(jump.rate),
+    )
+    return jump._replace(rate=(constant + gain) * rate_law), sums
+
+
 def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
     """Whether a count above 0 is rare, and whether one below the number of trials is."""
     chance, limit = draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]], sym(limit_of(channel))
@@ -105,9 +120,8 @@ def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
     def is_rare(value: Expr) -> Expr:
         return apply("and", _is_positive(value), apply("lt", value, limit))
 
-    return is_rare(chance), is_rare(
-        ONE - chance
-    ) if draw.distribution in TRIAL_DISTRIBUTIONS else ZERO
+    has_trials = draw.distribution in TRIAL_DISTRIBUTIONS
+    return is_rare(chance), is_rare(ONE - chance) if has_trials else ZERO
 
 
 def _biased_draw(draw: Draw, channel: int) -> Draw:
@@ -171,12 +185,16 @@ def _with_biased_draws(plan: Plan, channels: dict[str, int]) -> Plan:
     return dataclasses.replace(plan, system=system, recorder=Tallies(recorder.columns, terms))
 
 
-def biased(scored: Scored, channels: Sequence[int], draws: Sequence[Expr]) -> BiasedPlan:
+def biased(
+    scored: Scored, channels: Sequence[int], draws: Sequence[Expr], multiplied: Container[int]
+) -> BiasedPlan:
     """The biased plan. Scores stay those of the original system, so they need only the weight."""
     system, recording, _ = scored
     jumps, sums, of_draws = list(system.jumps), [], {}
     for channel in channels:
-        if channel < len(jumps):
+        if channel in multiplied:
+            jumps[channel], own = _multiplied(jumps[channel], channel, system.moving)
+        elif channel < len(jumps):
             jumps[channel], own = _raised(jumps[channel], channel)
         else:
             draw = Draw.of(draws[channel - len(jumps)])

@@ -19,6 +19,7 @@ import numpy as np
 from jaxctmc.estimators.rare.biasing import RareExcursions, biased, gain_of, limit_of, record_powers
 from jaxctmc.estimators.rare.screening import (
     NEVER_RARE,
+    SMALL_NETWORK,
     RareChannels,
     Stepping,
     Survey,
@@ -53,9 +54,7 @@ FEW_EXPOSED = 16  # With so many paths on which a channel is rare, it may be so 
 FIRES_ANYWAY = 0.3  # A reaction with so many firings on the paths that enable it needs no bias.
 PILOT_PATHS, FIRST_PATHS, LEAST_AT_A_POINT = 64, 128, 8
 MOST_ROUNDS, CONVERGED_GAIN_RATIO = 4, 3.0  # The pilot ends once no gain moves by this factor.
-# Up to so many channels, all are biased, some by 0, so that one kernel serves any values and seed.
-MOST_IDLE_CHANNELS = 400
-# With more, an unrolled kernel would take up to minutes to compile, so one from tables runs.
+# With more channels, an unrolled kernel would take minutes to compile, so one from tables runs.
 UNROLLED_CHANNELS = 14
 # Baselines are fitted on so many stretches of time, if they have few enough coefficients.
 BASELINE_INTERVALS, MOST_SPECIES, MOST_TARGETS = 16, 7, 64
@@ -146,9 +145,13 @@ class _BiasedProblem:
 
     def __init__(self, problem: Problem, order: int, survey: Survey, found: RareChannels) -> None:
         self.problem, self.order = problem, order
-        is_small = found.limits.shape[1] <= MOST_IDLE_CHANNELS
+        is_small = len(survey.system.jumps) <= SMALL_NETWORK
         has_rate = [not jump.takes for jump in survey.system.jumps] + [True] * len(found.draws)
-        self.channels = np.flatnonzero(has_rate if is_small else (found.limits > 0).any(0))
+        is_biased = np.array(has_rate if is_small else (found.limits > 0).any(0))
+        is_biased[list(found.multiplied)] = True
+        self.channels = np.flatnonzero(is_biased)
+        # Exposures are in these units, so that all are about times.
+        self._sizes = np.array([found.multiplied.get(k, 1.0) for k in self.channels.tolist()])
         self.is_draw = self.channels >= len(survey.system.jumps)
 
         species = sorted(survey.mattering & problem.model.changing & {*survey.system.variables})
@@ -172,7 +175,7 @@ class _BiasedProblem:
         shown = [Observable(name, sym(name)) for name in species if self.has_baselines]
         self._counts = scored.recording.observe([o.expression for o in shown], shown)
         self._powers = record_powers(problem, scored.recording)
-        self.biased = biased(scored, self.channels.tolist(), found.draws)
+        self.biased = biased(scored, self.channels.tolist(), found.draws, found.multiplied)
         self._plan = self.biased.plan
         if found.limits.shape[1] > UNROLLED_CHANNELS:
             may_reject = REJECTION.serves(self._plan) and problem.tables is None
@@ -192,7 +195,7 @@ class _BiasedProblem:
             parts=parts.with_products(statistics.path_pairs if statistics else []),
             weights=np.exp(log_weight),
             is_forced=forced > 0,
-            exposures=biased.exposures.take(rows[:, :, -1]),
+            exposures=biased.exposures.take(rows[:, :, -1]) / self._sizes,
             expected=biased.expected.take(rows[:, :, -1]),
             powers=self._powers.take(rows[:, :, -1]),
             counts=self._counts.take(rows),
@@ -232,7 +235,7 @@ class _BiasedProblem:
 
     def sampling(self, stream: str, bias: ChangeOfMeasure) -> Sampling:
         constants = dict(self.problem.constants)
-        for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains)):
+        for name_of, table in ((limit_of, bias.limits), (gain_of, bias.gains / self._sizes)):
             by_channel = table.T if self.problem.points > 1 else table[0]
             constants |= dict(zip(map(name_of, self.channels.tolist()), by_channel, strict=True))
         sampling = self.fine.sampling(stream, self._plan, functools.partial(self.summary, bias))
@@ -248,9 +251,8 @@ def _gains(
     """
     longest = exposures.max(0) * (1 + FEW_EXPOSED / (exposures > 0).sum(0))
     whole = np.where(reader.is_draw, 1.0, horizon)
-    longest = np.where(
-        longest > 0, np.where(reader.is_draw, longest, np.minimum(longest, whole)), whole
-    )
+    most = np.where(reader.is_draw, np.inf, np.maximum(whole, exposures.max(0)))
+    longest = np.where(longest > 0, np.minimum(longest, most), whole)
     each = is_on * np.nan_to_num(OWN_HITS / longest, posinf=0)
     hits = (each * exposures.mean(0)).sum(1, keepdims=True)
     gains = each * np.minimum(ALL_HITS / hits, 1)
@@ -312,9 +314,8 @@ def _tuned(
         is_on &= leaks | ~is_common
         exposures = np.concatenate([exposures, paths.exposures])
         before, gains = gains, _gains(reader, is_on, exposures, survey.horizon)
-        if ((gains <= CONVERGED_GAIN_RATIO * before) & (before <= CONVERGED_GAIN_RATIO * gains))[
-            is_on
-        ].all():
+        is_steady = np.maximum(gains, before) <= CONVERGED_GAIN_RATIO * np.minimum(gains, before)
+        if is_steady[is_on].all():
             break
     is_on &= (exposures > 0).any(0) | leaks
     bias = ChangeOfMeasure(np.where(is_on, limits, NEVER_RARE), gains * is_on, weighted.mean(0))

@@ -6,6 +6,7 @@ The survey only proposes candidates. The importance sampler's pilot decides whic
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -44,6 +45,8 @@ RARE_HITS, MOST_RARE = 50, 0.1
 LOW_RATE_SHARE, LEAK_RATE_SHARE, LEAK_TIME = 1e-2, 1e-3, 0.03
 # A limit that no rate is below. One of 0 would be a threshold for a flow to seek.
 NEVER_RARE = -1.0
+# Up to so many reactions, all are biased, some by 0, so that one kernel serves any values and seed.
+SMALL_NETWORK = 400
 # By distribution, the index of the argument that is about P(count > 0) while it is small.
 PROBABILITY_ARGUMENT = {
     "bernoulli": 0,
@@ -196,6 +199,7 @@ class RareChannels(NamedTuple):
     is_brief: np.ndarray  # Those that may fire often enough, but whose effect is seldom seen.
     draws: tuple[Expr, ...]
     rarity: float  # The expected hits of one path, below which a channel is rare.
+    multiplied: dict[int, float]  # The `mass_action_sizes`.
 
 
 def changed_by(jump: Jump) -> list[str]:
@@ -249,6 +253,19 @@ def _without_each_count(survey: Survey, rate: Expr) -> Iterator[np.ndarray]:
     for absent in [*([name] for name in read), *[read] * (len(read) > 1)]:
         values = {**survey.values, **dict.fromkeys(absent, 0.0)}
         yield tabulate([rate], values, survey.rates.shape[:-1])[..., 0]
+
+
+def mass_action_sizes(survey: Survey) -> dict[int, float]:
+    """On a large network, for each jump by mass action: the largest product of its reactants'
+    counts that the survey suggests. On a small one, it is empty.
+    """
+    system, sizes = survey.system, {}
+    largest = functools.cache(lambda name: max(float(np.max(survey.values[name])), 1))
+    for k, jump in enumerate(system.jumps if len(system.jumps) > SMALL_NETWORK else ()):
+        orders = falling_factorials(split_constant(jump.rate, system.moving)[1])
+        if orders is not None and orders.keys() <= survey.problem.counts and not jump.takes:
+            sizes[k] = math.prod(largest(name) ** order for name, order in orders.items())
+    return sizes
 
 
 def _leak_limits(survey: Survey, rarity: float, asked: np.ndarray) -> np.ndarray:
@@ -329,6 +346,8 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> RareChannels:
     is_brief = can_matter & _has_brief_effect(survey, rarity)
     is_rare |= is_brief
     leaks = _leak_limits(survey, rarity, can_matter & ~is_rare.all(0)) * (can_matter & ~is_rare)
+    sizes = mass_action_sizes(survey)
+    leaks[:, list(sizes)] = 0  # A multiple of such a rate cannot single out its low states.
     of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER_RARE))
     draws = _draws(survey)
     of_draws = [
@@ -336,4 +355,4 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> RareChannels:
     ]
     limits = np.column_stack([of_jumps, *of_draws])
     leaks, is_brief = (np.pad(mask, [(0, 0), (0, len(draws))]) for mask in (leaks > 0, is_brief))
-    return RareChannels(limits, leaks, is_brief, tuple(draws), rarity)
+    return RareChannels(limits, leaks, is_brief, tuple(draws), rarity, sizes)
