@@ -245,11 +245,8 @@ class Model:
             name: self.assigned[s].symbols if s in self.assigned else ()
             for name, s in species.items()
         }
-        return tuple(
-            species[name]
-            for name in graphlib.TopologicalSorter(needs).static_order()
-            if name in species
-        )
+        order = graphlib.TopologicalSorter(needs).static_order()
+        return tuple(species[name] for name in order if name in species)
 
     @functools.cached_property
     def fingerprint(self) -> str:
@@ -257,17 +254,7 @@ class Model:
         counts.
         """
         rates = [channel.propensity for channel in self.channels]
-        events = [
-            (
-                t.condition,
-                t.assignments,
-                t.priority,
-                t.initial_value,
-                t.persistent,
-                t.values_from_trigger_time,
-            )
-            for t in self.triggers
-        ]
+        events = [(t.condition, t.assignments, t.priority, *t.flags) for t in self.triggers]
         rules = [(name, self.meanings[name]) for name in self.derived]
         starts = self.assigned, list(self.dynamic.items()), self.round_amounts
         parts = [self.species, rates, self.changes, events, rules, starts]
@@ -340,9 +327,7 @@ class Model:
         if callable(formula):
             x = {name: self.meanings[name] for name in (*self.species, *self.derived)}
             x = {pattern: x[name] for name, pattern in self.patterns.items()} | x
-            p = {
-                name: e for name, e in self.meanings.items() if e is not sym(name) or name not in x
-            }
+            p = {key: e for key, e in self.meanings.items() if e is not sym(key) or key not in x}
             return from_function(formula, x, p, place)
         return num(real(formula, f"The formula of {place}, if not text or a function,"))
 
@@ -396,10 +381,7 @@ class Definition:
         return {name: int(self.constants[initial(name)]) for name in self.model.species}
 
     def with_values(self, values: Mapping[str, float | str]) -> Definition:
-        changed = {
-            self.key_of(name): real(value, f"The value of '{name}'")
-            for name, value in values.items()
-        }
+        changed = {self.key_of(k): real(v, f"The value of '{k}'") for k, v in values.items()}
         model = self.model.with_counts_given(changed)
         return Definition(model, self.parameters, self.given | changed)
 

@@ -96,28 +96,22 @@ class Reaction:
 
     def __post_init__(self) -> None:
         parse_equation(self.equation)
+        subject = f"The reaction '{shorten(self.equation)}'"
         if (self.rate is None) == (self.propensity is None):
-            raise ModelError(
-                f"The reaction '{shorten(self.equation)}' needs either rate= (mass action) or "
-                "propensity=."
-            )
+            raise ModelError(f"{subject} needs either rate= (mass action) or propensity=.")
         rates = self.propensity if self.rate is None else self.rate
         rate_count = len(rates) if isinstance(rates, (tuple, list)) else None
-        if _REVERSIBLE_ARROW.search(self.equation) and rate_count != 2:
+        is_reversible = _REVERSIBLE_ARROW.search(self.equation)
+        if is_reversible and rate_count != 2:
             raise ModelError(
-                f"The reaction '{shorten(self.equation)}' is reversible, so it needs a pair, as "
-                "in rate=(forward, backward)."
+                f"{subject} is reversible, so it needs a pair, as in rate=(forward, backward)."
             )
-        if _REVERSIBLE_ARROW.search(self.equation) and (self.delay, self.burst) != (None, None):
+        if is_reversible and (self.delay, self.burst) != (None, None):
             raise ModelError(
-                f"The reaction '{shorten(self.equation)}' goes both ways. For a delay or a "
-                "burst, write each way as a reaction."
+                f"{subject} goes both ways. For a delay or a burst, write each way as a reaction."
             )
-        if not _REVERSIBLE_ARROW.search(self.equation) and rate_count is not None:
-            raise ModelError(
-                f"The reaction '{shorten(self.equation)}' goes one way, so it takes one rate. "
-                "Write '<->' for both."
-            )
+        if not is_reversible and rate_count is not None:
+            raise ModelError(f"{subject} goes one way, so it takes one rate. Write '<->' for both.")
 
 
 def directions(reaction: Reaction) -> list[Reaction]:
@@ -196,11 +190,11 @@ class Channel(NamedTuple):
 
     @property
     def equation(self) -> str:
-        sides = (
-            " + ".join(f"{n} {s}" if n != 1 else s for s, n in side)
+        terms = (
+            [f"{n} {s}" if n != 1 else s for s, n in side]
             for side in (self.reactants, self.products)
         )
-        return " -> ".join(side or "0" for side in sides)
+        return " -> ".join(" + ".join(side) or "0" for side in terms)
 
     def holding(self, constant: frozenset[str]) -> "Channel":
         """The same reaction, with an equation that itself leaves the constant species unchanged."""
@@ -235,11 +229,15 @@ class Trigger(NamedTuple):
     name: str
     condition: Expr
     assignments: tuple[tuple[str, Expr], ...]
-    priority: Expr | None
-    initial_value: bool
-    persistent: bool
-    values_from_trigger_time: bool
+    priority: Expr | None = None
+    initial_value: bool = False
+    persistent: bool = True
+    values_from_trigger_time: bool = False
     delay: Expr | None = None
+
+    @property
+    def flags(self) -> tuple[bool, bool, bool]:
+        return self.initial_value, self.persistent, self.values_from_trigger_time
 
     def formulas(self) -> list[Expr]:
         values = (value for _, value in self.assignments)

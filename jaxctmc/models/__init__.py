@@ -52,12 +52,8 @@ def adsorption(eps: float = 0.01) -> Network:
         "B -> Site": "beta3",
     }
     values = {"alpha1": 1.0, "alpha2": 1.5, "beta1": 2.0, "beta2": 1.0, "beta3": 0.4, "eps": eps}
-    return Network(
-        {"A": 30, "B": 60, "Site": 10},
-        values,
-        [Reaction(*row) for row in rates.items()],
-        name="adsorption",
-    )
+    reactions = [Reaction(*row) for row in rates.items()]
+    return Network({"A": 30, "B": 60, "Site": 10}, values, reactions, name="adsorption")
 
 
 def isomerisation(eps: float = 0.01) -> Network:
@@ -73,17 +69,10 @@ def isomerisation(eps: float = 0.01) -> Network:
         >>> dict(isomerisation().species)
         {'A': 100, 'B': 0, 'C': 0}
     """
-    reactions = [
-        Reaction("A -> B", "k1 / eps"),
-        Reaction("B -> A", "k2 / eps"),
-        Reaction("B -> C", "k3"),
-    ]
-    return Network(
-        {"A": 100, "B": 0, "C": 0},
-        {"k1": 1.0, "k2": 1.5, "k3": 2.0, "eps": eps},
-        reactions,
-        name="isomerisation",
-    )
+    rates = {"A -> B": "k1 / eps", "B -> A": "k2 / eps", "B -> C": "k3"}
+    values = {"k1": 1.0, "k2": 1.5, "k3": 2.0, "eps": eps}
+    reactions = [Reaction(*row) for row in rates.items()]
+    return Network({"A": 100, "B": 0, "C": 0}, values, reactions, name="isomerisation")
 
 
 def birth_death() -> Network:
@@ -143,9 +132,8 @@ def gene_dimer(parameter_set: int = 1) -> Network:
     if parameter_set not in sets:
         raise ModelError(f"gene_dimer has the parameter sets 1 and 2, not {parameter_set!r}.")
     equations = "0 -> M", "M -> M + P", "2 P -> D", "M -> 0", "P -> 0", "D -> 0"
-    rows = [
-        (equation, f"theta{i + 1}", sets[parameter_set][i]) for i, equation in enumerate(equations)
-    ]
+    values = sets[parameter_set]
+    rows = [(equation, f"theta{i + 1}", values[i]) for i, equation in enumerate(equations)]
     return _mass_action("gene_dimer", {"M": 0, "P": 0, "D": 0}, *rows)
 
 
@@ -159,12 +147,8 @@ def mrna() -> Network:
         >>> dict(mrna().species)
         {'M': 0, 'P': 0}
     """
-    reactions = [
-        Reaction("0 -> M", 2),
-        Reaction("M -> 0", "theta"),
-        Reaction("M -> M + P", "gamma"),
-        Reaction("P -> 0", 1),
-    ]
+    rates: dict = {"0 -> M": 2, "M -> 0": "theta", "M -> M + P": "gamma", "P -> 0": 1}
+    reactions = [Reaction(*row) for row in rates.items()]
     return Network({"M": 0, "P": 0}, {"theta": 0.25, "gamma": 10}, reactions, name="mrna")
 
 
@@ -201,12 +185,8 @@ def hill_toggle() -> Network:
         >>> dict(hill_toggle().species)
         {'A': 0, 'B': 0}
     """
-    return _toggle(
-        "hill_toggle",
-        {"b": 50, "beta": 2.5, "a": 16, "alpha": 1},
-        "b / (1 + B^beta)",
-        "a / (1 + A^alpha)",
-    )
+    values = {"b": 50, "beta": 2.5, "a": 16, "alpha": 1}
+    return _toggle("hill_toggle", values, "b / (1 + B^beta)", "a / (1 + A^alpha)")
 
 
 def toggle() -> Network:
@@ -219,11 +199,8 @@ def toggle() -> Network:
         >>> dict(toggle().species)
         {'A': 0, 'B': 0}
     """
-    return _toggle(
-        "toggle",
-        {"production": 50, "repression": 2},
-        *(f"production / (1 + repression * {s})" for s in "BA"),
-    )
+    makes_a, makes_b = (f"production / (1 + repression * {other})" for other in "BA")
+    return _toggle("toggle", {"production": 50, "repression": 2}, makes_a, makes_b)
 
 
 def metastable_linear() -> Network:

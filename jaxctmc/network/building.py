@@ -90,11 +90,8 @@ def _with_quantities(
     `changing`.
     """
     plain = {key: sym(key) for key in (*species, *parameters)}
-    named = dataclasses.replace(
-        model,
-        species=tuple(dict.fromkeys([*model.species, *species])),
-        meanings={**model.meanings, **plain},
-    )
+    listed = tuple(dict.fromkeys([*model.species, *species]))
+    named = dataclasses.replace(model, species=listed, meanings={**model.meanings, **plain})
     texts = {key: text for key, text in {**species, **parameters}.items() if isinstance(text, str)}
     formulas = {key: named.expression(text, f"the start of '{key}'") for key, text in texts.items()}
     at_start = {key: sym(initial(key)) for key in named.species} | {TIME_NAME: ZERO}
@@ -135,15 +132,13 @@ def built(
     targets = {target for event in events for target in event.assignments}.union(rate_rules)
     bare = _with_quantities(Model(name, (), {}), species, parameters, changing=targets)
     bare = dataclasses.replace(bare, derived=tuple(dict.fromkeys([*rate_rules, *bare.derived])))
-    model = dataclasses.replace(
-        bare,
-        channels=_with_channels(bare, reactions),
-        triggers=tuple(_trigger(bare, event, index) for index, event in enumerate(events)),
-        flows={
-            varying(key): bare.expression(rule, f"the rate rule for '{key}'")
-            for key, rule in rate_rules.items()
-        },
-    )
+    channels = _with_channels(bare, reactions)
+    triggers = tuple(_trigger(bare, event, index) for index, event in enumerate(events))
+    flows = {
+        varying(key): bare.expression(rule, f"the rate rule for '{key}'")
+        for key, rule in rate_rules.items()
+    }
+    model = dataclasses.replace(bare, channels=channels, triggers=triggers, flows=flows)
     definition = Definition(model, tuple(_numbers(parameters)), _given(species, parameters))
     return with_inputs(definition, inputs)
 
@@ -161,9 +156,8 @@ def edited(
     mistaken += [key for key in parameters if key in model.counts]
     if mistaken:
         raise ModelError(f"'{mistaken[0]}' already names something of another kind.")
-    known = {
-        key: v for key, v in (_numbers(species) | {**parameters}).items() if key in model.meanings
-    }
+    values = _numbers(species) | {**parameters}
+    known = {key: value for key, value in values.items() if key in model.meanings}
     restarted = [key for key in species if key in model.counts and key not in known]
     for key in (k for k in restarted if initial(k) in symbols_of(model.meanings.values())):
         raise ModelError(f"A parameter reads the start of '{key}', so that must stay a number.")
@@ -219,9 +213,8 @@ def _channel(model: Model, reaction: Reaction) -> Channel:
 def _instant_channel(model: Model, reaction: Reaction) -> Channel:
     reactants, products = parse_equation(reaction.equation)
     name, propensity, constant = reaction.name, reaction.propensity, reaction.rate
-    assert (
-        name is not None and not isinstance(propensity, tuple) and not isinstance(constant, tuple)
-    )
+    assert name is not None
+    assert not isinstance(propensity, tuple) and not isinstance(constant, tuple)
     place = f"reaction '{name}'"
     for species, _ in reactants + products:
         if species in model.derived:
@@ -258,13 +251,6 @@ def _trigger(model: Model, event: Event, index: int) -> Trigger:
         assignments.append((model.meanings[target].value, value))
     priority = _optional(model, event.priority, place)
     condition = model.expression(event.trigger, place)
-    return Trigger(
-        name,
-        condition,
-        tuple(assignments),
-        priority,
-        event.initial_value,
-        event.persistent,
-        event.values_from_trigger_time,
-        as_delay(_optional(model, event.delay, f"the delay of {place}")),
-    )
+    delay = as_delay(_optional(model, event.delay, f"the delay of {place}"))
+    flags = event.initial_value, event.persistent, event.values_from_trigger_time
+    return Trigger(name, condition, tuple(assignments), priority, *flags, delay)

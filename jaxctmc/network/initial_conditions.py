@@ -37,11 +37,8 @@ def held(model: Model) -> Model:
     """
     triggers = tuple(trigger for trigger in model.triggers if not _is_timed(trigger))
     untimed = dataclasses.replace(model, triggers=triggers)
-    fixed = {
-        name: start
-        for name, start in model.dynamic.items()
-        if name not in untimed.moved_otherwise and name not in model.random_starts
-    }
+    changing = untimed.moved_otherwise.union(model.random_starts)
+    fixed = {name: start for name, start in model.dynamic.items() if name not in changing}
     dynamic = {name: start for name, start in model.dynamic.items() if name not in fixed}
     timeless = dataclasses.replace(untimed, dynamic=dynamic)
     return timeless.with_symbols({**fixed, TIME_NAME: ZERO}, {})
@@ -85,9 +82,8 @@ def _time_shifted(formula: Expr, time: float) -> Expr:
 
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if is_plain(node):
-            return rebuild(
-                node, [a if a is TIME else _decimal_difference(a, time) for a in node.args]
-            )
+            sides = [a if a is TIME else _decimal_difference(a, time) for a in node.args]
+            return rebuild(node, sides)
         return now if node is TIME else rebuild(node, args)
 
     return fold([formula], visit, is_plain)[0]
@@ -129,10 +125,8 @@ def continued(model: Model, variables: Collection[str], constants: Values) -> Mo
 
     A trigger on the state that already holds is taken to have fired before time 0.
     """
-    assigned = {
-        species: model.typical_counts[species] if species in variables else start
-        for species, start in model.assigned.items()
-    }
+    typical_counts = {s: count for s, count in model.typical_counts.items() if s in variables}
+    assigned = {**model.assigned, **typical_counts}
     dynamic = dict(model.dynamic)
     for name in filter(dynamic.__contains__, variables):
         start = typical(dynamic[name]) if is_random(dynamic[name]) else dynamic[name]

@@ -130,18 +130,10 @@ def _with_input(definition: Definition, name: str, table: Input) -> Definition:
     meaning: Expr = now["level"]
     if has_slopes:
         meaning += now["slope"] * (TIME - now["since"])
-    changes = tuple(
-        Trigger(
-            name=f"{name} at {begin!r}",
-            condition=apply("geq", TIME, begin),
-            assignments=tuple((now[part].value, num(numbers[part])) for part in names),
-            priority=None,
-            initial_value=False,
-            persistent=True,
-            values_from_trigger_time=False,
-        )
-        for begin, numbers in later
-    )
+    changes = []
+    for begin, numbers in later:
+        assignments = tuple((now[part].value, num(numbers[part])) for part in names)
+        changes.append(Trigger(f"{name} at {begin!r}", apply("geq", TIME, begin), assignments))
     at_start = num(first["level"] - first["slope"] * first["since"])
     model = definition.model.with_symbols({name: meaning}, {name: at_start})
     model = dataclasses.replace(

@@ -57,15 +57,8 @@ def _with_marks(model: Model, conditions: Sequence[Expr]) -> tuple[Model, list[E
     names = [f"{MARK_PREFIX}{i})" for i in range(len(conditions))]
     marks = [apply("gt", sym(name), 0) for name in names]
     markers = (
-        Trigger(
-            name=name,
-            condition=apply("or", mark, condition),  # It stays true, so it pauses a path once.
-            assignments=((name, ONE),),
-            priority=None,
-            initial_value=False,
-            persistent=True,
-            values_from_trigger_time=False,
-        )
+        # The trigger stays true, so it pauses a path only once.
+        Trigger(name, apply("or", mark, condition), ((name, ONE),))
         for name, mark, condition in zip(names, marks, conditions, strict=True)
     )
     dynamic = {**model.dynamic, **dict.fromkeys(names, ZERO)}

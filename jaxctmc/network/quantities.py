@@ -36,7 +36,9 @@ from jaxctmc.symbolic.draws import refuse_draws
 from jaxctmc.symbolic.expression import ZERO, Expr, apply
 
 QUOTED_CHARACTERS = 60  # Of a label in a message.
+ByLag = tuple[list[str], float | list[float]]
 _UNARY_STATISTICS, _BINARY_STATISTICS = (Variance, Fano, CV), (Covariance, Correlation)
+_SPREADS = (*_UNARY_STATISTICS, *_BINARY_STATISTICS)
 _PATH_FUNCTIONALS = (Integral, TimeAverage, Reached, FirstPassage, Firings)
 
 
@@ -54,7 +56,7 @@ class Quantities(NamedTuple):
     # that it has been met, which only tells whether paths were cut short.
     timed_conditions: tuple[str, ...] = ()
     # If all are autocorrelations at the same lags, the labels without the lags; and the lags.
-    by_lag: tuple[list[str], float | list[float]] | None = None
+    by_lag: ByLag | None = None
     items: tuple[tuple[Item, range], ...] = ()  # Each with the indices of its outputs.
 
 
@@ -70,9 +72,9 @@ def cap_of(passage: FirstPassage) -> float:
 
 
 def _label(formula: Formula) -> str:
-    return (
-        getattr(formula, "__name__", "function").strip("<>") if callable(formula) else str(formula)
-    )
+    if callable(formula):
+        return getattr(formula, "__name__", "function").strip("<>")
+    return str(formula)
 
 
 def _lags(item: Autocorrelation) -> list[float]:
@@ -100,9 +102,7 @@ class _ObservableParser:
             self._has_held = dict(zip(conditions, marks, strict=True))
 
     def _formula(self, formula: Formula) -> Expr:
-        if isinstance(
-            formula, (*_PATH_FUNCTIONALS, *_UNARY_STATISTICS, *_BINARY_STATISTICS, Autocorrelation)
-        ):
+        if isinstance(formula, (*_PATH_FUNCTIONALS, *_SPREADS, Autocorrelation)):
             raise ModelError(
                 f"Give a species, a formula or a function (x, p) in place of {shorten(formula)}."
             )
@@ -195,9 +195,7 @@ class _ObservableParser:
         formula = self._covariance(f, g, reads) / apply("sqrt", variances)
         return Statistic(label, formula, tuple(reads), is_correlation=True)
 
-    def _second_moment_statistic(
-        self, item: Variance | Fano | CV | Covariance | Correlation
-    ) -> Statistic:
+    def _spread(self, item: Variance | Fano | CV | Covariance | Correlation) -> Statistic:
         parts = [self._observable(quantity) for quantity in quantities_in(item)]
         label = f"{type(item).__name__}({', '.join(part.label for part in parts)})"
         if isinstance(item, Correlation):
@@ -219,8 +217,8 @@ class _ObservableParser:
                 label = label if name is None else f"{name}, lag={lag:g}"
                 yield self._correlation(label, now, now._replace(lag=lag))
             return
-        if isinstance(item, (*_UNARY_STATISTICS, *_BINARY_STATISTICS)):
-            statistic = self._second_moment_statistic(item)
+        if isinstance(item, _SPREADS):
+            statistic = self._spread(item)
         else:
             observable = self._observable(item, for_its_mean=True)
             place = self._place(observable)
@@ -244,9 +242,7 @@ def _distinct(labels: Sequence[str]) -> list[str]:
     return list(found)
 
 
-def _by_lag(
-    items: Sequence[Item], names: Sequence[str | None]
-) -> tuple[list[str], float | list[float]] | None:
+def _by_lag(items: Sequence[Item], names: Sequence[str | None]) -> ByLag | None:
     own = [item for item in items if isinstance(item, Autocorrelation)]
     if len(own) < len(items) or any(_lags(item) != _lags(own[0]) for item in own):
         return None

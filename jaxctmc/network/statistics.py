@@ -84,9 +84,8 @@ class Statistics(NamedTuple):
         for place, pair in enumerate(self.pairs):
             f, g, product = map(means.of, pair)
             of_means = f.derivatives * g.value + f.value * g.derivatives
-            covariance = WithDerivatives(
-                product.value - f.value * g.value, product.derivatives - of_means
-            )
+            value = product.value - f.value * g.value
+            covariance = WithDerivatives(value, product.derivatives - of_means)
             moments[covariance_of(place).value] = product if self.are_centred else covariance
         return moments
 
@@ -98,11 +97,9 @@ class Statistics(NamedTuple):
         for statistic in self.items:
             partials = _partials(statistic.formula)
             value, *factors = evaluate([statistic.formula, *partials.values()], at)
-            terms = (
-                k * moments[name].derivatives for name, k in zip(partials, factors, strict=True)
-            )
+            terms = zip(partials, factors, strict=True)
             values.append(value)
-            derivatives.append(sum(terms))
+            derivatives.append(sum(factor * moments[name].derivatives for name, factor in terms))
         return WithDerivatives(np.stack(values, -2), np.stack(derivatives, -2))
 
     def of_entries(self, means: np.ndarray) -> np.ndarray:

@@ -64,13 +64,8 @@ def conservation_laws(model: Model, reactions: Sequence[int] | None = None) -> l
     for _ in range(len(basis)):  # Sums read better than differences.
         mixed = [i for i, weights in enumerate(basis) if weights.min() < 0]
         for i in mixed:
-            trials = np.vstack(
-                [
-                    basis[i],
-                    basis[i] + np.delete(basis, i, 0),
-                    -basis[i] + np.delete(basis, i, 0),
-                ]
-            )
+            others = np.delete(basis, i, 0)
+            trials = np.vstack([basis[i], basis[i] + others, -basis[i] + others])
             basis[i] = trials[np.argmin(np.maximum(-trials, 0).sum(1))]
         if not mixed:
             break

@@ -9,18 +9,8 @@ from jaxctmc.symbolic.expression import Expr, walk
 
 Stored: TypeAlias = dict[str, Any]
 _FORMULA_TABLES = ("meanings", "assigned", "dynamic", "flows")
-_PLAIN_FIELDS = (
-    "name",
-    "species",
-    "derived",
-    "aliases",
-    "round_amounts",
-    "notes",
-    "patterns",
-    "groups",
-    "time_unit",
-    "fast",
-)
+_PLAIN_FIELDS = ["name", "species", "derived", "aliases", "round_amounts", "notes", "patterns"]
+_PLAIN_FIELDS += ["groups", "time_unit", "fast"]
 
 
 def _formulas(model: Model) -> list[Expr]:
@@ -42,30 +32,18 @@ def _restored_channel(stored: list, nodes: list[Expr]) -> Channel:
 
 
 def _stored_trigger(trigger: Trigger, index: dict[Expr, int]) -> list:
-    return [
-        trigger.name,
-        index[trigger.condition],
-        [[key, index[value]] for key, value in trigger.assignments],
-        trigger.priority and index[trigger.priority],
-        trigger.initial_value,
-        trigger.persistent,
-        trigger.values_from_trigger_time,
-        *([index[trigger.delay]] if trigger.delay else []),
-    ]
+    assignments = [[key, index[value]] for key, value in trigger.assignments]
+    priority = trigger.priority and index[trigger.priority]
+    delay = [index[trigger.delay]] if trigger.delay else []
+    return [trigger.name, index[trigger.condition], assignments, priority, *trigger.flags, *delay]
 
 
 def _restored_trigger(stored: list, nodes: list[Expr]) -> Trigger:
-    name, condition, assignments, priority, initial_value, persistent, saves, *delay = stored
-    return Trigger(
-        name,
-        nodes[condition],
-        tuple((key, nodes[i]) for key, i in assignments),
-        None if priority is None else nodes[priority],
-        initial_value,
-        persistent,
-        saves,
-        *(nodes[i] for i in delay),
-    )
+    name, condition, stored_assignments, priority, *rest = stored
+    assignments = tuple((key, nodes[i]) for key, i in stored_assignments)
+    flags, delay = rest[:3], [nodes[i] for i in rest[3:]]
+    priority = None if priority is None else nodes[priority]
+    return Trigger(name, nodes[condition], assignments, priority, *flags, *delay)
 
 
 def store(network: Network) -> Stored | None:

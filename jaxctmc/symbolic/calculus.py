@@ -67,11 +67,9 @@ def _chain(derivative: Expr, inner: Expr) -> Expr:
     """The chain rule, `derivative * inner`. It is 0 where `inner` is, even if `derivative` is
     infinite.
     """
-    return (
-        derivative * inner
-        if inner.op == "num"
-        else where(apply("neq", inner, 0), derivative * inner, 0)
-    )
+    if inner.op == "num":
+        return derivative * inner
+    return where(apply("neq", inner, 0), derivative * inner, 0)
 
 
 def _rule(node: Expr, d: list[Expr]) -> Expr:
@@ -82,9 +80,8 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
         case "add":
             return add(*d)
         case "mul":
-            return add(
-                *(mul(*args[:i], di, *args[i + 1 :]) for i, di in enumerate(d) if di is not ZERO)
-            )
+            terms = (mul(*args[:i], di, *args[i + 1 :]) for i, di in enumerate(d) if di is not ZERO)
+            return add(*terms)
         case "div":
             return (d[0] - node * d[1]) / args[1]
         case "pow" | "fast_pow":
@@ -109,11 +106,8 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
             ]
             return where(apply("or", *kinks), math.nan, derivative)
         case "call" | "lookup":
-            partials = (
-                Expr(op, args, node.value.partial(i)) * di
-                for i, di in enumerate(d)
-                if di is not ZERO
-            )
+            moving = ((i, di) for i, di in enumerate(d) if di is not ZERO)
+            partials = (Expr(op, args, node.value.partial(i)) * di for i, di in moving)
             return add(*partials)
     # Steps and logic are flat between their jumps, which `step_symbols` finds. A random draw is
     # differentiated through its score instead.

@@ -86,15 +86,10 @@ def draw(distribution: str, args: Sequence[Expr], labels: Iterator[str], place: 
             shares = [_laplace_centred_cdf((bound - centre) / scale) for bound in bounds]
             share = of("uniform", *(shares or (-1, 1)))
             return centre - scale * apply("sign", share) * apply("ln", ONE - apply("abs", share))
-    names = (
-        DISTRIBUTIONS[distribution].arguments
-        if distribution in DISTRIBUTIONS
-        else ("location", "scale")
-    )
-    if len(args) not in (
-        len(names),
-        len(names) + TRUNCATION_BOUNDS * (distribution not in NEVER_TRUNCATED),
-    ):
+    known = DISTRIBUTIONS.get(distribution)
+    names = known.arguments if known else ("location", "scale")
+    with_bounds = len(names) + TRUNCATION_BOUNDS * (distribution not in NEVER_TRUNCATED)
+    if len(args) not in (len(names), with_bounds):
         raise ModelError(f"Write the draw in {place} as {distribution}({', '.join(names)}).")
     own, extra = tuple(args[: len(names)]), tuple(args[len(names) :])
     return Draw(distribution, next(labels), sym(DRAW_STREAM), own, extra).node
@@ -180,10 +175,8 @@ def check_arguments(formulas: Iterable[Expr], constants: Values) -> None:
     """
     for found in map(Draw.of, draws_in(formulas)):
         if symbols_of(found.arguments) <= constants.keys():
-            distribution, values = (
-                DISTRIBUTIONS[found.distribution],
-                evaluate(found.arguments, constants),
-            )
+            distribution = DISTRIBUTIONS[found.distribution]
+            values = evaluate(found.arguments, constants)
             if not np.all(distribution.is_valid(*values) & np.isfinite(sum(values))):
                 raise ModelError(
                     f"The draw {shorten(repr(found.node))} is not valid at these values: "

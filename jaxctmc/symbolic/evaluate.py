@@ -11,27 +11,9 @@ import numpy as np
 
 from jaxctmc.symbolic.expression import COMPARISONS, ONE, Expr, fold
 
-ELEMENTARY = (
-    "exp",
-    "sqrt",
-    "abs",
-    "sign",
-    "floor",
-    "trunc",
-    "round",
-    "sin",
-    "cos",
-    "tan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "arcsin",
-    "arccos",
-    "arctan",
-    "arcsinh",
-    "arccosh",
-    "arctanh",
-)
+TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+INVERSES = ("arcsin", "arccos", "arctan", "arcsinh", "arccosh", "arctanh")
+ELEMENTARY = ("exp", "sqrt", "abs", "sign", "floor", "trunc", "round", *TRIGONOMETRIC, *INVERSES)
 _NUMPY_NAMES = {"ln": "log", "ceiling": "ceil", "fast_ln": "log", "fast_pow": "power"}
 _SCIPY_NAMES = {"digamma": "digamma", "lgamma": "gammaln"}
 _REDUCTIONS = {"min": "minimum", "max": "maximum", "fmin": "fmin", "fmax": "fmax"}
@@ -62,11 +44,8 @@ def is_whole(value: Numbers, xp: ModuleType = np) -> Numbers:
 
 def is_small_power(exponent: Expr) -> bool:
     """True if the exponent is a small whole number, so the power is best taken by multiplying."""
-    return (
-        exponent.op == "num"
-        and exponent.value.is_integer()
-        and 0 <= exponent.value <= MAX_SMALL_POWER
-    )
+    is_whole_number = exponent.op == "num" and exponent.value.is_integer()
+    return is_whole_number and 0 <= exponent.value <= MAX_SMALL_POWER
 
 
 def inverts_a_power(node: Expr) -> bool:
@@ -82,9 +61,8 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
     if inverts_a_power(node):
         value = xp.divide(*args) if op == "div" else xp.power(*args)
         nearest = xp.round(value)
-        return xp.where(
-            xp.abs(value - nearest) <= INVERSE_TOLERANCE * xp.abs(nearest), nearest, value
-        )
+        is_near = xp.abs(value - nearest) <= INVERSE_TOLERANCE * xp.abs(nearest)
+        return xp.where(is_near, nearest, value)
     if op in ("add", "mul"):
         return functools.reduce(operator.add if op == "add" else operator.mul, args)
     if op in ELEMENTARY or op in _NUMPY_NAMES:
@@ -94,9 +72,8 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
     if op in COMPARISONS:
         return xp.where(_COMPARISON_OPERATORS[op](*args), 1.0, 0.0)
     if op in ("and", "or", "xor"):
-        return xp.where(
-            functools.reduce(getattr(xp, "logical_" + op), [a != 0 for a in args]), 1.0, 0.0
-        )
+        holds = functools.reduce(getattr(xp, "logical_" + op), [a != 0 for a in args])
+        return xp.where(holds, 1.0, 0.0)
     match op:
         case "div":
             return xp.divide(*args)
@@ -120,11 +97,8 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
         case "finite":
             return xp.where(xp.isfinite(args[0]), args[0], 0.0)
         case "factorial":
-            table = xp.asarray(
-                np.append(
-                    np.cumprod(np.maximum(np.arange(FACTORIAL_OVERFLOW, dtype=float), 1)), np.inf
-                )
-            )
+            factorials = np.cumprod(np.maximum(np.arange(FACTORIAL_OVERFLOW, dtype=float), 1))
+            table = xp.asarray(np.append(factorials, np.inf))
             value = table[xp.clip(xp.nan_to_num(args[0]), 0, FACTORIAL_OVERFLOW).astype(int)]
             return xp.where((args[0] >= 0) & (args[0] == xp.floor(args[0])), value, np.nan)
         case "digamma" | "lgamma":
@@ -145,9 +119,8 @@ def evaluate(expressions: Iterable[Expr], values: Values, xp: ModuleType = np) -
 
     def visit(node: Expr, args: list) -> Numbers:
         if node.op in ("num", "sym"):
-            return xp.asarray(
-                node.value if node.op == "num" else values[node.value], dtype=np.float64
-            )
+            number = node.value if node.op == "num" else values[node.value]
+            return xp.asarray(number, dtype=np.float64)
         return operate(node, args, xp)
 
     expressions = list(expressions)

@@ -264,9 +264,8 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
         case "REAL_E":  # libSBML multiplies by a power of ten, which can miss the nearest float.
             mantissa = node.getMantissa()
             prints_plainly = 1e-4 < abs(mantissa) < 1e16
-            return num(
-                float(f"{mantissa!r}e{node.getExponent()}") if prints_plainly else node.getValue()
-            )
+            written = f"{mantissa!r}e{node.getExponent()}"
+            return num(float(written) if prints_plainly else node.getValue())
         case "INTEGER" | "REAL" | "RATIONAL":
             return num(node.getValue())
         case "NAME_TIME":
@@ -286,9 +285,8 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
         case "FUNCTION_ROOT":
             if len(args) == 1 or args[0] is num(2):
                 return apply("sqrt", args[-1])
-            odd = apply(
-                "and", apply("lt", args[1], 0), num(args[0].op == "num" and args[0].value % 2 == 1)
-            )
+            has_odd_degree = args[0].op == "num" and args[0].value % 2 == 1
+            odd = apply("and", apply("lt", args[1], 0), num(has_odd_degree))
             root = apply("pow", args[1], ONE / args[0])
             of_negative = -apply("pow", -args[1], ONE / args[0])
             return root if odd.args[1] is ZERO else where(odd, of_negative, root)
@@ -314,10 +312,7 @@ def _operation(node: Sbml, kind: str, args: list[Expr], place: str) -> Expr:
 def written_out(definitions: Mapping[str, Expr], leaves: Mapping[str, Expr]) -> dict[str, Expr]:
     """Expand definitions in terms of `leaves` alone. Returns both, and refuses a cycle."""
     known = dict(leaves)
-    needs = {
-        key: sorted(name for name in e.symbols if name in definitions)
-        for key, e in definitions.items()
-    }
+    needs = {key: sorted(definitions.keys() & e.symbols) for key, e in definitions.items()}
     try:
         for key in graphlib.TopologicalSorter(needs).static_order():
             known[key] = within_limits(substitute(definitions[key], known), f"'{key}'")

@@ -13,7 +13,7 @@ import functools
 import hashlib
 import numbers
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -34,21 +34,8 @@ _OP_OF_PRIMITIVE = {
     if name != "round"
 }
 _OP_OF_PRIMITIVE |= {"log": "ln", "ceil": "ceiling", "le": "leq", "ge": "geq", "ne": "neq"}
-_DISCONTINUOUS_PRIMITIVES = {
-    "lt",
-    "le",
-    "gt",
-    "ge",
-    "eq",
-    "ne",
-    "floor",
-    "ceil",
-    "round",
-    "sign",
-    "rem",
-    "argmax",
-    "argmin",
-}
+_DISCONTINUOUS_PRIMITIVES = {"lt", "le", "gt", "ge", "eq", "ne", "argmax", "argmin"}
+_DISCONTINUOUS_PRIMITIVES |= {"floor", "ceil", "round", "sign", "rem"}
 # A function is continuous if, this far from a threshold, it differs by less than the tolerance.
 _THRESHOLD_OFFSET, _CONTINUITY_TOLERANCE = 1e-15, 1e-13
 
@@ -126,22 +113,16 @@ def from_function(
     watched: list[_ReadTracker] = []
 
     def probe(value: Any) -> Any:
-        watched.extend(
-            [
-                _ReadTracker(species, "species", place, value),
-                _ReadTracker(parameters, "parameter", place, value),
-            ]
-        )
+        watched.append(_ReadTracker(species, "species", place, value))
+        watched.append(_ReadTracker(parameters, "parameter", place, value))
         return function(*watched)
 
     try:
         with jax.enable_x64(True):
             jax.eval_shape(probe, np.float64(1))
         read_species, read_parameters = (tuple(table.read) for table in watched)
-        args = (
-            *(species[name] for name in read_species),
-            *(parameters[name] for name in read_parameters),
-        )
+        args = tuple(species[name] for name in read_species)
+        args += tuple(parameters[name] for name in read_parameters)
         scalar = functools.partial(_of_scalars, function, read_species, read_parameters)
         traced = trace(scalar, len(args))
     except ModelError:
@@ -154,9 +135,8 @@ def from_function(
     try:
         return _inline(traced, list(args))[0]
     except NotImplementedError:
-        stepped = tuple(
-            i for i in range(len(args)) if _reaches_step(traced.jaxpr, {traced.jaxpr.invars[i]})
-        )
+        inputs = traced.jaxpr.invars
+        stepped = tuple(i for i in range(len(args)) if _reaches_step(traced.jaxpr, {inputs[i]}))
         frozen = Traced(scalar, len(args))
         return Expr("call", args, Call(frozen, frozen.digest, _label(function, traced), stepped))
 
@@ -171,9 +151,8 @@ def _inline(traced: Any, args: list[Expr]) -> list[Expr]:
         return constant(variable.val) if hasattr(variable, "val") else known[variable]
 
     jaxpr = traced.jaxpr
-    known = dict(
-        zip([*jaxpr.invars, *jaxpr.constvars], [*args, *map(constant, traced.consts)], strict=True)
-    )
+    given = [*args, *map(constant, traced.consts)]
+    known = dict(zip([*jaxpr.invars, *jaxpr.constvars], given, strict=True))
     for equation in jaxpr.eqns:
         name, a = equation.primitive.name, [read(v) for v in equation.invars]
         result = equation.outvars[0].aval
@@ -229,15 +208,9 @@ def _is_continuous(call: Any) -> bool:
             return np.asarray(core.jaxpr_as_fun(inner)(*args)[0], float)
 
     levels = (float(test.invars[-1].val) for test in tests)
-    sides = (
-        (at(c), at(c + side * (1 + abs(c))))
-        for c in levels
-        for side in (-_THRESHOLD_OFFSET, _THRESHOLD_OFFSET)
-    )
-    return all(
-        np.allclose(on, beside, _CONTINUITY_TOLERANCE, _CONTINUITY_TOLERANCE)
-        for on, beside in sides
-    )
+    offsets = -_THRESHOLD_OFFSET, _THRESHOLD_OFFSET
+    sides = ((at(c), at(c + side * (1 + abs(c)))) for c in levels for side in offsets)
+    return all(np.allclose(*pair, _CONTINUITY_TOLERANCE, _CONTINUITY_TOLERANCE) for pair in sides)
 
 
 def _reaches_step(jaxpr: Any, tainted: set) -> bool:
@@ -252,22 +225,17 @@ def _reaches_step(jaxpr: Any, tainted: set) -> bool:
         if name in ("jit", "pjit") and _is_continuous(equation):
             tainted.update(equation.outvars)
             continue
-        if name in _DISCONTINUOUS_PRIMITIVES or (
-            name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f"
-        ):
+        is_cast = name == "convert_element_type" and equation.outvars[0].aval.dtype.kind != "f"
+        if name in _DISCONTINUOUS_PRIMITIVES or is_cast:
             return True
-        nested = [
-            p
-            for value in equation.params.values()
-            for p in (value if isinstance(value, tuple) else [value])
-        ]
-        for inner in (
-            getattr(p, "jaxpr", p) for p in nested if hasattr(getattr(p, "jaxpr", p), "eqns")
-        ):
+        settings = (v if isinstance(v, tuple) else [v] for v in equation.params.values())
+        nested: Iterable[Any] = (
+            getattr(part, "jaxpr", part) for setting in settings for part in setting
+        )
+        for inner in (part for part in nested if hasattr(part, "eqns")):
             direct = name in ("jit", "pjit", "custom_jvp_call") and len(inner.invars) == len(hit)
-            if _reaches_step(
-                inner, {v for i, v in enumerate(inner.invars) if not direct or hit[i]}
-            ):
+            moved = {v for i, v in enumerate(inner.invars) if not direct or hit[i]}
+            if _reaches_step(inner, moved):
                 return True
         tainted.update(equation.outvars)
     return False
@@ -281,9 +249,8 @@ def trace(function: Callable, arguments: int) -> core.ClosedJaxpr:
 def _with_constants(item: Any, replace: Callable[[Any], Any]) -> Any:
     """A copy of a trace in which every constant array, at any depth, has gone through `replace`."""
     if isinstance(item, core.ClosedJaxpr) and item.consts:
-        return core.ClosedJaxpr(
-            _with_inner_constants(item.jaxpr, replace), list(map(replace, item.consts))
-        )
+        jaxpr = _with_inner_constants(item.jaxpr, replace)
+        return core.ClosedJaxpr(jaxpr, list(map(replace, item.consts)))
     if isinstance(item, core.ClosedJaxpr) and item.jaxpr is not item:
         return core.ClosedJaxpr(_with_inner_constants(item.jaxpr, replace), [])
     if isinstance(item, core.Jaxpr):
@@ -311,10 +278,7 @@ def _operations(jaxpr: core.Jaxpr) -> Iterator[object]:
     number = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def operands(atoms: list) -> list[object]:
-        return [
-            (np.asarray(atom.val),) if isinstance(atom, core.Literal) else number[atom]
-            for atom in atoms
-        ]
+        return [(np.asarray(a.val),) if isinstance(a, core.Literal) else number[a] for a in atoms]
 
     for equation in jaxpr.eqns:
         settings = {

@@ -42,20 +42,16 @@ class Measurement(NamedTuple):
     def mean(self) -> Expr:
         if self.draw is None:
             return self.offset
-        return self.offset + self.scale * DISTRIBUTIONS[self.draw.distribution].mean(
-            *self.draw.arguments
-        )
+        drawn = DISTRIBUTIONS[self.draw.distribution].mean(*self.draw.arguments)
+        return self.offset + self.scale * drawn
 
     @property
     def variance(self) -> Expr:
         """The variance of the noise, given the state."""
         if self.draw is None:
             return ZERO
-        return (
-            self.scale
-            * self.scale
-            * DISTRIBUTIONS[self.draw.distribution].variance(*self.draw.arguments)
-        )
+        drawn = DISTRIBUTIONS[self.draw.distribution].variance(*self.draw.arguments)
+        return self.scale * self.scale * drawn
 
     @property
     def formulas(self) -> list[Expr]:
@@ -68,14 +64,11 @@ class Measurement(NamedTuple):
         """
         if self.draw is None:
             return where(_is_near(self.offset, sym(SEEN)), 0, LOG_ZERO)
-        distribution, drawn = (
-            DISTRIBUTIONS[self.draw.distribution],
-            (sym(SEEN) - self.offset) / self.scale,
-        )
+        distribution = DISTRIBUTIONS[self.draw.distribution]
+        drawn = (sym(SEEN) - self.offset) / self.scale
         if self.draw.distribution in DISCRETE_DISTRIBUTIONS:
             count = apply("round", drawn)
             is_count = apply("and", _is_near(drawn, count), apply("geq", count, 0))
             return where(is_count, distribution.log_density(count, *self.draw.arguments), LOG_ZERO)
-        return distribution.log_density(drawn, *self.draw.arguments) - apply(
-            "ln", apply("abs", self.scale)
-        )
+        log_jacobian = apply("ln", apply("abs", self.scale))
+        return distribution.log_density(drawn, *self.draw.arguments) - log_jacobian

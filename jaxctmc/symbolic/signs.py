@@ -32,29 +32,26 @@ def falling_factorials(expression: Expr) -> Counter[str] | None:
             continue
         if divides or not (shifted or factor.op == "sym"):
             return None
-        name, offset = (
-            (factor.args[0].value, -factor.args[1].value) if shifted else (factor.value, 0.0)
-        )
+        name = factor.args[0].value if shifted else factor.value
+        offset = -factor.args[1].value if shifted else 0.0
         offsets.setdefault(name, []).append(offset)
     if any(sorted(found) != list(range(len(found))) for found in offsets.values()):
         return None
     return Counter({name: len(found) for name, found in offsets.items()})
 
 
-def needs(
-    expression: Expr, counts: Set[str], constant_sign: Callable[[Expr], float | None]
-) -> Needs:
+def needs(expression: Expr, counts: Set[str], sign_of: Callable[[Expr], float | None]) -> Needs:
     """Prove the expression never negative, and return the species that it needs to be positive.
 
     Only a fall in one of those can take it to zero. None means that nothing is proved.
-    `constant_sign` gives the sign of a constant node's least value, and None for other nodes.
+    `sign_of` gives the sign of a constant node's least value, and None for other nodes.
     """
 
     def is_constant(node: Expr) -> bool:
-        return constant_sign(node) is not None
+        return sign_of(node) is not None
 
     def visit(node: Expr, args: list[Needs]) -> Needs:
-        least = constant_sign(node)
+        least = sign_of(node)
         if least is not None:  # A constant 0 stands as a need that no reaction changes.
             return frozenset() if least > 0 else frozenset([""]) if least == 0 else None
         if node.op == "sym":

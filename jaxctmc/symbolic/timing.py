@@ -95,9 +95,8 @@ def _offset(switch: Switch, level: Expr) -> Expr:
     advance = switch.slope * TIME
     # The terms stand in the order in which the crossing is computed.
     offset = Expr("add", (advance, switch.intercept - level))
-    return where(
-        apply("leq", apply("abs", offset), apply("abs", advance) * SAME_INSTANT), 0, offset
-    )
+    is_rounding = apply("leq", apply("abs", offset), apply("abs", advance) * SAME_INSTANT)
+    return where(is_rounding, 0, offset)
 
 
 def _decided_by_crossing(node: Expr, switch: Switch) -> Expr:

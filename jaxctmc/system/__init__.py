@@ -206,9 +206,8 @@ class System:
 
     def with_variables(self, starts: Mapping[str, Expr]) -> System:
         new = {name: e for name, e in starts.items() if name not in self.variables}
-        return dataclasses.replace(
-            self, variables=(*self.variables, *new), starts=(*self.starts, *new.values())
-        )
+        names, formulas = (*self.variables, *new), (*self.starts, *new.values())
+        return dataclasses.replace(self, variables=names, starts=formulas)
 
 
 def clocked(expression: Expr, unsteady: Set[str]) -> Expr:

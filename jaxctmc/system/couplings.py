@@ -85,24 +85,19 @@ def _coupled_jumps(
 ) -> Iterator[Jump]:
     """The jumps that stand for one reaction of all copies."""
     rates = [rename(jump.rate) for rename, jump in zip(renames, same, strict=True)]
-    constants, state_factors = zip(
-        *(split_constant(rate, variables) for rate in rates), strict=True
-    )
+    factored = (split_constant(rate, variables) for rate in rates)
+    constants, state_factors = zip(*factored, strict=True)
     is_checked = any(jump.checked for jump in same)
     # A rate constant in common stays outside the minimum, which keeps its score simple.
     common = constants[0] if len(set(constants)) == 1 and not is_checked else ONE
-    parts = [
-        part for part in _parts(rates if common is ONE else state_factors) if part.rate is not ZERO
-    ]
+    all_parts = _parts(rates if common is ONE else state_factors)
+    parts = [part for part in all_parts if part.rate is not ZERO]
     if same[0].takes:  # Each copy has its own queue.
         parts = [_SplitRate((copy,), ZERO) for copy in range(len(same))]
     for part in parts:
         change = [(copy_name(name, c), n) for c in part.copies for name, n in same[c].change]
-        moves = [
-            (copy_name(name, c), renames[c](value))
-            for c in part.copies
-            for name, value in same[c].moves
-        ]
+        by_copy = ((c, name, value) for c in part.copies for name, value in same[c].moves)
+        moves = [(copy_name(name, c), renames[c](value)) for c, name, value in by_copy]
         checked = is_checked and len(part.copies) == len(same)
         sends = [(copy_name(q, c), renames[c](e)) for c in part.copies for q, e in same[c].sends]
         takes = same[0].takes and copy_name(same[0].takes, part.copies[0])
@@ -137,9 +132,8 @@ def couple(systems: Sequence[System], own_constants: bool) -> System:
         thresholds += [_copied_table(t, copy, rename, len(triggers)) for t in system.thresholds]
         triggers += [_copied_trigger(trigger, copy, rename) for trigger in system.triggers]
         turns += list(map(rename, system.turns))
-        switches += [
-            Switch(rename(s.slope), rename(s.intercept), s.periodic) for s in system.switches
-        ]
+        for slope, intercept, periodic in system.switches:
+            switches.append(Switch(rename(slope), rename(intercept), periodic))
         flows += [(copy_name(name, copy), rename(flow)) for name, flow in system.flows]
         ready.append(rename(system.ready))
     jumps: list[Jump] = []

@@ -20,15 +20,8 @@ START_EVENT = "(start)"  # The name of the event that draws random initial value
 
 def _with_start_event(system: System, model: Model) -> System:
     fresh = sym(FRESH)
-    start_event = Trigger(
-        name=START_EVENT,
-        condition=fresh,
-        assignments=(*model.random_starts.items(), (FRESH, ZERO)),
-        priority=None,
-        initial_value=False,
-        persistent=False,
-        values_from_trigger_time=False,
-    )
+    assignments = (*model.random_starts.items(), (FRESH, ZERO))
+    start_event = Trigger(START_EVENT, fresh, assignments, persistent=False)
     # Until that event has run, other triggers keep the value that they had before time 0.
     others = (
         trigger._replace(condition=where(fresh, sym(armed(trigger)), trigger.condition))

@@ -47,20 +47,20 @@ def _signs(nodes: Iterable[Expr], constants: Values) -> tuple[int, ...]:
 def constant_signs(
     expressions: list[Expr], variables: frozenset[str], constants: Values
 ) -> Callable[[Expr], float | None]:
-    """The argument `constant_sign` of `signs.needs`, for these expressions."""
+    """The argument `sign_of` of `signs.needs`, for these expressions."""
     nodes = _constant_nodes(expressions, variables)
     return dict(zip(nodes, _signs(nodes, constants), strict=True)).get
 
 
 def _with_fast_powers(
-    rate: Expr, variables: frozenset[str], is_signed: Callable[[Expr], bool]
+    rate: Expr, moving: frozenset[str], is_signed: Callable[[Expr], bool]
 ) -> Expr:
     def visit(node: Expr, args: list[Expr]) -> Expr:
         if args and node.op == "pow" and not is_signed(node.args[0]):
             return apply("pow" if is_small_power(args[1]) else "fast_pow", *args)
         return rebuild(node, args)
 
-    return fold([rate], visit, free_of(variables))[0]
+    return fold([rate], visit, free_of(moving))[0]
 
 
 def _constant_first(rate: Expr, variables: frozenset[str]) -> Expr:
@@ -191,12 +191,9 @@ def _lower(
         add_family(events, model, family)
     unsteady = model.unsteady
     triggers = tuple(_lowered(trigger, i, unsteady) for i, trigger in enumerate(events.triggers))
-    formulas = [
-        *(channel.propensity for channel in model.channels),
-        *(trigger.condition for trigger in events.triggers),
-        *model.flows.values(),
-        *integrands,
-    ]
+    formulas = [channel.propensity for channel in model.channels]
+    formulas += [trigger.condition for trigger in events.triggers]
+    formulas += [*model.flows.values(), *integrands]
     timed = [formula for formula in formulas if CLOCK in clocked(formula, unsteady).symbols]
     piece_ends = dict.fromkeys(
         Switch(clocked(slope, unsteady), clocked(intercept, unsteady), periodic)

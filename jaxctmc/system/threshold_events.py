@@ -33,13 +33,7 @@ from jaxctmc.symbolic.expression import (
     walk,
     where,
 )
-from jaxctmc.system import IN_TABLE, Thresholds
-from jaxctmc.system.timed_events import (
-    MIN_TABLE_EVENTS,
-    EventTable,
-    merged_assignments,
-    tabulable_events,
-)
+from jaxctmc.system import IN_TABLE, Thresholds, timed_events
 
 NEGATED_OPS = {"leq": "geq", "lt": "gt"}  # With both sides negated.
 NAN_FREE_OPS = ("sym", "add", "mul")  # A quantity that is NaN would lie between no two thresholds.
@@ -72,7 +66,7 @@ def _compared(
 def _comparisons(model: Model) -> dict[int, _ThresholdTest]:
     """The threshold events that could go into a table, by index."""
     is_constant = free_of(moving_symbols(model.variables))
-    events = tabulable_events(model)
+    events = timed_events.tabulable_events(model)
     found = {i: _compared(event.condition, model, is_constant) for i, event in events.items()}
     return {i: compared for i, compared in found.items() if compared}
 
@@ -87,18 +81,17 @@ def families_of(model: Model, constants: Values, varied: Set[str]) -> tuple[tupl
             f"The model has {len(fixed):,} events on counts, and the limit is "
             f"{limits.THRESHOLD_EVENTS:,}."
         )
-    if len(fixed) < MIN_TABLE_EVENTS:
+    if len(fixed) < timed_events.MIN_TABLE_EVENTS:
         return ()
     found = map(np.ravel, evaluate([c.threshold for c in fixed.values()], constants))
     values = {i: own for i, own in zip(fixed, found, strict=True) if np.isfinite(own).all()}
     alike: dict[tuple, list[int]] = {}
     for i in sorted(values, key=lambda i: values[i][0]):
-        event = model.triggers[i]
-        flags = event.initial_value, event.persistent, event.values_from_trigger_time
-        family = alike.setdefault((*fixed[i][:2], *flags), [])
+        family = alike.setdefault((*fixed[i][:2], *model.triggers[i].flags), [])
         if not family or (values[i] >= values[family[-1]]).all():
             family.append(i)
-    return tuple(tuple(family) for family in alike.values() if len(family) >= MIN_TABLE_EVENTS)
+    least = timed_events.MIN_TABLE_EVENTS
+    return tuple(tuple(family) for family in alike.values() if len(family) >= least)
 
 
 def _has_passed_one(op: str, quantity: Expr, below: Expr, above: Expr) -> Expr:
@@ -110,7 +103,7 @@ def _has_passed_one(op: str, quantity: Expr, below: Expr, above: Expr) -> Expr:
     return apply("or", down, up)
 
 
-def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
+def add_family(table: timed_events.EventTable, model: Model, family: Sequence[int]) -> None:
     """Append to `table` one trigger that stands for the events with the indices `family`."""
     events = [model.triggers[i] for i in family]
     comparisons = _comparisons(model)
@@ -128,18 +121,16 @@ def add_family(table: EventTable, model: Model, family: Sequence[int]) -> None:
     steps = {(a < b) - (a > b) for a, b in itertools.pairwise(family)}
     levels = apply("entry", member, *(comparisons[i].threshold for i in family))
     direction = steps.pop() if len(steps) == 1 else 0
-    table.thresholds.append(
-        Thresholds(len(table.triggers), quantity, op, levels, direction, *names)
-    )
+    thresholds = Thresholds(len(table.triggers), quantity, op, levels, direction, *names)
+    table.thresholds.append(thresholds)
     table.turns.append(apply("entry", member, *family))
-    table.triggers.append(
-        events[0]._replace(
-            name=f"{events[0].name} ... {events[-1].name}",
-            condition=_has_passed_one(op, quantity, below, above),
-            initial_value=False,
-            assignments=merged_assignments(model, events, of_member),
-        )
+    trigger = events[0]._replace(
+        name=f"{events[0].name} ... {events[-1].name}",
+        condition=_has_passed_one(op, quantity, below, above),
+        initial_value=False,
+        assignments=timed_events.merged_assignments(model, events, of_member),
     )
+    table.triggers.append(trigger)
 
 
 def member_of(thresholds: Thresholds, merged: Trigger, place: int) -> Trigger:

@@ -108,11 +108,7 @@ def _in_order(moments: Mapping[int, np.ndarray]) -> list[Track]:
     """
     tracks: list[list[int]] = []
     for i in sorted(moments, key=lambda i: moments[i][0]):
-        fitting = (
-            track
-            for track in tracks
-            if (moments[i] > DISTINCT_TIME_RATIO * moments[track[-1]]).all()
-        )
+        fitting = (t for t in tracks if (moments[i] > DISTINCT_TIME_RATIO * moments[t[-1]]).all())
         if track := next(fitting, None):
             track.append(i)
         else:
@@ -124,9 +120,7 @@ def tracks_of(model: Model, constants: Values, varied: Set[str]) -> tuple[Track,
     """The model's tracks. Their order holds at every point of `constants`, and for any values of
     the `varied` ones.
     """
-    timed = {
-        i: event for i, event in _timed_events(model).items() if varied.isdisjoint(_read(event))
-    }
+    timed = {i: e for i, e in _timed_events(model).items() if varied.isdisjoint(_read(e))}
     if len(timed) < MIN_TABLE_EVENTS:
         return ()
     moments = _values({i: event.moment for i, event in timed.items()}, constants)
@@ -208,8 +202,6 @@ def _merged(model: Model, track: Track, counter: Expr) -> Trigger:
         name=f"{events[0].name} ... {events[-1].name}",
         condition=apply(timed[0].op, TIME, _entry(counter, [*moments, num(math.inf)])),
         assignments=(*assignments, (counter.value, counter + 1)),
-        priority=None,
-        initial_value=False,
         persistent=False,  # Nothing but its own turn makes it false, so it needs no queue.
         values_from_trigger_time=events[0].values_from_trigger_time,
     )
