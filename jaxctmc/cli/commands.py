@@ -5,14 +5,14 @@ import functools
 import inspect
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 import jaxctmc as jc
-from jaxctmc.cli import data_commands, options, values
+from jaxctmc.cli import data_commands, values
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 from jaxctmc.errors import ModelError
@@ -24,10 +24,8 @@ if TYPE_CHECKING:
 GRID_STEPS = 20  # Up to a single time of `simulate`.
 
 app = typer.Typer(
-    help=(
-        "Stochastic reaction networks: trajectories, sensitivities, steady states and "
-        "distributions, with error bars."
-    ),
+    help="Stochastic reaction networks: trajectories, sensitivities, steady states and "
+    "distributions, with error bars.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -52,11 +50,12 @@ def _main(
 
 def _flags(function: Callable) -> list[inspect.Parameter]:
     parameters = inspect.signature(function).parameters.values()
-    return [
-        p.replace(kind=p.KEYWORD_ONLY)
-        for p in parameters
-        if p.name != "net" and p.kind != p.VAR_KEYWORD
-    ]
+    named = (p for p in parameters if p.name != "net" and p.kind != p.VAR_KEYWORD)
+    return [p.replace(kind=p.KEYWORD_ONLY) for p in named]
+
+
+def _values(flags: Iterable[inspect.Parameter], given: dict[str, Any]) -> dict[str, Any]:
+    return {flag.name: given[flag.name] for flag in flags}
 
 
 def _add(function: Callable, flags: list[inspect.Parameter]) -> Callable:
@@ -83,11 +82,7 @@ def _refuse_replacing(given: dict[str, Any]) -> None:
     files["the model"] = given["model"]
     for name, file in map(values.assignment, given["inputs"] or ()):
         files[f"the table of --input {name}"] = file
-    taken = {
-        role: file
-        for role, file in files.items()
-        if file and os.path.isfile(os.path.expanduser(file))
-    }
+    taken = {role: f for role, f in files.items() if f and os.path.isfile(os.path.expanduser(f))}
     for name in ("checkpoint", "out", "plot", "failed_path"):
         if path := given.get(name):
             flag = f"--{name.replace('_', '-')}"
@@ -95,27 +90,32 @@ def _refuse_replacing(given: dict[str, Any]) -> None:
             taken[f"the file of {flag}"] = path
 
 
-def command(function: Callable) -> Callable:
-    """Give a command the model, execution and output flags, which are the same for all."""
-    flag_sets = [_flags(f) for f in (options.network, function, options.running, Output)]
+def command(*shared: inspect.Parameter) -> Callable[[Callable], Callable]:
+    """Give a command these flags, and those of the model, execution and output, which all have.
 
-    @functools.wraps(function)
-    def wrapped(**given: Any) -> None:
-        model, own, running, output = (
-            {p.name: given[p.name] for p in flags} for flags in flag_sets
-        )
-        _refuse_replacing(given)
-        with _saying_what_was_kept():
-            deliver, net = Output(**output), options.network(**model)
-            drawing = deliver.drawing(own)
-            with options.running(**running) as shared, deliver.keeping_failures():
-                deliver(function(net, **own, **shared), drawing)
+    Those that it does not name come as the library's keyword arguments, for it to pass on.
+    """
 
-    return _add(wrapped, [p for flags in flag_sets for p in flags])
+    def add(function: Callable) -> Callable:
+        flag_sets = [_flags(o.network), _flags(function), shared, _flags(o.running), _flags(Output)]
+
+        @functools.wraps(function)
+        def wrapped(**given: Any) -> None:
+            model, own, rest, running, output = (_values(flags, given) for flags in flag_sets)
+            _refuse_replacing(given)
+            with _saying_what_was_kept():
+                deliver, net = Output(**output), o.network(**model)
+                drawing = deliver.drawing(own)
+                with o.running(**running) as execution, deliver.keeping_failures():
+                    deliver(function(net, **own, **values.arguments(rest), **execution), drawing)
+
+        return _add(wrapped, [p for flags in flag_sets for p in flags])
+
+    return add
 
 
 def _show_result(model: dict[str, Any], output: dict[str, Any]) -> None:
-    if any(model[flag.name] != flag.default for flag in _flags(options.network)[1:]):
+    if any(model[flag.name] != flag.default for flag in _flags(o.network)[1:]):
         raise ModelError(f"'{model['model']}' is a saved result, which no flag of a model changes.")
     deliver, result = Output(**output), jc.load_result(model["model"])
     for note in result.notes:
@@ -127,16 +127,16 @@ def show(**given: Any) -> None:
     """Print a model as it was understood, or a result that was saved as .nc."""
     from jaxctmc.cli.describe import describe
 
-    model, output = ({p.name: given[p.name] for p in _flags(f)} for f in (options.network, Output))
+    model, output = _values(_flags(o.network), given), _values(_flags(Output), given)
     if Path(model["model"]).suffix.lower() == ".nc":
         _refuse_replacing(given)
         return _show_result(model, output)
     if output["out"] or output["plot"]:
         raise ModelError("With show, --out and --plot are for a result that was saved as .nc.")
-    print(describe(options.network(**model), output["as_json"]))
+    print(describe(o.network(**model), output["as_json"]))
 
 
-_add(show, _flags(options.network) + _flags(Output))
+_add(show, _flags(o.network) + _flags(Output))
 
 
 @app.command()
@@ -148,7 +148,7 @@ def examples() -> None:
         print(f"{name:{width}}  {summary}")
 
 
-@command
+@command(o.OVER, o.START, o.PATHS, o.SECONDS, o.MAX_JUMPS)
 def simulate(
     net: "jc.Network",
     time: o.Time,
@@ -165,13 +165,8 @@ def simulate(
     ode: Annotated[
         bool, typer.Option("--ode", help="Lay the rate equations over the --plot.")
     ] = False,
-    over: o.Over = None,
-    start: o.Start = None,
     fast: o.Fast = None,
-    paths: o.Paths = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Simulate paths. A single --time gives 21 points from 0 to it."""
     times = values.numbers(time, "--time")
@@ -180,150 +175,58 @@ def simulate(
     if moments and jumps:
         raise ModelError("Give --moments or --jumps, not both.")
     keep = "moments" if moments else "jumps" if jumps else "paths"
-    return jc.simulate(
-        values.subject(net, fast),
-        times,
-        paths,
-        method=values.chosen(method, leap_step, leap_tolerance),
-        allow_bias=allow_bias,
-        keep=keep,
-        over=values.sweep(over),
-        start=values.start_of(start),
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    subject, chosen = values.subject(net, fast), values.chosen(method, leap_step, leap_tolerance)
+    return jc.simulate(subject, times, method=chosen, allow_bias=allow_bias, keep=keep, **rest)
 
 
-@command
+@command(o.method_flag("expectation"), *o.LEAPS, *o.AT_FIXED_TIMES)
 def expectation(
-    net: "jc.Network",
-    time: o.Time,
-    of: o.Of = None,
-    method: Annotated[str, o.method_option("expectation")] = "auto",
-    leap_step: o.LeapStep = None,
-    leap_tolerance: o.LeapTolerance = None,
-    allow_bias: o.AllowBias = False,
-    over: o.Over = None,
-    start: o.Start = None,
-    fast: o.Fast = None,
-    paths: o.Paths = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    net: "jc.Network", time: o.Time, of: o.Of = None, fast: o.Fast = None, **rest: Any
 ) -> "Result":
     """Estimate an observable: a mean, a probability, a variance or a passage time."""
-    return jc.expectation(
-        values.subject(net, fast),
-        values.observed(of),
-        values.single(values.numbers(time, "--time")),
-        method=values.chosen(method, leap_step, leap_tolerance),
-        allow_bias=allow_bias,
-        over=values.sweep(over),
-        start=values.start_of(start),
-        paths=paths,
-        rtol=rtol,
-        atol=atol,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    subject = values.subject(net, fast)
+    return jc.expectation(subject, values.observed(of), values.times(time), **rest)
 
 
-@command
+@command(o.method_flag("sensitivity"), *o.LEAPS, *o.AT_FIXED_TIMES)
 def sensitivity(
     net: "jc.Network",
     time: o.Time,
     of: o.Of = None,
     wrt: o.Wrt = None,
     relative: o.Relative = False,
-    method: Annotated[str, o.method_option("sensitivity")] = "auto",
-    leap_step: o.LeapStep = None,
-    leap_tolerance: o.LeapTolerance = None,
-    allow_bias: o.AllowBias = False,
-    over: o.Over = None,
-    start: o.Start = None,
     fast: o.Fast = None,
-    paths: o.Paths = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Rank the parameters, by default all, by their effect on an observable."""
-    gradient = jc.sensitivity(
-        values.subject(net, fast),
-        values.observed(of),
-        values.single(values.numbers(time, "--time")),
-        values.names(wrt),
-        method=values.chosen(method, leap_step, leap_tolerance),
-        allow_bias=allow_bias,
-        over=values.sweep(over),
-        start=values.start_of(start),
-        paths=paths,
-        rtol=rtol,
-        atol=atol,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    subject, observables = values.subject(net, fast), values.observed(of)
+    gradient = jc.sensitivity(subject, observables, values.times(time), values.names(wrt), **rest)
     return gradient.relative() if relative else gradient
 
 
-@command
+@command(o.method_flag("hessian"), *o.AT_FIXED_TIMES)
 def hessian(
     net: "jc.Network",
     time: o.Time,
     of: o.Of = None,
     wrt: o.Wrt = None,
-    method: Annotated[str, o.method_option("hessian")] = "auto",
-    allow_bias: o.AllowBias = False,
-    over: o.Over = None,
-    start: o.Start = None,
     fast: o.Fast = None,
-    paths: o.Paths = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Estimate second derivatives of the mean of an observable."""
-    return jc.hessian(
-        values.subject(net, fast),
-        values.observed(of),
-        values.single(values.numbers(time, "--time")),
-        values.names(wrt),
-        method=method,
-        allow_bias=allow_bias,
-        over=values.sweep(over),
-        start=values.start_of(start),
-        paths=paths,
-        rtol=rtol,
-        atol=atol,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    subject = values.subject(net, fast)
+    return jc.hessian(subject, values.observed(of), values.times(time), values.names(wrt), **rest)
 
 
-@command
+@command(o.OVER, *o.EFFORT)
 def stationary(
     net: "jc.Network",
     of: o.Of = None,
     wrt: o.Wrt = None,
     relative: o.Relative = False,
     method: Annotated[str, o.method_option("stationary")] = "auto",
-    over: o.Over = None,
     fast: o.Fast = None,
-    paths: o.Paths = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Estimate a steady-state average, and with --wrt its gradient.
 
@@ -334,71 +237,31 @@ def stationary(
     if method.endswith("parrep") and fast:
         reactions = None if subject.fast == "auto" else subject.fast
         subject, chosen = net, jc.methods.ParRep(method, fast=reactions)
-    steady = jc.stationary(
-        subject,
-        values.observed(of),
-        values.names(wrt) or (list(net.parameters) if relative else None),
-        method=chosen,
-        over=values.sweep(over),
-        paths=paths,
-        rtol=rtol,
-        atol=atol,
-        seconds=seconds,
-        **shared,
-    )
+    parameters = values.names(wrt) or (list(net.parameters) if relative else None)
+    steady = jc.stationary(subject, values.observed(of), parameters, method=chosen, **rest)
     return steady.relative() if relative else steady
 
 
-@command
+@command(o.method_flag("distribution"), *o.LEAPS, *o.AT_FIXED_TIMES)
 def distribution(
     net: "jc.Network",
     time: Annotated[
-        str,
-        typer.Option(
-            "--time",
-            "--times",
-            help="A time, a list like 1,2,5, START:STOP:COUNT, or stationary.",
-            metavar="TIMES",
-            show_default=False,
-        ),
+        str, o.times_option("A time, a list like 1,2,5, START:STOP:COUNT, or stationary.")
     ],
     species: Annotated[
         list[str] | None,
         typer.Option("--species", "--of", help="The species, by default all.", metavar="NAMES"),
     ] = None,
-    method: Annotated[str, o.method_option("distribution")] = "auto",
-    leap_step: o.LeapStep = None,
-    leap_tolerance: o.LeapTolerance = None,
-    allow_bias: o.AllowBias = False,
-    over: o.Over = None,
-    start: o.Start = None,
-    paths: o.Paths = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Estimate the joint law of species, at given times or at the steady state."""
-    return jc.distribution(
-        net,
-        time if time == "stationary" else values.single(values.numbers([time], "--time")),
-        values.names(species),
-        method=values.chosen(method, leap_step, leap_tolerance),
-        allow_bias=allow_bias,
-        over=values.sweep(over),
-        start=values.start_of(start),
-        paths=paths,
-        rtol=rtol,
-        atol=atol,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    when = time if time == "stationary" else values.times([time])
+    return jc.distribution(net, when, values.names(species), **rest)
 
 
-for _function in (data_commands.fit, data_commands.loglikelihood, data_commands.posterior):
-    command(_function)
+command(*data_commands.FIT_FLAGS)(data_commands.fit)
+command(*data_commands.LOGLIKELIHOOD_FLAGS)(data_commands.loglikelihood)
+command(*data_commands.POSTERIOR_FLAGS)(data_commands.posterior)
 
 
 @app.command()

@@ -1,6 +1,5 @@
 """The commands that read a table of data."""
 
-import sys
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -25,16 +24,26 @@ Missing = Annotated[
     list[str] | None,
     o.option("A mark of a missing value, like ND. Repeat it for more.", metavar="TEXT"),
 ]
+TABLE_FLAGS = (
+    o.flag("t0", T0),
+    o.flag("pool", Pool),
+    o.flag("sheet", Sheet),
+    o.flag("missing", Missing),
+    o.flag("decimal", o.Decimal),
+)
+PARTICLE_JUMPS = o.flag("max_jumps", o.ParticleJumps, 1e6)
+FIT_FLAGS = (*TABLE_FLAGS, o.PATHS, o.SECONDS, o.MAX_JUMPS)
+LOGLIKELIHOOD_FLAGS = (*TABLE_FLAGS, o.ATOL, o.SECONDS, PARTICLE_JUMPS)
+POSTERIOR_FLAGS = (*TABLE_FLAGS, o.SECONDS, PARTICLE_JUMPS)
 
 
 def _with_notes_printed(result: "Result") -> "Result":
-    """Those on how the table was read. The others have come as warnings."""
-    from jaxctmc.io.definitions import Interpretation
-
-    for note in result.notes:
-        if isinstance(note, Interpretation):
-            print(f"Note: {note}", file=sys.stderr)
+    o.print_interpretations(result.notes)
     return result
+
+
+def _observation(observed: list[str] | None, method: str, particles: int | None) -> dict[str, Any]:
+    return {"observed": values.laws(observed), "method": values.filtering(method, particles)}
 
 
 def fit(
@@ -61,37 +70,12 @@ def fit(
     starts: Annotated[
         int | None, typer.Option(help="From how many points to search.", metavar="N")
     ] = None,
-    t0: T0 = None,
-    pool: Pool = None,
-    sheet: Sheet = None,
-    missing: Missing = None,
-    decimal: o.Decimal = None,
-    paths: o.Paths = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.MaxJumps = 1e8,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Estimate parameters from a table of data."""
-    result = jc.fit(
-        net,
-        data,
-        values.fitted(net, parameters),
-        rows=rows,
-        observed=values.laws(observed),
-        method=values.filtering(method, particles),
-        bounds=values.bounds(bounds),
-        starts=starts,
-        t0=t0,
-        pool=values.names(pool),
-        sheet=sheet,
-        missing=missing,
-        decimal=decimal,
-        paths=paths,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
-    return _with_notes_printed(result)
+    rest |= {"rows": rows, "starts": starts, "bounds": values.bounds(bounds)}
+    rest |= _observation(observed, method, particles)
+    return _with_notes_printed(jc.fit(net, data, values.fitted(net, parameters), **rest))
 
 
 def loglikelihood(
@@ -101,34 +85,11 @@ def loglikelihood(
     observed: o.Observed = None,
     method: Annotated[str, o.method_option("loglikelihood")] = "auto",
     particles: o.Particles = None,
-    t0: T0 = None,
-    pool: Pool = None,
-    sheet: Sheet = None,
-    missing: Missing = None,
-    decimal: o.Decimal = None,
-    atol: o.Atol = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.ParticleJumps = 1e6,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Compute the log-likelihood of a table of data."""
-    result = jc.loglikelihood(
-        net,
-        data,
-        rows=rows,
-        observed=values.laws(observed),
-        method=values.filtering(method, particles),
-        t0=t0,
-        pool=values.names(pool),
-        sheet=sheet,
-        missing=missing,
-        decimal=decimal,
-        atol=atol,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
-    return _with_notes_printed(result)
+    rest |= _observation(observed, method, particles)
+    return _with_notes_printed(jc.loglikelihood(net, data, rows=rows, **rest))
 
 
 def posterior(
@@ -153,32 +114,10 @@ def posterior(
     predictive: Annotated[
         bool, typer.Option("--predictive", help="Let --plot show the data, not the pairs.")
     ] = False,
-    t0: T0 = None,
-    pool: Pool = None,
-    sheet: Sheet = None,
-    missing: Missing = None,
-    decimal: o.Decimal = None,
-    seconds: o.Seconds = None,
-    max_jumps: o.ParticleJumps = 1e6,
-    **shared: Any,
+    **rest: Any,
 ) -> "Result":
     """Sample the law of parameters given a table of data."""
-    result = jc.posterior(
-        net,
-        data,
-        values.laws(prior) or {},
-        rows=rows,
-        observed=values.laws(observed),
-        method=values.filtering(method, particles),
-        draws=draws,
-        chains=chains,
-        t0=t0,
-        pool=values.names(pool),
-        sheet=sheet,
-        missing=missing,
-        decimal=decimal,
-        seconds=seconds,
-        max_jumps=max_jumps,
-        **shared,
-    )
+    priors = values.laws(prior) or {}
+    rest |= _observation(observed, method, particles)
+    result = jc.posterior(net, data, priors, rows=rows, draws=draws, chains=chains, **rest)
     return _with_notes_printed(result)

@@ -53,6 +53,7 @@ def _sections(net: Network) -> dict[str, Section]:
     warnings = list(model.notes)
     if len(model.species) > MOST_SPECIES:
         warnings.append(f"Conservation laws are not listed above {MOST_SPECIES} species.")
+    starts = {shown.text(sym(name)): shown.start(name) for name in model.random_starts}
     return {
         "species": dict(net.species),
         **({"patterns": dict(model.patterns)} if model.patterns else {}),
@@ -63,9 +64,7 @@ def _sections(net: Network) -> dict[str, Section]:
             inputs=list(inputs),
             constraints=[shown.text(condition) for condition in model.constraints.values()],
             rate_rules={shown.text(sym(name)): shown.text(e) for name, e in model.flows.items()},
-            random_starts={
-                shown.text(sym(name)): shown.start(name) for name in model.random_starts
-            },
+            random_starts=starts,
         ),
         "events": events,
         "conservation laws": _conserved(definition),
@@ -77,10 +76,8 @@ def _sections(net: Network) -> dict[str, Section]:
 def _cells(section: Section) -> list[list[str]]:
     if isinstance(section, dict):
         return [[name, f"= {value}"] for name, value in section.items()]
-    return [
-        [item] if isinstance(item, str) else [str(i), *_fields(item)]
-        for i, item in enumerate(section)
-    ]
+    rows = enumerate(section)
+    return [[item] if isinstance(item, str) else [str(i), *_fields(item)] for i, item in rows]
 
 
 def _fields(item: dict[str, str]) -> Iterable[str]:

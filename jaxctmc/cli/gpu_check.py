@@ -1,5 +1,6 @@
 """Whether a GPU gives the CPU's answers, and how fast."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,14 +37,9 @@ def _same_estimate(one: jc.Estimate, other: jc.Estimate) -> bool:
 
 def _jobs() -> list[_Job]:
     gene = jc.models.gene_dimer()
-    return [
-        _Job("paths", lambda **how: jc.simulate(gene, [1, 5], **how), _same_paths),
-        _Job(
-            "gradient",
-            lambda **how: jc.sensitivity(gene, "D", 5, method="clr", **how),
-            _same_estimate,
-        ),
-    ]
+    paths = functools.partial(jc.simulate, gene, [1, 5])
+    gradient = functools.partial(jc.sensitivity, gene, "D", 5, method="clr")
+    return [_Job("paths", paths, _same_paths), _Job("gradient", gradient, _same_estimate)]
 
 
 def _gpu() -> jax.Device:

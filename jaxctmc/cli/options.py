@@ -1,10 +1,11 @@
 """The flags that several commands share, among them those for the model and for how it runs."""
 
 import contextlib
+import inspect
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +21,16 @@ def option(text: str, panel: str | None = None, *names: str, metavar: str | None
     return typer.Option(
         *names, help=text, rich_help_panel=panel, metavar=metavar, show_default=False
     )
+
+
+def times_option(text: str) -> Any:
+    return option(text, None, "--time", "--times", metavar="TIMES")
+
+
+def flag(name: str, annotation: Any, default: Any = None) -> inspect.Parameter:
+    """One that a command passes on to the library, and so need not name in its signature."""
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
 
 
 Model = Annotated[
@@ -38,16 +49,7 @@ Of = Annotated[
         metavar="FORMULA",
     ),
 ]
-Time = Annotated[
-    list[str],
-    option(
-        "A time, a list like 1,2,5, or START:STOP:COUNT.",
-        None,
-        "--time",
-        "--times",
-        metavar="TIMES",
-    ),
-]
+Time = Annotated[list[str], times_option("A time, a list like 1,2,5, or START:STOP:COUNT.")]
 Wrt = Annotated[
     list[str] | None, option("The parameters to differentiate by, like k1,k2.", metavar="NAMES")
 ]
@@ -108,17 +110,28 @@ Decimal = Annotated[
     str | None, option("The decimal mark, if the table leaves it open.", metavar="MARK")
 ]
 
+OVER, START, PATHS = flag("over", Over), flag("start", Start), flag("paths", Paths)
+ATOL, SECONDS = flag("atol", Atol), flag("seconds", Seconds)
+MAX_JUMPS = flag("max_jumps", MaxJumps, 1e8)
+LEAPS = (flag("leap_step", LeapStep), flag("leap_tolerance", LeapTolerance))
+EFFORT = (PATHS, flag("rtol", Rtol), ATOL, SECONDS)
+AT_FIXED_TIMES = (flag("allow_bias", AllowBias, False), OVER, START, *EFFORT, MAX_JUMPS)
+
 
 def method_option(question: str) -> Any:
     names = [name for name in registry.entries_for(question) if name != "auto"]
     return option(f"auto (the default), {registry.listed(names)}.", metavar="NAME")
 
 
-def _print_interpretations(net: "jc.Network") -> None:
-    """Its other notes have come as warnings."""
+def method_flag(question: str) -> inspect.Parameter:
+    return flag("method", Annotated[str, method_option(question)], "auto")
+
+
+def print_interpretations(notes: Iterable[str]) -> None:
+    """Print the notes on how a file was read. The others have come as warnings."""
     from jaxctmc.io.definitions import Interpretation
 
-    for note in net.notes:
+    for note in notes:
         if isinstance(note, Interpretation):
             print(f"Note: {note}", file=sys.stderr)
 
@@ -188,29 +201,23 @@ def network(
 ) -> "jc.Network":
     if not Path(model).is_file() and re.fullmatch(r"\w+", model):
         if model not in jc.models.__all__:
-            raise unknown(
-                "file or example",
-                model,
-                [*jc.models.__all__, *filter(os.path.isfile, os.listdir())],
-            )
+            known = [*jc.models.__all__, *filter(os.path.isfile, os.listdir())]
+            raise unknown("file or example", model, known)
         if molecules_per_unit is not None or constant:
             raise ModelError(
                 "--molecules-per-unit and --constant apply to a model file, not to an example."
             )
         net = getattr(jc.models, model)()
     else:
-        unit: dict[str, Any] = {}
+        reading: dict[str, Any] = {
+            "round_amounts": round_amounts,
+            "constant": names(constant) or (),
+        }
         if (given := molecules_per_unit) is not None:
             scale = given if given == "declared" else number(given, "--molecules-per-unit")
-            unit = {"molecules_per_unit": scale}
-        net = jc.load(
-            Path(model),
-            round_amounts=round_amounts,
-            constant=names(constant) or (),
-            split_differences=split_differences,
-            **unit,
-        )
-        _print_interpretations(net)
+            reading["molecules_per_unit"] = scale
+        net = jc.load(Path(model), split_differences=split_differences, **reading)
+        print_interpretations(net.notes)
     if inputs:
         from jaxctmc.network.network import definition_of
 
@@ -218,9 +225,8 @@ def network(
         how["time_unit"] = definition_of(net).model.time_unit
         files = dict(map(assignment, inputs))
         net = net.with_inputs({n: jc.Input.read(files[n], n, between, **how) for n in files})
-    net = net.with_values(
-        {name: number(text, f"--set {name}") for name, text in map(assignment, values or ())}
-    )
+    changed = {name: number(text, f"--set {name}") for name, text in map(assignment, values or ())}
+    net = net.with_values(changed)
     return net.with_inputs(_steps(net, steps)) if steps else net
 
 

@@ -107,6 +107,10 @@ def single(items: list) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def times(texts: list[str]) -> float | list[float]:
+    return single(numbers(texts, "--time"))
+
+
 def _call(kind: str, text: str) -> Any:
     """An observable from the text between its brackets."""
     if kind == "Firings":
@@ -171,9 +175,18 @@ def bounds(texts: list[str] | None) -> dict[str, Any]:
 
 
 def sweep(texts: list[str] | None) -> dict[str, list[float]]:
-    return {
-        name: numbers([values], f"--over {name}") for name, values in map(assignment, texts or ())
-    }
+    assignments = map(assignment, texts or ())
+    return {name: numbers([values], f"--over {name}") for name, values in assignments}
+
+
+def arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    """The library's keyword arguments, from the flags of the same names and those for leaps."""
+    given = dict(flags)
+    if "leap_step" in given:
+        leaps = given.pop("leap_step"), given.pop("leap_tolerance")
+        given["method"] = chosen(given["method"], *leaps)
+    readers: dict[str, Any] = {"over": sweep, "start": start_of, "pool": names}
+    return given | {name: read(given[name]) for name, read in readers.items() if name in given}
 
 
 def subject(net: "jc.Network", fast: list[str] | None) -> Any:
