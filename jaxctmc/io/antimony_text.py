@@ -85,10 +85,8 @@ def _check(code: str, source: str) -> None:
             "Antimony. Give it as SBML or as a .net file."
         )
     for statement in re.split(r"[;\n]", code):
-        if (
-            len(statement) > limits.FORMULA_CHARACTERS
-            or len(re.findall(r"[-+*/^(]", statement)) > limits.XML_NESTING
-        ):
+        operators = len(re.findall(r"[-+*/^(]", statement))
+        if len(statement) > limits.FORMULA_CHARACTERS or operators > limits.XML_NESTING:
             raise ModelError(f"A formula in {source} is past the limits on length and nesting.")
 
 
@@ -110,9 +108,8 @@ def _refusal(why: str, text: str, source: str) -> ModelError:
         )
     else:
         advice = ""
-    return ModelError(
-        f"{source} is neither SBML nor valid Antimony: {shorten(why, 240)}.{quoted}{advice}"
-    )
+    reason = f"{shorten(why, 240)}.{quoted}{advice}"
+    return ModelError(f"{source} is neither SBML nor valid Antimony: {reason}")
 
 
 def _library() -> ModuleType:

@@ -23,7 +23,7 @@ class ReadModel(NamedTuple):
 
 
 class Interpretation(str):
-    """A note on how a file was read. Other notes are doubts, of which the user is warned."""
+    """A note on how a file was read. Any other note is also given as a warning."""
 
 
 def quoted(names: Iterable[str]) -> str:

@@ -37,9 +37,8 @@ def read_bytes(path: PathLike, most: int = limits.FILE_BYTES) -> bytes:
             packed = stream.peek(2)[:2] == b"\x1f\x8b"
             data = (gzip.GzipFile(fileobj=stream) if packed else stream).read(most + 1)
     except FileNotFoundError:
-        hint = str(
-            unknown("file", file.name, os.listdir(file.parent) if file.parent.is_dir() else [])
-        )
+        beside = os.listdir(file.parent) if file.parent.is_dir() else []
+        hint = str(unknown("file", file.name, beside))
         near = hint[hint.index(" Did you mean") :] if " Did you mean" in hint else ""
         raise ModelError(f"The file '{path}' does not exist.{near}") from None
     except (EOFError, zlib.error, gzip.BadGzipFile):

@@ -39,11 +39,9 @@ def _without_twins(definition: Definition) -> Definition:
     symbols = {old: sym(new) for old, new in renamed.items()}
     model = model.with_symbols(symbols, symbols)
     meanings = {**model.meanings, **{name: sym(name) for name in renamed.values()}}
-    return Definition(
-        dataclasses.replace(model, meanings=meanings),
-        tuple(renamed.get(name, name) for name in definition.parameters),
-        {renamed.get(name, name): value for name, value in definition.given.items()},
-    )
+    parameters = tuple(renamed.get(name, name) for name in definition.parameters)
+    given = {renamed.get(name, name): value for name, value in definition.given.items()}
+    return Definition(dataclasses.replace(model, meanings=meanings), parameters, given)
 
 
 _FORMATS = {".xml": _sbml, ".sbml": _sbml, ".ant": _antimony, ".txt": _antimony}

@@ -57,9 +57,7 @@ def parse_xml(source: Source) -> ElementTree.Element:
         raise ModelError(f"{source.label} declares an XML entity; entities are not read.")
 
     builder, parser = ElementTree.TreeBuilder(), expat.ParserCreate()
-    parser.StartElementHandler = lambda tag, attributes: builder.start(
-        tag.split(":")[-1], attributes
-    )
+    parser.StartElementHandler = lambda tag, given: builder.start(tag.split(":")[-1], given)
     parser.EndElementHandler = lambda tag: builder.end(tag.split(":")[-1])
     parser.EntityDeclHandler = refuse_entity
     try:

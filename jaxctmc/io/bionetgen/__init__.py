@@ -46,9 +46,8 @@ def _saturating(constants: list[Expr], amounts: list[Expr], totals: list[Expr]) 
         return None
     if not halves:
         return top
-    saturations = (
-        x / (half + all_) for half, x, all_ in zip(halves, amounts, totals, strict=False)
-    )
+    substrates = zip(halves, amounts, totals, strict=False)
+    saturations = (x / (half + total) for half, x, total in substrates)
     return mul(top, *saturations, *amounts[len(halves) :])
 
 
@@ -121,12 +120,9 @@ class NetReactions:
     def channel(self, line: Line) -> Channel:
         index, left, right, rate = line.fields(_REACTION, "1 1,2 3 k")
         reactants, products = self._side(left, line), self._side(right, line)
-        return Channel(
-            name=f"R{index}",
-            reactants=tuple(collections.Counter(reactants).items()),
-            products=tuple(collections.Counter(products).items()),
-            propensity=self._propensity(rate, reactants, line),
-        )
+        sides = (tuple(collections.Counter(side).items()) for side in (reactants, products))
+        consumed, made = sides
+        return Channel(f"R{index}", consumed, made, self._propensity(rate, reactants, line))
 
 
 _DEFINITION = re.compile(r"(?:\d+ )?([^\W\d]\w*)(?: ?\( ?\))?(?: ?= ?| )(.+)")
@@ -277,9 +273,7 @@ def definition_from(text: str, source: str, reading: ReadModel, earlier: list[st
 
     values, constants = _parameters(named["parameters"], blocks["reactions"])
     groups = {name: _group(group, plain) for name, group in named["groups"].items()}
-    functions = {
-        name: read_formula(f.text, names, f.line) for name, f in named["functions"].items()
-    }
+    functions = {key: read_formula(f.text, names, f.line) for key, f in named["functions"].items()}
     # In a formula, a parameter hides a group of its name.
     in_units = written_out(functions, {name: e / scale for name, e in groups.items()} | constants)
     read_amount = _Formulas(constants)

@@ -32,9 +32,8 @@ _BOUND_IT = (
 def _command() -> list[str]:
     package = importlib.util.find_spec("bionetgen")
     folder = _FOLDERS.get(sys.platform, "bng-linux")
-    program = (
-        Path(package.origin).parent / folder / "BNG2.pl" if package and package.origin else None
-    )
+    origin = package.origin if package else None
+    program = Path(origin).parent / folder / "BNG2.pl" if origin else None
     if program is None or not program.is_file():
         raise ModelError(
             'Rules (.bngl) need the extra [bionetgen]: pip install "jaxctmc[bionetgen]". '

@@ -113,17 +113,8 @@ def read_actions(lines: list[Line]) -> Actions:
     return actions
 
 
-_OF_THE_MODEL = (
-    "parameters",
-    "compartments",
-    "molecule types",
-    "species",
-    "seed species",
-    "observables",
-    "functions",
-    "energy patterns",
-    "reaction rules",
-)
+_OF_THE_MODEL = ["parameters", "compartments", "molecule types", "species", "seed species"]
+_OF_THE_MODEL += ["observables", "functions", "energy patterns", "reaction rules"]
 _IGNORED_BLOCKS = ("model", "actions", "protocol", "population types", "population maps")
 _STRANGE = re.compile(r"[^\w ()\[\]{}.,:;+\-*/^<>=!~@$%&|?]", re.ASCII)
 _PARAMETER = re.compile(r"(?:\d+ |\w+ ?: )?(\w+)")

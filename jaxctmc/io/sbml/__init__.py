@@ -131,12 +131,9 @@ def definition_from(sbml: Sbml, tool: Tool, reading: ReadModel, earlier: list[st
     is_converted = is_declared and any(size != 1 for size in elements.scale.species.values())
     rounds = reading.round_amounts or is_converted
     reactions = SbmlReactions(elements, meanings, model, start, reading.split_differences)
-    model = dataclasses.replace(
-        model,
-        channels=(*reactions.channels, *checks_of(elements, meanings)),
-        triggers=triggers_of(elements, meanings.now, rounds),
-        round_amounts=rounds,
-    )
+    channels = (*reactions.channels, *checks_of(elements, meanings))
+    triggers = triggers_of(elements, meanings.now, rounds)
+    model = dataclasses.replace(model, channels=channels, triggers=triggers, round_amounts=rounds)
     check_model(model)
     refuse_missing_values(elements, model, meanings.values)
 

@@ -123,9 +123,8 @@ class Elements:
         self.reactions = _by_id(sbml.getListOfReactions())
         references = (s for reaction in self.reactions.values() for s in references_of(reaction))
         self.references = _by_id(reference for reference in references if reference.isSetId())
-        self._ids = (
-            self.species | self.parameters | self.compartments | self.reactions | self.references
-        )
+        self._ids = self.species | self.parameters | self.compartments
+        self._ids |= self.reactions | self.references
         self._functions: dict[str, Callable[[list[Expr]], Expr]] = {RATE_OF: self._rate_of}
         self._functions |= rate_laws() if sbml.getLevel() == 1 else {}
         for name, definition in _by_id(sbml.getListOfFunctionDefinitions()).items():
@@ -141,17 +140,11 @@ class Elements:
         flows = {rule.getVariable(): rule for rule in sbml.getListOfRules() if rule.isRate()}
         self.rate_rules = self._formulas(flows, "the rate rule")
         self.starts = self._formulas(starts, "the initial assignment")
-        self.set_by_events = {
-            assignment.getVariable()
-            for event in sbml.getListOfEvents()
-            for assignment in event.getListOfEventAssignments()
-        }
+        assignments = (a for e in sbml.getListOfEvents() for a in e.getListOfEventAssignments())
+        self.set_by_events = {assignment.getVariable() for assignment in assignments}
         # The parameters that no formula sets, NaN if they have no value. Laws add their local ones.
-        self.values = {
-            key: _value(parameter)
-            for key, parameter in self.parameters.items()
-            if key not in self.rules and key not in self.starts
-        }
+        free = (key for key in self.parameters if key not in self.rules and key not in self.starts)
+        self.values = {key: _value(self.parameters[key]) for key in free}
         self.aliases: dict[str, str] = {}  # From 'reaction.name' to the key of a local parameter.
         self.laws = self._laws()
         for key, rule in self._algebraic_rules().items():
@@ -167,11 +160,8 @@ class Elements:
             if self.species[key].getBoundaryCondition() or self.species[key].getConstant()
         )
         self.has_conversions = any(conversion_factor(sbml, s) for s in self.species.values())
-        self.constraints = [
-            self.read(constraint.getMath(), "a constraint")
-            for constraint in sbml.getListOfConstraints()
-            if constraint.isSetMath()
-        ]
+        stated = (c.getMath() for c in sbml.getListOfConstraints() if c.isSetMath())
+        self.constraints = [self.read(formula, "a constraint") for formula in stated]
         for event in sbml.getListOfEvents():  # Their uses of `rateOf` are needed before they are.
             for part in event.getListOfAllElements():
                 if hasattr(part, "isSetMath") and part.isSetMath():
@@ -227,11 +217,8 @@ class Elements:
     def _formulas(self, elements: Mapping[str, Sbml], kind: str) -> dict[str, Expr]:
         for key in elements.keys() - self._ids.keys():
             raise unknown("name", key, self._ids, f"{kind} for it")
-        return {
-            key: self.read(element.getMath(), f"{kind} for '{key}'")
-            for key, element in elements.items()
-            if element.isSetMath()
-        }
+        stated = ((key, e.getMath()) for key, e in elements.items() if e.isSetMath())
+        return {key: self.read(formula, f"{kind} for '{key}'") for key, formula in stated}
 
     def _algebraic_rules(self) -> dict[str, Expr]:
         rules = [r for r in self.sbml.getListOfRules() if r.isAlgebraic() and r.isSetMath()]

@@ -31,9 +31,8 @@ def _law(name: str, args: list[Expr]) -> Expr:
         case "uur", [s, p, forward, backward, half_s, half_p]:
             return (forward * s / half_s - backward * p / half_p) / (s / half_s + p / half_p + 1)
         case "hilli", [s, top, half, power]:
-            return (
-                top * apply("pow", s, power) / (apply("pow", half, power) + apply("pow", s, power))
-            )
+            powered = apply("pow", s, power)
+            return top * powered / (apply("pow", half, power) + powered)
     read = f"is read only as {name}({_FORMS[name]})" if name in _FORMS else "is not read"
     raise ModelError(f"The rate law '{name}' of SBML Level 1 {read}. Write out its formula.")
 

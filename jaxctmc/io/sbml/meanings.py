@@ -23,6 +23,7 @@ from jaxctmc.symbolic.expression import (
     ZERO,
     Expr,
     add,
+    dependants,
     num,
     substitute,
     sym,
@@ -127,12 +128,8 @@ def _random_symbols(elements: Elements, start: dict[str, Expr]) -> set[str]:
     random = {DRAW_STREAM}
     if not any(map(is_random, elements.starts.values())):
         return random
-    reads = {
-        initial(key): substitute(elements.first_amount(key), start) for key in elements.counted
-    }
-    while new := {key for key, e in reads.items() if not random.isdisjoint(e.symbols)} - random:
-        random |= new
-    return random
+    reads = ((initial(k), substitute(elements.first_amount(k), start)) for k in elements.counted)
+    return set(dependants(random, reads))
 
 
 def _given(elements: Elements, fixed: dict[str, Expr]) -> Meanings:
@@ -145,9 +142,7 @@ def _given(elements: Elements, fixed: dict[str, Expr]) -> Meanings:
     start, amounts = _at_start(elements, fixed | always | starts | rules)
 
     random = _random_symbols(elements, start)
-    drawn = [
-        key for key in starts if key not in rules and not random.isdisjoint(start[key].symbols)
-    ]
+    drawn = [k for k in starts if k not in rules and not random.isdisjoint(start[k].symbols)]
     changing = {*elements.set_by_events, *elements.rate_rules, *drawn} - rules.keys()
     others = (*elements.parameters, *elements.compartments, *elements.references)
     dynamic = {key: start.get(key, sym(key)) for key in others if key in changing}
@@ -190,10 +185,8 @@ def flows_of(elements: Elements, meanings: Meanings) -> dict[str, Expr]:
 
 def meanings_of(elements: Elements) -> Meanings:
     """Sizes become numbers that cannot be set, and so do the parameters in stoichiometries."""
-    fixed = {
-        key: num(compartment.getSize() if compartment.isSetSize() else 1.0)
-        for key, compartment in elements.compartments.items()
-    }
+    sizes = {key: c.getSize() if c.isSetSize() else 1.0 for key, c in elements.compartments.items()}
+    fixed = {key: num(size) for key, size in sizes.items()}
     fixed |= {key: _plain_stoichiometry(s) for key, s in elements.references.items()}
     meanings = _given(elements, fixed)
     read = symbols_of(
@@ -201,9 +194,7 @@ def meanings_of(elements: Elements) -> Meanings:
         for key, reaction in elements.reactions.items()
         for reference in references_of(reaction)
     )
-    pinned = {
-        key: num(v) for key, v in elements.values.items() if key in read and not math.isnan(v)
-    }
+    pinned = {k: num(v) for k, v in elements.values.items() if k in read and not math.isnan(v)}
     return _given(elements, fixed | pinned) if pinned else meanings
 
 
@@ -231,10 +222,8 @@ class _Sizes(NamedTuple):
 
     def are_plausible(self, molecules: float) -> bool:
         largest = max(self.amounts) or self.rate or self.volume
-        return (
-            largest * molecules <= MOST_MOLECULES
-            and max(largest, self.rate / SLOW) * molecules >= 1
-        )
+        can_fire = max(largest, self.rate / SLOW) * molecules >= 1
+        return largest * molecules <= MOST_MOLECULES and can_fire
 
 
 def _largest(formulas: Iterable[Expr], start: Values) -> float:
@@ -244,11 +233,9 @@ def _largest(formulas: Iterable[Expr], start: Values) -> float:
 
 def _sizes(elements: Elements, meanings: Meanings, start: Values) -> _Sizes:
     volumes = [meanings.now[key] for key in elements.dissolving]
-    return _Sizes(
-        amounts=[float(start[key]) for key in elements.counted],
-        rate=_largest((meanings.now[key] for key in elements.reactions), start),
-        volume=_largest(volumes, start) or 1.0,
-    )
+    amounts = [float(start[key]) for key in elements.counted]
+    rate = _largest((meanings.now[key] for key in elements.reactions), start)
+    return _Sizes(amounts=amounts, rate=rate, volume=_largest(volumes, start) or 1.0)
 
 
 def declared_if_plausible(
@@ -265,10 +252,8 @@ def declared_if_plausible(
         return None
     sizes = _sizes(elements, meanings, start)
     is_stated = any(unit.is_stated for unit in units_of_amounts(elements.sbml).values())
-    as_molecules, as_declared = (
-        sizes.are_molecules(may_round, is_stated),
-        sizes.are_plausible(molecules),
-    )
+    as_molecules = sizes.are_molecules(may_round, is_stated)
+    as_declared = sizes.are_plausible(molecules)
     if as_molecules and as_declared and is_stated:
         raise ModelError(
             f"The model declares its amounts in a unit of {molecules:.3g} molecules, but they "

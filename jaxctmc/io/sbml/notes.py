@@ -83,11 +83,8 @@ def _units(elements: Elements, definition: Definition) -> Iterator[str]:
     contents = _by_compartment(map(elements.species.__getitem__, counts))
     for key in elements.compartments:
         inside = contents[key]
-        if (
-            not inside
-            or not model.meanings[key].symbols <= constants.keys()
-            or any(counts[s.getId()] for s in inside)
-        ):
+        has_fixed_size = inside and model.meanings[key].symbols <= constants.keys()
+        if not has_fixed_size or any(counts[s.getId()] for s in inside):
             continue
         scale = elements.scale.species[inside[0].getId()]
         molecules = scale * float(evaluate([model.meanings[key]], constants)[0])
@@ -102,9 +99,8 @@ def _laws(definition: Definition) -> Iterator[str]:
     model = definition.model
     unguarded: dict[str, str] = {}
     for channel, change in zip(model.channels, model.changes, strict=True):
-        unguarded |= {
-            s: channel.name for s, n in change if n < 0 and s not in channel.propensity.symbols
-        }
+        ignored = (s for s, n in change if n < 0 and s not in channel.propensity.symbols)
+        unguarded |= dict.fromkeys(ignored, channel.name)
     for species, name in unguarded.items():
         yield (
             f"Reaction '{name}' consumes '{species}', but its rate ignores '{species}', which can "

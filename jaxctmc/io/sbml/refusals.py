@@ -21,28 +21,18 @@ def _refuse_twins(names: Iterable[str], message: str) -> None:
 def _refuse_ambiguities(sbml: Sbml) -> None:
     """Of two definitions, libSBML hands over both without a word."""
     reactions = list(sbml.getListOfReactions())
-    named = [
-        *sbml.getListOfSpecies(),
-        *sbml.getListOfParameters(),
-        *sbml.getListOfCompartments(),
-        *reactions,
-    ]
+    named = [*sbml.getListOfSpecies(), *sbml.getListOfParameters()]
+    named += [*sbml.getListOfCompartments(), *reactions]
     if not all(element.getId() for element in named):
         raise ModelError("A species, parameter or reaction has no id.")
     named += [s for reaction in reactions for s in references_of(reaction) if s.isSetId()]
     _refuse_twins((element.getId() for element in named), "The id '{}' is used twice.")
-    _refuse_twins(
-        (f.getId() for f in sbml.getListOfFunctionDefinitions()),
-        "The function '{}' is defined twice.",
-    )
-    _refuse_twins(
-        (rule.getVariable() for rule in sbml.getListOfRules() if not rule.isAlgebraic()),
-        "There are two rules for '{}'.",
-    )
-    _refuse_twins(
-        (a.getSymbol() for a in sbml.getListOfInitialAssignments()),
-        "There are two initial assignments for '{}'.",
-    )
+    functions = (function.getId() for function in sbml.getListOfFunctionDefinitions())
+    _refuse_twins(functions, "The function '{}' is defined twice.")
+    ruled = (rule.getVariable() for rule in sbml.getListOfRules() if not rule.isAlgebraic())
+    _refuse_twins(ruled, "There are two rules for '{}'.")
+    assigned = (start.getSymbol() for start in sbml.getListOfInitialAssignments())
+    _refuse_twins(assigned, "There are two initial assignments for '{}'.")
     for reaction in reactions:
         local = (parameter.getId() for parameter in reaction.getKineticLaw().getListOfParameters())
         _refuse_twins(local, f"Reaction '{reaction.getId()}' has two local parameters '{{}}'.")
@@ -70,11 +60,9 @@ NEAR = 0.75  # The likeness of two names of four letters of which one is wrong.
 
 def species_without_amounts(elements: Elements) -> list[str]:
     unassigned = (k for k in (*elements.counted, *elements.flowing) if k not in elements.starts)
-    return [
-        species.getId()
-        for species in map(elements.species.__getitem__, unassigned)
-        if not (species.isSetInitialAmount() or species.isSetInitialConcentration())
-    ]
+    found = map(elements.species.__getitem__, unassigned)
+    without_amount = (species for species in found if not species.isSetInitialAmount())
+    return [s.getId() for s in without_amount if not s.isSetInitialConcentration()]
 
 
 def _used_symbols(model: Model) -> frozenset[str]:

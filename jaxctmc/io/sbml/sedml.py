@@ -96,9 +96,8 @@ def _setting(sbml: Sbml, change: _Change) -> tuple[object, str, float] | None:
 
 def apply_changes(sbml: Sbml, model: Source) -> list[str]:
     """In place. It gives the notes. `sbml` is None for a model in another format."""
-    variants = list(
-        dict.fromkeys(v for experiment in model.experiments() for v in _variants(experiment, model))
-    )
+    each = (v for experiment in model.experiments() for v in _variants(experiment, model))
+    variants = list(dict.fromkeys(each))
     changes = list(dict.fromkeys(change for variant in variants for change in variant))
     if not changes:
         return []
@@ -107,14 +106,10 @@ def apply_changes(sbml: Sbml, model: Source) -> list[str]:
     if len(variants) == 1 and all(settings):
         for element, setter, value in filter(None, settings):
             getattr(element, setter)(value)
-        return [
-            Interpretation(f"The archive's SED-ML changes the model, as was done here: {listed}.")
-        ]
-    why = (
-        "runs the model in several ways"
-        if len(variants) > 1
-        else "makes a change that cannot be read"
-    )
+        note = f"The archive's SED-ML changes the model, as was done here: {listed}."
+        return [Interpretation(note)]
+    is_several = len(variants) > 1
+    why = "runs the model in several ways" if is_several else "makes a change that cannot be read"
     if model.is_named:
         return [f"The model is as its file has it, though the archive's SED-ML {why}: {listed}."]
     raise ModelError(

@@ -36,15 +36,8 @@ def _as_events(channel: Channel, k: int, held: frozenset[str]) -> tuple[Channel,
     consumed, made = consumed_and_made(channel.change(held))
     tokens = tuple((_token(k, species), n) for species, n in made)
     burst = channel.burst if channel.delay else _shifted(channel.burst, consumed, 1)
-    taking = Trigger(
-        name=f"{_token(k)}taking",
-        condition=apply("gt", sym(tokens[0][0]), 0),
-        assignments=tuple((token, apply("whole", ZERO)) for token, _ in tokens),
-        priority=None,
-        initial_value=False,
-        persistent=True,
-        values_from_trigger_time=False,
-    )
+    clearing = tuple((token, apply("whole", ZERO)) for token, _ in tokens)
+    taking = Trigger(f"{_token(k)}taking", apply("gt", sym(tokens[0][0]), 0), clearing)
     arrival = taking._replace(
         name=_arrival_name(k),
         assignments=tuple((s, apply("whole", sym(s) + (burst or ONE) * n)) for s, n in made),

@@ -22,14 +22,8 @@ _CORE = "http://www.sbml.org/sbml/"
 # Namespaces.
 _WITHOUT_BEARING = re.compile(r"/(layout|render|groups|fbc)/version|projects\.eml\.org/bcb/sbml")
 _READ = re.compile(r"/(comp|distrib)/version")
-_COMMENTARY = (
-    "listOfUncertainties",
-    "notes",
-    "annotation",
-    "message",
-    "listOfLayouts",
-    "listOfGlobalRenderInformation",
-)
+_COMMENTARY = ["listOfUncertainties", "notes", "annotation", "message"]
+_COMMENTARY += ["listOfLayouts", "listOfGlobalRenderInformation"]
 _SINGLE = re.compile(
     r"listOf\w+|model|math|kineticLaw|stoichiometryMath|trigger|delay|priority|otherwise|degree|logbase"
 )
@@ -51,9 +45,8 @@ class _Name(NamedTuple):
     @functools.lru_cache(maxsize=1024)  # A file has few names, each many times.
     def of(reported: str) -> "_Name":
         """Expat reports the namespace, the name and the prefix, as far as there are any."""
-        space, local, prefix = (
-            [*reported.split(" "), ""][:3] if " " in reported else ("", reported, "")
-        )
+        fields = [*reported.split(" "), ""][:3] if " " in reported else ("", reported, "")
+        space, local, prefix = fields
         return _Name(space, local, f"{prefix}:{local}" if prefix else local)
 
 
@@ -138,9 +131,8 @@ class _Cleaner:
             self.signed = named_in(text) or self.signed
 
     def invalid(self, why: str) -> ModelError:
-        return ModelError(
-            f"{self.source} is not valid SBML, at line {self.parser.CurrentLineNumber}: {why}."
-        )
+        line = self.parser.CurrentLineNumber
+        return ModelError(f"{self.source} is not valid SBML, at line {line}: {why}.")
 
     def refuse_entity(self, name: str, *rest: object) -> None:
         raise ModelError(
@@ -159,15 +151,11 @@ class _Cleaner:
 
     def enter(self, tag: str, given: dict[str, str]) -> None:
         name = _Name.of(tag)
-        attributes = {
-            key: v
-            for k, v in given.items()
-            if not _WITHOUT_BEARING.search((key := _Name.of(k)).space)
-        }
+        parsed = {_Name.of(key): value for key, value in given.items()}
+        attributes = {k: v for k, v in parsed.items() if not _WITHOUT_BEARING.search(k.space)}
         kept = self.check(name, attributes)
-        element = _Element(
-            name, kept, self.declared | {key.written: value for key, value in attributes.items()}
-        )
+        as_written = {key.written: value for key, value in attributes.items()}
+        element = _Element(name, kept, self.declared | as_written)
         self.declared = {}
         self.open.append(element)
         if kept and name.local == "cn":
@@ -240,9 +228,7 @@ class _Cleaner:
     def write_start(self, element: _Element) -> None:
         behind = max(self.parser.CurrentLineNumber - self.line, 0)
         self.line += behind
-        attributes = "".join(
-            f" {key}={quoteattr(value)}" for key, value in element.attributes.items()
-        )
+        attributes = "".join(f" {k}={quoteattr(v)}" for k, v in element.attributes.items())
         self.pieces.append("\n" * behind + f"<{element.name.written}{attributes}>")
 
     def write_number(self, element: _Element, parts: list[str]) -> None:
@@ -257,9 +243,8 @@ class _Cleaner:
                 f"'{shorten(' <sep/> '.join(parts), 40)}' is not a finite number of the type "
                 f"{shorten(kind)}"
             )
-        if kind in ("e-notation", "rational") and all(
-            abs(float(part)) <= _LARGEST_INTEGER for part in parts
-        ):
+        are_small = (abs(float(part)) <= _LARGEST_INTEGER for part in parts)
+        if kind in ("e-notation", "rational") and all(are_small):
             element.attributes["type"] = kind
         else:
             parts = [repr(value)]
@@ -290,9 +275,8 @@ def _check_formulas(model: Sbml, source: str) -> None:
 def _cleaned(source: Source) -> tuple[str, Tool | None]:
     """Editors change a file's encoding, or add a line above, and leave its declaration as it is."""
     try:
-        return _Cleaner(source.label, "UTF-16" if 0 in source.data[:4] else None).cleaned(
-            source.data
-        )
+        encoding = "UTF-16" if 0 in source.data[:4] else None
+        return _Cleaner(source.label, encoding).cleaned(source.data)
     except _Malformed:
         text = re.sub(r"\A\s*<\?xml\s[^>]*\?>", lambda old: "\n" * old[0].count("\n"), source.text)
         return _Cleaner(source.label).cleaned(text)

@@ -21,11 +21,8 @@ _OPERATORS = {"add": "plus", "mul": "times", "div": "divide", "pow": "power", "s
 _TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
 _DISTRIB = "http://www.sbml.org/sbml/symbols/distrib"
 _MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML">{}</math>'
-OWN_DISTRIBUTIONS = (
-    "geometric",
-    "negbinomial",
-    "loguniform",
-)  # A file defines them by those of SBML.
+# A file defines these by the distributions of SBML.
+OWN_DISTRIBUTIONS = ("geometric", "negbinomial", "loguniform")
 _OBSTACLES = {
     "call": "a Python function that is more than arithmetic; write it as a formula",
     "at_execution": "a concentration in a volume that events change",
@@ -257,16 +254,14 @@ class Writer:
     def _functions(self) -> Iterator[str]:
         drawn = {Draw.of(node).distribution for node in draws_in(self._model.random_formulas)}
         for kind in filter(drawn.__contains__, OWN_DISTRIBUTIONS):
-            yield from _within(
-                "functionDefinition", [distribution_definition(kind)], f'id="{MARK}{kind}"'
-            )
+            body = distribution_definition(kind)
+            yield from _within("functionDefinition", [body], f'id="{MARK}{kind}"')
 
     def _time_unit(self) -> Iterator[str]:
         if (seconds := self._model.time_unit) is not None:
             unit = f'<unit kind="second" exponent="1" scale="0" multiplier="{seconds!r}"/>'
-            yield from _within(
-                "unitDefinition", _within("listOfUnits", [unit]), f'id="{_TIME_UNIT}"'
-            )
+            units = _within("listOfUnits", [unit])
+            yield from _within("unitDefinition", units, f'id="{_TIME_UNIT}"')
 
     def _side(self, side: Side) -> Iterator[str]:
         for species, n in side:
@@ -299,10 +294,8 @@ class Writer:
                 f"Cannot save {place}: SBML cannot use one draw twice there, as for a burst of "
                 "two species."
             )
-        flags = (
-            f'initialValue="{_flag(trigger.initial_value)}" '
-            f'persistent="{_flag(trigger.persistent)}"'
-        )
+        flags = f'initialValue="{_flag(trigger.initial_value)}" '
+        flags += f'persistent="{_flag(trigger.persistent)}"'
         parts = list(_within("trigger", [self._math(trigger.condition, place)], flags))
         if trigger.priority is not None:
             parts += _within("priority", [self._math(trigger.priority, place)])

@@ -147,9 +147,8 @@ def read_table(
     for title in sorted(pooled - layout.used_of_pool - {*titles}):
         raise unknown("column", title, filter(None, dict.fromkeys(titles)), f"pool=, for {name}")
     rows, columns = layout.places
-    found = cells.numbers(
-        cells.codes[np.ix_(rows, columns)], mark, lambda i, j: body.place(rows[i], columns[j]), True
-    )
+    codes = cells.codes[np.ix_(rows, columns)]
+    found = cells.numbers(codes, mark, lambda i, j: body.place(rows[i], columns[j]), True)
     roles = Roles(layout, found, vocabulary, pooled, name)
     if not (layout.is_summary or roles.frequency):
         _check_no_summary_among(found, layout, name)

@@ -166,17 +166,15 @@ def body_of(header: Header, vocabulary: Vocabulary, source: str, missing: Collec
         if is_repeat[i] or text in lower:
             text = ""
         elif not is_remark[i] and statistic_in(words[0]):
-            left_out["Left out rows which summarise others"].append(
-                f"{row + 1} ({shorten(words[0], 20)})"
-            )
+            example = f"{row + 1} ({shorten(words[0], 20)})"
+            left_out["Left out rows which summarise others"].append(example)
             continue
         elif not is_remark[i] and gap not in has_header and cells.is_number[codes[i]].any():
             faulty.append(row)  # Its time will be named as the fault.
             continue
         else:
-            left_out["Took rows for headings or free text"].append(
-                f"{row + 1} ({shorten(text, 20)})"
-            )
+            example = f"{row + 1} ({shorten(text, 20)})"
+            left_out["Took rows for headings or free text"].append(example)
         if gap < len(rows):
             _, heading, is_sure = breaks.get(gap, (row, "", False))
             heading = shorten(f"{heading} {text.lstrip('# ')}")

@@ -87,9 +87,8 @@ def _is_lower_row(row: list[str], corner: int, vocabulary: Vocabulary) -> bool:
 
 
 def _lower_rows(rows: list[list[str]], corner: int, vocabulary: Vocabulary) -> list[list[str]]:
-    lower = itertools.takewhile(
-        lambda row: _is_lower_row(row, corner, vocabulary), rows[:LOWER_ROWS]
-    )
+    candidates = rows[:LOWER_ROWS]
+    lower = itertools.takewhile(lambda row: _is_lower_row(row, corner, vocabulary), candidates)
     return [_as_header(row, 0) for row in lower]
 
 
@@ -104,9 +103,8 @@ def _may_be_times(texts: list[str], across: list[int], before: list[str], after:
     if texts[0][-1:].isdigit() and stem_of(texts[0]) == stem_of(after[0]) != "":
         return False  # As cell1 above cell2.
     labels = (cell(row, j) for row in (texts, after) for j in {*range(len(texts))} - {*across})
-    return across == filled(texts) == [*range(len(across))] or any(
-        text and not is_numeric(text) for text in labels
-    )
+    has_words = any(text and not is_numeric(text) for text in labels)
+    return across == filled(texts) == [*range(len(across))] or has_words
 
 
 def _has_row_names(sheet: Sheet, row: list[str], later: list[list[str]], time: int | None) -> bool:
@@ -226,11 +224,8 @@ def _in_workbook(
             raise unknown("sheet", chosen, titles, name)
         return Found(find(sheets[titles.index(title)]), f"the sheet '{title}' of {name}", [])
     headers = list(map(find, sheets))
-    with_data = [
-        (sheet, header)
-        for sheet, header in zip(sheets, headers, strict=True)
-        if (header and header.has_data) or _holds_numbers(sheet)
-    ]
+    both = zip(sheets, headers, strict=True)
+    with_data = [(s, h) for s, h in both if (h and h.has_data) or _holds_numbers(s)]
     if len(with_data) > 1:
         names = listed(f"'{sheet.title}'" for sheet, _ in with_data)
         raise ModelError(f"{name} has several sheets with data: {names}. Choose one with {how}.")

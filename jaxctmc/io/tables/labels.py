@@ -15,15 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.errors import ModelError, shorten
-from jaxctmc.io.tables.cells import (
-    NUMERIC,
-    are_numeric,
-    is_date,
-    is_numeric,
-    not_a_number,
-    numbers_in,
-    squashed,
-)
+from jaxctmc.io.tables import cells
 from jaxctmc.io.tables.columns import time_unit_in
 from jaxctmc.io.tables.units import SECONDS, Time, is_scale, name_of_unit, time_in
 
@@ -55,7 +47,7 @@ FREQUENCY = re.compile(
 _REMARK = re.compile(r"note|comment|remark|description|annotation")
 _NO_LETTERS = re.compile(r"[\d_]+|[^\w\n]+")
 _LAST_NUMBER = re.compile(r"(?:\D*[^\d.,]|\D+\.)?(\d{1,18})(?:\.0+)?")
-SETTING = re.compile(rf"(.+?)[ =:]+({NUMERIC})")
+SETTING = re.compile(rf"(.+?)[ =:]+({cells.NUMERIC})")
 _WELL = re.compile(r"[A-P]\d\d?")
 
 
@@ -145,9 +137,8 @@ class Label:
     @functools.cached_property
     def key(self) -> str:
         """Its title as a bare word. One that was made up for it, as `column 1`, is none."""
-        return re.sub(
-            r"^(?:(?:row|column)\d+|header|suffix|block)$|\(.*|\W", "", squashed(self.title)
-        )
+        title = cells.squashed(self.title)
+        return re.sub(r"^(?:(?:row|column)\d+|header|suffix|block)$|\(.*|\W", "", title)
 
     @functools.cached_property
     def stems(self) -> "Label":
@@ -157,7 +148,7 @@ class Label:
     def is_numeric(self) -> bool:
         """Most of its cells that are not empty."""
         sizes = np.bincount(self.codes) * np.fromiter(map(bool, self.levels), bool)
-        return bool(2 * (sizes @ are_numeric(self.levels)) > sizes.sum())
+        return bool(2 * (sizes @ cells.are_numeric(self.levels)) > sizes.sum())
 
     @property
     def is_unique(self) -> bool:
@@ -240,8 +231,8 @@ def _is_designed(label: Label, moment: Sequence[Label]) -> bool:
     """Whether numbers are set by the experimenter, and not measured."""
     size, sizes = len(label.codes), np.bincount(label.codes)
     moments, levels = count(moment, size), len(sizes)
-    texts = [text.replace(",", ".") for text in label.levels[: 2 * MANY] if is_numeric(text)]
-    numbers = np.unique(np.nan_to_num(numbers_in(texts, ".")))
+    texts = [text.replace(",", ".") for text in label.levels[: 2 * MANY] if cells.is_numeric(text)]
+    numbers = np.unique(np.nan_to_num(cells.numbers_in(texts, ".")))
     if levels <= 2 * MANY and _are_round(numbers):
         return True
     if 2 * levels > size:
@@ -270,7 +261,7 @@ def groups_rows(label: Label, moment: Sequence[Label]) -> bool:
     if not label.is_numeric and len(levels) < MANY and any(map(_CONTROL.search, levels)):
         return True
     follows_time = count([*moment, label], size) == count(moment, size)
-    if follows_time and (len(levels) == count(moment, size) or all(map(is_date, levels))):
+    if follows_time and (len(levels) == count(moment, size) or all(map(cells.is_date, levels))):
         return False
     if label.is_numeric:
         return _is_designed(label, moment)
@@ -301,7 +292,7 @@ class Times:
         self._was_merged = self._label is not label
         self.texts = list(self._label.levels)  # Their numbers, as they are spelled.
         self._spelled: dict[int, Time] = {}  # By level: those that are not bare numbers.
-        for level in np.flatnonzero(~are_numeric(self.texts)).tolist():
+        for level in np.flatnonzero(~cells.are_numeric(self.texts)).tolist():
             text = self.texts[level]
             if (found := time_in(text) if text else Time("nan", None)) is None:
                 raise self._fault(level)
@@ -310,7 +301,7 @@ class Times:
 
     def _fault(self, level: int) -> ModelError:
         place = self._place(int((self._label.codes == level).argmax()))
-        return not_a_number(self._label.levels[level], place)
+        return cells.not_a_number(self._label.levels[level], place)
 
     def _unit_of_header(self, declared: float | None) -> float | None:
         text = time_unit_in(self._label.title)
@@ -325,7 +316,7 @@ class Times:
     def clock(self, mark: str, declared: float | None) -> TimeColumn:
         """`declared` is the model's unit, in seconds."""
         source, header = self._source, self._unit_of_header(declared)
-        found, numbers = self._spelled.values(), numbers_in(self.texts, mark)
+        found, numbers = self._spelled.values(), cells.numbers_in(self.texts, mark)
         for level in np.flatnonzero(~np.isfinite(numbers)).tolist():
             if self._label.levels[level]:
                 raise self._fault(level)

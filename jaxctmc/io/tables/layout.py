@@ -160,10 +160,8 @@ class TableLayout:
             if kinds.levels == [""]:
                 continue
             names = self.name.codes if self.name.axis == axis else np.zeros(self.size(axis), int)
-            tally = {
-                kind: np.bincount(names, kinds.where([kind]))[names]
-                for kind in ("", "mean", *SPREADS)
-            }
+            counted = ("", "mean", *SPREADS)
+            tally = {kind: np.bincount(names, kinds.where([kind]))[names] for kind in counted}
             spreads = np.max([tally[kind] for kind in SPREADS], axis=0)
             is_summary = (tally[""] == 0) | ((tally["mean"] == 0) & (tally[""] == spreads))
             is_kept = kinds.where([""]) | (is_summary & kinds.where(["mean", *SPREADS]))

@@ -80,11 +80,8 @@ class Roles:
         if len(label.levels) > 1 and SETTING.fullmatch(label.levels[0]):  # As birth = 2.
             found = [SETTING.fullmatch(text) for text in label.levels]
             titles = {match and match[1] for match in found}
-            if (
-                label.title != "suffix"
-                and len(titles) == 1
-                and titles <= {*self._vocabulary.conditions}
-            ):
+            is_one_condition = len(titles) == 1 and titles <= {*self._vocabulary.conditions}
+            if label.title != "suffix" and is_one_condition:
                 label = label.renamed([match[2] for match in found if match], titles.pop())
         if not (name := self._vocabulary.condition_in(label.title)[0]):
             return False

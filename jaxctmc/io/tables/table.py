@@ -153,9 +153,8 @@ def table_of(
     for what, each in {"time": table.times[kept], **lacking}.items():
         for row in np.flatnonzero(np.isnan(each))[:1]:
             raise ModelError(f"Row {lines[row].max()} of {source} has no {what}.")
-    replicates = (
-        units[at[ROWS][first]] * (units_across.max() + 1) + units_across[at[COLUMNS][first]]
-    )
+    by_row, by_column = units[at[ROWS][first]], units_across[at[COLUMNS][first]]
+    replicates = by_row * (units_across.max() + 1) + by_column
     return table._replace(
         times=table.times[kept],
         names=[name for name, has_values in zip(table.names, is_seen, strict=True) if has_values],

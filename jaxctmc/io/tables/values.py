@@ -68,11 +68,8 @@ class SheetColumns:
         for k, row in reversed(list(enumerate(header.above))):
             self._add_row(k + 1, row, is_lower=False)
         self._pool = pool
-        self._free = [
-            j
-            for j, text in enumerate(self.texts)
-            if j != header.time and not (text and text in pool and not header.across)
-        ]
+        pooled = {text for text in self.texts if text and text in pool and not header.across}
+        self._free = [j for j, t in enumerate(self.texts) if j != header.time and t not in pooled]
 
     def _add_row(self, number: int, row: list[str], is_lower: bool) -> None:
         header, corner = self._header, self._header.time or 0
@@ -103,9 +100,8 @@ class SheetColumns:
 
     def label(self, j: int) -> Label:
         cells = self._body.cells
-        title = self.texts[j] or next(
-            (row[j] for _, row in self.rows[:1] if self._header.below), ""
-        )
+        first_cell = (row[j] for _, row in self.rows[:1] if self._header.below)
+        title = self.texts[j] or next(first_cell, "")
         if self.units[j] and title:
             title = f"{title} ({self.units[j]})"
         codes = cells.codes[self._body.rows, j]
@@ -150,19 +146,14 @@ class SheetColumns:
         heading, free = self._vocabulary.heading, set(self._free)
         headings = [heading(text) for text in self.texts]
         has_lower = bool(self._header.below)
-        self._unmerge(
-            [
-                j in free and (has_lower or bool(h.name and not h.suffix and not h.statistic))
-                for j, h in enumerate(headings)
-            ]
-        )
+        is_bare = [bool(h.name and not h.suffix and not h.statistic) for h in headings]
+        self._unmerge([j in free and (has_lower or bare) for j, bare in enumerate(is_bare)])
         headings = [heading(text) for text in self.texts]
         is_whole = [
             bool(h.name and not h.suffix) or not self.is_filled[j] for j, h in enumerate(headings)
         ]
-        named = [
-            j for j in self._free if headings[j].name and (is_whole[j] or self.holds_numbers[j])
-        ]
+        with_names = (j for j in self._free if headings[j].name)
+        named = [j for j in with_names if is_whole[j] or self.holds_numbers[j]]
         for _, row in self.rows:
             named = named or [j for j in self._free if heading(row[j]).name and self._is_plain(j)]
         return named
