@@ -102,9 +102,8 @@ class CompiledExpressions:
             slot |= {node: first + i for i, node in enumerate(batch)}
             self._batches.append(_Batch(batch[0], arguments.T.copy(), slice(first, len(slot))))
         self._slots = len(slot)
-        self._results = np.array([slot[formula] for formula in formulas], int).reshape(
-            self._jet, -1
-        )
+        results = np.array([slot[formula] for formula in formulas], int)
+        self._results = results.reshape(self._jet, -1)
 
     def bound(self, constants: Values, lanes: int) -> "BoundExpressions":
         return BoundExpressions(self, tabulate(self._constants, constants, (lanes,)).T)

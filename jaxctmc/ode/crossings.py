@@ -52,10 +52,8 @@ def _sinusoid(op: str, angle: Interval) -> Interval:
         return apply("lt", low, high)
 
     peak, ends = np.pi / 2 * (op == "sin"), [apply(op, end) for end in angle]
-    return Interval(
-        where(passes(peak + np.pi), -1, apply("min", *ends)),
-        where(passes(peak), 1, apply("max", *ends)),
-    )
+    low = where(passes(peak + np.pi), -1, apply("min", *ends))
+    return Interval(low, where(passes(peak), 1, apply("max", *ends)))
 
 
 def _sampled_bounds(values: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -81,16 +79,13 @@ class Enclosures:
         self.has_all_bounds = True  # Whether all functions of time have known bounds.
         self._leaves: dict[Expr, Interval] = {}
         arguments = [mode.argument for mode in self.modes.all]
-        bounds = [
-            found or self._leaf(argument)
-            for argument, found in zip(arguments, fold(arguments, self._interval), strict=True)
-        ]
+        intervals = zip(arguments, fold(arguments, self._interval), strict=True)
+        bounds = [interval or self._leaf(argument) for argument, interval in intervals]
         sampled = [*arguments, *self._leaves]
         self.samples = CompiledExpressions([*sampled, *map(_size, sampled)], variables)
         ends = [leaf[side].value for side in (0, 1) for leaf in self._leaves.values()]
-        self.bounds = CompiledExpressions(
-            [b[side] for side in (0, 1) for b in bounds], [*variables, *ends]
-        )
+        lows_and_highs = [bound[side] for side in (0, 1) for bound in bounds]
+        self.bounds = CompiledExpressions(lows_and_highs, [*variables, *ends])
         unsteady = equations.system.unsteady
         self.hysteresis = HYSTERESIS * np.array([bool(u.symbols & unsteady) for u in arguments])
 
@@ -221,9 +216,8 @@ class PulseDetector:
         timed = {f: bounds_in_window(f) for f in formulas if TIME_NAME in f.symbols}
         rows = [e for formula, bounds in timed.items() if bounds for e in (formula, *bounds)]
         self.has_all_bounds = all(timed.values())
-        self._compiled = (
-            CompiledExpressions(rows, equations.inputs).bound(constants, lanes) if rows else None
-        )
+        compiled = CompiledExpressions(rows, equations.inputs) if rows else None
+        self._compiled = compiled.bound(constants, lanes) if compiled else None
         self._largest: np.ndarray | float = 0.0
 
     def hide_in(self, inputs: Callable[[], np.ndarray], begin: float, end: float) -> bool:

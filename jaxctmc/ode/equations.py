@@ -19,7 +19,18 @@ from jaxctmc.ode.compiled_expressions import LAG, CompiledExpressions, Direction
 from jaxctmc.ode.macroscopic import Smoothed
 from jaxctmc.ode.modes import Modes
 from jaxctmc.symbolic.calculus import differentiate
-from jaxctmc.symbolic.expression import ONE, ZERO, Expr, add, apply, fold, rebuild, sym, where
+from jaxctmc.symbolic.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    add,
+    apply,
+    dependants,
+    fold,
+    rebuild,
+    sym,
+    where,
+)
 from jaxctmc.system import CLOCK, System, clocked
 
 Change = dict[int, float]  # By the place among `Equations.moving`.
@@ -59,10 +70,9 @@ def moving_variables(smoothed: Smoothed) -> list[str]:
     them.
     """
     model = smoothed.model
-    found = {*model.unsteady, *smoothed.drawn_starts, *smoothed.shocks}
+    sources = {*model.unsteady, *smoothed.drawn_starts, *smoothed.shocks}
     assignments = [pair for trigger in model.triggers for pair in trigger.assignments]
-    while new := {name for name, e in assignments if not found.isdisjoint(e.symbols)} - found:
-        found |= new
+    found = dependants(sources, assignments)
     return [name for name in model.variables if name in found]
 
 
@@ -135,13 +145,9 @@ class Equations:
             consumed = {i: step for i, step in change.items() if step < 0}
             made = {i: step for i, step in change.items() if step > 0}
             derivatives = (differentiate(burst, {shock: ONE}) for shock in self.smoothed.shocks)
-            mean_square = add(
-                burst * burst, *(derivative * derivative for derivative in derivatives)
-            )
-            fluxes += [
-                _Flux(rate, consumed, shortfall),
-                _Flux(rate * burst, made, shortfall * burst),
-            ]
+            mean_square = add(burst * burst, *(d * d for d in derivatives))
+            fluxes.append(_Flux(rate, consumed, shortfall))
+            fluxes.append(_Flux(rate * burst, made, shortfall * burst))
             noises += [
                 _DiffusionTerm(size, consumed, consumed),
                 _DiffusionTerm(size * burst, consumed, made),
@@ -188,9 +194,7 @@ class Equations:
     def derivatives(self) -> list[tuple[int, int, Expr]]:
         """The non-zero derivatives of the fluxes, each as (flux, variable, derivative)."""
         rates = enumerate(flux.rate for flux in self.fluxes)
-        return [
-            (k, i, derivative) for k, rate in rates for i, derivative in self.gradient(rate).items()
-        ]
+        return [(k, i, partial) for k, rate in rates for i, partial in self.gradient(rate).items()]
 
     def noise_formulas(self) -> list[list[Expr]]:
         """What the equations beyond the means read: the fluxes' derivatives, the diffusion rates
@@ -236,9 +240,8 @@ class Equations:
 
     def parts(self, sums: int) -> StateSlices:
         n = len(self.moving)
-        return StateSlices(
-            *slices_of([n, len(self._pair), n * (self.order == Order.CORRECTIONS), sums])
-        )
+        corrections = n * (self.order == Order.CORRECTIONS)
+        return StateSlices(*slices_of([n, len(self._pair), corrections, sums]))
 
 
 def slices_of(sizes: Sequence[int]) -> list[slice]:

@@ -64,7 +64,7 @@ def _rank(system: System, event: int) -> Expr:
 
 
 def _assigning(
-    trigger: Trigger, equations: Equations, directions: list[Direction]
+    trigger: Trigger, equations: Equations, along: list[Direction]
 ) -> CompiledExpressions:
     """An event's assignments, compiled to read the variables and then the parts saved at its
     trigger.
@@ -83,20 +83,17 @@ def _assigning(
         at_large_counts(formula, counts) if name in counts else formula
         for (name, _), formula in zip(trigger.assignments, formulas, strict=True)
     ]
-    return CompiledExpressions(
-        formulas, [*equations.system.variables, *names.values()], directions, smooth
-    )
+    inputs = [*equations.system.variables, *names.values()]
+    return CompiledExpressions(formulas, inputs, along, smooth)
 
 
-def _saving(
-    trigger: Trigger, equations: Equations, directions: list[Direction]
-) -> CompiledExpressions:
+def _saving(trigger: Trigger, equations: Equations, along: list[Direction]) -> CompiledExpressions:
     """What an event evaluates at its trigger, compiled: the delay, and then the saved parts."""
     counts = equations.smoothed.model.counts
     assigned = {value for name, value in trigger.assignments if name in counts}
     formulas = [trigger.delay or ZERO, *saved_parts(trigger)]
     smooth = [at_large_counts(part, counts) if part in assigned else part for part in formulas]
-    return CompiledExpressions(formulas, equations.system.variables, directions, smooth)
+    return CompiledExpressions(formulas, equations.system.variables, along, smooth)
 
 
 def _independent(equations: Equations) -> Iterator[bool]:
@@ -124,21 +121,14 @@ class CompiledEvents:
         directions = [*equations.directions, *[self.noise] * self.has_noise]
         self.armed = [self.place[armed(trigger)] for trigger in triggers]
         self.targets = [[self.place[name] for name, _ in t.assignments] for t in triggers]
-        self.arguments = CompiledExpressions(
-            [mode.argument for mode in equations.modes.all], variables
-        )
-        self.conditions = CompiledExpressions(
-            [trigger.condition for trigger in triggers], variables
-        )
-        self.ranks = CompiledExpressions(
-            [_rank(self.system, event) for event in range(len(triggers))], variables
-        )
+        compiled = functools.partial(CompiledExpressions, variables=variables)
+        self.arguments = compiled([mode.argument for mode in equations.modes.all])
+        self.conditions = compiled([trigger.condition for trigger in triggers])
+        self.ranks = compiled([_rank(self.system, event) for event in range(len(triggers))])
         self.at_trigger = [_saving(trigger, equations, directions) for trigger in triggers]
         self.at_execution = [_assigning(trigger, equations, directions) for trigger in triggers]
-        self.lines = [
-            CompiledExpressions([s.slope, s.intercept], variables, equations.directions)
-            for s in self.system.switches
-        ]
+        lines = ([switch.slope, switch.intercept] for switch in self.system.switches)
+        self.lines = [compiled(line, directions=equations.directions) for line in lines]
 
     @functools.cached_property
     def is_independent(self) -> list[bool]:
@@ -154,16 +144,12 @@ class EventQueue:
         self.columns = max(moving + len(shocks), 1) if rules.has_noise else 1
         units = np.eye(self.columns)[moving:]
         constants = {**constants, **dict(zip(map(rules.noise.of, shocks), units, strict=False))}
-        self._at_trigger = [
-            compiled.bound(constants, self.columns) for compiled in rules.at_trigger
-        ]
-        self._at_execution = [
-            compiled.bound(constants, self.columns) for compiled in rules.at_execution
-        ]
-        self._arguments, self._conditions, self._ranks, *self._lines = (
-            compiled.bound(constants, 1)
-            for compiled in (rules.arguments, rules.conditions, rules.ranks, *rules.lines)
-        )
+        self._at_trigger = [each.bound(constants, self.columns) for each in rules.at_trigger]
+        self._at_execution = [each.bound(constants, self.columns) for each in rules.at_execution]
+        self._arguments = rules.arguments.bound(constants, 1)
+        self._conditions = rules.conditions.bound(constants, 1)
+        self._ranks = rules.ranks.bound(constants, 1)
+        self._lines = [line.bound(constants, 1) for line in rules.lines]
 
     def next_time(self, x: np.ndarray) -> float:
         """The next time at which a piece of time ends, or a delayed event is due."""
@@ -190,10 +176,8 @@ class EventQueue:
         rows, modes = self._equations.mode_rows, self._equations.modes
         for _ in rows:  # One may read another.
             arguments, held = self.arguments(x, t), x[0, rows, 0]
-            values, decided = (
-                np.where(arguments != decided, modes.values(arguments), held),
-                arguments,
-            )
+            values = np.where(arguments != decided, modes.values(arguments), held)
+            decided = arguments
             if np.array_equal(values, held, equal_nan=True):
                 break
             x[0, rows] = values[:, None]

@@ -52,10 +52,8 @@ class Instants:
         self, field: VectorField, rules: CompiledEvents, normals: SurfaceNormals, constants: Values
     ) -> None:
         self._field, self._rules, self._equations = field, rules, rules.equations
-        self._columns, self._normals = (
-            normals.columns,
-            normals.compiled.bound(constants, field.lanes),
-        )
+        self._columns = normals.columns
+        self._normals = normals.compiled.bound(constants, field.lanes)
         self._variables = len(rules.system.variables)
         lanes = range(field.lanes if rules.system.has_events or rules.equations.modes else 0)
         self._event_queues = [EventQueue(rules, at_points(constants, lane)) for lane in lanes]
@@ -125,11 +123,8 @@ class Instants:
 
     def _cross(self, lane: int, turned: np.ndarray) -> np.ndarray:
         """Switch a lane's modes, one surface at a time. Returns the lag of the first."""
-        equations, event_queue, means = (
-            self._equations,
-            self._event_queues[lane],
-            self._field.parts.means,
-        )
+        equations, event_queue = self._equations, self._event_queues[lane]
+        means = self._field.parts.means
         left, found = np.flatnonzero(turned), []
         while len(left):
             timing = self._timing(lane)
@@ -145,9 +140,8 @@ class Instants:
                 decided[left[is_alike]] = np.nan
                 event_queue.relock(x, self._t, decided)
                 if equations.order > Order.MEANS:
-                    saltation = jet_product(
-                        before - self._derivative()[:, means, lane, None], delay
-                    )
+                    change = before - self._derivative()[:, means, lane, None]
+                    saltation = jet_product(change, delay)
                     saltation[0] += np.eye(len(equations.rows))
                     self._propagate_covariances(lane, saltation)
             found.append(lags[:, lane])
@@ -155,11 +149,8 @@ class Instants:
         return found[0]
 
     def _run_events(self, lane: int, modes: np.ndarray, turned: np.ndarray | None) -> None:
-        equations, event_queue, x = (
-            self._equations,
-            self._event_queues[lane],
-            self._variables_of(lane),
-        )
+        equations, event_queue = self._equations, self._event_queues[lane]
+        x = self._variables_of(lane)
         jet, rows = equations.jet, equations.rows
         x[0, equations.mode_rows, 0] = modes
         before = np.zeros((jet * (1 + self._rules.has_noise), self._variables, event_queue.columns))

@@ -49,9 +49,8 @@ def _only_asks_for_reactants(test: Expr, orders: Mapping[str, int]) -> bool:
     if test.op not in ("gt", "geq", "lt", "leq"):
         return False
     is_mirrored = test.op in ("lt", "leq")
-    op, (count, least) = (
-        (MIRRORED[test.op], test.args[::-1]) if is_mirrored else (test.op, test.args)
-    )
+    op = MIRRORED[test.op] if is_mirrored else test.op
+    count, least = test.args[::-1] if is_mirrored else test.args
     if count.op != "sym" or count.value not in orders or least.op != "num":
         return False
     return least.value < orders[count.value] if op == "gt" else least.value <= orders[count.value]
@@ -94,9 +93,8 @@ def _is_mass_action(rate_law: Expr, orders: Mapping[str, int]) -> bool:
 def macroscopic(channel: Channel, changing: Set[str]) -> Expr:
     """A channel's rate at large counts. A rate law that is not mass action stays as it is."""
     rate_law = channel.propensity
-    orders = {
-        s: n for s, n in channel.reactants if s in changing or (n > 1 and s in rate_law.symbols)
-    }
+    read = rate_law.symbols
+    orders = {s: n for s, n in channel.reactants if s in changing or (n > 1 and s in read)}
     if max(orders.values(), default=0) < 2 or not (rate_law.symbols & changing) <= orders.keys():
         return rate_law
     if not _is_mass_action(rate_law, orders):
@@ -110,9 +108,7 @@ def _unrounded(node: Expr, args: list[Expr]) -> Expr:
     """Replace a rounding of a draw by the shift of its mean, since the rounding would hide its
     spread.
     """
-    if node.op in ROUNDING_SHIFTS and any(
-        name.startswith(SHOCK_PREFIX) for name in args[0].symbols
-    ):
+    if node.op in ROUNDING_SHIFTS and any(s.startswith(SHOCK_PREFIX) for s in args[0].symbols):
         return args[0] + ROUNDING_SHIFTS[node.op]
     return args[0] if node.op == "whole" else rebuild(node, args)
 

@@ -130,9 +130,8 @@ class CompiledEquations:
         smoothed, system = equations.smoothed, equations.system
         shocks = smoothed.shocks if equations.order > Order.MEANS else ()
         tangents = [smoothed.with_starts({shock: ONE}, given) for shock in shocks]
-        derivatives = [
-            differentiate(system.starts[i], by) for i in equations.rows for by in tangents
-        ]
+        starts = [system.starts[i] for i in equations.rows]
+        derivatives = [differentiate(start, by) for start in starts for by in tangents]
         self.starts = equations.compile([*system.starts, *derivatives])
 
 
@@ -186,9 +185,8 @@ class ODESolver:
         field.held[:, : len(variables)] = starts
         self._state[:, field.parts.means] = starts[:, equations.rows]
         if derivatives.size:
-            derivatives = finite(derivatives).mT.reshape(
-                len(values), field.lanes, len(equations.rows), -1
-            )
+            shape = len(values), field.lanes, len(equations.rows), -1
+            derivatives = finite(derivatives).mT.reshape(shape)
             covariances = jet_product(derivatives, derivatives.mT)[..., *equations.upper]
             self._state[:, field.parts.covariances] = covariances.mT
 
@@ -213,9 +211,8 @@ class ODESolver:
             own = atol[0, parts.covariances]
             own[:] = np.maximum(self._least, share * deviations[rows] * deviations[columns])
         if self._equations.directions:  # A derivative's only scales are its past and rounding.
-            noise = (
-                SUM_ROUNDING * step * field.by_lane(field.gross_derivative(self._t, self._flat))[1]
-            )
+            gross = field.by_lane(field.gross_derivative(self._t, self._flat))[1]
+            noise = SUM_ROUNDING * step * gross
             atol[1] = np.maximum(atol[1], finite(noise + share * np.abs(state[1])))
 
     def _write(self, curve: Curve, before: float) -> None:
@@ -279,9 +276,8 @@ class ODESolver:
             self._count(1)
             began, reached = self._t, integrator.step()
             if self._pulses.hide_in(lambda: self._field.inputs(self._state), began, reached):
-                integrator = SegmentIntegrator(
-                    self._field, began, self._flat, (began + reached) / 2, tolerances
-                )
+                halfway = (began + reached) / 2
+                integrator = SegmentIntegrator(self._field, began, self._flat, halfway, tolerances)
                 continue
             crossing = self._first_crossing(integrator.curve, reached)
             self._t = crossing.time if crossing else reached

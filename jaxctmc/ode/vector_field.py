@@ -47,15 +47,12 @@ class FieldExpressions:
         groups = [rates, self.integrands, *equations.noise_formulas()]
         self.places = slices_of(list(map(len, groups)))
         self.compiled = equations.compile(list(itertools.chain(*groups)))
-        self.compiled_derivatives = CompiledExpressions(
-            [derivative for _, _, derivative in equations.derivatives], equations.inputs
-        )
-        self.arguments = CompiledExpressions(
-            [mode.argument for mode in equations.modes.all], equations.inputs
-        )
-        self.derivative_places = np.array(
-            [entry[:2] for entry in equations.derivatives], int
-        ).reshape(-1, 2)
+        partials = [derivative for _, _, derivative in equations.derivatives]
+        self.compiled_derivatives = CompiledExpressions(partials, equations.inputs)
+        arguments = [mode.argument for mode in equations.modes.all]
+        self.arguments = CompiledExpressions(arguments, equations.inputs)
+        positions = [entry[:2] for entry in equations.derivatives]
+        self.derivative_places = np.array(positions, int).reshape(-1, 2)
 
 
 class VectorField:
@@ -100,9 +97,8 @@ class VectorField:
 
     def _assembled(self, terms: np.ndarray, state: np.ndarray, times: Product) -> np.ndarray:
         equations, parts = self._equations, self.parts
-        rates, integrands, derivatives, noises, curvatures = (
-            terms[:, at] for at in self._formulas.places
-        )
+        places = self._formulas.places
+        rates, integrands, derivatives, noises, curvatures = (terms[:, at] for at in places)
         derivative = np.empty_like(state)
         derivative[:, parts.means] = times(equations.changes, rates)
         derivative[:, parts.sums] = integrands
@@ -115,9 +111,8 @@ class VectorField:
             derivative[:, parts.covariances] = spreading + times(equations.to_diffusion, noises)
         if equations.order == Order.CORRECTIONS:
             carried = jet_product(jacobian, state[:, parts.corrections].mT[..., None])[..., 0].mT
-            derivative[:, parts.corrections] = carried + times(
-                equations.changes, finite(curvatures)
-            )
+            driven = times(equations.changes, finite(curvatures))
+            derivative[:, parts.corrections] = carried + driven
         return derivative
 
     def derivative(self, t: float, flat: np.ndarray) -> np.ndarray:

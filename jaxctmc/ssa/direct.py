@@ -90,9 +90,8 @@ def _words_at(position: Position) -> Words:
 
 def _words(key: Halves, counter: Halves) -> Words:
     following = counter._replace(low=counter.low | U32(1))
-    return Words(
-        packed(threefry_halves(key, counter)), packed(threefry_halves(key, following)), counter
-    )
+    first, second = packed(threefry_halves(key, counter)), packed(threefry_halves(key, following))
+    return Words(first, second, counter)
 
 
 DIRECT = Direct()

@@ -115,9 +115,8 @@ class PendingRanges(NamedTuple):
         places, turns = self._earliest(direction, turn)
         rounds = jnp.where((turns == turns.min(0)) & (turns < jnp.inf), self.round, jnp.inf)
         chosen = (rounds == rounds.min(0)) & (rounds < jnp.inf)
-        return NextEvent(
-            self._replace(end=jnp.where(turns < jnp.inf, self.end, 0)), chosen, places, turns
-        )
+        ranges = self._replace(end=jnp.where(turns < jnp.inf, self.end, 0))
+        return NextEvent(ranges, chosen, places, turns)
 
 
 class NextEvent(NamedTuple):
@@ -177,11 +176,7 @@ def check_size(system: System) -> None:
 
 
 def assigned_variables(system: System) -> list[str]:
-    names = [
-        name
-        for t in system.triggers
-        for name in (armed(t), *(target for target, _ in t.assignments))
-    ]
+    names = [name for t in system.triggers for name in (armed(t), *dict(t.assignments))]
     names += [name for table in system.thresholds for name in table.variables]
     if_present = (*map(occasions, system.triggers), CLOCK, UNTIL, INSTANT)
     present = frozenset(system.variables)
@@ -226,11 +221,7 @@ def saved_parts(trigger: Trigger) -> list[Expr]:
     if not trigger.values_from_trigger_time:
         return []
     nodes = walk((value for _, value in trigger.assignments), _is_evaluated_whole)
-    return [
-        node
-        for node in nodes
-        if _is_evaluated_whole(node) and node.op not in ("at_execution", "num")
-    ]
+    return [n for n in nodes if _is_evaluated_whole(n) and n.op not in ("at_execution", "num")]
 
 
 def _is_evaluated_whole(node: Expr) -> bool:
@@ -251,9 +242,8 @@ def _queue_length(system: System, trigger: Trigger) -> int:
 def _enqueued(
     trigger: Trigger, waiting: _PendingExecutions, rises: jax.Array, holds: jax.Array, scope: Scope
 ) -> _PendingExecutions:
-    executions = (
-        waiting.executions if trigger.persistent else jnp.where(holds, waiting.executions, 0)
-    )
+    earlier = waiting.executions
+    executions = earlier if trigger.persistent else jnp.where(holds, earlier, 0)
     saved = [
         jnp.where(rises & (jnp.arange(len(queue))[:, None] == executions), scope(part), queue)
         for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
@@ -268,28 +258,21 @@ def _dequeued(
         return waiting.popped(runs)
     if isinstance(waiting, NextEvent):
         return waiting.after(runs)
-    saved = [
-        jnp.where(runs, jnp.roll(queue, -1, 0), queue) if len(queue) > 1 else queue
-        for queue in waiting.saved
-    ]
+    saved = [jnp.where(runs, jnp.roll(q, -1, 0), q) if len(q) > 1 else q for q in waiting.saved]
     return _PendingExecutions(waiting.executions - runs, saved)
 
 
 def _assigned(trigger: Trigger, waiting: _PendingExecutions, scope: Scope) -> Values:
     """What the oldest waiting execution assigns."""
-    saved = {
-        part: queue[0] for part, queue in zip(saved_parts(trigger), waiting.saved, strict=True)
-    }
+    queues = zip(saved_parts(trigger), waiting.saved, strict=True)
+    saved = {part: queue[0] for part, queue in queues}
 
     def value(node: Expr, args: list[jax.Array]) -> jax.Array:
         if args:
             return scope.operate(node, args)
         return saved[node] if node in saved else scope(node)
 
-    return {
-        name: fold([formula], value, _is_evaluated_whole)[0]
-        for name, formula in trigger.assignments
-    }
+    return {name: fold([e], value, _is_evaluated_whole)[0] for name, e in trigger.assignments}
 
 
 class CascadeResult(NamedTuple):
@@ -327,9 +310,8 @@ class Instant(NamedTuple):
                 slots = MAX_WAITING if _is_set_by_events(system, tables[i].quantity) else 1
                 return PendingRanges.empty(slots, len(saved_parts(trigger)), t.shape)
             queue = jnp.zeros((_queue_length(system, trigger), *t.shape))
-            return _PendingExecutions(
-                jnp.zeros(t.shape, jnp.int32), [queue] * len(saved_parts(trigger))
-            )
+            saved = [queue] * len(saved_parts(trigger))
+            return _PendingExecutions(jnp.zeros(t.shape, jnp.int32), saved)
 
         places = {d.name: i for i, d in enumerate(system.delayed) if d.arrival is None}
         waiting = [
@@ -455,9 +437,8 @@ class Instant(NamedTuple):
                 overflowed |= after.executions > len(before.saved[0])
 
         if tables:  # Their turns and assignments are those of the members just found.
-            scope = self.scope_of(
-                cascade.values | {t.member: values[t.member] for t in tables.values()}
-            )
+            members = {table.member: values[table.member] for table in tables.values()}
+            scope = self.scope_of(cascade.values | members)
         ready, left = list(map(self._ready, waiting)), []
         first = self._next_event(ready, scope, cascade.rounds)
         for i, (trigger, own) in enumerate(zip(triggers, waiting, strict=True)):

@@ -72,9 +72,7 @@ class Layout(Protocol):
     def evaluate(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array:
         """An array with a row for each expression."""
 
-    def all_hold(
-        self, expressions: Sequence[Expr], scope: Scope, like: jax.Array
-    ) -> jax.Array | bool:
+    def all_hold(self, formulas: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array | bool:
         """Whether none of the expressions is negative or NaN."""
 
     def choose(
@@ -118,16 +116,12 @@ class Unrolled:
         return jnp.stack(rows) if rows else jnp.zeros((0, *like.shape))
 
     def fire(self, x: State, chosen: jax.Array) -> State:
-        return tuple(
-            value + _change(changes, chosen) if changes else value
-            for value, changes in zip(x, self.changes, strict=True)
-        )
+        both = zip(x, self.changes, strict=True)
+        return tuple(value + _change(own, chosen) if own else value for value, own in both)
 
-    def all_hold(
-        self, expressions: Sequence[Expr], scope: Scope, like: jax.Array
-    ) -> jax.Array | bool:
+    def all_hold(self, formulas: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array | bool:
         holds: jax.Array | bool = True
-        for expression in expressions:
+        for expression in formulas:
             holds = holds & (scope(expression) >= 0)
         return holds
 
@@ -225,9 +219,8 @@ def _by_shape(expressions: Sequence[Expr], symbols: Symbols) -> list[list[Expr]]
 
 def _constants(nodes: Sequence[Expr], scope: Scope) -> jax.Array:
     numbers = np.array([[node.value if node.op == "num" else 0.0] for node in nodes])
-    slots = np.array(
-        [-1 if node.op == "num" else scope.symbols.coefficient[node] for node in nodes]
-    )
+    place = scope.symbols.coefficient
+    slots = np.array([-1 if node.op == "num" else place[node] for node in nodes])
     if slots.max() < 0:
         return jnp.asarray(numbers)
     coefficients = scope.coefficients.reshape(len(scope.coefficients), -1)
@@ -265,9 +258,7 @@ def monomials(expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> Mon
     variables = dict.fromkeys(map(sym, symbols.variable))
     factors = dict.fromkeys(factor for f in factored for factor in (f.left, f.right))
     groups = _by_shape([factor for factor in factors if factor not in variables], symbols)
-    blocks = [
-        jnp.broadcast_to(_together(group, scope), (len(group), *like.shape)) for group in groups
-    ]
+    blocks = [jnp.broadcast_to(_together(g, scope), (len(g), *like.shape)) for g in groups]
     table = _stacked([scope.x, *blocks], like)
     row_of = {factor: row for row, factor in enumerate(itertools.chain(variables, *groups))}
     return Monomials(
@@ -324,10 +315,8 @@ class Tabled:
         slots = zip(once(targets * 1.0), once(steps), strict=True)
         return x + total(jnp.where(variable == target, step, 0.0) for target, step in slots)
 
-    def all_hold(
-        self, expressions: Sequence[Expr], scope: Scope, like: jax.Array
-    ) -> jax.Array | bool:
-        return (self.evaluate(expressions, scope, like) >= 0).all(0) if expressions else True
+    def all_hold(self, formulas: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array | bool:
+        return (self.evaluate(formulas, scope, like) >= 0).all(0) if formulas else True
 
     def evaluate(self, expressions: Sequence[Expr], scope: Scope, like: jax.Array) -> jax.Array:
         if not expressions:

@@ -166,10 +166,8 @@ def begin(process: Process, block: Block, lanes: int, rows: jax.Array) -> Carry:
     task = jnp.full(lanes, EMPTY, jnp.int32)
     shapes = jax.eval_shape(lambda: _fresh(process, block, task))
     path, given = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    stores = tuple(
-        tuple(jnp.zeros((len(block.queue_slots), lanes)) for _ in range(width))
-        for width in item_widths(process.system)
-    )
+    shape, widths = (len(block.queue_slots), lanes), item_widths(process.system)
+    stores = tuple(tuple(jnp.zeros(shape) for _ in range(width)) for width in widths)
     return Carry(
         path=path._replace(stores=stores),
         given=given,

@@ -66,9 +66,8 @@ class NextReaction:
         rates = [jump.rate for jump in layout.system.jumps]
         wait = jnp.full(state.next_bits.shape, jnp.inf)
         reaction = jnp.zeros(state.next_bits.shape)
-        for k, (rate, left) in enumerate(
-            zip(rates, _internal_times_left(layout, state), strict=True)
-        ):
+        times_left = _internal_times_left(layout, state)
+        for k, (rate, left) in enumerate(zip(rates, times_left, strict=True)):
             own_wait = left / jnp.abs(scope(rate) + 0.0 * left)
             is_sooner = own_wait < wait
             wait = jnp.where(is_sooner, own_wait, wait)

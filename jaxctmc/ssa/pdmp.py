@@ -180,12 +180,10 @@ class Threshold(NamedTuple):
         """
         before, between, after = samples.of(self.value)
         first, middle, last = (jnp.abs(gap) for gap in samples.of(self.gap))
-        noise = THRESHOLD_NOISE * (
-            jnp.abs(samples.end(self.left)) + jnp.abs(samples.end(self.right))
-        )
-        by_secant = jnp.minimum(
-            (THRESHOLD_APPROACH * first + noise) / (first + last), THRESHOLD_APPROACH
-        )
+        magnitude = jnp.abs(samples.end(self.left)) + jnp.abs(samples.end(self.right))
+        noise = THRESHOLD_NOISE * magnitude
+        secant = (THRESHOLD_APPROACH * first + noise) / (first + last)
+        by_secant = jnp.minimum(secant, THRESHOLD_APPROACH)
         if self.value.op in ROUNDINGS:  # It may have passed several.
             by_secant = jnp.where(jnp.abs(after - before) > 1, 0.5, by_secant)
         if_crossed = jnp.where(last <= AT_THRESHOLD_NOISES * noise, 1.0, by_secant)
@@ -398,9 +396,8 @@ class PDMPProcess(Process):
         share = functools.reduce(jnp.minimum, shares, jnp.ones_like(path.t))
         is_clear = (share == 1) | ~is_accurate
         limit = jnp.where(is_clear, jnp.inf, share * tried.length)
-        factor = jnp.where(
-            is_clear, jnp.clip(factor, MIN_STEP_FACTOR, MAX_STEP_FACTOR), THRESHOLD_STEP_FACTOR
-        )
+        clipped = jnp.clip(factor, MIN_STEP_FACTOR, MAX_STEP_FACTOR)
+        factor = jnp.where(is_clear, clipped, THRESHOLD_STEP_FACTOR)
         length = tried.length * factor
         was_cut_short = is_accurate & (tried.length < path.stepper.length)
         length = jnp.where(was_cut_short, jnp.maximum(length, path.stepper.length), length)

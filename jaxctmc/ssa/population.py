@@ -79,10 +79,8 @@ def follow(
         queue_slots=loop.queue_template(process, QUEUE_SLOTS),
         drops_runaways=drops_runaways,
     )
-    rows = jnp.full(
-        (paths * len(grid), process.plan.columns + drops_runaways),
-        np.nan if drops_runaways else 0.0,
-    )
+    shape = paths * len(grid), process.plan.columns + drops_runaways
+    rows = jnp.full(shape, np.nan if drops_runaways else 0.0)
     carry = loop.begin(process, block, loop.lanes_for(process, paths), rows)
     carry = loop.resume(process, carry, block, np.int64(NO_BUDGET))
     failed = jnp.logical_not(setting.is_valid) | loop.failed(carry).any()

@@ -178,12 +178,8 @@ class Process:
         self.system = system
         self.platform = platform
         self.stepper: Stepper = plan.thinning or cast(Stepper, plan.stepper)
-        formulas = [
-            *system.expressions(),
-            *plan.outputs,
-            *plan.recorder.expressions(),
-            *self._own_formulas(),
-        ]
+        recorded = [*plan.outputs, *plan.recorder.expressions()]
+        formulas = [*system.expressions(), *recorded, *self._own_formulas()]
         self.symbols = Symbols(system.variables, formulas, platform, has_fast_sines=plan.flows)
         is_large = plan.is_tabled or len(system.jumps) > UNROLLED_JUMPS
         self.tabled = plan.has_own_process or (is_large and self.stepper.serves_tables)
@@ -207,15 +203,13 @@ class Process:
 
     def scope(self, x: State, given: Given, now: jax.Array) -> Scope:
         coefficients, tables = given.coefficients, given.tables
-        return Scope(
-            self.symbols, x, coefficients, tables, now, self.plan.is_single_lane, given.key
-        )
+        sums_by_table = self.plan.is_single_lane
+        return Scope(self.symbols, x, coefficients, tables, now, sums_by_table, given.key)
 
     def lanes(self, function: Callable, own_coefficients: bool) -> Callable:
         """Map a function of a path and what it is given over the lanes, which are the last axis."""
-        given_axes = Given(
-            key=0, stop=0, coefficients=-1 if own_coefficients else None, tables=None
-        )
+        coefficient_axis = -1 if own_coefficients else None
+        given_axes = Given(key=0, stop=0, coefficients=coefficient_axis, tables=None)
         return self.layout.over_lanes(function, (-1, given_axes))
 
     def init(self, x: State, t: jax.Array, key: jax.Array) -> Path:

@@ -145,9 +145,8 @@ class Queue:
     platform: str = dataclasses.field(metadata={"static": True})
 
     def _with(self, store: Store | None = None, **pending: jax.Array) -> "Queue":
-        return Queue(
-            self.pending._replace(**pending), store or self.store, self.is_in_order, self.platform
-        )
+        changed = self.pending._replace(**pending)
+        return Queue(changed, store or self.store, self.is_in_order, self.platform)
 
     @property
     def _last_slot(self) -> int:
@@ -189,9 +188,8 @@ class Queue:
         if self.is_in_order:
             return self._with(size=size, head=(self.pending.head + lanes) & self._last_slot)
         last, hole = _read(self.store, size), jnp.where(lanes, 0, size)
-        return self._with(
-            _sifted_down(_Sifting(self.store, hole, last, lanes), size, self.platform), size=size
-        )
+        sifted = _sifted_down(_Sifting(self.store, hole, last, lanes), size, self.platform)
+        return self._with(sifted, size=size)
 
     def after_jump(
         self, sends: jax.Array, arrives: jax.Array, now: jax.Array, delay: jax.Array

@@ -143,18 +143,14 @@ class Scope:
             return finite_once(streams.sine(args[0], int(node.op == "cos"), self.symbols.platform))
         if node.op == "lookup":
             row = jnp.asarray(args[0]).astype(jnp.int32)
-            return self.tables.at[row, self.symbols.column[node.value]].get(
-                mode="promise_in_bounds"
-            )
+            entry = self.tables.at[row, self.symbols.column[node.value]]
+            return entry.get(mode="promise_in_bounds")
         if node.op == "fast_pow":
             return streams.power(args[0], args[1], self.symbols.platform)
         if node.op == "fast_ln":
             return streams.log(args[0], self.symbols.platform)
-        if (
-            node.op == "div"
-            and self.symbols.is_constant(node.args[1])
-            and not inverts_a_power(node)
-        ):
+        is_by_constant = node.op == "div" and self.symbols.is_constant(node.args[1])
+        if is_by_constant and not inverts_a_power(node):
             # XLA would multiply by the reciprocal, and floor(49 / 49) would be 0.
             return args[0] / (args[1] + 0.0 * args[0])
         return operate(node, args, jnp)

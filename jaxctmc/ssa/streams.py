@@ -67,9 +67,8 @@ def packed(bits: Halves) -> jax.Array:
     LLVM fits its vectors to the widest type that a loop loads or stores. A cipher that ends in a
     64-bit word so fills only half of each, and takes twice as long.
     """
-    return lax.complex(
-        *(lax.bitcast_convert_type(half, jnp.float32) for half in (bits.low, bits.high))
-    )
+    halves = (lax.bitcast_convert_type(half, jnp.float32) for half in (bits.low, bits.high))
+    return lax.complex(*halves)
 
 
 def unpacked(pairs: jax.Array) -> jax.Array:

@@ -107,10 +107,9 @@ class Thinning:
         factor: jax.Array | float = MIN_WINDOW_FACTOR
         for most, own_factor in WINDOW_RESIZING:
             factor = jnp.where(expected < most, own_factor, factor)
-        return _ThinningState(
-            words=DIRECT.advance(layout, state.words, scope, spent, position),
-            window=state.window * jnp.where(has_stepped, factor, 1.0),
-        )
+        words = DIRECT.advance(layout, state.words, scope, spent, position)
+        length = state.window * jnp.where(has_stepped, factor, 1.0)
+        return _ThinningState(words=words, window=length)
 
     def renew(self, state: _ThinningState, position: Position) -> _ThinningState:
         return state._replace(words=DIRECT.renew(state.words, position))

@@ -72,9 +72,8 @@ def _first_accepted(
     def once_more(state: _RejectionState) -> _RejectionState:
         value, is_accepted = attempt(state.tries)
         takes = state.is_wanted & is_accepted
-        return _RejectionState(
-            jnp.where(takes, value, state.value), state.is_wanted & ~takes, state.tries + 1
-        )
+        accepted = jnp.where(takes, value, state.value)
+        return _RejectionState(accepted, state.is_wanted & ~takes, state.tries + 1)
 
     start = _RejectionState(jnp.full(is_wanted.shape, jnp.nan), is_wanted, jnp.int32(0))
     end = lax.while_loop(
@@ -101,9 +100,8 @@ def _by_inversion(
         return (state.left > state.mass) & has_next
 
     def one_more(state: _InversionState) -> _InversionState:
-        following = _InversionState(
-            state.k + 1, state.mass * ratio(state.k), state.left - state.mass
-        )
+        k, mass = state.k + 1, state.mass * ratio(state.k)
+        following = _InversionState(k, mass, state.left - state.mass)
         return jax.tree.map(functools.partial(jnp.where, goes_on(state)), following, state)
 
     start = _InversionState(jnp.zeros_like(uniform), of_zero, uniform)
@@ -161,9 +159,8 @@ def poisson(source: RandomSource, mean: jax.Array) -> jax.Array:
     small = _by_inversion(uniform, jnp.exp(-mean), lambda k: mean / (k + 1))
     b = 0.931 + 2.53 * jnp.sqrt(mean)  # These are the paper's constants, for PTRS.
     hat = _Hat(-0.059 + 0.02483 * b, b, mean + 0.43, 1.1239 + 1.1328 / (b - 3.4))
-    large = hat.sample(
-        source, lambda k: _ln_poisson(k, mean), jnp.inf, mean >= INVERSION_MEAN_LIMIT
-    )
+    is_large = mean >= INVERSION_MEAN_LIMIT
+    large = hat.sample(source, lambda k: _ln_poisson(k, mean), jnp.inf, is_large)
     return jnp.where(is_small, small, large)
 
 
@@ -172,16 +169,14 @@ def binomial(source: RandomSource, n: jax.Array, p: jax.Array) -> jax.Array:
     p = jnp.where(is_mirrored, 1 - p, p)
     is_small = n * p < INVERSION_MEAN_LIMIT
     uniform = jnp.where(is_small, source.uniform(), 0.0)
-    small = _by_inversion(
-        uniform, jnp.exp(n * jnp.log1p(-p)), lambda k: (n - k) * p / ((k + 1) * (1 - p))
-    )
+    at_zero = jnp.exp(n * jnp.log1p(-p))
+    small = _by_inversion(uniform, at_zero, lambda k: (n - k) * p / ((k + 1) * (1 - p)))
     spread = jnp.sqrt(n * p * (1 - p))
     b = 1.15 + 2.53 * spread  # These are the paper's constants, for BTRS.
     hat = _Hat(-0.0873 + 0.0248 * b + 0.01 * p, b, n * p + 0.5, (2.83 + 5.1 / b) * spread)
     at_mode = _ln_binomial(jnp.floor((n + 1) * p), n, p)
-    large = hat.sample(
-        source, lambda k: _ln_binomial(k, n, p) - at_mode, n, n * p >= INVERSION_MEAN_LIMIT
-    )
+    is_large = n * p >= INVERSION_MEAN_LIMIT
+    large = hat.sample(source, lambda k: _ln_binomial(k, n, p) - at_mode, n, is_large)
     count = jnp.where(is_small, small, large)
     return jnp.where(is_mirrored, n - count, count)
 

@@ -86,7 +86,6 @@ JOB_OFFSETS = JobBuffer(*_starts)
 
 def parts_of(numbers: Array) -> JobBuffer:
     """Views of the parts of an array of `JOB_SIZE` floats."""
-    job = JobBuffer(
-        *(numbers[at : at + size] for at, size in zip(JOB_OFFSETS, _SIZES, strict=True))
-    )
+    spans = zip(JOB_OFFSETS, _SIZES, strict=True)
+    job = JobBuffer(*(numbers[at : at + size] for at, size in spans))
     return job._replace(records=job.records.reshape(-1, RECORD_SIZE))

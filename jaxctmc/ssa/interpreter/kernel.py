@@ -280,9 +280,8 @@ class _InterpreterKernel:
         start = _Filling(state.written.ended, state.lanes, taken, busy)
         end = lax.while_loop(lambda filling: any_set(filling.empty), fill_one, start)
         state = state._replace(lanes=end.lanes, written=state.written._replace(ended=end.empty))
-        return _Running(
-            state, self._words(end.lanes, state.step), end.taken, end.busy, jnp.uint32(0)
-        )
+        words = self._words(end.lanes, state.step)
+        return _Running(state, words, end.taken, end.busy, jnp.uint32(0))
 
     def _one_tile(self, running: _Running) -> _Running:
         words = streams.unpacked(running.words)

@@ -63,9 +63,8 @@ class Machine(NamedTuple):
         operations = list(map(_operation, ARITIES))
 
         def change_one(i: jax.Array, registers: jax.Array) -> jax.Array:
-            change = PackedChange(
-                *(get(tables.changes, i, f) for f in range(len(PackedChange._fields)))
-            )
+            fields = range(len(PackedChange._fields))
+            change = PackedChange(*(get(tables.changes, i, field) for field in fields))
             # A shift past either end of the word gives 0.
             field = change.steps >> (chosen - change.first) * U64(STEP_BITS)
             unit = lax.bitcast_convert_type(change.unit, jnp.float64)
@@ -91,9 +90,8 @@ class Machine(NamedTuple):
     def summed(self, registers: jax.Array, scratch: jax.Array) -> CumulativeRates:
         def add_chunk(chunk: jax.Array, sums: CumulativeRates) -> CumulativeRates:
             before = put(sums.before, sums.total, chunk)
-            return CumulativeRates(
-                before, self._partial_sums(registers, chunk, get(before, chunk))[-1]
-            )
+            partial_sums = self._partial_sums(registers, chunk, get(before, chunk))
+            return CumulativeRates(before, partial_sums[-1])
 
         first = CumulativeRates(scratch, self._partial_sums(registers, 0, 0.0)[-1])
         return count(1, self.tables.sizes.chunks, add_chunk, first)

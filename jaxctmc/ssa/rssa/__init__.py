@@ -150,7 +150,7 @@ class RSSAProcess(SingleLaneProcess):
         """The path after some trials, and why they ended."""
         state = path.stepper
         tile, trial = jnp.divmod(state.trials[0], U64(trials.TILE_TRIALS))
-        trial_state = trials.TrialState(
+        tried = trials.TrialState(
             memory=self._current_memory(path, given),
             time=path.t[0],
             trial=trial.astype(U32),
@@ -160,20 +160,17 @@ class RSSAProcess(SingleLaneProcess):
             status=jnp.int32(trials.RUNNING),
         )
         try_until = jax.jit(functools.partial(trials.try_until, self._tables))
-        trial_state, tile = bursts.natively(
-            self, try_until(trial_state, given.key[0], tile, stop[0])
-        )
+        tried, tile = bursts.natively(self, try_until(tried, given.key[0], tile, stop[0]))
         state = _RSSAState(
-            memory=trial_state.memory[:, None],
+            memory=tried.memory[:, None],
             is_current=jnp.ones(1, bool),
-            trials=(tile * U64(trials.TILE_TRIALS) + trial_state.trial)[None],
-            row=trial_state.row[None],
-            times=trial_state.times[None],
+            trials=(tile * U64(trials.TILE_TRIALS) + tried.trial)[None],
+            row=tried.row[None],
+            times=tried.times[None],
         )
         x = state.memory[: len(path.x)]
-        return path._replace(
-            x=x, t=trial_state.time[None], jumps=trial_state.jumps[None], stepper=state
-        ), trial_state.status
+        path = path._replace(x=x, t=tried.time[None], jumps=tried.jumps[None], stepper=state)
+        return path, tried.status
 
     def _chosen_after(self, path: Path, given: Given, status: jax.Array) -> jax.Array:
         """Translate the status with which the trials ended into a value of `Path.chosen`."""

@@ -60,9 +60,8 @@ def _values(
 ) -> jax.Array:
     quantities = tables.quantities
     values = jnp.zeros(len(quantities)).at[: len(x)].set(x)
-    values = values.at[np.array(list(quantities.constants))].set(
-        of([*quantities.constants.values()])
-    )
+    constant_places = np.array(list(quantities.constants))
+    values = values.at[constant_places].set(of([*quantities.constants.values()]))
     terms = [
         (number, quantities.variables[name], weight)
         for number, total in quantities.sums.items()
@@ -147,9 +146,8 @@ def value_now(tables: RSSATables, memory: jax.Array, quantity: jax.Array) -> jax
 
 def fluctuation_interval(value: jax.Array, is_tight: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A new interval around a value. It has width 0 at a value of 0, or if `is_tight`."""
-    width = jnp.floor(
-        MIN_HALF_WIDTH + NOISE_HALF_WIDTH * jnp.sqrt(value) + RELATIVE_HALF_WIDTH * value
-    )
+    half_width = MIN_HALF_WIDTH + NOISE_HALF_WIDTH * jnp.sqrt(value) + RELATIVE_HALF_WIDTH * value
+    width = jnp.floor(half_width)
     width = jnp.where((value > 0) & ~is_tight, width, 0)
     return jnp.maximum(value - width, 0), jnp.maximum(value + width, 0)
 

@@ -210,7 +210,7 @@ class Integrals:
         self,
         memory: MemorySections,
         time: jax.Array,
-        evaluate: Callable[[Sequence[Expr]], jax.Array],
+        compute: Callable[[Sequence[Expr]], jax.Array],
     ) -> jax.Array:
         """The columns, from the origin up to a time until which nothing changes."""
         columns = jnp.zeros(self.columns)
@@ -224,7 +224,7 @@ class Integrals:
         integrals = jnp.concatenate([own, so_far[size:] + growth])
 
         formulas = list(self.expressions())
-        values, place = evaluate(formulas), {formula: i for i, formula in enumerate(formulas)}
+        values, place = compute(formulas), {formula: i for i, formula in enumerate(formulas)}
         kinds = (
             (self._flows, integrals),
             (self._firings, memory.firings),

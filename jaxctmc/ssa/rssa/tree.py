@@ -91,9 +91,8 @@ def _grouping(factors: np.ndarray, offsets: np.ndarray, one: int) -> _Grouping:
     wanted = factors[np.arange(len(factors)), most_read]
     members = np.bincount(wanted)[wanted]
     groupings = []
-    for height in range(
-        1, 1 + int(np.log(max(len(factors), FAN) / MIN_SUBTREE_FILL) / np.log(FAN))
-    ):
+    most_levels = int(np.log(max(len(factors), FAN) / MIN_SUBTREE_FILL) / np.log(FAN))
+    for height in range(1, 1 + most_levels):
         is_hub = members >= max(MIN_HUB_READERS, MIN_SUBTREE_FILL * FAN**height)
         groupings.append(_Grouping(height, np.where(is_hub, wanted, one)))
     with_one = np.vstack([factors, np.full_like(factors[:1], one)])
@@ -121,9 +120,8 @@ class Tree:
         order = np.lexsort((own, hubs))
         distinct, firsts, sizes = np.unique(hubs[order], return_index=True, return_counts=True)
         padded_sizes = _rounded_up(sizes, FAN ** max(self.hub_height, 1))
-        slots = np.arange(len(order)) + np.repeat(
-            np.cumsum(padded_sizes) - padded_sizes - firsts, sizes
-        )
+        shifts = np.cumsum(padded_sizes) - padded_sizes - firsts
+        slots = np.arange(len(order)) + np.repeat(shifts, sizes)
         self.rates = np.full(padded_sizes.sum(), NO_RATE)  # The reaction at each leaf.
         self.rates[slots] = order
 

@@ -47,7 +47,7 @@ class _TrialVariates(NamedTuple):
 
 
 class _TileLoopState(NamedTuple):
-    trial_state: TrialState
+    state: TrialState
     tile: jax.Array
     words: jax.Array  # Carried from the tile before, so that they have a loop of their own.
 
@@ -58,8 +58,8 @@ class _Candidate(NamedTuple):
     bound: jax.Array
 
 
-def _has_next_trial(trial_state: TrialState) -> jax.Array:
-    return (trial_state.status == RUNNING) & (trial_state.trial < TILE_TRIALS)
+def _has_next_trial(state: TrialState) -> jax.Array:
+    return (state.status == RUNNING) & (state.trial < TILE_TRIALS)
 
 
 class _TrialKernel:
@@ -69,18 +69,16 @@ class _TrialKernel:
         self.stop = stop
         self.origin = origin
 
-    def _changed(self, trial_state: TrialState) -> jax.Array:
+    def _changed(self, state: TrialState) -> jax.Array:
         tables, at = self.tables, self.at
-        memory = tables.integrals.fired(at, trial_state.memory, trial_state.row, trial_state.times)
-        targets, steps = (
-            get(tables.changes.targets, trial_state.row),
-            get(tables.changes.steps, trial_state.row),
-        )
+        memory = tables.integrals.fired(at, state.memory, state.row, state.times)
+        targets = get(tables.changes.targets, state.row)
+        steps = get(tables.changes.steps, state.row)
         for target, step in zip(targets, steps, strict=True):
             # If nothing fires, the constant 1 stands in, since no integral of a pair reads it as Q.
-            changed = jnp.where(trial_state.times > 0, target, tables.quantities.one)
-            memory = tables.integrals.closed(at, memory, changed, trial_state.time - self.origin)
-            memory = increased(memory, at.value + target, step * trial_state.times)
+            changed = jnp.where(state.times > 0, target, tables.quantities.one)
+            memory = tables.integrals.closed(at, memory, changed, state.time - self.origin)
+            memory = increased(memory, at.value + target, step * state.times)
         return memory
 
     def _outside(self, memory: jax.Array, row: jax.Array) -> jax.Array:
@@ -116,32 +114,30 @@ class _TrialKernel:
         return [value - offset for value, offset in zip(values, offsets, strict=True)]
 
     def _rate(self, memory: jax.Array, leaf: jax.Array) -> jax.Array:
-        return functools.reduce(
-            jnp.multiply, self._factors(memory, leaf), get(memory, self.at.constant + leaf)
-        )
+        factors = self._factors(memory, leaf)
+        return functools.reduce(jnp.multiply, factors, get(memory, self.at.constant + leaf))
 
-    def _one_trial(self, trial_state: TrialState, tile: _TrialVariates) -> TrialState:
+    def _one_trial(self, state: TrialState, tile: _TrialVariates) -> TrialState:
         """Apply the changes that were chosen last. Then, if all counts are within their intervals,
         try a reaction.
         """
         changes = self.tables.changes
-        memory = self._changed(trial_state)
-        status = self._outside(memory, trial_state.row)
-        following = get(changes.following, trial_state.row)
+        memory = self._changed(state)
+        status = self._outside(memory, state.row)
+        following = get(changes.following, state.row)
         is_ready = (status == RUNNING) & (following == changes.empty)
 
         # A zero that XLA cannot see: a read at a fixed place would make it copy the memory.
-        root = jnp.minimum(trial_state.row, 0).astype(U32)
+        root = jnp.minimum(state.row, 0).astype(U32)
         total = get(memory, self.at.bound + self.tables.tree.total + root)
-        arrival = trial_state.time + get(tile.waits, trial_state.trial) / total
-        candidate = self._candidate(memory, get(tile.picks, trial_state.trial) * total, root)
+        arrival = state.time + get(tile.waits, state.trial) / total
+        candidate = self._candidate(memory, get(tile.picks, state.trial) * total, root)
         rate = self._rate(memory, candidate.leaf)
 
         tries = is_ready & (arrival <= self.stop)
         fires = tries & (candidate.mark < rate) & (rate < bounds.INVALID_BOUND)
-        is_fair = fires | (
-            (LOOSE_RATE_RATIO * rate >= candidate.bound) & (rate < bounds.INVALID_BOUND)
-        )
+        is_tight = (LOOSE_RATE_RATIO * rate >= candidate.bound) & (rate < bounds.INVALID_BOUND)
+        is_fair = fires | is_tight
         goes_on = (status == RUNNING) & ~is_ready
         if_ready = jnp.where(tries, jnp.where(is_fair, RUNNING, LOOSE_BOUND), ARRIVED)
         # A rejected leaf must not stay as the row, or its continuation rows would be applied.
@@ -149,19 +145,19 @@ class _TrialKernel:
         row_if_ready = jnp.where(is_kept, candidate.leaf.astype(jnp.int32), changes.empty)
         return TrialState(
             memory=memory,
-            time=jnp.where(tries, arrival, trial_state.time),
-            trial=trial_state.trial + tries,
-            jumps=trial_state.jumps + fires,
-            row=jnp.where(is_ready, row_if_ready, jnp.where(goes_on, following, trial_state.row)),
+            time=jnp.where(tries, arrival, state.time),
+            trial=state.trial + tries,
+            jumps=state.jumps + fires,
+            row=jnp.where(is_ready, row_if_ready, jnp.where(goes_on, following, state.row)),
             times=jnp.where(fires | goes_on, 1.0, 0.0),
             status=jnp.where(is_ready, if_ready, status).astype(jnp.int32),
         )
 
-    def _loose_quantity(self, trial_state: TrialState) -> jax.Array:
+    def _loose_quantity(self, state: TrialState) -> jax.Array:
         """After `LOOSE_BOUND`, the quantity whose interval is to shrink; or `BAD_RATE` if the
         propensity is invalid.
         """
-        tables, memory, leaf = self.tables, trial_state.memory, trial_state.row
+        tables, memory, leaf = self.tables, state.memory, state.row
         loose = jnp.int32(tables.quantities.one)
         values = self._factors(memory, leaf)
         of_leaf = get(tables.factors, leaf), get(tables.offsets, leaf), values
@@ -170,34 +166,31 @@ class _TrialKernel:
             loose = jnp.where((value >= 0) & (LOOSE_FACTOR_RATIO * value < high), factor, loose)
         inputs = tables.rate_laws.inputs
         first, end = get(inputs.starts, loose), get(inputs.starts, loose + 1)
-        in_turn = get(inputs.items, first + trial_state.trial % (end - first))
+        in_turn = get(inputs.items, first + state.trial % (end - first))
         rate = self._rate(memory, leaf)
         is_off = functools.reduce(jnp.logical_or, (value == 0 for value in values))
         is_valid = is_off | ((rate >= 0) & (rate < bounds.INVALID_BOUND))
         return jnp.where(is_valid, in_turn.astype(jnp.int32), BAD_RATE)
 
-    def _until_interval_update(self, trial_state: TrialState, tile: _TrialVariates) -> TrialState:
+    def _until_interval_update(self, state: TrialState, tile: _TrialVariates) -> TrialState:
         """Run trials until one needs a new interval, and then update that interval."""
         one_trial = functools.partial(self._one_trial, tile=tile)
-        trial_state = lax.while_loop(_has_next_trial, one_trial, trial_state)
-        is_loose = trial_state.status == LOOSE_BOUND
+        state = lax.while_loop(_has_next_trial, one_trial, state)
+        is_loose = state.status == LOOSE_BOUND
         # As a select, XLA would repeat its reads after the writes below, and so copy the memory.
-        status = lax.cond(
-            is_loose, self._loose_quantity, lambda trial_state: trial_state.status, trial_state
-        )
+        status = lax.cond(is_loose, self._loose_quantity, lambda state: state.status, state)
         quantity = jnp.where(status >= 0, status, self.tables.quantities.one)
-        value = once(get(trial_state.memory, self.at.value + quantity))
+        value = once(get(state.memory, self.at.value + quantity))
         is_tight = is_loose | (status < 0) | get(self.tables.is_exact, quantity)
         ends = bounds.fluctuation_interval(value, is_tight)
-        memory = bounds.with_new_interval(
-            self.tables, trial_state.memory, quantity, ends, trial_state.time - self.origin
-        )
+        elapsed = state.time - self.origin
+        memory = bounds.with_new_interval(self.tables, state.memory, quantity, ends, elapsed)
         status = jnp.where(value < 0, BAD_COUNT, jnp.minimum(status, RUNNING))
-        row = jnp.where(is_loose, self.tables.changes.empty, trial_state.row)
-        return trial_state._replace(memory=memory, row=row, status=status.astype(jnp.int32))
+        row = jnp.where(is_loose, self.tables.changes.empty, state.row)
+        return state._replace(memory=memory, row=row, status=status.astype(jnp.int32))
 
     def run(
-        self, trial_state: TrialState, key: jax.Array, tile: jax.Array
+        self, state: TrialState, key: jax.Array, tile: jax.Array
     ) -> tuple[TrialState, jax.Array]:
         def words_of(tile: jax.Array) -> jax.Array:
             """The random words of a tile, as (wait or pick, trial)."""
@@ -210,26 +203,23 @@ class _TrialKernel:
             waits, picks = streams.unpacked(tiling.words)
             numbers = _TrialVariates(streams.exponential(waits, "cpu"), streams.uniform(picks))
             some_trials = functools.partial(self._until_interval_update, tile=numbers)
-            trial_state = lax.while_loop(_has_next_trial, some_trials, tiling.trial_state)
-            tile = tiling.tile + (trial_state.trial == TILE_TRIALS)
-            return _TileLoopState(
-                trial_state._replace(trial=trial_state.trial % TILE_TRIALS), tile, words_of(tile)
-            )
+            state = lax.while_loop(_has_next_trial, some_trials, tiling.state)
+            tile = tiling.tile + (state.trial == TILE_TRIALS)
+            state = state._replace(trial=state.trial % TILE_TRIALS)
+            return _TileLoopState(state, tile, words_of(tile))
 
         def go_on(tiling: _TileLoopState) -> jax.Array:
-            return (tiling.trial_state.status == RUNNING) & (
-                tiling.tile < tile + MAX_TILES_PER_CALL
-            )
+            return (tiling.state.status == RUNNING) & (tiling.tile < tile + MAX_TILES_PER_CALL)
 
-        end = lax.while_loop(go_on, one_tile, _TileLoopState(trial_state, tile, words_of(tile)))
-        return end.trial_state, end.tile
+        end = lax.while_loop(go_on, one_tile, _TileLoopState(state, tile, words_of(tile)))
+        return end.state, end.tile
 
 
 def try_until(
-    tables: RSSATables, trial_state: TrialState, key: jax.Array, tile: jax.Array, stop: jax.Array
+    tables: RSSATables, state: TrialState, key: jax.Array, tile: jax.Array, stop: jax.Array
 ) -> tuple[TrialState, jax.Array]:
     """Run trials up to the time `stop`, from a tile of the stream `key`. Also returns the tile in
     which they ended.
     """
-    origin = trial_state.memory[tables.at.origin] if tables.sizes.origin else jnp.float64(0)
-    return _TrialKernel(tables, stop, origin).run(trial_state, key, tile)
+    origin = state.memory[tables.at.origin] if tables.sizes.origin else jnp.float64(0)
+    return _TrialKernel(tables, stop, origin).run(state, key, tile)

@@ -120,9 +120,8 @@ class TauLeapProcess(CustomProcess):
     def __init__(self, plan: Plan, platform: str) -> None:
         self._kinds = cast(Leaps, plan.stepper).kinds
         self._tallies = cast(Tallies, plan.recorder)
-        integrands = [
-            term.flow for _, term in self._tallies.terms if term.reaction == NO_REACTION_TERM
-        ]
+        terms = (term for _, term in self._tallies.terms)
+        integrands = [term.flow for term in terms if term.reaction == NO_REACTION_TERM]
         self._selector = StepSizeSelector(plan.system, integrands)
         super().__init__(plan, platform)
         self._rates = [jump.rate for jump in self.system.jumps]
@@ -138,9 +137,8 @@ class TauLeapProcess(CustomProcess):
 
     def jump_cost(self) -> float:
         reactions = len(self._rates)
-        of_a_copy = (
-            COPY_COST + MARGIN_ENTRY_COST * self._selector.entries + self._tallies.cost(reactions)
-        )
+        of_margins = MARGIN_ENTRY_COST * self._selector.entries
+        of_a_copy = COPY_COST + of_margins + self._tallies.cost(reactions)
         return len(self._kinds) * (of_a_copy + POISSON_COST * reactions * self._draws_counts)
 
     def _is_interrupted(self, kind: str) -> bool:
@@ -197,18 +195,14 @@ class TauLeapProcess(CustomProcess):
         if kind == Kind.EXACT:
             return leap, ()
         size = scope(sym(size_name(number)))
-        leap_size = self._selector.leap_size(
-            self.layout, scope, rates, None if kind == Kind.FIXED else size
-        )
+        tolerance = None if kind == Kind.FIXED else size
+        leap_size = self._selector.leap_size(self.layout, scope, rates, tolerance)
         leap = leap._replace(is_critical=leap_size.is_critical)
         if kind == Kind.FIXED:
             return leap._replace(end=jnp.minimum(t + size, end)), ()
 
-        end, window, repaying = (
-            jnp.minimum(t + leap_size.length, end),
-            copy.window,
-            1 / leap_size.length,
-        )
+        end, window = jnp.minimum(t + leap_size.length, end), copy.window
+        repaying = 1 / leap_size.length
         if self._selector.reads_time:
             tried = self._selector.window(scope, window, end - t, size)
             end = jnp.where(tried.length < end - t, t + tried.length, end)
@@ -295,9 +289,8 @@ class TauLeapProcess(CustomProcess):
         counts = self._counts(leaps, is_watched, arrival - t, words[CRITICAL_FIRING_WORDS:])
 
         stepped = []
-        for kind, before, copy, leap, count in zip(
-            self._kinds, path.stepper.copies, copies, leaps, counts, strict=True
-        ):
+        by_copy = zip(self._kinds, path.stepper.copies, copies, leaps, counts, strict=True)
+        for kind, before, copy, leap, count in by_copy:
             fires = is_picked & (candidate.acceptance_level < leap.held)
             jump = jnp.where(fires & leap.is_critical, 1.0, 0.0)
             leap = leap._replace(firings=leap.firings + count + jnp.where(fires, 1 - jump, 0.0))

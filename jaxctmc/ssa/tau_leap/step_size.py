@@ -139,11 +139,8 @@ def margins_of(system: System, integrands: list[Expr]) -> list[Margin]:
     for formula, order in zip(formulas, _orders(formulas, counts), strict=True):
         for name in formula.symbols & counts:
             orders.setdefault(name, [ONE]).append(order)
-    found = [
-        Margin(sym(name), _largest(orders[name]), True, effects_on(sym(name)))
-        for name in changes
-        if name in orders
-    ]
+    read = (name for name in changes if name in orders)
+    found = [Margin(sym(s), _largest(orders[s]), True, effects_on(sym(s))) for s in read]
     for gap, relaxes in dict.fromkeys(_gaps(rates, triggers, counts)):
         if not _is_a_count_nearly(gap):
             found.append(Margin(gap, ONE, relaxes, effects_on(gap)))
@@ -240,15 +237,12 @@ class StepSizeSelector:
         for formula, bound in self._ranges.items():
             assert bound is not None
             # Near a zero of a rate, it is enough that hardly a firing is at stake.
-            allowed = jnp.maximum(
-                TURNOVER_FACTOR * tolerance * jnp.abs(scope(formula)), tolerance**2 / length
-            )
+            of_size = TURNOVER_FACTOR * tolerance * jnp.abs(scope(formula))
+            allowed = jnp.maximum(of_size, tolerance**2 / length)
             holds &= scope(bound) <= allowed
             can_grow &= WINDOW_GROWTH * scope(bound) <= allowed
         holds |= length <= MIN_RELATIVE_WINDOW * now + TINY
-        grown = jnp.clip(
-            jnp.where(can_grow, WINDOW_GROWTH * length, length), window, LONGEST_WINDOW
-        )
-        return TimeWindow(
-            jnp.where(holds, length, 0.0), jnp.where(holds, grown, WINDOW_SHRINKING * length)
-        )
+        wanted = jnp.where(can_grow, WINDOW_GROWTH * length, length)
+        grown = jnp.clip(wanted, window, LONGEST_WINDOW)
+        span = jnp.where(holds, length, 0.0)
+        return TimeWindow(span, jnp.where(holds, grown, WINDOW_SHRINKING * length))

@@ -74,11 +74,8 @@ class StateUpdate:
     def __init__(self, system: System, platform: str) -> None:
         self._platform = platform
         place = {name: i for i, name in enumerate(system.variables)}
-        entries = [
-            (place[name], k, step)
-            for k, jump in enumerate(system.jumps)
-            for name, step in jump.change
-        ]
+        changes = enumerate(jump.change for jump in system.jumps)
+        entries = [(place[name], k, step) for k, change in changes for name, step in change]
         self._variables, self._reactions, steps = np.array(entries, np.int32).reshape(-1, 3).T
         self._steps = steps.astype(float)[:, None]
         self._by_variable = Groups(self._variables.tolist(), len(place))
