@@ -61,9 +61,7 @@ def checked_network(net: Network, function: str) -> Network:
 def with_parameters(net: Network, values: Mapping[str, float], observed: Observed) -> Network:
     """Add the parameters that only the observation model has, such as a level of noise."""
     model = definition_of(net).model
-    texts = " ".join(
-        distribution for distribution in (observed or {}).values() if isinstance(distribution, str)
-    )
+    texts = " ".join(formula for formula in (observed or {}).values() if isinstance(formula, str))
     is_new = [n for n in values if n not in {*model.meanings, *model.aliases} and str(n) in texts]
     return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
 
@@ -91,21 +89,15 @@ def _vocabulary(definition: Definition, observed: Observed) -> Vocabulary:
     if observed is not None and not isinstance(observed, Mapping):
         raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
     model = definition.model
-    distributions = {
-        str(name): _measurement(model, name, distribution)
-        for name, distribution in (observed or {}).items()
-    }
-    alone = list(distributions) or sorted(model.changing)
+    given = {str(name): _measurement(model, name, text) for name, text in (observed or {}).items()}
+    alone = list(given) or sorted(model.changing)
     return Vocabulary(
-        measured=(*distributions, *model.species, *model.derived),
+        measured=(*given, *model.species, *model.derived),
         conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
         sole=alone[0] if len(alone) == 1 else None,
-        observed=distributions.keys() - model.meanings.keys(),
-        rescaled={
-            name for name, distribution in distributions.items() if _is_rescaled(distribution)
-        },
-        explained=symbols_of(distribution.mean for distribution in distributions.values())
-        & model.counts - distributions.keys(),
+        observed=given.keys() - model.meanings.keys(),
+        rescaled={name for name, measurement in given.items() if _is_rescaled(measurement)},
+        explained=symbols_of(m.mean for m in given.values()) & model.counts - given.keys(),
     )
 
 
@@ -152,10 +144,8 @@ def _seen_starts(
         key, is_first = initial(count.value), (table.times == 0) & ~np.isnan(values)
         by_course = np.full(courses.max() + 1, definition.constants[key])
         by_course[courses[is_first]] = values[is_first]
-        if (
-            count.value not in definition.model.random_starts
-            and (by_course != definition.constants[key]).any()
-        ):
+        is_drawn = count.value in definition.model.random_starts
+        if not is_drawn and (by_course != definition.constants[key]).any():
             starts[key] = by_course[courses]
     return starts
 
@@ -173,9 +163,8 @@ def _with_fitted_starts(
         drawn = Draw("normal", centre, sym(DRAW_STREAM), (sym(centre), num(START_SPREAD))).node
         starts[species] = apply("max", apply("floor", drawn + 0.5), 0)
     if renamed:
-        definition = Definition(
-            dataclasses.replace(model, assigned=starts), definition.parameters, given
-        )
+        model = dataclasses.replace(model, assigned=starts)
+        definition = Definition(model, definition.parameters, given)
     return definition, [renamed.get(key, key) for key in keys]
 
 
@@ -243,14 +232,11 @@ class Data:
         self, definition: Definition, table: Table, measurements: Sequence[Measurement], keys: list
     ) -> Problem:
         count = len(next(iter(self._conditions.values()), [0]))
-        swept = {
-            k: values if count > 1 else float(values[0]) for k, values in self._conditions.items()
-        }
+        swept = {k: v if count > 1 else float(v[0]) for k, v in self._conditions.items()}
         model = definition.model.with_counts_given(swept)
         fixed = (s for s in model.assigned if s not in model.random_starts)
-        amounts = symbols_of(
-            model.assigned[s] for s in fixed if initial(s) not in definition.given | swept
-        )
+        given = definition.given | swept
+        amounts = symbols_of(model.assigned[s] for s in fixed if initial(s) not in given)
         for key in (key for key in keys if key in amounts):
             raise ModelError(
                 f"Cannot fit '{key}': it sets an initial amount, which must be whole. Leave it "
@@ -262,7 +248,7 @@ class Data:
         if keys and not len(times):
             raise ModelError("The table has no values after time 0.")
         times = times if len(times) else np.zeros(1)
-        problem = Problem(model, definition.given | swept, observables, times, tuple(keys), count)
+        problem = Problem(model, given, observables, times, tuple(keys), count)
         problem.constants  # noqa: B018  Refuses a start that is not whole.
         return problem
 
@@ -293,9 +279,8 @@ class Data:
 
     def task(self, question: str, method: Choice, effort: Effort, sought: Sought) -> Task:
         more: dict[str, Any] = {"observations": self.observations, "sought": sought}
-        return assigned(
-            Task(question, self.problem, effort, self.network, rows=self._rows, **more), method
-        )
+        task = Task(question, self.problem, effort, self.network, rows=self._rows, **more)
+        return assigned(task, method)
 
     def completed(self, record: dict[str, Any]) -> dict[str, Any]:
         """A result's record, with what was understood of the data."""

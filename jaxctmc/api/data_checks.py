@@ -47,13 +47,11 @@ def _suspicious_values(table: Table, column: int, kind: str) -> Iterator[tuple[n
     for row in np.flatnonzero(values < 0):
         yield row, "is negative. It is kept, as the noise of an average."
     for row in np.flatnonzero((values % 1 > 0) & (kind != AVERAGES)):
-        yield (
-            row,
-            (
-                "is not a whole count. If these are logarithms, give the counts. If they are "
-                f"noisy, say how, as in observed={{'{name}': 'normal({name}, sigma)'}}."
-            ),
+        warning = (
+            "is not a whole count. If these are logarithms, give the counts. If they are "
+            f"noisy, say how, as in observed={{'{name}': 'normal({name}, sigma)'}}."
         )
+        yield row, warning
 
 
 def check_counts(
@@ -66,15 +64,13 @@ def check_counts(
         is_count = not measurement.draw and seen.op == "sym" and seen.value in model.counts
         if table.is_summary:  # Its rows are made up, and may well be negative.
             if is_count and np.nanmean(values) < 0:
-                raise ModelError(
-                    f"The means of '{table.names[column]}' in {table.source} are negative."
-                )
+                name = table.names[column]
+                raise ModelError(f"The means of '{name}' in {table.source} are negative.")
             continue
         for row, fault in _faults(table, column, is_count, kind):
             raise ModelError(f"{values[row]:g}, in {table.place(row, column)}, {fault}")
-        for row, warning in itertools.islice(
-            _suspicious_values(table, column, kind), int(is_count)
-        ):
+        suspicious = _suspicious_values(table, column, kind)
+        for row, warning in itertools.islice(suspicious, int(is_count)):
             notes.append(f"{values[row]:g}, in {table.place(row, column)}, {warning}")
             if is_strict:
                 raise ModelError(notes[-1])

@@ -24,17 +24,6 @@ from jaxctmc.tasks.problem import SPREADS, Subject
 Entries = int | slice | np.ndarray
 
 
-def _labelled(
-    request: Request, fields: dict[str, np.ndarray], entries: Entries, *dims: str
-) -> dict[str, xr.DataArray]:
-    """Label some entries of arrays that have the shape of a `RawEstimate`."""
-    asked = {name: array[:, :, : request.outputs].swapaxes(1, 2) for name, array in fields.items()}
-    return {
-        name: request.labelled(array[..., entries], "observable", "time", *dims)
-        for name, array in asked.items()
-    }
-
-
 def _arrays(
     request: Request, answer: Answer[RawEstimate], entries: Entries, *dims: str
 ) -> dict[str, xr.DataArray]:
@@ -44,7 +33,11 @@ def _arrays(
         fields |= {"bias": bias.value, "bias_stderr": np.sqrt(bias.variance)}
     if answer.means and len(dims) == 1:
         fields |= mean_fields(answer.means, estimate.value.shape)
-    return _labelled(request, fields, entries, *dims)
+    arrays = {}
+    for name, field in fields.items():
+        asked = field[:, :, : request.outputs].swapaxes(1, 2)[..., entries]
+        arrays[name] = request.labelled(asked, "observable", "time", *dims)
+    return arrays
 
 
 def _answered(

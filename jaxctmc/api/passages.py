@@ -45,9 +45,7 @@ def parts_of(asked: Quantities, labels: Sequence[str], times: np.ndarray) -> lis
     return list(parts.values())
 
 
-def _gathered(
-    parts: Sequence[HorizonGroup], pieces: Sequence[Sequence[np.ndarray]], times: int
-) -> list:
+def _gathered(parts: Sequence[HorizonGroup], pieces: Sequence[Sequence], times: int) -> list:
     """Each field of the parts' estimates, in the order that was asked, and at each of the times."""
     order = np.argsort(np.concatenate([part.outputs for part in parts]))
     by_part = []

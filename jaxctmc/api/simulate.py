@@ -131,12 +131,9 @@ def simulate(
     effort = Effort(paths, seconds=seconds)
     task = request.task("simulate", method, effort, keep=keep, allow_bias=allow_bias)
     held = (task.effort.paths or 1) if keep != "moments" else MOMENT_PATHS
-    check_size(
-        held * path_bytes(request.problem),
-        "The trajectories",
-        "Use keep='moments' (--moments) for means and standard deviations, "
-        "or ask for fewer paths or times.",
-    )
+    advice = "Use keep='moments' (--moments) for means and standard deviations, "
+    advice += "or ask for fewer paths or times."
+    check_size(held * path_bytes(request.problem), "The trajectories", advice)
     answer, record = answered(task, Running(execution, seed, max_jumps))
     problem = request.problem
     arrays = _arrays(problem.model, answer.content, answer.paths)

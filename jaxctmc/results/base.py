@@ -195,12 +195,8 @@ class Result:
         return draw(self._draw, path, species, ax, log)
 
     def _record(self) -> dict[str, Any]:
-        fields = {
-            field.name: getattr(self, field.name)
-            for field in dataclasses.fields(self)
-            if field.name != "data"
-        }
-        return {"kind": type(self).__name__, **fields}
+        names = (field.name for field in dataclasses.fields(self) if field.name != "data")
+        return {"kind": type(self).__name__} | {name: getattr(self, name) for name in names}
 
     def save(self, path: PathLike) -> None:
         """Write the result. The file appears complete, or not at all.
@@ -233,9 +229,8 @@ class Result:
             heading += f"\n{self.details['data']}"
         if "bias" in self.details:
             bias = f"{self.details['bias']:.2g} ± {self.details['bias_stderr']:.1g}"
-            heading += (
-                f"\nHalved leaps show the means to be off by up to {bias} standard deviations."
-            )
+            heading += f"\nHalved leaps show the means to be off by up to {bias}"
+            heading += " standard deviations."
         return heading
 
     def _blocks(self) -> list[Block]:

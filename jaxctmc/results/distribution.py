@@ -52,10 +52,8 @@ def dataset(
     if len(tables) > 1:
         every = np.concatenate([table.states for table in tables])
         states, index = np.unique(every, axis=0, return_inverse=True)
-    numbers = 2 * len(tables) * len(states)
-    check_size(
-        limits.NUMBER_BYTES * numbers, "The distributions", "Name fewer species, times or points."
-    )
+    size = limits.NUMBER_BYTES * 2 * len(tables) * len(states)
+    check_size(size, "The distributions", "Name fewer species, times or points.")
     probability, stderr = np.zeros((2, len(tables), len(states)))
     ends = np.cumsum([len(table.states) for table in tables])
     cells = [table.cells.copy() for table in tables]
@@ -74,10 +72,8 @@ def dataset(
     if places.ndim:
         of_cells = np.repeat(np.arange(len(tables), dtype=np.int32), list(map(len, cells)))
         arrays["cell_law"] = "cell", of_cells
-    own_numbers = [(t.trunks, t.m, np.nan if t.lost is None else t.lost) for t in tables]
-    for name, values in zip(
-        OWN_NAMES_OF_DISTRIBUTIONS, zip(*own_numbers, strict=True), strict=True
-    ):
+    numbers = [(t.trunks, t.m, np.nan if t.lost is None else t.lost) for t in tables]
+    for name, values in zip(OWN_NAMES_OF_DISTRIBUTIONS, zip(*numbers, strict=True), strict=True):
         arrays[name] = places.dims, np.reshape(values, places.shape)
     return xr.Dataset(arrays, {**places.coords, "species": list(species)})
 
@@ -89,18 +85,13 @@ def places_of(distribution: Distribution) -> xr.DataArray:
 
 
 def tables_of(distribution: Distribution) -> list[ProbabilityTable]:
-    data, cells, states = (
-        distribution.data,
-        distribution.data["cells"].values,
-        distribution.states.values,
-    )
+    data = distribution.data
+    cells, states = data["cells"].values, data["states"].values
     columns = (data[name].values.ravel().tolist() for name in OWN_NAMES_OF_DISTRIBUTIONS)
-    numbers = zip(*columns, strict=True)
-    probability, stderr = (
-        a.values.reshape(-1, len(states)) for a in (distribution.probability, distribution.stderr)
-    )
+    probability = data["probability"].values.reshape(-1, len(states))
+    stderr = data["stderr"].values.reshape(-1, len(states))
     tables = []
-    for i, (trunks, m, lost) in enumerate(numbers):
+    for i, (trunks, m, lost) in enumerate(zip(*columns, strict=True)):
         own = cells[data["cell_law"].values == i] if "cell_law" in data else cells
         bound = None if np.isnan(lost) else lost
         table = ProbabilityTable(states, probability[i], stderr[i], own, trunks, m, bound)

@@ -155,10 +155,8 @@ class Estimate(Result):
             warn(notes[-1])
         arrays = {"value": self.value * scale, "stderr": stderr, "at": data["at"]}
         if "bias" in data:
-            arrays |= {
-                "bias": data["bias"] * scale,
-                "bias_stderr": data["bias_stderr"] * abs(scale),
-            }
+            arrays["bias"] = data["bias"] * scale
+            arrays["bias_stderr"] = data["bias_stderr"] * abs(scale)
         details = self.details | {"relative": True}
         return dataclasses.replace(self, data=xr.Dataset(arrays), details=details, notes=notes)
 
@@ -202,19 +200,13 @@ class Estimate(Result):
         place = table.groupby(groups, sort=False).ngroup()
         size = table["value" if self._is_relative else "log_scale"].abs()
         table = table.iloc[np.lexsort((-np.nan_to_num(size, nan=-1), place))]
-        remark = np.where(
-            table["value"].isna(),
-            "not estimated",
-            np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", ""),
-        )
+        includes_zero = np.where((table["low"] <= 0) & (table["high"] >= 0), "includes 0", "")
+        remark = np.where(table["value"].isna(), "not estimated", includes_zero)
         return table.assign(interval=remark) if self._is_sampled else table.drop(columns=absent)
 
     def _heading(self) -> str:
-        return (
-            super()._heading()
-            + ("" if self.unbiased else ", biased")
-            + ("\nValues are d ln value / d ln parameter." if self._is_relative else "")
-        )
+        scale = "\nValues are d ln value / d ln parameter." if self._is_relative else ""
+        return super()._heading() + ("" if self.unbiased else ", biased") + scale
 
     def _blocks(self) -> list[Block]:
         if (gradient := self.sensitivity) is None:

@@ -97,9 +97,7 @@ class Fit(FromData):
     def _errors_of(self, table: pd.DataFrame) -> Errors:
         """A wide interval is lopsided, so each end has the error of its own logarithm."""
         relative = (table["stderr"] / table["value"]).clip(upper=1)
-        errors = {
-            name: relative * table[name] for name in ("value", "low", "high") if name in table
-        }
+        errors = {key: relative * table[key] for key in ("value", "low", "high") if key in table}
         return errors | {"stderr": table["stderr"]}
 
     def _as_numbers(self) -> xr.DataArray:

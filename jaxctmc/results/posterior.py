@@ -76,9 +76,7 @@ class Posterior(FromData):
             Its lower and its upper end, each by parameter.
         """
         tail = (1 - check_level(level)) / 2
-        low, high = (
-            self.draws.quantile(q, SAMPLES).drop_vars("quantile") for q in (tail, 1 - tail)
-        )
+        low, high = self.draws.quantile([tail, 1 - tail], SAMPLES).drop_vars("quantile")
         return low.rename("low"), high.rename("high")
 
     def to_dataframe(self) -> pd.DataFrame:

@@ -32,33 +32,21 @@ class ProbabilityTable(NamedTuple):
     @staticmethod
     def of(distribution: Histogram | SolvedDistribution, m: int) -> ProbabilityTable:
         order = np.lexsort(distribution.states.T[::-1])
+        states = distribution.states[order]
         if isinstance(distribution, SolvedDistribution):
-            stderr = np.full(len(order), distribution.lost)
-            return ProbabilityTable(
-                distribution.states[order],
-                distribution.probability[order],
-                stderr,
-                NO_CELLS,
-                0,
-                m,
-                distribution.lost,
-            )
+            probability, lost = distribution.probability[order], distribution.lost
+            stderr = np.full(len(order), lost)
+            return ProbabilityTable(states, probability, stderr, NO_CELLS, 0, m, lost)
         cells = distribution.cells.copy()
         cells[:, STATE_COLUMN] = np.argsort(order)[cells[:, STATE_COLUMN]]
         probability, stderr = distribution.probability(m)[order], distribution.stderr(m)[order]
-        return ProbabilityTable(
-            distribution.states[order], probability, stderr, cells, distribution.trunks, m, None
-        )
+        return ProbabilityTable(states, probability, stderr, cells, distribution.trunks, m, None)
 
     def restricted(self, is_kept: np.ndarray) -> ProbabilityTable:
         cells = self.cells[is_kept[self.cells[:, STATE_COLUMN]]]
         cells[:, STATE_COLUMN] = (is_kept.cumsum() - 1)[cells[:, STATE_COLUMN]]
-        return self._replace(
-            states=self.states[is_kept],
-            probability=self.probability[is_kept],
-            stderr=self.stderr[is_kept],
-            cells=cells,
-        )
+        kept = self.states[is_kept], self.probability[is_kept], self.stderr[is_kept]
+        return ProbabilityTable(*kept, cells, self.trunks, self.m, self.lost)
 
     def at_first_column(self, value: int) -> ProbabilityTable:
         """One of several distributions in a table, which the first column tells apart."""

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 PATTERN = "pattern"  # A second label of the species, if the network is from BioNetGen.
 PART_NUMBERS = 2**20
 SOLVE = "_solve_rate_equations"
-MOST_PRINTED, LARGEST_PRINTED = 20, 10  # Of more quantities than the first, the second are shown.
+MOST_PRINTED, LARGEST_PRINTED = 20, 10  # With over 20 quantities, the 10 largest are printed.
 
 
 class Trajectories(Result):
@@ -153,11 +153,8 @@ class Trajectories(Result):
         of_species = self.counts if has_paths else self.mean
         of_rules = self.derived if has_paths else self.derived_mean
         known: list[str] = []
-        for values, label in (
-            (of_species, "species"),
-            (of_rules, "quantity"),
-            (of_species, PATTERN),
-        ):
+        places = (of_species, "species"), (of_rules, "quantity"), (of_species, PATTERN)
+        for values, label in places:
             names = values[label].values.tolist() if label in values.coords else []
             if name in names:
                 return values.isel({values[label].dims[0]: names.index(name)})
@@ -215,9 +212,8 @@ class Trajectories(Result):
 
         moments = self._moving()
         if canvas.species is not None:
-            names = [
-                _own_name(self[name]) if "counts" in self.data else name for name in canvas.species
-            ]
+            has_paths = "counts" in self.data
+            names = [_own_name(self[name]) if has_paths else name for name in canvas.species]
             moments = canvas.chosen(moments_of(self), "species", names)
         if self._is_sampled and "counts" in self.data:
             return paths.draw_paths(canvas, self, moments, dashed)

@@ -63,9 +63,8 @@ class Scheduler:
     def blocks(self, job: Job, first: int, count: int) -> Iterator[Done]:
         """Each block of a range of paths, in path order."""
         if self._checkpoint:
-            job = job._replace(
-                block=self._checkpoint.resumed(job.name, job.block, self._workers.here)
-            )
+            resumed = self._checkpoint.resumed(job.name, job.block, self._workers.here)
+            job = job._replace(block=resumed)
         end = first + count
         probe = self._blocks_per_round(job) * min(math.ceil(PROBE_LANES / job.width), job.most)
         needs_probe = job.name not in self._path_jumps and count > 2 * probe

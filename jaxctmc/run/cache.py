@@ -156,6 +156,5 @@ def entry(name: str, device: jax.Device) -> CacheEntry | None:
     kernels = folder()
     if kernels is None:
         return None
-    return CacheEntry(
-        kernels / f"{fingerprint(name, _surroundings(device))}{KERNEL_SUFFIX}", device
-    )
+    key = fingerprint(name, _surroundings(device))
+    return CacheEntry(kernels / f"{key}{KERNEL_SUFFIX}", device)

@@ -40,11 +40,8 @@ class Chains:
         self.states = states  # (chain, variable)
         self.segments = 0
         self.time = 0.0
-        self._run = run
-        self._stream = stream
-        self._plan = plan
-        self._constants = constants
-        self._tables = tables
+        self._run, self._stream = run, stream
+        self._plan, self._constants, self._tables = plan, constants, tables
 
     def advance(
         self, window: float, windows: int = 1, max_jumps: float = limits.MAX_JUMPS

@@ -158,9 +158,8 @@ class Checkpoint:
             )
         while at >= 0:
             body = at + len(_MARK) + _FRAME.size
-            length, crc = (
-                _FRAME.unpack_from(data, body - _FRAME.size) if body <= len(data) else (0, 1)
-            )
+            has_frame = body <= len(data)
+            length, crc = _FRAME.unpack_from(data, body - _FRAME.size) if has_frame else (0, 1)
             payload = data[body : body + length]
             intact = length > 0 and len(payload) == length and zlib.crc32(payload) == crc
             if intact:
@@ -205,9 +204,8 @@ class Checkpoint:
             "seed": self.seed,
         }
         buffer = io.BytesIO()
-        np.savez(
-            buffer, *arrays, note=np.array(json.dumps(header | note | {"choices": self._unwritten}))
-        )
+        text = json.dumps(header | note | {"choices": self._unwritten})
+        np.savez(buffer, *arrays, note=np.array(text))
         payload = buffer.getvalue()
         record = memoryview(_MARK + _FRAME.pack(len(payload), zlib.crc32(payload)) + payload)
         try:
@@ -227,16 +225,8 @@ class Checkpoint:
 
     def store(self, job: str, first: int, count: int, jumps: int, summary: Storable) -> None:
         arrays: list[np.ndarray] = []
-        self._append(
-            {
-                "job": job,
-                "first": first,
-                "count": count,
-                "jumps": jumps,
-                "shape": _pack(summary, arrays),
-            },
-            arrays,
-        )
+        note = {"job": job, "first": first, "count": count, "jumps": jumps}
+        self._append(note | {"shape": _pack(summary, arrays)}, arrays)
         self.added_blocks += 1
 
     @property

@@ -31,9 +31,7 @@ class RawEstimate(NamedTuple):
     def plus(self, other: RawEstimate) -> RawEstimate:
         """The sum of two independent estimates."""
         variance = self.variance + other.variance
-        fourth = sum(
-            part.variance**2 / np.maximum(part.effective_size, 1) for part in (self, other)
-        )
+        fourth = sum(one.variance**2 / np.maximum(one.effective_size, 1) for one in (self, other))
         is_unseen = (self.effective_size == UNSEEN) | (other.effective_size == UNSEEN)
         effective_size = np.where(is_unseen, UNSEEN, np.nan_to_num(variance**2 / fourth))
         return RawEstimate(self.value + other.value, variance, effective_size)

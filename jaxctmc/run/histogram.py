@@ -70,13 +70,9 @@ class Histogram(NamedTuple):
             trunk = first + (pairs[cell_starts] & (1 << trunk_bits) - 1)
             cells = np.stack([trunk, np.cumsum(is_new_state) - 1, counts], 1)
             cells = cells[trunk < kept_trunks(m)].astype(np.int32)
-        return Histogram(
-            trunks=trunks,
-            states=coding.states(codes[state_starts]),
-            total=np.add.reduceat(counts, state_starts),
-            squares=np.add.reduceat(counts * counts, state_starts),
-            cells=cells,
-        )
+        total = np.add.reduceat(counts, state_starts)
+        squares = np.add.reduceat(counts * counts, state_starts)
+        return Histogram(trunks, coding.states(codes[state_starts]), total, squares, cells)
 
     def merge(self, other: Histogram) -> Histogram:
         return merged([self, other])
@@ -108,10 +104,8 @@ class _Coding:
         self._low = self._columns.min(1)
         self._sizes = self._columns.max(1) - self._low + 1
         self._examples = None
-        if (
-            np.log2(self._sizes).sum() + spare_bits < CODE_BITS
-            and len(self._sizes) < MAX_RAVEL_AXES
-        ):
+        bits = np.log2(self._sizes).sum() + spare_bits
+        if bits < CODE_BITS and len(self._sizes) < MAX_RAVEL_AXES:
             places = tuple(self._columns - self._low[:, None])
             self.codes = np.ravel_multi_index(places, self._sizes)
         else:
@@ -140,10 +134,6 @@ def merged(parts: Sequence[Histogram]) -> Histogram:
     first_states = np.cumsum([0, *(len(part.states) for part in parts[:-1])])
     offsets = np.repeat(first_states, [len(part.cells) for part in parts])
     cells[:, STATE_COLUMN] = index[cells[:, STATE_COLUMN] + offsets]
-    return Histogram(
-        trunks=sum(part.trunks for part in parts),
-        states=states[examples],
-        total=np.bincount(index, np.concatenate([part.total for part in parts])),
-        squares=np.bincount(index, np.concatenate([part.squares for part in parts])),
-        cells=cells,
-    )
+    total = np.bincount(index, np.concatenate([part.total for part in parts]))
+    squares = np.bincount(index, np.concatenate([part.squares for part in parts]))
+    return Histogram(sum(part.trunks for part in parts), states[examples], total, squares, cells)

@@ -200,9 +200,8 @@ class _InterpreterDriver(Driver[Done[np.ndarray]]):
         job.coefficients[: len(program.coefficients)] = values[inputs:]
         job.grid[: len(supply.grid)] = supply.grid
         job.grid[len(supply.grid)] = np.inf
-        job.records[0, :RECORD_FIELDS] = PathRecord(
-            NO_TASK, output=0, time=0, jumps=0, chosen=NO_REACTION
-        )
+        no_path = PathRecord(NO_TASK, output=0, time=0, jumps=0, chosen=NO_REACTION)
+        job.records[0, :RECORD_FIELDS] = no_path
         job.records[0, RECORD_FIELDS : self._fields] = values[: self._fields - RECORD_FIELDS]
 
     def _paths_left(self) -> int:
@@ -280,9 +279,8 @@ class _InterpreterDriver(Driver[Done[np.ndarray]]):
 
     def _runaway(self, running: np.ndarray, before: np.ndarray) -> Failure | None:
         """The failure of a path that has made too many jumps, or whose clock has stalled."""
-        earlier = {
-            place.task: place for place in map(PathRecord._make, before[:, :RECORD_FIELDS].tolist())
-        }
+        records = map(PathRecord._make, before[:, :RECORD_FIELDS].tolist())
+        earlier = {place.task: place for place in records}
         for record in running:
             now = PathRecord._make(record[:RECORD_FIELDS].tolist())
             then = earlier.get(now.task) or now._replace(time=0, jumps=0)

@@ -185,9 +185,8 @@ class LoopDriver(Driver[Done[np.ndarray]]):
         return kernel_for(self._shape(self._lanes), self._block, np.int64(0), np.int64(0))
 
     def _shape(self, lanes: int) -> KernelShape:
-        return KernelShape(
-            self._process, lanes, self._rows, self._worker.device, shapes_of(self._block)
-        )
+        device = self._worker.device
+        return KernelShape(self._process, lanes, self._rows, device, shapes_of(self._block))
 
     def _lanes_for(self, paths: int) -> int:
         """The fewest lanes that hold the paths, among kernels that are compiled or have become

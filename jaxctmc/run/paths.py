@@ -105,6 +105,7 @@ class Paths:
         read = (name for node in process.symbols.coefficient for name in node.symbols)
         is_swept = self.points > 1 and any(np.ndim(self.constants[name]) for name in read)
         share = self.points if self.common else 1
+        slots = self.plan.slots or _slots.get(self.plan, FIRST_SLOTS)
         return loop.Block(
             seed=np.uint64(self.seed),
             first=np.uint64(first * self.points // share),
@@ -119,9 +120,7 @@ class Paths:
             grid=_padded(self.grid, LEAST_TIMES),
             times=np.int32(len(self.grid)),
             max_jumps=np.uint64(self.max_jumps),
-            queue_slots=loop.queue_template(
-                process, self.plan.slots or _slots.get(self.plan, FIRST_SLOTS)
-            ),
+            queue_slots=loop.queue_template(process, slots),
         )
 
     def started(self, process: Process, first: int, count: int, worker: Worker) -> Done[loop.Block]:
@@ -160,16 +159,13 @@ class Paths:
         self, process: Process, block: loop.Block, tables: list[np.ndarray]
     ) -> loop.Block:
         slots = _padded_size(max(table.shape[1] for table in tables), FIRST_SLOTS)
-        tables = [
-            np.pad(t, [(0, 0), (0, slots - t.shape[1]), (0, 0)], constant_values=np.inf)
-            for t in tables
-        ]
+        widths = ([(0, 0), (0, slots - table.shape[1]), (0, 0)] for table in tables)
+        tables = [np.pad(t, w, constant_values=np.inf) for t, w in zip(tables, widths, strict=True)]
         if self.plan.slots and slots > self.plan.slots:
             raise QueueFull("The start has more under way than the plan can show.")
         queue_slots = loop.queue_template(process, max(slots, len(block.queue_slots)))
-        return block._replace(
-            under_way=tuple(_padded(t, MIN_PADDED_POINTS) for t in tables), queue_slots=queue_slots
-        )
+        under_way = tuple(_padded(table, MIN_PADDED_POINTS) for table in tables)
+        return block._replace(under_way=under_way, queue_slots=queue_slots)
 
     def run(self, first: int, count: int, worker: Worker) -> Done[np.ndarray]:
         """Paths from the system's start, as rows (path, point, time, column)."""

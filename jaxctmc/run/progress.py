@@ -166,9 +166,8 @@ class Progress:
         self._closed = threading.Event()
         self._thread = None
         if self.wanted:
-            self._thread = threading.Thread(
-                target=self._display_loop, args=[display_here()], daemon=True
-            )
+            display = display_here()
+            self._thread = threading.Thread(target=self._display_loop, args=[display], daemon=True)
             self._thread.start()
 
     @contextlib.contextmanager

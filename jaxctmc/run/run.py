@@ -105,10 +105,6 @@ class Run:
         self.notes.append(message)
         warn(message)
 
-    def recalls(self, name: str) -> bool:
-        """Whether the checkpoint holds a choice."""
-        return self.checkpoint is not None and self._part + name in self.checkpoint.choices
-
     def remember(self, name: str, choose: Callable[[], Json]) -> Json:
         """Make a choice once, unless the checkpoint holds it. Checkpoints store its name and its
         form, so neither may change.

@@ -92,9 +92,8 @@ class Sample:
     """The paths of one job so far, as one `Summary`."""
 
     def __init__(self, run: Run, job: Job) -> None:
-        self.job = job._replace(
-            block=functools.partial(_in_pieces, job), most=job.most * run.scheduler.stretch
-        )
+        most = job.most * run.scheduler.stretch
+        self.job = job._replace(block=functools.partial(_in_pieces, job), most=most)
         self.summary: Storable = None
         self.paths = 0
         self.jumps = 0

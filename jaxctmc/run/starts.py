@@ -116,10 +116,8 @@ def queue_names(system: System) -> list[str]:
         else f"{d.name} {original_name(system.jumps[d.arrival].takes)}"
         for d in system.delayed
     )
-    return [
-        f"{QUEUE_PREFIX}{width}) {name}"
-        for name, width in zip(own, item_widths(system), strict=True)
-    ]
+    widths = item_widths(system)
+    return [f"{QUEUE_PREFIX}{width}) {name}" for name, width in zip(own, widths, strict=True)]
 
 
 def variable(queue: str, part: int, slot: int) -> str:
@@ -137,9 +135,8 @@ def as_variables(system: System, columns: np.ndarray, now: float) -> dict[str, n
     widths = item_widths(system)
     found: dict[str, np.ndarray] = {}
     items = columns.reshape(len(columns), sum(widths), -1)
-    for queue, own in zip(
-        queue_names(system), np.split(items, np.cumsum(widths)[:-1], 1), strict=True
-    ):
+    by_queue = np.split(items, np.cumsum(widths)[:-1], 1)
+    for queue, own in zip(queue_names(system), by_queue, strict=True):
         used = np.isfinite(own[:, 0]).sum(1).max()
         own = np.take_along_axis(own, np.argsort(own[:, :1], kind="stable")[..., :used], -1)
         own[:, 0] -= now

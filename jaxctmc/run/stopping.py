@@ -118,11 +118,8 @@ def _is_at_its_floor(needs: dict[int, float], size: int, pace: GrowthSchedule) -
     """True if more work has stopped helping, as when the error of a shared sample dominates.
     `needs` holds each look's need, by size.
     """
-    earlier = (
-        need
-        for at, need in needs.items()
-        if pace.shared and pace.shared <= at <= size / FLOOR_WORK_RATIO
-    )
+    latest = size / FLOOR_WORK_RATIO
+    earlier = (need for at, need in needs.items() if pace.shared and pace.shared <= at <= latest)
     return needs[size] > 1 and any(need < needs[size] * FLOOR_WORK_RATIO / 2 for need in earlier)
 
 
@@ -133,9 +130,8 @@ def _growth(status: Status, effort: Effort, pace: GrowthSchedule, time_left_rati
         to_cap = CAP_OVERSHOOT * _cap(status, effort) / status.work
         growth = min(growth, max(to_cap, MIN_CAPPED_GROWTH))
     # Far from the deadline, go half the way: the speed so far may not last.
-    return min(
-        growth, 1 + (time_left_ratio if time_left_ratio < 1 else max(1, time_left_ratio / 2))
-    )
+    affordable = time_left_ratio if time_left_ratio < 1 else max(1, time_left_ratio / 2)
+    return min(growth, 1 + affordable)
 
 
 def _shortfall(status: Status, effort: Effort, end: End) -> tuple[str, ...]:
@@ -173,9 +169,8 @@ def looks(
         time_left_ratio = math.inf  # The time left, over the time spent here.
         if effort.seconds:
             now = clock()
-            time_left_ratio = (effort.seconds - now - status.seconds_to_finish) / max(
-                now - began, 1e-9
-            )
+            seconds_left = effort.seconds - now - status.seconds_to_finish
+            time_left_ratio = seconds_left / max(now - began, 1e-9)
         needs[size] = status.need
         end = _end(status, effort, size, pace, time_left_ratio)
         if end is None and effort.tolerant and _is_at_its_floor(needs, size, pace):
@@ -212,7 +207,6 @@ def _jumps_to_come(look: Look, effort: Effort) -> float:
     status = look.status
     whole_job = min(status.work * look.growth_to_come, _cap(status, effort))
     if status.is_thin:  # Nothing tells how rare the outcome is that has hardly been seen.
-        whole_job = np.clip(
-            whole_job, status.work * EFFECTIVE_SIZE_GROWTH, status.work * MAX_THIN_FORECAST
-        )
+        least, most = status.work * EFFECTIVE_SIZE_GROWTH, status.work * MAX_THIN_FORECAST
+        whole_job = np.clip(whole_job, least, most)
     return whole_job - status.work

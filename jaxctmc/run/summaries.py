@@ -51,13 +51,8 @@ class Moments(NamedTuple):
         offset = deviation.mean(-1)
         deviation -= offset[..., None]
         square = deviation * deviation
-        return Moments(
-            n=len(samples),
-            mean=origin + offset,
-            m2=square.sum(-1),
-            m3=np.einsum("...i,...i", square, deviation),
-            m4=np.einsum("...i,...i", square, square),
-        )
+        m3, m4 = np.einsum("...i,...i", square, deviation), np.einsum("...i,...i", square, square)
+        return Moments(len(samples), origin + offset, square.sum(-1), m3, m4)
 
     def _about(self, centre: np.ndarray) -> np.ndarray:
         """The sums of powers 2 to 4 about another centre."""

@@ -97,9 +97,8 @@ class _TraceDriver(Driver[Jumps]):
     ) -> None:
         super().__init__(process.system, int(block.max_jumps), worker)
         recorded = tuple(map(process.system.variables.index, variables))
-        shape = KernelShape(
-            process, TRACE_LANES, 1, worker.device, shapes_of(block), trace, (recorded,)
-        )
+        shapes = shapes_of(block)
+        shape = KernelShape(process, TRACE_LANES, 1, worker.device, shapes, trace, (recorded,))
         self._kernel = kernel_for(shape, block)
         self._block = block
         self._carry = self._kernel.begin()
@@ -164,9 +163,8 @@ def replayed(replay: Replay, worker: Worker) -> Replayed:
         grid = paths.grid[paths.grid < failure.time]
     rows = np.empty((0, len(variables)))
     if len(grid) and failure.time > population.time:
-        followed = dataclasses.replace(paths, grid=grid, max_jumps=MAX_JUMPS).follow(
-            population, worker
-        )
+        unlimited = dataclasses.replace(paths, grid=grid, max_jumps=MAX_JUMPS)
+        followed = unlimited.follow(population, worker)
         rows = followed.result[0, 0, :, : len(variables)]
     times = np.append(grid[: len(rows)], failure.time)
     return Replayed(variables, times, np.vstack([rows, last]), None)

@@ -29,7 +29,7 @@ RAISES, LOWERS, UNSURE = "#c2452d", "#2b6cb0", "#b5b5b5"
 LONE_WIDTH, PANEL_WIDTH, PANEL_HEIGHT = 7.2, 4.6, 3.2
 LONE_MARGIN, SIDE_MARGIN, TOP_MARGIN = 0.6, 1.0, 0.4  # For a heading and a legend.
 DOTS_AN_INCH = 130
-# That fit along a panel: in a label, in the smaller type of a title, and in a name there.
+# The characters that fit along a panel: in a label, in a title, and in a name within a title.
 LABEL_CHARACTERS, TITLE_CHARACTERS, NAME_CHARACTERS = 30, 45, 16
 ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 LIGHTEST = 0.75  # Of a colour map. Beyond it, a line is lost on white.
@@ -101,9 +101,9 @@ def plain_ticks(axis: Axis) -> None:
     """Of a logarithmic axis. Matplotlib's own labels are mathematics, which is switched off."""
     low, high = sorted(axis.get_view_interval())
     if low > 0 and math.log10(high / low) < MOST_MINOR_DECADES:
-        axis.set_major_locator(
-            ticker.LogLocator(subs=(1, 2, 5)) if high > 5 * low else ticker.MaxNLocator(4)
-        )
+        is_wide = high > 5 * low
+        locator = ticker.LogLocator(subs=(1, 2, 5)) if is_wide else ticker.MaxNLocator(4)
+        axis.set_major_locator(locator)
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter(ticker.NullFormatter())
 
@@ -117,7 +117,7 @@ class Canvas:
 
     @property
     def most_panels(self) -> int:
-        """For so many panels."""
+        """The most panels that a drawing may ask for."""
         return MOST_PANELS if self.given is None else len(self.given)
 
     def panels(
@@ -185,16 +185,16 @@ class Canvas:
         axes: Axes,
         x: ArrayLike,
         y: ArrayLike,
-        values: np.ndarray,
+        cells: np.ndarray,
         names: Sequence,
         label: str,
     ) -> None:
-        """`values` are (x, y). A plain `log` is for the colours."""
-        is_log = self.log is True and bool((values > 0).any())
+        """`cells` are (x, y). A plain `log` is for the colours."""
+        is_log = self.log is True and bool((cells > 0).any())
         norm = None
         if is_log:
-            norm = colors.LogNorm(max(COLOUR_RANGE * np.nanmax(values), values[values > 0].min()))
-        mesh = axes.pcolormesh(x, y, values.T, shading="nearest", rasterized=True, norm=norm)
+            norm = colors.LogNorm(max(COLOUR_RANGE * np.nanmax(cells), cells[cells > 0].min()))
+        mesh = axes.pcolormesh(x, y, cells.T, shading="nearest", rasterized=True, norm=norm)
         bar = axes.figure.colorbar(mesh, ax=axes, label=label)
         if is_log:
             plain_ticks(bar.ax.yaxis)

@@ -44,9 +44,8 @@ class CurveBands(NamedTuple):
     dashed: xr.DataArray | None = None
 
     def mapped(self, function: Callable[[xr.DataArray], xr.DataArray]) -> CurveBands:
-        return CurveBands(
-            function(self.middle), function(self.low), function(self.high), self.dashed
-        )
+        middle, low, high = map(function, (self.middle, self.low, self.high))
+        return CurveBands(middle, low, high, self.dashed)
 
     def isel(self, places: dict) -> CurveBands:
         return self.mapped(lambda part: part.isel(places))
@@ -103,10 +102,8 @@ def _is_geometric(x: np.ndarray) -> bool:
     x = np.unique(x)
     if len(x) < 3 or x[0] <= 0 or x[-1] < LOG_AXIS_RATIO * x[0]:
         return False
-    by_ratio, by_difference = (
-        steps.max() / steps.min() for steps in (np.diff(np.log(x)), np.diff(x))
-    )
-    return bool(by_ratio < by_difference)
+    ratios, differences = np.diff(np.log(x)), np.diff(x)
+    return bool(ratios.max() / ratios.min() < differences.max() / differences.min())
 
 
 def _finish(canvas: Canvas, axes: Axes, part: xr.DataArray, along: str, label: str) -> None:
@@ -198,10 +195,8 @@ def draw_curves(
     has_own_legends = over is None and any(len(panel.names) > 1 for panel in panels)
     width = PANEL_WIDTH + LEGEND_INCHES * has_own_legends
     for axes, panel in zip(canvas.panels(len(panels), PANEL_HEIGHT, width), panels, strict=True):
-        middle, dim = panel.bands.middle, over or series
-        lines = [
-            _one_curve(axes, panel.bands.isel({dim: i}), c) for i, c in enumerate(panel.colours)
-        ]
+        middle, dim, colours = panel.bands.middle, over or series, panel.colours
+        lines = [_one_curve(axes, panel.bands.isel({dim: i}), c) for i, c in enumerate(colours)]
         names = panel.names
         if bands.dashed is not None:
             lines, names = [*lines, dashed_sample()], [*names, ODE_LABEL]

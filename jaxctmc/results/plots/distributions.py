@@ -90,9 +90,8 @@ def _joint(canvas: Canvas, table: ProbabilityTable, species: Sequence[str], titl
     mass = np.where(mass > LEAST_LOG_SHARE * mass.max(), mass, np.nan)
     (axes,) = canvas.panels(1, 5)
     density = mass / np.outer(np.diff(across), np.diff(up))
-    canvas.heat_map(
-        axes, _centres(across), _centres(up), density, species, "probability of a state"
-    )
+    label = "probability of a state"
+    canvas.heat_map(axes, _centres(across), _centres(up), density, species, label)
     for axis in (axes.xaxis, axes.yaxis) if not isinstance(canvas.log, str) else ():
         axis.set_major_locator(ticker.MaxNLocator(7, integer=True, min_n_ticks=1))
     axes.set_title(title)

@@ -10,6 +10,7 @@ import xarray as xr
 from matplotlib import colors
 from matplotlib.axes import Axes
 
+from jaxctmc.results.plots import curves
 from jaxctmc.results.plots.canvas import (
     LOG_AXIS_RATIO,
     LOWERS,
@@ -21,13 +22,6 @@ from jaxctmc.results.plots.canvas import (
     plain_ticks,
     power_of_ten,
     shorts,
-)
-from jaxctmc.results.plots.curves import (
-    CurveBands,
-    draw_curves,
-    each_panel,
-    fixed_labels,
-    numeric_dims,
 )
 from jaxctmc.results.selection import largest
 
@@ -50,9 +44,9 @@ def _panels(
     """Each with its values and their intervals' sides, by the dimensions `inside`."""
     absent = [dim for dim in inside if dim not in value.dims]
     value, *sides = (part.expand_dims(absent).transpose(..., *inside) for part in (value, *sides))
-    places = each_panel(canvas, value, inside)
+    places = curves.each_panel(canvas, value, inside)
     for axes, place in zip(canvas.panels(len(places), height, LIST_WIDTH), places, strict=True):
-        axes.set_title(described(fixed_labels(value.isel(place), besides=inside)))
+        axes.set_title(described(curves.fixed_labels(value.isel(place), besides=inside)))
         yield axes, value.isel(place), np.array([side.isel(place) for side in sides])
 
 
@@ -70,7 +64,7 @@ def _name_rows(axes: Axes, names: Sequence[str], total: int) -> None:
     axes.locator_params(axis="x", nbins=6)
 
 
-def draw_points(canvas: Canvas, bands: CurveBands, series: str, label: str) -> None:
+def draw_points(canvas: Canvas, bands: curves.CurveBands, series: str, label: str) -> None:
     """Values that have nothing to be drawn against. If they differ widely, by their logarithms."""
     value = bands.middle
     height = _list_height(value, series)
@@ -87,16 +81,16 @@ def draw_points(canvas: Canvas, bands: CurveBands, series: str, label: str) -> N
         canvas.scale(axes, "x")
 
 
-def draw_values(canvas: Canvas, value: xr.DataArray, half: xr.DataArray, error_label: str) -> None:
-    bands = CurveBands(value, value - half, value + half)
-    if numeric_dims(value):
-        draw_curves(canvas, bands, "observable", "", error_label)
+def draw_values(canvas: Canvas, value: xr.DataArray, half: xr.DataArray, remark: str) -> None:
+    bands = curves.CurveBands(value, value - half, value + half)
+    if curves.numeric_dims(value):
+        curves.draw_curves(canvas, bands, "observable", "", remark)
     else:
-        draw_points(canvas, bands, "observable", f"value ({error_label})")
+        draw_points(canvas, bands, "observable", f"value ({remark})")
 
 
 def _ranked_bars(
-    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, error_label: str
+    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, remark: str
 ) -> None:
     height = _list_height(value, "parameter")
     for axes, part, (widths,) in _panels(canvas, value, [half], ["parameter"], height):
@@ -105,33 +99,30 @@ def _ranked_bars(
         colours = np.where(np.abs(size) <= width, UNSURE, np.where(size > 0, RAISES, LOWERS))
         bars: dict = {"xerr": _error_bars(width), "capsize": 2, "error_kw": {"lw": 1}}
         axes.barh(range(len(order)), np.nan_to_num(size), color=colours, **bars)
-        names = [
-            name + " (not estimated)" * bool(np.isnan(own))
-            for name, own in zip(shorts(part["parameter"].values[order]), size, strict=True)
-        ]
+        names = shorts(part["parameter"].values[order])
+        for row in np.flatnonzero(np.isnan(size)):
+            names[row] += " (not estimated)"
         _name_rows(axes, names, len(part))
         grey = "; grey if it includes 0" * bool((colours == UNSURE).any())
-        axes.set_xlabel(f"{label}\n({error_label}{grey})")
+        axes.set_xlabel(f"{label}\n({remark}{grey})")
         axes.axvline(0, color="black", linewidth=0.8)
         canvas.scale(axes, "x", linear_below=LOG_RANGE * np.nan_to_num(np.abs(size)).max() or 1)
 
 
 def draw_gradients(
-    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, error_label: str
+    canvas: Canvas, value: xr.DataArray, half: xr.DataArray, label: str, remark: str
 ) -> None:
-    numeric = numeric_dims(value)
+    numeric = curves.numeric_dims(value)
     if numeric and (numeric != ["time"] or value.sizes["time"] > MOST_BAR_TIMES):
-        bands = CurveBands(value, value - half, value + half)
-        draw_curves(canvas, bands, "parameter", label, error_label, share=True)
+        bands = curves.CurveBands(value, value - half, value + half)
+        curves.draw_curves(canvas, bands, "parameter", label, remark, share=True)
     else:
-        _ranked_bars(canvas, value, half, label, error_label)
+        _ranked_bars(canvas, value, half, label, remark)
 
 
-def _write_entries(
-    axes: Axes, entries: np.ndarray, widths: np.ndarray, is_dark: np.ndarray
-) -> None:
-    size = "small" if len(entries) <= MOST_WRITTEN // 2 else "xx-small"
-    for (i, j), entry in np.ndenumerate(entries):
+def _write_entries(axes: Axes, values: np.ndarray, widths: np.ndarray, is_dark: np.ndarray) -> None:
+    size = "small" if len(values) <= MOST_WRITTEN // 2 else "xx-small"
+    for (i, j), entry in np.ndenumerate(values):
         colour = "white" if is_dark[i, j] else "black"
         text = f"{entry:.3g}\n±{widths[i, j]:.2g}"
         axes.text(j, i, text, ha="center", va="center", color=colour, fontsize=size)

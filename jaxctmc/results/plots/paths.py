@@ -23,7 +23,7 @@ from jaxctmc.results.plots.estimates import draw_points
 from jaxctmc.results.selection import largest
 
 MOST_ALONE = MOST_CURVES  # Up to so many paths are all drawn, and have no bands.
-AMONG_BANDS = 3  # Of more, so many are drawn.
+AMONG_BANDS = 3  # The paths that are drawn over the bands, where there are more.
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 BAND_COLOUR = "#44546a"
 PANEL_INCHES = 2.6
@@ -88,13 +88,11 @@ def _what_is_shown(count: int, has_ode: bool) -> str:
     return text + f"; dashed: {ODE_LABEL}" * has_ode
 
 
-def _quantile_bands(
-    paths: SampledPaths, names: list[str], dashed: xr.DataArray | None
-) -> CurveBands:
+def _quantile_bands(paths: SampledPaths, names: list[str], ode: xr.DataArray | None) -> CurveBands:
     each = [paths[name].reset_coords(drop=True) for name in names]
     values = xr.concat(each, "species").assign_coords(species=names)
     low, median, high = values.quantile(QUANTILES[::2], "path", skipna=False).drop_vars("quantile")
-    return CurveBands(median, low, high, dashed)
+    return CurveBands(median, low, high, ode)
 
 
 def draw_paths(
