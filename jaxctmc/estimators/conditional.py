@@ -18,15 +18,7 @@ from scipy import special
 
 from jaxctmc.checks import real, whole
 from jaxctmc.errors import ModelError
-from jaxctmc.estimators.sampling import on_cheaper_stepper
-from jaxctmc.estimators.sampling.histograms import (
-    TRUNK_STREAM,
-    Branching,
-    count_states,
-    count_unbranched,
-    species_columns,
-    trunks,
-)
+from jaxctmc.estimators.sampling import histograms, on_cheaper_stepper
 from jaxctmc.network.stoichiometry import change_matrix, null_lattice
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Json
@@ -48,8 +40,7 @@ from jaxctmc.tasks.cost import cheaper_stepper
 from jaxctmc.tasks.method import Answer, Method, Obstacle, Task
 from jaxctmc.tasks.problem import DRAWS, FLOWS, STARTS
 
-# The null lattice is summed over a cube of at most this many points. The paper's own reach is C =
-# 4.
+# The null lattice is summed over a cube of at most so many points. The paper's reach is C = 4.
 LATTICE_POINTS, LEAST_REACH, MOST_REACH = 4000, 4, 60
 REACH_SPREADS, REACH_MARGIN = 10, 15  # Further from 0, a Skellam probability is below rounding.
 NORMAL_RATE = 1e8  # From here on it is normal to nine digits, and SciPy's Bessel function ends.
@@ -141,7 +132,7 @@ STREAM, PAIRS_STREAM = "pilot", "pairs"
 MOST_BRANCHES = 20_000
 H_FRACTIONS = np.geomspace(1e-7, 1, 41)  # Of h / t.
 PILOT_PATHS, SMALL_JOB_PATHS, SMALL_JOB = 256, 128, 4096  # The pilot's paths, by those of the job.
-LEAST_BRANCHES = 8  # That must fit one block for each of them.
+LEAST_BRANCHES = 8  # So many branches of each of the pilot's paths must fit one block.
 BRANCH_OVERHEAD = 12  # Starting a branch and counting its end take as long as this many jumps.
 # A pilot's path costs up to so many of a job's, with its branches. Fewer of them show too little.
 PILOT_PATH_COST, LEAST_PILOT_PATHS = 8, 16
@@ -202,8 +193,8 @@ class BranchingPilot:
 
     def __init__(self, task: Task, run: Run, paths: int, overhead: float) -> None:
         self._run = run
-        self._supply = on_cheaper_stepper(trunks(task)).supply(run)
-        self._columns = species_columns(task)
+        self._supply = on_cheaper_stepper(histograms.trunks(task)).supply(run)
+        self._columns = histograms.species_columns(task)
         self.setup = _setup_jumps(self._supply.plan)
         self._overhead = float(overhead + self.setup)
         reactions = _lattice_reactions(task)
@@ -240,9 +231,7 @@ class BranchingPilot:
         pairs = len(rows) * m * (m - 1) / 2
         # What cannot be seen is not taken to be 0.
         noise = np.sqrt(within * (1 - within) / pairs + 1 / pairs**2)
-        return MeasuredCollisions(
-            collision=max(within, 1 / pairs), excess=max(within - between, noise)
-        )
+        return MeasuredCollisions(max(within, 1 / pairs), excess=max(within - between, noise))
 
     def by_lattice(self) -> Curves | None:
         """The curves by the paper's Skellam approximation, or None if its lattice is too large."""
@@ -273,9 +262,8 @@ class BranchingPilot:
 
         collision = on_grid([m.collision for m in found.values()], at_zero=1)
         # A distribution on one state has no excess, and the logarithm needs some.
-        excess = on_grid(
-            [m.excess for m in found.values()], at_zero=1 - self._concentration + 1e-12
-        )
+        without_branches = 1 - self._concentration + 1e-12
+        excess = on_grid([m.excess for m in found.values()], at_zero=without_branches)
         return Curves(self.h, self.jumps, collision, excess, self._overhead)
 
     def gain(self, m: float, h: float, curves: Curves) -> float:
@@ -298,10 +286,9 @@ class BranchingPilot:
         measured = self.measure(i, CONFIRMING_SHARE)
         if not 1 / AGREEMENT < measured.excess / max(curves.excess[i], TINY) < AGREEMENT:
             return None
-        return curves._replace(
-            collision=np.minimum(curves.collision * measured.collision / curves.collision[i], 1),
-            excess=curves.excess * measured.excess / curves.excess[i],
-        )
+        collision = np.minimum(curves.collision * measured.collision / curves.collision[i], 1)
+        excess = curves.excess * measured.excess / curves.excess[i]
+        return curves._replace(collision=collision, excess=excess)
 
     def choose(self, m: int | None, h: float | None) -> BranchingChoice:
         if (curves := self.by_lattice()) is not None:
@@ -315,23 +302,23 @@ class BranchingPilot:
 def plan_branching(task: Task, run: Run) -> dict[str, Json]:
     """The details of a result: a `Branching`, and how it was found."""
     effort, m, h = task.effort, task.settings.m, task.settings.h
-    on_pilot_grid = trunks(task)._replace(grid=np.append(H_FRACTIONS, 1)).supply(run)
+    on_pilot_grid = histograms.trunks(task)._replace(grid=np.append(H_FRACTIONS, 1)).supply(run)
     wanted = PILOT_PATHS if effort.most_paths >= SMALL_JOB else SMALL_JOB_PATHS
     paths = min(wanted, on_pilot_grid.most_paths() // LEAST_BRANCHES)
     if cheaper_stepper(on_pilot_grid.plan).stepper == REJECTION:
         paths = int(min(paths, effort.most_paths / PILOT_PATH_COST))
     if m is None and paths < LEAST_PILOT_PATHS:
-        return Branching()._asdict()
+        return histograms.Branching()._asdict()
     overhead = BRANCH_OVERHEAD if effort.seconds else 1
     pilot = BranchingPilot(task, run, max(paths, LEAST_PILOT_PATHS), overhead)
     if m is None and pilot.jumps[-1] < 1 + pilot.setup:
-        return Branching()._asdict()
+        return histograms.Branching()._asdict()
     chosen = pilot.choose(m, h)
     gain = pilot.gain(chosen.m, chosen.h, chosen.curves)
     if m is None and (gain < LEAST_GAIN or chosen.m == 1):
-        return Branching()._asdict()
+        return histograms.Branching()._asdict()
     found = {"collisions": chosen.source, "pilot_jumps": run.jumps}
-    return Branching(chosen.m, chosen.h, gain)._asdict() | found
+    return histograms.Branching(chosen.m, chosen.h, gain)._asdict() | found
 
 
 BRANCH_STREAM = "branches"
@@ -371,9 +358,8 @@ def _branched_ends(
     forks = Population(stems.result[:, 0, 0], time=paths.grid[0] - h, first=first * m)
     on_own_streams = dataclasses.replace(paths, seed=derive(paths.seed, BRANCH_STREAM))
     branches = on_own_streams.follow(forks, worker, copies=m)
-    return Done(
-        Histogram.of(branches.result[:, :, 0, columns], first), stems.jumps + branches.jumps
-    )
+    histogram = Histogram.of(branches.result[:, :, 0, columns], first)
+    return Done(histogram, stems.jumps + branches.jumps)
 
 
 class ConditionalMethod(Method):
@@ -395,17 +381,19 @@ class ConditionalMethod(Method):
         return task.settings.m, task.settings.h
 
     def answer(self, task: Task, run: Run) -> Answer:
-        sampling = on_cheaper_stepper(trunks(task))
+        sampling = on_cheaper_stepper(histograms.trunks(task))
         if task.settings.m == 1 or task.settings.h == 0 or task.problem.times[0] == 0:
-            return count_unbranched(task, run, sampling)
+            return histograms.count_unbranched(task, run, sampling)
         with jax.enable_x64(True):
             details = run.remember(BRANCHING_CHOICE, lambda: plan_branching(task, run))
-        if details == Branching()._asdict():
-            return count_unbranched(task, run, sampling)
+        if details == histograms.Branching()._asdict():
+            return histograms.count_unbranched(task, run, sampling)
         supply, m = sampling.supply(run), details["m"]
-        block = functools.partial(_branched_ends, supply, species_columns(task), m, details["h"])
-        job = Job(TRUNK_STREAM, block, most=supply.most_members(run.platform, m))
-        return count_states("conditional", task, run, job, details)
+        block = functools.partial(
+            _branched_ends, supply, histograms.species_columns(task), m, details["h"]
+        )
+        job = Job(histograms.TRUNK_STREAM, block, most=supply.most_members(run.platform, m))
+        return histograms.count_states("conditional", task, run, job, details)
 
 
 METHOD = ConditionalMethod()

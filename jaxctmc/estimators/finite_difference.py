@@ -6,7 +6,8 @@ reaction paths (`crp`: Rathinam, Sheppard and Khammash, 2010), or are coupled (`
 """
 
 import dataclasses
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -16,16 +17,10 @@ from jaxctmc.definition.model import initial
 from jaxctmc.errors import ModelError
 from jaxctmc.estimators.fixed_times import SamplingMethod
 from jaxctmc.estimators.likelihood_ratio import plus_start_score
-from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper
+from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper, scored_paths
 from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, sampling_of
 from jaxctmc.estimators.sampling.observables import Observing
-from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.estimators.sampling.score import has_score_for_all
-from jaxctmc.estimators.sampling.scored_paths import (
-    start_has_derivatives,
-    start_scores,
-    with_start_scores,
-)
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
@@ -96,9 +91,7 @@ def _one_molecule(problem: Problem, key: str) -> np.ndarray | None:
     if key in map(initial, model.species):
         return np.ones(1)
     amounts = [e for s, e in model.assigned.items() if initial(s) not in problem.given]
-    set_by_events = [
-        e for t in model.triggers for name, e in t.assignments if name in model.species
-    ]
+    set_by_events = [e for t in model.triggers for name, e in t.assignments if name in model.counts]
     amounts += [node.args[0] for node in walk(set_by_events) if node.op == "whole"]
     amounts += [channel.burst for channel in model.channels if channel.burst]
     amounts = with_draws(amounts, lambda _: ONE)
@@ -153,10 +146,7 @@ def _shifts(problem: Problem, key: str, settings: Difference, order: int) -> np.
 def _shifted_constants(problem: Problem, shifts: np.ndarray) -> dict[str, Numbers]:
     """The constants under shifts (point, variant, parameter), with point and variant flattened."""
     variants = shifts.shape[1]
-    given = {
-        key: np.repeat(value, variants) if np.ndim(value) else value
-        for key, value in problem.given.items()
-    }
+    given = {key: np.repeat(v, variants) if np.ndim(v) else v for key, v in problem.given.items()}
     # An initial assignment still follows its parameters while its own species is shifted.
     counts = [key for key in problem.wrt if key in map(initial, problem.model.species)]
     parameters = [key for key in problem.wrt if key not in counts]
@@ -211,9 +201,7 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
     stepper = STEPPERS[one_of(settings.sampler, "sampler", STEPPERS)]
     stencil, points, count = _STENCILS[order], problem.points, len(problem.wrt)
     low, high = np.stack([_shifts(problem, key, settings, order) for key in problem.wrt], -1)
-    entries: Sequence[tuple[int, ...]] = (
-        [(i,) for i in range(count)] if order == 1 else pairs(count)
-    )
+    entries = list(itertools.combinations_with_replacement(range(count), order))
     shifts = np.zeros((points, len(entries), len(stencil.corners), count))
     for e, entry in enumerate(entries):
         for c, corner in enumerate(stencil.corners):
@@ -223,7 +211,7 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
     recording = Observing(problem)
     constants = _shifted_constants(problem, shifts.reshape(points, -1, count))
     corners = (_coupled if settings.name in COUPLED else _separate)(recording, constants, stencil)
-    sums_of, scores = corners.sums, start_scores(recording)
+    sums_of, scores = corners.sums, scored_paths.start_scores(recording)
     steps = (high - low)[:, None, None]  # (point, time, observable, parameter)
     areas = np.stack([steps[..., list(entry)].prod(-1) for entry in entries], -1)
     diagonal = [entries.index((i,) * order) for i in range(count)]
@@ -240,7 +228,7 @@ def differences(problem: Problem, settings: Difference, order: int = 1) -> Estim
     def read(sums: PathSums) -> RawEstimate:
         return plus_start_score(problem, sums, sums.estimate())
 
-    system = with_start_scores(problem, corners.system)
+    system = scored_paths.with_start_scores(problem, corners.system)
     plan = recording.plan(system, NEXT_REACTION if settings.name == "crp" else stepper)
     sampling = sampling_of(problem, STREAMS[settings.name], plan, contributions, read)._replace(
         constants=corners.constants,
@@ -262,7 +250,7 @@ class Differences(SamplingMethod):
             return Obstacle(f"second {MOVING_STARTS}", instead="lr")
         if task.problem.settling and not has_score_for_all(task.problem):
             return Obstacle(f"{MOVING_STARTS}, by a parameter that has no score", instead="clr")
-        if start_has_derivatives(task.problem):
+        if scored_paths.start_has_derivatives(task.problem):
             return Obstacle(f"{MOVING_STARTS} of a parameter that changes", instead="clr")
         needs_clocks = task.name == "crp" or task.settings.sampler == NEXT_REACTION.name
         if needs_clocks and FLOWS in task.problem.features:
@@ -274,9 +262,8 @@ class Differences(SamplingMethod):
         is_uncoupled = task.name == "irn" and task.settings.sampler == DIRECT.name
         if not is_uncoupled:
             return estimator
-        return estimator._replace(
-            samplings=(on_cheaper_stepper(cast(Sampling, estimator.samplings[0])),)
-        )
+        sampling = on_cheaper_stepper(cast(Sampling, estimator.samplings[0]))
+        return estimator._replace(samplings=(sampling,))
 
 
 METHOD = Differences()

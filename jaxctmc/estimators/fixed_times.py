@@ -85,9 +85,8 @@ def pooled(estimate: RawEstimate, replicates: int) -> RawEstimate:
     """
     if replicates == 1:
         return estimate
-    value, variance, effective_size = (
-        _by_replicate(p, replicates) for p in np.broadcast_arrays(*estimate)
-    )
+    parts = np.broadcast_arrays(*estimate)
+    value, variance, effective_size = (_by_replicate(part, replicates) for part in parts)
     spread = np.maximum(value.var(1, ddof=1), variance.mean(1))
     return RawEstimate(value.mean(1), spread / replicates, effective_size.sum(1))
 
@@ -138,9 +137,8 @@ class _WithRareOutcomes:
         of_means = value, variance, np.where(variance > 0, np.inf, 0)
         whole = RawEstimate(*(np.concatenate(p, -1) for p in zip(of_means, estimate, strict=True)))
         covariance = np.broadcast_to(means.covariance, estimate.value.shape)
-        return Sampled(
-            whole, own.size, own.work, observed, np.concatenate([variance, covariance], -1)
-        )
+        covariance = np.concatenate([variance, covariance], -1)
+        return Sampled(whole, own.size, own.work, observed, covariance)
 
     def _asked(self, whole: RawEstimate) -> RawEstimate:
         """The entries that were asked for, pooled, with NaN for those that cannot be estimated."""
@@ -173,9 +171,8 @@ class _WithRareOutcomes:
         most = MOST_DEFAULT_GROWTH * self.size
         while self.size < most and self._own.work < MOST_DEFAULT_WORK:
             estimate = self._asked(self._sampled().estimate)
-            if not (
-                self._target.thin(estimate, STOP_EFFECTIVE_SIZE) & (estimate.variance > 0)
-            ).any():
+            is_thin = self._target.thin(estimate, STOP_EFFECTIVE_SIZE)
+            if not (is_thin & (estimate.variance > 0)).any():
                 return
             self.grow_to(EFFECTIVE_SIZE_GROWTH * self.size)
 
@@ -201,9 +198,8 @@ class _WithRareOutcomes:
         is_idle = ~varies & varies[..., 1:].any(-1, keepdims=True) & (effective_size != UNSEEN)
         effective_size = np.where(is_idle, np.inf, effective_size)
         effective_size = self._asked(whole._replace(effective_size=effective_size)).effective_size
-        is_thin = self._target.thin(
-            estimate._replace(effective_size=effective_size), STOP_EFFECTIVE_SIZE
-        )
+        of_samples = estimate._replace(effective_size=effective_size)
+        is_thin = self._target.thin(of_samples, STOP_EFFECTIVE_SIZE)
         if (is_thin & (estimate.variance > 0)).any():
             task.foresee_rare(SOLVE_WORK)
         notes = tuple(dict.fromkeys(notes))
@@ -302,14 +298,14 @@ def _pace(run: Run, estimator: Estimator, effort: Effort) -> GrowthSchedule:
         first = max(NARROW_LANES, CPU_LANES * samplings * run.workers.count // width)
     else:
         first = effort.fixed_paths or FIRST_PATHS * samplings
-    return GrowthSchedule(
-        first=first,
-        limit=effort.most_paths,
-        margin=NEED_MARGIN,
-        least_growth=LEAST_GROWTH,
-        grain=CPU_LANES if width == 1 and first >= FIRST_PATHS else 1,
-        aims_at_cap=True,
-    )
+    grain = CPU_LANES if width == 1 and first >= FIRST_PATHS else 1
+    return schedule(first, effort, grain)._replace(aims_at_cap=True)
+
+
+def schedule(first: int, effort: Effort, grain: int) -> GrowthSchedule:
+    """The sizes at which to check a sample of independent paths."""
+    pace = GrowthSchedule(first=first, limit=effort.most_paths, grain=grain)
+    return pace._replace(margin=NEED_MARGIN, least_growth=LEAST_GROWTH)
 
 
 def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> Answer[RawEstimate]:
@@ -319,17 +315,9 @@ def answer_from(task: Task, estimator: Estimator, spent: Spent, paths: int) -> A
         details["degrees_of_freedom"] = freedom
     sampled = estimate._replace(effective_size=spent.effective_size)
     # Where the user chose the effort, it helps to hear that the error is only a bound.
-    warnings = warnings_about(
-        task, estimator, target, estimate if task.has_default_effort else sampled
-    )
-    return Answer(
-        method=estimator.name,
-        content=estimate,
-        paths=paths,
-        details=details,
-        notes=(*spent.notes, *warnings),
-        means=spent.means,
-    )
+    judged = estimate if task.has_default_effort else sampled
+    notes = (*spent.notes, *warnings_about(task, estimator, target, judged))
+    return Answer(estimator.name, estimate, paths, details, notes, means=spent.means)
 
 
 def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[RawEstimate]:

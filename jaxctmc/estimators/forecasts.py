@@ -23,7 +23,7 @@ TIMED_SECONDS = 1.0  # After so long, the run's own speed is a better guide than
 
 class PathForecast(NamedTuple):
     jumps: float  # Of one path, as a mean over the sweep.
-    largest_count: float  # The largest count.
+    largest_count: float
 
 
 @functools.lru_cache(maxsize=4)
@@ -48,18 +48,15 @@ def forecast_of(problem: Problem) -> PathForecast | None:
     except (SimulationError, ArithmeticError, ValueError):  # Paths may still do well.
         return None
     is_count = [name in problem.counts for name in limit.equations.moving]
-    return PathForecast(
-        jumps=float(np.concatenate([solution.sums[0, 0, 0] for solution in solutions]).mean()),
-        largest_count=max(float(solution.peaks[is_count].max(initial=0)) for solution in solutions),
-    )
+    jumps = np.concatenate([solution.sums[0, 0, 0] for solution in solutions]).mean()
+    largest = max(solution.peaks[is_count].max(initial=0) for solution in solutions)
+    return PathForecast(float(jumps), float(largest))
 
 
 def has_large_counts(problem: Problem) -> bool:
     """Whether leaps could skip most jumps."""
-    forecast = forecast_of(problem)
-    return bool(
-        forecast and forecast.largest_count >= LEAST_COUNT and forecast.jumps >= LEAST_JUMPS
-    )
+    found = forecast_of(problem)
+    return bool(found and found.largest_count >= LEAST_COUNT and found.jumps >= LEAST_JUMPS)
 
 
 def exact_jumps(task: Task, max_jumps: float = math.inf) -> float:

@@ -22,9 +22,7 @@ PILOT_WORK = 10  # Times the jumps that one path may take.
 SHORTEST_HORIZON, LONGEST_HORIZON = 1e-9, 1e100
 # The factor from one trial horizon to the next: while paths are busy, and while they hardly jump.
 HORIZON_GROWTH, IDLE_GROWTH = 4.0, 1e3
-HORIZON_MARGIN = (
-    16  # Times the pilot's longest passage. An exponential tail is then far below 1e-12.
-)
+HORIZON_MARGIN = 16  # Times the pilot's longest passage. An exponential tail is then below 1e-12.
 MOST_TRIES = 4  # Of the whole job.
 ROUNDING = 1e-14  # Of a share of paths, or of a time.
 
@@ -62,9 +60,8 @@ def _longest_passage(task: Task, run: Run) -> float:
             how_long = "ever" if horizon > LONGEST_HORIZON else f"by time {horizon:.3g}"
             share = is_cut.any((2, 3)).mean(0).max()
             raise _refusal(task, f"About {share:.0%} of paths do not pass {how_long}.")
-        task.foresee(
-            jumps / paths * task.effort.most_paths if task.effort.paths else HORIZON_GROWTH * jumps
-        )
+        effort = task.effort
+        task.foresee(jumps / paths * effort.most_paths if effort.paths else HORIZON_GROWTH * jumps)
         horizon *= IDLE_GROWTH if jumps <= earlier else HORIZON_GROWTH
 
 

@@ -113,9 +113,7 @@ class Averages(Batches):
         # Chains that read one replicate of the tables share its error.
         groups = problem.replicates if problem.replicates > 1 else ensemble.count
         super().__init__(ensemble.advance, length, groups)
-        self._ensemble = ensemble
-        self._excursions = excursions
-        self._problem = problem
+        self._ensemble, self._excursions, self._problem = ensemble, excursions, problem
         self.rare: RareAtSteadyState | None = None  # It waits for the first look.
         self._ratio = ratio_of(ensemble.task.name)
 
@@ -159,10 +157,8 @@ class Averages(Batches):
     def by_chain(self) -> np.ndarray:
         derivatives = self._products / self.size
         if self._ratio.is_centred:
-            factor = (self._factors / self.size).mean(0)
-            derivatives = centred_product(
-                derivatives, factor[:, None], (self._scores / self.size)[:, None]
-            )
+            factor, scores = (self._factors / self.size).mean(0), self._scores / self.size
+            derivatives = centred_product(derivatives, factor[:, None], scores[:, None])
         return np.concatenate([(self._values / self.size)[..., None], derivatives], -1)
 
     def spread(self) -> Spread:
@@ -173,12 +169,9 @@ class Averages(Batches):
         whole = statistics.of_entries(by_group.mean(0))
         without_each = statistics.of_entries((by_group.sum(0) - by_group) / (self.groups - 1))
         found = Jackknife.of(whole, without_each, np.ones(self.groups))
-        return Spread(
-            value=whole + found.correction,
-            stderr=np.sqrt(found.variance),
-            effective_size=found.group_effective_size,
-            covariance=(found.deviations[..., :1] * found.deviations).sum(0),
-        )
+        covariance = (found.deviations[..., :1] * found.deviations).sum(0)
+        value, stderr = whole + found.correction, np.sqrt(found.variance)
+        return Spread(value, stderr, found.group_effective_size, covariance)
 
     @property
     def _means(self) -> np.ndarray:
@@ -236,9 +229,8 @@ class Averages(Batches):
     def _judged(self, steady: Steady, effective_size: np.ndarray, effort: Effort) -> Status:
         status = steady_status(self._problem, steady, effort, student_quantile(self.groups - 1))
         # While a few chains carry the variance, the large values are mostly yet to come.
-        thin = (effective_size > 0) & (
-            effective_size < min(STOP_EFFECTIVE_SIZE, self.groups / GROUPS_PER_EFFECTIVE)
-        )
+        enough = min(STOP_EFFECTIVE_SIZE, self.groups / GROUPS_PER_EFFECTIVE)
+        thin = (effective_size > 0) & (effective_size < enough)
         is_thin = bool(thin.any()) or self._would_outgrow_its_floor(self._work)
         return status._replace(is_thin=is_thin, work=self._work)
 

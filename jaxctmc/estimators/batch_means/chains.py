@@ -22,14 +22,8 @@ from jaxctmc.estimators.batch_means.exploration import (
     stepped,
     watched_species,
 )
+from jaxctmc.estimators.sampling import stationary
 from jaxctmc.estimators.sampling.score import blocked_parameters, directions, score_terms
-from jaxctmc.estimators.sampling.stationary import (
-    DRIFTING,
-    ROUNDING,
-    relevant,
-    slowest_correlation,
-    z_score,
-)
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.faults import Runaway
 from jaxctmc.run.progress import SETTLING
@@ -79,9 +73,8 @@ class ChainColumns(NamedTuple):
 def _keeps_time(states: np.ndarray) -> bool:
     """Whether a quantity of (chain, window, quantity) rises and falls alike in all chains."""
     steps = np.diff(states.mean(0), axis=0)
-    noise = CYCLE_TO_SPREAD_RATIO * np.ptp(states, axis=0).max(0) + ROUNDING * np.abs(states).max(
-        (0, 1)
-    )
+    spread, size = np.ptp(states, axis=0).max(0), np.abs(states).max((0, 1))
+    noise = CYCLE_TO_SPREAD_RATIO * spread + stationary.ROUNDING * size
     return bool(((steps > noise).any(0) & (steps < -noise).any(0)).any())
 
 
@@ -100,7 +93,7 @@ class Ensemble:
         system = problem.system()
         system, along = directions(problem, system, blocked_parameters(problem, system))
         self._system = system
-        self._relevant = relevant(system, problem.expressions)
+        self._relevant = stationary.relevant(system, problem.expressions)
 
         recording, fs = Recording.of_states(system), problem.expressions
         is_ergodic = ratio_of(task.name).is_ergodic
@@ -199,21 +192,20 @@ class Ensemble:
         run = self.run
         in_time = JUMPS_A_SECOND * (self.task.effort.deadline - run.seconds)
         budget = max(min(GROWING_CAP + LOOK_GROWTH * run.jumps, in_time), LEAST_LOOK)
+        most = budget / self.count * MOST_JUMP_IMBALANCE
         try:
-            rows = self.advance(
-                self.window, WINDOWS, max_jumps=budget / self.count * MOST_JUMP_IMBALANCE
-            )
+            rows = self.advance(self.window, WINDOWS, max_jumps=most)
         except Runaway:
             self._refuse_unbounded()
             raise Unsettled("the process grows without bound, or too fast for the budget") from None
         return np.nan_to_num(self.columns.watched.take(rows), posinf=0, neginf=0)
 
     def _has_mixed(self, states: np.ndarray, scattered: int) -> bool:
-        self._correlation = slowest_correlation(states, bool(self._system.flows))
+        self._correlation = stationary.slowest_correlation(states, bool(self._system.flows))
         late = states[:, LATE].mean(1)
-        trend = z_score(late - states[:, EARLY].mean(1))
-        gap = z_score(late[:-scattered], late[-scattered:]) if scattered else 0.0
-        if not (self._correlation < MIXED_CORRELATION and max(trend, gap) < DRIFTING):
+        trend = stationary.z_score(late - states[:, EARLY].mean(1))
+        gap = stationary.z_score(late[:-scattered], late[-scattered:]) if scattered else 0.0
+        if not (self._correlation < MIXED_CORRELATION and max(trend, gap) < stationary.DRIFTING):
             return False
         # Until something watched has moved, silence may only mean that its reactions are slow.
         has_moved = (states != states[:1, :1]).any() or self._has_made_brief_moves
@@ -224,7 +216,8 @@ class Ensemble:
         """Whether, on most chains, every observable has left its value between two looks."""
         still = self.last(self.columns.values) * WINDOWS * self.window
         gained = self.last(self.columns.integrals) - still
-        return bool((np.mean(np.abs(gained) > ROUNDING * np.abs(still), 0) > 1 / 2).all())
+        has_moved = np.abs(gained) > stationary.ROUNDING * np.abs(still)
+        return bool((has_moved.mean(0) > 1 / 2).all())
 
     def _why_unmixed(self, is_growing: np.ndarray) -> str:
         if not is_growing.any():
@@ -242,18 +235,13 @@ class Ensemble:
         task, columns = self.task, self.columns
         rows = self.rows[:, WINDOWS // 2 :].reshape(-1, self.rows.shape[-1])
         counts = columns.counts.take(rows)
-        settled = Settled(
-            mean=counts.mean(0),
-            error=counts.std(0) / math.sqrt(self.count),
-            spread=counts.std(0),
-            value=np.nan_to_num(columns.values.take(rows).mean(0)),
-        )
+        spread, value = counts.std(0), np.nan_to_num(columns.values.take(rows).mean(0))
+        settled = Settled(counts.mean(0), spread / math.sqrt(self.count), spread, value)
         explorer = Explorer(task, self.run, settled, self.window, self.label)
         if task.problem.tables is not None:  # Only the kernel can read such rates.
             return explorer.explore()
-        return explorer.explore(
-            columns.variables.take(rows), WINDOWS * self.mixing_time * self.count
-        )
+        time = WINDOWS * self.mixing_time * self.count
+        return explorer.explore(columns.variables.take(rows), time)
 
     def probe(self) -> None:
         """Scatter some of the chains, and see that they come back."""

@@ -18,13 +18,7 @@ from jaxctmc.definition.model import Model
 from jaxctmc.definition.reaction import Channel
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.batch_means.batches import RATIOS
-from jaxctmc.estimators.sampling.stationary import (
-    ROUNDING,
-    UNBOUNDED,
-    UNSETTLED,
-    moved_outputs,
-    relevant,
-)
+from jaxctmc.estimators.sampling import stationary
 from jaxctmc.fsp.states import Chain
 from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
@@ -89,10 +83,8 @@ def _slowed_by_size(jump: Jump, pace: Expr) -> Expr:
     return pace / apply("max", 1, *sizes) if sizes else pace
 
 
-def _walkers(
-    run: Run, stream: str, system: System, constants: Values, states: np.ndarray
-) -> Chains:
-    return Chains(run, stream, Recording.of_states(system).plan(system), constants, states)
+def _walkers(run: Run, name: str, system: System, constants: Values, states: np.ndarray) -> Chains:
+    return Chains(run, name, Recording.of_states(system).plan(system), constants, states)
 
 
 def steer(
@@ -149,11 +141,11 @@ def scatter(
 class Unsettled(Exception):
     """No steady state was found. The message says why."""
 
-    details = UNSETTLED
+    details = stationary.UNSETTLED
 
 
 class Unbounded(Unsettled):
-    details = UNBOUNDED
+    details = stationary.UNBOUNDED
 
 
 class Settled(NamedTuple):
@@ -171,7 +163,7 @@ class Excursions(NamedTuple):
 
     def least_error(self, time: float, problem: Problem, means: np.ndarray) -> np.ndarray:
         """The floor on each output's error, for an average over so much time."""
-        moves = np.nan_to_num(moved_outputs(problem, means, self.of_modes))
+        moves = np.nan_to_num(stationary.moved_outputs(problem, means, self.of_modes))
         return np.sqrt((moves**2).sum(1)) * UNSEEN_VISITS / time
 
     def time_to_forget(self, mixing_time: float, times: float = MIXING_TIMES) -> float:
@@ -192,7 +184,7 @@ class _Return(NamedTuple):
 def watched_species(problem: Problem) -> dict[str, Expr]:
     """The species that matter to the observables, each in the variables of the problem's system."""
     network = problem.unreduced()
-    names = relevant(network.system(), network.expressions)
+    names = stationary.relevant(network.system(), network.expressions)
     return {name: problem.in_system(sym(name)) for name in names if name in problem.counts}
 
 
@@ -206,9 +198,8 @@ def _in_single_steps(model: Model) -> Model:
         consumed, made = model.steps(k)
         used = tuple((species, -n) for species, n in consumed)
         channels.append(Channel(channel.name, used, (), channel.propensity))
-        channels.append(
-            Channel(channel.name, (), made, channel.propensity * typical(channel.burst))
-        )
+        rate = channel.propensity * typical(channel.burst)
+        channels.append(Channel(channel.name, (), made, rate))
     return dataclasses.replace(model, channels=tuple(channels)) if model.has_draws else model
 
 
@@ -234,11 +225,8 @@ class Explorer:
     def __init__(
         self, task: Task, run: Run, settled: Settled, window: float, label: str = ""
     ) -> None:
-        self._label = label
-        self._task = task
-        self._run = run
-        self._settled = settled
-        self._window = window
+        self._task, self._run, self._label = task, run, label
+        self._settled, self._window = settled, window
         self._species = watched_species(task.problem)
         self._system = task.problem.system()
         self._followed = 0
@@ -278,10 +266,8 @@ class Explorer:
             except SimulationError:  # The way leads to states in which the rate laws are not valid.
                 continue
             place = shorten(", ".join(f"{name} = {state[name]:.0f}" for name in names))
-            yield _ExcursionStart(
-                np.tile(problem.state_of(start | state), (WALKERS, 1)),
-                f"paths started near {place} stay there, so there are other modes",
-            )
+            failure = f"paths started near {place} stay there, so there are other modes"
+            yield _ExcursionStart(np.tile(problem.state_of(start | state), (WALKERS, 1)), failure)
 
     def _rare_reactions(
         self, states: np.ndarray, time: float, met: np.ndarray
@@ -318,24 +304,22 @@ class Explorer:
         settled = self._settled
         error = np.sqrt(settled.error**2 + np.maximum(settled.spread**2, counts.var(0)) / WALKERS)
         gap = np.abs(counts.mean(0) - settled.mean)
-        return bool((gap <= FAR_DEVIATIONS * error + ROUNDING * settled.mean).all())
+        return bool((gap <= FAR_DEVIATIONS * error + stationary.ROUNDING * settled.mean).all())
 
     def _returned(self, start: _ExcursionStart) -> _Return:
         """Follow the walkers for twice as long each time, until they have returned."""
         run, task, problem = self._run, self._task, self._task.problem
         self._followed += 1
         stream = f"{self._label}{STREAM} {self._followed}"
-        walkers = Chains(
-            run, stream, self._plan, problem.constants_at(), start.states, problem.tables
-        )
+        constants = problem.constants_at()
+        walkers = Chains(run, stream, self._plan, constants, start.states, problem.tables)
         jumps_before, budget = run.jumps, max(LEAST_BUDGET, run.jumps)
+        most = MOST_JUMP_IMBALANCE * budget / WALKERS
         area, window = np.zeros_like(self._settled.value), self._window
         passed = [start.states]
         while run.jumps - jumps_before < budget and window < LONGEST_WAIT:
             try:
-                ends = walkers.advance(window, max_jumps=MOST_JUMP_IMBALANCE * budget / WALKERS)[
-                    :, -1
-                ]
+                ends = walkers.advance(window, max_jumps=most)[:, -1]
             except Runaway:
                 break
             area += self._integrals.take(ends).mean(0) - self._settled.value * window

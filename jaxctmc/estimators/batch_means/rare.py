@@ -38,11 +38,8 @@ class RareAtSteadyState:
         self._chains, self._mixing_time = ensemble.count, ensemble.mixing_time
         variables = problem.system().variables
         given = [i for i, name in enumerate(variables) if name in problem.model.variables]
-        chains = FromSample(
-            variables=tuple(variables[i] for i in given),
-            states=ensemble.chains.states[:, given],
-            members=np.arange(ensemble.count)[None],
-        )
+        names, states = tuple(variables[i] for i in given), ensemble.chains.states[:, given]
+        chains = FromSample(names, states, members=np.arange(ensemble.count)[None])
         later = dataclasses.replace(problem, times=np.array([horizon]), starts=(chains,))
         later = later.without_own_starts(chains.variables)
         paths = max(round(time / horizon), 2)
@@ -65,15 +62,10 @@ class RareAtSteadyState:
         """The averages over so much time, as if they came from paths up to the horizon."""
         parts = own.value, own.stderr**2, effective_size
         estimate = RawEstimate(*(part[None, None] for part in parts))
-        return Sampled(
-            estimate,
-            time / self._horizon,
-            work,
-            means[None, None, :, None],
-            own.covariance,
-            self._chains,
-            states_a_path=max(self._horizon / (2 * self._mixing_time), 1),
-        )
+        paths, observed = time / self._horizon, means[None, None, :, None]
+        states = max(self._horizon / (2 * self._mixing_time), 1)
+        sampled = Sampled(estimate, paths, work, observed, own.covariance, self._chains)
+        return sampled._replace(states_a_path=states)
 
     def left_to_the_chains(self, own: Sampled, effort: Effort) -> tuple[Steady, np.ndarray]:
         """The estimate that the chains must still make precise, and its effective sample size."""

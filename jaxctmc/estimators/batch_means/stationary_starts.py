@@ -102,10 +102,8 @@ def _after_burn_in(task: Task, settled: _SettledChains) -> AfterBurnIn:
         name = start_score(problem.wrt[i], problem.wrt[j])
         scores[name] = second_score_terms(system, along[i], along[j])
     recording = Recording()
-    states, sums = (
-        recording.instants(map(sym, settling + derivatives)),
-        recording.sums(scores.values()),
-    )
+    states = recording.instants(map(sym, settling + derivatives))
+    sums = recording.sums(scores.values())
     paths = settled.paths(task, recording.plan(system), np.array([settled.burn_in]))
     columns = Columns(np.concatenate([states.indices, sums.indices]))
     return AfterBurnIn((*settling, *derivatives, *scores), paths, columns)
@@ -140,9 +138,8 @@ def steady_distribution(task: Task, run: Run) -> Answer:
             "The law is that of a transient, so its error is given as infinite."
         )
         distribution = SolvedDistribution(seen.states, seen.probability(1), np.inf)
-        return Answer(
-            task.name, distribution, ensemble.count, Branching()._asdict() | why.details, (note,)
-        )
+        details = Branching()._asdict() | why.details
+        return Answer(task.name, distribution, ensemble.count, details, (note,))
     grid = settled.burn_in * (1 + np.arange(SNAPSHOTS) / MIXING_TIMES)
     plan = Recording.of_states(system := task.problem.system()).plan(system)
     paths = settled.paths(task, plan, grid, derive(run.seed, STREAM))
@@ -161,10 +158,9 @@ def steady_over_lags(task: Task, run: Run) -> Answer[Steady]:
         unknown = np.full((len(problem.labels), 1 + len(problem.wrt)), np.nan)
         steady = Steady(unknown, np.full_like(unknown, np.inf))
         return Answer(task.name, steady, 0, found.details, found.notes)
-    started = dataclasses.replace(
-        problem, times=np.zeros(1), starts=(found.content,), settling=settling
-    )
-    started = started.without_own_starts(found.content.variables)
+    starts = found.content
+    started = dataclasses.replace(problem, times=np.zeros(1), starts=(starts,), settling=settling)
+    started = started.without_own_starts(starts.variables)
     stepper = REJECTION.name if task.name == REJECTION.name else "direct"
     question, name = ("sensitivity", "clr") if problem.wrt else ("expectation", stepper)
     at_zero = dispatch.assign(dataclasses.replace(task, question=question, problem=started), name)

@@ -62,29 +62,26 @@ class Adjoint(NamedTuple):
 
     @staticmethod
     def of(point: SweepPoint, rows: np.ndarray, on_grid: GridPaths) -> Adjoint:
-        """From a pilot's rows (path, node, column)."""
-        path_stats, xp = point.path_stats, namespace(rows)
-        states = {name: rows[..., i].T for i, name in enumerate(path_stats.system.variables)}
+        """The adjoint along a pilot's rows (path, node, column)."""
+        stats, xp = point.path_stats, namespace(rows)
+        states = {name: rows[..., i].T for i, name in enumerate(stats.system.variables)}
         times = on_grid.grid[:, None]
-        formulas = [*path_stats.rates, *path_stats.problem.expressions]
+        formulas = [*stats.rates, *stats.problem.expressions]
         values = {**point.constants, **states, TIME_NAME: times}
-        differences = mean_differences(formulas, path_stats.species, values, len(on_grid.grid))
-        of_rates, of_observables = xp.split(
-            differences.swapaxes(1, 2), [len(path_stats.rates)], axis=2
-        )
-        halves = _halves(of_rates @ path_stats.changes, of_observables, np.diff(on_grid.grid))
+        differences = mean_differences(formulas, stats.species, values, len(on_grid.grid))
+        of_rates, of_observables = xp.split(differences.swapaxes(1, 2), [len(stats.rates)], axis=2)
+        halves = _halves(of_rates @ stats.changes, of_observables, np.diff(on_grid.grid))
 
-        observables = path_stats.problem.observables
-        kinds = np.tile(np.arange(len(observables)), len(path_stats.problem.times))
-        sources = halves.sourced[..., kinds] * path_stats.spans(on_grid.grid)[:, None]
+        observables = stats.problem.observables
+        kinds = np.tile(np.arange(len(observables)), len(stats.problem.times))
+        sources = halves.sourced[..., kinds] * stats.spans(on_grid.grid)[:, None]
         is_at_an_instant = np.array([observables[kind].start is None for kind in kinds])
         is_read = (np.arange(len(on_grid.grid))[:, None] == on_grid.ends) & is_at_an_instant
         estimates = xp.where(is_read[:, None], of_observables[..., kinds], 0)
         carried = halves.carried
         added = carried @ sources + sources + estimates[:-1]
-        at_nodes = backwards(
-            lambda later, whole, own: whole @ later + own, estimates[-1], (carried @ carried, added)
-        )
+        inputs = carried @ carried, added
+        at_nodes = backwards(lambda later, whole, own: whole @ later + own, estimates[-1], inputs)
         return Adjoint(at_nodes, carried @ at_nodes[1:] + sources)
 
     def thinned(self, grid: np.ndarray, kept: np.ndarray) -> Adjoint:
@@ -130,18 +127,18 @@ def _shrinkage(predicted: np.ndarray, actual: np.ndarray, size: np.ndarray) -> n
 
 
 def linear_control_variate(
-    path_stats: PathStatistics, on_grid: GridPaths, adjoint: Adjoint
+    stats: PathStatistics, on_grid: GridPaths, adjoint: Adjoint
 ) -> ControlVariate:
     basis, xp = Basis.of(on_grid), namespace(on_grid.counts)
     gradients = adjoint.at_nodes.swapaxes(1, 2)  # (node, target, species)
-    weights = (path_stats.changes @ adjoint.at_middles).swapaxes(1, 2)  # (piece, target, reaction)
+    weights = (stats.changes @ adjoint.at_middles).swapaxes(1, 2)  # (piece, target, reaction)
     controls = weights @ on_grid.compensated
     ahead = on_grid.outcomes - (0 if on_grid.accrued is None else on_grid.accrued)
     ahead = xp.broadcast_to(ahead, (len(on_grid.grid), *on_grid.outcomes.shape))
 
     # The weights of a piece are shrunk by the factor of the prediction at its end.
     shrinkage = np.ones(gradients.shape[:2])
-    if not path_stats.is_linear:
+    if not stats.is_linear:
         predicted = gradients @ (on_grid.counts - basis.centres[..., None])
         size = xp.einsum("iqs,is->iq", xp.abs(gradients), xp.abs(basis.centres))
         actual = ahead
@@ -167,26 +164,24 @@ RIDGE = 0.1
 
 
 def polynomial_control_variate(
-    path_stats: PathStatistics, on_grid: GridPaths, nonlinear: tuple[int, ...], degree: int
+    stats: PathStatistics, on_grid: GridPaths, nonlinear: tuple[int, ...], degree: int
 ) -> ControlVariate:
     basis = Basis.of(on_grid)._replace(nonlinear=nonlinear, degree=degree)
-    algebra = polynomials(len(path_stats.species), nonlinear, degree)
+    algebra = polynomials(len(stats.species), nonlinear, degree)
     functions = basis.at(on_grid.counts)
     grams = functions @ functions.swapaxes(1, 2)
     inverses = np.linalg.inv(grams + RIDGE * np.eye(basis.size))
     # From a function of a piece's last state to its mean, given the first.
     backwards = inverses[:-1] @ (functions[:-1] @ functions[1:].swapaxes(1, 2))
-    steps = path_stats.changes / basis.spreads[:, None]
+    steps = stats.changes / basis.spreads[:, None]
     rescalings = np.exp(-np.diff(np.log(basis.spreads), axis=0) @ algebra.powers.T)
 
     pieces, reactions, _ = on_grid.compensated.shape
-    levels = np.zeros((pieces + 1, basis.size, path_stats.targets))
-    weights = np.zeros((pieces, reactions, basis.size, path_stats.targets))
-    accrued = (
-        np.zeros((pieces + 1, path_stats.targets, 1))
-        if on_grid.accrued is None
-        else on_grid.accrued
-    )
+    levels = np.zeros((pieces + 1, basis.size, stats.targets))
+    weights = np.zeros((pieces, reactions, basis.size, stats.targets))
+    accrued = on_grid.accrued
+    if accrued is None:
+        accrued = np.zeros((pieces + 1, stats.targets, 1))
     for i in reversed(range(pieces)):
         later = levels[i + 1].copy()
         expected = later.T @ functions[i + 1] + accrued[i + 1]
@@ -196,9 +191,8 @@ def polynomial_control_variate(
             later[:, ends_here] = inverses[i + 1] @ functions[i + 1] @ last.T
 
         at_end = backwards[i] @ algebra.differences(later, steps[i + 1])
-        control = np.einsum(
-            "kqn,kn->qn", at_end.swapaxes(1, 2) @ functions[i], on_grid.compensated[i]
-        )
+        by_firing = at_end.swapaxes(1, 2) @ functions[i]
+        control = np.einsum("kqn,kn->qn", by_firing, on_grid.compensated[i])
         guess = later * rescalings[i][:, None]
         missed = expected - accrued[i] - control - guess.T @ functions[i]
         levels[i] = (guess + inverses[i] @ (functions[i] @ missed.T)) * on_grid.is_open[i]

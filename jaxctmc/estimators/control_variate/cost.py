@@ -25,31 +25,29 @@ PRODUCT_COST = 0.15  # and of each term in its matrix products.
 HEAVY_TAIL_EFFECTIVE_SIZE = 4  # A variance that so few of the pilot's paths carry counts double.
 
 
-def plain_cost(path_stats: PathStatistics, jumps: float) -> float:
+def plain_cost(stats: PathStatistics, jumps: float) -> float:
     """The work of one path without a control variate, whose lane holds only the scores."""
-    plan = path_stats.plan
-    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(path_stats.derivative_counts)
-    return jump_cost * (jumps + PATH_JUMPS + _pause_steps(len(path_stats.problem.grid), jumps))
+    plan = stats.plan
+    jump_cost = DIRECT.cost(len(plan.system.jumps)) + TERM_COST * len(stats.derivative_counts)
+    return jump_cost * (jumps + PATH_JUMPS + _pause_steps(len(stats.problem.grid), jumps))
 
 
 def _pause_steps(pieces: int, jumps: float) -> float:
     return math.sqrt(2 * PAUSE_COST * jumps * pieces) + PIECE_STEPS * pieces
 
 
-def least_cost(path_stats: PathStatistics, jumps: float, pieces: int) -> float:
+def least_cost(stats: PathStatistics, jumps: float, pieces: int) -> float:
     """The work of one path under weights that do not depend on the state."""
-    in_kernel = path_stats.plan.jump_cost * (jumps + PATH_JUMPS + _pause_steps(pieces, jumps))
-    terms = len(path_stats.rates) + len(path_stats.species) + 2 * len(path_stats.derivative_counts)
+    in_kernel = stats.plan.jump_cost * (jumps + PATH_JUMPS + _pause_steps(pieces, jumps))
+    terms = len(stats.rates) + len(stats.species) + 2 * len(stats.derivative_counts)
     of_a_target = 4 * NUMBER_COST + PRODUCT_COST * terms
-    return in_kernel + pieces * (
-        COLUMN_COST * path_stats.plan.columns + path_stats.targets * of_a_target
-    )
+    return in_kernel + pieces * (COLUMN_COST * stats.plan.columns + stats.targets * of_a_target)
 
 
-def guided_cost(path_stats: PathStatistics, jumps: float, control_variate: ControlVariate) -> float:
+def guided_cost(stats: PathStatistics, jumps: float, control_variate: ControlVariate) -> float:
     """The work of one path under this control variate."""
     pieces, targets, reactions, functions = control_variate.weights.shape
-    cost = least_cost(path_stats, jumps, pieces)
+    cost = least_cost(stats, jumps, pieces)
     if functions == 1:
         return cost
     of_weights = targets * reactions * (NUMBER_COST + PRODUCT_COST * functions)
@@ -92,12 +90,8 @@ class Precision(NamedTuple):
         jumps: float,
     ) -> "Precision":
         """From a pilot's samples, its direct derivatives, and the jumps of one path."""
-        unguided = _plain_samples(samples, derivatives)
-        plain, spread, scales = (
-            inflated_variance(unguided),
-            inflated_variance(samples.guided),
-            point.scales,
-        )
+        unguided, scales = _plain_samples(samples, derivatives), point.scales
+        plain, spread = inflated_variance(unguided), inflated_variance(samples.guided)
         value = np.where(spread < plain, samples.guided.mean(0), unguided.mean(0))
         sizes = np.sqrt(value**2 + np.minimum(spread, plain) / len(unguided)) * scales
         largest = np.where(np.isfinite(sizes), sizes, 0).max(-1, keepdims=True) / scales
@@ -110,14 +104,8 @@ class Precision(NamedTuple):
             half_width = largest
         counts = np.isfinite(plain) & (plain > 0) & (half_width > 0)
         allowed = np.where(counts, (half_width / Z95) ** 2, np.inf)
-        return Precision(
-            allowed=allowed,
-            plain=plain,
-            paths=None if effort.tolerant else most,
-            most_paths=most,
-            seconds=effort.deadline / points,
-            is_linear=point.path_stats.is_linear,
-        )
+        paths, seconds = None if effort.tolerant else most, effort.deadline / points
+        return Precision(allowed, plain, paths, most, seconds, point.path_stats.is_linear)
 
     def by_target(self, spread: np.ndarray) -> np.ndarray:
         """The paths that each target needs."""

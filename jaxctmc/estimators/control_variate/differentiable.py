@@ -55,18 +55,15 @@ def pays(problem: Problem, paths: int) -> bool:
 
 
 def _fitted(point: SweepPoint, rows: Traced, on_grid: GridPaths) -> _FittedArrays:
-    basis, levels, weights = linear_control_variate(
-        point.path_stats, on_grid, Adjoint.of(point, rows, on_grid)
-    )
+    adjoint = Adjoint.of(point, rows, on_grid)
+    basis, levels, weights = linear_control_variate(point.path_stats, on_grid, adjoint)
     return _FittedArrays(basis.centres, basis.spreads, levels, weights, on_grid.outcomes.mean(-1))
 
 
 def _samples(point: SweepPoint, fitted: _FittedArrays, on_grid: GridPaths) -> jax.Array:
     """(2, path, target, 1 + parameter): plain, then guided."""
-    control_variate = ControlVariate(
-        Basis(fitted.centres, fitted.spreads), fitted.levels, fitted.weights
-    )
-    prediction = Prediction(control_variate, on_grid)
+    control = ControlVariate(Basis(fitted.centres, fitted.spreads), fitted.levels, fitted.weights)
+    prediction = Prediction(control, on_grid)
     samples = prediction.samples(point)
     if not point.path_stats.problem.wrt:
         return jnp.stack([samples.outcomes, samples.guided])
@@ -80,10 +77,8 @@ def differentiable_estimator(
     problem: Problem, paths: int, max_jumps: int, with_gradient: bool
 ) -> differentiable.TracedEstimator:
     path_stats = PathStatistics(problem if with_gradient else dataclasses.replace(problem, wrt=()))
-    source, grid = (
-        differentiable.TracedPaths(problem, path_stats.plan, max_jumps),
-        first_grid(path_stats, PIECES),
-    )
+    source = differentiable.TracedPaths(problem, path_stats.plan, max_jumps)
+    grid = first_grid(path_stats, PIECES)
     chunks = math.ceil(paths / CHUNK_PATHS)
     size = math.ceil(paths / chunks)
 

@@ -7,11 +7,7 @@ import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import check_size
-from jaxctmc.estimators.control_variate.path_statistics import (
-    PathStatistics,
-    SweepPoint,
-    path_statistics_of,
-)
+from jaxctmc.estimators.control_variate import path_statistics
 from jaxctmc.estimators.control_variate.pilot import ControlPilot, FittedControl, first_grid
 from jaxctmc.estimators.control_variate.sampling import GuidedSampling
 from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
@@ -40,13 +36,13 @@ COMPILING_JUMPS, REACTION_JUMPS, POINT_JUMPS = 6e7, 5e6, 1e7
 
 
 def is_affordable(
-    path_stats: PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
+    stats: path_statistics.PathStatistics, pieces: int | None = None, most: int = AUTO_WEIGHED
 ) -> bool:
-    if path_stats.problem.model.has_delays:  # The counts are then not the whole state.
+    if stats.problem.model.has_delays:  # The counts are then not the whole state.
         return False
-    can_change = path_stats.species and path_stats.problem.times[-1] > 0
-    weighed = len(first_grid(path_stats, pieces)) * path_stats.targets
-    return bool(can_change and len(path_stats.species) <= MOST_SPECIES and weighed <= most)
+    can_change = stats.species and stats.problem.times[-1] > 0
+    weighed = len(first_grid(stats, pieces)) * stats.targets
+    return bool(can_change and len(stats.species) <= MOST_SPECIES and weighed <= most)
 
 
 def setup_jumps(problem: Problem) -> float:
@@ -72,7 +68,7 @@ def _of_all_points(forecasts: Sequence[Forecast]) -> Forecast:
 
 
 def _with_plain_checks(problem: Problem, design: FittedControl) -> FittedControl:
-    """That every path has passed must come out as exactly 1, so it gets no control."""
+    """The probability of having passed must come out as exactly 1, so it gets no control."""
     is_asked = np.arange(len(problem.observables))[::-1] >= problem.checks
     weights = design.control_variate.weights * np.tile(is_asked, len(problem.times))[:, None, None]
     return design._replace(control_variate=design.control_variate._replace(weights=weights))
@@ -80,14 +76,14 @@ def _with_plain_checks(problem: Problem, design: FittedControl) -> FittedControl
 
 def piloted(task: Task, run: Run) -> Estimator:
     """The estimator after its pilots. Where no control variate helps, it is the plain one."""
-    path_stats, settings = path_statistics_of(task.problem), task.settings
-    if not is_affordable(path_stats, settings.pieces, MOST_WEIGHED):
+    stats, settings = path_statistics.path_statistics_of(task.problem), task.settings
+    if not is_affordable(stats, settings.pieces, MOST_WEIGHED):
         return _plain(task, run)
-    numbers = (settings.pilot or CPU_LANES) * (settings.pieces or 1) * path_stats.plan.columns
+    numbers = (settings.pilot or CPU_LANES) * (settings.pieces or 1) * stats.plan.columns
     check_size(limits.NUMBER_BYTES * numbers, "The pilot", "Ask for fewer pieces or paths.")
 
     effort = Effort(**run.remember(EFFORT_CHOICE, lambda: dataclasses.asdict(task.effort)))
-    points = [SweepPoint.of(path_stats, index) for index in range(task.problem.points)]
+    points = [path_statistics.SweepPoint.of(stats, index) for index in range(task.problem.points)]
     counts_time = task.is_automatic or not effort.fixed_paths
     results = [ControlPilot(run, point, settings, effort, counts_time).result() for point in points]
     if not any(result.helps for result in results):
@@ -99,17 +95,17 @@ def piloted(task: Task, run: Run) -> Estimator:
     }
     path_jumps = max(sum(result.path_jumps for result in results), 1)
     jump_cost = sum(design.cost for design in designs) / path_jumps
-    sampling = GuidedSampling(path_stats, points, designs, jump_cost)
+    sampling = GuidedSampling(stats, points, designs, jump_cost)
     # The pilot judges means, and says little of a variance that is made of them.
     forecast = None if task.problem.statistics else _of_all_points([r.guided for r in results])
-    return Estimator(task.name, (sampling,), True, path_stats.blocked, details, forecast)
+    return Estimator(task.name, (sampling,), True, stats.blocked, details, forecast)
 
 
 def attempt(task: Task, run: Run, jumps: float) -> Answer:
     """For `auto`, once plain paths prove to be more work than the set-up."""
     if task.problem.statistics or task.problem.checks:
         raise Declined("unknown for a variance or a passage time")
-    if not is_affordable(path_statistics_of(task.problem)):
+    if not is_affordable(path_statistics.path_statistics_of(task.problem)):
         raise Declined("no less, with so many species, times and observables")
     estimator = piloted(task, run)
     if estimator.name != task.name or estimator.forecast is None:

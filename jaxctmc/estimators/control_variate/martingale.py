@@ -44,9 +44,7 @@ class Polynomials:
     """Polynomials in the counts, as coefficients whose first axis runs over the monomials."""
 
     def __init__(self, species: int, nonlinear: tuple[int, ...], degree: int) -> None:
-        products = [
-            tuple(nonlinear[i] for i in factors) for factors in monomials(len(nonlinear), degree)
-        ]
+        products = [tuple(nonlinear[i] for i in term) for term in monomials(len(nonlinear), degree)]
         terms = self.terms = [(), *((s,) for s in range(species)), *products]
         place = {term: b for b, term in enumerate(terms)}
         self._degree = degree
@@ -132,11 +130,9 @@ class Basis(NamedTuple):
         scaled *= 1 / self.spreads[..., None]
         values = assigned(namespace(counts).empty((nodes, self.size, paths)), np.s_[:, 0], 1)
         values = assigned(values, np.s_[:, 1 : 1 + species], scaled)
-        known: dict[tuple[int, ...], np.ndarray]
-        known = {
-            (i,): scaled[:, s].clip(-CLIPPED_DEVIATIONS, CLIPPED_DEVIATIONS)
-            for i, s in enumerate(self.nonlinear)
-        }
+        limits = -CLIPPED_DEVIATIONS, CLIPPED_DEVIATIONS
+        clipped = (scaled[:, s].clip(*limits) for s in self.nonlinear)
+        known: dict[tuple[int, ...], np.ndarray] = {(i,): z for i, z in enumerate(clipped)}
         for b, factors in enumerate(monomials(len(self.nonlinear), self.degree), 1 + species):
             known[factors] = np.multiply(known[factors[:-1]], known[factors[-1:]], out=values[:, b])
         return values

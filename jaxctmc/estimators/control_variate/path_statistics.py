@@ -221,12 +221,10 @@ class PathStatistics:
 
     def factors(self, constants: Values, xp: ModuleType = np) -> Factors:
         place, found = {term: i for i, term in enumerate(self._terms)}, self._dependences
-        return Factors(
-            values=tabulate([each.factor for each in found], constants, (), xp),
-            parameters=np.array([each.parameter for each in found], int),
-            terms=np.array([place[each.term] for each in found], int),
-            parameter_count=len(self.problem.wrt),
-        )
+        values = tabulate([each.factor for each in found], constants, (), xp)
+        parameters = np.array([each.parameter for each in found], int)
+        terms = np.array([place[each.term] for each in found], int)
+        return Factors(values, parameters, terms, len(self.problem.wrt))
 
     def spans(self, grid: np.ndarray) -> np.ndarray:
         """(piece, target): the weight with which each piece adds to an integral."""

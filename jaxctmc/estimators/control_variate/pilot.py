@@ -67,10 +67,9 @@ def _places(
     bounds = passed[np.searchsorted(grid, required)]
     free = max(pieces - (len(required) - 1), 0)
     counts = np.diff(np.rint(free * bounds / bounds[-1])).astype(int)
-    marks = [
-        np.linspace(bounds[i], bounds[i + 1], counts[i] + 2)[1:-1] for i in np.flatnonzero(counts)
-    ]
-    return np.interp(np.concatenate([[], *marks]), passed, np.arange(len(grid)))
+    inner = [np.linspace(bounds[i], bounds[i + 1], counts[i] + 2) for i in np.flatnonzero(counts)]
+    marks = np.concatenate([[], *(with_ends[1:-1] for with_ends in inner)])
+    return np.interp(marks, passed, np.arange(len(grid)))
 
 
 def respaced(
@@ -124,7 +123,7 @@ class Stage:
     def __init__(
         self, point: SweepPoint, grid: np.ndarray, rows: np.ndarray, jumps: float, effort: Effort
     ) -> None:
-        path_stats = self._path_stats = point.path_stats
+        stats = self._stats = point.path_stats
         self._point = point
         self._grid = grid
         self.paths, self.jumps = len(rows), jumps
@@ -138,53 +137,43 @@ class Stage:
         fitted, judging = self._on_grid(slice(None))
         adjoint = Adjoint.of(point, self._fitted[:JACOBIAN_PATHS], fitted)
         self._whole = _Folds(fitted, judging, adjoint)
-        self._first, samples = self._judged(
-            linear_control_variate(path_stats, fitted, adjoint), judging
-        )
+        linear = linear_control_variate(stats, fitted, adjoint)
+        self._first, samples = self._judged(linear, judging)
         self.precision = cost.Precision.of(effort, point, samples, judging.derivatives, jumps)
 
     def _affordable_degrees(self, paths: int) -> list[int]:
-        path_stats = self._path_stats
-        if path_stats.is_linear or paths < LEAST_NONLINEAR_PATHS:
+        stats = self._stats
+        if stats.is_linear or paths < LEAST_NONLINEAR_PATHS:
             return []
-        self._nonlinear = independent_species(path_stats.changes)
-        weights = len(self._grid) * path_stats.targets * len(path_stats.rates)
-        most = min(
-            MOST_FUNCTIONS,
-            (paths - paths // HELD_OUT) / PATHS_A_FUNCTION,
-            MOST_NUMBERS / (len(self._grid) * paths) * HELD_OUT,
-        )
+        self._nonlinear = independent_species(stats.changes)
+        weights = len(self._grid) * stats.targets * len(stats.rates)
+        by_paths = (paths - paths // HELD_OUT) / PATHS_A_FUNCTION
+        most = min(MOST_FUNCTIONS, by_paths, MOST_NUMBERS / (len(self._grid) * paths) * HELD_OUT)
         if weights * max(most, paths / HELD_OUT) > MOST_NUMBERS:
             return []
-        sizes = {
-            degree: Basis.size_of(len(path_stats.species), len(self._nonlinear), degree)
-            for degree in range(2, MOST_DEGREE + 1)
-        }
-        return [degree for degree, size in sizes.items() if size <= most][-DEGREES_TRIED:]
+        size_of = functools.partial(Basis.size_of, len(stats.species), len(self._nonlinear))
+        return [d for d in range(2, MOST_DEGREE + 1) if size_of(d) <= most][-DEGREES_TRIED:]
 
     def _on_grid(self, kept: np.ndarray | slice) -> tuple[GridPaths, GridPaths]:
         """Those to fit to, and those to judge by."""
-        fitted = self._path_stats.on_grid(self._fitted[:, kept], self._grid[kept])
+        fitted = self._stats.on_grid(self._fitted[:, kept], self._grid[kept])
         if self._judging is self._fitted:
             return fitted, fitted
-        return fitted, self._path_stats.on_grid(self._judging[:, kept], self._grid[kept])
+        return fitted, self._stats.on_grid(self._judging[:, kept], self._grid[kept])
 
     def _judged(
-        self, control_variate: ControlVariate, on_grid: GridPaths
+        self, control: ControlVariate, on_grid: GridPaths
     ) -> tuple[FittedControl, PathSamples]:
-        prediction = Prediction(control_variate, on_grid)
+        prediction = Prediction(control, on_grid)
         samples = prediction.samples(self._point)
-        path_cost = cost.guided_cost(self._path_stats, self.jumps, control_variate)
-        spread, residuals = (
-            cost.inflated_variance(samples.guided),
-            prediction.unexplained[1:].var(-1),
-        )
-        return FittedControl(on_grid.grid, control_variate, spread, residuals, path_cost), samples
+        path_cost = cost.guided_cost(self._stats, self.jumps, control)
+        spread = cost.inflated_variance(samples.guided)
+        residuals = prediction.unexplained[1:].var(-1)
+        return FittedControl(on_grid.grid, control, spread, residuals, path_cost), samples
 
     def _best_for_each_target(self, richer: FittedControl, simpler: FittedControl) -> FittedControl:
-        is_worse = ~(
-            self.precision.by_target(richer.spread) < self.precision.by_target(simpler.spread)
-        )
+        needs, simpler_needs = map(self.precision.by_target, (richer.spread, simpler.spread))
+        is_worse = ~(needs < simpler_needs)
         return richer._replace(
             control_variate=richer.control_variate.mixed(simpler.control_variate, is_worse),
             spread=np.where(is_worse[:, None], simpler.spread, richer.spread),
@@ -195,13 +184,11 @@ class Stage:
         """The linear control variate, set to 0 for the targets that it does not help."""
         design = self._first
         if split is not self._whole:
-            control_variate = linear_control_variate(self._path_stats, split.fitted, split.adjoint)
+            control_variate = linear_control_variate(self._stats, split.fitted, split.adjoint)
             design, _ = self._judged(control_variate, split.judging)
         needs, plain_needs = map(self.precision.by_target, (design.spread, self.precision.plain))
-        is_finite = (
-            np.isfinite(design.control_variate.levels).all()
-            & np.isfinite(design.control_variate.weights).all()
-        )
+        _, levels, weights = design.control_variate
+        is_finite = np.isfinite(levels).all() & np.isfinite(weights).all()
         if is_finite and (needs <= plain_needs).all():
             return design
         zero, _ = self._judged(ControlVariate.zero(split.fitted), split.judging)
@@ -213,10 +200,8 @@ class Stage:
         linear = self._linear(split)
         designs = [linear]
         for degree in degrees:
-            control_variate = polynomial_control_variate(
-                self._path_stats, split.fitted, self._nonlinear, degree
-            )
-            nonlinear, _ = self._judged(control_variate, split.judging)
+            control = polynomial_control_variate(self._stats, split.fitted, self._nonlinear, degree)
+            nonlinear, _ = self._judged(control, split.judging)
             designs.append(self._best_for_each_target(nonlinear, linear))
         return designs
 
@@ -232,16 +217,16 @@ class Stage:
 
     def could_save(self, design: FittedControl) -> float:
         """The most work that half the pieces could save."""
-        path_stats, count = self._path_stats, len(design.grid) - 1
-        if count // 2 < len(path_stats.required) - 1:
+        stats, count = self._stats, len(design.grid) - 1
+        if count // 2 < len(stats.required) - 1:
             return 0.0
-        own, halved = (cost.least_cost(path_stats, self.jumps, n) for n in (count, count // 2))
+        own, halved = (cost.least_cost(stats, self.jumps, n) for n in (count, count // 2))
         paths = self.precision.expected(design.spread, design.cost)
         return paths * design.cost * (1 - halved / own)
 
     def thinned(self, design: FittedControl, count: int) -> list[FittedControl]:
         """Like a design on the stage's own grid, but with about so many pieces."""
-        kept = thinned_grid(self._grid, self._path_stats.required, self.residuals_of(design), count)
+        kept = thinned_grid(self._grid, self._stats.required, self.residuals_of(design), count)
         split = _Folds(*self._on_grid(kept), self._whole.adjoint.thinned(self._grid, kept))
         degree = design.control_variate.basis.degree
         return self._designs(split, [degree] if degree > 1 else [])
@@ -254,9 +239,7 @@ FIRST_PIECES = 64
 # A nonlinear outcome may be decided at once, as in a toggle. So of the first grid, one piece in so
 # many comes from halving the first again and again.
 HALVED_SHARE, MOST_HALVINGS = 8, 4
-NONLINEAR_PIECES = (
-    24  # At least, for a later stage: weights that read the state need it to be fresh.
-)
+NONLINEAR_PIECES = 24  # At least, in a later stage, so that weights read a recent state.
 MOST_PIECES = LEAST_TIMES - 1  # With more, the kernel would be compiled again.
 STAGE_PATHS = (CPU_LANES, 512, 2048, 8192)
 STAGE_SHARE = 0.25  # Of the work that is left, the most that a further stage may take.
@@ -289,11 +272,11 @@ def _forecast(precision: cost.Precision, spread: np.ndarray, path_cost: float) -
     return Forecast(paths * path_cost / NANOSECONDS * JUMPS_A_SECOND, paths)
 
 
-def first_grid(path_stats: PathStatistics, count: int | None = None) -> np.ndarray:
-    affordable = MOST_NUMBERS // (CPU_LANES * path_stats.plan.columns)
+def first_grid(stats: PathStatistics, count: int | None = None) -> np.ndarray:
+    affordable = MOST_NUMBERS // (CPU_LANES * stats.plan.columns)
     count = count or min(FIRST_PIECES, affordable)
-    halvings = 0 if path_stats.is_linear else min(count // HALVED_SHARE, MOST_HALVINGS)
-    return with_first_halved(graded(path_stats.required, count - halvings), halvings)
+    halvings = 0 if stats.is_linear else min(count // HALVED_SHARE, MOST_HALVINGS)
+    return with_first_halved(graded(stats.required, count - halvings), halvings)
 
 
 def supply(run: Run, point: SweepPoint, grid: np.ndarray, stream: str) -> Paths:
@@ -327,12 +310,8 @@ class ControlPilot:
     def __init__(
         self, run: Run, point: SweepPoint, settings: Guided, effort: Effort, counts_time: bool
     ) -> None:
-        self._counts_time = counts_time
-        self._run = run
-        self._point = point
-        self._path_stats = point.path_stats
-        self._settings = settings
-        self._effort = effort
+        self._run, self._point, self._stats = run, point, point.path_stats
+        self._settings, self._effort, self._counts_time = settings, effort, counts_time
         self._may_thin = settings.pieces is None
 
     def _stage(self, grid: np.ndarray, paths: int) -> Stage:
@@ -352,20 +331,20 @@ class ControlPilot:
 
     def _next_grid(self, stage: Stage, choice: StageChoice, paths: int) -> np.ndarray | None:
         """The grid of a further stage, or None if none is worth its cost."""
-        path_stats, settings = self._path_stats, self._settings
-        affordable = MOST_NUMBERS // (paths * max(path_stats.plan.columns, path_stats.targets))
+        stats, settings = self._stats, self._settings
+        affordable = MOST_NUMBERS // (paths * max(stats.plan.columns, stats.targets))
         best, finest = choice.best, choice.finest
-        least = 1 if path_stats.is_linear else NONLINEAR_PIECES
+        least = 1 if stats.is_linear else NONLINEAR_PIECES
         count = settings.pieces or min(max(2 * (len(best.grid) - 1), least), MOST_PIECES)
         if settings.pilot is None:
-            if max(len(path_stats.required), (count + 1) // 2, settings.pieces or 0) > affordable:
+            if max(len(stats.required), (count + 1) // 2, settings.pieces or 0) > affordable:
                 return None
             count = min(count, affordable)
-            path_cost = FITTING_COST * cost.least_cost(path_stats, stage.jumps, count)
+            path_cost = FITTING_COST * cost.least_cost(stats, stage.jumps, count)
             as_paths = (STAGE_COST + paths * path_cost) / best.cost if self._counts_time else paths
             if as_paths > STAGE_SHARE * stage.precision.expected(best.spread, best.cost):
                 return None
-        return respaced(finest.grid, path_stats.required, stage.residuals_of(finest), count)
+        return respaced(finest.grid, stats.required, stage.residuals_of(finest), count)
 
     def _has_time(self, paths: int, needed: float, left: float) -> bool:
         """Whether the deadline leaves time for a further stage, which counted work cannot tell."""
@@ -377,7 +356,7 @@ class ControlPilot:
     def _last_stage(self) -> tuple[Stage, StageChoice]:
         first_paths, *later = self._stage_paths()
         began = stage_began = self._run.seconds
-        stage = self._stage(first_grid(self._path_stats, self._settings.pieces), first_paths)
+        stage = self._stage(first_grid(self._stats, self._settings.pieces), first_paths)
         choice = cheapest(stage, self._may_thin)
         for paths in later:
             if (grid := self._next_grid(stage, choice, paths)) is None:
@@ -394,19 +373,16 @@ class ControlPilot:
     def result(self) -> PilotResult:
         stage, choice = self._last_stage()
         best = choice.best
-        precision, plain_cost = stage.precision, cost.plain_cost(self._path_stats, stage.jumps)
+        precision, plain_cost = stage.precision, cost.plain_cost(self._stats, stage.jumps)
         is_charged = self._may_thin and self._counts_time  # Not for what the user has asked for.
         efficiencies = [
             precision.by_target(design.spread).max() * (design.cost if is_charged else plain_cost)
             for design in choice.tried
         ]
-        is_flattered = stage.paths <= CPU_LANES and not self._path_stats.is_linear
+        is_flattered = stage.paths <= CPU_LANES and not self._stats.is_linear
         least_gain = LEAST_FIRST_GAIN if is_flattered and is_charged else 1
         plain_efficiency = precision.by_target(precision.plain).max() * plain_cost
-        return PilotResult(
-            design=best,
-            helps=least_gain * min(efficiencies) < plain_efficiency,
-            path_jumps=stage.jumps,
-            guided=_forecast(precision, best.spread, best.cost),
-            plain=_forecast(precision, precision.plain, plain_cost),
-        )
+        helps = least_gain * min(efficiencies) < plain_efficiency
+        guided = _forecast(precision, best.spread, best.cost)
+        plain = _forecast(precision, precision.plain, plain_cost)
+        return PilotResult(best, helps, stage.jumps, guided, plain)

@@ -49,13 +49,8 @@ class GuidedMoments(NamedTuple):
         return GuidedMoments(guided, outcomes, scores, compensated, controls)
 
     def merge(self, other: GuidedMoments) -> GuidedMoments:
-        return GuidedMoments(
-            self.guided.merge(other.guided),
-            self.outcomes.merge(other.outcomes),
-            self.scores.merge(other.scores),
-            self.compensated.merge(other.compensated),
-            self.controls + other.controls,
-        )
+        guided, outcomes, scores, compensated = map(Moments.merge, self[:-1], other[:-1])
+        return GuidedMoments(guided, outcomes, scores, compensated, self.controls + other.controls)
 
     def _untested_terms(self) -> np.ndarray:
         """(..., target, 1): the part of the control that belongs to reactions which never fired."""
@@ -67,21 +62,17 @@ class GuidedMoments(NamedTuple):
         """(..., target, entry). `scales` turn entries into derivatives on the log scale."""
         guided, paths = self.guided.estimate(), self.guided.n
         plain_variance = self.outcomes.variance
-        plain_effective_size = self.outcomes.estimate().effective_size
+        plain_size = self.outcomes.estimate().effective_size
         if self.scores.mean.size:
             plain_variance = plain_variance * self.scores.variance
-            plain_effective_size = np.minimum(
-                plain_effective_size, score_effective_size(self.scores)
-            )
+            plain_size = np.minimum(plain_size, score_effective_size(self.scores))
         # As from one path that the control does not explain at all. A linear model has none.
         least = np.nan_to_num(plain_variance) * (ROUNDING if is_linear else 1 / paths) ** 2
         # A tail path that is no larger than that one is allowed for, however few of them are seen.
         allowed_for = (1 + least / guided.variance) ** 2
-        effective_size = np.where(
-            guided.variance > least, guided.effective_size * allowed_for, np.inf
-        )
+        size = np.where(guided.variance > least, guided.effective_size * allowed_for, np.inf)
         variance = np.maximum(guided.variance, least) + (self._untested_terms() / scales) ** 2
-        return RawEstimate(guided.value, variance, np.minimum(effective_size, plain_effective_size))
+        return RawEstimate(guided.value, variance, np.minimum(size, plain_size))
 
 
 @stored_as("GuidedSums")
@@ -98,16 +89,14 @@ LEAST_CHUNK = 8
 
 
 def predictions(
-    path_stats: PathStatistics, control_variate: ControlVariate, grid: np.ndarray, rows: np.ndarray
+    path_stats: PathStatistics, control: ControlVariate, grid: np.ndarray, rows: np.ndarray
 ) -> Iterator[Prediction]:
     """For each chunk of rows (path, node, column)."""
-    _, targets, reactions, functions = control_variate.weights.shape
-    widest = max(
-        rows.shape[-1], control_variate.basis.size, targets * (reactions if functions > 1 else 1)
-    )
+    _, targets, reactions, functions = control.weights.shape
+    widest = max(rows.shape[-1], control.basis.size, targets * (reactions if functions > 1 else 1))
     size = max(CHUNK_NUMBERS // (len(grid) * widest), LEAST_CHUNK)
     for chunk in np.array_split(rows, max(len(rows) // size, 1)):
-        yield Prediction(control_variate, path_stats.on_grid(chunk, grid))
+        yield Prediction(control, path_stats.on_grid(chunk, grid))
 
 
 def _contributions(point: SweepPoint, prediction: Prediction, samples: PathSamples) -> np.ndarray:

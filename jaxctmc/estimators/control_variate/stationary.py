@@ -13,13 +13,9 @@ import numpy as np
 
 from jaxctmc.estimators.batch_means.chains import Ensemble
 from jaxctmc.estimators.batch_means.simulation import simulate_steady
+from jaxctmc.estimators.control_variate import martingale
 from jaxctmc.estimators.control_variate.cost import inflated_variance
 from jaxctmc.estimators.control_variate.fixed_times import MOST_SPECIES
-from jaxctmc.estimators.control_variate.martingale import (
-    Basis,
-    independent_species,
-    polynomials,
-)
 from jaxctmc.estimators.control_variate.path_statistics import PathStatistics, has_known_mean
 from jaxctmc.estimators.control_variate.pilot import MOST_NUMBERS
 from jaxctmc.estimators.sampling.stationary import Steady
@@ -58,7 +54,7 @@ class PoissonEquation:
     def __init__(self, path_stats: PathStatistics, states: np.ndarray) -> None:
         self._path_stats = path_stats
         problem, variables = path_stats.problem, path_stats.system.variables
-        independent = list(independent_species(path_stats.changes))
+        independent = list(martingale.independent_species(path_stats.changes))
         self.species = [path_stats.species[s] for s in independent]
         counts = states[..., [variables.index(name) for name in self.species]]
         self.centres, self.spreads = counts.mean((0, 1)), np.sqrt(counts.var((0, 1)) + 1)
@@ -66,14 +62,13 @@ class PoissonEquation:
         self._steps = path_stats.changes[:, independent] / self.spreads
 
         values = {**problem.constants_at(), **dict(zip(variables, states.T, strict=True))}
-        self._rates, self.observed = (
-            tabulate(formulas, values, states.T.shape[1:]).swapaxes(0, 1)
-            for formulas in (path_stats.rates, problem.expressions)
-        )
+        shape = states.T.shape[1:]
+        self._rates = tabulate(path_stats.rates, values, shape).swapaxes(0, 1)
+        self.observed = tabulate(problem.expressions, values, shape).swapaxes(0, 1)
         self._held_out = len(states) // HELD_OUT
 
     def _size(self, degree: int) -> int:
-        return Basis.size_of(len(self.species), len(self.species), degree)
+        return martingale.Basis.size_of(len(self.species), len(self.species), degree)
 
     def _degrees(self) -> list[int]:
         nonlinear = [
@@ -92,7 +87,7 @@ class PoissonEquation:
     def _of_degree(self, degree: int) -> list[PoissonSolution]:
         """Galerkin's method: f + Lu is made uncorrelated with every term of u."""
         species, lower = len(self.species), self._size(degree - 1)
-        algebra = polynomials(species, tuple(range(species)), degree)
+        algebra = martingale.polynomials(species, tuple(range(species)), degree)
         functions = np.stack([self._scaled[..., term].prod(-1) for term in algebra.terms], -1)
         # (reaction, lower term, term): what a firing adds to each term but the constant.
         added = algebra.differences(np.eye(len(algebra.terms)), self._steps)[:, :lower, 1:]
@@ -112,16 +107,15 @@ class PoissonEquation:
         is_flat = guided.std((0, 1)) <= ROUNDING * self.observed.std((0, 1))
         is_exact = is_flat & self._path_stats.is_linear & is_seen.all()
         weights, left = added @ coefficients, self._variances(guided)
+        terms = algebra.terms[:lower]
         return [
-            PoissonSolution(
-                degree, algebra.terms[:lower], weights[..., o], left[o], bool(is_exact[o])
-            )
+            PoissonSolution(degree, terms, weights[..., o], left[o], bool(is_exact[o]))
             for o in range(len(left))
         ]
 
-    def _price(self, control_variate: PoissonSolution, plain: PoissonSolution) -> float:
-        cost = self._path_stats.plan.jump_cost + WEIGHT_COST * control_variate.weights.size
-        return (control_variate.variance + plain.variance / MOST_GAIN) * cost
+    def _price(self, solution: PoissonSolution, plain: PoissonSolution) -> float:
+        cost = self._path_stats.plan.jump_cost + WEIGHT_COST * solution.weights.size
+        return (solution.variance + plain.variance / MOST_GAIN) * cost
 
     def _better(
         self, richer: PoissonSolution, simpler: PoissonSolution, plain: PoissonSolution
@@ -131,10 +125,8 @@ class PoissonEquation:
 
     def control_variates(self) -> list[PoissonSolution]:
         """For each observable, the one with the least variance for its work."""
-        no_weights = np.zeros((len(self._steps), 0))
-        best = plain = [
-            PoissonSolution(0, [], no_weights, v) for v in self._variances(self.observed)
-        ]
+        no_weights, variances = np.zeros((len(self._steps), 0)), self._variances(self.observed)
+        best = plain = [PoissonSolution(0, [], no_weights, variance) for variance in variances]
         for degree in self._degrees():
             best = list(map(self._better, self._of_degree(degree), best, plain))
         return best
@@ -151,7 +143,7 @@ LEAST_GROWTH = 4
 
 
 def _restated(
-    path_stats: PathStatistics, poisson: PoissonEquation, control_variates: list[PoissonSolution]
+    path_stats: PathStatistics, poisson: PoissonEquation, solutions: list[PoissonSolution]
 ) -> Problem:
     """The problem with f + Lu for f. The coefficients are constants, so one kernel serves all."""
     problem, given = path_stats.problem, dict(path_stats.problem.given)
@@ -161,18 +153,14 @@ def _restated(
         given[name] = float(value)
         return sym(name)
 
-    scaled = [
-        (sym(name) - constant(centre)) * constant(1 / spread)
-        for name, centre, spread in zip(
-            poisson.species, poisson.centres, poisson.spreads, strict=True
-        )
-    ]
+    scales = zip(poisson.species, poisson.centres, poisson.spreads, strict=True)
+    scaled = [(sym(name) - constant(centre)) * constant(1 / size) for name, centre, size in scales]
     observables = []
-    for observable, control_variate in zip(problem.observables, control_variates, strict=True):
-        terms = [mul(*(scaled[s] for s in term)) for term in control_variate.terms]
+    for observable, solution in zip(problem.observables, solutions, strict=True):
+        terms = [mul(*(scaled[s] for s in term)) for term in solution.terms]
         flows = [
             rate * add(*map(mul, map(constant, weights), terms))
-            for rate, weights in zip(path_stats.rates, control_variate.weights, strict=True)
+            for rate, weights in zip(path_stats.rates, solution.weights, strict=True)
         ]
         observables.append(observable._replace(expression=add(observable.expression, *flows)))
     return dataclasses.replace(problem, given=given, observables=tuple(observables))
@@ -192,9 +180,8 @@ class _Guiding:
     def __init__(self, problem: Problem, pilot: int | None) -> None:
         self.path_stats = PathStatistics(problem)
         self.degree = 0
-        self._states = min(
-            pilot or PILOT_STATES, MOST_NUMBERS // max(len(self.path_stats.rates), 1)
-        )
+        affordable = MOST_NUMBERS // max(len(self.path_stats.rates), 1)
+        self._states = min(pilot or PILOT_STATES, affordable)
 
     def guided(self, settled: Ensemble) -> Ensemble:
         if settled.is_frozen or not _has_control_variate(self.path_stats):
@@ -202,17 +189,15 @@ class _Guiding:
         times = math.ceil(self._states / settled.count)
         rows = settled.advance(PILOT_WINDOWS * settled.window / times, times)
         poisson = PoissonEquation(self.path_stats, settled.columns.variables.take(rows))
-        control_variates = poisson.control_variates()
-        self.degree = max(control_variate.degree for control_variate in control_variates)
+        solutions = poisson.control_variates()
+        self.degree = max(solution.degree for solution in solutions)
         if not self.degree:
             return settled.restated(self.path_stats.problem, 0.0)
-        observed = np.nan_to_num(poisson.observed).reshape(-1, len(control_variates))
-        sizes = np.where(
-            [control_variate.is_exact for control_variate in control_variates],
-            EXACT_SHARE * np.abs(observed).max(0),
-            observed.std(0) * [control_variate.degree > 0 for control_variate in control_variates],
-        )
-        problem = _restated(self.path_stats, poisson, control_variates)
+        observed = np.nan_to_num(poisson.observed).reshape(-1, len(solutions))
+        is_exact = [solution.is_exact for solution in solutions]
+        spreads = observed.std(0) * [solution.degree > 0 for solution in solutions]
+        sizes = np.where(is_exact, EXACT_SHARE * np.abs(observed).max(0), spreads)
+        problem = _restated(self.path_stats, poisson, solutions)
         return settled.restated(problem, sizes * settled.mixing_time)
 
 

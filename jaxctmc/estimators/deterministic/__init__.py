@@ -41,10 +41,8 @@ LEAST_AMOUNT, MOST_STEPS = 1e-24, 50_000  # Far less than a molecule may grow to
 def _is_plain_count(formula: Expr, variables: frozenset[str]) -> bool:
     """Whether it is fixed, or one draw of a count that reads no variable."""
     draws = draws_in([formula])
-    is_plain = not draws or (
-        draws == [formula] and Draw.of(formula).distribution in COUNT_DISTRIBUTIONS
-    )
-    return is_plain and formula.symbols.isdisjoint(variables)
+    is_count = draws == [formula] and Draw.of(formula).distribution in COUNT_DISTRIBUTIONS
+    return (is_count or not draws) and formula.symbols.isdisjoint(variables)
 
 
 def is_closed(problem: Problem) -> bool:

@@ -65,9 +65,8 @@ def initial_moments(problem: Problem, has_noise: bool) -> Iterator[InitialMoment
         for key in problem.wrt:
             score = columns.get(start_score(key), zeros)
             score = score - score @ weights
-            tangents = np.array(
-                [columns.get(derivative_variable(v, key), zeros) for v in variables]
-            )
+            carriers = (derivative_variable(name, key) for name in variables)
+            tangents = np.array([columns.get(name, zeros) for name in carriers])
             means.append((centred * score + tangents) @ weights)
             half = weighted @ (centred * score / 2 + tangents)[noisy].T
             covariances.append(half + half.T)
@@ -94,10 +93,8 @@ def _with_covariances(problem: Problem, statistics: Statistics) -> Problem:
         Observable("", known[pair.first].expression, partner=known[pair.second].expression)
         for pair in statistics.pairs
     ]
-    observables = (*known, *covariances)
-    return dataclasses.replace(
-        problem, observables=observables, statistics=statistics.by_covariances()
-    )
+    observables, centred = (*known, *covariances), statistics.by_covariances()
+    return dataclasses.replace(problem, observables=observables, statistics=centred)
 
 
 class MacroscopicOutputs:
@@ -116,7 +113,8 @@ class MacroscopicOutputs:
             list(initial_moments(problem, has_noise)),
         )
         self.equations = equations = self._limit.equations
-        self._tape = equations.compile([self._formula(equations, o) for o in problem.observables])
+        formulas = [self._formula(equations, o) for o in problem.observables]
+        self._compiled = equations.compile(formulas)
 
     def _formula(self, equations: Equations, observable: Observable) -> Expr:
         formula = observable.expression
@@ -129,8 +127,8 @@ class MacroscopicOutputs:
     def _read(self, solved: Solved) -> np.ndarray:
         problem, solution = self._problem, solved.solution
         ends = np.searchsorted(problem.grid, problem.times)
-        compile = self._tape.bound(solved.constants, solved.lanes)
-        values = compile(solution.inputs[:, :, ends], problem.times[:, None])
+        outputs = self._compiled.bound(solved.constants, solved.lanes)
+        values = outputs(solution.inputs[:, :, ends], problem.times[:, None])
         places = [i for i, o in enumerate(problem.observables) if o.start is not None]
         for i, (place, observable) in enumerate(zip(places, self._integrated, strict=True)):
             sums, start = solution.sums[:, i], observable.start

@@ -18,7 +18,7 @@ from jaxctmc.ode.macroscopic import Smoothed
 from jaxctmc.ode.solver import ODEAccuracy, ODESolution
 from jaxctmc.symbolic.calculus import is_linear, step_symbols
 from jaxctmc.symbolic.draws import DRAW_STREAM
-from jaxctmc.symbolic.expression import sym, symbols_of
+from jaxctmc.symbolic.expression import dependants, sym, symbols_of
 from jaxctmc.tasks.macroscopic import Limit, sampled_points
 from jaxctmc.tasks.method import Obstacle, Task
 from jaxctmc.tasks.problem import DELAYS, Problem
@@ -40,9 +40,7 @@ def _noisy_variables(problem: Problem) -> frozenset[str]:
     for start in known_starts(problem):
         is_spread = ~np.isclose(start.states, start.states[0]).all(0)
         found.update(itertools.compress(start.variables, is_spread))
-    while new := {name for name, cause in causes if not found.isdisjoint(cause.symbols)} - found:
-        found |= new
-    return frozenset(found - {DRAW_STREAM})
+    return dependants(found, causes) - {DRAW_STREAM}
 
 
 def obstacle_to_noise(problem: Problem) -> Obstacle | None:
@@ -86,11 +84,9 @@ def _why(problem: Problem, corrected: set[str], suspects: Set[str]) -> str | Non
     order = Order.CORRECTIONS if corrected else Order.MEANS
     initial = list(initial_moments(problem, has_noise=bool(corrected)))
     limit = Limit(problem, order, lambda _: (), initial=initial)
-    moving, why = limit.equations.moving, ""
+    moving, why, lanes = limit.equations.moving, "", sampled_points(problem, MOST_POINTS)
     try:
-        for solution, _ in limit.solve(
-            sampled_points(problem, MOST_POINTS), problem.grid, ROUGH_ACCURACY
-        ):
+        for solution, _ in limit.solve(lanes, problem.grid, ROUGH_ACCURACY):
             why = why or _low_counts(moving, set(problem.model.changing & suspects), solution)
             if corrected:
                 why = why or _shifted_means(moving, corrected, solution, limit)
@@ -104,11 +100,8 @@ def warnings_about(task: Task) -> Iterator[str]:
     moving = moving_variables(Smoothed.of(model))
     asked = map(sym, model.variables) if task.question == "simulate" else problem.expressions
     watched = set(relevant(problem.system(), asked)).intersection(moving)
-    formulas = [
-        channel.propensity
-        for channel, change in zip(model.channels, model.changes, strict=True)
-        if not watched.isdisjoint(dict(change))
-    ]
+    changes = zip(model.channels, model.changes, strict=True)
+    formulas = [c.propensity for c, change in changes if not watched.isdisjoint(dict(change))]
     formulas += [flow for name, flow in model.flows.items() if name in watched]
     formulas += [t.condition for t in model.triggers if not watched.isdisjoint(dict(t.assignments))]
     noisy = _noisy_variables(problem)

@@ -71,15 +71,13 @@ def _bias_at(size: LevelSize, levels: LevelSamplings, run: Run) -> LeapBias:
     return LeapBias(float(sizes[clearest]), float(errors[clearest]))
 
 
-def _measured(
-    task: Task, run: Run, size: LevelSize, may_refine: bool
-) -> tuple[LevelSize, LeapBias]:
+def _measured(task: Task, run: Run, size: LevelSize, refines: bool) -> tuple[LevelSize, LeapBias]:
     species: Sequence[str] = task.species or task.problem.model.species
     counts = tuple(Observable(name, sym(name)) for name in species)
     levels = LevelSamplings(dataclasses.replace(task.problem, observables=counts), run)
     while True:
         bias = _bias_at(size, levels, run)
-        if not may_refine or bias.at_least <= BIAS_SOUGHT or size.value < LEAST_TOLERANCE:
+        if not refines or bias.at_least <= BIAS_SOUGHT or size.value < LEAST_TOLERANCE:
             return size, bias
         halvings = math.ceil(math.log2(bias.size / BIAS_SOUGHT) / size.order)
         size = size._replace(value=size.value / 2 ** min(halvings, MOST_HALVINGS))
@@ -149,9 +147,8 @@ class TauLeaping(Method):
 
     def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
         """With an exact last level, so without bias. The pilot runs once."""
-        piloted = functools.cache(
-            lambda: MultilevelEstimator(task, run, _first_size(task), insists=True)
-        )
+        size = _first_size(task)
+        piloted = functools.cache(lambda: MultilevelEstimator(task, run, size, insists=True))
 
         def attempt(jumps: float) -> Answer:
             if not (has_score_for_all(task.problem) and has_large_counts(task.problem)):

@@ -14,13 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.estimators.fixed_times import (
-    FIRST_PATHS,
-    LEAST_GROWTH,
-    NEED_MARGIN,
-    answer_from,
-    spend_on,
-)
+from jaxctmc.estimators import fixed_times
 from jaxctmc.estimators.multilevel.levels import (
     EXACT,
     LevelMoments,
@@ -35,7 +29,6 @@ from jaxctmc.estimators.sampling.precision import Target, blanked
 from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, UNSEEN, Z95, RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample, Sampling
-from jaxctmc.run.stopping import GrowthSchedule
 from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.tau_leap import Kind
@@ -181,9 +174,8 @@ class MultilevelEstimator:
         for level, part in zip(self._levels[1:], others, strict=True):
             is_thin = (part.effective_size < STOP_EFFECTIVE_SIZE) & (part.effective_size != UNSEEN)
             variance = part.variance + is_thin * squared_gap / level.sample.paths**2
-            parts.append(
-                RawEstimate(part.value, variance, np.where(is_thin, np.inf, part.effective_size))
-            )
+            effective_size = np.where(is_thin, np.inf, part.effective_size)
+            parts.append(RawEstimate(part.value, variance, effective_size))
         return parts
 
     def estimate(self) -> RawEstimate:
@@ -213,9 +205,8 @@ class MultilevelEstimator:
         allowed = BIAS_SHARE * np.maximum(asked, Z95 * np.sqrt(estimate.variance))
         # The level before the last has a say too, since a mean can pass through 0 by chance.
         for part, fall in zip(self._outputs.parts[:0:-1], (1, LEVEL_DECAY), strict=False):
-            if (
-                np.abs(part.value) - CLEAR_MEAN_ERRORS * np.sqrt(part.variance) > fall * allowed
-            ).any():
+            at_least = np.abs(part.value) - CLEAR_MEAN_ERRORS * np.sqrt(part.variance)
+            if (at_least > fall * allowed).any():
                 return True
         return False
 
@@ -277,17 +268,11 @@ class MultilevelEstimator:
 
     def answer(self) -> Answer[RawEstimate]:
         task, effort = self._task, self._task.effort
-        first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else FIRST_PATHS)
-        pace = GrowthSchedule(
-            first=first,
-            limit=effort.most_paths,
-            margin=NEED_MARGIN,
-            least_growth=LEAST_GROWTH,
-            grain=LEAST_PATHS,
-            shared=task.problem.shared_samples,
-        )
-        unrivalled = dataclasses.replace(task, foresee=lambda jumps: None)
-        spent = spend_on(self, unrivalled, self._run, effort, pace, None, self._stepping)
+        first = effort.fixed_paths or (LEAST_PATHS if effort.seconds else fixed_times.FIRST_PATHS)
+        pace = fixed_times.schedule(first, effort, LEAST_PATHS)
+        pace = pace._replace(shared=task.problem.shared_samples)
+        committed = dataclasses.replace(task, foresee=lambda jumps: None)  # No method takes over.
+        spent = fixed_times.spend_on(self, committed, self._run, effort, pace, None, self._stepping)
         if not (self.is_exact or self._is_fixed) and self._is_too_biased():
             note = f"After {MOST_LEVELS} levels, the bias is not well inside the interval."
             spent = spent._replace(notes=(*spent.notes, note))
@@ -297,7 +282,7 @@ class MultilevelEstimator:
         ]
         is_unbiased = self.is_exact and (len(levels) == 1 or not spent.is_forced)
         estimator = Estimator(task.name, (), is_unbiased, self.blocked, {"levels": levels})
-        return answer_from(task, estimator, spent, self.size)._replace(bias=self.bias())
+        return fixed_times.answer_from(task, estimator, spent, self.size)._replace(bias=self.bias())
 
     def _stepping(self, sampling: Sampling) -> Sampling:
         """Run the importance sample for rare events with the finest leaps."""

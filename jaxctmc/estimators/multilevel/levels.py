@@ -69,7 +69,7 @@ class LevelMoments(NamedTuple):
     sums: PathSums  # Of the finer copy less the coarser, or of the only one.
     finer: Moments
     firings: Moments  # Of the finer copy, at each point.
-    scores: Moments  # Its own, as (point, time, entry). A mean has one of 0.
+    scores: Moments  # Of the finer copy, as (point, time, entry). For a mean they are 0.
 
     def merge(self, other: LevelMoments) -> LevelMoments:
         guards = map(Moments.merge, self[1:], other[1:])
@@ -102,11 +102,11 @@ class LevelSamplings:
         self._problem, self._run = problem, run
         system = problem.system()
         self.blocked = blocked_parameters(problem, system)
-        system, recording, self._contributions = (
-            for_gradient(problem, system, problem.expressions, self.blocked)
-            if problem.wrt
-            else for_means(problem, system)
-        )
+        if problem.wrt:
+            scored = for_gradient(problem, system, problem.expressions, self.blocked)
+        else:
+            scored = for_means(problem, system)
+        system, recording, self._contributions = scored
         each_firing = [Term(ZERO, reaction, ONE) for reaction in range(len(system.jumps))]
         self._firings = recording.tally([each_firing])
         self._plan = recording.plan(system)
@@ -144,12 +144,9 @@ class LevelSamplings:
                 samples = (values - centres) * scores[..., None, :]
                 samples = samples if direct is None else samples + direct
                 parts = Contributions(_gain(values), _gain(samples))
-            return LevelMoments(
-                sums=PathSums.of(parts, groups_of(problem, parts, first)),
-                finer=Moments.of(samples[0]),
-                firings=Moments.of(firings.take(rows)[0, :, :, -1, 0]),
-                scores=Moments.of(scores[0]),
-            )
+            sums = PathSums.of(parts, groups_of(problem, parts, first))
+            fired = firings.take(rows)[0, :, :, -1, 0]
+            return LevelMoments(sums, *map(Moments.of, (samples[0], fired, scores[0])))
 
         return self._sampling(sizes, summarise)
 

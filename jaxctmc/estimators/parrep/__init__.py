@@ -80,8 +80,7 @@ class _Dynamics:
     def __init__(self, task: Task, run: Run) -> None:
         settings, problem = task.settings, task.problem
         one_of(settings.resampling, "resampling", ("fleming-viot", "rejection"))
-        self._task = task
-        self._run = run
+        self._task, self._run = task, run
         self._replicas = whole(settings.replicas, "replicas", 1, MOST_REPLICAS)
         self._embedded = settings.name == "embedded-parrep"
         self._attempts = 0
@@ -199,9 +198,8 @@ class _Dynamics:
         explorer = Explorer(self._task, self._run, settled, window=path.time / path.exits)
         return explorer.explore().least_error(path.time, self._task.problem, means)
 
-    def _error_and_notes(
-        self, look: Look, bias: _ThresholdBias | None
-    ) -> tuple[np.ndarray, list[str]]:
+    def _errors(self, look: Look, bias: _ThresholdBias | None) -> tuple[np.ndarray, list[str]]:
+        """With the warnings about them."""
         stderr = self._attempt.observed.stderr
         try:
             stderr = np.maximum(stderr, self._least_error())
@@ -231,7 +229,7 @@ class _Dynamics:
         }
 
     def _answer(self, look: Look, bias: _ThresholdBias | None) -> Answer[Steady]:
-        stderr, notes = self._error_and_notes(look, bias)
+        stderr, notes = self._errors(look, bias)
         steady = Steady(self._attempt.observed.value[:, None], stderr[:, None], self._visits())
         details = {"degrees_of_freedom": self._attempt.freedom, **self.details(), "unbiased": False}
         return Answer(self._task.name, steady, self._replicas, details, tuple(notes))

@@ -62,7 +62,7 @@ def path_averages(
     variance = np.maximum(squares.sum(0) / times.sum() - value**2, 0)
     if statistics:
         found = statistics.of_entries(np.column_stack([value, residuals.T]))
-        # Its spread along the path is taken to stand to its batches' as those of its means do.
+        # A statistic's spread along the path is scaled from its batches', as its means' are.
         ratios = np.nan_to_num(variance / (residuals**2).sum(0))
         ratios = np.array([ratios[list(item.reads)].max() for item in statistics.items])
         value = np.concatenate([found[:, 0], value])
@@ -73,12 +73,8 @@ def path_averages(
     # The measured correlation is low by 1 / count; as much again is a margin.
     correlation = np.clip(measured + 2 / count, 0, MOST_CORRELATION)
     effective = count * (1 - correlation) / (1 + correlation)
-    return PathAverages(
-        value=value,
-        stderr=np.sqrt(scatter / (count - 1) / effective) / times.mean(),
-        spread=np.sqrt(variance) * (scatter > 0),
-        effective=float(effective.min()),
-    )
+    stderr = np.sqrt(scatter / (count - 1) / effective) / times.mean()
+    return PathAverages(value, stderr, np.sqrt(variance) * (scatter > 0), float(effective.min()))
 
 
 class Attempt:
@@ -89,8 +85,7 @@ class Attempt:
         self.path = path
         self.size = 0
         self.visits: list[np.ndarray] = []
-        self._task = task
-        self._run = run
+        self._task, self._run = task, run
         self._horizon = math.inf if horizon is None else positive(horizon, "horizon")
         first = len(task.problem.labels) if task.problem.statistics else 0
         self._places = slice(first, first + len(task.problem.observables))

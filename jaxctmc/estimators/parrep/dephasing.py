@@ -91,11 +91,8 @@ def _correlation(before: np.ndarray, after: np.ndarray) -> float | None:
     if not moves.any():
         return 0.0
     correlation = slowest_correlation(np.stack([before, after], 1)[..., moves])
-    return (
-        min(correlation, MOST_CORRELATION)
-        if correlation > max(SLOW_CORRELATION, by_chance)
-        else 0.0
-    )
+    is_slow = correlation > max(SLOW_CORRELATION, by_chance)
+    return min(correlation, MOST_CORRELATION) if is_slow else 0.0
 
 
 def sets_of(problem: Problem, labels: Sequence[Expr], entries: np.ndarray) -> np.ndarray:
@@ -126,9 +123,8 @@ def measure_relaxation(
 
     def seen_after(window: float) -> _WalkerStates:
         rows = walkers.advance(window).reshape(count, WALKERS, -1)
-        return _WalkerStates(
-            watched.take(rows), is_inside.take(rows)[..., 0] > 0, time_inside.take(rows)[..., 0]
-        )
+        stayed = time_inside.take(rows)[..., 0]
+        return _WalkerStates(watched.take(rows), is_inside.take(rows)[..., 0] > 0, stayed)
 
     fastest = system.rates_at(entries, constants).sum(1).max()
     window = 1.0 if embedded or not fastest > 0 else 1 / fastest

@@ -96,9 +96,7 @@ class ReplicaPath:
         self.jumps = 0.0
         self.exits = 0
         self.is_absorbed = False
-        self._run = run
-        self._plan = plan
-        self._constants = constants
+        self._run, self._plan, self._constants = run, plan, constants
         self._replicas = replicas = int(settings.replicas)
         self._span = FIRST_SPAN
 

@@ -40,9 +40,8 @@ def _one_by_one(network: Network, sets: Of) -> Of:
 def given_labels(task: Task) -> dict[str, Expr] | None:
     if task.settings.sets is None:
         return None
-    found = parse_observables(
-        task.problem.model, _one_by_one(task.network, task.settings.sets)
-    ).observables
+    sets = _one_by_one(task.network, task.settings.sets)
+    found = parse_observables(task.problem.model, sets).observables
     return {observable.label: observable.expression for observable in found}
 
 

@@ -87,10 +87,7 @@ def differentiated(
     raised = dict(falls.thresholds)
     cap = approximation.cap or DEFAULT_CAP
     z = approximate(system, problem.counts, constants, approximation.delta, cap, raised)
-    thresholds = {
-        threshold(k): np.array(rate_laws) if len(rate_laws) > 1 else rate_laws[0]
-        for k, rate_laws in raised.items()
-    }
+    thresholds = {threshold(k): np.array(at) if len(at) > 1 else at[0] for k, at in raised.items()}
     return z, constants | thresholds
 
 
@@ -131,10 +128,8 @@ def hybrid(
     gaps = [in_x(f) - in_z(g) for f, g in zip(problem.expressions, of_z, strict=True)]
     correction = score_sampling(problem, couple([x, z], own_constants=False), gaps, "clr", blocked)
 
-    samplings = (
-        main._replace(constants=constants),
-        correction._replace(stream=PAIR_STREAM, constants=constants),
-    )
+    main = main._replace(constants=constants)
+    samplings = main, correction._replace(stream=PAIR_STREAM, constants=constants)
     floored = [x.jumps[k].name for k, _ in falls.thresholds]
     details = {"floored": floored} if floored else {}
     return Estimator(name, samplings, not smoothing.biases(problem), blocked, details)

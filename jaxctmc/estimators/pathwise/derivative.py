@@ -91,31 +91,23 @@ class PathDerivative:
         values = [scope(integrand) for integrand in self.integrands]
         speed = _of_chosen(rates, move, otherwise=1.0)
         updated = []
-        for parameter, before in enumerate(state.by_parameter):
-            clocks = _held(before.clocks, self.rate_derivatives[parameter], scope, move.dt)
-            integrals = _held(
-                before.integrals, self.integrand_derivatives[parameter], scope, move.dt
-            )
+        partials = zip(self.rate_derivatives, self.integrand_derivatives, strict=True)
+        for before, (of_rates, of_integrands) in zip(state.by_parameter, partials, strict=True):
+            clocks = _held(before.clocks, of_rates, scope, move.dt)
+            integrals = _held(before.integrals, of_integrands, scope, move.dt)
             # The wait changes so that the reaction that fires reaches the same internal time.
             delay = -_of_chosen(clocks, move, otherwise=0.0) / speed
-            updated.append(
-                ClockDerivatives(
-                    time=before.time + delay,
-                    clocks=_delayed(clocks, rates, delay),
-                    integrals=_delayed(integrals, values, delay),
-                )
-            )
+            time, moved = before.time + delay, _delayed(clocks, rates, delay)
+            updated.append(ClockDerivatives(time, moved, _delayed(integrals, values, delay)))
         return PathwiseRecord(tuple(updated), tuple(_held(state.sums, self.summed, scope, move.dt)))
 
     def read(self, layout: Layout, state: PathwiseRecord, scope: Scope, dt: jax.Array) -> jax.Array:
         columns = []
-        for derivatives, partials in zip(
-            state.by_parameter, self.integrand_derivatives, strict=True
-        ):
+        for own, partials in zip(state.by_parameter, self.integrand_derivatives, strict=True):
             for i, integrand in enumerate(self.integrands):
                 # The last stretch ends at a fixed time, so it loses what the last jump is delayed.
-                last_delay = scope(integrand) * derivatives.time
-                columns.append(derivatives.integrals[i] + scope(partials[i]) * dt - last_delay)
+                last_delay = scope(integrand) * own.time
+                columns.append(own.integrals[i] + scope(partials[i]) * dt - last_delay)
         return jnp.stack(columns + _held(state.sums, self.summed, scope, dt))
 
 
@@ -200,16 +192,12 @@ def _recorder(
     system: System, counts: frozenset[str], integrands: Sequence[Expr], along: Sequence[Tangents]
 ) -> PathDerivative:
     factors = [factor for jump in system.jumps for factor in split_constant(jump.rate, counts)]
-    integrand_derivatives, rate_derivatives = [], []
+    of_integrands, of_rates = [], []
     for tangents in along:
-        unknown_marker = add(
-            *(unseen(factor, differentiate(factor, tangents)) for factor in factors)
-        )
-        integrand_derivatives.append(
-            tuple(differentiate(f, tangents) + unknown_marker for f in integrands)
-        )
-        rate_derivatives.append(tuple(differentiate(jump.rate, tangents) for jump in system.jumps))
-    return PathDerivative(tuple(integrands), tuple(integrand_derivatives), tuple(rate_derivatives))
+        unknown = add(*(unseen(factor, differentiate(factor, tangents)) for factor in factors))
+        of_integrands.append(tuple(differentiate(f, tangents) + unknown for f in integrands))
+        of_rates.append(tuple(differentiate(jump.rate, tangents) for jump in system.jumps))
+    return PathDerivative(tuple(integrands), tuple(of_integrands), tuple(of_rates))
 
 
 def _with_effective_firings(summary: Moments, falls: Falls) -> RawEstimate:
@@ -217,10 +205,8 @@ def _with_effective_firings(summary: Moments, falls: Falls) -> RawEstimate:
     estimate = summary.estimate()
     firings = summary.n * np.array(falls.firings)[:, None, None]
     is_exact = (estimate.variance == 0) & (estimate.value != 0)  # It is one number on every path.
-    effective_size = np.minimum(np.where(is_exact, np.inf, estimate.effective_size), firings)
-    return estimate._replace(
-        effective_size=np.where(firings < LEAST_EFFECTIVE_SIZE, UNSEEN, effective_size)
-    )
+    size = np.minimum(np.where(is_exact, np.inf, estimate.effective_size), firings)
+    return estimate._replace(effective_size=np.where(firings < LEAST_EFFECTIVE_SIZE, UNSEEN, size))
 
 
 def derivative_sampling(

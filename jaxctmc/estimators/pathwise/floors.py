@@ -75,12 +75,9 @@ def _with_peaks(
         moves[k].append((_peak(k), ZERO))
         for j in others:
             moves[j].append((_peak(k), apply("max", sym(_peak(k)), rate_laws[k])))
-    jumps = tuple(
-        jump._replace(moves=tuple(own)) for jump, own in zip(system.jumps, moves, strict=True)
-    )
-    return dataclasses.replace(system, jumps=jumps).with_variables(
-        dict.fromkeys(map(_peak, changers), ZERO)
-    )
+    jumps = (jump._replace(moves=tuple(own)) for jump, own in zip(system.jumps, moves, strict=True))
+    peaks = dict.fromkeys(map(_peak, changers), ZERO)
+    return dataclasses.replace(system, jumps=tuple(jumps)).with_variables(peaks)
 
 
 def _watch(
@@ -92,14 +89,8 @@ def _watch(
     for other in (system.jumps[j] for j in others):
         after = substitute(rate_law, {name: sym(name) + n for name, n in other.change})
         cliffs.append(where(apply("lt", after * CLIFF_RATIO, rate_law), other.rate, 0))
-    second = constant * peak * ratio
-    return _RateIntegrals(
-        constant * rate_law,
-        constant * rate_law * rate_law,
-        second,
-        second * ratio * ratio,
-        add(*cliffs),
-    )
+    firings, second = constant * rate_law, constant * peak * ratio
+    return _RateIntegrals(firings, firings * rate_law, second, second * ratio * ratio, add(*cliffs))
 
 
 def _score_moments(system: System, key: str) -> tuple[Expr, Expr]:
@@ -120,10 +111,9 @@ class FloorPilot:
         self._changers = _changers(system)
         rate_laws: dict[int, Expr] = {}
         flows: list[Expr] = []
+        variables = frozenset(system.variables)
         for k, others in self._changers.items():
-            constant, rate_laws[k] = split_constant(
-                system.jumps[k].rate, frozenset(system.variables)
-            )
+            constant, rate_laws[k] = split_constant(system.jumps[k].rate, variables)
             flows += _watch(system, k, constant, rate_laws[k], others)
         for key in problem.wrt:
             flows += _score_moments(system, key)

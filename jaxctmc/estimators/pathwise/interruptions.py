@@ -23,9 +23,8 @@ from jaxctmc.system.lowering import constant_signs
 
 def interruptions(system: System, counts: frozenset[str], constants: Values) -> dict[int, int]:
     """Each reaction that may be switched off, as far as its form tells, with one that may do so."""
-    sign = constant_signs(
-        [jump.rate for jump in system.jumps], frozenset(system.variables), constants
-    )
+    rates = [jump.rate for jump in system.jumps]
+    sign = constant_signs(rates, frozenset(system.variables), constants)
     lowers: dict[str, list[int]] = {}
     changes: dict[str, list[int]] = {}
     for k, jump in enumerate(system.jumps):
@@ -45,11 +44,8 @@ def interruptions(system: System, counts: frozenset[str], constants: Values) -> 
 
 def frozen(expression: Expr, system: System, counts: frozenset[str]) -> Expr:
     """With time, and all that events set besides counts, held at the start."""
-    held = {
-        name: e
-        for name, e in zip(system.variables, system.starts, strict=True)
-        if name not in counts
-    }
+    starts = zip(system.variables, system.starts, strict=True)
+    held = {name: start for name, start in starts if name not in counts}
     return substitute(expression, held | {TIME_NAME: ZERO, CLOCK: ZERO})
 
 
@@ -100,23 +96,17 @@ def approximate(
         constant, rate_law = split_constant(jump.rate, counts)
         is_signed = system.jumps[k].checked
         if is_signed:  # The constant itself may be negative.
-            constant, rate_law = (
-                apply("abs", constant),
-                rate_law * constant / apply("abs", constant),
-            )
-        new_rate_law = _at_least(
-            rate_law, dict.fromkeys(sorted(rate_law.symbols & may_go_negative), 0)
-        )
+            size = apply("abs", constant)
+            constant, rate_law = size, rate_law * constant / size
+        kept = _at_least(rate_law, dict.fromkeys(sorted(rate_law.symbols & may_go_negative), 0))
         if k in floored or is_signed:
             floor = _floor(rate_law, jump, counts, delta) if k in floored else ZERO
-            new_rate_law = where(apply("gt", new_rate_law, 0), new_rate_law, floor)
+            kept = where(apply("gt", kept, 0), kept, floor)
         if k in raised:
-            new_rate_law = where(
-                apply("lt", new_rate_law, sym(threshold(k))), sym(threshold(k)) * 2, new_rate_law
-            )
+            kept = where(apply("lt", kept, sym(threshold(k))), sym(threshold(k)) * 2, kept)
         if cap is not None and rate_law is not ONE:
-            new_rate_law = where(apply("lt", new_rate_law, cap), new_rate_law, cap)
-        changed.append(jump._replace(rate=constant * new_rate_law))
+            kept = where(apply("lt", kept, cap), kept, cap)
+        changed.append(jump._replace(rate=constant * kept))
     return dataclasses.replace(eventless, jumps=tuple(changed))
 
 

@@ -20,7 +20,7 @@ from jaxctmc.run.summaries import Moments, stored_as
 from jaxctmc.ssa.process import Plan
 from jaxctmc.tasks.problem import Problem
 
-# With fewer, chance alone would now and then look like a heavy tail. More take only room.
+# With fewer groups, chance alone would now and then look like a heavy tail. More only use memory.
 GROUPS = 128
 
 
@@ -46,9 +46,8 @@ class Contributions(NamedTuple):
         if derivatives is not None:
             of_products = derivatives[..., first, :] * g + f * derivatives[..., second, :]
             derivatives = np.concatenate([derivatives, of_products], -2)
-        return self._replace(
-            values=np.concatenate([self.values, f * g], -2), derivatives=derivatives
-        )
+        values = np.concatenate([self.values, f * g], -2)
+        return self._replace(values=values, derivatives=derivatives)
 
 
 @stored_as("Grouped")
@@ -63,7 +62,7 @@ class Grouped(NamedTuple):
 
     @staticmethod
     def of(parts: Contributions, groups: np.ndarray) -> Grouped:
-        """`groups` has that of each path."""
+        """`groups` holds the group of each path."""
         from scipy import sparse  # It is slow to import, and trajectories do without it.
 
         count = len(groups)
@@ -81,18 +80,12 @@ class Grouped(NamedTuple):
             weighed = np.stack([summed(f * parts.scores) for f in each], -2)
             derivatives = weighed if parts.derivatives is None else derivatives + weighed
             scores = summed(parts.scores)[..., None, :] * parts.is_centred
-        return Grouped(
-            np.bincount(groups, minlength=GROUPS), values, derivatives, scores, parts.steps
-        )
+        paths = np.bincount(groups, minlength=GROUPS)
+        return Grouped(paths, values, derivatives, scores, parts.steps)
 
     def merge(self, other: Grouped) -> Grouped:
-        return Grouped(
-            self.paths + other.paths,
-            self.values + other.values,
-            self.derivatives + other.derivatives,
-            self.scores + other.scores,
-            self.steps,
-        )
+        paths, values, derivatives, scores = map(np.add, self[:-1], other[:-1])
+        return Grouped(paths, values, derivatives, scores, self.steps)
 
 
 def is_grouped(problem: Problem) -> bool:
@@ -147,9 +140,8 @@ class PathSums(NamedTuple):
         if g is not None:
             w = w[..., None, :]
             y = g + d * w
-            return sums._replace(
-                dy=_summed(d, y), dw=_summed(d, w), yy=_summed(y, y), yw=_summed(y, w)
-            )
+            dy, dw, yy, yw = _summed(d, y), _summed(d, w), _summed(y, y), _summed(y, w)
+            return sums._replace(dy=dy, dw=dw, yy=yy, yw=yw)
         # Matrix products give these sums without an array by path, observable and parameter.
         d = np.ascontiguousarray(np.moveaxis(d[..., 0], 0, -1))
         w = np.ascontiguousarray(np.moveaxis(w, 0, -2))

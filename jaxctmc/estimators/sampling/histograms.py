@@ -50,10 +50,8 @@ def species_columns(task: Task) -> list[int]:
 
 
 def marginal_of(distribution: SolvedDistribution, columns: Sequence[int]) -> SolvedDistribution:
-    from jaxctmc.fsp.uniformisation import (
-        StateSet,
-        carried,  # SciPy is slow to import.
-    )
+    # SciPy is slow to import.
+    from jaxctmc.fsp.uniformisation import StateSet, carried
 
     states = distribution.states[:, columns]
     distinct = StateSet.of(states[distribution.probability > 0])
@@ -73,10 +71,7 @@ class _Counting:
     def __init__(self, run: Run, job: Job, m: int, times: int) -> None:
         self.size = 0
         self.is_full = False
-        self._run = run
-        self._job = job
-        self._m = m
-        self._times = times
+        self._run, self._job, self._m, self._times = run, job, m, times
         self._parts: list[Histogram] = []
 
     def histogram(self) -> Histogram:
@@ -105,12 +100,8 @@ class _Counting:
             allowed = np.maximum(effort.atol or 0, (effort.rtol or 0) * largest[places])
             need = need_of(Z95 * counted.stderr(self._m), allowed)
         to_sort = sum(len(part.states) + len(part.cells) / CELLS_A_STATE for part in self._parts)
-        return Status(
-            need,
-            work=self._run.jumps,
-            is_exhausted=self.is_full,
-            seconds_to_finish=SORT_SECONDS * to_sort,
-        )
+        jumps, seconds = self._run.jumps, SORT_SECONDS * to_sort
+        return Status(need, work=jumps, is_exhausted=self.is_full, seconds_to_finish=seconds)
 
 
 def count_states(
@@ -127,9 +118,10 @@ def count_states(
             "Name fewer species.",
         )
     if histogram.trunks > (shared := task.problem.shared_samples or histogram.trunks):
-        notes += (
-            f"The paths share a start of {shared:,} samples, whose own error is not among theirs.",
+        note = (
+            f"The paths share a start of {shared:,} samples, whose own error is not among theirs."
         )
+        notes += (note,)
     return Answer(name, histogram, histogram.trunks, details, notes)
 
 

@@ -80,9 +80,7 @@ class Observing(Recording):
     def derivatives(self, along: Sequence[Mapping[str, Expr]]) -> Columns:
         """The direct derivative of each observable along each direction, in that order."""
         problem = self.problem
-        derivatives = [
-            differentiate(f, tangents) for f in problem.expressions for tangents in along
-        ]
+        derivatives = [differentiate(f, d) for f in problem.expressions for d in along]
         return self.observe(derivatives, [kind for kind in problem.observables for _ in along])
 
     def tally(self, sums: Sequence[Iterable[Term]]) -> Columns:

@@ -12,6 +12,7 @@ from jaxctmc.estimators.sampling.contributions import GROUPS, Grouped, Jackknife
 from jaxctmc.network.statistics import WithDerivatives
 from jaxctmc.run.checkpoint import Storable
 from jaxctmc.run.estimates import UNSEEN, Means, RawEstimate
+from jaxctmc.symbolic.evaluate import Numbers
 from jaxctmc.tasks.problem import Problem
 
 ROUNDING = 8 * np.finfo(float).eps  # Of a mean of products, from which a covariance is left over.
@@ -51,14 +52,11 @@ class _Sample:
 
 
 def _sum(parts: Sequence[WithDerivatives]) -> WithDerivatives:
-    return WithDerivatives(
-        *(np.sum(np.broadcast_arrays(*own), 0) for own in zip(*parts, strict=True))
-    )
+    fields = zip(*parts, strict=True)
+    return WithDerivatives(*(np.sum(np.broadcast_arrays(*field), 0) for field in fields))
 
 
-def _applied(
-    problem: Problem, means: WithDerivatives, steps: np.ndarray | float
-) -> WithDerivatives:
+def _applied(problem: Problem, means: WithDerivatives, steps: Numbers) -> WithDerivatives:
     """A finite difference of a statistic is that of its values at the two points."""
     statistics = problem.statistics
     if statistics is None:
@@ -70,16 +68,13 @@ def _applied(
     return WithDerivatives((high + low) / 2, (high - low) / steps)
 
 
-def _rounding(
-    problem: Problem, means: WithDerivatives, steps: np.ndarray | float
-) -> WithDerivatives:
+def _rounding(problem: Problem, means: WithDerivatives, steps: Numbers) -> WithDerivatives:
     """How far it may move each output."""
     factors = np.ones((means.value.shape[-2], 1))
     for pair in problem.statistics.pairs if problem.statistics else ():
         factors[pair.product] = 1 + ROUNDING
-    moved = _applied(
-        problem, WithDerivatives(means.value * factors, means.derivatives * factors), steps
-    )
+    rounded = WithDerivatives(means.value * factors, means.derivatives * factors)
+    moved = _applied(problem, rounded, steps)
     gaps = (a - b for a, b in zip(moved, _applied(problem, means, steps), strict=True))
     return WithDerivatives(*(np.nan_to_num(np.abs(gap)) for gap in gaps))
 
@@ -90,7 +85,7 @@ def of_sources(problem: Problem, by_observable: np.ndarray, reduce: Callable) ->
 
 
 def _estimate(
-    problem: Problem, value: np.ndarray, spread: Jackknife, own: RawEstimate
+    problem: Problem, value: np.ndarray, error: Jackknife, own: RawEstimate
 ) -> RawEstimate:
     """The method's `own` reading knows what does not vary at all, and what has yet to be seen."""
     own = RawEstimate(*np.broadcast_arrays(*own))
@@ -99,9 +94,9 @@ def _estimate(
     least = of_sources(problem, np.where(counts, own.effective_size, np.inf), np.min)
     of_constants = of_sources(problem, own.effective_size, np.min)
     return RawEstimate(
-        value + np.where(varies, spread.correction, 0),
-        np.where(varies, spread.variance, of_sources(problem, own.variance, np.max)),
-        np.where(varies, np.minimum(spread.effective_size, least), of_constants),
+        value + np.where(varies, error.correction, 0),
+        np.where(varies, error.variance, of_sources(problem, own.variance, np.max)),
+        np.where(varies, np.minimum(error.effective_size, least), of_constants),
     )
 
 
@@ -130,21 +125,20 @@ def _from_groups(problem: Problem, groups: list[Grouped], owns: list[RawEstimate
             so_far = _applied(problem, _sum(wholes[: i + 1]), steps)
             so_far = WithDerivatives(*(np.nan_to_num(part, posinf=0, neginf=0) for part in so_far))
         others = [*wholes[:i], *wholes[i + 1 :]]
-        without_each = _applied(problem, _sum([sample.without_each, *others]), steps)
-        of_value = Jackknife.of(total.value, without_each.value, sample.sizes, rounding.value)
+        without = _applied(problem, _sum([sample.without_each, *others]), steps)
+        of_value = Jackknife.of(total.value, without.value, sample.sizes, rounding.value)
         value = so_far.value - before.value
         if problem.wrt:
-            of_derivatives = Jackknife.of(
-                total.derivatives, without_each.derivatives, sample.sizes, rounding.derivatives
+            of_gradient = Jackknife.of(
+                total.derivatives, without.derivatives, sample.sizes, rounding.derivatives
             )
-            parts.append(
-                _estimate(problem, so_far.derivatives - before.derivatives, of_derivatives, own)
-            )
-            covariance = (of_value.deviations * of_derivatives.deviations).sum(0)
+            added = so_far.derivatives - before.derivatives
+            parts.append(_estimate(problem, added, of_gradient, own))
+            covariance = (of_value.deviations * of_gradient.deviations).sum(0)
             means.append(Means(value + of_value.correction, of_value.variance, covariance))
         else:
             parts.append(_estimate(problem, value, of_value, own))
-        spreads.append(of_derivatives if problem.wrt else of_value)
+        spreads.append(of_gradient if problem.wrt else of_value)
         before = so_far
     if problem.shared_samples and len(parts) > 1:
         parts = _with_covariances(parts, spreads)

@@ -83,9 +83,8 @@ def _is_at_its_start(problem: Problem, observable: Observable) -> np.ndarray:
 
 def certain_means(problem: Problem) -> np.ndarray:
     """(observable, time): where a variance of 0 is to be believed."""
-    return np.array(
-        [_is_at_its_start(problem, o) | _is_certain(problem, o) for o in problem.observables]
-    )
+    certain = [_is_at_its_start(problem, o) | _is_certain(problem, o) for o in problem.observables]
+    return np.array(certain)
 
 
 class Target(NamedTuple):
@@ -191,9 +190,8 @@ def _thin_intervals(task: Task, target: Target, estimate: RawEstimate) -> Iterat
     problem = task.problem
     is_thin = target.thin(estimate, LEAST_EFFECTIVE_SIZE)
     if task.order:  # A derivative can be one number on every path, and exact.
-        is_thin &= (
-            (estimate.variance > 0) | (estimate.value == 0) | (estimate.effective_size == UNSEEN)
-        )
+        is_unseen = estimate.effective_size == UNSEEN
+        is_thin &= (estimate.variance > 0) | (estimate.value == 0) | is_unseen
     if not is_thin.any():
         return
     _, time, observable, entry = np.argwhere(is_thin)[0]

@@ -1,8 +1,7 @@
-"""The derivatives of a path's log-likelihood, as sums to record.
+"""The score of a path, which is the derivative of its log-likelihood, as sums to record.
 
-The direction in which each parameter moves a system, through its events and flows.
-
-Which parameters act smoothly along a path, so that a derivative can be taken within it.
+A parameter moves a system in a *direction*, through its starts, events and flows. One that does
+not act smoothly along a path is *blocked*: no derivative by it can be taken within a path.
 """
 
 import dataclasses
@@ -15,7 +14,17 @@ from jaxctmc.errors import ModelError
 from jaxctmc.ssa.recorders import Term
 from jaxctmc.symbolic.calculus import differentiate, jump_symbols, split_constant, step_symbols
 from jaxctmc.symbolic.draws import Draw, draws_in, score_of, without_draws
-from jaxctmc.symbolic.expression import ONE, TIME_NAME, ZERO, Expr, apply, sym, symbols_of, where
+from jaxctmc.symbolic.expression import (
+    ONE,
+    TIME_NAME,
+    ZERO,
+    Expr,
+    apply,
+    dependants,
+    sym,
+    symbols_of,
+    where,
+)
 from jaxctmc.system import FIRINGS, System
 from jaxctmc.system.couplings import original_name
 from jaxctmc.system.draws import START_EVENT
@@ -44,34 +53,26 @@ def has_score_for_all(problem: Problem) -> bool:
 def influence(system: System, key: str, counts: frozenset[str]) -> set[str]:
     """A constant, and the variables other than counts to which starts, events and flows pass it.
 
-    What it does through the law of a draw is left to the draw's score.
+    What it does through the distribution of a draw is left to the draw's score.
     """
     drawn = {name for t in system.triggers if t.name == START_EVENT for name, _ in t.assignments}
     starts = zip(system.variables, system.starts, strict=True)
     causes = [(name, start) for name, start in starts if name not in drawn]
-    causes += [
-        *(pair for trigger in system.triggers for pair in trigger.assignments),
-        *system.flows,
-    ]
+    causes += [pair for trigger in system.triggers for pair in trigger.assignments]
+    causes += system.flows
     causes = [(name, formula) for name, formula in causes if name not in counts]
     formulas = without_draws(formula for _, formula in causes)
-    sources = [(name, e.symbols) for (name, _), e in zip(causes, formulas, strict=True)]
-    reached = {key}
-    while new := {name for name, read in sources if not reached.isdisjoint(read)} - reached:
-        reached |= new
-    return reached
+    return set(dependants([key], zip((name for name, _ in causes), formulas, strict=True)))
 
 
 def _outright(formulas: Iterable[Expr]) -> frozenset[str]:
-    """The symbols that act on them other than through the law of a draw."""
+    """The symbols that act on them other than through the distribution of a draw."""
     return symbols_of(without_draws(formulas))
 
 
 def _causes_in_draws_and_delays(system: System, order: int) -> dict[str, frozenset[str]]:
     draws = list(map(Draw.of, draws_in(system.expressions())))
-    arguments = [
-        pair for d in draws for pair in zip((*d.arguments, *d.bounds), d.scores, strict=True)
-    ]
+    arguments = [p for d in draws for p in zip((*d.arguments, *d.bounds), d.scores, strict=True)]
     of_arguments = without_draws(argument for argument, _ in arguments)
     of_reactions = (delay for jump in system.jumps for _, delay in jump.sends)
     of_events = (trigger.delay for trigger in system.triggers if trigger.delay)
@@ -107,9 +108,8 @@ def blocked_parameters(problem: Problem, system: System, order: int = 1) -> dict
         causes["it sets the size of a burst"] = _outright(moves)
         causes |= _causes_in_draws_and_delays(system, order)
         formulas = without_draws(formulas)
-    causes["it stands in a comparison or a rounding"] = jump_symbols(
-        formulas, problem.constants, problem.wrt
-    )
+    stepped = jump_symbols(formulas, problem.constants, problem.wrt)
+    causes["it stands in a comparison or a rounding"] = stepped
     blocked: dict[str, str] = {}
     for key in problem.wrt:
         reached = influence(system, key, counts)
@@ -141,9 +141,7 @@ def _with_tangents(system: System, key: str, counts: frozenset[str]) -> tuple[Sy
     if not system.triggers and not system.flows:
         return system, {key: ONE}
     influenced = influence(system, key, counts)
-    carried = {
-        name: derivative_variable(name, key) for name in system.variables if name in influenced
-    }
+    carried = {v: derivative_variable(v, key) for v in system.variables if v in influenced}
     tangents = {key: ONE} | {name: sym(derivative) for name, derivative in carried.items()}
     triggers = []
     for trigger in system.triggers:
@@ -156,9 +154,7 @@ def _with_tangents(system: System, key: str, counts: frozenset[str]) -> tuple[Sy
             assignments[so_far.value] = apply("at_execution", so_far) + score
         triggers.append(trigger._replace(assignments=tuple(assignments.items())))
     starts = dict(zip(system.variables, system.starts, strict=True))
-    derivatives = {
-        derivative: differentiate(starts[name], tangents) for name, derivative in carried.items()
-    }
+    derivatives = {own: differentiate(starts[name], tangents) for name, own in carried.items()}
     if EVENT_DRAWS in tangents:
         derivatives[tangents[EVENT_DRAWS].value] = ZERO
     flows = dict(system.flows)
@@ -183,11 +179,11 @@ def directions(
     return system, list(found.values())
 
 
-UNDERFLOWING = 1e-234  # Added to this, the slope that a rate leaves as it decays to 0 is lost.
+UNDERFLOWING = 1e-234  # Added to this, the derivative of a rate that decays to 0 is rounded away.
 
 
 def unseen(rate: Expr, derivative: Expr, flows: Iterable[tuple[str, Expr]] = ()) -> Expr:
-    """NaN where a rate of 0 has a slope: no path shows what that reaction would do.
+    """NaN where a rate of 0 has a derivative: no path shows what that reaction would do.
 
     A rate that only touches 0, as 1 + cos(time) does, is there for no time and hides nothing.
     """
@@ -196,7 +192,7 @@ def unseen(rate: Expr, derivative: Expr, flows: Iterable[tuple[str, Expr]] = ())
     in_time = {TIME_NAME: ONE, **dict(flows)}
     speed = differentiate(rate, in_time)
     changes = (change for change in (speed, differentiate(speed, in_time)) if change is not ZERO)
-    # With `<`, the steps of a flow would seek each time at which the slope passes 0.
+    # With `<`, the steps of a flow would seek each time at which the derivative passes 0.
     has_derivative = apply("neq", derivative + UNDERFLOWING, UNDERFLOWING)
     stays = (apply("eq", change, 0) for change in changes)
     return where(apply("and", apply("eq", rate, 0), has_derivative, *stays), math.nan, 0)
@@ -222,12 +218,9 @@ def score_terms(system: System, along: Sequence[Tangents]) -> list[list[Term]]:
 
     @functools.cache  # Thousands of reactions may share one rate constant.
     def weight_of(constant: Expr, j: int) -> Expr | None:
-        derivative = differentiate(constant, along[j])
-        return (
-            None
-            if derivative is ZERO
-            else where(apply("eq", derivative, 0), 0, derivative / constant)
-        )
+        if (derivative := differentiate(constant, along[j])) is ZERO:
+            return None
+        return where(apply("eq", derivative, 0), 0, derivative / constant)
 
     for k, jump in enumerate(system.jumps):
         constant, rate_law = split_constant(jump.rate, variables)

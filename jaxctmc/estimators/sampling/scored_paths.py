@@ -5,17 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.estimators.sampling import score
 from jaxctmc.estimators.sampling.contributions import Contributions
 from jaxctmc.estimators.sampling.differentiable import assigned, namespace
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.precision import pairs
-from jaxctmc.estimators.sampling.score import (
-    directions,
-    influence,
-    score_terms,
-    second_score_terms,
-    start_score,
-)
 from jaxctmc.ssa.recorders import Term
 from jaxctmc.symbolic.calculus import differentiate
 from jaxctmc.symbolic.expression import ZERO, Expr, sym
@@ -38,9 +32,8 @@ def direct_derivatives(
 
     The reader gives None if all are 0.
     """
-    places = [
-        (o, j) for o, row in enumerate(derivatives) for j, e in enumerate(row) if e is not ZERO
-    ]
+    numbered = enumerate(derivatives)
+    places = [(o, j) for o, row in numbered for j, e in enumerate(row) if e is not ZERO]
     if not places:
         return lambda rows: None
     kinds = [recording.problem.observables[o] for o, _ in places]
@@ -73,14 +66,14 @@ def _from_the_start(
 
 
 def with_start_scores(problem: Problem, system: System) -> System:
-    return _with_starts(problem, system, list(map(start_score, problem.wrt)))
+    return _with_starts(problem, system, list(map(score.start_score, problem.wrt)))
 
 
 def start_scores(recording: Observing) -> Callable[[np.ndarray], np.ndarray | None]:
     """Record the scores of a stationary start, as (..., 1, parameter). Other starts have none."""
     if not recording.problem.settling:
         return lambda rows: None
-    columns = recording.instants(sym(start_score(key)) for key in recording.problem.wrt)
+    columns = recording.instants(sym(score.start_score(key)) for key in recording.problem.wrt)
     return lambda rows: columns.take(rows[..., :1, :])
 
 
@@ -89,7 +82,7 @@ def start_has_derivatives(problem: Problem) -> bool:
     if (settling := problem.settling) is None:
         return False
     system = settling.system()
-    return any(influence(system, key, settling.counts) != {key} for key in problem.wrt)
+    return any(score.influence(system, key, settling.counts) != {key} for key in problem.wrt)
 
 
 def for_means(problem: Problem, system: System) -> Scored:
@@ -102,14 +95,13 @@ def for_gradient(
     problem: Problem, system: System, expressions: list[Expr], blocked: Collection[str]
 ) -> Scored:
     """d E f = E[df + f W], with W the score (Hashemi et al., 2016, (12) to (15) and (18))."""
-    system, along = directions(problem, system, blocked)
+    system, along = score.directions(problem, system, blocked)
     recording = Observing(problem)
     values = recording.observe(expressions)
-    names = list(map(start_score, problem.wrt))
-    scores = _from_the_start(recording, score_terms(system, along), names)
-    derivatives = direct_derivatives(
-        recording, [[differentiate(f, d) for d in along] for f in expressions]
-    )
+    names = list(map(score.start_score, problem.wrt))
+    scores = _from_the_start(recording, score.score_terms(system, along), names)
+    partials = [[differentiate(f, d) for d in along] for f in expressions]
+    derivatives = direct_derivatives(recording, partials)
 
     def contributions(rows: np.ndarray) -> Contributions:
         return Contributions(values.take(rows)[..., None], derivatives(rows), scores(rows))
@@ -119,14 +111,14 @@ def for_gradient(
 
 def for_hessian(problem: Problem, system: System, blocked: Collection[str]) -> Scored:
     """The weight is W_i W_j + W_ij, which has mean 0, so f is centred too (Wolf, 2014, 4.1)."""
-    system, along = directions(problem, system, blocked, order=2)
+    system, along = score.directions(problem, system, blocked, order=2)
     count, entries = len(along), pairs(len(along))
     recording = Observing(problem)
     values = recording.observe(problem.expressions)
-    names = list(map(start_score, problem.wrt))
-    scores = _from_the_start(recording, score_terms(system, along), names)
-    second_names = [start_score(problem.wrt[i], problem.wrt[j]) for i, j in entries]
-    second_terms = [second_score_terms(system, along[i], along[j]) for i, j in entries]
+    names = list(map(score.start_score, problem.wrt))
+    scores = _from_the_start(recording, score.score_terms(system, along), names)
+    second_names = [score.start_score(problem.wrt[i], problem.wrt[j]) for i, j in entries]
+    second_terms = [score.second_score_terms(system, along[i], along[j]) for i, j in entries]
     curvatures = _from_the_start(recording, second_terms, second_names)
     derivatives = []
     for f in problem.expressions:

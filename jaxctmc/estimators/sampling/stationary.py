@@ -75,10 +75,8 @@ def steady_status(
 ) -> Status:
     is_clear = np.nan_to_num(np.abs(steady.value) / steady.stderr, nan=np.inf) > CLEAR_OF_ZERO
     has_clear_gradient = not problem.wrt or is_clear[:, 1:].any(1).all()
-    return Status(
-        need=steady_need(problem, steady, effort, quantile),
-        looks_like_zero=not (is_clear[:, 0].all() and has_clear_gradient),
-    )
+    looks_like_zero = not (is_clear[:, 0].all() and has_clear_gradient)
+    return Status(steady_need(problem, steady, effort, quantile), looks_like_zero=looks_like_zero)
 
 
 def without_unknown_derivatives(problem: Problem, answer: Answer[Steady]) -> Answer[Steady]:
@@ -140,16 +138,12 @@ def relevant(system: System, expressions: Iterable[Expr]) -> list[str]:
         read = symbols_of(trigger._replace(priority=None).formulas())
         links.append(({name for name, _ in trigger.assignments}, read))
     links += [({name}, flow.symbols) for name, flow in system.flows]
-    found = set(symbols_of(expressions))
-    while True:
-        causes = (read for changed, read in links if not found.isdisjoint(changed))
-        if not (new := frozenset().union(*causes) - found):
-            return [
-                name
-                for name in system.variables
-                if name in found and not name.startswith((OCCASIONS, IN_TABLE))
-            ]
+    found = new = symbols_of(expressions)
+    while new:
+        causes = (read for changed, read in links if not new.isdisjoint(changed))
+        new = frozenset().union(*causes) - found
         found |= new
+    return [v for v in system.variables if v in found and not v.startswith((OCCASIONS, IN_TABLE))]
 
 
 RATES_STREAM = "pilot"
@@ -164,13 +158,8 @@ def mean_rates(run: Run, problem: Problem, horizon: float = math.inf) -> np.ndar
     system, constants = problem.system(), problem.constants_at()
     recording = Recording.of_states(system)
     firings = recording.integrals(jump.rate for jump in system.jumps)
-    chains = Chains(
-        run,
-        RATES_STREAM,
-        recording.plan(system),
-        constants,
-        system.start(constants, (RATES_PATHS,)),
-    )
+    states = system.start(constants, (RATES_PATHS,))
+    chains = Chains(run, RATES_STREAM, recording.plan(system), constants, states)
     rate = system.rates_at(system.start(constants), constants).sum()
     window = FIRST_JUMPS / rate if 0 < rate < np.inf else 1.0
     fired = np.zeros(len(system.jumps))

@@ -155,10 +155,8 @@ def _draw_last_state(task: Task, run: Run, sampling: Sampling) -> Answer[Drawn]:
     variables, count, plan = task.problem.model.variables, task.effort.paths or 1, sampling.plan
     supply, slots = sampling.supply(run), FIRST_SLOTS * bool(plan.system.delayed)
     while True:
-        with_queues = dataclasses.replace(plan, slots=slots)
-        paths = dataclasses.replace(
-            supply, plan=with_queues, grid=supply.grid[-1 if slots else 0 :]
-        )
+        grid = supply.grid[-1 if slots else 0 :]
+        paths = dataclasses.replace(supply, plan=dataclasses.replace(plan, slots=slots), grid=grid)
         try:
             rows = run.here(functools.partial(paths.run, 0, count))[:, 0, -1]
             break
