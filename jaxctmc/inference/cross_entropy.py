@@ -100,10 +100,8 @@ class CrossEntropySearch:
     def __init__(self, task: Task, run: Run) -> None:
         assert task.observations is not None
         self._task, self._run, self._data = task, run, task.observations
-        points, sizes = (
-            spread_out(task.problem.points, MOST_CONDITIONS),
-            np.abs(self._data.table.values),
-        )
+        points = spread_out(task.problem.points, MOST_CONDITIONS)
+        sizes = np.abs(self._data.table.values)
         self._targets = [_target(self._data, point) for point in points]
         self._units = LINEAR_BELOW * np.where(np.nanmax(sizes, 0) > 0, np.nanmean(sizes, 0), 1)
         self._least_jumps = np.clip(JUMPS_A_COUNT * np.nanmax(sizes), LEAST_JUMPS, MOST_PATH_JUMPS)
@@ -123,9 +121,8 @@ class CrossEntropySearch:
             values, is_lost = wave(run, launch, point, times, self._seed, most)
             if (is_whole := ~is_lost[:, -1]).mean() < 1 / 2:
                 return CrossEntropyTrial(logs, math.inf, most)
-            for column, (measurement, unit) in enumerate(
-                zip(measurements, self._units, strict=True)
-            ):
+            for column, measurement in enumerate(measurements):
+                unit = self._units[column]
                 both = evaluate([measurement.mean, measurement.variance], values)
                 mean, noise = (np.broadcast_to(x, is_lost.shape)[is_whole] for x in both)
                 found = mean.mean(0), np.sqrt(mean.var(0) + noise.mean(0))
@@ -144,9 +141,8 @@ class CrossEntropySearch:
 
         def cost(trial: CrossEntropyTrial) -> float:
             way = ((trial.logs - first.logs) ** 2).sum()
-            return (
-                trial.distance + DISTANCE_PENALTY * way + COST_PENALTY * math.log(trial.jumps + 1)
-            )
+            effort = math.log(trial.jumps + 1)
+            return trial.distance + DISTANCE_PENALTY * way + COST_PENALTY * effort
 
         run, bounds = self._run, log_bounds(self._task)
         proposal = SearchDistribution(first.logs, FIRST_SPREAD**2 * np.eye(len(first.logs)))

@@ -87,7 +87,7 @@ class ChainSteps(NamedTuple):
 
 
 def _step(
-    key_data: jax.Array,
+    bits: jax.Array,
     point: jax.Array,
     log_target: jax.Array,
     proposed: jax.Array,
@@ -95,7 +95,7 @@ def _step(
 ) -> tuple:
     """One Metropolis-Hastings step. `proposed` is the log-density at this key's proposal."""
     walks = needs_extra("blackjax", "bayes").mcmc.random_walk
-    choosing, moving = jax.random.split(jax.random.wrap_key_data(key_data, impl="threefry2x32"))
+    choosing, moving = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"))
     state = walks.RWState(point, log_target)
 
     def draw(key: jax.Array) -> jax.Array:
@@ -109,9 +109,8 @@ def _step(
         places = (tuning.inverse_roots * (to.position - tuning.centres)[:, None]).sum(2)
         scales = jnp.log(tuning.shares) - jnp.log(jnp.diagonal(tuning.roots, 0, 1, 2)).sum(1)
         squares = (places**2).sum(1, keepdims=True) / (2 * MIXTURE_SCALES**2)
-        return jax.nn.logsumexp(
-            scales[:, None] + np.log(MIXTURE_WEIGHTS / MIXTURE_SCALES ** len(point)) - squares
-        )
+        logs = scales[:, None] + np.log(MIXTURE_WEIGHTS / MIXTURE_SCALES ** len(point)) - squares
+        return jax.nn.logsumexp(logs)
 
     def walk(key: jax.Array, _: jax.Array) -> jax.Array:
         return tuning.walk @ jax.random.normal(key, point.shape)
@@ -187,7 +186,7 @@ def _across(
     surface: LikelihoodSurface,
     guess: MixtureComponent,
     tangent: np.ndarray,
-    prior_precision: np.ndarray,
+    of_prior: np.ndarray,
     random: np.random.Generator,
 ) -> MixtureComponent | None:
     """The ridge's cross-section at a point, with its mass per length; None if off the crest."""
@@ -198,22 +197,21 @@ def _across(
     log_targets = np.asarray(surface.at(guess.centre + places @ root.T).value)
     if (fit := quadratic_through(places, log_targets, degree=2)) is None:
         return None
-    precision = clip_eigenvalues(fit.precision, 1 / 4) + root.T @ prior_precision @ root
+    precision = clip_eigenvalues(fit.precision, 1 / 4) + root.T @ of_prior @ root
     shift = np.linalg.solve(precision, fit.derivative)
     if np.abs(shift).max() > MOST_CREST_DISTANCE:
         return None
     covariance = root @ np.linalg.inv(precision) @ root.T
     width = np.linalg.slogdet(basis.T @ covariance @ basis).logabsdet / 2
-    return MixtureComponent(
-        guess.centre + root @ shift, covariance, fit.log_target + fit.derivative @ shift / 2 + width
-    )
+    log_mass = fit.log_target + fit.derivative @ shift / 2 + width
+    return MixtureComponent(guess.centre + root @ shift, covariance, log_mass)
 
 
 def _followed(
     surface: LikelihoodSurface,
     last: MixtureComponent,
     tangent: np.ndarray,
-    prior_precision: np.ndarray,
+    of_prior: np.ndarray,
     random: np.random.Generator,
 ) -> Iterator[MixtureComponent]:
     step, highest = MOST_STEP / 2, -np.inf
@@ -227,7 +225,7 @@ def _followed(
                     "The data fix only a combination of the parameters, and along that ridge the "
                     "priors allow values too costly to compute. Narrow the priors, or fix one."
                 ) from None
-            found = _across(surface, guess, tangent, prior_precision, random)
+            found = _across(surface, guess, tangent, of_prior, random)
         if found is None:
             step /= 2
         else:
@@ -238,11 +236,8 @@ def _followed(
             yield MixtureComponent(last.centre + way / 2, covariance, log_mass)
             last, tangent, highest = found, way / length, max(highest, found.log_mass)
             step = min(STEP_GROWTH * step, MOST_STEP)
-        if (
-            step < LEAST_STEP
-            or (found and found.log_mass < highest - RIDGE_END_DROP)
-            or surface.is_overdue()
-        ):
+        has_ended = found and found.log_mass < highest - RIDGE_END_DROP
+        if step < LEAST_STEP or has_ended or surface.is_overdue():
             return
 
 
@@ -254,9 +249,8 @@ def along_ridge(
 ) -> list[MixtureComponent]:
     """Mixture components along the ridge through a mode; none if it is on no ridge."""
     variances, axes = np.linalg.eigh(mode.covariance)
-    if len(variances) < 2 or variances[-1] < max(
-        LEAST_RIDGE_LENGTH**2, LEAST_RIDGE_ASPECT**2 * variances[0]
-    ):
+    least = max(LEAST_RIDGE_LENGTH**2, LEAST_RIDGE_ASPECT**2 * variances[0])
+    if len(variances) < 2 or variances[-1] < least:
         return []
     tangents = axes[:, -1], -axes[:, -1]
     return [part for t in tangents for part in _followed(surface, mode, t, prior_precision, random)]
@@ -287,9 +281,8 @@ class Adaptation:
 
     @property
     def tuning(self) -> Proposals:
-        centres, covariances, masses = zip(
-            MixtureComponent(self._centre, self._overall, 0.0), *self._parts, strict=True
-        )
+        learned = MixtureComponent(self._centre, self._overall, 0.0)
+        centres, covariances, masses = zip(learned, *self._parts, strict=True)
         shares = np.ones(1)
         if self._parts:
             shares = np.r_[LEARNED_SHARE, (1 - LEARNED_SHARE) * special.softmax(masses[1:])]

@@ -67,15 +67,13 @@ class _Sampler:
     def __init__(self, task: Task, run: Run, likelihood: Likelihood) -> None:
         self._task, self._run = task, run
         self._priors = [Prior.from_draw(task.sought.priors[key]) for key in task.problem.wrt]
-        self.surface = LikelihoodSurface(
-            run, likelihood, _space(self._priors), task.effort.deadline
-        )
+        space = _space(self._priors)
+        self.surface = LikelihoodSurface(run, likelihood, space, task.effort.deadline)
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._turns = 0
         self._ends: list[np.ndarray] = []  # Of the parts of a ridge, the outermost.
-        below, above = self._from_priors(
-            np.outer([LOWER_QUANTILE, UPPER_QUANTILE], np.ones(len(self._priors)))
-        )
+        shares = np.outer([LOWER_QUANTILE, UPPER_QUANTILE], np.ones(len(self._priors)))
+        below, above = self._from_priors(shares)
         self._prior_precision = np.diag(((above - below) / 2) ** -2.0)
 
     def _from_priors(self, shares: np.ndarray) -> np.ndarray:
@@ -90,13 +88,12 @@ class _Sampler:
         """The modes with appreciable posterior mass, the heaviest first."""
         task, surface, count = self._task, self.surface, len(self._priors)
         given = surface.space.points(task.problem.wrt_values[0])
-        is_inside = (given >= surface.space.low - PRIOR_INSET) & (
-            given <= surface.space.high + PRIOR_INSET
-        )
+        low, high = surface.space.low, surface.space.high
+        is_inside = (given >= low - PRIOR_INSET) & (given <= high + PRIOR_INSET)
         medians = self._from_priors(np.full(count, 0.5))
         start = np.where(is_inside & np.isfinite(given), given, medians)
         objective = LikelihoodObjective(task, surface)
-        search = Multistart(objective, (surface.space.low, surface.space.high))
+        search = Multistart(objective, (low, high))
         search.search_from(start)
         further = FURTHER_STARTS[surface.likelihood.is_noisy]
         randoms = self._from_priors(self._random.uniform(*START_SHARES, (further, count)))
@@ -117,9 +114,8 @@ class _Sampler:
 
     def _part(self, mode: Mode) -> MixtureComponent:
         covariance = self._covariance(mode)
-        return MixtureComponent(
-            mode.point, covariance, mode.log_target + np.linalg.slogdet(covariance)[1] / 2
-        )
+        log_mass = mode.log_target + np.linalg.slogdet(covariance)[1] / 2
+        return MixtureComponent(mode.point, covariance, log_mass)
 
     def _parts(self, modes: list[Mode]) -> list[MixtureComponent]:
         """Mixture components for the proposal: along a ridge, or else at each of several modes."""
@@ -128,10 +124,7 @@ class _Sampler:
             centres = np.array([part.centre for part in ridge])
             self._ends = list(centres[np.unique([centres.argmin(0), centres.argmax(0)])])
             self.surface.tune(np.vstack([modes[0].point, *self._ends]))
-            others = (
-                part for part in parts[1:] if not any(own.holds(part.centre) for own in ridge)
-            )
-            return [*ridge, *others]
+            return ridge + [p for p in parts[1:] if not any(own.holds(p.centre) for own in ridge)]
         return parts if len(parts) > 1 else []
 
     def _at(self, points: np.ndarray) -> ChainSteps:
@@ -239,10 +232,7 @@ def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[PosteriorDraw
     predictive = Predictive(task, run, flat[spread_out(len(flat), WAVES)])
     if misfit := predictive.misfit():
         notes += (f"The model does not fit the data ({misfit}), so the posterior is too narrow.",)
-    details = sampler.surface.likelihood.details() | {
-        "acceptance": float(steps.is_accepted.mean()),
-        "thinning": stride,
-        "unit": "evaluations",
-    }
+    details = sampler.surface.likelihood.details() | {"acceptance": float(steps.is_accepted.mean())}
+    details |= {"thinning": stride, "unit": "evaluations"}
     drawn = PosteriorDraws(values, ess, rhat, predictive.bands())
     return Answer(likelihood.name, drawn, sampler.surface.evaluations, details, notes)

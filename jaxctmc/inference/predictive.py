@@ -37,9 +37,8 @@ LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units 
 
 
 def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array) -> tuple:
-    followed = follow(
-        process, setting, Population(start[None]), grid, CPU_LANES, drops_runaways=True
-    )
+    population = Population(start[None])
+    followed = follow(process, setting, population, grid, CPU_LANES, drops_runaways=True)
     return followed.rows[..., :-1], jnp.asarray(followed.jumps)
 
 
@@ -150,8 +149,7 @@ class Predictive:
             for what, total in sums.items():
                 own, *replicates = np.cbrt(total)
                 z = (own - np.mean(replicates)) / np.std(replicates)
-                if (z > MISFIT_Z_SCORE and own > max(replicates)) or (
-                    what in may_be_small and z < -MISFIT_Z_SCORE
-                ):
+                is_large = z > MISFIT_Z_SCORE and own > max(replicates)
+                if is_large or (what in may_be_small and z < -MISFIT_Z_SCORE):
                     found.append((abs(z), f"the {what} of '{name}'"))
         return f"{max(found)[1]} are unlike those of {REPLICATES} simulations" if found else None

@@ -48,11 +48,8 @@ class Prior(NamedTuple):
     def of(model: Model, name: str, text: str) -> "Prior":
         formula = model.expression(text, f"the prior of '{name}'")
         draw = Draw.of(formula) if formula.op == "draw" else None
-        if (
-            draw is None
-            or draw.distribution in DISCRETE_DISTRIBUTIONS
-            or symbols_of(formula.args[1:])
-        ):
+        is_plain = not symbols_of(formula.args[1:])
+        if draw is None or draw.distribution in DISCRETE_DISTRIBUTIONS or not is_plain:
             raise ModelError(
                 f"The prior of '{name}' must be a continuous distribution of plain numbers, like "
                 "loguniform(0.1, 10), lognormal(0, 1), gamma(2, 0.5) or uniform(0, 1)."
@@ -66,10 +63,8 @@ class Prior(NamedTuple):
     @staticmethod
     def from_draw(draw: Draw) -> "Prior":
         distribution = frozen(draw, {})
-        low, high = np.clip(
-            evaluate(draw.bounds, {}) or distribution.support(),
-            *distribution.support(),
-        )
+        support = distribution.support()
+        low, high = np.clip(evaluate(draw.bounds, {}) or support, *support)
         return Prior(draw, distribution, float(low), float(high))
 
     def quantile(self, share: Numbers) -> Numbers:

@@ -74,15 +74,8 @@ class MomentDistance:
 
     def _mode(self, optimum: Optimum) -> MomentMode:
         found = uncertainty_of(optimum, self._matcher, self._data)
-        log_target = self._log_target(optimum.pair)
-        return MomentMode(
-            optimum.logs,
-            log_target,
-            found.precision,
-            optimum.converged,
-            optimum=optimum,
-            uncertainty=found,
-        )
+        fields = optimum.logs, self._log_target(optimum.pair), found.precision, optimum.converged
+        return MomentMode(*fields, optimum=optimum, uncertainty=found)
 
     def _is_affordable(self, logs: np.ndarray, near: MomentMode) -> bool:
         most = MOST_JUMPS_RATIO * self._approach.tried(near.point).jumps
@@ -163,18 +156,11 @@ class MomentMatching(Method):
         best, values, stderr, diagnostics, searches = maxima(task, run, objective, approach)
         found = best.uncertainty
         bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
-        return Answer(
-            method="means and variances" if matcher.is_variance.any() else "means",
-            content=Fitted(values, stderr, bands, diagnostics.others),
-            paths=matcher.paths,
-            details={
-                "degrees_of_freedom": found.freedom,
-                "misfit": found.chi_squared,
-                "converged": diagnostics.converged,
-                "starts": searches,
-            },
-            notes=tuple(diagnostics.warnings(task)),
-        )
+        name = "means and variances" if matcher.is_variance.any() else "means"
+        fitted = Fitted(values, stderr, bands, diagnostics.others)
+        details: dict = {"degrees_of_freedom": found.freedom, "misfit": found.chi_squared}
+        details |= {"converged": diagnostics.converged, "starts": searches}
+        return Answer(name, fitted, matcher.paths, details, tuple(diagnostics.warnings(task)))
 
 
 METHOD = MomentMatching()

@@ -67,10 +67,8 @@ class BatchPair(NamedTuple):
 
         `response` is the derivative of the parameter estimates by the moments.
         """
-        of_path, of_cell = (
-            np.diag(response @ covariance @ response.T)
-            for covariance in (self.mean.per_path, self.mean.per_cell)
-        )
+        of_path = np.diag(response @ self.mean.per_path @ response.T)
+        of_cell = np.diag(response @ self.mean.per_cell @ response.T)
         return float(np.nan_to_num(of_path / of_cell, nan=1).max())
 
     def jacobian_noise(self, weights: np.ndarray) -> np.ndarray:
@@ -83,9 +81,7 @@ class Matcher:
     """Estimates the residuals of the moments, and their Jacobian, by plain simulation."""
 
     def __init__(self, run: Run, problem: Problem, moments: list[Moment]) -> None:
-        self.run = run
-        self.problem = problem
-        self.moments = moments
+        self.run, self.problem, self.moments = run, problem, moments
         self.paths = 0
         self.target = np.array([moment.samples.mean() for moment in moments])
         self.points = np.array([moment.point for moment in moments])
@@ -142,11 +138,9 @@ class Matcher:
     def _batch(self, logs: np.ndarray, paths: int) -> MomentBatch:
         means = self.means_of(self._sampling(logs).job(self.run), logs, paths)
         f, w, fw, g, ff = np.split(means, np.cumsum([1, len(logs), len(logs), len(logs)]), axis=1)
-        gradient = centred_ratio(g, centred_product(fw, f, w) * paths, paths)
+        jacobian = centred_ratio(g, centred_product(fw, f, w) * paths, paths) * np.exp(logs)
         covariance = ff - f * f.T
-        return MomentBatch(
-            f[:, 0], gradient * np.exp(logs), per_cell=covariance, per_path=covariance
-        )
+        return MomentBatch(f[:, 0], jacobian, per_cell=covariance, per_path=covariance)
 
 
 def _with_squares(matcher: Matcher) -> tuple[Problem, np.ndarray]:
@@ -182,9 +176,8 @@ class GuidedBatches:
         self._problem, self._targets = _with_squares(matcher)
         self._path_stats = PathStatistics(self._problem)
         nonlinear = int(np.clip(needed * PILOT_SHARE, LEAST_CURVED_PILOT, MOST_CURVED_PILOT))
-        self._settings = Guided(
-            CONTROL_PIECES, nonlinear if matcher.is_variance.any() else CPU_LANES
-        )
+        pilot = nonlinear if matcher.is_variance.any() else CPU_LANES
+        self._settings = Guided(CONTROL_PIECES, pilot)
         self.is_affordable = is_affordable(self._path_stats, CONTROL_PIECES)
         self.path_cost = np.inf  # In plain paths.
         self._design: FittedControl | None = None
@@ -192,16 +185,12 @@ class GuidedBatches:
 
     def _point(self, logs: np.ndarray) -> SweepPoint:
         constants = self._problem.moved_to(np.exp(logs)).constants_at()
-        return SweepPoint(
-            self._path_stats, 0, constants, self._path_stats.factors(constants), np.exp(logs)
-        )
+        factors = self._path_stats.factors(constants)
+        return SweepPoint(self._path_stats, 0, constants, factors, np.exp(logs))
 
     def _fit_control_variate(self, logs: np.ndarray) -> None:
-        effort = Effort(math.ceil(self._needed))
-        pilot = ControlPilot(
-            self._matcher.run, self._point(logs), self._settings, effort, counts_time=True
-        )
-        result = pilot.result()
+        run, point, effort = self._matcher.run, self._point(logs), Effort(math.ceil(self._needed))
+        result = ControlPilot(run, point, self._settings, effort, counts_time=True).result()
         self._design, self._fitted_at = result.design, logs
         self.path_cost = result.design.cost / plain_cost(self._path_stats, result.path_jumps)
 
@@ -216,15 +205,11 @@ class GuidedBatches:
         """The sums of f, f f', the guided g, g g' and the gradient, with a row a moment."""
         assert self._design is not None
         rows, jumps = source.run(first, count, worker)
-        sums = []
-        for chunk in predictions(
-            self._path_stats, self._design.control_variate, source.grid, rows[:, 0]
-        ):
+        sums, control = [], self._design.control_variate
+        for chunk in predictions(self._path_stats, control, source.grid, rows[:, 0]):
             samples = chunk.samples(point)
-            f, g = (
-                values[:, self._targets, 0] - self._matcher.target
-                for values in (samples.outcomes, chunk.means)
-            )
+            f = samples.outcomes[:, self._targets, 0] - self._matcher.target
+            g = chunk.means[:, self._targets, 0] - self._matcher.target
             gradient = samples.guided[:, self._targets].sum(0)
             sums.append(np.column_stack([f.sum(0), f.T @ f, g.sum(0), g.T @ g, gradient]))
         return Done(np.sum(sums, 0), jumps)
@@ -239,6 +224,5 @@ class GuidedBatches:
         count = len(self._targets)
         means = matcher.means_of(job, logs, paths)
         f, ff, g, gg, gradient = np.split(means, np.cumsum([1, count, 1, count]), axis=1)
-        return MomentBatch(
-            g[:, 0], gradient * np.exp(logs), per_cell=ff - f * f.T, per_path=gg - g * g.T
-        )
+        jacobian = gradient * np.exp(logs)
+        return MomentBatch(g[:, 0], jacobian, per_cell=ff - f * f.T, per_path=gg - g * g.T)

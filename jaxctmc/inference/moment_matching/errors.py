@@ -51,9 +51,8 @@ class _FitErrors:
         last_step = np.linalg.lstsq(curvature, jacobian.T @ weights @ residual)[0]
         self._residual = residual - jacobian @ last_step
         self.chi_squared = float(self._residual @ weights @ residual)
-        if (
-            np.abs(last_step).max() > TRUST_RADIUS
-        ):  # So far on, a straight line could explain anything.
+        # Over a longer step, the linear model could explain any residual.
+        if np.abs(last_step).max() > TRUST_RADIUS:
             self._residual = residual
         self._freedom = len(residual) - len(optimum.logs)
         # Averages are of an unknown number of cells, so the scatter about the fit sets their scale.
@@ -135,10 +134,8 @@ class _FitErrors:
             z = residual / scales[own]
             if len(z) < LEAST_TIMES:
                 continue
-            if (
-                np.std(residual) + abs(residual.mean())
-                < LEAST_VISIBLE_RESIDUAL * np.abs(seen).max()
-            ):
+            size = np.std(residual) + abs(residual.mean())
+            if size < LEAST_VISIBLE_RESIDUAL * np.abs(seen).max():
                 continue
             roughness = np.mean(np.diff(z, 2) ** 2) / SECOND_DIFFERENCE_VARIANCE
             smoothness = np.mean(z**2) / roughness
@@ -197,12 +194,6 @@ def uncertainty_of(optimum: Optimum, matcher: Matcher, data: Observations) -> Un
     errors = _FitErrors(optimum, matcher, data)
     noise, response = errors.noise(), errors.response
     variances = np.diag(response @ (noise.covariance + errors.of_simulation) @ response.T)
-    log_stderr = np.where(is_unidentified(errors.flat_directions), np.inf, np.sqrt(variances))
-    return Uncertainty(
-        log_stderr,
-        errors.flat_directions,
-        errors.precision,
-        errors.chi_squared,
-        noise.freedom,
-        noise.misfit,
-    )
+    flat, precision, chi_squared = errors.flat_directions, errors.precision, errors.chi_squared
+    log_stderr = np.where(is_unidentified(flat), np.inf, np.sqrt(variances))
+    return Uncertainty(log_stderr, flat, precision, chi_squared, noise.freedom, noise.misfit)

@@ -80,9 +80,7 @@ class GaussNewtonSearch:
         self, matcher: Matcher, are_cells: bool, effort: Effort, bounds: np.ndarray, is_rough: bool
     ) -> None:
         self._low, self._high = bounds  # Of the logarithms.
-        self._matcher = matcher
-        self._are_cells = are_cells
-        self._effort = effort
+        self._matcher, self._are_cells, self._effort = matcher, are_cells, effort
         self._most_paths = effort.paths or MOST_PATHS
         self._is_rough = is_rough and self._most_paths > ROUGH_PATHS
         if self._is_rough:
@@ -91,9 +89,8 @@ class GaussNewtonSearch:
         self._is_replicated = self._sizes >= LEAST_REPLICATES
         self._source: Matcher | GuidedBatches = matcher
         # Control variates serve only one point, and not time 0.
-        self._has_tried_control = (
-            self._is_rough or matcher.problem.points > 1 or not matcher.problem.times[0]
-        )
+        problem = matcher.problem
+        self._has_tried_control = self._is_rough or problem.points > 1 or not problem.times[0]
         self._jumps_before = matcher.run.jumps
         self._path_noises: list[float] = []
 
@@ -128,10 +125,8 @@ class GaussNewtonSearch:
         if not self._are_cells:
             scatter = max(misfit / freedom, LEAST_SCATTER)
         scale = min(scatter, 1)  # No average is taken to scatter more than one cell.
-        derivative, scaled_curvature = (
-            gradient * is_free / scale,
-            curvature * np.outer(is_free, is_free) / scale,
-        )
+        derivative = gradient * is_free / scale
+        scaled_curvature = curvature * np.outer(is_free, is_free) / scale
         whole = np.linalg.solve(scaled_curvature + DAMPINGS[0] * np.eye(parameters), derivative)
         gain = derivative @ whole
         inverse = np.linalg.inv(curvature + np.eye(parameters))
@@ -185,9 +180,8 @@ class GaussNewtonSearch:
     ) -> int:
         """The size of the next batches. The search may switch to control variates instead."""
         if self._source is not self._matcher:
-            return min(
-                math.ceil(paths * min(growth, BATCH_MARGIN * step.shortfall)), self._most_paths
-            )
+            wanted = math.ceil(paths * min(growth, BATCH_MARGIN * step.shortfall))
+            return min(wanted, self._most_paths)
         growths = math.ceil(math.log(step.shortfall, BATCH_GROWTH))
         needed = min(paths * BATCH_GROWTH**growths, self._most_paths)
         return self._guided_paths(logs, weights, needed) or min(growth * paths, self._most_paths)

@@ -84,29 +84,24 @@ class ParticleLikelihood:
         system, densities = launch.process.system, self.data.log_densities
         read = symbols_of([*densities, *itertools.chain(*self._moments)])
         names = sorted(read - {*system.variables, TIME_NAME, SEEN})
-        weighing = ObservationModel(
-            launch.process, densities, self._moments, names, self.data.kind == PATH
-        )
+        resamples = self.data.kind == PATH
+        weighing = ObservationModel(launch.process, densities, self._moments, names, resamples)
         constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
         by_point = launch.starts, launch.coefficients, constants
         tables = ConditionInputs(*(padded(array, LEAST_POINTS) for array in by_point))
         slots = padded(np.zeros(self.particles, np.int8), LEAST_PADDED_PARTICLES)
-        sizes = FilterSizes(
-            slots, np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed)
-        )
+        numbers = np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed)
         identity = fingerprint(self.name, launch.process.plan.fingerprint, weighing[1:])
-        return on_host(
-            functools.partial(filtered, weighing), identity, self._schedule, tables, sizes
-        )
+        kernel = functools.partial(filtered, weighing)
+        return on_host(kernel, identity, self._schedule, tables, FilterSizes(slots, *numbers))
 
     def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, FilterTrace]:
         numbers, trace = self._filtered(Launch.of(self.problem, values, self.sampler), seed)
         found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
         work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
         weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
-        return found._replace(weakest=weakest, jumps=work), FilterTrace(
-            *(a[: len(rows)] for a in trace)
-        )
+        unpadded = FilterTrace(*(by_row[: len(rows)] for by_row in trace))
+        return found._replace(weakest=weakest, jumps=work), unpadded
 
     def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
         try:
@@ -127,9 +122,8 @@ class ParticleLikelihood:
         glance = surface.at(np.vstack([points[:1], points]), self.unlimited if is_final else self)
         # Only a search has met better points than those at which particles run away.
         tuned = self._with_jumps_for(glance) if self.problem.wrt else self
-        if not (is_final and self.chooses_particles) or is_hopeless(
-            Evaluation(*np.array(glance)[:, :2])
-        ):
+        at_first_point = Evaluation(*np.array(glance)[:, :2])
+        if not (is_final and self.chooses_particles) or is_hopeless(at_first_point):
             return tuned
         while not surface.is_overdue():
             trials = surface.at(np.repeat(points[:1], TRIAL_FILTERS, 0), tuned)
@@ -138,9 +132,8 @@ class ParticleLikelihood:
             headroom = min(MOST_PARTICLES / tuned.particles, MOST_WORK / np.mean(trials.jumps))
             if min(excess, headroom) <= TOLERATED_EXCESS or is_hopeless(trials):
                 return tuned
-            waves = math.ceil(
-                tuned.particles * min(excess, MOST_PARTICLE_GROWTH, headroom) / CPU_LANES
-            )
+            growth = min(excess, MOST_PARTICLE_GROWTH, headroom)
+            waves = math.ceil(tuned.particles * growth / CPU_LANES)
             tuned = dataclasses.replace(tuned, particles=waves * CPU_LANES)
         return tuned
 

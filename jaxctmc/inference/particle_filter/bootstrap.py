@@ -78,20 +78,20 @@ class _FilterState(NamedTuple):
     parents: jax.Array
     unevenness: jax.Array  # Of the last row's weights.
     influence: jax.Array  # Of each particle on the estimate, over the rows of a course of cells.
-    least_effective_size: jax.Array
+    least_size: jax.Array  # The least effective sample size of any row so far.
     found: Evaluation
     trace: FilterTrace
 
 
 def _moved(
     process: Process,
-    particles: _Particles,
+    before: _Particles,
     setting: Setting,
     first: Array,
     time: Array,
     count: Array,
 ) -> _Particles:
-    population = Population(particles.states, particles.time, first)
+    population = Population(before.states, before.time, first)
     rows, jumps, failed = follow(
         process, setting, population, time[None], drops_runaways=True, first_paths=count
     )
@@ -100,28 +100,24 @@ def _moved(
     # One that ran away keeps its place, and takes a survivor's state so as to cost little.
     states = jnp.where(arrived[:, None], states, states[jnp.argmax(arrived)])
     steps = jnp.where(arrived, steps, 0.0)
-    return _Particles(
-        states, particles.is_alive & arrived, steps, time, particles.jumps + jumps, failed
-    )
+    is_alive = before.is_alive & arrived
+    return _Particles(states, is_alive, steps, time, before.jumps + jumps, failed)
 
 
-def _values(
-    weighing: ObservationModel, particles: _Particles, constants: Array
-) -> dict[str, Array]:
-    values = dict(zip(weighing.process.system.variables, particles.states.T, strict=True))
-    return (
-        values | dict(zip(weighing.constants, constants, strict=True)) | {TIME_NAME: particles.time}
-    )
+def _values(model: ObservationModel, particles: _Particles, constants: Array) -> dict:
+    values = dict(zip(model.process.system.variables, particles.states.T, strict=True))
+    values |= zip(model.constants, constants, strict=True)
+    return values | {TIME_NAME: particles.time}
 
 
 def _residuals(
-    weighing: ObservationModel, particles: _Particles, values: Values, seen: Array
+    model: ObservationModel, particles: _Particles, values: Values, seen: Array
 ) -> jax.Array:
     def average(of_each: Array) -> jax.Array:
         return jnp.where(particles.is_alive, of_each, 0.0).sum() / particles.is_alive.sum()
 
     found = []
-    for formulas, value in zip(weighing.moments, seen, strict=True):
+    for formulas, value in zip(model.moments, seen, strict=True):
         means, noises = evaluate(formulas, values, jnp)
         centre = average(means)
         found.append((value - centre) / jnp.sqrt(average((means - centre) ** 2 + noises)))
@@ -129,10 +125,10 @@ def _residuals(
 
 
 def _log_weights(
-    weighing: ObservationModel, particles: _Particles, values: Values, seen: Array
+    model: ObservationModel, particles: _Particles, values: Values, seen: Array
 ) -> jax.Array:
     total = jnp.where(particles.is_alive, 0.0, -jnp.inf)
-    for density, value in zip(weighing.log_densities, seen, strict=True):
+    for density, value in zip(model.log_densities, seen, strict=True):
         (own,) = evaluate([density], {**values, SEEN: value}, jnp)
         total += jnp.where(jnp.isnan(value), 0.0, own)
     return jnp.where(total < jnp.inf, total, -jnp.inf)
@@ -190,19 +186,19 @@ class _BootstrapFilter(NamedTuple):
         return jnp.arange(len(self.sizes.padded_slots)) < self.sizes.particles
 
     def start(self) -> _FilterState:
-        padded_slots, zero = len(self.sizes.padded_slots), jnp.float64(0)
-        states = jnp.zeros((padded_slots, self.tables.starts.shape[1]))
+        slots, zero = len(self.sizes.padded_slots), jnp.float64(0)
+        states = jnp.zeros((slots, self.tables.starts.shape[1]))
         values = self.schedule.values
         unreached = jnp.full(len(values), zero - jnp.inf)
         return _FilterState(
             row=jnp.int32(0),
             particles=_Particles(
-                states, self._exists, jnp.zeros(padded_slots), zero, zero, jnp.bool_(False)
+                states, self._exists, jnp.zeros(slots), zero, zero, jnp.bool_(False)
             ),
-            parents=jnp.arange(padded_slots, dtype=jnp.int32),
+            parents=jnp.arange(slots, dtype=jnp.int32),
             unevenness=zero,
-            influence=jnp.zeros(padded_slots),
-            least_effective_size=zero + jnp.inf,
+            influence=jnp.zeros(slots),
+            least_size=zero + jnp.inf,
             found=Evaluation(zero, zero, zero, zero + NO_ROW, zero, zero, zero),
             trace=FilterTrace(
                 unreached, unreached, jnp.ones(len(values)), jnp.full(values.shape, zero)
@@ -260,11 +256,10 @@ class _BootstrapFilter(NamedTuple):
         if self.weighing.resamples:
             residuals = _residuals(self.weighing, particles, values, schedule.values[row])
         new = weighed.gain / schedule.repeats[row], logs.max(), dropped, residuals
-        trace = FilterTrace(
-            *(old.at[row].set(own) for old, own in zip(state.trace, new, strict=True))
-        )
+        rows = (old.at[row].set(own) for old, own in zip(state.trace, new, strict=True))
+        trace = FilterTrace(*rows)
 
-        is_weakest = weighed.effective_size < state.least_effective_size
+        is_weakest = weighed.effective_size < state.least_size
         found = found._replace(
             value=found.value + weighed.gain,
             softened=found.softened + weighed.softened_gain,
@@ -273,10 +268,8 @@ class _BootstrapFilter(NamedTuple):
             typical_jumps=jnp.fmax(found.typical_jumps, weighed.weights @ particles.steps),
             jumps=particles.jumps,
         )
-        least_effective_size = jnp.minimum(weighed.effective_size, state.least_effective_size)
-        state = state._replace(
-            particles=particles, found=found, least_effective_size=least_effective_size, trace=trace
-        )
+        least = jnp.minimum(weighed.effective_size, state.least_size)
+        state = state._replace(particles=particles, found=found, least_size=least, trace=trace)
         onward = self._resampled if self.weighing.resamples else self._with_influence
         return onward(state, weighed.weights)._replace(row=row + 1)
 

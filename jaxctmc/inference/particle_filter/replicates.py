@@ -89,12 +89,8 @@ def _by_part(data: Observations, gains: np.ndarray, residuals: np.ndarray) -> np
         return gains
     distributions = [m.draw and m.draw.distribution for m in data.measurements]
     # A count may stay constant by itself, which says nothing of the other columns.
-    may_be_steady = np.array(
-        [
-            len(distributions) == 1 or distribution not in (None, *DISCRETE_DISTRIBUTIONS)
-            for distribution in distributions
-        ]
-    )
+    is_continuous = np.array([d not in (None, *DISCRETE_DISTRIBUTIONS) for d in distributions])
+    may_be_steady = is_continuous | (len(distributions) == 1)
     ends = data.independent_parts[1:]
     by_course = zip(np.split(gains, ends), np.split(residuals, ends), strict=True)
     return np.array([_plausible_gain(*own, may_be_steady) for own in by_course])
@@ -213,9 +209,8 @@ class ReplicateFilters:
             return ["a reaction"]
         limits = candidates(survey, self.particles, live_jumps(survey)).limits
         names = [f"'{jump.name}'" for jump in survey.system.jumps]
-        return [
-            names[k] if k < len(names) else "a draw" for k in np.flatnonzero((limits > 0).any(0))
-        ]
+        rare = np.flatnonzero((limits > 0).any(0))
+        return [names[k] if k < len(names) else "a draw" for k in rare]
 
     def _shortfall(self, has_rare_jumps: bool) -> Shortfall:
         return shortfall(self._data, self._trace, self._ceilings, self.particles, has_rare_jumps)
@@ -244,9 +239,8 @@ class ReplicateFilters:
         rough = self._spreads[self._spreads > ROUGH_VARIANCE].sum()
         variance = self.noise + (max(self.noise, rough) / 2) ** 2
         allowance = max(self.shortfall.unseen + self.shortfall.dropped, self._surplus) / Z95
-        return RawEstimate(
-            np.array(self.value), np.array(max(variance, allowance**2)), np.zeros(())
-        )
+        variance = max(variance, allowance**2)
+        return RawEstimate(np.array(self.value), np.array(variance), np.zeros(()))
 
     def status(self, effort: Effort) -> Status:
         work = float(np.sum(self.found.jumps))
