@@ -86,8 +86,7 @@ from support import agrees, birth_death_mean
 from jaxctmc.tasks import registry
 
 for entry in registry.REGISTRY:
-    if entry.module.split(".")[-1] not in lost:
-        assert entry.load().METHOD and all(getattr(jc.methods, name) for name in entry.settings)
+    assert entry.load().METHOD and all(getattr(jc.methods, name) for name in entry.settings)
 
 net, named = jc.models.birth_death(), "select" in lost
 method = "clr" if named else "auto"
@@ -95,6 +94,7 @@ slope = jc.sensitivity(net, "X", 5, "birth", method=method, allow_bias=True, pat
 agrees(slope, birth_death_mean(1, 0.1, 5), 0.1)
 agrees(jc.stationary(net, "X", method="exact" if named else "auto", seed=1), 20, 0.01)
 """
+# The methods that import each, and so must leave the registry with it.
 BUILT_ON = {
     "likelihood_ratio": {
         "pathwise",
@@ -117,12 +117,12 @@ def test_deleting_a_method_leaves_the_others(deleted, package):
     home = package / deleted.replace(".", "/")
     shutil.rmtree(home) if home.is_dir() else home.with_suffix(".py").unlink()
     listing = package / "tasks/registry.py"
-    text, lines = re.subn(
-        rf'(?ms)^    entry\(\s*"{deleted}".*?\),\n(?=    entry|\))', "", listing.read_text("utf-8")
-    )
-    assert lines == 1
+    lost, text = {home.name, *BUILT_ON.get(home.name, ())}, listing.read_text("utf-8")
+    for name in lost:
+        line = rf'(?ms)^    entry\(\s*"(\w+\.)?{name}".*?\),\n(?=    entry|\))'
+        text, lines = re.subn(line, "", text)
+        assert lines == 1, name
     listing.write_text(text, encoding="utf-8")
-    lost = {home.name, *BUILT_ON.get(home.name, ())}
     # What is left compiles to the same kernels, so the copies may share them.
     sharing = f"from jaxctmc.run import cache; cache._source = lambda: {cache._source()!r}"
     run_beside(package, f"{sharing}\nlost = {lost}\n{USES_THE_REST}")
