@@ -19,6 +19,8 @@ from support import (
 )
 
 import jaxctmc as jc
+from jaxctmc.api.request import Request
+from jaxctmc.estimators.deterministic import is_closed
 from jaxctmc.ode import solver
 from jaxctmc.run.compiling import meter
 
@@ -271,3 +273,10 @@ def test_auto_takes_the_closed_moments_only_from_an_exact_start(monkeypatch):
     agrees(found, birth_death_mean(2, 0.1, 10), 1e-6)
     sampled = jc.simulate(BIRTH_DEATH, 5, seed=1)
     assert jc.expectation(BIRTH_DEATH, "X", 5, start=sampled, seed=1).method == "direct"
+
+
+@pytest.mark.parametrize(("formula", "closes"), [("2 * X + 1", True), ("X * X", False)])
+def test_the_moments_close_only_under_linear_assignments(formula, closes):
+    events = [jc.Event("time >= 1", {"Y": formula})]
+    net = jc.Network({"X": 0, "Y": 0}, {}, [jc.Reaction("0 -> X", 2)], events)
+    assert is_closed(Request(net, "Y", 2).problem) == closes

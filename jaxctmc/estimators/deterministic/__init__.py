@@ -52,7 +52,8 @@ def is_closed(problem: Problem) -> bool:
     observed = [f for i, f in enumerate(problem.expressions) if i not in products]
     assigned = [pair for trigger in model.triggers for pair in trigger.assignments]
     linear = [*(c.propensity for c in model.channels), *observed]
-    linear += [value for name, value in assigned if name in counts]
+    # The check that a count is whole has no derivative, so it would make any formula look linear.
+    linear += [e.args[0] if e.op == "whole" else e for name, e in assigned if name in counts]
     free = [*model.flows.values(), *model.dynamic.values(), *(t.condition for t in model.triggers)]
     free += [value for name, value in assigned if name not in counts]
     drawn = [*model.assigned.values(), *(c.burst for c in model.channels if c.burst)]
