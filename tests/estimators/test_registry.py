@@ -90,7 +90,8 @@ for entry in registry.REGISTRY:
 
 net, named = jc.models.birth_death(), "select" in lost
 method = "clr" if named else "auto"
-slope = jc.sensitivity(net, "X", 5, "birth", method=method, allow_bias=True, paths=2000, seed=1)
+paths = None if "likelihood_ratio" in lost else 2000  # Every sampler of gradients is built on it.
+slope = jc.sensitivity(net, "X", 5, "birth", method=method, allow_bias=True, paths=paths, seed=1)
 agrees(slope, birth_death_mean(1, 0.1, 5), 0.1)
 agrees(jc.stationary(net, "X", method="exact" if named else "auto", seed=1), 20, 0.01)
 """
@@ -98,6 +99,7 @@ agrees(jc.stationary(net, "X", method="exact" if named else "auto", seed=1), 20,
 BUILT_ON = {
     "likelihood_ratio": {
         "pathwise",
+        "finite_difference",
         "moment_matching",
         "batch_means",
         "parrep",
