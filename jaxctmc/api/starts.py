@@ -17,10 +17,12 @@ import numpy as np
 from jaxctmc.checks import real
 from jaxctmc.definition.model import Model, initial, unvaried, varying
 from jaxctmc.errors import ModelError, ResultWarning, SimulationError, shorten, unknown
+from jaxctmc.estimators.sampling.far_draws import possible_starts
 from jaxctmc.estimators.sampling.stationary import is_settled, relevant
 from jaxctmc.network.initial_conditions import held, hidden_variables, input_variables, reads_time
 from jaxctmc.network.network import Network, definition_of
 from jaxctmc.network.observables import Observable
+from jaxctmc.network.stoichiometry import widens
 from jaxctmc.results.trajectories import Trajectories
 from jaxctmc.run.run import Run
 from jaxctmc.run.starts import (
@@ -151,16 +153,39 @@ def time_of(start: object) -> float | None:
     return start.time if isinstance(start, StartAt) else None
 
 
+def _remembered(problem: Problem) -> str | None:
+    """A drawn variable that matters, if no firings lead from one possible start to another."""
+    model = problem.model
+    mattering = set(relevant(problem.system(), problem.expressions)) - model.moved_otherwise
+    kept = (name for name in model.random_starts if name not in model.changing)
+    if name := next(filter(mattering.__contains__, kept), None):
+        return name
+    names, starts = possible_starts(problem, mattering, singly=True)
+    steps = (step for k in range(len(model.channels)) for step in model.steps(k))
+    lattice: dict[str, dict[str, int]] = {}
+    for step in sorted(steps, key=len):
+        widens(lattice, {species: n for species, n in step if species in mattering})
+    gaps = np.nan_to_num(np.concatenate(starts - starts[0]))
+    changes = ({names[i]: round(gap[i]) for i in np.flatnonzero(gap)} for gap in gaps)
+    for change in sorted(changes, key=len):
+        if widens(lattice, change):
+            return next(iter(change))
+    return None
+
+
 def check_one_distribution(problem: Problem) -> None:
     """Refuse a model whose paths share no steady state that a state could describe."""
     model = problem.model
-    advice = "Use jc.expectation with jc.TimeAverage, from a start after it has settled."
     if model.has_delays:
-        raise ModelError(f"The search for a steady state does not apply to delays. {advice}")
-    kept = model.random_starts.keys() - model.changing - model.moved_otherwise
-    if kept and not kept.isdisjoint(relevant(problem.system(), problem.expressions)):
         raise ModelError(
-            "Each path draws a value that it then keeps, so each settles somewhere else. " + advice
+            "The search for a steady state does not apply to delays. "
+            "Use jc.expectation with jc.TimeAverage, from a start after it has settled."
+        )
+    if model.random_starts and (name := _remembered(problem)):
+        raise ModelError(
+            f"Each path draws '{shorten(unvaried(name))}' and then keeps it, or a total or a "
+            "remainder that it enters, so each settles somewhere else. Use jc.expectation at a "
+            "late time."
         )
 
 

@@ -54,6 +54,22 @@ def null_lattice(matrix: np.ndarray) -> np.ndarray:
     return basis * np.where(basis.sum(1) < 0, -1, 1)[:, None]
 
 
+def widens(lattice: dict[str, dict[str, int]], change: Mapping[str, int]) -> bool:
+    """Add a change to a sparse echelon basis. False if it is a whole combination of those there."""
+    left, is_new = {name: n for name, n in change.items() if n}, False
+    while left:
+        pivot = max(left)
+        if pivot not in lattice:
+            lattice[pivot] = left
+            return True
+        row = lattice[pivot]
+        times = left[pivot] // row[pivot]
+        left = {s: n for s in left | row if (n := left.get(s, 0) - times * row.get(s, 0))}
+        if pivot in left:
+            lattice[pivot], left, is_new = left, row, True
+    return is_new
+
+
 def weighted_sum(weights: Mapping[str, int]) -> Expr:
     return add(*(sym(species) * n for species, n in weights.items()))
 

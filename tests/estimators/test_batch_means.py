@@ -148,3 +148,41 @@ def test_coverage_of_a_bursty_gradient():
     assert covered([r.sensitivity for r in results], BURSTY_GRADIENT).min() >= 0.89 and not any(
         r.notes for r in results
     )
+
+
+@pytest.mark.parametrize(
+    ("start", "made"), [("bernoulli(1e-30)", "A"), ("poisson(20)", "A"), ("poisson(1e-3)", "2 A")]
+)
+def test_a_drawn_total_or_remainder_that_is_conserved_is_refused(start, made):
+    source = "B" if made == "A" else "0"
+    net = jc.Network({"A": start, "B": 0}, {}, [jc.Reaction(f"{source} <-> {made}", (1, 2))])
+    with pytest.raises(jc.ModelError, match="draws 'A'.*late time"):
+        jc.stationary(net, "A")
+    with pytest.raises(jc.ModelError, match="draws 'A'.*late time"):
+        jc.expectation(net, "A", 1, start="stationary")
+
+
+@pytest.mark.release
+def test_a_rare_start_must_be_forgotten(impatient):
+    net = network(
+        {"X": "bernoulli(1e-4)"},
+        {},
+        ("X -> 2 X", "10 * X"),
+        ("2 X -> X", "X * (X - 1)"),
+    )
+    with pytest.warns(jc.ResultWarning, match="possible start X = 1"):
+        assert np.isinf(jc.stationary(net, "X", method="batch-means", seed=1).stderr)
+    # Only one path in 30 from the rare start leaves a trace.
+    seldom = network({"X": "bernoulli(1e-4)", "Y": 0}, {}, ("X -> 0", "30 * X"), ("X -> Y", "X"))
+    with pytest.warns(jc.ResultWarning, match="possible start X = 1"):
+        assert np.isinf(jc.stationary(seldom, "Y", method="batch-means", seed=1).stderr)
+
+
+@pytest.mark.release
+def test_a_random_start_that_is_forgotten_is_served():
+    net = network({"X": "poisson(3)"}, {}, ("0 -> X", 5), ("X -> 0", "X"))
+    agrees(jc.stationary(net, "X", method="batch-means", seed=1), 5, 0.01)
+    shared = jc.Network(
+        {"A": "binomial(20, 0.3)", "B": "20 - A"}, {}, [jc.Reaction("A <-> B", (1, 2))]
+    )
+    agrees(jc.stationary(shared, "B", method="batch-means", seed=1), 20 / 3, 0.01)

@@ -1,5 +1,5 @@
-"""Checks for what a steady-state run may never have seen: another mode, or a rare reaction's
-effect.
+"""Checks for what a steady-state run may never have seen: another mode, a rare start, or a rare
+reaction's effect.
 
 Paths are started there and followed until they return. The area between their observables and the
 stationary value is what one visit adds to the time integral, which sets a floor on the error.
@@ -8,17 +8,19 @@ stationary value is what one visit adds to the time integral, which sets a floor
 states are sure to be reachable.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.definition.model import Model
+from jaxctmc.definition.model import Model, unvaried
 from jaxctmc.definition.reaction import Channel
 from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.batch_means.batches import RATIOS
 from jaxctmc.estimators.sampling import stationary
+from jaxctmc.estimators.sampling.far_draws import possible_starts
 from jaxctmc.fsp.states import Chain
 from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
@@ -31,7 +33,7 @@ from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.draws import typical, with_draws
 from jaxctmc.symbolic.evaluate import Values, evaluate
 from jaxctmc.symbolic.expression import Expr, add, apply, sym, where
-from jaxctmc.system import Jump, System
+from jaxctmc.system import FRESH, Jump, System
 from jaxctmc.tasks.cost import by_rejection, cheaper_stepper
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.problem import Problem
@@ -42,11 +44,12 @@ DETOURS_A_ROUND, STEERING_ROUNDS = 10, 12
 PACE_SPREAD = 1.5  # Of the logarithms of a scattered path's rates: some reactions must dominate.
 
 STREAM = "excursion"
-WALKERS = 128
+WALKERS, LEAST_WALKERS = 128, 4
 LEAST_BUDGET = 2e8  # Jumps for the walkers to return, or as many as the run has made.
 MOST_JUMP_IMBALANCE = 4  # One walker may take this many times its share of them.
 LONGEST_WAIT = 1e200  # Walkers that make no jumps would wait for ever.
 FAR_DEVIATIONS = 3  # Standard deviations, or standard errors.
+FEW_SPECIES = 16
 RARE_FIRINGS = 25  # A reaction that a run expects to see less often is followed on its own.
 MOST_RARE = 16
 LARGE_COUNT = 1000  # Its noise is about 3%, so it follows the rate equations.
@@ -173,6 +176,8 @@ class Excursions(NamedTuple):
 class _ExcursionStart(NamedTuple):
     states: np.ndarray  # (walker, variable)
     failure: str  # What it means if they do not return.
+    # From the walkers' successive states, whether some of them still keep away from the chains.
+    has_stragglers: Callable[[list[np.ndarray]], bool] = lambda _: False
 
 
 class _Return(NamedTuple):
@@ -238,15 +243,55 @@ class Explorer:
 
     def explore(self, states: np.ndarray | None = None, time: float = np.inf) -> Excursions:
         """Follow the other modes and, from `states`, the reactions that are rare in `time`."""
+        for start in self._far_starts(states):
+            with contextlib.suppress(SimulationError):  # The rate laws need not be valid there.
+                self._returned(start)
+        # A start that is forgotten is no part of the steady state, and nor is the way back from it.
+        before, self._longest = self._followed, 0.0
         of_modes = [self._returned(start).area for start in self._other_modes()]
         visited = [] if states is None else [(states, time)]
         met = np.zeros(len(self._system.jumps), bool)
         for seen, span in visited:  # A rare reaction may open the way to another.
             for start in self._rare_reactions(seen, span, met):
-                if self._followed < len(of_modes) + MOST_RARE:
+                if self._followed < before + len(of_modes) + MOST_RARE:
                     back = self._returned(start)
                     visited.append((back.states, back.time * WALKERS))
         return Excursions(np.reshape(of_modes, (-1, len(self._settled.value))).T, self._longest)
+
+    def _far_starts(self, settled: np.ndarray | None) -> Iterator[_ExcursionStart]:
+        """Random starts, however rare. Any may lead where the chains, now `settled`, never go."""
+        problem, network = self._task.problem, self._task.problem.unreduced()
+        if not network.model.random_starts:
+            return
+        system = network.system()
+        mattering = stationary.relevant(system, network.expressions)
+        names, starts = possible_starts(network, mattering)
+        usual = dict(zip(system.variables, system.start(network.constants), strict=True))
+        usual_size = LARGE_COUNT + sum(usual[name] for name in self._species)
+        own = set(mattering).intersection(network.model.variables)
+        watched = [i for i, name in enumerate(self._system.variables) if name in own]
+
+        def has_stragglers(passed: list[np.ndarray]) -> bool:
+            """A mean would hide a few walkers. These were twice beyond all that the chains show."""
+            if settled is None:
+                return False
+            seen, first = settled[:, watched], passed[0][:, watched]
+            slack = stationary.ROUNDING * (np.abs(seen).max(0) + np.abs(first))
+            last = np.array(passed[1:][-2:])[..., watched]
+            return bool(((last < seen.min(0) - slack) | (last > seen.max(0) + slack)).all(0).any())
+
+        for values in np.unique(starts[~np.isnan(starts).any(-1)], axis=0) if names else ():
+            drawn = dict(zip(names, values, strict=True))
+            state = usual | drawn | {FRESH: 0.0}
+            size = 1 + sum(state[name] for name in self._species)  # Large ones take many jumps.
+            count = int(np.clip(WALKERS * usual_size / size, LEAST_WALKERS, WALKERS))
+            place = shorten(", ".join(f"{unvaried(name)} = {v:g}" for name, v in drawn.items()))
+            failure = (
+                f"paths from the possible start {place} do not join the others, so take "
+                "jc.expectation at a late time"
+            )
+            states = np.tile(problem.state_of(state), (count, 1))
+            yield _ExcursionStart(states, failure, has_stragglers)
 
     def _other_modes(self) -> Iterator[_ExcursionStart]:
         problem, settled, names = self._task.problem, self._settled, list(self._species)
@@ -302,9 +347,12 @@ class Explorer:
 
     def _have_returned(self, counts: np.ndarray) -> bool:
         settled = self._settled
-        error = np.sqrt(settled.error**2 + np.maximum(settled.spread**2, counts.var(0)) / WALKERS)
+        variance = np.maximum(settled.spread**2, counts.var(0))
+        error = np.sqrt(settled.error**2 + variance / len(counts))
         gap = np.abs(counts.mean(0) - settled.mean)
-        return bool((gap <= FAR_DEVIATIONS * error + stationary.ROUNDING * settled.mean).all())
+        # Among many species, some would always stray by chance.
+        deviations = np.sqrt(FAR_DEVIATIONS**2 + 2 * np.log(max(len(gap) / FEW_SPECIES, 1)))
+        return bool((gap <= deviations * error + stationary.ROUNDING * settled.mean).all())
 
     def _returned(self, start: _ExcursionStart) -> _Return:
         """Follow the walkers for twice as long each time, until they have returned."""
@@ -314,7 +362,7 @@ class Explorer:
         constants = problem.constants_at()
         walkers = Chains(run, stream, self._plan, constants, start.states, problem.tables)
         jumps_before, budget = run.jumps, max(LEAST_BUDGET, run.jumps)
-        most = MOST_JUMP_IMBALANCE * budget / WALKERS
+        most = MOST_JUMP_IMBALANCE * budget / len(start.states)
         area, window = np.zeros_like(self._settled.value), self._window
         passed = [start.states]
         while run.jumps - jumps_before < budget and window < LONGEST_WAIT:
@@ -324,7 +372,7 @@ class Explorer:
                 break
             area += self._integrals.take(ends).mean(0) - self._settled.value * window
             passed.append(walkers.states)
-            if self._have_returned(self._counts.take(ends)):
+            if self._have_returned(self._counts.take(ends)) and not start.has_stragglers(passed):
                 self._longest = max(self._longest, walkers.time)
                 return _Return(np.nan_to_num(area), np.concatenate(passed), walkers.time)
             task.foresee(run.jumps - jumps_before)
