@@ -20,7 +20,7 @@ from jaxctmc.estimators.likelihood_ratio import plus_start_score
 from jaxctmc.estimators.sampling import Estimator, on_cheaper_stepper, scored_paths
 from jaxctmc.estimators.sampling.contributions import Contributions, PathSums, sampling_of
 from jaxctmc.estimators.sampling.observables import Observing
-from jaxctmc.estimators.sampling.score import has_score_for_all
+from jaxctmc.estimators.sampling.score import BY_TWO_VALUES, has_score_for_all
 from jaxctmc.run.estimates import RawEstimate
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sampling
@@ -246,10 +246,11 @@ class Differences(SamplingMethod):
     def obstacle(self, task: Task) -> Obstacle | None:
         if task.problem.replicates > 1:  # Their noise would be divided by the step.
             return Obstacle("rates that are themselves simulated; give solver='exact'")
+        if task.problem.settling and not has_score_for_all(task.problem):
+            what = f"{MOVING_STARTS}, by a parameter that has no score"
+            return Obstacle(what, advice=BY_TWO_VALUES)
         if task.problem.settling and task.order == 2:
             return Obstacle(f"second {MOVING_STARTS}", instead="lr")
-        if task.problem.settling and not has_score_for_all(task.problem):
-            return Obstacle(f"{MOVING_STARTS}, by a parameter that has no score", instead="clr")
         if scored_paths.start_has_derivatives(task.problem):
             return Obstacle(f"{MOVING_STARTS} of a parameter that changes", instead="clr")
         needs_clocks = task.name == "crp" or task.settings.sampler == NEXT_REACTION.name

@@ -77,6 +77,7 @@ def check(task: Task) -> None:
     if obstacle := obstacle_to(task):
         names = [obstacle.instead] if obstacle.instead else _alternatives(task)
         advice = f" Use {registry.listed([repr(name) for name in names])}." if names else ""
+        advice = f" {obstacle.advice}" if obstacle.advice else advice
         raise ModelError(f"The method '{task.name}' does not apply to {obstacle.what}.{advice}")
 
 

@@ -95,6 +95,7 @@ class Answer(NamedTuple, Generic[Content]):
 class Obstacle(NamedTuple):
     what: str  # It completes "The method does not apply to".
     instead: str | None = None  # The best method to use. By default, all that apply are named.
+    advice: str | None = None  # In place of any method's name, where none serves.
 
 
 class Declined(Exception):

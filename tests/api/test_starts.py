@@ -217,3 +217,14 @@ def test_a_start_needs_a_steady_state(monkeypatch):
     monkeypatch.setattr("jaxctmc.estimators.exact.stationary.STATE_JUMPS", 1e5)
     with pytest.raises(jc.ModelError, match="needs one steady state.*still growing"):
         jc.simulate(network({"X": 0}, {}, ("0 -> X", "1")), 1, start="stationary", seconds=5)
+
+
+@pytest.mark.release
+def test_a_steady_start_without_a_score_names_what_works():
+    net = jc.Network({"A": "m", "B": 0}, {"m": 20}, [jc.Reaction("A <-> B", (1, 2))])
+    common = {"start": "stationary", "paths": 4000, "seed": 1}
+    with pytest.raises(jc.ModelError, match="no score. Take the difference.*over="):
+        jc.sensitivity(net, "B", 0.3, "m", method="cfd", **common)
+    with pytest.warns(jc.ResultWarning, match="NaN.*Take the difference.*over="):
+        jc.sensitivity(net, "B", 0.3, "m", method="clr", **common)
+    agrees(jc.expectation(net, "B", 0.3, over={"m": [17, 23]}, **common), [17 / 3, 23 / 3], 0.01)

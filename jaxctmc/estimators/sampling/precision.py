@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxctmc.errors import shorten
 from jaxctmc.estimators.sampling import Estimator
-from jaxctmc.estimators.sampling.score import ZERO_RATE
+from jaxctmc.estimators.sampling.score import BY_TWO_VALUES, ZERO_RATE
 from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.estimates import (
@@ -170,6 +170,7 @@ def lost_entries(task: Task, estimator: Estimator, estimate: RawEstimate) -> Ite
 
 def _lost_derivatives(task: Task, estimator: Estimator, is_lost: np.ndarray) -> Iterator[str]:
     advice = " Finite differences (method='cfd') can serve it." if estimator.unbiased else ""
+    advice = f" {BY_TWO_VALUES}" if task.problem.settling else advice
     otherwise = UNDEFINED if task.problem.statistics else "the observable is not finite"
     for entry, key in enumerate(task.problem.wrt):
         if is_lost[..., entry].any():

@@ -35,6 +35,9 @@ ZERO_RATE = (
     "and a reaction that never fires cannot be seen"
 )
 
+# Coupled copies would each need a steady state of their own.
+BY_TWO_VALUES = "Take the difference of the means at two nearby values, from two calls or over=."
+
 
 def require_parameters(problem: Problem) -> None:
     if not problem.wrt:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxctmc.errors import ModelError
-from jaxctmc.estimators.sampling.score import ZERO_RATE, blocked_parameters
+from jaxctmc.estimators.sampling.score import BY_TWO_VALUES, ZERO_RATE, blocked_parameters
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.estimates import Z95
 from jaxctmc.run.run import Run
@@ -89,7 +89,9 @@ def without_unknown_derivatives(problem: Problem, answer: Answer[Steady]) -> Ans
         if key in blocked or (has_average and np.isnan(value[:, entry]).any()):
             value[:, entry] = stderr[:, entry] = np.nan
             why = blocked.get(key, ZERO_RATE)
-            notes.append(f"The derivative by '{problem.name_of(key)}' is NaN: {why}.")
+            notes.append(
+                f"The derivative by '{problem.name_of(key)}' is NaN: {why}. {BY_TWO_VALUES}"
+            )
     content = answer.content._replace(value=value, stderr=stderr)
     return answer._replace(content=content, notes=tuple(notes))
 
