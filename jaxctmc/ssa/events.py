@@ -266,6 +266,8 @@ def _assigned(trigger: Trigger, waiting: _PendingExecutions, scope: Scope) -> Va
     """What the oldest waiting execution assigns."""
     queues = zip(saved_parts(trigger), waiting.saved, strict=True)
     saved = {part: queue[0] for part, queue in queues}
+    if not trigger.values_from_trigger_time:
+        scope.draw_together(value for _, value in trigger.assignments)
 
     def value(node: Expr, args: list[jax.Array]) -> jax.Array:
         if args:
@@ -423,6 +425,7 @@ class Instant(NamedTuple):
                 waiting.append(found[0])
                 overflowed |= found[1]
                 continue
+            scope.draw_together(saved_parts(trigger))
             holds = jnp.asarray(scope(trigger.condition)) != 0
             rises = due & has_risen(trigger, scope)
             was = values[armed(trigger)]

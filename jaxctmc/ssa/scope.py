@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxctmc.ssa import streams
 from jaxctmc.symbolic.calculus import LongSum, long_sum
-from jaxctmc.symbolic.draws import Draw
+from jaxctmc.symbolic.draws import Draw, draws_in
 from jaxctmc.symbolic.evaluate import inverts_a_power, operate
 from jaxctmc.symbolic.expression import TIME, Expr, free_of, moving_symbols, walk
+
+LEAST_TOGETHER = 4  # Fewer draws of one family keep a sampler each.
 
 State: TypeAlias = Any  # Values by index, in the layout's own form.
 Value: TypeAlias = Any  # An array, or a plain number where the expression is one.
@@ -127,18 +129,42 @@ class Scope:
             return self._summed(found)
         return self.operate(node, [self.known[a] for a in node.args])
 
-    def _drawn(self, draw: Draw, args: list[Value]) -> jax.Array:
+    def draw_together(self, formulas: Iterable[Expr]) -> None:
+        """Sample the draws of each family as one array, so that its sampler is compiled once. Each
+        draw keeps its own random numbers.
+        """
+        families: dict[tuple[int, str, int], list[Expr]] = {}
+        for node in draws_in(formulas):
+            inner = [part.op for part in walk(node.args)]
+            if node not in self.known and "at_execution" not in inner:
+                family = inner.count("draw"), Draw.of(node).distribution, len(node.args)
+                families.setdefault(family, []).append(node)
+        for nodes in map(families.__getitem__, sorted(families)):
+            if len(nodes) < LEAST_TOGETHER:
+                continue
+            rows = [[self(argument) for argument in node.args] for node in nodes]
+            shapes = (np.shape(a) for row in rows for a in (self._key, *row) if a is not None)
+            lanes = jnp.broadcast_shapes(*shapes)
+            args = [
+                jnp.stack([jnp.broadcast_to(jnp.asarray(a, float), lanes) for a in column])
+                for column in zip(*rows, strict=True)
+            ]
+            serials = np.array([int(Draw.of(node).label) for node in nodes])
+            drawn = self._drawn(Draw.of(nodes[0]), args, serials.reshape(-1, *[1] * len(lanes)))
+            self.known.update(zip(nodes, drawn, strict=True))
+
+    def _drawn(self, draw: Draw, args: list[Value], serial: int | np.ndarray) -> jax.Array:
         from jaxctmc.ssa.variates import RandomSource, variate  # Most models do without it.
 
         assert self._key is not None
         occasion, *numbers = args
-        source = RandomSource.of(self._key, int(draw.label), occasion, self.symbols.platform)
+        source = RandomSource.of(self._key, serial, occasion, self.symbols.platform)
         count = len(draw.arguments)
         return once(variate(draw.distribution, source, numbers[:count], numbers[count:]))
 
     def operate(self, node: Expr, args: list[Value]) -> Value:
         if node.op == "draw":
-            return self._drawn(Draw.of(node), args)
+            return self._drawn(draw := Draw.of(node), args, int(draw.label))
         if node.op in ("sin", "cos") and self.symbols.has_fast_sines:
             return finite_once(streams.sine(args[0], int(node.op == "cos"), self.symbols.platform))
         if node.op == "lookup":

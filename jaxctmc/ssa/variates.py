@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
@@ -36,9 +37,15 @@ class RandomSource(NamedTuple):
     platform: str
 
     @staticmethod
-    def of(key: jax.Array, serial: int, occasion: jax.Array, platform: str) -> "RandomSource":
+    def of(
+        key: jax.Array, serial: int | np.ndarray, occasion: jax.Array, platform: str
+    ) -> "RandomSource":
         counter = jnp.asarray(occasion).astype(jnp.int64).astype(U64) << U64(COUNTER_WORD_BITS)
-        return RandomSource(key + U64((serial + 1) * KEY_STEP % 2**64), counter, platform)
+        return RandomSource(
+            key + np.multiply(np.asarray(serial + 1, np.uint64), np.uint64(KEY_STEP)),
+            counter,
+            platform,
+        )
 
     def part(self, number: jax.Array | int) -> "RandomSource":
         """A source that is independent of this one, and of its other parts."""

@@ -207,3 +207,14 @@ def test_draws_that_are_no_counts():
     burst = jc.Reaction("0 -> X", "gamma", burst="gamma(gamma, 1)")
     with pytest.raises(jc.SimulationError, match="burst of reaction '0 -> X' was not a count"):
         jc.simulate(jc.Network({"X": 0}, {"gamma": 9}, [burst]), 1, 2)
+
+
+@pytest.mark.release
+def test_draws_of_one_family_share_a_sampler_and_stay_independent():
+    means = [0.5, 3, 20, 400]
+    species = {f"X{i}": f"poisson(gamma(2, {mean / 2}))" for i, mean in enumerate(means)}
+    halving = jc.Event("time >= 1", {name: f"binomial({name}, 0.5)" for name in species})
+    net = jc.Network(species, {}, [jc.Reaction("X0 -> X1", 0)], events=[halving])
+    counts = jc.simulate(net, [0, 2], 4000, seed=1).counts.transpose("path", "time", "species")
+    same_mean(counts, np.outer([1, 0.5], means))
+    assert np.abs(np.corrcoef(counts[:, 0].T) - np.eye(4)).max() < 0.08
