@@ -34,7 +34,7 @@ from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks import dispatch, registry
-from jaxctmc.tasks.cost import JUMPS_A_SECOND, MOST_PILOTED_REACTIONS
+from jaxctmc.tasks.cost import JUMPS_A_SECOND, MOST_PILOTED_REACTIONS, stepper_costs
 from jaxctmc.tasks.method import Answer, Declined, Method, Task
 from jaxctmc.tasks.observations import PATH
 from jaxctmc.tasks.problem import EVERYTHING, FLOWS
@@ -92,7 +92,7 @@ def _preferred(task: Task) -> Iterator[tuple[str, str]]:
         yield "tau-leap", "counts are large, and bias is allowed"
     match task.question:
         case "simulate" | "expectation":
-            yield "direct", "no other candidate is sooner than exact paths"
+            yield "direct", "no other candidate is faster than exact paths"
         case "sensitivity":
             if task.allow_bias and not (task.problem.reduction or has_score_for_all(task.problem)):
                 yield "cfd", "a likelihood ratio cannot serve every parameter here"
@@ -100,7 +100,7 @@ def _preferred(task: Task) -> Iterator[tuple[str, str]]:
         case "hessian":
             if task.allow_bias:
                 yield "cfd2", "bias is allowed, and it is far more precise than a likelihood ratio"
-            yield "lr", "no other candidate without bias is sooner"
+            yield "lr", "no other candidate without bias is faster"
         case "distribution":
             yield "conditional", "branched paths are at least as precise as plain ones"
             yield "classical", "paths cannot be branched here"
@@ -109,12 +109,12 @@ def _preferred(task: Task) -> Iterator[tuple[str, str]]:
                 yield "moments", "paths are given"
             yield "exact", "the states are few enough"
             if has_moments:
-                yield "moments", "they are far sooner than a particle filter"
+                yield "moments", "they are far faster than a particle filter"
             yield "particle", "the master equation does not serve"
             if task.question == "fit":
                 yield "moments", "the data have no likelihood"
         case _:
-            yield "batch-means", "no other candidate is sooner than time averages"
+            yield "batch-means", "no other candidate is faster than time averages"
 
 
 def _first_choices(task: Task) -> Iterator[tuple[str, str]]:
@@ -256,6 +256,8 @@ class _Selection:
             self._estimates[answer.method] = work
         first = next(name for name, _ in _first_choices(task))
         listed = (f"{n.replace('the first choice', first)} {e}" for n, e in self._estimates.items())
+        if answer.plan and not task.problem.reduction and (costs := stepper_costs(answer.plan)):
+            reason += f" {costs}"
         reason += f" Work, in jumps: {'; '.join(listed)}."
         return answer._replace(details={**answer.details, "reason": reason})
 
@@ -357,11 +359,12 @@ class _Contest:
         return contradicts(self._reference.extend_to(paths).estimate(), estimate)
 
     def choose(self) -> _Choice:
-        why = "the job is too small to repay a pilot and the compilation of other methods"
+        why = "the job is too small to repay compiling and trying other methods"
         if self.guided and (forecast := self.guided.forecast):
             jumps, name = forecast.jumps, self.guided.name
             if jumps < SMALL_JOB or forecast.paths <= SMALL_PATHS:
-                return _Choice(name, f"auto chose {name}: with it, {why}.")
+                helps = "a guide helps" if name == "guided" else "no guide helps"
+                return _Choice(name, f"auto chose {name}: {helps}, and {why}.")
         elif self._is_small or (jumps := self._reference_jumps()) < SMALL_JOB:
             return _Choice("clr", f"auto chose clr: {why}.")
         # Under a tolerance, the winner may need far less than the reference would.

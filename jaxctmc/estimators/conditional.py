@@ -393,7 +393,8 @@ class ConditionalMethod(Method):
             _branched_ends, supply, histograms.species_columns(task), m, details["h"]
         )
         job = Job(histograms.TRUNK_STREAM, block, most=supply.most_members(run.platform, m))
-        return histograms.count_states("conditional", task, run, job, details)
+        answer = histograms.count_states("conditional", task, run, job, details)
+        return answer._replace(plan=sampling.plan)
 
 
 METHOD = ConditionalMethod()

@@ -224,6 +224,7 @@ def spend_on(
     return refinable.finished(effort, notes)
 
 
+EITHER_STEPPER = ("direct", REJECTION.name, "lr", "clr", "lr-cv")
 FIRST_PATHS = 512  # The paths of each sampling before the tolerance is first checked.
 # The same for steppers that run one path at a time, with no lanes to fill.
 FIRST_WALKED_PATHS = 128
@@ -333,4 +334,5 @@ def estimate(task: Task, run: Run, estimator: Estimator) -> Answer[RawEstimate]:
         spent.details["stepper"] = REJECTION.name
     if len(estimator.samplings) > 1:
         spent.details["split"] = {s.job.name: s.paths for s in sampled.estimation.samples}
-    return answer_from(task, estimator, spent, sampled.size * replicates)
+    answer = answer_from(task, estimator, spent, sampled.size * replicates)
+    return answer._replace(plan=first.plan if estimator.name in EITHER_STEPPER else None)

@@ -61,7 +61,9 @@ class Plain(SamplingMethod):
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question == "simulate":
-            return draw_paths(task, run, _stepped(whole_paths(task), task))
+            sampling = _stepped(whole_paths(task), task)
+            plan = None if task.keep == "jumps" else sampling.plan
+            return draw_paths(task, run, sampling)._replace(plan=plan)
         if task.question == "distribution":
             return count_unbranched(task, run, _stepped(trunks(task), task))
         return super().answer(task, run)

@@ -6,6 +6,7 @@ counts its own operations in nanoseconds, and `JUMPS_A_SECOND` converts between 
 
 import dataclasses
 
+from jaxctmc.ssa.direct import DIRECT
 from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan
 from jaxctmc.ssa.rssa import REJECTION
 
@@ -24,7 +25,22 @@ def cheaper_stepper(plan: Plan) -> Plan:
 
     An unrolled kernel runs many paths in one vector, and the rejection method never beats that.
     """
-    is_open = plan.stepper != REJECTION and len(plan.system.jumps) > UNROLLED_JUMPS
-    if not (is_open and REJECTION.serves(plan)):
+    if plan.stepper == REJECTION or not _is_open(plan):
         return plan
     return min(plan, by_rejection(plan), key=lambda each: each.jump_cost)
+
+
+def _is_open(plan: Plan) -> bool:
+    return len(plan.system.jumps) > UNROLLED_JUMPS and REJECTION.serves(plan)
+
+
+def stepper_costs(plan: Plan) -> str | None:
+    """A sentence on what `cheaper_stepper` compared, if it had a choice for this plan."""
+    if plan.stepper not in (DIRECT, REJECTION) or not _is_open(plan):
+        return None
+    direct, rejection = (
+        dataclasses.replace(plan, stepper=s).jump_cost for s in (DIRECT, REJECTION)
+    )
+    return (
+        f"Work of one jump, in about nanoseconds: direct {direct:.0f}; rejection {rejection:.0f}."
+    )

@@ -12,6 +12,7 @@ from jaxctmc.run.estimates import Means, RawEstimate
 from jaxctmc.run.progress import PILOT
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
+from jaxctmc.ssa.process import Plan
 from jaxctmc.tasks.observations import Observations, Sought
 from jaxctmc.tasks.problem import Problem, Reduction
 
@@ -86,6 +87,7 @@ class Answer(NamedTuple, Generic[Content]):
         None  # Of a `RawEstimate`, if it was measured: its value less the truth.
     )
     means: Means | None = None  # Of a `RawEstimate` of derivatives: what they are derivatives of.
+    plan: Plan | None = None  # Of its paths, if their stepper is one that `auto` may choose.
 
     def because(self, reason: str) -> Answer[Content]:
         """With the reason for which `auto` took its method."""

@@ -110,6 +110,7 @@ def test_laws_integrals_and_scores_against_the_master_equation():
     point = np.array(list(values.values()))
     gradient = jc.sensitivity(net, ["B", jc.Integral("A * B")], 2, paths=60_000, seed=1)
     assert (gradient.method, gradient.details["stepper"]) == ("clr", "rejection")
+    assert "nanoseconds: direct " in gradient.reason and "; rejection " in gradient.reason
     agrees(gradient, slopes(exact, point).T, 0.03)
     if jax.__version_info__ < (0, 11):
         assert not memory_copies()  # One would make every jump cost the whole network.

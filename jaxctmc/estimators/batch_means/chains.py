@@ -110,7 +110,7 @@ class Ensemble:
         )
         starts = system.start(problem.constants, (problem.points,))
         states = np.resize(starts, (self.count, len(system.variables)))
-        plan = stepped(task, recording.plan(system))
+        self.plan = plan = stepped(task, recording.plan(system))
         constants = problem.constants_at()
         self.chains = Chains(run, label + STREAM, plan, constants, states, problem.tables)
         self.advance(0.0, 1)

@@ -138,5 +138,5 @@ def simulate_steady(
     except Unsettled as why:
         answer = _transient(first, why)
     else:
-        answer = _average(ensemble, excursions)
+        answer = _average(ensemble, excursions)._replace(plan=ensemble.plan)
     return without_unknown_derivatives(task.problem, answer)

@@ -145,7 +145,7 @@ def steady_distribution(task: Task, run: Run) -> Answer:
     paths = settled.paths(task, plan, grid, derive(run.seed, STREAM))
     job = Job(STREAM, functools.partial(_snapshots, paths, columns), paths.most_paths(run.platform))
     details = Branching(SNAPSHOTS)._asdict() | {"burn_in": settled.burn_in}
-    return count_states(task.name, task, run, job, details)
+    return count_states(task.name, task, run, job, details)._replace(plan=paths.plan)
 
 
 def steady_over_lags(task: Task, run: Run) -> Answer[Steady]:

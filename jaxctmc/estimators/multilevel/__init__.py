@@ -162,7 +162,7 @@ class TauLeaping(Method):
                 answer = piloted().answer()
             except SimulationError:  # A leap may go wrong where the model itself does not.
                 raise Declined("unknown, since a leap failed") from None
-            return answer.because("its pilot shows leaps with an exact last level to be sooner")
+            return answer.because("its pilot shows leaps with an exact last level to be faster")
 
         return attempt
 

@@ -141,4 +141,4 @@ def count_unbranched(task: Task, run: Run, sampling: Sampling) -> Answer[Histogr
     block = functools.partial(_ends, supply, species_columns(task))
     job = Job(sampling.stream, block, supply.most_paths(run.platform))
     name = REJECTION.name if sampling.plan.stepper == REJECTION else "classical"
-    return count_states(name, task, run, job, Branching()._asdict())
+    return count_states(name, task, run, job, Branching()._asdict())._replace(plan=sampling.plan)
