@@ -325,3 +325,31 @@ def test_the_biased_kernel_of_a_larger_network_serves_every_seed(monkeypatch):
     again = jc.expectation(ring(), "S1", 1, paths=9000, seed=2)
     assert found.details["rare"] != again.details["rare"] and len(plans) == kernels
     agrees(again, 10 * np.exp(-1.1), 0.01)
+
+
+def bursts_of(size, **values):
+    reactions = [jc.Reaction("0 -> P", 2, burst=size), jc.Reaction("P -> P + Q", 1)]
+    return jc.Network({"P": 0, "Q": 0}, values, reactions)
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(("mean", "size"), [(0.05, 1e-5), (1e-9, 1e-8), (1e-9, 3)])
+def test_a_negative_binomial_is_rare_by_its_mean_or_by_its_size(mean, size):
+    reaction = jc.Reaction("0 -> P", 2, burst="n * negbinomial(m, s)")
+    lot = round(0.05 / mean) * 100
+    net = jc.Network({"P": 0}, {"n": lot, "m": mean, "s": size}, [reaction])
+    agrees(jc.expectation(net, "P", 1, paths=20_000, seed=1), 10, 0.1)
+
+
+@pytest.mark.release
+@pytest.mark.filterwarnings("ignore:Too few samples")
+@pytest.mark.parametrize(
+    ("size", "mean", "square"),
+    [("poisson(gamma(1e-7, 5e7))", 5, 2.5e8), ("floor(exp(normal(-18, 6)))", 0.99, np.exp(36))],
+)
+def test_the_error_covers_a_tail_that_no_path_shows(size, mean, square):
+    asked = ["P", "Q", jc.Variance("P")]
+    result = jc.expectation(bursts_of(size), asked, 1, paths=4000, seed=1)
+    exact = np.array([2 * mean, mean, 2 * square])
+    assert (abs(result.value - exact) < 2 * result.stderr).all()
+    assert (result.stderr < 20 * exact).all()

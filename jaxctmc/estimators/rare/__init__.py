@@ -23,6 +23,7 @@ from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.rare import conditions
 from jaxctmc.estimators.rare.biasing import RareExcursions, biased_start
 from jaxctmc.estimators.rare.error_floors import UNSEEN_PATHS, ErrorFloors, is_thin, of_few_hits
+from jaxctmc.estimators.rare.heavy_tails import Tail, heavy_tails
 from jaxctmc.estimators.rare.importance import LARGEST_WEIGHT, ImportanceEstimate, ImportanceSample
 from jaxctmc.estimators.rare.screening import Stepping, Survey, candidates, live_jumps
 from jaxctmc.estimators.rare.traps import traps_of
@@ -108,7 +109,7 @@ class RareOutcomes:
     ) -> None:
         problem, order = survey.problem, max(task.order, bool(survey.problem.wrt))
         self._problem, self._order, self._run = problem, order, run
-        self._survey, self._foresee = survey, task.foresee_rare
+        self._survey, self._foresee, self._stepping = survey, task.foresee_rare, stepping
         is_live = live_jumps(survey)
         self._unseen = ErrorFloors(survey, is_live, conditions.effects(survey, run, stepping))
         self._traps = traps_of(survey) if problem.has_passages else None
@@ -168,6 +169,7 @@ class RareOutcomes:
         variance = variance + (unseen * self._elasticities(hits)) ** 2
         variance = variance + self._in_excursions(1, found.observed)
         variance = np.maximum(variance, self._in_traps(paths, found.observed))
+        variance = variance + self._in_tails(paths, found.observed)
         is_blind = (estimate.variance == 0) & (estimate.value == 0)
         return found._replace(
             estimate=_with_variance(estimate, np.where(is_blind, np.inf, variance))
@@ -235,12 +237,34 @@ class RareOutcomes:
         jumps = max(self._survey.path_work / self._problem.points, 1)
         return np.nan_to_num((error * self._elasticities(jumps)) ** 2, posinf=np.inf)
 
+    @functools.cached_property
+    def _tails(self) -> list[Tail] | None:
+        """None if a path with a large draw failed."""
+        try:
+            return list(heavy_tails(self._survey, self._run, self._stepping, self._expected))
+        except SimulationError:
+            return None
+
+    def _in_tails(self, paths: float, observed: np.ndarray | None) -> np.ndarray | float:
+        """The variance for those parts of heavy tails that so many paths show seldom or never."""
+        if self._tails is None:
+            return np.inf
+        variance = 0.0
+        for tail in self._tails:
+            hits = paths * tail.masses
+            masses = tail.masses / np.sqrt(np.maximum(hits, 1)) * (hits < FEW_HITS)
+            for mass, sizes in zip(masses, tail.sizes, strict=True):
+                error = self._unseen.error_at(sizes, mass[:, None, None, None], observed)
+                variance = variance + np.nan_to_num((error * self._elasticities(1)) ** 2)
+        return variance
+
     def _own_variance(self, own: Sampled) -> np.ndarray:
         # A score whose mean is off 0 lacks firings that add at least as much as the rest shows.
         is_one_sided = own.estimate.effective_size == UNSEEN
         of_scores = np.nan_to_num(own.estimate.value**2) * is_one_sided
         least = np.maximum(of_scores, self._in_traps(own.paths, own.observed))
-        return np.maximum(self._with_unseen_paths(own), least)
+        in_tails = self._in_tails(own.paths, own.observed)
+        return np.maximum(self._with_unseen_paths(own), least) + in_tails
 
     def _with_unseen_paths(self, own: Sampled) -> np.ndarray:
         estimate = own.estimate

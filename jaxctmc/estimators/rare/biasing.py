@@ -23,6 +23,7 @@ from jaxctmc.estimators.rare.screening import (
     PROBABILITY_ARGUMENT,
     TRIAL_DISTRIBUTIONS,
     Survey,
+    chance_of,
     reactants_at_hand,
 )
 from jaxctmc.estimators.sampling.scored_paths import Scored
@@ -115,7 +116,7 @@ def _multiplied(jump: Jump, k: int, moving: frozenset[str]) -> tuple[Jump, _Chan
 
 def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
     """Whether a count above 0 is rare, and whether one below the number of trials is."""
-    chance, limit = draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]], sym(limit_of(channel))
+    chance, limit = chance_of(draw), sym(limit_of(channel))
 
     def is_rare(value: Expr) -> Expr:
         return apply("and", _is_positive(value), apply("lt", value, limit))
@@ -127,6 +128,11 @@ def _shift(draw: Draw, channel: int) -> tuple[Expr, Expr]:
 def _biased_draw(draw: Draw, channel: int) -> Draw:
     up, down = _shift(draw, channel)
     arguments = list(draw.arguments)
+    if draw.distribution == "negbinomial":  # A tiny size grows too, so a hit is as large as before.
+        mean, size = arguments
+        times = where(up, sym(gain_of(channel)) / chance_of(draw), 0) + 1
+        size = apply("min", size * times, apply("max", size, 1))
+        return draw._replace(arguments=(mean * times, size))
     arguments[PROBABILITY_ARGUMENT[draw.distribution]] += (up - down) * sym(gain_of(channel))
     return draw._replace(arguments=tuple(arguments))
 
@@ -136,7 +142,7 @@ def _of_one_draw(draw: Draw, channel: int) -> list[Expr]:
     density, value = DISTRIBUTIONS[draw.distribution].log_density, draw.node
     up, down = _shift(draw, channel)
     trials = draw.arguments[0] if draw.distribution == "binomial" else ONE
-    chance = draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]]
+    chance = chance_of(draw)
     ratio = density(value, *draw.arguments) - density(value, *_biased_draw(draw, channel).arguments)
     is_raised = _is_positive((up + down) * sym(gain_of(channel)))
     is_hit = where(down, apply("lt", value, trials), _is_positive(value))

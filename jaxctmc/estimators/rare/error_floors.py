@@ -13,7 +13,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxctmc.definition.model import initial
-from jaxctmc.estimators.rare.screening import Survey, changed_by
+from jaxctmc.estimators.rare.screening import Survey, chance_of, changed_by
 from jaxctmc.estimators.sampling.precision import certain_means
 from jaxctmc.estimators.sampling.stationary import relevant
 from jaxctmc.network.statistics import WithDerivatives
@@ -22,7 +22,7 @@ from jaxctmc.symbolic.calculus import differentiate, step_symbols
 from jaxctmc.symbolic.distributions import DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, with_draws
 from jaxctmc.symbolic.evaluate import evaluate, tabulate
-from jaxctmc.symbolic.expression import ONE, Expr, apply, symbols_of
+from jaxctmc.symbolic.expression import ONE, Expr, apply, symbols_of, where
 from jaxctmc.system import Jump
 
 UNSEEN_PATHS = 3.689 / Z95  # The upper 95% bound on a Poisson mean that gave 0, as an error.
@@ -30,7 +30,7 @@ UNSEEN_PATHS = 3.689 / Z95  # The upper 95% bound on a Poisson mean that gave 0,
 ORDINARY_EFFECTIVE_SIZE = 1 / 20
 PROBED_STATES = 4  # Of the survey's last ones, from which steps are taken.
 PROBE_JUMPS = 2 ** np.arange(11)  # A formula that is flat for one step may not be for many.
-LARGE_DRAW = 2.0  # Standard deviations above the mean.
+LARGE_DRAW, LARGE_DRAW_CHANCE = 2.0, 0.02  # Standard deviations above the mean, and how often.
 
 
 def is_thin(estimate: RawEstimate, paths: float) -> np.ndarray:
@@ -47,10 +47,12 @@ def of_few_hits(estimate: RawEstimate) -> np.ndarray:
 
 def _large(draw: Draw) -> Expr:
     distribution = DISTRIBUTIONS[draw.distribution]
-    return (
-        distribution.mean(*draw.arguments)
-        + apply("sqrt", distribution.variance(*draw.arguments)) * LARGE_DRAW
-    )
+    spread = apply("sqrt", distribution.variance(*draw.arguments))
+    large = distribution.mean(*draw.arguments) + spread * LARGE_DRAW
+    if draw.distribution != "negbinomial":
+        return large
+    # Its rare, huge counts are forced, and are no ordinary step.
+    return where(apply("lt", chance_of(draw), LARGE_DRAW_CHANCE), 0, large)
 
 
 class ErrorFloors:

@@ -21,7 +21,7 @@ from jaxctmc.ssa.recording import Recording
 from jaxctmc.symbolic.calculus import split_constant
 from jaxctmc.symbolic.draws import Draw, draws_in, typical
 from jaxctmc.symbolic.evaluate import Values, at_points, evaluate, tabulate
-from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym
+from jaxctmc.symbolic.expression import TIME_NAME, Expr, apply, sym, where
 from jaxctmc.symbolic.signs import falling_factorials, vanishes_below
 from jaxctmc.system import Jump, System
 from jaxctmc.tasks.problem import Problem
@@ -47,7 +47,7 @@ LOW_RATE_SHARE, LEAK_RATE_SHARE, LEAK_TIME = 1e-2, 1e-3, 0.03
 NEVER_RARE = -1.0
 # Up to so many reactions, all are biased, some by 0, so that one kernel serves any values and seed.
 SMALL_NETWORK = 400
-# By distribution, the index of the argument that is about P(count > 0) while it is small.
+# By distribution, the index of the argument that raises P(count > 0).
 PROBABILITY_ARGUMENT = {
     "bernoulli": 0,
     "binomial": 1,
@@ -56,6 +56,7 @@ PROBABILITY_ARGUMENT = {
     "negbinomial": 0,
 }
 TRIAL_DISTRIBUTIONS = ("bernoulli", "binomial")
+LEAST_SCALE = 1e-6  # Below it, ln(1 + x) is x, and would be lost to rounding.
 
 
 def pilot(run: Run, sampling: Sampling, paths: int, stored: bool = False) -> list:
@@ -137,7 +138,13 @@ def _plan_of_states(system: System, with_rates: bool) -> Plan:
 
 
 def surveyed(
-    problem: Problem, run: Run, paths: int, path_work: float, own: Plan | None, stepping: Stepping
+    problem: Problem,
+    run: Run,
+    paths: int,
+    path_work: float,
+    own: Plan | None,
+    stepping: Stepping,
+    stored: bool = True,
 ) -> Survey:
     """Survey for a sample of `paths` paths. Its `own` plan is reused if it can be, to save
     compiling.
@@ -163,7 +170,7 @@ def surveyed(
     sampling = sampling._replace(
         grid=times, summarise=functools.partial(np.take, indices=kept, axis=-1)
     )
-    rows = np.concatenate(pilot(run, sampling, count, stored=not reads_tables))
+    rows = np.concatenate(pilot(run, sampling, count, stored=stored and not reads_tables))
 
     values = {**at_points(problem.constants, np.s_[:, None]), TIME_NAME: times}
     values |= {name: rows[..., i] for i, name in enumerate(system.variables)}
@@ -316,21 +323,29 @@ def _has_brief_effect(survey: Survey, rarity: float) -> np.ndarray:
     return is_brief & is_seldom & (np.median(survey.rates[:, :, is_late].max(2), 0) > 0)
 
 
-def _draws(survey: Survey) -> list[Expr]:
-    """The draws of counts in those bursts and assignments that affect the observables."""
+def draws_that_matter(survey: Survey) -> list[Expr]:
+    """The draws in those bursts and assignments that affect the observables."""
     system = survey.system
     assigned = [pair for jump in system.jumps for pair in jump.moves]
     assigned += [pair for trigger in system.triggers for pair in trigger.assignments]
-    nodes = draws_in(value for name, value in assigned if survey.matters([name]))
-    return [
-        node
-        for node in nodes
-        if Draw.of(node).distribution in PROBABILITY_ARGUMENT and not Draw.of(node).bounds
-    ]
+    return draws_in(value for name, value in assigned if survey.matters([name]))
+
+
+def can_be_forced(draw: Draw) -> bool:
+    return draw.distribution in PROBABILITY_ARGUMENT and not draw.bounds
+
+
+def chance_of(draw: Draw) -> Expr:
+    """About P(count > 0), for one trial, while that is small."""
+    if draw.distribution != "negbinomial":
+        return draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]]
+    mean, size = draw.arguments  # A tiny size makes a count rare and huge, whatever the mean.
+    scale = mean / size
+    return where(apply("lt", scale, LEAST_SCALE), mean, size * apply("ln", scale + 1))
 
 
 def _is_rare_draw(survey: Survey, draw: Draw, rarity: float) -> np.ndarray:
-    chance = survey.at([typical(draw.arguments[PROBABILITY_ARGUMENT[draw.distribution]])])[..., 0]
+    chance = survey.at([typical(chance_of(draw))])[..., 0]
     chance = np.minimum(chance, 1 - chance) if draw.distribution in TRIAL_DISTRIBUTIONS else chance
     return ((chance > 0) & (chance < rarity)).mean((0, 2)) > LEAK_TIME
 
@@ -349,7 +364,7 @@ def candidates(survey: Survey, paths: int, is_live: np.ndarray) -> RareChannels:
     sizes = mass_action_sizes(survey)
     leaks[:, list(sizes)] = 0  # A multiple of such a rate cannot single out its low states.
     of_jumps = np.where(is_rare, np.inf, np.where(leaks > 0, leaks, NEVER_RARE))
-    draws = _draws(survey)
+    draws = [node for node in draws_that_matter(survey) if can_be_forced(Draw.of(node))]
     of_draws = [
         np.where(_is_rare_draw(survey, Draw.of(d), rarity), rarity, NEVER_RARE) for d in draws
     ]
