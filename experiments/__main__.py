@@ -1,7 +1,7 @@
 """Run the experiments of all four works, those on scale, and the coverage of the intervals.
 
-The comparisons with peers are `experiments.benchmark`, `.large`, `.dynamics`, `.leaping` and
-`.inference`."""
+The comparisons with peers are `experiments.benchmark`, `.large`, `.dynamics`, `.leaping`,
+`.inference` and `.master_equation`."""
 
 import importlib
 

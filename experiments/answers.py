@@ -4,7 +4,6 @@ A route that would take long is timed on a sample, and scaled by the variance th
 """
 
 import functools
-import resource
 from collections.abc import Callable
 from typing import Any
 
@@ -180,26 +179,8 @@ def guided_published(lab: Lab) -> None:
     lab.table("benchmark_guided_published", rows)
 
 
-def exact(lab: Lab) -> None:
-    """A toggle's gradient by its six parameters, after five lifetimes. Run it alone, for memory."""
-    rates = {"a": 570, "b": 570, "K": 262, "n": 2, "d": 1, "e": 1}
-    laws = {
-        "0 -> A": "a / (1 + (B / K)^n)",
-        "0 -> B": "b / (1 + (A / K)^n)",
-        "A -> 0": "d * A",
-        "B -> 0": "e * B",
-    }
-    reactions = [jc.Reaction(equation, propensity=law) for equation, law in laws.items()]
-    net = jc.Network({"A": 0, "B": 0}, rates, reactions)
-    seconds, result = timed(lambda: jc.sensitivity(net, "A", 5, method="exact"))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    row = {"states": result.details["states"], "seconds": seconds, "peak GB": peak}
-    lab.table("benchmark_exact", [row | {"rtol": _reached(result)}])
-
-
 PARTS = {
     "gradient": gradient,
     "guided": guided,
     "guided-published": guided_published,
-    "exact": exact,
 }

@@ -25,11 +25,13 @@ from jaxctmc.errors import SimulationError
 from jaxctmc.estimators.fixed_times import SamplingMethod, estimate
 from jaxctmc.estimators.forecasts import exact_jumps, has_large_counts
 from jaxctmc.estimators.horizons import until_passed
+from jaxctmc.estimators.rare import SOLVE_WORK
 from jaxctmc.estimators.sampling import PILOT_STREAM, Estimation, Estimator, split_choice
 from jaxctmc.estimators.sampling.precision import Target
 from jaxctmc.estimators.sampling.score import blocked_parameters, has_score_for_all
 from jaxctmc.estimators.sampling.stationary import is_settled, may_settle
 from jaxctmc.run.estimates import STOP_EFFECTIVE_SIZE, RawEstimate
+from jaxctmc.run.faults import Runaway
 from jaxctmc.run.run import Run
 from jaxctmc.run.sampling import Sample
 from jaxctmc.run.settings import Effort
@@ -230,7 +232,7 @@ class _Selection:
             if name == "clr" and _is_piloted(task):
                 answer = until_passed(_gradient_by_pilots, task, run)
                 return answer, answer.details["reason"]
-            if name == "exact":
+            if name == "exact" and _applies(task, "particle"):
                 self._by_likelihood(_moments_suffice(task))
                 continue
             answer = dispatch.perform(dispatch.assign(task, name), run)
@@ -243,7 +245,12 @@ class _Selection:
         try:
             at_fixed_times = TOLERANCE_BUDGET if effort.tolerant else DEFAULT_BUDGET
             self._try(_solvers(task), STEADY_BUDGET if is_steady else at_fixed_times)
-            answer, reason = self._sampled()
+            try:
+                answer, reason = self._sampled()
+            except Runaway:  # A stiff network may have few states.
+                self._estimates["the first choice"] = "unknown, since a path makes too many"
+                self._try(_solvers(task), self._run.jumps + SOLVE_WORK)
+                raise
             if is_steady and not is_settled(answer) and may_settle(answer) and not effort.seconds:
                 self._estimates["the first choice"] = "unknown, since its chains did not settle"
                 self._try(["exact"], math.inf)
@@ -437,6 +444,14 @@ class Auto(Method):
 
     def default_effort(self, task: Task) -> Effort:
         return Effort() if task.question in registry.OF_DATA else super().default_effort(task)
+
+    def at_all_points(self, task: Task, run: Run) -> dict[int, Answer]:
+        if "exact" not in _solvers(task) or not _applies(task, "exact"):
+            return {}
+        exact = dispatch.assign(dataclasses.replace(task, is_automatic=True), "exact")
+        found = dispatch.method_of(exact).at_all_points(exact, run)
+        reason = "auto chose exact: one batch solves the points of the sweep."
+        return {point: answer.because(reason) for point, answer in found.items()}
 
     def answer(self, task: Task, run: Run) -> Answer:
         return _Selection(task, run).answer()

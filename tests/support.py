@@ -9,7 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import jaxctmc as jc
+from jaxctmc.api.data import Data, HowToRead
+from jaxctmc.inference.likelihood_methods import as_pure_function
+from jaxctmc.run.settings import Effort
 from jaxctmc.symbolic.evaluate import evaluate
+from jaxctmc.tasks.observations import Sought
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 Z = 4.5  # A right estimator strays further once in 150,000 comparisons.
@@ -137,3 +141,8 @@ def same_law(samples, law):
     just_below = values - 1 if hasattr(law.dist, "pmf") else values
     gap = max(np.abs(up_to - law.cdf(values)).max(), np.abs(below - law.cdf(just_below)).max())
     assert gap < np.sqrt(np.log(300_000) / (2 * counts.sum())), gap
+
+
+def pure_likelihood(net, data, names, start=None, rows="auto", observed=None, headroom=1.0):
+    read = Data(net, data, names, HowToRead(rows, observed, None, None, True), start)
+    return as_pure_function(read.task("loglikelihood", "exact", Effort(), Sought()), headroom)

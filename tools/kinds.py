@@ -120,7 +120,7 @@ ASKED = {  # Of the plain network.
     "Steady start": _Steady(PLAIN.net, starts_from="stationary"),
 }
 WITHOUT_OBSERVABLES = ("simulate", "distribution", "fit", "loglikelihood")
-WITHOUT_STARTS = ("fit", "loglikelihood")
+WITHOUT_STARTS = ("fit",)
 NOT_AT_A_STEADY_STATE = ("Timed events", "Smooth rates", "Passages", "Steady start")
 OF_REDUCTIONS = {("sensitivity", "elr"), ("sensitivity", "celr")}  # These take no network.
 SHARING_A_LIKELIHOOD = {"fit": ("exact", "particle"), "posterior": ("exact", "particle")}

@@ -17,7 +17,8 @@ from .networks import HORIZON, SWITCH_TIME, Reaction, Structure, Values
 
 MOST_STATES, MOST_JUMPS = 100_000, 100_000
 MOST_ENTRIES, MOST_WORK, CALL_WORK = 1.2e5, 1e8, 6000  # Of a matrix; and times the steps taken.
-TAIL = 1e-14  # Of a count or a burst, beyond the box.
+TAIL = 1e-14  # Of a count, beyond the box.
+BURST_TAIL = 1e-23  # One burst may be all that a rare passage takes.
 RTOL, ATOL = 1e-9, 1e-24
 REFINEMENTS = 4
 
@@ -28,7 +29,7 @@ class OutOfRange(Exception):
 
 def _geometric(mean: complex) -> np.ndarray:
     ratio = mean / (1 + mean)
-    return ratio ** np.arange(math.ceil(math.log(TAIL) / math.log(abs(ratio)))) / (1 + mean)
+    return ratio ** np.arange(math.ceil(math.log(BURST_TAIL) / math.log(abs(ratio)))) / (1 + mean)
 
 
 def _top(net: Structure, p: Values, s: str, tops: dict[str, int], horizon: float) -> int:

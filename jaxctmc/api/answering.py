@@ -9,7 +9,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -171,17 +171,19 @@ def _together(answers: Sequence[Answer], key: str) -> Answer:
     for name, worst in (("degrees_of_freedom", min), ("settled", all), ("unbiased", all)):
         if known := [own[name] for own in each if name in own]:
             details[name] = worst(known)
+    if "reason" not in details and "reason" in each[0]:
+        details["reason"] = f"For the first of its {key}, {each[0]['reason']}"
     method = " and ".join(dict.fromkeys(answer.method for answer in answers))
     return Answer(method, None, max(a.paths for a in answers), details | {key: each})
 
 
-def _in_turn(tasks: Iterable[Task], run: Run, kind: str, wheres: Sequence[str]) -> list[Answer]:
+def _in_turn(tasks: Iterable[Task], run: Run, kind: str, wheres: Mapping[int, str]) -> list[Answer]:
     """Answer the tasks one after another, each with its share of the seconds."""
     answers = []
-    for i, (task, where) in enumerate(zip(tasks, wheres, strict=True)):
-        seconds = task.effort.seconds and task.effort.seconds * (i + 1) / len(wheres)
+    for turn, (task, (i, where)) in enumerate(zip(tasks, wheres.items(), strict=True), 1):
+        seconds = task.effort.seconds and task.effort.seconds * turn / len(wheres)
         own = dataclasses.replace(task, effort=dataclasses.replace(task.effort, seconds=seconds))
-        with run.part(f"{kind} {i}"), run.progress.within(f"{i + 1} of {len(wheres)}"):
+        with run.part(f"{kind} {i}"), run.progress.within(f"{turn} of {len(wheres)}"):
             answers.append(_answer(own, run, where))
     return answers
 
@@ -192,7 +194,7 @@ def answered_in_parts(tasks: Sequence[Task], running: Running) -> tuple[list[Ans
         answer, record = answered(tasks[0], running)
         return [answer], record
     with _opened(tasks[0], running, tasks[1:]) as run:
-        answers = _in_turn(tasks, run, "part", [""] * len(tasks))
+        answers = _in_turn(tasks, run, "part", dict.fromkeys(range(len(tasks)), ""))
         return answers, _record(run, _together(answers, "parts"))
 
 
@@ -202,9 +204,12 @@ def answered_by_point(
     """For methods that take one point of a sweep at a time. `points` describe those, if any."""
     if not points:
         return answered_in_parts([task], running)
-    tasks = (
-        dataclasses.replace(task, problem=task.problem.at_point(i)) for i in range(len(points))
-    )
     with _opened(task, running) as run:
-        answers = _in_turn(tasks, run, "point", [f"At {point}: " for point in points])
+        dispatch.check(task)
+        found = dispatch.method_of(task).at_all_points(task, run)
+        left = [i for i in range(len(points)) if i not in found]
+        tasks = (dataclasses.replace(task, problem=task.problem.at_point(i)) for i in left)
+        wheres = {i: f"At {points[i]}: " for i in left}
+        found |= dict(zip(left, _in_turn(tasks, run, "point", wheres), strict=True))
+        answers = [found[i] for i in range(len(points))]
         return answers, _record(run, _together(answers, "points"))

@@ -4,6 +4,7 @@
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,8 +13,9 @@ import numpy as np
 import xarray as xr
 
 from jaxctmc.api.data_checks import check_counts, check_start, from_origin
-from jaxctmc.api.request import Choice, Names, assigned
+from jaxctmc.api.request import Choice, Names, assigned, last_states
 from jaxctmc.api.rows import kind_of, links_in, numbered
+from jaxctmc.api.starts import Start, time_of, with_start
 from jaxctmc.checks import one_of
 from jaxctmc.definition.model import Definition, Model, initial
 from jaxctmc.definition.reaction import Formula
@@ -21,7 +23,8 @@ from jaxctmc.errors import ModelError, shorten
 from jaxctmc.inference.fitted import QUANTILES, PredictiveBands, start_key
 from jaxctmc.io.definitions import Interpretation
 from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
-from jaxctmc.network.network import Network, definition_of
+from jaxctmc.network.initial_conditions import from_time
+from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.settings import Effort
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
@@ -177,8 +180,17 @@ class Data:
     """A table read against a network. `names` are to be estimated; None means all parameters."""
 
     def __init__(
-        self, net: Network, source: Source, names: Sequence[str] | None, how: HowToRead
+        self,
+        net: Network,
+        source: Source,
+        names: Sequence[str] | None,
+        how: HowToRead,
+        start: Start = None,
     ) -> None:
+        if time := time_of(start):
+            was = definition_of(net)
+            net = network_of(Definition(from_time(was.model, time), was.parameters, was.given))
+        self._has_own_start = start is None
         kinds = ("auto", CELLS, PATH, *([] if how.by_likelihood else [AVERAGES]))
         self._rows = one_of(how.rows, "value of rows", kinds)
         self.network, definition = net, definition_of(net)
@@ -197,7 +209,14 @@ class Data:
         examples = np.unique(self.observations.points, return_index=True)[1]
         self._conditions = {key: values[examples] for key, values in self._by_row.items()}
         self.problem = self._problem(definition, table, self.observations.measurements, keys)
-        check_start(self.problem, self.observations)
+        if start is None:
+            check_start(self.problem, self.observations)
+        else:
+            replay = functools.partial(last_states, net)
+            self.problem, notes = with_start(
+                self.problem, net, start, [*self._by_row], False, replay
+            )
+            self.notes += notes
 
     def _keys(self, table: Table) -> list[str]:
         keys = list(map(definition_of(self.network).key_of, self.names))
@@ -220,7 +239,9 @@ class Data:
         units = np.arange(rows)
         if kind == PATH:
             units = _courses(table, points)
-            seen = _seen_starts(table, measurements, units, definition)
+            seen = (
+                _seen_starts(table, measurements, units, definition) if self._has_own_start else {}
+            )
             self._has_seen_starts, self._by_row = bool(seen), seen | self._by_row
             points = numbered(list(self._by_row.values()), rows)
         elif links and links.units.max() + 1 >= 2 * (points.max() + 1):

@@ -16,6 +16,7 @@ from jaxctmc.api.data import (
     with_parameters,
 )
 from jaxctmc.api.request import Choice, Names
+from jaxctmc.api.starts import Start
 from jaxctmc.checks import whole
 from jaxctmc.errors import ModelError
 from jaxctmc.inference.priors import Prior
@@ -38,6 +39,7 @@ def loglikelihood(
     rows: str = "auto",
     observed: Observed = None,
     method: Choice = "auto",
+    start: Start = None,
     t0: float | None = None,
     pool: Names = None,
     sheet: str | int | None = None,
@@ -60,6 +62,8 @@ def loglikelihood(
             `{"prey": "normal(A, sigma)"}`. Any other column is a species or a rule, seen exactly.
         method: A name, or settings from `jc.methods`. `auto` is `exact` where that is affordable,
             and otherwise `particle`.
+        start: Where cells begin, if not as the model says: `"stationary"`, or a distribution that
+            was solved for. Only `exact` takes one.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
         pool: Columns that may be ignored, though they group the rows or resemble a model's name.
@@ -83,7 +87,8 @@ def loglikelihood(
         -5.7
     """
     net = checked_network(net, "loglikelihood")
-    read = Data(net, data, (), HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing))
+    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing)
+    read = Data(net, data, (), how, start)
     task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
     answer, record = answered(task, Running(execution, seed, max_jumps))
     value, variance, _ = answer.content

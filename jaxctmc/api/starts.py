@@ -323,7 +323,7 @@ def with_start(
 def settled(task: Task, run: Run) -> tuple[Problem, dict[str, object]]:
     """The problem with its starts at the steady state, and details of how they were found."""
     problem = task.problem
-    if problem.settling is None:
+    if problem.settling is None or task.question in registry.OF_DATA:  # A likelihood has its own.
         return problem, {}
     dispatch.check(task)  # So that a refusal need not wait.
     name = task.name if task.name in registry.entries_for("start") else "auto"

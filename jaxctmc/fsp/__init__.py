@@ -1,5 +1,6 @@
-"""The chemical master equation (CME) on finite sets of states, solved on the host with SciPy.
+"""The chemical master equation (CME), solved by finite state projection (FSP).
 
-`expansion` and `uniformisation` are the finite state projection (FSP) over time. `stationary` and
-`passage` solve for stationary distributions and absorption times on the truncations of `states`.
+A `Subsystem` of a system gives a `Chain`, and a chain on a `StateSet` gives a `Generator`. Every
+solver reads that: `stepping` over time, and `absorption` for steady states and passages. They
+differ in how they choose the set: `expansion`, `stationary` and `passage`.
 """

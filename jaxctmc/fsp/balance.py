@@ -1,8 +1,9 @@
-"""Sparse solves of the global balance equations, pi Q = 0, of an irreducible chain with generator
-Q.
+"""Solve the global balance equations, pi Q = 0, of an irreducible chain with generator Q.
 
-The direct solver makes Q regular by adding an outflow from one state, the *anchor*. Large spaces in
-three or more dimensions use preconditioned Krylov iteration instead.
+With an exit from one likely state, the *anchor*, pi is in proportion to the time spent in each
+state before absorption. A birth-death chain is solved by detailed balance instead, and a large set
+in three or more dimensions by preconditioned Krylov iteration. Transitions that leave the set are
+left out.
 """
 
 import functools
@@ -11,35 +12,37 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.fsp.states import StateSpace
+from jaxctmc.fsp.absorption import (
+    ROUNDING,
+    WITHOUT_PIVOTING,
+    Absorption,
+    by_substitution,
+    elimination_of,
+    outflow,
+)
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.generator import Generator
+from jaxctmc.fsp.jets import Jets
+from jaxctmc.symbolic.evaluate import Numbers
 
 DIRECT_STATES = 8000  # Above this, in three dimensions or more, a factorisation fills in too much.
 # A space with so few states per unit of its longest side fills in little.
 THIN_CROSS_SECTION = 200
 MAX_RESIDUAL = 1e-8  # Rounding in a stiff matrix allows little less.
-# Mean jumps to leave by the anchor. Beyond this, rounding leaks as much.
-MAX_JUMPS_TO_ANCHOR = 1e12
-ANCHOR_TRIES = 6
-MIN_ANCHOR_PROBABILITY = 1e-4  # Relative to the probability of the likeliest state.
-# Between the anchor's outflow and the source, or between the solutions of two iterations.
-AGREEMENT_TOLERANCE = 1e-5
+ANCHOR_TRIES = 4
+# An exit from every state, relative to the anchor's, so that no time overflows. What it takes shows
+# whether the anchor is too unlikely.
+FAINT_EXIT = 1e-200
+AGREEMENT_TOLERANCE = 1e-5  # Between the solutions of two iterations.
+LIKELY_SHARE = 0.1  # Of the largest probability, for an anchor that is kept.
 LU_SHIFT, ILU_SHIFT = 1e-12, 1e-9  # Shares of the diagonal that make a singular matrix regular.
 ILU_DROP, ILU_FILL = 1e-2, 4
 KRYLOV_RTOL, BICGSTAB_STEPS, GMRES_STEPS, GMRES_RESTARTS = 1e-10, 600, 100, 5
-_ILL_CONDITIONED = (
-    "The balance equations are too ill-conditioned to solve: "
-    "the chain has modes that almost never meet."
-)
-_PIVOTING = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0.0,
-    "options": {"SymmetricMode": True},
-}
+
 Solver = Callable[[np.ndarray], np.ndarray]
-ROUNDING = float(np.finfo(float).eps)
 
 
 class SolveAccuracy(NamedTuple):
@@ -49,72 +52,91 @@ class SolveAccuracy(NamedTuple):
     absolute: float = 0.0  # Summed over all states.
 
 
-def outflow(space: StateSpace, rates: np.ndarray) -> sparse.csc_array:
-    """-Q^T for propensities (state, reaction), without the transitions that leave the space."""
-    source, reaction = np.nonzero((space.targets >= 0) & (rates != 0))
-    size, flow = len(space.states), rates[source, reaction]
-    rows = np.concatenate([space.targets[source, reaction], source])
-    columns = np.concatenate([source, source])
-    return sparse.csc_array((np.concatenate([-flow, flow]), (rows, columns)), (size, size))
+class Balance(NamedTuple):
+    probability: np.ndarray
+    accuracy: SolveAccuracy
+    # From the jets of the weights, those of a measure in proportion to the distribution.
+    unnormalised: Callable[[Jets, np.ndarray], np.ndarray]
 
 
-def can_reach(space: StateSpace, is_goal: np.ndarray) -> np.ndarray:
-    """A mask of the states from which some way leads to a goal."""
-    source, reaction = np.nonzero((space.targets >= 0) & (space.rates > 0))
-    size, goals = len(is_goal), np.flatnonzero(is_goal)
-    ends = np.append(space.targets[source, reaction], np.full(len(goals), size))
-    back = sparse.csr_array((np.ones(len(ends)), (ends, np.append(source, goals))), (size + 1,) * 2)
-    found = csgraph.breadth_first_order(back, size, return_predecessors=False)
-    return np.isin(np.arange(size), found)
+def normalised(jets: Jets, measure: Numbers) -> Numbers:
+    """Of jets (entry, state, ...)."""
+    return jets.quotient(measure, measure.sum(1, keepdims=True))
 
 
-def factorised(matrix: sparse.csc_array) -> Callable[..., np.ndarray]:
-    """A solver by sparse LU. These matrices are diagonally dominant, so they need no pivoting, and
-    stay sparse.
+def upward_reactions(chain: Chain) -> np.ndarray | None:
+    """For a birth-death chain, a mask of the reactions that step like the first; else None."""
+    up, down = ((chain.changes == sign * chain.changes[:1]).all(1) for sign in (1, -1))
+    return up if len(up) and (up | down).all() and chain.is_plain else None
+
+
+def _by_detailed_balance(generator: Generator, weights: np.ndarray, up: np.ndarray) -> Balance:
+    """Solve pi(n + 1) / pi(n) = birth(n) / death(n + 1), in logarithms, so that no valley between
+    two modes is too deep.
     """
-    return linalg.splu(matrix, **_PIVOTING).solve
+    order = np.argsort(generator.states @ generator.chain.changes[0])
+    back = np.argsort(order)
+
+    def flows(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rates = weights.reshape(len(weights), len(up), -1)
+        return (up @ rates)[:, order[:-1]], (~up @ rates)[:, order[1:]]
+
+    logs = np.append(0, np.log(np.divide(*flows(weights[None]))).cumsum())[back]
+    probability = np.exp(logs - logs.max())
+    probability /= probability.sum()
+
+    def unnormalised(jets: Jets, weights: np.ndarray) -> np.ndarray:
+        rises, falls = (jets.logarithm(part) for part in flows(weights))
+        of_logs = np.pad((rises - falls).cumsum(1), [(0, 0), (1, 0)])[:, back]
+        of_logs = of_logs - of_logs[:, [np.argmax(probability)]]
+        return jets.exponential(of_logs, probability)
+
+    return Balance(probability, SolveAccuracy(ROUNDING * (len(logs) + np.ptp(logs))), unnormalised)
 
 
-def deviation(space: StateSpace, source: np.ndarray, anchor: int) -> np.ndarray:
-    """Solve -Q^T y = source, for a measure of total mass 0.
-
-    y is the time integral of that measure as it relaxes, up to a multiple of the stationary
-    distribution.
-    """
-    matrix = outflow(space, space.rates)
-    return factorised(_drained(matrix, anchor))(source)
+def exits_at(anchors: np.ndarray | int, size: int, scale: Numbers) -> Numbers:
+    """(state, ...): the exits for one anchor or a batch. `scale` is the anchor's total rate."""
+    is_anchor = np.equal.outer(np.arange(size), anchors)
+    return (is_anchor + FAINT_EXIT) * scale
 
 
-def _drained(matrix: sparse.csc_array, anchor: int) -> sparse.csc_array:
-    return matrix + sparse.csc_array(([matrix[anchor, anchor]], ([anchor], [anchor])), matrix.shape)
+def anchored(generator: Generator, weights: np.ndarray, anchor: int) -> Absorption:
+    exits = exits_at(anchor, len(generator), generator.totals(weights)[anchor])
+    return Absorption(generator, weights[None], exits[None])
 
 
-def _direct(matrix: sparse.csc_array, anchor: int) -> tuple[np.ndarray, Solver, SolveAccuracy]:
-    """The stationary distribution by sparse LU, with the solver and its accuracy.
-
-    The anchor must be a likely state, so a first solve is used to find one.
-    """
-    size, diagonal = matrix.shape[0], matrix.diagonal()
+def _direct(generator: Generator, weights: np.ndarray, anchor: int) -> Balance:
+    """From a guess at a likely state. A better one spares the slower solver, or an underflow."""
+    size = len(generator)
     for _ in range(ANCHOR_TRIES):
-        try:
-            solve = factorised(_drained(matrix, anchor))
-        except RuntimeError:  # Singular to rounding. A faint leak still shows where the mass is.
-            solve = factorised(sparse.csc_array(matrix + sparse.diags_array(LU_SHIFT * diagonal)))
-            anchor = int(np.argmax(np.abs(solve(np.eye(1, size, anchor)[0]))))
-            continue
-        distribution = solve(np.eye(1, size, anchor)[0])
-        is_likely = distribution[anchor] > MIN_ANCHOR_PROBABILITY * np.abs(distribution).max()
-        if is_likely and abs(distribution[anchor] * diagonal[anchor] - 1) < AGREEMENT_TOLERANCE:
-            jumps = solve(diagonal, trans="T")
-            if not 0 < jumps.min() <= jumps.max() < MAX_JUMPS_TO_ANCHOR:
-                break
-            return (
-                np.maximum(distribution, 0) / distribution.sum(),
-                solve,
-                SolveAccuracy(ROUNDING * jumps.max()),
-            )
-        anchor = int(np.argmax(np.nan_to_num(np.abs(distribution))))
-    raise SimulationError(_ILL_CONDITIONED)
+        anchor, absorption = _well_anchored(generator, weights, anchor)
+        start = np.eye(1, size, anchor)
+        (times,) = absorption.occupation(start)
+        if times.max() * FAINT_EXIT**0.5 < times[anchor]:
+            break
+        anchor = int(np.argmax(times))
+    else:
+        raise SimulationError("The chain has modes whose balance is beyond floating point.")
+
+    def unnormalised(jets: Jets, weights: np.ndarray) -> np.ndarray:
+        found = absorption.with_derivatives(jets, weights).occupation(jets.constant(start[0]))
+        return found / times.sum()
+
+    return Balance(times / times.sum(), SolveAccuracy(absorption.rounding), unnormalised)
+
+
+def _well_anchored(
+    generator: Generator, weights: np.ndarray, anchor: int
+) -> tuple[int, Absorption]:
+    """A faint leak from every state shows where the mass is, even where LU has no digits left."""
+    absorption = anchored(generator, weights, anchor)
+    if absorption.lu is None:
+        leaking = outflow(generator, weights, LU_SHIFT * generator.totals(weights))
+        times = linalg.splu(leaking, **WITHOUT_PIVOTING).solve(np.eye(1, len(generator), anchor)[0])
+        if times.max() * LIKELY_SHARE > abs(times[anchor]):
+            anchor = int(np.argmax(times))
+            absorption = anchored(generator, weights, anchor)
+    return anchor, absorption
 
 
 def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, SolveAccuracy]:
@@ -124,7 +146,10 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, SolveAccur
     size = matrix.shape[0]
     nearby = sparse.csc_array(matrix + sparse.diags_array(ILU_SHIFT * matrix.diagonal()))
     preconditioner = linalg.spilu(
-        nearby, drop_tol=ILU_DROP, fill_factor=ILU_FILL, **_PIVOTING | {"permc_spec": "NATURAL"}
+        nearby,
+        drop_tol=ILU_DROP,
+        fill_factor=ILU_FILL,
+        **WITHOUT_PIVOTING | {"permc_spec": "NATURAL"},
     ).solve
     level = np.full(size, 1 / size)
     operator = linalg.LinearOperator(
@@ -151,7 +176,10 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, SolveAccur
     # Modes that almost never meet keep the weights that the iteration starts with.
     gap = float(np.abs(iterate(level, level * np.linspace(0, 2, size)) - distribution).sum())
     if gap > AGREEMENT_TOLERANCE:
-        raise SimulationError(_ILL_CONDITIONED)
+        raise SimulationError(
+            "The balance equations are too ill-conditioned to solve by iteration: "
+            "the chain has modes that almost never meet."
+        )
 
     def solve(source: np.ndarray) -> np.ndarray:
         return iterate(preconditioner(source)) if source.any() else source
@@ -159,36 +187,48 @@ def _iterative(matrix: sparse.csc_array) -> tuple[np.ndarray, Solver, SolveAccur
     return distribution / distribution.sum(), solve, SolveAccuracy(MAX_RESIDUAL, gap)
 
 
-def stationary_distribution(
-    space: StateSpace, dimension: int, near: np.ndarray
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray], SolveAccuracy]:
-    """The stationary distribution, its derivative and its accuracy. `near` is a guess at a likely
-    state.
+def _by_iteration(generator: Generator, weights: np.ndarray) -> Balance:
+    probability, solve, accuracy = _iterative(outflow(generator, weights, 0.0))
 
-    The derivative is a function of the propensities' derivatives (Hashemi et al., Lemma 3.2).
-    """
-    solve: Solver
-    if len(space.states) == 1:
-        distribution, solve, accuracy = np.ones(1), np.zeros_like, SolveAccuracy(0.0)
-    elif dimension < 3 or len(space.states) <= max(
-        DIRECT_STATES, THIN_CROSS_SECTION * np.ptp(space.states, 0).max()
-    ):
-        nearest = int(np.argmin(np.abs(space.states - near).sum(1)))
-        distribution, solve, accuracy = _direct(outflow(space, space.rates), nearest)
-    else:
-        order = np.lexsort(space.states.T)  # An incomplete factorisation wants neighbours close.
-        back = np.argsort(order)
-        matrix = sparse.csc_array(outflow(space, space.rates)[order][:, order])
-        ordered, solve_ordered, accuracy = _iterative(matrix)
-        distribution, solve = ordered[back], lambda source: solve_ordered(source[order])[back]
+    def unnormalised(jets: Jets, weights: np.ndarray) -> np.ndarray:
+        matrices = [None, *(outflow(generator, own, 0.0) for own in weights[1:])]
+        given = np.zeros((len(jets), len(generator)))
+        return by_substitution(jets, solve, matrices, given, probability)
 
-    def derivative(rate_derivatives: np.ndarray) -> np.ndarray:
-        if (
-            not np.isfinite(rate_derivatives).all()
-            or ((space.rates == 0) & (rate_derivatives != 0)).any()
-        ):
-            return distribution * np.nan
-        change = solve(-(outflow(space, rate_derivatives) @ distribution))
-        return change - distribution * change.sum()
+    return Balance(probability, accuracy, unnormalised)
 
-    return distribution, derivative, accuracy
+
+def balance(generator: Generator, weights: np.ndarray, near: np.ndarray) -> Balance:
+    """`near` is a guess at a likely state."""
+    states = generator.states
+    if len(states) == 1:
+        return Balance(np.ones(1), SolveAccuracy(0.0), lambda jets, _: jets.constant(np.ones(1)))
+    if (up := upward_reactions(generator.chain)) is not None:
+        return _by_detailed_balance(generator, weights, up)
+    nearest = int(np.argmin(np.abs(states - near).sum(1)))
+    is_small = len(states) <= max(DIRECT_STATES, THIN_CROSS_SECTION * np.ptp(states, 0).max())
+    if is_small or np.linalg.matrix_rank(np.cov(states.T)) < 3:
+        return _direct(generator, weights, nearest)
+    try:
+        return _by_iteration(generator, weights)
+    except SimulationError:
+        elimination_of(generator).check_size(1)
+        return _direct(generator, weights, nearest)
+
+
+def covariance_integral(
+    generator: Generator, distribution: np.ndarray, values: np.ndarray
+) -> float:
+    """The integral over positive lags of a function's autocovariance, by the Poisson equation."""
+    centred, (weights,) = values - distribution @ values, generator.weights()
+    source = distribution * centred
+    if (up := upward_reactions(generator.chain)) is None:
+        absorption = anchored(generator, weights, int(np.argmax(distribution)))
+        return float(absorption.occupation(source[None])[0] @ centred)
+    order = np.argsort(generator.states @ generator.chain.changes[0])
+    # The flux between neighbours is summed from the lighter end, where rounding leaves it alone.
+    from_below = np.cumsum(source[order])[:-1]
+    from_above = -np.cumsum(source[order][::-1])[::-1][1:]
+    crossing = np.where(np.cumsum(distribution[order])[:-1] < 0.5, from_below, from_above)
+    flow = (distribution * (up @ weights.reshape(len(up), -1)))[order][:-1]
+    return float(np.sum(crossing**2 / flow, where=flow > 0))

@@ -1,102 +1,110 @@
-"""Occupation times before absorption, and so mean first-passage times, by a sparse solve.
-
-With Q the generator on the transient states and p the initial distribution, they solve -Q^T y = p.
-"""
+"""Mean first-passage times, as the time spent in each state before the goal absorbs the chain."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from jaxctmc.errors import SimulationError
-from jaxctmc.fsp.balance import ROUNDING, Solver, can_reach, factorised, outflow
-from jaxctmc.fsp.states import (
-    FIRINGS_SLACK,
-    MAX_WIDENINGS,
-    Box,
-    Chain,
-    StateSpace,
-    TooManyStates,
-    reachable,
-)
-from jaxctmc.fsp.uniformisation import StateSet, carried
+from jaxctmc.fsp.absorption import Absorption, leaks_of
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.generator import Generator, reachable
+from jaxctmc.fsp.jets import VALUES, Jets
+from jaxctmc.fsp.states import MAX_WIDENINGS, Box, TooManyStates, is_state
+from jaxctmc.fsp.stationary import FIRINGS_SLACK
 from jaxctmc.ode.fixed_points import attractors
 
-# Over more, rounding would absorb a fair share of what the goal does.
-MAX_JUMPS_TO_ABSORPTION = 1e13
+LONGEST_WAIT = 1e100  # In jumps. The square of a longer one, in a derivative, could overflow.
 # Beyond these states, a factorisation fills in too much.
 LOW_DIMENSION, MAX_HIGH_DIMENSION_STATES = 2, 60_000
 
 
 class TooSlow(SimulationError):
-    """From some state, absorption takes more jumps than rounding allows."""
+    """From some state, absorption takes more jumps than floating point can count."""
 
 
-class Absorption(NamedTuple):
-    """A solved absorption problem. `space` holds the states from which the chain can still reach
-    its goal.
-    """
+class Passage(NamedTuple):
+    """A solved passage. `generator` is on the states from which the goal is still to be reached."""
 
-    space: StateSpace
-    solve: Solver  # From a measure at the start to the time that it spends in each state.
+    generator: Generator
+    absorption: Absorption | None  # If there are any such states.
     longest: float  # The mean time to absorption, from the worst state.
-    rounding: float  # Relative.
     lost: float  # The probability to leave the box first.
     never: float  # The probability to end where the goal is out of reach.
 
-
-def _solver(space: StateSpace) -> tuple[Solver, float, float]:
-    """A solver, the longest mean time to absorption, and the relative rounding error. Leaving the
-    space absorbs.
-    """
-    if not len(space.states):
-        return np.copy, 0.0, 0.0
-    exits = sparse.diags_array((space.rates * space.cut).sum(1))
-    matrix = sparse.csc_array(outflow(space, space.rates) + exits)
-    try:
-        solve = factorised(matrix)
-        jumps = solve(matrix.diagonal(), trans="T")
-    except RuntimeError:  # Singular to rounding.
-        jumps = np.array([np.inf])
-    if not 0 < jumps.min() <= jumps.max() < MAX_JUMPS_TO_ABSORPTION:
-        raise TooSlow(f"more than {MAX_JUMPS_TO_ABSORPTION:.0e} jumps")
-    return solve, float(solve(np.ones(len(jumps)), trans="T").max()), ROUNDING * jumps.max()
+    def times(self, jets: Jets, starts: np.ndarray, measures: np.ndarray) -> np.ndarray:
+        """The jets of the time in each state; NaN if one would enable a rate that is 0."""
+        generator = self.generator
+        start = jets.summed(measures, generator.cells.find(starts), len(generator))
+        if self.absorption is None:
+            return start
+        weights = generator.weights(jets)
+        weights[(generator.rates()[:, generator.firing] == 0) & (weights != 0)] = np.nan
+        exits = leaks_of(generator, jets, weights)
+        return self.absorption.with_derivatives(jets, weights, exits).occupation(start)
 
 
-def absorption(
+def _absorbing(generator: Generator, weights: np.ndarray) -> tuple[Absorption | None, float]:
+    """Where leaving the set absorbs; with the longest mean time to that."""
+    if not len(generator):
+        return None, 0.0
+    absorption = Absorption(generator, weights, leaks_of(generator, VALUES, weights))
+    times = absorption.time_left()
+    if not (times * generator.totals(weights[0])).max() < LONGEST_WAIT:
+        raise TooSlow(f"more than {LONGEST_WAIT:.0e} jumps")
+    return absorption, float(times.max())
+
+
+def passage(
     chain: Chain,
     starts: np.ndarray,
     distribution: np.ndarray,
     is_goal: Callable[[np.ndarray], np.ndarray],
     limit: int,
     allowed: float,
-) -> Absorption:
-    """Solve for absorption from a distribution on `starts`, widening a box until it loses no more
-    than `allowed`.
-    """
-    if len(chain.changes) and np.linalg.matrix_rank(chain.changes) > LOW_DIMENSION:
+) -> Passage:
+    """From a distribution on `starts`, widening a box until it loses no more than `allowed`."""
+    likeliest = starts[np.argmax(distribution)]
+    drift = chain.drift(likeliest)
+    if len(drift.changes) and np.linalg.matrix_rank(drift.changes) > LOW_DIMENSION:
         limit = min(limit, MAX_HIGH_DIMENSION_STATES)
-    # A path that strays to one may stay long.
-    found = attractors(chain, starts[np.argmax(distribution)])
+    found = attractors(drift, likeliest)  # A path that strays to one may stay long.
     modes = found.states[int(found.escapes) :]
     box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
     for _ in range(MAX_WIDENINGS):
-        whole = reachable(chain, starts, box.low, box.high, limit)
-        start = carried(distribution, StateSet(whole.states).find(starts), len(whole.states))
-        has_passed = is_goal(whole.states)
-        is_stuck = ~can_reach(whole, has_passed | whole.cut.any(1))
+        whole = reachable(chain, starts, box, limit)
+        weights, has_passed = whole.checked_weights(), is_goal(whole.states)
+        start = VALUES.summed(distribution[None], whole.cells.find(starts), len(whole))[0]
+        is_edge = (
+            np.bincount(
+                whole.source[whole.cut], weights[whole.cut] * is_state(whole.outside), len(whole)
+            )
+            > 0
+        )
+        is_stuck = ~whole.can_reach(weights, has_passed | is_edge)
         is_open = ~has_passed & ~is_stuck
-        space = whole.restricted(is_open)
-        solve, longest, rounding = _solver(space)
-        times = np.abs(solve(start[is_open]))
-        firings, is_cut = times[:, None] * space.rates, whole.cut[is_open]
+        generator = whole.restricted(is_open)
+        absorption, longest = _absorbing(generator, weights := generator.weights())
+        times = absorption.occupation(start[None, is_open])[0] if absorption else np.zeros(0)
+        firings = np.abs(times)[generator.source] * weights[0]
+        leaving, ends, outside = (
+            firings[generator.cut],
+            whole.cells.find(generator.outside),
+            generator.outside,
+        )
+        is_lost = ends < 0
+        if not chain.is_plain:  # A burst may well overshoot the box, and its goal.
+            is_lost[is_state(outside)] &= ~is_goal(outside[is_state(outside)])
         # What follows a rare reaction must be held as surely as what follows a common one.
-        fired = firings.sum(0)
-        weights = is_cut * firings / min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
-        never = firings[np.append(is_stuck, False)[whole.targets[is_open]]].sum()
-        never += start[is_stuck].sum()
-        if weights.sum() <= allowed or never > allowed:
-            return Absorption(space, solve, longest, rounding, firings[is_cut].sum(), never)
-        box = box.widened(chain, space.states, weights, allowed)
+        fired = np.bincount(generator.firing // max(len(generator), 1), firings)
+        masses = (
+            leaving
+            * is_lost
+            * is_state(outside)
+            / min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
+        )
+        never = leaving @ np.append(is_stuck, False)[ends] + start[is_stuck].sum()
+        if masses.sum() <= allowed or never > allowed:
+            return Passage(generator, absorption, longest, float(leaving @ is_lost), never)
+        box = box.widened(outside, masses, allowed)
     raise TooManyStates("no bound on its counts")

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.fsp.states import Chain
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.stepping import USUAL_SUBSTEPS, implicit_cost
 from jaxctmc.fsp.uniformisation import cost_of
 from jaxctmc.ode.fixed_points import linearised
 
@@ -69,4 +70,6 @@ def size_forecasts(
         most_states = max(most_states, states)
         steps = step * (flow / np.abs(chain.changes).max(0, initial=1)).max()
         work += cost_of(steps, states * (len(chain.rates) + 1))
-        yield SizeForecast(most_states, work)
+        longest = 1 + SPAN_DEVIATIONS * math.sqrt(counts.max())
+        implicit = implicit_cost(states, longest, states * len(chain.rates), USUAL_SUBSTEPS, False)
+        yield SizeForecast(most_states, min(work, implicit))

@@ -1,143 +1,193 @@
-"""Solve the CME on a finite set of states by uniformisation (Jensen, 1953).
+"""Move a measure under constant rates by uniformisation (Jensen, 1953).
 
-With r at least every state's total propensity, exp(tQ) is the mean of (I + Q/r)^N over a Poisson N
-of mean rt. No term is negative, so tiny probabilities keep their digits, and the truncation error
-is known.
+With r at least every state's total rate, exp(tQ) is the mean of (I + Q/r)^N over a Poisson N of
+mean rt. No term is negative, so tiny probabilities keep their digits, and the truncation error is
+known. The products run in SciPy, or in the compiled kernels of `banded` where that pays.
 """
 
 from __future__ import annotations
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 from scipy.linalg import blas
 
-from jaxctmc.fsp.states import keys_of, locate
+from jaxctmc.fsp.banded import BandedProducts, bands_of
+from jaxctmc.fsp.generator import Generator
+from jaxctmc.fsp.jets import VALUES, Jets
+from jaxctmc.fsp.series import BLOCK_PRODUCTS, LEAST_MEAN, GivesUp, PoissonWeights, Sums
 
-SPARE_STEPS = 3  # A second derivative needs two more terms than the distribution.
-STEPS_PER_CHECK = 16  # Products between two calls of `gives_up`, each of which costs a pass.
+PRODUCTS_PER_CHECK = 16  # Between two calls of `gives_up`, each of which costs a pass.
 BLAS_CHUNK = 10_000  # OpenBLAS gives longer vectors to threads, which costs more than it saves.
-# Fits to timings, in about nanoseconds: of a step, and of each entry of its matrix.
-STEP_COST, ENTRY_COST = 1.0e4, 1.5
+# Fits to timings, in about nanoseconds: of a product, and of each entry of its matrix.
+PRODUCT_COST, ENTRY_COST = 1.0e4, 1.5
+COMPILED_SHARE = 0.4  # Of that cost, in a compiled kernel.
 
 
-class StateSet:
-    """Distinct states (state, species). Those that a step joins are close in memory."""
-
-    def __init__(self, states: np.ndarray) -> None:
-        self.states = states
-
-    @staticmethod
-    def of(states: np.ndarray) -> StateSet:
-        """From states in any order, with repeats."""
-        distinct = states[np.unique(keys_of(states), return_index=True)[1]]
-        return StateSet(distinct[np.lexsort(distinct.T)])
-
-    def __len__(self) -> int:
-        return len(self.states)
-
-    @functools.cached_property
-    def _by_key(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sorted keys, and the place of each, followed by -1."""
-        keys = keys_of(self.states)
-        order = np.argsort(keys)
-        return keys[order], np.append(order, -1)
-
-    def find(self, states: np.ndarray) -> np.ndarray:
-        """The index of each state, or -1."""
-        keys, places = self._by_key
-        return places[locate(keys, keys_of(states))]
-
-    def targets(self, changes: np.ndarray) -> np.ndarray:
-        """(state, reaction): where each leads, or -1."""
-        keys, places = self._by_key
-        targets = np.empty((len(self), len(changes)), np.int32)
-        targets[places[:-1]] = places[locate(keys, keys + keys_of(changes)[:, None])].T
-        return targets
+def cost_of(products: float, entries: float) -> float:
+    """The cost of some products with a matrix of so many entries, in about nanoseconds."""
+    return products * (PRODUCT_COST + ENTRY_COST * entries)
 
 
-def carried(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
-    """Measures (..., state) moved to their places in another set. Those at -1 are lost."""
-    rows = values.reshape(-1, len(places))
-    moved = [np.bincount(places + 1, row, size + 1)[1:] for row in rows]
-    return np.reshape(moved, (*values.shape[:-1], size))
-
-
-def transitions(targets: np.ndarray, flows: np.ndarray, staying: float = 0.0) -> sparse.csr_array:
-    """`staying` times the identity, plus the generator of some flows (state, reaction)."""
-    size, reactions = targets.shape
-    own = np.arange(size, dtype=np.int32)[:, None]
-    columns = np.hstack([own, np.where(targets < 0, own, targets)])
-    entries = np.hstack([staying - flows.sum(1, keepdims=True), np.where(targets < 0, 0, flows)])
-    starts = np.arange(size + 1, dtype=np.int32) * (reactions + 1)
-    matrix = sparse.csr_array((entries.ravel(), columns.ravel(), starts), (size, size))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-class Weights(NamedTuple):
-    """The Poisson weight of each power of the uniformised matrix I + Q/r."""
-
-    at_end: np.ndarray
-    over_time: np.ndarray  # In the integral up to the end.
-    cut: float  # The probability of more steps than these.
-
-    @staticmethod
-    def of(rate: float, length: float, tail: float) -> Weights:
-        mean, depth = rate * length, -math.log(tail)
-        steps = np.arange(int(mean + math.sqrt(2 * depth * mean) + depth) + SPARE_STEPS + 2)
-        beyond = special.pdtrc(steps, mean)
-        last = int(np.argmax(beyond <= tail)) + SPARE_STEPS
-        # Ratios from the mode lose no digits, as logarithms of large factorials would.
-        mode = min(int(mean), last)
-        below = np.cumprod(np.arange(mode, 0, -1) / mean)[::-1]
-        above = np.cumprod(mean / np.arange(mode + 1, last + 1))
-        at_end = np.concatenate([below, [1.0], above])
-        cut = float(beyond[last])
-        return Weights(at_end * (1 - cut) / at_end.sum(), beyond[: last + 1] / rate, cut)
-
-    @property
-    def steps(self) -> int:
-        return len(self.at_end)
-
-
-def add_multiple(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
+def _add_multiple(total: np.ndarray, factor: float, vector: np.ndarray) -> None:
     """`total += factor * vector`, in place and in one pass."""
+    if len(total) <= BLAS_CHUNK:
+        blas.daxpy(vector, total, a=factor)
+        return
     for first in range(0, len(total), BLAS_CHUNK):
         part = slice(first, first + BLAS_CHUNK)
         blas.daxpy(vector[part], total[part], a=factor)
 
 
-def powers(step: sparse.sparray, start: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    yield start
-    for _ in range(count - 1):
-        start = step @ start
-        yield start
+class SparseProducts:
+    """Products by SciPy. A measure's jets stand in one vector."""
+
+    def __init__(self, generator: Generator, jets: Jets, shares: np.ndarray) -> None:
+        self._generator, size = generator, len(generator)
+        own = np.arange(size, dtype=np.int32)
+        blocks = []
+        for entry, weights in enumerate(shares):
+            used = np.flatnonzero((generator.target >= 0) & (weights != 0))
+            staying = (entry == 0) - generator.totals(weights)
+            staying = staying if entry else np.maximum(staying, 0)
+            rows, columns = (
+                np.append(generator.target[used], own),
+                np.append(generator.source[used], own),
+            )
+            blocks.append(
+                (np.append(weights[used], staying), rows, columns)
+                if weights.any() or not entry
+                else None
+            )
+        parts = [
+            (block[0], block[1] + entry * size, block[2] + j * size)
+            for entry, terms in enumerate(jets.terms)
+            for i, j in terms
+            if (block := blocks[i])
+        ]
+        data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        ends = rows.astype(np.int32), columns.astype(np.int32)
+        self._matrix = sparse.csr_array((data, ends), (len(jets) * size,) * 2)
+
+    def summed(
+        self, start: np.ndarray, weights: PoissonWeights, gives_up: GivesUp, keeps: bool
+    ) -> Sums:
+        term = start.ravel()
+        end, integral, checkpoints = np.zeros_like(term), np.zeros_like(term), []
+        for n, (at_end, over_time) in enumerate(
+            zip(*(w.tolist() for w in weights[:2]), strict=True)
+        ):
+            term = self._matrix @ term if n else term
+            if keeps and n % BLOCK_PRODUCTS == 0:
+                checkpoints.append(term)
+            _add_multiple(end, at_end, term)
+            _add_multiple(integral, over_time, term)
+            if gives_up and (n + 1) % PRODUCTS_PER_CHECK == 0 and gives_up(integral):
+                break
+        return Sums(end.reshape(start.shape), integral.reshape(start.shape), checkpoints)
+
+    def adjoint(
+        self,
+        checkpoints: list,
+        weights: PoissonWeights,
+        at_end: np.ndarray,
+        source: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        generator, backwards = self._generator, self._matrix.T
+        adjoint, gains = np.zeros(len(at_end)), np.zeros(len(generator.source))
+        target = generator.target % (len(generator) + 1)
+        for block, term in reversed(list(enumerate(checkpoints))):
+            first = block * BLOCK_PRODUCTS
+            count = min(BLOCK_PRODUCTS, weights.products - first)
+            terms = list(
+                itertools.accumulate(range(count - 1), lambda p, _: self._matrix @ p, initial=term)
+            )
+            for n in reversed(range(count)):
+                change = np.append(adjoint, 0).take(target)
+                if generator.outcomes is None:
+                    gains += ((change.reshape(-1, len(adjoint)) - adjoint) * terms[n]).ravel()
+                else:
+                    gains += (change - adjoint[generator.source]) * terms[n][generator.source]
+                adjoint = backwards @ adjoint
+                _add_multiple(adjoint, weights.at_end[first + n], at_end)
+                if source is not None:
+                    _add_multiple(adjoint, weights.over_time[first + n], source)
+        return adjoint, gains
 
 
-def propagated(
-    step: sparse.sparray,
-    start: np.ndarray,
-    weights: Weights,
-    gives_up: Callable[[np.ndarray], bool] | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The vector at the end, and its integral over time. It stops early if `gives_up(integral so
-    far)` is true.
+class Uniformised:
+    """A generator at some weights (entry, transition), as the matrix I + Q / `rate`.
+
+    `rate` is at least `least_rate`, so that a derivative has products to act in.
     """
-    end, integral = np.zeros_like(start), np.zeros_like(start)
-    terms = zip(powers(step, start, weights.steps), weights.at_end, weights.over_time, strict=True)
-    for count, (vector, at_end, over_time) in enumerate(terms, 1):
-        add_multiple(end, at_end, vector)
-        add_multiple(integral, over_time, vector)
-        if gives_up and count % STEPS_PER_CHECK == 0 and gives_up(integral):
-            break
-    return end, integral
 
+    def __init__(
+        self,
+        generator: Generator,
+        weights: np.ndarray,
+        least_rate: float,
+        jets: Jets = VALUES,
+        may_compile: bool = False,
+    ) -> None:
+        self._generator, self._jets = generator, jets
+        self.rate = max(float(generator.totals(weights[0]).max(initial=0)), least_rate)
+        self._shares = weights / self.rate
+        self._bands = bands_of(generator) if may_compile and len(jets) == 1 else None
 
-def cost_of(steps: float, entries: float) -> float:
-    """The cost of some products with a matrix of so many entries, in about nanoseconds."""
-    return steps * (STEP_COST + ENTRY_COST * entries)
+    @functools.cached_property
+    def _products(self) -> SparseProducts | BandedProducts:
+        if self._bands:
+            return BandedProducts(self._generator, self._bands, self._shares[0])
+        return SparseProducts(self._generator, self._jets, self._shares)
+
+    def cost(self, products: float) -> float:
+        entries = int(np.count_nonzero(self._shares)) + len(self._jets) * len(self._generator)
+        return cost_of(products, entries) * (COMPILED_SHARE if self._bands else 1)
+
+    def summed(
+        self,
+        start: np.ndarray,
+        weights: PoissonWeights,
+        gives_up: GivesUp = None,
+        keeps: bool = False,
+    ) -> Sums:
+        """From a measure (entry, state). It stops early once `gives_up`."""
+        return self._products.summed(start, weights, gives_up, keeps)
+
+    def adjoint(
+        self,
+        checkpoints: list,
+        weights: PoissonWeights,
+        at_end: np.ndarray,
+        source: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the output `at_end @ end + source @ integral`: its derivative by the measure at the
+        start, and by the weight of each transition.
+        """
+        adjoint, gains = self._products.adjoint(checkpoints, weights, at_end, source)
+        return adjoint, gains / self.rate
+
+    def summed_in_logs(self, start: np.ndarray, length: float, products: int) -> Sums:
+        """The same sums for the logarithm of a distribution, which cannot underflow."""
+        generator, (shares,), own = self._generator, self._shares, np.arange(len(start))
+        used = np.flatnonzero((generator.target >= 0) & (shares > 0))
+        target = np.append(own, generator.target[used])
+        order = np.argsort(target, kind="stable")
+        staying = np.maximum(1 - generator.totals(shares), 0)
+        logs = np.log(np.append(staying, shares[used]))[order]
+        source: np.ndarray = np.append(own, generator.source[used])[order]
+        firsts = np.searchsorted(target[order], own)
+        mean = max(self.rate * length, LEAST_MEAN)
+        masses = np.append(0, np.log(mean / np.arange(1, products + 1))).cumsum() - mean
+        beyond = np.logaddexp.accumulate(masses[:0:-1])[::-1] - math.log(self.rate)
+        term, (end, integral) = start, np.full((2, len(start)), -np.inf)
+        for at_end, over_time in zip(masses, beyond, strict=False):
+            end, integral = (
+                np.logaddexp(end, term + at_end),
+                np.logaddexp(integral, term + over_time),
+            )
+            term = np.logaddexp.reduceat(term[source] + logs, firsts)
+        return Sums(end, integral, [])

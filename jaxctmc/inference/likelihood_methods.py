@@ -10,22 +10,26 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxctmc.checks import whole
+from jaxctmc.errors import ModelError
+from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
-from jaxctmc.inference.master_equation import FSPLikelihood
+from jaxctmc.inference.master_equation import ROUGH_ERROR, FSPLikelihood, precise
 from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
-from jaxctmc.inference.master_equation.states import Segments
+from jaxctmc.inference.master_equation.pure import PureLikelihood
+from jaxctmc.inference.master_equation.segments import Segments
 from jaxctmc.inference.particle_filter import Particle, ParticleLikelihood
 from jaxctmc.inference.particle_filter.replicates import ReplicateFilters
 from jaxctmc.inference.point_likelihood import estimated, require_few_dropped
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
+from jaxctmc.run.starts import FromDistribution
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.observations import AVERAGES
-from jaxctmc.tasks.problem import DRAWS, FLOWS
+from jaxctmc.tasks.problem import DRAWS, FLOWS, STARTS
 
 MOST_PARTICLES = 2**22
 
@@ -41,25 +45,26 @@ NO_PARAMETERS = np.zeros(0)
 
 
 def _obstacle_to_exact(task: Task) -> Obstacle | None:
-    from jaxctmc.inference.master_equation.states import starts_of
-
-    model = task.problem.model
-    if model.triggers or model.timed or model.flows:
-        return Obstacle("events, inputs, rate rules or rates that read time")
-    if model.constraints:
+    assert task.observations is not None
+    problem = task.problem
+    if problem.model.constraints:
         return Obstacle("constraints, which are checked along paths")
-    if any(channel.burst for channel in model.channels):
-        return Obstacle("bursts")
-    if starts_of(model) is None:
-        return Obstacle("starts other than an independent law of counts for each species")
-    return None
+    if not all(isinstance(starts, FromDistribution) for starts in problem.starts):
+        return Obstacle("a start that was itself sampled")
+    found = Segments(problem, task.observations).subsystem.obstacle
+    if problem.settling and not found:
+        settling = FSPFormulas(problem.settling, 0).subsystem
+        found = (
+            "a continuous draw at a steady state" if settling.has_quadrature else settling.obstacle
+        )
+    return Obstacle(found) if found else None
 
 
 class LikelihoodMethod(Method):
     """Its solvers are imported late: they load slowly."""
 
     settings = {"exact": Exact, "particle": Particle}
-    serves = (FLOWS, DRAWS)
+    serves = (FLOWS, DRAWS, STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         assert task.observations is not None
@@ -67,7 +72,9 @@ class LikelihoodMethod(Method):
             return Obstacle("a table of means and spreads")
         if task.observations.kind == AVERAGES:
             return Obstacle("averages")
-        return _obstacle_to_exact(task) if task.name == Exact().name else None
+        if task.name == Exact().name:
+            return _obstacle_to_exact(task)
+        return Obstacle(STARTS) if STARTS in task.problem.features else None
 
     def default_effort(self, task: Task) -> Effort:
         return Effort()  # It stops by itself.
@@ -124,13 +131,27 @@ def _of_question(task: Task, run: Run, likelihood: Likelihood) -> Answer:
     return sample(task, run, likelihood)
 
 
-def by_exact(task: Task, run: Run, limits: FSPLimits) -> Answer:
+def first_boxes(task: Task, limits: FSPLimits) -> Boxes:
     assert task.observations is not None
     problem, segments = task.problem, Segments(task.problem, task.observations)
     if limits.entries <= BRIEF_ENTRIES and len(segments.all) > BRIEF_SEGMENTS:
         raise TooManyStates("too many boxes")
     values = np.array([problem.constants[key] for key in problem.wrt], float)
-    likelihood = FSPLikelihood(Boxes(segments, values, np.ones(len(segments.species)), limits))
+    margins = np.ones(len(segments.subsystem.counts) + len(segments.subsystem.levels))
+    return Boxes(segments, values, margins, limits, is_repeated=task.question != "loglikelihood")
+
+
+def as_pure_function(task: Task, headroom: float = 1.0) -> PureLikelihood:
+    """The exact likelihood of the problem's `wrt`, on boxes that suit their present values."""
+    if obstacle := _obstacle_to_exact(task):
+        raise ModelError(f"A pure likelihood does not apply to {obstacle.what}.")
+    with np.errstate(all="ignore"):
+        boxes = first_boxes(task, FSPLimits(Exact().max_states, NAMED_ENTRIES))
+        return PureLikelihood(precise(boxes, boxes.values, ROUGH_ERROR), headroom)
+
+
+def by_exact(task: Task, run: Run, limits: FSPLimits) -> Answer:
+    likelihood = FSPLikelihood(first_boxes(task, limits))
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)
     return estimated(task, run, likelihood, NO_PARAMETERS, Effort())

@@ -2,17 +2,15 @@
 
 import dataclasses
 import functools
-import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
-import cachetools
 import jax
 import numpy as np
 
 from jaxctmc.definition.model import KEPT_MODELS
 from jaxctmc.errors import ModelError
-from jaxctmc.run.compiling import compile_for
+from jaxctmc.run import compiling
 from jaxctmc.run.devices import host_device
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import UNROLLED_JUMPS, Plan, Process
@@ -20,22 +18,13 @@ from jaxctmc.ssa.recording import Recording
 from jaxctmc.ssa.rssa import REJECTION
 from jaxctmc.ssa.steppers import process_of
 from jaxctmc.symbolic.evaluate import Values, tabulate
-from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.system import System
 from jaxctmc.tasks.problem import Problem
 
-MOST_KERNELS = 64
 SAMPLERS = ("auto", "direct", "rejection")
 # The rejection method builds its bounds anew for each particle at each row. Where a jump's counted
 # work was 1.4 times less, a filter took 1.1 to 2.4 times as long; at 2.7 times, 0.7 to 1.3.
 REJECTION_MARGIN = 3
-
-
-@cachetools.cached(
-    cachetools.LRUCache(MOST_KERNELS), key=lambda key, *_: key, condition=threading.Condition()
-)
-def _kernel(key: tuple, function: Callable, arguments: PyTree) -> jax.stages.Compiled:
-    return compile_for(function, host_device(), lambda: arguments, fingerprint(key))
 
 
 def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
@@ -43,9 +32,7 @@ def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
 
     These calls are small and follow each other, so a GPU would gain nothing.
     """
-    key = identity, tuple(map(np.shape, jax.tree.leaves(arguments)))
-    with jax.enable_x64(True), jax.default_device(host_device()):
-        return jax.tree.map(np.asarray, _kernel(key, function, arguments)(*arguments))
+    return jax.tree.map(np.asarray, compiling.on_host(function, identity, *arguments))
 
 
 def padded(array: np.ndarray, least: int, step: int = 8) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxctmc.results.base import PRINTED_ROWS, Result
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.probabilities import ProbabilityTable
 from jaxctmc.run.estimates import widened
-from jaxctmc.run.histogram import STATE_COLUMN
+from jaxctmc.run.histogram import STATE_COLUMN, keys_of
 from jaxctmc.symbolic.evaluate import evaluate
 from jaxctmc.symbolic.expression import sym
 
@@ -51,7 +51,9 @@ def dataset(
     states, index = tables[0].states, np.arange(len(tables[0].states))
     if len(tables) > 1:
         every = np.concatenate([table.states for table in tables])
-        states, index = np.unique(every, axis=0, return_inverse=True)
+        _, examples, index = np.unique(keys_of(every), return_index=True, return_inverse=True)
+        order = np.lexsort(every[examples].T[::-1])
+        states, index = every[examples[order]], np.argsort(order)[index]
     size = limits.NUMBER_BYTES * 2 * len(tables) * len(states)
     check_size(size, "The distributions", "Name fewer species, times or points.")
     probability, stderr = np.zeros((2, len(tables), len(states)))

@@ -7,14 +7,18 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import cachetools
 import jax
+import numpy as np
 
 from jaxctmc.run import cache
+from jaxctmc.run.devices import host_device
 from jaxctmc.run.interrupts import heed_stop, interruptibly
 from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.process import Plan
 from jaxctmc.symbolic.fingerprint import fingerprint
 
+MOST_HOST_KERNELS = 64
 Options = dict[str, Any]
 CPU_OPTIONS: Options = {"xla_cpu_prefer_vector_width": 512}
 # XLA's older emitters compile scalar code in half the time, and it runs as fast.
@@ -118,6 +122,20 @@ def compile_for(
             if entry:
                 entry.store(compiled)
     return compiled
+
+
+@cachetools.cached(
+    cachetools.LRUCache(MOST_HOST_KERNELS), key=lambda key, *_: key, condition=threading.Condition()
+)
+def _host_kernel(key: tuple, function: Callable, arguments: PyTree, donate: tuple) -> Callable:
+    return compile_for(function, host_device(), lambda: arguments, fingerprint(key), donate)
+
+
+def on_host(function: Callable, identity: str, *arguments: PyTree, donate: tuple = ()) -> PyTree:
+    """Call a pure function on the CPU, compiled once for each identity and each shape."""
+    key = identity, tuple(map(np.shape, jax.tree.leaves(arguments)))
+    with jax.enable_x64(True), jax.default_device(host_device()):
+        return _host_kernel(key, function, arguments, donate)(*arguments)
 
 
 def is_cached(name: str | None, device: jax.Device) -> bool:

@@ -6,12 +6,12 @@ in several states. Plain sampling has m = 1.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxctmc.fsp.states import keys_of
 from jaxctmc.run.summaries import stored_as
 
 KEPT_CELLS = 4_000_000  # Pairs of trunk and state kept for the errors of marginals and events.
@@ -25,6 +25,16 @@ class Collisions(NamedTuple):
 
     of_one_trunk: float
     of_two_trunks: float
+
+
+def keys_of(states: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each state. Among a million, two collide with probability 3e-8."""
+    return states.astype(np.uint64) @ _multipliers(states.shape[-1])
+
+
+@functools.cache
+def _multipliers(count: int) -> np.ndarray:
+    return np.random.SeedSequence(count).generate_state(count, np.uint64) | np.uint64(1)
 
 
 class SolvedDistribution(NamedTuple):

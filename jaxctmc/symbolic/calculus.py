@@ -49,6 +49,8 @@ _DERIVATIVES: dict[str, Callable[[Expr, Expr], Expr]] = {  # f'(x), given x and 
     "arctan": lambda x, f: ONE / (x * x + 1),
     "arcsinh": lambda x, f: ONE / apply("sqrt", x * x + 1),
     "arccosh": lambda x, f: ONE / apply("sqrt", x * x - 1),
+    "lgamma": lambda x, f: apply("digamma", x),
+    "digamma": lambda x, f: apply("trigamma", x),
     "arctanh": lambda x, f: ONE / (ONE - x * x),
 }
 
@@ -72,6 +74,16 @@ def _chain(derivative: Expr, inner: Expr) -> Expr:
     return where(apply("neq", inner, 0), derivative * inner, 0)
 
 
+def _vanishes_with_its_condition(choice: Expr) -> bool:
+    """Whether it is as `_chain` makes it. Its branches then meet, and 0 is not its derivative."""
+    condition, product, otherwise = choice.args
+    if not (otherwise is ZERO and condition.op == "neq" and condition.args[1] is ZERO):
+        return False
+    return {part for part in factors(condition.args[0]) if part[0].op != "num"} <= {
+        *factors(product)
+    }
+
+
 def _rule(node: Expr, d: list[Expr]) -> Expr:
     op, args = node.op, node.args
     if op in _DERIVATIVES:
@@ -89,6 +101,8 @@ def _rule(node: Expr, d: list[Expr]) -> Expr:
             # 0^n does not change with n, though its logarithm is infinite.
             log = where(apply("neq", base, 0), apply("ln" if op == "pow" else "fast_ln", base), 0)
             return _chain(exponent * apply(op, base, exponent - 1), d[0]) + node * log * d[1]
+        case "where" if _vanishes_with_its_condition(node):
+            return where(args[0], d[1], apply("finite", d[1]))
         case "where":
             return where(args[0], d[1], d[2])
         case "entry":

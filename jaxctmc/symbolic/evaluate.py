@@ -104,6 +104,9 @@ def operate(node: Expr, args: list, xp: ModuleType) -> Numbers:
         case "digamma" | "lgamma":
             special = "scipy.special" if xp is np else "jax.scipy.special"
             return getattr(importlib.import_module(special), _SCIPY_NAMES[op])(args[0])
+        case "trigamma":
+            special = "scipy.special" if xp is np else "jax.scipy.special"
+            return importlib.import_module(special).polygamma(1, args[0])
         case "call":
             return node.value.evaluate(args, xp)
     raise NotImplementedError(op)

@@ -155,6 +155,10 @@ class Method(Protocol):
             return Effort(paths=problem.shared_samples)  # Each goes on once.
         return Effort(paths=DEFAULT_TRAJECTORIES if task.question == "simulate" else DEFAULT_PATHS)
 
+    def at_all_points(self, task: Task, run: Run) -> dict[int, Answer]:
+        """For a question that is answered point by point: those of a sweep that one batch gives."""
+        return {}
+
     def setup(self, task: Task) -> float:
         """The work before any answer, in jumps. `auto` does not try it for a shorter job."""
         return 0.0

@@ -133,18 +133,27 @@ def test_a_start_that_has_passed():
     agrees(waits, [slopes(passage_time, AT), [0, 0]], 1e-6)
 
 
-@pytest.mark.parametrize(
-    ("start", "reactions"),
-    [
-        ({"W": 5, "X": 0}, [("W -> X", "1e-13 * W"), ("X -> 2 X", "2 * X * max(0, 1 - X / 145)")]),
-        ({"W": 0, "X": 1}, [("X -> 2 X", "3 * X^2 / (X + 80) * (1 - X / 800)")]),
-    ],
-    ids=["a rare mutant", "an escape"],
-)
-def test_a_plateau_that_hardly_a_path_reaches_is_not_left_out(start, reactions):
-    net = network(start, {}, ("W -> 0", "W"), ("X -> 0", "X"), *reactions)
-    with pytest.raises(jc.SimulationError, match=r"however seldom.*cap="):
-        jc.expectation(net, jc.FirstPassage("W + X == 0"), np.inf)
+def extinction_time(births):
+    """From one molecule, each of which dies at the rate 1. `births` are the rates at 1, 2, ..."""
+    counts = np.arange(1, len(births) + 2)
+    return (np.append(1, np.cumprod(births / counts[:-1])) / counts).sum()
+
+
+def test_a_plateau_that_hardly_a_path_reaches_is_not_left_out():
+    """Both waits are over 1e13 jumps from the plateau, where LU has no digit left."""
+    n, losses = np.arange(1.0, 801), [("W -> 0", "W"), ("X -> 0", "X")]
+    mutants = ("W -> X", "1e-13 * W"), ("X -> 2 X", "2 * X * max(0, 1 - X / 145)")
+    wait = jc.FirstPassage("W + X == 0")
+    found = jc.expectation(network({"W": 5, "X": 0}, {}, *losses, *mutants), wait, np.inf)
+    of_a_mutant = extinction_time(2 * n * np.maximum(0, 1 - n / 145))
+    agrees(found, (1 / n[:5]).sum() + 5e-13 * of_a_mutant, 1e-6)
+
+    escape = network(
+        {"X": 1}, {"b": 3}, losses[1], ("X -> 2 X", "b * X^2 / (X + 80) * (1 - X / 800)")
+    )
+    found = jc.sensitivity(escape, jc.FirstPassage("X == 0"), np.inf)
+    exact = slopes(lambda b: np.log(extinction_time(b * n**2 / (n + 80) * (1 - n / 800))), [3.0])
+    agrees(found.relative(), 3 * exact, 1e-6, bias=1e-6)
 
 
 def test_a_passage_out_of_reach_is_refused_soon():
@@ -170,7 +179,6 @@ def test_a_parameter_of_the_condition_has_no_silent_derivative():
         (lambda: jc.expectation(BIRTHS, jc.Covariance(jc.FirstPassage(FULL), "X"), 1), "same cap"),
         (lambda: jc.expectation(BIRTHS, jc.FirstPassage(FULL, cap=-1), 1), "cap"),
         (lambda: jc.expectation(BIRTHS, jc.Reached(FULL), 1, method="tau-leap"), "every jump"),
-        (lambda: jc.expectation(BIRTHS, [jc.Reached(FULL), "X"], 1, method="exact"), "all that is"),
         (
             lambda: jc.expectation(jc.averaged(jc.models.isomerisation()), jc.Reached("C > 1"), 1),
             "network itself",

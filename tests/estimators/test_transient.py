@@ -164,12 +164,6 @@ def test_a_rate_that_is_switched_in_time():
     matches(solved(jc.expectation, net, "X", [1, 3]), [0, birth_death_mean(8, 1, 2)])
 
 
-def test_it_refuses_events_that_counts_trigger():
-    net = network({"X": 0}, {}, ("0 -> X", 1), events=[jc.Event("X >= 4", {"X": 0})])
-    with pytest.raises(jc.ModelError, match="events that counts trigger.*'guided'"):
-        solved(jc.expectation, net, "X", 1)
-
-
 def test_it_refuses_too_many_states_and_names_a_method():
     with pytest.raises(jc.ModelError, match=r"500,000 states.*'guided' or 'clr'"):
         solved(jc.sensitivity, models.vilar(), "R", 10)

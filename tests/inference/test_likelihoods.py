@@ -161,8 +161,7 @@ def test_particles_serve_events_and_those_that_explode_are_accounted_for():
         {"X": 0}, {}, ("X -> 0", "X"), events=[jc.Event("time >= 1", {"X": "poisson(20)"})]
     )
     course = pd.DataFrame({"time": [0.5, 2], "X": [0, 6]})
-    found = jc.loglikelihood(dosed, course, atol=0.05, seed=1)
-    assert found.method == "particle"
+    found = jc.loglikelihood(dosed, course, method="particle", atol=0.05, seed=1)
     assert abs(found.value - stats.poisson.logpmf(6, 20 / np.e)) < Z * found.stderr
     branching = network({"X": 1}, {}, ("X -> 2 X", "2 * X"), ("X -> 0", "X"))
     extinct = pd.DataFrame({"time": [100], "X": [0]})

@@ -163,6 +163,6 @@ def test_what_does_not_serve_it_names_what_does():
     with pytest.raises(jc.ModelError, match="whole periods"):
         jc.stationary(CYCLING, "X")
     with pytest.raises(jc.ModelError, match="vary smoothly with time. Use .*'guided'"):
-        jc.expectation(CYCLING, "X", 1, method="exact")
+        jc.expectation(CYCLING, "X", 1, method="rejection")
     with pytest.raises(jc.ModelError, match="Use 'direct'"):
         jc.simulate(CYCLING, 1, method="next-reaction")

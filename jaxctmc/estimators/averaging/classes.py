@@ -23,7 +23,8 @@ from jaxctmc.estimators.averaging.equilibria import (
     relaxation_rate,
 )
 from jaxctmc.estimators.averaging.split import Column, Split, class_variable, is_class_variable
-from jaxctmc.fsp.states import Chain, TooManyStates
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.fsp.stationary import NoUniqueDistribution
 from jaxctmc.run.paths import PADDING_STEP
 from jaxctmc.symbolic.evaluate import Numbers, Values

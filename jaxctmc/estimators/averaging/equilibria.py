@@ -6,8 +6,13 @@ from typing import ClassVar, NamedTuple, Protocol
 import numpy as np
 from scipy import linalg
 
-from jaxctmc.fsp.states import Chain, keys_of, locate
-from jaxctmc.fsp.stationary import covariance_integral, equilibrium
+from jaxctmc.fsp.balance import covariance_integral
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.generator import Generator
+from jaxctmc.fsp.jets import Jets
+from jaxctmc.fsp.states import StateSet, locate
+from jaxctmc.fsp.stationary import equilibrium
+from jaxctmc.run.histogram import keys_of
 from jaxctmc.symbolic.expression import Expr
 from jaxctmc.system import TINY
 
@@ -72,8 +77,7 @@ def solve_exactly(
 ) -> FastEquilibrium:
     distribution = equilibrium(chain, start, limit, BOUNDARY_MASS)
     derivatives = {}
-    for key in wrt:
-        derivative = distribution.derivative(key)[None]
+    for key, derivative in zip(wrt, distribution.measures(Jets.by(*wrt))[1:, None], strict=True):
         is_rounding = np.abs(derivative * (chain.constants[key] or 1)).sum() < ROUNDING_DERIVATIVE
         derivatives[key] = derivative * (not is_rounding)
     has_other_mode = distribution.beyond is not None
@@ -115,5 +119,6 @@ def memory(chain: Chain, distribution: FastEquilibrium, expression: Expr) -> flo
         return 0.0
     is_exact = len(distribution.probability) == 1
     if is_exact and len(distribution.states) <= POISSON_STATES:
-        return covariance_integral(chain, distribution.states, probability, values) / mean**2
+        generator = Generator(chain, StateSet(distribution.states))
+        return covariance_integral(generator, probability, values) / mean**2
     return variance / relaxation_rate(chain, distribution) / mean**2

@@ -21,10 +21,13 @@ from jaxctmc.estimators.batch_means.batches import SEGMENT_BATCHES, Batches
 from jaxctmc.estimators.likelihood_ratio import centred_product
 from jaxctmc.estimators.sampling.score import score_terms
 from jaxctmc.estimators.sampling.stationary import DRIFTING, slowest_correlation, z_score
-from jaxctmc.fsp.states import UNBOUNDED, Chain, TooManyStates, keys_of, reachable
+from jaxctmc.fsp.chain import Chain
+from jaxctmc.fsp.generator import reachable
+from jaxctmc.fsp.states import UNBOUNDED, Box, TooManyStates
 from jaxctmc.fsp.stationary import closed_sets
 from jaxctmc.ode.fixed_points import attractors
 from jaxctmc.run.devices import host_device
+from jaxctmc.run.histogram import keys_of
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.progress import Clock
 from jaxctmc.run.settings import Effort
@@ -93,12 +96,12 @@ def _representative(entrance: Entrance) -> tuple[np.ndarray, np.ndarray | None]:
     """A state that stands for the class however it was entered, and the keys that lead to it."""
     chain, state, coset = entrance.chain, entrance.state, entrance.coset
     try:
-        space = reachable(chain, state, 0 * state, 0 * state + UNBOUNDED, LISTED_STATES)
+        space = reachable(chain, state, Box(0 * state, 0 * state + UNBOUNDED), LISTED_STATES)
     except TooManyStates:
         return (np.array(coset) if min(coset) >= 0 else state), None
-    core = space.states[closed_sets(chain, space)[0]]
+    core = space.states[closed_sets(space, space.checked_weights())[0]]
     central = np.argmin(((core - core.mean(0)) ** 2).sum(1))
-    return core[central], keys_of(space.states)
+    return core[central], np.sort(space.cells.keys)
 
 
 def _system_of(chain: Chain) -> System:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxctmc.definition.model import Model, initial
 from jaxctmc.errors import ModelError
-from jaxctmc.fsp.states import Chain
+from jaxctmc.fsp.chain import Chain
 from jaxctmc.network.stoichiometry import change_matrix, echelon
 from jaxctmc.symbolic.calculus import factors, product, split_constant
 from jaxctmc.symbolic.evaluate import Values, evaluate

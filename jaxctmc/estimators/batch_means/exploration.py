@@ -21,7 +21,7 @@ from jaxctmc.errors import SimulationError, shorten
 from jaxctmc.estimators.batch_means.batches import RATIOS
 from jaxctmc.estimators.sampling import stationary
 from jaxctmc.estimators.sampling.far_draws import possible_starts
-from jaxctmc.fsp.states import Chain
+from jaxctmc.fsp.chain import Chain
 from jaxctmc.ode.fixed_points import attractors, escapes_from
 from jaxctmc.run.chains import Chains
 from jaxctmc.run.faults import Runaway

@@ -16,23 +16,29 @@ from jaxctmc.estimators.exact import stationary
 from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.estimators.exact.passage_time import EndlessPassage, mean_passage
 from jaxctmc.estimators.exact.settings import Exact
-from jaxctmc.estimators.exact.timeline import obstacle_in_events
 from jaxctmc.estimators.exact.transient import ForecastPolicy, Transient
-from jaxctmc.fsp.expansion import TooMuchWork
-from jaxctmc.fsp.states import TooManyStates
+from jaxctmc.fsp.states import TooManyStates, TooMuchWork
 from jaxctmc.run.progress import SOLVING
 from jaxctmc.run.run import Run
 from jaxctmc.run.starts import FromDistribution
 from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
-from jaxctmc.tasks.problem import MOVING_STARTS, PASSAGES, PATH_PRODUCTS, SPREADS, STARTS
+from jaxctmc.tasks.problem import (
+    DRAWS,
+    FLOWS,
+    MOVING_STARTS,
+    PASSAGES,
+    PATH_PRODUCTS,
+    SPREADS,
+    STARTS,
+)
 from jaxctmc.tasks.registry import STEADY
 
-MOST_WORK = 2000 * NANOSECONDS
+# Unless `seconds` allows more. It grows with a larger `max_states`, as their square.
+MOST_SECONDS = 300
 WHEN_NAMED = ForecastPolicy(time_ratio=1.05, optimism=10)
 # `auto` has only milliseconds, and its alternative, sampling, is far less precise than this.
 UNDER_AUTO = ForecastPolicy(time_ratio=3, optimism=0.25, rtol=1e-4)
-EVENT_JUMPS = 2e8  # The work of compiling the kernel that runs the events.
 MOST_AUTO_SPECIES = 64  # More seldom fit, and the size forecast's work grows as their cube.
 # An error above both, relative and absolute, is no better than paths'.
 MOST_RELATIVE_ERROR, MOST_ABSOLUTE_ERROR = 1e-2, 1e-6
@@ -45,6 +51,10 @@ ALTERNATIVE_METHODS = {
 }
 
 
+def _formulas(task: Task) -> FSPFormulas:
+    return FSPFormulas(task.problem, task.order, task.species)
+
+
 def _within(
     task: Task, run: Run, formulas: FSPFormulas, policy: ForecastPolicy, work: float
 ) -> Answer:
@@ -55,7 +65,7 @@ def _within(
     states = work / NANOSECONDS * JUMPS_A_SECOND / stationary.STATE_JUMPS / task.problem.points
     limited = Exact(max(int(min(states, settings.max_states)), 1), settings.boundary_mass)
     try:
-        return mean_passage(task, run, formulas, limited)
+        return mean_passage(task, formulas, limited)
     except TooManyStates:
         if limited.max_states < settings.max_states:
             raise TooMuchWork("too many states") from None
@@ -74,12 +84,12 @@ def _is_lost_in_rounding(task: Task, answer: Answer) -> bool:
     )
 
 
-def _attempt(task: Task, run: Run, formulas: FSPFormulas, jumps: float, setup: float) -> Answer:
+def _attempt(task: Task, run: Run, formulas: FSPFormulas, jumps: float) -> Answer:
     """At fixed times, for `auto`."""
-    if formulas.blocked or len(formulas.species) > MOST_AUTO_SPECIES:
+    if formulas.blocked or len(formulas.subsystem.counts) > MOST_AUTO_SPECIES:
         raise Declined("unknown, with so many species or a parameter that is not smooth")
-    seconds = min((jumps - setup) / JUMPS_A_SECOND, task.effort.deadline / 2)
-    retry_at = 2 * jumps - setup if seconds < task.effort.deadline / 2 else None
+    seconds = min(jumps / JUMPS_A_SECOND, task.effort.deadline / 2)
+    retry_at = 2 * jumps if seconds < task.effort.deadline / 2 else None
     try:
         answer = _within(task, run, formulas, UNDER_AUTO, seconds * NANOSECONDS)
     except EndlessPassage:
@@ -96,7 +106,7 @@ def _attempt(task: Task, run: Run, formulas: FSPFormulas, jumps: float, setup: f
 
 class FSPMethod(Method):
     settings = {"exact": Exact}
-    serves = (SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS)
+    serves = (FLOWS, DRAWS, SPREADS, PATH_PRODUCTS, PASSAGES, STARTS, MOVING_STARTS)
     phase = SOLVING
 
     def adjusted(self, task: Task) -> Task:
@@ -115,41 +125,44 @@ class FSPMethod(Method):
             return Obstacle("constraints, which are checked along paths")
         if not problem.model.species:
             return Obstacle("a model without species")
-        if task.question in STEADY:
-            if task.start_order > 1:
-                return Obstacle(f"second {MOVING_STARTS}", instead="lr")
-            return Obstacle("events") if problem.model.triggers else None
-        if task.order > 1 and MOVING_STARTS in problem.features:
-            return Obstacle(f"second {MOVING_STARTS}")
-        if PATH_PRODUCTS in problem.features:
+        if PATH_PRODUCTS in problem.features and task.question not in STEADY:
             return Obstacle(PATH_PRODUCTS)
         if not all(isinstance(starts, FromDistribution) for starts in problem.starts):
             return Obstacle("a start that was itself sampled")
-        if problem.has_passages and problem.model.triggers:
-            return Obstacle("a passage, unless it is all that is asked and there are no events")
-        return obstacle_in_events(problem)
+        if not (problem.model.triggers or problem.model_features or problem.model.timed):
+            return None
+        subsystem = FSPFormulas(problem, 0, task.species).subsystem
+        if task.question in STEADY or np.isinf(problem.times[-1]):
+            if subsystem.has_quadrature:
+                return Obstacle("a continuous draw, without a fixed time")
+            if task.question not in STEADY and subsystem.is_timed:
+                return Obstacle("a passage without a cap, in a model that depends on time")
+        return Obstacle(subsystem.obstacle) if subsystem.obstacle else None
 
-    def setup(self, task: Task) -> float:
-        has_events = task.question not in STEADY and task.problem.system().has_events
-        return EVENT_JUMPS if has_events and task.effort.tolerant else 0.0
+    def at_all_points(self, task: Task, run: Run) -> dict[int, Answer]:
+        return stationary.solve_together(task) if task.question in STEADY else {}
 
     def attempts(self, task: Task, run: Run) -> Callable[[float], Answer]:
         if task.question in STEADY:
             return lambda jumps: stationary.attempt(task, run, jumps).because(FEW_STATES)
-        return functools.partial(_attempt, task, run, FSPFormulas(task), setup=self.setup(task))
+        return functools.partial(_attempt, task, run, _formulas(task))
 
     def answer(self, task: Task, run: Run) -> Answer:
         if task.question in STEADY:
             return stationary.solve(task, task.settings)
         advice = (
-            "Use 'auto'." if task.problem.features else f"Use {ALTERNATIVE_METHODS[task.question]}."
+            "Use 'auto' with paths=."
+            if task.problem.features
+            else f"Use {ALTERNATIVE_METHODS[task.question]}."
         )
+        more_states = max(task.settings.max_states / Exact().max_states, 1)
+        seconds = max(MOST_SECONDS * more_states**2, task.effort.seconds or 0)
         try:
-            return _within(task, run, FSPFormulas(task), WHEN_NAMED, MOST_WORK)
+            return _within(task, run, _formulas(task), WHEN_NAMED, seconds * NANOSECONDS)
         except TooMuchWork as error:
             raise TooManyStates(
-                f"The method 'exact' needs {error} here: its work is the states, times the "
-                f"largest total rate, times the time. {advice}"
+                f"The method 'exact' needs {error} here, over {seconds:,.0f} s of counted work. "
+                f"{advice} To wait longer, give seconds=."
             ) from None
         except TooManyStates as error:
             raise TooManyStates(

@@ -1,125 +1,147 @@
-"""The inputs of a transient FSP: the relevant species, the derivatives, and the start.
-
-An *entry* names a derivative by the indices of its parameters: (), (i,) or (i, j).
-"""
+"""A task as the master equation reads it: its subsystem, its derivatives and its start."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxctmc.estimators.sampling.precision import pairs
 from jaxctmc.estimators.sampling.score import blocked_parameters, directions, start_score
-from jaxctmc.estimators.sampling.stationary import relevant
-from jaxctmc.fsp.expansion import is_among_least
-from jaxctmc.fsp.states import Chain
-from jaxctmc.fsp.uniformisation import StateSet, carried
-from jaxctmc.run.starts import FromDistribution
-from jaxctmc.symbolic.calculus import differentiate
+from jaxctmc.fsp.draws import BLOCK, Resolution
+from jaxctmc.fsp.jets import VALUES, Jets
+from jaxctmc.fsp.states import StateSet, is_among_least, is_state
+from jaxctmc.fsp.subsystem import Subsystem
+from jaxctmc.fsp.timeline import Timeline, raise_faulty_reset
+from jaxctmc.run.starts import FromDistribution, FromSample
 from jaxctmc.symbolic.evaluate import Values
-from jaxctmc.symbolic.expression import ZERO, Expr, add, apply, sym
-from jaxctmc.tasks.method import Task
+from jaxctmc.symbolic.expression import Expr, add, apply, sym
+from jaxctmc.system import CLOCK, clocked
+from jaxctmc.tasks.problem import Problem
 
-Entry = tuple[int, ...]
-
-
-def splits(entry: Entry) -> Iterator[tuple[Entry, Entry]]:
-    """The terms of a product's derivative: what falls on each of two factors."""
-    for on_first in itertools.product((False, True), repeat=len(entry)):
-        on_second = [not chosen for chosen in on_first]
-        yield (
-            tuple(itertools.compress(entry, on_first)),
-            tuple(itertools.compress(entry, on_second)),
-        )
-
-
-class RateDerivatives(NamedTuple):
-    """One derivative of the rates, where it is not 0."""
-
-    reactions: list[int]
-    formulas: list[Expr]
+DRAW_DEPTH = 12  # A draw's tails are cut at this much less log probability than may be lost in all.
 
 
 class FSPFormulas:
-    """The propensities and observables on the relevant species, with their derivatives by entry."""
+    """`order` is that of the derivatives. The state holds the `shown` species, if no others."""
 
-    def __init__(self, task: Task) -> None:
-        problem = self.problem = task.problem
-        system = problem.system()
-        self.blocked = blocked_parameters(problem, system)
-        self.system, along = directions(problem, system, self.blocked, task.order)
+    def __init__(
+        self, problem: Problem, order: int, shown: Sequence[str] = (), more: Sequence[Expr] = ()
+    ) -> None:
+        """`more` formulas are read besides the observables."""
+        self.problem, self.shown, system = problem, shown, problem.limit_system(problem.constants)
+        self.blocked = blocked_parameters(problem, system) if order else {}
+        system, along = directions(problem, system, self.blocked, order)
+        self.jets = Jets(along, order) if order else VALUES
+        self.observables = [
+            clocked(f, system.unsteady) if o.start is not None and CLOCK in system.variables else f
+            for o, f in zip(problem.observables, problem.expressions, strict=True)
+        ]
+        wanted = [*self.observables, *more, *map(sym, shown)]
+        given = [*shown, *self._differing(problem)]
+        self.subsystem = Subsystem(system, wanted, problem.counts, given)
+        if carried := {v for tangents in along for v in tangents} & {
+            *self.subsystem.system.variables
+        }:
+            # The variables that carry derivatives are needed too.
+            wanted += [
+                self.jets.derivative(sym(v), e) for v in sorted(carried) for e in self.jets.entries
+            ]
+            self.subsystem = Subsystem(system, wanted, problem.counts, given)
 
-        reached = set(relevant(system, [*problem.expressions, *map(sym, task.species)]))
-        self.species = [s for s in problem.model.species if s in reached]
-        self.species = self.species or [problem.model.species[0]]
-        self._jumps = [j for j in system.jumps if dict(j.change).keys() & reached]
+    @staticmethod
+    def _differing(problem: Problem) -> list[str]:
+        """The variables whose starts differ between paths. Counts are taken to."""
+        found = []
+        for starts in problem.starts:
+            states = getattr(starts, "states", np.zeros((1, len(starts.variables))))
+            pairs = zip(starts.variables, np.ptp(states, axis=0), strict=True)
+            found += [name for name, spread in pairs if spread or name in problem.counts]
+        return found
 
-        count = len(problem.wrt)
-        self.entries: list[Entry] = [(), *((i,) for i in range(count))]
-        self.entries += pairs(count) if task.order == 2 else []
-        rates: dict[Entry, list[Expr]] = {(): [jump.rate for jump in self._jumps]}
-        self.observables: dict[Entry, list[Expr]] = {(): problem.expressions}
-        for entry in self.entries[1:]:
-            for table in (rates, self.observables):
-                table[entry] = [differentiate(f, along[entry[-1]]) for f in table[entry[:-1]]]
-        self.derivatives = {}
-        for entry in self.entries[1:]:
-            if reactions := [
-                k for k, derivative in enumerate(rates[entry]) if derivative is not ZERO
-            ]:
-                self.derivatives[entry] = RateDerivatives(
-                    reactions, [rates[entry][k] for k in reactions]
-                )
-        # For each reaction, a formula that is 0 where no parameter moves its rate.
-        by_reaction = zip(*(rates[entry] for entry in self.derivatives), strict=True)
-        self.moved = [add(*(apply("abs", derivative) for derivative in own)) for own in by_reaction]
+    @functools.cached_property
+    def integrands(self) -> list[Expr]:
+        pairs = zip(self.problem.observables, self.observables, strict=True)
+        return [formula for o, formula in pairs if o.start is not None]
 
-    def chain(self, constants: Values) -> Chain:
-        steps = [[dict(jump.change).get(s, 0) for s in self.species] for jump in self._jumps]
-        return Chain(
-            species=tuple(self.species),
-            names=tuple(jump.name for jump in self._jumps),
-            changes=np.array(steps, np.int64).reshape(len(self._jumps), len(self.species)),
-            rates=tuple(jump.rate for jump in self._jumps),
-            constants=constants,
+    @functools.cached_property
+    def moved(self) -> list[Expr]:
+        """For each reaction, a formula that is 0 where no parameter moves its rate."""
+        jets, jumps = self.jets, self.subsystem.system.jumps
+        return [
+            add(*(apply("abs", jets.derivative(jump.rate, entry)) for entry in jets.entries[1:]))
+            for jump in jumps * (len(jets) > 1)
+        ]
+
+    def timeline(self, point: int, lost: float, refinement: int = 0) -> Timeline:
+        """At one point of a sweep, for a solve that may lose so much probability."""
+        resolution = Resolution(DRAW_DEPTH - np.log(lost), refinement)
+        shared = self.subsystem.shared.variables
+        given = {name: column[0] for name, column in self._given(point).items() if name in shared}
+        constants = self.problem.constants_at(point)
+        return Timeline(
+            self.subsystem, constants, resolution, integrands=self.integrands, start=given
         )
+
+    def _starts(self, point: int) -> FromDistribution | FromSample:
+        return cast(FromDistribution, self.problem.at_point(point).starts[0])
+
+    def _given(self, point: int) -> Values:
+        if not self.problem.starts:
+            return {}
+        starts = self._starts(point)
+        return dict(zip(starts.variables, starts.states.T, strict=True))
+
+    def initial_measure(self, timeline: Timeline, point: int) -> InitialMeasure:
+        """Before the events of time 0, and so before a random start is drawn."""
+        jets, wrt = self.jets, self.problem.wrt
+        if not self.problem.starts:
+            return InitialMeasure(StateSet(timeline.starts()), jets.constant(np.ones(1)))
+        starts, given = self._starts(point), self._given(point)
+        states, zeros = (
+            timeline.starts({BLOCK: np.zeros(len(starts.states), int), **given}),
+            np.zeros(len(starts.states)),
+        )
+        names = (start_score(*(wrt[i] for i in entry)) for entry in jets.entries)
+        measures = jets.exponential(
+            np.array([given.get(n, zeros) for n in names]), starts.probability
+        )
+        cells = StateSet.of(states)
+        merged = jets.summed(measures, cells.find(states), len(cells))
+        return InitialMeasure(cells, merged, getattr(starts, "lost", 0.0))
 
 
 class InitialMeasure(NamedTuple):
     """The distribution at time 0, with its derivatives."""
 
-    states: np.ndarray
+    cells: StateSet
     measures: np.ndarray  # (entry, state)
     lost: float = 0.0
 
-    @staticmethod
-    def of(formulas: FSPFormulas, own_state: np.ndarray, point: int) -> InitialMeasure:
-        """`own_state` is the model's start."""
-        problem, entries = formulas.problem, len(formulas.entries)
-        if not problem.starts:
-            return InitialMeasure(own_state[None], np.eye(entries, 1))
-        distribution = cast(FromDistribution, problem.at_point(point).starts[0])
-        given = dict(zip(distribution.variables, distribution.states.T, strict=True))
-        states = np.tile(own_state, (len(distribution.states), 1))
-        for column, name in enumerate(formulas.species):
-            states[:, column] = given.get(name, own_state[column])
-        measures = np.zeros((entries, len(states)))
-        measures[0] = distribution.probability
-        for entry, key in enumerate(problem.wrt, 1):
-            measures[entry] = distribution.probability * given.get(start_score(key), 0)
-        distinct = StateSet.of(states)
-        merged = carried(measures, distinct.find(states), len(distinct))
-        return InitialMeasure(distinct.states, merged, distribution.lost)
-
     @property
     def likeliest(self) -> np.ndarray:
-        return self.states[np.argmax(self.measures[0])]
+        return self.cells.states[np.argmax(self.measures[0])]
 
     def trimmed(self, allowed: float) -> InitialMeasure:
         """Without the least likely states, up to so much probability."""
         is_kept = ~is_among_least(self.measures[0], allowed)
         lost = self.lost + self.measures[0, ~is_kept].sum()
-        return InitialMeasure(self.states[is_kept], self.measures[:, is_kept], lost)
+        return InitialMeasure(StateSet(self.cells.states[is_kept]), self.measures[:, is_kept], lost)
+
+    def settled(self, timeline: Timeline, jets: Jets) -> InitialMeasure:
+        """After the events of time 0, where there are no later ones."""
+        resets = [s for s in timeline.stretches(np.zeros(1)) if s.reset]
+        found = self
+        for stretch in resets:
+            assert stretch.reset
+            outcomes = stretch.reset(found.cells.states)
+            chances = outcomes.probabilities(jets, stretch.chain.constants)
+            masses = jets.product(found.measures[:, outcomes.origins], chances)
+            if (is_faulty := (outcomes.states < 0).any(1) & (masses[0] > 0)).any():
+                raise_faulty_reset(stretch, found.cells.states[outcomes.origins[is_faulty][0]])
+            is_kept = is_state(outcomes.states)
+            cells = StateSet.of(outcomes.states[is_kept & (masses != 0).any(0)])
+            measures = jets.summed(masses, cells.find(outcomes.states), len(cells))
+            found = InitialMeasure(cells, measures, found.lost + masses[0, ~is_kept].sum())
+        return found

@@ -1,21 +1,21 @@
 """Transient FSP: enlarge the projections until the estimated error meets the tolerance.
 
-The error of a mean or a derivative is its difference from a second solve on smaller projections,
-plus allowances for lost probability and for rounding.
+The error of a mean or a derivative is its difference from a second, coarser solve, plus allowances
+for lost probability and for rounding.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxctmc import limits
 from jaxctmc.checks import check_size
 from jaxctmc.estimators.exact.formulas import FSPFormulas, InitialMeasure
-from jaxctmc.estimators.exact.propagation import CMESolution, CMESolver, ProjectionSequence
+from jaxctmc.estimators.exact.propagation import CMESolution, CMESolver
 from jaxctmc.estimators.exact.settings import (
     DEFAULT_RTOL,
     MOST_ENLARGEMENTS,
@@ -23,15 +23,23 @@ from jaxctmc.estimators.exact.settings import (
     Exact,
     next_lost_mass,
 )
-from jaxctmc.estimators.exact.timeline import Timeline
 from jaxctmc.estimators.sampling import Estimator
 from jaxctmc.estimators.sampling.histograms import Branching, after_time, marginal_of
 from jaxctmc.estimators.sampling.precision import Target, blanked, certain_means, lost_entries
-from jaxctmc.fsp.balance import ROUNDING
-from jaxctmc.fsp.expansion import SET_COST, Budget, TimeStep, TooMuchWork, expand_state_space
+from jaxctmc.fsp.absorption import ROUNDING
+from jaxctmc.fsp.expansion import (
+    CORE_LOSS_RATIO,
+    SET_COST,
+    TimeStep,
+    Tolerances,
+    expand_state_space,
+)
+from jaxctmc.fsp.jets import VALUES
+from jaxctmc.fsp.series import BLOCK_PRODUCTS
 from jaxctmc.fsp.size_forecast import size_forecasts
-from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.fsp.uniformisation import cost_of
+from jaxctmc.fsp.states import Budget, TooManyStates, TooMuchWork
+from jaxctmc.fsp.timeline import Timeline
+from jaxctmc.fsp.uniformisation import COMPILED_SHARE, ENTRY_COST
 from jaxctmc.run.estimates import NORMAL_FREEDOM, Means, RawEstimate
 from jaxctmc.run.histogram import SolvedDistribution
 from jaxctmc.run.run import Run
@@ -42,8 +50,15 @@ from jaxctmc.tasks.method import Answer, Task
 INITIAL_LOSS_SHARE = 1e-3
 # In passes of the distribution: each forward derivative, the adjoint's set-up, and each output's
 # adjoint.
-DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.4, 2, 3.5
+DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.0, 1, 5
 MATRIX_NUMBERS = 8  # For each entry of the step matrix with derivatives, as it is built.
+# The error of stepping through time, as a share of the relative tolerance, and at most.
+TIME_ERROR_SHARE, MOST_TIME_ERROR = 0.25, 1e-4
+ERROR_CUT_A_HALVING, MOST_HALVINGS = 16, 4  # By methods of order 4; and in one enlargement.
+# A solve of more work, in about nanoseconds, has no coarser twin if truncation is its only error.
+# A parameter is then taken to move the lost probability as this power of it, and otherwise as its
+# square.
+UNCHECKED_WORK, UNCHECKED_ELASTICITY = 2e9, 50
 
 
 class _PointSolution(NamedTuple):
@@ -55,6 +70,8 @@ class _PointSolution(NamedTuple):
     distributions: list[SolvedDistribution]  # Of a `distribution`, by time.
     lost: float
     most_states: int
+    least_lost: float  # By rounding.
+    of_steps: Any  # The part of `error`, or of `lost`, that is due to substeps or a quadrature.
 
 
 class ForecastPolicy(NamedTuple):
@@ -65,6 +82,16 @@ class ForecastPolicy(NamedTuple):
     rtol: float = DEFAULT_RTOL  # If no tolerance is given.
 
 
+def _total_variation(whole: CMESolution, coarse: CMESolution) -> float:
+    """The largest over the times."""
+    pairs = zip(whole.distributions, coarse.distributions, strict=True)
+    gaps = (
+        np.abs(own - VALUES.summed(other[None], cells.find(its.states), len(cells))).sum()
+        for (cells, own), (its, other) in pairs
+    )
+    return float(max(gaps, default=0))
+
+
 class Transient:
     def __init__(self, task: Task, run: Run, formulas: FSPFormulas, policy: ForecastPolicy) -> None:
         self._task, self._run, self._formulas = task, run, formulas
@@ -72,112 +99,127 @@ class Transient:
         problem = task.problem
         self._horizon = float(problem.times[-1])
         self._effort = task.effort if task.effort.tolerant else Effort(rtol=policy.rtol)
-        forwards = 1 + DERIVATIVE_PASSES * (len(formulas.entries) - 1)
+        self._forwards = 1 + DERIVATIVE_PASSES * (len(formulas.jets) - 1)
         backwards = ADJOINT_PASSES + TARGET_PASSES * len(problem.times) * len(problem.observables)
-        self._adjoint = task.order == 1 and backwards < forwards and not problem.settling
-        self._passes = backwards if self._adjoint else forwards
-        self._sweeps = 1 if task.question == "distribution" else 2
+        self._backwards = backwards if task.order == 1 else math.inf
+        self._is_distribution = task.question == "distribution"
 
-    def _check_forecast(
-        self, timeline: Timeline, initial_measure: InitialMeasure, budget: Budget
-    ) -> None:
+    def _check_forecast(self, timeline: Timeline, start: InitialMeasure, budget: Budget) -> None:
         """Refuse a solve that is forecast to pass the budget before the rates first change."""
-        stretches = timeline.stretches()
-        start = initial_measure.likeliest[None]
-        for stretch in stretches:
-            start = stretch.reset(start) if stretch.reset else start
+        state = start.likeliest
+        for stretch in timeline.stretches(np.array([self._horizon])):
+            if stretch.reset:
+                outcomes = stretch.reset(state[None])
+                chances = outcomes.probabilities(VALUES, stretch.chain.constants)
+                state = np.maximum(outcomes.states[np.argmax(chances)], 0)
             if stretch.end > 0:
                 break
-        horizon = stretch.end if timeline.has_changes else self._horizon
-        passes = (1 + self._sweeps * self._passes) * self._task.problem.points
+        if stretch.chain.events:  # They may keep the counts far below the rate equations'.
+            return
+        chain = stretch.chain.with_constants(stretch.smooth(0.0) if stretch.smooth else {})
+        passes = (1 + min(self._forwards, self._backwards)) * self._task.problem.points
         ratio, optimism, _ = self._policy
-        for forecast in size_forecasts(stretch.chain, np.maximum(start[0], 0), horizon, ratio):
+        for forecast in size_forecasts(chain.drift(state), state, stretch.end, ratio):
             if forecast.states > optimism * budget.states:
                 raise TooManyStates(f"more than {budget.states:,} states")
             if forecast.work * passes > optimism * budget.work:
                 raise TooMuchWork("too many steps")
 
-    def _charge(self, time_steps: list[TimeStep], budget: Budget) -> None:
-        """Charge the budget for the forward and adjoint passes, before they begin."""
-        entries = len(time_steps[0].stretch.chain.rates) + 1
-        width = self._passes * entries
-        if self._adjoint:
-            work = sum(
-                self._passes * cost_of(g.steps, len(g.projection.states) * entries)
-                for g in time_steps
-            )
-        else:
-            work = sum(
-                cost_of(time_step.steps, len(time_step.projection.states) * width)
-                for time_step in time_steps
-            )
-            numbers = (
-                MATRIX_NUMBERS
-                * width
-                * max(len(time_step.projection.states) for time_step in time_steps)
-            )
-            advice = "Name fewer parameters in wrt, or use a method that samples."
-            check_size(limits.NUMBER_BYTES * numbers, "The exact solve", advice)
-        budget.spend(self._sweeps * (work + SET_COST * len(time_steps)))
+    def _passes(self, time_steps: list[TimeStep]) -> tuple[bool, float]:
+        """Whether to take the adjoint, and the work of one solve."""
+        work = sum(step.work for step in time_steps)
+        plain = sum(step.work / (COMPILED_SHARE if step.is_compiled else 1) for step in time_steps)
+        forwards = self._forwards * (plain if self._task.order else work)
+        # Its checkpoints have a number for each state in each block of products.
+        entries = 1 + len(time_steps[0].stretch.chain.rates)
+        kept = limits.NUMBER_BYTES * plain / ENTRY_COST / entries / BLOCK_PRODUCTS
+        has_substeps = any(step.scheme.substeps for step in time_steps)
+        if self._backwards * work < forwards and kept < limits.OUTPUT_BYTES and not has_substeps:
+            return True, self._backwards * work
+        states = max(len(step.projection.states) for step in time_steps)
+        numbers = MATRIX_NUMBERS * self._forwards * entries * states
+        advice = "Name fewer parameters in wrt, or use a method that samples."
+        check_size(limits.NUMBER_BYTES * numbers, "The exact solve", advice)
+        return False, forwards
 
-    def _solved(
-        self, timeline: Timeline, initial_measure: InitialMeasure, lost: float, budget: Budget
-    ) -> _PointSolution:
+    def _solved(self, point: int, lost: float, refinement: int, budget: Budget) -> _PointSolution:
         formulas, problem = self._formulas, self._task.problem
-        initial_measure, is_distribution = (
-            initial_measure.trimmed(INITIAL_LOSS_SHARE * lost),
-            self._sweeps == 1,
-        )
-        distribution = initial_measure.states, initial_measure.measures[0]
+        timeline = formulas.timeline(point, lost, refinement)
+        start = formulas.initial_measure(timeline, point).trimmed(INITIAL_LOSS_SHARE * lost)
+        in_time = min(TIME_ERROR_SHARE * (self._effort.rtol or self._policy.rtol), MOST_TIME_ERROR)
         time_steps = expand_state_space(
-            timeline.stretches(), *distribution, self._horizon, formulas.moved, lost, budget
+            timeline.stretches(problem.grid),
+            start.cells,
+            start.measures[0],
+            self._horizon,
+            formulas.moved,
+            Tolerances(lost, in_time),
+            budget,
         )
-        self._charge(time_steps, budget)
-        solutions = [
-            CMESolver(
-                ProjectionSequence(formulas, initial_measure, time_steps, core),
-                budget,
-                self._adjoint,
-                is_distribution,
-            ).solution()
-            for core in (False, True)[: self._sweeps]
+        time_steps = [
+            step._replace(
+                scheme=step.scheme.refined(refinement),
+                work=step.work * 2 ** (refinement * bool(step.scheme.substeps)),
+            )
+            for step in time_steps
         ]
-        whole, core = solutions[0], solutions[-1]
-        rounding = ROUNDING * (1 + sum(time_step.steps for time_step in time_steps))
-        scales = self._scales(timeline)
-        error = np.abs(whole.values - core.values) + self._unseen(whole, scales)
+        adjoint, work = self._passes(time_steps)
+        is_discretised = formulas.subsystem.has_quadrature or any(
+            s.scheme.substeps for s in time_steps
+        )
+        is_small = work < UNCHECKED_WORK or (
+            self._task.order and not problem.wrt_values[point].all()
+        )
+        is_checked = is_discretised or (is_small and not self._is_distribution)
+        budget.spend((1 + is_checked) * (work + SET_COST * len(time_steps)))
+        solutions = [
+            CMESolver(formulas, start, time_steps, budget, adjoint, is_coarse).solution()
+            for is_coarse in (False, True)[: 1 + is_checked]
+        ]
+        whole, coarse = solutions[0], solutions[-1]
+        rounding, scales = whole.rounding + ROUNDING, self._scales(timeline)
+        elasticity = 2 if is_checked else UNCHECKED_ELASTICITY
+        orders = np.array(list(map(len, formulas.jets.entries)))
+        change, unseen = (
+            np.abs(whole.values - coarse.values),
+            self._unseen(whole, elasticity**orders / scales),
+        )
+        error, of_steps = change + unseen, np.maximum(change - CORE_LOSS_RATIO * unseen, 0)
         noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / scales)
         value, error, lost = whole.values, error + noise, whole.lost + rounding
         if statistics := problem.statistics:
             error, noise = statistics.bound(value, error), statistics.bound(value, noise)
+            of_steps = statistics.bound(value, of_steps)
             value = statistics.of_entries(value)
-        distributions = (
-            [SolvedDistribution(*whole.distributions[time], lost) for time in problem.times]
-            if is_distribution
-            else []
+        variation = _total_variation(whole, coarse)
+        lost, of_steps = (
+            lost + variation,
+            max(variation - CORE_LOSS_RATIO * lost, 0) if self._is_distribution else of_steps,
         )
+        columns = [timeline.chain.species.index(name) for name in self._task.species]
+        distributions = [
+            marginal_of(SolvedDistribution(cells.states, own, lost), columns)
+            for cells, own in whole.distributions
+        ]
+        states = max(len(step.projection.states) for step in time_steps)
+        least = 2 * max(rounding, ROUNDING * states)
         return _PointSolution(
-            value,
-            error,
-            noise,
-            distributions,
-            lost,
-            max(len(time_step.projection.states) for time_step in time_steps),
+            value, error, noise, distributions, lost, states, least, of_steps * is_discretised
         )
 
     def _scales(self, timeline: Timeline) -> np.ndarray:
         """(entry,): what puts each on the log scale."""
         values = [abs(timeline.constants[key]) or 1.0 for key in self._task.problem.wrt]
-        return np.array([math.prod(values[i] for i in entry) for entry in self._formulas.entries])
+        return np.array([math.prod(values[i] for i in e) for e in self._formulas.jets.entries])
 
-    def _unseen(self, whole: CMESolution, scales: np.ndarray) -> np.ndarray:
+    def _unseen(self, whole: CMESolution, factors: np.ndarray) -> np.ndarray:
         """What the lost probability could add. For a probability, it is a bound.
 
-        A parameter that moves the mean is taken to move the lost probability as its square does.
+        `factors` lead from what it adds to a mean to what it adds to each derivative.
         """
         is_flat = (whole.ranges == 0) & ~certain_means(self._task.problem).T
         of_means = whole.lost * np.where(is_flat, 1, whole.ranges)
-        unseen = 2 * of_means[..., None] / scales * (whole.values != 0)
+        unseen = of_means[..., None] * factors * (whole.values != 0)
         unseen[..., 0] = of_means
         unseen[is_flat] = whole.lost  # The observable may vary only beyond the sets.
         return unseen
@@ -188,10 +230,10 @@ class Transient:
 
     def _excess(self, found: _PointSolution, point: int) -> float:
         """The largest ratio of an error to what is allowed, of those that could shrink."""
-        if self._task.question == "distribution":
+        if self._is_distribution:
             largest = min(distribution.probability.max() for distribution in found.distributions)
             allowed = max(self._effort.atol or 0, (self._effort.rtol or 0) * largest)
-            return found.lost / max(allowed, 2 * ROUNDING * found.most_states)
+            return found.lost / max(allowed, found.least_lost)
         asked = slice(bool(self._task.order), None)
         parts = found.value, found.error, found.rounding
         value, error, rounding = (part[None, ..., asked] for part in parts)
@@ -204,17 +246,25 @@ class Transient:
 
     def _at(self, point: int, lost: float, budget: Budget) -> tuple[_PointSolution, bool]:
         """Solve at one point of a sweep. Also returns whether the tolerance was met."""
-        timeline = Timeline(self._formulas, self._task.problem.constants_at(point), self._run)
-        initial_measure = InitialMeasure.of(self._formulas, timeline.start, point)
         if not point:
-            self._check_forecast(timeline, initial_measure, budget)
-        found = self._solved(timeline, initial_measure, lost, budget)
+            timeline = self._formulas.timeline(point, lost)
+            self._check_forecast(timeline, self._formulas.initial_measure(timeline, point), budget)
+        found, refinement = self._solved(point, lost, 0, budget), 0
         for _ in range(MOST_ENLARGEMENTS):
             if (excess := self._excess(found, point)) <= 1:
                 break
             lost = next_lost_mass(lost, excess)
+            of_steps = self._excess(
+                found._replace(error=found.of_steps + 0 * found.error, lost=np.max(found.of_steps)),
+                point,
+            )
+            refinement += int(
+                np.clip(
+                    np.ceil(np.log(2 * of_steps) / math.log(ERROR_CUT_A_HALVING)), 0, MOST_HALVINGS
+                )
+            )
             try:
-                found = self._solved(timeline, initial_measure, lost, budget)
+                found = self._solved(point, lost, refinement, budget)
             except TooManyStates:
                 break
         return found, self._excess(found, point) <= 1
@@ -232,11 +282,11 @@ class Transient:
         notes = []
         if not all(is_precise for _, is_precise in points):
             notes.append(
-                "The tolerance was not met on the largest set of states that was tried: the value "
-                "may be 0, so give atol=, or it rests on states of very small probability."
+                "The tolerance was not met on the largest set of states and the finest steps that "
+                "were tried. If the value may be 0, give atol=."
             )
-        if task.question == "distribution":
-            distribution = self._marginals(found[0].distributions)
+        if self._is_distribution:
+            distribution = _by_time(found[0].distributions)
             return Answer(
                 settings.name, distribution, 0, details | Branching()._asdict(), tuple(notes)
             )
@@ -246,25 +296,6 @@ class Transient:
         notes += lost_entries(task, estimator, estimate)
         details |= {"unbiased": True, "degrees_of_freedom": NORMAL_FREEDOM}
         return Answer(settings.name, estimate, 0, details, tuple(notes), means=self._means(found))
-
-    def _marginals(self, distributions: list[SolvedDistribution]) -> SolvedDistribution:
-        columns = [self._formulas.species.index(name) for name in self._task.species]
-        first, *later = distributions = [
-            marginal_of(distribution, columns) for distribution in distributions
-        ]
-        if not later:
-            return first
-        states = np.concatenate(
-            [
-                after_time(distribution.states, place)
-                for place, distribution in enumerate(distributions)
-            ]
-        )
-        return SolvedDistribution(
-            states,
-            np.concatenate([distribution.probability for distribution in distributions]),
-            first.lost,
-        )
 
     def _means(self, found: list[_PointSolution]) -> Means | None:
         value = np.array([at_point.value[..., :1] for at_point in found])
@@ -277,3 +308,12 @@ class Transient:
         error = np.array([at_point.error[..., asked] for at_point in found])
         estimate = RawEstimate(value, error**2, effective_size=np.full(value.shape, np.inf))
         return blanked(self._task, self._formulas.blocked, estimate)
+
+
+def _by_time(distributions: list[SolvedDistribution]) -> SolvedDistribution:
+    """At several times, a state begins with the place of its time."""
+    if len(distributions) == 1:
+        return distributions[0]
+    states = [after_time(own.states, place) for place, own in enumerate(distributions)]
+    probability = np.concatenate([own.probability for own in distributions])
+    return SolvedDistribution(np.concatenate(states), probability, distributions[0].lost)

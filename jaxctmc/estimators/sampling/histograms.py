@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc import limits
+from jaxctmc.fsp.states import StateSet
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.checkpoint import Json
 from jaxctmc.run.estimates import Z95
@@ -51,11 +52,9 @@ def species_columns(task: Task) -> list[int]:
 
 def marginal_of(distribution: SolvedDistribution, columns: Sequence[int]) -> SolvedDistribution:
     # SciPy is slow to import.
-    from jaxctmc.fsp.uniformisation import StateSet, carried
-
     states = distribution.states[:, columns]
     distinct = StateSet.of(states[distribution.probability > 0])
-    probability = carried(distribution.probability, distinct.find(states), len(distinct))
+    probability = np.bincount(distinct.find(states) + 1, distribution.probability)[1:]
     return SolvedDistribution(distinct.states, probability, distribution.lost)
 
 

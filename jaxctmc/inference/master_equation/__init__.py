@@ -24,6 +24,7 @@ from jaxctmc.tasks.observations import PATH
 MOST_ORDINARY_GAIN, ORDINARY_GAIN = 30.0, 5.0
 
 FINAL_ERROR, ROUGH_ERROR = 1e-7, 1e-3  # Errors of the log-likelihood: at a result, and around it.
+DISCRETISATION_RTOL, MOST_REFINEMENTS = 1e-7, 8  # Between two spacings, relative to the value.
 ROUNDING = 1e-10  # Of the log-likelihood: for each row, and relative to it.
 TOLERABLE_ERROR = 0.02  # An error that is accepted if wider boxes cannot be afforded.
 FURTHER_WORK_RATIO = 10  # Replaces the next factor in a search that may find nothing new.
@@ -54,7 +55,7 @@ def _odds_of_cells(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
 
 def _gains_to_come(rounds: list[Round], gains: list[np.ndarray]) -> np.ndarray:
     """The log-likelihood that lost probability could gain on later rows, as (round, segment)."""
-    table = np.zeros((len(rounds), len(rounds[0].rows)))
+    table = np.zeros((len(rounds), len(rounds[0].lost)))
     for row, own, gain in zip(table, rounds, gains, strict=True):
         row[own.owners] = gain
     whole, beyond = (t[::-1].cumsum(0)[::-1] for t in (table, np.maximum(table - ORDINARY_GAIN, 0)))
@@ -91,9 +92,9 @@ def _possible(boxes: Boxes, values: np.ndarray) -> tuple[Boxes, Evaluation]:
         is_first = True
         while is_first or boxes.lacks_states(values, rounds):  # That takes no solving.
             is_hopeless = found.weakest == NO_ROW or boxes.margins.max() > HOPELESS_MARGIN
-            if is_hopeless or not boxes.may_cut_paths.any():
+            if is_hopeless or not boxes.projection.may_cut_paths.any():
                 return first, found
-            boxes, is_first = boxes.wider(values, boxes.may_cut_paths), False
+            boxes, is_first = boxes.wider(values, boxes.projection.may_cut_paths), False
     return boxes, found
 
 
@@ -119,7 +120,24 @@ def _bounded(boxes: Boxes, values: np.ndarray, tolerance: float) -> list[tuple[B
     return tried
 
 
-def _precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
+def _refined(boxes: Boxes, values: np.ndarray, tolerance: float) -> tuple[Boxes, float]:
+    """Halve the substeps and the spacing of quadratures until that changes little; and how much."""
+    subsystem = boxes.segments.subsystem
+    if not (subsystem.system.is_flowing or subsystem.has_quadrature):
+        return boxes, 0.0
+    coarse = summed(boxes.rounds(values, is_coarse=True)).value
+    while True:
+        fine = boxes.evaluated(values).value
+        if not (gap := abs(fine - coarse)) > max(tolerance, DISCRETISATION_RTOL * abs(fine)):
+            return boxes, np.nan_to_num(gap)
+        if boxes.refinement == MOST_REFINEMENTS:
+            if gap > TOLERABLE_ERROR:
+                raise TooManyStates("too fine a grid of times, or of the values of a draw,")
+            return boxes, gap
+        boxes, coarse = boxes.solved_with(boxes.limits, boxes.tail, boxes.refinement + 1), fine
+
+
+def precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
     """The narrowest boxes whose log-likelihood is within the tolerance of the widest's."""
     boxes, found = _possible(boxes, values)
     if found.value == -np.inf:
@@ -127,7 +145,16 @@ def _precise(boxes: Boxes, values: np.ndarray, tolerance: float) -> Boxes:
     tried = _bounded(boxes, values, tolerance)
     least = tried[-1][1].found.value - tolerance
     enough = next(own for own, checked in tried if checked.found.value >= least)
-    return enough.solved_with(boxes.limits, enough.tail)
+    shorter = enough.solved_with(enough.limits, boxes.tail)
+    is_as_good = shorter is enough or shorter.evaluated(values).value >= least
+    enough = (shorter if is_as_good else enough).solved_with(
+        boxes.limits, boxes.tail if is_as_good else enough.tail
+    )
+    refined, _ = _refined(enough, values, tolerance)
+    # The finer of the two that agree was only the check.
+    return refined.solved_with(
+        boxes.limits, enough.tail, max(refined.refinement - 1, enough.refinement)
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -152,9 +179,9 @@ class FSPLikelihood:
         central, *others = surface.space.values(points)
         boxes, found = _possible(self.boxes, central)
         if is_final:
-            boxes = _precise(boxes, central, FINAL_ERROR)
+            boxes = precise(boxes, central, FINAL_ERROR)
             for values in others:
-                boxes = _precise(boxes, values, ROUGH_ERROR)
+                boxes = precise(boxes, values, ROUGH_ERROR)
             found = found if boxes is self.boxes else boxes.evaluated(central)
         work = max(found.jumps, *(boxes.evaluated(values).jumps for values in others), 0)
         most = MOST_WORK_RATIO * max(work / ENTRY_JUMPS, FREE_ENTRIES)
@@ -167,7 +194,13 @@ class FSPLikelihood:
         if found.value == -np.inf:
             return FSPLikelihood(boxes), found
         boxes, last = _bounded(boxes, values, FINAL_ERROR)[-1]
-        error = last.bound + ROUNDING * (abs(last.found.value) + len(boxes.segments.data.points))
+        refined, gap = _refined(boxes, values, FINAL_ERROR)
+        boxes, last = (
+            (boxes, last) if refined is boxes else _bounded(refined, values, FINAL_ERROR)[-1]
+        )
+        error = (
+            last.bound + gap + ROUNDING * (abs(last.found.value) + len(boxes.segments.data.points))
+        )
         return FSPLikelihood(boxes), last.found._replace(variance=error**2)
 
     def with_capped_cost(self) -> FSPLikelihood:
@@ -176,4 +209,4 @@ class FSPLikelihood:
         return FSPLikelihood(self.boxes.solved_with(limits, self.boxes.tail), self.most_entries)
 
     def details(self) -> dict:
-        return {"states": self.boxes.size}
+        return {"states": len(self.boxes.projection.states)}

@@ -1,7 +1,6 @@
 """The forward algorithm for the likelihood, on a fixed finite state projection (FSP).
 
-Each segment of the data has its own box of states. All segments are propagated together, as one
-long vector.
+Its steps subtract nothing, and a course is rescaled at each row, so every row keeps its digits.
 """
 
 from __future__ import annotations
@@ -9,29 +8,40 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
 
 from jaxctmc import limits
-from jaxctmc.definition.model import initial
-from jaxctmc.fsp.expansion import TooMuchWork
-from jaxctmc.fsp.states import TooManyStates
+from jaxctmc.fsp.chain import Outcomes
+from jaxctmc.fsp.draws import Resolution
+from jaxctmc.fsp.jets import VALUES
+from jaxctmc.fsp.series import PoissonWeights, products_for
+from jaxctmc.fsp.squaring import squared, squaring_cost
+from jaxctmc.fsp.states import TooManyStates, TooMuchWork
+from jaxctmc.fsp.stepping import mixed
+from jaxctmc.fsp.timeline import Stretch
+from jaxctmc.fsp.uniformisation import Uniformised
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation
-from jaxctmc.inference.master_equation.propagation import PoissonSeries, Uniformised
-from jaxctmc.inference.master_equation.states import SegmentProjection, Segments
-from jaxctmc.symbolic.evaluate import Values, at_points, tabulate
-from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
-from jaxctmc.tasks.observations import PATH, Stop
+from jaxctmc.inference.master_equation.projection import Projection
+from jaxctmc.inference.master_equation.segments import Look, Move, Segments
+from jaxctmc.run.histogram import keys_of
+from jaxctmc.symbolic.evaluate import Numbers, Values, at_points
+from jaxctmc.symbolic.expression import symbols_of
+from jaxctmc.tasks.observations import PATH
 
 MARGIN_GROWTH = 1.7  # The factor by which a box's margin grows in one step.
-FIRST_TAIL = 25.0  # Of the series, as in `PoissonSeries`.
+FIRST_TAIL = 25.0  # What is cut off a series or a draw has a probability under exp(-tail).
 LEAST_PLAIN_LOG = -600.0  # A row with a smaller log-likelihood is computed again, in logarithms.
-ROUND_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
+UNDERFLOW = -680.0  # The log probability that underflow can lose in plain numbers.
+LOG_COST = 12  # Of an entry in logarithms, in plain ones.
+COMPILED_ENTRIES = 3e8  # One step of more work is compiled, as are all those of a search.
+MOVE_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
 ENTRY_JUMPS = 0.2  # An entry of one step costs about so many jumps.
 MOST_WEIGHT_BYTES = 4 * limits.FILE_BYTES  # Of the weights of all cells at one time in all states.
-SHARED_CACHES = ("_projections", "_stacked", "_cell_weights", "_wider")
+SHARED_CACHES = ("projection", "_cell_weights", "_wider")
 IMPOSSIBLE_ROW_LOG = -1e6  # What a row of probability 0 counts for, in a search.
 
 
@@ -40,84 +50,268 @@ class FSPLimits(NamedTuple):
     entries: float  # That one evaluation may work through.
 
 
-class _Stacked(NamedTuple):
-    """The states of all segments."""
-
-    states: np.ndarray
-    owners: np.ndarray  # The segment of each.
-    firsts: np.ndarray  # The first state of each segment, and then the number of all.
-    sources: np.ndarray  # (reaction, state): where a firing comes from; -1 if from outside.
-
-    @staticmethod
-    def of(projections: list[SegmentProjection]) -> _Stacked:
-        spaces = [projection.space for projection in projections]
-        sizes = [len(space.states) for space in spaces]
-        firsts = np.cumsum([0, *sizes])
-        owners = np.repeat(np.arange(len(sizes)), sizes)
-        targets = np.concatenate([space.targets for space in spaces])
-        source, reaction = np.nonzero(targets >= 0)
-        sources = np.full(targets.shape[::-1], -1, np.int32)
-        sources[reaction, targets[source, reaction] + firsts[owners[source]]] = source
-        return _Stacked(np.concatenate([space.states for space in spaces]), owners, firsts, sources)
-
-
 class _CellWeights(NamedTuple):
     """The observation weights of a stop's rows, for each distinct set of measured counts."""
 
+    states: slice
     kinds: np.ndarray  # The group of each state.
     matrix: sparse.csr_array
     log_scales: np.ndarray
 
 
 class Round(NamedTuple):
-    """The likelihood of the next observation time of each segment. Four fields are by row."""
+    """The likelihood of the next rows of some segments. Four fields are by row."""
 
     rows: np.ndarray
     repeats: np.ndarray
     owners: np.ndarray  # Its segment.
     logs: np.ndarray
-    entries: float
-    # (segment, cause): the log probability that was lost on the way, at the edge of each species
-    # and last by the series. On a time course it is that given the rows before.
-    lost: np.ndarray | None
+    jumps: float
+    # (segment, cause): the log probability that was lost on the way, as `Projection.causes` has
+    # them. On a time course it is that given the rows before.
+    lost: np.ndarray
 
 
 def _log_sums(logs: np.ndarray, firsts: np.ndarray) -> np.ndarray:
-    """Log-sum-exp along the first axis, within each segment."""
+    """Log-sum-exp within each segment."""
     scales = np.nan_to_num(np.maximum.reduceat(logs, firsts[:-1]), neginf=0)
     scaled = np.exp(logs - np.repeat(scales, np.diff(firsts), 0))
     return np.log(np.add.reduceat(scaled, firsts[:-1])) + scales
 
 
+def log_weights_of_cells(
+    projection: Projection,
+    look: Look,
+    segment: int,
+    values: Values | None = None,
+    xp: ModuleType = np,
+) -> tuple[slice, np.ndarray, Numbers]:
+    """A segment's states, the group of each by what is measured, and log weights (row, group)."""
+    segments, stop = projection.segments, look.stops[segment]
+    own, read = (
+        slice(*projection.firsts[segment : segment + 2]),
+        symbols_of(segments.data.log_densities),
+    )
+    states = projection.states[own]
+    measured = keys_of(states * [name in read for name in look.chain.species])
+    _, examples, kinds = np.unique(measured, return_index=True, return_inverse=True)
+    if limits.NUMBER_BYTES * len(examples) * len(stop.rows) > MOST_WEIGHT_BYTES:
+        raise TooManyStates("too many pairs of a cell and a state")
+    seen = segments.data.table.values[stop.rows, None]
+    logs = segments.log_weights(look.chain.values(states[examples], values), seen, xp)
+    return own, kinds, xp.broadcast_to(logs, (len(stop.rows), len(examples)))
+
+
+class _InvalidRate(Exception):
+    pass
+
+
+class _Pass:
+    """One run of the forward algorithm. With `accounts`, it records the probability lost."""
+
+    def __init__(
+        self, boxes: Boxes, most: float, in_logs: bool, accounts: bool, is_coarse: bool
+    ) -> None:
+        self._boxes, self._projection, self._left = boxes, boxes.projection, most
+        self._in_logs, self._accounts, self._is_coarse = in_logs, accounts, is_coarse
+        projection, self._jumps = boxes.projection, 0.0
+        self._generator, self._states = projection.generator, projection.origins
+        self._logs = np.log(projection.probability)
+        self._known: dict[tuple, np.ndarray] = {}  # The last weights.
+        self.is_drained = False  # Whether a stiff box has lost most of its probability.
+        self._lost = np.full((len(projection.lost), projection.states.shape[1]), -np.inf)
+        self._lost[:, -1] = np.log(projection.lost)
+
+    def _lose(self, owners: np.ndarray, outside: np.ndarray, logs: np.ndarray) -> None:
+        place, cause = np.nonzero(self._projection.causes(outside))
+        np.logaddexp.at(self._lost, (owners[place], cause), logs[place])
+
+    def _transfer(self, outcomes: Outcomes, logs: np.ndarray) -> None:
+        """To the projection, from its own states or from the origins."""
+        projection, places = (
+            self._projection,
+            self._projection.generator.cells.find(outcomes.states),
+        )
+        if (logs[(outcomes.states < 0).any(1)] > -np.inf).any():
+            raise _InvalidRate
+        if self._accounts:
+            self._lose(
+                self._states[outcomes.origins[places < 0], -1],
+                outcomes.states[places < 0],
+                logs[places < 0],
+            )
+        found = np.full(len(projection.states) + 1, -np.inf)
+        np.logaddexp.at(found, places, logs)
+        self._states, self._logs = projection.states, found[:-1]
+
+    def _reset(self, stretch: Stretch) -> None:
+        outcomes, constants = self._projection.reset(stretch, self._states), stretch.chain.constants
+        if outcomes.has_quadrature:
+            logs = np.log(outcomes.probabilities(VALUES, constants, self._is_coarse)[0])
+        else:
+            logs = outcomes.log_probabilities(constants)
+        self._transfer(outcomes, self._logs[outcomes.origins] + logs)
+
+    def _weights(self, move: Move) -> np.ndarray:
+        stretch = move.stretch
+        generator = self._generator = self._generator.under(stretch.chain)
+
+        def at(time: float) -> np.ndarray:
+            key = stretch.smooth, stretch.chain, time * bool(stretch.smooth)
+            if key not in self._known:
+                values = stretch.smooth and stretch.smooth(time)
+                (weights,) = generator.weights(VALUES, values, self._is_coarse)
+                if generator.faulty(weights).any():
+                    raise _InvalidRate
+                self._known = dict([*self._known.items()][-1:]) | {key: weights}
+            return self._known[key]
+
+        return (
+            np.maximum(mixed(move.mix, at), 0)
+            * move.lengths[self._projection.owners[generator.source]]
+        )
+
+    def _spend(self, entries: float) -> None:
+        self._left, self._jumps = (
+            self._left - entries,
+            self._jumps + entries * ENTRY_JUMPS + MOVE_JUMPS,
+        )
+        if self._left < 0:
+            raise TooMuchWork("too many steps")
+
+    def _move(self, move: Move) -> None:
+        weights, projection, tail = self._weights(move), self._projection, self._boxes.tail
+        generator, source = self._generator, self._generator.source[self._generator.cut]
+        if not (mean := generator.totals(weights).max(initial=0)):
+            return
+        # Data far from the model need more jumps than its rates make likely.
+        spare = max(math.ceil(projection.depth * move.share - mean), 0)
+        entries = (
+            (products_for(mean, tail) + spare)
+            * (len(weights) + len(generator))
+            * LOG_COST**self._in_logs
+        )
+        if (
+            not self._in_logs
+            and (cost := squaring_cost(np.diff(projection.firsts), mean)) < entries
+        ):
+            self._spend(cost)
+            self._square(weights)
+            return
+        self._spend(entries)
+        step = Uniformised(
+            generator,
+            weights[None],
+            mean,
+            may_compile=self._boxes.is_repeated or entries > COMPILED_ENTRIES,
+        )
+        if self._in_logs:
+            end, integral, _ = step.summed_in_logs(
+                self._logs, 1.0, products_for(mean, tail) + spare
+            )
+        else:
+            sums = step.summed(
+                np.exp(self._logs)[None], PoissonWeights.of(mean, 1.0, math.exp(-tail), spare)
+            )
+            end, integral = np.log(sums.end[0]), np.log(sums.integral[0])
+        self._logs = end
+        if self._accounts:
+            self._lose(
+                projection.owners[source],
+                generator.outside,
+                integral[source] + np.log(weights[generator.cut]),
+            )
+            self._lost[:, -1] = np.logaddexp(
+                self._lost[:, -1], np.where(move.lengths > 0, -tail, -np.inf)
+            )
+
+    def _square(self, weights: np.ndarray) -> None:
+        """Each set of causes is a sink."""
+        projection, generator = self._projection, self._generator
+        kinds, sinks = np.unique(projection.causes(generator.outside), axis=0, return_inverse=True)
+        end, lost = squared(
+            generator, weights, projection.firsts, sinks.ravel(), np.exp(self._logs)
+        )
+        self._logs, self.is_drained = np.log(end), self.is_drained or lost.sum(1).max() > 1 / 2
+        self._lost = np.logaddexp(self._lost, np.log(lost[:, : len(kinds)] @ kinds))
+        self._lost[:, -1] = np.logaddexp(self._lost[:, -1], UNDERFLOW)
+
+    def _of_cells(self, look: Look, segment: int) -> np.ndarray:
+        """The log-likelihood of each row of a segment's stop."""
+        if self._in_logs:
+            own, kinds, weights = log_weights_of_cells(self._projection, look, segment)
+            by_kind = np.full(weights.shape[1], -np.inf)
+            np.logaddexp.at(by_kind, kinds, self._logs[own])
+            return special.logsumexp(weights + by_kind, 1)
+        own, kinds, matrix, scales = self._boxes.weights_of_cells(look, segment)
+        return np.log(matrix @ np.bincount(kinds, np.exp(self._logs[own]))) + scales
+
+    def _conditioned(self, look: Look) -> np.ndarray:
+        """The log-likelihood of each time course's next row. The filter's distribution is kept."""
+        segments, owners = self._boxes.segments, self._projection.owners
+        logs = self._logs + segments.log_weights(
+            look.chain.values(self._states), segments.seen(look.stops)[owners]
+        )
+        sums = _log_sums(logs, self._projection.firsts)
+        is_seen = np.isin(np.arange(len(sums)), list(look.stops)) & (sums > -np.inf)
+        self._logs = np.where(is_seen[owners], logs - sums[owners], self._logs)
+        return sums[list(look.stops)]
+
+    def _look(self, look: Look) -> Round:
+        if self._boxes.segments.data.kind == PATH:
+            logs = self._conditioned(look)
+        else:
+            logs = np.concatenate([self._of_cells(look, segment) for segment in look.stops])
+        by_stop = [(s.rows, s.repeats, np.full(len(s.rows), i)) for i, s in look.stops.items()]
+        rows, repeats, owners = map(np.concatenate, zip(*by_stop, strict=True))
+        found = Round(rows, repeats, owners, logs, self._jumps, self._lost)
+        self._lost, self._jumps = np.full_like(self._lost, -np.inf), 0.0
+        return found
+
+    def rounds(self, values: np.ndarray) -> list[Round]:
+        """The list is empty if a rate or a count is invalid."""
+        boxes, found = self._boxes, []
+        steps = boxes.segments.schedule(
+            boxes.projection.timeline(values), boxes.refinement - self._is_coarse
+        )
+        try:
+            for step in steps:
+                if isinstance(step, Stretch):
+                    self._reset(step)
+                    continue
+                if self._states is not self._projection.states:
+                    self._transfer(Outcomes(np.arange(len(self._states)), self._states), self._logs)
+                if isinstance(step, Move):
+                    self._move(step)
+                else:
+                    found.append(self._look(step))
+        except _InvalidRate:
+            return []
+        return found
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Boxes:
-    """The states that can be reached at some `values`, within margins around the data."""
+    """A `Projection` at some `values`, and how finely to solve on it."""
 
     segments: Segments
     values: np.ndarray
     margins: np.ndarray
     limits: FSPLimits
+    is_repeated: bool = False  # Whether there will be many evaluations, which repay compiling.
     tail: float = FIRST_TAIL
+    refinement: int = 0
 
     @functools.cached_property
-    def _projections(self) -> list[SegmentProjection]:
-        projections, left = [], self.limits.states
-        constants = self.segments.problem.moved_to(self.values).constants
-        for segment in self.segments.all:
-            try:
-                projections.append(self.segments.projection(segment, constants, self.margins, left))
-            except TooManyStates:
-                raise TooManyStates(f"more than {self.limits.states:,} states") from None
-            left -= len(projections[-1].space.states)
-        return projections
+    def projection(self) -> Projection:
+        resolution = Resolution(
+            max(self.tail, FIRST_TAIL * self.margins.max(initial=1) ** 0.5), self.refinement
+        )
+        return Projection(self.segments, self.values, self.margins, resolution, self.limits.states)
 
     @functools.cached_property
-    def _stacked(self) -> _Stacked:
-        return _Stacked.of(self._projections)
-
-    @functools.cached_property
-    def _cell_weights(self) -> dict[int, _CellWeights]:
-        """Cached observation weights by a stop's first row, if no fitted parameter enters them."""
+    def _cell_weights(self) -> dict[int, tuple[list, _CellWeights]]:
+        """By a stop's first row, with the constants that they were computed at."""
         return {}
 
     @functools.cached_property
@@ -125,186 +319,81 @@ class Boxes:
         """Cached wider boxes, by their margins."""
         return {}
 
-    def _start(self, values: Values) -> np.ndarray:
-        segments, (states, owners, _, _) = self.segments, self._stacked
-        drawn = np.zeros(len(states))
-        is_first = np.array([segment.start is None for segment in segments.all])
-        for name, counts in zip(segments.species, states.T, strict=True):
-            if start := segments.starts.get(name):
-                drawn += start.log_probabilities(counts, values)
-            else:
-                drawn += np.log(1.0 * (counts == values[initial(name)]))
-        seen = np.array([states[0] if s.start is None else s.start for s in segments.all])
-        return np.where(is_first[owners], drawn, np.log(1.0 * (states == seen[owners]).all(1)))
-
-    def _lost_at_start(self, values: Values) -> np.ndarray:
-        segments, firsts = self.segments, self._stacked.firsts
-        lost = np.full((len(segments.all), len(segments.species) + 1), -np.inf)
-        boxes, values = (
-            np.array([g.open_box for g in self._projections]),
-            at_points(values, firsts[:-1]),
+    def weights_of_cells(self, look: Look, segment: int) -> _CellWeights:
+        read = sorted(symbols_of(self.segments.data.log_densities) & look.chain.constants.keys())
+        constants = list(
+            at_points({name: look.chain.constants[name] for name in read}, segment).values()
         )
-        for name, start in segments.starts.items():
-            i = segments.species.index(name)
-            lost[:, i] = start.log_outside(boxes[:, 0, i], boxes[:, 1, i], values)
-        lost[[segment.start is not None for segment in segments.all]] = -np.inf
-        return lost
+        key = look.stops[segment].rows[0]
+        if key not in self._cell_weights or self._cell_weights[key][0] != constants:
+            own, kinds, logs = log_weights_of_cells(self.projection, look, segment)
+            scales = np.nan_to_num(logs.max(1), neginf=0)
+            matrix = sparse.csr_array(np.exp(logs - scales[:, None]))
+            self._cell_weights[key] = constants, _CellWeights(own, kinds, matrix, scales)
+        return self._cell_weights[key][1]
 
-    def _lost_within(self, span: Uniformised, distribution: np.ndarray) -> np.ndarray:
-        exits, firings = (
-            np.concatenate([g.exits for g in self._projections]),
-            span.log_firings(distribution),
-        )
-        by_state = np.logaddexp.reduce(np.where(exits, firings.T[..., None], -np.inf), 1)
-        lost = _log_sums(by_state, self._stacked.firsts)
-        return np.column_stack([lost, np.full(len(lost), span.log_remainder)])
+    def at(self, values: np.ndarray) -> Boxes:
+        """With the states found again, if they depend on what has moved."""
+        problem = self.segments.problem
+        if not (problem.settling or self.segments.moves_states) or (values == self.values).all():
+            return self
+        return dataclasses.replace(self, values=values)
 
-    def _log_weights_of_cells(
-        self, values: Values, own: slice, stop: Stop
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each state's group by its measured counts, and the log weights (row, group)."""
-        segments, read = self.segments, symbols_of(self.segments.data.log_densities)
-        columns = [i for i, name in enumerate(segments.species) if name in read]
-        distinct, kinds = np.unique(self._stacked.states[own, columns], axis=0, return_inverse=True)
-        if limits.NUMBER_BYTES * len(distinct) * len(stop.rows) > MOST_WEIGHT_BYTES:
-            raise TooManyStates("too many pairs of a cell and a state")
-        of_kinds = dict(zip((segments.species[i] for i in columns), distinct.T, strict=True))
-        seen = segments.data.table.values[stop.rows, None]
-        logs = segments.log_weights(at_points(values, own.start) | of_kinds, seen)
-        return kinds.ravel(), np.broadcast_to(logs, (len(stop.rows), len(distinct)))
-
-    def _weights_of_cells(self, values: Values, own: slice, stop: Stop) -> _CellWeights:
-        if (known := self._cell_weights.get(stop.rows[0])) is not None:
-            return known
-        kinds, logs = self._log_weights_of_cells(values, own, stop)
-        scales = np.nan_to_num(logs.max(1), neginf=0)
-        found = _CellWeights(kinds, sparse.csr_array(np.exp(logs - scales[:, None])), scales)
-        if symbols_of(self.segments.data.log_densities).isdisjoint(self.segments.problem.wrt):
-            self._cell_weights[stop.rows[0]] = found
-        return found
-
-    def _of_cells(
-        self, distribution: np.ndarray, values: Values, stops: dict[int, Stop], in_logs: bool
-    ) -> np.ndarray:
-        """The log-likelihood of each row of some segments' stops."""
-        logs, firsts = [], self._stacked.firsts
-        for segment, stop in stops.items():
-            own = slice(firsts[segment], firsts[segment + 1])
-            if in_logs:
-                kinds, weights = self._log_weights_of_cells(values, own, stop)
-                by_kind = np.full(weights.shape[1], -np.inf)
-                np.logaddexp.at(by_kind, kinds, distribution[own])
-                logs.append(special.logsumexp(weights + by_kind, 1))
-            else:
-                kinds, matrix, scales = self._weights_of_cells(values, own, stop)
-                logs.append(np.log(matrix @ np.bincount(kinds, np.exp(distribution[own]))) + scales)
-        return np.concatenate(logs)
-
-    def _conditioned(
-        self, distribution: np.ndarray, values: Values, stops: dict[int, Stop]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The log-likelihood of each time course's next row, and the filtering distribution."""
-        table, (_, owners, firsts, _) = self.segments.data.table, self._stacked
-        seen = np.full((len(firsts) - 1, len(table.names)), np.nan)
-        seen[list(stops)] = table.values[[stop.rows[0] for stop in stops.values()]]
-        logs = distribution + self.segments.log_weights(values, seen[owners])
-        sums = _log_sums(logs, firsts)
-        return sums[list(stops)], np.where(
-            sums[owners] > -np.inf, logs - sums[owners], distribution
-        )
-
-    def _rounds(self, at: np.ndarray, most: float, in_logs: bool, accounts: bool) -> list[Round]:
-        segments, (states, owners, _, sources) = self.segments, self._stacked
-        chain = segments.chain(segments.problem.moved_to(at).constants)
-        points = np.array([segment.point for segment in segments.all])
-        values = at_points(chain.constants, points[owners])
-        values |= dict(zip(segments.species, states.T, strict=True))
-        rates = tabulate(chain.rates, values, (len(states),)).T
-        if not ((rates >= 0) & (rates < np.inf)).all():
-            return []
-        distribution, now = (
-            self._start(values),
-            np.array([segment.begin for segment in segments.all]),
-        )
-        series = PoissonSeries(
-            self.tail, max(projection.depth for projection in self._projections), in_logs
-        )
-        rounds: list[Round] = []
-        for turn in range(max(len(segment.stops) for segment in segments.all)):
-            stops = {i: s.stops[turn] for i, s in enumerate(segments.all) if turn < len(s.stops)}
-            before, now = now, now.copy()
-            now[list(stops)] = [stop.time for stop in stops.values()]
-            span, lost = Uniformised(rates * (now - before)[owners], sources, series), None
-            if (most := most - span.entries) < 0:
-                raise TooMuchWork("too many steps")
-            if accounts:
-                lost = self._lost_within(span, distribution)
-                lost = lost if turn else np.logaddexp(lost, self._lost_at_start(values))
-            distribution, values[TIME_NAME] = span.moved(distribution), now[owners]
-            if segments.data.kind == PATH:
-                logs, distribution = self._conditioned(distribution, values, stops)
-            else:
-                logs = self._of_cells(distribution, values, stops, in_logs)
-            by_stop = [(s.rows, s.repeats, np.full(len(s.rows), i)) for i, s in stops.items()]
-            rows, repeats, of_rows = map(np.concatenate, zip(*by_stop, strict=True))
-            rounds.append(Round(rows, repeats, of_rows, logs, span.entries, lost))
-        return rounds
-
-    def rounds(self, at: np.ndarray, most: float = math.inf, accounts: bool = False) -> list[Round]:
-        """Run the forward algorithm at the parameter values `at`, within `most` entries of work.
-
-        The list is empty if a rate is invalid. With `accounts`, each round records the probability
-        lost.
-        """
-        most = min(most, self.limits.entries)
+    def rounds(
+        self,
+        at: np.ndarray,
+        most: float = math.inf,
+        accounts: bool = False,
+        is_coarse: bool = False,
+    ) -> list[Round]:
+        """Run the forward algorithm at the parameter values `at`, within `most` entries of work."""
+        boxes, most = self.at(at), min(most, self.limits.entries)
         if self.tail < -LEAST_PLAIN_LOG:
-            plain = self._rounds(at, most, False, accounts)
-            if all(own.logs.min() > LEAST_PLAIN_LOG for own in plain) or self.lacks_states(
+            first = _Pass(boxes, most, False, accounts, is_coarse)
+            plain = first.rounds(at)
+            if first.is_drained:  # Wider boxes are sooner than so many steps in logarithms.
+                return plain
+            if all(own.logs.min() > LEAST_PLAIN_LOG for own in plain) or boxes.lacks_states(
                 at, plain
             ):
                 return plain
-        return self._rounds(at, most, True, accounts)
+        return _Pass(boxes, most, True, accounts, is_coarse).rounds(at)
 
     def lacks_states(self, at: np.ndarray, rounds: list[Round]) -> bool:
         """True if no state of the boxes can give the first row that had probability 0."""
-        segments = self.segments
-        for turn, own in enumerate(rounds):
+        projection, values = self.at(at).projection, self.segments.data.table.values
+        looks = (
+            s for s in self.segments.schedule(projection.timeline(at), -1) if isinstance(s, Look)
+        )
+        for own, look in zip(rounds, looks, strict=False):
             for i in np.flatnonzero(own.logs == -np.inf)[:1]:
-                segment, projection = segments.all[own.owners[i]], self._projections[own.owners[i]]
-                given = at_points(segments.problem.moved_to(at).constants, segment.point)
-                constants, states = segments.chain(given).constants, projection.space.states
-                return not segments.matches(
-                    segment.stops[turn], own.rows[i], constants, states
-                ).any()
+                seen = np.tile(values[own.rows[i]], (len(self.segments.all), 1))
+                states = projection.states[projection.owners == own.owners[i]]
+                return not projection.matches(look.chain, seen, states).any()
         return False
 
     def evaluated(self, at: np.ndarray, most_entries: float = math.inf) -> Evaluation:
         return summed(self.rounds(at, most_entries))
 
     def wider(self, values: np.ndarray, growths: np.ndarray) -> Boxes:
-        """Boxes whose margins have grown by so many steps for each species."""
+        """Boxes whose margins have grown by so many steps for each column."""
         margins = self.margins * MARGIN_GROWTH**growths
         new = dataclasses.replace(self, values=values, margins=margins)
         known = self._wider.setdefault(margins.tobytes(), new) if growths.any() else self
-        return known.solved_with(self.limits, self.tail)
+        return known.solved_with(self.limits, self.tail, self.refinement)
 
-    def solved_with(self, limits: FSPLimits, tail: float) -> Boxes:
-        """A copy with other limits and tail. It shares the states, which take long to enumerate."""
-        if (limits, tail) == (self.limits, self.tail):
-            return self
-        other = dataclasses.replace(self, limits=limits, tail=tail)
-        vars(other).update({name: getattr(self, name) for name in SHARED_CACHES})
-        return other
-
-    @property
-    def may_cut_paths(self) -> np.ndarray:
-        """By species: whether a box may cut off a way to the data."""
-        is_drawn = [name in self.segments.starts for name in self.segments.species]
-        return np.concatenate([g.exits for g in self._projections]).any((0, 1)) | np.array(is_drawn)
-
-    @property
-    def size(self) -> int:
-        return len(self._stacked.states)
+    def solved_with(self, limits: FSPLimits, tail: float, refinement: int | None = None) -> Boxes:
+        """A copy with other settings. It shares the states, which take long to list, if it can."""
+        refinement = self.refinement if refinement is None else refinement
+        other = dataclasses.replace(self, limits=limits, tail=tail, refinement=refinement)
+        is_drawn = self.segments.problem.settling or self.segments.problem.system().has_draws
+        if (tail, refinement) == (self.tail, self.refinement) or not is_drawn:
+            vars(other).update({name: getattr(self, name) for name in SHARED_CACHES})
+        return (
+            self
+            if (limits, tail, refinement) == (self.limits, self.tail, self.refinement)
+            else other
+        )
 
 
 def summed(rounds: list[Round]) -> Evaluation:
@@ -317,5 +406,5 @@ def summed(rounds: list[Round]) -> Evaluation:
         value=float(repeats @ np.where(is_possible, logs, -np.inf)),
         softened=float(repeats @ np.where(is_possible, logs, IMPOSSIBLE_ROW_LOG)),
         weakest=NO_ROW if is_possible.all() else rows[np.argmin(is_possible)],
-        jumps=sum(own.entries * ENTRY_JUMPS + ROUND_JUMPS for own in rounds),
+        jumps=sum(own.jumps for own in rounds),
     )
