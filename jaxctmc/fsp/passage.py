@@ -15,6 +15,7 @@ from jaxctmc.fsp.stationary import FIRINGS_SLACK
 from jaxctmc.ode.fixed_points import attractors
 
 LONGEST_WAIT = 1e100  # In jumps. The square of a longer one, in a derivative, could overflow.
+PLATEAU_LOSS = 0.1  # The most probability to leave the box, from an attractor.
 # Beyond these states, a factorisation fills in too much.
 LOW_DIMENSION, MAX_HIGH_DIMENSION_STATES = 2, 60_000
 
@@ -70,7 +71,7 @@ def passage(
         limit = min(limit, MAX_HIGH_DIMENSION_STATES)
     found = attractors(drift, likeliest)  # A path that strays to one may stay long.
     modes = found.states[int(found.escapes) :]
-    box = Box.around(np.vstack([starts, modes[~is_goal(modes)]]))
+    box = Box.around(np.vstack([starts, modes := modes[~is_goal(modes)]]))
     for _ in range(MAX_WIDENINGS):
         whole = reachable(chain, starts, box, limit)
         weights, has_passed = whole.checked_weights(), is_goal(whole.states)
@@ -85,25 +86,28 @@ def passage(
         is_open = ~has_passed & ~is_stuck
         generator = whole.restricted(is_open)
         absorption, longest = _absorbing(generator, weights := generator.weights())
-        times = absorption.occupation(start[None, is_open])[0] if absorption else np.zeros(0)
-        firings = np.abs(times)[generator.source] * weights[0]
-        leaving, ends, outside = (
-            firings[generator.cut],
-            whole.cells.find(generator.outside),
-            generator.outside,
-        )
+        ends, outside = whole.cells.find(generator.outside), generator.outside
         is_lost = ends < 0
         if not chain.is_plain:  # A burst may well overshoot the box, and its goal.
             is_lost[is_state(outside)] &= ~is_goal(outside[is_state(outside)])
-        # What follows a rare reaction must be held as surely as what follows a common one.
-        fired = np.bincount(generator.firing // max(len(generator), 1), firings)
-        masses = (
-            leaving
-            * is_lost
-            * is_state(outside)
-            / min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
+        at_modes = np.bincount(whole.cells.find(modes) + 1, minlength=len(whole) + 1)[1:]
+        times, from_modes = (
+            np.abs(absorption.occupation(1.0 * own[None, is_open])[0]) if absorption else own[:0]
+            for own in (start, at_modes)
         )
+        firings = times[generator.source] * weights[0]
+        leaving = firings[generator.cut]
         never = leaving @ np.append(is_stuck, False)[ends] + start[is_stuck].sum()
+        # What follows a rare reaction must be held as surely as what follows a common one, and a
+        # path that is lost may be one that waits longest.
+        fired = np.bincount(generator.firing // max(len(generator), 1), firings)
+        rarest = min(FIRINGS_SLACK * fired.min(initial=1, where=fired > 0), 1)
+        masses = leaving * max(1 / rarest, longest / (times.sum() or np.inf) / FIRINGS_SLACK)
+        # The longest wait shows only if the box holds a path on each plateau until it leaves.
+        masses += (
+            allowed / PLATEAU_LOSS * (from_modes[generator.source] * weights[0])[generator.cut]
+        )
+        masses *= is_lost & is_state(outside)
         if masses.sum() <= allowed or never > allowed:
             return Passage(generator, absorption, longest, float(leaving @ is_lost), never)
         box = box.widened(outside, masses, allowed)

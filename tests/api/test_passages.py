@@ -155,6 +155,13 @@ def test_a_plateau_that_hardly_a_path_reaches_is_not_left_out():
     exact = slopes(lambda b: np.log(extinction_time(b * n**2 / (n + 80) * (1 - n / 800))), [3.0])
     agrees(found.relative(), 3 * exact, 1e-6, bias=1e-6)
 
+    remote = network(
+        {"X": 1}, {}, losses[1], ("X -> 2 X", "3 * X^3 / (X^2 + 80^2) * (1 - X / 800)")
+    )
+    exact = extinction_time(3 * n**3 / (n**2 + 80**2) * (1 - n / 800))
+    agrees(jc.expectation(remote, jc.FirstPassage("X == 0"), np.inf), exact, 1e-6)
+    assert exact > 1e3
+
 
 def test_a_passage_out_of_reach_is_refused_soon():
     with pytest.raises(jc.SimulationError, match=r"do not pass.*Reached.*cap="):

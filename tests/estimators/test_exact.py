@@ -62,12 +62,12 @@ def test_exact_refuses(net, message):
 def test_modes_that_meet_once_in_1e15_jumps_keep_their_weights():
     """The toggle is symmetric, and starts in one mode. So a and b mirror each other."""
     makes = ("0 -> A", "a / (1 + B^4)"), ("0 -> B", "b / (1 + A^4)")
-    net = network({"A": 40, "B": 0}, {"a": 40, "b": 40}, *makes, ("A -> 0", "A"), ("B -> 0", "B"))
+    net = network({"A": 70, "B": 0}, {"a": 70, "b": 70}, *makes, ("A -> 0", "A"), ("B -> 0", "B"))
     found = jc.stationary(net, "A > B", ["a", "b"], method="exact")
     agrees(found, 0.5, 1e-9)
-    near = jc.stationary(net, "A > B", over={"a": [39.9999, 40.0001]}).value.values
+    near = jc.stationary(net, "A > B", over={"a": [69.9999, 70.0001]}).value.values
     agrees(found.sensitivity, np.diff(near) / 2e-4 * [1, -1], 1e-6, bias=1e-6)
-    assert jc.expectation(net, jc.FirstPassage("B > A"), np.inf).value * 80 > 1e15
+    assert jc.expectation(net, jc.FirstPassage("B > A"), np.inf).value * 140 > 1e15
 
 
 @pytest.mark.slow

@@ -297,6 +297,41 @@ def test_a_passage_time_allows_for_a_trap_that_no_path_fell_into():
 
 
 @pytest.mark.release
+def test_reactions_that_do_not_matter_end_no_wait_in_a_trap():
+    births = ("0 -> X", "3e-6 + 111 * X^2 / (16 + X^2)")
+    beside = ("0 -> Y", "50"), ("Y -> 0", "Y")
+    net = network({"X": 10, "Y": 50}, {}, births, ("X -> 0", "3.4 * X"), *beside)
+    exact = float(jc.expectation(net, passage := jc.FirstPassage("X >= 14"), np.inf))
+    found = jc.expectation(net, passage, np.inf, paths=2000, seed=1)
+    assert found.value < exact / 20 and found.stderr / 50 < exact - found.value < found.stderr
+
+
+@pytest.mark.release
+def test_a_passage_time_allows_for_a_start_that_no_path_drew():
+    """One start in 160,000 is empty, and waits 4 million units for a leak."""
+    net = self_activating("poisson(12)", k=51, K=4, leak=2.5e-7, g=0.2)
+    passage = jc.FirstPassage("X >= 43")
+    exact = float(jc.expectation(net, passage, np.inf, method="exact"))
+    found = jc.expectation(net, passage, np.inf, paths=2000, seed=1)
+    assert found.value < exact / 20 and found.stderr / 50 < exact - found.value < 3 * found.stderr
+
+
+@pytest.mark.release
+def test_a_derivative_by_a_rare_reaction_that_only_a_rare_burst_enables():
+    reactions = [
+        jc.Reaction("0 -> Y", propensity="8e-5", burst="geometric(0.5)"),
+        jc.Reaction("Y -> 0", 26),
+        jc.Reaction("2 Y -> 0", propensity="k * Y * (Y - 1)"),
+    ]
+    net = jc.Network({"Y": 0}, {"k": 2e-4}, reactions)
+    exact = float(jc.sensitivity(net, "Y", 5, method="exact"))
+    for seed in range(20):
+        with warnings.catch_warnings(action="ignore"):
+            found = jc.sensitivity(net, "Y", 5, paths=2000, seed=seed)
+        assert abs(found.value - exact) < 4 * found.stderr
+
+
+@pytest.mark.release
 def test_a_steady_derivative_by_firings_that_no_chain_shows():
     """k acts only if a second molecule is made before the first is lost."""
     net = self_activating(0, k=2.4e-7, K=23, leak=7.5e-6, g=0.5)

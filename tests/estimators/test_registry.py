@@ -132,5 +132,5 @@ def test_deleting_a_method_leaves_the_others(deleted, package):
 
 def test_a_refusal_names_the_methods_that_apply():
     net = jc.Network({"X": 0}, {}, [jc.Reaction("0 -> X", 1)], [jc.Event("X > 3", {"X": 0})])
-    with pytest.raises(jc.ModelError, match="'parrep' does not .* Use 'guided', 'exact', 'batch"):
+    with pytest.raises(jc.ModelError, match="parrep' does not .* Use 'guided', 'exact', 'batch"):
         jc.stationary(net, "X", method=jc.methods.ParRep(sets="X > 1"))

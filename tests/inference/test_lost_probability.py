@@ -40,6 +40,8 @@ def test_data_whose_probability_underflows():
     solved(births, stats.poisson.logpmf(400, 20), time=[1], X=[400])
     solved(births, stats.poisson.logpmf([400, 21], 20).sum(), time=1, X=[400, 21])
     solved(births.with_values(k=2000), stats.poisson.logpmf(3, 2000), time=[1], X=[3])
+    crowded = network({"X": 0}, {}, ("0 -> X", "2000"), ("X -> 0", "X"))
+    solved(crowded, stats.poisson.logpmf(3, 2000 * (1 - 1 / np.e)), time=[1], X=[3])
     drawn = network({"X": "poisson(5)"}, {}, ("X -> 0", "X"))
     solved(drawn, stats.poisson.logpmf(300, 5 / np.e), time=[1], X=[300])
 

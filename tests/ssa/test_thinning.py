@@ -162,7 +162,7 @@ def test_bad_tables(times, values, complaint):
 def test_what_does_not_serve_it_names_what_does():
     with pytest.raises(jc.ModelError, match="whole periods"):
         jc.stationary(CYCLING, "X")
-    with pytest.raises(jc.ModelError, match="vary smoothly with time. Use .*'guided'"):
+    with pytest.raises(jc.ModelError, match="vary smoothly with time. Use 'direct'"):
         jc.expectation(CYCLING, "X", 1, method="rejection")
     with pytest.raises(jc.ModelError, match="Use 'direct'"):
         jc.simulate(CYCLING, 1, method="next-reaction")

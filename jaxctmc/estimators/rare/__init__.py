@@ -182,7 +182,18 @@ class RareOutcomes:
         sizes, weight = self._excursions
         mass = UNSEEN_PATHS * (np.minimum(weight / self.paths, share) if self._forced else share)
         error = self._unseen.error_at(sizes, mass, observed)
-        return np.nan_to_num((error * self._elasticities(1, weight[..., 0, 0])) ** 2)
+        chance = np.fmin(weight[..., 0, 0], self._chance_to_enable)
+        return np.nan_to_num((error * self._elasticities(1, chance)) ** 2)
+
+    @functools.cached_property
+    def _chance_to_enable(self) -> np.ndarray | float:
+        """(point, parameter): of a path on which other rare outcomes let it act."""
+        if self._forced is None or not self._order:
+            return 1.0
+        enabled, channels = self._expected.copy(), self._forced.channels
+        is_jump = channels < enabled.shape[1]
+        enabled[:, channels[is_jump]] = self._forced.bias.enabled[:, is_jump]
+        return self._unseen.hits(self._expected, {}) / self._unseen.hits(enabled, {})
 
     @functools.cached_property
     def _expected(self) -> np.ndarray:

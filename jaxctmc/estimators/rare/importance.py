@@ -130,11 +130,12 @@ class _WeightedPaths(NamedTuple):
 
 
 class ChangeOfMeasure(NamedTuple):
-    """The tuned change of measure. The first three fields are (point, channel)."""
+    """The tuned change of measure. The first four fields are (point, channel)."""
 
     limits: np.ndarray
     gains: np.ndarray
     expected: np.ndarray  # The hits of one path without it.
+    enabled: np.ndarray  # The most of them on a pilot path, given the rare hits that it had.
     centres: np.ndarray | float = 0.0  # About the means where nothing rare happens.
     baselines: Baselines | None = None
     excursions: RareExcursions | None = None
@@ -301,7 +302,7 @@ def _tuned(
     exposures = np.zeros((0, *gains.shape))
     for round_ in range(MOST_ROUNDS):
         sampling = reader.sampling(
-            f"pilot {STREAM} {round_}", ChangeOfMeasure(limits, gains, 0 * gains)
+            f"pilot {STREAM} {round_}", ChangeOfMeasure(limits, gains, 0 * gains, 0 * gains)
         )
         sampling = step(sampling._replace(summarise=reader.paths, numbered=False))
         paths = _joined(pilot(run, sampling, count))
@@ -318,7 +319,8 @@ def _tuned(
         if is_steady[is_on].all():
             break
     is_on &= (exposures > 0).any(0) | leaks
-    bias = ChangeOfMeasure(np.where(is_on, limits, NEVER_RARE), gains * is_on, weighted.mean(0))
+    limits = np.where(is_on, limits, NEVER_RARE)
+    bias = ChangeOfMeasure(limits, gains * is_on, weighted.mean(0), paths.expected.max(0))
     bias = bias._replace(excursions=RareExcursions.of(survey, paths.powers, weights))
     return _with_controls(reader, bias, paths)
 
@@ -361,7 +363,7 @@ class ImportanceSample:
         self._problem = problem
         reader = _BiasedProblem(problem, order, survey, found)
         self.channels = reader.channels
-        unbiased = ChangeOfMeasure(*np.zeros((3, problem.points, len(self.channels))))
+        unbiased = ChangeOfMeasure(*np.zeros((4, problem.points, len(self.channels))))
         # The cost of one biased jump, over that of a plain one.
         self.cost = max(
             reader.sampling(STREAM, unbiased).jump_cost / DIRECT.cost(len(survey.system.jumps)), 1

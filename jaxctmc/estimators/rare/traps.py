@@ -11,18 +11,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxctmc.estimators.rare.screening import Survey
+from jaxctmc.estimators.rare.screening import Survey, changed_by
 from jaxctmc.network.passages import is_mark
 from jaxctmc.symbolic.evaluate import tabulate
 
 MOST_LEVELS = 200  # A fall from higher up passes through these.
 MOST_COUNTS = 32  # In a larger network, some reaction keeps firing when one count is 0.
+DISPERSION_SLACK = 1.5  # The variance of a few starts may come out this much too low.
 NEGLIGIBLE = 1e-12  # The probability of never passing that `exact` too would let go.
 
 
 class Traps(NamedTuple):
     probability: np.ndarray  # (point,): that a path falls into the worst one.
     delays: np.ndarray  # (point, 1, observable): what that adds to each observable.
+
+
+def _unseen_starts(starts: np.ndarray) -> np.ndarray:
+    """The probability of each count below the least of some `starts`, by the Poisson, binomial or
+    negative binomial law with their mean and dispersion (Katz, 1965).
+    """
+    if not starts.min() or not np.ptp(starts):
+        return np.zeros(0)
+    mean, counts = starts.mean(), np.arange(min(starts.min(), MOST_LEVELS) - 1)
+    dispersion = DISPERSION_SLACK * starts.var() / mean
+    ratios = (mean + (dispersion - 1) * counts).clip(0) / (dispersion * (counts + 1))
+    return np.exp(np.append(-mean / special.exprel(np.log(dispersion)), np.log(ratios)).cumsum())
 
 
 def _trap(survey: Survey, point: int, names: list[str]) -> tuple[float, np.ndarray]:
@@ -49,8 +62,12 @@ def _trap(survey: Survey, point: int, names: list[str]) -> tuple[float, np.ndarr
     products = np.append(0, odds.cumsum()[:-1])
     escapes = np.logaddexp.accumulate(products)
     falls = occupancy[1:] @ (down * np.exp(products - escapes))
+    starts = _unseen_starts(sizes[:, 0])[: len(products)]
+    ruins = np.exp(np.logaddexp.accumulate(products[::-1])[::-1] - escapes[-1])
+    falls += starts @ ruins[: len(starts)]
     median = np.searchsorted(occupancy.cumsum(), occupancy.sum() / 2)
-    delay = np.exp(special.logsumexp(products[:median])) / rates[0].sum()
+    matters = [survey.matters(changed_by(jump)) for jump in jumps]
+    delay = np.exp(special.logsumexp(products[:median])) / rates[0, matters].sum()
     is_timed = problem.model.timed or not all(map(is_mark, problem.model.triggers))
     if is_timed or problem.model.flows or not problem.checks:  # The wait may be cut short.
         delay = min(delay, survey.horizon)

@@ -16,7 +16,14 @@ import numpy as np
 from jaxctmc.errors import ModelError
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation, LikelihoodSurface, log_ceilings
-from jaxctmc.inference.master_equation.boxes import ENTRY_JUMPS, FIRST_TAIL, Boxes, Round, summed
+from jaxctmc.inference.master_equation.boxes import (
+    ENTRY_JUMPS,
+    FIRST_TAIL,
+    HOPELESS_MARGIN,
+    Boxes,
+    Round,
+    summed,
+)
 from jaxctmc.tasks.observations import PATH
 
 # No path matches every row of a long course perfectly. So of what the rows could gain in all, only
@@ -32,7 +39,6 @@ FURTHER_WORK_RATIO = 10  # Replaces the next factor in a search that may find no
 MOST_WORK_RATIO = 100
 FREE_ENTRIES = 3e6  # So little work is never too much.
 CHECK_ENTRIES = 3e9  # A bound is seldom needed, so it may take so many whatever the limit.
-HOPELESS_MARGIN = 1000  # Data impossible within this margin are taken to be impossible.
 MOSTLY_LOST = math.log(0.3)  # A box that loses more grows by two steps.
 
 

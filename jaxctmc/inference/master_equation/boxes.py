@@ -36,6 +36,7 @@ MARGIN_GROWTH = 1.7  # The factor by which a box's margin grows in one step.
 FIRST_TAIL = 25.0  # What is cut off a series or a draw has a probability under exp(-tail).
 LEAST_PLAIN_LOG = -600.0  # A row with a smaller log-likelihood is computed again, in logarithms.
 UNDERFLOW = -680.0  # The log probability that underflow can lose in plain numbers.
+HOPELESS_MARGIN = 1000  # Data impossible within this margin are taken to be impossible.
 LOG_COST = 12  # Of an entry in logarithms, in plain ones.
 COMPILED_ENTRIES = 3e8  # One step of more work is compiled, as are all those of a search.
 MOVE_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
@@ -232,7 +233,8 @@ class _Pass:
         end, lost = squared(
             generator, weights, projection.firsts, sinks.ravel(), np.exp(self._logs)
         )
-        self._logs, self.is_drained = np.log(end), self.is_drained or lost.sum(1).max() > 1 / 2
+        by_sides = lost[:, : len(kinds)] @ kinds[:, :-1].any(1)
+        self._logs, self.is_drained = np.log(end), self.is_drained or by_sides.max() > 1 / 2
         self._lost = np.logaddexp(self._lost, np.log(lost[:, : len(kinds)] @ kinds))
         self._lost[:, -1] = np.logaddexp(self._lost[:, -1], UNDERFLOW)
 
@@ -351,7 +353,8 @@ class Boxes:
         if self.tail < -LEAST_PLAIN_LOG:
             first = _Pass(boxes, most, False, accounts, is_coarse)
             plain = first.rounds(at)
-            if first.is_drained:  # Wider boxes are sooner than so many steps in logarithms.
+            # Wider boxes are sooner than so many steps in logarithms.
+            if first.is_drained and self.margins.max() < HOPELESS_MARGIN:
                 return plain
             if all(own.logs.min() > LEAST_PLAIN_LOG for own in plain) or boxes.lacks_states(
                 at, plain
