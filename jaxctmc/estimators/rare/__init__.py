@@ -324,8 +324,9 @@ class RareOutcomes:
         """The importance sample's estimate, allowing for what only the method has seen."""
         found = self._findings
         variance = np.where(own.estimate.effective_size == UNSEEN, 0, own.estimate.variance)
-        may_have_hits = own.paths * found.chance > UNLIKELY_HITS
-        foretold = (found.usual_variance + may_have_hits * found.rare_variance) / own.paths
+        hits = own.paths * found.chance  # Where under 1 are expected, one adds all the more.
+        of_hits = np.where(hits > UNLIKELY_HITS, found.rare_variance / np.minimum(hits, 1), 0)
+        foretold = (found.usual_variance + of_hits) / own.paths
         unseen = (
             np.where(variance > EXCESS_VARIANCE_RATIO * foretold, variance, 0)
             * own.paths
