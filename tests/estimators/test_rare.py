@@ -332,6 +332,17 @@ def test_a_derivative_by_a_rare_reaction_that_only_a_rare_burst_enables():
 
 
 @pytest.mark.release
+def test_a_derivative_by_a_rare_reaction_that_needs_two_rare_births_at_once():
+    losses = ("X -> 0", "10 * X"), ("2 X -> 0", "k * X * (X - 1)")
+    net = network({"X": 1}, {"k": 0.4}, ("0 -> X", "4e-5"), *losses)
+    exact = float(jc.sensitivity(net, "X", 5, method="exact"))
+    for seed in range(40):
+        with warnings.catch_warnings(action="ignore"):
+            found = jc.sensitivity(net, "X", 5, paths=2000, seed=seed)
+        assert abs(found.value - exact) < 4 * found.stderr
+
+
+@pytest.mark.release
 def test_a_steady_derivative_by_firings_that_no_chain_shows():
     """k acts only if a second molecule is made before the first is lost."""
     net = self_activating(0, k=2.4e-7, K=23, leak=7.5e-6, g=0.5)

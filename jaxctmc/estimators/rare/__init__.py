@@ -164,9 +164,10 @@ class RareOutcomes:
         estimate, mass = found.estimate, UNSEEN_PATHS * LARGEST_WEIGHT / paths
         unseen = self._unseen.error(mass * self._chance_to_change, found.observed, steps=True)
         unseen = np.maximum(unseen, self._unseen.error(mass, found.observed, steps=False))
-        variance = np.where(is_thin(estimate, paths), of_few_hits(estimate), estimate.variance)
+        thin = is_thin(estimate, paths)
+        variance = np.where(thin, of_few_hits(estimate), estimate.variance)
         hits = self._parameter_hits if self._order else 1
-        variance = variance + (unseen * self._elasticities(hits)) ** 2
+        variance = variance + (unseen * self._elasticities_where(thin, hits, 1)) ** 2
         variance = variance + self._in_excursions(1, found.observed)
         variance = np.maximum(variance, self._in_traps(paths, found.observed))
         variance = variance + self._in_tails(paths, found.observed)
@@ -238,6 +239,15 @@ class RareOutcomes:
         return np.concatenate(
             [np.ones_like(first[..., :1]), first, first[..., i] * first[..., j]], -1
         )
+
+    def _elasticities_where(
+        self, thin: np.ndarray, hits: np.ndarray | float, chance: float
+    ) -> np.ndarray:
+        """Where little is seen, any rare hit may enable a parameter as much as it ever was."""
+        assert self._forced is not None
+        any_hit = (self._forced.bias.expected * (self._forced.bias.gains > 0)).sum(1, keepdims=True)
+        at_most = self._elasticities(hits, chance * np.fmin(self._chance_to_enable / any_hit, 1))
+        return np.where(thin, at_most, self._elasticities(hits, chance))
 
     def _in_traps(self, paths: float, observed: np.ndarray | None) -> np.ndarray | float:
         """The variance that the few paths which fall into a trap add to the mean of so many."""
@@ -315,8 +325,9 @@ class RareOutcomes:
         )
         # A hit whose effect soon fades may have left no trace on any of the forced paths either.
         mass = UNSEEN_PATHS * LARGEST_WEIGHT * self._found.rarity / self.paths
+        thin = is_thin(missed, self.paths)
         unseen = self._unseen.error(mass, own.observed, steps=True)
-        unseen = (unseen * self._elasticities(1, self._found.rarity)) ** 2
+        unseen = (unseen * self._elasticities_where(thin, 1, self._found.rarity)) ** 2
         squares = np.where(disagree, gaps, squares) + np.nan_to_num(unseen)
         return squares + self._in_excursions(1 / own.paths, own.observed)
 
