@@ -194,7 +194,7 @@ def genes(lab: Lab) -> None:
 
 
 def toggle(lab: Lab) -> None:
-    """The gradient by six parameters after five lifetimes; in full, with tenfold states too."""
+    """The gradient by six parameters after five lifetimes; in full, also at triple the rates."""
     laws = {
         "0 -> A": "a / (1 + (B / K)^n)",
         "0 -> B": "b / (1 + (A / K)^n)",
