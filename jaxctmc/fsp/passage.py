@@ -90,7 +90,7 @@ def passage(
         is_lost = ends < 0
         if not chain.is_plain:  # A burst may well overshoot the box, and its goal.
             is_lost[is_state(outside)] &= ~is_goal(outside[is_state(outside)])
-        at_modes = np.bincount(whole.cells.find(modes) + 1, minlength=len(whole) + 1)[1:]
+        at_modes = VALUES.summed(np.ones((1, len(modes))), whole.cells.find(modes), len(whole))[0]
         times, from_modes = (
             np.abs(absorption.occupation(1.0 * own[None, is_open])[0]) if absorption else own[:0]
             for own in (start, at_modes)

@@ -316,6 +316,14 @@ def test_a_passage_time_allows_for_a_start_that_no_path_drew():
     assert found.value < exact / 20 and found.stderr / 50 < exact - found.value < 3 * found.stderr
 
 
+def derivative_is_covered(net, of, seeds):
+    exact = float(jc.sensitivity(net, of, 5, method="exact"))
+    for seed in range(seeds):
+        with warnings.catch_warnings(action="ignore"):
+            found = jc.sensitivity(net, of, 5, paths=2000, seed=seed)
+        assert abs(found.value - exact) < 4 * found.stderr
+
+
 @pytest.mark.release
 def test_a_derivative_by_a_rare_reaction_that_only_a_rare_burst_enables():
     reactions = [
@@ -324,22 +332,14 @@ def test_a_derivative_by_a_rare_reaction_that_only_a_rare_burst_enables():
         jc.Reaction("2 Y -> 0", propensity="k * Y * (Y - 1)"),
     ]
     net = jc.Network({"Y": 0}, {"k": 2e-4}, reactions)
-    exact = float(jc.sensitivity(net, "Y", 5, method="exact"))
-    for seed in range(20):
-        with warnings.catch_warnings(action="ignore"):
-            found = jc.sensitivity(net, "Y", 5, paths=2000, seed=seed)
-        assert abs(found.value - exact) < 4 * found.stderr
+    derivative_is_covered(net, "Y", seeds=20)
 
 
 @pytest.mark.release
 def test_a_derivative_by_a_rare_reaction_that_needs_two_rare_births_at_once():
     losses = ("X -> 0", "10 * X"), ("2 X -> 0", "k * X * (X - 1)")
     net = network({"X": 1}, {"k": 0.4}, ("0 -> X", "4e-5"), *losses)
-    exact = float(jc.sensitivity(net, "X", 5, method="exact"))
-    for seed in range(40):
-        with warnings.catch_warnings(action="ignore"):
-            found = jc.sensitivity(net, "X", 5, paths=2000, seed=seed)
-        assert abs(found.value - exact) < 4 * found.stderr
+    derivative_is_covered(net, "X", seeds=40)
 
 
 @pytest.mark.release

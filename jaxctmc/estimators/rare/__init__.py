@@ -101,6 +101,13 @@ def _with_variance(own: RawEstimate, variance: np.ndarray) -> RawEstimate:
     return RawEstimate(own.value, variance, effective_size)
 
 
+def _with_channels(by_jump: np.ndarray, channels: np.ndarray, by_channel: np.ndarray) -> np.ndarray:
+    """A copy of (point, jump), with the values of those `channels` that are jumps."""
+    merged, is_jump = by_jump.copy(), channels < by_jump.shape[1]
+    merged[:, channels[is_jump]] = by_channel[:, is_jump]
+    return merged
+
+
 class RareOutcomes:
     """Accounts for rare events beside a sample of about `paths` paths of the survey's problem."""
 
@@ -191,19 +198,16 @@ class RareOutcomes:
         """(point, parameter): of a path on which other rare outcomes let it act."""
         if self._forced is None or not self._order:
             return 1.0
-        enabled, channels = self._expected.copy(), self._forced.channels
-        is_jump = channels < enabled.shape[1]
-        enabled[:, channels[is_jump]] = self._forced.bias.enabled[:, is_jump]
+        enabled = _with_channels(self._expected, self._forced.channels, self._forced.bias.enabled)
         return self._unseen.hits(self._expected, {}) / self._unseen.hits(enabled, {})
 
     @functools.cached_property
     def _expected(self) -> np.ndarray:
         """(point, jump): the firings of a path, by the pilot where it knows."""
         expected = self._survey.integral(self._survey.rates).mean(0)
-        if self._forced is not None:
-            is_jump = self._forced.channels < expected.shape[1]
-            expected[:, self._forced.channels[is_jump]] = self._forced.bias.expected[:, is_jump]
-        return expected
+        if self._forced is None:
+            return expected
+        return _with_channels(expected, self._forced.channels, self._forced.bias.expected)
 
     @property
     def _chance_to_change(self) -> np.ndarray:
