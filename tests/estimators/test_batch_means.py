@@ -186,3 +186,13 @@ def test_a_random_start_that_is_forgotten_is_served():
         {"A": "binomial(20, 0.3)", "B": "20 - A"}, {}, [jc.Reaction("A <-> B", (1, 2))]
     )
     agrees(jc.stationary(shared, "B", method="batch-means", seed=1), 20 / 3, 0.01)
+
+
+@pytest.mark.slow
+def test_a_fixed_point_that_an_event_bars_is_not_walked_to():
+    """The rate equations settle at 1e8, but X is reset at 5, so it is uniform on 0 to 4."""
+    reactions = [jc.Reaction("0 -> X", rate=10), jc.Reaction("X -> 0", rate=1e-7)]
+    net = jc.Network({"X": 0}, {}, reactions, events=[jc.Event("X >= 5", {"X": "0"})])
+    found = jc.stationary(net, "X", method="batch-means", seed=1)
+    assert abs(float(found) - 2) < 5 * float(found.stderr) < 0.2
+    assert found.jumps < 2e7

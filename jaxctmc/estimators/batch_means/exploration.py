@@ -40,7 +40,8 @@ from jaxctmc.tasks.problem import Problem
 
 STEER_STREAM, SCATTER_STREAM = "steer", "scatter"
 DETOUR_RATE = 0.05  # How often, against a step towards its target, a steered path takes any other.
-DETOURS_A_ROUND, STEERING_ROUNDS = 10, 12
+DETOURS_A_ROUND, STEERING_ROUNDS = 10, 20
+FIRST_REACH, REACH_GROWTH = 10_000, 8
 PACE_SPREAD = 1.5  # Of the logarithms of a scattered path's rates: some reactions must dominate.
 
 STREAM = "excursion"
@@ -110,9 +111,12 @@ def steer(
     def distance() -> float:
         return np.abs(walker.states[0, columns] - list(target.values())).sum()
 
+    whole_way = distance()
     for _ in range(STEERING_ROUNDS):
         before = distance()
-        walker.advance(before + DETOURS_A_ROUND / DETOUR_RATE)
+        # An event may bar the way, so a round goes only a few times as far as those before it.
+        reach = min(before, FIRST_REACH + REACH_GROWTH * (whole_way - before))
+        walker.advance(reach + DETOURS_A_ROUND / DETOUR_RATE)
         if distance() >= before:
             break
     return dict(zip(system.variables, walker.states[0], strict=True))
