@@ -2,12 +2,14 @@
 
 from . import methods as methods
 from . import models as models
+from .api.comparison import compare as compare
 from .api.differentiable import differentiable as differentiable
 from .api.distribution import distribution as distribution
 from .api.fit import fit as fit
 from .api.fixed_times import expectation as expectation
 from .api.fixed_times import hessian as hessian
 from .api.fixed_times import sensitivity as sensitivity
+from .api.information import information as information
 from .api.likelihood import loglikelihood as loglikelihood
 from .api.likelihood import posterior as posterior
 from .api.loading import load_result as load_result
@@ -37,7 +39,11 @@ from .network.observables import Variance as Variance
 from .results.distribution import Distribution as Distribution
 from .results.estimate import Estimate as Estimate
 from .results.fit import Fit as Fit
+from .results.fits import Fits as Fits
+from .results.information import Design as Design
+from .results.information import Information as Information
 from .results.posterior import Posterior as Posterior
+from .results.profile import Profile as Profile
 from .results.trajectories import Trajectories as Trajectories
 from .run.settings import Execution as Execution
 

@@ -23,6 +23,7 @@ UNDER_WAY = 2**20  # Firings of one delayed reaction or event that one path wait
 TABLE_ROWS = 2_000_000  # Of data, with a histogram or a summary counted by its cells.
 TABLE_COLUMNS = 100_000
 TABLE_ENTRIES = 2**25  # Rows times columns.
+GROUPED_BYTES, GROUPED_ENTRIES = 2**30, 2**27  # Of a table under by=.
 INPUT_ROWS = 10_000
 THRESHOLD_EVENTS = 10_000  # Those that compare a count with a constant, and go into tables.
 COMPILED_EVENTS = 200  # Those that fit no table. Each takes the compiler about half a second.

@@ -98,7 +98,7 @@ def identify(task: Task, others: Sequence[Task], times: np.ndarray | None) -> Id
 
 
 @contextlib.contextmanager
-def _opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterator[Run]:
+def opened(task: Task, running: Running, others: Sequence[Task] = ()) -> Iterator[Run]:
     model = definition_of(task.network).model
     if model.fast and task.reduction is None:
         _refuse_fast_reactions(model, task.question)
@@ -159,7 +159,7 @@ def _record(run: Run, answer: Answer) -> Record:
 
 
 def answered(task: Task, running: Running) -> tuple[Answer, Record]:
-    with _opened(task, running) as run:
+    with opened(task, running) as run:
         answer = _answer(task, run)
         return answer, _record(run, answer)
 
@@ -193,7 +193,7 @@ def answered_in_parts(tasks: Sequence[Task], running: Running) -> tuple[list[Ans
     if len(tasks) == 1:
         answer, record = answered(tasks[0], running)
         return [answer], record
-    with _opened(tasks[0], running, tasks[1:]) as run:
+    with opened(tasks[0], running, tasks[1:]) as run:
         answers = _in_turn(tasks, run, "part", dict.fromkeys(range(len(tasks)), ""))
         return answers, _record(run, _together(answers, "parts"))
 
@@ -204,7 +204,7 @@ def answered_by_point(
     """For methods that take one point of a sweep at a time. `points` describe those, if any."""
     if not points:
         return answered_in_parts([task], running)
-    with _opened(task, running) as run:
+    with opened(task, running) as run:
         dispatch.check(task)
         found = dispatch.method_of(task).at_all_points(task, run)
         left = [i for i in range(len(points)) if i not in found]

@@ -12,33 +12,39 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxctmc.api.data_checks import check_counts, check_start, from_origin
+from jaxctmc.api.data_checks import (
+    at_one_time,
+    check_counts,
+    check_covariates,
+    check_first_firings,
+    check_start,
+    from_origin,
+)
+from jaxctmc.api.observed import Observed, ObservedModel
 from jaxctmc.api.request import Choice, Names, assigned, last_states
 from jaxctmc.api.rows import kind_of, links_in, numbered
-from jaxctmc.api.starts import Start, time_of, with_start
-from jaxctmc.checks import one_of
-from jaxctmc.definition.model import Definition, Model, initial
-from jaxctmc.definition.reaction import Formula
-from jaxctmc.errors import ModelError, shorten
+from jaxctmc.api.starts import STATIONARY, Start, check_unvaried, time_of, with_start
+from jaxctmc.checks import one_of, real
+from jaxctmc.definition.model import Definition, initial
+from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.inference.fitted import QUANTILES, PredictiveBands, start_key
 from jaxctmc.io.definitions import Interpretation
-from jaxctmc.io.tables import Source, Table, Vocabulary, read_table
-from jaxctmc.network.initial_conditions import from_time
+from jaxctmc.io.tables import Source, Table, read_table
+from jaxctmc.network.initial_conditions import from_time, reads_time
 from jaxctmc.network.network import Network, definition_of, network_of
 from jaxctmc.network.observables import Observable
 from jaxctmc.run.settings import Effort
-from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.draws import DRAW_STREAM, Draw
-from jaxctmc.symbolic.expression import ONE, apply, num, sym, symbols_of
+from jaxctmc.symbolic.expression import apply, num, sym, symbols_of
 from jaxctmc.symbolic.measurement import Measurement
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.observations import AVERAGES, CELLS, PATH, Observations, Sought
 from jaxctmc.tasks.problem import Problem
 
-Observed = Mapping[str, Formula] | None
 # A start that is fitted is drawn around its value. With a smaller spread, it would move in steps.
 START_SPREAD = 0.5
 
+Bounds = Mapping[str, Sequence[float | None]] | None
 MOST_ROWS = 20_000  # That a result keeps, for its plot.
 
 
@@ -53,20 +59,13 @@ class HowToRead(NamedTuple):
     pool: Names = None
     sheet: str | int | None = None
     missing: Names = None
+    time: float | str | None = None  # Of all rows.
 
 
 def checked_network(net: Network, function: str) -> Network:
     if not isinstance(net, Network):
         raise ModelError(f"jc.{function} takes a network itself.")
     return net
-
-
-def with_parameters(net: Network, values: Mapping[str, float], observed: Observed) -> Network:
-    """Add the parameters that only the observation model has, such as a level of noise."""
-    model = definition_of(net).model
-    texts = " ".join(formula for formula in (observed or {}).values() if isinstance(formula, str))
-    is_new = [n for n in values if n not in {*model.meanings, *model.aliases} and str(n) in texts]
-    return net.with_reactions(parameters={name: values[name] for name in is_new}) if is_new else net
 
 
 def _texts(given: object, argument: str) -> list[str]:
@@ -76,47 +75,44 @@ def _texts(given: object, argument: str) -> list[str]:
     return list(map(str, texts))
 
 
-def _measurement(model: Model, name: str, distribution: Formula) -> Measurement:
-    place = f"the column '{name}'"
-    return Measurement.of(model.expression(distribution, place), place)
+def reading_options(observed: ObservedModel, how: HowToRead) -> dict[str, Any]:
+    """The arguments of the readers of tables."""
+    return {
+        "decimal": how.decimal,
+        "sheet": how.sheet,
+        "pool": _texts(how.pool, "pool"),
+        "missing": _texts(how.missing, "missing"),
+        "time_unit": observed.definition.model.time_unit,
+        "needs_times": how.time is None,
+        "keeps_gaps": bool(observed.counters),
+    }
 
 
-def _is_rescaled(measurement: Measurement) -> bool:
-    """True if a measurement is neither a count nor a count with noise."""
-    if measurement.draw and measurement.draw.distribution in DISCRETE_DISTRIBUTIONS:
-        return measurement.scale is not ONE
-    return measurement.mean.op != "sym"
-
-
-def _vocabulary(definition: Definition, observed: Observed) -> Vocabulary:
-    if observed is not None and not isinstance(observed, Mapping):
-        raise ModelError("observed= maps columns to their laws, like {'prey': 'normal(A, 10)'}.")
-    model = definition.model
-    given = {str(name): _measurement(model, name, text) for name, text in (observed or {}).items()}
-    alone = list(given) or sorted(model.changing)
-    return Vocabulary(
-        measured=(*given, *model.species, *model.derived),
-        conditions=(*definition.parameters, *model.aliases, *map(initial, model.species)),
-        sole=alone[0] if len(alone) == 1 else None,
-        observed=given.keys() - model.meanings.keys(),
-        rescaled={name for name, measurement in given.items() if _is_rescaled(measurement)},
-        explained=symbols_of(m.mean for m in given.values()) & model.counts - given.keys(),
-    )
-
-
-def _read(definition: Definition, data: Source, how: HowToRead) -> Table:
-    table = read_table(
-        data,
-        _vocabulary(definition, how.observed),
-        decimal=how.decimal,
-        sheet=how.sheet,
-        pool=_texts(how.pool, "pool"),
-        missing=_texts(how.missing, "missing"),
-        time_unit=definition.model.time_unit,
-    )
-    for name in (name for name in map(str, how.observed or ()) if name not in table.names):
+def _check_columns(observed: ObservedModel, table: Table) -> None:
+    for name in (name for name in observed.given if name not in table.names):
         raise ModelError(f"observed= names '{name}', but {table.source} has no values under that.")
-    return from_origin(table, how.t0)
+    for name in (name for name in observed.columns if name not in table.conditions):
+        known = observed.definition.model.meanings.keys() - {*observed.columns}
+        raise ModelError(
+            f"{unknown('name', name, known, 'observed=')} It may be a name in the model, a column "
+            f"of {table.source}, or a parameter that is given a starting value or a prior."
+        )
+
+
+def start_of(net: Network, how: HowToRead, start: Start) -> Start:
+    """Cells that are seen at their steady state are seen at the start of a model that is in it."""
+    if not isinstance(how.time, str):
+        return start
+    if how.time != STATIONARY:
+        raise ModelError(f"time= takes a number or '{STATIONARY}', not {shorten(repr(how.time))}.")
+    if start is not None and not (isinstance(start, str) and start == STATIONARY):
+        raise ModelError("At a steady state, a start makes no difference. Leave out start=.")
+    if reads_time(definition_of(net).model):
+        raise ModelError(
+            "The model depends on time, so it has no steady state. For that of the model as it "
+            "stands at time 0, give start='stationary' and time=0."
+        )
+    return STATIONARY
 
 
 def _courses(table: Table, points: np.ndarray) -> np.ndarray:
@@ -171,13 +167,12 @@ def _with_fitted_starts(
     return definition, [renamed.get(key, key) for key in keys]
 
 
-def _measurements(table: Table, model: Model, observed: Observed) -> tuple[Measurement, ...]:
-    distributions = {str(name): distribution for name, distribution in (observed or {}).items()}
-    return tuple(_measurement(model, name, distributions.get(name, name)) for name in table.names)
-
-
 class Data:
-    """A table read against a network. `names` are to be estimated; None means all parameters."""
+    """A table read against a network. `names` are to be estimated; None means all parameters.
+
+    The source may be a `Table` that has been read already. With `shows_all`, a start also gives the
+    variables on which the data do not depend.
+    """
 
     def __init__(
         self,
@@ -186,15 +181,24 @@ class Data:
         names: Sequence[str] | None,
         how: HowToRead,
         start: Start = None,
+        shows_all: bool = False,
     ) -> None:
+        start = start_of(net, how, start)
+        self.network = net
         if time := time_of(start):
             was = definition_of(net)
             net = network_of(Definition(from_time(was.model, time), was.parameters, was.given))
         self._has_own_start = start is None
         kinds = ("auto", CELLS, PATH, *([] if how.by_likelihood else [AVERAGES]))
         self._rows = one_of(how.rows, "value of rows", kinds)
-        self.network, definition = net, definition_of(net)
-        table = _read(definition, source, how)
+        self._observed = ObservedModel.of(definition_of(net), how.observed)
+        definition, table = self._observed.definition, source
+        if not isinstance(table, Table):
+            options = reading_options(self._observed, how)
+            table = read_table(source, self._observed.vocabulary, **options)
+        _check_columns(self._observed, table)
+        self.as_read = table
+        table = from_origin(at_one_time(table, how.time, _texts(how.pool, "pool")), how.t0)
         starts = set(map(initial, definition.model.species))
         self._by_row = {
             name if name in starts else definition.key_of(name): values
@@ -203,6 +207,8 @@ class Data:
         free = [name for name in definition.parameters if name not in self._by_row]
         self.names = free if names is None else list(names)
         definition, keys = _with_fitted_starts(definition, self._keys(table))
+        of_noise = sorted(self._observed.of_noise_alone.intersection(self._by_row))
+        self._covariates = {key: self._by_row.pop(key) for key in of_noise}
         self._has_seen_starts = False
         self.notes = list[str](map(Interpretation, table.notes))
         self.observations = self._observations(table, definition, how)
@@ -213,9 +219,12 @@ class Data:
             check_start(self.problem, self.observations)
         else:
             replay = functools.partial(last_states, net)
-            self.problem, notes = with_start(
-                self.problem, net, start, [*self._by_row], False, replay
-            )
+            swept = [
+                *self._by_row,
+                *(initial(n) for n in self.names if n in definition.model.counts),
+            ]
+            self.problem, notes = with_start(self.problem, net, start, swept, shows_all, replay)
+            check_unvaried(self.problem.given_variables, swept)
             self.notes += notes
 
     def _keys(self, table: Table) -> list[str]:
@@ -228,13 +237,16 @@ class Data:
 
     def _observations(self, table: Table, definition: Definition, how: HowToRead) -> Observations:
         model, rows = definition.model, len(table.times)
-        measurements = _measurements(table, model, how.observed)
+        measurements = tuple(map(self._observed.measurement, table.names))
+        check_covariates(table, measurements, self._covariates, definition.constants)
         points = numbered(list(self._by_row.values()), rows)
         is_strict = how.by_likelihood or how.rows == PATH or any(m.draw for m in measurements)
         kind, links = how.rows, None
+        if kind == "auto" and how.time is not None and not table.is_summary:
+            kind = CELLS
         if kind == "auto":
-            links = links_in(table, points)
-            kind = kind_of(table, measurements, definition, points, links, is_strict)
+            links, has_start = links_in(table, points), not self._has_own_start
+            kind = kind_of(table, measurements, definition, points, links, is_strict, has_start)
         self.notes += check_counts(table, measurements, model, kind, is_strict)
         units = np.arange(rows)
         if kind == PATH:
@@ -247,7 +259,14 @@ class Data:
         elif links and links.units.max() + 1 >= 2 * (points.max() + 1):
             units = links.units
         is_plain = kind != PATH and not (self._by_row or how.observed)
-        return Observations(table, kind, measurements, points, units, is_plain)
+        is_plain &= self._has_own_start
+        counters = self._observed.counters
+        if counters and kind == AVERAGES:
+            raise ModelError("Firings since the row before need rows='path', or else 'cells'.")
+        if counters:
+            check_first_firings(table, measurements, counters)
+        more = is_plain, self._covariates, counters
+        return Observations(table, kind, measurements, points, units, *more)
 
     def _problem(
         self, definition: Definition, table: Table, measurements: Sequence[Measurement], keys: list
@@ -256,7 +275,8 @@ class Data:
         swept = {k: v if count > 1 else float(v[0]) for k, v in self._conditions.items()}
         model = definition.model.with_counts_given(swept)
         fixed = (s for s in model.assigned if s not in model.random_starts)
-        given = definition.given | swept
+        typical = {key: float(np.median(values)) for key, values in self._covariates.items()}
+        given = definition.given | swept | typical
         amounts = symbols_of(model.assigned[s] for s in fixed if initial(s) not in given)
         for key in (key for key in keys if key in amounts):
             raise ModelError(
@@ -265,7 +285,8 @@ class Data:
             )
         observables = tuple(map(Observable, table.names, (m.mean for m in measurements)))
         # At time 0 a state that is given says nothing of any parameter.
-        times = np.unique(table.times[(table.times > 0) | bool(model.random_starts)])
+        is_random = bool(model.random_starts) or not self._has_own_start
+        times = np.unique(table.times[(table.times > 0) | is_random])
         if keys and not len(times):
             raise ModelError("The table has no values after time 0.")
         times = times if len(times) else np.zeros(1)
@@ -296,6 +317,10 @@ class Data:
         conditions += f" (by {shorten(', '.join(self._conditions))})" if self._conditions else ""
         start = " Courses start as they are seen at time 0." if self._has_seen_starts else ""
         times = counted(len(np.unique(table.times)), "time")
+        if self.problem.settling:
+            times = f"{times} after a steady state" if table.times.any() else "a steady state"
+        if self._covariates:
+            start += f" Each row has its own {shorten(' and '.join(self._covariates))}."
         return f"Read {what} at {times}, with {columns} and {conditions}.{start}"
 
     def task(self, question: str, method: Choice, effort: Effort, sought: Sought) -> Task:
@@ -305,7 +330,12 @@ class Data:
 
     def completed(self, record: dict[str, Any]) -> dict[str, Any]:
         """A result's record, with what was understood of the data."""
-        details = record["details"] | {"data": self.understood}
+        values = self.observations.table.values
+        known = {
+            "rows": int((~np.isnan(values)).any(1).sum()),
+            "checksum": float(checksums(values).sum()),
+        }
+        details = record["details"] | {"data": self.understood, **known}
         return record | {"details": details, "notes": (*self.notes, *record["notes"])}
 
     def network_at(self, values: np.ndarray) -> Network:
@@ -314,10 +344,33 @@ class Data:
         return self.network.with_values({n: round(v) if n in counts else v for n, v in both})
 
 
+def checksums(values: np.ndarray) -> np.ndarray:
+    """By row. Their sum tells one set of data from another, in whatever order or groups."""
+    return np.nansum(np.arcsinh(values), 1)
+
+
+def checked_bounds(bounds: Bounds, data: Data) -> dict[str, tuple[float, float]]:
+    if bounds is not None and not isinstance(bounds, Mapping):
+        raise ModelError("bounds= maps parameters to pairs, like {'k': (0.1, 10)}.")
+    keys, checked = dict(zip(data.names, data.problem.wrt, strict=True)), {}
+    for name, pair in (bounds or {}).items():
+        if name not in keys:
+            raise ModelError(f"bounds= names '{name}', which is not being fitted.")
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+            raise ModelError(f"The bounds of '{name}' must be a pair, like (0.1, 10).")
+        low, high = 0.0 if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        low = low if low == -np.inf else real(low, f"The lower bound of '{name}'")
+        high = high if high == np.inf else real(high, f"The upper bound of '{name}'")
+        if not low < high:
+            raise ModelError(f"The bounds of '{name}' must rise. Without a lower one, it is 0.")
+        checked[keys[name]] = low, high
+    return checked
+
+
 def predicted(data: Data, bands: PredictiveBands) -> xr.Dataset:
     observations, table = data.observations, data.observations.table
     rows = slice(None, None, math.ceil(len(table.times) / MOST_ROWS))
-    arrays = {
+    arrays: dict[str, tuple] = {
         "band": (("condition", "curve_time", "observable", "quantile"), bands.values),
         "row_time": ("row", table.times[rows]),
         "row_condition": ("row", observations.points[rows]),
@@ -330,11 +383,23 @@ def predicted(data: Data, bands: PredictiveBands) -> xr.Dataset:
         "observable": table.names,
         "quantile": list(QUANTILES),
     }
+    if cells := bands.histograms:
+        dims = "snapshot", "observable", "bin"
+        arrays |= {
+            "snapshot_condition": ("snapshot", cells.points),
+            "snapshot_time": ("snapshot", cells.times),
+            "bin_edges": (("observable", "edge"), cells.edges),
+            "cells_seen": (dims, cells.seen),
+            "cells_expected": (dims, cells.expected),
+        }
     return xr.Dataset(arrays, labels)
 
 
 def by_the_tables_clock(data: Data, parts: Sequence[xr.Dataset]) -> xr.Dataset:
     """Merge a result's arrays, and shift their times from the model's clock to the table's."""
-    merged, origin = xr.merge(parts, join="exact"), data.observations.table.origin
-    times = (name for name in ("time", "curve_time", "row_time") if name in merged)
+    merged, origin = (
+        xr.merge(parts, join="exact", combine_attrs="no_conflicts"),
+        data.observations.table.origin,
+    )
+    times = (name for name in ("time", "curve_time", "row_time", "snapshot_time") if name in merged)
     return merged.assign({name: merged[name] + origin for name in times})

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from jaxctmc.checks import real
 from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError, warn
 from jaxctmc.io.tables import Table
-from jaxctmc.symbolic.evaluate import tabulate
+from jaxctmc.io.tables.columns import is_time_header
+from jaxctmc.symbolic.distributions import DISTRIBUTIONS
+from jaxctmc.symbolic.evaluate import Values, evaluate, tabulate
 from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.symbolic.measurement import Measurement
 from jaxctmc.tasks.observations import AVERAGES, Observations
@@ -76,6 +78,51 @@ def check_counts(
                 raise ModelError(notes[-1])
             warn(notes[-1])
     return notes
+
+
+def check_covariates(
+    table: Table, measurements: Sequence[Measurement], covariates: Values, constants: Values
+) -> None:
+    """Refuse a row's value that no state makes valid, such as a capture efficiency above 1."""
+    for column, (_, _, draw) in enumerate(measurements):
+        for name in sorted(symbols_of(draw.arguments) & covariates.keys()) if draw else ():
+            assert draw is not None
+            family = DISTRIBUTIONS[draw.distribution]
+            values = dict.fromkeys(symbols_of(draw.arguments), 1.0) | {**constants, **covariates}
+            for row in np.flatnonzero(~family.is_valid(*evaluate(draw.arguments, values)))[:1]:
+                raise ModelError(
+                    f"With {name} = {covariates[name][row]:g}, the distribution in "
+                    f"{table.place(row, column)}, is not valid: {draw.distribution}"
+                    f"({', '.join(family.arguments)}) needs {family.requirement}."
+                )
+
+
+def check_first_firings(
+    table: Table, measurements: Sequence[Measurement], counters: Collection[str]
+) -> None:
+    for column, measurement in enumerate(measurements):
+        if measurement.mean.symbols.isdisjoint(counters):
+            continue
+        for row in np.flatnonzero((table.times == 0) & (table.values[:, column] > 0))[:1]:
+            raise ModelError(
+                f"{table.values[row, column]:g}, in {table.place(row, column)}, counts firings at "
+                "the very start. Give the time at which that count began as t0= (--t0)."
+            )
+
+
+def at_one_time(table: Table, time: float | str | None, pool: Collection[str]) -> Table:
+    """With `time` for all rows. A steady state is seen at time 0 of a model that starts in it."""
+    if time is None:
+        return table
+    if np.ptp(table.times) and not any(map(is_time_header, pool)):
+        raise ModelError(
+            f"time={time!r} is for a table without times, and {table.source} has several. Leave it "
+            "out, give by=['time'] for a fit at each time, or give pool=['time'] to ignore them."
+        )
+    moment = 0.0 if isinstance(time, str) else real(time, "time")
+    if moment < 0:
+        raise ModelError(f"time must be 0 or more, not {moment:g}.")
+    return table._replace(times=np.full(len(table.times), moment))
 
 
 def from_origin(table: Table, t0: float | None) -> Table:

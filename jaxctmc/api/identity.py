@@ -50,13 +50,14 @@ def settings_of(task: Task) -> tuple:
         return (task.question, list(task.species), *of_method)
     if (data := task.observations) is not None:
         numbers = data.table.times.tolist(), data.table.values.tolist()
-        return (task.question, *numbers, task.rows, *of_method, *data.identity, *_sought(task))
+        more = *data.identity, *_sought(task), *filter(None, [task.digest_of_groups])
+        return (task.question, *numbers, task.rows, *of_method, *more)
     return (task.question, *of_method)
 
 
 def _sought(task: Task) -> tuple:
     """A fit's or posterior's settings, without `draws`, so that a checkpoint can go on to more."""
-    bounds, starts, priors, _, chains = task.sought
+    bounds, starts, priors, _, chains, _ = task.sought
     distributions = {
         key: (draw.distribution, draw.arguments, draw.bounds) for key, draw in priors.items()
     }

@@ -9,12 +9,12 @@ from jaxctmc.api.answering import Running, answered
 from jaxctmc.api.data import (
     Data,
     HowToRead,
-    Observed,
     by_the_tables_clock,
     checked_network,
     predicted,
-    with_parameters,
 )
+from jaxctmc.api.fitted_model import DataCall, with_model
+from jaxctmc.api.observed import Observed, with_parameters
 from jaxctmc.api.request import Choice, Names
 from jaxctmc.api.starts import Start
 from jaxctmc.checks import whole
@@ -40,6 +40,7 @@ def loglikelihood(
     observed: Observed = None,
     method: Choice = "auto",
     start: Start = None,
+    time: float | str | None = None,
     t0: float | None = None,
     pool: Names = None,
     sheet: str | int | None = None,
@@ -62,8 +63,9 @@ def loglikelihood(
             `{"prey": "normal(A, sigma)"}`. Any other column is a species or a rule, seen exactly.
         method: A name, or settings from `jc.methods`. `auto` is `exact` where that is affordable,
             and otherwise `particle`.
-        start: Where cells begin, if not as the model says: `"stationary"`, or a distribution that
-            was solved for. Only `exact` takes one.
+        start: Where cells begin, if not as the model says: `"stationary"`, for the steady state of
+            the model as it stands at time 0; or a distribution that was solved for.
+        time: For a table without times: `"stationary"`, or the time of all rows.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
         pool: Columns that may be ignored, though they group the rows or resemble a model's name.
@@ -87,7 +89,7 @@ def loglikelihood(
         -5.7
     """
     net = checked_network(net, "loglikelihood")
-    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing)
+    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing, time)
     read = Data(net, data, (), how, start)
     task = read.task("loglikelihood", method, Effort(atol=atol, seconds=seconds), Sought())
     answer, record = answered(task, Running(execution, seed, max_jumps))
@@ -107,6 +109,8 @@ def posterior(
     method: Choice = "auto",
     draws: int = 4000,
     chains: int = 4,
+    start: Start = None,
+    time: float | str | None = None,
     t0: float | None = None,
     pool: Names = None,
     sheet: str | int | None = None,
@@ -133,6 +137,9 @@ def posterior(
             `particle`, for particle marginal Metropolis-Hastings (Andrieu et al., 2010).
         draws: How many to keep, in all chains together. Chains that mix slowly run longer.
         chains: How many to run.
+        start: Where cells begin, if not as the model says: `"stationary"`, for the steady state of
+            the model as it stands at time 0; or a distribution that was solved for.
+        time: For a table without times: `"stationary"`, or the time of all rows.
         t0: The time of the table at which the model starts. By default it is 0, unless the first
             row comes later than the rows span: then it must be given.
         pool: Columns that may be ignored, though they group the rows or resemble a model's name.
@@ -165,8 +172,8 @@ def posterior(
     net = with_parameters(
         net, {name: distribution.median for name, distribution in distributions.items()}, observed
     )
-    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing)
-    read = Data(net, data, list(distributions), how)
+    how = HowToRead(rows, observed, decimal, t0, True, pool, sheet, missing, time)
+    read = Data(net, data, list(distributions), how, start)
     chains = whole(chains, "chains", most=MOST_CHAINS)
     sought = Sought(
         priors=dict(
@@ -188,7 +195,14 @@ def posterior(
         "ess": ("parameter", drawn.ess),
         "rhat": ("parameter", drawn.rhat),
     }
-    parts = xr.Dataset(arrays, {"parameter": read.names}), predicted(read, drawn.bands)
+    signed = {name: (-np.inf, None) for name, prior in distributions.items() if prior.low < 0}
+    call = DataCall(net, read.as_read, read.names, how, start, method, signed, max_jumps, execution)
+    call = call.as_answered(read, answer.method)
+    parts = (
+        xr.Dataset(arrays, {"parameter": read.names}),
+        predicted(read, drawn.bands),
+        call.stored(),
+    )
     network = read.network_at(drawn.values.mean((0, 1)))
     result = Posterior(by_the_tables_clock(read, parts), **read.completed(record), fitted=network)
-    return made_from(result, data)
+    return made_from(with_model(result, call), data)

@@ -10,7 +10,15 @@ import xarray as xr
 from jaxctmc.api.migrations import upgraded_result
 from jaxctmc.errors import ModelError, shorten
 from jaxctmc.io.files import PathLike
-from jaxctmc.results import distribution, estimate, fit, posterior  # noqa: F401 (Result.kinds)
+from jaxctmc.results import (  # noqa: F401 (Result.kinds)
+    distribution,
+    estimate,
+    fit,
+    fits,
+    information,
+    posterior,
+    profile,
+)
 from jaxctmc.results.base import FORMAT, Result
 from jaxctmc.results.trajectories import PATTERN
 
@@ -61,4 +69,8 @@ def load_result(path: PathLike) -> Any:
     if PATTERN in data.coords:
         data = data.set_xindex(PATTERN)
     result = Result.kinds[kind](data, **record | {"notes": tuple(record["notes"])})
+    if isinstance(result, fit.FromData):
+        from jaxctmc.api.fitted_model import with_model  # It imports the solvers.
+
+        return with_model(upgraded_result(result))
     return upgraded_result(result)

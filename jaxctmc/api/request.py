@@ -88,7 +88,7 @@ def _cannot_sweep(name: str) -> ModelError:
     )
 
 
-def _checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]:
+def checked_sweep(definition: Definition, over: Sweep) -> dict[str, np.ndarray]:
     if over is not None and not isinstance(over, Mapping):
         raise ModelError("over= maps names to lists of values, like {'k': [1, 2, 4]}.")
     sweep = {}
@@ -158,7 +158,7 @@ class Request:
         if len(set(keys)) < len(keys):
             raise ModelError("wrt names a parameter twice.")
 
-        self.sweep = _checked_sweep(definition, over)
+        self.sweep = checked_sweep(definition, over)
         points = math.prod(map(len, self.sweep.values()))
         entries = points * len(found) * len(moments) * max(len(keys), 1)
         size = GROUPED_BYTES if self.asked.statistics else ENTRY_BYTES

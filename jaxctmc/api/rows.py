@@ -96,9 +96,10 @@ def kind_of(
     points: np.ndarray,
     links: Links | None,
     by_likelihood: bool,
+    has_start: bool,
 ) -> str:
     """`CELLS`, `PATH` or `AVERAGES`. With uncertain links, a kind whose errors hold either way."""
-    later = table.times > 0
+    later = (table.times > 0) | has_start
     most = np.bincount(numbered([points, table.times], len(points))[later]).max(initial=1)
     if links and not links.are_certain and by_likelihood:
         raise ModelError(

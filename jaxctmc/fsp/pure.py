@@ -4,6 +4,9 @@
 They all need float64.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,16 +16,27 @@ from jaxctmc.fsp.banded import bands_of
 from jaxctmc.fsp.generator import Generator
 from jaxctmc.fsp.jets import Jets
 from jaxctmc.fsp.series import LEAST_MEAN
+from jaxctmc.ssa.layouts import PyTree
+from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
 
 TRACED = Jets(xp=jnp)  # JAX takes the derivatives itself.
+MOST_SQUARED, SCALED_MEAN, SCALED_TERMS = 200, 0.25, 12
+# The matrix products of a squaring, and what each multiplication costs against a sparse entry.
+USUAL_SQUARINGS, DENSE_SHARE = 25, 0.1
+PRODUCT_OVERHEAD = 1000  # In entries.
+LARGEST_WEIGHT = 1e100  # Beyond it, a measure is scaled down.
 
 
 def uniformised(
-    generator: Generator, weights: jax.Array, start: jax.Array, products: int
-) -> jax.Array:
-    """A measure after a unit of time, by so many terms of the Poisson series.
+    generator: Generator,
+    weights: jax.Array,
+    start: jax.Array,
+    terms: Callable[[jax.Array], Numbers],
+) -> tuple[jax.Array, Numbers]:
+    """A measure after a unit of time, by `terms(largest rate)` terms of the Poisson series; and
+    their number. If that is traced, JAX can differentiate only forwards.
 
-    What leaves the set is lost, and so is what larger weights would need more terms for.
+    What leaves the set is lost, and so is what would need more terms.
     """
     size, bands = len(generator), bands_of(generator)
     if generator.outcomes is None:
@@ -30,8 +44,7 @@ def uniformised(
     else:
         totals = jnp.zeros(size).at[generator.source].add(weights)
     rate = lax.stop_gradient(jnp.maximum(totals.max(), LEAST_MEAN**0.1))
-    staying, shares, counts = 1 - totals / rate, weights / rate, np.arange(products + 0.0)
-    masses = jnp.exp(counts * jnp.log(rate) - rate - lax.lgamma(counts + 1))
+    staying, shares, products = 1 - totals / rate, weights / rate, terms(rate)
     if bands is None:
         inner = np.flatnonzero(generator.target >= 0)
         source, target, shares = generator.source[inner], generator.target[inner], shares[inner]
@@ -55,42 +68,138 @@ def uniformised(
             shifted = (padded[reach - n : reach - n + size] for n in bands.shifts.tolist())
             return sum((w * v for w, v in zip(by_band, shifted, strict=True)), staying * vector)
 
-    def horner(total: jax.Array, mass: jax.Array) -> tuple[jax.Array, None]:
-        return times(total) + mass * start, None
+    def horner(i: jax.Array, state: tuple) -> tuple:
+        total, log_mass = state
+        return times(total) + jnp.exp(log_mass) * start, log_mass + jnp.log((last - i) / rate)
 
-    end, _ = lax.scan(horner, jnp.zeros_like(start), masses, reverse=True)
-    return end if bands is None else end[places]
+    last = products - 1.0
+    first = jnp.zeros_like(start), last * jnp.log(rate) - rate - lax.lgamma(last + 1)
+    end, _ = lax.fori_loop(0, products, horner, first)
+    return end if bands is None else end[places], products
 
 
-def stationary(generator: Generator, weights: jax.Array) -> jax.Array:
-    """The stationary distribution, without the transitions that leave the set.
+def squaring_products(generator: Generator) -> float:
+    """What `squared` costs, in products of `uniformised`; infinite if the set is too large."""
+    size = len(generator)
+    product = size + len(generator.source) + PRODUCT_OVERHEAD
+    return USUAL_SQUARINGS * size**3 * DENSE_SHARE / product if size <= MOST_SQUARED else np.inf
 
-    It is the elimination of Grassmann, Taksar and Heyman along a band, as one scan: the fronts of
-    `elimination` would take seconds to compile. No state may be 1e300 times the first.
+
+def squared(generator: Generator, weights: jax.Array, start: jax.Array) -> jax.Array:
+    """The same measure by scaling and squaring, for a small set with fast rates. It subtracts
+    nothing either. JAX can differentiate it only forwards.
     """
-    size, states = len(generator), generator.states
-    order = np.lexsort(states.T[np.argsort(np.ptp(states, 0), kind="stable")])
-    rank, inner = (
-        np.argsort(order),
-        np.flatnonzero((generator.target >= 0) & (generator.target != generator.source)),
+    size, inner = len(generator), np.flatnonzero(generator.target >= 0)
+    totals = jnp.zeros(size).at[generator.source].add(weights)
+    rate = lax.stop_gradient(jnp.maximum(totals.max(), 1))
+    squarings = jnp.ceil(jnp.log2(rate / SCALED_MEAN))
+    matrix = (
+        jnp.diag(rate - totals)
+        .at[generator.source[inner], generator.target[inner]]
+        .add(weights[inner])
     )
-    source, target = rank[generator.source[inner]], rank[generator.target[inner]]
-    band = int(np.abs(source - target).max(initial=1))
-    # As a state enters the window, last: its rates to those in it, and theirs to it.
-    place = np.minimum(source, target) + band, 1 * (source > target), band - np.abs(source - target)
-    entering = jnp.zeros((size + band, 2, band + 1)).at[place].add(weights[inner])
+    matrix, identity = matrix / 2**squarings, jnp.eye(size)
+    series = lax.fori_loop(
+        0, SCALED_TERMS, lambda i, m: identity + matrix @ m / (SCALED_TERMS - i), identity
+    )
+    step = series * jnp.exp(-rate / 2**squarings)
+    return start @ lax.fori_loop(0, squarings.astype(int), lambda _, m: m @ m, step)
 
-    def remove(window: jax.Array, rates: jax.Array) -> tuple[jax.Array, jax.Array]:
-        window = jnp.pad(window, [(0, 1), (0, 1)]).at[-1].set(rates[0]).at[:, -1].set(rates[1])
-        leaving = window[0, 1:].sum()
-        visits = window[1:, 0] / jnp.where(leaving > 0, leaving, 1)
-        return window[1:, 1:] + visits[:, None] * window[0, 1:], visits
 
-    def restore(last: jax.Array, visits: jax.Array) -> tuple[jax.Array, jax.Array]:
-        weight = (last * visits).sum()
-        return jnp.append(weight, last[:-1]), weight
+def lanes_of_weights(generator: Generator, constants: Values) -> jax.Array:
+    """(transition, lane), for constants that are arrays over lanes."""
+    return jax.vmap(lambda own: generator.weights(TRACED, own)[0], out_axes=1)(constants)
 
-    _, visits = lax.scan(remove, jnp.zeros((band, band)), entering, reverse=True)
-    _, measure = lax.scan(restore, jnp.eye(band)[0], visits[1:size])
-    measure = jnp.append(1.0, measure)
-    return measure[rank] / measure.sum()
+
+class _Band(NamedTuple):
+    """The states in an order in which no transition goes far. A transition belongs to the later of
+    its two states, and has a slot there: first those into it by distance, and then those out of it.
+    """
+
+    rank: np.ndarray  # By state.
+    inner: np.ndarray  # The transitions within the set,
+    owners: np.ndarray  # the rank that each belongs to,
+    slots: np.ndarray  # and its slot.
+    up: int
+    down: int
+
+    @staticmethod
+    def of(generator: Generator) -> "_Band":
+        states = generator.states
+        rank = np.argsort(np.lexsort(states.T[np.argsort(np.ptp(states, 0), kind="stable")]))
+        inner = np.flatnonzero((generator.target >= 0) & (generator.target != generator.source))
+        source, target = rank[generator.source[inner]], rank[generator.target[inner]]
+        up, down = (int(way.max(initial=1)) for way in (target - source, source - target))
+        slots = np.where(target > source, target - source, up + source - target) - 1
+        return _Band(rank, inner, np.maximum(source, target), slots, up, down)
+
+
+def elimination_size(generator: Generator) -> tuple[int, int]:
+    """For one lane of `stationary`: the numbers that it holds, and its multiplications."""
+    band = _Band.of(generator)
+    held = len(generator) * (band.up + 2) + (generator.outcomes is not None) * len(generator.source)
+    return held, held + len(generator) * band.up * band.down
+
+
+def _rates_by_slot(generator: Generator, band: _Band, constants: Values) -> tuple[Callable, PyTree]:
+    """Tables by rank, and the function that gives the rates (slot, lane) from one of their rows.
+
+    Plain rates are computed in the loop: to read them from memory takes twice as long.
+    """
+    size, width, chain = len(generator), band.up + band.down, generator.chain
+    if generator.outcomes is not None:
+        weights = lanes_of_weights(generator, constants)[band.inner]
+        table = jnp.zeros((size, width, weights.shape[1])).at[band.owners, band.slots].add(weights)
+        return lambda rates: rates, table
+    at = band.owners, band.inner // size
+    sources, slots = np.zeros((size, len(chain.rates)), int), np.full((size, len(chain.rates)), -1)
+    sources[at], slots[at] = generator.source[band.inner], band.slots
+    lanes = len(next(iter(constants.values())))
+
+    def rates(row: tuple) -> jax.Array:
+        found = jnp.zeros((width, lanes))
+        for k, rate in enumerate(chain.rates):
+            values = {name: column[k] for name, column in row[0].items()}
+            (own,) = evaluate([rate], {**chain.constants, **constants, **values}, jnp)
+            found += jnp.where(np.arange(width)[:, None] == row[1][k], own, 0.0)
+        return found
+
+    variables = chain.variables(generator.states[sources])
+    return rates, ({name: column.astype(float) for name, column in variables.items()}, slots)
+
+
+def stationary(generator: Generator, constants: Values) -> jax.Array:
+    """The stationary distributions (state, lane), for constants that are arrays over lanes. The
+    transitions that leave the set are left out.
+
+    It is the elimination of Grassmann, Taksar and Heyman (1985) along a band, as one scan: the
+    fronts of `elimination` would take seconds to compile.
+    """
+    band, lanes = _Band.of(generator), len(next(iter(constants.values())))
+    rates_in, tables = _rates_by_slot(generator, band, constants)
+
+    def remove(fill: jax.Array, row: PyTree) -> tuple[jax.Array, jax.Array]:
+        """`fill[a, b]` is the rate from a states before this one to b before it, by later ones."""
+        rates, fill = rates_in(row), jnp.pad(fill, [(0, 1), (0, 1), (0, 0)])
+        into, out = rates[: band.up] + fill[1:, 0], rates[band.up :] + fill[0, 1:]
+        leaving = out.sum(0)
+        visits = into * (1 / jnp.where(leaving > 0, leaving, 1))
+        return fill[1:, 1:] + visits[:, None] * out, visits
+
+    def restore(state: tuple, visits: jax.Array) -> tuple:
+        last, scalings = state
+        weight = (last * visits).sum(0)
+        is_large = weight > LARGEST_WEIGHT
+        last = jnp.concatenate([weight[None], last[:-1]]) * jnp.where(
+            is_large, 1 / LARGEST_WEIGHT, 1
+        )
+        return (last, scalings + is_large), (weight, scalings)
+
+    later = jax.tree.map(lambda table: table[1:], tables)
+    _, visits = lax.scan(remove, jnp.zeros((band.up, band.down, lanes)), later, reverse=True)
+    first = jnp.zeros((band.up, lanes)).at[0].set(1), jnp.zeros(lanes, jnp.int32)
+    (_, most), (measure, scalings) = lax.scan(restore, first, visits)
+    behind = most - jnp.pad(scalings, [(1, 0), (0, 0)])
+    factors = jnp.select([behind == n for n in range(4)], [LARGEST_WEIGHT**-n for n in range(4)])
+    measure = jnp.pad(measure, [(1, 0), (0, 0)], constant_values=1) * factors
+    return measure[band.rank] / measure.sum(0)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxctmc.symbolic.evaluate import Numbers
+
 SPARE_PRODUCTS = 3  # A second derivative needs two more terms than the distribution.
 BLOCK_PRODUCTS = 128  # An adjoint keeps so many powers at once.
 LEAST_MEAN = 1e-100  # Of the number of products, for a chain that cannot move.
@@ -15,9 +17,13 @@ LEAST_MEAN = 1e-100  # Of the number of products, for a chain that cannot move.
 GivesUp = Callable[[np.ndarray], bool] | None  # From the time spent in each state so far.
 
 
+def poisson_bound(mean: Numbers, depth: float) -> Numbers:
+    """A Poisson count passes it with a probability under exp(-depth) (Bernstein's bound)."""
+    return mean + depth / 3 + (depth**2 / 9 + 2 * depth * mean) ** 0.5
+
+
 def products_for(mean: float, depth: float) -> int:
-    """A Poisson count reaches it with a probability under exp(-depth) (Bernstein's bound)."""
-    return math.ceil(mean + depth / 3 + math.sqrt(depth**2 / 9 + 2 * depth * mean)) + 1
+    return math.ceil(poisson_bound(mean, depth)) + 1
 
 
 class PoissonWeights(NamedTuple):

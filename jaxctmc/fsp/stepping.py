@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from jaxctmc.fsp.series import PoissonWeights
 from jaxctmc.fsp.states import Budget
 from jaxctmc.fsp.timeline import Stretch
 from jaxctmc.fsp.uniformisation import Uniformised
-from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.evaluate import Numbers, Values
 
 # Times with weights, which stand for the weighted sum of values at those times.
 Mix = tuple[tuple[float, float], ...]
@@ -87,6 +87,13 @@ def mixed(mix: Mix, at: Callable[[float], np.ndarray]) -> np.ndarray:
     if len(mix) == 1:
         return at(mix[0][0])
     return np.asarray(sum(weight * at(time) for time, weight in mix))
+
+
+def nonnegative(weights: Numbers, at_nodes: Sequence[Numbers]) -> Numbers:
+    """A rate near 0 can come out below it in one exponential of a substep. The other then gives up
+    as much, or the method would lose an order.
+    """
+    return weights.clip(0, sum(at_nodes))
 
 
 def implicit_cost(
@@ -182,8 +189,8 @@ class Propagator:
             return so_far._replace(end=end, rounding=rounding)
         for own_length, mix in exponentials(begin, length, scheme.substeps):
             weights = mixed(mix, self.weights)
-            if scheme.substeps:  # A rate near 0 can come out a little below. Its derivatives stand.
-                weights[0] = weights[0].clip(0)
+            if scheme.substeps:  # The derivatives stand.
+                weights[0] = nonnegative(weights[0], [self.weights(time)[0] for time, _ in mix])
             step = self._uniformised(weights) if scheme.substeps else self.uniformised
             series = PoissonWeights.of(step.rate, own_length, tail * own_length / length)
             self._charge(step.cost(series.products))

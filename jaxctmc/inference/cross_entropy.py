@@ -11,9 +11,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxctmc.errors import ModelError
-from jaxctmc.inference.fitted import log_bounds
+from jaxctmc.inference.fitted import space_of
 from jaxctmc.inference.populations import Launch
-from jaxctmc.inference.predictive import wave
+from jaxctmc.inference.predictive import since_the_row_before, wave
 from jaxctmc.results.selection import spread_out
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.loop import CPU_LANES
@@ -37,6 +37,7 @@ FIRST_SPREAD = 2.5  # Of the log parameters: about a factor of 12.
 BASE_SAMPLE_SIZE, SAMPLES_PER_PARAMETER = 16, 8  # Together, the points of one generation.
 ELITE_SHARE, LEARNING_RATE = 0.2, 0.6
 MOST_GENERATIONS, MOST_SEARCH_JUMPS = 16, 5e8
+MOST_START_STATES = 20_000  # Of a steady state at a trial point.
 # A path is cut off at a multiple of the jumps at the best point so far, or of the largest count.
 LEAST_JUMPS, JUMP_MARGIN, JUMPS_A_COUNT, MOST_PATH_JUMPS = 2**12, 4, 20, 2**20
 
@@ -76,7 +77,8 @@ class _DataMoments(NamedTuple):
 def _target(data: Observations, point: int) -> _DataMoments:
     table, is_own = data.table, data.points == point
     times = np.unique(table.times[is_own])
-    times = times[spread_out(len(times), MOST_COMPARED_TIMES)]
+    if not data.resets.any():  # Firings are counted between all the rows.
+        times = times[spread_out(len(times), MOST_COMPARED_TIMES)]
     means, spreads, sizes = [], [], []
     for time in times:
         values = np.ma.masked_invalid(table.values[is_own & (table.times == time)])
@@ -100,6 +102,7 @@ class CrossEntropySearch:
     def __init__(self, task: Task, run: Run) -> None:
         assert task.observations is not None
         self._task, self._run, self._data = task, run, task.observations
+        self._space = space_of(task)
         points = spread_out(task.problem.points, MOST_CONDITIONS)
         sizes = np.abs(self._data.table.values)
         self._targets = [_target(self._data, point) for point in points]
@@ -112,13 +115,17 @@ class CrossEntropySearch:
         """Simulate at these log parameters, and measure the distance to the data."""
         run, measurements, before = self._run, self._data.measurements, self._run.jumps
         try:
-            launch = Launch.of(self._task.problem, np.exp(logs))
+            launch = Launch.of(
+                self._task.problem, self._space.values(logs), limit=MOST_START_STATES
+            )
         except ModelError:  # Such as a probability above 1.
             return CrossEntropyTrial(logs, math.inf, 0.0)
+        run.jumps += launch.jumps
         most = int(min(max(most_jumps, self._least_jumps), MOST_PATH_JUMPS, run.max_jumps))
         gaps, noise_distances = [], []
         for point, times, *seen, sizes in self._targets:
             values, is_lost = wave(run, launch, point, times, self._seed, most)
+            values = since_the_row_before(self._data, point, times, values)
             if (is_whole := ~is_lost[:, -1]).mean() < 1 / 2:
                 return CrossEntropyTrial(logs, math.inf, most)
             for column, measurement in enumerate(measurements):
@@ -132,7 +139,7 @@ class CrossEntropySearch:
                     noise_distance = found[1] ** 2 / sizes[:, column] / (unit**2 + found[0] ** 2)
                     noise_distances += noise_distance[~np.isnan(given)].tolist()
         distance = np.nan_to_num(np.mean(np.square(gaps)), nan=math.inf, posinf=math.inf)
-        jumps = (run.jumps - before) / CPU_LANES / len(self._targets)
+        jumps = (run.jumps - before - launch.jumps) / CPU_LANES / len(self._targets)
         is_near = distance < NEAR_DISTANCE + np.fmin(np.mean(noise_distances), MOST_NOISE_DISTANCE)
         return CrossEntropyTrial(logs, float(distance), jumps, bool(is_near))
 
@@ -144,7 +151,7 @@ class CrossEntropySearch:
             effort = math.log(trial.jumps + 1)
             return trial.distance + DISTANCE_PENALTY * way + COST_PENALTY * effort
 
-        run, bounds = self._run, log_bounds(self._task)
+        run = self._run
         proposal = SearchDistribution(first.logs, FIRST_SPREAD**2 * np.eye(len(first.logs)))
         last_jump = run.jumps + MOST_SEARCH_JUMPS
         best, idle = first, 0
@@ -155,7 +162,7 @@ class CrossEntropySearch:
                     return best
                 # Short paths are tried first, in case the start's are needlessly long.
                 most = min(JUMP_MARGIN * best.jumps, self._least_jumps * 2**generation)
-                trials.append(self.tried(np.clip(logs, *bounds), most))
+                trials.append(self.tried(self._space.clipped(logs), most))
                 best = min(best, trials[-1], key=cost)
             idle = 0 if cost(best) < STALLED_COST_SHARE * before else idle + 1
             if best.is_near or (idle >= STALLED_GENERATIONS and best.distance < math.inf):

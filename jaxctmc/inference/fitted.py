@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.errors import ModelError
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.run import Run
 from jaxctmc.ssa.streams import derive
 from jaxctmc.tasks.method import Task
@@ -22,9 +23,20 @@ _START = "(start of "
 START_SPREAD = 1.2  # Of further starting points, on the log scale.
 
 
+class Histograms(NamedTuple):
+    """Of the cells at each time under each condition, with what the fitted model expects."""
+
+    points: np.ndarray  # By snapshot,
+    times: np.ndarray  # as is this.
+    edges: np.ndarray  # (column, edge)
+    seen: np.ndarray  # (snapshot, column, bin): numbers of cells,
+    expected: np.ndarray  # as are these.
+
+
 class PredictiveBands(NamedTuple):
     times: np.ndarray
     values: np.ndarray  # (point, time, column, quantile)
+    histograms: Histograms | None = None
 
 
 class Maximum(NamedTuple):
@@ -38,8 +50,12 @@ class Fitted(NamedTuple):
 
     value: np.ndarray
     stderr: np.ndarray
+    covariance: np.ndarray
     bands: PredictiveBands | None = None
     others: tuple[Maximum, ...] = ()  # Other modes that fit about as well.
+    # (side, parameter): the 95% profile intervals, or NaN where the curvature does not mislead.
+    profiled: np.ndarray | None = None
+    is_open: np.ndarray | None = None  # Likewise: where the data set no end to an interval.
 
 
 class PosteriorDraws(NamedTuple):
@@ -59,25 +75,28 @@ def plain_name(key: str) -> str:
     return key.removeprefix(_START).removesuffix(")") if key.startswith(_START) else key
 
 
-def log_bounds(task: Task) -> np.ndarray:
-    """The lower and upper bounds of the log parameters, as (side, parameter)."""
-    with np.errstate(divide="ignore"):
-        return np.log([task.sought.bounds.get(key, (0, np.inf)) for key in task.problem.wrt]).T
+def space_of(task: Task) -> ParameterSpace:
+    """A fit's parameter may be negative if its lower bound is."""
+    problem = task.problem
+    low, high = np.transpose([task.sought.bounds.get(key, (0, np.inf)) for key in problem.wrt])
+    units = np.minimum(np.maximum(np.abs(problem.wrt_values[0]), 1), (high - low) / 4)
+    return ParameterSpace.within(np.where(low < 0, units, 0), low, high)
 
 
 def first_logs(task: Task) -> np.ndarray:
-    problem, (low, high) = task.problem, log_bounds(task)
-    for key in (key for key in problem.wrt if problem.constants[key] <= 0):
-        raise ModelError(
-            f"Cannot fit '{key}' from the value {problem.constants[key]:g}: "
-            "start it at a positive guess."
-        )
-    return np.clip(np.log(problem.wrt_values[0]), low, high)
+    problem, space = task.problem, space_of(task)
+    for key, unit in zip(problem.wrt, space.units, strict=True):
+        if problem.constants[key] <= 0 and not unit:
+            raise ModelError(
+                f"Cannot fit '{key}' from the value {problem.constants[key]:g}: start it at a "
+                "positive guess, or give bounds= that let it be negative."
+            )
+    return space.clipped(space.points(problem.wrt_values[0]))
 
 
 def further_logs(task: Task, run: Run, count: int, centre: np.ndarray) -> np.ndarray:
     """Starting points: between a parameter's bounds if it has both, and else around a centre."""
-    random, (low, high) = np.random.default_rng(derive(run.seed, STREAM)), log_bounds(task)
+    random, (_, low, high, _) = np.random.default_rng(derive(run.seed, STREAM)), space_of(task)
     shape = count, len(low)
     around = np.clip(centre + START_SPREAD * random.normal(size=shape), low, high)
     return np.where(
@@ -88,7 +107,7 @@ def further_logs(task: Task, run: Run, count: int, centre: np.ndarray) -> np.nda
 def clip_eigenvalues(precision: np.ndarray, least: float = 0.0) -> np.ndarray:
     """The nearest symmetric matrix that has no eigenvalue below `least`."""
     eigenvalues, axes = np.linalg.eigh(precision)
-    return axes * np.maximum(eigenvalues, least) @ axes.T
+    return axes * np.maximum(eigenvalues, least)[..., None, :] @ axes.swapaxes(-1, -2)
 
 
 def split_information(information: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -111,6 +130,16 @@ def is_unidentified(flat_directions: np.ndarray) -> np.ndarray:
     return (np.abs(flat_directions) > LEAST_INVOLVED_POWER).any(0)
 
 
+def with_errors(covariance: np.ndarray, stderr: np.ndarray) -> np.ndarray:
+    """A covariance (..., parameter, parameter) with the same correlations and these errors. An
+    infinite error has no correlations.
+    """
+    ratios = stderr / np.sqrt(np.diagonal(covariance, 0, -2, -1))
+    ratios = np.where(np.isfinite(ratios), ratios, np.nan)
+    scaled = covariance * ratios[..., None] * ratios[..., None, :]
+    return np.where(np.eye(stderr.shape[-1]), stderr[..., None] ** 2, scaled)
+
+
 def _as_product(direction: np.ndarray, names: Sequence[str]) -> str:
     powers = direction / direction[np.argmax(np.abs(direction))]
     return " * ".join(
@@ -128,13 +157,16 @@ class FitDiagnostics(NamedTuple):
     converged: bool
     misfit: str | None  # How the data contradict the model, if they do.
     others: tuple[Maximum, ...]
+    has_profiles: bool = False
 
     def warnings(self, task: Task) -> Iterator[str]:
         """Far from a good fit all is flat, so only a good one is called non-identifiable."""
         names = list(map(plain_name, task.problem.wrt))
-        for name, log, bounds in zip(names, self.logs, log_bounds(task).T, strict=True):
-            if np.abs(log - bounds).min() < AT_A_BOUND:
-                yield f"'{name}' ended at its bound, {np.exp(log):.4g}, so no interval holds."
+        space = space_of(task)
+        is_bound = np.minimum(self.logs - space.low, space.high - self.logs) < AT_A_BOUND
+        holds = "its interval is one-sided" if self.has_profiles else "no interval holds"
+        for i in np.flatnonzero(is_bound):
+            yield f"'{names[i]}' ended at its bound, {space.values(self.logs)[i]:.4g}, so {holds}."
         if not self.converged:
             yield (
                 "The search is stuck: it did not end at a maximum. "

@@ -7,12 +7,14 @@ what their truncation or their sample has missed.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable
-from typing import ClassVar, NamedTuple, Protocol, Self
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxctmc.inference.trust_region import Local
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.interrupts import Cancelled
 from jaxctmc.run.run import Run
@@ -26,7 +28,11 @@ from jaxctmc.symbolic.measurement import SEEN
 from jaxctmc.tasks.observations import Observations
 from jaxctmc.tasks.problem import Problem
 
+if TYPE_CHECKING:
+    from jaxctmc.inference.master_equation import FSPLikelihood
+
 STREAM = "filters"
+PRIOR_STEP = 1e-6  # Of the differences that give the gradient of a prior.
 NO_ROW = -1
 # A wider range of the filters' log-likelihoods shrinks only as ln(particles).
 HOPELESS_RANGE = 100.0
@@ -87,36 +93,32 @@ class Likelihood(Protocol):
         """The settings that were chosen, for the result's `details`."""
 
 
-class ParameterSpace(NamedTuple):
-    """The coordinates: a parameter's logarithm if it is positive, else its value over a unit."""
-
-    units: np.ndarray  # 0 for a logarithm.
-    low: np.ndarray
-    high: np.ndarray
-    log_prior: Callable[[np.ndarray], float] | None = None
-
-    def values(self, points: np.ndarray) -> np.ndarray:
-        return np.where(self.units == 0, np.exp(points), points * self.units)
-
-    def points(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.units == 0, np.log(values), values / self.units)
-
-    def clipped(self, points: np.ndarray) -> np.ndarray:
-        return np.clip(points, self.low, self.high)
-
-
 class LogDensity(NamedTuple):
     """The likelihood, times the prior if there is one."""
 
     likelihood: Likelihood
     space: ParameterSpace
+    identity: str = ""  # Of its space and its prior, for a kernel that holds them.
 
     def __call__(self, point: np.ndarray, seed: int) -> Evaluation:
-        prior = self.space.log_prior(point) if self.space.log_prior else 0.0
+        prior = float(self.space.log_prior(point)) if self.space.log_prior else 0.0
         if not prior > -np.inf:
             return Evaluation(-np.inf, -np.inf)
         found = self.likelihood(self.space.values(point), seed)
         return found._replace(value=found.value + prior, softened=found.softened + prior)
+
+    def local(self, point: np.ndarray) -> tuple[Local, float]:
+        """With its derivatives, which only the exact likelihood has; and the work."""
+        space, size = self.space, len(point)
+        if not (rows := cast("FSPLikelihood", self.likelihood).scores(space, point)):
+            return Local.impossible(1, size), 0.0
+        found = Local.of_rows(rows.logs[None], rows.scores[None], rows.repeats[None])
+        if space.log_prior:
+            sides = space.clipped(point + np.multiply.outer([1, -1], PRIOR_STEP * np.eye(size)))
+            above, below = space.log_prior(sides)
+            found.value[0] += space.log_prior(point)
+            found.gradient[0] += (above - below) / np.diag(sides[0] - sides[1])
+        return found, rows.jumps
 
 
 def collected(rows: Iterable[tuple[ArrayLike, Numbers]], worker: Worker) -> Done[np.ndarray]:
@@ -135,6 +137,15 @@ def _evaluations(
 ) -> Done[np.ndarray]:
     evaluations = (density(points[i], derive(seed, i)) for i in range(first, first + count))
     return collected(((found, found.jumps) for found in evaluations), worker)
+
+
+def _locals(
+    density: LogDensity, points: np.ndarray, first: int, count: int, worker: Worker
+) -> Done[np.ndarray]:
+    found = map(density.local, points[first : first + count])
+    return collected(
+        ((np.concatenate([*map(np.ravel, own)]), jumps) for own, jumps in found), worker
+    )
 
 
 class LikelihoodSurface:
@@ -169,6 +180,18 @@ class LikelihoodSurface:
         blocks = self.run.blocks(job, 0, len(points))
         return Evaluation(*np.concatenate([done.result for done in blocks]).T)
 
+    def local(self, points: np.ndarray, *_: np.ndarray) -> Local:
+        """The `Evaluate` of a trust-region search. Compiled evaluations are shared among workers."""
+        block, (count, size) = functools.partial(_locals, self.density, points), points.shape
+        self.evaluations += count
+        self.run.progress.show("evaluations", self.evaluations, self.evaluations)
+        if count > 1 and cast("FSPLikelihood", self.likelihood).compiled:
+            job = Job("scores", block, most=1, width=CPU_LANES, stored=False, shown=False)
+            rows = np.concatenate([done.result for done in self.run.blocks(job, 0, count)])
+        else:
+            rows = self.run.here(functools.partial(block, 0, count))
+        return Local(rows[:, 0], rows[:, 1 : 1 + size], rows[:, 1 + size :].reshape(-1, size, size))
+
     def tune(self, points: np.ndarray, is_final: bool = True) -> bool:
         """Tune the likelihood at these points. Returns True if it has changed."""
         before = self.likelihood
@@ -198,6 +221,7 @@ def log_ceilings(problem: Problem, data: Observations, constants: Values) -> np.
             rows = slice(first, first + ROWS_AT_ONCE)
             values = at_points(constants, data.points[rows, None])
             values |= {TIME_NAME: table.times[rows, None], SEEN: seen[rows, None]}
+            values |= data.covariates_in(data.seen[rows, None])
             if is_plain:
                 (sd,) = evaluate([scale * draw.arguments[1]], values)
                 logs = -np.log(np.abs(sd) * np.sqrt(2 * np.pi))

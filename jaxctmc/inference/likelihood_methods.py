@@ -14,7 +14,7 @@ from jaxctmc.errors import ModelError
 from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.estimators.exact.settings import Exact
 from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
+from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface
 from jaxctmc.inference.master_equation import ROUGH_ERROR, FSPLikelihood, precise
 from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
 from jaxctmc.inference.master_equation.pure import PureLikelihood
@@ -22,6 +22,8 @@ from jaxctmc.inference.master_equation.segments import Segments
 from jaxctmc.inference.particle_filter import Particle, ParticleLikelihood
 from jaxctmc.inference.particle_filter.replicates import ReplicateFilters
 from jaxctmc.inference.point_likelihood import estimated, require_few_dropped
+from jaxctmc.inference.starts import AUTO_STATES
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.run.starts import FromDistribution
@@ -29,13 +31,12 @@ from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.tasks.cost import JUMPS_A_SECOND, NANOSECONDS
 from jaxctmc.tasks.method import Answer, Declined, Method, Obstacle, Task
 from jaxctmc.tasks.observations import AVERAGES
-from jaxctmc.tasks.problem import DRAWS, FLOWS, STARTS
+from jaxctmc.tasks.problem import DRAWS, FLOWS, MOVING_STARTS, STARTS, Problem
 
 MOST_PARTICLES = 2**22
 
 # The entries that one exact evaluation may work through, each in about a nanosecond.
 NAMED_ENTRIES = 1e11
-AUTO_STATES = 200_000
 BRIEF_ENTRIES, BRIEF_SEGMENTS = 5e7, 2000  # A budget so small means that moments would serve.
 DEFAULT_EFFORT = Effort(atol=0.2)
 # The variance of a filter that is repeated: the mean of many then errs least.
@@ -49,22 +50,28 @@ def _obstacle_to_exact(task: Task) -> Obstacle | None:
     problem = task.problem
     if problem.model.constraints:
         return Obstacle("constraints, which are checked along paths")
-    if not all(isinstance(starts, FromDistribution) for starts in problem.starts):
-        return Obstacle("a start that was itself sampled")
     found = Segments(problem, task.observations).subsystem.obstacle
-    if problem.settling and not found:
-        settling = FSPFormulas(problem.settling, 0).subsystem
-        found = (
-            "a continuous draw at a steady state" if settling.has_quadrature else settling.obstacle
-        )
     return Obstacle(found) if found else None
+
+
+def _obstacle_in_start(problem: Problem) -> Obstacle | None:
+    """Both methods need the start's distribution, solved for."""
+    if not all(isinstance(starts, FromDistribution) for starts in problem.starts):
+        advice = "Give start='stationary', or a distribution by the method 'exact'."
+        return Obstacle("a start that was itself sampled", advice=advice)
+    if not problem.settling:
+        return None
+    settling = FSPFormulas(problem.settling, 0).subsystem
+    found = "a continuous draw" if settling.has_quadrature else settling.obstacle
+    advice = "Let the model start long before the first row instead, by t0=."
+    return Obstacle(f"a steady state with {found}", advice=advice) if found else None
 
 
 class LikelihoodMethod(Method):
     """Its solvers are imported late: they load slowly."""
 
     settings = {"exact": Exact, "particle": Particle}
-    serves = (FLOWS, DRAWS, STARTS)
+    serves = (FLOWS, DRAWS, STARTS, MOVING_STARTS)
 
     def obstacle(self, task: Task) -> Obstacle | None:
         assert task.observations is not None
@@ -72,9 +79,8 @@ class LikelihoodMethod(Method):
             return Obstacle("a table of means and spreads")
         if task.observations.kind == AVERAGES:
             return Obstacle("averages")
-        if task.name == Exact().name:
-            return _obstacle_to_exact(task)
-        return Obstacle(STARTS) if STARTS in task.problem.features else None
+        obstacle = _obstacle_in_start(task.problem)
+        return obstacle or (_obstacle_to_exact(task) if task.name == Exact().name else None)
 
     def default_effort(self, task: Task) -> Effort:
         return Effort()  # It stops by itself.
@@ -143,7 +149,7 @@ def first_boxes(task: Task, limits: FSPLimits) -> Boxes:
 
 def as_pure_function(task: Task, headroom: float = 1.0) -> PureLikelihood:
     """The exact likelihood of the problem's `wrt`, on boxes that suit their present values."""
-    if obstacle := _obstacle_to_exact(task):
+    if obstacle := _obstacle_in_start(task.problem) or _obstacle_to_exact(task):
         raise ModelError(f"A pure likelihood does not apply to {obstacle.what}.")
     with np.errstate(all="ignore"):
         boxes = first_boxes(task, FSPLimits(Exact().max_states, NAMED_ENTRIES))
@@ -157,12 +163,12 @@ def by_exact(task: Task, run: Run, limits: FSPLimits) -> Answer:
     return estimated(task, run, likelihood, NO_PARAMETERS, Effort())
 
 
-def by_particles(task: Task, run: Run) -> Answer:
+def particle_likelihood(task: Task, run: Run) -> ParticleLikelihood:
     assert task.observations is not None
     given = task.settings.particles
     is_for_whole_paths = task.question == "fit" and run.max_jumps == USUAL_MAX_JUMPS
     jumps = FILTER_JUMPS if is_for_whole_paths else run.max_jumps
-    likelihood = ParticleLikelihood(
+    return ParticleLikelihood(
         task.problem,
         task.observations,
         particles=given or CPU_LANES,
@@ -171,6 +177,25 @@ def by_particles(task: Task, run: Run) -> Answer:
         most_jumps=jumps,
         sampler=task.settings.sampler,
     )
+
+
+def surface_at(
+    task: Task, run: Run, space: ParameterSpace, values: np.ndarray
+) -> LikelihoodSurface:
+    """The likelihood of the task's method, tuned at some values."""
+    likelihood: Likelihood
+    if task.name == Particle().name:
+        likelihood = particle_likelihood(task, run)
+    else:
+        boxes = first_boxes(task, FSPLimits(task.settings.max_states, NAMED_ENTRIES))
+        likelihood = FSPLikelihood(dataclasses.replace(boxes, values=values))
+    surface = LikelihoodSurface(run, likelihood, space, task.effort.deadline)
+    surface.tune(space.points(values))
+    return surface
+
+
+def by_particles(task: Task, run: Run) -> Answer:
+    likelihood, given = particle_likelihood(task, run), task.settings.particles
     if task.question != "loglikelihood":
         return _of_question(task, run, likelihood)
     if given:

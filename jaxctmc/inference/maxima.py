@@ -18,14 +18,17 @@ from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.inference.cross_entropy import CrossEntropySearch
 from jaxctmc.inference.fitted import (
     FitDiagnostics,
+    Fitted,
     Maximum,
     first_logs,
     further_logs,
     is_unidentified,
-    log_bounds,
+    space_of,
     split_information,
+    with_errors,
 )
 from jaxctmc.run.run import Run
+from jaxctmc.ssa.streams import derive
 from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.observations import PATH
 
@@ -36,6 +39,7 @@ SAME_MODE_DISTANCE = 1.5  # Standard errors. No other maximum within twice that 
 TIED_LOG_LIKELIHOOD = 1e-3
 ROUGH_SEARCH_ERROR = 5.0  # The possible error of the log-likelihood after a rough search.
 MOST_JUMPS_RATIO = 10  # Times the jumps of a path at a good point. No search starts from more.
+COSTLY_JUMPS_RATIO = 3
 PLATEAU_STEPS = np.array([1, 2, 3, 4.5, 6, 8, 11])  # Along a plateau, on the log scale.
 PLATEAU_DROP = 2.0  # A plateau ends where the log-likelihood has dropped by this.
 MOST_EXCHANGES, MOST_EXCHANGED = 3, 28  # Searches from exchanges, and the pairs that are tried.
@@ -43,6 +47,8 @@ EXCHANGE_DROP = 2 * ROUGH_SEARCH_ERROR  # An exchange that loses more promises l
 CHEAP_STARTS, FURTHER_STARTS = 3, 3  # Random ones: if searches are cheap, and after a bad end.
 CHEAP_JUMPS = 4e7  # Until searches have taken so many, more are tried though they promise little.
 MOST_SEARCHES = 16
+MANY_PARAMETERS, RACERS, MOST_RACERS, MOST_RACES = 4, 4, 48, 3  # The second is for each parameter.
+RACE_STREAM, RACE_SPREAD = "race", 1.5  # Of the starts, on the log scale.
 # Further searches may take these jumps, or so many times those of the first.
 FREE_JUMPS, MORE_JUMPS = 1e9, 4
 
@@ -71,8 +77,13 @@ class Mode:
         return self._split[0]
 
     @property
+    def covariance(self) -> np.ndarray:
+        """Within the directions that are not flat."""
+        return self._split[1] + self.mc_covariance
+
+    @property
     def log_stderr(self) -> np.ndarray:
-        variances = np.diag(self._split[1] + self.mc_covariance)
+        variances = np.diag(self.covariance)
         return np.where(is_unidentified(self.flat_directions), np.inf, np.sqrt(variances))
 
 
@@ -91,6 +102,8 @@ def mode_at(point: np.ndarray, known: Sequence[P]) -> P | None:
 class Objective(Protocol[P]):
     """What a fit maximises: a function of the log parameters, on the scale of a log-likelihood."""
 
+    can_race: bool
+
     def local_search(self, start: np.ndarray, known: list[P]) -> P:
         """A rough local search from `start`. It may return one of the `known` modes, best first."""
 
@@ -99,6 +112,9 @@ class Objective(Protocol[P]):
 
     def log_targets(self, points: np.ndarray, near: P | None) -> np.ndarray:
         """The objective at each point; minus infinity if far costlier than at the mode `near`."""
+
+    def raced(self, starts: np.ndarray, near: P) -> Iterable[np.ndarray]:
+        """The best ends of short searches from all the starts at once, if it `can_race`."""
 
     def misfit(self, mode: P) -> str | None:
         """How the data contradict the model at this mode, or None if they do not."""
@@ -120,10 +136,10 @@ def _ranked(modes: list[P], new: P) -> list[P]:
 
 class Maxima(NamedTuple, Generic[P]):
     best: P
-    value: np.ndarray
-    stderr: np.ndarray
+    fitted: Fitted
     diagnostics: FitDiagnostics  # With the others.
     searches: int
+    modes: list[P]  # All that were found, the highest first.
 
 
 class Multistart(Generic[P]):
@@ -134,13 +150,14 @@ class Multistart(Generic[P]):
         self.found: list[P] = []
         self.searches = 0
 
-    def search_from(self, start: np.ndarray) -> None:
+    def search_from(self, start: np.ndarray, is_new: bool = False) -> None:
         """Only the first search may fail. From a poor start, the model may run away, or have too
-        many states.
+        many states. A start that `is_new` is known to lie above all the modes.
         """
         self.searches += 1
         with contextlib.suppress(*(ModelError, SimulationError) if self.found else ()):
-            mode = self._objective.local_search(np.clip(start, *self._bounds), self.found)
+            known = [] if is_new else self.found
+            mode = self._objective.local_search(np.clip(start, *self._bounds), known)
             if mode not in self.found:
                 self.found = _ranked(self.found, mode)
 
@@ -154,15 +171,17 @@ class Multistart(Generic[P]):
         return [starts[i] for i in highest if log_targets[i] > mode.log_target - most_drop]
 
 
-class _FitSearch(Multistart[P]):
+class FitSearch(Multistart[P]):
     """A fit's choice of starts, and of the modes that it reports."""
 
     def __init__(
         self, task: Task, run: Run, objective: Objective[P], approach: CrossEntropySearch
     ) -> None:
-        super().__init__(objective, log_bounds(task))
+        self._space = space_of(task)
+        super().__init__(objective, (self._space.low, self._space.high))
         self._task, self._run, self._approach = task, run, approach
         self._first_jump, self._is_spent = 0, False
+        self._races = objective.can_race and len(task.problem.wrt) >= MANY_PARAMETERS
 
     @property
     def _is_cheap(self) -> bool:
@@ -188,7 +207,7 @@ class _FitSearch(Multistart[P]):
         randoms = further_logs(
             self._task, self._run, CHEAP_STARTS + FURTHER_STARTS, self.found[0].point
         )
-        starts = iter([*spare, *randoms])
+        starts = iter([] if self._races else [*spare, *randoms])  # They have run in the race.
         wanted, explored = len(spare) + CHEAP_STARTS, None
         while True:
             best = self.found[0]
@@ -220,17 +239,37 @@ class _FitSearch(Multistart[P]):
         starts = np.array([nearer.logs, given.logs])
         if given.distance == np.inf or given.jumps > MOST_JUMPS_RATIO * nearer.jumps:
             return [nearer.logs]
+        if self._races and nearer.jumps > COSTLY_JUMPS_RATIO * given.jumps:
+            return [given.logs, nearer.logs]  # The first search sets what the others may cost.
         assert self._task.observations is not None
         if self._task.observations.kind != PATH:
             return list(starts)
         # One course may stay far from the means of its own model, as an oscillator's does.
         return list(starts[np.argsort(-self._objective.log_targets(starts, None), kind="stable")])
 
+    def _race(self, spare: list[np.ndarray]) -> None:
+        """Many parameters make many maxima. Races go on while they find higher ones."""
+        task, run, size = self._task, self._run, len(self.found[0].point)
+        random = np.random.default_rng(derive(run.seed, RACE_STREAM))
+        for _ in range(MOST_RACES):
+            best = self.found[0]
+            centres = np.resize(
+                [best.point, first_logs(task), *spare], (min(RACERS * size, MOST_RACERS), size)
+            )
+            starts = self._space.clipped(centres + RACE_SPREAD * random.normal(size=centres.shape))
+            anywhere = further_logs(task, run, CHEAP_STARTS + FURTHER_STARTS, best.point)
+            for start in self._objective.raced(np.vstack([starts, *spare, anywhere]), best):
+                self.search_from(start)
+            if not self.found[0].log_target > best.log_target + PLATEAU_DROP / 2:
+                return
+
     def explore(self) -> None:
         task, run, count = self._task, self._run, self._task.sought.starts
         first, *spare = self._first_starts()
         self._first_jump = run.jumps
         self.search_from(first)
+        if count != 1 and self._races:
+            self._race(spare)
         starts: Iterator[np.ndarray] = itertools.islice(self._further_starts(spare), MOST_SEARCHES)
         last_jump = run.jumps + max(FREE_JUMPS, MORE_JUMPS * run.jumps)
         if count is not None:
@@ -279,27 +318,21 @@ class _FitSearch(Multistart[P]):
         return np.reshape(directions, (-1, len(best.point)))
 
     def maxima(self) -> Maxima[P]:
-        best, *rest = self._supported()
+        (best, *rest), space = self._supported(), self._space
         others = tuple(
             Maximum(
-                np.exp(p.point),
-                np.exp(p.point) * p.log_stderr,
+                space.values(p.point),
+                space.derivatives(p.point) * p.log_stderr,
                 max(best.log_target - p.log_target, 0),
             )
             for p in rest
         )
-        directions, value = self._flat_directions(best), np.exp(best.point)
-        stderr = np.where(is_unidentified(directions), np.inf, value * best.log_stderr)
+        directions, scales = self._flat_directions(best), space.derivatives(best.point)
+        stderr = np.where(is_unidentified(directions), np.inf, scales * best.log_stderr)
+        covariance = with_errors(best.covariance * np.outer(scales, scales), stderr)
+        fitted = Fitted(space.values(best.point), stderr, covariance, others=others)
         misfit = self._objective.misfit(best)
         # A plateau whose edges were not all searched may lie far below a maximum.
         converged = best.converged and not (self._is_spent and len(directions))
         diagnostics = FitDiagnostics(best.point, directions, bool(converged), misfit, others)
-        return Maxima(best, value, stderr, diagnostics, self.searches)
-
-
-def maxima(
-    task: Task, run: Run, objective: Objective[P], approach: CrossEntropySearch
-) -> Maxima[P]:
-    search = _FitSearch(task, run, objective, approach)
-    search.explore()
-    return search.maxima()
+        return Maxima(best, fitted, diagnostics, self.searches, self.found)

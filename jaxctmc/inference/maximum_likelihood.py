@@ -1,24 +1,37 @@
 """`fit` by maximum likelihood."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference import optimising
 from jaxctmc.inference.cross_entropy import CrossEntropySearch
-from jaxctmc.inference.fitted import Fitted, log_bounds
-from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
-from jaxctmc.inference.maxima import Mode, maxima
+from jaxctmc.inference.fitted import (
+    Fitted,
+    clip_eigenvalues,
+    is_unidentified,
+    space_of,
+    with_errors,
+)
+from jaxctmc.inference.histograms import histograms
+from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface
+from jaxctmc.inference.master_equation import FSPLikelihood
+from jaxctmc.inference.maxima import OTHER_MODE_DROP, SAME_MODE_DISTANCE, FitSearch, Maxima, Mode
 from jaxctmc.inference.point_likelihood import estimated, require_possible
 from jaxctmc.inference.predictive import Predictive
+from jaxctmc.inference.profiles import FAR, LEVEL, Ends, misleads, root_for
+from jaxctmc.inference.profiling import FitProfiles
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.tasks.method import Answer, Task
 
 REPORTED_EFFORT = Effort(atol=0.3)  # The precision of the log-likelihood at the maximum.
 FILTERS_PER_POINT = 4
+RACE_WINNERS, MOST_HIGHER_MAXIMA = 2, 2
 
 
 class LikelihoodObjective:
@@ -27,6 +40,7 @@ class LikelihoodObjective:
     def __init__(self, task: Task, surface: LikelihoodSurface) -> None:
         self._task, self._surface, self._first = task, surface, surface.likelihood
         self.tuned: dict[Mode, Likelihood] = {}
+        self.can_race = not self._first.is_noisy
         self.predictive = functools.cache(self._predictive)
 
     def _kept(self, mode: Mode) -> Mode:
@@ -72,39 +86,95 @@ class LikelihoodObjective:
         found = surface.at(np.repeat(points, repeats, 0), likelihood)
         return np.reshape(found.softened, (-1, repeats)).mean(1)
 
+    def raced(self, starts: np.ndarray, near: Mode) -> Iterable[np.ndarray]:
+        exact, values = (
+            cast(FSPLikelihood, self.tuned[near]),
+            self._surface.space.values(near.point),
+        )
+        self._surface.likelihood = exact.for_a_race(values)
+        return optimising.raced(self._surface, starts, RACE_WINNERS)
+
     def _predictive(self, mode: Mode) -> Predictive:
-        return Predictive(self._task, self._surface.run, np.exp(mode.point)[None])
+        return Predictive(
+            self._task, self._surface.run, self._surface.space.values(mode.point)[None]
+        )
 
     def misfit(self, mode: Mode) -> str | None:
         return self.predictive(mode).misfit()
 
 
+def _with_profiles(found: Maxima[Mode], ends: Ends, space: ParameterSpace) -> Maxima[Mode]:
+    """Only the profiles can tell what the data leave open: a flat top may still have steep sides."""
+    fitted, best, values = found.fitted, found.best, ends.values[:, 0]
+    scales, coordinates = space.derivatives(best.point), space.points(values)
+    is_flat = np.isinf(fitted.stderr) & ends.is_open[:, 0].any(0)
+    spread = (coordinates[1] - coordinates[0]) / (2 * root_for(LEVEL))
+    stderr = np.where(np.isinf(fitted.stderr) & ~is_flat, scales * spread, fitted.stderr)
+    covariance = np.linalg.inv(clip_eigenvalues(best.precision, FAR**-2)) * np.outer(scales, scales)
+    is_kept = misleads(best.point, fitted.stderr / scales, coordinates)
+    fitted = fitted._replace(
+        stderr=stderr,
+        covariance=with_errors(covariance, stderr),
+        profiled=np.where(is_kept, values, np.nan),
+        is_open=ends.is_open[:, 0],
+    )
+    flat = [
+        own
+        for own in found.diagnostics.flat_directions
+        if is_flat[is_unidentified(own[None])].any()
+    ]
+    diagnostics = found.diagnostics._replace(flat_directions=np.array(flat), has_profiles=True)
+    return found._replace(fitted=fitted, diagnostics=diagnostics)
+
+
+def _searched(
+    task: Task, objective: LikelihoodObjective, surface: LikelihoodSurface
+) -> Maxima[Mode]:
+    """The maxima, with the profiles of the highest. A profile may lead to a higher one still."""
+    search = FitSearch(task, surface.run, objective, CrossEntropySearch(task, surface.run))
+    search.explore()
+    for is_last in [False] * MOST_HIGHER_MAXIMA + [True]:
+        found = search.maxima()
+        best, surface.likelihood = found.best, objective.tuned[found.best]
+        require_possible(task, surface, best.point)
+        if not (best.converged and task.sought.profiles) or surface.is_overdue():
+            return found
+        others = (
+            m for m in found.modes if m.converged and m.is_apart_from(best, SAME_MODE_DISTANCE)
+        )
+        near = [mode for mode in others if mode.log_target > best.log_target - OTHER_MODE_DROP]
+        ends = FitProfiles(task, surface, [best, *near]).of_parameters()
+        is_higher = ends.highest.local.value[0] > best.log_target + optimising.CONVERGED_GAIN
+        if surface.is_overdue():
+            return found
+        if is_last or surface.likelihood.is_noisy or not is_higher:
+            break
+        search.search_from(ends.highest.points[0], is_new=True)
+    return _with_profiles(found, ends, surface.space)
+
+
 def maximise(task: Task, run: Run, likelihood: Likelihood) -> Answer[Fitted]:
     assert task.observations is not None
-    low, high = log_bounds(task)
-    surface = LikelihoodSurface(
-        run, likelihood, ParameterSpace(np.zeros(len(low)), low, high), task.effort.deadline
-    )
+    surface = LikelihoodSurface(run, likelihood, space_of(task), task.effort.deadline)
     objective = LikelihoodObjective(task, surface)
-    best, value, stderr, diagnostics, searches = maxima(
-        task, run, objective, CrossEntropySearch(task, run)
-    )
-    surface.likelihood = objective.tuned[best]
-    require_possible(task, surface, best.point)
+    best, fitted, diagnostics, searches, _ = _searched(task, objective, surface)
     is_given_up = not (best.converged or likelihood.is_noisy or surface.is_overdue())
     if is_given_up and task.is_automatic:  # It has come to where `auto` cannot afford it.
         raise TooManyStates("too many steps")
-    reported = estimated(task, run, surface.likelihood, value, REPORTED_EFFORT)
+    tuned, predictive = objective.tuned[best], objective.predictive(best)
+    reported = estimated(task, run, tuned, fitted.value, REPORTED_EFFORT)
     seen = int((~np.isnan(task.observations.table.values)).sum())
     details = {
-        **surface.likelihood.details(),
-        "degrees_of_freedom": max(seen - len(low), 1),
+        **tuned.details(),
+        "degrees_of_freedom": max(seen - len(best.point), 1),
         "converged": diagnostics.converged,
         "loglikelihood": float(reported.content.value),
         "loglikelihood_stderr": float(np.sqrt(reported.content.variance)),
         "starts": searches,
         "unit": "evaluations",
     }
-    fitted = Fitted(value, stderr, objective.predictive(best).bands(), diagnostics.others)
+    boxes = tuned.boxes if isinstance(tuned, FSPLikelihood) else None
+    cells = histograms(task.observations, predictive, boxes, fitted.value, run.seed)
+    fitted = fitted._replace(bands=predictive.bands()._replace(histograms=cells))
     notes = (*diagnostics.warnings(task), *reported.notes)
     return Answer(likelihood.name, fitted, surface.evaluations, details, notes)

@@ -13,8 +13,8 @@ components.
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ from jaxctmc.inference.populations import on_host, padded
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.run import Run
 from jaxctmc.run.workers import Done, Worker
+from jaxctmc.ssa.layouts import PyTree
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.ssa.streams import derive
 
@@ -59,6 +60,8 @@ WALK_ACCEPTANCE = 0.25  # The acceptance rate at that scale.
 LOW_SHARE, HIGH_SHARE = 0.25, 0.85  # The share of independence proposals.
 LEARNED_SHARE = 0.15  # The adapted component's weight, where modes or a ridge give others.
 LEAST_COMPONENTS = 8
+FIRST_STEP_SIZE = 0.5
+ACCEPTANCE_BESIDE_NUTS, SHARES_BESIDE_NUTS = 0.3, (0.15, HIGH_SHARE)  # Below it, and above.
 POOR_ACCEPTANCE = 0.08  # Below it, independence proposals get the low share.
 
 
@@ -72,6 +75,9 @@ class Proposals(NamedTuple):
     inverse_roots: np.ndarray
     walk: np.ndarray  # The root of a walk's covariance.
     independence_share: np.ndarray
+    covariance: np.ndarray  # For NUTS, as are these two: its inverse mass matrix,
+    step_size: np.ndarray
+    adapts: np.ndarray  # and whether that moves as it goes.
 
 
 class ChainSteps(NamedTuple):
@@ -80,10 +86,40 @@ class ChainSteps(NamedTuple):
     points: np.ndarray
     log_targets: np.ndarray
     is_independence: np.ndarray
-    is_accepted: np.ndarray
+    acceptance: np.ndarray
+    log_step_size: np.ndarray  # The last of NUTS, with a last axis that is empty for other chains.
 
-    def then(self, other: "ChainSteps") -> "ChainSteps":
-        return ChainSteps(*(np.concatenate(both, 1) for both in zip(self, other, strict=True)))
+    @staticmethod
+    def joined(rounds: Sequence["ChainSteps"]) -> "ChainSteps":
+        *fields, sizes = zip(*rounds, strict=True)
+        return ChainSteps(*(np.concatenate(parts, 1) for parts in fields), sizes[-1])  # type: ignore[call-arg]
+
+
+def independence_step(
+    key: jax.Array, point: jax.Array, log_target: jax.Array, evaluated: Callable, tuning: Proposals
+) -> tuple[jax.Array, PyTree]:
+    """Whether to accept a draw from the mixture. `evaluated` gives its log-density, and what else
+    is returned.
+    """
+    walks = needs_extra("blackjax", "bayes").mcmc.random_walk
+    of_part, of_width, of_place, accepting = jax.random.split(key, 4)
+    part = jax.random.choice(of_part, len(tuning.shares), p=tuning.shares)
+    width = jax.random.choice(of_width, MIXTURE_SCALES, p=MIXTURE_WEIGHTS)
+    place = width * jax.random.normal(of_place, point.shape)
+    proposal = tuning.centres[part] + tuning.roots[part] @ place
+
+    def log_density(_: object, to: "RWState") -> jax.Array:
+        places = (tuning.inverse_roots * (to.position - tuning.centres)[:, None]).sum(2)
+        scales = jnp.log(tuning.shares) - jnp.log(jnp.diagonal(tuning.roots, 0, 1, 2)).sum(1)
+        squares = (places**2).sum(1, keepdims=True) / (2 * MIXTURE_SCALES**2)
+        logs = scales[:, None] + np.log(MIXTURE_WEIGHTS / MIXTURE_SCALES ** len(point)) - squares
+        return jax.nn.logsumexp(logs)
+
+    (proposed, more), state = evaluated(proposal), walks.RWState(point, log_target)
+    _, info = walks.build_irmh()(
+        accepting, state, lambda _: proposed, lambda _: proposal, log_density
+    )
+    return info.is_accepted, more
 
 
 def _step(
@@ -96,42 +132,32 @@ def _step(
     """One Metropolis-Hastings step. `proposed` is the log-density at this key's proposal."""
     walks = needs_extra("blackjax", "bayes").mcmc.random_walk
     choosing, moving = jax.random.split(jax.random.wrap_key_data(bits, impl="threefry2x32"))
-    state = walks.RWState(point, log_target)
-
-    def draw(key: jax.Array) -> jax.Array:
-        of_part, of_width, of_place = jax.random.split(key, 3)
-        part = jax.random.choice(of_part, len(tuning.shares), p=tuning.shares)
-        width = jax.random.choice(of_width, MIXTURE_SCALES, p=MIXTURE_WEIGHTS)
-        place = width * jax.random.normal(of_place, point.shape)
-        return tuning.centres[part] + tuning.roots[part] @ place
-
-    def log_density(_: object, to: "RWState") -> jax.Array:
-        places = (tuning.inverse_roots * (to.position - tuning.centres)[:, None]).sum(2)
-        scales = jnp.log(tuning.shares) - jnp.log(jnp.diagonal(tuning.roots, 0, 1, 2)).sum(1)
-        squares = (places**2).sum(1, keepdims=True) / (2 * MIXTURE_SCALES**2)
-        logs = scales[:, None] + np.log(MIXTURE_WEIGHTS / MIXTURE_SCALES ** len(point)) - squares
-        return jax.nn.logsumexp(logs)
 
     def walk(key: jax.Array, _: jax.Array) -> jax.Array:
         return tuning.walk @ jax.random.normal(key, point.shape)
 
+    def walked() -> tuple[jax.Array, jax.Array]:
+        state = walks.RWState(point, log_target)
+        state, info = walks.build_additive_step()(moving, state, lambda _: proposed, walk)
+        return info.is_accepted, state.position
+
     is_independence = jax.random.uniform(choosing) < tuning.independence_share
-    state, info = lax.cond(
+    is_accepted, proposal = lax.cond(
         is_independence,
-        lambda: walks.build_irmh()(moving, state, lambda _: proposed, draw, log_density),
-        lambda: walks.build_additive_step()(moving, state, lambda _: proposed, walk),
+        lambda: independence_step(moving, point, log_target, lambda at: (proposed, at), tuning),
+        walked,
     )
-    return state.position, state.logdensity, is_independence, info.is_accepted
+    new = jnp.where(is_accepted, proposal, point), jnp.where(is_accepted, proposed, log_target)
+    return *new, is_independence, is_accepted
 
 
-def _chain(
+def metropolis_chain(
     density: LogDensity,
     tuning: Proposals,
     last: ChainSteps,
     count: int,
     seed: int,
     chain: int,
-    _chains: int,
     worker: Worker,
 ) -> Done[np.ndarray]:
     """One chain's steps, as rows of the fields of `ChainSteps`.
@@ -152,22 +178,40 @@ def _chain(
             point, log_target, *flags = step(key, point, log_target, proposed, tuning)
             yield [*point, log_target, *flags], found.jumps
 
-    done = collected(rows(last.points[chain, -1], last.log_targets[chain, -1]), worker)
-    return Done(done.result[None], done.jumps)
+    return collected(rows(last.points[chain, -1], last.log_targets[chain, -1]), worker)
+
+
+def _block(chain: Callable, density: LogDensity, *arguments: Any) -> Done[np.ndarray]:
+    """A checkpoint holds a parameter that may be negative as its value over its unit."""
+    (*arguments, _, worker), is_signed = arguments, np.flatnonzero(density.space.units)  # type: ignore[assignment]
+    rows, jumps = chain(density, *arguments, worker)
+    rows = rows.copy()
+    rows[:, is_signed] = np.sinh(rows[:, is_signed])
+    return Done(rows[None], jumps)
 
 
 def stepped(
-    run: Run, density: LogDensity, tuning: Proposals, last: ChainSteps, count: int, turn: int
+    run: Run,
+    chain: Callable,
+    density: LogDensity,
+    tuning: Proposals,
+    last: ChainSteps,
+    count: int,
+    turn: int,
 ) -> ChainSteps:
     """So many more steps of each chain. Each `turn` has its own random numbers."""
     name, chains = f"{STREAM} {turn}", len(last.points)
     ends = ChainSteps(*(array[:, -1:] for array in last))
-    block = functools.partial(_chain, density, tuning, ends, count, derive(run.seed, name))
+    block = functools.partial(_block, chain, density, tuning, ends, count, derive(run.seed, name))
     job = Job(name, block, most=1, width=CPU_LANES, shown=False)
-    rows = np.concatenate([done.result for done in run.blocks(job, 0, chains)])
-    parameters = last.points.shape[-1]
-    log_targets, is_independence, is_accepted = np.moveaxis(rows[..., parameters:], -1, 0)
-    return ChainSteps(rows[..., :parameters], log_targets, is_independence > 0, is_accepted > 0)
+    size, blocks = last.points.shape[-1], [done.result for done in run.blocks(job, 0, chains)]
+    rows = np.concatenate([own[..., : size + 3] for own in blocks])
+    sizes = np.concatenate(
+        [own[..., size + 3 : min(b.shape[-1] for b in blocks)] for own in blocks]
+    )
+    points = np.where(density.space.units, np.arcsinh(rows[..., :size]), rows[..., :size])
+    log_targets, is_independence, acceptance = np.moveaxis(rows[..., size:], -1, 0)
+    return ChainSteps(points, log_targets, is_independence > 0, acceptance, sizes[:, -1:])
 
 
 class MixtureComponent(NamedTuple):
@@ -268,9 +312,9 @@ class Adaptation:
     """
 
     def __init__(
-        self, mode: np.ndarray, covariance: np.ndarray, parts: list[MixtureComponent]
+        self, mode: np.ndarray, covariance: np.ndarray, parts: list[MixtureComponent], by_nuts: bool
     ) -> None:
-        self._parts = parts
+        self._parts, self._by_nuts, self._step_size = parts, by_nuts, FIRST_STEP_SIZE
         self._mode, self._mode_covariance = mode, covariance
         self._centre = mode
         self._overall = covariance  # For the independence proposal, over all modes.
@@ -294,23 +338,34 @@ class Adaptation:
             inverse_roots=np.linalg.inv(roots),
             walk=np.linalg.cholesky(self._stride**2 * self._within_chains),
             independence_share=np.array(self._independence_share),
+            covariance=self._within_chains,
+            step_size=np.array(self._step_size),
+            adapts=np.array(1.0),
         )
 
     def learn(self, steps: ChainSteps, forgets: bool) -> None:
         """Update the proposals. With `forgets`, earlier steps no longer shape them."""
-        self._past = steps if forgets or self._past is None else self._past.then(steps)
+        self._past = (
+            steps if forgets or self._past is None else ChainSteps.joined([self._past, steps])
+        )
         self._learn_shapes(self._past)
 
-        walked = steps.is_accepted[~steps.is_independence]
+        walked = steps.acceptance[~steps.is_independence]
         surplus = walked.sum() - WALK_ACCEPTANCE * walked.size
         self._stride *= math.exp(surplus / (walked.size + 1))
 
-        fixed = steps.is_accepted[steps.is_independence]
-        fits = fixed.sum() > POOR_ACCEPTANCE * fixed.size
-        self._independence_share = HIGH_SHARE if fits else LOW_SHARE
+        fixed = steps.acceptance[steps.is_independence]
+        if self._by_nuts:
+            fits = fixed.sum() > ACCEPTANCE_BESIDE_NUTS * fixed.size
+            self._independence_share = SHARES_BESIDE_NUTS[int(fits)]
+        else:
+            fits = fixed.sum() > POOR_ACCEPTANCE * fixed.size
+            self._independence_share = HIGH_SHARE if fits else LOW_SHARE
+        if steps.log_step_size.size:
+            self._step_size = math.exp(steps.log_step_size.mean())
 
     def _learn_shapes(self, past: ChainSteps) -> None:
-        accepted = max(past.is_accepted.sum(), 1)
+        accepted = max(past.acceptance.sum(), 1)
         weight = 1 / (1 + MODE_WEIGHT * len(self._mode) / accepted)
 
         def blended(of_steps: np.ndarray, of_mode: np.ndarray) -> np.ndarray:

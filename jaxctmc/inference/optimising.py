@@ -1,30 +1,28 @@
 """Local maximisation of a log-likelihood or log-posterior, with the curvature at the mode.
 
-`maximise_smooth` runs L-BFGS-B on finite differences. `maximise_noisy` serves a Monte Carlo
+`maximise_smooth` runs a trust-region search. `maximise_noisy` serves a Monte Carlo
 likelihood: it begins by the cross-entropy method and, once the sampled log-likelihoods differ
 little, fits quadratic response surfaces to ever more points around the mode.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
 
 from jaxctmc.inference.cross_entropy import SearchDistribution
 from jaxctmc.inference.fitted import clip_eigenvalues
 from jaxctmc.inference.likelihood import LikelihoodSurface
 from jaxctmc.inference.maxima import Mode, mode_at
+from jaxctmc.inference.trust_region import Searches, observed_information
 from jaxctmc.ssa.streams import derive
 
-# A search stays within this of where it began, and then begins anew.
-MOVE_RADIUS, MOST_MOVES = 1.5, 12
-GRADIENT_STEP = 1e-7
-FIRST_STEP, LEAST_STEP, MOST_DROP = 0.02, 1e-7, 0.05  # For the curvature.
-CONVERGED_GAIN = 0.01  # What one more step of Newton's may gain.
-LBFGS_OPTIONS = {"ftol": 1e-12, "maxfun": 200}  # Of one move: to about the rounding error.
-LOWEST_LOG_LIKELIHOOD = -1e12  # In place of minus infinity.
+# The likelihood is tuned again once a search has moved so far, or taken so many steps.
+RETUNING_DISTANCE, STEPS_A_MOVE, MOST_MOVES = 1.5, 25, 20
+SAME_TUNING = 0.02  # So short a move needs no new check of the precision.
+PRECISE_GAIN, CONVERGED_GAIN = 1e-9, 0.01  # What one more step may gain: if it can be had; at most.
+STEPS_A_HEAT = 8  # Of a race.
 
 STREAM = "search"
 LEAST_SPREAD, FIRST_SPREAD, MOST_SPREAD = 1e-8, 0.4, 1.5  # Standard deviations of the trial points.
@@ -45,87 +43,55 @@ MOST_CUBIC = 6  # Parameters. With more, cubic terms are too many.
 PRECISE_NOISE_SHARE, ROUGH_NOISE_SHARE = 0.03, 0.3
 
 
-def _log_targets(surface: LikelihoodSurface, points: np.ndarray) -> np.ndarray:
-    return np.maximum(surface.at(points).softened, LOWEST_LOG_LIKELIHOOD)
-
-
-def _derivatives(surface: LikelihoodSurface, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient and minus the Hessian, by differences over which the value drops little."""
-    space, count = surface.space, len(point)
-    steps = np.minimum(FIRST_STEP, (space.high - space.low) / 4)
-    while True:
-        centre = np.clip(point, space.low + steps, space.high - steps)
-        axes = np.diag(steps)
-        middle, *sides = _log_targets(surface, centre + np.vstack([0 * steps, axes, -axes]))
-        above, below = np.split(np.array(sides), 2)
-        is_long = (2 * middle - above - below > 2 * MOST_DROP) & (steps > LEAST_STEP)
-        if not is_long.any():
-            break
-        steps = np.where(is_long, steps / 4, steps)
-    precision = np.diag((2 * middle - above - below) / steps**2)
-    for i, j in itertools.combinations(range(count), 2):
-        both = _log_targets(surface, centre + np.outer([1, -1], axes[i] + axes[j])).sum()
-        across = above[i] + below[i] + above[j] + below[j] - both - 2 * middle
-        precision[i, j] = precision[j, i] = across / (2 * steps[i] * steps[j])
-    return (above - below) / (2 * steps) - precision @ (point - centre), precision
-
-
-def _within_reach(
-    surface: LikelihoodSurface, start: np.ndarray, ends: Callable[[np.ndarray], object]
-) -> np.ndarray:
-    """L-BFGS-B in a box around `start`. It stops early once `ends(point)`."""
-    space = surface.space
-    low, high = space.clipped(start - MOVE_RADIUS), space.clipped(start + MOVE_RADIUS)
-
-    def loss_and_gradient(point: np.ndarray) -> tuple[float, np.ndarray]:
-        steps = np.where(point + GRADIENT_STEP > space.high, -GRADIENT_STEP, GRADIENT_STEP)
-        here, *beside = _log_targets(surface, point + np.vstack([0 * steps, np.diag(steps)]))
-        return -here, (here - np.array(beside)) / steps
-
-    def look(point: np.ndarray) -> None:
-        if ends(point):
-            raise StopIteration
-
-    bounds = optimize.Bounds(low, high)
-    return optimize.minimize(
-        loss_and_gradient, start, jac=True, bounds=bounds, callback=look, options=LBFGS_OPTIONS
-    ).x
-
-
-def _newton_gain(
-    surface: LikelihoodSurface, point: np.ndarray, derivative: np.ndarray, precision: np.ndarray
-) -> float:
-    """What a Newton step of length at most about 1 would gain, in the coordinates off bounds."""
-    space = surface.space
-    is_free = ~(
-        ((point <= space.low) & (derivative < 0)) | ((point >= space.high) & (derivative > 0))
-    )
-    eigenvalues, axes = np.linalg.eigh(precision[np.ix_(is_free, is_free)])
-    return float(((axes.T @ derivative[is_free]) ** 2 / (np.abs(eigenvalues) + 1)).sum() / 2)
-
-
 def maximise_smooth(
     surface: LikelihoodSurface, point: np.ndarray, known: Sequence[Mode] = ()
 ) -> Mode:
     """A local maximum of a likelihood without noise, or the `known` mode that the search nears."""
+    _, low, high, _ = surface.space
     surface.tune(point, is_final=False)
+    search, origin = Searches(surface.local, point[None], low, high), point
+    checked = np.full(len(point), np.inf)  # Where the likelihood was last made precise.
+
+    def pauses() -> bool:
+        has_moved = np.abs(search.points[0] - origin).max() > RETUNING_DISTANCE
+        return has_moved or surface.is_overdue() or mode_at(search.points[0], known) is not None
+
     for _ in range(MOST_MOVES):
-        before = point
-        point = _within_reach(surface, point, lambda at: surface.is_overdue() or mode_at(at, known))
-        if mode := mode_at(point, known):
+        origin = search.climb(STEPS_A_MOVE, PRECISE_GAIN, pauses).points[0].copy()
+        if mode := mode_at(origin, known):
             return mode
-        has_converged = np.abs(point - before).max() < MOVE_RADIUS * (1 - 1e-9)
-        if surface.is_overdue() or (
-            not surface.tune(point, is_final=has_converged) and has_converged
-        ):
+        has_ended = not search.is_active[0]
+        if surface.is_overdue() or (has_ended and np.abs(origin - checked).max() < SAME_TUNING):
             break
-    derivative, precision = _derivatives(surface, point)
-    log_target = float(surface.at(point[None]).value[0])
-    converged = (
-        log_target > -np.inf
-        and _newton_gain(surface, point, derivative, precision) < CONVERGED_GAIN
-    )
-    return Mode(point, log_target, precision, converged)
+        checked = origin if has_ended else checked
+        if surface.tune(origin, is_final=has_ended):
+            search = Searches(surface.local, origin[None], low, high, correction=search.correction)
+        elif has_ended:
+            break
+    (precision,) = observed_information(surface.local, search.points, search.local, low, high)
+    log_target = float(surface.at(search.points).value[0])
+    converged = log_target > -np.inf and _newton_gain(surface, search, precision) < CONVERGED_GAIN
+    return Mode(search.points[0], log_target, precision, converged)
+
+
+def _newton_gain(surface: LikelihoodSurface, search: Searches, precision: np.ndarray) -> float:
+    """What a Newton step of length at most about 1 would gain, in the coordinates off bounds."""
+    space, (point,), (gradient,) = surface.space, search.points, search.local.gradient
+    is_free = ~(((point <= space.low) & (gradient < 0)) | ((point >= space.high) & (gradient > 0)))
+    eigenvalues, axes = np.linalg.eigh(precision[np.ix_(is_free, is_free)])
+    return float(((axes.T @ gradient[is_free]) ** 2 / (np.abs(eigenvalues) + 1)).sum() / 2)
+
+
+def raced(surface: LikelihoodSurface, starts: np.ndarray, kept: int) -> np.ndarray:
+    """The points of the few best of many searches, by successive halving (Karnin et al., 2013)."""
+    searches = Searches(surface.local, starts, surface.space.low, surface.space.high)
+    left = np.arange(len(starts))
+    while len(left) > kept and not surface.is_overdue():
+        searches.climb(STEPS_A_HEAT, CONVERGED_GAIN, surface.is_overdue)
+        left = left[np.argsort(-searches.local.value[left], kind="stable")]
+        left, out = np.split(left, [max(len(left) // 2, kept)])
+        searches.is_active[out] = False
+    return searches.points[left[searches.local.value[left] > -np.inf]]
 
 
 def _root(proposal: SearchDistribution) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxctmc.definition.model import KEPT_MODELS
 from jaxctmc.errors import ModelError
+from jaxctmc.inference.starts import AUTO_STATES, initial_distributions
 from jaxctmc.run import compiling
 from jaxctmc.run.devices import host_device
 from jaxctmc.ssa.layouts import PyTree
@@ -25,6 +26,7 @@ SAMPLERS = ("auto", "direct", "rejection")
 # The rejection method builds its bounds anew for each particle at each row. Where a jump's counted
 # work was 1.4 times less, a filter took 1.1 to 2.4 times as long; at 2.7 times, 0.7 to 1.3.
 REJECTION_MARGIN = 3
+START_DEPTH = 25.0  # What is cut off a steady start has a probability of about exp(-depth).
 
 
 def on_host(function: Callable, identity: str, *arguments: PyTree) -> PyTree:
@@ -63,14 +65,33 @@ class Launch(NamedTuple):
 
     process: Process
     constants: Values
-    starts: np.ndarray
+    starts: np.ndarray  # (condition, possible start, variable)
+    shares: np.ndarray  # The cumulative probability of the possible starts.
     coefficients: np.ndarray
+    jumps: int  # The work that it took.
 
     @staticmethod
-    def of(problem: Problem, values: np.ndarray, sampler: str = "direct") -> "Launch":
-        """At these values of the problem's `wrt`, by one of the `SAMPLERS`."""
+    def of(
+        problem: Problem, values: np.ndarray, sampler: str = "direct", limit: int = AUTO_STATES
+    ) -> "Launch":
+        """At these values of the problem's `wrt`, by one of the `SAMPLERS`. A steady start is
+        solved for, on at most `limit` states.
+        """
         constants = problem.moved_to(values).constants
         system, shape = problem.system(constants), (problem.points,)
         process = process_of(plan_of(system, sampler), host_device().platform)
         coefficients = tabulate(process.symbols.coefficient, constants, shape)
-        return Launch(process, constants, system.start(constants, shape), coefficients)
+        given = initial_distributions(problem, values, START_DEPTH, limit)
+        size = max(len(own.probability) for own in given)
+        starts = np.repeat(system.start(constants, shape)[:, None], size, 1)
+        shares = np.ones((problem.points, size))
+        for point, (variables, probability, *_) in enumerate(given):
+            shares[point, : len(probability)] = probability.cumsum() / probability.sum()
+            for name in variables.keys() & system.variables:
+                starts[point, : len(probability), system.variables.index(name)] = variables[name]
+        jumps = sum(own.jumps for own in given)
+        return Launch(process, constants, starts, shares, coefficients, jumps)
+
+    def drawn(self, point: int, uniforms: np.ndarray) -> np.ndarray:
+        """A start (path, variable) for each uniform variate."""
+        return self.starts[point, np.searchsorted(self.shares[point, :-1], uniforms)]

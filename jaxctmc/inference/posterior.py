@@ -1,14 +1,21 @@
 """Posterior sampling: find the modes, adapt the proposals, and run the chains until they mix."""
 
+import contextlib
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import cast
 
 import numpy as np
 
-from jaxctmc.errors import needs_extra
+from jaxctmc.errors import ModelError, needs_extra
+from jaxctmc.inference import nuts
 from jaxctmc.inference.fitted import PosteriorDraws, clip_eigenvalues, plain_name
-from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface, ParameterSpace
+from jaxctmc.inference.histograms import histograms
+from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface
+from jaxctmc.inference.master_equation import FSPLikelihood
 from jaxctmc.inference.maxima import Mode, Multistart
 from jaxctmc.inference.maximum_likelihood import LikelihoodObjective
 from jaxctmc.inference.mcmc import (
@@ -17,16 +24,20 @@ from jaxctmc.inference.mcmc import (
     MixtureComponent,
     Proposals,
     along_ridge,
+    metropolis_chain,
     stepped,
 )
 from jaxctmc.inference.point_likelihood import estimated, require_possible
 from jaxctmc.inference.predictive import WAVES, Predictive
 from jaxctmc.inference.priors import Prior
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.results.selection import spread_out
 from jaxctmc.run.progress import SAMPLING
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
 from jaxctmc.ssa.streams import derive
+from jaxctmc.symbolic.evaluate import Numbers
+from jaxctmc.symbolic.fingerprint import fingerprint
 from jaxctmc.tasks.method import Answer, Task
 
 STREAM = "posterior"
@@ -38,6 +49,7 @@ CHECK_EFFORT = Effort(atol=1.0)  # For filters at the mode, to see what they mis
 # Another mode gets chains if it has this share of mass, so many deviations away.
 OTHER_MODE_MASS, OTHER_MODE_DISTANCE = 0.01, 4.0
 PRIOR_INSET = 1e-9  # A prior's density may be 0 or infinite at its very end.
+FAR_DEVIATIONS, FAR_STEP = 4, 2.0  # From a mode, to where its boxes must hold; and at most.
 ROUND_STEPS, WARM_ROUNDS = 50, 4  # Of each chain.
 FORGOTTEN_ROUNDS = 1  # In which chains are still coming in from their scattered starts.
 RETUNE_ROUNDS = 2  # Between two tunings of the likelihood, each of which costs evaluations.
@@ -46,21 +58,20 @@ MOST_RHAT = 1.01  # For R-hat, at 400 effective draws. Its own noise rises as th
 MOST_THINNING = 8
 
 
-def _log_prior(priors: Sequence[Prior], space: ParameterSpace, point: np.ndarray) -> float:
-    total = point[space.units == 0].sum()  # The Jacobian of the logarithms.
-    for prior, value in zip(priors, space.values(point), strict=True):
-        total += prior.distribution.logpdf(value) if prior.low <= value <= prior.high else -np.inf
-    return float(total)
+def log_prior(
+    priors: Sequence[Prior], space: ParameterSpace, points: Numbers, xp: ModuleType = np
+) -> Numbers:
+    """The log-density of the coordinates (..., parameter), up to a constant."""
+    values, total = space.values(points, xp), xp.log(space.derivatives(points, xp)).sum(-1)
+    return total + sum(prior.log_density(values[..., i], xp) for i, prior in enumerate(priors))
 
 
 def _space(priors: Sequence[Prior]) -> ParameterSpace:
     is_log = np.array([prior.low >= 0 for prior in priors])
     units = np.where(is_log, 0, [prior.quantile(UPPER_QUANTILE) - prior.median for prior in priors])
-    everywhere = np.full_like(units, np.inf)
-    unbounded = ParameterSpace(units, -everywhere, everywhere)
-    low, high = unbounded.points(np.transpose([(prior.low, prior.high) for prior in priors]))
-    log_prior = functools.partial(_log_prior, priors, unbounded)
-    return ParameterSpace(units, low + PRIOR_INSET, high - PRIOR_INSET, log_prior)
+    bounded = ParameterSpace.within(units, *np.transpose([(p.low, p.high) for p in priors]))
+    density = functools.partial(log_prior, priors, bounded)
+    return ParameterSpace(units, bounded.low + PRIOR_INSET, bounded.high - PRIOR_INSET, density)
 
 
 class _Sampler:
@@ -71,6 +82,7 @@ class _Sampler:
         self.surface = LikelihoodSurface(run, likelihood, space, task.effort.deadline)
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         self._turns = 0
+        self.by_nuts = False
         self._ends: list[np.ndarray] = []  # Of the parts of a ridge, the outermost.
         shares = np.outer([LOWER_QUANTILE, UPPER_QUANTILE], np.ones(len(self._priors)))
         below, above = self._from_priors(shares)
@@ -129,7 +141,9 @@ class _Sampler:
 
     def _at(self, points: np.ndarray) -> ChainSteps:
         log_targets = np.asarray(self.surface.at(points).value)[:, None]
-        return ChainSteps(points[:, None], log_targets, *np.zeros((2, *log_targets.shape), bool))
+        return ChainSteps(
+            points[:, None], log_targets, *np.zeros((2, *log_targets.shape), bool), points[:, :0]
+        )
 
     def _scattered(self, modes: list[Mode]) -> ChainSteps:
         """Dispersed starting points, so that agreement between chains shows convergence."""
@@ -144,7 +158,28 @@ class _Sampler:
     def _more(self, last: ChainSteps, tuning: Proposals) -> ChainSteps:
         self._turns += 1
         self.surface.evaluations += ROUND_STEPS * len(last.points)
-        return stepped(self._run, self.surface.density, tuning, last, ROUND_STEPS, self._turns)
+        density = self.surface.density._replace(
+            identity=fingerprint([p.draw.node for p in self._priors])
+        )
+        chain = nuts.chain if self.by_nuts and self._exact.compiled else metropolis_chain
+        return stepped(self._run, chain, density, tuning, last, ROUND_STEPS, self._turns)
+
+    @property
+    def _exact(self) -> FSPLikelihood:
+        return cast(FSPLikelihood, self.surface.likelihood)
+
+    def _compile(self, modes: list[Mode]) -> None:
+        """On boxes that hold wherever the chains may go, since each change compiles again."""
+        space, covariance = self.surface.space, self._covariance(modes[0])
+        ways = FAR_DEVIATIONS * covariance / np.sqrt(np.diag(covariance))[:, None]
+        ways /= np.maximum(np.abs(ways).max(1, keepdims=True) / FAR_STEP, 1)
+        outer = space.clipped(modes[0].point + np.vstack([ways, -ways]))
+        self.surface.likelihood = dataclasses.replace(self._exact, compiled=None)
+        with contextlib.suppress(ModelError):
+            self.surface.tune(np.vstack([*(mode.point for mode in modes), *outer, *self._ends]))
+        points = np.vstack([modes[0].point, *outer, *self._ends])
+        self.surface.likelihood = self._exact.compiled_at(space.values(points))
+        self.by_nuts = bool(self._exact.compiled)
 
     def _retuned(self, steps: ChainSteps) -> ChainSteps:
         """Retune the likelihood where the chains have been. If it changes, evaluate them again."""
@@ -165,7 +200,10 @@ class _Sampler:
         if self.surface.likelihood.is_noisy:  # It refuses if particles miss what may matter.
             values = self.surface.space.values(modes[0].point)
             estimated(self._task, self._run, self.surface.likelihood, values, CHECK_EFFORT)
-        adaptation = Adaptation(modes[0].point, self._covariance(modes[0]), self._parts(modes))
+        parts = self._parts(modes)
+        if not self.surface.likelihood.is_noisy:
+            self._compile(modes)
+        adaptation = Adaptation(modes[0].point, self._covariance(modes[0]), parts, self.by_nuts)
         last = self._scattered(modes)
         for turn in range(WARM_ROUNDS):
             self._run.progress.show("rounds of tuning", turn, WARM_ROUNDS)
@@ -173,7 +211,7 @@ class _Sampler:
             adaptation.learn(last, forgets=turn <= FORGOTTEN_ROUNDS)
             if turn % RETUNE_ROUNDS == RETUNE_ROUNDS - 1:
                 last = self._retuned(last)
-        return last, adaptation.tuning
+        return last, adaptation.tuning._replace(adapts=np.array(0.0))
 
     def extended(
         self, steps: ChainSteps | None, last: ChainSteps, tuning: Proposals, length: int
@@ -185,7 +223,7 @@ class _Sampler:
             self._run.progress.show("steps of each chain", done, length)
             rounds.append(self._more(rounds[-1] if rounds else last, tuning))
             done += ROUND_STEPS
-        return ChainSteps(*(np.concatenate(parts, 1) for parts in zip(*rounds, strict=True)))
+        return ChainSteps.joined(rounds)
 
 
 def _diagnostics(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -232,7 +270,10 @@ def sample(task: Task, run: Run, likelihood: Likelihood) -> Answer[PosteriorDraw
     predictive = Predictive(task, run, flat[spread_out(len(flat), WAVES)])
     if misfit := predictive.misfit():
         notes += (f"The model does not fit the data ({misfit}), so the posterior is too narrow.",)
-    details = sampler.surface.likelihood.details() | {"acceptance": float(steps.is_accepted.mean())}
+    details = sampler.surface.likelihood.details() | {"acceptance": float(steps.acceptance.mean())}
     details |= {"thinning": stride, "unit": "evaluations"}
-    drawn = PosteriorDraws(values, ess, rhat, predictive.bands())
+    details["sampler"] = "NUTS" if sampler.by_nuts else "Metropolis-Hastings"
+    assert task.observations is not None
+    cells = histograms(task.observations, predictive, None, flat[0], run.seed)
+    drawn = PosteriorDraws(values, ess, rhat, predictive.bands()._replace(histograms=cells))
     return Answer(likelihood.name, drawn, sampler.surface.evaluations, details, notes)

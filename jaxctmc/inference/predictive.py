@@ -2,13 +2,14 @@
 
 import functools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxctmc.errors import SimulationError
 from jaxctmc.inference.fitted import QUANTILES, PredictiveBands
 from jaxctmc.inference.populations import Launch, on_host, padded
 from jaxctmc.inference.priors import frozen
@@ -20,8 +21,9 @@ from jaxctmc.ssa.process import Process
 from jaxctmc.ssa.streams import derive
 from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME
+from jaxctmc.symbolic.measurement import Measurement
 from jaxctmc.tasks.method import Task
-from jaxctmc.tasks.observations import PATH
+from jaxctmc.tasks.observations import PATH, Observations
 
 STREAM = "predictive"
 CURVE_TIMES = 61
@@ -36,9 +38,8 @@ LEAST_STEADY_ROWS = 20  # For a course to be too steady. With fewer, the fit its
 LEAST_SPREAD = 0.1  # Of a column that hardly varies in the model, in its units or of its size.
 
 
-def _wave(process: Process, setting: Setting, start: jax.Array, grid: jax.Array) -> tuple:
-    population = Population(start[None])
-    followed = follow(process, setting, population, grid, CPU_LANES, drops_runaways=True)
+def _wave(process: Process, setting: Setting, starts: jax.Array, grid: jax.Array) -> tuple:
+    followed = follow(process, setting, Population(starts), grid, drops_runaways=True)
     return followed.rows[..., :-1], jnp.asarray(followed.jumps)
 
 
@@ -51,15 +52,78 @@ class Wave(NamedTuple):
 
 def wave(run: Run, launch: Launch, point: int, times: np.ndarray, seed: int, most: int) -> Wave:
     """Simulate one batch of paths, each of at most `most` jumps."""
-    process, start = launch.process, launch.starts[point]
+    process, start = (
+        launch.process,
+        launch.drawn(point, np.random.default_rng(seed).random(CPU_LANES)),
+    )
     setting = Setting(np.uint64(seed), launch.coefficients[point], np.uint64(most), np.True_)
     kernel, identity = functools.partial(_wave, process), f"{STREAM} {process.plan.fingerprint}"
     states, jumps = on_host(kernel, identity, setting, start, padded(times, LEAST_TIMES))
     run.jumps += int(jumps)
     is_lost = np.isnan(states[:, : len(times), 0])
-    states = np.where(is_lost[..., None], start, states[:, : len(times)])
+    states = np.where(is_lost[..., None], start[:, None], states[:, : len(times)])
     variables = dict(zip(process.system.variables, np.moveaxis(states, -1, 0), strict=True))
     return Wave(at_points(launch.constants, point) | variables | {TIME_NAME: times}, is_lost)
+
+
+def since_the_row_before(
+    data: Observations, point: int, times: np.ndarray, values: Values
+) -> Values:
+    """With the counts of firings (path, time) since a condition's last row before each time.
+
+    Those rows' times must be among the `times`.
+    """
+    rows = np.unique(data.table.times[(data.points == point) & data.resets])
+    before = np.searchsorted(rows, times) - 1
+    places = np.searchsorted(times, rows)[np.maximum(before, 0)] if len(rows) else before
+    counted = {name: values[name] for name in data.counters}
+    return {**values, **{n: own - own[:, places] * (before >= 0) for n, own in counted.items()}}
+
+
+def with_noise(
+    measurements: Sequence[Measurement], values: Values, shape: tuple, random: np.random.Generator
+) -> np.ndarray:
+    """What is seen of some states, with a last axis for the columns."""
+    columns = []
+    for offset, scale, draw in measurements:
+        seen, factor = evaluate([offset, scale], values)
+        drawn = frozen(draw, values).rvs(shape, random_state=random) if draw else np.zeros(shape)
+        columns.append(seen + factor * drawn)
+    return np.stack(columns, -1)
+
+
+def replicated(task: Task, run: Run, values: np.ndarray, count: int) -> np.ndarray:
+    """(replicate, row, column): new data like the task's, with a path for each cell or course."""
+    data, launch = task.observations, Launch.of(task.problem, values)
+    assert data is not None
+    random, found = (
+        np.random.default_rng(derive(run.seed, STREAM)),
+        np.zeros((count, *data.table.values.shape)),
+    )
+    for point in range(task.problem.points):
+        rows = np.flatnonzero(data.points == point)
+        times, moments = np.unique(data.table.times[rows], return_inverse=True)
+        units = np.unique(data.units[rows] if data.kind == PATH else rows, return_inverse=True)[1]
+        paths = np.arange(count)[:, None] * (units.max() + 1) + units
+        seeds = random.integers(2**63, size=paths.max() // CPU_LANES + 1).tolist()
+        waves = [wave(run, launch, point, times, seed, run.max_jumps) for seed in seeds]
+        if any(own.is_lost.any() for own in waves):
+            raise SimulationError(
+                "A path of the fitted model runs away. If it should not, raise max_jumps."
+            )
+        counted = [since_the_row_before(data, point, times, own.values) for own in waves]
+        states = {
+            v: np.concatenate([own[v] for own in counted])[paths, moments]
+            for v in launch.process.system.variables
+        }
+        given = {
+            **waves[0].values,
+            **states,
+            TIME_NAME: times[moments],
+            **data.covariates_in(data.seen[rows]),
+        }
+        found[:, rows] = with_noise(data.measurements, given, paths.shape, random)
+    return np.where(np.isnan(data.table.values), np.nan, found)
 
 
 class Predictive:
@@ -70,11 +134,14 @@ class Predictive:
         self._problem, self._data, self._run = task.problem, task.observations, run
         self._random = np.random.default_rng(derive(run.seed, STREAM))
         times = np.unique(self._data.table.times)
-        self._curve_times = np.linspace(0, times[-1], CURVE_TIMES)
+        self._curve_times = np.unique(np.linspace(0, times[-1], CURVE_TIMES))
+        if self._data.resets.any():  # Between two rows, a count of firings is only a part of one.
+            self._curve_times = times
         self._grid = np.union1d(self._curve_times, times[:: len(times) // MOST_TIMES + 1])
         self._jumps = min(FIRST_JUMPS, run.max_jumps)
         waves = max(WAVES // self._problem.points, 2)
-        launches = [Launch.of(self._problem, values[i % len(values)]) for i in range(waves)]
+        distinct = [Launch.of(self._problem, own) for own in values[:waves]]
+        launches = [distinct[i % len(distinct)] for i in range(waves)]
         self._pools = [  # (path, time, column), NaN after a path has run away.
             np.concatenate([self._measured(launch, point) for launch in launches])
             for point in range(self._problem.points)
@@ -89,14 +156,22 @@ class Predictive:
             self._jumps = min(self._jumps * MORE_JUMPS, most)
 
     def _measured(self, launch: Launch, point: int) -> np.ndarray:
-        values, is_lost = self._wave(launch, point)
-        columns = []
-        for offset, scale, draw in self._data.measurements:
-            shares = self._random.uniform(size=is_lost.shape)
-            seen, factor = evaluate([offset, scale], values)
-            seen = seen + factor * frozen(draw, values).ppf(shares) if draw else seen
-            columns.append(np.where(is_lost, np.nan, seen))
-        return np.stack(columns, -1)
+        data, (values, is_lost) = self._data, self._wave(launch, point)
+        values = {**since_the_row_before(data, point, self._grid, values)}
+        if data.covariates:  # Each path has those of a row at the nearest later time.
+            rows = np.flatnonzero(data.points == point)
+            rows = rows[np.argsort(data.table.times[rows], kind="stable")]
+            times = data.table.times[rows]
+            nearest = times[np.minimum(np.searchsorted(times, self._grid), len(rows) - 1)]
+            ends = (np.searchsorted(times, nearest, side) for side in ("left", "right"))
+            chosen = rows[self._random.integers(*ends, size=is_lost.shape)]
+            values |= data.covariates_in(data.seen[chosen])
+        seen = with_noise(data.measurements, values, is_lost.shape, self._random)
+        return np.where(is_lost[..., None], np.nan, seen)
+
+    def at(self, point: int, time: float) -> np.ndarray:
+        """(path, column): what is seen at the last time of the grid up to this one."""
+        return self._pools[point][:, np.searchsorted(self._grid, time, "right") - 1]
 
     def bands(self) -> PredictiveBands:
         at = np.searchsorted(self._grid, self._curve_times)

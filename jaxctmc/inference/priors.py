@@ -1,15 +1,17 @@
 """The model language's distributions in SciPy, for priors, initial counts and observation noise."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxctmc.definition.model import Model
 from jaxctmc.errors import ModelError
-from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
+from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS, DISTRIBUTIONS
 from jaxctmc.symbolic.draws import Draw, check_arguments
 from jaxctmc.symbolic.evaluate import Numbers, Values, evaluate
-from jaxctmc.symbolic.expression import symbols_of
+from jaxctmc.symbolic.expression import sym, symbols_of
+from jaxctmc.symbolic.measurement import SEEN
 
 Frozen = Any  # One of `scipy.stats`, with its arguments.
 TINY = 1e-300  # SciPy refuses a scale of 0.
@@ -66,6 +68,13 @@ class Prior(NamedTuple):
         support = distribution.support()
         low, high = np.clip(evaluate(draw.bounds, {}) or support, *support)
         return Prior(draw, distribution, float(low), float(high))
+
+    def log_density(self, value: Numbers, xp: ModuleType = np) -> Numbers:
+        """Up to a constant."""
+        family = DISTRIBUTIONS[self.draw.distribution]
+        formula = family.log_density(sym(SEEN), *self.draw.arguments)
+        (found,) = evaluate([formula], {SEEN: value}, xp)
+        return xp.where((value >= self.low) & (value <= self.high), found, -np.inf)
 
     def quantile(self, share: Numbers) -> Numbers:
         low, high = self.distribution.cdf([self.low, self.high])

@@ -3,21 +3,60 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
-from jaxctmc.errors import ModelError, unknown
+from jaxctmc.checks import one_of, whole
+from jaxctmc.errors import ModelError, shorten, unknown
+from jaxctmc.io.files import PathLike
 from jaxctmc.network import storage
 from jaxctmc.network.network import Network
-from jaxctmc.results.base import Block, Errors, Result
+from jaxctmc.results.base import Block, Errors, Names, Result
 from jaxctmc.results.estimate import check_level
+from jaxctmc.results.parameter_space import ParameterSpace
+from jaxctmc.results.profile import Profile
 
 if TYPE_CHECKING:
-    from jaxctmc.results.plots.canvas import Canvas
+    from matplotlib.figure import Figure
+
+    from jaxctmc.results.trajectories import Trajectories
+
+MODEL = "_model"  # What answers a result's further questions. No pickle keeps it.
+PRINTED_LEVEL = 0.95
+DEFAULT_PATHS, FILTERED_PATHS = 1000, 200  # Of `states`; and where each path takes two filters.
+OPEN_SIDES = np.array(["", "below", "above", "both"])
+
+
+class Answers(Protocol):
+    """The model and the data behind a result."""
+
+    def intervals(self, of: Sequence[str], level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The ends (side, ..., quantity) of profile intervals, and whether each is open."""
+
+    def profile(self, of: str) -> tuple[np.ndarray, np.ndarray]:
+        """Values of a quantity, and the drop of its profile at each."""
+
+    def with_gradient(self, of: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """A formula at values (fit, parameter), its gradients, and whether it is positive."""
+
+    def states(self, values: np.ndarray, times: Any, paths: int, seed: int | None) -> Trajectories:
+        """Paths given the data, shared evenly among values (draw, parameter)."""
+
+
+def model_of(result: Result, what: str) -> Any:
+    """Its `Answers`, which `what` needs."""
+    if MODEL not in vars(result):
+        raise ModelError(
+            f"{what} needs the data, which this stored result does not hold. Make the call again, "
+            "starting from its values."
+        )
+    return vars(result)[MODEL]
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -41,6 +80,61 @@ class FromData(Result):
             raise unknown("fitted parameter", name, known)
         return values.sel(parameter=name)
 
+    def _draws(self, paths: int) -> np.ndarray:
+        """The values (draw, parameter) that so many paths share."""
+        return self.data["value"].values[None]
+
+    def states(
+        self, times: Any = None, paths: int | None = None, *, seed: int | None = None
+    ) -> Trajectories:
+        """The hidden paths of a time course, drawn from their distribution given all its rows.
+
+        A fit holds the parameters at its estimate, and a posterior also draws them. Each noisy
+        column is drawn too, as it would be seen again. Several courses add the dimension `course`.
+
+        Args:
+            times: By the table's clock; by default, those of its rows.
+            paths: How many; by default 1,000, or 200 under `particle`.
+            seed: It fixes the result. By default, it is this result's own.
+
+        Returns:
+            `Trajectories`.
+        """
+        usual = FILTERED_PATHS if self.method == "particle" else DEFAULT_PATHS
+        count, seed = (
+            whole(usual if paths is None else paths, "paths"),
+            self.seed if seed is None else seed,
+        )
+        return model_of(self, "A hidden path").states(self._draws(count), times, count, seed)
+
+    def forecast(
+        self, times: Any, paths: int | None = None, *, seed: int | None = None
+    ) -> Trajectories:
+        """The hidden paths, run on past the last row. For independent cells, those of new cells.
+
+        Args:
+            times: By the table's clock. After the last row, firings count from the time before.
+            paths: How many; by default 1,000, or 200 under `particle`.
+            seed: It fixes the result. By default, it is this result's own.
+
+        Returns:
+            `Trajectories`.
+        """
+        return self.states(times, paths, seed=seed)
+
+    def _of_data(self, kind: str) -> Callable:
+        """The drawing of the data beside the model."""
+        from jaxctmc.results.plots import fits
+
+        if kind == "histograms" and "cells_seen" not in self.data:
+            raise ModelError("Histograms need ten or more cells at a time. Use kind='data'.")
+        if kind == "histograms" or (
+            "cells_seen" in self.data and self.data.sizes["curve_time"] == 1
+        ):
+            return functools.partial(fits.histograms, data=self.data)
+        draw = fits.data_over_bands if "band" in self.data else fits.data_over_moments
+        return functools.partial(draw, data=self.data)
+
     def _record(self) -> dict[str, Any]:
         stored = storage.store(self.fitted) if isinstance(self.fitted, Network) else self.fitted
         return super()._record() | {"fitted": stored}
@@ -53,7 +147,9 @@ class Fit(FromData):
     Attributes:
         value: The estimate of each parameter.
         stderr: Its standard error, which is infinite if the data leave it open.
+        covariance: Of the estimates, by `parameter` and `parameter2`.
         loglikelihood: At the estimate, unless moments were matched.
+        aic: Akaike's information criterion; `bic` is Schwarz's, which counts the rows.
         network: The network at the estimate.
         maxima: A table of the estimate and of each other maximum that the data support as well.
             Its `drop` is that of the log-likelihood, or half the rise in chi-squared.
@@ -75,8 +171,29 @@ class Fit(FromData):
         return self.data["stderr"]
 
     @property
-    def loglikelihood(self) -> float | None:
+    def covariance(self) -> xr.DataArray | None:
+        return self.data.get("covariance")
+
+    @property
+    def loglikelihood(self) -> Any:
         return self.details.get("loglikelihood")
+
+    @property
+    def _rows(self) -> Any:
+        return self.details.get("rows")
+
+    def _criterion(self, penalty: Any) -> Any:
+        if self.loglikelihood is None:
+            return None
+        return penalty * self.data.sizes["parameter"] - 2 * self.loglikelihood
+
+    @property
+    def aic(self) -> Any:
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> Any:
+        return None if self._rows is None else self._criterion(np.log(self._rows))
 
     @property
     def maxima(self) -> pd.DataFrame:
@@ -88,7 +205,11 @@ class Fit(FromData):
 
     def _blocks(self) -> list[Block]:
         others = self.maxima.query("maximum > 0") if "other" in self.data.dims else None
-        return super()._blocks() + ([] if others is None else ["Other maxima", others])
+        blocks = super()._blocks()
+        if "profiled" in self.data and (own := self.data["profiled"][0].notnull().values).any():
+            names = shorten(", ".join(self.data["parameter"].values[own]))
+            blocks.append(f"Intervals from the profile likelihood: {names}.")
+        return blocks + ([] if others is None else ["Other maxima", others])
 
     def __getitem__(self, name: str) -> xr.DataArray:
         """The estimate of one parameter."""
@@ -96,41 +217,134 @@ class Fit(FromData):
 
     def _errors_of(self, table: pd.DataFrame) -> Errors:
         """A wide interval is lopsided, so each end has the error of its own logarithm."""
-        relative = (table["stderr"] / table["value"]).clip(upper=1)
-        errors = {key: relative * table[key] for key in ("value", "low", "high") if key in table}
+        relative = (table["stderr"] / table["value"].abs()).clip(upper=1)
+        errors = {
+            key: relative * table[key].abs() for key in ("value", "low", "high") if key in table
+        }
         return errors | {"stderr": table["stderr"]}
 
     def _as_numbers(self) -> xr.DataArray:
         return self.value
 
-    def interval(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
-        """The confidence interval, which is symmetric on the log scale.
+    def _symmetric(self, value: Any, stderr: Any, units: Any, level: float) -> np.ndarray:
+        """The ends (side, ...) of intervals that are symmetric in the coordinates."""
+        quantile = special.stdtrit(self.details["degrees_of_freedom"], (1 + level) / 2)
+        space = ParameterSpace(*[np.asarray(units)] * 3)
+        with np.errstate(all="ignore"):
+            point = space.points(np.asarray(value))
+            half = quantile * np.asarray(stderr) / space.derivatives(point)
+            return space.values(np.array([point - half, point + half]))
+
+    def _ends(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """(side, parameter): the ends of the intervals, and whether each is open."""
+        ends = self._symmetric(self.value, self.stderr, self.data.get("unit", 0), level)
+        if "profiled" not in self.data:
+            return ends, np.zeros(ends.shape, bool)
+        profiled, is_open = self.data["profiled"].values.copy(), self.data["is_open"].values > 0
+        if level != PRINTED_LEVEL and (own := ~np.isnan(profiled[0])).any():
+            model, names = model_of(self, "A profile interval"), self.data["parameter"].values[own]
+            profiled[:, own], is_open[:, own] = model.intervals(names.tolist(), level)
+        return np.where(np.isnan(profiled), ends, profiled), is_open
+
+    def _ends_of(self, of: str, level: float) -> np.ndarray:
+        model = model_of(self, "The interval of a formula")
+        if self.loglikelihood is not None:
+            return model.intervals([of], level)[0][..., 0]
+        (value,), (gradient,), is_positive = model.with_gradient(of, self.value.values[None])
+        own = np.flatnonzero(gradient)
+        variance = gradient[own] @ self.data["covariance"].values[np.ix_(own, own)] @ gradient[own]
+        stderr = np.sqrt(np.nan_to_num(variance, nan=np.inf, posinf=np.inf))
+        if is_positive:
+            return self._symmetric(value, stderr, 0, level)
+        return value + np.log(self._symmetric(1, 1, 0, level)) * stderr
+
+    def interval(
+        self, level: float = 0.95, *, of: str | None = None
+    ) -> tuple[xr.DataArray, xr.DataArray]:
+        """The confidence interval of each parameter, or of one quantity.
+
+        A parameter's is symmetric on the log scale, unless its profile likelihood shows that to
+        mislead; then it is the profile interval. A side that the data leave open ends at the bound,
+        or else at 0 or infinity.
 
         Args:
             level: The chance that it holds the true value.
+            of: A parameter or a formula, like `"v / koff"`, for its profile interval. A fit of
+                moments has no likelihood, and takes the delta method.
 
         Returns:
-            Its lower and its upper end, each by parameter.
+            Its lower and its upper end.
         """
-        freedom = self.details["degrees_of_freedom"]
-        quantile = float(special.stdtrit(freedom, (1 + check_level(level)) / 2))
-        half = quantile * self.stderr / self.value
-        with np.errstate(over="ignore"):
-            low, high = self.value * np.exp(-half), self.value * np.exp(half)
-            return low.rename("low"), high.rename("high")
+        if isinstance(level, str):
+            raise ModelError(f"The first argument is the level. Give of={level!r}.")
+        if of is None:
+            ends, like = self._ends(check_level(level))[0], self.value
+        else:
+            ends, like = (
+                self._ends_of(of, check_level(level)),
+                self.value.isel(parameter=0, drop=True),
+            )
+        return like.copy(data=ends[0]).rename("low"), like.copy(data=ends[1]).rename("high")
+
+    def profile(self, of: str) -> Profile:
+        """The profile likelihood: the greatest log-likelihood at each value of a quantity.
+
+        Args:
+            of: A parameter or a formula, like `"v / koff"`.
+
+        Returns:
+            A `Profile`, out to the ends of its 99.5% interval.
+        """
+        if self.loglikelihood is None:
+            raise ModelError("Moments have no likelihood to profile. Fit by 'exact' or 'particle'.")
+        values, drops = model_of(self, "A profile").profile(of)
+        _, kept = np.unique(values, return_index=True)
+        data = xr.Dataset({"drop": ("value", drops[kept])}, {"value": values[kept]})
+        return Profile(data.dropna("value"), self.method, self.seed, 0, 0, 0.0, {"of": of})
 
     def to_dataframe(self) -> pd.DataFrame:
-        low, high = self.interval()
-        columns = {"value": self.value, "stderr": self.stderr, "low": low, "high": high}
-        return xr.Dataset(columns).to_dataframe().reset_index()
+        """With a column `open` if the data leave a side of any interval open."""
+        (low, high), is_open = self._ends(PRINTED_LEVEL)
+        table = (
+            xr.Dataset({"value": self.value, "stderr": self.stderr}).to_dataframe().reset_index()
+        )
+        table = table.assign(low=low.ravel(), high=high.ravel())
+        return table.assign(open=open_sides(is_open).ravel()) if is_open.any() else table
 
     def _heading(self) -> str:
         line = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"
         error = self.details.get("loglikelihood_stderr")
         return super()._heading() + line + (f" ± {error:.2g}" if error else "")
 
-    def _draw(self, canvas: Canvas) -> None:
-        from jaxctmc.results.plots import fits
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        species: Names = None,
+        ax: Any = None,
+        log: bool | str = False,
+        kind: str = "auto",
+    ) -> Figure:
+        """Draw the data beside the fitted model.
 
-        draw = fits.data_over_bands if "band" in self.data else fits.data_over_moments
-        draw(canvas, self.data)
+        Args:
+            path: A file to write it to, such as `.png`, `.svg` or `.pdf`.
+            species: The columns of the data to show.
+            ax: Matplotlib axes to draw in, or a list with one for each panel.
+            log: True for a logarithmic axis of values; or `"x"`, `"y"` or `"xy"`.
+            kind: `histograms` of the cells, with a panel for each time; or the `data` over time.
+                `auto` takes histograms for many cells, unless `ax` is given.
+
+        Returns:
+            The Matplotlib figure.
+        """
+        from jaxctmc.results.plots import canvas
+
+        if one_of(kind, "kind of plot", ("auto", "histograms", "data")) == "auto":
+            kind = "histograms" if "cells_seen" in self.data and ax is None else "data"
+        return canvas.draw(self._of_data(kind), path, species, ax, log)
+
+
+def open_sides(is_open: np.ndarray) -> np.ndarray:
+    """In words, from an array (side, ...)."""
+    return OPEN_SIDES[is_open[0] + 2 * is_open[1].astype(int)]

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -15,11 +18,25 @@ from jaxctmc.io.files import PathLike
 from jaxctmc.results.base import Names
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.fit import FromData
+from jaxctmc.results.selection import spread_out
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SAMPLES = ("chain", "draw")
+MOST_PATH_DRAWS = 200  # That hidden paths share. Each takes a solve.
+LEAST_FILTERED_PATHS = 4  # For each draw, since they are resampled from twice as many filters.
+
+
+def as_arviz(groups: Mapping[str, xr.Dataset]) -> Any:
+    arviz = needs_extra("arviz", "bayes")
+    numbered = {
+        name: own.assign_coords({dim: range(own.sizes[dim]) for dim in SAMPLES})
+        for name, own in groups.items()
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**numbered)
+    return xr.DataTree.from_dict(numbered)
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +79,11 @@ class Posterior(FromData):
     def rhat(self) -> xr.DataArray:
         return self.data["rhat"]
 
+    def _draws(self, paths: int) -> np.ndarray:
+        flat = self.draws.values.reshape(-1, self.draws.sizes["parameter"])
+        most = math.ceil(paths / LEAST_FILTERED_PATHS) if self.method == "particle" else paths
+        return flat[spread_out(len(flat), min(most, MOST_PATH_DRAWS))]
+
     def __getitem__(self, name: str) -> xr.DataArray:
         """The draws of one parameter."""
         return self._of_parameter(self.draws, name)
@@ -85,12 +107,7 @@ class Posterior(FromData):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ holds them, with a variable for each parameter."""
-        arviz = needs_extra("arviz", "bayes")
-        variables = self.draws.to_dataset("parameter")
-        numbered = variables.assign_coords({dim: range(variables.sizes[dim]) for dim in SAMPLES})
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(posterior=numbered)
-        return xr.DataTree.from_dict({"posterior": numbered})
+        return as_arviz({"posterior": self.draws.to_dataset("parameter")})
 
     def plot(
         self,
@@ -108,7 +125,7 @@ class Posterior(FromData):
             species: The parameters to pair, or the columns of the data to show.
             ax: Matplotlib axes to draw in, with one for each panel.
             log: Whether the parameters, or the data, have logarithmic axes.
-            kind: `pairs` of parameters, or the `data` over the predictive bands.
+            kind: `pairs` of parameters, the `data` over the predictive bands, or `histograms`.
 
         Returns:
             The Matplotlib figure.
@@ -116,6 +133,6 @@ class Posterior(FromData):
         from jaxctmc.results.plots import canvas, fits
 
         paint = functools.partial(fits.pairs, draws=self.draws)
-        if one_of(kind, "kind of plot", ("pairs", "data")) == "data":
-            paint = functools.partial(fits.data_over_bands, data=self.data)
+        if one_of(kind, "kind of plot", ("pairs", "data", "histograms")) != "pairs":
+            return canvas.draw(self._of_data(kind), path, species, ax, log)
         return canvas.draw(paint, path, species, ax, log)

@@ -127,15 +127,25 @@ def compile_for(
 @cachetools.cached(
     cachetools.LRUCache(MOST_HOST_KERNELS), key=lambda key, *_: key, condition=threading.Condition()
 )
-def _host_kernel(key: tuple, function: Callable, arguments: PyTree, donate: tuple) -> Callable:
-    return compile_for(function, host_device(), lambda: arguments, fingerprint(key), donate)
+def _host_kernel(
+    key: tuple, function: Callable, arguments: PyTree, donate: tuple, options: Options
+) -> Callable:
+    return compile_for(
+        function, host_device(), lambda: arguments, fingerprint(key), donate, options
+    )
 
 
-def on_host(function: Callable, identity: str, *arguments: PyTree, donate: tuple = ()) -> PyTree:
+def on_host(
+    function: Callable,
+    identity: str,
+    *arguments: PyTree,
+    donate: tuple = (),
+    options: Options = CPU_OPTIONS,
+) -> PyTree:
     """Call a pure function on the CPU, compiled once for each identity and each shape."""
     key = identity, tuple(map(np.shape, jax.tree.leaves(arguments)))
     with jax.enable_x64(True), jax.default_device(host_device()):
-        return _host_kernel(key, function, arguments, donate)(*arguments)
+        return _host_kernel(key, function, arguments, donate, options)(*arguments)
 
 
 def is_cached(name: str | None, device: jax.Device) -> bool:

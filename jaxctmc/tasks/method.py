@@ -55,6 +55,7 @@ class Task:
     observations: Observations | None = None  # Of the questions about data, as are these two.
     sought: Sought = dataclasses.field(default_factory=Sought)
     rows: str = "auto"  # As the user gave it.
+    digest_of_groups: str = ""  # Of a `fit` whose observations are those of one group among many.
 
     @property
     def asks_for_samples(self) -> bool:

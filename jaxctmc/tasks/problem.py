@@ -124,6 +124,13 @@ class Problem:
         return self.starts[0].samples if self.starts else None
 
     @property
+    def given_variables(self) -> list[str]:
+        """Those whose initial values come from a steady state, or from its `starts`."""
+        if self.settling:
+            return [observable.label for observable in self.settling.observables]
+        return list(dict.fromkeys(name for starts in self.starts for name in starts.variables))
+
+    @property
     def starts_under_way(self) -> bool:
         """Whether its start holds delayed reactions or events that are still pending."""
         return any(name.startswith(QUEUE_PREFIX) for s in self.starts for name in s.variables)

@@ -54,6 +54,8 @@ DERIVATIVE_PASSES, ADJOINT_PASSES, TARGET_PASSES = 1.0, 1, 5
 MATRIX_NUMBERS = 8  # For each entry of the step matrix with derivatives, as it is built.
 # The error of stepping through time, as a share of the relative tolerance, and at most.
 TIME_ERROR_SHARE, MOST_TIME_ERROR = 0.25, 1e-4
+# On the gap between two solves. The errors of long steps vary in sign, and may cancel in either.
+STEP_ERROR_MARGIN = 4
 ERROR_CUT_A_HALVING, MOST_HALVINGS = 16, 4  # By methods of order 4; and in one enlargement.
 # A solve of more work, in about nanoseconds, has no coarser twin if truncation is its only error.
 # A parameter is then taken to move the lost probability as this power of it, and otherwise as its
@@ -184,7 +186,9 @@ class Transient:
             np.abs(whole.values - coarse.values),
             self._unseen(whole, elasticity**orders / scales),
         )
-        error, of_steps = change + unseen, np.maximum(change - CORE_LOSS_RATIO * unseen, 0)
+        of_steps = np.maximum(change - CORE_LOSS_RATIO * unseen, 0)
+        more = (STEP_ERROR_MARGIN - 1) * is_discretised * of_steps
+        error, of_steps = change + more + unseen, of_steps + more
         noise = rounding * (np.abs(whole.values) + whole.sizes[..., None] / scales)
         value, error, lost = whole.values, error + noise, whole.lost + rounding
         if statistics := problem.statistics:

@@ -14,16 +14,26 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from jaxctmc.errors import ModelError
+from jaxctmc.fsp.pure import squaring_products
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation, LikelihoodSurface, log_ceilings
 from jaxctmc.inference.master_equation.boxes import (
     ENTRY_JUMPS,
     FIRST_TAIL,
     HOPELESS_MARGIN,
+    IMPOSSIBLE_ROW_LOG,
     Boxes,
     Round,
+    by_row,
     summed,
 )
+from jaxctmc.inference.master_equation.compiled import (
+    TRACED_ENTRY_SHARE,
+    CompiledLikelihood,
+    RowScores,
+    can_compile,
+)
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.tasks.observations import PATH
 
 # No path matches every row of a long course perfectly. So of what the rows could gain in all, only
@@ -31,6 +41,10 @@ from jaxctmc.tasks.observations import PATH
 MOST_ORDINARY_GAIN, ORDINARY_GAIN = 30.0, 5.0
 
 FINAL_ERROR, ROUGH_ERROR = 1e-7, 1e-3  # Errors of the log-likelihood: at a result, and around it.
+# That a compiled likelihood may have: while a search is under way, and far from the maximum.
+SEARCH_ERROR, OUTER_ERROR = 1.0, 0.02
+DIFFERENCE = 1e-6  # The step in a coordinate, for the scores.
+LEAST_COMPILED_JUMPS = 1.5e7  # Of one gradient by differences. Fifty take as long as compiling.
 DISCRETISATION_RTOL, MOST_REFINEMENTS = 1e-7, 8  # Between two spacings, relative to the value.
 ROUNDING = 1e-10  # Of the log-likelihood: for each row, and relative to it.
 TOLERABLE_ERROR = 0.02  # An error that is accepted if wider boxes cannot be afforded.
@@ -169,6 +183,9 @@ class FSPLikelihood:
 
     boxes: Boxes
     most_entries: float = math.inf
+    compiled: CompiledLikelihood | None = None  # On boxes of its own, which agree with these.
+    is_strict: bool = False  # Whether a point that the compiled one cannot solve is impossible.
+    rough: CompiledLikelihood | None = None  # The one before it, which is quicker.
     name: ClassVar[str] = "exact"
     is_noisy: ClassVar[bool] = False
 
@@ -177,6 +194,49 @@ class FSPLikelihood:
             return self.boxes.evaluated(values, self.most_entries)
         except ModelError:  # A probability above 1, or rates far faster than any that fit.
             return Evaluation(-np.inf, -np.inf)
+
+    def row_logs(self, values: np.ndarray) -> RowScores | None:
+        """By the host, without any scores. None if the values are not valid, or too costly."""
+        try:
+            rounds = self.boxes.rounds(values, self.most_entries)
+        except ModelError:
+            return None
+        if not rounds:
+            return None
+        _, repeats, logs = by_row(rounds)
+        logs = np.where(logs > -np.inf, logs, IMPOSSIBLE_ROW_LOG)
+        return RowScores(logs, np.zeros((len(logs), 0)), repeats, sum(r.jumps for r in rounds))
+
+    def scores(self, space: ParameterSpace, point: np.ndarray) -> RowScores | None:
+        """By the coordinates: exact if it is compiled, and else by differences."""
+        values = space.values(point)
+        if self.compiled:
+            most = self.most_entries * FURTHER_WORK_RATIO / MOST_WORK_RATIO
+            most = min(most, self.boxes.limits.entries / 2)  # The host must afford it too.
+            found = self.compiled.scores(values, space.derivatives(point), most)
+            if found or self.is_strict:
+                return found
+        if not (here := self.row_logs(values)):
+            return None
+        steps = np.where(point + DIFFERENCE > space.high, -DIFFERENCE, DIFFERENCE)
+        moved = space.values(point + np.diag(steps))
+        scores = np.column_stack([(self.row_logs(own) or here).logs - here.logs for own in moved])
+        return here._replace(scores=scores / steps, jumps=here.jumps * (1 + len(point)))
+
+    def _compiled_for(
+        self, boxes: Boxes, values: np.ndarray, found: Evaluation, tolerance: float
+    ) -> CompiledLikelihood | None:
+        """The one that it has, while that agrees with the host; or a new one, if that repays."""
+        if self.compiled:
+            own = self.compiled.scores(values, np.ones(len(values)), self.most_entries)
+            gap = abs(own.repeats @ own.logs - found.value) if own else 0
+            if gap < tolerance or self.is_strict:
+                return self.compiled
+        is_repaid = self.compiled or (
+            boxes.is_repeated and found.jumps * len(values) > LEAST_COMPILED_JUMPS
+        )
+        boxes = boxes.at(values)
+        return CompiledLikelihood(boxes) if is_repaid and can_compile(boxes) else None
 
     def tuned(
         self, surface: LikelihoodSurface, points: np.ndarray, is_final: bool = True
@@ -192,7 +252,27 @@ class FSPLikelihood:
         work = max(found.jumps, *(boxes.evaluated(values).jumps for values in others), 0)
         most = MOST_WORK_RATIO * max(work / ENTRY_JUMPS, FREE_ENTRIES)
         is_near = most / 2 < self.most_entries < math.inf
-        return self if boxes is self.boxes and is_near else FSPLikelihood(boxes, most)
+        compiled = self._compiled_for(
+            boxes, central, found, ROUGH_ERROR if is_final else SEARCH_ERROR
+        )
+        for values in others if compiled is self.compiled and compiled else ():
+            compiled = self._compiled_for(boxes, values, boxes.evaluated(values), OUTER_ERROR)
+            if compiled is not self.compiled:
+                break
+        if boxes.is_like(self.boxes) and is_near and compiled is self.compiled:
+            return self
+        rough = self.rough if compiled is self.compiled else self.compiled
+        return FSPLikelihood(boxes, most, compiled, self.is_strict, rough)
+
+    def is_near(self, values: np.ndarray) -> bool:
+        """A quick check: whether wider boxes and shorter steps hardly change the value."""
+        boxes = self.boxes.wider(values, np.ones(len(self.boxes.margins)))
+        boxes = boxes.solved_with(boxes.limits, boxes.tail, boxes.refinement + 1)
+        own = self.compiled and self.compiled.scores(
+            values, np.ones(len(values)), self.most_entries
+        )
+        value = own.repeats @ own.logs if own else self(values).value
+        return bool(abs(boxes.evaluated(values).value - value) < OUTER_ERROR)
 
     def with_error(self, values: np.ndarray) -> tuple[FSPLikelihood, Evaluation]:
         """Widen the boxes to bound the truncation error. The variance holds its square."""
@@ -212,7 +292,31 @@ class FSPLikelihood:
     def with_capped_cost(self) -> FSPLikelihood:
         most = self.most_entries * FURTHER_WORK_RATIO / MOST_WORK_RATIO
         limits = self.boxes.limits._replace(entries=min(self.boxes.limits.entries, most))
-        return FSPLikelihood(self.boxes.solved_with(limits, self.boxes.tail), self.most_entries)
+        boxes = self.boxes.solved_with(limits, self.boxes.tail)
+        return dataclasses.replace(self, boxes=boxes, is_strict=True)
+
+    @property
+    def gradient_jumps(self) -> float:
+        """About the work of a compiled gradient, where it was tuned."""
+        entries = self.most_entries / MOST_WORK_RATIO
+        return TRACED_ENTRY_SHARE * ENTRY_JUMPS * entries * (1 + len(self.boxes.values))
+
+    def compiled_at(self, values: np.ndarray) -> FSPLikelihood:
+        """Compiled for some rows of values, the first the most central, if it can be. It is not if
+        the host owes its speed at any of them to squarings that only it can take.
+        """
+        boxes = self.boxes.at(values[0])
+        is_squared = squaring_products(boxes.projection.generator) < np.inf
+        is_stiff = not is_squared and any(map(boxes.is_stiff, values))
+        compiled = CompiledLikelihood(boxes) if can_compile(boxes) and not is_stiff else None
+        return dataclasses.replace(self, compiled=compiled)
+
+    def for_a_race(self, values: np.ndarray) -> FSPLikelihood:
+        """A copy at a capped cost, which is only roughly right near these values."""
+        capped, rough = self.with_capped_cost(), self.rough
+        own = rough and rough.scores(values, np.ones(len(values)), self.most_entries)
+        is_near = own and abs(own.repeats @ own.logs - self(values).value) < SEARCH_ERROR
+        return dataclasses.replace(capped, compiled=rough) if is_near else capped
 
     def details(self) -> dict:
         return {"states": len(self.boxes.projection.states)}

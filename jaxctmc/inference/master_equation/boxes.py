@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Iterator
 from types import ModuleType
 from typing import NamedTuple
 
@@ -21,13 +22,12 @@ from jaxctmc.fsp.jets import VALUES
 from jaxctmc.fsp.series import PoissonWeights, products_for
 from jaxctmc.fsp.squaring import squared, squaring_cost
 from jaxctmc.fsp.states import TooManyStates, TooMuchWork
-from jaxctmc.fsp.stepping import mixed
+from jaxctmc.fsp.stepping import mixed, nonnegative
 from jaxctmc.fsp.timeline import Stretch
 from jaxctmc.fsp.uniformisation import Uniformised
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation
 from jaxctmc.inference.master_equation.projection import Projection
 from jaxctmc.inference.master_equation.segments import Look, Move, Segments
-from jaxctmc.run.histogram import keys_of
 from jaxctmc.symbolic.evaluate import Numbers, Values, at_points
 from jaxctmc.symbolic.expression import symbols_of
 from jaxctmc.tasks.observations import PATH
@@ -39,6 +39,7 @@ UNDERFLOW = -680.0  # The log probability that underflow can lose in plain numbe
 HOPELESS_MARGIN = 1000  # Data impossible within this margin are taken to be impossible.
 LOG_COST = 12  # Of an entry in logarithms, in plain ones.
 COMPILED_ENTRIES = 3e8  # One step of more work is compiled, as are all those of a search.
+STIFF_WORK_RATIO = 10
 MOVE_JUMPS = 2e4  # What the host does for one span of time costs about so many jumps.
 ENTRY_JUMPS = 0.2  # An entry of one step costs about so many jumps.
 MOST_WEIGHT_BYTES = 4 * limits.FILE_BYTES  # Of the weights of all cells at one time in all states.
@@ -89,17 +90,11 @@ def log_weights_of_cells(
 ) -> tuple[slice, np.ndarray, Numbers]:
     """A segment's states, the group of each by what is measured, and log weights (row, group)."""
     segments, stop = projection.segments, look.stops[segment]
-    own, read = (
-        slice(*projection.firsts[segment : segment + 2]),
-        symbols_of(segments.data.log_densities),
-    )
-    states = projection.states[own]
-    measured = keys_of(states * [name in read for name in look.chain.species])
-    _, examples, kinds = np.unique(measured, return_index=True, return_inverse=True)
+    own, kinds, examples = projection.kinds(look, segment)
     if limits.NUMBER_BYTES * len(examples) * len(stop.rows) > MOST_WEIGHT_BYTES:
         raise TooManyStates("too many pairs of a cell and a state")
-    seen = segments.data.table.values[stop.rows, None]
-    logs = segments.log_weights(look.chain.values(states[examples], values), seen, xp)
+    seen = segments.data.seen[stop.rows, None]
+    logs = segments.data.log_weights(look.chain.values(examples, values), seen, xp)
     return own, kinds, xp.broadcast_to(logs, (len(stop.rows), len(examples)))
 
 
@@ -107,7 +102,7 @@ class _InvalidRate(Exception):
     pass
 
 
-class _Pass:
+class ForwardPass:
     """One run of the forward algorithm. With `accounts`, it records the probability lost."""
 
     def __init__(
@@ -115,10 +110,12 @@ class _Pass:
     ) -> None:
         self._boxes, self._projection, self._left = boxes, boxes.projection, most
         self._in_logs, self._accounts, self._is_coarse = in_logs, accounts, is_coarse
-        projection, self._jumps = boxes.projection, 0.0
+        projection = boxes.projection
+        self._jumps = float(sum(start.jumps for start in projection.given))
         self._generator, self._states = projection.generator, projection.origins
         self._logs = np.log(projection.probability)
         self._known: dict[tuple, np.ndarray] = {}  # The last weights.
+        self.saved = 0.0  # The entries that squarings have spared it.
         self.is_drained = False  # Whether a stiff box has lost most of its probability.
         self._lost = np.full((len(projection.lost), projection.states.shape[1]), -np.inf)
         self._lost[:, -1] = np.log(projection.lost)
@@ -168,7 +165,7 @@ class _Pass:
             return self._known[key]
 
         return (
-            np.maximum(mixed(move.mix, at), 0)
+            nonnegative(mixed(move.mix, at), [at(time) for time, _ in move.mix])
             * move.lengths[self._projection.owners[generator.source]]
         )
 
@@ -197,6 +194,7 @@ class _Pass:
             and (cost := squaring_cost(np.diff(projection.firsts), mean)) < entries
         ):
             self._spend(cost)
+            self.saved += entries - cost
             self._square(weights)
             return
         self._spend(entries)
@@ -238,6 +236,10 @@ class _Pass:
         self._lost = np.logaddexp(self._lost, np.log(lost[:, : len(kinds)] @ kinds))
         self._lost[:, -1] = np.logaddexp(self._lost[:, -1], UNDERFLOW)
 
+    def measure(self) -> np.ndarray:
+        """Of the projection's states, as it now stands."""
+        return np.exp(self._logs)
+
     def _of_cells(self, look: Look, segment: int) -> np.ndarray:
         """The log-likelihood of each row of a segment's stop."""
         if self._in_logs:
@@ -251,7 +253,7 @@ class _Pass:
     def _conditioned(self, look: Look) -> np.ndarray:
         """The log-likelihood of each time course's next row. The filter's distribution is kept."""
         segments, owners = self._boxes.segments, self._projection.owners
-        logs = self._logs + segments.log_weights(
+        logs = self._logs + segments.data.log_weights(
             look.chain.values(self._states), segments.seen(look.stops)[owners]
         )
         sums = _log_sums(logs, self._projection.firsts)
@@ -268,28 +270,29 @@ class _Pass:
         rows, repeats, owners = map(np.concatenate, zip(*by_stop, strict=True))
         found = Round(rows, repeats, owners, logs, self._jumps, self._lost)
         self._lost, self._jumps = np.full_like(self._lost, -np.inf), 0.0
+        if self._boxes.segments.counters:
+            after = self._boxes.segments.after(look, self._states)
+            self._transfer(Outcomes(np.arange(len(after)), after), self._logs)
         return found
+
+    def steps(self, values: np.ndarray) -> Iterator[tuple[Move | Look | Stretch, Round | None]]:
+        """Take each step when it is asked for. A look gives a round."""
+        boxes, timeline = self._boxes, self._projection.timeline(values)
+        for step in boxes.segments.schedule(timeline, boxes.refinement - self._is_coarse):
+            if isinstance(step, Stretch):
+                self._reset(step)
+            elif self._states is not self._projection.states:
+                self._transfer(Outcomes(np.arange(len(self._states)), self._states), self._logs)
+            if isinstance(step, Move):
+                self._move(step)
+            yield step, self._look(step) if isinstance(step, Look) else None
 
     def rounds(self, values: np.ndarray) -> list[Round]:
         """The list is empty if a rate or a count is invalid."""
-        boxes, found = self._boxes, []
-        steps = boxes.segments.schedule(
-            boxes.projection.timeline(values), boxes.refinement - self._is_coarse
-        )
         try:
-            for step in steps:
-                if isinstance(step, Stretch):
-                    self._reset(step)
-                    continue
-                if self._states is not self._projection.states:
-                    self._transfer(Outcomes(np.arange(len(self._states)), self._states), self._logs)
-                if isinstance(step, Move):
-                    self._move(step)
-                else:
-                    found.append(self._look(step))
+            return [found for _, found in self.steps(values) if found]
         except _InvalidRate:
             return []
-        return found
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -303,13 +306,16 @@ class Boxes:
     is_repeated: bool = False  # Whether there will be many evaluations, which repay compiling.
     tail: float = FIRST_TAIL
     refinement: int = 0
+    tops: Values | None = None  # As for `Projection`.
 
     @functools.cached_property
     def projection(self) -> Projection:
         resolution = Resolution(
             max(self.tail, FIRST_TAIL * self.margins.max(initial=1) ** 0.5), self.refinement
         )
-        return Projection(self.segments, self.values, self.margins, resolution, self.limits.states)
+        return Projection(
+            self.segments, self.values, self.margins, resolution, self.limits.states, self.tops
+        )
 
     @functools.cached_property
     def _cell_weights(self) -> dict[int, tuple[list, _CellWeights]]:
@@ -351,7 +357,7 @@ class Boxes:
         """Run the forward algorithm at the parameter values `at`, within `most` entries of work."""
         boxes, most = self.at(at), min(most, self.limits.entries)
         if self.tail < -LEAST_PLAIN_LOG:
-            first = _Pass(boxes, most, False, accounts, is_coarse)
+            first = ForwardPass(boxes, most, False, accounts, is_coarse)
             plain = first.rounds(at)
             # Wider boxes are sooner than so many steps in logarithms.
             if first.is_drained and self.margins.max() < HOPELESS_MARGIN:
@@ -360,11 +366,17 @@ class Boxes:
                 at, plain
             ):
                 return plain
-        return _Pass(boxes, most, True, accounts, is_coarse).rounds(at)
+        return ForwardPass(boxes, most, True, accounts, is_coarse).rounds(at)
+
+    def is_stiff(self, at: np.ndarray) -> bool:
+        """True if an evaluation would take far longer without squarings."""
+        forward = ForwardPass(self.at(at), math.inf, False, False, False)
+        work = sum(own.jumps for own in forward.rounds(at))
+        return forward.saved * ENTRY_JUMPS > STIFF_WORK_RATIO * work
 
     def lacks_states(self, at: np.ndarray, rounds: list[Round]) -> bool:
         """True if no state of the boxes can give the first row that had probability 0."""
-        projection, values = self.at(at).projection, self.segments.data.table.values
+        projection, values = self.at(at).projection, self.segments.data.seen
         looks = (
             s for s in self.segments.schedule(projection.timeline(at), -1) if isinstance(s, Look)
         )
@@ -385,6 +397,10 @@ class Boxes:
         known = self._wider.setdefault(margins.tobytes(), new) if growths.any() else self
         return known.solved_with(self.limits, self.tail, self.refinement)
 
+    def is_like(self, other: Boxes) -> bool:
+        are_as_fine = (self.tail, self.refinement) == (other.tail, other.refinement)
+        return are_as_fine and np.array_equal(self.margins, other.margins)
+
     def solved_with(self, limits: FSPLimits, tail: float, refinement: int | None = None) -> Boxes:
         """A copy with other settings. It shares the states, which take long to list, if it can."""
         refinement = self.refinement if refinement is None else refinement
@@ -399,11 +415,17 @@ class Boxes:
         )
 
 
+def by_row(rounds: list[Round]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of all the rounds, how often each occurs, and their log-likelihoods."""
+    rows, repeats, _, logs = map(np.concatenate, zip(*(own[:4] for own in rounds), strict=True))
+    return rows, repeats, logs
+
+
 def summed(rounds: list[Round]) -> Evaluation:
     """Add the rounds up into one log-likelihood."""
     if not rounds:
         return Evaluation(-np.inf, -np.inf)
-    rows, repeats, _, logs = map(np.concatenate, zip(*(own[:4] for own in rounds), strict=True))
+    rows, repeats, logs = by_row(rounds)
     is_possible = logs > -np.inf
     return Evaluation(
         value=float(repeats @ np.where(is_possible, logs, -np.inf)),

@@ -7,16 +7,10 @@ states on a way from its start to its last row, or to a side of the box.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping
-from typing import cast
 
 import numpy as np
 
-from jaxctmc.errors import ModelError
-from jaxctmc.estimators.exact.formulas import FSPFormulas
-from jaxctmc.estimators.exact.settings import LEAST_LOST, Exact
-from jaxctmc.estimators.exact.stationary import solved_equilibrium
 from jaxctmc.fsp.chain import Chain, Levels, Outcomes
 from jaxctmc.fsp.draws import BLOCK, Resolution
 from jaxctmc.fsp.generator import Generator, reachable
@@ -24,40 +18,21 @@ from jaxctmc.fsp.jets import VALUES
 from jaxctmc.fsp.states import BEYOND, UNBOUNDED, Box, StateSet, is_state
 from jaxctmc.fsp.timeline import Stretch, Timeline
 from jaxctmc.inference.master_equation.segments import Look, Move, Segments
-from jaxctmc.run.starts import FromDistribution
-from jaxctmc.symbolic.evaluate import at_points
-from jaxctmc.symbolic.expression import TIME_NAME, sym, symbols_of
+from jaxctmc.inference.starts import initial_distributions, recurrent_states
+from jaxctmc.run.histogram import keys_of
+from jaxctmc.symbolic.evaluate import Values, at_points
+from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.tasks.observations import PATH
 
 LEAST_MARGIN = 4.0  # Molecules, besides the root of the largest count.
 LIKELY_START = 1e-4  # A first box holds the starts that have this probability.
 
 
-def _given(segments: Segments, values: np.ndarray, depth: float, limit: int) -> tuple[list, list]:
-    """By condition, the variables with their probabilities and what is lost; and any equilibria."""
-    problem = segments.problem
-    if not problem.settling:
-        starts = cast(tuple[FromDistribution], problem.starts)
-        given = [
-            (dict(zip(s.variables, s.states.T, strict=True)), s.probability, s.lost) for s in starts
-        ]
-        return (given or [({}, np.ones(1), 0.0)]) * problem.points, []
-    settling, given, equilibria = problem.settling.moved_to(values), [], []
-    names = [o.label for o in settling.observables]
-    for point in range(problem.points):
-        settings = Exact(limit, max(math.exp(-depth), LEAST_LOST))
-        found, _ = solved_equilibrium(FSPFormulas(settling.at_point(point), 0), settings)
-        if found.beyond is not None:
-            raise ModelError("start='stationary' needs one steady state, and there may be another.")
-        columns = found.generator.chain.at(list(map(sym, names)), found.states).T
-        lost = float(np.sum(found.probability * found.tails)) + found.accuracy.absolute
-        given.append((dict(zip(names, columns, strict=True)), found.probability, lost))
-        equilibria.append(found)
-    return given, equilibria
-
-
 class Projection:
-    """The states that can be reached at some `values`, within margins around the data."""
+    """The states that can be reached at some `values`, within margins around the data.
+
+    With `tops`, the counts run from 0 to those instead, and a steady start is not solved for.
+    """
 
     def __init__(
         self,
@@ -66,10 +41,18 @@ class Projection:
         margins: np.ndarray,
         resolution: Resolution,
         limit: int,
+        tops: Values | None = None,
     ) -> None:
-        self.segments, self.resolution = segments, resolution
+        self.segments, self.resolution, problem = segments, resolution, segments.problem
         self._levels: Mapping[str, Levels] = segments.subsystem.new_levels()
-        given, self.equilibria = _given(segments, values, resolution.depth, limit)
+        if tops and problem.settling:
+            given = [
+                recurrent_states(problem, values, point, tops, resolution.depth, limit)
+                for point in range(problem.points)
+            ]
+        else:
+            given = initial_distributions(problem, values, resolution.depth, limit)
+        self.given = given
         shared = [name for name in given[0][0] if name in segments.subsystem.shared.variables]
         self._shared = {
             n: np.array([own[0][n][0] for own in given])[segments.points] for n in shared
@@ -79,8 +62,10 @@ class Projection:
         self.origins, self.probability, self.lost = self._origins(timeline, given)
         self._limits = segments.hard_limits(timeline.chain)
         self.box = self._box(timeline, margins)
+        for column, name in enumerate(segments.subsystem.counts if tops else ()):
+            self.box.low[:, column], self.box.high[:, column] = 0, (tops or {})[name]
         self.generator = self._reached(timeline, limit)
-        self._is_pruned = segments.is_plain and segments.data.kind == PATH
+        self._is_pruned = segments.is_plain and segments.data.kind == PATH and not segments.counters
         self._is_pruned &= symbols_of(segments.data.log_densities).isdisjoint(segments.problem.wrt)
         if self._is_pruned:
             self.generator = self._leading_on(self.generator)
@@ -106,7 +91,7 @@ class Projection:
         """The states before the events of time 0, their probabilities, and each segment's loss."""
         segments, parts, lost = self.segments, [], np.zeros(len(self.segments.all))
         for point in np.unique(segments.points[self.is_first]):
-            variables, probability, own_lost = given[point]
+            variables, probability, own_lost, *_ = given[point]
             blocks = np.flatnonzero(self.is_first & (segments.points == point))
             place, block = (
                 np.tile(np.arange(len(probability)), len(blocks)),
@@ -205,6 +190,11 @@ class Projection:
                     generator = reachable(chain, states, self.box, limit)
                     states = generator.states
                 generator.checked_weights()
+            if isinstance(step, Look) and self.segments.counters:
+                after = self.segments.after(step, states)
+                if (generator.cells.find(after) < 0).any():
+                    generator = Generator(chain, StateSet.of(np.concatenate([states, after])))
+                    states, seen = generator.states, None
         assert generator is not None
         return generator
 
@@ -223,7 +213,7 @@ class Projection:
 
     def matches(self, chain: Chain, seen: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Which states can give their segment's row in `seen`."""
-        logs = self.segments.log_weights(chain.values(states), seen[states[:, -1]])
+        logs = self.segments.data.log_weights(chain.values(states), seen[states[:, -1]])
         return np.broadcast_to(logs, len(states)) > -np.inf
 
     def _leading_on(self, generator: Generator) -> Generator:
@@ -239,6 +229,14 @@ class Projection:
         lacking = np.setdiff1d(owners, owners[is_kept])
         is_kept[np.searchsorted(owners, lacking)] = True
         return generator.restricted(is_kept)
+
+    def kinds(self, look: Look, segment: int) -> tuple[slice, np.ndarray, np.ndarray]:
+        """A segment's states, the group of each by what is measured, and a state of each group."""
+        own = slice(*self.firsts[segment : segment + 2])
+        read = symbols_of(self.segments.data.log_densities)
+        measured = keys_of(self.states[own] * [name in read for name in look.chain.species])
+        _, examples, kinds = np.unique(measured, return_index=True, return_inverse=True)
+        return own, kinds, self.states[own][examples]
 
     @functools.cached_property
     def depth(self) -> int:

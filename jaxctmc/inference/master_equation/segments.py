@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,8 @@ from jaxctmc.fsp.stepping import Mix, exponentials
 from jaxctmc.fsp.subsystem import Subsystem
 from jaxctmc.fsp.timeline import Stretch, Timeline
 from jaxctmc.symbolic.calculus import is_linear
-from jaxctmc.symbolic.evaluate import Numbers, Values, at_points, evaluate
+from jaxctmc.symbolic.evaluate import Values, at_points, evaluate
 from jaxctmc.symbolic.expression import TIME_NAME, sym
-from jaxctmc.symbolic.measurement import SEEN
 from jaxctmc.tasks.observations import PATH, Observations, Stop
 from jaxctmc.tasks.problem import Problem
 
@@ -57,15 +55,14 @@ class Look(NamedTuple):
 class Segments:
     problem: Problem
     data: Observations
+    shown: tuple[str, ...] = ()  # Variables to follow, though the data may not depend on them.
 
     @functools.cached_property
     def subsystem(self) -> Subsystem:
         problem = self.problem
         formulas = [formula for m in self.data.measurements for formula in m.formulas]
-        given = [name for starts in problem.starts for name in starts.variables]
-        if problem.settling:
-            given = [observable.label for observable in problem.settling.observables]
-        given = [name for name in given if name not in problem.model.flows]
+        formulas += map(sym, self.shown)
+        given = [name for name in problem.given_variables if name not in problem.model.flows]
         return Subsystem(problem.limit_system(problem.constants), formulas, problem.counts, given)
 
     @functools.cached_property
@@ -75,12 +72,18 @@ class Segments:
         is_steady = not (self.subsystem.is_timed or model.triggers or self.subsystem.levels)
         return is_steady and not self.subsystem.system.has_bursts
 
+    @property
+    def counters(self) -> tuple[str, ...]:
+        """The counts that rows reset."""
+        return self.data.counters * (self.data.kind == PATH)
+
     @functools.cached_property
     def _exact_columns(self) -> list[int] | None:
         """The column of each count, if all are observed without noise and are the whole state."""
         seen = [m.offset if m.draw is None else None for m in self.data.measurements]
         counts, subsystem = list(map(sym, self.subsystem.counts)), self.subsystem
-        is_whole = set(counts) <= set(seen) and not (subsystem.levels or subsystem.is_timed)
+        is_whole = set(counts) <= set(seen)
+        is_whole &= not (subsystem.levels or subsystem.is_timed or self.counters)
         return list(map(seen.index, counts)) if is_whole else None
 
     def _cut(self, point: int, stops: list[Stop]) -> Iterator[Segment]:
@@ -153,23 +156,19 @@ class Segments:
                 yield Look(stretch.chain, self._turns[turn][1])
                 turn += 1
 
-    def log_weights(self, values: Values, seen: np.ndarray, xp: ModuleType = np) -> Numbers:
-        """Log observation densities of the states in `values`, for rows `seen` (..., column)."""
-        total: Numbers = 0.0
-        for column, density in enumerate(self.data.log_densities):
-            is_missing = np.isnan(seen[..., column])
-            (own,) = evaluate(
-                [density], {**values, SEEN: np.where(is_missing, 1, seen[..., column])}, xp
-            )
-            total = total + xp.where(is_missing, 0.0, own)
-        return xp.where(total < np.inf, total, -np.inf)
-
     def seen(self, stops: dict[int, Stop]) -> np.ndarray:
         """(segment, column): the first row of each stop, and NaN for the other segments."""
-        values = self.data.table.values
+        values = self.data.seen
         seen = np.full((len(self.all), values.shape[1]), np.nan)
         seen[list(stops)] = values[[stop.rows[0] for stop in stops.values()]]
         return seen
+
+    def after(self, look: Look, states: np.ndarray) -> np.ndarray:
+        """The states once a look's rows have reset the counts of firings."""
+        resets = np.zeros(len(self.all), bool)
+        resets[list(look.stops)] = self.data.resets[[stop.rows[0] for stop in look.stops.values()]]
+        is_counter = np.isin(look.chain.species, self.counters)
+        return np.where(resets[states[:, -1], None] & is_counter, 0, states)
 
     def implied_counts(self, constants: Values) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """For each column that is linear in one count: its index, and the segment and the count
@@ -179,11 +178,12 @@ class Segments:
         rows = [np.concatenate([stop.rows for stop in segment.stops]) for segment in self.all]
         owners = np.repeat(np.arange(len(rows)), list(map(len, rows)))
         columns = self.data.table.values[np.concatenate(rows)].T
+        covariates = self.data.covariates_in(self.data.seen[np.concatenate(rows)])
         moving = frozenset([*counts, *self.subsystem.levels, TIME_NAME])
         for measurement, seen in zip(self.data.measurements, columns, strict=True):
             read = measurement.mean.symbols & moving
             if len(read) == 1 and read <= set(counts) and is_linear(measurement.mean, read):
-                (name,), own = read, at_points(constants, owners)
+                (name,), own = read, at_points(constants, owners) | covariates
                 zero, one = (evaluate([measurement.mean], {**own, name: n})[0] for n in (0, 1))
                 implied = (seen - zero) / (one - zero)
                 yield (
@@ -197,7 +197,7 @@ class Segments:
         limits = np.multiply.outer([-np.inf, np.inf], np.ones((len(self.all), len(chain.species))))
         last = -1 if self.data.kind == PATH else 0
         for column, (count, _, draw) in enumerate(self.data.measurements if self.is_plain else ()):
-            if draw or count.op != "sym" or count.value not in chain.species:
+            if draw or count.op != "sym" or count.value not in {*chain.species} - {*self.counters}:
                 continue
             i, seen = chain.species.index(count.value), self.data.table.values[:, column]
             for side, (extreme, sign) in enumerate([(np.min, -1), (np.max, 1)]):

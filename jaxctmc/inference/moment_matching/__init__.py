@@ -13,8 +13,8 @@ from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.sampling.score import blocked_parameters
 from jaxctmc.inference.cross_entropy import CrossEntropySearch
-from jaxctmc.inference.fitted import Fitted, first_logs, log_bounds
-from jaxctmc.inference.maxima import MOST_JUMPS_RATIO, Mode, maxima, mode_at
+from jaxctmc.inference.fitted import first_logs, space_of
+from jaxctmc.inference.maxima import MOST_JUMPS_RATIO, FitSearch, Mode, mode_at
 from jaxctmc.inference.moment_matching.batches import BatchPair, Matcher
 from jaxctmc.inference.moment_matching.errors import Uncertainty, uncertainty_of
 from jaxctmc.inference.moment_matching.moments import Moment, moments_of
@@ -44,14 +44,16 @@ class MomentMode(Mode):
         return self.uncertainty.flat_directions
 
     @property
-    def log_stderr(self) -> np.ndarray:
-        return self.uncertainty.log_stderr
+    def covariance(self) -> np.ndarray:
+        return self.uncertainty.covariance
 
 
 class MomentDistance:
     """The moment distance as an `Objective`. Its weights come from the data alone, so that modes
     can be compared.
     """
+
+    can_race = False
 
     def __init__(self, task: Task, matcher: Matcher, approach: CrossEntropySearch) -> None:
         assert task.observations is not None
@@ -62,7 +64,9 @@ class MomentDistance:
 
     def _search(self, is_rough: bool = False) -> GaussNewtonSearch:
         task, are_cells = self._task, self._data.kind != AVERAGES
-        return GaussNewtonSearch(self._matcher, are_cells, task.effort, log_bounds(task), is_rough)
+        return GaussNewtonSearch(
+            self._matcher, are_cells, task.effort, np.array(self._matcher.space[1:3]), is_rough
+        )
 
     def _log_target(self, pair: BatchPair) -> float:
         """The residuals' Gaussian log-likelihood, with an unknown noise scale profiled out."""
@@ -102,6 +106,9 @@ class MomentDistance:
                 continue
         return log_targets
 
+    def raced(self, starts: np.ndarray, near: MomentMode) -> list[np.ndarray]:
+        return []
+
     def misfit(self, mode: MomentMode) -> str | None:
         return mode.uncertainty.misfit
 
@@ -126,6 +133,8 @@ class MomentMatching(Method):
         data = _data_of(task)
         if data.is_noisy:
             return Obstacle("measurements with a law of their own")
+        if data.resets.any():
+            return Obstacle("firings since the row before")
         if data.kind == PATH and len(data.courses) < LEAST_COURSES * task.problem.points:
             guessed = ", as these rows seem to be unless you give rows='averages'"
             what = f"fewer than {LEAST_COURSES} time courses for each condition and start"
@@ -150,14 +159,16 @@ class MomentMatching(Method):
 
     def answer(self, task: Task, run: Run) -> Answer:
         data, problem = _data_of(task), task.problem
-        matcher = Matcher(run, problem, _moments(task))
+        matcher = Matcher(run, problem, _moments(task), space_of(task))
         approach = CrossEntropySearch(task, run)
         objective = MomentDistance(task, matcher, approach)
-        best, values, stderr, diagnostics, searches = maxima(task, run, objective, approach)
+        search = FitSearch(task, run, objective, approach)
+        search.explore()
+        best, fitted, diagnostics, searches, _ = search.maxima()
         found = best.uncertainty
-        bands = None if data.is_plain else Predictive(task, run, values[None]).bands()
+        bands = None if data.is_plain else Predictive(task, run, fitted.value[None]).bands()
         name = "means and variances" if matcher.is_variance.any() else "means"
-        fitted = Fitted(values, stderr, bands, diagnostics.others)
+        fitted = fitted._replace(bands=bands)
         details: dict = {"degrees_of_freedom": found.freedom, "misfit": found.chi_squared}
         details |= {"converged": diagnostics.converged, "starts": searches}
         return Answer(name, fitted, matcher.paths, details, tuple(diagnostics.warnings(task)))

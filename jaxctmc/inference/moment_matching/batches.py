@@ -25,6 +25,7 @@ from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.estimators.sampling.score import directions, score_terms
 from jaxctmc.inference.moment_matching.moments import Moment
 from jaxctmc.network.observables import Observable
+from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.paths import Paths
 from jaxctmc.run.run import Run
@@ -80,8 +81,10 @@ class BatchPair(NamedTuple):
 class Matcher:
     """Estimates the residuals of the moments, and their Jacobian, by plain simulation."""
 
-    def __init__(self, run: Run, problem: Problem, moments: list[Moment]) -> None:
-        self.run, self.problem, self.moments = run, problem, moments
+    def __init__(
+        self, run: Run, problem: Problem, moments: list[Moment], space: ParameterSpace
+    ) -> None:
+        self.run, self.problem, self.moments, self.space = run, problem, moments, space
         self.paths = 0
         self.target = np.array([moment.samples.mean() for moment in moments])
         self.points = np.array([moment.point for moment in moments])
@@ -96,7 +99,7 @@ class Matcher:
 
         f is a path's residual, w its score, and g the direct derivative of f.
         """
-        problem = self.problem.moved_to(np.exp(logs))
+        problem = self.problem.moved_to(self.space.values(logs))
         system, along = directions(problem, problem.system(), blocked=())
         recording = Observing(problem)
         observed = recording.observe(problem.expressions)
@@ -129,7 +132,7 @@ class Matcher:
         means = np.asarray(sum(done.result for done in blocks)) / paths
         self.paths += paths
         if not np.isfinite(means).all():
-            point = dict(zip(self.problem.wrt, np.exp(logs).tolist(), strict=True))
+            point = dict(zip(self.problem.wrt, self.space.values(logs).tolist(), strict=True))
             raise ModelError(
                 f"The model's moments or their gradient are not finite at {shorten(point, 200)}"
             )
@@ -138,7 +141,8 @@ class Matcher:
     def _batch(self, logs: np.ndarray, paths: int) -> MomentBatch:
         means = self.means_of(self._sampling(logs).job(self.run), logs, paths)
         f, w, fw, g, ff = np.split(means, np.cumsum([1, len(logs), len(logs), len(logs)]), axis=1)
-        jacobian = centred_ratio(g, centred_product(fw, f, w) * paths, paths) * np.exp(logs)
+        jacobian = centred_ratio(g, centred_product(fw, f, w) * paths, paths)
+        jacobian = jacobian * self.space.derivatives(logs)
         covariance = ff - f * f.T
         return MomentBatch(f[:, 0], jacobian, per_cell=covariance, per_path=covariance)
 
@@ -184,9 +188,10 @@ class GuidedBatches:
         self._fitted_at = np.full(len(matcher.problem.wrt), np.inf)
 
     def _point(self, logs: np.ndarray) -> SweepPoint:
-        constants = self._problem.moved_to(np.exp(logs)).constants_at()
+        space = self._matcher.space
+        constants = self._problem.moved_to(space.values(logs)).constants_at()
         factors = self._path_stats.factors(constants)
-        return SweepPoint(self._path_stats, 0, constants, factors, np.exp(logs))
+        return SweepPoint(self._path_stats, 0, constants, factors, space.derivatives(logs))
 
     def _fit_control_variate(self, logs: np.ndarray) -> None:
         run, point, effort = self._matcher.run, self._point(logs), Effort(math.ceil(self._needed))
@@ -224,5 +229,5 @@ class GuidedBatches:
         count = len(self._targets)
         means = matcher.means_of(job, logs, paths)
         f, ff, g, gg, gradient = np.split(means, np.cumsum([1, count, 1, count]), axis=1)
-        jacobian = gradient * np.exp(logs)
+        jacobian = gradient * matcher.space.derivatives(logs)
         return MomentBatch(g[:, 0], jacobian, per_cell=ff - f * f.T, per_path=gg - g * g.T)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxctmc.inference.fitted import is_unidentified, split_information
+from jaxctmc.inference.fitted import split_information
 from jaxctmc.inference.moment_matching.batches import Matcher
 from jaxctmc.inference.moment_matching.moments import LEAST_REPLICATES, observed_covariance
 from jaxctmc.inference.moment_matching.search import TRUST_RADIUS, Optimum
@@ -26,7 +26,7 @@ SECOND_DIFFERENCE_VARIANCE = 6  # Over that of independent values.
 
 
 class Uncertainty(NamedTuple):
-    log_stderr: np.ndarray
+    covariance: np.ndarray  # Of the log parameters, within the directions that are identified.
     flat_directions: np.ndarray  # In log parameters, as rows.
     precision: np.ndarray  # Of the log parameters.
     chi_squared: float
@@ -193,7 +193,6 @@ class _FitErrors:
 def uncertainty_of(optimum: Optimum, matcher: Matcher, data: Observations) -> Uncertainty:
     errors = _FitErrors(optimum, matcher, data)
     noise, response = errors.noise(), errors.response
-    variances = np.diag(response @ (noise.covariance + errors.of_simulation) @ response.T)
+    covariance = response @ (noise.covariance + errors.of_simulation) @ response.T
     flat, precision, chi_squared = errors.flat_directions, errors.precision, errors.chi_squared
-    log_stderr = np.where(is_unidentified(flat), np.inf, np.sqrt(variances))
-    return Uncertainty(log_stderr, flat, precision, chi_squared, noise.freedom, noise.misfit)
+    return Uncertainty(covariance, flat, precision, chi_squared, noise.freedom, noise.misfit)

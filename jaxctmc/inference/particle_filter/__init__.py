@@ -73,21 +73,26 @@ class ParticleLikelihood:
         table, rows, courses = self.data.table, self.data.distinct_rows, self.data.courses
         repeats = self.data.repeats
         restarts = np.isin(rows, [course.stops[0].rows[0] for course in courses])
-        by_row = table.times[rows], self.data.points[rows], restarts, table.values[rows], repeats
-        return RowSchedule(np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in by_row))
+        by_row = table.times[rows], self.data.points[rows], restarts, self.data.seen[rows]
+        more = repeats, self.data.resets[rows]
+        return RowSchedule(
+            np.int32(len(rows)), *(padded(array, LEAST_ROWS) for array in (*by_row, *more))
+        )
 
     @functools.cached_property
     def _moments(self) -> list[tuple[Expr, Expr]]:
         return [(m.mean, m.variance) for m in self.data.measurements]
 
-    def _filtered(self, launch: Launch, seed: int) -> tuple[Evaluation, FilterTrace]:
+    def _filtered(self, launch: Launch, seed: int, keeps_path: bool = False) -> tuple:
         system, densities = launch.process.system, self.data.log_densities
         read = symbols_of([*densities, *itertools.chain(*self._moments)])
-        names = sorted(read - {*system.variables, TIME_NAME, SEEN})
+        names = sorted(read - {*system.variables, TIME_NAME, SEEN, *self.data.covariates})
         resamples = self.data.kind == PATH
-        weighing = ObservationModel(launch.process, densities, self._moments, names, resamples)
+        more = resamples, list(self.data.covariates), self.data.counters, keeps_path
+        weighing = ObservationModel(launch.process, densities, self._moments, names, *more)
         constants = tabulate(map(sym, names), launch.constants, (self.problem.points,))
-        by_point = launch.starts, launch.coefficients, constants
+        starts, shares = (padded(own.swapaxes(0, 1), 1).swapaxes(0, 1) for own in launch[2:4])
+        by_point = starts, shares, launch.coefficients, constants
         tables = ConditionInputs(*(padded(array, LEAST_POINTS) for array in by_point))
         slots = padded(np.zeros(self.particles, np.int8), LEAST_PADDED_PARTICLES)
         numbers = np.int32(self.particles), np.uint64(self.max_jumps), np.uint64(seed)
@@ -96,12 +101,18 @@ class ParticleLikelihood:
         return on_host(kernel, identity, self._schedule, tables, FilterSizes(slots, *numbers))
 
     def traced(self, values: np.ndarray, seed: int) -> tuple[Evaluation, FilterTrace]:
-        numbers, trace = self._filtered(Launch.of(self.problem, values, self.sampler), seed)
+        launch = Launch.of(self.problem, values, self.sampler)
+        numbers, trace, _ = self._filtered(launch, seed)
         found, rows = Evaluation(*map(float, numbers)), self.data.distinct_rows
-        work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS
+        work = found.jumps + ROW_JUMPS * self.particles * len(rows) + CALL_JUMPS + launch.jumps
         weakest = NO_ROW if found.weakest == NO_ROW else rows[int(found.weakest)]
         unpadded = FilterTrace(*(by_row[: len(rows)] for by_row in trace))
         return found._replace(weakest=weakest, jumps=work), unpadded
+
+    def with_path(self, launch: Launch, seed: int) -> tuple[Evaluation, np.ndarray]:
+        """Of one time course: a filter's estimate, and a path (row, variable) that it drew."""
+        numbers, _, path = self._filtered(launch, seed, keeps_path=True)
+        return Evaluation(*map(float, numbers)), path[: len(self.data.distinct_rows)]
 
     def __call__(self, values: np.ndarray, seed: int) -> Evaluation:
         try:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxctmc.inference.likelihood import NO_ROW, Evaluation, FilterTrace
@@ -34,14 +35,16 @@ class RowSchedule(NamedTuple):
     times: Array
     points: Array
     restarts: Array  # Whether a row is the first of its course.
-    values: Array  # (row, column), NaN where missing.
+    values: Array  # (row, column), NaN where missing. The covariates come last.
     repeats: Array
+    resets: Array  # Whether counts of firings begin again after it.
 
 
 class ConditionInputs(NamedTuple):
     """The kernel's inputs for each experimental condition."""
 
-    starts: Array
+    starts: Array  # (condition, possible start, variable)
+    shares: Array  # Their cumulative probabilities.
     coefficients: Array
     constants: Array  # Those that the measurements read.
 
@@ -61,6 +64,9 @@ class ObservationModel(NamedTuple):
     moments: Sequence[tuple[Expr, Expr]]  # The mean and the variance of each column, in a state.
     constants: Sequence[str]
     resamples: bool
+    covariates: Sequence[str] = ()
+    counters: Sequence[str] = ()
+    keeps_path: bool = False  # Whether it also draws one path from the smoothing distribution.
 
 
 class _Particles(NamedTuple):
@@ -81,6 +87,7 @@ class _FilterState(NamedTuple):
     least_size: jax.Array  # The least effective sample size of any row so far.
     found: Evaluation
     trace: FilterTrace
+    history: tuple[jax.Array, jax.Array]  # If a path is kept: each row's states, and their parents.
 
 
 def _moved(
@@ -104,9 +111,10 @@ def _moved(
     return _Particles(states, is_alive, steps, time, before.jumps + jumps, failed)
 
 
-def _values(model: ObservationModel, particles: _Particles, constants: Array) -> dict:
+def _values(model: ObservationModel, particles: _Particles, constants: Array, seen: Array) -> dict:
     values = dict(zip(model.process.system.variables, particles.states.T, strict=True))
     values |= zip(model.constants, constants, strict=True)
+    values |= zip(model.covariates, seen[len(model.moments) :], strict=True)
     return values | {TIME_NAME: particles.time}
 
 
@@ -117,7 +125,7 @@ def _residuals(
         return jnp.where(particles.is_alive, of_each, 0.0).sum() / particles.is_alive.sum()
 
     found = []
-    for formulas, value in zip(model.moments, seen, strict=True):
+    for formulas, value in zip(model.moments, seen, strict=False):
         means, noises = evaluate(formulas, values, jnp)
         centre = average(means)
         found.append((value - centre) / jnp.sqrt(average((means - centre) ** 2 + noises)))
@@ -128,7 +136,7 @@ def _log_weights(
     model: ObservationModel, particles: _Particles, values: Values, seen: Array
 ) -> jax.Array:
     total = jnp.where(particles.is_alive, 0.0, -jnp.inf)
-    for density, value in zip(model.log_densities, seen, strict=True):
+    for density, value in zip(model.log_densities, seen, strict=False):
         (own,) = evaluate([density], {**values, SEEN: value}, jnp)
         total += jnp.where(jnp.isnan(value), 0.0, own)
     return jnp.where(total < jnp.inf, total, -jnp.inf)
@@ -187,8 +195,9 @@ class _BootstrapFilter(NamedTuple):
 
     def start(self) -> _FilterState:
         slots, zero = len(self.sizes.padded_slots), jnp.float64(0)
-        states = jnp.zeros((slots, self.tables.starts.shape[1]))
-        values = self.schedule.values
+        states = jnp.zeros((slots, self.tables.starts.shape[-1]))
+        values = self.schedule.values[:, : len(self.weighing.moments)]
+        kept = len(values) * self.weighing.keeps_path
         unreached = jnp.full(len(values), zero - jnp.inf)
         return _FilterState(
             row=jnp.int32(0),
@@ -203,13 +212,26 @@ class _BootstrapFilter(NamedTuple):
             trace=FilterTrace(
                 unreached, unreached, jnp.ones(len(values)), jnp.full(values.shape, zero)
             ),
+            history=(jnp.zeros((kept, *states.shape)), jnp.zeros((kept, slots), jnp.int32)),
         )
+
+    def _starts(self, point: jax.Array, row: jax.Array) -> jax.Array:
+        starts, slots = self.tables.starts[point], len(self.sizes.padded_slots)
+        if len(starts) == 1:
+            return starts
+        counters = (row.astype(U64) + 1 << U64(32)) + jnp.arange(slots, dtype=U64)
+        uniforms = streams.uniform(streams.threefry(~self.sizes.seed, counters))
+        return starts[jnp.searchsorted(self.tables.shares[point, :-1], uniforms)]
 
     def _at_row(self, particles: _Particles, row: jax.Array) -> _Particles:
         schedule, tables, sizes = self.schedule, self.tables, self.sizes
         point, time, restarts = schedule.points[row], schedule.times[row], schedule.restarts[row]
         particles = particles._replace(
-            states=jnp.where(restarts, tables.starts[point], particles.states),
+            states=lax.cond(
+                restarts,
+                lambda: jnp.broadcast_to(self._starts(point, row), particles.states.shape),
+                lambda: particles.states,
+            ),
             is_alive=jnp.where(
                 restarts | self.weighing.resamples, self._exists, particles.is_alive
             ),
@@ -229,8 +251,15 @@ class _BootstrapFilter(NamedTuple):
         variance = _variance_of_row(state, weights, self.schedule.restarts[state.row])
         uniform = streams.uniform(streams.threefry(~self.sizes.seed, state.row.astype(U64)))
         parents = _systematic(weights, count, uniform)
+        states, history = state.particles.states, state.history
+        if self.weighing.keeps_path:
+            history = history[0].at[state.row].set(states), history[1].at[state.row].set(parents)
+        if counters := self.weighing.counters:
+            is_counter = np.isin(self.weighing.process.system.variables, counters)
+            states = jnp.where(self.schedule.resets[state.row] & is_counter, 0.0, states)
         return state._replace(
-            particles=state.particles._replace(states=state.particles.states[parents]),
+            particles=state.particles._replace(states=states[parents]),
+            history=history,
             parents=parents,
             unevenness=weights @ weights - 1 / count,
             found=found._replace(variance=found.variance + variance),
@@ -249,7 +278,8 @@ class _BootstrapFilter(NamedTuple):
     def one_row(self, state: _FilterState) -> _FilterState:
         schedule, count, row, found = self.schedule, self.sizes.particles, state.row, state.found
         particles = self._at_row(state.particles, row)
-        values = _values(self.weighing, particles, self.tables.constants[schedule.points[row]])
+        constants = self.tables.constants[schedule.points[row]]
+        values = _values(self.weighing, particles, constants, schedule.values[row])
         logs = _log_weights(self.weighing, particles, values, schedule.values[row])
         weighed = _weighed(logs, particles.is_alive, count, schedule.repeats[row])
         dropped, residuals = 1 - particles.is_alive.sum() / jnp.float64(count), jnp.zeros(())
@@ -273,6 +303,19 @@ class _BootstrapFilter(NamedTuple):
         onward = self._resampled if self.weighing.resamples else self._with_influence
         return onward(state, weighed.weights)._replace(row=row + 1)
 
+    def ancestral_path(self, end: _FilterState) -> jax.Array:
+        """(row, variable): the line of descent of one of the last particles."""
+        uniform = streams.uniform(
+            streams.threefry(~self.sizes.seed, self.schedule.count.astype(U64))
+        )
+
+        def back(slot: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+            slot = jnp.where(row < self.schedule.count, end.history[1][row, slot], slot)
+            return slot, end.history[0][row, slot]
+
+        last = (uniform * self.sizes.particles).astype(jnp.int32)
+        return lax.scan(back, last, jnp.arange(len(end.history[0])), reverse=True)[1]
+
     def goes_on(self, state: _FilterState) -> jax.Array:
         return (state.row < self.schedule.count) & _survives(state.particles)
 
@@ -283,7 +326,7 @@ def _survives(particles: _Particles) -> jax.Array:
 
 def filtered(
     weighing: ObservationModel, schedule: RowSchedule, tables: ConditionInputs, sizes: FilterSizes
-) -> tuple[Evaluation, FilterTrace]:
+) -> tuple[Evaluation, FilterTrace, jax.Array | None]:
     """Run the filter. The result's `weakest` indexes the schedule, or is -1 if a path failed."""
     steps = _BootstrapFilter(weighing, schedule, tables, sizes)
     end = lax.while_loop(steps.goes_on, steps.one_row, steps.start())
@@ -297,4 +340,4 @@ def filtered(
         softened=found.softened + UNREACHED_ROW_LOG * (schedule.count - end.row + ~is_whole),
         variance=found.variance + (of_last_row + of_last_cells),
     )
-    return found, end.trace
+    return found, end.trace, steps.ancestral_path(end) if weighing.keeps_path else None

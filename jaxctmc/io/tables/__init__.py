@@ -7,7 +7,6 @@ values and their names, and `roles` for every other label. `table` then gathers 
 and one value at each.
 """
 
-import functools
 from collections.abc import Collection, Sequence
 from typing import cast
 
@@ -24,6 +23,7 @@ from jaxctmc.io.tables.layout import TableLayout
 from jaxctmc.io.tables.roles import Roles
 from jaxctmc.io.tables.sheets import Sheet
 from jaxctmc.io.tables.table import Numbers, Table, table_of
+from jaxctmc.io.tables.timeless import with_times
 from jaxctmc.io.tables.units import SECONDS, factor_of, is_measure, split_unit
 from jaxctmc.io.tables.values import SheetColumns, Values, values_of
 
@@ -110,13 +110,25 @@ def read_table(
     pool: Collection[str] = (),
     missing: Collection[str] = (),
     time_unit: float | None = None,
+    needs_times: bool = True,
+    keeps_gaps: bool = False,
 ) -> Table:
-    """`time_unit` is the model's, in seconds. The other options are those of `jc.fit`."""
+    """`time_unit` is the model's, in seconds. With `keeps_gaps`, a row without values is a row
+    too. The other options are those of `jc.fit`.
+    """
     check_mark(decimal)
-    find = functools.partial(header_of, vocabulary=vocabulary)
+
+    def find(sheet: Sheet) -> Header | None:
+        return header_of(sheet if needs_times else with_times(sheet, vocabulary), vocabulary)
+
     header, name, notes = header_in(source, find, sheet, "sheet= (--sheet)")
+    if header is None and not needs_times:
+        raise ModelError(f"{name} has no header with rows of numbers below it.")
     if header is None:
-        raise ModelError(f"{name} has no header with a column 'time' beside the species.")
+        raise ModelError(
+            f"{name} has no header with a column 'time' beside the species. For cells at a steady "
+            "state, give time='stationary' (--time stationary)."
+        )
     body, pooled = body_of(header, vocabulary, name, missing), set(pool)
     values = _with_units_of_time(values_of(header, body, vocabulary, pooled))
     body.check_shown(header.sheet, values.columns)
@@ -164,7 +176,8 @@ def read_table(
     notes += [f"Took conditions to be in the model's units: {listed(kept)}."] * bool(kept)
     frequencies = _numbers_of(roles.frequency, own_mark, layout, name) if roles.frequency else None
     levels = distinct[np.array(layout.time.levels, int)]
-    table = table_of(layout, roles, Numbers(found, conditions, frequencies), levels, name)
+    numbers = Numbers(found, conditions, frequencies)
+    table = table_of(layout, roles, numbers, levels, name, keeps_gaps)
     notes += [*body.notes, *values.notes, *clock.notes, *layout.notes, *roles.notes]
     return table._replace(notes=tuple(notes), time_unit=clock.unit, time_scale=clock.scale)
 

@@ -72,7 +72,7 @@ def _check_quotes(cells: Cells, separator: str, source: str) -> None:
             raise ModelError(f'Row {row} of {source} opens a quote (") and does not close it.')
 
 
-def _cells_of(header: Header, source: str, missing: Collection[str]) -> Cells:
+def cells_of(header: Header, source: str, missing: Collection[str]) -> Cells:
     try:
         cells = Cells(header.sheet.rows(), source, missing)
     except csv.Error as error:
@@ -143,7 +143,7 @@ def _repeats_of_header(header: Header, cells: Cells, source: str) -> np.ndarray:
 
 def body_of(header: Header, vocabulary: Vocabulary, source: str, missing: Collection[str]) -> Body:
     _check_size(header, vocabulary, source)
-    cells = _cells_of(header, source, missing)
+    cells = cells_of(header, source, missing)
     codes = cells.codes[header.end :]
     is_remark = np.zeros(len(cells.texts), bool)
     firsts = cells.used(codes[~cells.is_number[codes[:, 0]], 0])

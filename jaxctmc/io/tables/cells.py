@@ -147,14 +147,20 @@ class Cells:
         used = self.used(codes)
         return [self.texts[i] for i in used[np.isnan(self._stored[used])].tolist()]
 
+    def read(self, codes: np.ndarray, mark: str) -> np.ndarray:
+        """The numbers of some distinct codes, or NaN."""
+        found = self._stored[codes]
+        is_typed = np.isnan(found) & self.is_number[codes]
+        found[is_typed] = numbers_in([self.texts[i] for i in codes[is_typed].tolist()], mark)
+        return found
+
     def numbers(
         self, codes: np.ndarray, mark: str, place: Callable[..., str], may_be_missing: bool = False
     ) -> np.ndarray:
         """NaN where they are missing. `place` describes an index of `codes`."""
-        used, found = self.used(codes), np.where(self.is_missing, math.nan, self._stored)
+        used, found = self.used(codes), np.full(len(self.texts), math.nan)
         used = used[~self.is_missing[used]]
-        typed = used[np.isnan(found[used]) & self.is_number[used]]
-        found[typed] = numbers_in([self.texts[i] for i in typed.tolist()], mark)
+        found[used] = self.read(used, mark)
         if len(faulty := used[~np.isfinite(found[used])]):
             at = np.unravel_index(np.isin(codes, faulty).argmax(), codes.shape)
             raise not_a_number(self.texts[codes[at]], place(*at), may_be_missing)

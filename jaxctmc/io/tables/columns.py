@@ -90,6 +90,8 @@ class Vocabulary:
     observed: Collection[str] = ()  # Those of `measured` that are no names of the model.
     rescaled: Collection[str] = ()  # Those whose formula turns counts into another unit.
     explained: Collection[str] = ()  # The model's names that another column's formula reads.
+    given: Collection[str] = ()  # Those of `measured` that the user has named.
+    transcript: str | None = None  # What a table of genes measures, if nothing else says.
 
     def __post_init__(self) -> None:
         self.measured, self.conditions = map(dict.fromkeys, (self.measured, self.conditions))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
+from jaxctmc import limits
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import decode, read_bytes
 from jaxctmc.io.tables.cells import is_numeric, numbers_in
@@ -235,17 +236,22 @@ def _in_workbook(
 
 
 def header_in(
-    source: Source, find: Callable[[Sheet], Header | None], sheet: object, how: str
+    source: Source,
+    find: Callable[[Sheet], Header | None],
+    sheet: object,
+    how: str,
+    most: int = limits.FILE_BYTES,
 ) -> Found:
-    """`how` says how the user chooses a sheet."""
+    """`how` says how the user chooses a sheet. A file may have `most` bytes."""
     if hasattr(source, "itertuples"):
         name, sheets = "the DataFrame", [sheet_of_frame(source)]
     elif not isinstance(source, (str, os.PathLike)):
         raise ModelError(
             f"Expected the path of a file or a DataFrame, not a {type(source).__name__}."
+            + " An AnnData goes with by='gene'." * hasattr(source, "var_names")
         )
     else:
-        data, name = read_bytes(source), f"'{source}'"
+        data, name = read_bytes(source, most), f"'{source}'"
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ModelError(f"{name} is in the old .xls format. Save it as .xlsx or CSV.")
         if data.startswith(b"PK\x03\x04"):

@@ -1,6 +1,6 @@
 """One form for every layout: a row for each cell or replicate at each time."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,30 @@ class Table(NamedTuple):
     notes: tuple[str, ...] = ()
     time_unit: float | None = None  # In seconds, if it is known.
     time_scale: float = 1.0  # What the file's times were multiplied by, to be in that unit.
+
+    def taken(self, rows: np.ndarray) -> "Table":
+        """Some of its rows."""
+        return self._replace(
+            times=self.times[rows],
+            values=self.values[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            conditions={name: values[rows] for name, values in self.conditions.items()},
+            units=None if self.units is None else self.units[rows],
+        )
+
+    @staticmethod
+    def joined(tables: Sequence["Table"]) -> "Table":
+        """The rows of tables that were read alike, and whose units stay apart."""
+        first, arrays = tables[0], {}
+        for name in ("times", "values", "lines"):
+            arrays[name] = np.concatenate([getattr(table, name) for table in tables])
+        units = np.concatenate(
+            [table.units * len(tables) + i for i, table in enumerate(tables)]
+        )
+        conditions = {
+            name: np.concatenate([t.conditions[name] for t in tables]) for name in first.conditions
+        }
+        return first._replace(**arrays, units=units, conditions=conditions)
 
     def place(self, row: int | np.integer, column: int) -> str:
         assert self.lines is not None
@@ -114,10 +138,15 @@ def _repeated(frequencies: np.ndarray, label: Label, table: Table) -> np.ndarray
 
 
 def table_of(
-    layout: TableLayout, roles: Roles, numbers: Numbers, times: np.ndarray, source: str
+    layout: TableLayout,
+    roles: Roles,
+    numbers: Numbers,
+    times: np.ndarray,
+    source: str,
+    keeps_gaps: bool,
 ) -> Table:
     """`times` are those of the levels of the layout's label."""
-    at = np.nonzero(~np.isnan(numbers.values))
+    at = np.nonzero(~np.isnan(numbers.values) | keeps_gaps)
     (slots, units), (across, units_across) = (_slots(layout, roles, a) for a in (ROWS, COLUMNS))
     keys = slots[at[ROWS]] * (across.max() + 1) + across[at[COLUMNS]]
     _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
@@ -136,7 +165,7 @@ def table_of(
     values = by_kind.get("mean", found[0] * np.nan)
     table = Table(times[of_cells(layout.time, first)], layout.name.levels, values, lines, source)
 
-    kept, is_of_counts = np.flatnonzero(~np.isnan(values).all(1)), False
+    kept, is_of_counts = np.flatnonzero(~np.isnan(values).all(1) | keeps_gaps), False
     if layout.is_summary and len(kept):
         kept, values, is_of_counts = _made_up(by_kind, table)
     else:

@@ -14,11 +14,17 @@ from jaxctmc.results.plots.canvas import (
     LOG_AXIS_RATIO,
     MOST_CURVES,
     MOST_PANELS,
+    RAISES,
+    TITLE_CHARACTERS,
+    UNSURE,
     Canvas,
     short,
     shorts,
 )
+from jaxctmc.results.selection import spread_out
 
+HISTOGRAM_INCHES = 2.2, 3.4  # The height and the width of a panel.
+DROP_OF_95 = 1.92
 MOST_PAIRED, MOST_DOTS = 8, 2000
 MOST_JOINED = 20  # Time courses whose points are joined by lines.
 PANEL_INCHES, BINS = 1.9, 30
@@ -61,6 +67,57 @@ def data_over_bands(canvas: Canvas, data: xr.Dataset) -> None:
     if len(conditions) > 1:
         lines = [Line2D([], [], color=colour) for colour in colours]
         canvas.legend(axes, lines, shorts(conditions[: len(lines)]), is_shared=True)
+
+
+def histograms(canvas: Canvas, data: xr.Dataset) -> None:
+    data = canvas.chosen(data, "observable")
+    places = list(np.ndindex(data.sizes["observable"], data.sizes["snapshot"]))
+    shown = [places[i] for i in spread_out(len(places), canvas.most_panels)]
+    for axes, (column, snapshot) in zip(
+        canvas.panels(len(shown), *HISTOGRAM_INCHES), shown, strict=True
+    ):
+        own = data.isel(observable=column, snapshot=snapshot)
+        edges = own["bin_edges"].dropna("edge").values
+        seen, expected = (
+            own[name].values[: len(edges) - 1] for name in ("cells_seen", "cells_expected")
+        )
+        axes.stairs(seen, edges, fill=True, color=UNSURE)
+        axes.plot((edges[1:] + edges[:-1]) / 2, expected, color=RAISES)
+        time = f"time {own['snapshot_time'].item():g}" * (data.sizes["curve_time"] > 1)
+        condition = data["condition"].values[own["snapshot_condition"].item()]
+        title = short(", ".join(filter(None, [time, condition])), TITLE_CHARACTERS)
+        axes.set(title=title, xlabel=short(own["observable"].item()), ylabel="cells")
+        canvas.scale(axes, linear_below=1)
+    left_out = f"in {len(shown)} of {len(places)} panels" * (len(shown) < len(places))
+    canvas.head("The cells (grey), and what the model expects", left_out)
+
+
+def profile(canvas: Canvas, drop: xr.DataArray, name: str) -> None:
+    (axes,), values = canvas.panels(1), drop["value"].values
+    axes.plot(values, drop, marker=".")
+    axes.axhline(DROP_OF_95, color="black", linestyle="--", linewidth=0.8)
+    axes.set(xlabel=short(name), ylabel="drop in log-likelihood")
+    _scaled(axes, "x", values, bool(canvas.log))
+    canvas.head("The profile likelihood; the 95% interval is where it lies below the dashes")
+
+
+def groups(canvas: Canvas, x: xr.DataArray, y: xr.DataArray) -> None:
+    """A second dimension, such as a condition, gives the colours."""
+    (axes,), count = canvas.panels(1, PANEL_INCHES * 2.4), int((x * y).notnull().sum())
+    dim = x.dims[-1] if x.ndim > 1 and x.shape[-1] <= MOST_CURVES else None
+    style = {"linestyle": "", "marker": "o", "markersize": 3 if count > 100 else 5, "mew": 0}
+    parts = [(x[..., i], y[..., i]) for i in range(x.sizes[dim])] if dim else [(x, y)]
+    dots = [axes.plot(a.values.ravel(), b.values.ravel(), alpha=0.6, **style)[0] for a, b in parts]
+    if x.ndim == 1 and count <= MOST_JOINED:
+        for label, *place in zip(x[x.dims[0]].values, x.values, y.values, strict=True):
+            axes.annotate(f" {short(label)}", tuple(place), fontsize="small")
+    for which, values in zip("xy", (x, y), strict=True):
+        axes.set(**{f"{which}label": short(values.name, TITLE_CHARACTERS)})
+        if count:
+            _scaled(axes, which, values.values[np.isfinite(values.values)], bool(canvas.log))
+    if dim:
+        canvas.legend(axes, dots, [f"{short(dim)} {name}" for name in shorts(x[dim].values)])
+    canvas.head(f"The estimates of {count:,} groups")
 
 
 def data_over_moments(canvas: Canvas, data: xr.Dataset) -> None:

@@ -76,6 +76,9 @@ def _one_species(
             linewidth=0.7 if has_bands else 1,
             alpha=0.75,
         )
+    if "row_value" in paths.data and name in paths.data["observable"]:
+        seen = paths.data["row_value"].sel(observable=name)
+        axes.plot(paths.data["row_time"], seen, "o", color="black", markersize=3, zorder=4)
     if dashed is not None:
         like = values.isel(path=0).drop_vars(["species", "quantity"], errors="ignore")
         lay_over(axes, dashed, like.assign_coords(species=name), colour or "black")

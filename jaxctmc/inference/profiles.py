@@ -1,0 +1,355 @@
+"""Profile likelihoods, and the intervals that they give (Venzon and Moolgavkar, 1988).
+
+The profile of a quantity is the greatest log-likelihood at each of its values. A quadratic penalty
+holds the quantity near a target, and the maximum under it lies exactly on the profile. Many
+profiles are followed outwards at once, each along one side.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import special
+
+from jaxctmc.fsp.jets import Jets
+from jaxctmc.inference.fitted import clip_eigenvalues
+from jaxctmc.inference.trust_region import Evaluate, Local, Searches
+from jaxctmc.results.parameter_space import ParameterSpace
+from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.expression import Expr
+
+LEVEL = 0.95  # Of the intervals that a fit prints.
+FAR = (
+    14.0  # A parameter without a bound is followed so far in its logarithm: a factor of a million.
+)
+MOST_FIRST_STEP, MOST_TARGETS, STEPS_A_TARGET = 1.0, 40, 12
+SLACK = 0.03  # The width of the penalty, over the first step.
+PROFILE_GAIN, ROOT_TOLERANCE, END_TOLERANCE = 1e-3, 0.03, 0.02
+STALLED = 0.02  # A profile that goes so small a share of the way to its target can go no further.
+BOUND_SHARE = 0.3  # An end that moves by this share of a bound's move is not the data's own.
+NEAR_ROOT = 0.5  # A point beyond the end by no more is a good start for the next search.
+# The curvature misleads if the profile's root at its end is off by more: 94% to 96% for 95%.
+MISLEADING_ROOT = 0.09
+_KEEP_POSITIVE = ("add", "mul", "div", "sqrt", "min", "max")
+
+
+def root_for(level: float) -> float:
+    """The root of twice the drop in log-likelihood at which an interval ends."""
+    return float(special.ndtri((1 + level) / 2))
+
+
+def _is_positive(formula: Expr, positive: set[str]) -> bool:
+    if formula.op in ("num", "sym"):
+        return formula.value > 0 if formula.op == "num" else formula.value in positive
+    parts = formula.args[:1] if formula.op == "pow" else formula.args
+    is_kept = formula.op in (*_KEEP_POSITIVE, "pow") and all(
+        _is_positive(a, positive) for a in parts
+    )
+    return is_kept or formula.op == "exp"
+
+
+class Quantity(NamedTuple):
+    """A formula of the fitted parameters `wrt`. Like them, it has a coordinate."""
+
+    formula: Expr
+    wrt: Sequence[str]
+    constants: Values
+    space: ParameterSpace
+
+    @property
+    def is_positive(self) -> bool:
+        signed = {key for key, unit in zip(self.wrt, self.space.units, strict=True) if unit}
+        fixed = {key for key, value in self.constants.items() if np.all(value > 0)}
+        return _is_positive(self.formula, fixed.union(self.wrt) - signed)
+
+    def at(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its values, and its gradients by the coordinates."""
+        values = {**self.constants, **dict(zip(self.wrt, self.space.values(points).T, strict=True))}
+        value, *slopes = Jets.by(*self.wrt).at([self.formula], values, points.shape[:1])[:, 0]
+        return value, np.transpose(slopes) * self.space.derivatives(points)
+
+
+class Penalty(NamedTuple):
+    """By profile: it holds the coordinate of a quantity within about `widths` of the `targets`."""
+
+    coordinates: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    profiles: np.ndarray
+    targets: np.ndarray
+    widths: np.ndarray
+
+    def at(self, points: np.ndarray, own: np.ndarray) -> Local:
+        coordinate, gradient = self.coordinates(points, self.profiles[own])
+        gap, gradient = (
+            (coordinate - self.targets[own]) / self.widths[own],
+            gradient / self.widths[own, None],
+        )
+        return Local(
+            -(gap**2) / 2, -gap[:, None] * gradient, gradient[:, None] * gradient[..., None]
+        )
+
+
+class Crest(NamedTuple):
+    """A point on each of some profiles."""
+
+    points: np.ndarray
+    local: Local
+    correction: np.ndarray  # Of its information, towards minus the Hessian.
+
+    def taken(self, index: np.ndarray) -> "Crest":
+        return Crest(self.points[index], self.local.taken(index), self.correction[index])
+
+    def put(self, index: np.ndarray, other: "Crest") -> None:
+        self.points[index], self.correction[index] = other.points, other.correction
+        self.local.put(index, other.local)
+
+
+class Maximiser(Protocol):
+    root_tolerance: float  # How near to an end the root of twice the drop must come.
+    has_slopes: (
+        bool  # Whether its maxima are so precise that the penalty gives the profile's slope.
+    )
+
+    def __call__(
+        self, start: Crest, penalty: Penalty, fits: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[Crest, np.ndarray]:
+        """The maxima of some fits' log-likelihoods under a penalty, and which have converged."""
+
+
+class SmoothMaximiser(NamedTuple):
+    evaluate: Evaluate  # Its searches are the fits.
+    root_tolerance: float = ROOT_TOLERANCE
+    has_slopes: bool = True
+
+    def __call__(
+        self, start: Crest, penalty: Penalty, fits: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[Crest, np.ndarray]:
+        def penalised(points: np.ndarray, searches: np.ndarray, floors: np.ndarray) -> Local:
+            held = penalty.at(points, searches)
+            return self.evaluate(points, fits[searches], floors - held.value).plus(held)
+
+        every = np.arange(len(fits))
+        first = start.local.plus(penalty.at(start.points, every))
+        found = Searches(penalised, start.points, low, high, first, start.correction)
+        found.climb(STEPS_A_TARGET, PROFILE_GAIN)
+        local = found.local.plus(penalty.at(found.points, every), -1)
+        return Crest(found.points, local, found.correction), found.converged
+
+
+class Maxima(NamedTuple):
+    """Of some fits, each with any other maxima that its intervals must hold."""
+
+    best: Crest
+    others: Crest | None = None
+    owners: np.ndarray | None = None  # The fit of each of the others.
+
+
+class Ends(NamedTuple):
+    values: np.ndarray  # (side, fit, quantity)
+    is_open: np.ndarray  # Likewise: where the profile did not fall so far.
+    highest: Crest  # By fit, the best point that was met.
+    outermost: np.ndarray  # The last points of the profiles that did.
+
+
+class Profiles:
+    """Both sides of the profiles of some quantities, in some fits. A profile's index is that of an
+    array (side, fit, quantity).
+    """
+
+    def __init__(
+        self, maximiser: Maximiser, maxima: Maxima, quantities: Sequence[Quantity]
+    ) -> None:
+        self._maximiser, self._maxima, self._quantities = maximiser, maxima, quantities
+        best, space = maxima.best, quantities[0].space
+        self.shape = 2, len(best.points), len(quantities)
+        side, self._fits, self._which = (axis.ravel() for axis in np.indices(self.shape))
+        self._signs, every = 2.0 * side - 1, np.arange(len(side))
+        self._low = np.where(np.isinf(space.low), best.points - FAR, space.low)
+        self._high = np.where(np.isinf(space.high), best.points + FAR, space.high)
+        curvature = clip_eigenvalues(best.local.information + best.correction, 1 / FAR**2)
+        self._covariance, points = np.linalg.inv(curvature)[self._fits], best.points[self._fits]
+        self._units = np.zeros(len(side))
+        for i, quantity in ((i, q) for i, q in enumerate(quantities) if not q.is_positive):
+            own = np.flatnonzero(self._which == i)
+            value, gradient = quantity.at(points[own])
+            self._units[own] = self._deviations(gradient, own) + 1e-9 * np.abs(value) + 1e-300
+        self._centres, gradients = self._coordinates(points, every)
+        self.deviations = self._deviations(
+            gradients, every
+        )  # Of the coordinates, by the curvature.
+        self._top = best.local.value[self._fits]
+
+    def _deviations(self, gradients: np.ndarray, own: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.einsum("ni,nij,nj->n", gradients, self._covariance[own], gradients))
+
+    def _coordinates(self, points: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """They rise outwards, on either side."""
+        values, gradients = np.zeros(len(own)), np.zeros(points.shape)
+        for i, quantity in enumerate(self._quantities):
+            is_own = self._which[own] == i
+            values[is_own], gradients[is_own] = quantity.at(points[is_own])
+        scale, signs = ParameterSpace(*[self._units[own]] * 3), self._signs[own]
+        coordinates = scale.points(values)
+        return signs * coordinates, gradients * (signs / scale.derivatives(coordinates))[:, None]
+
+    def _values(self, ways: np.ndarray) -> np.ndarray:
+        """Of the quantities, so far outwards from the maxima."""
+        return ParameterSpace(*[self._units] * 3).values(self._signs * (self._centres + ways))
+
+    @property
+    def estimates(self) -> np.ndarray:
+        """By profile, its quantity at the maximum."""
+        return self._values(np.zeros(len(self._fits)))
+
+    def _ways(self, crest: Crest, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far outwards some points are, and the roots of twice their drops."""
+        drops = np.maximum(self._top[own] - crest.local.value, 0)
+        return self._coordinates(crest.points, own)[0] - self._centres[own], np.sqrt(2 * drops)
+
+    def _held(
+        self, start: Crest, own: np.ndarray, ways: np.ndarray, root: float
+    ) -> tuple[Crest, np.ndarray, Penalty]:
+        slack = SLACK if self._maximiser.has_slopes else SLACK**0.5
+        widths = slack * np.fmin(root * self.deviations[own], MOST_FIRST_STEP) + 1e-12
+        penalty, fits = (
+            Penalty(self._coordinates, own, self._centres[own] + ways, widths),
+            self._fits[own],
+        )
+        return *self._maximiser(start, penalty, fits, self._low[fits], self._high[fits]), penalty
+
+    def _outermost(self, root: float) -> Crest:
+        """Of the maxima that the interval holds."""
+        best, others, owners = self._maxima
+        inner, every = best.taken(self._fits), np.arange(len(self._fits)).reshape(self.shape)
+        for turn in range(0 if owners is None else np.bincount(owners, minlength=1).max()):
+            assert others and owners is not None
+            chosen = np.flatnonzero(
+                np.arange(len(owners)) - np.searchsorted(owners, owners) == turn
+            )
+            own = every[:, owners[chosen]]
+            found = others.taken(np.broadcast_to(chosen[:, None], own.shape).ravel())
+            (ways, roots), own = self._ways(found, own.ravel()), own.ravel()
+            is_further = (roots < root) & (ways > self._ways(inner.taken(own), own)[0])
+            inner.put(own[is_further], found.taken(is_further))
+        return inner
+
+    def _bounds_matter(self, crest: Crest, penalty: Penalty) -> np.ndarray:
+        """What the log-likelihood would gain if the bounds that hold some points were moved by 1."""
+        fits = self._fits[penalty.profiles]
+        gradient = crest.local.gradient + penalty.at(crest.points, np.arange(len(fits))).gradient
+        is_held = (crest.points <= self._low[fits]) | (crest.points >= self._high[fits])
+        return np.abs(gradient * is_held).sum(1) * self._maximiser.has_slopes
+
+    def _unreached(self, inner: Crest, ways: np.ndarray, has_stopped: np.ndarray) -> np.ndarray:
+        """The end of an open side: where the bounds or the formula itself stop it, if they do."""
+        space, ends = (
+            self._quantities[0].space,
+            np.where(has_stopped & (ways < FAR / 2), ways, np.inf),
+        )
+        is_far = (inner.points <= self._low[self._fits]) & np.isinf(space.low)
+        is_far |= (inner.points >= self._high[self._fits]) & np.isinf(space.high)
+        return np.where(has_stopped & ~is_far.any(1), ways, ends)
+
+    @np.errstate(all="ignore")
+    def ends(self, level: float, is_asked: np.ndarray | bool = True) -> Ends:
+        """The intervals of those (fit, quantity) that are asked for. Other ends are NaN."""
+        root, every, tolerance = (
+            root_for(level),
+            np.arange(len(self._fits)),
+            self._maximiser.root_tolerance,
+        )
+        inner = self._outermost(root)
+        start, highest = inner.taken(every), self._maxima.best.taken(np.arange(self.shape[1]))
+        below, below_root = self._ways(inner, every)
+        above, above_root, ends = np.full((3, len(every)), [[np.inf], [np.inf], [np.nan]])
+        first = np.fmin(root * self.deviations, MOST_FIRST_STEP)
+        targets, has_stopped = below + first * (1 - below_root / root), np.zeros(len(every), bool)
+        is_bounded = np.zeros(len(every), bool)
+        last = np.full(inner.points.shape, np.nan)
+        own = asked = np.flatnonzero(np.broadcast_to(is_asked, self.shape))
+        for _ in range(MOST_TARGETS):
+            if not len(own):
+                break
+            before = self._ways(start.taken(own), own)[0]
+            found, converged, penalty = self._held(start.taken(own), own, targets[own], root)
+            ways, roots = self._ways(found, own)
+            for i in np.flatnonzero(
+                found.local.value > highest.local.value[self._fits[own]] + PROFILE_GAIN
+            ):
+                if found.local.value[i] > highest.local.value[self._fits[own[i]]]:
+                    highest.put(self._fits[own[[i]]], found.taken(np.array([i])))
+            is_inside, is_outside = roots < root, converged & (roots >= root)
+            slopes = (targets[own] - ways) / penalty.widths**2 / roots
+            if not self._maximiser.has_slopes:
+                slopes = (roots - below_root[own]) / (ways - below[own])
+            is_stalled = ways - before < STALLED * (targets[own] - before)
+            is_stalled &= (targets[own] > before) & (is_inside | ~converged) & np.isinf(above[own])
+            has_stopped[own] = is_stalled & converged
+            is_further = is_inside & (ways > below[own])
+            inner.put(own[is_further], found.taken(is_further))
+            below[own[is_further]], below_root[own[is_further]] = (
+                ways[is_further],
+                roots[is_further],
+            )
+            above[own[is_outside]], above_root[own[is_outside]] = (
+                ways[is_outside],
+                roots[is_outside],
+            )
+            low, high = below[own], above[own]
+            guess = ways + (root - roots) / slopes
+            is_between = (guess > low) & (guess < high) & (slopes > 0)
+            share = np.clip(
+                (root - below_root[own]) / (above_root[own] - below_root[own]), 0.2, 0.8
+            )
+            guess = np.where(
+                is_between, guess, np.where(high < np.inf, low + share * (high - low), np.inf)
+            )
+            guess = np.minimum(guess, 2.5 * low + first[own])
+            is_found = converged & is_between & (np.abs(roots - root) < tolerance)
+            is_found &= np.abs(guess - ways) < max(END_TOLERANCE, tolerance) * ways
+            is_found |= high - low < END_TOLERANCE * low
+            ends[own[is_found]], last[own[is_found]] = guess[is_found], found.points[is_found]
+            is_bounded[own] = is_found & (
+                self._bounds_matter(found, penalty) > BOUND_SHARE * slopes * roots
+            )
+            inner.put(own[is_bounded[own]], found.taken(is_bounded[own]))
+            targets[own] = np.where(converged | is_inside, guess, targets[own])
+            start.put(own, found)
+            goes_back = own[is_outside & (roots > root + NEAR_ROOT)]
+            start.put(goes_back, inner.taken(goes_back))
+            own = own[~is_found & ~is_stalled]
+        ends[own] = np.where(above[own] < np.inf, above[own], np.nan)
+        is_open = (np.isnan(ends) & np.isin(every, asked)) | is_bounded
+        ends = np.where(
+            is_open, self._unreached(inner, np.fmax(ends, below), has_stopped | is_bounded), ends
+        )
+        return Ends(
+            self._values(ends).reshape(self.shape),
+            is_open.reshape(self.shape),
+            highest,
+            last[~np.isnan(last[:, 0])],
+        )
+
+    @np.errstate(all="ignore")
+    def curves(self, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Values and drops (step, side, fit, quantity), at even steps out to some ends."""
+        every, crest, found = np.arange(len(self._fits)), self._maxima.best.taken(self._fits), []
+        lengths = (
+            self._signs * ParameterSpace(*[self._units] * 3).points(ends.ravel()) - self._centres
+        )
+        for share in np.arange(1, count + 1) / count:
+            for _ in range(MOST_TARGETS // STEPS_A_TARGET):
+                crest, converged, _ = self._held(
+                    crest, every, share * np.fmin(lengths, FAR / 2), 2.0
+                )
+                if converged.all():
+                    break
+            drops = np.where(converged, self._top - crest.local.value, np.nan)
+            found.append([self._values(self._ways(crest, every)[0]), drops])
+        values, drops = np.reshape(found, (count, 2, *self.shape)).swapaxes(0, 1)
+        return values, drops
+
+
+def misleads(values: np.ndarray, deviations: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Whether symmetric intervals miss the profile's `ends` (side, ...). All are coordinates."""
+    roots = np.abs(ends - values) / deviations
+    return ~(np.abs(roots - root_for(LEVEL)) < MISLEADING_ROOT).all(0)
