@@ -8,7 +8,7 @@ import importlib
 from .common import run_parts
 
 PAPERS = "wolf_gradients", "wolf_hessians", "hashemi", "wang", "anderson_ehlert"
-OTHERS = "scale", "coverage", "differential", "leaping", "inference", "far_starts"
+OTHERS = "scale", "coverage", "differential", "leaping", "inference", "far_starts", "genes"
 
 if __name__ == "__main__":
     modules = [importlib.import_module(f"{__package__}.{name}") for name in PAPERS + OTHERS]

@@ -28,6 +28,7 @@ DUSP1_RATES = {
     "r1": 0.04,
     "r2": 0.0356,
 }
+DUSP1_STARTS = dict(zip(DUSP1_RATES, [0.14, 0.14, 1, 0.01, 0.4, 0.04, 0.1], strict=True))  # SSIT's.
 DUSP1_LOGLIKELIHOOD, DUSP1_GRADIENT = -44922.736, [-6.16, 2.12, 47.32, 2.50, 22.06, 3.63, 6.45]
 # The baseline's counts and its step in minutes: near the least work that meets the reference.
 BASELINE_COUNTS, BASELINE_STEP = 360, 1 / 6
@@ -35,6 +36,16 @@ BASELINE_COUNTS, BASELINE_STEP = 360, 1 / 6
 
 def _network(species: dict, rates: dict, laws: dict[str, str]) -> jc.Network:
     return jc.Network(species, rates, [jc.Reaction(e, propensity=law) for e, law in laws.items()])
+
+
+def dusp1() -> jc.Network:
+    laws = {
+        "Off -> On": "kon * Off * (1 + a1 * exp(-r1 * time) * (1 - exp(-r2 * time)))",
+        "On -> Off": "koff * On",
+        "On -> On + rna": "kr * On",
+        "rna -> 0": "gr * rna",
+    }
+    return _network({"Off": 2, "On": 0, "rna": 0}, DUSP1_RATES, laws)
 
 
 def runge_kutta(cells: pd.DataFrame, logs: jax.Array) -> jax.Array:
@@ -81,13 +92,7 @@ def stimulus(lab: Lab) -> None:
     """DUSP1 after dexamethasone: the log-likelihood of 9,639 cells, with its gradient."""
     if not DUSP1.exists():
         return
-    laws = {
-        "Off -> On": "kon * Off * (1 + a1 * exp(-r1 * time) * (1 - exp(-r2 * time)))",
-        "On -> Off": "koff * On",
-        "On -> On + rna": "kr * On",
-        "rna -> 0": "gr * rna",
-    }
-    net = _network({"Off": 2, "On": 0, "rna": 0}, DUSP1_RATES, laws)
+    net = dusp1()
     cells, how = (
         pd.read_csv(DUSP1)[["time", "RNA_nuc"]],
         HowToRead("cells", {"RNA_nuc": "rna"}, None, None, True),

@@ -28,7 +28,7 @@ from .questions import AT_FIXED_TIMES, WITHOUT_A_TIME, Question, network, questi
 ERRORS, SHARE = 5, 1e-6
 MOST_OPEN, MOST_WARNED, MOST_MEDIAN = 0.05, 0.05, 0.02
 TRIES = 12  # For each question that is kept.
-FIRST_SEED = 10_000  # Faults are sought on the seeds below, and figures come from those above.
+FIRST_SEED = 13_000  # Faults are sought on the seeds below, and figures come from those above.
 
 Row = dict[str, Any]
 

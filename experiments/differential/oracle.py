@@ -201,6 +201,7 @@ class Oracle:
         times_from, leaving = self._times_before(is_home), moves @ is_home
         times = times_from(leaving / leaving.sum()) + is_home / leaving.sum()
         law = times / times.sum()
-        for start in (law, self.start()):
-            times_from(start)  # It refuses too many jumps.
+        waits = [times_from(start).real.sum() for start in (law, self.start())]  # Or it refuses.
+        # Chains that have arrived go on at the steady rate, while they wait for the others.
+        self.mixes_slowly = max(waits) * (outflow.diagonal() @ law.real) > MOST_JUMPS
         return law

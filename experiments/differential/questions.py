@@ -18,7 +18,7 @@ from .oracle import Oracle, OutOfRange
 
 AT_FIXED_TIMES = "mean", "variance", "gradient", "reached", "likelihood"
 WITHOUT_A_TIME = "passage", "steady mean", "steady variance", "steady gradient"
-PATHS = 2000
+PATHS, SECONDS = 2000, 10  # The second only where chains would take hours to mix.
 STEP = 1e-30  # The imaginary part of a parameter, over its real part.
 # The oracle's own error, of the terms that it sums; and how many times that a truth must be.
 PRECISION, CLEAR = 10 * oracle.RTOL, 1000
@@ -98,7 +98,8 @@ def _moment(net: Structure, kind: str, values: Values, random: np.random.Generat
         return jc.expectation(model, of, HORIZON, **more)
 
     about = f"{s} by {wrt}" if wrt else s
-    return Question(values, about, *_summed(terms, step), ask, {"paths": PATHS})
+    effort = {"paths": PATHS} | ({"seconds": SECONDS} if is_steady and chain.mixes_slowly else {})
+    return Question(values, about, *_summed(terms, step), ask, effort)
 
 
 def _passage(net: Structure, kind: str, values: Values, random: np.random.Generator) -> Question:

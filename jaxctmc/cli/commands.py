@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxctmc as jc
-from jaxctmc.cli import data_commands, values
+from jaxctmc.cli import data_commands, saved_commands, values
 from jaxctmc.cli import options as o
 from jaxctmc.cli.output import Output
 from jaxctmc.errors import ModelError
@@ -262,6 +262,25 @@ def distribution(
 command(*data_commands.FIT_FLAGS)(data_commands.fit)
 command(*data_commands.LOGLIKELIHOOD_FLAGS)(data_commands.loglikelihood)
 command(*data_commands.POSTERIOR_FLAGS)(data_commands.posterior)
+command(o.OVER, o.START)(data_commands.information)
+
+
+def _of_saved(function: Callable) -> None:
+    """Add a command that gives a result from a saved one."""
+
+    @functools.wraps(function)
+    def wrapped(**given: Any) -> None:
+        _refuse_replacing(given | {"model": given["result"], "inputs": None})
+        deliver = Output(**_values(_flags(Output), given))
+        drawing = deliver.drawing({})
+        deliver(function(**_values(_flags(function), given)), drawing)
+
+    _add(wrapped, _flags(function) + _flags(Output))
+
+
+_of_saved(saved_commands.profile)
+_of_saved(saved_commands.forecast)
+app.command()(saved_commands.compare)
 
 
 @app.command()

@@ -98,7 +98,7 @@ ParticleJumps = Annotated[
     option("Jumps between two rows that drop a particle; by default 1e6.", "Effort", metavar="N"),
 ]
 Data = Annotated[
-    Path, typer.Argument(help="A CSV, TSV or xlsx table of times and measurements, long or wide.")
+    Path, typer.Argument(help="A CSV, TSV or xlsx table, long or wide; or with --by, an .h5ad.")
 ]
 Rows = Annotated[str, option("What a row is: path, cells or auto.", metavar="KIND")]
 Observed = Annotated[

@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     from jaxctmc.results.base import Result
 
 MOST_ROWS = 400
-PLOT_FLAGS = {"ode": ("ode", True), "predictive": ("kind", "data")}
+PLOT_FLAGS = {
+    "ode": ("ode", True),
+    "predictive": ("kind", "data"),
+    "histograms": ("kind", "histograms"),
+}
 
 
 def _is_table(path: Path) -> bool:

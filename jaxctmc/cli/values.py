@@ -186,6 +186,7 @@ def arguments(flags: dict[str, Any]) -> dict[str, Any]:
         leaps = given.pop("leap_step"), given.pop("leap_tolerance")
         given["method"] = chosen(given["method"], *leaps)
     readers: dict[str, Any] = {"over": sweep, "start": start_of, "pool": names}
+    readers["time"] = lambda text: text if text in (None, "stationary") else number(text, "--time")
     return given | {name: read(given[name]) for name, read in readers.items() if name in given}
 
 

@@ -18,7 +18,7 @@ from jaxctmc.symbolic.expression import sym
 from jaxctmc.tasks.problem import Problem
 
 AUTO_STATES = 200_000
-SOLVE_JUMPS, STATE_JUMPS = 2e6, 2e3  # The work of a steady state: in all, and for each state.
+SOLVE_JUMPS, STATE_JUMPS = 5e5, 2e3  # The work of a steady state: in all, and for each state.
 SEVERAL_STEADY_STATES = "A steady start needs one steady state, and there may be another."
 
 

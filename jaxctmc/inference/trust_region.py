@@ -15,6 +15,7 @@ POOR_RATIO, GOOD_RATIO = 0.25, 0.7  # Of the gain to the predicted one.
 # Added to the curvature when the gain is judged. On a plateau, as much as the slope is left to gain.
 FLAT_CURVATURE = 1e-2
 LONG_STEP, PLATEAU_GAIN = 0.3, 2e-5  # A search ends once only so long a step gains so little.
+LEAST_DAMPING = 1e-4  # So that rounding moves no search along a ridge.
 DAMPING_STEPS = 5  # Newton's, to find the step of a given length.
 DEVIATIONS, MOST_DIFFERENCE = 0.1, 0.02  # The step of the differences that give the curvature.
 
@@ -78,7 +79,7 @@ def _step(
     eigenvalues, axes = np.linalg.eigh(curvature * is_free[:, None] * is_free[..., None])
     eigenvalues, along = np.abs(eigenvalues), _times(axes.swapaxes(1, 2), gradient * is_free)
     free = along / (eigenvalues + FLAT_CURVATURE)
-    damping = (np.abs(along) / radius[:, None] - eigenvalues).max(1, initial=1e-12)
+    damping = (np.abs(along) / radius[:, None] - eigenvalues).max(1, initial=LEAST_DAMPING)
     for _ in range(DAMPING_STEPS):  # Moré and Sorensen (1983).
         step = along / (damped := eigenvalues + damping[:, None])
         squared = _dot(step, step)

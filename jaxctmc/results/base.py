@@ -14,7 +14,7 @@ import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, BinaryIO, ClassVar, TypeAlias, TypeVar, cast
 
 from jaxctmc.errors import ModelError
 from jaxctmc.io.files import PathLike, atomic, check_apart
@@ -111,6 +111,13 @@ def check_suffix(path: PathLike) -> str:
 def _as_text(cell: object) -> object:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" + cell if isinstance(cell, str) and re.match(r"\s*[=+\-@]|[\t\r]", cell) else cell
+
+
+def write_csv(table: pd.DataFrame, stream: BinaryIO) -> None:
+    table = table.rename(columns=_as_text)
+    for column in table.select_dtypes(exclude=["number", "bool"]):
+        table[column] = table[column].map(_as_text)
+    table.to_csv(stream, index=False, encoding="utf-8")
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -213,10 +220,7 @@ class Result:
                 self.data.assign_attrs(marks).to_netcdf(content, engine="h5netcdf")
                 stream.write(content.getbuffer())
                 return
-            table = self.to_dataframe().rename(columns=_as_text)
-            for column in table.select_dtypes(exclude=["number", "bool"]):
-                table[column] = table[column].map(_as_text)
-            table.to_csv(stream, index=False, encoding="utf-8")
+            write_csv(self.to_dataframe(), stream)
 
     def _heading(self) -> str:
         kind = type(self).__name__ + (" (approximate)" if self.approximate else "")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from jaxctmc.errors import ModelError, shorten, unknown
 from jaxctmc.io.files import PathLike
 from jaxctmc.network import storage
 from jaxctmc.network.network import Network
-from jaxctmc.results.base import Block, Errors, Names, Result
+from jaxctmc.results.base import INPUTS, Block, Errors, Names, Result
 from jaxctmc.results.estimate import check_level
 from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.results.profile import Profile
@@ -105,7 +105,8 @@ class FromData(Result):
             whole(usual if paths is None else paths, "paths"),
             self.seed if seed is None else seed,
         )
-        return model_of(self, "A hidden path").states(self._draws(count), times, count, seed)
+        values = self._draws(count)
+        return model_of(self, "A hidden path").states(values, times, count, seed)
 
     def forecast(
         self, times: Any, paths: int | None = None, *, seed: int | None = None
@@ -217,7 +218,7 @@ class Fit(FromData):
 
     def _errors_of(self, table: pd.DataFrame) -> Errors:
         """A wide interval is lopsided, so each end has the error of its own logarithm."""
-        relative = (table["stderr"] / table["value"].abs()).clip(upper=1)
+        relative = (table["stderr"] / table["value"].abs()).clip(upper=1).fillna(0.1)
         errors = {
             key: relative * table[key].abs() for key in ("value", "low", "high") if key in table
         }
@@ -246,17 +247,28 @@ class Fit(FromData):
             profiled[:, own], is_open[:, own] = model.intervals(names.tolist(), level)
         return np.where(np.isnan(profiled), ends, profiled), is_open
 
-    def _ends_of(self, of: str, level: float) -> np.ndarray:
+    def _ends_of(self, of: str, level: float) -> tuple[np.ndarray, np.ndarray]:
         model = model_of(self, "The interval of a formula")
         if self.loglikelihood is not None:
-            return model.intervals([of], level)[0][..., 0]
+            ends, is_open = model.intervals([of], level)
+            return ends[..., 0], is_open[..., 0]
         (value,), (gradient,), is_positive = model.with_gradient(of, self.value.values[None])
         own = np.flatnonzero(gradient)
         variance = gradient[own] @ self.data["covariance"].values[np.ix_(own, own)] @ gradient[own]
         stderr = np.sqrt(np.nan_to_num(variance, nan=np.inf, posinf=np.inf))
-        if is_positive:
-            return self._symmetric(value, stderr, 0, level)
-        return value + np.log(self._symmetric(1, 1, 0, level)) * stderr
+        plain = value + np.log(self._symmetric(1, 1, 0, level)) * stderr
+        return self._symmetric(value, stderr, 0, level) if is_positive else plain, np.zeros(2, bool)
+
+    def _known_ends(self, of: str, level: float) -> np.ndarray | None:
+        """Those of a profile interval that it holds already."""
+        for dim, name in (("formula", "formula_ends"), ("parameter", "ends")):
+            if (
+                level == PRINTED_LEVEL
+                and name in self.data
+                and of in self.data[dim].values.tolist()
+            ):
+                return self.data[name].sel({dim: of}).values
+        return None
 
     def interval(
         self, level: float = 0.95, *, of: str | None = None
@@ -280,11 +292,67 @@ class Fit(FromData):
         if of is None:
             ends, like = self._ends(check_level(level))[0], self.value
         else:
-            ends, like = (
-                self._ends_of(of, check_level(level)),
-                self.value.isel(parameter=0, drop=True),
-            )
+            like, known = self.value.isel(parameter=0, drop=True), self._known_ends(of, level)
+            ends = self._ends_of(of, check_level(level))[0] if known is None else known
         return like.copy(data=ends[0]).rename("low"), like.copy(data=ends[1]).rename("high")
+
+    def with_formulas(self, formulas: Sequence[str]) -> Self:
+        """A copy whose tables and files also have the values and 95% intervals of some formulas.
+
+        Args:
+            formulas: Of the parameters, like `["v / koff"]`.
+
+        Returns:
+            The copy.
+        """
+        names = [formulas] if isinstance(formulas, str) else list(formulas)
+        model, flat = (
+            model_of(self, "A formula"),
+            self.value.values.reshape(-1, self.data.sizes["parameter"]),
+        )
+        dims, shape = (*self.value.dims[:-1], "formula"), self.value.shape[:-1]
+        values = np.stack([model.with_gradient(of, flat)[0].reshape(shape) for of in names], -1)
+        ends, is_open = (
+            np.stack(own, -1)
+            for own in zip(*(self._ends_of(of, PRINTED_LEVEL) for of in names), strict=True)
+        )
+        arrays = {
+            "formula_value": (dims, values),
+            "formula_ends": (("side", *dims), ends),
+            "formula_is_open": (("side", *dims), is_open.astype(np.int8)),
+        }
+        data = (
+            self.data.drop_dims("formula", errors="ignore")
+            .assign(arrays)
+            .assign_coords(formula=names)
+        )
+        vars(copy := dataclasses.replace(self, data=data)).update(
+            {k: v for k, v in vars(self).items() if k in (MODEL, INPUTS)}
+        )
+        return copy
+
+    def _columns(self, at: Any, ends: np.ndarray, is_open: np.ndarray) -> dict[str, np.ndarray]:
+        """Of its table, at an index into the groups: for the parameters, and then any formulas."""
+        names, value, stderr = (
+            self.data["parameter"].values,
+            self.value.values[at],
+            self.stderr.values[at],
+        )
+        if "formula" in self.data.dims:
+            names, more = (
+                np.append(names, self.data["formula"]),
+                self.data["formula_value"].values[at],
+            )
+            value, stderr = np.append(value, more, -1), np.append(stderr, np.nan * more, -1)
+            of_formulas = (
+                self.data[name].values[:, *at] for name in ("formula_ends", "formula_is_open")
+            )
+            ends, is_open = (
+                np.append(a, b, -1) for a, b in zip((ends, is_open), of_formulas, strict=True)
+            )
+        arrays = np.broadcast_to(names, value.shape), value, stderr, *ends, open_sides(is_open)
+        titles = "parameter", "value", "stderr", "low", "high", "open"
+        return {title: array.ravel() for title, array in zip(titles, arrays, strict=True)}
 
     def profile(self, of: str) -> Profile:
         """The profile likelihood: the greatest log-likelihood at each value of a quantity.
@@ -304,12 +372,8 @@ class Fit(FromData):
 
     def to_dataframe(self) -> pd.DataFrame:
         """With a column `open` if the data leave a side of any interval open."""
-        (low, high), is_open = self._ends(PRINTED_LEVEL)
-        table = (
-            xr.Dataset({"value": self.value, "stderr": self.stderr}).to_dataframe().reset_index()
-        )
-        table = table.assign(low=low.ravel(), high=high.ravel())
-        return table.assign(open=open_sides(is_open).ravel()) if is_open.any() else table
+        table = pd.DataFrame(self._columns((), *self._ends(PRINTED_LEVEL)))
+        return table if (table["open"] != "").any() else table.drop(columns="open")
 
     def _heading(self) -> str:
         line = "" if self.loglikelihood is None else f"\nLog-likelihood {self.loglikelihood:.8g}"

@@ -14,33 +14,15 @@ import xarray as xr
 from jaxctmc.errors import ModelError, unknown
 from jaxctmc.io.files import PathLike
 from jaxctmc.results.base import PRINTED_ROWS, Block, Names
-from jaxctmc.results.fit import MODEL, PRINTED_LEVEL, Fit, model_of, open_sides
+from jaxctmc.results.fit import PRINTED_LEVEL, Fit, model_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The names of its own arrays and columns.
-RESERVED = frozenset(
-    [
-        "parameter",
-        "parameter2",
-        "side",
-        "value",
-        "stderr",
-        "covariance",
-        "loglikelihood",
-        "fault",
-        "rows",
-        "checksum",
-        "unit",
-        "low",
-        "high",
-        "open",
-        "ends",
-        "is_open",
-        "burst",
-    ]
-)
+RESERVED = {"parameter", "parameter2", "side", "formula", "value", "stderr", "covariance", "unit"}
+RESERVED |= {"loglikelihood", "fault", "rows", "checksum", "low", "high", "open", "ends", "is_open"}
+RESERVED |= {"burst"}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -54,7 +36,8 @@ class Fits(Fit):
 
     Example:
         >>> import numpy as np, pandas as pd, jaxctmc as jc
-        >>> counts = pd.DataFrame(np.random.default_rng(1).poisson([10, 40], (500, 2)), columns=["a", "b"])
+        >>> drawn = np.random.default_rng(1).poisson([10, 40], (500, 2))
+        >>> counts = pd.DataFrame(drawn, columns=["a", "b"])
         >>> fits = jc.fit(jc.models.birth_death(), counts, "birth", time="stationary", by="gene")
         >>> fits["birth"].values.round()
         array([1., 4.])
@@ -97,7 +80,7 @@ class Fits(Fit):
         """One group as a `Fit` of its own, with its plots, profiles and warnings.
 
         Args:
-            **labels: Its label under each name in `by`, as in `gene="DUSP1"`.
+            labels: Its label under each name in `by`, as in `gene="DUSP1"`.
 
         Returns:
             The group, fitted again from its estimate.
@@ -112,11 +95,16 @@ class Fits(Fit):
         return model_of(self, "A group's own fit").selected(group)
 
     def profile(self, of: str) -> Any:
+        """Refused, since each group has its own: use `sel` first.
+
+        Args:
+            of: A parameter or a formula.
+        """
         raise ModelError(
             f"Each group has its own. Pick one, as in fits.sel(gene='A').profile({of!r})."
         )
 
-    def states(self, *_: Any, **__: Any) -> Any:
+    def _draws(self, paths: int) -> np.ndarray:
         raise ModelError(
             "Each group has its own paths. Pick one, as in fits.sel(gene='A').states()."
         )
@@ -144,27 +132,19 @@ class Fits(Fit):
             self.data.update({"ends": (dims, ends), "is_open": (dims, is_open.astype(np.int8))})
         return ends, is_open
 
-    def _ends_of(self, of: str, level: float) -> np.ndarray:
-        return self._profiled([of], level, self._groups)[0][..., 0]
+    def _ends_of(self, of: str, level: float) -> tuple[np.ndarray, np.ndarray]:
+        ends, is_open = self._profiled([of], level, self._groups)
+        return ends[..., 0], is_open[..., 0]
 
     def _frame(self, places: np.ndarray, ends: np.ndarray, is_open: np.ndarray) -> pd.DataFrame:
         """Of some places on the flattened grid, with their intervals (side, place, parameter)."""
-        at, size = np.unravel_index(places, self._groups.shape), self.data.sizes["parameter"]
-        columns = {
-            name: self.data[name].values[i].repeat(size)
-            for name, i in zip(self._by, at, strict=True)
-        }
-        columns["parameter"] = np.tile(self.data["parameter"].values, len(places))
-        columns |= {name: self.data[name].values[at].ravel() for name in ("value", "stderr")}
-        columns |= {
-            "low": ends[0].ravel(),
-            "high": ends[1].ravel(),
-            "open": open_sides(is_open).ravel(),
-        }
-        columns |= {
+        own = self._columns(at := np.unravel_index(places, self._groups.shape), ends, is_open)
+        size, pairs = len(own["value"]) // len(places), zip(self._by, at, strict=True)
+        labels = {name: self.data[name].values[i].repeat(size) for name, i in pairs}
+        more = {
             name: self.data[name].values[at].repeat(size) for name in ("loglikelihood", "fault")
         }
-        return pd.DataFrame(columns)
+        return pd.DataFrame(labels | own | more)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each group and parameter."""
@@ -176,15 +156,16 @@ class Fits(Fit):
         """As many as are printed. They alone are profiled for that."""
         names = self.data["parameter"].values.tolist()
         places = np.flatnonzero(self._groups >= 0)[: max(PRINTED_ROWS // len(names), 1)]
-        if "ends" in self.data or MODEL not in vars(self):
-            return self.to_dataframe()[: len(places) * len(names)]
+        if "ends" in self.data:
+            at = np.unravel_index(places, self._groups.shape)
+            return self._frame(places, *(own[:, *at] for own in self._ends(PRINTED_LEVEL)))
         return self._frame(
             places, *self._profiled(names, PRINTED_LEVEL, self._groups.ravel()[places])
         )
 
     def _blocks(self) -> list[Block]:
         table, count = self._first_groups, int((self._groups >= 0).sum())
-        shown = len(table) // self.data.sizes["parameter"]
+        shown = len(table) // table["parameter"].nunique()
         table = table.drop(
             columns=["loglikelihood", *(c for c in ("open", "fault") if (table[c] == "").all())]
         )
@@ -192,7 +173,11 @@ class Fits(Fit):
         return [super(Fit, self)._heading(), *first, table]
 
     def save(self, path: PathLike) -> None:
-        """Write the result, with the intervals of its parameters. See `Result.save`."""
+        """Write the result, with the intervals of its parameters.
+
+        Args:
+            path: A `.nc` file, which `jc.load_result` reads back, or a `.csv` file.
+        """
         self._ends(PRINTED_LEVEL)
         super().save(path)
 

@@ -15,6 +15,7 @@ from jaxctmc.inference.trust_region import Local, Searches, observed_information
 from jaxctmc.io.tables.groups import GroupedTable
 from jaxctmc.run.blocks import Job
 from jaxctmc.run.run import Run
+from jaxctmc.run.summaries import stored_as
 from jaxctmc.run.workers import Done, Worker
 from jaxctmc.ssa.loop import CPU_LANES
 from jaxctmc.symbolic.expression import Expr
@@ -31,6 +32,15 @@ TIMED_GROUPS = 8  # In a block whose snapshots are not steady, and so take far l
 MOST_LEVEL = 16
 
 
+@stored_as("GroupEnds")
+class GroupEnds(NamedTuple):
+    """Of profile intervals, as (group, side, quantity)."""
+
+    values: np.ndarray
+    is_open: np.ndarray
+
+
+@stored_as("GroupFits")
 class GroupFits(NamedTuple):
     """Arrays by group."""
 
@@ -102,8 +112,7 @@ def _fitted(design: Design, cells: Cells, count: int) -> tuple[GroupFits, float]
 
 def _profiled(
     design: Design, cells: Cells, fits: GroupFits, formulas: Sequence[Expr], level: float
-) -> tuple[tuple[np.ndarray, np.ndarray], float]:
-    """(group, side, quantity): the ends, and whether each is open."""
+) -> tuple[GroupEnds, float]:
     likelihood, problem = GroupLikelihood(design, cells, fits.levels), design.segments.problem
     is_other = fits.values > fits.values[:, :1] - OTHER_MODE_DROP
     is_other &= np.abs(fits.points - fits.points[:, :1]).max(-1) > SAME_SEARCH
@@ -115,14 +124,7 @@ def _profiled(
     maxima = Maxima(crest.taken(every), crest.taken(np.arange(len(every), len(groups))), owners)
     quantities = [Quantity(f, problem.wrt, problem.constants_at(), design.space) for f in formulas]
     ends = Profiles(SmoothMaximiser(likelihood), maxima, quantities).ends(level)
-    return (ends.values.swapaxes(0, 1), ends.is_open.swapaxes(0, 1)), likelihood.jumps
-
-
-def _one_block(
-    work: Callable, arguments: tuple, first: int, count: int, worker: Worker
-) -> Done[list]:
-    found, jumps = work(*arguments)
-    return Done([np.asarray(part) for part in found], int(jumps))
+    return GroupEnds(ends.values.swapaxes(0, 1), ends.is_open.swapaxes(0, 1)), likelihood.jumps
 
 
 class Groups(NamedTuple):
@@ -167,11 +169,10 @@ class Groups(NamedTuple):
         """The indices of the groups that were done in time, and their results."""
         blocks = list(self._blocks(groups, levels))
 
-        def block(first: int, count: int, worker: Worker) -> Done[list]:
+        def block(first: int, count: int, worker: Worker) -> Done[tuple]:
             own = blocks[first]
-            return _one_block(
-                work, (self.design, self.cells(groups[own]), *more(own)), first, count, worker
-            )
+            found, jumps = work(self.design, self.cells(groups[own]), *more(own))
+            return Done(found, int(jumps))
 
         job, results = Job(name, block, most=1, width=CPU_LANES, least_blocks=1, shown=False), []
         run.progress.show("groups", 0, len(groups))

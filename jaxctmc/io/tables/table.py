@@ -58,9 +58,7 @@ class Table(NamedTuple):
         first, arrays = tables[0], {}
         for name in ("times", "values", "lines"):
             arrays[name] = np.concatenate([getattr(table, name) for table in tables])
-        units = np.concatenate(
-            [table.units * len(tables) + i for i, table in enumerate(tables)]
-        )
+        units = np.concatenate([table.units * len(tables) + i for i, table in enumerate(tables)])
         conditions = {
             name: np.concatenate([t.conditions[name] for t in tables]) for name in first.conditions
         }

@@ -235,7 +235,8 @@ def _check_bare_header(header: Header, body: Body, source: str) -> None:
     if not (is_ragged and is_rising):
         raise ModelError(
             f"{source} has no header with a column 'time'. If its first row holds the times, "
-            f"write them like 't={texts[0]}'."
+            f"write them like 't={texts[0]}'. For cells at a steady state, give "
+            "time='stationary' (--time stationary)."
         )
 
 
