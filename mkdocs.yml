@@ -55,6 +55,7 @@ nav:
       - Steady states: steady-states.md
       - Distributions: distributions.md
       - Fitting: fitting.md
+      - Genes, comparisons and designs: genes.md
       - Tables of data: tables.md
       - Gradients in JAX: differentiable.md
   - Methods:
