@@ -59,7 +59,7 @@ def _statistics(
             drawn = replicated(call.task(call.read()), run, test.values, count)
         tables.append(
             test.table.taken(np.tile(np.arange(len(test.parts)), count))._replace(
-                values=np.vstack(drawn)
+                values=drawn.reshape(-1, drawn.shape[-1])
             )
         )
     owners = np.repeat(
@@ -90,13 +90,15 @@ def p_values(
     with opened(small.task(small.read()), small.running(seed)) as run:
         while len(left) and done < most:
             count = min(max(FIRST_REPLICATES, 2 * done), most - done)
-            rows = count * np.cumsum([len(tests[i].parts) for i in left])
+            rows = count * np.cumsum([len(tests[i].parts) for i in left.tolist()])
             for own in np.split(left, np.flatnonzero(np.diff(rows // MOST_ROWS)) + 1):
                 with (
                     run.part(f"{done} {own[0]}"),
                     run.progress.within(f"{done + count} replicates"),
                 ):
-                    statistics = _statistics(small, large, [tests[i] for i in own], count, run)
+                    statistics = _statistics(
+                        small, large, [tests[i] for i in own.tolist()], count, run
+                    )
                 # A replicate that could not be fitted counts against the larger model.
                 sums = passes[own, None] + np.cumsum(~(statistics < observed[own, None]), 1)
                 counts[own] = done + np.minimum((sums < ENOUGH_PASSES).sum(1) + 1, count)

@@ -137,7 +137,8 @@ def _tested(
         )
         if missed := int((gain < -LOWER_BY - 4 * noise).sum()):
             warn(
-                f"The larger model ends below the smaller in {missed:,} tests. Fit it with more starts=."
+                f"The larger model ends below the smaller in {missed:,} tests. "
+                "Fit it with more starts=."
             )
         chances = special.chdtrc(freedom.where(freedom > 0), 2 * (gain - noise).clip(0))
         table = table.assign(p_value=chances, test="chi-squared")
@@ -215,8 +216,8 @@ def compare(
 
     Args:
         results: Fits, or else posteriors, by a name for each model.
-        replicates: The most data sets of a parametric bootstrap, which then replaces chi-squared. By
-            default, up to 199 are drawn where chi-squared does not hold. With 0, none are.
+        replicates: The most data sets of a parametric bootstrap, which then replaces chi-squared.
+            By default, up to 199 are drawn where chi-squared does not hold. With 0, none are.
         seed: It fixes the bootstrap. By default, it is that of the smaller fit.
 
     Returns:
@@ -227,7 +228,7 @@ def compare(
         >>> counts = np.random.default_rng(1).poisson(np.repeat([20, 30], 50))
         >>> cells = pd.DataFrame({"X": counts, "drug": np.repeat(["no", "yes"], 50)})
         >>> net, how = jc.models.birth_death(), {"parameters": "birth", "time": "stationary"}
-        >>> same, apart = jc.fit(net, cells["X"].to_frame(), **how), jc.fit(net, cells, by="drug", **how)
+        >>> same, apart = jc.fit(net, cells[["X"]], **how), jc.fit(net, cells, by="drug", **how)
         >>> bool(jc.compare({"same": same, "apart": apart}).loc["apart", "p_value"] < 1e-9)
         True
     """

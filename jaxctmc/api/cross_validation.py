@@ -49,8 +49,8 @@ def _without_row(task: Task, row: int) -> Task:
 
 
 def _pointwise(task: Task, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(draw, part): the log-density of each given all others; and how often each occurs. Their order
-    follows from the table alone.
+    """(draw, part): the log-density of each given all others; and how often each occurs. Their
+    order follows from the table alone.
     """
     data = task.observations
     assert data is not None
@@ -61,7 +61,7 @@ def _pointwise(task: Task, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         order = np.lexsort([rows, *data.table.values[rows].T, data.table.times[rows]])
         return logs[:, order], repeats[order]
     if is_by_row:
-        seen = np.flatnonzero(~np.isnan(data.table.values).all(1) & (data.table.times > 0))
+        seen = np.flatnonzero(~np.isnan(data.table.values).all(1) & (data.table.times > 0)).tolist()
         others = np.transpose([_row_logs(_without_row(task, row), draws)[2].sum(1) for row in seen])
         return logs.sum(1, keepdims=True) - others, np.ones(len(seen), int)
     firsts = [min(stop.rows[0] for stop in stops) for _, stops in data.courses]
@@ -69,13 +69,14 @@ def _pointwise(task: Task, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _elpds(name: str, posterior: Posterior) -> tuple[np.ndarray, float, float]:
-    """The expected log predictive density of each part, the effective parameters, and the worst k."""
+    """Each part's expected log predictive density, the effective parameters, and the worst k."""
     model = model_of(posterior, "Cross-validation")
     call = dataclasses.replace(model.call, method="exact")
     task = call.task(model.read)
     if obstacle := dispatch.obstacle_to(task):
         raise ModelError(
-            f"Cross-validation of '{name}' needs the exact likelihood, which does not serve {obstacle.what}."
+            f"Cross-validation of '{name}' needs the exact likelihood, which does not "
+            f"serve {obstacle.what}."
         )
     draws = posterior.draws.values.reshape(-1, len(task.problem.wrt))
     try:
@@ -115,7 +116,8 @@ def by_leave_one_out(posteriors: Mapping[str, Posterior]) -> pd.DataFrame:
             )
         if pareto_k > MOST_PARETO_K:
             warn(
-                f"Some rows move '{name}' too far to be left out by reweighting, so its error is given as infinite."
+                f"Some rows move '{name}' too far to be left out by reweighting, "
+                "so its error is given as infinite."
             )
         errors = np.std([elpds, best - elpds], 1) * np.sqrt(len(elpds))
         errors += np.inf if pareto_k > MOST_PARETO_K else 0

@@ -102,7 +102,7 @@ def fit(
     count = None if starts is None else whole(starts, "starts", most=MOST_STARTS)
     effort = Effort(paths, seconds=seconds)
     if by is not None:
-        from jaxctmc.api.grouped import fit_by
+        from jaxctmc.api.fit_by import fit_by
 
         call = DataCall(net, data, names, how, start, method, bounds, max_jumps, execution)
         return made_from(fit_by(call, by, effort, count, seed), data)

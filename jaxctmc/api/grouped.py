@@ -1,4 +1,4 @@
-"""`fit` with `by=`: a fit for each group of rows.
+"""A model with a grouped table: the fit of each group, and its intervals.
 
 Cells are fitted in one batch. Time courses, and models whose master equation does not serve, are
 fitted one group after another.
@@ -14,42 +14,34 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import xarray as xr
 
-from jaxctmc.api.answering import Running, opened
-from jaxctmc.api.data import checksums, reading_options, start_of
+from jaxctmc.api.answering import opened
 from jaxctmc.api.data_checks import at_one_time, check_covariates, from_origin
-from jaxctmc.api.fitted_model import DataCall, formula_of, nesting_details, with_gradient
+from jaxctmc.api.fitted_model import DataCall, formula_of, with_gradient
+from jaxctmc.api.group_checks import checked, is_whole
 from jaxctmc.api.observed import ObservedModel
-from jaxctmc.api.request import Names, listed
+from jaxctmc.api.request import listed
 from jaxctmc.api.rows import numbered
 from jaxctmc.api.single_fit import single_fit
-from jaxctmc.checks import check_size
 from jaxctmc.errors import ModelError, ResultWarning, SimulationError, shorten
 from jaxctmc.estimators.sampling.score import require_parameters
 from jaxctmc.inference.fitted import clip_eigenvalues, first_logs, space_of, with_errors
 from jaxctmc.inference.groups.distributions import Design, distributions_in
-from jaxctmc.inference.groups.fitting import MOST_ROWS, GroupFits, Groups
+from jaxctmc.inference.groups.fitting import Groups
 from jaxctmc.inference.groups.likelihood import Cells, first_levels
 from jaxctmc.inference.master_equation.compiled import MOST_SNAPSHOTS, MOST_STEADY_STARTS
 from jaxctmc.inference.master_equation.segments import Segments
 from jaxctmc.inference.profiles import FAR
-from jaxctmc.io.tables.groups import GroupedTable, read_groups
-from jaxctmc.limits import NUMBER_BYTES
+from jaxctmc.io.tables.groups import GroupedTable
 from jaxctmc.network.bursts import burst_formulas
 from jaxctmc.network.network import definition_of
 from jaxctmc.results.fit import MODEL, Fit
-from jaxctmc.results.fits import RESERVED, Fits
 from jaxctmc.run.progress import SAMPLING
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
-from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
-from jaxctmc.symbolic.expression import ONE, ZERO, symbols_of
+from jaxctmc.symbolic.expression import symbols_of
 from jaxctmc.symbolic.fingerprint import fingerprint
-from jaxctmc.symbolic.measurement import Measurement
 from jaxctmc.tasks import dispatch
-from jaxctmc.tasks.method import Task
 from jaxctmc.tasks.observations import CELLS
 
 SAMPLED_GROUPS = 4  # Whose rows say whether the table holds cells.
@@ -57,51 +49,6 @@ STUCK = "The search is stuck: it did not end at a maximum."
 TOO_LARGE = "It needs more states than a batch allows. Fit it alone, by .sel()."
 IMPOSSIBLE = "No values were found that give the data a chance."
 OUT_OF_TIME = "The seconds ran out before its turn."
-
-
-def _is_whole(measurement: Measurement, counts: frozenset[str]) -> bool:
-    offset, scale, draw = measurement
-    if draw:
-        return draw.distribution in DISCRETE_DISTRIBUTIONS and offset is ZERO and scale is ONE
-    return offset.op == "sym" and offset.value in counts
-
-
-class Checked(NamedTuple):
-    """By group."""
-
-    faults: np.ndarray  # Why it cannot be fitted, or else empty.
-    rows: np.ndarray
-    sums: np.ndarray  # Of a function of each row. They add up over the parts of a group.
-    has_gaps: bool  # Whether any row lacks only some values.
-
-
-def checked(table: GroupedTable, are_whole: Sequence[bool]) -> Checked:
-    count, lines, has_gaps = len(table.sizes), table.rows.lines, False
-    faults, rows, sums = np.full(count, "", object), np.zeros(count, int), np.zeros(count)
-    cuts = np.flatnonzero(np.diff(table.sizes.cumsum() // MOST_ROWS)) + 1
-    for groups in np.split(np.arange(count), cuts):
-        (owners, places), values = table.places(groups), table.values(groups)
-        is_seen = ~np.isnan(values)
-        has_gaps |= bool((is_seen.any(1) != is_seen.all(1)).any())
-        rows[groups] = np.bincount(owners, is_seen.any(1), len(groups))
-        sums[groups] = np.bincount(owners, checksums(values), len(groups))
-        tests = {
-            "is not a whole count": (np.floor(values) < values) & are_whole,
-            "is negative, so it is no count": (values < 0) & are_whole,
-            "is not a number": np.isinf(values),
-        }
-        for fault, is_faulty in tests.items():
-            at = np.argwhere(is_faulty)
-            for row, column in at[np.unique(owners[at[:, 0]], return_index=True)[1]]:
-                assert lines is not None
-                value = (
-                    f"{values[row, column]:g}, in"
-                    if np.isfinite(values[row, column])
-                    else "What is in"
-                )
-                faults[groups[owners[row]]] = f"{value} row {lines[places[row], 0]}, {fault}."
-    faults[rows == 0] = "It has no values."
-    return Checked(faults, rows, sums, has_gaps)
 
 
 class Estimates(NamedTuple):
@@ -133,7 +80,7 @@ class GroupedModel:
         counts = observed.definition.model.counts
         self.table, self._observed = table, observed
         self.checked = checked(
-            table, [_is_whole(observed.measurement(n), counts) for n in rows.names]
+            table, [is_whole(observed.measurement(n), counts) for n in rows.names]
         )
         self.sound = np.flatnonzero(self.checked.faults == "")
         if not len(self.sound):
@@ -141,7 +88,8 @@ class GroupedModel:
                 "count" in self.checked.faults[0]
             )
             raise ModelError(
-                f"No group of {rows.source} can be fitted. In the first: {self.checked.faults[0]}{hint}"
+                f"No group of {rows.source} can be fitted. "
+                f"In the first: {self.checked.faults[0]}{hint}"
             )
         origin = from_origin(at_one_time(rows, how.time, listed(how.pool, ())), how.t0).origin
         self.call = dataclasses.replace(call, how=how._replace(t0=origin / rows.time_scale))
@@ -160,7 +108,7 @@ class GroupedModel:
         dispatch.check(self.task)
         self.batch: Groups | None = None
         self.found = Estimates.none(self.checked.faults, len(self.read.names))
-        self._fits: dict[int, GroupFits] = {}
+        self._fits: dict[int, Fit] = {}
         self.seed = 0
 
     def call_of(self, group: int, values: np.ndarray | None = None) -> DataCall:
@@ -275,8 +223,8 @@ class GroupedModel:
             fault = "" if fit.details["converged"] else STUCK
             return [[np.asarray(own).tolist() for own in numbers], fault, fit.paths, fit.method]
 
-        self.found.faults[self.sound], work, methods = OUT_OF_TIME, 0, set()
-        for turn, group in enumerate(self.sound):
+        self.found.faults[self.sound], work, methods = OUT_OF_TIME, 0, set[str]()
+        for turn, group in enumerate(self.sound.tolist()):
             run.progress.show("groups", turn, len(self.sound))
             if run.seconds > effort.deadline:
                 break
@@ -360,91 +308,3 @@ class GroupedModel:
             f.symbols & {*problem.wrt} and f.symbols <= {*self.read.names} for f in found
         )
         return list(map(repr, found)) if found and are_fitted else None
-
-
-def _laid_out(
-    labels: pd.DataFrame, arrays: dict[str, tuple[tuple[str, ...], np.ndarray]]
-) -> xr.Dataset:
-    """Arrays by group, on the grid of all labels. Where no group is, they are NaN or empty."""
-    codes, levels = zip(
-        *(pd.factorize(labels[n], sort=labels[n].dtype.kind in "iuf") for n in labels), strict=True
-    )
-    shape, variables = tuple(map(len, levels)), {}
-    for name, (dims, values) in arrays.items():
-        check_size(
-            NUMBER_BYTES * np.prod(shape, dtype=float) * values[:1].size,
-            "The fits",
-            "Give fewer names in by=.",
-        )
-        whole = np.full(
-            (*shape, *values.shape[1:]),
-            {"f": np.nan, "i": 0}.get(values.dtype.kind, ""),
-            values.dtype,
-        )
-        whole[codes] = values
-        variables[name] = (*labels, *dims), whole
-    coordinates = {name: np.array(own.tolist()) for name, own in zip(labels, levels, strict=True)}
-    return xr.Dataset(variables, coordinates)
-
-
-def grouped_table(call: DataCall, by: Names) -> GroupedTable:
-    names = list(map(str, listed(by, ())))
-    if not names or len(set(names)) < len(names):
-        raise ModelError("by= takes the names of one or more columns, each once.")
-    for name in RESERVED.intersection(names):
-        raise ModelError(f"by= cannot take '{name}', which the result needs. Rename that column.")
-    start_of(call.net, call.how, call.start)
-    observed = ObservedModel.of(definition_of(call.net), call.how.observed)
-    return read_groups(
-        call.table, observed.vocabulary, names, **reading_options(observed, call.how)
-    )
-
-
-def fit_by(call: DataCall, by: Names, effort: Effort, starts: int | None, seed: int | None) -> Fits:
-    model = GroupedModel(call, table := grouped_table(call, by))
-    numbers = table.rows.times, *table.rows.conditions.values(), model.checked.sums, table.sizes
-    identity = fingerprint(*numbers, table.labels.astype(str).to_numpy().tolist(), starts)
-    task: Task = dataclasses.replace(model.task, digest_of_groups=identity)
-    with opened(task, Running(call.execution, seed, call.max_jumps)) as run:
-        method, evaluations = model.fit(run, effort, starts)
-        found, names = model.found, model.read.names
-        if bad := np.count_nonzero(found.faults != ""):
-            first = np.flatnonzero(found.faults != "")[0]
-            place = shorten(", ".join(map(str, table.labels.iloc[first])))
-            run.note(
-                f"{bad:,} of {len(table.sizes):,} groups are marked in .faults. The first is {place}: {found.faults[first]}"
-            )
-        record = {"seed": run.seed, "jumps": run.jumps, "seconds": run.seconds}
-    arrays = {
-        "value": (("parameter",), found.value),
-        "stderr": (("parameter",), found.stderr),
-        "covariance": (("parameter", "parameter2"), found.covariance),
-        "loglikelihood": ((), found.loglikelihood),
-        "fault": ((), found.faults),
-        "rows": ((), model.checked.rows),
-        "checksum": ((), model.checked.sums),
-        "(group)": ((), np.arange(len(table.sizes)) + 1),
-    }
-    if bursts := model.bursts():
-        sizes = [model.with_gradient(text, found.value)[0] for text in bursts]
-        arrays["burst"] = ("side",), np.transpose(sizes)
-    data = _laid_out(table.labels, arrays).assign_coords(parameter=names, parameter2=names)
-    data["unit"] = "parameter", space_of(model.task).units
-    what = f"{model.checked.rows.sum():,} rows in {len(table.sizes):,} groups by {' and '.join(table.labels)}"
-    details = {
-        "data": f"Read {what}. The largest: {model.read.understood}",
-        "unit": "evaluations",
-        "by": list(table.labels),
-    }
-    details |= {"bursts": bursts, **nesting_details(model.task, names)}
-    result = Fits(
-        data,
-        method,
-        paths=evaluations,
-        details=details,
-        notes=(*model.read.notes, *run.notes),
-        fitted=call.net,
-        **record,
-    )
-    vars(result)[MODEL] = model
-    return result

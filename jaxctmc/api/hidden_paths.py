@@ -1,4 +1,4 @@
-"""The states of a fitted model given its data: up to the last row by smoothing, and then simulated."""
+"""A fitted model's states given its data: smoothed up to the last row, and then simulated."""
 
 import numpy as np
 import xarray as xr

@@ -44,7 +44,8 @@ def _check_regular(task: Task) -> None:
         if not draw or draw.distribution in DISCRETE_DISTRIBUTIONS:
             for key in symbols_of([offset, scale]).intersection(problem.wrt):
                 raise ModelError(
-                    f"One cell gives '{key}' exactly, since it scales '{name}'. Leave it out, or add noise."
+                    f"One cell gives '{key}' exactly, since it scales '{name}'. "
+                    "Leave it out, or add noise."
                 )
     for key in (key for key in problem.wrt if not problem.constants[key]):
         raise ModelError(f"'{key}' is 0, so it has no logarithm. Leave it out of parameters=.")
@@ -85,7 +86,7 @@ def information(
         net = with_parameters(net, parameters, observed).with_values(parameters)
     definition, is_steady = definition_of(net), isinstance(times, str)
     labels = checked_sweep(definition, over)
-    labels["time"] = np.zeros(1) if is_steady else np.unique(checked_times(times))
+    labels["time"] = np.zeros(1) if isinstance(times, str) else np.unique(checked_times(times))
     if (size := math.prod(map(len, labels.values()))) > MOST_SNAPSHOTS:
         raise ModelError(f"{size:,} times and conditions are past the limit of {MOST_SNAPSHOTS:,}.")
     *conditions, moments = (own.ravel() for own in np.meshgrid(*labels.values(), indexing="ij"))

@@ -1,4 +1,4 @@
-"""What `observed=` adds to a model: levels of noise, columns that it reads, and counts of firings."""
+"""What `observed=` adds to a model: levels of noise, columns that it reads, counts of firings."""
 
 import dataclasses
 import re
@@ -135,7 +135,8 @@ class ObservedModel(NamedTuple):
         """The parameters that measurements with noise read, and the process does not."""
         model, measurements = self.definition.model, self.given.values()
         process = [*model.assigned.values(), *model.dynamic.values(), *model.flows.values()]
-        process += (f for part in (*model.channels, *model.triggers) for f in part.formulas())
+        process += (formula for channel in model.channels for formula in channel.formulas())
+        process += (formula for trigger in model.triggers for formula in trigger.formulas())
         process += (*model.rules.values(), *(m.offset for m in measurements if not m.draw))
         read = symbols_of(formula for m in measurements for formula in m.formulas)
         return (read - symbols_of(process)).intersection(self.definition.parameters)

@@ -198,7 +198,8 @@ def stationary(generator: Generator, constants: Values) -> jax.Array:
     later = jax.tree.map(lambda table: table[1:], tables)
     _, visits = lax.scan(remove, jnp.zeros((band.up, band.down, lanes)), later, reverse=True)
     first = jnp.zeros((band.up, lanes)).at[0].set(1), jnp.zeros(lanes, jnp.int32)
-    (_, most), (measure, scalings) = lax.scan(restore, first, visits)
+    restored: PyTree = lax.scan(restore, first, visits)
+    (_, most), (measure, scalings) = restored
     behind = most - jnp.pad(scalings, [(1, 0), (0, 0)])
     factors = jnp.select([behind == n for n in range(4)], [LARGEST_WEIGHT**-n for n in range(4)])
     measure = jnp.pad(measure, [(1, 0), (0, 0)], constant_values=1) * factors

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxctmc.inference.fitted import Histograms
-from jaxctmc.inference.master_equation.boxes import Boxes, ForwardPass
-from jaxctmc.inference.master_equation.segments import Look
+from jaxctmc.inference.master_equation.boxes import Boxes
 from jaxctmc.inference.predictive import Predictive, with_noise
 from jaxctmc.results.selection import spread_out
+from jaxctmc.symbolic.evaluate import at_points
+from jaxctmc.symbolic.expression import symbols_of
 from jaxctmc.tasks.observations import CELLS, Observations, Stop
 
 MOST_BINS, MOST_SNAPSHOTS = 50, 24
@@ -28,18 +29,14 @@ def _solved(
     boxes: Boxes, values: np.ndarray, wanted: set[int], random: np.random.Generator
 ) -> Iterator[tuple[int, np.ndarray]]:
     """What would be seen of many cells, by the first row of those stops that are wanted."""
-    boxes, data = boxes.at(values), boxes.segments.data
-    forward, projection = ForwardPass(boxes, np.inf, False, False, False), boxes.projection
-    for look, _ in forward.steps(values):
-        for segment, stop in look.stops.items() if isinstance(look, Look) else ():
-            own = slice(*projection.firsts[segment : segment + 2])
-            if stop.rows[0] in wanted and (measure := forward.measure()[own]).any():
-                states = random.choice(
-                    projection.states[own], SOLVED_DRAWS, p=measure / measure.sum()
-                )
-                rows = random.choice(stop.rows, SOLVED_DRAWS, p=stop.repeats / stop.repeats.sum())
-                given = {**look.chain.values(states), **data.covariates_in(data.seen[rows])}
-                yield stop.rows[0], with_noise(data.measurements, given, (SOLVED_DRAWS,), random)
+    data = boxes.segments.data
+    for stop, by_kind, probability in boxes.snapshots(values):
+        if stop.rows[0] in wanted and probability.any():
+            kinds = random.choice(len(probability), SOLVED_DRAWS, p=probability / probability.sum())
+            rows = random.choice(stop.rows, SOLVED_DRAWS, p=stop.repeats / stop.repeats.sum())
+            read = {n: by_kind[n] for n in symbols_of(data.log_densities) & by_kind.keys()}
+            given = at_points(read, kinds) | data.covariates_in(data.seen[rows])
+            yield stop.rows[0], with_noise(data.measurements, given, (SOLVED_DRAWS,), random)
 
 
 def _edges(values: np.ndarray) -> np.ndarray:

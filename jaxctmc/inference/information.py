@@ -7,7 +7,6 @@ Munsky, 2019). Continuous noise takes a quadrature.
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -15,12 +14,11 @@ from scipy import sparse, special
 from jaxctmc.errors import ModelError
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.master_equation import MOST_REFINEMENTS, precise
-from jaxctmc.inference.master_equation.boxes import Boxes, ForwardPass
-from jaxctmc.inference.master_equation.segments import Look
+from jaxctmc.inference.master_equation.boxes import Boxes, Snapshot
 from jaxctmc.inference.priors import frozen
 from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
-from jaxctmc.symbolic.evaluate import Values, at_points, evaluate, tabulate
+from jaxctmc.symbolic.evaluate import at_points, evaluate, tabulate
 from jaxctmc.symbolic.measurement import SEEN, Measurement
 
 STEP = 1e-4  # Of the central differences, on the log scale.
@@ -32,21 +30,9 @@ DECIMALS = 8  # To which two measured values are one.
 RTOL = 1e-5  # Of the total probability, and of the matrix between two steps in time.
 
 
-class _Snapshot(NamedTuple):
-    values: Values  # Of all symbols, in each kind of state.
-    probability: np.ndarray
-
-
-def _snapshots(boxes: Boxes, values: np.ndarray) -> list[_Snapshot]:
+def _snapshots(boxes: Boxes, values: np.ndarray) -> list[Snapshot]:
     """By row of the table."""
-    boxes, found = boxes.at(values), {}
-    forward = ForwardPass(boxes, boxes.limits.entries, False, False, False)
-    for look, _ in forward.steps(values):
-        for segment, stop in look.stops.items() if isinstance(look, Look) else ():
-            own, kinds, examples = boxes.projection.kinds(look, segment)
-            probability = np.bincount(kinds, forward.measure()[own])
-            found[stop.rows[0]] = _Snapshot(look.chain.values(examples), probability)
-    return [found[row] for row in sorted(found)]
+    return sorted(boxes.snapshots(values), key=lambda snapshot: snapshot.stop.rows[0])
 
 
 def _check_size(numbers: float) -> None:
@@ -73,7 +59,7 @@ def _panels(quantiles: np.ndarray) -> np.ndarray:
     return np.unique([*edges, quantiles.max()])
 
 
-def _nodes(measurement: Measurement, snapshot: _Snapshot) -> tuple[np.ndarray, np.ndarray]:
+def _nodes(measurement: Measurement, snapshot: Snapshot) -> tuple[np.ndarray, np.ndarray]:
     """What a noisy column could show, with the weights that sum over that."""
     assert measurement.draw
     values = at_points(
@@ -95,7 +81,7 @@ def _nodes(measurement: Measurement, snapshot: _Snapshot) -> tuple[np.ndarray, n
 class _Outcomes:
     """All that could be seen of one snapshot: each set of exact values, with each of the others."""
 
-    def __init__(self, measurements: tuple[Measurement, ...], snapshot: _Snapshot) -> None:
+    def __init__(self, measurements: tuple[Measurement, ...], snapshot: Snapshot) -> None:
         self._exact = [m.offset for m in measurements if not m.draw]
         self._known = np.unique(self._seen(snapshot), axis=0)
         self._noisy = [(m.log_density, *_nodes(m, snapshot)) for m in measurements if m.draw]
@@ -103,11 +89,11 @@ class _Outcomes:
         _check_size(math.prod(sizes) * len(self._known))
         _check_size(max(math.prod(sizes[:-1]), *sizes, 1) * len(snapshot.probability))
 
-    def _seen(self, snapshot: _Snapshot) -> np.ndarray:
+    def _seen(self, snapshot: Snapshot) -> np.ndarray:
         found = tabulate(self._exact, snapshot.values, snapshot.probability.shape)
         return np.c_[found.round(DECIMALS) + 0.0, 0 * snapshot.probability]
 
-    def probabilities(self, snapshot: _Snapshot) -> np.ndarray:
+    def probabilities(self, snapshot: Snapshot) -> np.ndarray:
         both, size = np.vstack([self._known, self._seen(snapshot)]), len(snapshot.probability)
         codes = np.unique(both, axis=0, return_inverse=True)[1].ravel()
         joint = sparse.csr_array(
@@ -147,7 +133,7 @@ def _matrices(boxes: Boxes, space: ParameterSpace) -> Iterator[np.ndarray]:
 
 
 def fisher_information(boxes: Boxes, space: ParameterSpace) -> np.ndarray:
-    """(row, parameter, parameter), by the coordinates. The table has an empty row for each snapshot."""
+    """(row, parameter, parameter), by the coordinates. Each snapshot is an empty row."""
     boxes = precise(dataclasses.replace(boxes, tail=TAIL), boxes.values, MOST_LOST)
     found, subsystem = np.array(list(_matrices(boxes, space))), boxes.segments.subsystem
     while subsystem.system.is_flowing or subsystem.has_quadrature:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self, cast
+from typing import ClassVar, NamedTuple, Protocol, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,9 +27,6 @@ from jaxctmc.symbolic.expression import TIME_NAME, symbols_of
 from jaxctmc.symbolic.measurement import SEEN
 from jaxctmc.tasks.observations import Observations
 from jaxctmc.tasks.problem import Problem
-
-if TYPE_CHECKING:
-    from jaxctmc.inference.master_equation import FSPLikelihood
 
 STREAM = "filters"
 PRIOR_STEP = 1e-6  # Of the differences that give the gradient of a prior.
@@ -52,6 +49,13 @@ class Evaluation(NamedTuple):
     runaways: Numbers = 0.0  # The share of particles that were dropped there.
     typical_jumps: Numbers = 0.0  # Between two observations, where they are the most.
     jumps: Numbers = 0.0
+
+
+class RowScores(NamedTuple):
+    logs: np.ndarray  # By distinct row.
+    scores: np.ndarray  # (row, parameter)
+    repeats: np.ndarray
+    jumps: float
 
 
 class FilterTrace(NamedTuple):
@@ -93,6 +97,15 @@ class Likelihood(Protocol):
         """The settings that were chosen, for the result's `details`."""
 
 
+class DifferentiableLikelihood(Likelihood, Protocol):
+    @property
+    def compiled(self) -> object:
+        """What gives its derivatives, or None if differences do."""
+
+    def scores(self, space: ParameterSpace, point: np.ndarray) -> RowScores | None:
+        """None where the point is impossible."""
+
+
 class LogDensity(NamedTuple):
     """The likelihood, times the prior if there is one."""
 
@@ -110,7 +123,7 @@ class LogDensity(NamedTuple):
     def local(self, point: np.ndarray) -> tuple[Local, float]:
         """With its derivatives, which only the exact likelihood has; and the work."""
         space, size = self.space, len(point)
-        if not (rows := cast("FSPLikelihood", self.likelihood).scores(space, point)):
+        if not (rows := cast(DifferentiableLikelihood, self.likelihood).scores(space, point)):
             return Local.impossible(1, size), 0.0
         found = Local.of_rows(rows.logs[None], rows.scores[None], rows.repeats[None])
         if space.log_prior:
@@ -181,11 +194,11 @@ class LikelihoodSurface:
         return Evaluation(*np.concatenate([done.result for done in blocks]).T)
 
     def local(self, points: np.ndarray, *_: np.ndarray) -> Local:
-        """The `Evaluate` of a trust-region search. Compiled evaluations are shared among workers."""
+        """The `Evaluate` of a trust-region search. Workers share the compiled evaluations."""
         block, (count, size) = functools.partial(_locals, self.density, points), points.shape
         self.evaluations += count
         self.run.progress.show("evaluations", self.evaluations, self.evaluations)
-        if count > 1 and cast("FSPLikelihood", self.likelihood).compiled:
+        if count > 1 and cast(DifferentiableLikelihood, self.likelihood).compiled:
             job = Job("scores", block, most=1, width=CPU_LANES, stored=False, shown=False)
             rows = np.concatenate([done.result for done in self.run.blocks(job, 0, count)])
         else:

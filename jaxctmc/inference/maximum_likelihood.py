@@ -104,7 +104,7 @@ class LikelihoodObjective:
 
 
 def _with_profiles(found: Maxima[Mode], ends: Ends, space: ParameterSpace) -> Maxima[Mode]:
-    """Only the profiles can tell what the data leave open: a flat top may still have steep sides."""
+    """Only the profiles tell what the data leave open: a flat top may have steep sides."""
     fitted, best, values = found.fitted, found.best, ends.values[:, 0]
     scales, coordinates = space.derivatives(best.point), space.points(values)
     is_flat = np.isinf(fitted.stderr) & ends.is_open[:, 0].any(0)

@@ -31,8 +31,8 @@ LEAST_OWN_SHARE = 0.3  # Of a coordinate's deviation that the others do not expl
 class SoftBounds(NamedTuple):
     """Within its `widths` of a bound, a coordinate is stretched to infinity, by a logarithm.
 
-    On a thin ridge that would make a sharp bend, so there the width is 0, and a trajectory just ends
-    at the bound.
+    On a thin ridge that would make a sharp bend, so there the width is 0, and a trajectory just
+    ends at the bound.
     """
 
     low: Numbers
@@ -68,13 +68,14 @@ class SoftBounds(NamedTuple):
 def _log_density(density: LogDensity, most: jax.Array, bounds: SoftBounds) -> Callable:
     """Of a position. It counts the products of the likelihood too."""
     compiled, space = cast(FSPLikelihood, density.likelihood).compiled, density.space
-    assert compiled and space.log_prior
+    log_prior = space.log_prior
+    assert compiled and log_prior
 
     def plain(position: jax.Array) -> jax.Array:
         point, log_jacobian = bounds.point(position)
         is_inside = ((point >= space.low) & (point <= space.high)).all()
         logs, (_, products) = compiled.pure.rows(space.values(point, jnp), most * is_inside)
-        total = compiled.pure.repeats @ logs + space.log_prior(point, jnp) + log_jacobian
+        total = compiled.pure.repeats @ logs + log_prior(point, jnp) + log_jacobian
         is_solved = is_inside & (products < np.inf) & (logs.min() > LEAST_PLAIN_LOG)
         return jnp.where(is_solved & jnp.isfinite(total), total, -jnp.inf)
 
@@ -143,7 +144,8 @@ def _round(
         return (state, log_size, turns + ~is_independence), (row, gradients)
 
     first = state_of(bounds.position(point), jnp.zeros(()), 0 * point), jnp.log(tuning.step_size), 0
-    _, (rows, gradients) = lax.scan(step, first, (bits, jnp.arange(len(bits)) == 0))
+    steps: tuple = lax.scan(step, first, (bits, jnp.arange(len(bits)) == 0))[1]
+    rows, gradients = steps
     return rows[1:], gradients.sum()
 
 

@@ -141,9 +141,8 @@ class _Sampler:
 
     def _at(self, points: np.ndarray) -> ChainSteps:
         log_targets = np.asarray(self.surface.at(points).value)[:, None]
-        return ChainSteps(
-            points[:, None], log_targets, *np.zeros((2, *log_targets.shape), bool), points[:, :0]
-        )
+        none = np.zeros(log_targets.shape, bool)
+        return ChainSteps(points[:, None], log_targets, none, none, points[:, :0])
 
     def _scattered(self, modes: list[Mode]) -> ChainSteps:
         """Dispersed starting points, so that agreement between chains shows convergence."""

@@ -111,11 +111,15 @@ def replicated(task: Task, run: Run, values: np.ndarray, count: int) -> np.ndarr
             raise SimulationError(
                 "A path of the fitted model runs away. If it should not, raise max_jumps."
             )
-        counted = [since_the_row_before(data, point, times, own.values) for own in waves]
-        states = {
-            v: np.concatenate([own[v] for own in counted])[paths, moments]
-            for v in launch.process.system.variables
+        by_time = {
+            name: np.concatenate([own.values[name] for own in waves])
+            for name in launch.process.system.variables
         }
+        states = {name: own[paths, moments] for name, own in by_time.items()}
+        order = np.lexsort([moments, units])
+        follows = np.flatnonzero(np.diff(units[order]) == 0)
+        for name in data.counters:
+            states[name][:, order[follows + 1]] -= states[name][:, order[follows]]
         given = {
             **waves[0].values,
             **states,
@@ -163,8 +167,8 @@ class Predictive:
             rows = rows[np.argsort(data.table.times[rows], kind="stable")]
             times = data.table.times[rows]
             nearest = times[np.minimum(np.searchsorted(times, self._grid), len(rows) - 1)]
-            ends = (np.searchsorted(times, nearest, side) for side in ("left", "right"))
-            chosen = rows[self._random.integers(*ends, size=is_lost.shape)]
+            first, end = np.searchsorted(times, nearest), np.searchsorted(times, nearest, "right")
+            chosen = rows[self._random.integers(first, end, size=is_lost.shape)]
             values |= data.covariates_in(data.seen[chosen])
         seen = with_noise(data.measurements, values, is_lost.shape, self._random)
         return np.where(is_lost[..., None], np.nan, seen)
@@ -213,8 +217,11 @@ class Predictive:
 
     def misfit(self) -> str | None:
         """The statistic by which the data differ most from all replicates, or None if they fit."""
-        found = []
-        for column, name in enumerate(self._data.table.names):
+        data, found = self._data, []
+        are_alike = len({tuple(stop.time for stop in stops) for _, stops in data.courses}) == 1
+        for column, name in enumerate(data.table.names):
+            if not (are_alike or data.measurements[column].mean.symbols.isdisjoint(data.counters)):
+                continue  # The simulated firings are counted between the rows of all courses.
             sums: dict[str, np.ndarray] = {}
             may_be_small = set()
             for what, part, is_two_sided in self._statistics(column):

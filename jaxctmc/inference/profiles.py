@@ -23,6 +23,7 @@ FAR = (
     14.0  # A parameter without a bound is followed so far in its logarithm: a factor of a million.
 )
 MOST_FIRST_STEP, MOST_TARGETS, STEPS_A_TARGET = 1.0, 40, 12
+STEP_GROWTH = 2.5
 SLACK = 0.03  # The width of the penalty, over the first step.
 PROFILE_GAIN, ROOT_TOLERANCE, END_TOLERANCE = 1e-3, 0.03, 0.02
 STALLED = 0.02  # A profile that goes so small a share of the way to its target can go no further.
@@ -104,10 +105,13 @@ class Crest(NamedTuple):
 
 
 class Maximiser(Protocol):
-    root_tolerance: float  # How near to an end the root of twice the drop must come.
-    has_slopes: (
-        bool  # Whether its maxima are so precise that the penalty gives the profile's slope.
-    )
+    @property
+    def root_tolerance(self) -> float:
+        """How near to an end the root of twice the drop must come."""
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether its maxima are so precise that the penalty gives the profile's slope."""
 
     def __call__(
         self, start: Crest, penalty: Penalty, fits: np.ndarray, low: np.ndarray, high: np.ndarray
@@ -150,6 +154,60 @@ class Ends(NamedTuple):
     outermost: np.ndarray  # The last points of the profiles that did.
 
 
+class _Brackets:
+    """By profile, the search for the way outwards at which the root of twice its drop is `goal`:
+    Newton's steps, between the last ways that are known to lie inside and outside.
+    """
+
+    def __init__(
+        self, goal: float, ways: np.ndarray, roots: np.ndarray, first_steps: np.ndarray
+    ) -> None:
+        self.goal, self.inside, self._inside_roots, self._first_steps = (
+            goal,
+            ways,
+            roots,
+            first_steps,
+        )
+        self.outside, self._outside_roots = np.full((2, len(ways)), np.inf)
+        self.targets = ways + first_steps * (1 - roots / goal)
+
+    def secants(self, own: np.ndarray, ways: np.ndarray, roots: np.ndarray) -> np.ndarray:
+        return (roots - self._inside_roots[own]) / (ways - self.inside[own])
+
+    def narrow(
+        self, own: np.ndarray, ways: np.ndarray, roots: np.ndarray, converged: np.ndarray
+    ) -> np.ndarray:
+        """Take in new points. Returns those that are now the last inside."""
+        is_further = (roots < self.goal) & (ways > self.inside[own])
+        is_outside = converged & (roots >= self.goal)
+        self.inside[own[is_further]], self.outside[own[is_outside]] = (
+            ways[is_further],
+            ways[is_outside],
+        )
+        self._inside_roots[own[is_further]] = roots[is_further]
+        self._outside_roots[own[is_outside]] = roots[is_outside]
+        return is_further
+
+    def aim(
+        self,
+        own: np.ndarray,
+        ways: np.ndarray,
+        roots: np.ndarray,
+        slopes: np.ndarray,
+        tolerance: float,
+    ) -> np.ndarray:
+        """Set the next targets. Returns those that are near enough to be the ends."""
+        low, high, low_roots = self.inside[own], self.outside[own], self._inside_roots[own]
+        newton = ways + (self.goal - roots) / slopes
+        is_between = (newton > low) & (newton < high) & (slopes > 0)
+        share = np.clip((self.goal - low_roots) / (self._outside_roots[own] - low_roots), 0.2, 0.8)
+        guess = np.where(is_between, newton, low + share * (high - low))
+        self.targets[own] = guess = np.minimum(guess, STEP_GROWTH * low + self._first_steps[own])
+        is_near = is_between & (np.abs(roots - self.goal) < tolerance)
+        is_near &= np.abs(guess - ways) < max(END_TOLERANCE, tolerance) * ways
+        return is_near | (high - low < END_TOLERANCE * low)
+
+
 class Profiles:
     """Both sides of the profiles of some quantities, in some fits. A profile's index is that of an
     array (side, fit, quantity).
@@ -187,13 +245,13 @@ class Profiles:
         for i, quantity in enumerate(self._quantities):
             is_own = self._which[own] == i
             values[is_own], gradients[is_own] = quantity.at(points[is_own])
-        scale, signs = ParameterSpace(*[self._units[own]] * 3), self._signs[own]
+        scale, signs = ParameterSpace.within(self._units[own]), self._signs[own]
         coordinates = scale.points(values)
         return signs * coordinates, gradients * (signs / scale.derivatives(coordinates))[:, None]
 
     def _values(self, ways: np.ndarray) -> np.ndarray:
         """Of the quantities, so far outwards from the maxima."""
-        return ParameterSpace(*[self._units] * 3).values(self._signs * (self._centres + ways))
+        return ParameterSpace.within(self._units).values(self._signs * (self._centres + ways))
 
     @property
     def estimates(self) -> np.ndarray:
@@ -233,7 +291,7 @@ class Profiles:
         return inner
 
     def _bounds_matter(self, crest: Crest, penalty: Penalty) -> np.ndarray:
-        """What the log-likelihood would gain if the bounds that hold some points were moved by 1."""
+        """What the log-likelihood would gain if the bounds that hold its points moved by 1."""
         fits = self._fits[penalty.profiles]
         gradient = crest.local.gradient + penalty.at(crest.points, np.arange(len(fits))).gradient
         is_held = (crest.points <= self._low[fits]) | (crest.points >= self._high[fits])
@@ -252,89 +310,57 @@ class Profiles:
     @np.errstate(all="ignore")
     def ends(self, level: float, is_asked: np.ndarray | bool = True) -> Ends:
         """The intervals of those (fit, quantity) that are asked for. Other ends are NaN."""
-        root, every, tolerance = (
-            root_for(level),
-            np.arange(len(self._fits)),
-            self._maximiser.root_tolerance,
-        )
-        inner = self._outermost(root)
-        start, highest = inner.taken(every), self._maxima.best.taken(np.arange(self.shape[1]))
-        below, below_root = self._ways(inner, every)
-        above, above_root, ends = np.full((3, len(every)), [[np.inf], [np.inf], [np.nan]])
-        first = np.fmin(root * self.deviations, MOST_FIRST_STEP)
-        targets, has_stopped = below + first * (1 - below_root / root), np.zeros(len(every), bool)
-        is_bounded = np.zeros(len(every), bool)
-        last = np.full(inner.points.shape, np.nan)
+        root, every, maximiser = root_for(level), np.arange(len(self._fits)), self._maximiser
+        inner, highest = self._outermost(root), self._maxima.best.taken(np.arange(self.shape[1]))
+        start, first_steps = inner.taken(every), np.fmin(root * self.deviations, MOST_FIRST_STEP)
+        brackets = _Brackets(root, *self._ways(inner, every), first_steps)
+        # A side is closed; or bounds or the formula stop it; or its search gets no further.
+        is_closed, is_stopped = np.zeros((2, len(every)), bool)
         own = asked = np.flatnonzero(np.broadcast_to(is_asked, self.shape))
+        ends = np.full(len(every), np.nan)
         for _ in range(MOST_TARGETS):
             if not len(own):
                 break
-            before = self._ways(start.taken(own), own)[0]
-            found, converged, penalty = self._held(start.taken(own), own, targets[own], root)
+            before, targets = self._ways(start.taken(own), own)[0], brackets.targets[own]
+            found, converged, penalty = self._held(start.taken(own), own, targets, root)
+            self._keep_highest(highest, found, own)
             ways, roots = self._ways(found, own)
-            for i in np.flatnonzero(
-                found.local.value > highest.local.value[self._fits[own]] + PROFILE_GAIN
-            ):
-                if found.local.value[i] > highest.local.value[self._fits[own[i]]]:
-                    highest.put(self._fits[own[[i]]], found.taken(np.array([i])))
-            is_inside, is_outside = roots < root, converged & (roots >= root)
-            slopes = (targets[own] - ways) / penalty.widths**2 / roots
-            if not self._maximiser.has_slopes:
-                slopes = (roots - below_root[own]) / (ways - below[own])
-            is_stalled = ways - before < STALLED * (targets[own] - before)
-            is_stalled &= (targets[own] > before) & (is_inside | ~converged) & np.isinf(above[own])
-            has_stopped[own] = is_stalled & converged
-            is_further = is_inside & (ways > below[own])
-            inner.put(own[is_further], found.taken(is_further))
-            below[own[is_further]], below_root[own[is_further]] = (
-                ways[is_further],
-                roots[is_further],
-            )
-            above[own[is_outside]], above_root[own[is_outside]] = (
-                ways[is_outside],
-                roots[is_outside],
-            )
-            low, high = below[own], above[own]
-            guess = ways + (root - roots) / slopes
-            is_between = (guess > low) & (guess < high) & (slopes > 0)
-            share = np.clip(
-                (root - below_root[own]) / (above_root[own] - below_root[own]), 0.2, 0.8
-            )
-            guess = np.where(
-                is_between, guess, np.where(high < np.inf, low + share * (high - low), np.inf)
-            )
-            guess = np.minimum(guess, 2.5 * low + first[own])
-            is_found = converged & is_between & (np.abs(roots - root) < tolerance)
-            is_found &= np.abs(guess - ways) < max(END_TOLERANCE, tolerance) * ways
-            is_found |= high - low < END_TOLERANCE * low
-            ends[own[is_found]], last[own[is_found]] = guess[is_found], found.points[is_found]
-            is_bounded[own] = is_found & (
-                self._bounds_matter(found, penalty) > BOUND_SHARE * slopes * roots
-            )
-            inner.put(own[is_bounded[own]], found.taken(is_bounded[own]))
-            targets[own] = np.where(converged | is_inside, guess, targets[own])
+            slopes = (targets - ways) / penalty.widths**2 / roots
+            slopes = slopes if maximiser.has_slopes else brackets.secants(own, ways, roots)
+            is_further = brackets.narrow(own, ways, roots, converged)
+            is_stalled = (ways - before < STALLED * (targets - before)) & (targets > before)
+            is_stalled &= np.isinf(brackets.outside[own])
+            is_found = brackets.aim(own, ways, roots, slopes, maximiser.root_tolerance) & converged
+            ends[own] = np.where(is_found, brackets.targets[own], brackets.inside[own])
+            is_bounded = self._bounds_matter(found, penalty) > BOUND_SHARE * slopes * roots
+            is_closed[own] = is_found & ~(is_bounded & (slopes > 0))
+            is_stopped[own] = (is_stalled & converged) | is_found
+            inner.put(own[is_further | is_found], found.taken(is_further | is_found))
+            # A search that has not converged goes on. One that overshot may be on a lower branch.
+            is_unsure = ~converged & (roots >= root)
+            brackets.targets[own[is_unsure]] = targets[is_unsure]
             start.put(own, found)
-            goes_back = own[is_outside & (roots > root + NEAR_ROOT)]
+            goes_back = own[converged & (roots > root + NEAR_ROOT)]
             start.put(goes_back, inner.taken(goes_back))
             own = own[~is_found & ~is_stalled]
-        ends[own] = np.where(above[own] < np.inf, above[own], np.nan)
-        is_open = (np.isnan(ends) & np.isin(every, asked)) | is_bounded
-        ends = np.where(
-            is_open, self._unreached(inner, np.fmax(ends, below), has_stopped | is_bounded), ends
-        )
+        ends[own], is_closed[own] = brackets.outside[own], brackets.outside[own] < np.inf
+        is_open = ~is_closed & np.isin(every, asked)
+        ends = self._values(np.where(is_open, self._unreached(inner, ends, is_stopped), ends))
         return Ends(
-            self._values(ends).reshape(self.shape),
-            is_open.reshape(self.shape),
-            highest,
-            last[~np.isnan(last[:, 0])],
+            ends.reshape(self.shape), is_open.reshape(self.shape), highest, inner.points[is_closed]
         )
+
+    def _keep_highest(self, highest: Crest, found: Crest, own: np.ndarray) -> None:
+        order = np.argsort(found.local.value)
+        order = order[found.local.value[order] > highest.local.value[self._fits[own[order]]]]
+        highest.put(self._fits[own[order]], found.taken(order))
 
     @np.errstate(all="ignore")
     def curves(self, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Values and drops (step, side, fit, quantity), at even steps out to some ends."""
         every, crest, found = np.arange(len(self._fits)), self._maxima.best.taken(self._fits), []
         lengths = (
-            self._signs * ParameterSpace(*[self._units] * 3).points(ends.ravel()) - self._centres
+            self._signs * ParameterSpace.within(self._units).points(ends.ravel()) - self._centres
         )
         for share in np.arange(1, count + 1) / count:
             for _ in range(MOST_TARGETS // STEPS_A_TARGET):

@@ -91,7 +91,7 @@ def _filtered(task: Task, surface: LikelihoodSurface, point: np.ndarray) -> tupl
 
 
 def modes_at(surface: LikelihoodSurface, values: np.ndarray, covariance: np.ndarray) -> list[Mode]:
-    """The maxima at some rows of values. Filters take their curvature from the first's covariance."""
+    """The maxima at some rows of values. Filters take their curvature from the covariance."""
     space = surface.space
     points = space.clipped(space.points(values))
     if surface.likelihood.is_noisy:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
@@ -37,7 +38,7 @@ Paths = dict[str, np.ndarray]  # By variable of the model: (path, row).
 
 
 def course_alone(task: Task, rows: np.ndarray, point: int, times: np.ndarray) -> Task:
-    """The task of some rows as one course, with empty rows at further times. Its rows are in order."""
+    """The task of some rows as one course in order of time, with empty rows at further times."""
     data = task.observations
     assert data is not None
     more = np.setdiff1d(times, data.table.times[rows])
@@ -99,10 +100,11 @@ def _filtered(task: Task, run: Run, values: np.ndarray, counts: np.ndarray) -> I
     surface = LikelihoodSurface(run, likelihood, space, np.inf)
     surface.tune(space.points(np.median(values, 0)))
     require_possible(task, surface, space.points(values[0]))
+    tuned = cast(ParticleLikelihood, surface.likelihood)
     random, effective = np.random.default_rng(derive(run.seed, STREAM)), 0.0
     for i, (own, count) in enumerate(zip(values, counts, strict=True)):
         name, filters = f"{STREAM} {i}", FILTERS_A_PATH * count
-        block = functools.partial(_filters, surface.likelihood, own, derive(run.seed, name))
+        block = functools.partial(_filters, tuned, own, derive(run.seed, name))
         rows = np.concatenate(
             [d.result for d in run.blocks(Job(name, block, 16, CPU_LANES), 0, filters)]
         )

@@ -6,13 +6,13 @@ Arrays begin with the search.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 FIRST_RADIUS, MOST_RADIUS, LEAST_RADIUS = 1.0, 2.5, 1e-8
 POOR_RATIO, GOOD_RATIO = 0.25, 0.7  # Of the gain to the predicted one.
-# Added to the curvature when the gain is judged. On a plateau, as much as the slope is left to gain.
+# Added to the curvature when the gain is judged, which would otherwise never fall on a plateau.
 FLAT_CURVATURE = 1e-2
 LONG_STEP, PLATEAU_GAIN = 0.3, 2e-5  # A search ends once only so long a step gains so little.
 LEAST_DAMPING = 1e-4  # So that rounding moves no search along a ridge.
@@ -59,9 +59,9 @@ class Local(NamedTuple):
         return np.isfinite(self.value + self.information.sum((-1, -2)))
 
 
-class Evaluate(Protocol):
-    def __call__(self, points: np.ndarray, searches: np.ndarray, floors: np.ndarray) -> Local:
-        """At a point for each of some searches. A value below its floor need not be precise."""
+# From a point for each of some searches, their indices, and floors. A value that is below its floor
+# need not be precise.
+Evaluate = Callable[[np.ndarray, np.ndarray, np.ndarray], Local]
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -170,7 +170,7 @@ class Searches:
     def climb(
         self, steps: int, tolerance: float, ends: Callable[[], object] = lambda: False
     ) -> "Searches":
-        """So many more steps, until a full one would gain under the tolerance, or until `ends()`."""
+        """So many more steps, until a full one would gain under the tolerance, or `ends()`."""
         for turn in range(steps + 1):
             own, points = self._proposed(np.flatnonzero(self.is_active), tolerance)
             if turn == steps or not len(own) or ends():

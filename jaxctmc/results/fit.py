@@ -230,7 +230,7 @@ class Fit(FromData):
     def _symmetric(self, value: Any, stderr: Any, units: Any, level: float) -> np.ndarray:
         """The ends (side, ...) of intervals that are symmetric in the coordinates."""
         quantile = special.stdtrit(self.details["degrees_of_freedom"], (1 + level) / 2)
-        space = ParameterSpace(*[np.asarray(units)] * 3)
+        space = ParameterSpace.within(np.asarray(units))
         with np.errstate(all="ignore"):
             point = space.points(np.asarray(value))
             half = quantile * np.asarray(stderr) / space.derivatives(point)

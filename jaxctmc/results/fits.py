@@ -157,8 +157,8 @@ class Fits(Fit):
         names = self.data["parameter"].values.tolist()
         places = np.flatnonzero(self._groups >= 0)[: max(PRINTED_ROWS // len(names), 1)]
         if "ends" in self.data:
-            at = np.unravel_index(places, self._groups.shape)
-            return self._frame(places, *(own[:, *at] for own in self._ends(PRINTED_LEVEL)))
+            flat = (own.reshape(2, -1, len(names)) for own in self._ends(PRINTED_LEVEL))
+            return self._frame(places, *(own[:, places] for own in flat))
         return self._frame(
             places, *self._profiled(names, PRINTED_LEVEL, self._groups.ravel()[places])
         )

@@ -14,8 +14,8 @@ from support import Z, birth_death_mean, network, shared
 import jaxctmc as jc
 from experiments import genes
 from jaxctmc.api.data import HowToRead
+from jaxctmc.api.fit_by import grouped_table
 from jaxctmc.api.fitted_model import DataCall
-from jaxctmc.api.grouped import grouped_table
 from jaxctmc.inference.groups import fitting
 
 BIRTHS, GENE = jc.models.birth_death(), jc.models.telegraph()

@@ -18,7 +18,7 @@ from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
 from jaxctmc.inference.master_equation.compiled import MOST_ELIMINATION
 from jaxctmc.inference.master_equation.pure import PureLikelihood
-from jaxctmc.inference.master_equation.segments import Look, Move, Segments
+from jaxctmc.inference.master_equation.segments import Move, Segments
 from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run import compiling
 from jaxctmc.symbolic.draws import draws_in, typical
@@ -34,6 +34,7 @@ LIBRARY_SIZE, LEAST_LIBRARY, LIBRARY_NUMBERS = 1024, 128, 2e6
 LIBRARY_SPREAD, LIBRARY_LOSS = 3.0, 0.02
 DRAW_REACH = 25  # A draw is listed to about so many times its mean.
 DECIMALS = 6  # To which measured values must agree.
+UNROLLED_MEMBERS = 4  # So few states of a kind are added sooner one by one than by a reduction.
 PRESSED_SHARE = 1e-3  # Of the side with the most probability against it.
 
 
@@ -147,10 +148,6 @@ class BoxDistributions:
         formulas = (m.offset for m in self._design.segments.data.measurements)
         return tabulate(formulas, values, (size,)).round(DECIMALS) + 0.0
 
-    def _pressure(self, look: Look, measure: jax.Array) -> jax.Array:
-        """(count, lane): the probability at the top of each."""
-        return (self._projection.states[:, : len(self._tops)] == self._tops).T @ measure
-
     def _solved(self, values: jax.Array, most: jax.Array) -> tuple[jax.Array, jax.Array]:
         pure, projection, members = self._pure, self._projection, self._members
         measure, beyond = pure.start(values)
@@ -160,21 +157,16 @@ class BoxDistributions:
             origins[projection.generator.cells.find(pure.origins)] = np.arange(len(pure.origins))
             members = np.where(members < 0, -1, origins[members % len(projection.states)])
         else:
-            found = lax.map(lambda both: pure.solved(*both, most), (values.T, measure.T))
-            pressure = lax.stop_gradient(
-                sum(map(self._pressure, pure.looks, (m.T for m in found.looks)))
-            )
+            found = lax.map(lambda both: pure.solved(both[0], both[1], most), (values.T, measure.T))
+            at_tops = projection.states[:, : len(self._tops)] == self._tops
+            pressure = lax.stop_gradient(jnp.stack(found.looks).sum(0) @ at_tops).T
             is_pressed = pressure >= PRESSED_SHARE * pressure.max(0)
             lost = jnp.where(found.products < np.inf, lost + found.lost * is_pressed, np.nan)
             measure = jnp.concatenate(found.looks, 1).T
-        parts = (
-            jnp.where(own[..., None] < 0, 0, measure[own]) for own in np.moveaxis(members, -1, 0)
-        )
-        return (
-            sum(parts)
-            if members.shape[-1] <= 4
-            else (measure[members] * (members[..., None] >= 0)).sum(2)
-        ), lost
+        if members.shape[-1] > UNROLLED_MEMBERS:
+            return (measure[members] * (members[..., None] >= 0)).sum(2), lost
+        parts = (measure[own] * (own[..., None] >= 0) for own in np.moveaxis(members, -1, 0))
+        return functools.reduce(jnp.add, parts), lost
 
     def _with_derivatives(self, values: jax.Array, scales: jax.Array, most: jax.Array) -> tuple:
         along = functools.partial(
@@ -207,7 +199,7 @@ class BoxDistributions:
         )
         return Solved(*(np.asarray(part)[..., : len(points)] for part in found))
 
-    @cachetools.cachedmethod(lambda self: vars(self).setdefault("_library", {}))
+    @functools.cached_property
     def library(self) -> Library:
         """Spread evenly between bounds, and else around the network's own values."""
         from scipy import special, stats  # They are slow to import.
@@ -228,8 +220,8 @@ class BoxDistributions:
             probability, lost = self.at(own, LIBRARY_ENTRIES)
             is_kept = (lost.sum(0) < LIBRARY_LOSS) & (probability[0] >= 0).all((0, 1))
             kept.append((own[is_kept], probability[0][..., is_kept]))
-        points, probability = zip(*kept, strict=True)
-        return Library(np.concatenate(points), np.concatenate(probability, -1))
+        places, probabilities = zip(*kept, strict=True)
+        return Library(np.concatenate(places), np.concatenate(probabilities, -1))
 
 
 @cachetools.cached(

@@ -109,7 +109,7 @@ class _ExactRows:
     def at(
         self, probability: np.ndarray, groups: np.ndarray, points: np.ndarray
     ) -> tuple[np.ndarray, float]:
-        """(lane, snapshot, row, 1 + parameter): probabilities with derivatives; and their log scale."""
+        """(lane, snapshot, row, 1 + parameter): jets of the probabilities; and their log scale."""
         kinds, (_, snapshots, _, lanes) = self._kinds[groups], probability.shape
         found = probability[
             :, np.arange(snapshots)[:, None], kinds, np.arange(lanes)[:, None, None]
@@ -196,7 +196,7 @@ class GroupLikelihood:
         self.is_too_large = np.zeros(len(levels), bool)  # Where a box that was wanted is.
 
     def _in_boxes(self, levels: np.ndarray) -> list[tuple]:
-        """For each distinct row of levels: its places, and its box with the rows if there is one."""
+        """For each distinct row of levels: its places, and its box and rows if it has a box."""
         codes, found = levels @ 64 ** np.arange(levels.shape[1], dtype=np.uint64) % 2**53, []
         for code in np.unique(codes):
             own = np.flatnonzero(codes == code)
@@ -273,10 +273,10 @@ class GroupLikelihood:
         return found
 
     def starts(self, count: int) -> np.ndarray:
-        """(group, start, parameter): the best points of the library that lie apart from each other."""
+        """(group, start, parameter): the best points of the library that lie apart."""
         starts = np.tile(self._design.first, (len(self.levels), count, 1))
         for groups, box, rows in self._in_boxes(self.levels):
-            if box and len((library := box.library()).points):
+            if box and len((library := box.library).points):
                 heights = rows.heights(library.probability, groups)
                 for turn in range(count):
                     starts[groups, turn] = best = library.points[heights.argmax(1)]

@@ -16,7 +16,13 @@ import numpy as np
 from jaxctmc.errors import ModelError
 from jaxctmc.fsp.pure import squaring_products
 from jaxctmc.fsp.states import TooManyStates
-from jaxctmc.inference.likelihood import NO_ROW, Evaluation, LikelihoodSurface, log_ceilings
+from jaxctmc.inference.likelihood import (
+    NO_ROW,
+    Evaluation,
+    LikelihoodSurface,
+    RowScores,
+    log_ceilings,
+)
 from jaxctmc.inference.master_equation.boxes import (
     ENTRY_JUMPS,
     FIRST_TAIL,
@@ -30,7 +36,6 @@ from jaxctmc.inference.master_equation.boxes import (
 from jaxctmc.inference.master_equation.compiled import (
     TRACED_ENTRY_SHARE,
     CompiledLikelihood,
-    RowScores,
     can_compile,
 )
 from jaxctmc.results.parameter_space import ParameterSpace

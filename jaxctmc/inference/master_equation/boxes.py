@@ -30,7 +30,7 @@ from jaxctmc.inference.master_equation.projection import Projection
 from jaxctmc.inference.master_equation.segments import Look, Move, Segments
 from jaxctmc.symbolic.evaluate import Numbers, Values, at_points
 from jaxctmc.symbolic.expression import symbols_of
-from jaxctmc.tasks.observations import PATH
+from jaxctmc.tasks.observations import PATH, Stop
 
 MARGIN_GROWTH = 1.7  # The factor by which a box's margin grows in one step.
 FIRST_TAIL = 25.0  # What is cut off a series or a draw has a probability under exp(-tail).
@@ -72,6 +72,14 @@ class Round(NamedTuple):
     # (segment, cause): the log probability that was lost on the way, as `Projection.causes` has
     # them. On a time course it is that given the rows before.
     lost: np.ndarray
+
+
+class Snapshot(NamedTuple):
+    """The distribution of what the measurements read."""
+
+    stop: Stop
+    values: Values  # Of all symbols, in each kind of state.
+    probability: np.ndarray
 
 
 def _log_sums(logs: np.ndarray, firsts: np.ndarray) -> np.ndarray:
@@ -373,6 +381,16 @@ class Boxes:
         forward = ForwardPass(self.at(at), math.inf, False, False, False)
         work = sum(own.jumps for own in forward.rounds(at))
         return forward.saved * ENTRY_JUMPS > STIFF_WORK_RATIO * work
+
+    def snapshots(self, at: np.ndarray) -> Iterator[Snapshot]:
+        """Of cells, at each stop."""
+        boxes = self.at(at)
+        forward = ForwardPass(boxes, self.limits.entries, False, False, False)
+        for look in (step for step, _ in forward.steps(at) if isinstance(step, Look)):
+            for segment, stop in look.stops.items():
+                own, kinds, examples = boxes.projection.kinds(look, segment)
+                probability = np.bincount(kinds, forward.measure()[own])
+                yield Snapshot(stop, look.chain.values(examples), probability)
 
     def lacks_states(self, at: np.ndarray, rounds: list[Round]) -> bool:
         """True if no state of the boxes can give the first row that had probability 0."""

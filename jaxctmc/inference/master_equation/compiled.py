@@ -1,13 +1,13 @@
 """The pure likelihood compiled with its exact derivatives, for searches that repay compiling."""
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxctmc.fsp.pure import PRODUCT_OVERHEAD, elimination_size
+from jaxctmc.inference.likelihood import RowScores
 from jaxctmc.inference.master_equation.boxes import ENTRY_JUMPS, LEAST_PLAIN_LOG, MOVE_JUMPS, Boxes
 from jaxctmc.inference.master_equation.pure import PureLikelihood, is_traceable
 from jaxctmc.inference.populations import on_host
@@ -17,13 +17,6 @@ from jaxctmc.symbolic.fingerprint import fingerprint
 MOST_STATES, MOST_SNAPSHOTS, MOST_STEADY_STARTS, MOST_RESETS = 30_000, 200, 8, 12
 MOST_ELIMINATION = 3e7  # Multiplications.
 TRACED_ENTRY_SHARE = 0.3  # An entry of a compiled product, against one of the host's.
-
-
-class RowScores(NamedTuple):
-    logs: np.ndarray  # By distinct row.
-    scores: np.ndarray  # (row, parameter)
-    repeats: np.ndarray
-    jumps: float
 
 
 def can_compile(boxes: Boxes) -> bool:

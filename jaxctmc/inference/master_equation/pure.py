@@ -130,7 +130,8 @@ class PureLikelihood:
         """For values (parameter, lane): the probabilities (origin, lane), and what a steady start
         has beyond the side of each variable.
         """
-        given, lanes, parts, beyond = self._given(values), values.shape[1], [], {}
+        given, lanes, parts = self._given(values), values.shape[1], []
+        beyond: dict[str, jax.Array] = {}
         if not self.settled:
             return jnp.tile(self._projection.probability[:, None], (1, lanes)), {}
         for point, (*_, generator) in enumerate(self.settled):
@@ -221,7 +222,7 @@ class PureLikelihood:
             sums = jnp.where(is_seen[look], jnp.maximum(sums, LEAST_PROBABILITY), 1)
             weighed /= sums[owners]
             if segments.counters:
-                weighed = TRACED.summed(weighed[None], images[look], len(states))[0]
+                weighed = jax.ops.segment_sum(weighed, images[look], len(states))
             return weighed, jnp.log(sums) + top
 
         return conditioned
@@ -299,7 +300,8 @@ class PureLikelihood:
     def solved(self, values: jax.Array, measure: jax.Array, most: Numbers = np.inf) -> Solved:
         """From a measure on the origins."""
         given, projection, states = self._given(values), self._projection, self.origins
-        looks, lost, products = [], jnp.asarray(projection.lost.max() * (not self.settled)), 0.0
+        lost, products = jnp.asarray(projection.lost.max() * (not self.settled)), jnp.zeros(())
+        looks: list[jax.Array] = []
 
         def moved(images: np.ndarray, masses: jax.Array) -> tuple[jax.Array, jax.Array]:
             places = projection.generator.cells.find(images)
@@ -318,7 +320,7 @@ class PureLikelihood:
                 measure, own = self._scanned(steps, measure, given, most - products)
                 states, lost = projection.states, lost + missed + own.lost
                 looks, products = looks + own.looks, products + own.products
-        return Solved(looks, lax.stop_gradient(lost), jnp.asarray(products))
+        return Solved(looks, lax.stop_gradient(lost), products)
 
     def _of_cells(self, look: Look, segment: int, measure: jax.Array, given: Values) -> jax.Array:
         if symbols_of(self._segments.data.log_densities).isdisjoint(given):

@@ -44,7 +44,7 @@ class FrameGrid:
         self.titles, self.lines = list(map(tidy, frame.columns)), np.arange(len(frame)) + 2
         self._is_plain = np.array([kind.kind in "iuf" for kind in frame.dtypes], bool)
         self.is_numeric = self._is_plain.copy()
-        for j in np.flatnonzero(~self._is_plain):
+        for j in np.flatnonzero(~self._is_plain).tolist():
             sample = self._parsed(self.column(j).dropna().iloc[: limits.INPUT_ROWS])
             self.is_numeric[j] = 2 * np.isfinite(sample).sum() > (~np.isnan(sample)).sum()
 
@@ -65,7 +65,7 @@ class FrameGrid:
             return found
         whole = np.zeros((len(found), len(columns)))
         whole[:, is_plain] = found
-        for i in np.flatnonzero(~is_plain):
+        for i in np.flatnonzero(~is_plain).tolist():
             whole[:, i] = self._parsed(self.column(columns[i]))
         return whole
 

@@ -144,7 +144,8 @@ class _Reader:
         self, columns: Collection[int], owners: np.ndarray, more: dict
     ) -> tuple[Table, np.ndarray]:
         """With the group of each of its rows."""
-        grid, options = self.grid, dict(self._options)
+        grid, options = self.grid, self._options.copy()
+        options.update(sheet=None, decimal=None)
         kept = {*self.conditions, *[self.time] * options["needs_times"]}
         columns = [j for j in columns if j in kept or j not in self.by.values()]
         parts = [grid.column(j).rename(grid.titles[j]) for j in sorted(columns)]
@@ -152,7 +153,7 @@ class _Reader:
         conditions = (*self._vocabulary.conditions, GROUP)
         vocabulary = dataclasses.replace(self._vocabulary, conditions=conditions)
         try:
-            table = read_table(frame, vocabulary, **options | {"sheet": None, "decimal": None})
+            table = read_table(frame, vocabulary, **options)
         except ModelError as error:
             text = (
                 str(error).replace("the DataFrame", grid.source).replace("pool=[", "by= or pool=[")
@@ -183,7 +184,8 @@ class _Reader:
         numbers = grid.numbers(settings)
         for row, j in np.argwhere(~np.isfinite(numbers))[:1]:
             raise ModelError(
-                f"Row {grid.lines[row]} of {grid.source} has no number under '{grid.titles[settings[j]]}'."
+                f"Row {grid.lines[row]} of {grid.source} has no number "
+                f"under '{grid.titles[settings[j]]}'."
             )
         named = [j for j in self.identifiers if j not in (*self.pooled, *self.by.values())]
         keys = [squashed(grid.titles[j]) for j in named if is_timed]
@@ -248,7 +250,8 @@ class _Reader:
     def sole(self) -> str:
         if not (name := self._vocabulary.sole or self._vocabulary.transcript):
             raise ModelError(
-                f"Say what the counts of {self.grid.source} measure, as in observed={{'counts': 'M'}}."
+                f"Say what the counts of {self.grid.source} measure, "
+                f"as in observed={{'counts': 'M'}}."
             )
         return name
 
@@ -294,7 +297,9 @@ def _check_one_absent(by: Sequence[str], reader: _Reader) -> None:
 
 def _genes_in_rows(reader: _Reader, j: int, by: Sequence[str], make: Any) -> GroupedTable:
     grid = reader.grid
-    columns = [k for k in np.flatnonzero(grid.is_numeric) if k != j and k not in reader.pooled]
+    columns = [
+        k for k in np.flatnonzero(grid.is_numeric).tolist() if k != j and k not in reader.pooled
+    ]
     cells = make(FrameGrid(pd.DataFrame(index=range(len(columns))), grid.source))
     codes, levels = _levels(grid.column(j), by[0], grid.lines, grid.source)
     return cells.wide(list(map(str, levels[codes])), {reader.sole(): grid.numbers(columns).T}, ())
@@ -320,7 +325,7 @@ def read_groups(
         )
     make = functools.partial(_Reader, by=by, vocabulary=vocabulary, options=options)
     reader = make(grid)
-    genes = [j for j in np.flatnonzero(grid.is_numeric) if j not in reader.described]
+    genes = [j for j in np.flatnonzero(grid.is_numeric).tolist() if j not in reader.described]
     are_cells = len(genes) > 1 and all(_BARCODE.fullmatch(grid.titles[j]) for j in genes)
     is_listed = (
         len(by) == 1 and reader.time is None and not reader.measured and len(genes) > FEW_COLUMNS

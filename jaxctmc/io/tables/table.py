@@ -1,7 +1,7 @@
 """One form for every layout: a row for each cell or replicate at each time."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,14 +55,20 @@ class Table(NamedTuple):
     @staticmethod
     def joined(tables: Sequence["Table"]) -> "Table":
         """The rows of tables that were read alike, and whose units stay apart."""
-        first, arrays = tables[0], {}
-        for name in ("times", "values", "lines"):
-            arrays[name] = np.concatenate([getattr(table, name) for table in tables])
-        units = np.concatenate([table.units * len(tables) + i for i, table in enumerate(tables)])
-        conditions = {
-            name: np.concatenate([t.conditions[name] for t in tables]) for name in first.conditions
-        }
-        return first._replace(**arrays, units=units, conditions=conditions)
+
+        def joined(part: Callable[[Any], np.ndarray]) -> np.ndarray:
+            return np.concatenate(list(map(part, tables)))
+
+        turns = np.repeat(np.arange(len(tables)), [len(table.times) for table in tables])
+        return tables[0]._replace(
+            times=joined(lambda table: table.times),
+            values=joined(lambda table: table.values),
+            lines=joined(lambda table: table.lines),
+            units=joined(lambda table: table.units) * len(tables) + turns,
+            conditions={
+                n: np.concatenate([t.conditions[n] for t in tables]) for n in tables[0].conditions
+            },
+        )
 
     def place(self, row: int | np.integer, column: int) -> str:
         assert self.lines is not None

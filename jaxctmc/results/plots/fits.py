@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -105,7 +106,12 @@ def groups(canvas: Canvas, x: xr.DataArray, y: xr.DataArray) -> None:
     """A second dimension, such as a condition, gives the colours."""
     (axes,), count = canvas.panels(1, PANEL_INCHES * 2.4), int((x * y).notnull().sum())
     dim = x.dims[-1] if x.ndim > 1 and x.shape[-1] <= MOST_CURVES else None
-    style = {"linestyle": "", "marker": "o", "markersize": 3 if count > 100 else 5, "mew": 0}
+    style: dict[str, Any] = {
+        "linestyle": "",
+        "marker": "o",
+        "markersize": 3 if count > 100 else 5,
+        "mew": 0,
+    }
     parts = [(x[..., i], y[..., i]) for i in range(x.sizes[dim])] if dim else [(x, y)]
     dots = [axes.plot(a.values.ravel(), b.values.ravel(), alpha=0.6, **style)[0] for a, b in parts]
     if x.ndim == 1 and count <= MOST_JOINED:
