@@ -49,10 +49,12 @@ def _totals(fit: Fit, dims: list[str]) -> xr.Dataset:
     )
 
 
-def _check_same_data(totals: Mapping[str, xr.Dataset]) -> None:
+def _aligned(totals: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """In the order of the first's groups. They must be of the same data."""
     (first, one), *others = totals.items()
     for name, other in others:
-        are_alike = all(one.indexes[dim].equals(other.indexes[dim]) for dim in one.dims)
+        if are_alike := all({*one.indexes[dim]} == {*other.indexes[dim]} for dim in one.dims):
+            totals[name] = other = other.reindex_like(one)
         for key in ("rows", "checksum") if are_alike else ():
             are_alike &= bool(
                 (np.isclose(one[key], other[key], 1e-9) | np.isnan(one[key] + other[key])).all()
@@ -61,6 +63,7 @@ def _check_same_data(totals: Mapping[str, xr.Dataset]) -> None:
             raise ModelError(
                 f"'{first}' and '{name}' are not of the same data, so they cannot be compared."
             )
+    return totals
 
 
 def _values(fit: Fit) -> Mapping[str, float]:
@@ -174,7 +177,7 @@ def _of_fits(fits: Mapping[str, Fit], replicates: int | None, seed: int | None) 
         for dim in _by(next(iter(fits.values())))
         if all(dim in _by(fit) for fit in fits.values())
     ]
-    _check_same_data(totals := {name: _totals(fit, dims) for name, fit in fits.items()})
+    totals = _aligned({name: _totals(fit, dims) for name, fit in fits.items()})
     tables = {}
     for name, own in totals.items():
         table = (
@@ -244,5 +247,5 @@ def compare(
         name: {key: own.details.get(key, np.nan) for key in ("rows", "checksum")}
         for name, own in results.items()
     }
-    _check_same_data({name: xr.Dataset(own) for name, own in known.items()})
+    _aligned({name: xr.Dataset(own) for name, own in known.items()})
     return by_leave_one_out(results)  # type: ignore[arg-type]

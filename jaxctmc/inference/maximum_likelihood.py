@@ -20,10 +20,10 @@ from jaxctmc.inference.histograms import histograms
 from jaxctmc.inference.likelihood import Likelihood, LikelihoodSurface
 from jaxctmc.inference.master_equation import FSPLikelihood
 from jaxctmc.inference.maxima import OTHER_MODE_DROP, SAME_MODE_DISTANCE, FitSearch, Maxima, Mode
-from jaxctmc.inference.point_likelihood import estimated, require_possible
+from jaxctmc.inference.point_likelihood import KNOWN_ERROR_FREEDOM, estimated, require_possible
 from jaxctmc.inference.predictive import Predictive
 from jaxctmc.inference.profiles import FAR, LEVEL, Ends, misleads, root_for
-from jaxctmc.inference.profiling import FitProfiles
+from jaxctmc.inference.profiling import FitProfiles, fits_noise
 from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run.run import Run
 from jaxctmc.run.settings import Effort
@@ -166,7 +166,9 @@ def maximise(task: Task, run: Run, likelihood: Likelihood) -> Answer[Fitted]:
     seen = int((~np.isnan(task.observations.table.values)).sum())
     details = {
         **tuned.details(),
-        "degrees_of_freedom": max(seen - len(best.point), 1),
+        "degrees_of_freedom": max(seen - len(best.point), 1)
+        if fits_noise(task.observations, task.problem.wrt)
+        else KNOWN_ERROR_FREEDOM,
         "converged": diagnostics.converged,
         "loglikelihood": float(reported.content.value),
         "loglikelihood_stderr": float(np.sqrt(reported.content.variance)),

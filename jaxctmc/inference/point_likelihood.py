@@ -25,8 +25,8 @@ from jaxctmc.tasks.observations import PATH
 INTOLERABLE_SHORTFALL = 1.0
 # From here on, what it may have missed is named if that is most of the error.
 NOTABLE_SHORTFALL = 0.2
-# Degrees of freedom, for one evaluation that knows its own error.
-SINGLE_EVALUATION_FREEDOM = 10**6
+# Degrees of freedom, for an error that is not estimated from a sample.
+KNOWN_ERROR_FREEDOM = 10**6
 DIAGNOSTIC_PATHS = 128  # Paths, to see whether the model itself fails.
 
 
@@ -56,6 +56,8 @@ def _cause(
     if data.kind == PATH and task.rows == "auto" and task.question == "fit" and not data.is_noisy:
         advice = " If the rows are no time course of exact counts, give rows='averages' or 'cells'."
     if not likelihood.is_noisy:
+        if task.problem.settling:
+            advice += " Or it needs a steady start whose probability is under 1e-300."
         return f"The model cannot give what is seen at {where}.{advice}"
     if found.runaways == 1:
         return (
@@ -139,9 +141,7 @@ def _by_filters(
                 f"{unseen:.2g}. Use method='exact' if it applies, or start the model after it."
             )
         notes = tuple(_warnings(task, filters, likelihood)) or notes
-    details = likelihood.details() | {
-        "degrees_of_freedom": filters.size - 1 or SINGLE_EVALUATION_FREEDOM
-    }
+    details = likelihood.details() | {"degrees_of_freedom": filters.size - 1 or KNOWN_ERROR_FREEDOM}
     return Answer(likelihood.name, filters.estimate(), filters.particles, details, notes)
 
 
@@ -152,7 +152,7 @@ def _by_projection(
     run.jumps += int(found.jumps)
     notes = () if found.value > -np.inf else (_cause(task, run, likelihood, values, found),)
     estimate = RawEstimate(np.array(found.value), np.array(found.variance), np.zeros(()))
-    details = likelihood.details() | {"degrees_of_freedom": SINGLE_EVALUATION_FREEDOM}
+    details = likelihood.details() | {"degrees_of_freedom": KNOWN_ERROR_FREEDOM}
     return Answer(likelihood.name, estimate, 0, details, notes)
 
 

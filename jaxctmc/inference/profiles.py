@@ -12,20 +12,21 @@ import numpy as np
 from scipy import special
 
 from jaxctmc.fsp.jets import Jets
+from jaxctmc.inference.brackets import END_TOLERANCE, MOST_FIRST_STEP, Brackets
 from jaxctmc.inference.fitted import clip_eigenvalues
 from jaxctmc.inference.trust_region import Evaluate, Local, Searches
 from jaxctmc.results.parameter_space import ParameterSpace
-from jaxctmc.symbolic.evaluate import Values
+from jaxctmc.symbolic.evaluate import Numbers, Values
 from jaxctmc.symbolic.expression import Expr
 
 LEVEL = 0.95  # Of the intervals that a fit prints.
-FAR = (
-    14.0  # A parameter without a bound is followed so far in its logarithm: a factor of a million.
-)
-MOST_FIRST_STEP, MOST_TARGETS, STEPS_A_TARGET = 1.0, 40, 12
-STEP_GROWTH = 2.5
+FAR = 14.0  # So far is the logarithm of a parameter without a bound followed.
+MOST_TARGETS, STEPS_A_TARGET = 40, 12
 SLACK = 0.03  # The width of the penalty, over the first step.
-PROFILE_GAIN, ROOT_TOLERANCE, END_TOLERANCE = 1e-3, 0.03, 0.02
+PROFILE_GAIN, ROOT_TOLERANCE = 1e-3, 0.03
+LEAST_ROOT = 0.1  # A smaller root, or gain in one, is lost in the precision of the searches.
+RESTARTS, MOST_RESTARTED = 2, 5  # With more parameters, so short a search finds no other branch.
+FLAT = 1.0  # The information along a plateau.
 STALLED = 0.02  # A profile that goes so small a share of the way to its target can go no further.
 BOUND_SHARE = 0.3  # An end that moves by this share of a bound's move is not the data's own.
 NEAR_ROOT = 0.5  # A point beyond the end by no more is a good start for the next search.
@@ -145,6 +146,7 @@ class Maxima(NamedTuple):
     best: Crest
     others: Crest | None = None
     owners: np.ndarray | None = None  # The fit of each of the others.
+    restarts: Sequence[Crest] = ()  # By fit: points from which an end is sought once more.
 
 
 class Ends(NamedTuple):
@@ -154,58 +156,13 @@ class Ends(NamedTuple):
     outermost: np.ndarray  # The last points of the profiles that did.
 
 
-class _Brackets:
-    """By profile, the search for the way outwards at which the root of twice its drop is `goal`:
-    Newton's steps, between the last ways that are known to lie inside and outside.
-    """
+class _Sides(NamedTuple):
+    """By profile. A side is closed; or bounds or the formula stop it; or its search is stuck."""
 
-    def __init__(
-        self, goal: float, ways: np.ndarray, roots: np.ndarray, first_steps: np.ndarray
-    ) -> None:
-        self.goal, self.inside, self._inside_roots, self._first_steps = (
-            goal,
-            ways,
-            roots,
-            first_steps,
-        )
-        self.outside, self._outside_roots = np.full((2, len(ways)), np.inf)
-        self.targets = ways + first_steps * (1 - roots / goal)
-
-    def secants(self, own: np.ndarray, ways: np.ndarray, roots: np.ndarray) -> np.ndarray:
-        return (roots - self._inside_roots[own]) / (ways - self.inside[own])
-
-    def narrow(
-        self, own: np.ndarray, ways: np.ndarray, roots: np.ndarray, converged: np.ndarray
-    ) -> np.ndarray:
-        """Take in new points. Returns those that are now the last inside."""
-        is_further = (roots < self.goal) & (ways > self.inside[own])
-        is_outside = converged & (roots >= self.goal)
-        self.inside[own[is_further]], self.outside[own[is_outside]] = (
-            ways[is_further],
-            ways[is_outside],
-        )
-        self._inside_roots[own[is_further]] = roots[is_further]
-        self._outside_roots[own[is_outside]] = roots[is_outside]
-        return is_further
-
-    def aim(
-        self,
-        own: np.ndarray,
-        ways: np.ndarray,
-        roots: np.ndarray,
-        slopes: np.ndarray,
-        tolerance: float,
-    ) -> np.ndarray:
-        """Set the next targets. Returns those that are near enough to be the ends."""
-        low, high, low_roots = self.inside[own], self.outside[own], self._inside_roots[own]
-        newton = ways + (self.goal - roots) / slopes
-        is_between = (newton > low) & (newton < high) & (slopes > 0)
-        share = np.clip((self.goal - low_roots) / (self._outside_roots[own] - low_roots), 0.2, 0.8)
-        guess = np.where(is_between, newton, low + share * (high - low))
-        self.targets[own] = guess = np.minimum(guess, STEP_GROWTH * low + self._first_steps[own])
-        is_near = is_between & (np.abs(roots - self.goal) < tolerance)
-        is_near &= np.abs(guess - ways) < max(END_TOLERANCE, tolerance) * ways
-        return is_near | (high - low < END_TOLERANCE * low)
+    inner: Crest  # The last point inside.
+    ends: np.ndarray
+    is_closed: np.ndarray
+    is_stopped: np.ndarray
 
 
 class Profiles:
@@ -264,19 +221,20 @@ class Profiles:
         return self._coordinates(crest.points, own)[0] - self._centres[own], np.sqrt(2 * drops)
 
     def _held(
-        self, start: Crest, own: np.ndarray, ways: np.ndarray, root: float
+        self, start: Crest, own: np.ndarray, ways: np.ndarray, root: float, pulls: Numbers = 0.0
     ) -> tuple[Crest, np.ndarray, Penalty]:
+        """`pulls` are the profiles' expected slopes, which the penalties' targets make up for, as
+        in an augmented Lagrangian.
+        """
         slack = SLACK if self._maximiser.has_slopes else SLACK**0.5
         widths = slack * np.fmin(root * self.deviations[own], MOST_FIRST_STEP) + 1e-12
-        penalty, fits = (
-            Penalty(self._coordinates, own, self._centres[own] + ways, widths),
-            self._fits[own],
-        )
+        targets, fits = self._centres[own] + ways + pulls * widths**2, self._fits[own]
+        penalty = Penalty(self._coordinates, own, targets, widths)
         return *self._maximiser(start, penalty, fits, self._low[fits], self._high[fits]), penalty
 
     def _outermost(self, root: float) -> Crest:
         """Of the maxima that the interval holds."""
-        best, others, owners = self._maxima
+        best, others, owners, _ = self._maxima
         inner, every = best.taken(self._fits), np.arange(len(self._fits)).reshape(self.shape)
         for turn in range(0 if owners is None else np.bincount(owners, minlength=1).max()):
             assert others and owners is not None
@@ -307,25 +265,24 @@ class Profiles:
         is_far |= (inner.points >= self._high[self._fits]) & np.isinf(space.high)
         return np.where(has_stopped & ~is_far.any(1), ways, ends)
 
-    @np.errstate(all="ignore")
-    def ends(self, level: float, is_asked: np.ndarray | bool = True) -> Ends:
-        """The intervals of those (fit, quantity) that are asked for. Other ends are NaN."""
-        root, every, maximiser = root_for(level), np.arange(len(self._fits)), self._maximiser
-        inner, highest = self._outermost(root), self._maxima.best.taken(np.arange(self.shape[1]))
+    def _follow(self, own: np.ndarray, root: float, sides: _Sides, highest: Crest) -> None:
+        """Take some profiles from their last points inside to their ends."""
+        every, maximiser, (inner, ends, is_closed, is_stopped) = (
+            np.arange(len(self._fits)),
+            self._maximiser,
+            sides,
+        )
         start, first_steps = inner.taken(every), np.fmin(root * self.deviations, MOST_FIRST_STEP)
-        brackets = _Brackets(root, *self._ways(inner, every), first_steps)
-        # A side is closed; or bounds or the formula stop it; or its search gets no further.
-        is_closed, is_stopped = np.zeros((2, len(every)), bool)
-        own = asked = np.flatnonzero(np.broadcast_to(is_asked, self.shape))
-        ends = np.full(len(every), np.nan)
+        brackets = Brackets(root, *self._ways(inner, every), first_steps, maximiser.has_slopes)
+        pulls = np.zeros(len(every))
         for _ in range(MOST_TARGETS):
             if not len(own):
                 break
             before, targets = self._ways(start.taken(own), own)[0], brackets.targets[own]
-            found, converged, penalty = self._held(start.taken(own), own, targets, root)
+            found, converged, penalty = self._held(start.taken(own), own, targets, root, pulls[own])
             self._keep_highest(highest, found, own)
             ways, roots = self._ways(found, own)
-            slopes = (targets - ways) / penalty.widths**2 / roots
+            slopes = (penalty.targets - self._centres[own] - ways) / penalty.widths**2 / roots
             slopes = slopes if maximiser.has_slopes else brackets.secants(own, ways, roots)
             is_further = brackets.narrow(own, ways, roots, converged)
             is_stalled = (ways - before < STALLED * (targets - before)) & (targets > before)
@@ -336,6 +293,10 @@ class Profiles:
             is_closed[own] = is_found & ~(is_bounded & (slopes > 0))
             is_stopped[own] = (is_stalled & converged) | is_found
             inner.put(own[is_further | is_found], found.taken(is_further | is_found))
+            has_pull = converged & (roots > LEAST_ROOT) & (roots < root + NEAR_ROOT) & (slopes > 0)
+            pulls[own] = np.where(
+                has_pull & maximiser.has_slopes, slopes * root, pulls[own] * ~converged
+            )
             # A search that has not converged goes on. One that overshot may be on a lower branch.
             is_unsure = ~converged & (roots >= root)
             brackets.targets[own[is_unsure]] = targets[is_unsure]
@@ -344,7 +305,35 @@ class Profiles:
             start.put(goes_back, inner.taken(goes_back))
             own = own[~is_found & ~is_stalled]
         ends[own], is_closed[own] = brackets.outside[own], brackets.outside[own] < np.inf
-        is_open = ~is_closed & np.isin(every, asked)
+
+    def _on_higher_branches(self, restart: Crest, root: float, sides: _Sides) -> np.ndarray:
+        """The profiles whose ends lie well inside if they are sought from another point. It is
+        tried where an end lies on a plateau or at a bound, either of which can trap a search.
+        """
+        (points, local, _), fits = sides.inner, self._fits
+        is_trapped = ((points <= self._low[fits]) | (points >= self._high[fits])).any(1)
+        is_trapped |= np.linalg.eigvalsh(np.nan_to_num(local.information))[:, 0] < FLAT
+        has_fallen = self._ways(sides.inner, np.arange(len(fits)))[1] > root - NEAR_ROOT
+        own = np.flatnonzero(is_trapped & has_fallen & np.isfinite(sides.ends))
+        own = own[restart.local.is_finite[fits[own]]]
+        found = self._held(restart.taken(fits[own]), own, sides.ends[own], root)[0]
+        ways, roots = self._ways(found, own)
+        is_higher = (roots < root - LEAST_ROOT) & (ways > (1 - END_TOLERANCE) * sides.ends[own])
+        sides.inner.put(own[is_higher], found.taken(is_higher))
+        return own[is_higher]
+
+    @np.errstate(all="ignore")
+    def ends(self, level: float, is_asked: np.ndarray | bool = True) -> Ends:
+        """The intervals of those (fit, quantity) that are asked for. Other ends are NaN."""
+        root, count = root_for(level), len(self._fits)
+        highest = self._maxima.best.taken(np.arange(self.shape[1]))
+        sides = _Sides(self._outermost(root), np.full(count, np.nan), *np.zeros((2, count), bool))
+        is_asked = np.broadcast_to(is_asked, self.shape).ravel()
+        self._follow(np.flatnonzero(is_asked), root, sides, highest)
+        for restart in self._maxima.restarts:
+            self._follow(self._on_higher_branches(restart, root, sides), root, sides, highest)
+        inner, ends, is_closed, is_stopped = sides
+        is_open = ~is_closed & is_asked
         ends = self._values(np.where(is_open, self._unreached(inner, ends, is_stopped), ends))
         return Ends(
             ends.reshape(self.shape), is_open.reshape(self.shape), highest, inner.points[is_closed]

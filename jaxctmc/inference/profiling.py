@@ -15,6 +15,8 @@ from jaxctmc.inference.maxima import Mode
 from jaxctmc.inference.point_likelihood import estimated
 from jaxctmc.inference.profiles import (
     LEVEL,
+    MOST_RESTARTED,
+    RESTARTS,
     Crest,
     Ends,
     Maxima,
@@ -30,6 +32,7 @@ from jaxctmc.run.settings import Effort
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.expression import Expr, sym, symbols_of
 from jaxctmc.tasks.method import Task
+from jaxctmc.tasks.observations import Observations
 
 FILTERS_EFFORT = Effort(atol=0.2)  # For the log-likelihood at each point of a noisy profile.
 ALLOWED_ERRORS = 1.5  # Of a noisy drop, which is taken to be smaller by so many.
@@ -103,11 +106,31 @@ def modes_at(surface: LikelihoodSurface, values: np.ndarray, covariance: np.ndar
     return [Mode(point, np.nan, own, True) for point, own in zip(points, precisions, strict=True)]
 
 
+def fits_noise(data: Observations, wrt: Sequence[str]) -> bool:
+    """Whether the level of some continuous noise is fitted."""
+    noisy = (
+        m for m in data.measurements if m.draw and m.draw.distribution not in DISCRETE_DISTRIBUTIONS
+    )
+    return not symbols_of(m.variance for m in noisy).isdisjoint(wrt)
+
+
 class FitProfiles:
     """`modes` are maxima on the surface, the highest first. Its likelihood is tuned at that."""
 
     def __init__(self, task: Task, surface: LikelihoodSurface, modes: Sequence[Mode]) -> None:
         self._task, self._surface, self._modes = task, surface, modes
+
+    def _restarts(self) -> list[Crest]:
+        """The middle of the bounds, and half-way from there to the maximum."""
+        space, best = self._surface.space, self._modes[0].point
+        if len(best) > MOST_RESTARTED:
+            return []
+        middle = np.where(np.isfinite(space.high - space.low), (space.low + space.high) / 2, best)
+        points = np.linspace(middle, best, RESTARTS, endpoint=False)[
+            : RESTARTS * any(middle != best)
+        ]
+        found = ((point, self._surface.local(point)) for point in points[:, None])
+        return [Crest(point, local, np.zeros_like(local.information)) for point, local in found]
 
     def _profiles(self, formulas: Sequence[Expr]) -> Profiles:
         surface, problem = self._surface, self._task.problem
@@ -124,7 +147,8 @@ class FitProfiles:
             Crest(points, local, precisions - local.information),
             np.arange(1, len(points)),
         )
-        maxima = Maxima(crest.taken(np.zeros(1, int)), crest.taken(others), 0 * others)
+        restarts = self._restarts() if maximiser.has_slopes else []
+        maxima = Maxima(crest.taken(np.zeros(1, int)), crest.taken(others), 0 * others, restarts)
         quantities = [
             Quantity(f, problem.wrt, problem.constants_at(), surface.space) for f in formulas
         ]
@@ -151,12 +175,7 @@ class FitProfiles:
         """A fitted level of noise follows the residuals, so few rows need Student's interval."""
         data, wrt = self._task.observations, self._task.problem.wrt
         assert data is not None
-        noisy = (
-            m
-            for m in data.measurements
-            if m.draw and m.draw.distribution not in DISCRETE_DISTRIBUTIONS
-        )
-        if symbols_of(m.variance for m in noisy).isdisjoint(wrt):
+        if not fits_noise(data, wrt):
             return level
         seen = np.count_nonzero(~np.isnan(data.table.values))
         freedom = max(seen - len(wrt) + 1, 1)

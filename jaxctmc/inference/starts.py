@@ -5,7 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.estimators.exact.formulas import FSPFormulas
 from jaxctmc.estimators.exact.settings import LEAST_LOST, Exact
 from jaxctmc.estimators.exact.stationary import solved_equilibrium
@@ -67,6 +67,8 @@ def initial_distributions(
             found, _ = solved_equilibrium(_settling(problem, values, point), settings)
         except TooManyStates:
             raise TooManyStates(f"more than {limit:,} states for the steady state") from None
+        except SimulationError as error:  # A search takes such values for impossible ones.
+            raise ModelError(str(error)) from None
         if found.beyond is not None:
             raise ModelError(SEVERAL_STEADY_STATES)
         lost = float(np.sum(found.probability * found.tails)) + found.accuracy.absolute

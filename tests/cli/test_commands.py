@@ -7,33 +7,9 @@ import pytest
 from support import for_release, shared
 
 import jaxctmc as jc
-from jaxctmc import cli
 from jaxctmc.run.run import Run
 
 pytestmark = pytest.mark.filterwarnings("default::jaxctmc.ResultWarning")
-
-
-@pytest.fixture
-def command(capsys, monkeypatch, tmp_path):
-    def run(*words):
-        monkeypatch.setattr(
-            sys,
-            "argv",
-            [
-                "jaxctmc",
-                *(
-                    part
-                    for word in words
-                    for part in (word.split() if isinstance(word, str) else [str(word)])
-                ),
-            ],
-        )
-        with pytest.raises(SystemExit) as stop:
-            cli.main()
-        return stop.value.code, *capsys.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    return run
 
 
 def test_show(command, tmp_path):

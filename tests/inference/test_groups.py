@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import optimize, sparse, stats
+from scipy import optimize, sparse, special, stats
 from support import Z, birth_death_mean, network, shared
 
 import jaxctmc as jc
@@ -105,6 +105,53 @@ def test_each_cell_has_its_own_capture_in_a_batch_and_alone():
     assert "1 condition. Each row has its own capture" in repr(alone)
     with pytest.raises(jc.ModelError, match="capture = 1.2"):
         births(cells.assign(capture=np.append(capture[1:], 1.2)), observed={"umi": seen})
+
+
+@pytest.mark.slow
+def test_profiles_end_at_a_wall_behind_a_plateau():
+    """Poisson counts leave the switch free, until its rates meet their bounds."""
+    counts = np.random.default_rng(4).poisson(9, 200)
+    fits, cells = (
+        genes.fitted(pd.DataFrame({"a": counts, "b": counts})),
+        np.unique(counts, return_counts=True),
+    )
+    size = float(fits.interval(of="transcription / koff")[0][0])
+    at_bounds = genes.by_series(np.log([1e3, 1e3, 1e3 * size]), *cells)
+    assert float(fits.loglikelihood[0]) - at_bounds == pytest.approx(1.92, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_box_holds_a_second_mode_far_beyond_the_data():
+    births_at, n = "a + 150 * X^4 / (40^4 + X^4)", np.arange(600.0)
+    net = network({"X": 0}, {"a": 1.0}, ("0 -> X", births_at), ("X -> 0", "X"))
+    counts = np.random.default_rng(0).poisson(1, 50)
+
+    def exact(a):
+        logs = np.append(0, np.log((a + 150 * n**4 / (40**4 + n**4)) / (n + 1)).cumsum())
+        return (logs - special.logsumexp(logs))[counts].sum()
+
+    fits = jc.fit(
+        net,
+        pd.DataFrame({"g": counts}),
+        "a",
+        by="gene",
+        time="stationary",
+        observed={"u": "X"},
+        seed=1,
+    )
+    best = optimize.minimize_scalar(lambda a: -exact(a), bounds=(0.01, 1))
+    assert fits.value.item() == pytest.approx(best.x, rel=0.01)
+    assert fits.loglikelihood.item() == pytest.approx(-best.fun, abs=0.01)
+
+
+def test_groups_are_compared_whatever_their_order():
+    drug = np.repeat(["no", "yes"], 30)
+    same = births(POISSON.assign(drug=drug), pool=["drug"])
+    apart = (
+        births(POISSON[[*genes]].assign(drug=drug), ["gene", "drug"]) for genes in ("abc", "cab")
+    )
+    one, other = (jc.compare({"same": same, "apart": own}) for own in apart)
+    pd.testing.assert_frame_equal(one, other, atol=1e-3)
 
 
 @pytest.mark.release
@@ -237,6 +284,11 @@ def test_every_layout_gives_the_same_groups(tmp_path_factory, seed, cells, separ
 def test_genes_in_rows_and_histograms():
     cells = pd.DataFrame(RANDOM.poisson(3, (3, 12)), index=pd.Index(list("abc"), name="gene"))
     assert read(cells.add_prefix("c")) == {(g,): row.tolist() for g, row in cells.iterrows()}
+    assert read(cells.add_prefix("c").assign(Length=900)) == read(
+        cells.add_prefix("cell_").rename_axis(None)
+    )
+    assert list(read(cells.rename(index={"b": "a"}))) == [("a",), ("a (2)",), ("c",)]
+    assert list(read(POISSON.set_axis(["T", "h", "c"], axis=1))) == [("T",), ("h",), ("c",)]
     histogram = pd.DataFrame({"gene": list("aabb"), "X": [0, 1, 0, 4], "cells": [2, 1, 1, 3]})
     assert read(histogram) == {("a",): [0, 0, 1], ("b",): [0, 4, 4, 4]}
 
@@ -270,6 +322,13 @@ LONG = POISSON.melt(var_name="gene", value_name="X")
         (lambda: births(LONG.assign(time=[1, 2] * 90)), r"by=\['time'\]"),
         (lambda: births(LONG.assign(gene=[None, *LONG["gene"][1:]])), "Row 2 .* under 'gene'"),
         (lambda: births(LONG.rename(columns={"gene": "value"}), "value"), "cannot take 'value'"),
+        (lambda: births(POISSON.T.add_prefix("c")), "may be cells or genes"),
+        (
+            lambda: births(
+                LONG[:60].assign(gene=["a", "b"] * 30, cell=np.arange(60) // 2).query("X > 0")
+            ),
+            "zeros",
+        ),
         (lambda: jc.fit(BIRTHS, LONG, by="gene"), "time='stationary'"),
         (lambda: jc.fit(BIRTHS, like_anndata(POISSON, None)), "by='gene'"),
     ],

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 import threading
 from typing import NamedTuple
@@ -13,14 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxctmc.errors import ModelError
 from jaxctmc.fsp.pure import PRODUCT_OVERHEAD, elimination_size
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
 from jaxctmc.inference.master_equation.compiled import MOST_ELIMINATION
 from jaxctmc.inference.master_equation.pure import PureLikelihood
 from jaxctmc.inference.master_equation.segments import Move, Segments
+from jaxctmc.inference.starts import initial_distributions
 from jaxctmc.results.parameter_space import ParameterSpace
 from jaxctmc.run import compiling
+from jaxctmc.symbolic.calculus import is_linear
 from jaxctmc.symbolic.draws import draws_in, typical
 from jaxctmc.symbolic.evaluate import Values, evaluate, tabulate
 from jaxctmc.symbolic.expression import add, symbols_of
@@ -33,6 +37,7 @@ LANE_JUMPS = 1.0  # The work of one number of one lane.
 LIBRARY_SIZE, LEAST_LIBRARY, LIBRARY_NUMBERS = 1024, 128, 2e6
 LIBRARY_SPREAD, LIBRARY_LOSS = 3.0, 0.02
 DRAW_REACH = 25  # A draw is listed to about so many times its mean.
+MODE_DEPTH = 30.0  # A box holds any mode whose probability is over exp(-depth).
 DECIMALS = 6  # To which measured values must agree.
 UNROLLED_MEMBERS = 4  # So few states of a kind are added sooner one by one than by a reduction.
 PRESSED_SHARE = 1e-3  # Of the side with the most probability against it.
@@ -68,6 +73,31 @@ class Design(NamedTuple):
     def is_discretised(self) -> bool:
         subsystem = self.segments.subsystem
         return subsystem.system.is_flowing or subsystem.has_quadrature
+
+    @property
+    def may_have_modes(self) -> bool:
+        """Whether a steady start may have a second mode, of which a box sees nothing."""
+        settling = self.segments.problem.settling
+        return settling is not None and not all(
+            is_linear(channel.propensity, frozenset(settling.model.counts))
+            for channel in settling.model.channels
+        )
+
+    def last_modes(self, point: np.ndarray) -> np.ndarray:
+        """By count, the last at which the marginal of a steady start still rises."""
+        problem, last = self.segments.problem, np.zeros(len(self.counts))
+        try:
+            starts = initial_distributions(
+                problem, self.space.values(point), MODE_DEPTH, MOST_STATES
+            )
+        except (TooManyStates, ModelError):
+            return last + MOST_STATES
+        for start, (i, name) in itertools.product(starts, enumerate(self.counts)):
+            if name in start.variables:
+                counts, own = np.unique(start.variables[name], return_inverse=True)
+                rises = np.diff(np.bincount(own, start.probability), prepend=0) > start.lost
+                last[i] = counts[rises].max(initial=last[i])
+        return last
 
     def values_for(self, top: int) -> np.ndarray:
         """Values at which the draws are listed about as far as a box reaches."""

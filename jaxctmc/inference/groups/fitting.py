@@ -10,7 +10,7 @@ import numpy as np
 from jaxctmc.inference.groups.distributions import LEAST_TOP, Design
 from jaxctmc.inference.groups.likelihood import TOLERATED_LOSS, Cells, GroupLikelihood, first_levels
 from jaxctmc.inference.maxima import OTHER_MODE_DROP
-from jaxctmc.inference.profiles import Crest, Maxima, Profiles, Quantity, SmoothMaximiser
+from jaxctmc.inference.profiles import RESTARTS, Crest, Maxima, Profiles, Quantity, SmoothMaximiser
 from jaxctmc.inference.trust_region import Local, Searches, observed_information
 from jaxctmc.io.tables.groups import GroupedTable
 from jaxctmc.run.blocks import Job
@@ -100,6 +100,7 @@ def _fitted(design: Design, cells: Cells, count: int) -> tuple[GroupFits, float]
             finer = likelihood(starts[:, 0], every, local.value - np.inf).value
             is_coarse = np.abs(finer - local.value) > TOLERATED_LOSS
             likelihood.levels[:, -1] -= ~is_coarse
+        is_coarse |= likelihood.hold_modes(starts[:, 0])
         if not is_coarse.any():
             break
     precision = observed_information(likelihood, starts[:, 0], local, *design.space[1:3])
@@ -114,14 +115,19 @@ def _profiled(
     design: Design, cells: Cells, fits: GroupFits, formulas: Sequence[Expr], level: float
 ) -> tuple[GroupEnds, float]:
     likelihood, problem = GroupLikelihood(design, cells, fits.levels), design.segments.problem
+    likelihood.hold_modes(fits.points[:, 0])
     is_other = fits.values > fits.values[:, :1] - OTHER_MODE_DROP
     is_other &= np.abs(fits.points - fits.points[:, :1]).max(-1) > SAME_SEARCH
     owners, every = np.nonzero(is_other)[0], np.arange(len(fits.values))
-    points, groups = np.vstack([fits.points[:, 0], fits.points[is_other]]), np.append(every, owners)
-    local = likelihood(points, groups, np.full(len(groups), -np.inf))
-    crest = Crest(points, local, np.zeros_like(local.information))
-    crest.correction[every] = fits.precision - local.information[every]
-    maxima = Maxima(crest.taken(every), crest.taken(np.arange(len(every), len(groups))), owners)
+
+    def crest(points: np.ndarray, groups: np.ndarray) -> Crest:
+        local = likelihood(points, groups, np.full(len(groups), -np.inf))
+        return Crest(points, local, np.zeros_like(local.information))
+
+    best, others = crest(fits.points[:, 0], every), crest(fits.points[is_other], owners)
+    best.correction[:] = fits.precision - best.local.information
+    restarts = [crest(points, every) for points in likelihood.starts(RESTARTS).swapaxes(0, 1)]
+    maxima = Maxima(best, others, owners, restarts)
     quantities = [Quantity(f, problem.wrt, problem.constants_at(), design.space) for f in formulas]
     ends = Profiles(SmoothMaximiser(likelihood), maxima, quantities).ends(level)
     return GroupEnds(ends.values.swapaxes(0, 1), ends.is_open.swapaxes(0, 1)), likelihood.jumps

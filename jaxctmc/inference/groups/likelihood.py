@@ -55,6 +55,10 @@ class Cells(NamedTuple):
         return Cells(padded, repeats)
 
 
+def _levels_for(tops: np.ndarray) -> np.ndarray:
+    return np.ceil(np.log2(np.maximum(tops / LEAST_TOP, 1))).astype(int)
+
+
 def first_levels(design: Design, cells: Cells) -> np.ndarray:
     """(group, count + 1): boxes that hold the start, and the counts that the rows imply."""
     data, problem, counts = design.segments.data, design.segments.problem, design.counts
@@ -84,7 +88,7 @@ def first_levels(design: Design, cells: Cells) -> np.ndarray:
         )
         top = largest + TAIL_DEVIATIONS * np.sqrt(largest) + TAIL_BURSTS * np.nan_to_num(fano)
         tops[:, counts.index(name)] = np.fmax(tops[:, counts.index(name)], top)
-    levels = np.ceil(np.log2(np.maximum(tops / LEAST_TOP, 1))).astype(int)
+    levels = _levels_for(tops)
     return np.c_[levels, np.full(len(levels), FIRST_REFINEMENT * design.is_discretised)]
 
 
@@ -271,6 +275,16 @@ class GroupLikelihood:
         self.levels[groups, :-1] = self._least[groups, :-1]
         np.maximum.at(self.levels[:, :-1], groups, needed[:, :-1])
         return found
+
+    def hold_modes(self, points: np.ndarray) -> np.ndarray:
+        """Keep each group's box beyond all modes at its point. Returns those that missed one."""
+        if not self._design.may_have_modes:
+            return np.zeros(len(points), bool)
+        needed = _levels_for(np.array(list(map(self._design.last_modes, points))))
+        has_missed = (needed > self.levels[:, :-1]).any(1)
+        for levels in (self._least, self.levels):
+            levels[:, :-1] = np.maximum(levels[:, :-1], needed)
+        return np.asarray(has_missed)
 
     def starts(self, count: int) -> np.ndarray:
         """(group, start, parameter): the best points of the library that lie apart."""

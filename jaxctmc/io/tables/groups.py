@@ -26,7 +26,8 @@ from jaxctmc.io.tables.table import Table
 
 GROUP = "grouped_by"  # The condition that carries the groups through the reader.
 _IDENTIFIER = re.compile(rf"{INDIVIDUAL.pattern}|{LINKING.pattern}|barcodes?|index|unnamed:\d+|")
-_BARCODE = re.compile(r".*[ACGT]{10}.*")
+_CELL_NAME = re.compile(r".*[ACGT]{10}.*|(?i:cell)\W*_?\d+")
+_ANNOTATIONS = ("start", "end", "length", "width")  # Of genes, as featureCounts writes them.
 FEW_COLUMNS = 8  # With no more, a table that has the measured column is long.
 
 
@@ -122,7 +123,10 @@ class _Reader:
         }
         # A gene may be called T, or TIMELESS.
         timed = (
-            j for j, t in enumerate(grid.titles) if is_time_header(t) and (is_small or len(t) > 2)
+            j
+            for j, t in enumerate(grid.titles)
+            if is_time_header(t)
+            and (len(t) > 2 or (is_small and (t == "t" or options["needs_times"])))
         )
         self.time = next(timed, None)
         self.pooled = [exact[title] for title in options["pool"] if title in exact]
@@ -210,8 +214,23 @@ class _Reader:
             time_unit=self._options["time_unit"],
         )
 
+    def _check_zeros(self, groups: int) -> None:
+        """The triplets of a sparse matrix leave out the cells in which a gene was not seen."""
+        grid = self.grid
+        named = [j for j in self.identifiers if grid.titles[j] and j not in self.by.values()]
+        if len(named) != 1 or len(self.measured) != 1 or self.time is not None:
+            return
+        counts, cells = grid.numbers(self.measured), grid.column(named[0]).nunique()
+        is_sparse = counts.min() == 1 and (counts == 1).sum() > (counts == 2).sum()
+        if is_sparse and cells < len(counts) < groups * cells:
+            raise ModelError(
+                f"{grid.source} has no count of 0, and not every '{grid.titles[named[0]]}' has a "
+                "row in every group. Add the rows of the zeros, or else drop that column."
+            )
+
     def long(self) -> GroupedTable:
         labels, owners = _subsets(self.grid, self.by)
+        self._check_zeros(len(labels))
         if self._is_plain():
             return GroupedTable.of(labels, self._plain(), owners)
         return GroupedTable.of(
@@ -297,12 +316,38 @@ def _check_one_absent(by: Sequence[str], reader: _Reader) -> None:
 
 def _genes_in_rows(reader: _Reader, j: int, by: Sequence[str], make: Any) -> GroupedTable:
     grid = reader.grid
-    columns = [
-        k for k in np.flatnonzero(grid.is_numeric).tolist() if k != j and k not in reader.pooled
-    ]
+    numeric = [k for k in np.flatnonzero(grid.is_numeric).tolist() if k not in (j, *reader.pooled)]
+    columns = [k for k in numeric if squashed(grid.titles[k]) not in _ANNOTATIONS]
     cells = make(FrameGrid(pd.DataFrame(index=range(len(columns))), grid.source))
     codes, levels = _levels(grid.column(j), by[0], grid.lines, grid.source)
-    return cells.wide(list(map(str, levels[codes])), {reader.sole(): grid.numbers(columns).T}, ())
+    found = cells.wide(list(map(str, levels[codes])), {reader.sole(): grid.numbers(columns).T}, ())
+    if not (left := [grid.titles[k] for k in sorted({*numeric} - {*columns})]):
+        return found
+    notes = (*found.rows.notes, f"Left out, as they are no cells: {listed(left)}.")
+    return found._replace(rows=found.rows._replace(notes=notes))
+
+
+def _name_cells(names: Sequence[object]) -> bool:
+    return 2 * sum(bool(_CELL_NAME.fullmatch(str(name))) for name in names) > len(names)
+
+
+def _has_genes_in_rows(reader: _Reader, by: Sequence[str], counts: Sequence[int]) -> bool:
+    """`counts` are the columns of numbers that describe no row."""
+    grid = reader.grid
+    if len(by) > 1 or reader.time is not None or reader.measured or len(counts) < 2:
+        return False
+    if _name_cells([grid.titles[j] for j in counts]):
+        return True
+    if reader.by:
+        is_distinct = 2 * grid.column(reader.by[by[0]]).nunique() > len(grid.lines)
+        return is_distinct and len(counts) > FEW_COLUMNS
+    is_untitled = reader.described == {0} and not grid.titles[0] and not grid.is_numeric[0]
+    if is_untitled and not _name_cells(grid.column(0).tolist()):
+        raise ModelError(
+            f"The rows of {grid.source} may be cells or genes. Give its first column, or its "
+            f"index, the title 'cell' or '{by[0]}'."
+        )
+    return False
 
 
 def read_groups(
@@ -326,11 +371,7 @@ def read_groups(
     make = functools.partial(_Reader, by=by, vocabulary=vocabulary, options=options)
     reader = make(grid)
     genes = [j for j in np.flatnonzero(grid.is_numeric).tolist() if j not in reader.described]
-    are_cells = len(genes) > 1 and all(_BARCODE.fullmatch(grid.titles[j]) for j in genes)
-    is_listed = (
-        len(by) == 1 and reader.time is None and not reader.measured and len(genes) > FEW_COLUMNS
-    )
-    if is_listed and (are_cells or (reader.by and grid.column(reader.by[by[0]]).is_unique)):
+    if _has_genes_in_rows(reader, by, genes):
         return _genes_in_rows(reader, reader.by.get(by[0], 0), by, make)
     if len(reader.by) == len(by):
         return reader.long()
