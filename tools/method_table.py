@@ -24,7 +24,7 @@ def _before_any_work(task: Task, *running: object) -> NoReturn:
 
 
 def is_served(call: Callable[[], object]) -> bool:
-    with mock.patch("jaxctmc.api.answering._opened", _before_any_work):
+    with mock.patch("jaxctmc.api.answering.opened", _before_any_work):
         try:
             call()
         except _Accepted:

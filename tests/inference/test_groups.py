@@ -329,6 +329,7 @@ LONG = POISSON.melt(var_name="gene", value_name="X")
             ),
             "zeros",
         ),
+        (lambda: births(POISSON.assign(Death=1)), "a gene or the condition 'death'"),
         (lambda: jc.fit(BIRTHS, LONG, by="gene"), "time='stationary'"),
         (lambda: jc.fit(BIRTHS, like_anndata(POISSON, None)), "by='gene'"),
     ],

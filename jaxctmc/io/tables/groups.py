@@ -379,6 +379,12 @@ def read_groups(
         absent = next(name for name in by if name not in reader.by)
         raise unknown("column", absent, grid.titles, f"by=, for {shorten(grid.source)}")
     _check_one_absent(by, reader)
+    conditions = {name.casefold(): name for name in vocabulary.conditions if len(name) > 2}
+    for title in (grid.titles[j] for j in genes if grid.titles[j].casefold() in conditions):
+        raise ModelError(
+            f"'{title}' in {grid.source} may be a gene or the condition "
+            f"'{conditions[title.casefold()]}'. Rename it."
+        )
     others = (
         {*range(len(grid.titles))}
         - {*genes}
