@@ -146,8 +146,10 @@ class Oracle:
             factors = {None: 1, "step": begin < SWITCH_TIME, "cycle": cycle}
             return sum(factors[driver] * (g @ now) for driver, g in generators.items())
 
+        # The control of the steps does not see a derivative in the imaginary part grow unstable.
+        longest = 2 * HORIZON / max(steps, 1)
         solution = integrate.solve_ivp(
-            slope, (begin, end), law, "DOP853", [end], rtol=RTOL, atol=ATOL
+            slope, (begin, end), law, "DOP853", [end], rtol=RTOL, atol=ATOL, max_step=longest
         )
         law = solution.y[:, 0]
         return self._at_the_switch(law) if end == SWITCH_TIME else law

@@ -228,11 +228,12 @@ def compare(
 
     Example:
         >>> import numpy as np, pandas as pd, jaxctmc as jc
-        >>> counts = np.random.default_rng(1).poisson(np.repeat([20, 30], 50))
-        >>> cells = pd.DataFrame({"X": counts, "drug": np.repeat(["no", "yes"], 50)})
-        >>> net, how = jc.models.birth_death(), {"parameters": "birth", "time": "stationary"}
+        >>> counts = np.random.default_rng(1).poisson(np.repeat([20, 22], 200))
+        >>> cells = pd.DataFrame({"X": counts, "drug": np.repeat(["no", "yes"], 200)})
+        >>> net = jc.models.birth_death()
+        >>> how = {"parameters": "birth", "time": "stationary", "seed": 1}
         >>> same, apart = jc.fit(net, cells[["X"]], **how), jc.fit(net, cells, by="drug", **how)
-        >>> bool(jc.compare({"same": same, "apart": apart}).loc["apart", "p_value"] < 1e-9)
+        >>> bool(jc.compare({"same": same, "apart": apart}).loc["apart", "p_value"] < 0.01)
         True
     """
     if not isinstance(results, Mapping) or len(results) < 2:

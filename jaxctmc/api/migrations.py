@@ -21,6 +21,7 @@ from jaxctmc.definition.reaction import Channel, Trigger
 from jaxctmc.estimators.sampling.contributions import Grouped, PathSums
 from jaxctmc.estimators.sampling.observables import Observing
 from jaxctmc.network.observables import Observable
+from jaxctmc.results.distribution import Distribution
 from jaxctmc.run.checkpoint import Archive, Block, Checkpoint, Json, Storable, unpack
 from jaxctmc.run.summaries import STORED_KINDS, Moments
 from jaxctmc.run.workers import Done, Worker
@@ -39,7 +40,11 @@ MEAN_STREAM, DERIVATIVE_STREAMS = "mean", ("irn", "crn", "crp", "cfd", "cfd2", "
 
 def upgraded_result(result: Any) -> Any:
     """A result as this version holds it. The first distributions kept their sizes in the record."""
-    if "cells" not in result.data or "law_trunks" in result.data:
+    if (
+        not isinstance(result, Distribution)
+        or "cells" not in result.data
+        or "law_trunks" in result.data
+    ):
         return result
     lost = result.details.get("boundary_mass", np.nan)
     data = result.data.assign(law_trunks=result.paths, law_branches=result.m, law_lost=lost)
