@@ -26,6 +26,7 @@ from jaxctmc.symbolic.evaluate import Numbers
 MOST_DOUBLINGS = 8
 TARGET_ACCEPTANCE, ADAPTATION_GAIN, ADAPTATION_STEPS = 0.8, 1.0, 8  # The gain halves in so many.
 LEAST_OWN_SHARE = 0.3  # Of a coordinate's deviation that the others do not explain.
+INSET = 1e-9  # Of a width, for a chain that starts at a bound, whose position would be infinite.
 
 
 class SoftBounds(NamedTuple):
@@ -168,6 +169,8 @@ def chain(
     bounds = SoftBounds.of(space.low, space.high, tuning.covariance)
     most = np.float64(likelihood.most_entries / compiled.product_entries)
     identity = f"NUTS {version} {compiled.identity} {density.identity}"
-    kernel, point = functools.partial(_round, density), last.points[index, -1]
+    inset = INSET * bounds.widths
+    point = np.clip(last.points[index, -1], space.low + inset, space.high - inset)
+    kernel = functools.partial(_round, density)
     rows, gradients = on_host(kernel, identity, bits, point, tuning, bounds, most)
     return Done(rows, int(gradients * likelihood.gradient_jumps))

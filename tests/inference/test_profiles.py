@@ -271,3 +271,9 @@ def test_dusp1_from_the_starting_values_of_its_authors():
 def test_refusals(call, message):
     with pytest.raises(jc.ModelError, match=message):
         call()
+
+
+@pytest.mark.release
+def test_a_chain_may_start_at_a_bound_of_its_prior():
+    ranks = next(inference._ranks("exact", 1))
+    assert ((ranks > 0.01) & (ranks < 0.99)).all()
