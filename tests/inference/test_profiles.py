@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from support import Z, network, shared
 
 import jaxctmc as jc
-from experiments import genes, master_equation
+from experiments import genes, inference, master_equation
 from jaxctmc.inference import master_equation as exact_likelihood
 from jaxctmc.inference.trust_region import Local, Searches
 
