@@ -1,7 +1,9 @@
 """A fit for each gene: its accuracy, its speed, the coverage of its intervals, and its tests."""
 
+import os
 import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -107,9 +109,6 @@ def accuracy(lab: Lab) -> None:
 
 def _in_a_new_process(lab: Lab, job: str) -> list[float]:
     """Its seconds with an empty cache, and what it prints."""
-    import os
-    import tempfile
-
     with tempfile.TemporaryDirectory() as cache:
         began, code = time.perf_counter(), f"from experiments import genes; genes.{job}"
         environment = {k: v for k, v in os.environ.items() if "CACHE" not in k} | {
