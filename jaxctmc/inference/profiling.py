@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar, cast
 import numpy as np
 from scipy import special
 
-from jaxctmc.errors import ModelError
+from jaxctmc.errors import ModelError, SimulationError
 from jaxctmc.inference import optimising
 from jaxctmc.inference.fitted import clip_eigenvalues
 from jaxctmc.inference.likelihood import LikelihoodSurface
@@ -85,11 +85,14 @@ class _NoisyMaximiser(NamedTuple):
 
 
 def _filtered(task: Task, surface: LikelihoodSurface, point: np.ndarray) -> tuple[float, float]:
-    """The log-likelihood, and its variance."""
+    """The log-likelihood, and its variance. Where filters cannot tell, a profile is left open."""
     values = surface.space.values(point)
     with surface.run.part(f"profile {surface.evaluations}"):
         surface.evaluations += 1
-        found = estimated(task, surface.run, surface.likelihood, values, FILTERS_EFFORT).content
+        try:
+            found = estimated(task, surface.run, surface.likelihood, values, FILTERS_EFFORT).content
+        except SimulationError:
+            return np.nan, np.nan
     return float(found.value), float(found.variance)
 
 

@@ -277,3 +277,14 @@ def test_refusals(call, message):
 def test_a_chain_may_start_at_a_bound_of_its_prior():
     ranks = next(inference._ranks("exact", 1))
     assert ((ranks > 0.01) & (ranks < 0.99)).all()
+
+
+@pytest.mark.release
+def test_a_profile_is_left_open_where_filters_cannot_tell():
+    cells, how = inference._noisy_courses(inference.BIRTHS, 3), {"observed": inference.NOISY}
+    exact, found = (
+        jc.fit(inference.BIRTHS, cells, method=method, seed=3, **how).interval()
+        for method in ("exact", "particle")
+    )
+    assert found[0][1] == exact[0][1] == 0
+    np.testing.assert_allclose(found[1], exact[1], 0.25)
