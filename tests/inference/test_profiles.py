@@ -282,8 +282,10 @@ def test_a_chain_may_start_at_a_bound_of_its_prior():
 @pytest.mark.release
 def test_a_profile_is_left_open_where_filters_cannot_tell():
     cells, how = inference._noisy_courses(inference.BIRTHS, 3), {"observed": inference.NOISY}
+    net = inference.BIRTHS
+    net = net.with_values(birth=2 * net.parameters["birth"], death=net.parameters["death"] / 2)
     exact, found = (
-        jc.fit(inference.BIRTHS, cells, method=method, seed=3, **how).interval()
+        jc.fit(net, cells, method=method, seed=3, **how).interval()
         for method in ("exact", "particle")
     )
     assert found[0][1] == exact[0][1] == 0
