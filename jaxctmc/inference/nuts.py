@@ -111,13 +111,11 @@ def _round(
         at, log_jacobian = bounds.point(state[0])
 
         def evaluated(proposal: jax.Array) -> tuple:
-            position = jnp.where(
-                is_first, state[0], jnp.nan_to_num(bounds.position(proposal), nan=np.inf)
-            )
+            position = bounds.position(proposal)
+            is_inside = jnp.isfinite(position).all()
+            position = jnp.where(is_first | ~is_inside, state[0], position)
             new = blackjax.nuts.init(position, log_density)
-            return jnp.nan_to_num(
-                new.logdensity - bounds.point(position)[1], nan=-np.inf, neginf=-np.inf
-            ), new
+            return jnp.where(is_inside, new.logdensity - bounds.point(position)[1], -np.inf), new
 
         is_accepted, new = independence_step(key, at, state[1] - log_jacobian, evaluated, tuning)
         kept = jax.tree.map(lambda a, b: jnp.where(is_accepted | is_first, a, b), new, state)

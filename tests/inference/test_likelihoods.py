@@ -7,8 +7,7 @@ from scipy import integrate, special, stats
 from support import Z, birth_death_mean, master_equation, network, shared, telegraph
 
 import jaxctmc as jc
-from jaxctmc.inference import posterior
-from jaxctmc.inference.master_equation.boxes import Boxes
+from jaxctmc.inference import nuts, posterior
 from jaxctmc.inference.populations import plan_of
 from jaxctmc.inference.priors import frozen
 from jaxctmc.methods import Particle
@@ -303,10 +302,10 @@ def test_chains_resume_and_go_on_whatever_the_threads(tmp_path, monkeypatch):
 
     whole = sampled(400, threads=1)
     assert (sampled(200, threads=2, checkpoint=tmp_path / "chains") == whole[:, :100]).all()
-    calls, evaluated = [], Boxes.evaluated
-    monkeypatch.setattr(Boxes, "evaluated", lambda *args: calls.append(0) or evaluated(*args))
+    steps, chain = [], nuts.chain
+    monkeypatch.setattr(nuts, "chain", lambda *args: steps.append(args[3]) or chain(*args))
     assert (sampled(400, checkpoint=tmp_path / "chains") == whole).all()
-    assert 150 < len(calls) < 450  # The search and the new steps, but not the 600 that were kept.
+    assert sum(steps) == 200  # The new steps, but not the 600 that were kept.
 
 
 @pytest.mark.slow

@@ -80,7 +80,7 @@ def test_a_misfit_names_the_variance(method):
         jc.fit(net, cells, "birth", method=method, starts=1, seed=1)
 
 
-@pytest.mark.release
+@pytest.mark.slow
 def test_chains_follow_a_ridge():
     counts = np.random.default_rng(0).poisson(10, 200)
     priors = {"birth": "loguniform(0.1, 100)", "death": "loguniform(0.01, 5)"}
