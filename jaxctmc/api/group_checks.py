@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxctmc.api.data import checksums
-from jaxctmc.inference.groups.fitting import MOST_ROWS
+from jaxctmc.inference.groups.fitting import in_parts
 from jaxctmc.io.tables.groups import GroupedTable
 from jaxctmc.symbolic.distributions import DISCRETE_DISTRIBUTIONS
 from jaxctmc.symbolic.expression import ONE, ZERO
@@ -34,8 +34,7 @@ class CheckedGroups(NamedTuple):
 def checked(table: GroupedTable, are_whole: Sequence[bool]) -> CheckedGroups:
     count, lines, has_gaps = len(table.sizes), table.rows.lines, False
     faults, rows, sums = np.full(count, "", object), np.zeros(count, int), np.zeros(count)
-    cuts = np.flatnonzero(np.diff(table.sizes.cumsum() // MOST_ROWS)) + 1
-    for groups in np.split(np.arange(count), cuts):
+    for groups in in_parts(table, np.arange(count)):
         (owners, places), values = table.places(groups), table.values(groups)
         is_seen = ~np.isnan(values)
         has_gaps |= bool((is_seen.any(1) != is_seen.all(1)).any())

@@ -56,6 +56,11 @@ class GroupFits(NamedTuple):
         return GroupFits(*(part[index] for part in self))
 
 
+def in_parts(table: GroupedTable, groups: np.ndarray) -> list[np.ndarray]:
+    """Some groups, in parts whose rows may be held in memory at once."""
+    return np.split(groups, np.flatnonzero(np.diff(table.sizes[groups].cumsum() // MOST_ROWS)) + 1)
+
+
 def _drop_followers(searches: Searches, starts: int) -> None:
     """End the searches that follow a better one, or could not come near it."""
     values, size = searches.local.value.reshape(-1, starts), searches.points.shape[1]
@@ -196,9 +201,8 @@ class Groups(NamedTuple):
         self, run: Run, groups: np.ndarray, starts: int | None, deadline: float
     ) -> tuple[np.ndarray, GroupFits]:
         """Those of the groups that were fitted in time, and their fits."""
-        cuts = np.flatnonzero(np.diff(self.table.sizes[groups].cumsum() // MOST_ROWS)) + 1
         levels = np.vstack(
-            [first_levels(self.design, self.cells(own)) for own in np.split(groups, cuts)]
+            [first_levels(self.design, self.cells(own)) for own in in_parts(self.table, groups)]
         )
         count = starts or max(STARTS, len(self.design.first))
         done, found = self._run(
