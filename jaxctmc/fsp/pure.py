@@ -78,10 +78,14 @@ def uniformised(
     return end if bands is None else end[places], products
 
 
+def product_entries(generator: Generator) -> int:
+    """What one product of `uniformised` costs."""
+    return len(generator) + len(generator.source) + PRODUCT_OVERHEAD
+
+
 def squaring_products(generator: Generator) -> float:
     """What `squared` costs, in products of `uniformised`; infinite if the set is too large."""
-    size = len(generator)
-    product = size + len(generator.source) + PRODUCT_OVERHEAD
+    size, product = len(generator), product_entries(generator)
     return USUAL_SQUARINGS * size**3 * DENSE_SHARE / product if size <= MOST_SQUARED else np.inf
 
 

@@ -135,8 +135,8 @@ def _matrices(boxes: Boxes, space: ParameterSpace) -> Iterator[np.ndarray]:
 def fisher_information(boxes: Boxes, space: ParameterSpace) -> np.ndarray:
     """(row, parameter, parameter), by the coordinates. Each snapshot is an empty row."""
     boxes = precise(dataclasses.replace(boxes, tail=TAIL), boxes.values, MOST_LOST)
-    found, subsystem = np.array(list(_matrices(boxes, space))), boxes.segments.subsystem
-    while subsystem.system.is_flowing or subsystem.has_quadrature:
+    found = np.array(list(_matrices(boxes, space)))
+    while boxes.segments.is_discretised:
         if boxes.refinement == MOST_REFINEMENTS:
             raise TooManyStates("too fine a grid of times, or of the values of a draw,")
         boxes, coarse = boxes.solved_with(boxes.limits, boxes.tail, boxes.refinement + 1), found

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxctmc.errors import ModelError
-from jaxctmc.fsp.pure import PRODUCT_OVERHEAD, elimination_size
+from jaxctmc.fsp.pure import elimination_size, product_entries
 from jaxctmc.fsp.states import TooManyStates
 from jaxctmc.inference.master_equation.boxes import Boxes, FSPLimits
 from jaxctmc.inference.master_equation.compiled import MOST_ELIMINATION
@@ -68,11 +68,6 @@ class Design(NamedTuple):
     @property
     def counts(self) -> list[str]:
         return self.segments.subsystem.counts
-
-    @property
-    def is_discretised(self) -> bool:
-        subsystem = self.segments.subsystem
-        return subsystem.system.is_flowing or subsystem.has_quadrature
 
     @property
     def may_have_modes(self) -> bool:
@@ -137,9 +132,7 @@ class BoxDistributions:
         held, multiplications = np.sum([(len(self._projection.states), 0), *sizes], 0)
         if multiplications > MOST_ELIMINATION:
             raise TooManyStates("too wide a band")
-        self._entries = (
-            len(self._projection.states) + len(self._projection.generator.source) + PRODUCT_OVERHEAD
-        )
+        self._entries = product_entries(self._projection.generator)
         self._numbers = held * (1 + len(values))
         lanes = min(max(CACHED_NUMBERS / self._numbers, USUAL_LANES), MOST_NUMBERS / self._numbers)
         lanes = np.clip(lanes, LEAST_LANES, MOST_LANES) if self.is_steady else LEAST_LANES

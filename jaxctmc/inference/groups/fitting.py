@@ -100,7 +100,7 @@ def _fitted(design: Design, cells: Cells, count: int) -> tuple[GroupFits, float]
         searches, order = _climbed(design, likelihood, starts)
         starts, local = searches.points[order], searches.local.taken(order[:, 0])
         is_coarse = np.zeros(len(every), bool)
-        if design.is_discretised:
+        if design.segments.is_discretised:
             likelihood.levels[:, -1] += 1
             finer = likelihood(starts[:, 0], every, local.value - np.inf).value
             is_coarse = np.abs(finer - local.value) > TOLERATED_LOSS

@@ -89,7 +89,7 @@ def first_levels(design: Design, cells: Cells) -> np.ndarray:
         top = largest + TAIL_DEVIATIONS * np.sqrt(largest) + TAIL_BURSTS * np.nan_to_num(fano)
         tops[:, counts.index(name)] = np.fmax(tops[:, counts.index(name)], top)
     levels = _levels_for(tops)
-    return np.c_[levels, np.full(len(levels), FIRST_REFINEMENT * design.is_discretised)]
+    return np.c_[levels, np.full(len(levels), FIRST_REFINEMENT * design.segments.is_discretised)]
 
 
 class _ExactRows:

@@ -147,8 +147,7 @@ def _bounded(boxes: Boxes, values: np.ndarray, tolerance: float) -> list[tuple[B
 
 def _refined(boxes: Boxes, values: np.ndarray, tolerance: float) -> tuple[Boxes, float]:
     """Halve the substeps and the spacing of quadratures until that changes little; and how much."""
-    subsystem = boxes.segments.subsystem
-    if not (subsystem.system.is_flowing or subsystem.has_quadrature):
+    if not boxes.segments.is_discretised:
         return boxes, 0.0
     coarse = summed(boxes.rounds(values, is_coarse=True)).value
     while True:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxctmc.fsp.pure import PRODUCT_OVERHEAD, elimination_size
+from jaxctmc.fsp.pure import elimination_size, product_entries
 from jaxctmc.inference.likelihood import RowScores
 from jaxctmc.inference.master_equation.boxes import ENTRY_JUMPS, LEAST_PLAIN_LOG, MOVE_JUMPS, Boxes
 from jaxctmc.inference.master_equation.pure import PureLikelihood, is_traceable
@@ -48,8 +48,7 @@ def identity_of(boxes: Boxes) -> str:
 class CompiledLikelihood:
     def __init__(self, boxes: Boxes) -> None:
         self.boxes, self.pure, self.identity = boxes, PureLikelihood(boxes), identity_of(boxes)
-        generator = boxes.projection.generator
-        self.product_entries = len(generator) + len(generator.source) + PRODUCT_OVERHEAD
+        self.product_entries = product_entries(boxes.projection.generator)
 
     def _with_scores(self, values: jax.Array, scales: jax.Array, most: jax.Array) -> tuple:
         rows = functools.partial(self.pure.rows, most=most)

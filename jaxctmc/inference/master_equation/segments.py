@@ -73,6 +73,11 @@ class Segments:
         return is_steady and not self.subsystem.system.has_bursts
 
     @property
+    def is_discretised(self) -> bool:
+        """Whether a solve has steps in time, or a grid for a draw, that can be refined."""
+        return self.subsystem.system.is_flowing or self.subsystem.has_quadrature
+
+    @property
     def counters(self) -> tuple[str, ...]:
         """The counts that rows reset."""
         return self.data.counters * (self.data.kind == PATH)
